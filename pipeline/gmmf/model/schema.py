@@ -1,0 +1,145 @@
+"""The keys of a model file, and the type of each."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+
+from gmmf.model import limits
+
+Finite = Annotated[float, Field(allow_inf_nan=False)]
+Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+Count = Annotated[int, Field(ge=1, le=limits.COMPONENTS)]
+Threshold = Annotated[float, Field(ge=0)]
+Entries = Any
+"""A number or an expression, or lists of them. `gmmf.model.terms` checks their shapes."""
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, defer_build=True)
+
+
+class Parameter(Table):
+    value: Finite
+    fit: bool = False
+    min: float = float("-inf")
+    max: float = float("inf")
+
+
+def _bare_value(given: Any) -> Any:
+    return given if isinstance(given, dict) else {"value": given}
+
+
+class Noise(Table):
+    name: str | None = None
+    weight: Entries = None
+    cov: Entries = None
+    sqrt_cov: Entries = None
+
+
+class Prior(Noise):
+    mean: Entries
+
+
+class Measurement(Noise):
+    matrix: Entries = None
+    offset: Entries = None
+    function: Entries = None
+
+
+class Process(Measurement):
+    drift: Entries = None
+    diffusion: Entries = None
+
+
+class Switching(Table):
+    process: Entries = None
+    measurement: Entries = None
+
+
+class StageReduction(Table):
+    min_components: Count | None = None
+    max_components: Count | None = None
+    threshold: Threshold | None = None
+
+
+class Reduction(Table):
+    min_components: Count = 1
+    max_components: Count = 8
+    threshold: Threshold = 1e-4
+    predicted: StageReduction | None = None
+    filtered: StageReduction | None = None
+    smoothed: StageReduction | None = None
+
+    def of(self, stage: str) -> tuple[int, int, float]:
+        """The least and most components of one stage, and its threshold."""
+        own = getattr(self, stage) or StageReduction()
+        return (
+            own.min_components or self.min_components,
+            own.max_components or self.max_components,
+            self.threshold if own.threshold is None else own.threshold,
+        )
+
+
+class Nonlinear(Table):
+    linearisation: Literal["taylor", "sigma-point"] = "taylor"
+    split: Any = "none"
+    tolerance: Positive = 0.1
+    max_pieces: Count = 1024
+
+
+class Geographic(Table):
+    longitude: str = "longitude"
+    latitude: str = "latitude"
+    unit: Literal["m", "km"] = "m"
+
+
+class Lookup(Table):
+    """An input whose value is looked up from the text of a column."""
+
+    column: str | None = None
+    values: dict[str, Finite]
+    default: Finite | None = None
+
+
+class Data(Table):
+    trajectory: str | None = None
+    time: str | None = None
+    time_format: str | None = None
+    time_unit: Literal["s", "min", "h", "d"] = "s"
+    columns: dict[str, str] = {}
+    geographic: Geographic | None = None
+    lookup: dict[str, Lookup] = {}
+
+
+class Output(Table):
+    store: Literal["mixtures", "moments"] = "mixtures"
+    every: Positive | None = None
+    forecast: Annotated[float, Field(ge=0, allow_inf_nan=False)] | None = None
+    compress: bool = False
+
+    @property
+    def adds_rows(self) -> bool:
+        return bool(self.every or self.forecast)
+
+
+class Spec(Table):
+    states: Annotated[list[str], Field(min_length=1, max_length=limits.STATES)]
+    observations: Annotated[list[str], Field(min_length=1, max_length=limits.OBSERVATIONS)]
+    inputs: Annotated[list[str], Field(max_length=limits.INPUTS)] = []
+    angles: dict[str, Positive] = {}
+    units: dict[str, str] = {}
+    parameters: Annotated[
+        dict[str, Annotated[Parameter, BeforeValidator(_bare_value)]], Field(max_length=limits.PARAMETERS)
+    ] = {}
+    prior: Annotated[list[Prior], Field(min_length=1, max_length=limits.COMPONENTS)]
+    process: Annotated[list[Process], Field(min_length=1, max_length=limits.TERMS)]
+    measurement: Annotated[list[Measurement], Field(min_length=1, max_length=limits.TERMS)]
+    switching: Switching = Field(default_factory=Switching)
+    reduction: Reduction = Field(default_factory=Reduction)
+    nonlinear: Nonlinear = Field(default_factory=Nonlinear)
+    data: Data = Field(default_factory=Data)
+    output: Output = Field(default_factory=Output)
+
+
+SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86400}
+"""In each `time_unit`."""
