@@ -1,0 +1,114 @@
+"""What must hold across a model's keys, as far as can be told without data."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gmmf.errors import ModelError
+from gmmf.model import limits
+from gmmf.model.expression import nearest
+from gmmf.model.schema import Spec
+from gmmf.model.terms import Entry, Family, Term
+
+WEIGHT_ROUNDING = 1e-6
+COVARIANCE_ROUNDING = 1e-9
+"""How far a correlation matrix may be from symmetric, or an eigenvalue of it below zero."""
+
+
+def check_names(spec: Spec) -> None:
+    for key in ("states", "observations", "inputs"):
+        names = getattr(spec, key)
+        for i, name in enumerate(names):
+            if not name.strip() or not name.isprintable():
+                raise ModelError(f"{key}[{i}]: {name!r} is blank or unprintable. Give a name.")
+            if name in names[:i]:
+                raise ModelError(f"{key}: {name!r} is given twice. Give each name once.")
+    owners = {"t": "the time", "dt": "the time step"}
+    for key in ("states", "inputs", "parameters"):
+        for name in getattr(spec, key):
+            if name in owners:
+                raise ModelError(f"{key}: {name!r} already names {owners[name]}. Rename it.")
+            owners[name] = f"one of the {key}"
+    columns = [*spec.observations, *spec.inputs]
+    for key, used, known in (
+        ("angles", spec.angles, [*spec.states, *spec.observations]),
+        ("units", spec.units, [*spec.states, *columns, *spec.parameters]),
+        ("data.columns", spec.data.columns, columns),
+        ("data.lookup", spec.data.lookup, spec.inputs),
+    ):
+        for name in used:
+            if name not in known:
+                raise ModelError(f"{key}.{name}: the model has no such name. {nearest(name, known)}")
+
+
+def check_settings(spec: Spec) -> None:
+    for name, parameter in spec.parameters.items():
+        if not parameter.min <= parameter.value <= parameter.max:
+            raise ModelError(
+                f"parameters.{name}: {parameter.value:g} is outside min = {parameter.min:g} and "
+                f"max = {parameter.max:g}. Move the value or the bounds."
+            )
+    split = spec.nonlinear.split
+    if split not in ("none", "adaptive") and not (type(split) is int and 1 <= split <= limits.PIECES):
+        raise ModelError(
+            f'nonlinear.split: {split!r:.60} will not do. Give "none", "adaptive" or 1 to {limits.PIECES}.'
+        )
+    modes = 1
+    for key in ("process", "measurement"):
+        modes *= 1 if getattr(spec.switching, key) is None else len(getattr(spec, key))
+    for stage in ("predicted", "filtered", "smoothed"):
+        least, most, _ = spec.reduction.of(stage)
+        if least > most:
+            raise ModelError(
+                f"reduction: min_components ({least}) is above max_components ({most}) "
+                f"for the {stage} stage. Lower the one or raise the other."
+            )
+        if most < modes and stage != "smoothed":
+            raise ModelError(
+                f"reduction.max_components: [switching] keeps {modes} modes apart, but the {stage} stage "
+                f"may hold only {most} components. Raise it to {modes} or more."
+            )
+
+
+def check_values(family: Family, values: NDArray[np.float64], known: NDArray[np.bool_]) -> None:
+    """Check the entries whose nodes are `known`, given the `values` of all nodes."""
+    for entry in family.entries():
+        if known[entry.node] and not np.isfinite(values[entry.node]):
+            raise ModelError(f"{entry}: it comes to {values[entry.node]}. It must be a finite number.")
+    for i, row in enumerate(family.weights):
+        key = f"switching.{family.key}[{i - 1}]" if i else family.key
+        if fault := weight_fault(key, [entry for entry in row if known[entry.node]], values, len(row)):
+            raise ModelError(fault)
+    for term in family.terms:
+        settled = all(known[entry.node] for entry in term.noise.values())
+        if settled and (fault := covariance_fault(term, family.size, values)):
+            raise ModelError(fault)
+
+
+def weight_fault(key: str, weights: list[Entry], values: NDArray[np.float64], count: int) -> str:
+    """What is wrong with these of a mixture's `count` weights, if anything."""
+    for entry in weights:
+        if values[entry.node] < -WEIGHT_ROUNDING:
+            return f"{entry}: it comes to {values[entry.node]:g}. A weight must not be negative."
+    total = sum(values[entry.node] for entry in weights)
+    if len(weights) == count and abs(total - 1) > WEIGHT_ROUNDING:
+        return f"{key}: the weights sum to {total:.8g}. Make them sum to 1."
+    return ""
+
+
+def covariance_fault(term: Term, size: int, values: NDArray[np.float64]) -> str:
+    """Why the noise of `term` is no covariance, if it is not."""
+    if term.noise_is_factor:
+        return ""
+    cov = np.zeros((size, size))
+    for (i, k), entry in term.noise.items():
+        cov[i, k] = np.nan_to_num(values[entry.node])
+        if i == k and cov[i, i] < 0:
+            return f"{entry}: it comes to {cov[i, i]:g}. A variance must not be negative."
+    scale = np.sqrt(np.where(np.diag(cov) > 0, np.diag(cov), 1e-100))
+    with np.errstate(over="ignore"):
+        correlation = np.clip(cov / scale / scale[:, None], -1e100, 1e100)
+    if np.abs(correlation - correlation.T).max() > COVARIANCE_ROUNDING:
+        return f"{term.noise_key}: it is not symmetric. Mirror it, or give a factor as sqrt_cov."
+    if np.linalg.eigvalsh(correlation)[0] < -COVARIANCE_ROUNDING:
+        return f"{term.noise_key}: it is not positive semidefinite. Lower the entries off its diagonal."
+    return ""

@@ -1,0 +1,172 @@
+"""Parsing an expression into a program, against a list of allowed syntax. No text is ever executed."""
+
+import ast
+import difflib
+import math
+import re
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import reduce
+
+from gmmf.errors import ModelError
+from gmmf.model import limits
+from gmmf.model.program import FUNCTIONS, ONE, ZERO, Program
+
+_WORD = re.compile(r"(?<![\w.])[^\W\d]\w*")
+_STRAY = re.compile(r"[^\w\s.,()+\-*/%<>=!&|]")
+_ARITHMETIC = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "div", ast.Pow: "pow"}
+_COMPARISONS = {ast.Lt: "<", ast.LtE: "<=", ast.Eq: "==", ast.NotEq: "!="}
+_MIRRORED = {ast.Gt: "<", ast.GtE: "<="}
+_SPELLINGS = {
+    "arcsin": "asin", "arccos": "acos", "arctan": "atan", "arctan2": "atan2", "ln": "log",
+    "minimum": "min", "maximum": "max", "deg2rad": "radians", "rad2deg": "degrees",
+}  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Scope:
+    """What an expression may name, and why it may not name the rest."""
+
+    names: Mapping[str, int]
+    firsts: Mapping[str, int]
+    refused: Mapping[str, str]
+
+
+def nearest(word: str, known: Iterable[str]) -> str:
+    """The end of a message about an unknown word: a suggestion, or else the choices."""
+    known = list(known)
+    if close := difflib.get_close_matches(word[:100], known, n=1, cutoff=0.5):
+        return f"Did you mean {close[0]!r}?"
+    return f"Choose from: {', '.join(known[:40])}." if known else "None is declared."
+
+
+def parse(text: str, program: Program, scope: Scope) -> int:
+    """Add an expression to `program`, and return its node."""
+    if len(text) > limits.EXPRESSION_LENGTH:
+        raise ModelError(f"it is longer than {limits.EXPRESSION_LENGTH} characters. Shorten it.")
+    text = " ".join(text.replace("^", "**").split())
+    if stray := _STRAY.search(text):
+        raise ModelError(f"{stray.group()!r} is not allowed. Use numbers, names, arithmetic and functions.")
+    words: dict[str, str] = {}
+
+    def disguise(match: re.Match[str]) -> str:
+        # Python's parser sees only names of ours, so a user's `lambda` or `in` is a name like any other.
+        if match.group() in ("and", "or", "not") and match.group() not in scope.names:
+            return match.group()
+        words[ours := f"_{len(words)}"] = match.group()
+        return ours
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            tree = ast.parse(_WORD.sub(disguise, text), mode="eval")
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        raise ModelError("it cannot be read. Check its brackets, and write * for every product.") from None
+    node = _Reader(program, scope, words).read(tree.body, 0)
+    if program.operations > limits.OPERATIONS:
+        raise ModelError(f"the model's expressions pass {limits.OPERATIONS} operations. Simplify them.")
+    return node
+
+
+class _Reader:
+    def __init__(self, program: Program, scope: Scope, words: dict[str, str]) -> None:
+        self.program, self.scope, self.words = program, scope, words
+        self.functions = _functions(program)
+
+    def read(self, tree: ast.expr, depth: int) -> int:
+        if depth > limits.EXPRESSION_DEPTH:
+            raise ModelError(f"it is nested more than {limits.EXPRESSION_DEPTH} deep. Simplify it.")
+        do = self.program.apply
+
+        def read(inner: ast.expr) -> int:
+            return self.read(inner, depth + 1)
+
+        match tree:
+            case ast.Constant(value=int() | float() as value):
+                return self.program.number(value if abs(value) < 1e308 else math.inf)
+            case ast.Name(id=name):
+                return self.name(self.words.get(name, name))
+            case ast.UnaryOp(op=ast.UAdd(), operand=a):
+                return read(a)
+            case ast.UnaryOp(op=ast.USub(), operand=a):
+                return do("mul", self.program.number(-1), read(a))
+            case ast.UnaryOp(op=ast.Not(), operand=a):
+                return do("==", read(a), ZERO)
+            case ast.BinOp(left=a, op=op, right=b) if type(op) in _ARITHMETIC:
+                return do(_ARITHMETIC[type(op)], read(a), read(b))
+            case ast.BinOp(left=a, op=ast.Mod(), right=b):
+                return self.functions["mod"][1](read(a), read(b))
+            case ast.BinOp(left=a, op=ast.FloorDiv(), right=b):
+                return do("floor", do("div", read(a), read(b)))
+            case ast.BinOp(left=a, op=ast.BitAnd() | ast.BitOr() as op, right=b):
+                return (self.both if isinstance(op, ast.BitAnd) else self.either)(read(a), read(b))
+            case ast.BoolOp(op=op, values=values):
+                return reduce(self.both if isinstance(op, ast.And) else self.either, map(read, values))
+            case ast.Compare(left=a, ops=ops, comparators=rest):
+                sides = [read(side) for side in (a, *rest)]
+                return reduce(self.both, map(self.compare, ops, sides, sides[1:]))
+            case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
+                name = self.words.get(name, name)
+                return self.first(arguments) if name == "first" else self.call(name, [*map(read, arguments)])
+        raise ModelError("it uses syntax that is not allowed. Use arithmetic, comparisons and functions.")
+
+    def name(self, name: str) -> int:
+        if name in self.scope.names:
+            return self.scope.names[name]
+        if name in self.scope.refused:
+            raise ModelError(self.scope.refused[name])
+        if name == "pi":
+            return self.program.number(math.pi)
+        raise ModelError(
+            f"{name!r} is unknown. Declare it under [parameters] or inputs. {nearest(name, self.scope.names)}"
+        )
+
+    def first(self, arguments: list[ast.expr]) -> int:
+        if not self.scope.firsts:
+            raise ModelError("first() is for the prior only. Use an input here.")
+        match arguments:
+            case [ast.Name(id=name)] if self.words.get(name) in self.scope.firsts:
+                return self.scope.firsts[self.words[name]]
+        raise ModelError(f"first() takes one observation or input: {', '.join(self.scope.firsts)}.")
+
+    def call(self, name: str, arguments: list[int]) -> int:
+        name = _SPELLINGS.get(name, name)
+        if name not in self.functions:
+            raise ModelError(f"{name!r} is not a function. {nearest(name, self.functions)}")
+        count, build = self.functions[name]
+        if name in ("min", "max") and len(arguments) > count:
+            return reduce(build, arguments)
+        if len(arguments) != count:
+            raise ModelError(f"{name}() is given {len(arguments)} arguments. Give it {count}.")
+        return build(*arguments)
+
+    def compare(self, op: ast.cmpop, a: int, b: int) -> int:
+        if type(op) in _MIRRORED:
+            return self.program.apply(_MIRRORED[type(op)], b, a)
+        return self.program.apply(_COMPARISONS[type(op)], a, b)
+
+    def both(self, a: int, b: int) -> int:
+        return self.program.apply("where", a, self.program.apply("!=", b, ZERO), ZERO)
+
+    def either(self, a: int, b: int) -> int:
+        return self.program.apply("where", a, ONE, self.program.apply("!=", b, ZERO))
+
+
+def _functions(program: Program) -> dict[str, tuple[int, Callable[..., int]]]:
+    """Each function's number of arguments, and how it is built from the program's operations."""
+    do = program.apply
+
+    def direct(name: str) -> Callable[..., int]:
+        return lambda *arguments: do(name, *arguments)
+
+    return {name: (function.nin, direct(name)) for name, function in FUNCTIONS.items()} | {
+        "where": (3, direct("where")),
+        "pow": (2, direct("pow")),
+        "min": (2, lambda a, b: do("where", do("<", b, a), b, a)),
+        "max": (2, lambda a, b: do("where", do("<", a, b), b, a)),
+        "mod": (2, lambda a, b: do("sub", a, do("mul", b, do("floor", do("div", a, b))))),
+        "sign": (1, lambda a: do("sub", do("<", ZERO, a), do("<", a, ZERO))),
+        "radians": (1, lambda a: do("mul", a, program.number(math.pi / 180))),
+        "degrees": (1, lambda a: do("mul", a, program.number(180 / math.pi))),
+    }

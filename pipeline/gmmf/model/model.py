@@ -1,0 +1,218 @@
+"""The model: checked fields, and the program that their entries make."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gmmf.errors import ModelError
+from gmmf.model import checks, limits
+from gmmf.model.expression import Scope, nearest
+from gmmf.model.fields import decode, parse_toml, plain, validate
+from gmmf.model.program import GAP, TIME, Program
+from gmmf.model.terms import Family, FamilyReader
+
+_SETTINGS = ("reduction", "nonlinear", "output", "data")
+
+
+class Model:
+    """A Gaussian mixture state-space model, from the fields of a model file as lists or arrays.
+
+    A model never changes: `updated` makes another. `states`, `observations`, `inputs`, `parameters`,
+    `updated` and `to_toml` are public; the other attributes serve the rest of the package.
+    """
+
+    def __init__(self, /, **fields: Any) -> None:
+        self.fields: dict[str, Any] = plain(fields)
+        self.origin = ""
+        """The file it came from, for messages."""
+        self.spec = spec = validate(self.fields)
+        checks.check_names(spec)
+        checks.check_settings(spec)
+        self.states = tuple(spec.states)
+        self.observations = tuple(spec.observations)
+        self.inputs = tuple(spec.inputs)
+        self.columns = tuple(dict.fromkeys((*self.observations, *self.inputs)))
+        """What the data must supply."""
+        self.row_arguments = 2 + len(self.inputs) + len(self.columns)
+        """The arguments are t, dt, the inputs and the columns' first values; then the parameters."""
+        self.program = Program()
+        self.prior = self._read("prior", len(self.states))
+        self.process = self._read("process", len(self.states))
+        self.measurement = self._read("measurement", len(self.observations))
+        self._check()
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """The value of each parameter."""
+        return {name: parameter.value for name, parameter in self.spec.parameters.items()}
+
+    def updated(self, changes: Mapping[str, Any]) -> "Model":
+        """A copy with other values of parameters (`q`) or of settings (`reduction.threshold`)."""
+        fields = plain(self.fields)
+        for name, value in changes.items():
+            *path, last = name.split(".")
+            if name in self.parameters:
+                path, last = ["parameters"], name
+                if isinstance(fields["parameters"][name], dict):
+                    path, last = ["parameters", name], "value"
+            elif not path or path[0] not in _SETTINGS:
+                raise ModelError(
+                    f"{self.origin or 'the model'}: {name!r} is neither a parameter nor a setting "
+                    f"such as reduction.threshold. {nearest(name, self.parameters)}"
+                )
+            table = fields
+            for part in path:
+                table = table.setdefault(part, {})
+                if not isinstance(table, dict):
+                    raise ModelError(f"{name}: {part} holds a value, not keys. Set {part} itself.")
+            table[last] = value
+        return from_fields(fields, self.origin)
+
+    def to_toml(self) -> str:
+        """The text of a model file that gives this model."""
+        import tomlkit
+
+        return tomlkit.dumps(self.fields)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Model) and self.spec == other.spec
+
+    def __hash__(self) -> int:
+        return hash((self.states, self.observations))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return from_fields, (self.fields, self.origin)
+
+    def __repr__(self) -> str:
+        counts = ", ".join(f"{len(family.terms)} {family.key}" for family in self.families)
+        return f"<gmmf.Model of {list(self.states)} from {list(self.observations)}; components: {counts}>"
+
+    @property
+    def families(self) -> tuple[Family, Family, Family]:
+        return self.prior, self.process, self.measurement
+
+    @property
+    def switches(self) -> bool:
+        return self.process.switches or self.measurement.switches
+
+    @property
+    def nonlinear(self) -> bool:
+        return self.process.nonlinear or self.measurement.nonlinear
+
+    @property
+    def uses_dt(self) -> bool:
+        """Whether the process depends on the length of a step."""
+        return GAP in self.arguments_of(self.process)
+
+    def arguments_of(self, family: Family) -> set[int]:
+        """Which of the arguments that change from row to row `family` depends on."""
+        used = {GAP} if any(term.continuous for term in family.terms) else set()
+        used = used.union(*(self.program.arguments[entry.node] for entry in family.entries()))
+        return {index for index in used if index < self.row_arguments}
+
+    def arguments(self) -> NDArray[np.float64]:
+        """The program's arguments before any row is known."""
+        return np.array([np.nan] * self.row_arguments + list(self.parameters.values()))
+
+    def is_fixed(self, node: int) -> bool:
+        """Whether the parameters alone settle the value of `node`."""
+        first = min(self.program.arguments[node], default=self.row_arguments)
+        return first >= self.row_arguments and not self.program.degree[node]
+
+    def component_slots(self, *, smooth: bool) -> int:
+        """The size of a result's `component` dimension. The prior is stored whole."""
+        stages = ("predicted", "filtered", "smoothed")[: 2 + smooth]
+        if self.is_gaussian:
+            return 1
+        return max(len(self.prior.terms), *(self.spec.reduction.of(stage)[1] for stage in stages))
+
+    @property
+    def is_gaussian(self) -> bool:
+        """Whether the mixture always has one component."""
+        splits = self.nonlinear and self.spec.nonlinear.split not in ("none", 1)
+        return not splits and all(len(family.terms) == 1 for family in self.families)
+
+    def pieces(self, family: Family, components: int) -> int:
+        """The most pieces into which `components` are split before `family` acts on them."""
+        split = self.spec.nonlinear.split
+        if not family.nonlinear or split == "none":
+            return components
+        return max(components, self.spec.nonlinear.max_pieces) if split == "adaptive" else components * split
+
+    def _read(self, key: str, size: int) -> Family:
+        argument = self.program.argument
+        names = {"t": argument(TIME), "dt": argument(GAP)}
+        names |= {name: argument(2 + i) for i, name in enumerate(self.inputs)}
+        names |= {name: argument(self.row_arguments + i) for i, name in enumerate(self.parameters)}
+        refused = {
+            name: f"{name!r} is an observation. To use its value, list it under inputs too; "
+            f"in the prior, write first({name})."
+            for name in self.observations
+        }
+        hint = "write first({}) for its first observed value." if key == "prior" else "write a function."
+        for name in self.states:
+            refused[name] = f"{name!r} is a state, which only function may use; {hint.format(name)}"
+        firsts = {}
+        if key == "prior":
+            del names["dt"]
+            refused["dt"] = "the prior comes before any step, so it has no dt. Use a parameter."
+            firsts = {name: argument(2 + len(self.inputs) + i) for i, name in enumerate(self.columns)}
+        reader = FamilyReader(key, size, self.states, self.program, Scope(names, firsts, refused))
+        return reader.read(getattr(self.spec, key), getattr(self.spec.switching, key, None))
+
+    def _check(self) -> None:
+        values = self.program.evaluate(self.arguments())
+        known = np.array([self.is_fixed(node) for node in range(len(values))])
+        for family in self.families:
+            checks.check_values(family, values, known)
+        slots = self.component_slots(smooth=True)
+        for family in (self.process, self.measurement):
+            candidates = self.pieces(family, slots) * len(family.terms)
+            if candidates > limits.CANDIDATES:
+                raise ModelError(
+                    f"reduction.max_components: each {family.key} step could make {candidates} components, "
+                    f"past the limit of {limits.CANDIDATES}. Lower it, or split into fewer pieces."
+                )
+
+
+def from_fields(fields: dict[str, Any], origin: str) -> Model:
+    """A model whose messages name `origin`."""
+    try:
+        model = Model(**fields)
+    except ModelError as error:
+        raise ModelError(f"{origin}: {error}" if origin else str(error)) from None
+    model.origin = origin
+    return model
+
+
+def from_toml(text: str, origin: str = "") -> Model:
+    try:
+        fields = parse_toml(text)
+    except ModelError as error:
+        raise ModelError(f"{origin or 'the model'}: {error}") from None
+    return from_fields(fields, origin)
+
+
+def read_text(path: str | os.PathLike[str]) -> str:
+    """The text of a TOML file."""
+    try:
+        with Path(path).open("rb") as file:
+            content = file.read(limits.FILE_BYTES + 1)
+        if content.startswith((b"\x89HDF", b"CDF\x01", b"CDF\x02")):
+            raise ModelError("this is a NetCDF file. Give a TOML file here.")
+        if len(content) > limits.FILE_BYTES:
+            raise ModelError(f"it is larger than {limits.FILE_BYTES} bytes. Give a TOML file here.")
+        return decode(content)
+    except OSError as error:
+        raise ModelError(f"{path}: {error.strerror}. Check the path.") from None
+    except ModelError as error:
+        raise ModelError(f"{path}: {error}") from None
+
+
+def load_model(path: str | os.PathLike[str]) -> Model:
+    """Read a model file."""
+    return from_toml(read_text(path), os.fspath(path))
