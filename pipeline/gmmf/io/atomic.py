@@ -1,0 +1,63 @@
+"""Replacing a file so that its path always holds a whole one, the old or the new."""
+
+import os
+import secrets
+import shutil
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from gmmf.errors import GmmfError
+
+StrPath = str | os.PathLike[str]
+
+
+def check_output(path: StrPath, inputs: Iterable[StrPath] = ()) -> Path:
+    """Where `path` leads, if a file may be put there. Its folder is made if need be."""
+    target = Path(os.path.realpath(Path(path).expanduser()))
+    try:
+        if os.fspath(path).endswith(("/", os.sep)) or (target.exists() and not target.is_file()):
+            raise GmmfError(f"{path} is a folder or a device. Give the name of a file to write.")
+        if target.exists() and any(os.path.exists(given) and target.samefile(given) for given in inputs):
+            raise GmmfError(f"{path} is also an input, and would be lost. Give another name for the output.")
+        target.parent.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise GmmfError(f"{path} cannot be written: {error.strerror}. Give another path.") from None
+    if not os.access(target.parent, os.W_OK | os.X_OK):
+        raise GmmfError(f"{path} cannot be written: its folder is read-only. Give another path.")
+    return target
+
+
+@contextmanager
+def replacing(path: StrPath) -> Iterator[Path]:
+    """A temporary path beside `path`, which takes its place unless the body raises."""
+    target = check_output(path)
+    temporary = target.with_name(f".{target.stem[:40]}.{secrets.token_hex(4)}.partial{target.suffix[:10]}")
+    try:
+        yield temporary
+        move_into_place(temporary, target)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def move_into_place(finished: Path, target: Path) -> None:
+    """Rename `finished`, once it is on the disk. Whoever has the old file open keeps it."""
+    sync(finished)
+    with suppress(OSError):
+        shutil.copymode(target, finished)
+    os.replace(finished, target)
+    sync_folder(target.parent)
+
+
+def sync(path: Path) -> None:
+    with path.open("r+b") as file:
+        os.fsync(file.fileno())
+
+
+def sync_folder(folder: Path) -> None:
+    with suppress(OSError):  # Windows and some network file systems cannot.
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
