@@ -3,6 +3,7 @@
 from importlib.metadata import version
 
 from gmmf.errors import DataError, GmmfError, GmmfWarning, ModelError
+from gmmf.io.sources import open_tracks
 from gmmf.model import Model, load_model
 
 __version__ = version("gmmf")
@@ -14,4 +15,5 @@ __all__ = [
     "Model",
     "ModelError",
     "load_model",
+    "open_tracks",
 ]

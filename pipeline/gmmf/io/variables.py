@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from gmmf.io.geographic import position_states
 from gmmf.model import Model
 
 FORMAT = 1
@@ -13,6 +14,8 @@ class Variable(NamedTuple):
     long_name: str
     dtype: str = "f8"
     """As stored. Integers on (trajectory, step) have the fill value -1, so their padding reads as NaN."""
+    attrs: tuple[tuple[str, str], ...] = ()
+    """More attributes, as pairs of name and value."""
 
 
 def stages(smooth: bool) -> tuple[str, ...]:
@@ -35,6 +38,18 @@ def variables(model: Model, *, smooth: bool) -> dict[str, Variable]:
         found["added"] = Variable(ROW, "1 where the row was added for the grid or the forecast", "i1")
     for stage in stages(smooth):
         found |= _stage(model, stage)
+    return found | (_geographic(model, smooth) if model.spec.data.geographic else {})
+
+
+def _geographic(model: Model, smooth: bool) -> dict[str, Variable]:
+    found = {"projection": Variable(("trajectory",), "PROJ string of the map of east and north", "str")}
+    places = {"observed": "the fix"}
+    if position_states(model):
+        places |= {stage: f"the {stage} mean" for stage in stages(smooth)}
+    for prefix, place in places.items():
+        for axis, units in (("longitude", "degrees_east"), ("latitude", "degrees_north")):
+            attrs = (("standard_name", axis), ("units", units))
+            found[f"{prefix}_{axis}"] = Variable(ROW, f"{axis} of {place}", attrs=attrs)
     return found
 
 

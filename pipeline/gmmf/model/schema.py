@@ -88,8 +88,8 @@ class Nonlinear(Table):
 
 
 class Geographic(Table):
-    longitude: str = "longitude"
-    latitude: str = "latitude"
+    longitude: str | None = None
+    latitude: str | None = None
     unit: Literal["m", "km"] = "m"
 
 
@@ -107,6 +107,9 @@ class Data(Table):
     time_format: str | None = None
     time_unit: Literal["s", "min", "h", "d"] = "s"
     columns: dict[str, str] = {}
+    missing: list[str | float] = []
+    decimal: Literal[".", ","] | None = None
+    encoding: str | None = None
     geographic: Geographic | None = None
     lookup: dict[str, Lookup] = {}
 

@@ -1,0 +1,112 @@
+"""Choosing a conformal map for one trajectory, and measuring how it turns and stretches the ground.
+
+A conformal map keeps the shape of a small error ellipse, so one angle and one scale say all it does.
+"""
+
+import re
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import pyproj
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+
+METRES = {"m": 1.0, "km": 1000.0}
+_NEAR = np.cos(np.radians(8.0))
+"""Within this arc of its centre, about 900 km, a stereographic map stretches by less than 0.5%."""
+_STRAYS = 0.02
+"""The share of fixes that may be wild without bearing on the choice."""
+_SAMPLE = 2000
+_NUDGE = 1e-4
+"""Degrees of latitude, for derivatives."""
+_RADIUS, _ECCENTRICITY_SQUARED = 6378137.0, 6.69437999014e-3
+
+
+def is_ours(projection: str) -> bool:
+    """Whether `choose` could have made this text. Other PROJ strings can name files to open."""
+    form = r"\+proj=(stere|omerc)( \+(lat_0|lon_0|lonc|alpha)=[-+.e\d]+)+ \+ellps=WGS84 \+units=k?m"
+    return bool(re.fullmatch(form, projection))
+
+
+@lru_cache(maxsize=256)
+def _transformer(projection: str) -> pyproj.Transformer:
+    # Several times quicker to make than a pyproj.Proj, which matters with one for each trajectory.
+    return pyproj.Transformer.from_pipeline(projection)
+
+
+def forward(projection: str, longitude: Floats, latitude: Floats) -> Floats:
+    return _transform(projection, longitude, latitude, "FORWARD")
+
+
+def inverse(projection: str, east: Floats, north: Floats) -> Floats:
+    return _transform(projection, east, north, "INVERSE")
+
+
+def _transform(projection: str, x: Floats, y: Floats, direction: Any) -> Floats:
+    given = (x.item(), y.item()) if x.size == 1 else (x, y)
+    found = np.reshape(_transformer(projection).transform(*given, direction=direction), (2, *x.shape))
+    return np.where(np.isfinite(found), found, np.nan)
+
+
+def distortion(projection: str, longitude: Floats, latitude: Floats, unit: str) -> tuple[Floats, Floats]:
+    """The map's bearing of true north, in degrees clockwise, and its length for a unit on the ground."""
+    latitude = np.clip(latitude, _NUDGE - 90, 90 - _NUDGE)
+    ahead, behind = (forward(projection, longitude, latitude + step) for step in (_NUDGE, -_NUDGE))
+    east, north = ahead - behind
+    flattening = 1 - _ECCENTRICITY_SQUARED * np.sin(np.radians(latitude)) ** 2
+    ground = np.radians(2 * _NUDGE) * _RADIUS * (1 - _ECCENTRICITY_SQUARED) / flattening**1.5
+    return np.degrees(np.arctan2(east, north)), np.hypot(east, north) * METRES[unit] / ground
+
+
+def choose(longitude: Floats, latitude: Floats, unit: str) -> str:
+    """A PROJ string for these fixes, none of them missing.
+
+    A track that stays near its first fix is mapped about that fix, so more rows change nothing. A longer
+    one gets whichever of a few maps stretches it least.
+    """
+    ending = f"+ellps=WGS84 +units={unit}"
+    points = _points(longitude, latitude)
+    nearness = points @ points[0]
+    if np.mean(nearness < _NEAR) <= _STRAYS and nearness.min() > -0.99:
+        return f"+proj=stere +lat_0={latitude[0]:.12g} +lon_0={longitude[0]:.12g} {ending}"
+    some = slice(None, None, 1 + len(points) // _SAMPLE)
+
+    def stretch(projection: str) -> float:
+        error = np.abs(np.log(distortion(projection, longitude[some], latitude[some], unit)[1]))
+        back = _points(*inverse(projection, *forward(projection, longitude, latitude)))
+        # The worst fix counts a little, which keeps every fix away from where a map breaks down.
+        cost = np.quantile(error, 1 - _STRAYS) + _STRAYS * error.max()
+        return float(cost) if np.isfinite(cost) and np.abs(back - points).max() < 1e-8 else np.inf
+
+    return min((f"{candidate} {ending}" for candidate in _candidates(points[some])), key=stretch)
+
+
+def _candidates(points: Floats) -> list[str]:
+    """Maps about the middle of the track. Whole degrees let a growing track keep its map for a while."""
+    middle = points.mean(axis=0)
+    pole = np.linalg.eigh(points.T @ points)[1][:, 0]
+    # The poles of the track's great circle serve one that goes right round the Earth.
+    centres = [_degrees(centre) for centre in (middle, pole, -pole)]
+    found = [f"+proj=stere +lat_0={lat} +lon_0={lon}" for lon, lat in centres]
+    centre = middle - pole * (pole @ middle)
+    lon, lat = _degrees(centre)
+    # An oblique Mercator is true to scale all along the great circle, but is cut on the far side.
+    if abs(lat) < 90 and (points @ centre).min() > -0.8 * np.linalg.norm(centre):
+        along = np.cross(pole, centre)
+        east = np.cross([0, 0, 1], centre)
+        north = np.cross(centre / np.linalg.norm(centre), east)
+        bearing = (round(np.degrees(np.arctan2(along @ east, along @ north))) + 90) % 180 - 90
+        found.append(f"+proj=omerc +lat_0={lat} +lonc={lon} +alpha={np.clip(bearing, -89.9, 89.9):g}")
+    return found
+
+
+def _points(longitude: Floats, latitude: Floats) -> Floats:
+    lon, lat = np.radians(longitude), np.radians(latitude)
+    return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
+
+
+def _degrees(point: Floats) -> tuple[int, int]:
+    x, y, z = point
+    return round(np.degrees(np.arctan2(y, x))), round(np.degrees(np.arctan2(z, np.hypot(x, y))))
