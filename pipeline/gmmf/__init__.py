@@ -2,7 +2,9 @@
 
 from importlib.metadata import version
 
+from gmmf.engine.results import filter, smooth
 from gmmf.errors import DataError, GmmfError, GmmfWarning, ModelError
+from gmmf.io.save import save
 from gmmf.io.sources import open_tracks
 from gmmf.model import Model, load_model
 
@@ -14,6 +16,9 @@ __all__ = [
     "GmmfWarning",
     "Model",
     "ModelError",
+    "filter",
     "load_model",
     "open_tracks",
+    "save",
+    "smooth",
 ]

@@ -3,9 +3,13 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from gmmf.tracks import offsets_of
+from gmmf.engine.added import result_lengths
+from gmmf.io.result_layout import Layout
+from gmmf.model import Model
+from gmmf.tracks import Source, offsets_of
 
 MOST_ROWS = 32_768
+MOST_BYTES = 2**25
 BLOCKS_A_WORKER = 8
 """Enough that the workers finish together, though some rows cost more than others."""
 
@@ -27,3 +31,15 @@ def blocks(
         found.append((int(edges[at]), int(edges[end])))
         at = end
     return found
+
+
+def most_rows(layout: Layout) -> int:
+    """The rows of a block whose results stay small beside the memory."""
+    return max(1, min(MOST_ROWS, MOST_BYTES // layout.row_bytes))
+
+
+def stored_lengths(source: Source, model: Model) -> NDArray[np.int64]:
+    """The rows that each trajectory will have in the result."""
+    if not model.spec.output.adds_rows:
+        return source.lengths
+    return np.concatenate([result_lengths(source.read(*span), model) for span in blocks(source.lengths, 1)])

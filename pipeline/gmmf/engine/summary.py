@@ -1,0 +1,95 @@
+"""What a run has to say when it ends."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from gmmf.tracks import Block
+
+LISTED = 5
+UNEVEN = (
+    "The times are unevenly spaced, but the model never uses dt, so every step counts the same. "
+    "Write the process with dt, or with drift and diffusion."
+)
+
+
+@dataclass
+class Totals:
+    """Figures of some trajectories, which add up and fit in JSON."""
+
+    trajectories: int = 0
+    rows: int = 0
+    failed: int = 0
+    components: int = 0
+    log_likelihood: float = 0.0
+    """Of the trajectories that did not fail."""
+    uneven: bool = False
+    first: list[tuple[str, float]] = field(default_factory=list)
+    """The ids and log-likelihoods of the first few that did not fail."""
+    failures: list[tuple[str, str]] = field(default_factory=list)
+    """The ids and messages of the first few that did."""
+
+    def __add__(self, other: "Totals") -> "Totals":
+        sums = {name: value + getattr(other, name) for name, value in vars(self).items()}
+        few = {name: sums[name][:LISTED] for name in ("first", "failures")}
+        return Totals(**sums | few | {"uneven": self.uneven or other.uneven})
+
+
+def totals_of(block: Block, uneven: bool) -> Totals:
+    failed = block.per_trajectory["status"] != 0
+    track = np.repeat(np.arange(len(failed)), block.lengths)
+    log_likelihoods = np.bincount(track, block.per_row["log_likelihood"], len(failed))
+    return Totals(
+        len(failed),
+        len(track),
+        int(failed.sum()),
+        int(np.maximum(block.per_row["filtered_count"], 0).sum()),
+        float(log_likelihoods[~failed].sum()),
+        bool(uneven),
+        [(str(block.ids[i]), float(log_likelihoods[i])) for i in np.flatnonzero(~failed)[:LISTED]],
+        [
+            (str(block.ids[i]), str(block.per_trajectory["message"][i]))
+            for i in np.flatnonzero(failed)[:LISTED]
+        ],
+    )
+
+
+@dataclass(frozen=True)
+class Summary:
+    """`output`, `trajectories`, `rows`, `failed`, `log_likelihood` and `notes` are public."""
+
+    output: str
+    trajectories: int
+    rows: int
+    failed: int
+    log_likelihood: float
+    notes: list[str]
+    lines: list[str]
+    """The figures, in words."""
+
+
+def summarise(
+    output: str, size: int, totals: Totals, notes: list[str], smooth: bool, seconds: float
+) -> Summary:
+    lines = [
+        f"{'Smoothed' if smooth else 'Filtered'} "
+        f"{counted(totals.trajectories, 'trajectory', 'trajectories')}, "
+        f"{counted(totals.rows, 'row', 'rows')}, in {seconds:.1f} s, "
+        f"with {totals.components / max(1, totals.rows):.1f} components a row."
+    ]
+    if totals.first:
+        lines.append(f"Log-likelihood: {totals.log_likelihood:.6f}")
+    if 1 < totals.trajectories <= LISTED:
+        lines += [f"  {name}: {value:.6f}" for name, value in totals.first]
+    if totals.failed:
+        lines.append(f"{totals.failed:,} failed; the result's status and message tell of each:")
+        lines += [f"  {name}: {message}" for name, message in totals.failures]
+    lines.append(f"Wrote {output} ({size / 1e6:,.1f} MB).")
+    notes = [*notes, UNEVEN] if totals.uneven else notes
+    return Summary(
+        output, totals.trajectories, totals.rows, totals.failed, totals.log_likelihood, notes, lines
+    )
+
+
+def counted(count: int, one: str, many: str) -> str:
+    return f"{count:,} {one if count == 1 else many}"

@@ -1,0 +1,104 @@
+"""Cutting ragged rows into the chunks of a (trajectory, step, ...) variable, ready for the disk.
+
+The workers do this, so that the one writer only has to store bytes.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from isal import isal_zlib
+from numpy.typing import NDArray
+
+from gmmf.tracks import offsets_of
+
+CHUNK_BYTES = 2**19
+"""At most, so that reading one trajectory reads little else."""
+CHUNK_OVERHEAD = 40_000
+"""The bytes of padding that take as long to store as one more chunk does."""
+LEAST_GROUPS = 32
+"""Blocks hold whole chunks, so a few trajectories must not all share one."""
+SKIP_ZLIB = 1
+"""HDF5's filter mask for a chunk that bypasses the first filter."""
+
+
+class Chunk(NamedTuple):
+    variable: str
+    corner: tuple[int, ...]
+    data: Any
+    skipped_filters: int
+
+
+def chunk_shape(lengths: NDArray[np.int64], states: int) -> tuple[int, int]:
+    """The (trajectories, steps) of a chunk that store these lengths at the least cost."""
+    longest = int(lengths.max(initial=0))
+    if not longest:
+        return 1, 1
+    cells = max(1, CHUNK_BYTES // (8 * states**2))
+    cell_bytes = 8 * (1 + states + states**2) / 3
+    rows = int(lengths.sum())
+    usual = {longest, max(1, int(np.median(lengths))), *(2**power for power in range(17))}
+    widths = {-(-width // -(-width // cells)) for width in usual if width <= longest}
+    costs = {}
+    height, tallest = 1, lengths
+    while height <= min(cells, max(1, len(lengths) // LEAST_GROUPS)):
+        sizes, groups = np.unique(tallest, return_counts=True)
+        for width in (width for width in widths if width * height <= cells):
+            chunks = int(groups @ -(-sizes // width))
+            copied = 0 if height == 1 or rows == width * len(lengths) == longest * len(lengths) else rows
+            costs[height, width] = chunks * CHUNK_OVERHEAD + (chunks * height * width + copied) * cell_bytes
+        height, tallest = 2 * height, np.maximum.reduceat(tallest, np.arange(0, len(tallest), 2))
+    return min(sorted(costs), key=costs.__getitem__)
+
+
+class Tiling:
+    """Where the rows of some trajectories fall among chunks. The trajectories start at `first`."""
+
+    def __init__(self, shape: tuple[int, int], first: int, lengths: NDArray[np.int64]) -> None:
+        height, width = shape
+        self.cells = height * width
+        track = np.repeat(np.arange(len(lengths)), lengths)
+        row = np.arange(len(track))
+        step = row - offsets_of(lengths)[track]
+        across = max(1, -(-int(lengths.max(initial=0)) // width))
+        keys, self.starts, self.chunk = np.unique(
+            track // height * across + step // width, return_index=True, return_inverse=True
+        )
+        self.cell = track % height * width + step % width
+        self.corners = [(first + key // across * height, key % across * width) for key in keys.tolist()]
+        in_order = row - self.starts[self.chunk] == self.cell
+        self.whole = np.bincount(self.chunk[in_order], minlength=len(keys)) == self.cells
+        """Whether a chunk is one run of rows, and so needs no copy."""
+
+    def chunks(
+        self,
+        variable: str,
+        values: NDArray[Any],
+        fill: Any,
+        *,
+        live: NDArray[np.bool_] | None = None,
+        slot: int | None = None,
+        compress: bool = False,
+    ) -> Iterator[Chunk]:
+        """The chunks that hold a `live` row of `values`, for one component's `slot` if it has those."""
+        values = np.ascontiguousarray(values)
+        used = np.bincount(self.chunk if live is None else self.chunk[live], minlength=len(self.corners))
+        copied = (used > 0) & ~self.whole
+        places = np.cumsum(copied) - 1
+        rows = np.flatnonzero(copied[self.chunk])
+        padded = np.full((int(copied.sum()), self.cells, *values.shape[1:]), fill, values.dtype)
+        padded[places[self.chunk[rows]], self.cell[rows]] = values[rows]
+        rest = (*(() if slot is None else (slot,)), *(0,) * (values.ndim - 1))
+        for index in np.flatnonzero(used).tolist():
+            corner = (*self.corners[index], *rest)
+            if self.whole[index]:
+                data = values[self.starts[index] : self.starts[index] + self.cells]
+            else:
+                data = padded[places[index]]
+            if compress:  # HDF5's shuffle filter, then zlib.
+                shuffled = data.reshape(-1).view(np.uint8).reshape(-1, values.itemsize).T.tobytes()
+                yield Chunk(variable, corner, isal_zlib.compress(shuffled, 1), 0)
+            elif 2 * used[index] < self.cells:
+                yield Chunk(variable, corner, isal_zlib.compress(data.data, 1), 0)
+            else:  # A view would keep all the padding alive.
+                yield Chunk(variable, corner, data if self.whole[index] else data.tobytes(), SKIP_ZLIB)
