@@ -1,0 +1,3 @@
+from gmmf_flows.cli import main
+
+main()

@@ -1,0 +1,243 @@
+"""What each command does. Those that filter return their exit status."""
+
+import math
+import os
+import tomllib
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+import gmmf
+from gmmf.errors import GmmfError
+from gmmf.io.atomic import check_output, replacing
+from gmmf_flows import examples as shipped
+from gmmf_flows import terminal
+from gmmf_flows.listener import Listener, listening
+
+SOME_FAILED = 3
+PARAMETER_BYTES = 400_000
+"""A Prefect server refuses a flow's parameters at not much more."""
+
+terminal.show_warnings_as_notes()
+
+
+def parse_changes(texts: list[str]) -> dict[str, Any]:
+    """The values of `--set`: numbers, then anything that TOML reads, then bare text."""
+    changes = {}
+    for text in texts:
+        name, equals, value = (part.strip() for part in text.partition("="))
+        if not (name and equals and value):
+            raise GmmfError(f"--set {text}: write NAME=VALUE, as in --set reduction.threshold=1e-3.")
+        changes[name] = _value(value)
+    return changes
+
+
+def _value(text: str) -> Any:
+    for read in (int, float, lambda text: tomllib.loads(f"value = {text}")["value"]):
+        try:
+            return read(text)
+        except ValueError:
+            continue
+    return text
+
+
+def _model(path: str, changes: list[str]) -> gmmf.Model:
+    return gmmf.load_model(path).updated(parse_changes(changes))
+
+
+def demo(output: str, *, prefect: bool) -> int:
+    import xarray as xr
+
+    from gmmf.analysis.plots import overview
+
+    folder = Path(output)
+    model = next(path for path in shipped.copy("manoeuvre", folder) if path.suffix == ".toml")
+    tracks = gmmf.simulate(gmmf.load_model(model), trajectories=20, steps=120, seed=1)
+    data, result, picture = (str(folder / name) for name in ("tracks.nc", "result.nc", "result.png"))
+    gmmf.save(tracks, data)
+    terminal.say(f"Simulated {data}. Now: gmmf run {model} {data} -o {result} --smooth")
+    status = run(str(model), [data], result, [], prefect=prefect, smooth=True)
+    with replacing(picture) as temporary:
+        overview(xr.load_dataset(result), temporary, truth=tracks["truth"])
+    terminal.say(f"Drew {picture}.")
+    return status
+
+
+def examples(name: str | None, folder: str) -> None:
+    if name is None:
+        terminal.table(list(shipped.descriptions().items()))
+        terminal.tell("", "`gmmf examples NAME DIR` copies one.")
+    else:
+        terminal.say(*(f"Wrote {path}." for path in shipped.copy(name, Path(folder))))
+
+
+def check(path: str, data: list[str], changes: list[str]) -> None:
+    from gmmf.engine import plan
+    from gmmf.engine.added import has_uneven_steps
+    from gmmf.engine.summary import UNEVEN
+    from gmmf.io.sources import open_source
+
+    model = _model(path, changes)
+    parameters = (
+        f"{k} = {p.value:g}{' (to fit)' if p.fit else ''}" for k, p in model.spec.parameters.items()
+    )
+    described = {
+        "states": model.states,
+        "observations": model.observations,
+        "inputs": model.inputs,
+        "parameters": parameters,
+        "process": model.process.names,
+        "measurement": model.measurement.names,
+        "components": [
+            f"{len(model.prior.terms)} in the prior, at most {model.component_slots(smooth=False)}"
+        ],
+    }
+    terminal.say(f"{path} is a valid {'nonlinear' if model.nonlinear else 'linear'} model.")
+    terminal.table([(f"  {label}", text) for label, parts in described.items() if (text := ", ".join(parts))])
+    if data:
+        source = open_source(data, model)
+        uneven = [has_uneven_steps(source.read(*span), model) for span in plan.blocks(source.lengths, 1)]
+        terminal.say("The data can be read.")
+        terminal.table([(f"  {label}", text) for label, text in source.describe()])
+        terminal.note([*source.notes, *[UNEVEN] * any(uneven)])
+
+
+def simulate(path: str, output: str, like: list[str], changes: list[str], **options: Any) -> None:
+    from gmmf.io.sources import expand
+
+    model = _model(path, changes)
+    files = expand(like) if like else []
+    check_output(output, [path, *files])
+    tracks = gmmf.simulate(model, like=gmmf.open_tracks(files, model) if like else None, **options)
+    gmmf.save(tracks, output)
+    terminal.say(f"Wrote {output}: {tracks.sizes['trajectory']:,} x {tracks.sizes['step']:,} rows.")
+
+
+def run(
+    path: str,
+    data: list[str],
+    output: str,
+    changes: list[str],
+    *,
+    prefect: bool,
+    smooth: bool,
+    resume: str | None = None,
+    **where: Any,
+) -> int:
+    from gmmf.engine.executor import Executor
+    from gmmf.engine.job import check_paths, load
+
+    # A mistake in the call should not wait for a server to start.
+    model = _model(path, changes)
+    check_paths(model, data, output)
+    Executor(**where)
+    with terminal.progress("Smoothing" if smooth else "Filtering") as progress:
+        if prefect:
+            from gmmf_flows.run import run as flow
+            from gmmf_flows.server import some_server
+
+            if sum(len(name) + 4 for name in data) > PARAMETER_BYTES:
+                raise GmmfError("These are more file names than Prefect takes. Give a glob, in quotes.")
+            with some_server(), listening(Listener(terminal.compiling, progress)):
+                values = parse_changes(changes)
+                summary = flow(path, data, output, smooth=smooth, resume=resume, changes=values, **where)
+        else:
+            with closing(load(model, data, output, smooth=smooth, resume=resume)) as job:
+                job.filter(compiling=terminal.compiling, progress=progress, **where)
+                job.write()
+                summary = job.summarise()
+    terminal.note(summary.notes)
+    terminal.say(*summary.lines)
+    return SOME_FAILED if summary.failed else 0
+
+
+def fit(path: str, data: list[str], output: str, *, workers: int | None, scheduler: str | None) -> None:
+    from gmmf.engine.block import ensure_compiled
+    from gmmf.engine.fit import fit_source
+    from gmmf.engine.job import check_paths
+    from gmmf.io.sources import open_source
+    from gmmf.model.model import from_toml, read_text
+    from gmmf.model.rewrite import with_values
+
+    text = read_text(path)
+    model = from_toml(text, path)
+    source = open_source(check_paths(model, data, output), model)
+    terminal.note(source.notes)
+    if scheduler is None and any(parameter.fit for parameter in model.spec.parameters.values()):
+        ensure_compiled(model, announce=terminal.compiling)
+    with terminal.progress("Fitting") as progress:
+
+        def heard(count: int, log_likelihood: float) -> None:
+            progress.label = f"Fitting: log-likelihood {log_likelihood:.3f} after {count:,} tries"
+            progress(count, None)
+
+        fitted = fit_source(source, model, workers=workers, scheduler=scheduler, progress=heard)
+    values = {name: fitted.parameters[name] for name, given in model.spec.parameters.items() if given.fit}
+    with replacing(output) as temporary:
+        temporary.write_bytes(with_values(text, values).encode())
+    errors = {name: fitted.standard_errors.get(name, math.nan) for name in values}
+    rows = [
+        (k, f"{v:.6g}", f"{errors[k]:.3g}" if math.isfinite(errors[k]) else "unknown")
+        for k, v in values.items()
+    ]
+    terminal.table([("parameter", "estimate", "standard error"), *rows])
+    terminal.say(
+        f"Log-likelihood: {fitted.log_likelihood:.6f}. AIC: {fitted.aic:.3f}.",
+        f"{'Converged' if fitted.converged else 'NOT converged'}: {fitted.message}",
+        f"Wrote {output}.",
+    )
+
+
+def trials(study: str, output: str, prefect: bool, **where: Any) -> int:
+    from gmmf.model.model import read_text
+    from gmmf.study import run_study
+
+    read_text(study)
+    check_output(output, [study])
+    with terminal.progress("Trials") as progress:
+        if prefect:
+            from gmmf_flows.server import some_server
+            from gmmf_flows.trials import trials as flow
+
+            with some_server(), listening(Listener(terminal.compiling, progress)):
+                summary = flow(study, output, **where)
+        else:
+            summary = run_study(study, output, progress=progress, **where)
+    if rows := summary.table():
+        terminal.table([list(rows[0]), *([row.get(name, "") for name in rows[0]] for row in rows)])
+    terminal.note(summary.notes)
+    terminal.say(f"Wrote {output}.")
+    return SOME_FAILED if summary.failed else 0
+
+
+def serve(
+    path: str,
+    inbox: str,
+    output: str,
+    cron: str | None,
+    interval: float | None,
+    changes: list[str],
+    **options: Any,
+) -> None:
+    from gmmf.engine.executor import Executor
+    from gmmf.io.inbox import Inbox
+    from gmmf_flows.deployment import schedule_of, serve_until_stopped
+
+    Executor(options["workers"], options["scheduler"])
+    schedule = schedule_of(cron, interval)
+    _model(path, changes)
+    folders = Inbox(Path(inbox), Path(output))
+    paths = {
+        "model": os.path.abspath(path),
+        "inbox": os.path.abspath(inbox),
+        "output": os.path.abspath(output),
+    }
+    serve_until_stopped(folders, schedule, paths | {"changes": parse_changes(changes)} | options)
+
+
+def report(result: str, output: str) -> None:
+    from gmmf.analysis.report import write_report
+
+    check_output(output, [result])
+    write_report(result, output)
+    terminal.say(f"Wrote {output}.")

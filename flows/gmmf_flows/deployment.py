@@ -1,0 +1,58 @@
+"""Serving the inbox flow on a schedule, until a signal comes."""
+
+import hashlib
+import os
+from contextlib import suppress
+from datetime import timedelta
+from typing import Any
+
+from prefect.client.schemas.objects import ConcurrencyLimitConfig, ConcurrencyLimitStrategy
+from prefect.schedules import Cron, Interval, Schedule
+from prefect.settings import PREFECT_RUNNER_POLL_FREQUENCY, temporary_settings
+from prefect.types.entrypoint import EntrypointType
+
+from gmmf.errors import GmmfError
+from gmmf.io.exclusive import Exclusive
+from gmmf.io.inbox import Inbox
+from gmmf_flows import terminal
+from gmmf_flows.serve import serve
+from gmmf_flows.server import scheduling_server
+
+YEAR = 366 * 86400
+
+
+def schedule_of(cron: str | None, interval: float | None) -> Schedule:
+    if (cron is None) == (interval is None):
+        raise GmmfError("Say when to look at the inbox, with either --cron or --interval.")
+    if interval is not None:
+        if not 1 <= interval <= YEAR:
+            raise GmmfError(f"--interval is {interval:g}. Give seconds, from 1 to a year's.")
+        return Interval(timedelta(seconds=interval))
+    try:
+        return Cron(str(cron), timezone="UTC")
+    except ValueError:
+        raise GmmfError(f"--cron {cron!r} is no schedule. Give five fields, as in '0 * * * *'.") from None
+
+
+def serve_until_stopped(inbox: Inbox, schedule: Schedule, parameters: dict[str, Any]) -> None:
+    busy = f"{inbox.output} is being served already. Stop that, or give another output folder."
+    name = "inbox-" + hashlib.sha256(os.fsencode(inbox.output.resolve())).hexdigest()[:8]
+    seconds = schedule.interval.total_seconds() if schedule.interval else YEAR
+    with (
+        suppress(KeyboardInterrupt),
+        Exclusive(inbox.private / "serve.lock", busy),
+        scheduling_server(inbox.private / "server.log") as address,
+        temporary_settings(set_defaults={PREFECT_RUNNER_POLL_FREQUENCY: int(min(10, seconds))}),
+    ):
+        terminal.say(f"Serving {inbox.folder} into {inbox.result}, as {serve.name}/{name} on {address}.")
+        serve.serve(
+            name,
+            schedule=schedule,
+            parameters=parameters,
+            global_limit=ConcurrencyLimitConfig(
+                limit=1, collision_strategy=ConcurrencyLimitStrategy.CANCEL_NEW
+            ),
+            entrypoint_type=EntrypointType.MODULE_PATH,
+            print_starting_message=False,
+        )
+    terminal.say("Stopped serving.")

@@ -1,0 +1,85 @@
+"""The flow that filters files into a result. Prefect sees the stages, and dask the blocks."""
+
+import errno
+import re
+from contextlib import closing
+from typing import Any
+
+from prefect import flow, get_run_logger, task
+from prefect.artifacts import create_markdown_artifact
+from prefect.cache_policies import NO_CACHE
+
+from gmmf.engine import job as jobs
+from gmmf.engine.job import Job
+from gmmf.engine.summary import Summary
+from gmmf.model import load_model
+from gmmf_flows import listener
+
+LASTING = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.EACCES, errno.ENOENT}
+
+
+def is_passing(_task: Any, _run: Any, state: Any) -> bool:
+    """Whether a failure may go away by itself, as bad input and a full disk will not."""
+    error = state.result(raise_on_failure=False)
+    return isinstance(error, OSError) and error.errno not in LASTING
+
+
+STAGE: dict[str, Any] = {"cache_policy": NO_CACHE, "persist_result": False}
+RETRIED = STAGE | {"retries": 2, "retry_delay_seconds": [1, 5], "retry_condition_fn": is_passing}
+
+
+@task(name="load", **RETRIED)
+def load(model: str, changes: dict[str, Any], data: list[str], output: str, **options: Any) -> Job:
+    return jobs.load(load_model(model).updated(changes), data, output, **options)
+
+
+@task(name="filter", **RETRIED)
+def filter_blocks(job: Job, workers: int | None, scheduler: str | None) -> None:
+    job.filter(workers=workers, scheduler=scheduler, **listener.current()._asdict())
+
+
+@task(name="write", **STAGE)
+def write(job: Job) -> None:
+    job.write()
+
+
+@task(name="summarise", **STAGE)
+def summarise(job: Job) -> Summary:
+    summary = job.summarise()
+    for note in summary.notes:
+        get_run_logger().warning("%s", note)
+    get_run_logger().info("%s", "\n".join(summary.lines))
+    create_markdown_artifact(as_text([*summary.lines, *summary.notes]), key="gmmf-run")
+    return summary
+
+
+def as_text(lines: list[str]) -> str:
+    """Markdown that shows `lines` as they are: inside a fence longer than any that they hold."""
+    text = "\n".join(lines)
+    fence = "`" * (3 + max(map(len, re.findall("`+", text)), default=0))
+    return f"{fence}\n{text}\n{fence}"
+
+
+def finish(job: Job, workers: int | None, scheduler: str | None) -> Summary:
+    """The stages after loading."""
+    with closing(job):
+        filter_blocks(job, workers, scheduler)
+        write(job)
+        return summarise(job)
+
+
+@flow(name="gmmf-run", persist_result=False)
+def run(
+    model: str,
+    data: list[str] | str,
+    output: str,
+    *,
+    smooth: bool = False,
+    resume: str | None = None,
+    changes: dict[str, Any] | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+) -> Summary:
+    """Filter the files or globs of `data` with the `model` file into `output`, as `gmmf run` does."""
+    files = [data] if isinstance(data, str) else data
+    return finish(load(model, changes or {}, files, output, smooth=smooth, resume=resume), workers, scheduler)

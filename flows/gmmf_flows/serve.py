@@ -1,0 +1,61 @@
+"""The flow that `gmmf serve` schedules: one look at an inbox."""
+
+from pathlib import Path
+from typing import Any
+
+from prefect import flow, get_run_logger, task
+from prefect.artifacts import create_markdown_artifact
+
+from gmmf.engine.intake import Intake
+from gmmf.engine.job import Job
+from gmmf.engine.summary import Summary
+from gmmf.io.inbox import Inbox
+from gmmf.model import load_model
+from gmmf_flows.run import RETRIED, as_text, finish
+
+
+@task(name="scan", **RETRIED)
+def scan(intake: Intake) -> list[Path]:
+    return intake.waiting()
+
+
+@task(name="take", **RETRIED)
+def take(intake: Intake, path: Path) -> None:
+    intake.take(path)
+
+
+@task(name="load", **RETRIED)
+def load(intake: Intake) -> Job | None:
+    return intake.job()
+
+
+@flow(name="gmmf-serve", persist_result=False)
+def serve(
+    model: str,
+    inbox: str,
+    output: str,
+    *,
+    smooth: bool = False,
+    changes: dict[str, Any] | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+) -> Summary | None:
+    """Bring `output`/result.nc up to date with the folder `inbox`. None if it was already."""
+    logger = get_run_logger()
+    folders = Inbox(Path(inbox), Path(output))
+    with Intake(load_model(model).updated(changes or {}), folders, smooth=smooth) as intake:
+        for path in scan(intake):
+            try:
+                take(intake, path)
+            except Exception as error:  # Whatever is wrong with one file, the others go ahead.
+                intake.problems.append(f"Left {path} for next time: {error!r}")
+        job = load(intake)
+        for problem in intake.problems:
+            logger.warning("%s", problem)
+        if intake.problems:
+            create_markdown_artifact(as_text(intake.problems), key="gmmf-inbox-problems")
+        if job is None:
+            logger.info("Nothing new in %s.", inbox)
+        summary = job and finish(job, workers, scheduler)
+        intake.done()
+    return summary
