@@ -2,7 +2,10 @@
 
 from importlib.metadata import version
 
+from gmmf.analysis import accessor  # noqa: F401 (registers Dataset.gmmf)
 from gmmf.engine.results import filter, smooth
+from gmmf.engine.reduction import reduce
+from gmmf.engine.simulation import simulate
 from gmmf.errors import DataError, GmmfError, GmmfWarning, ModelError
 from gmmf.io.save import save
 from gmmf.io.sources import open_tracks
@@ -21,4 +24,6 @@ __all__ = [
     "open_tracks",
     "save",
     "smooth",
+    "reduce",
+    "simulate",
 ]

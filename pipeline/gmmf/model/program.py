@@ -3,7 +3,7 @@
 A node is an index into that list. Its operands come before it, so one pass evaluates everything.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -94,13 +94,13 @@ class Program:
             self.operations += bool(node.operands)
         return self._known[node]
 
-    def needed_for(self, results: Iterable[int]) -> list[int]:
-        """The nodes that `results` are computed from, in order."""
+    def needed_for(self, results: Iterable[int], known: Container[int] = ()) -> list[int]:
+        """The nodes that `results` are computed from, in order, without looking behind those `known`."""
         needed, waiting = set(), list(results)
         while waiting:
             if (node := waiting.pop()) not in needed:
                 needed.add(node)
-                waiting.extend(self.nodes[node].operands)
+                waiting.extend(() if node in known else self.nodes[node].operands)
         return sorted(needed)
 
     def evaluate(self, arguments: NDArray[np.float64]) -> NDArray[np.float64]:

@@ -25,8 +25,7 @@ Matrix = dict[tuple[int, int], Entry]
 """By row and column. What is left out is zero."""
 
 
-@dataclass(frozen=True)
-class Term:
+class Term(NamedTuple):
     """One component: N(matrix x + offset, noise), or N(function(x), noise)."""
 
     name: str

@@ -1,0 +1,184 @@
+"""Running the kernels on a block of trajectories."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gmmf.engine import setup
+from gmmf.engine.added import with_added_rows
+from gmmf.engine.earlier import keep_earlier
+from gmmf.engine.faults import explain
+from gmmf.engine.outputs import Outputs, component_arrays, new_stage
+from gmmf.io.geographic import locate
+from gmmf.kernels import layout
+from gmmf.kernels.layout import Floats, Results, Tracks
+from gmmf.kernels.loader import kernel
+from gmmf.model import Model
+from gmmf.tracks import Block, Rows
+
+Announce = Callable[[], None] | None
+_SMOOTHED_AT_ONCE = 4096
+"""Rows between the forward and the backward pass, unless one trajectory is longer."""
+_CARRIED = 2
+"""The backward pass may hold this many times the components of the largest stage."""
+
+
+def filter_block(
+    rows: Rows,
+    model: Model,
+    *,
+    smooth: bool = False,
+    pad: bool = False,
+    threads: int = 1,
+    earlier: Block | None = None,
+    announce: Announce = None,
+) -> Block:
+    """The result for `rows`. The numbers of each trajectory depend on that trajectory alone.
+
+    With `pad`, the component axis has the model's full size; otherwise as many slots as were used.
+    `earlier` holds stored results of the same trajectories. Its rows are kept up to the first that differs
+    from `rows`, and filtering carries on from there.
+    """
+    rows, added, tracks = _prepare(rows, model)
+    outputs = Outputs(model, len(rows.time), smooth)
+    given = {"time": rows.time, "observed": tracks.observed}
+    if model.inputs:
+        given["inputs"] = tracks.inputs
+    if added is not None:
+        given["added"] = added.astype(np.int8)
+    if earlier is not None and not smooth:
+        keep_earlier(earlier, given, tracks, outputs, model)
+    faults = np.zeros((len(rows.ids), 2), np.int64)
+
+    def run(first: int, last: int) -> None:
+        if smooth:
+            _smooth(model, tracks, first, last, outputs, faults, announce)
+        else:
+            predicted, filtered = (new_stage(arrays) for arrays in outputs.stages.values())
+            results = Results(predicted, filtered, outputs.log_likelihood, np.empty((0, 0)), faults)
+            _filter(model, tracks, first, last, results, announce)
+
+    _in_threads(run, tracks.offsets, threads)
+    status, message = np.zeros(len(faults), np.int8), np.full(len(faults), "", object)
+    for track in np.flatnonzero(faults[:, 0]).tolist():
+        code, row = faults[track].tolist()
+        status[track], message[track] = explain(model, tracks, rows.time, track, code, row)
+        start, stop = tracks.offsets[track : track + 2]
+        outputs.log_likelihood[row:stop] = np.nan
+        for stage in outputs.stages:
+            outputs.blank(stage, start if stage == "smoothed" else row, stop)
+    about = {"length": rows.lengths.astype(np.int32), "status": status, "message": message}
+    block = Block(rows.ids, rows.offsets, given | outputs.finished(pad), about | rows.per_trajectory)
+    return locate(block, rows, model)
+
+
+def ensure_compiled(model: Model, *, smooth: bool = False, announce: Announce = None) -> None:
+    """Compile or load what `filter_block` needs. `announce` is called once, before any real compile."""
+    waiting = [announce] if announce else []
+    nothing = Rows(
+        np.zeros(1, np.int64), np.zeros(2, np.int64), np.empty(0), dict.fromkeys(model.columns, np.empty(0))
+    )
+    tracks, faults = setup.tracks_of(nothing, model), np.zeros((1, 2), np.int64)
+
+    def once() -> None:
+        if waiting:
+            waiting.pop()()
+
+    if smooth:
+        _smooth(model, tracks, 0, 1, Outputs(model, 0, smooth), faults, once)
+    else:
+        _filter(
+            model,
+            tracks,
+            0,
+            1,
+            Results(new_stage({}), new_stage({}), np.empty(0), np.empty((0, 0)), faults),
+            once,
+        )
+
+
+def log_likelihoods(rows: Rows, model: Model) -> Floats:
+    """Of each trajectory; minus infinity where it fails."""
+    rows, _, tracks = _prepare(rows, model)
+    results = _filter_bare(model, tracks, np.empty((0, 0)))
+    owners = np.repeat(np.arange(len(rows.ids)), rows.lengths)
+    totals = np.bincount(owners, results.log_likelihood, len(rows.ids))
+    return np.where(results.faults[:, 0], -np.inf, totals)
+
+
+def predictive_cdf(rows: Rows, model: Model) -> Floats:
+    """P(Y <= y) for each observed value, given earlier rows and the row's earlier columns; NaN elsewhere."""
+    _, added, tracks = _prepare(rows, model)
+    cdf = _filter_bare(model, tracks, np.full(tracks.observed.shape, np.nan)).cdf
+    return cdf if added is None else cdf[~added]
+
+
+def _prepare(rows: Rows, model: Model) -> tuple[Rows, NDArray[np.bool_] | None, Tracks]:
+    rows, added = with_added_rows(rows, model)
+    tracks = setup.tracks_of(rows, model, added)
+    if added is not None:
+        # A column that is an input too is held on added rows, but not observed there.
+        tracks.observed[added] = np.nan
+    return rows, added, tracks
+
+
+def _filter(
+    model: Model, tracks: Tracks, first: int, last: int, results: Results, announce: Announce
+) -> None:
+    work = setup.workspace_of(model, setup.candidates_of(model))
+    arguments = (setup.system_of(model), tracks, first, last, work, results)
+    kernel(setup.shape_of(model), "filtering.filter_tracks", arguments, announce)(*arguments)
+
+
+def _filter_bare(model: Model, tracks: Tracks, cdf: Floats) -> Results:
+    faults = np.zeros((len(tracks.start), 2), np.int64)
+    results = Results(new_stage({}), new_stage({}), np.zeros(len(tracks.t)), cdf, faults)
+    _filter(model, tracks, 0, len(tracks.start), results, None)
+    return results
+
+
+def _smooth(
+    model: Model,
+    tracks: Tracks,
+    first: int,
+    last: int,
+    outputs: Outputs,
+    faults: layout.Integers,
+    announce: Announce,
+) -> None:
+    n, p, _ = shape = setup.shape_of(model)
+    stored = setup.limits_of(model, "smoothed")
+    carried = stored._replace(most=1 if model.is_gaussian else _CARRIED * outputs.slots)
+    capacity = setup.candidates_of(model) + 2 * carried.most
+    work = setup.workspace_of(model, capacity)
+    mixtures = [layout.new_mixture(n, p, size) for size in (carried.most, capacity, carried.most)]
+    backward = layout.Backward(mixtures[0], mixtures[1], mixtures[2], carried, stored)
+    system = setup.system_of(model)
+    predicted, filtered, smoothed = (new_stage(arrays) for arrays in outputs.stages.values())
+    while first < last:
+        start = int(tracks.offsets[first])
+        stop = int(np.searchsorted(tracks.offsets, start + _SMOOTHED_AT_ONCE).clip(first + 1, last))
+        if model.spec.output.store == "moments":
+            history = component_arrays(model, outputs.slots, tracks.offsets[stop] - start)
+            filtered = new_stage(outputs.stages["filtered"] | history, start)
+        results = Results(predicted, filtered, outputs.log_likelihood, np.empty((0, 0)), faults)
+        _filter(model, tracks, first, stop, results, announce)
+        arguments = (system, tracks, first, stop, work, backward, filtered, smoothed, faults)
+        kernel(shape, "smoothing.smooth_tracks", arguments, announce)(*arguments)
+        first = stop
+
+
+def _in_threads(run: Callable[[int, int], None], offsets: layout.Integers, threads: int) -> None:
+    tracks = len(offsets) - 1
+    if threads <= 1 or tracks <= 1 or offsets[-1] < 2000:
+        run(0, tracks)
+        return
+    import dask
+
+    inner = np.searchsorted(offsets, np.linspace(0, offsets[-1], 4 * threads + 1)[1:-1])
+    edges = np.unique([0, *inner, tracks]).tolist()
+    parts = [
+        dask.delayed(run, pure=False)(first, last) for first, last in zip(edges, edges[1:], strict=False)
+    ]
+    dask.compute(*parts, scheduler="threads", num_workers=threads)

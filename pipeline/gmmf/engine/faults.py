@@ -1,0 +1,105 @@
+"""Saying why a trajectory stopped, in the model file's own terms."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from gmmf.kernels.layout import MEASUREMENT, PROCESS, Fault, Floats, Tracks
+from gmmf.model import Model, checks
+from gmmf.model.terms import Entry, Family
+
+
+def explain(
+    model: Model, tracks: Tracks, time: np.ndarray, track: int, code: int, row: int
+) -> tuple[int, str]:
+    """The status and the message for a kernel's fault. The status is the kind of fault."""
+    kind, which, output, term = Fault(code % 8), code // 8 % 4, code // 32 % 32, code // 1024
+    # A step takes its time and inputs from the row that it leaves.
+    source = row - 1 if which == PROCESS and row > tracks.offsets[track] else row
+    gap = tracks.sensor_gap[row] if which == MEASUREMENT else tracks.gap[row]
+    arguments = model.arguments()
+    arguments[: model.row_arguments] = [tracks.t[source], gap, *tracks.inputs[source], *tracks.firsts[track]]
+    family = model.families[which]
+    wanted = ~np.isnan(tracks.observed[row]) if which == MEASUREMENT else np.ones(family.size, bool)
+    cause = _Cause(model, family, arguments, wanted).of(kind, term, output)
+    moment = np.datetime_as_string(time[source], "auto") if time.dtype.kind == "M" else f"{time[source]:.15g}"
+    step = source - tracks.offsets[track]
+    return kind.value, f"row {step + 1} (step {step}, time {moment}): {cause}"
+
+
+class _Cause:
+    def __init__(self, model: Model, family: Family, arguments: Floats, wanted: np.ndarray) -> None:
+        self.model, self.family, self.arguments, self.wanted = model, family, arguments, wanted
+        self.values = model.program.evaluate(arguments)
+
+    def of(self, kind: Fault, j: int, output: int) -> str:
+        family, term = self.family, self.family.terms[j]
+        if kind == Fault.WEIGHTS:
+            return self.weights() or f"the {family.key} weights do not sum to 1. Make them."
+        if kind == Fault.ENTRY:
+            entries = [entry for (i, _), entry in term.matrix.items() if i == output] + term.offset[output:][
+                :1
+            ]
+            return self.not_finite(entries)
+        if kind == Fault.COVARIANCE:
+            return self.covariance(j)
+        if kind == Fault.FUNCTION:
+            entry = term.function[output]
+            return self.missing(entry) or (
+                f"{entry} or its slope is not finite at a state that the track may be in. "
+                "Keep it inside its domain, with max() or where()."
+            )
+        if kind == Fault.SINGULAR:
+            return (
+                f"the innovation covariance is singular: {self.model.observations[output]!r} has no noise in "
+                f"{term.noise_key}, and is already known exactly. Give it or the process some noise."
+            )
+        return (
+            f"the numbers overflowed under the {family.key}. Check that it is stable, and the data's scale."
+        )
+
+    def weights(self) -> str:
+        for i, row in enumerate(self.family.weights):
+            key = f"switching.{self.family.key}[{i - 1}]" if i else self.family.key
+            if fault := self.not_finite(row) or checks.weight_fault(key, row, self.values, len(row)):
+                return fault
+        return ""
+
+    def covariance(self, j: int) -> str:
+        term = self.family.terms[j]
+        noise = {
+            (i, k): entry
+            for (i, k), entry in term.noise.items()
+            if self.wanted[k] and (term.noise_is_factor or self.wanted[i])
+        }
+        return (
+            self.not_finite(noise.values())
+            or checks.covariance_fault(term._replace(noise=noise), self.family.size, self.values)
+            or f"{term.noise_key}: it is not positive semidefinite. Lower the entries off its diagonal."
+        )
+
+    def not_finite(self, entries: Iterable[Entry]) -> str:
+        for entry in entries:
+            if not np.isfinite(value := self.values[entry.node]):
+                return self.missing(entry) or f"{entry}: it comes to {value}. It must be a finite number."
+        return ""
+
+    def missing(self, entry: Entry) -> str:
+        """Blame a missing argument, but only one on the branches that were taken."""
+        program, inputs = self.model.program, self.model.inputs
+        waiting, visited = [entry.node], set()
+        while waiting:
+            if (node := waiting.pop()) in visited:
+                continue
+            visited.add(node)
+            operation, operands, value = program.nodes[node]
+            if operation == "argument" and np.isnan(self.values[node]):
+                if (index := int(value) - 2) < len(inputs):
+                    return f"{entry} needs the input {inputs[index]!r}, which is missing. Fill it in."
+                name = self.model.columns[index - len(inputs)]
+                return f"{entry} needs a first value of {name!r}, and the track has none."
+            if operation == "where" and not np.isnan(condition := self.values[operands[0]]):
+                waiting.append(operands[1 if condition else 2])
+            elif operation != "isnan":
+                waiting.extend(operands)
+        return ""

@@ -1,0 +1,48 @@
+"""Algorithm 1 on its own."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gmmf.errors import GmmfError
+from gmmf.kernels.layout import Floats, Limits, new_mixture, new_reducer
+from gmmf.model import limits
+
+
+def reduce(
+    weights: ArrayLike,
+    means: ArrayLike,
+    covs: ArrayLike,
+    *,
+    min_components: int = 1,
+    max_components: int = 8,
+    threshold: float = 1e-4,
+) -> tuple[Floats, Floats, Floats]:
+    """Reduce a Gaussian mixture by Runnalls' merges, keeping its total weight, mean and covariance.
+
+    The shapes are (k,), (k, n) and (k, n, n), in and out; the result comes heaviest first. The cheapest
+    pair is merged while there are more than `max_components`, or more than `min_components` and the bound
+    on that merge's Kullback-Leibler cost is below `threshold`. Components of zero weight are dropped.
+    """
+    from gmmf.kernels.loader import Shape, kernel
+
+    try:
+        w, m, cov = (np.array(given, np.float64, order="C") for given in (weights, means, covs))
+    except (TypeError, ValueError) as error:
+        raise GmmfError(f"weights, means and covs must be arrays of numbers: {error}") from None
+    if m.ndim != 2 or w.shape != m.shape[:1] or cov.shape != (*m.shape, m.shape[1]):
+        raise GmmfError(
+            f"The shapes are {w.shape}, {m.shape} and {cov.shape}. Give (k,), (k, n) and (k, n, n)."
+        )
+    count, n = m.shape
+    if not (1 <= n <= limits.STATES and 1 <= count <= limits.CANDIDATES):
+        raise GmmfError(f"Give 1 to {limits.CANDIDATES} components of 1 to {limits.STATES} states.")
+    if not (w.min() >= 0 and 0 < w.sum() < np.inf and np.isfinite(m).all()):
+        raise GmmfError("The means must be finite, and the weights finite, not negative and not all zero.")
+    if not (1 <= min_components <= max_components and threshold >= 0):
+        raise GmmfError("Give 1 <= min_components <= max_components, and a threshold of 0 or more.")
+    bounds = Limits(int(min(min_components, count)), int(min(max_components, count)), float(threshold))
+    arguments = (w, m, cov, bounds, new_mixture(n, 0, count), new_reducer(n, count, np.zeros(n)))
+    left = kernel(Shape(n, 1, False), "standalone.reduce_moments", arguments)(*arguments)
+    if left < 0:
+        raise GmmfError(f"covs[{-1 - left}] is not a finite, symmetric, positive semidefinite matrix.")
+    return w[:left], m[:left], cov[:left]

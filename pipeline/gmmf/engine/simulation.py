@@ -1,0 +1,121 @@
+"""Simulated tracks, with their true states."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from gmmf.errors import GmmfError, ModelError
+from gmmf.model import Model
+from gmmf.tracks import Rows, offsets_of
+
+
+def simulate(
+    model: Model,
+    *,
+    trajectories: int | None = None,
+    steps: int | None = None,
+    seed: int = 0,
+    like: Any = None,
+) -> xr.Dataset:
+    """Draw tracks from `model`, with `truth(trajectory, step, state)`.
+
+    `like` is any tracks that `open_tracks` takes. It gives the times, the inputs and which values are missing;
+    its trajectories are used in turn if more are asked for, and cut to `steps`. Without it, t is 1, 2, 3, ...
+    A trajectory depends only on the seed and on its place.
+    """
+    for name, value, least in (("trajectories", trajectories, 1), ("steps", steps, 1), ("seed", seed, 0)):
+        if value is not None and not (isinstance(value, int | np.integer) and value >= least):
+            raise GmmfError(f"{name} is {value!r}. Give a whole number, {least} or more.")
+    if like is not None:
+        template = _rows_like(like, model, trajectories, steps)
+    elif trajectories is None or steps is None:
+        raise GmmfError("Give the numbers of trajectories and steps, or tracks to be like.")
+    else:
+        template = blank_rows(model, trajectories, steps)
+    rows, truth = simulate_rows(model, template, seed=seed)
+    row, units = ("trajectory", "step"), model.spec.units
+    variables: dict[str, Any] = {
+        "length": ("trajectory", rows.lengths),
+        "truth": ((*row, "state"), _padded(truth, rows), {"long_name": "true state"}),
+    }
+    for name in model.columns:
+        if name in (*variables, *row, "state"):
+            raise ModelError(f"Simulated tracks keep the name {name!r} for themselves. Rename that column.")
+        variables[name] = (
+            row,
+            _padded(rows.columns[name], rows),
+            {"units": units[name]} if name in units else {},
+        )
+    coordinates = {
+        "trajectory": rows.ids,
+        "state": list(model.states),
+        "time": (row, _padded(rows.time, rows)),
+    }
+    return xr.Dataset(variables, coordinates, {"gmmf_model": model.to_toml(), "gmmf_seed": str(seed)})
+
+
+def blank_rows(model: Model, trajectories: int, steps: int) -> Rows:
+    """A template with t = 1, 2, 3, ... and everything observed."""
+    if model.inputs:
+        raise ModelError(
+            f"{model.origin or 'The model'} has the inputs {', '.join(model.inputs)}, which a simulation "
+            "cannot make up. Give tracks that hold them, with --like or like=."
+        )
+    return Rows(
+        np.arange(trajectories),
+        np.arange(trajectories + 1, dtype=np.int64) * steps,
+        np.tile(np.arange(1.0, steps + 1), trajectories),
+        dict.fromkeys(model.columns, np.zeros(trajectories * steps)),
+    )
+
+
+def simulate_rows(
+    model: Model, template: Rows, *, seed: int, first: int = 0
+) -> tuple[Rows, NDArray[np.float64]]:
+    """Rows like `template` with drawn observations, and the true states. Trajectory i draws from `first + i`."""
+    from gmmf.engine import setup
+    from gmmf.engine.faults import explain
+    from gmmf.kernels.loader import kernel
+
+    n, p, _ = shape = setup.shape_of(model)
+    tracks, size = setup.tracks_of(template, model), len(template.time)
+    uniform, normal, truth = np.empty((size, 2)), np.empty((size, n + p)), np.empty((size, n))
+    for i, (start, stop) in enumerate(zip(tracks.offsets[:-1], tracks.offsets[1:], strict=True)):
+        random = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(first + i,)))
+        random.random(out=uniform[start:stop])
+        random.standard_normal(out=normal[start:stop])
+    faults = np.zeros((len(template.ids), 2), np.int64)
+    arguments = (setup.system_of(model), tracks, uniform, normal, truth, faults)
+    kernel(shape._replace(nonlinear=False), "simulation.simulate_tracks", arguments)(*arguments)
+    for track in np.flatnonzero(faults[:, 0]).tolist():
+        _, message = explain(model, tracks, template.time, track, *faults[track].tolist())
+        raise ModelError(
+            f"{model.origin or 'The model'} cannot be simulated: trajectory {first + track}, {message}"
+        )
+    drawn = {name: tracks.observed[:, k].copy() for k, name in enumerate(model.observations)}
+    return replace(template, columns={name: template.columns[name] for name in model.inputs} | drawn), truth
+
+
+def _rows_like(like: Any, model: Model, trajectories: int | None, steps: int | None) -> Rows:
+    from gmmf.io.sources import open_source
+
+    source = open_source(like, model)
+    given = source.read(0, min(len(source.ids), trajectories or len(source.ids)))
+    chosen = np.arange(trajectories or len(given.ids)) % len(given.ids)
+    lengths = given.lengths[chosen].clip(max=steps)
+    offsets = offsets_of(lengths)
+    index = np.arange(offsets[-1]) + np.repeat(given.offsets[chosen] - offsets[:-1], lengths)
+    ids = given.ids if len(chosen) == len(given.ids) else np.arange(len(chosen))
+    return Rows(ids, offsets, given.time[index], {name: given.columns[name][index] for name in model.columns})
+
+
+def _padded(values: NDArray[Any], rows: Rows) -> NDArray[Any]:
+    shape = (len(rows.ids), int(rows.lengths.max(initial=0)))
+    if len(values) == shape[0] * shape[1]:
+        return values.reshape(*shape, *values.shape[1:])
+    padded = np.full((*shape, *values.shape[1:]), "NaT" if values.dtype.kind == "M" else np.nan, values.dtype)
+    padded[np.arange(shape[1]) < rows.lengths[:, None]] = values
+    return padded

@@ -1,0 +1,84 @@
+"""Reading and writing the components of a mixture. `layout` describes its fields."""
+
+from typing import NamedTuple
+
+from gmmf.kernels.lanes import Lanes, Tile
+from gmmf.kernels.layout import COUNT, HEADER, MEAN, MODE, ORIGIN, PARENT, TERM, WEIGHT, Fault, Floats
+from gmmf.kernels.memory import gather, load, store, tile
+from gmmf.kernels.options import in_callers_frame, inlined, routine
+
+from .shape import N, P
+
+D = max(N, P)
+"""Room for the outputs of either the process or the measurement."""
+FACTOR = MEAN + N
+SCRATCH = FACTOR + N * N
+
+
+class Gaussian(NamedTuple):
+    """A component in each lane."""
+
+    mean: Tile
+    factor: Tile
+
+
+@in_callers_frame
+def new_gaussian() -> Gaussian:
+    return Gaussian(tile(1, N), tile(N, N))
+
+
+@inlined
+def count(mixture: Floats) -> int:
+    return int(mixture[HEADER, COUNT])
+
+
+@inlined
+def fault(kind: Fault, family: int, term: int, output: int) -> int:
+    return kind.value + 8 * (family + 4 * (output + 32 * term))
+
+
+@inlined
+def read(mixture: Floats, at: int, gaussian: Gaussian) -> None:
+    """The components from `at` on, one in each lane."""
+    for i in range(N):
+        gaussian.mean[i] = load(mixture, MEAN + i, at)
+        for j in range(N):
+            gaussian.factor[i, j] = load(mixture, FACTOR + i * N + j, at) if j >= i else 0.0
+
+
+@inlined
+def read_each(mixture: Floats, which: Lanes, gaussian: Gaussian) -> None:
+    for i in range(N):
+        gaussian.mean[i] = gather(mixture, MEAN + i, which)
+        for j in range(N):
+            gaussian.factor[i, j] = gather(mixture, FACTOR + i * N + j, which) if j >= i else 0.0
+
+
+@inlined
+def write(mixture: Floats, at: int, gaussian: Gaussian) -> None:
+    for i in range(N):
+        store(mixture, MEAN + i, at, gaussian.mean[i])
+        for j in range(N):
+            if j >= i:
+                store(mixture, FACTOR + i * N + j, at, gaussian.factor[i, j])
+
+
+@inlined
+def copy_component(source: Floats, which: int, target: Floats, slot: int) -> None:
+    target[WEIGHT, slot] = source[WEIGHT, which]
+    target[MODE, slot] = source[MODE, which]
+    for i in range(N):
+        target[MEAN + i, slot] = source[MEAN + i, which]
+        for j in range(N):
+            if j >= i:
+                target[FACTOR + i * N + j, slot] = source[FACTOR + i * N + j, which]
+
+
+@routine
+def pass_through(source: Floats, target: Floats) -> None:
+    """A stage in which nothing happens."""
+    for i in range(count(source)):
+        copy_component(source, i, target, i)
+        target[ORIGIN, i] = target[PARENT, i] = i
+        target[TERM, i] = -1
+    target[HEADER, COUNT] = count(source)

@@ -1,0 +1,156 @@
+"""Algorithm 1: merge the cheapest pair, until few enough components are left and the next merge is dear.
+
+Each component keeps a row of costs to those that existed when it was made, and remembers its cheapest
+partner. A merge makes one new row. A row whose partner has since changed is searched again only when it
+comes to the front.
+"""
+
+import math
+
+from gmmf.kernels.lanes import Lanes, numbered, select, smallest, some
+from gmmf.kernels.layout import (
+    COUNT, HEADER, MERGE_COST, MODE, ORIGIN, OWNER, WEIGHT, WIDTH, Floats, Limits, Reducer,
+)  # fmt: skip
+from gmmf.kernels.memory import load, store, tile
+from gmmf.kernels.options import inlined, routine
+
+from .mixture import copy_component, count
+from .pairs import LOG_DETERMINANT, cost, find_resolution, merge, summarise, summarise_carefully
+from .shape import N
+
+_MADE = LOG_DETERMINANT + 1  # by which merge; infinite once the component is gone
+_LOWEST = _MADE + 1  # no cost in the component's row is below this
+_PARTNER = _LOWEST + 1
+_PLACE = _PARTNER + 1  # in the reduced mixture
+
+
+@routine
+def reduce(source: Floats, limits: Limits, negligible: float, reducer: Reducer, target: Floats) -> None:
+    """Reduce `source` into `target`, heaviest first. Weights up to `negligible` are dropped."""
+    pool = reducer.pool
+    _take_in(source, negligible, pool)
+    left, spent = count(pool), 0.0
+    if left > limits.most or (left > limits.least and limits.threshold > 0):
+        tiny = tile(1, N)
+        careful = False
+        for at in range(0, left, WIDTH):
+            careful |= some(summarise(pool, at) & (numbered(at) < left))
+        if careful:
+            find_resolution(pool, tiny)
+            summarise_carefully(pool, 0, left, tiny)
+        _find_costs(reducer, 0, left - 1, careful)
+        while left > limits.least:
+            i, j, bound = _cheapest_pair(reducer)
+            if bound == math.inf or (left <= limits.most and bound >= limits.threshold):
+                break
+            merge(pool, reducer.period, i, j)
+            left, spent = left - 1, spent + bound
+            pool[_MADE, i], pool[_MADE, j] = count(pool) - left, math.inf
+            pool[_LOWEST, j], pool[OWNER, j] = math.inf, i
+            if careful:
+                summarise_carefully(pool, i, i + 1, tiny)
+            elif some(summarise(pool, i) & (numbered(0) == 0.0)):
+                careful = True
+                find_resolution(pool, tiny)
+                summarise_carefully(pool, 0, count(pool), tiny)
+            _find_costs(reducer, i, i + 1, careful)
+    _hand_out(source, pool, target)
+    target[HEADER, MERGE_COST] = spent
+
+
+@inlined
+def _take_in(source: Floats, negligible: float, pool: Floats) -> None:
+    size = 0
+    for i in range(count(source)):
+        source[OWNER, i] = -1
+        if source[WEIGHT, i] > negligible:
+            copy_component(source, i, pool, size)
+            source[OWNER, i] = pool[OWNER, size] = size
+            pool[_MADE, size], pool[_LOWEST, size] = 0, math.inf
+            size += 1
+    store(pool, _MADE, size, math.inf)
+    store(pool, _LOWEST, size, math.inf)
+    pool[HEADER, COUNT] = size
+
+
+@inlined
+def _hand_out(source: Floats, pool: Floats, target: Floats) -> None:
+    size = 0
+    for i in range(count(pool)):
+        if pool[OWNER, i] == i:
+            slot = size
+            while slot and pool[WEIGHT, int(target[ORIGIN, slot - 1])] < pool[WEIGHT, i]:
+                target[ORIGIN, slot] = target[ORIGIN, slot - 1]
+                slot -= 1
+            target[ORIGIN, slot] = i
+            size += 1
+    for slot in range(size):
+        i = int(target[ORIGIN, slot])
+        copy_component(pool, i, target, slot)
+        target[ORIGIN, slot] = pool[_PLACE, i] = slot
+    # A merge keeps the lower index, so each component's owner has its place already.
+    for i in range(count(pool)):
+        pool[_PLACE, i] = pool[_PLACE, int(pool[OWNER, i])]
+    for i in range(count(source)):
+        if source[OWNER, i] >= 0:
+            source[OWNER, i] = pool[_PLACE, int(source[OWNER, i])]
+    target[HEADER, COUNT] = size
+
+
+@routine
+def _find_costs(reducer: Reducer, start: int, stop: int, careful: bool) -> None:
+    """Fill the rows `start:stop`. Of two components that no merge made, the first holds their cost."""
+    pool = reducer.pool
+    for i in range(start, stop):
+        first = 0 if pool[_MADE, i] else i + 1
+        lowest, partner = math.inf, 0.0
+        for at in range(first - first % WIDTH, count(pool), WIDTH):
+            index = numbered(at)
+            allowed = (load(pool, _MADE, at) < math.inf) & (load(pool, MODE, at) == pool[MODE, i])
+            allowed = allowed & (index >= first) & ~(index == i)
+            bound = math.inf
+            if some(allowed):
+                bound = select(allowed, cost(pool, reducer.period, i, at, careful), math.inf)
+            store(reducer.costs, i, at, bound)
+            partner = select(bound < lowest, index, partner)
+            lowest = select(bound < lowest, bound, lowest)
+        pool[_LOWEST, i], pool[_PARTNER, i] = _least(lowest, partner)
+
+
+@inlined
+def _cheapest_pair(reducer: Reducer) -> tuple[int, int, float]:
+    pool = reducer.pool
+    while True:
+        lowest, row = math.inf, 0.0
+        for at in range(0, count(pool), WIDTH):
+            bound = load(pool, _LOWEST, at)
+            row = select(bound < lowest, numbered(at), row)
+            lowest = select(bound < lowest, bound, lowest)
+        least, which = _least(lowest, row)
+        if least == math.inf:
+            return 0, 0, least
+        i = int(which)
+        j = int(pool[_PARTNER, i])
+        if pool[_MADE, j] <= pool[_MADE, i]:
+            return min(i, j), max(i, j), least
+        _search_again(reducer, i)
+
+
+@inlined
+def _search_again(reducer: Reducer, i: int) -> None:
+    pool = reducer.pool
+    first = 0 if pool[_MADE, i] else i + 1
+    lowest, partner = math.inf, 0.0
+    for at in range(first - first % WIDTH, count(pool), WIDTH):
+        bound = load(reducer.costs, i, at)
+        better = (bound < lowest) & (load(pool, _MADE, at) <= pool[_MADE, i])
+        partner = select(better, numbered(at), partner)
+        lowest = select(better, bound, lowest)
+    pool[_LOWEST, i], pool[_PARTNER, i] = _least(lowest, partner)
+
+
+@inlined
+def _least(values: Lanes, indices: Lanes) -> tuple[float, float]:
+    """The least value and its index; the lowest index among equals."""
+    least = smallest(values)
+    return least, smallest(select(values == least, indices, math.inf))

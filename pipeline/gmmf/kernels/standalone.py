@@ -1,0 +1,41 @@
+"""Algorithm 1 on a mixture given by its covariances."""
+
+from gmmf.kernels.layout import COUNT, HEADER, MEAN, MODE, WEIGHT, Floats, Limits, Reducer
+from gmmf.kernels.memory import scalar_tile
+from gmmf.kernels.options import entry
+
+from .mixture import FACTOR, D, count
+from .reduction import reduce
+from .shape import N
+from .terms import FACTOR_ROWS, factorise
+
+
+@entry
+def reduce_moments(
+    weights: Floats, means: Floats, covs: Floats, limits: Limits, mixture: Floats, reducer: Reducer
+) -> int:
+    """Reduce in place, and return how many components are left; or -1 - c if `covs[c]` is no covariance."""
+    rows, factor = scalar_tile(FACTOR_ROWS, D), scalar_tile(D, D)
+    for c in range(len(weights)):
+        for i in range(N):
+            for k in range(N):
+                rows[i, k] = covs[c, i, k]
+        if not factorise(rows, N, N, False, factor):
+            return -1 - c
+        mixture[WEIGHT, c], mixture[MODE, c] = weights[c], 0
+        for i in range(N):
+            mixture[MEAN + i, c] = means[c, i]
+            for k in range(N):
+                mixture[FACTOR + i * N + k, c] = factor[i, k]
+    mixture[HEADER, COUNT] = len(weights)
+    reduce(mixture, limits, 0.0, reducer, mixture)
+    for c in range(count(mixture)):
+        weights[c] = mixture[WEIGHT, c]
+        for k in range(N):
+            means[c, k] = mixture[MEAN + k, c]
+            for m in range(N):
+                total = 0.0
+                for i in range(min(k, m) + 1):
+                    total += mixture[FACTOR + i * N + k, c] * mixture[FACTOR + i * N + m, c]
+                covs[c, k, m] = total
+    return count(mixture)
