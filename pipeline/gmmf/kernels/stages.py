@@ -5,7 +5,7 @@ import math
 from gmmf.kernels.layout import (
     FUNCTION, HEADER, LOG_LIKELIHOOD, WEIGHT, Floats, Limits, Splitting, System, Terms, Tracks, Workspace,
 )  # fmt: skip
-from gmmf.kernels.options import in_callers_frame, inlined
+from gmmf.kernels.options import inlined, routine
 
 from .mixture import count, pass_through
 from .reduction import reduce
@@ -15,7 +15,7 @@ from .steps import SMALLEST_WEIGHT, draw_up_prior, predict, update
 from .terms import EVERY_OUTPUT, prepare, refresh
 
 
-@in_callers_frame
+@routine
 def predict_row(system: System, tracks: Tracks, track: int, row: int, work: Workspace) -> int:
     """From `work.filtered` of the row before to `work.predicted`. Return the fault, if any."""
     limits, failure = system.predicted, 0
@@ -40,7 +40,7 @@ def predict_row(system: System, tracks: Tracks, track: int, row: int, work: Work
     return failure
 
 
-@in_callers_frame
+@routine
 def update_row(system: System, tracks: Tracks, row: int, work: Workspace) -> int:
     """From `work.predicted` to `work.filtered`. Return the fault, if any."""
     terms, y, gap = system.measurement, tracks.observed[row], tracks.sensor_gap[row]

@@ -1,0 +1,59 @@
+"""The exact posterior: for every path of components, one joint Gaussian of all states, conditioned at once."""
+
+from itertools import product
+
+import numpy as np
+from scipy.linalg import block_diag
+from scipy.stats import multivariate_normal
+
+from tests.oracles.dense import moments
+
+
+def _path_chance(fields, family, path):
+    chain = fields.get("switching", {}).get(family)
+    return np.prod(
+        [chain[path[t - 1]][j] if t and chain is not None else fields[family][j]["weight"] for t, j in enumerate(path)]
+    )
+
+
+def condition(prior, steps, sensors, ys):
+    """The likelihood, and each row's mean and covariance, given one term for each step and for each row."""
+    n, rows = len(prior["mean"]), len(ys)
+    mean, reach = [prior["mean"]], [np.eye(n, n * rows)]
+    for t, term in enumerate(steps):
+        mean.append(term["matrix"] @ mean[-1] + term["offset"])
+        reach.append(term["matrix"] @ reach[-1] + np.eye(n, n * rows, n * (t + 1)))
+    mean, reach, seen = np.concatenate(mean), np.vstack(reach), ~np.isnan(ys.ravel())
+    cov = reach @ block_diag(prior["cov"], *(term["cov"] for term in steps)) @ reach.T
+    C = block_diag(*(term["matrix"] for term in sensors))[seen]
+    S = C @ cov @ C.T + block_diag(*(term["cov"] for term in sensors))[np.ix_(seen, seen)]
+    error = (ys.ravel() - np.concatenate([term["offset"] for term in sensors]))[seen] - C @ mean
+    gain = np.linalg.solve(S, C @ cov).T
+    mean, cov = mean + gain @ error, cov - gain @ S @ gain.T
+    blocks = np.array([cov[t * n : (t + 1) * n, t * n : (t + 1) * n] for t in range(rows)])
+    return multivariate_normal(cov=S).pdf(error), mean.reshape(rows, n), blocks
+
+
+def smooth(fields, ys):
+    """The smoothed variables, the total log-likelihood, and each row's whole mixture."""
+    rows, process, measurement = len(ys), fields["process"], fields["measurement"]
+    mixtures = [[] for _ in ys]
+    led, made = np.zeros((rows, len(process))), np.zeros((rows, len(measurement)))
+    for prior, js, ks in product(
+        fields["prior"], product(range(len(process)), repeat=rows - 1), product(range(len(measurement)), repeat=rows)
+    ):
+        likelihood, means, covs = condition(prior, [process[j] for j in js], [measurement[k] for k in ks], ys)
+        w = likelihood * prior["weight"] * _path_chance(fields, "process", js) * _path_chance(fields, "measurement", ks)
+        led[np.arange(1, rows), list(js)] += w
+        made[np.arange(rows), ks] += w
+        for mixture, m, P in zip(mixtures, means, covs, strict=True):
+            mixture.append({"w": w, "m": m, "P": P})
+    total, led[0] = made[0].sum(), np.nan
+    means, covs = zip(*map(moments, mixtures), strict=True)
+    variables = {
+        "smoothed_mean": np.array(means),
+        "smoothed_cov": np.array(covs),
+        "smoothed_process_probability": led / total,
+        "smoothed_measurement_probability": made / total,
+    }
+    return variables, np.log(total), [[c | {"w": c["w"] / total} for c in mixture] for mixture in mixtures]
