@@ -1,0 +1,1 @@
+"""What an analyst does with a result: the `.gmmf` accessor, metrics, plots and the report."""

@@ -1,0 +1,162 @@
+"""Checks of a model against its data that need no truth."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from gmmf.analysis import stored
+from gmmf.analysis.mixture import Array
+from gmmf.errors import GmmfError
+from gmmf.model import Model
+from gmmf.tracks import Rows, offsets_of
+
+RARE = 0.001
+"""The two-sided tail probability past which a residual marks an outlier."""
+
+
+def residuals(result: xr.Dataset) -> xr.DataArray:
+    """Probability-integral-transform residuals: independent and uniform on (0, 1) under a correct model.
+
+    Each is P(Y <= y), given the earlier rows and the earlier observed columns of its own row. The filter is
+    run again to find them, so they need whole trajectories but no stored mixtures.
+    """
+    model, step = stored.model_of(result), stored.step_dim(result)
+    stored.check_whole(result, "observation", *(["input"] if model.inputs else []))
+    time = xr.DataArray(result["time"].variable.to_base_variable())
+    arrays = [time, stored.real_rows(result), stored.variable(result, "length")]
+    arrays += [stored.variable(result, name) for name in ("observed", "inputs")[: 1 + bool(model.inputs)]]
+    core = [[step], [step], [], [step, "observation"], [step, "input"]][: len(arrays)]
+    found = xr.apply_ufunc(
+        _residuals,
+        *(a.chunk(dict.fromkeys(dims, -1)) if a.chunks else a for a, dims in zip(arrays, core, strict=True)),
+        kwargs={"model": model},
+        input_core_dims=core,
+        output_core_dims=[[step, "observation"]],
+        dask="parallelized",
+        output_dtypes=[float],
+        dask_gufunc_kwargs={"allow_rechunk": True},
+        keep_attrs=False,
+    )
+    found = found.assign_coords(result["observed"].coords).rename("residual")
+    return found.assign_attrs(long_name="probability integral transform of the observation")
+
+
+def _residuals(
+    time: NDArray[Any], real: NDArray[np.bool_], length: Any, observed: Array, *inputs: Array, model: Model
+) -> Array:
+    from gmmf.engine.block import predictive_cdf
+
+    if ((time == time).sum(axis=-1) != length).any() or (time[..., 1:] < time[..., :-1]).any():
+        raise GmmfError(
+            "residuals need every row of a trajectory, in order, but the steps were sliced. "
+            "Take the residuals first, and slice those."
+        )
+    found = np.full(observed.shape, np.nan)
+    if real.any():
+        columns = {name: observed[..., i][real] for i, name in enumerate(model.observations)}
+        columns |= {name: inputs[0][..., i][real] for i, name in enumerate(model.inputs)}
+        lengths = np.atleast_1d(real.sum(axis=-1))
+        times = time[real].astype("datetime64[ns]" if time.dtype.kind == "M" else float)
+        found[real] = predictive_cdf(
+            Rows(np.arange(len(lengths)), offsets_of(lengths), times, columns), model
+        )
+    return found
+
+
+def residual_autocorrelation(result: xr.Dataset, lags: int = 20) -> xr.DataArray:
+    """The autocorrelation of each trajectory's residuals, at lags of 1 to `lags` observed values."""
+    check_lags(lags)
+    found = xr.apply_ufunc(
+        autocorrelation,
+        residuals(result),
+        kwargs={"lags": lags},
+        input_core_dims=[[stored.step_dim(result)]],
+        output_core_dims=[["lag"]],
+        dask="parallelized",
+        output_dtypes=[float],
+        dask_gufunc_kwargs={"output_sizes": {"lag": lags}},
+        keep_attrs=False,
+    )
+    return found.assign_coords(lag=np.arange(1, lags + 1)).rename("autocorrelation")
+
+
+def check_lags(lags: int) -> None:
+    if not isinstance(lags, int | np.integer) or lags < 1:
+        raise GmmfError(f"lags: {lags!r} will not do. Give a whole number, 1 or more.")
+
+
+def lagged_products(values: Array, lags: int) -> tuple[Array, Array]:
+    """Sums of products of residuals 0 to `lags` apart along the last axis, and how many each sum has.
+
+    They are taken about 1/2, the mean under a correct model: a short track's own mean would bias them.
+    """
+    packed = np.take_along_axis(values, np.argsort(np.isnan(values), axis=-1, kind="stable"), axis=-1)
+    centred, steps = np.nan_to_num(packed - 0.5), values.shape[-1]
+    sums = [
+        (centred[..., lag:] * centred[..., : max(steps - lag, 0)]).sum(axis=-1) for lag in range(lags + 1)
+    ]
+    pairs = (~np.isnan(values)).sum(axis=-1)[..., None] - np.arange(lags + 1)
+    return np.stack(sums, axis=-1), np.maximum(pairs, 0.0)
+
+
+def correlation_of(sums: Array, pairs: Array) -> Array:
+    with np.errstate(invalid="ignore"):
+        return np.where(pairs[..., 1:] > 0, sums[..., 1:] / sums[..., :1], np.nan)
+
+
+def autocorrelation(values: Array, lags: int) -> Array:
+    return correlation_of(*lagged_products(values, lags))
+
+
+def outliers(
+    result: xr.Dataset, *, components: str | Sequence[str] | None = None, stage: str | None = None
+) -> xr.DataArray:
+    """True on the rows that more likely than not came from one of the measurement `components`.
+
+    By default those are all but the heaviest. Under a model with one measurement component, a row is an
+    outlier when a residual falls in the outer 0.1%.
+    """
+    model, stage = stored.model_of(result), stored.stage_of(result, stage)
+    names = model.measurement.names
+    if components is None and len(names) == 1:
+        found = extreme(residuals(result))
+    else:
+        if stage == "predicted":
+            raise GmmfError('the predicted stage has not seen the row. Give stage="filtered" or "smoothed".')
+        if components is None:
+            components = [name for name in names if name != _usual(model)]
+        components = [components] if isinstance(components, str) else list(components)
+        stored.check_names("measurement component", components, names)
+        shares = stored.variable(result, f"{stage}_measurement_probability")
+        chance = shares.sel(measurement_component=components).sum("measurement_component")
+        found = (chance > 0.5) & stored.variable(result, "observed").notnull().any("observation")
+    return found.rename("outlier").drop_attrs(deep=False)
+
+
+def extreme(residual: xr.DataArray) -> xr.DataArray:
+    return (abs(residual - 0.5) > (1 - RARE) / 2).any("observation")
+
+
+def _usual(model: Model) -> str:
+    """The heaviest measurement component, or the first if the weights change from row to row."""
+    nodes = [entry.node for entry in model.measurement.weights[0]]
+    if not all(model.is_fixed(node) for node in nodes):
+        return model.measurement.names[0]
+    return model.measurement.names[int(np.argmax(model.program.evaluate(model.arguments())[nodes]))]
+
+
+def costly_merges(result: xr.Dataset, *, above: float = 0.1, stage: str | None = None) -> xr.DataArray:
+    """True where a mixture is at `max_components` and its merges cost more than `above` nats.
+
+    Every stage is looked at unless one is named. Raising the cap may change the answer on these rows.
+    """
+    reduction, named = stored.model_of(result).spec.reduction, stored.stage_of(result, stage)
+    found = xr.DataArray(False)
+    for each in [named] if stage else stored.stages_of(result):
+        _, cap, threshold = reduction.of(each)
+        cost, count = (stored.variable(result, f"{each}_{name}") for name in ("merge_cost", "count"))
+        found = found | ((count >= cap) & (cost > max(above, threshold)))
+    return found.rename("costly_merge").drop_attrs(deep=False)

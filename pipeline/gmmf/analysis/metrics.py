@@ -1,0 +1,171 @@
+"""How close a posterior is to the truth. Studies and the accessor share this code."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gmmf.analysis import joint, stored
+from gmmf.analysis.marginal import Marginal
+from gmmf.analysis.mixture import Array, Mixture, has_posterior, over_rows, wrap
+from gmmf.errors import GmmfError, GmmfWarning
+
+MEANINGS = {
+    "rmse": "root mean square error of the posterior mean",
+    "nees": "mean normalised estimation error squared",
+    "log_score": "mean log density of the truth under the mixture",
+    "coverage": "share of rows whose credible interval holds the truth",
+    "log_likelihood": "log-likelihood of the observations",
+    "components": "mean number of components",
+}
+
+
+def metrics(
+    result: xr.Dataset, truth: xr.Dataset | xr.DataArray, *, level: float = 0.95, stage: str | None = None
+) -> xr.Dataset:
+    """Each trajectory's `rmse`, `nees`, `log_score`, `coverage`, `log_likelihood` and mean `components`.
+
+    `truth` is what `gmmf.simulate` returns, or a DataArray on the result's rows whose `state` dimension names
+    some or all of the states. Rows where it is NaN are passed over. A failed trajectory scores NaN.
+    """
+    stored.check_level(level)
+    stage = stored.stage_of(result, stage)
+    if not has_posterior(result, stage):
+        warnings.warn(
+            'log_score and coverage are left out: they need the components, which store = "moments" drops.',
+            GmmfWarning,
+            stacklevel=3,
+        )
+    rows = by_row(result, lined_up(truth, result), level, stage)
+    steps = [dim for dim in rows["nees"].dims if dim != "trajectory"]
+    found = by_trajectory(rows, lambda values: values.sum(steps))
+    if "status" in result:
+        found = found.where(result["status"] == 0)
+    for name, values in found.items():
+        values.attrs = {"long_name": MEANINGS[str(name)]}
+    return found.assign_attrs(stage=stage, level=level)
+
+
+def by_row(result: xr.Dataset, truth: xr.DataArray, level: float, stage: str) -> xr.Dataset:
+    """What each row adds to each metric; NaN where it adds nothing."""
+    states = [str(state) for state in truth["state"].values]
+
+    def apply(function: Callable[..., Array], *, each_state: bool, moments: bool) -> xr.DataArray:
+        sizes: Any = {"state": len(states)} if each_state else {}
+        return over_rows(function, result, stage, states, truth, sizes=sizes, moments=moments)
+
+    found = {
+        "rmse": apply(_squared_error, each_state=True, moments=True),
+        "nees": apply(_nees, each_state=False, moments=f"{stage}_weight" not in result),
+    }
+    if has_posterior(result, stage):
+        found["log_score"] = apply(_log_score, each_state=False, moments=False)
+        found["coverage"] = apply(lambda *given: _covered(*given, level), each_state=True, moments=False)
+    count = stored.variable(result, f"{stage}_count")
+    found["log_likelihood"] = stored.variable(result, "log_likelihood")
+    found["components"] = count.where((count > 0) & stored.real_rows(result))
+    return xr.Dataset(found)
+
+
+def by_trajectory(rows: xr.Dataset, total: Callable[[xr.Dataset], xr.Dataset]) -> xr.Dataset:
+    """Reduce `by_row`, given what sums over the rows of each trajectory."""
+    sums, counts = total(rows.fillna(0.0)), total(rows.notnull().astype(float))
+    found = sums / counts.where(counts > 0)
+    return found.assign(rmse=found["rmse"] ** 0.5, log_likelihood=sums["log_likelihood"])
+
+
+def _squared_error(mixture: Mixture, truth: Array) -> Array:
+    return wrap(truth - mixture.centre, mixture.periods) ** 2
+
+
+def _nees(mixture: Mixture, truth: Array) -> Array:
+    return joint.squared_distance(joint.collapsed(mixture), truth)
+
+
+def _log_score(mixture: Mixture, truth: Array) -> Array:
+    """A state of which the whole mixture is certain would make every score infinite, so it does not count."""
+    certain = joint.conditionals(joint.collapsed(mixture), truth[:, None]).sd == 0
+    return joint.log_density(mixture, truth[:, None], certain)[:, 0]
+
+
+def _covered(mixture: Mixture, truth: Array, level: float) -> Array:
+    """The truth is inside the interval when neither tail beyond it is too small, which needs no quantile."""
+    found, tail = np.empty_like(truth), (1 - level) / 2
+    for i, values in enumerate(truth.T):
+        # The slack lets a state that is known exactly differ from the truth by rounding.
+        cdf = Marginal(mixture, i).cdf(values[:, None] + 1e-13 * np.abs(values[:, None]) * [1, -1])
+        found[:, i] = np.where(np.isnan(values), np.nan, (cdf[:, 0] >= tail) & (cdf[:, 1] <= 1 - tail))
+    return found
+
+
+def lined_up(truth: xr.Dataset | xr.DataArray, result: xr.Dataset) -> xr.DataArray:
+    """The truth of the result's own states, trajectories and rows."""
+    if isinstance(truth, xr.Dataset) and "truth" in truth:
+        truth = truth["truth"]
+    if isinstance(truth, xr.DataArray) and "state" in truth.coords and "state" not in truth.dims:
+        truth = truth.expand_dims("state", axis=-1)
+    if not isinstance(truth, xr.DataArray) or "state" not in truth.coords:
+        raise GmmfError(
+            "truth: give what gmmf.simulate returns, or a DataArray with a labelled state dimension."
+        )
+    known = stored.model_of(result).states
+    states = [state for state in truth["state"].values.tolist() if state in known]
+    if not states:
+        raise GmmfError(f"truth: none of its states is the result's. Label them from: {', '.join(known)}.")
+    truth = truth.sel(state=states)
+    if "trajectory" in truth.indexes and "trajectory" in result.coords:
+        ids = result["trajectory"].variable
+        at = truth.indexes["trajectory"].astype(str).get_indexer(np.atleast_1d(ids.values).astype(str))
+        if (at < 0).any():
+            absent = np.atleast_1d(ids.values)[at < 0].tolist()[0]
+            raise GmmfError(
+                f"truth: it has no trajectory {absent!r}. Select the ones it has from the result."
+            )
+        truth = truth.isel(trajectory=at if ids.ndim else at[0]).assign_coords(trajectory=ids)
+    truth = _on_rows(truth, result)
+    if extra := set(truth.dims) - set(result["time"].dims) - {"state"}:
+        raise GmmfError(
+            f"truth: it has the dimension {extra.pop()}, and the result has not. Slice both alike."
+        )
+    return truth
+
+
+def _on_rows(truth: xr.DataArray, result: xr.Dataset) -> xr.DataArray:
+    time = stored.variable(result, "time")
+    step = next((dim for dim in time.dims if dim != "trajectory"), None)
+    own = next((dim for dim in ("step", "time") if dim in truth.dims), None)
+    if step is None or own is None:
+        return truth
+    their_time = truth["time"].variable if "time" in truth.coords else None
+    truth = truth.drop_vars(["time", "step"], errors="ignore")
+    if their_time is None:
+        if truth.sizes[own] != time.sizes[step]:
+            raise GmmfError(
+                f"truth: it has {truth.sizes[own]} steps, and the result {time.sizes[step]}. Slice both alike."
+            )
+        return truth.rename({own: step})
+
+    # The truth has a row either for each of the result's rows, or for each but the added ones.
+    ours = time.variable.compute()
+    truth, their_time = truth.rename({own: "_"}), xr.DataArray(their_time.compute().to_base_variable())
+    their_time = their_time.rename({own: "_"}).variable
+    for wanted in (ours.notnull(), stored.real_rows(result).variable.compute()):
+        at = (wanted.cumsum(step) - 1).clip(0, truth.sizes["_"] - 1).to_base_variable()
+        rows = {"_": at}
+        if "trajectory" in truth.dims and "trajectory" in at.dims:
+            rows["trajectory"] = xr.Variable("trajectory", np.arange(at.sizes["trajectory"]))
+        theirs = their_time.isel(rows, missing_dims="ignore")
+        if theirs.dtype.kind == ours.dtype.kind and (_same_times(theirs, ours) | ~wanted).all():
+            values = truth.variable.compute().isel(rows).where(wanted.to_base_variable())
+            return xr.DataArray(values, coords={"state": truth["state"].values})
+    raise GmmfError(
+        "truth: its times are not the result's. Slice both alike, or interpolate it to result.time."
+    )
+
+
+def _same_times(a: xr.Variable, b: xr.Variable) -> xr.Variable:
+    """Up to the rounding that dates suffer in a file."""
+    a, b = a.to_base_variable(), b.to_base_variable()
+    return abs(a - b) <= (np.timedelta64(1, "us") if a.dtype.kind == "M" else 1e-12 * abs(b))

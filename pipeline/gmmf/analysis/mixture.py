@@ -1,0 +1,181 @@
+"""A stage's mixtures as plain arrays, and the one way that array maths is applied to a labelled result."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from gmmf.analysis.stored import check_names, check_whole, model_of, variable
+from gmmf.errors import GmmfError
+
+Array = NDArray[np.float64]
+
+WIDEST = 1.2
+"""An angle whose standard deviation is this many periods is uniform, to 1e-12."""
+_BATCH = 2_000_000
+"""Numbers in one temporary array."""
+
+
+class Mixture(NamedTuple):
+    """One mixture for each row, with no padding."""
+
+    weight: Array
+    """(rows, components)"""
+    mean: Array
+    """(rows, components, states)"""
+    factor: Array
+    """(rows, components, any, states): U, with covariance U'U."""
+    centre: Array
+    """(rows, states): the mean of the whole mixture. An angle is read within half a turn of it."""
+    periods: Array
+    """(states,): 0 for a state that is no angle."""
+
+
+def wrap(difference: Array, period: Any) -> Array:
+    """The shortest equivalent of a difference of angles. A period of 0 leaves it alone."""
+    return difference - period * np.floor(difference / np.where(period, period, np.inf) + 0.5)
+
+
+def turns(sd: Array, period: Any) -> NDArray[np.int64]:
+    """How many turns to each side hold any of the mass of a wrapped normal."""
+    return np.ceil(8.5 * np.minimum(sd / np.where(period, period, np.inf), WIDEST)).astype(np.int64)
+
+
+def factor_of(cov: Array) -> Array:
+    """Cholesky's upper factor, with a row of zeros for a state that the earlier ones determine."""
+    rest, factor = cov.copy(), np.zeros_like(cov)
+    for i in range(cov.shape[-1]):
+        pivot = rest[..., i, i]
+        root = np.sqrt(np.where(pivot > 1e-14 * cov[..., i, i], pivot, np.inf))
+        factor[..., i, i:] = rest[..., i, i:] / root[..., None]
+        rest -= factor[..., i, :, None] * factor[..., i, None, :]
+    return factor
+
+
+def has_posterior(result: xr.Dataset, stage: str) -> bool:
+    """Whether the result holds the stage's whole distribution, as moments do for one component."""
+    model = model_of(result)
+    whole_prior = stage == "predicted" and len(model.prior.terms) > 1
+    capped = model.spec.reduction.of(stage)[1] == 1 and not whole_prior
+    return f"{stage}_weight" in result or model.is_gaussian or capped
+
+
+def check_posterior(result: xr.Dataset, stage: str) -> None:
+    if has_posterior(result, stage):
+        return
+    if model_of(result).spec.output.store == "mixtures":
+        variable(result, f"{stage}_weight")
+    raise GmmfError(
+        'this needs the components of the mixture, but the run had store = "moments" and kept only their '
+        'mean and covariance. Run it again with store = "mixtures" under [output].'
+    )
+
+
+def over_rows(
+    function: Callable[..., Array],
+    result: xr.Dataset,
+    stage: str,
+    states: Sequence[str],
+    *given: xr.DataArray,
+    sizes: Mapping[Hashable, int],
+    moments: bool = False,
+) -> xr.DataArray:
+    """Apply `function(mixture, *given)`, which returns (rows, *sizes), to the mixture of `states`.
+
+    It is lazy when the result is, and NaN on rows that hold no mixture. Each of `given` reaches the function
+    with one leading axis of rows. With `moments`, the mixture is the Gaussian of its mean and covariance.
+    """
+    model = model_of(result)
+    check_names("state", states, model.states)
+    check_whole(result, "state", "state2")
+    if not moments:
+        check_posterior(result, stage)
+    moments = moments or f"{stage}_weight" not in result
+    # Our own names for the stored axes leave theirs free for `given` and `sizes`.
+    ours = {"component": "_k", "state": "_i", "state2": "_j"}
+    columns = [model.states.index(state) for state in states]
+
+    def stored(name: str, *cut: str) -> xr.DataArray:
+        array = variable(result, f"{stage}_{name}").isel(dict.fromkeys(cut, columns))
+        array = array.drop_vars(list(ours), errors="ignore")
+        return array.rename({dim: ours[str(dim)] for dim in array.dims if dim in ours})
+
+    arrays = [stored("mean", "state")]
+    row_dims = [dim for dim in arrays[0].dims if dim != "_i"]
+    if moments:
+        arrays.append(stored("cov", "state", "state2"))
+        core: list[list[Hashable]] = [["_i"], ["_i", "_j"]]
+    else:
+        if "component" not in result.dims:
+            raise GmmfError("one component was selected, and this needs the whole mixture. Keep them all.")
+        arrays += [stored("weight"), stored("component_mean", "state")]
+        arrays.append(stored("component_sqrt_cov", "state2").rename(_i="_r", _j="_i"))
+        core = [["_i"], ["_k"], ["_k", "_i"], ["_k", "_r", "_i"]]
+    held = len(arrays)
+    core += [[dim for dim in array.dims if dim not in row_dims] for array in given]
+    arrays += [array.reset_coords(drop=True) for array in given]
+    periods = np.array([model.spec.angles.get(state, 0.0) for state in states])
+    shape = tuple(sizes.values())
+    ranks = [len(dims) for dims in core]
+
+    def chunk(*values: Array) -> Array:
+        lead = values[0].shape[:-1]
+        flat = []
+        for value, rank in zip(values, ranks, strict=True):
+            own = np.shape(value)[np.ndim(value) - rank :]
+            flat.append(np.broadcast_to(value, lead + own).reshape(int(np.prod(lead)), *own))
+        centre = flat[0]
+        if moments:
+            weight = np.where(np.isnan(centre[:, :1]), np.nan, 1.0)
+            parts = weight, centre[:, None], factor_of(flat[1])[:, None]
+        else:
+            parts = flat[1], flat[2], flat[3]
+        return _in_batches(function, Mixture(*parts, centre, periods), flat[held:], shape).reshape(
+            lead + shape
+        )
+
+    pairs = zip(arrays, core, strict=True)
+    try:
+        whole = xr.align(*(a.chunk(dict.fromkeys(d, -1)) if a.chunks else a for a, d in pairs), join="exact")
+    except ValueError as error:
+        raise GmmfError(f"the values do not line up with the result ({error}). Slice both alike.") from None
+    return xr.apply_ufunc(
+        chunk,
+        *whole,
+        input_core_dims=core,
+        output_core_dims=[list(sizes)],
+        dask="parallelized",
+        output_dtypes=[float],
+        dask_gufunc_kwargs={"output_sizes": dict(sizes), "allow_rechunk": True},
+        keep_attrs=False,
+    ).assign_coords({name: at for name, at in arrays[0].coords.items() if name not in sizes})
+
+
+def _in_batches(
+    function: Callable[..., Array], padded: Mixture, given: list[Array], shape: tuple[int, ...]
+) -> Array:
+    """Rows go together when they are alike in size, so none pays for, or depends on, its neighbours."""
+    out = np.full((len(padded.weight), *shape), np.nan)
+    live = padded.weight > 0
+    widths = (live * np.arange(1, live.shape[1] + 1)).max(axis=1, initial=0)
+    reaches = np.zeros_like(widths)
+    if padded.periods.any():
+        sd = np.sqrt(np.nansum(padded.factor**2, axis=2))
+        reaches = turns(sd, padded.periods).max(axis=(1, 2), initial=0)
+    kinds = widths * 100 + reaches
+    for kind in np.unique(kinds[widths > 0]):
+        width, reach = divmod(int(kind), 100)
+        alike = np.flatnonzero(kinds == kind)
+        each = width * (2 * reach + 1) * max(int(np.prod(shape)), 32) * len(padded.periods)
+        for rows in np.array_split(alike, min(len(alike), 1 + len(alike) * each // _BATCH)):
+            # An empty slot among the live ones becomes a weightless copy of the last.
+            slots = rows[:, None], np.where(live[rows, :width], np.arange(width), width - 1)
+            weight = padded.weight[slots] * live[rows, :width]
+            weight /= weight.sum(axis=1, keepdims=True)
+            batch = Mixture(
+                weight, padded.mean[slots], padded.factor[slots], padded.centre[rows], padded.periods
+            )
+            out[rows] = function(batch, *(values[rows] for values in given))
+    return out

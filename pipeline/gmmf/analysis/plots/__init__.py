@@ -1,0 +1,19 @@
+"""Plots that take and return matplotlib axes. Matplotlib is imported only when one is drawn."""
+
+from gmmf.analysis.plots.checks import plot_autocorrelation, plot_residuals
+from gmmf.analysis.plots.figures import overview
+from gmmf.analysis.plots.plane import plot_track
+from gmmf.analysis.plots.series import plot_density, plot_state
+from gmmf.analysis.plots.snapshot import plot_mixture
+from gmmf.analysis.plots.study import plot_study
+
+__all__ = [
+    "overview",
+    "plot_autocorrelation",
+    "plot_density",
+    "plot_mixture",
+    "plot_residuals",
+    "plot_state",
+    "plot_study",
+    "plot_track",
+]

@@ -1,0 +1,151 @@
+"""A track in the plane of two states, or on the map."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gmmf.analysis import stored
+from gmmf.analysis.mixture import Array, factor_of, wrap
+from gmmf.analysis.plots import common
+from gmmf.analysis.plots.common import ESTIMATE, TRUTH, Axes
+from gmmf.analysis.plots.series import with_truth
+from gmmf.errors import GmmfError
+from gmmf.io.geographic import position_states
+from gmmf.model import Model
+
+_ELLIPSE_ROWS = 60
+
+
+def plot_track(
+    result: xr.Dataset,
+    x: str | None = None,
+    y: str | None = None,
+    *,
+    trajectory: Any = None,
+    stage: str | None = None,
+    level: float = 0.95,
+    truth: xr.Dataset | xr.DataArray | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The mean path, with its components' `level` ellipses, the observations and the likely outliers.
+
+    With no states named, a geographic result is drawn in longitude and latitude, and any other in the two
+    states that look like a position.
+    """
+    from matplotlib.collections import PolyCollection
+
+    stored.check_level(level)
+    model, stage = stored.model_of(result), stored.stage_of(result, stage)
+    pair = _pair(model, x, y)
+    stored.check_whole(result, "state", "state2")
+    track = common.drawable(with_truth(result, trajectory, truth), None, stage)
+    on_map = (
+        x is None and "projection" in track and bool(track["projection"].item() and position_states(model))
+    )
+    mean = track[f"{stage}_mean"].sel(state=pair).values
+    place = _to_degrees(track["projection"].item()) if on_map else np.asarray
+    periods = np.array([360.0, 0.0] if on_map else [model.spec.angles.get(state, 0.0) for state in pair])
+    path = np.column_stack([common.unwrapped(*each) for each in zip(place(mean).T, periods, strict=True)])
+
+    def near(points: Array, rows: Any = slice(None)) -> Array:
+        placed = place(points)
+        return np.where(periods > 0, path[rows] + wrap(placed - path[rows], periods), placed)
+
+    ax = common.axes(ax, (6.5, 5.5))
+    ax.plot(*path.T, color=ESTIMATE, lw=1.1, zorder=3, label=f"{stage} mean")
+    ax.plot(*path[~np.isnan(path[:, 0])][0], "o", color="white", mec="black", ms=6, zorder=5, label="start")
+    outlines, weights = [], []
+    for row in _spread_along(mean):
+        for weight, centre, factor in components(track.isel(time=row), stage, pair):
+            outlines.append(near(common.ellipse(centre, factor, level), row))
+            weights.append(weight)
+    shades = {"alpha": 0.25 * np.sqrt(weights), "facecolor": ESTIMATE, "edgecolor": ESTIMATE, "lw": 0.5}
+    ax.add_collection(PolyCollection(outlines, label=f"{100 * level:g}% ellipses", **shades), autolim=False)
+    core, loose = [path], [np.concatenate(outlines)]
+    if truth is not None:
+        core.append(near(track["truth"].sel(state=pair).values))
+        ax.plot(*core[-1].T, "--", color=TRUTH, lw=1.2, zorder=4, label="truth")
+    seen = [common.observation_of(model, state) for state in pair]
+    if all(seen):
+        loose.append(near(track["observed"].sel(observation=seen).values))
+        common.draw_observations(ax, track, *loose[-1].T)
+    elif "outlier" in track and track["outlier"].any():
+        at = path[track["outlier"].values].T
+        ax.plot(*at, "x", color=common.OUTLIER, ms=5, zorder=4, label="row with a likely outlier")
+
+    ranges = [common.limits([each[:, i] for each in core], *(each[:, i] for each in loose)) for i in (0, 1)]
+    # Limits given as data leave matplotlib free to widen one of them for the aspect.
+    ax.ignore_existing_data_limits = True
+    ax.update_datalim(np.transpose(ranges))
+    ax.margins(0)
+    ax.autoscale_view()
+    if on_map:
+        _label_map(ax, float(np.mean(ranges[1])))
+    else:
+        ax.set(xlabel=common.label(model, pair[0]), ylabel=common.label(model, pair[1]))
+        if pair == position_of(model):
+            ax.set_aspect("equal", adjustable="datalim")
+    common.legend(ax)
+    return ax
+
+
+def position_of(model: Model) -> list[str] | None:
+    """The two states that look like a place in the plane, if any do."""
+    if model.spec.data.geographic and (places := position_states(model)):
+        return [model.states[i] for i in places]
+    names = {state.lower(): state for state in model.states}
+    for pair in (("east", "north"), ("x", "y"), ("px", "py")):
+        if all(name in names for name in pair):
+            return [names[name] for name in pair]
+    return None
+
+
+def _pair(model: Model, x: str | None, y: str | None) -> list[str]:
+    if x is None and y is None and len(model.states) > 1:
+        observed = [state for state in model.states if common.observation_of(model, state)]
+        return position_of(model) or list(observed if len(observed) > 1 else model.states)[:2]
+    if x is None or y is None or x == y:
+        raise GmmfError("a track needs two different states, x and y. For one state, use plot_state.")
+    stored.check_names("state", [x, y], model.states)
+    return [x, y]
+
+
+def components(row: xr.Dataset, stage: str, states: list[str]) -> list[tuple[float, Array, Array]]:
+    """The weight, mean and columns of U of one row's components; of its moments if those alone were kept."""
+    if f"{stage}_weight" not in row:
+        cov = row[f"{stage}_cov"].sel(state=states, state2=states).values
+        return [(1.0, row[f"{stage}_mean"].sel(state=states).values, factor_of(cov))]
+    weights, means = row[f"{stage}_weight"].values, row[f"{stage}_component_mean"].sel(state=states).values
+    factors = row[f"{stage}_component_sqrt_cov"].sel(state2=states).values
+    return [(weights[k], means[k], factors[k]) for k in np.flatnonzero(weights > 0.005 * np.nanmax(weights))]
+
+
+def _spread_along(mean: Array) -> Any:
+    """Rows at about equal distances along the path, so that ellipses do not pile up where it rests."""
+    rows = np.flatnonzero(~np.isnan(mean[:, 0]))
+    if len(rows) <= _ELLIPSE_ROWS:
+        return rows
+    travelled = np.r_[0, np.cumsum(np.hypot(*np.diff(mean[rows], axis=0).T))]
+    return rows[np.unique(np.searchsorted(travelled, np.linspace(0, travelled[-1], _ELLIPSE_ROWS)))]
+
+
+def _to_degrees(projection: str) -> Callable[[Array], Array]:
+    import pyproj
+
+    project = pyproj.Proj(projection)
+
+    def degrees(points: Array) -> Array:
+        found = np.column_stack(project(points[:, 0], points[:, 1], inverse=True))
+        return np.where(np.isfinite(found), found, np.nan)
+
+    return degrees
+
+
+def _label_map(ax: Axes, latitude: float) -> None:
+    ax.set(xlabel="longitude (°E)", ylabel="latitude (°N)")
+    ax.set_aspect(1 / max(np.cos(np.radians(latitude)), 0.02), adjustable="datalim")
+    ax.xaxis.set_major_formatter(lambda value, _: f"{-wrap(-value, 360.0) + 0:.9g}".replace("-", "−"))
+    ax.ticklabel_format(axis="y", useOffset=False)
+    ax.locator_params(axis="x", nbins=6)

@@ -1,0 +1,129 @@
+"""One state against time."""
+
+from typing import Any
+
+import numpy as np
+import scipy
+import xarray as xr
+
+from gmmf.analysis import metrics, posterior, stored
+from gmmf.analysis.mixture import Array, has_posterior, wrap
+from gmmf.analysis.plots import common
+from gmmf.analysis.plots.common import ESTIMATE, OUTLIER, TRUTH, Axes
+
+_CELLS = 240
+_COLUMNS = 1500
+
+
+def plot_state(
+    result: xr.Dataset,
+    state: str | None = None,
+    *,
+    trajectory: Any = None,
+    stage: str | None = None,
+    level: float = 0.95,
+    truth: xr.Dataset | xr.DataArray | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """A state's mean over time, with its 50% and `level` credible bands and any direct observations."""
+    stored.check_level(level)
+    series = _Series(result, state, trajectory, stage, truth, common.MOST_ROWS)
+    ax = common.axes(ax)
+    ax.plot(series.time, series.mean, color=ESTIMATE, lw=1.2, zorder=3, label=f"{series.stage} mean")
+    bands = {share: series.band(share) for share in sorted({0.5, level})}
+    for share, band in bands.items():
+        name = f"{100 * share:g}%" + ("" if has_posterior(series.track, series.stage) else " (if Gaussian)")
+        alpha = 0.2 if share == max(bands) else 0.3
+        ax.fill_between(series.time, *band, color=ESTIMATE, alpha=alpha, lw=0, label=name)
+    series.finish(ax, series.limits(bands[level]))
+    return ax
+
+
+def plot_density(
+    result: xr.Dataset,
+    state: str | None = None,
+    *,
+    trajectory: Any = None,
+    stage: str | None = None,
+    truth: xr.Dataset | xr.DataArray | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """A state's density over time, each row shaded against its own peak, which shows every mode."""
+    from matplotlib.colors import PowerNorm
+
+    series = _Series(result, state, trajectory, stage, truth, _COLUMNS)
+    low, high = series.limits(series.band(0.99))
+    edges = np.linspace(low, high, _CELLS + 1)
+    # The mass of each cell, unlike the density at its centre, cannot miss a narrow component.
+    lower, upper = (xr.DataArray(ends, dims="cell") for ends in (edges[:-1], edges[1:]))
+    mass = posterior.probability(series.track, series.state, lower, upper, stage=series.stage).values
+    if series.period:
+        mass[np.abs(edges[1:] - series.mean[:, None]) > series.period / 2] = 0
+    shade = mass / np.maximum(mass.max(axis=1, keepdims=True), 1e-300)
+    time = series.time
+    between = np.r_[time[:1], time[:-1] + np.diff(time) / 2, time[-1:]]
+    ax = common.axes(ax)
+    mesh = ax.pcolormesh(between, edges, shade.T, cmap="Blues", norm=PowerNorm(0.6, 0, 1), rasterized=True)
+    ax.figure.colorbar(mesh, ax=ax, label=f"{series.stage} density / peak", pad=0.01)
+    series.finish(ax, (low, high))
+    return ax
+
+
+class _Series:
+    """One state of one trajectory. An angle is unwrapped, and all else is moved to the same turn."""
+
+    def __init__(
+        self, result: xr.Dataset, state: str | None, trajectory: Any, stage: str | None, truth: Any, most: int
+    ) -> None:
+        self.model, self.stage = stored.model_of(result), stored.stage_of(result, stage)
+        self.state = self.model.states[0] if state is None else state
+        stored.check_names("state", [self.state], self.model.states)
+        stored.check_whole(result, "state", "state2")
+        self.track = common.drawable(with_truth(result, trajectory, truth), None, self.stage, most)
+        self.time = self.track["time"].values
+        self.period = self.model.spec.angles.get(self.state, 0.0)
+        self.stored_mean = self.track[f"{self.stage}_mean"].sel(state=self.state).values
+        self.mean = common.unwrapped(self.stored_mean, self.period)
+        self.observed = self.truth = np.full(len(self.time), np.nan)
+        if observation := common.observation_of(self.model, self.state):
+            self.observed = self._near(self.track["observed"].sel(observation=observation).values)
+        if truth is not None:
+            self.truth = self._near(self.track["truth"].sel(state=self.state).values)
+
+    def _near(self, values: Array) -> Array:
+        return self.mean + wrap(values - self.mean, self.period) if self.period else values
+
+    def band(self, level: float) -> Array:
+        q = np.array([1 - level, 1 + level]) / 2
+        if has_posterior(self.track, self.stage):
+            ends = posterior.quantiles_of(self.track, [self.state], q, self.stage).values[:, 0].T
+            return ends + self.mean - self.stored_mean
+        sd = posterior.standard_deviation(self.track, self.stage).sel(state=self.state).values
+        return self.mean + scipy.special.ndtri(q)[:, None] * sd
+
+    def limits(self, band: Array) -> tuple[float, float]:
+        return common.limits([self.mean, self.truth], *band, self.observed)
+
+    def finish(self, ax: Axes, limits: tuple[float, float]) -> None:
+        if not np.isnan(self.truth).all():
+            ax.plot(self.time, self.truth, "--", color=TRUTH, lw=1.2, zorder=4, label="truth")
+        if not np.isnan(self.observed).all():
+            common.draw_observations(ax, self.track, self.time, self.observed)
+        for beyond, edge, marker in (
+            (self.observed < limits[0], 0, "v"),
+            (self.observed > limits[1], 1, "^"),
+        ):
+            if beyond.any():
+                style = {"color": OUTLIER, "ms": 4, "clip_on": False, "transform": ax.get_xaxis_transform()}
+                ax.plot(self.time[beyond], np.full(beyond.sum(), edge), marker, **style)
+        ax.set(ylim=limits, ylabel=common.label(self.model, self.state))
+        common.time_axis(ax, self.track)
+        common.legend(ax, in_a_row=True)
+
+
+def with_truth(result: xr.Dataset, trajectory: Any, truth: Any) -> xr.Dataset:
+    """One trajectory, with `truth` among its variables if there is any."""
+    one = stored.select(result, trajectory)
+    if truth is None:
+        return one
+    return one.assign(truth=metrics.lined_up(truth, one).reset_coords(drop=True).reindex(state=one["state"]))

@@ -1,0 +1,102 @@
+"""The mixture of one row."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gmmf.analysis import posterior, stored
+from gmmf.analysis.mixture import Array, check_posterior, wrap
+from gmmf.analysis.plots import common
+from gmmf.analysis.plots.common import ESTIMATE, OBSERVED, OUTLIER, Axes
+from gmmf.analysis.plots.plane import components
+from gmmf.errors import GmmfError
+
+
+def plot_mixture(
+    result: xr.Dataset,
+    x: str | None = None,
+    y: str | None = None,
+    *,
+    step: int | None = None,
+    trajectory: Any = None,
+    stage: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The density of one state or two at one `step` (by default the last), with its components."""
+    model, stage = stored.model_of(result), stored.stage_of(result, stage)
+    states = [model.states[0] if x is None else x, *([] if y is None else [y])]
+    stored.check_names("state", states, model.states)
+    if len(set(states)) < len(states):
+        raise GmmfError(f"x and y are both {y!r}. Name two different states, or only x.")
+    check_posterior(result, stage)
+    row = _row(stored.select(result, trajectory), step)
+    centre = row[f"{stage}_mean"].sel(state=states).values
+    if np.isnan(centre).any():
+        raise GmmfError(
+            "this row holds no mixture: it is padding, or the run had failed. Choose an earlier step."
+        )
+    periods = np.array([model.spec.angles.get(state, 0.0) for state in states])
+    parts = [(w, centre + wrap(m - centre, periods), u) for w, m, u in components(row, stage, states)]
+    tail = 1e-3 if y is None else 2e-3
+    ends = posterior.quantiles_of(row, states, [tail, 1 - tail], stage).values
+    margin = np.where(np.ptp(ends, axis=1) > 0, 0.1 * np.ptp(ends, axis=1), 1.0)
+    grids = np.linspace(ends[:, 0] - margin, ends[:, 1] + margin, 600 if y is None else 160).T
+    ax = common.axes(ax, (6.5, 4 if y is None else 5))
+    if y is None:
+        _line(ax, row, stage, states[0], grids[0], parts)
+        ax.axvline(centre[0], color=OUTLIER, ls="--", lw=1, label="mean")
+    else:
+        _plane(ax, posterior.density(row, dict(zip(states, grids, strict=True)), stage=stage), parts, stage)
+        ax.plot(*centre, "+", color=OUTLIER, ms=10, mew=2, label="mean")
+        ax.set(ylabel=common.label(model, y), ylim=grids[1, [0, -1]])
+    ax.set(xlabel=common.label(model, states[0]), xlim=grids[0, [0, -1]])
+    common.legend(ax)
+    return ax
+
+
+def _row(one: xr.Dataset, step: int | None) -> xr.Dataset:
+    if one["time"].ndim:
+        one = stored.track(one)
+        at, count = -1 if step is None else step, one.sizes["time"]
+        if not isinstance(at, int | np.integer) or not -count <= at < count:
+            raise GmmfError(f"step: {at!r} is not among the trajectory's {count} rows. Count them from 0.")
+        one = one.isel(time=at)
+    return one.compute()
+
+
+def _line(ax: Axes, row: xr.Dataset, stage: str, state: str, grid: Array, parts: list[Any]) -> None:
+    shapes = [(weight, mean[0], float(np.linalg.norm(factor))) for weight, mean, factor in parts]
+    # An even grid could step over a narrow component.
+    grid = np.unique(
+        np.concatenate([grid, *(mean + sd * np.linspace(-4, 4, 33) for _, mean, sd in shapes if sd)])
+    )
+    total = posterior.density(row, {state: grid}, stage=stage).values
+    ax.fill_between(grid, total, color=ESTIMATE, alpha=0.15, lw=0)
+    ax.plot(grid, total, color=ESTIMATE, lw=1.8, label=f"{stage} density")
+    for k, (weight, mean, sd) in enumerate(shapes):
+        style = {"color": OBSERVED, "label": None if k else "components"}
+        if sd:
+            ax.plot(
+                grid,
+                weight * np.exp(-(((grid - mean) / sd) ** 2) / 2) / sd / np.sqrt(2 * np.pi),
+                lw=0.8,
+                **style,
+            )
+        else:
+            ax.axvline(mean, ymax=weight, lw=2.5, **style)
+    ax.set_ylim(bottom=0)
+    ax.set_ylabel("density")
+
+
+def _plane(ax: Axes, density: xr.DataArray, parts: list[Any], stage: str) -> None:
+    values = np.nan_to_num(density.values.T, posinf=0)
+    grids = (density[dim].values for dim in density.dims)
+    mesh = ax.pcolormesh(*grids, values, cmap="Blues", vmin=0, vmax=values.max() or 1, rasterized=True)
+    ax.figure.colorbar(mesh, ax=ax, label=f"{stage} density", pad=0.01)
+    for k, (weight, mean, factor) in enumerate(parts):
+        style = {"color": OBSERVED, "alpha": 0.25 + 0.75 * weight / parts[0][0] if k else 1}
+        ax.plot(
+            *common.ellipse(mean, factor, 0.95).T, lw=0.8, label=None if k else "components, 95%", **style
+        )
+        ax.plot(*mean, ".", ms=3, **style)

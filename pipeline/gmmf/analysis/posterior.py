@@ -1,0 +1,215 @@
+"""Questions about a result's posterior, with labelled answers."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from gmmf.analysis import joint, stored
+from gmmf.analysis.marginal import Marginal
+from gmmf.analysis.mixture import Array, Mixture, check_posterior, has_posterior, over_rows
+from gmmf.errors import GmmfError
+
+
+def density(result: xr.Dataset, grid: Mapping[str, ArrayLike], *, stage: str | None = None) -> xr.DataArray:
+    """The density of one state or two on a grid, such as `{"x": xs}` or `{"x": xs, "y": ys}`."""
+    stage = stored.stage_of(result, stage)
+    if not isinstance(grid, Mapping) or len(grid) not in (1, 2):
+        raise GmmfError('grid: give the values of one state or two, as in {"x": xs, "y": ys}.')
+    stored.check_names("state", grid, stored.model_of(result).states)
+    axes = [_along(result, state, np.atleast_1d(values)) for state, values in grid.items()]
+    shape = [axis.size for axis in axes]
+    points = np.stack(np.meshgrid(*(axis.values for axis in axes), indexing="ij"), axis=-1)
+
+    def function(mixture: Mixture) -> Array:
+        logs = joint.log_density(mixture, points.reshape(1, -1, len(axes)))
+        return np.exp(logs).reshape(len(logs), *shape)
+
+    found = over_rows(function, result, stage, list(grid), sizes={axis.dims[0]: axis.size for axis in axes})
+    found = found.assign_coords({axis.dims[0]: axis[axis.dims[0]].variable for axis in axes})
+    return _named(found, "density", f"{stage} density of {' and '.join(grid)}")
+
+
+def cdf(result: xr.Dataset, state: str, values: ArrayLike, *, stage: str | None = None) -> xr.DataArray:
+    """P(state <= value), for a number, a list, or a DataArray that may differ from row to row."""
+    stage = stored.stage_of(result, stage)
+    found = _marginal(Marginal.cdf, result, stage, state, _along(result, state, values))
+    return _named(found, "cdf", f"{stage} distribution function of {state}")
+
+
+def probability(
+    result: xr.Dataset, state: str, lower: Any = -np.inf, upper: Any = np.inf, *, stage: str | None = None
+) -> xr.DataArray:
+    """P(lower <= state <= upper). The bounds are numbers or DataArrays; an angle's arc runs up from lower."""
+    stage = stored.stage_of(result, stage)
+    if not all(isinstance(bound, xr.DataArray) or np.ndim(bound) == 0 for bound in (lower, upper)):
+        raise GmmfError("a bound is a list. Give numbers, or DataArrays with named dimensions.")
+    bounds = [_along(result, state, bound) for bound in (lower, upper)]
+    if not any(bound.ndim for bound in bounds):
+        if state in stored.model_of(result).spec.angles:
+            if np.isinf(bounds[0]) != np.isinf(bounds[1]):
+                raise GmmfError(f"{state} is an angle, so its arc needs two ends. Give lower and upper.")
+        elif bounds[0] > bounds[1]:
+            raise GmmfError(f"lower ({float(lower):g}) is above upper ({float(upper):g}). Swap them.")
+    found = _marginal(Marginal.probability, result, stage, state, *xr.broadcast(*bounds))
+    return _named(found, "probability", f"{stage} probability that {state} lies in the interval")
+
+
+def quantile(result: xr.Dataset, q: ArrayLike, *, stage: str | None = None) -> xr.DataArray:
+    """Exact marginal quantiles of every state. A list of `q` adds the dimension `quantile`."""
+    stage = stored.stage_of(result, stage)
+    return _named(
+        quantiles_of(result, stored.model_of(result).states, q, stage), "value", f"{stage} quantile"
+    )
+
+
+def quantiles_of(result: xr.Dataset, states: Any, q: ArrayLike, stage: str) -> xr.DataArray:
+    levels = np.atleast_1d(_numbers("q", q))
+    if levels.ndim > 1 or not ((levels > 0) & (levels < 1)).all():
+        raise GmmfError(
+            f"q: {q!r:.60} will not do. Give probabilities between 0 and 1, such as [0.05, 0.95]."
+        )
+
+    def function(mixture: Mixture) -> Array:
+        wanted = np.broadcast_to(levels, (len(mixture.weight), len(levels)))
+        return np.stack([Marginal(mixture, i).quantile(wanted) for i in range(len(states))], axis=1)
+
+    found = over_rows(function, result, stage, states, sizes={"state": len(states), "quantile": len(levels)})
+    found = found.assign_coords(state=list(states), quantile=levels)
+    return found if np.ndim(q) else found.isel(quantile=0)
+
+
+def interval(result: xr.Dataset, level: float = 0.95, *, stage: str | None = None) -> xr.DataArray:
+    """The equal-tailed credible interval of every state, along `bound`: "lower" and "upper"."""
+    stored.check_level(level)
+    stage = stored.stage_of(result, stage)
+    found = quantile(result, [(1 - level) / 2, (1 + level) / 2], stage=stage)
+    found = found.rename(quantile="bound").assign_coords(bound=["lower", "upper"])
+    return _named(found, "interval", f"{stage} {100 * level:g}% credible interval")
+
+
+def modes(result: xr.Dataset, state: str, *, stage: str | None = None) -> xr.Dataset:
+    """The `location` and `density` of each peak of a state's density, along `mode`, highest first."""
+    stage = stored.stage_of(result, stage)
+    slots = result.sizes.get("component", 1)
+    found = over_rows(
+        lambda mixture: Marginal(mixture, 0).modes(slots),
+        result,
+        stage,
+        [state],
+        sizes={"mode": slots, "_": 2},
+    )
+    location = _named(found.isel(_=0), "location", f"mode of the {stage} density of {state}")
+    return xr.Dataset({"location": location.assign_attrs(_units(result, state)), "density": found.isel(_=1)})
+
+
+def sample(result: xr.Dataset, count: int, *, seed: int = 0, stage: str | None = None) -> xr.DataArray:
+    """Draws of the whole state from each row's mixture. Rows are drawn independently: these are not paths."""
+    stage = stored.stage_of(result, stage)
+    for name, value, least in (("count", count, 1), ("seed", seed, 0)):
+        if not isinstance(value, int | np.integer) or value < least:
+            raise GmmfError(f"{name}: {value!r} will not do. Give a whole number, {least} or more.")
+    states = stored.model_of(result).states
+    numbers = xr.DataArray(0)
+    for dim, size in result[f"{stage}_mean"].sizes.items():
+        if dim != "state":
+            numbers = numbers * size + xr.DataArray(np.arange(size), dims=[dim])
+    found = over_rows(
+        lambda mixture, rows: joint.draw(mixture, rows, count, seed),
+        result,
+        stage,
+        states,
+        numbers,
+        sizes={"sample": count, "state": len(states)},
+    )
+    return _named(found.assign_coords(state=list(states)), "draw", f"draw from the {stage} mixture")
+
+
+def component_cov(result: xr.Dataset, *, stage: str | None = None) -> xr.DataArray:
+    """The covariance U'U of each component."""
+    stage = stored.stage_of(result, stage)
+    check_posterior(result, stage)
+    if f"{stage}_weight" in result:
+        stored.check_whole(result, "state", "state2")
+        factor = stored.variable(result, f"{stage}_component_sqrt_cov").rename(state="_").drop_vars("_")
+        found = xr.dot(factor.rename(state2="state"), factor, dim="_")
+    else:
+        found = stored.variable(result, f"{stage}_cov").expand_dims("component", axis=-3)
+    return _named(found.transpose(..., "state", "state2"), "component_cov", f"{stage} component covariance")
+
+
+def standard_deviation(result: xr.Dataset, stage: str) -> xr.DataArray:
+    stored.check_whole(result, "state", "state2")
+    diagonal = xr.Variable("state", np.arange(result.sizes["state"]))
+    cov = stored.variable(result, f"{stage}_cov").drop_vars(["state", "state2"])
+    variance = cov.rename(state="_").isel(_=diagonal, state2=diagonal)
+    return (variance**0.5).assign_coords(state=result["state"].variable)
+
+
+def to_dataframe(result: xr.Dataset, *, level: float = 0.95, stage: str | None = None) -> pd.DataFrame:
+    """A tidy table, without padding: a line for each trajectory, step and state.
+
+    It holds the time, `mean` and `sd`; the credible interval's `lower` and `upper`, unless only the moments
+    of a mixture were stored; and `longitude`, `latitude` and `added` where the result has them.
+    """
+    stage = stored.stage_of(result, stage)
+    if "time" in result.dims:
+        result = result.swap_dims(time="step").reset_coords("time").set_coords("time")
+    columns = {"mean": result[f"{stage}_mean"], "sd": standard_deviation(result, stage)}
+    if has_posterior(result, stage):
+        bounds = interval(result, level, stage=stage).compute()
+        columns |= {name: bounds.sel(bound=name, drop=True) for name in ("lower", "upper")}
+    optional = {"longitude": f"{stage}_longitude", "latitude": f"{stage}_latitude", "added": "added"}
+    columns |= {name: result[source] for name, source in optional.items() if source in result.variables}
+    order = [dim for dim in ("trajectory", "step", "state") if dim in result.dims]
+    table = xr.Dataset(columns).assign_coords(time=stored.variable(result, "time"))
+    frame = table.to_dataframe(order).reset_index().dropna(subset="time")
+    if "added" in frame:
+        frame["added"] = frame["added"] == 1
+    keys = [key for key in ("trajectory", "step", "time", "state") if key in frame]
+    return frame[[*keys, *columns]].reset_index(drop=True)
+
+
+def _marginal(method: Any, result: xr.Dataset, stage: str, state: str, *given: xr.DataArray) -> xr.DataArray:
+    rows = set(result[f"{stage}_mean"].dims) - {"state"}
+    sizes: dict[Hashable, int] = {dim: size for dim, size in given[0].sizes.items() if dim not in rows}
+
+    def function(mixture: Mixture, *values: Array) -> Array:
+        flat = (value.reshape(len(value), -1) for value in values)
+        return np.reshape(method(Marginal(mixture, 0), *flat), values[0].shape)
+
+    return over_rows(function, result, stage, [state], *given, sizes=sizes)
+
+
+def _along(result: xr.Dataset, state: str, values: Any) -> xr.DataArray:
+    """Values of a state; a list lies along a dimension named after it."""
+    if isinstance(values, xr.DataArray):
+        return values
+    numbers = _numbers(state, values)
+    if numbers.ndim > 1:
+        raise GmmfError(f"{state}: the values have {numbers.ndim} dimensions. Give a flat list.")
+    dim = f"{state}_value" if state in result.coords or state in result.dims else state
+    if not numbers.ndim:
+        return xr.DataArray(numbers)
+    return xr.DataArray(numbers, dims=[dim], coords={dim: (dim, numbers, _units(result, state))})
+
+
+def _numbers(name: str, values: Any) -> Array:
+    try:
+        if values is not None:
+            return np.asarray(values, float)
+    except (TypeError, ValueError):
+        pass
+    raise GmmfError(f"{name}: {values!r:.60} will not do. Give numbers.")
+
+
+def _units(result: xr.Dataset, state: str) -> dict[str, str]:
+    units = stored.units_of(stored.model_of(result), state)
+    return {"units": units} if units else {}
+
+
+def _named(array: xr.DataArray, name: str, long_name: str) -> xr.DataArray:
+    return array.rename(name).drop_attrs(deep=False).assign_attrs(long_name=long_name)

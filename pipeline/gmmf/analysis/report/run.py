@@ -1,0 +1,91 @@
+"""What the report says about a run."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from gmmf.analysis import stored
+from gmmf.analysis.plots import checks, common, figures
+from gmmf.analysis.report.pictures import inline
+from gmmf.analysis.report.survey import Survey, survey
+from gmmf.errors import GmmfError
+
+DRAWN = 8
+LISTED = 5000
+FAILURES_LISTED = 200
+
+
+def content(result: xr.Dataset) -> dict[str, Any]:
+    for name in ("time", "length", "status", "message", "observed", "log_likelihood"):
+        stored.variable(result, name)
+    if not result.sizes.get("trajectory") or not result.sizes.get("step"):
+        raise GmmfError(
+            "a report needs trajectories and steps, and this result was cut to less. Give it whole."
+        )
+    model, found = stored.model_of(result), survey(result)
+    table = found.table
+    failed, ran = table[table["status"] != 0], table[table["status"] == 0]
+    ran = ran.assign(fit=ran["log_likelihood"] / ran["values"].where(ran["values"] > 0))
+    ran = ran.sort_values("fit", kind="stable")
+    lines = [_line(line) for line in ran[:LISTED].to_dict("records")]
+    for at, line in zip(ran.index[:DRAWN], lines, strict=False):
+        if ran["rows"][at]:
+            one = result.isel(trajectory=at, step=slice(int(result["length"][at])))
+            line["picture"] = inline(figures.trajectory_figure(one, None))
+    totals = ran.sum(numeric_only=True)
+    facts = {
+        "trajectories": f"{len(table):,}",
+        "failed": f"{len(failed):,}",
+        "rows": f"{int(table['rows'].sum()):,}",
+        "log-likelihood": _number(totals["log_likelihood"], ",.2f"),
+        "likely outliers": _share(totals["outliers"], totals["rows"]),
+        "costly merges": _share(totals["costly"], totals["rows"]),
+    }
+    return {
+        "facts": facts,
+        "stage": stored.stage_of(result, None),
+        "checks": inline(_checks(found, ran, model.observations)),
+        "no_residuals": found.no_residuals,
+        "failures": failed[:FAILURES_LISTED].to_dict("records"),
+        "more_failures": max(len(failed) - FAILURES_LISTED, 0),
+        "lines": lines,
+        "more_lines": len(ran) - len(lines),
+        "model": result.attrs["gmmf_model"],
+    }
+
+
+def _line(line: dict[Any, Any]) -> dict[str, Any]:
+    return {
+        "id": line["id"],
+        "rows": f"{line['rows']:,}",
+        "fit": _number(line["fit"], ".3f"),
+        "distance": _number(line["distance"], ".3f"),
+        "outliers": _share(line["outliers"], line["rows"]),
+        "costly": _share(line["costly"], line["rows"]),
+        "components": _number(line["components"] / line["rows"] if line["rows"] else np.nan, ".1f"),
+        "picture": "",
+    }
+
+
+def _number(value: float, style: str) -> str:
+    return "–" if np.isnan(value) else format(value, style if abs(value) < 1e12 else ".3g").replace("-", "−")
+
+
+def _share(count: float, rows: float) -> str:
+    return f"{int(count):,} ({count / rows:.1%})" if count else "0"
+
+
+def _checks(found: Survey, ran: pd.DataFrame, observations: tuple[str, ...]) -> Any:
+    fits = ran["fit"][np.isfinite(ran["fit"])].to_numpy()
+    picture = figures.figure(12, 3.3)
+    axes = picture.subplots(1, 3 if len(fits) >= 20 else 2)
+    checks.draw_histogram(axes[0], found.histogram, observations)
+    checks.draw_autocorrelation(axes[1], found.products, observations)
+    if len(axes) > 2:
+        low, high = common.limits([fits[-1:]], fits)
+        axes[2].hist(np.clip(fits, low, high), np.linspace(low, high, 41), color=common.ESTIMATE)
+        beyond = f"\n({(fits < low).sum():,} lower ones are in the first bar)" if fits[0] < low else ""
+        axes[2].set(xlabel=f"log-likelihood per observed value{beyond}", ylabel="trajectories")
+    return picture

@@ -1,0 +1,139 @@
+"""Finding things in a result, however it has been opened or sliced."""
+
+from collections.abc import Hashable, Iterable
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gmmf.errors import GmmfError
+from gmmf.model import Model, from_toml
+from gmmf.model.expression import nearest
+
+STAGES = ("predicted", "filtered", "smoothed")
+
+
+def model_of(result: xr.Dataset) -> Model:
+    """The model that made the result."""
+    if "gmmf_model" in result.attrs:
+        return _parsed(result.attrs["gmmf_model"])
+    if is_study(result):
+        raise GmmfError("this is a study, which holds no posterior. Use its summary or plot_study.")
+    raise GmmfError(
+        "this Dataset has no gmmf_model attribute. Give a result of gmmf.filter, gmmf.smooth or gmmf run, "
+        "with its attributes kept."
+    )
+
+
+@lru_cache(maxsize=16)
+def _parsed(text: str) -> Model:
+    return from_toml(text, "the result's model")
+
+
+def is_study(dataset: xr.Dataset) -> bool:
+    return "gmmf_study" in dataset.attrs
+
+
+def variable(result: xr.Dataset, name: str) -> xr.DataArray:
+    if name not in result.variables:
+        raise GmmfError(f"the result has no variable {name}. Keep it when you select variables.")
+    return result[name]
+
+
+def stages_of(result: xr.Dataset) -> list[str]:
+    return [stage for stage in STAGES if f"{stage}_mean" in result]
+
+
+def stage_of(result: xr.Dataset, stage: str | None) -> str:
+    """The stage asked for; by default the best informed one that the result holds."""
+    model_of(result)
+    held = stages_of(result)
+    if not held:
+        raise GmmfError(
+            "this Dataset holds no stage's mean. Give a whole result of gmmf.filter or gmmf.smooth."
+        )
+    stage = held[-1] if stage is None else stage
+    check_names("stage", [stage], STAGES)
+    if stage == "smoothed" and stage not in held:
+        raise GmmfError("the result has no smoothed stage. Make it with gmmf.smooth or gmmf run --smooth.")
+    variable(result, f"{stage}_mean")
+    return stage
+
+
+def check_names(kind: str, names: Iterable[Any], known: Iterable[str]) -> None:
+    known = list(known)
+    for name in names:
+        if not isinstance(name, str) or name not in known:
+            raise GmmfError(f"there is no {kind} {name!r}. {nearest(str(name), known)}")
+
+
+def check_whole(result: xr.Dataset, *dims: str) -> None:
+    """Refuse a result from which some of the model's states, observations or inputs were cut."""
+    model = model_of(result)
+    for dim in dims:
+        names = {"observation": model.observations, "input": model.inputs}.get(dim, model.states)
+        if dim not in result.dims or tuple(result[dim].values) != names:
+            raise GmmfError(
+                f"the result was sliced along {dim}, and this needs all of it. "
+                "Call .gmmf first, and select from what it returns."
+            )
+
+
+def check_level(level: float) -> None:
+    if not 0 < level < 1:
+        raise GmmfError(f"level: {level!r} will not do. Give a probability between 0 and 1, such as 0.95.")
+
+
+def step_dim(result: xr.Dataset) -> Hashable:
+    """`step`, or `time` in what `track` returns."""
+    for dim in variable(result, "time").dims:
+        if dim != "trajectory":
+            return dim
+    raise GmmfError("this needs whole trajectories, but one step was selected. Select the step afterwards.")
+
+
+def real_rows(result: xr.Dataset) -> xr.DataArray:
+    """True on the rows of the data: neither padding nor added for a grid or a forecast."""
+    real = variable(result, "time").notnull()
+    return real & (result["added"] != 1) if "added" in result else real
+
+
+def units_of(model: Model, name: str) -> str:
+    """The units of a state or observation; empty where the model gives none."""
+    geographic = model.spec.data.geographic
+    default = geographic.unit if geographic and name in ("east", "north") else ""
+    return model.spec.units.get(name, default)
+
+
+def select(dataset: Any, trajectory: Any) -> Any:
+    """One trajectory of a Dataset or DataArray, by its id. None stands for the only one."""
+    if "trajectory" not in dataset.coords and "trajectory" not in dataset.dims:
+        return dataset
+    ids = np.atleast_1d(dataset["trajectory"].values)
+    if trajectory is None:
+        found = np.arange(len(ids))
+        if len(ids) != 1:
+            example = f", such as trajectory={ids.tolist()[0]!r}" if len(ids) else ""
+            raise GmmfError(f"the result holds {len(ids)} trajectories. Name one{example}.")
+    else:
+        wanted = str(np.asarray(trajectory).item())
+        found = np.flatnonzero(ids.astype(str) == wanted)
+        if not len(found):
+            raise GmmfError(f"there is no trajectory {wanted!r}. {nearest(wanted, map(str, ids[:5000]))}")
+    return dataset.isel(trajectory=found[0]) if "trajectory" in dataset.dims else dataset
+
+
+def track(result: xr.Dataset, trajectory: Any = None) -> xr.Dataset:
+    """One trajectory without its padding, indexed by `time`. The id may be left out if it is the only one."""
+    model_of(result)
+    one = select(result, trajectory)
+    if step_dim(one) == "time":
+        return one
+    time = one["time"].variable.compute()
+    steps = np.flatnonzero(time.notnull().values)
+    # A slice reads from a file much faster than a list of steps does.
+    rows = slice(len(steps)) if not len(steps) or steps[-1] == len(steps) - 1 else steps
+    if "step" not in one.coords:
+        one = one.assign_coords(step=np.arange(one.sizes["step"]))
+    return one.assign_coords(time=time).isel(step=rows).swap_dims(step="time")

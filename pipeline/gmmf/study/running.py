@@ -1,0 +1,105 @@
+"""Running a study: blocks of trials go to the workers, and their scores to a file."""
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from gmmf.analysis import summary
+from gmmf.engine.block import ensure_compiled
+from gmmf.engine.executor import Executor
+from gmmf.io.atomic import StrPath, check_output
+from gmmf.io.result_layout import VERSION, Origin, origin_of
+from gmmf.study.design import Design, blaming
+from gmmf.study.journal import Journal
+from gmmf.study.result import assemble
+from gmmf.study.scoring import Job, score
+from gmmf.study.trials import Recorded, Simulated
+from gmmf.tracks import offsets_of
+
+_BLOCKS = 32
+_LEAST_ROWS, _MOST_ROWS = 500, 16_384
+_MOST_NUMBERS = 2**22
+"""In the factors of one stage's components."""
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A finished study."""
+
+    output: Path
+    lines: list[dict[str, str]]
+    notes: list[str]
+    failed: int
+    """Trials that failed under any filter."""
+
+    def table(self) -> list[dict[str, str]]:
+        return self.lines
+
+
+def run_study(
+    study: StrPath,
+    output: StrPath,
+    *,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: Callable[[int, int], None] | None = None,
+    compiling: Callable[[], None] | None = None,
+) -> Outcome:
+    """Run the study file, and write its scores.
+
+    `progress` is told the trials done and how many there are, and `compiling` that a compile is starting.
+    """
+    executor, design = Executor(workers, scheduler), Design(study)
+    with blaming(study):
+        trials = Recorded(design) if design.spec.truth.data else Simulated(design)
+    files = list(dict.fromkeys([*design.files, *trials.files]))
+    target, origins = check_output(output, files), [origin_of(file) for file in files]
+    ranges = _ranges(design, trials.lengths)
+
+    with Journal(target, _key(origins, ranges)) as journal:
+        scores = {start: found for start, _ in ranges if (found := journal.read(start))}
+        left = [(start, stop) for start, stop in ranges if start not in scores]
+        done = picked_up = len(trials.ids) - sum(stop - start for start, stop in left)
+        if left and scheduler is None:
+            for run in design.runs:
+                ensure_compiled(run.model, smooth=run.smooth, announce=compiling)
+        tell = progress or (lambda *_: None)
+        tell(done, len(trials.ids))
+        jobs = (Job(trials.block(*each), design.worlds, trials.states, design.spec.level) for each in left)
+        with executor, blaming(study):
+            for (start, stop), finished in zip(left, executor.map(score, jobs), strict=True):
+                journal.write(start, finished)
+                scores[start] = finished
+                done += stop - start
+                tell(done, len(trials.ids))
+        result = assemble(design, trials, [scores[start] for start, _ in ranges], origins)
+        journal.finish(result)
+
+    notes = [*trials.notes, *summary.failures(result)]
+    if picked_up:
+        notes.append(f"Picked up {picked_up} trials that an earlier run had finished.")
+    return Outcome(target, summary.table(result), notes, _failed(result))
+
+
+def _ranges(design: Design, lengths: NDArray[np.int64]) -> list[tuple[int, int]]:
+    """The blocks do not depend on the workers, so finished ones serve a rerun with any number of them."""
+    runs = design.runs
+    widest = max(run.model.component_slots(smooth=run.smooth) * len(run.model.states) ** 2 for run in runs)
+    size = min(max(int(lengths.sum()) // _BLOCKS, _LEAST_ROWS), _MOST_ROWS, max(_MOST_NUMBERS // widest, 1))
+    starts = np.flatnonzero(np.diff(offsets_of(lengths)[:-1] // size, prepend=-1)).tolist()
+    return list(pairwise([*starts, len(lengths)]))
+
+
+def _key(origins: list[Origin], ranges: list[tuple[int, int]]) -> str:
+    return hashlib.sha256(repr((VERSION, origins, ranges)).encode()).hexdigest()[:32]
+
+
+def _failed(result: xr.Dataset) -> int:
+    status = result["status"]
+    return int((status != 0).any([dim for dim in status.dims if dim != "trial"]).sum())
