@@ -50,7 +50,7 @@ def test_the_usual_singular_acceleration_noise():
         term |= {"matrix": np.array([[1.0, 1], [0, 1]]), "cov": scale * np.array([[0.25, 0.5], [0.5, 1]])}
     y = np.array([[0.5], [1], [4], [3]])
     check_against_enumeration(fields, y)
-    merging = run(gmmf.Model(**fields), y, smooth=True)
+    merging = run(gmmf.Model(**fields, reduction={"max_components": 32}), y, smooth=True)
     assert merging.filtered_merge_cost.sum() > 0
     np.testing.assert_allclose(merging.smoothed_mean, enumeration.smooth(fields, y)[0]["smoothed_mean"], atol=0.05)
 
