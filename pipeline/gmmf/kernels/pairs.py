@@ -87,7 +87,7 @@ def summarise_carefully(pool: Floats, start: int, stop: int, tiny: Tile) -> None
         for i in range(N):
             for j in range(i, N):
                 store(pool, SUMMARY + i * N + j, at, x.factor[i, j])
-        store(pool, LOG_DETERMINANT, at, _log_determinant(x.factor))
+        store(pool, LOG_DETERMINANT, at, log_determinant(x.factor))
 
 
 @inlined
@@ -109,39 +109,42 @@ def merge(pool: Floats, period: Floats, i: int, j: int) -> None:
     _merged(pool, period, FACTOR, i, j, merged)
     pool[WEIGHT, i] += pool[WEIGHT, j]
     for k in range(N):
-        pool[MEAN + k, i] = lane(wrapped(merged.mean[k], period[k]), 0)
+        pool[MEAN + k, i] = lane(merged.mean[k], 0)
         for m in range(N):
             if m >= k:
                 pool[FACTOR + k * N + m, i] = lane(merged.factor[k, m], 0)
 
 
 @inlined
-def _shares(pool: Floats, i: int, at: int) -> tuple[Lanes, Lanes]:
-    other = load(pool, WEIGHT, at)
-    total = pool[WEIGHT, i] + other
-    return pool[WEIGHT, i] / total, other / total
-
-
-@inlined
-def _merged(pool: Floats, period: Floats, field: int, i: int, at: int, merged: Gaussian) -> None:
-    a, b = _shares(pool, i, at)
+def combine(weight: Lanes, x: Gaussian, other_weight: Lanes, other: Gaussian, period: Floats, merged: Gaussian) -> None:
+    a, b = weight / (weight + other_weight), other_weight / (weight + other_weight)
     root_a, root_b = sqrt(a), sqrt(b)
     stack = tile(_STACK, N)
     for k in range(N):
-        other = load(pool, MEAN + k, at)
-        d = wrapped(other - pool[MEAN + k, i], period[k])
+        d = wrapped(other.mean[k] - x.mean[k], period[k])
         # Stepping from the heavier mean keeps its digits when the lighter one is far away.
-        merged.mean[k] = select(a >= b, pool[MEAN + k, i] + b * d, other - a * d)
+        merged.mean[k] = wrapped(select(a >= b, x.mean[k] + b * d, other.mean[k] - a * d), period[k])
         stack[0, k] = root_a * root_b * d
         for m in range(N):
-            if m >= k:
-                stack[1 + 2 * k, m] = root_a * pool[field + k * N + m, i]
-                stack[2 + 2 * k, m] = root_b * load(pool, field + k * N + m, at)
+            stack[1 + 2 * k, m] = root_a * x.factor[k, m]
+            stack[2 + 2 * k, m] = root_b * other.factor[k, m]
     triangularise(stack, merged.factor, N, 1, 2, 0.0)
 
 
 @inlined
-def _log_determinant(factor: Tile) -> Lanes:
+def _merged(pool: Floats, period: Floats, factors: int, i: int, at: int, merged: Gaussian) -> None:
+    """Component i with each of those from `at` on, taking their factors from the field `factors`."""
+    x, other = new_gaussian(), new_gaussian()
+    for k in range(N):
+        x.mean[k], other.mean[k] = pool[MEAN + k, i], load(pool, MEAN + k, at)
+        for m in range(N):
+            x.factor[k, m] = pool[factors + k * N + m, i] if m >= k else 0.0
+            other.factor[k, m] = load(pool, factors + k * N + m, at) if m >= k else 0.0
+    combine(pool[WEIGHT, i], x, load(pool, WEIGHT, at), other, period, merged)
+
+
+@inlined
+def log_determinant(factor: Tile) -> Lanes:
     total = log(factor[0, 0])
     for k in range(1, N):
         total += log(factor[k, k])
@@ -152,13 +155,14 @@ def _log_determinant(factor: Tile) -> Lanes:
 def _careful_log_determinant(pool: Floats, period: Floats, i: int, at: int) -> Lanes:
     merged = new_gaussian()
     _merged(pool, period, SUMMARY, i, at, merged)
-    return _log_determinant(merged.factor)
+    return log_determinant(merged.factor)
 
 
 @inlined
 def _quick_log_determinant(pool: Floats, period: Floats, i: int, at: int) -> Lanes:
     """|M + a b d d'| = |M| (1 + a b d' inv(M) d), which stays accurate however far apart the means are."""
-    a, b = _shares(pool, i, at)
+    scale = 1.0 / (pool[WEIGHT, i] + load(pool, WEIGHT, at))
+    a, b = pool[WEIGHT, i] * scale, load(pool, WEIGHT, at) * scale
     blend, d = tile(N, N), tile(1, N)
     for k in range(N):
         d[k] = wrapped(load(pool, MEAN + k, at) - pool[MEAN + k, i], period[k])

@@ -15,8 +15,9 @@ from gmmf.kernels.memory import load, store, tile
 from gmmf.kernels.options import inlined, routine
 
 from .mixture import copy_component, count
+from .neighbours import merge_neighbours
 from .pairs import LOG_DETERMINANT, cost, find_resolution, merge, summarise, summarise_carefully
-from .shape import N
+from .shape import NONLINEAR, N
 
 _MADE = LOG_DETERMINANT + 1  # by which merge; infinite once the component is gone
 _LOWEST = _MADE + 1  # no cost in the component's row is below this
@@ -25,11 +26,19 @@ _PLACE = _PARTNER + 1  # in the reduced mixture
 
 
 @routine
-def reduce(source: Floats, limits: Limits, negligible: float, reducer: Reducer, target: Floats) -> None:
-    """Reduce `source` into `target`, heaviest first. Weights up to `negligible` are dropped."""
+def reduce(source: Floats, limits: Limits, negligible: float, pieces: bool, reducer: Reducer, target: Floats) -> None:
+    """Reduce `source` into `target`, heaviest first. Weights up to `negligible` are dropped.
+
+    `pieces` says that `source` comes from a split. Each component's OWNER is left pointing into `target`.
+    """
     pool = reducer.pool
     _take_in(source, negligible, pool)
-    left, spent = count(pool), 0.0
+    spent = merge_neighbours(source, limits, reducer.period, pool) if NONLINEAR and pieces else 0.0
+    left = count(pool)
+    for at in range(0, left + 1, WIDTH):
+        store(pool, OWNER, at, numbered(at))
+        store(pool, _MADE, at, select(numbered(at) < left, 0.0, math.inf))
+        store(pool, _LOWEST, at, math.inf)
     if left > limits.most or (left > limits.least and limits.threshold > 0):
         tiny = tile(1, N)
         careful = False
@@ -65,11 +74,8 @@ def _take_in(source: Floats, negligible: float, pool: Floats) -> None:
         source[OWNER, i] = -1
         if source[WEIGHT, i] > negligible:
             copy_component(source, i, pool, size)
-            source[OWNER, i] = pool[OWNER, size] = size
-            pool[_MADE, size], pool[_LOWEST, size] = 0, math.inf
+            source[OWNER, i] = size
             size += 1
-    store(pool, _MADE, size, math.inf)
-    store(pool, _LOWEST, size, math.inf)
     pool[HEADER, COUNT] = size
 
 

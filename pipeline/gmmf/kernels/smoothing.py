@@ -84,7 +84,7 @@ def _show(back: Backward, reducer: Reducer, out: Stage, row: int) -> bool:
     pass_through(back.smoothed, back.children)
     for c in range(count(back.children)):
         back.children[MODE, c] = 0
-    reduce(back.children, back.stored, 0.0, reducer, back.shown)
+    reduce(back.children, back.stored, 0.0, False, reducer, back.shown)
     back.shown[HEADER, MERGE_COST] += back.smoothed[HEADER, MERGE_COST]
     back.smoothed[HEADER, MERGE_COST] = 0.0
     return record(back.shown, reducer.period, out, row)
@@ -116,7 +116,7 @@ def _descend(
         _form_children(smoothed, merged, members, stepped, reducer.period, children, start)
         _weigh_children(smoothed, members, children, start, probability)
         target = children if done < total else smoothed
-        reduce(children, back.carried, negligible, reducer, target)
+        reduce(children, back.carried, negligible, False, reducer, target)
         spent += target[HEADER, MERGE_COST]
     smoothed[HEADER, MERGE_COST] = spent
     rescale(smoothed)

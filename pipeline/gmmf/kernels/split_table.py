@@ -6,8 +6,8 @@ import numpy as np
 
 from gmmf.kernels.layout import Floats
 
-_SPACING = 1.6
-"""In the pieces' own standard deviations. Their sum then ripples by about 0.1%."""
+_SPACING = 2.0
+"""In the pieces' own standard deviations. Their sum then ripples by 1.4%, which the next step smooths out."""
 
 
 @cache

@@ -18,7 +18,7 @@ from .terms import EVERY_OUTPUT, prepare, refresh
 @routine
 def predict_row(system: System, tracks: Tracks, track: int, row: int, work: Workspace) -> int:
     """From `work.filtered` of the row before to `work.predicted`. Return the fault, if any."""
-    limits, failure = system.predicted, 0
+    limits, failure, source = system.predicted, 0, work.filtered
     if row == tracks.offsets[track]:
         failure = ready_prior(system.prior, tracks, track, row)
         draw_up_prior(system.prior, work.propagated)
@@ -30,13 +30,12 @@ def predict_row(system: System, tracks: Tracks, track: int, row: int, work: Work
             system.process, tracks.t[row - 1], tracks.gap[row], tracks.inputs, row - 1, EVERY_OUTPUT
         )
         if not failure:
-            source = work.filtered
             if NONLINEAR and splits(system.process, system.splitting):
                 split(system.process, system.splitting, source, work.process_pieces)
                 source = work.process_pieces
             failure = predict(system.process, system.splitting.sigma_points, source, work.propagated)
     if not failure:
-        reduce(work.propagated, limits, SMALLEST_WEIGHT, work.reducer, work.predicted)
+        reduce(work.propagated, limits, SMALLEST_WEIGHT, count(source) > count(work.filtered), work.reducer, work.predicted)
     return failure
 
 
@@ -44,7 +43,7 @@ def predict_row(system: System, tracks: Tracks, track: int, row: int, work: Work
 def update_row(system: System, tracks: Tracks, row: int, work: Workspace) -> int:
     """From `work.predicted` to `work.filtered`. Return the fault, if any."""
     terms, y, gap = system.measurement, tracks.observed[row], tracks.sensor_gap[row]
-    outputs, negligible, failure = observed_columns(y), SMALLEST_WEIGHT, 0
+    outputs, failure, source = observed_columns(y), 0, work.predicted
     if not math.isnan(gap):
         failure = refresh(terms, tracks.t[row], gap, tracks.inputs, row, outputs)
     # A chain of measurement modes moves on even when the sensor gives nothing.
@@ -52,17 +51,17 @@ def update_row(system: System, tracks: Tracks, row: int, work: Workspace) -> int
         pass_through(work.predicted, work.conditioned)
         work.conditioned[HEADER, LOG_LIKELIHOOD], failure = 0.0, 0
     elif not failure:
-        source = work.predicted
         if NONLINEAR and outputs and splits(terms, system.splitting):
             split(terms, system.splitting, source, work.measurement_pieces)
             source = work.measurement_pieces
-            negligible = negligible_under(system.filtered)
         failure = update(
             terms, system.splitting.sigma_points, work.reducer.period, y, source, work.conditioned
         )
     if not failure:
-        reduce(work.conditioned, system.filtered, negligible, work.reducer, work.filtered)
-        if negligible > SMALLEST_WEIGHT:
+        pieces = count(source) > count(work.predicted)
+        negligible = negligible_under(system.filtered) if pieces else SMALLEST_WEIGHT
+        reduce(work.conditioned, system.filtered, negligible, pieces, work.reducer, work.filtered)
+        if pieces:
             rescale(work.filtered)
     return failure
 

@@ -28,7 +28,7 @@ def reduce_moments(
             for k in range(N):
                 mixture[FACTOR + i * N + k, c] = factor[i, k]
     mixture[HEADER, COUNT] = len(weights)
-    reduce(mixture, limits, 0.0, reducer, mixture)
+    reduce(mixture, limits, 0.0, False, reducer, mixture)
     for c in range(count(mixture)):
         weights[c] = mixture[WEIGHT, c]
         for k in range(N):
