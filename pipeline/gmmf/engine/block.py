@@ -128,7 +128,9 @@ def _filter(
 ) -> None:
     work = setup.workspace_of(model, setup.candidates_of(model))
     arguments = (setup.system_of(model), tracks, first, last, work, results)
-    kernel(setup.shape_of(model), "filtering.filter_tracks", arguments, announce)(*arguments)
+    kalman = model.is_gaussian and not model.nonlinear and not len(results.cdf)
+    name = "kalman.filter_side_by_side" if kalman else "filtering.filter_tracks"
+    kernel(setup.shape_of(model), name, arguments, announce)(*arguments)
 
 
 def _filter_bare(model: Model, tracks: Tracks, cdf: Floats) -> Results:

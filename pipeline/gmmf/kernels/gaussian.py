@@ -6,7 +6,7 @@ too. Linear and nonlinear terms, updates, predictions and the smoother all go th
 
 from typing import NamedTuple
 
-from gmmf.kernels.lanes import Lanes, Tile, select, some
+from gmmf.kernels.lanes import Lanes, Tile, select
 from gmmf.kernels.layout import Floats
 from gmmf.kernels.memory import tile
 from gmmf.kernels.options import in_callers_frame, inlined
@@ -60,7 +60,7 @@ def factorise_joint(before: Gaussian, image: Image, size: int, joint: Tile) -> N
         for j in range(N):
             stack[N + i, size + j] = 0.0
     # Only exact values can leave nothing of a direction. Otherwise what is left is real, however small.
-    triangularise(stack, joint, size + N, N + size, 0, ROUNDING if some(exact) else 0.0)
+    triangularise(stack, joint, size + N, N + size, 0, select(exact, ROUNDING, 0.0))
 
 
 @inlined

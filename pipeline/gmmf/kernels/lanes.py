@@ -1,7 +1,7 @@
 """Vectors of WIDTH floats as a numba type, and small arrays of them on the stack.
 
 Code written with these reads as if for one component, and runs on WIDTH at once. LLVM does not vectorise
-small factorisations by itself, so the vectors are explicit. `sqrt` and `select` also take plain floats.
+small factorisations by itself, so the vectors are explicit. `sqrt`, `select` and `some` take scalars too.
 """
 
 import operator
@@ -141,10 +141,14 @@ def select(typing: Any, condition: Any, a: Any, b: Any) -> Any:
 @intrinsic
 def some(typing: Any, mask: Any) -> Any:
     """Whether `mask` holds in any lane."""
+    if mask != MASK:
+        return types.boolean(types.boolean), lambda _, builder, __, values: values[0]
     bits = ir.IntType(WIDTH)
-    return types.boolean(MASK), lambda _, b, __, values: b.icmp_unsigned(
-        "!=", b.bitcast(values[0], bits), bits(0)
-    )
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.icmp_unsigned("!=", builder.bitcast(values[0], bits), bits(0))
+
+    return types.boolean(MASK), emit
 
 
 @intrinsic

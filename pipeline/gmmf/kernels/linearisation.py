@@ -22,31 +22,45 @@ def linearise(
     terms: Terms, j: int, size: int, sigma_points: bool, live: Mask, x: Gaussian, image: Image
 ) -> int:
     """Fill `image` for term j, which has `size` outputs. Only `live` lanes can be at fault."""
-    ready = terms.ready[j]
-    for i in range(size):
-        for k in range(size):
-            image.noise[i, k] = ready[i, NOISE + k]
     if NONLINEAR and terms.kind[j] & FUNCTION:
+        _read_noise(terms.ready[j], size, image)
         return _approximate(terms, j, sigma_points, live, x, image)
+    linear_image(terms.ready[j], size, x, image)
+    return 0
+
+
+@inlined
+def linear_image(term: Tile, size: int, x: Gaussian, image: Image) -> None:
+    """`term` is laid out as `Terms.ready`, and may differ between lanes."""
+    _read_noise(term, size, image)
     for k in range(size):
-        mean = ready[k, OFFSET] + ready[k, 0] * x.mean[0]
+        mean = term[k, OFFSET] + term[k, 0] * x.mean[0]
         for m in range(1, N):
-            mean += ready[k, m] * x.mean[m]
+            mean += term[k, m] * x.mean[m]
         image.mean[k] = mean
         for i in range(N):
-            spread = x.factor[i, i] * ready[k, i]
-            for m in range(i + 1, N):
-                spread += x.factor[i, m] * ready[k, m]
+            spread = x.factor[i, i] * term[k, i]
+            for m in range(N):
+                if m > i:
+                    spread += x.factor[i, m] * term[k, m]
             image.spread[i, k] = spread
-        if ready[k, NOISE + k] == 0:
+    for k in range(size):
+        exact = image.noise[k, k] == 0.0
+        if some(exact):
             # With no noise to cover it, rounding in U C' would pass for uncertainty in a known direction.
             scale, left = 0.0, 0.0
             for i in range(N):
-                scale += variance(x.factor, i) * ready[k, i] ** 2
+                scale += variance(x.factor, i) * term[k, i] * term[k, i]
                 left += image.spread[i, k] * image.spread[i, k]
             for i in range(N):
-                image.spread[i, k] = select(left <= ROUNDING**2 * scale, 0.0, image.spread[i, k])
-    return 0
+                image.spread[i, k] = select(exact & (left <= ROUNDING**2 * scale), 0.0, image.spread[i, k])
+
+
+@inlined
+def _read_noise(term: Tile, size: int, image: Image) -> None:
+    for i in range(size):
+        for k in range(size):
+            image.noise[i, k] = term[i, NOISE + k] if k >= i else 0.0
 
 
 @inlined

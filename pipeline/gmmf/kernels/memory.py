@@ -116,6 +116,28 @@ def gather(typing: Any, array: Any, row: Any, columns: Any) -> Any:
 
 
 @intrinsic
+def set_lane(typing: Any, cells: Any, place: Any, which: Any, value: Any) -> Any:
+    """cells[place][which] = value"""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        floats = builder.bitcast(_cell(builder, signature, values), values[3].type.as_pointer())
+        builder.store(values[3], builder.gep(floats, [values[2]]))
+
+    return types.none(cells, _place_type(place), _INDEX, types.float64), emit
+
+
+@intrinsic
+def get_lane(typing: Any, cells: Any, place: Any, which: Any) -> Any:
+    """cells[place][which]"""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        floats = builder.bitcast(_cell(builder, signature, values), ir.DoubleType().as_pointer())
+        return builder.load(builder.gep(floats, [values[2]]))
+
+    return types.float64(cells, _place_type(place), _INDEX), emit
+
+
+@intrinsic
 def call(typing: Any, address: Any, first: Any, second: Any, third: Any) -> Any:
     """Call a model's native function, which takes three pointers, on arrays or tiles."""
 

@@ -91,13 +91,8 @@ def summarise_carefully(pool: Floats, start: int, stop: int, tiny: Tile) -> None
 
 
 @inlined
-def cost(pool: Floats, period: Floats, i: int, at: int, careful: bool) -> Lanes:
-    """B between component i and those from `at` on."""
-    merged = (
-        _careful_log_determinant(pool, period, i, at)
-        if careful
-        else _quick_log_determinant(pool, period, i, at)
-    )
+def cost(pool: Floats, i: int, at: int, merged: Lanes) -> Lanes:
+    """B between component i and those from `at` on, given the log determinants of their merges."""
     own = pool[WEIGHT, i] * (merged - pool[LOG_DETERMINANT, i])
     return larger(0.5 * (own + load(pool, WEIGHT, at) * (merged - load(pool, LOG_DETERMINANT, at))), 0.0)
 
@@ -152,14 +147,14 @@ def log_determinant(factor: Tile) -> Lanes:
 
 
 @routine
-def _careful_log_determinant(pool: Floats, period: Floats, i: int, at: int) -> Lanes:
+def careful_log_determinant(pool: Floats, period: Floats, i: int, at: int) -> Lanes:
     merged = new_gaussian()
     _merged(pool, period, SUMMARY, i, at, merged)
     return log_determinant(merged.factor)
 
 
 @inlined
-def _quick_log_determinant(pool: Floats, period: Floats, i: int, at: int) -> Lanes:
+def quick_determinant(pool: Floats, period: Floats, i: int, at: int) -> Lanes:
     """|M + a b d d'| = |M| (1 + a b d' inv(M) d), which stays accurate however far apart the means are."""
     scale = 1.0 / (pool[WEIGHT, i] + load(pool, WEIGHT, at))
     a, b = pool[WEIGHT, i] * scale, load(pool, WEIGHT, at) * scale
@@ -181,4 +176,4 @@ def _quick_log_determinant(pool: Floats, period: Floats, i: int, at: int) -> Lan
                 for m in range(N):
                     if m >= j:
                         blend[j, m] -= share * blend[k, m]
-    return log(determinant * (1.0 + a * b * distance))
+    return determinant * (1.0 + a * b * distance)

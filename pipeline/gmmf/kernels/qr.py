@@ -2,7 +2,7 @@
 
 import math
 
-from gmmf.kernels.lanes import Lanes, Tile, floor, select, split_exponent, sqrt
+from gmmf.kernels.lanes import Lanes, Tile, floor, select, some, split_exponent, sqrt
 from gmmf.kernels.options import inlined
 
 ROUNDING = 2e-14
@@ -12,7 +12,7 @@ _LOG_2 = math.log(2)
 
 
 @inlined
-def triangularise(a: Tile, r: Tile, columns: int, dense: int, stairs: int, tolerance: float) -> None:
+def triangularise(a: Tile, r: Tile, columns: int, dense: int, stairs: int, tolerance: Lanes) -> None:
     """Set `r` to the upper triangular R with R'R = A'A, and destroy A.
 
     A has `dense` full rows, then `stairs` upper triangles with their rows interleaved, whose zeros are
@@ -21,25 +21,30 @@ def triangularise(a: Tile, r: Tile, columns: int, dense: int, stairs: int, toler
     """
     for k in range(columns):
         rows = dense + stairs * (k + 1)
-        square = a[0, k] * a[0, k]
-        for i in range(1, rows):
-            square += a[i, k] * a[i, k]
+        square = _dot(a, k, k, rows)
         negligible = _UNDERFLOW
-        if tolerance > 0:
+        if some(tolerance > 0.0):
             for i in range(k):
                 negligible += tolerance * tolerance * r[i, k] * r[i, k]
         dependent = square <= negligible
         r[k, k] = select(dependent, 0.0, sqrt(square))
         divisor = select(dependent, math.inf, square)
         for j in range(k + 1, columns):
-            product = a[0, k] * a[0, j]
-            for i in range(1, rows):
-                product += a[i, k] * a[i, j]
-            share = product / divisor
+            share = _dot(a, k, j, rows) / divisor
             r[k, j] = share * r[k, k]
             r[j, k] = 0.0
             for i in range(rows):
                 a[i, j] -= share * a[i, k]
+
+
+@inlined
+def _dot(a: Tile, k: int, j: int, rows: int) -> Lanes:
+    """Of two columns. Two sums at once halve the wait for each product."""
+    even, odd = a[rows - 1, k] * a[rows - 1, j] if rows % 2 else 0.0, 0.0
+    for i in range(rows // 2):
+        even += a[2 * i, k] * a[2 * i, j]
+        odd += a[2 * i + 1, k] * a[2 * i + 1, j]
+    return even + odd
 
 
 @inlined

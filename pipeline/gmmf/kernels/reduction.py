@@ -7,16 +7,17 @@ comes to the front.
 
 import math
 
-from gmmf.kernels.lanes import Lanes, numbered, select, smallest, some
+from gmmf.kernels.lanes import Lanes, Mask, numbered, select, smallest, some
 from gmmf.kernels.layout import (
     COUNT, HEADER, MERGE_COST, MODE, ORIGIN, OWNER, WEIGHT, WIDTH, Floats, Limits, Reducer,
 )  # fmt: skip
 from gmmf.kernels.memory import load, store, tile
 from gmmf.kernels.options import inlined, routine
+from gmmf.kernels.qr import log
 
 from .mixture import copy_component, count
 from .neighbours import merge_neighbours
-from .pairs import LOG_DETERMINANT, cost, find_resolution, merge, summarise, summarise_carefully
+from .pairs import LOG_DETERMINANT, careful_log_determinant, cost, find_resolution, merge, quick_determinant, summarise, summarise_carefully
 from .shape import NONLINEAR, N
 
 _MADE = LOG_DETERMINANT + 1  # by which merge; infinite once the component is gone
@@ -105,22 +106,40 @@ def _hand_out(source: Floats, pool: Floats, target: Floats) -> None:
 
 @routine
 def _find_costs(reducer: Reducer, start: int, stop: int, careful: bool) -> None:
-    """Fill the rows `start:stop`. Of two components that no merge made, the first holds their cost."""
-    pool = reducer.pool
+    """Fill the rows `start:stop`. Two short loops overlap in the processor better than one long one."""
+    pool, costs = reducer.pool, reducer.costs
     for i in range(start, stop):
-        first = 0 if pool[_MADE, i] else i + 1
+        for at in range(_row_start(pool, i), count(pool), WIDTH):
+            if not some(_may_merge(pool, i, at)):
+                continue
+            if careful:
+                store(costs, i, at, careful_log_determinant(pool, reducer.period, i, at))
+            else:
+                store(costs, i, at, quick_determinant(pool, reducer.period, i, at))
+    for i in range(start, stop):
         lowest, partner = math.inf, 0.0
-        for at in range(first - first % WIDTH, count(pool), WIDTH):
-            index = numbered(at)
-            allowed = (load(pool, _MADE, at) < math.inf) & (load(pool, MODE, at) == pool[MODE, i])
-            allowed = allowed & (index >= first) & ~(index == i)
-            bound = math.inf
+        for at in range(_row_start(pool, i), count(pool), WIDTH):
+            allowed, bound = _may_merge(pool, i, at), math.inf
             if some(allowed):
-                bound = select(allowed, cost(pool, reducer.period, i, at, careful), math.inf)
-            store(reducer.costs, i, at, bound)
-            partner = select(bound < lowest, index, partner)
+                merged = load(costs, i, at) if careful else log(load(costs, i, at))
+                bound = select(allowed, cost(pool, i, at, merged), math.inf)
+            store(costs, i, at, bound)
+            partner = select(bound < lowest, numbered(at), partner)
             lowest = select(bound < lowest, bound, lowest)
         pool[_LOWEST, i], pool[_PARTNER, i] = _least(lowest, partner)
+
+
+@inlined
+def _row_start(pool: Floats, i: int) -> int:
+    return 0 if pool[_MADE, i] else (i + 1) // WIDTH * WIDTH
+
+
+@inlined
+def _may_merge(pool: Floats, i: int, at: int) -> Mask:
+    """The components whose cost with i is kept in its row: older ones, and later ones of the same age."""
+    made = load(pool, _MADE, at)
+    held = (made < pool[_MADE, i]) | ((made == pool[_MADE, i]) & (numbered(at) > i))
+    return held & (load(pool, MODE, at) == pool[MODE, i])
 
 
 @inlined
@@ -145,9 +164,8 @@ def _cheapest_pair(reducer: Reducer) -> tuple[int, int, float]:
 @inlined
 def _search_again(reducer: Reducer, i: int) -> None:
     pool = reducer.pool
-    first = 0 if pool[_MADE, i] else i + 1
     lowest, partner = math.inf, 0.0
-    for at in range(first - first % WIDTH, count(pool), WIDTH):
+    for at in range(_row_start(pool, i), count(pool), WIDTH):
         bound = load(reducer.costs, i, at)
         better = (bound < lowest) & (load(pool, _MADE, at) <= pool[_MADE, i])
         partner = select(better, numbered(at), partner)

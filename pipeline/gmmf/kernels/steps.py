@@ -20,7 +20,7 @@ from .terms import NOISE, OFFSET, follow, is_active
 # What `update` leaves for each observed column: its whitened innovation, and the log weight before it.
 INNOVATION, LOG_WEIGHT = SCRATCH, SCRATCH + P
 SMALLEST_WEIGHT = 1e-300
-_LOG_ROOT_2PI = math.log(2 * math.pi) / 2
+LOG_ROOT_2PI = math.log(2 * math.pi) / 2
 
 
 @routine
@@ -97,7 +97,7 @@ def update(
     for k in range(P):
         seen += not math.isnan(y[k])
     log_total = normalise(target, 0, size, 1.0)
-    target[HEADER, LOG_LIKELIHOOD] = log_total - seen * _LOG_ROOT_2PI if seen else 0.0
+    target[HEADER, LOG_LIKELIHOOD] = log_total - seen * LOG_ROOT_2PI if seen else 0.0
     return 0 if math.isfinite(log_total) else fault(Fault.OVERFLOW, MEASUREMENT, 0, 0)
 
 

@@ -29,10 +29,15 @@ def refresh(terms: Terms, t: float, gap: float, inputs: Floats, row: int, output
     arguments = terms.arguments
     changed = arguments[-1] != outputs
     for index in terms.used:
-        value = t if index == 0 else gap if index == 1 else inputs[row, index - 2]
+        value = argument(index, t, gap, inputs, row)
         changed |= arguments[index] != value
         arguments[index] = value
     return prepare(terms, outputs) if changed else 0
+
+
+@inlined
+def argument(index: int, t: float, gap: float, inputs: Floats, row: int) -> float:
+    return t if index == 0 else gap if index == 1 else inputs[row, index - 2]
 
 
 @inlined

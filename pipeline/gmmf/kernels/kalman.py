@@ -1,0 +1,189 @@
+"""The time loop for linear models of one component, where the lanes would stand empty: a track in each."""
+
+import math
+from typing import NamedTuple
+
+from gmmf.kernels.lanes import Tile, select
+from gmmf.kernels.layout import MEASUREMENT, PROCESS, WIDTH, Fault, Results, Stage, System, Terms, Tracks, Workspace
+from gmmf.kernels.memory import get_lane, set_lane, tile
+from gmmf.kernels.options import entry, inlined, routine
+from gmmf.kernels.qr import log, wrapped
+
+from .gaussian import JOINT, condition, factorise_joint, new_image, propagate
+from .linearisation import linear_image
+from .mixture import D, Gaussian, fault, new_gaussian
+from .shape import N, P
+from .stages import observed_columns, ready_prior
+from .steps import LOG_ROOT_2PI
+from .terms import EVERY_OUTPUT, NOISE, OFFSET, argument, refresh
+
+_TERM = NOISE + D
+_ARGUMENTS = 259  # the outputs wanted, then t, dt and every input
+
+
+class _Laned(NamedTuple):
+    """A term as each track needs it, and the arguments for which it was made ready."""
+
+    term: Tile
+    arguments: Tile
+
+
+@entry
+def filter_side_by_side(system: System, tracks: Tracks, first: int, last: int, work: Workspace, out: Results) -> None:
+    """As `filtering.filter_tracks`. A lane whose track has ended computes on, and is ignored."""
+    x, moved, image, period = new_gaussian(), new_gaussian(), new_image(), work.reducer.period
+    joint, cov, y, innovation = tile(JOINT, JOINT), tile(N, N), tile(1, P), tile(1, P)
+    # For each lane: its row, or -1; whether the process and the sensor act there; and the log density.
+    row_of, stepping, sensing, density = tile(1, 1), tile(1, 1), tile(1, 1), tile(1, 1)
+    process, measurement = _Laned(tile(D, _TERM), tile(1, _ARGUMENTS)), _Laned(tile(D, _TERM), tile(1, _ARGUMENTS))
+    _clear(process, x)
+    _clear(measurement, x)
+    for group in range(first, last, WIDTH):
+        size, longest = min(WIDTH, last - group), 0
+        for track in range(group, group + size):
+            longest = max(longest, tracks.offsets[track + 1] - tracks.start[track])
+        for step in range(longest):
+            row_of[0], stepping[0], sensing[0] = -1.0, 0.0, 0.0
+            for k in range(P):
+                y[k] = math.nan
+            for lane in range(size):
+                track = group + lane
+                row = tracks.start[track] + step
+                if row >= tracks.offsets[track + 1] or out.faults[track, 0]:
+                    continue
+                failure = _begin(system, tracks, track, out.filtered, lane, x) if step == 0 else 0
+                if row > tracks.offsets[track] and tracks.gap[row] > 0:
+                    set_lane(stepping, 0, lane, 1.0)
+                    failure = _ready(system.process, tracks, row - 1, tracks.gap[row], EVERY_OUTPUT, lane, process)
+                outputs = observed_columns(tracks.observed[row])
+                if outputs and not failure:
+                    set_lane(sensing, 0, lane, 1.0)
+                    failure = _ready(system.measurement, tracks, row, tracks.sensor_gap[row], outputs, lane, measurement)
+                    for k in range(P):
+                        set_lane(y, k, lane, tracks.observed[row, k])
+                set_lane(row_of, 0, lane, -1.0 if failure else row)
+                if failure:
+                    out.faults[track, 0], out.faults[track, 1] = failure, row
+
+            linear_image(process.term, N, x, image)
+            propagate(image, period, moved)
+            _take(stepping, moved, x, cov)
+            _record(x, cov, row_of, out.predicted, out, group, fault(Fault.OVERFLOW, PROCESS, 0, 0))
+
+            linear_image(measurement.term, P, x, image)
+            factorise_joint(x, image, P, joint)
+            for k in range(P):
+                innovation[k] = select(y[k] == y[k], wrapped(y[k] - image.mean[k], system.measurement.period[k]), 0.0)
+            condition(x, joint, P, innovation, moved)
+            log_density, singular = 0.0, 0.0
+            for k in range(P - 1, -1, -1):
+                surprise = log(joint[k, k]) + 0.5 * innovation[k] * innovation[k] + LOG_ROOT_2PI
+                log_density -= select(y[k] == y[k], surprise, 0.0)
+                singular = select(joint[k, k] == 0.0, fault(Fault.SINGULAR, MEASUREMENT, 0, k), singular)
+            for i in range(N):
+                moved.mean[i] = wrapped(moved.mean[i], period[i])
+            _take(sensing, moved, x, cov)
+            _record(x, cov, row_of, out.filtered, out, group, fault(Fault.OVERFLOW, MEASUREMENT, 0, 0))
+            density[0], sensing[0] = log_density, sensing[0] * singular
+            for lane in range(size):
+                row, failure = int(get_lane(row_of, 0, lane)), int(get_lane(sensing, 0, lane))
+                if row < 0:
+                    continue
+                out.log_likelihood[row] = get_lane(density, 0, lane)
+                if not failure and not math.isfinite(out.log_likelihood[row]):
+                    failure = fault(Fault.OVERFLOW, MEASUREMENT, 0, 0)
+                if failure:
+                    out.faults[group + lane, 0], out.faults[group + lane, 1] = failure, row
+                if len(out.filtered.process_probability):
+                    out.filtered.process_probability[row, 0] = 1.0 if get_lane(stepping, 0, lane) else math.nan
+                    out.filtered.measurement_probability[row, 0] = 1.0 + 0.0 * tracks.sensor_gap[row]
+
+
+@inlined
+def _clear(laned: _Laned, x: Gaussian) -> None:
+    laned.arguments[0] = math.nan
+    for i in range(D):
+        for k in range(_TERM):
+            laned.term[i, k] = 1.0 if k == NOISE + i else 0.0
+    for i in range(N):
+        x.mean[i] = 0.0
+        for k in range(N):
+            x.factor[i, k] = 0.0
+
+
+@routine
+def _begin(system: System, tracks: Tracks, track: int, stored: Stage, lane: int, x: Gaussian) -> int:
+    """Start a lane from the prior, or from the stored row before."""
+    row, prior = tracks.start[track], system.prior
+    fresh, at = row == tracks.offsets[track], row - 1 - stored.first_row
+    failure = ready_prior(prior, tracks, track, row) if fresh else 0
+    for i in range(N):
+        mean = wrapped(prior.ready[0, i, OFFSET], prior.period[i]) if fresh else stored.component_mean[0, at, i]
+        set_lane(x.mean, i, lane, mean)
+        for k in range(N):
+            entry = prior.ready[0, i, NOISE + k] if fresh else stored.component_sqrt_cov[0, at, i, k]
+            set_lane(x.factor, (i, k), lane, entry)
+    return failure
+
+
+@inlined
+def _ready(terms: Terms, tracks: Tracks, row: int, gap: float, outputs: int, lane: int, laned: _Laned) -> int:
+    changed = get_lane(laned.arguments, 0, lane) != outputs
+    for index in terms.used:
+        value = argument(index, tracks.t[row], gap, tracks.inputs, row)
+        if get_lane(laned.arguments, 1 + index, lane) != value:
+            changed = True
+            set_lane(laned.arguments, 1 + index, lane, value)
+    if not changed:
+        return 0
+    failure = refresh(terms, tracks.t[row], gap, tracks.inputs, row, outputs)
+    set_lane(laned.arguments, 0, lane, math.nan if failure else outputs)
+    for i in range(len(terms.period)):
+        for k in range(NOISE + len(terms.period)):
+            set_lane(laned.term, (i, k), lane, terms.ready[0, i, k])
+    return failure
+
+
+@inlined
+def _take(acting: Tile, moved: Gaussian, x: Gaussian, cov: Tile) -> None:
+    """Move `x` on in the lanes where something acts, and find its covariance."""
+    for i in range(N):
+        x.mean[i] = select(acting[0] > 0.0, moved.mean[i], x.mean[i])
+        for k in range(N):
+            if k >= i:
+                x.factor[i, k] = select(acting[0] > 0.0, moved.factor[i, k], x.factor[i, k])
+    for k in range(N):
+        for m in range(N):
+            if m >= k:
+                total = x.factor[0, k] * x.factor[0, m]
+                for i in range(1, k + 1):
+                    total += x.factor[i, k] * x.factor[i, m]
+                cov[k, m] = cov[m, k] = total
+
+
+@inlined
+def _record(x: Gaussian, cov: Tile, row_of: Tile, stage: Stage, out: Results, group: int, overflow: int) -> None:
+    for lane in range(WIDTH):
+        row, total = int(get_lane(row_of, 0, lane)), 0.0
+        if row < 0:
+            continue
+        for k in range(N):
+            total += get_lane(cov, (k, k), lane) + get_lane(x.mean, k, lane)
+        if not math.isfinite(total):
+            out.faults[group + lane, 0], out.faults[group + lane, 1] = overflow, row
+            set_lane(row_of, 0, lane, -1.0)
+        if len(stage.mean):
+            stage.components[row], stage.merge_cost[row] = 1, 0.0
+            for k in range(N):
+                stage.mean[row, k] = get_lane(x.mean, k, lane)
+                for m in range(N):
+                    stage.cov[row, k, m] = get_lane(cov, (k, m), lane)
+        if len(stage.weight):
+            at = row - stage.first_row
+            stage.weight[0, at] = 1.0
+            if len(stage.component_mode):
+                stage.component_mode[0, at] = 0.0
+            for k in range(N):
+                stage.component_mean[0, at, k] = get_lane(x.mean, k, lane)
+                for m in range(N):
+                    stage.component_sqrt_cov[0, at, k, m] = get_lane(x.factor, (k, m), lane)
