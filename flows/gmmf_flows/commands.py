@@ -152,12 +152,13 @@ def run(
 
 
 def fit(path: str, data: list[str], output: str, *, workers: int | None, scheduler: str | None) -> None:
-    from gmmf.engine.block import ensure_compiled
     from gmmf.engine.fit import fit_source
+    from gmmf.model.rewrite import with_values
+
+    from gmmf.engine.block import ensure_compiled
     from gmmf.engine.job import check_paths
     from gmmf.io.sources import open_source
     from gmmf.model.model import from_toml, read_text
-    from gmmf.model.rewrite import with_values
 
     text = read_text(path)
     model = from_toml(text, path)
@@ -202,7 +203,7 @@ def trials(study: str, output: str, prefect: bool, **where: Any) -> int:
             with some_server(), listening(Listener(terminal.compiling, progress)):
                 summary = flow(study, output, **where)
         else:
-            summary = run_study(study, output, progress=progress, **where)
+            summary = run_study(study, output, compiling=terminal.compiling, progress=progress, **where)
     if rows := summary.table():
         terminal.table([list(rows[0]), *([row.get(name, "") for name in rows[0]] for row in rows)])
     terminal.note(summary.notes)

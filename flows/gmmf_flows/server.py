@@ -46,12 +46,12 @@ def some_server() -> Iterator[None]:
 
 
 @contextmanager
-def scheduling_server(log: Path) -> Iterator[str]:
+def scheduling_server(log: Path, port: int = USUAL_PORT) -> Iterator[str]:
     """The API address of the configured server, or of a whole new one. An embedded one never schedules."""
     if address := _configured():
         yield address
         return
-    port = _free_port()
+    port = _free_port(port)
     address = f"http://127.0.0.1:{port}/api"
     command = [sys.executable, "-m", "prefect", "server", "start", "--host", "127.0.0.1", "--port", str(port)]
     with ExitStack() as stack:
@@ -102,10 +102,10 @@ def _starting() -> FileLock:
     return FileLock(home / "gmmf-start.lock")
 
 
-def _free_port() -> int:
+def _free_port(wanted: int) -> int:
     with socket.socket() as probe:
         try:
-            probe.bind(("127.0.0.1", USUAL_PORT))
+            probe.bind(("127.0.0.1", wanted))
         except OSError:
             probe.bind(("127.0.0.1", 0))
         return probe.getsockname()[1]

@@ -23,6 +23,8 @@ from gmmf.tracks import Source
 LAZY_BLOCKS = 256
 """About the most in a lazy result, while its blocks stay under LAZY_BYTES. Each costs a task a variable."""
 LAZY_BYTES = 2**28
+_ROUTINE = ("The times were taken from", "The ids were taken from")
+"""Notes of the reader that go into the result, but are no cause for a warning."""
 
 
 def filter(tracks: Any, model: Model, *, workers: int | None = None) -> xr.Dataset:
@@ -63,7 +65,8 @@ def _estimate(tracks: Any, model: Model, smooth: bool, workers: int | None) -> x
         _require_memory(layout, lengths)
         arrays, notes = _compute(source, model, smooth, layout, threads, 0, len(lengths))
     for note in (*source.notes, *notes):
-        warnings.warn(note, GmmfWarning, stacklevel=3)
+        if not note.startswith(_ROUTINE):
+            warnings.warn(note, GmmfWarning, stacklevel=3)
     return dataset(layout, arrays)
 
 

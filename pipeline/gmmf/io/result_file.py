@@ -88,7 +88,7 @@ def _define_plain(file: Any, name: str, field: Field, values: NDArray[Any] | Non
     if field.dtype == "char" and values is not None:
         # CF allows no text in a coordinate variable, but does allow it as an array of characters.
         text = np.array([str(value).encode() for value in values], "S")
-        width = file.createDimension(f"{name}_characters", text.itemsize)
+        width = file.createDimension(characters_dim(name), text.itemsize)
         variable = file.createVariable(name, "S1", (*field.dims, width.name))
         variable[:] = text.view("S1").reshape(len(text), text.itemsize)
         variable._Encoding = "utf-8"
@@ -96,6 +96,11 @@ def _define_plain(file: Any, name: str, field: Field, values: NDArray[Any] | Non
     variable = file.createVariable(name, str if field.dtype == "str" else field.dtype, field.dims)
     if values is not None:
         variable[:] = values
+
+
+def characters_dim(name: str) -> str:
+    """The dimension along a label's characters. xarray would take a digit in its name for its size."""
+    return f"{name.replace('state2', 'second_state')}_characters"
 
 
 def require_room(folder: Path, size: int) -> None:

@@ -1,6 +1,7 @@
 """Storing any Dataset safely, and a result as compactly as `gmmf run` does."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ from gmmf.errors import GmmfError, ModelError
 from gmmf.io.atomic import StrPath, replacing
 from gmmf.io.chunks import Chunk, Tiling, chunk_shape
 from gmmf.io.lock import NETCDF_LOCK
-from gmmf.io.result_file import ChunkFile, define, require_room
+from gmmf.io.result_file import ChunkFile, characters_dim, define, require_room
 from gmmf.io.result_layout import DATES, NO_DATE, Field, Layout
 from gmmf.io.variables import ROW
 from gmmf.model.fields import parse_toml
@@ -31,10 +32,13 @@ def save(dataset: xr.Dataset, path: StrPath) -> None:
     fields = {
         str(name): _field(dataset, name)
         for name, variable in dataset.variables.items()
-        if variable.dims[:2] == ROW and variable.dtype.kind in "fM" and variable.size
+        if variable.dims[:2] == ROW
+        and variable.dtype.kind in "fM"
+        and variable.size
+        and str(name).isidentifier()
     }
     with replacing(path) as temporary:
-        rest = _store_rows(dataset, fields, temporary) if fields else dataset.compute()
+        rest = _store_rows(dataset, fields, temporary, path) if fields else dataset.compute()
         _store_rest(rest.drop_encoding(), temporary, path)
 
 
@@ -42,16 +46,22 @@ def _store_rest(rest: xr.Dataset, temporary: Path, path: StrPath) -> None:
     for name in rest.dims:
         label = rest.variables.get(name)
         if label is not None and label.size and all(isinstance(value, str) for value in label.values):
-            label.encoding = {"dtype": "S1", "char_dim_name": f"{name}_characters"}
+            dim = characters_dim(str(name))
+            label.encoding = {} if any(map(str.isdigit, dim)) else {"dtype": "S1", "char_dim_name": dim}
         elif label is not None:
             label.encoding = {"_FillValue": None}
     require_room(temporary.parent, rest.nbytes)
+    with NETCDF_LOCK, _refusals(path):
+        rest.to_netcdf(temporary, mode="a" if temporary.exists() else "w", engine="netcdf4")
+
+
+@contextmanager
+def _refusals(path: StrPath) -> Iterator[None]:
     try:
-        with NETCDF_LOCK:
-            rest.to_netcdf(temporary, mode="a" if temporary.exists() else "w", engine="netcdf4")
+        yield
     except (TypeError, ValueError, NotImplementedError) as error:
         raise GmmfError(
-            f"{path}: NetCDF cannot hold this Dataset. Drop or convert what it names: {error}"
+            f"{path}: NetCDF cannot hold this Dataset. Drop or convert what is named: {error}"
         ) from None
 
 
@@ -70,16 +80,17 @@ def _field(dataset: xr.Dataset, name: Any) -> Field:
     return Field(dims, "f4" if variable.dtype.itemsize <= 4 else "f8", np.nan, attrs)
 
 
-def _store_rows(dataset: xr.Dataset, fields: dict[str, Field], path: Path) -> xr.Dataset:
+def _store_rows(dataset: xr.Dataset, fields: dict[str, Field], temporary: Path, path: StrPath) -> xr.Dataset:
     """Store the `fields`, and return the other variables, computed in the same pass."""
     sizes = {dim: dataset.sizes[dim] for field in fields.values() for dim in field.dims}
     shape = _chunk_shape(dataset)
     compress = _asks_for_compression(dataset)
-    define(path, Layout(sizes, fields, {}, {}), shape, compress)
+    with _refusals(path):
+        define(temporary, Layout(sizes, fields, {}, {}), shape, compress)
     rest = dataset.drop_vars(fields)
     lazy = [name for name, array in rest.variables.items() if array.chunks and "trajectory" in array.dims]
     parts = []
-    with ChunkFile(path) as file:
+    with ChunkFile(temporary) as file:
         for start, stop in _slabs(dataset, shape[0]):
             wanted = {name: dataset.variables[name] for name in (*fields, *lazy)}
             slab = xr.Dataset({k: v.isel(trajectory=slice(start, stop)) for k, v in wanted.items()}).compute()

@@ -1,0 +1,99 @@
+"""`gmmf run` under 20 kills, a full disk and a killed worker. The full disk needs the right to mount."""
+
+import filecmp
+import json
+import os
+import random
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import xarray as xr
+from running import judge, measure, prepare, run_call, same_numbers, scratch, wait_for
+from workloads import model_m
+
+OLD = ("--set", "reduction.max_components=2")
+FULL_DISK = """
+mount -t tmpfs -o size=60m none small || exit 77
+cp tiny-result.nc small/out.nc
+"$@"; echo "status $?"
+cmp tiny-result.nc small/out.nc && ls -A small
+"""
+
+
+def kills(seconds):
+    measure(run_call("tiny.nc", "old.nc", *OLD))
+    shutil.copy("old.nc", "out.nc")
+    draw, found, finished_work = random.Random(0), [], 0
+    with xr.open_dataset("out.nc", cache=False) as reader:
+        for _ in range(20):
+            with subprocess.Popen(run_call("tracks.nc", "out.nc"), stdout=subprocess.DEVNULL) as process:
+                try:
+                    process.wait(draw.uniform(0.1, 0.8) * seconds)
+                except subprocess.TimeoutExpired:
+                    process.kill()
+            finished_work += Path(".out.nc.partial/journal.json").exists()
+            if filecmp.cmp("old.nc", "out.nc", shallow=False):
+                found.append("old")
+            else:
+                found.append("new" if same_numbers("out.nc", "whole.nc") else "broken")
+                shutil.copy("old.nc", "next.nc")
+                os.replace("next.nc", "out.nc")
+        judge(reader.equals(xr.load_dataset("old.nc")), "a reader of the old file is unharmed")
+    counts = {name: found.count(name) for name in ("old", "new", "broken")}
+    judge(not counts["broken"], f"after each of 20 tries the output is whole: {counts}")
+    judge(finished_work, f"{finished_work} of them left finished work for the next")
+    measure(run_call("tracks.nc", "out.nc"))
+    judge(same_numbers("out.nc", "whole.nc"), "a rerun gives the uninterrupted numbers")
+    judge(not list(Path().glob(".out*")), "nothing is left beside the output")
+
+
+def full_disk():
+    Path("small").mkdir()
+    call = ["unshare", "--mount", "sh", "-c", FULL_DISK, "sh", *run_call("tracks.nc", "small/out.nc")]
+    ended = subprocess.run(call, capture_output=True, text=True)
+    holds = ended.stdout.split() == ["status", "1", "out.nc"] and "No space left" in ended.stderr
+    judge(holds, f"a full disk leaves only the old result: {ended.stderr.strip()}")
+
+
+def killed_worker():
+    """The workers start in an empty folder with an empty compile cache."""
+    dask = [sys.executable, "-m", "dask"]
+    common = ["--host", "127.0.0.1", "--no-dashboard", "--scheduler-file", os.path.abspath("scheduler.json")]
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    scheduler = [*dask, "scheduler", *common, "--port", "0", "--dashboard-address", "127.0.0.1:0"]
+    processes = [subprocess.Popen(scheduler, **quiet)]
+    try:
+        wait_for(lambda: Path("scheduler.json").exists() and Path("scheduler.json").read_text().endswith("}"))
+        address = json.loads(Path("scheduler.json").read_text())["address"]
+        Path("away").mkdir()
+        elsewhere = {"cwd": "away", "env": os.environ | {"GMMF_CACHE_DIR": os.path.abspath("away/cache")}}
+        worker = [
+            *dask,
+            "worker",
+            *common,
+            "--dashboard-address",
+            "127.0.0.1:0",
+            "--nthreads",
+            "1",
+            "--no-nanny",
+        ]
+        processes += [subprocess.Popen(worker, **elsewhere, **quiet) for _ in range(2)]
+        with subprocess.Popen(run_call("tracks.nc", "far.nc", "--scheduler", address)) as client:
+            partial, size = Path(".far.nc.partial/result"), Path("whole.nc").stat().st_size
+            midway = wait_for(lambda: partial.exists() and partial.stat().st_size > size / 4, 600)
+            processes[1].kill()
+        holds = midway and client.returncode == 0 and same_numbers("far.nc", "whole.nc")
+        judge(holds, "two worker processes give the local numbers, though one is killed midway")
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+
+
+with scratch():
+    prepare(model_m("mixtures"), tracks=(1500, 200))
+    kills(measure(run_call("tracks.nc", "whole.nc")).seconds)
+    full_disk()
+    killed_worker()

@@ -1,0 +1,81 @@
+"""A small model, ragged tracks for it, and runs on files."""
+
+from contextlib import closing
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+import gmmf
+from gmmf.engine.job import load
+from gmmf.model.model import from_toml
+
+MODEL = """
+states = ["x", "v"]
+observations = ["y"]
+inputs = ["noise"]
+units = { x = "m", y = "m" }
+
+[parameters]
+q = 0.1
+
+[[prior]]
+mean = [0, 0]
+cov = 10
+
+[[process]]
+matrix = [[1, "dt"], [0, 1]]
+cov = ["q*dt", "q*dt"]
+
+[[measurement]]
+name = "good"
+weight = 0.9
+matrix = [[1, 0]]
+cov = "noise"
+
+[[measurement]]
+name = "wild"
+weight = 0.1
+matrix = [[1, 0]]
+cov = 50
+
+[reduction]
+max_components = 4
+threshold = 1e-3
+"""
+
+
+def model(changes=None):
+    return from_toml(MODEL).updated(changes or {})
+
+
+def table(lengths=(30, 1, 7, 30, 12), *, seed=0, dates=False):
+    random = np.random.default_rng(seed)
+    frames = []
+    for i, length in enumerate(lengths):
+        time = np.cumsum(random.integers(1, 4, length)).astype(float)
+        y = np.cumsum(random.normal(size=length)) + 9 * (random.random(length) < 0.1)
+        y[random.random(length) < 0.1] = np.nan
+        when = pd.Timestamp("2024-03-20 00:00:00.000000123") + pd.to_timedelta(time, "s") if dates else time
+        frames.append(pd.DataFrame({"trajectory": f"{i:03}", "time": when, "y": y.round(3), "noise": 0.5}))
+    return pd.concat(frames, ignore_index=True)
+
+
+def csv(frame, path):
+    frame.to_csv(path, index=False)
+    return path
+
+
+def run(model, data, output, *, smooth=False, resume=None, **options):
+    with closing(load(model, [data], output, smooth=smooth, resume=resume)) as job:
+        job.filter(**options)
+        job.write()
+        return job.summarise()
+
+
+def assert_same_numbers(path, expected):
+    xr.testing.assert_equal(xr.load_dataset(path), expected)
+
+
+def assert_as_one_run(path, frame, model, smooth=False):
+    assert_same_numbers(path, (gmmf.smooth if smooth else gmmf.filter)(frame, model))

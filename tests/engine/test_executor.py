@@ -1,0 +1,75 @@
+import os
+import socket
+import threading
+
+import pytest
+from dask.callbacks import Callback
+from distributed import LocalCluster
+
+import gmmf
+from gmmf.engine.executor import Executor
+from tests.engine import runs
+
+
+def test_results_come_in_order_from_dask_and_few_items_are_taken_ahead():
+    taken, tasks = [], []
+
+    def items():
+        for item in range(50):
+            taken.append(item)
+            yield item
+
+    with Executor(2) as executor, Callback(pretask=lambda key, *_: tasks.append(key)):
+        for i, result in enumerate(executor.map(lambda item: -item, items())):
+            assert result == -i
+            assert len(taken) <= i + 6
+    assert len(taken) == 50
+    assert tasks
+
+
+def test_the_workers_work_at_once():
+    meeting = threading.Barrier(3, timeout=20)
+    with Executor(3) as executor:
+        assert sorted(executor.map(lambda _: meeting.wait(), range(3))) == [0, 1, 2]
+
+
+def test_an_error_reaches_the_caller():
+    with Executor(2) as executor, pytest.raises(ZeroDivisionError):
+        list(executor.map(lambda item: 1 / item, [2, 1, 0, 3]))
+
+
+@pytest.mark.parametrize(
+    "options", [{"workers": 0}, {"workers": 1.5}, {"workers": 1, "scheduler": "tcp://x"}]
+)
+def test_a_bad_choice_of_workers_is_refused(options):
+    with pytest.raises(gmmf.GmmfError, match="workers"):
+        Executor(**options)
+
+
+def test_a_scheduler_that_does_not_answer_is_named(monkeypatch):
+    monkeypatch.setattr("gmmf.engine.executor.CONNECT_SECONDS", 0.2)
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"
+        with pytest.raises(ConnectionError, match=address), Executor(scheduler=address):
+            pass
+
+
+def test_a_cluster_gives_the_local_numbers_though_a_worker_is_killed(tmp_path):
+    frame = runs.table([40] * 64)
+    expected = gmmf.filter(frame, runs.model())
+    options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(tmp_path)}
+    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster:
+        victims = [cluster.workers[0].pid]
+
+        def kill_one(done, _):
+            if done and victims:
+                os.kill(victims.pop(), 9)
+
+        with Executor(scheduler=cluster.scheduler_address) as executor:
+            held = executor.hold([(len, "not a task"), {"a": 1}])
+            data = runs.csv(frame, tmp_path / "in.csv")
+            runs.run(runs.model(), data, tmp_path / "out.nc", scheduler=executor.scheduler, progress=kill_one)
+            assert list(executor.map(len, held)) == [2, 1]
+    assert not victims
+    runs.assert_same_numbers(tmp_path / "out.nc", expected)

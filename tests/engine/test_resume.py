@@ -1,0 +1,128 @@
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import gmmf
+from gmmf.model.model import from_toml
+from gmmf_flows import examples
+from tests.engine import runs
+
+
+@pytest.fixture
+def carry_on(tmp_path):
+    """Run `first` into a.nc, then `second` from there into b.nc, and give what the second run noted."""
+
+    def both(first, second, model, later=None, smooth=False):
+        runs.run(model, runs.csv(first, tmp_path / "a.csv"), tmp_path / "a.nc", smooth=smooth)
+        data = runs.csv(second, tmp_path / "b.csv")
+        summary = runs.run(later or model, data, tmp_path / "b.nc", smooth=smooth, resume=tmp_path / "a.nc")
+        return " ".join(summary.notes)
+
+    return both
+
+
+@pytest.mark.parametrize(
+    ("changes", "dates", "smooth"),
+    [
+        ({}, False, False),
+        ({}, True, False),
+        ({}, False, True),
+        ({"output.store": "moments"}, False, False),
+        ({"output.every": 2.5, "output.forecast": 9}, True, False),
+    ],
+)
+def test_two_parts_give_the_numbers_of_one_run(carry_on, tmp_path, changes, dates, smooth):
+    frame, model = runs.table([100, 20, 100, 30], dates=dates), runs.model(changes)
+    early = (frame.groupby("trajectory").cumcount() < 60) & (frame.trajectory != "003")
+    notes = carry_on(frame[early], frame[~early], model, smooth=smooth)
+    runs.assert_as_one_run(tmp_path / "b.nc", frame, model, smooth)
+    assert "New rows: 110" in notes
+    assert [line[66:] for line in xr.load_dataset(tmp_path / "b.nc").gmmf_sources.split("\n")] == [
+        "a.csv",
+        "b.csv",
+    ]
+
+
+def test_filtering_starts_from_the_stored_mixture(tmp_path):
+    frame = runs.table([40])
+    earlier = gmmf.filter(frame[:30], runs.model())
+    earlier["filtered_component_mean"][0, 29, :, 0] += 1000
+    gmmf.save(earlier, tmp_path / "a.nc")
+    runs.run(
+        runs.model(), runs.csv(frame[30:], tmp_path / "b.csv"), tmp_path / "a.nc", resume=tmp_path / "a.nc"
+    )
+    assert xr.load_dataset(tmp_path / "a.nc").predicted_mean[0, 30, 0] > 900
+
+
+def test_rows_seen_before_count_once_and_late_rows_fall_into_place(carry_on, tmp_path):
+    frame = runs.table([50])
+    notes = carry_on(frame[:30].drop([4, 9]), pd.concat([frame[20:], frame.loc[[4, 9]]]), runs.model())
+    runs.assert_as_one_run(tmp_path / "b.nc", frame, runs.model())
+    assert "not counted again: 10" in notes
+    assert "among the earlier ones: 2" in notes
+
+
+def test_a_changed_model_filters_everything_again_and_says_so(carry_on, tmp_path):
+    frame = runs.table([50])
+    notes = carry_on(frame[:30], frame[30:], runs.model(), runs.model({"q": 3}))
+    runs.assert_as_one_run(tmp_path / "b.nc", frame, runs.model({"q": 3}))
+    assert "differs in parameters.q" in notes
+
+
+def test_a_model_that_needs_a_column_that_was_not_stored_is_refused(carry_on):
+    frame = runs.table([50]).assign(spread=1.0)
+    with pytest.raises(gmmf.ModelError, match="no column 'spread'"):
+        carry_on(frame[:30], frame[30:], runs.model(), from_toml(runs.MODEL.replace("noise", "spread")))
+
+
+@pytest.mark.filterwarnings("ignore::gmmf.GmmfWarning")
+def test_a_failed_trajectory_keeps_its_rows_and_its_failure(carry_on, tmp_path):
+    frame = runs.table([40, 40])
+    frame.loc[10, "noise"] = -1
+    early = frame.groupby("trajectory").cumcount() < 20
+    carry_on(frame[early], frame[~early], runs.model())
+    runs.assert_as_one_run(tmp_path / "b.nc", frame, runs.model())
+
+
+@pytest.mark.filterwarnings("ignore::gmmf.GmmfWarning")
+def test_a_geographic_result_is_carried_on(carry_on, tmp_path):
+    model = gmmf.load_model(examples.folder() / "vessel.toml")
+    frame = pd.read_csv(examples.folder() / "vessel.csv", dtype=str, comment="#")
+    carry_on(frame[: len(frame) * 2 // 3], frame[len(frame) * 2 // 3 :], model)
+    runs.assert_as_one_run(tmp_path / "b.nc", examples.folder() / "vessel.csv", model)
+
+
+def test_skewed_lengths_are_read_back(carry_on, tmp_path):
+    frame = runs.table([2] * 40 + [1500] + [2] * 40)
+    last = ~frame.duplicated("trajectory", keep="last")
+    carry_on(frame[~last], frame[last], runs.model())
+    runs.assert_as_one_run(tmp_path / "b.nc", frame, runs.model())
+
+
+def test_a_trimmed_result_is_filtered_again(tmp_path):
+    frame = runs.table([40])
+    gmmf.filter(frame[:30], runs.model()).isel(component=[0]).to_netcdf(tmp_path / "a.nc")
+    data = runs.csv(frame[30:], tmp_path / "b.csv")
+    assert "lacks part" in runs.run(runs.model(), data, tmp_path / "b.nc", resume=tmp_path / "a.nc").notes[0]
+    runs.assert_as_one_run(tmp_path / "b.nc", frame, runs.model())
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda path, result: None, "no such file"),
+        (lambda path, result: path.write_text("time,y"), "cannot be read as NetCDF"),
+        (lambda path, result: gmmf.save(result.drop_vars("observed"), path), "not a whole result"),
+        (lambda path, result: gmmf.save(result.assign_attrs(gmmf_format=np.int32(2)), path), "Upgrade"),
+    ],
+)
+def test_what_is_no_result_is_refused(tmp_path, make, message):
+    make(tmp_path / "a.nc", gmmf.filter(runs.table(), runs.model()))
+    with pytest.raises(gmmf.DataError, match=message):
+        runs.run(
+            runs.model(),
+            runs.csv(runs.table(), tmp_path / "b.csv"),
+            tmp_path / "b.nc",
+            resume=tmp_path / "a.nc",
+        )

@@ -1,0 +1,162 @@
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import xarray as xr
+
+import gmmf
+from gmmf_flows import examples, terminal
+from gmmf_flows.cli import main
+from gmmf_flows.commands import parse_changes
+from tests.engine import runs
+
+RUN = "run model.toml in.csv -o out.nc --no-prefect"
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    """Call gmmf in a folder that holds model.toml and in.csv. Gives the status and all that it printed."""
+    monkeypatch.chdir(tmp_path)
+    Path("model.toml").write_text(runs.MODEL)
+    runs.csv(runs.table(), "in.csv")
+
+    def call(line):
+        monkeypatch.setattr(sys, "argv", ["gmmf", *line.split()])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        return stop.value.code or 0, "".join(capsys.readouterr())
+
+    handler = signal.getsignal(signal.SIGTERM)
+    yield call
+    signal.signal(signal.SIGTERM, handler)
+
+
+def test_help_imports_nothing_slow():
+    ended = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "gmmf_flows", "--help"], capture_output=True
+    )
+    imported = {line.rpartition("|")[2].strip() for line in ended.stderr.decode().splitlines()}
+    assert "typer" in imported
+    assert not imported & {"gmmf", "numpy", "prefect"}
+    assert b"simulate" in ended.stdout
+
+
+def test_run_takes_its_options(command):
+    status, text = command(f"{RUN} --smooth --workers 1 --set q=0.3 --set output.store=moments")
+    assert status == 0
+    assert "Smoothed 5 trajectories, 80 rows" in text
+    runs.assert_as_one_run(
+        "out.nc", runs.table(), runs.model({"q": 0.3, "output.store": "moments"}), smooth=True
+    )
+
+
+def test_a_failed_trajectory_gives_status_3_and_its_id_stays_text(command):
+    frame = runs.table().replace({"002": "[/bold]\x1b[2J"})
+    frame.loc[33, "noise"] = -1
+    runs.csv(frame, "in.csv")
+    status, text = command(RUN)
+    assert status == 3
+    assert "[/bold]\\x1b[2J: " in text
+    assert int((xr.load_dataset("out.nc").status == 0).sum()) == 4
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("run model.toml in.csv", "--output"),
+        ("run absent.toml in.csv -o out.nc", "absent.toml"),
+        ("run model.toml absent.csv -o out.nc", "absent.csv"),
+        ("run model.toml in.csv -o in.csv", "also an input"),
+        ("run model.toml in.csv -o model.toml", "also an input"),
+        ("run model.toml in.csv -o .", "folder"),
+        (f"{RUN} --set q", "NAME=VALUE"),
+        (f"{RUN} --set qq=1", "'q'"),
+        (f"{RUN} --set q=lots", "parameters.q"),
+        (f"{RUN} --workers 0", "--workers"),
+        (f"{RUN} --workers 1 --scheduler tcp://127.0.0.1:1", "not both"),
+        (f"{RUN} --scheduler nonsense", "tcp://HOST:PORT"),
+        (f"{RUN} --resume in.csv", "NetCDF"),
+        ("check model.toml model.toml", "model.toml"),
+        ("simulate model.toml -o in.csv --like in.csv", "also an input"),
+        ("fit model.toml in.csv -o model.toml", "also an input"),
+        ("trials absent.toml -o out.nc", "absent.toml"),
+        ("report in.csv -o in.csv", "also an input"),
+        ("serve model.toml . -o out", "--cron or --interval"),
+        ("serve model.toml . -o out --cron often", "five fields"),
+        ("serve model.toml . -o out --interval nan", "seconds"),
+        ("serve model.toml . -o . --interval 5", "is the inbox"),
+        ("serve model.toml absent -o out --interval 5", "not a folder"),
+        ("examples maneuver", "manoeuvre"),
+    ],
+)
+def test_a_bad_call_gives_status_2_and_harms_nothing(command, line, message):
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+    status, text = command(line)
+    assert status == 2
+    assert message in text
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+def test_set_reads_numbers_and_words():
+    texts = ["a=.5", "b = 3", "c=true", "d=sigma-point", 'e="7"', "f=%Y=%m"]
+    assert parse_changes(texts) == {"a": 0.5, "b": 3, "c": True, "d": "sigma-point", "e": "7", "f": "%Y=%m"}
+
+
+def test_check_describes_the_model_and_the_data(command):
+    status, text = command("check model.toml in.csv")
+    assert status == 0
+    assert all(part in text for part in ("x, v", "good, wild", "q = 0.1", "80"))
+
+
+def test_simulated_tracks_can_be_fitted_run_and_reported(command):
+    Path("free.toml").write_text(
+        "# mine\n" + runs.MODEL.replace("q = 0.1", "q = { value = 1, fit = true, min = 0 }")
+    )
+    assert command("simulate model.toml -o tracks.nc --like in.csv --trajectories 60 --seed 4")[0] == 0
+    status, text = command("fit free.toml tracks.nc -o fitted.toml")
+    assert (status, "AIC" in text) == (0, True)
+    assert gmmf.load_model("fitted.toml").parameters["q"] == pytest.approx(0.1, rel=0.3)
+    assert Path("fitted.toml").read_text().startswith("# mine\n")
+    assert command("run fitted.toml tracks.nc -o out.nc --no-prefect")[0] == 0
+    assert command("report out.nc -o report.html")[0] == 0
+    assert "<html" in Path("report.html").read_text()
+
+
+def test_examples_are_listed_and_copied_over_nothing_of_the_users(command):
+    assert all(examples.descriptions().values())
+    assert "manoeuvre" in command("examples")[1]
+    assert command("examples manoeuvre mine")[0] == command("examples manoeuvre mine")[0] == 0
+    assert command("run mine/manoeuvre.toml mine/manoeuvre.csv -o out.nc --no-prefect")[0] == 0
+    Path("mine/manoeuvre.toml").write_text("edited")
+    assert command("examples manoeuvre mine")[0] == 2
+    assert Path("mine/manoeuvre.toml").read_text() == "edited"
+
+
+def test_the_demo_leaves_a_picture_and_a_result_closer_to_the_truth_than_the_fixes(command):
+    assert command("demo --no-prefect")[0] == 0
+    assert Path("demo/result.png").read_bytes().startswith(b"\x89PNG")
+    result, tracks = xr.load_dataset("demo/result.nc"), xr.load_dataset("demo/tracks.nc")
+    truth = tracks.truth.sel(state="x")
+    assert (result.smoothed_mean.sel(state="x") - truth).std() < (tracks.x - truth).std() / 4
+
+
+@pytest.mark.parametrize(("rate", "expected"), [(0.05, [-2371.208, -1490.344]), (0, [-3084.233, -4017.404])])
+def test_the_uwb_fixes_give_the_reference_log_likelihoods(command, shared, rate, expected):
+    Path("shared").symlink_to(shared)
+    line = "run shared/models/uwb-fixes.toml shared/data/uwb/fixes.csv -o out.nc --no-prefect"
+    assert command(f"{line} --set outlier_rate={rate}")[0] == 0
+    assert xr.load_dataset("out.nc").log_likelihood.sum("step").values == pytest.approx(expected, abs=1e-3)
+
+
+@pytest.mark.parametrize("tty", [False, True])
+def test_progress_shows_only_on_long_work(monkeypatch, capsys, tty):
+    monkeypatch.setenv("TTY_COMPATIBLE", "1")
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: tty)
+    for seconds in (100, 0):
+        monkeypatch.setattr(terminal, "QUIET_SECONDS", seconds)
+        monkeypatch.setattr(terminal, "LOG_SECONDS", seconds)
+        with terminal.progress("Filtering") as progress:
+            progress(1, 4)
+        assert ("25%" in capsys.readouterr().err) == (seconds == 0)
