@@ -1,5 +1,7 @@
 """Reading the trajectories of a NetCDF file or a Dataset, a page at a time."""
 
+from collections.abc import Iterable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,7 +11,8 @@ from numpy.typing import NDArray
 from gmmf.errors import DataError
 from gmmf.io import packing, ragged, times
 from gmmf.io.cells import Cells, words
-from gmmf.io.columns import read_column
+from gmmf.io.columns import SENTINELS, read_column
+from gmmf.io.geographic import is_projection
 from gmmf.io.names import Request, fold
 from gmmf.io.notes import Notes
 from gmmf.io.paged import Page, held
@@ -30,7 +33,7 @@ class ArrayReader:
         self.layout, self.request = found.layout, found.request
         self.names = list(dict.fromkeys(filter(None, (found.time, *found.columns.values()))))
         self.timed = found.time is not None
-        self.projected = found.is_ours
+        self.projected = found.request.data.geographic is None
         """Whether the columns that [data.geographic] provides are there already."""
         count = len(self.layout.offsets) - 1
         if found.ids is not None:
@@ -75,10 +78,20 @@ class ArrayReader:
         found, place = self.structure, partial(self._place, start)
         raw = self.layout.cells(self.store, self.names, start, stop)
         rows = self._timed(raw, start, stop, notes)
-        for ours, name in found.columns.items():
-            cells = packing.unpack(raw[name], self.store.arrays[name], name, place, notes)
-            rows.columns[ours] = read_column(ours, cells, self.request, notes)
-        if mark_column:
+        unpacked = {
+            ours: packing.unpack(raw[name], self.store.arrays[name], name, place, notes)
+            for ours, name in found.columns.items()
+        }
+        if (filler := self._filler(raw, rows, unpacked)) is not None:
+            rows = replace(rows, time=times.blanked(rows.time, filler))
+            notes.count("Cells of padding with no fill value declared, left out", filler.sum())
+            for ours, cells in unpacked.items():
+                if not cells.is_text:
+                    unpacked[ours] = cells.holding(np.where(filler, np.nan, cells.values))
+        rows.columns.update(
+            {ours: read_column(ours, cells, self.request, notes) for ours, cells in unpacked.items()}
+        )
+        if mark_column is not None:
             rows.columns[mark_column] = (self._marks(start, stop, slice(None)) >> 11).astype(np.float64)
         if found.is_ours and "projection" in self.store.arrays and self.request.model.spec.data.geographic:
             rows.per_trajectory["projection"] = self._projections(start, stop)
@@ -102,9 +115,33 @@ class ArrayReader:
             time = packing.unpack_times(raw[name], array, name, place, self.request.data, notes)
         else:
             time = ragged.counted(offsets)
-        return Rows(self.ids[start:stop], offsets, np.require(time, requirements="CW"), {})
+        return Rows(self.ids[start:stop], offsets, np.require(time, requirements=["C", "W"]), {})
 
-    def _own(self, names: Any) -> list[str]:
+    def _filler(
+        self, raw: dict[str, NDArray[Any]], rows: Rows, unpacked: dict[str, Cells]
+    ) -> NDArray[np.bool_] | None:
+        """Where a grid ends its trajectories with zeros or the like of -999, and no attribute says so."""
+        name = self.structure.time
+        if not (name and self.layout.is_grid and len(self.store.arrays[name].dims) > 1 and len(rows.time)):
+            return None
+        time, stored = rows.time.reshape(len(rows.ids), -1), raw[name].reshape(len(rows.ids), -1)
+        numeric = stored.dtype.kind in "fiu"
+        if not (np.isnan(time[:, -1]).any() or (numeric and _is_filler(stored[:, -1]).any())):
+            return None
+        unused, shown = np.isnan(time), np.zeros(time.shape, bool)
+        if numeric:
+            # Zero is a fine time, so it is padding only after a later one.
+            unused |= _is_filler(stored) & ((stored != 0) | (np.fmax.accumulate(stored, axis=1) > 0))
+        for cells in (unpacked[ours] for ours in self._own(self.request.observed)):
+            if cells.is_text or cells.values.dtype.kind not in "fiu":
+                return None
+            values = cells.values.reshape(time.shape)[unused]
+            shown[unused] |= ~np.isnan(values)
+            unused[unused] = np.isnan(values) | _is_filler(values)
+        found = ~_up_to_last(~unused) & (shown | ~np.isnan(time))
+        return found.ravel() if found.any() else None
+
+    def _own(self, names: Iterable[str]) -> list[str]:
         """Those of our columns whose values belong to single rows, and so are absent from padding."""
         dims = {self.layout.row_dim, self.layout.track_dim if self.layout.is_grid else None} - {None}
         return [name for name in names if dims <= set(self.store.arrays[self.structure.columns[name]].dims)]
@@ -115,8 +152,7 @@ class ArrayReader:
             return np.ones(len(rows.time), bool)
         names = self._own(name for name in rows.columns if name in self.structure.columns)
         given = [~np.isnan(rows.columns[name]) for name in names if name not in self.request.data.lookup]
-        grid = np.any(given, axis=0).reshape(len(rows.ids), -1)
-        return np.logical_or.accumulate(grid[:, ::-1], axis=1)[:, ::-1].ravel()
+        return _up_to_last(np.any(given, axis=0).reshape(len(rows.ids), -1)).ravel()
 
     def _marks(self, start: int, stop: int, index: Any) -> NDArray[np.uint64]:
         total = np.zeros(self.layout.offsets[stop] - self.layout.offsets[start], np.uint64)[index]
@@ -130,21 +166,30 @@ class ArrayReader:
                 total += ragged.hashed({fold(name): values}, len(total))
             elif not array.says("bounds"):
                 # Rows that may differ in a variable of more dimensions are not known to be repeats.
-                return np.arange(len(total), dtype=np.uint64) << 11
+                return np.arange(len(total), dtype=np.uint64) * np.uint64(2048)
         return total
 
     def _projections(self, start: int, stop: int) -> NDArray[Any]:
         raw = self.store.read(["projection"], {"trajectory": slice(start, stop)})["projection"].ravel()
         codes, texts = words(packing.unpack(raw, self.store.arrays["projection"], "projection", str))
-        from gmmf.io.projection import is_ours
-
-        if bad := [text for text in texts if text and not is_ours(text)]:
+        geographic = self.request.model.spec.data.geographic
+        assert geographic
+        if bad := [text for text in texts if text and not is_projection(text, geographic.unit)]:
             raise DataError(
-                f"{self.store.origin}: the projection {bad[0]!r:.80} is not one that gmmf made. "
-                "Open the original tracks again."
+                f"{self.store.origin}: the projection {bad[0][:100]!r} is not one that gmmf made in "
+                f"{geographic.unit}. Open the original tracks again with this model."
             )
         return np.array(texts, object)[codes]
 
     def _place(self, start: int, cell: int) -> str:
         track, row = self.layout.position(int(self.layout.offsets[start]) + cell)
         return f"{self.store.origin}, trajectory {str(self.ids[track])!r}, {self.layout.row_dim}[{row}]"
+
+
+def _up_to_last(grid: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    return np.logical_or.accumulate(grid[:, ::-1], axis=1)[:, ::-1]
+
+
+def _is_filler(values: NDArray[Any]) -> NDArray[np.bool_]:
+    with np.errstate(over="ignore"):
+        return np.isin(values.astype(np.float32), np.array([0, *SENTINELS], np.float32))

@@ -32,7 +32,7 @@ def read_column(
         given = np.full(len(cells.values), np.nan)
     else:
         given = cells.values
-    values = np.require(blank_declared(given, data), np.float64, "CW")
+    values = np.require(blank_declared(given, data), np.float64, ["C", "W"])
     least, most = (bound.reduce(values, initial=0.0) for bound in (np.fmin, np.fmax))
     if np.isinf(least) or np.isinf(most):
         cells.refuse(np.isinf(values), "{} is infinite. Correct it, or leave it empty if it is missing.")

@@ -24,7 +24,6 @@ _PARTS = (
     r" ?(?P<half>[ap]\.?m\b\.?)? ?(?P<after>.*))$"
 )
 _NOT_A_DATE = "{} cannot be read as a time. Correct it, or give its strptime format as [data] time_format."
-_DAY = 86400 * 10**9
 
 
 class AmbiguousDates(DataError):
@@ -39,7 +38,7 @@ def from_text(cells: Cells, data: Data, notes: Notes, mark: str, order: str) -> 
     if 2 * sum(bool(_NUMERIC.fullmatch(cell)) for cell in sample) >= len(sample):
         text = numbers.cleaned(cells, data, mark)
         if data.time_format:
-            return _epochs(cells, text, times.EPOCHS[data.time_format])
+            return _epochs(cells, text, *times.EPOCHS[data.time_format])
         return times.plain(cells.holding(floats(text)), floats(text), notes)
     for kind in (pa.timestamp("ns"), pa.timestamp("ns", "UTC")):
         with contextlib.suppress(pa.ArrowInvalid):
@@ -66,12 +65,15 @@ def _formatted(cells: Cells, text: Any, form: str) -> NDArray[np.datetime64]:
     return times.in_nanoseconds(cells.holding(values))
 
 
-def _epochs(cells: Cells, text: Any, unit: int) -> NDArray[np.datetime64]:
+def _epochs(cells: Cells, text: Any, unit: int, origin: int) -> NDArray[np.datetime64]:
     """Counts since 1970. A float holds 16 digits and these may have 19, so they are read in two parts."""
     with contextlib.suppress(pa.ArrowInvalid):
         whole = text.cast(pa.int64()).fill_null(np.iinfo(np.int64).min)
-        return times.since(cells.holding(whole.to_numpy()), unit, 0)
-    found = times.since(cells.holding(floats(text)), unit, 0)
+        return times.since(cells.holding(whole.to_numpy()), unit, origin)
+    found = times.since(cells.holding(floats(text)), unit, origin)
+    if origin:
+        # A spreadsheet keeps 15 digits of a day, or fewer, and nothing finer than a millisecond.
+        return pd.DatetimeIndex(found).round("ms").to_numpy().copy()
     plain = matches(text, r"^\d+(\.\d*)?$")
     parts = pc.extract_regex(text.filter(plain), r"(?P<whole>\d+)(?P<rest>.*)")
     rest = floats(pc.utf8_replace_slice(parts.field("rest"), 0, 1, "0."))
@@ -97,13 +99,13 @@ def _spelt(cells: Cells, text: Any, data: Data, notes: Notes, order: str) -> NDA
     zones, tails = zip(*(days.split_zone(tail) for _, tail in pairs), strict=True)
     readings = [days.readings(f"{head} {tail}") for (head, _), tail in zip(pairs, tails, strict=True)]
     unread = np.array([not reading for reading in readings])[codes]
-    cells.refuse(given & (unread | (hours > 24) | (clock > _DAY + 10**9)), _NOT_A_DATE)
+    cells.refuse(given & (unread | (hours > 24) | (clock > times.DAY + 10**9)), _NOT_A_DATE)
     day = _settled(cells, readings, codes, given, notes, order)[codes]
     cells.refuse(np.abs(day) > 106_000, times.OUT_OF_RANGE)
     zoneless = np.array([zone is None for zone in zones])[codes] & given
     if zoneless.sum() < given.sum():
         notes.count("Times with no zone among others with one, read as UTC", zoneless.sum())
-    total = day * _DAY + clock - np.array([zone or 0 for zone in zones])[codes] * 10**9
+    total = day * times.DAY + clock - np.array([zone or 0 for zone in zones])[codes] * 10**9
     return np.where(given, total.view(times.DATES), np.datetime64("NaT"))
 
 

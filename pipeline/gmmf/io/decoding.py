@@ -114,8 +114,8 @@ def _code_page(sample: bytes, request: Request) -> str:
     for encoding in _CODE_PAGES:
         if any(not word.isascii() and word in sample.decode(encoding, errors="replace") for word in known):
             return encoding
-    if not re.search(rb"[\x80-\xff]{4}", sample):
-        return "cp1252"  # Western text has accents here and there; other scripts make long runs.
+    if not re.search(rb"[\x80-\xff]{4}|[\x81-\x83\x86-\x89\x8b\x8d\x8f\x90\x98\x9b\x9d]", sample):
+        return "cp1252"  # Western text has accents here and there, and seldom these bytes or long runs.
     import charset_normalizer
 
     words = b" ".join(dict.fromkeys(re.findall(rb"[^,;\t\n\"]*[\x80-\xff][^,;\t\n\"]*", sample[:50_000])))

@@ -4,6 +4,7 @@ import csv
 import io
 import re
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -18,9 +19,9 @@ from gmmf.errors import DataError
 from gmmf.io.cells import MISSING, Cells, trimmed
 from gmmf.io.decoding import read_utf8
 from gmmf.io.heading import COMMENT, SPACES, Heading, find_heading
-from gmmf.io.names import TIME_NAMES, Header, Request, bare, fold
+from gmmf.io.names import TIME_NAMES, Header, Request, bare
 from gmmf.io.notes import Notes
-from gmmf.io.numbers import flags
+from gmmf.io.oddities import data_rows
 from gmmf.io.table import Table
 
 _BATCH = 50_000
@@ -36,7 +37,8 @@ def read_delimited(path: Path, request: Request, notes: Notes) -> Table:
         or b"\0" in content[:8]
     ):
         raise DataError(f"{path}: this is not a text table, Parquet or NetCDF. Save it as one of those.")
-    used = list(Header(heading.names, str(path), request, notes).columns().values())
+    found = Header(heading.names, str(path), request, notes).columns()
+    used = list(found.values())
     if heading.separator in _SEPARATORS:
         notes.find(
             "format", f"text separated by {_SEPARATORS[heading.separator]}, header on line {heading.line}"
@@ -44,7 +46,7 @@ def read_delimited(path: Path, request: Request, notes: Notes) -> Table:
     body = content[heading.end :].rstrip(b"\n")
     del content
     columns, lines = _quickly(body, heading) or _Lines(body, heading, str(path), used, notes).read()
-    wanted = _data_rows(columns, heading.names, used, notes)
+    wanted = data_rows(columns, heading.names, found, request, notes)
     if not wanted.all():
         columns, lines = [column.filter(wanted) for column in columns], lines[wanted]
 
@@ -70,7 +72,7 @@ def _quickly(body: bytes, heading: Heading) -> tuple[list[Any], NDArray[np.int64
     except pa.ArrowInvalid:
         return None
     columns = [trimmed(column) for column in table.columns]
-    odd = [pc.starts_with(columns[0], mark) for mark in ("#", "//", "%")]
+    odd = [pc.starts_with(columns[0], mark) for mark in ("#", "//", "%", "`")]
     odd += [pc.starts_with(column, '"') for column in columns if b'"' in body]
     if len(table) != body.count(b"\n") + 1 or any(pc.any(found).as_py() for found in odd):
         return None
@@ -120,11 +122,11 @@ class _Lines:
         whole = line.count(self.heading.separator) >= self.width - 1 > 0
         if not whole or not re.fullmatch(r"#\w[\w-]*", first) or self.heading.names[0] in self.used:
             return True
-        if not hasattr(self, "starts"):
-            mark = re.escape(self.heading.separator).encode()
-            self.starts = set(re.findall(rb"(?m)^([^#\n].*?)" + mark, self.body))
-        numeric = bare(self.heading.names[0]) in TIME_NAMES
-        return first[1:].encode() in self.starts or numeric
+        return first[1:].encode() in self._first_cells or bare(self.heading.names[0]) in TIME_NAMES
+
+    @cached_property
+    def _first_cells(self) -> set[bytes]:
+        return set(re.findall(rb"(?m)^([^#\n].*?)" + re.escape(self.heading.separator).encode(), self.body))
 
     def _rows(self) -> Iterator[tuple[int, list[str]]]:
         separator = self.heading.separator
@@ -155,33 +157,3 @@ class _Lines:
 
     def _fault(self, problem: str) -> DataError:
         return DataError(f"{self.origin}, line {self.first_line}: {problem}")
-
-
-def _data_rows(columns: list[Any], names: list[str], used: list[str], notes: Notes) -> NDArray[np.bool_]:
-    """All but empty rows, repeats of the header, and a row of units below it."""
-    empty = np.all([flags(pc.equal(column, "")) for column in columns], axis=0)
-    wanted = ~empty
-    if set(filter(None, names)) <= set(used):
-        # With no id, time or other column, an empty row is how a missing observation looks.
-        wanted = np.logical_or.accumulate(wanted[::-1])[::-1].copy()
-        notes.count(
-            "Empty rows read as missing observations, there being no other column", (wanted & empty).sum()
-        )
-    headers = np.all([flags(pc.equal(columns[names.index(name)], name)) for name in used], axis=0)
-    notes.count("Repeats of the header skipped", headers.sum())
-    wanted &= ~headers
-    if len(wanted) > 1 and _are_units([column[0].as_py() for column in columns], names, used):
-        notes.add("The row below the header was taken for units, and skipped.")
-        wanted[0] = False
-    return wanted
-
-
-def _are_units(row: list[str], names: list[str], used: list[str]) -> bool:
-    """Whether no cell of a row holds a number or a date, though the model's columns hold something."""
-    ours = [row[names.index(name)] for name in used]
-    unit = re.compile(r"[\[(]?[^\W\d_].{0,30}|[\[(].*[\])]|[°%].*|1/\w+|[-=:]*")
-    said = [
-        cell for cell in ours if cell.lower() not in MISSING and fold(cell) not in ("true", "false", "inf")
-    ]
-    lone = len(row) == 1 and not row[0].startswith(("[", "(", "--"))
-    return bool(said) and not lone and all(unit.fullmatch(cell) for cell in row)

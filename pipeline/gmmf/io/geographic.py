@@ -1,5 +1,6 @@
 """From longitude and latitude to each trajectory's own map, and results back again."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -34,6 +35,12 @@ def project(rows: Rows, model: Model) -> Rows:
     return replace(rows, columns=rows.columns | columns, per_trajectory={"projection": projections})
 
 
+def is_projection(text: str, unit: str) -> bool:
+    """Whether `project` could have made this text. Other PROJ strings can name files to open."""
+    form = r"\+proj=(stere|omerc|tmerc)( \+(lat_0|lon_0|lonc|alpha)=[-+.e\d]+)+ \+ellps=WGS84 \+units="
+    return bool(re.fullmatch(form + unit, text))
+
+
 def position_states(model: Model) -> tuple[int, int] | None:
     """Which states are east and north, if the model's names or its measurement matrix tell."""
     ours = {column: name for name, column in projected_columns(model).items()}
@@ -63,11 +70,10 @@ def locate(block: Block, rows: Rows, model: Model) -> Block:
 
     per_row, size = dict(block.per_row), int(block.offsets[-1])
     projections = rows.per_trajectory.get("projection", np.full(len(rows.ids), "", object))
-    given = per_row["added"] != 1 if "added" in per_row else np.ones(size, bool)
     for name in POSITION:
-        per_row[f"observed_{name}"] = observed = np.full(size, np.nan)
-        if (values := rows.columns.get(name)) is not None:
-            observed[given] = values[given] if len(values) == size else values
+        per_row[f"observed_{name}"] = observed = np.array(rows.columns.get(name, np.full(size, np.nan)))
+        if "added" in per_row:
+            observed[per_row["added"] == 1] = np.nan
     if states := position_states(model):
         stages = [stage for stage in ("predicted", "filtered", "smoothed") if f"{stage}_mean" in per_row]
         place = np.array([[per_row[f"{stage}_mean"][:, state] for stage in stages] for state in states])

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from gmmf.io.ragged import Index
 from gmmf.io.stores import Store
+from gmmf.tracks import offsets_of
 
 _SLAB = 1 << 20
 """Rows read at once when picking out interleaved ones."""
@@ -75,3 +76,11 @@ class Layout:
         if self.is_grid:
             return track, int(cell - self.offsets[track])
         return track, int(cell if self.order is None else self.order[cell])
+
+
+def interleaved(name: str, track_dim: str | None, row_dim: str, index: Index, count: int) -> Layout:
+    """The layout in which `index` gives each row's trajectory, or -1 for none."""
+    order = np.argsort(index, kind="stable")[np.count_nonzero(index < 0) :]
+    return Layout(
+        name, track_dim, row_dim, offsets_of(np.bincount(index[index >= 0], minlength=count)), order
+    )

@@ -19,8 +19,9 @@ PROJECTED = ("east", "north", "grid_turn", "grid_scale")
 _TRACKED = ("trajectory", "traj", "track", "deployment", "deploy", "run", "trial", "animal", "vessel", "ship")
 _ALSO_TRACKED = ("individual", "tag", "platform", "vehicle", "drifter", "buoy", "subject", "series", "trip")
 ID_NAMES = (
+    *("trajectory", "trajectoryid", "mmsi", "icao24", "individuallocalidentifier"),
     *(word + end for word in _TRACKED for end in ("id", "", "name")),
-    *("mmsi", "individuallocalidentifier", "id", "ptt"),
+    *("id", "ptt"),
     *(word + end for word in _ALSO_TRACKED for end in ("id", "")),
 )
 TIME_NAMES = ("time", "datetime", "timestamp", "t", "date", "timeutc", "datetimeutc", "basedatetime", "utc")
@@ -136,6 +137,7 @@ class Header:
         return found
 
     def obvious(self, known: Sequence[str], taken: Iterable[str | None]) -> list[str]:
-        """The columns with one of the `known` names, the likeliest first."""
-        free = [name for name in self.names if name not in set(taken) and bare(name) in known]
+        """The columns with one of the `known` names, the likeliest first. T is too often a temperature."""
+        taken = {*taken, *(name for name in self.names if name.startswith("T") and bare(name) == "t")}
+        free = [name for name in self.names if name not in taken and bare(name) in known]
         return sorted(free, key=lambda name: known.index(bare(name)))

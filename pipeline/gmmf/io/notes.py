@@ -1,5 +1,7 @@
 """What the reader did to the data, gathered for the user."""
 
+from typing import SupportsInt
+
 
 class Notes:
     """Sentences and counts, each given once however many files or pages raise it."""
@@ -12,8 +14,8 @@ class Notes:
     def add(self, sentence: str) -> None:
         self._counts[sentence] = None
 
-    def count(self, label: str, number: float) -> None:
-        if number:
+    def count(self, label: str, number: SupportsInt) -> None:
+        if int(number):
             self._counts[label] = (self._counts.get(label) or 0) + int(number)
 
     def find(self, label: str, text: str) -> None:

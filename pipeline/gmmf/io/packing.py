@@ -118,6 +118,4 @@ def unpack_times(
             found = times.read_times(cells, data, notes)
     else:
         found = times.read_times(cells, data, notes)
-    if missing is not None and missing.any():
-        found = np.where(missing, np.array("NaT" if found.dtype.kind == "M" else "nan", found.dtype), found)
-    return found
+    return times.blanked(found, missing) if missing is not None and missing.any() else found

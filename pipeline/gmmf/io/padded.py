@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from gmmf.io.names import POSITION
 from gmmf.io.paged import PagedSource
+from gmmf.io.result_layout import origin_of
 from gmmf.io.variables import ROW
 from gmmf.model import Model
 from gmmf.tracks import Rows
@@ -38,7 +39,9 @@ def to_dataset(source: PagedSource, model: Model) -> xr.Dataset:
     if lazy:
         _SOURCES[token] = source
     coords = {"trajectory": source.ids, "time": variables.pop("time")}
-    attrs = {"gmmf_tracks": 1} | ({"gmmf_notes": "\n".join(source.notes)} if source.notes else {})
+    origins = [f"{origin.sha256}  {origin.name}" for origin in map(origin_of, source.files)]
+    texts = {"gmmf_notes": source.notes, "gmmf_sources": origins}
+    attrs = {"gmmf_tracks": 1} | {key: "\n".join(lines) for key, lines in texts.items() if lines}
     return xr.Dataset(variables | {"length": ("trajectory", source.lengths)}, coords, attrs)
 
 

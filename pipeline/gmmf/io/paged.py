@@ -37,8 +37,12 @@ def _same(rows: Rows) -> Rows:
 class PagedSource:
     """A `gmmf.tracks.Source` that holds only the pages read last."""
 
-    def __init__(self, pages: Sequence[Page], notes: Notes, files: Sequence[Path] = ()) -> None:
+    def __init__(
+        self, pages: Sequence[Page], notes: Notes, files: Sequence[Path] = (), *, timed: bool = True
+    ) -> None:
         self.pages, self.files = list(pages), list(files)
+        self.timed = timed
+        """False where the data had no times, so that t counts its rows."""
         self.ids = np.concatenate([page.ids for page in pages])
         self.lengths = np.concatenate([page.lengths for page in pages])
         self.time_dtype = next((page for page in pages if page.lengths.any()), pages[0]).time_dtype

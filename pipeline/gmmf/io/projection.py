@@ -3,7 +3,6 @@
 A conformal map keeps the shape of a small error ellipse, so one angle and one scale say all it does.
 """
 
-import re
 from functools import lru_cache
 from typing import Any
 
@@ -24,12 +23,6 @@ _NUDGE = 1e-4
 _RADIUS, _ECCENTRICITY_SQUARED = 6378137.0, 6.69437999014e-3
 
 
-def is_ours(projection: str) -> bool:
-    """Whether `choose` could have made this text. Other PROJ strings can name files to open."""
-    form = r"\+proj=(stere|omerc)( \+(lat_0|lon_0|lonc|alpha)=[-+.e\d]+)+ \+ellps=WGS84 \+units=k?m"
-    return bool(re.fullmatch(form, projection))
-
-
 @lru_cache(maxsize=256)
 def _transformer(projection: str) -> pyproj.Transformer:
     # Several times quicker to make than a pyproj.Proj, which matters with one for each trajectory.
@@ -45,7 +38,7 @@ def inverse(projection: str, east: Floats, north: Floats) -> Floats:
 
 
 def _transform(projection: str, x: Floats, y: Floats, direction: Any) -> Floats:
-    given = (x.item(), y.item()) if x.size == 1 else (x, y)
+    given: tuple[Any, Any] = (x.item(), y.item()) if x.size == 1 else (x, y)
     found = np.reshape(_transformer(projection).transform(*given, direction=direction), (2, *x.shape))
     return np.where(np.isfinite(found), found, np.nan)
 
@@ -99,6 +92,10 @@ def _candidates(points: Floats) -> list[str]:
         north = np.cross(centre / np.linalg.norm(centre), east)
         bearing = (round(np.degrees(np.arctan2(along @ east, along @ north))) + 90) % 180 - 90
         found.append(f"+proj=omerc +lat_0={lat} +lonc={lon} +alpha={np.clip(bearing, -89.9, 89.9):g}")
+    # It is ill-defined about the poles, where a great circle is near enough a meridian.
+    meridian = np.cross(pole, [0, 0, 1]) * (1 if np.cross(pole, [0, 0, 1]) @ centre >= 0 else -1)
+    if abs(lat) > 80 and (points @ meridian).min() > -0.95:
+        found.append(f"+proj=tmerc +lat_0={lat} +lon_0={_degrees(meridian)[0]}")
     return found
 
 

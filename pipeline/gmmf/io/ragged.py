@@ -21,14 +21,9 @@ def owners(offsets: Index) -> Index:
     return np.repeat(np.arange(len(offsets) - 1), np.diff(offsets))
 
 
-def steps(offsets: Index) -> Index:
-    """The place of each row in its trajectory, from 0."""
-    return np.arange(offsets[-1]) - np.repeat(offsets[:-1], np.diff(offsets))
-
-
 def counted(offsets: Index) -> NDArray[np.float64]:
     """The times of rows that have none."""
-    return steps(offsets) + 1.0
+    return np.arange(1.0, offsets[-1] + 1) - np.repeat(offsets[:-1], np.diff(offsets))
 
 
 def cut(rows: Rows, start: int, stop: int) -> Rows:
@@ -95,15 +90,16 @@ def tidy(rows: Rows, notes: Notes, marks: Marks | None) -> Rows:
     if not neighbours(rows, np.less_equal).any():
         return rows
     order = np.arange(len(rows.time))
-    if early := np.count_nonzero(neighbours(rows, np.less)):
-        notes.count("Rows out of time order, now sorted", early)
+    if neighbours(rows, np.less).any():
         order = np.lexsort((rows.time, owners(rows.offsets)))
+        late = order > np.minimum.accumulate(order[::-1])[::-1]
+        notes.count("Rows out of time order, now sorted", late.sum())
         rows = take(rows, order, rows.offsets)
     tied = neighbours(rows, np.equal)
     if marks is None or not tied.any():
         return rows
     suspects = np.flatnonzero(tied | np.roll(tied, -1))
-    cells = [np.cumsum(~tied)[suspects], marks(order[suspects])]
+    cells: list[NDArray[Any]] = [np.cumsum(~tied)[suspects], marks(order[suspects])]
     cells += [values[suspects] for values in rows.columns.values()]
     repeats = suspects[pd.DataFrame(dict(enumerate(cells))).duplicated().to_numpy()]
     notes.count("Exact repeats dropped", len(repeats))

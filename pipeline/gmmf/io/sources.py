@@ -54,6 +54,8 @@ def expand(paths: Paths) -> list[Path]:
         if not (files := [match for match in matches if not match.is_dir()]):
             raise DataError(f"{item}: there is no such file. Check the path.")
         for file in files:
+            if not file.is_file():
+                raise DataError(f"{file} is not a regular file. Save the data to a file first.")
             found.setdefault(file.resolve(), file)
     if not found:
         raise DataError("no data was given. Name at least one file.")
@@ -90,7 +92,7 @@ def open_source(
     if model.spec.data.geographic and not projected:
         pages = [page._replace(load=partial(_project, page, model)) for page in pages]
         pages = [held(pages[0].load())] if len(pages) == 1 else pages
-    return PagedSource(pages, notes, files)
+    return PagedSource(pages, notes, files, timed=readers[0].timed)
 
 
 def _readers(data: Any, files: list[Path], request: Request, notes: Notes) -> list[Any]:

@@ -74,7 +74,7 @@ class DatasetStore(Store):
 
     def _fetch(self, keys: dict[str, tuple[slice, ...]]) -> dict[str, NDArray[Any]]:
         if self.in_memory(keys):
-            return {name: self.variables[name].values[(*key, ...)] for name, key in keys.items()}
+            return {name: np.asarray(self.variables[name].values[key]) for name, key in keys.items()}
         with NETCDF_LOCK:
             # This may run inside a dask task, where waiting for other tasks could wait for ever.
             return {

@@ -1,6 +1,9 @@
 """Finding the ids, the times and the layout of a store: by [data], CF attributes, names and shapes."""
 
+import math
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -10,16 +13,15 @@ from numpy.typing import NDArray
 from gmmf.errors import DataError
 from gmmf.io import packing, times
 from gmmf.io.cells import words
-from gmmf.io.layouts import Layout
+from gmmf.io.layouts import Layout, interleaved
+from gmmf.io.links import Links
 from gmmf.io.names import ID_NAMES, POSITION, TIME_NAMES, Header, Request, fold
 from gmmf.io.notes import Notes
+from gmmf.io.own import as_made_here, under_our_names
 from gmmf.io.stores import Store
-from gmmf.model.schema import Data
-from gmmf.tracks import offsets_of
 
 _ROLES = ("trajectory_id", "timeseries_id", "profile_id")
 _ROW_DIMS = ("step", "obs", "observation", "row", "sample", "index", *TIME_NAMES)
-_COUNTS = ("rowsize", "rowsizes", "count", "counts", "length", "lengths", "nobs", "numobs", "size")
 _DEGREES = {
     "longitude": ("degreeseast", "degreeeast", "degreese"),
     "latitude": ("degreesnorth", "degreenorth"),
@@ -35,27 +37,13 @@ class Structure:
     ids: NDArray[Any] | None
     """None where the data names no trajectories."""
     is_ours: bool
-
-
-def own_request(store: Store, request: Request) -> Request | None:
-    """How to read tracks that gmmf made, which need nothing of [data]. None for any other data."""
-    arrays, model = store.arrays, request.model
-    if not {"time", "length", *model.columns} <= set(arrays) or "step" not in arrays["time"].dims:
-        return None
-    if "truth" not in arrays and "gmmf_tracks" not in store.attrs:
-        # Without either sign the likeness may be chance, so [data] holds wherever it can.
-        data = request.data
-        declared = {*request.columns.values(), data.time or "time", data.trajectory or "trajectory"}
-        if declared <= {*arrays, "trajectory"} and (data != Data() or "trajectory" not in store.sizes):
-            return None
-    located = POSITION if request.data.geographic and {"projection", *POSITION} <= set(arrays) else ()
-    columns = {name: name for name in (*model.columns, *located, *request.extra)}
-    return replace(request, columns=columns, observed=model.observations, data=Data(time="time"))
+    """Whether gmmf made these tracks, so that their repeats are meant."""
 
 
 def find_structure(store: Store, request: Request, notes: Notes) -> Structure:
-    own = own_request(store, request)
-    finder = _Finder(store, own or request, notes)
+    own = as_made_here(store, request)
+    plain = own or (None if _marked_positions(store, request) else under_our_names(store, request, notes))
+    finder = _Finder(store, plain or request, notes)
     layout, label = finder.layout()
     time = finder.time(layout)
     for name in filter(None, (*finder.columns.values(), time)):
@@ -68,14 +56,36 @@ def find_structure(store: Store, request: Request, notes: Notes) -> Structure:
     notes.find("ids", repr(label) if label else "none")
     notes.find("times", repr(time) if time else "none, so t is 1, 2, 3, ...")
     ids = finder.ids(label, layout) if label else None
-    return Structure(own or request, layout, finder.columns, time, ids, own is not None)
+    request = replace(plain or request, data=finder.data)
+    return Structure(request, layout, finder.columns, time, ids, own is not None)
+
+
+def _marked_positions(store: Store, request: Request) -> dict[str, str]:
+    """The longitude and latitude that CF attributes point out, where the model does not name them."""
+
+    def likeness(name: str, axis: str) -> tuple[int, bool, bool]:
+        array = store.arrays[name]
+        size = math.prod(store.sizes[dim] for dim in array.dims)
+        return size, axis.startswith(fold(name)), array.says("standard_name") == axis
+
+    found, geographic = {}, request.data.geographic
+    for axis in POSITION:
+        marked = [
+            name
+            for name, array in store.arrays.items()
+            if array.says("standard_name") == axis or fold(array.says("units")) in _DEGREES[axis]
+            if array.dims and not name.endswith(("_bnds", "_bounds"))
+        ]
+        if marked and geographic and not getattr(geographic, axis):
+            found[axis] = max(marked, key=partial(likeness, axis=axis))
+    return found
 
 
 class _Finder:
     def __init__(self, store: Store, request: Request, notes: Notes) -> None:
         self.store, self.arrays, self.data, self.notes = store, store.arrays, request.data, notes
         self.header = Header(store.arrays, store.origin, request, notes)
-        self.columns = self.header.columns(self._marked_positions())
+        self.columns = self.header.columns(_marked_positions(store, request))
         self.free = [name for name in self.arrays if name not in self.columns.values()]
         dims = max((self.arrays[self.columns[name]].dims for name in request.observed), key=len)
         while len(dims) > 2 and (single := [dim for dim in dims if store.sizes[dim] == 1]):
@@ -91,28 +101,11 @@ class _Finder:
         self.labels = self._labels()
         self.row_ids: NDArray[Any] | None = None
 
-    def _marked_positions(self) -> dict[str, str]:
-        found = {}
-        for axis in POSITION:
-            if self.data.geographic and not getattr(self.data.geographic, axis):
-                marked = [
-                    name
-                    for name, array in self.arrays.items()
-                    if array.says("standard_name") == axis or fold(array.says("units")) in _DEGREES[axis]
-                ]
-                if marked:
-                    found[axis] = max(marked, key=lambda name: self._likeness(name, axis))
-        return found
-
-    def _likeness(self, name: str, axis: str) -> tuple[int, bool, bool]:
-        array = self.arrays[name]
-        size = int(np.prod([self.store.sizes[dim] for dim in array.dims]))
-        return size, axis.startswith(fold(name)), array.says("standard_name") == axis
-
     def _times(self) -> list[str]:
         """The variables that may be the time, the likeliest first."""
-        if self.data.time is not None:
-            return [self.header.require(self.data.time, "[data] time")] if self.data.time else []
+        declared = self.data.time
+        if declared == "" or (declared and self.header.match(declared)):
+            return [self.header.require(declared, "[data] time")] if declared else []
         plain = self.header.obvious(TIME_NAMES, self.columns.values())
 
         def signs(name: str) -> tuple[bool, ...]:
@@ -122,6 +115,12 @@ class _Finder:
             return marked, fold(name) == "time", name in plain and dated, dated, name in plain
 
         fitting = [name for name in self.free if any(signs(name)) and self._along(name)]
+        if declared:
+            # [data] often describes the user's tables, while their NetCDF files follow CF.
+            if not (fitting := [name for name in fitting if any(signs(name)[:2])]):
+                raise self.header.absent(declared, "[data] time")
+            self.notes.add(f"There is no variable {declared!r}, so {max(fitting, key=signs)!r} is the time.")
+            self.data = self.data.model_copy(update={"time_format": None})
         return sorted(fitting, key=signs, reverse=True)
 
     def _along(self, name: str) -> list[str]:
@@ -167,14 +166,17 @@ class _Finder:
             layout = Layout(f"multidimensional ({track}, {row})", track, row, offsets, is_grid=True)
             return layout, self._label_on(track)
         (row,) = self.dims
-        by_row = [name for name in self.labels if self.arrays[name].dims == (row,)]
+        # An id for the whole file outranks less likely ones on its rows, such as the number of a tag.
+        ahead = takewhile(lambda name: self.arrays[name].dims, self.labels)
+        by_row = [name for name in ahead if self.arrays[name].dims == (row,)]
         declared = bool(self.data.trajectory) and bool(by_row) and len(self.labels) == 1
-        if not declared and (ragged := self._contiguous(row) or self._indexed(row)):
+        links = Links(self.store, row, self.free, self.labels, self.notes)
+        if not declared and (ragged := links.contiguous() or links.indexed()):
             return ragged, self._label_on(ragged.track_dim)
         for name in by_row:
             if listed := self._listed(row, name, declared):
                 return listed, name
-        self.labels = [name for name in self.labels if name not in by_row]
+        self.labels = [name for name in self.labels if row not in self.arrays[name].dims]
         for name in self.labels[:1]:
             if any(self.store.sizes[dim] > 1 for dim in self.arrays[name].dims):
                 raise DataError(
@@ -195,62 +197,6 @@ class _Finder:
             not any(self._along(name) == [dim] for name in self.times[:1]),
         )
 
-    def _whole_numbers(self, name: str) -> NDArray[np.int64] | None:
-        """A variable of counts or indices, with -1 where it is missing."""
-        raw = self.store.whole(name)
-        values = np.where(packing.filled(raw, self.arrays[name]) | ~(raw >= 0), -1, raw.astype(np.float64))
-        return values.astype(np.int64) if ((values == np.floor(values)) & (values < 2**53)).all() else None
-
-    def _vectors(self) -> list[str]:
-        return [n for n in self.free if len(self.arrays[n].dims) == 1 and self.arrays[n].dtype.kind in "iuf"]
-
-    def _contiguous(self, row: str) -> Layout | None:
-        size = self.store.sizes[row]
-        for name in sorted(
-            self._vectors(), key=lambda name: self.arrays[name].says("sample_dimension") != row
-        ):
-            array = self.arrays[name]
-            track, claimed = array.dims[0], array.says("sample_dimension")
-            listed = array.dtype.kind != "f" and any(self.arrays[n].dims == (track,) for n in self.labels)
-            likely = claimed or fold(name) in _COUNTS or (listed and name not in self.labels)
-            if track == row or not likely or (counts := self._whole_numbers(name)) is None:
-                continue
-            offsets = offsets_of(np.maximum(counts, 0))
-            if claimed == row and offsets[-1] > size:
-                raise DataError(
-                    f"{self.store.origin}: the counts in {name!r} add up to {offsets[-1]}, but {row!r} has "
-                    f"only {size} rows. Correct the counts."
-                )
-            if claimed == row or offsets[-1] == size:
-                self.notes.count(f"Rows past the counts in {name!r}, left out", size - offsets[-1])
-                return Layout(f"contiguous ragged, counted by {name!r}", track, row, offsets)
-        return None
-
-    def _indexed(self, row: str) -> Layout | None:
-        listed = [dim for name in self.labels for dim in self.arrays[name].dims if dim != row]
-        listed += [dim for dim in self.store.sizes if fold(dim) in ID_NAMES and dim != row]
-        for name in sorted(
-            self._vectors(), key=lambda name: not self.arrays[name].says("instance_dimension")
-        ):
-            claimed = self.arrays[name].says("instance_dimension")
-            tracks = [dim for dim in (claimed, *listed) if dim in self.store.sizes and dim != row]
-            named = fold(name).endswith(("index", "idx")) and name != row
-            if self.arrays[name].dims != (row,) or not tracks or not (claimed or named):
-                continue
-            count, index = self.store.sizes[tracks[0]], self._whole_numbers(name)
-            if index is not None and index.max(initial=0) == count and not (index == 0).any():
-                self.notes.add(f"{name!r} counts trajectories from 1, where CF counts from 0.")
-                index -= 1
-            if index is not None and index.max(initial=-1) < count:
-                self.notes.count(f"Rows that {name!r} gives to no trajectory, left out", (index < 0).sum())
-                return _interleaved(f"indexed ragged, by {name!r}", tracks[0], row, index, count)
-            if claimed:
-                raise DataError(
-                    f"{self.store.origin}: {name!r} holds values that are not indices of the {count} "
-                    f"trajectories along {tracks[0]!r}. Correct it, or name it as [data] trajectory."
-                )
-        return None
-
     def _listed(self, row: str, name: str, declared: bool) -> Layout | None:
         """The layout of a flat table, in which every row gives its id."""
         index, ids = pd.factorize(self._read_ids(name))
@@ -265,7 +211,7 @@ class _Finder:
         if not sure:
             self.notes.add(f"{name!r} was taken for the ids. Set [data] trajectory to choose otherwise.")
         self.row_ids = ids
-        return _interleaved(f"table along {row!r}", None, row, index, len(ids))
+        return interleaved(f"table along {row!r}", None, row, index, len(ids))
 
     def _read_ids(self, name: str) -> NDArray[Any]:
         raw = self.store.whole(name).ravel()
@@ -295,8 +241,3 @@ class _Finder:
         if found and fold(found) != "time" and not self.arrays[found].says("standard_name"):
             self.notes.add(f"{found!r} was taken for the time. Set [data] time to choose otherwise.")
         return found
-
-
-def _interleaved(name: str, track: str | None, row: str, index: NDArray[Any], count: int) -> Layout:
-    order = np.argsort(index, kind="stable")[np.count_nonzero(index < 0) :]
-    return Layout(name, track, row, offsets_of(np.bincount(index[index >= 0], minlength=count)), order)

@@ -23,6 +23,8 @@ from gmmf.io.table import Table, read_parquet
 from gmmf.tracks import Rows, offsets_of
 
 _CLOCK = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([AaPp][Mm]|Z|UTC|[+-][\d:]+)?")
+_CALENDAR = ("year", "quarter", "month", "week", "day", "hour", "minute", "second")
+_NAMING = re.compile(r"(id|ident|identifier|name|number|serial|callsign|imei)$")
 
 
 def open_table(path: Path, request: Request, notes: Notes) -> Table:
@@ -81,6 +83,10 @@ class _Part:
         if declared:
             self.notes.add(f"There is no column {declared!r}, which [data] trajectory names.")
         for name in self.header.obvious(ID_NAMES, [*self.columns.values(), *self.time_names]):
+            if any(
+                re.fullmatch(r"-?\d*[.,]\d*[1-9]\d*", text) for text in words(self.table.cells(name))[1][:100]
+            ):
+                continue  # A measurement, such as an aircraft's track in degrees.
             if fold(name) == "id" and self._numbers_rows(name):
                 self.notes.add(f"{name!r} differs on every row, so it was not taken for trajectory ids.")
                 continue
@@ -132,9 +138,11 @@ class _Part:
             total += ragged.hashed({name: values}, len(index))
         return total
 
-    def possible_ids(self) -> list[str]:
-        """The unread columns with a few values that recur."""
-        counts = {name: len(words(self.table.cells(name))[1]) for name in self.unread()[:50] if name}
+    def possible_ids(self, *, suspicious: bool) -> list[str]:
+        """Unread columns whose values recur: any if the rows are `suspicious`, else those named like ids."""
+        names = [name for name in self.unread() if name and fold(name) not in _CALENDAR]
+        names = [name for name in names if suspicious or _NAMING.search(fold(name))]
+        counts = {name: len(words(self.table.cells(name))[1]) for name in names[:50]}
         return [name for name, count in counts.items() if 1 < count <= self.table.size / 2]
 
 
@@ -214,7 +222,7 @@ class TableReader:
         """Say so where a table without ids may hold several trajectories."""
         for part in self.parts:
             unnamed = not part.id_name and self.request.data.trajectory != ""
-            if suspicious and unnamed and (names := part.possible_ids()):
+            if unnamed and (names := part.possible_ids(suspicious=suspicious)):
                 notes.add(
                     f"A table was read as one trajectory. If {' or '.join(map(repr, names[:3]))} "
                     'tells trajectories apart, name it as [data] trajectory; if not, set that to "".'

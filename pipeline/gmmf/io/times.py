@@ -13,8 +13,15 @@ from gmmf.io.notes import Notes
 from gmmf.model.schema import SECONDS, Data
 
 DATES = np.dtype("datetime64[ns]")
-EPOCHS = {"epoch_s": 10**9, "epoch_ms": 10**6, "epoch_us": 10**3, "epoch_ns": 1}
-"""Nanoseconds in each unit."""
+DAY = 86400 * 10**9
+EPOCHS = {
+    "epoch_s": (10**9, 0),
+    "epoch_ms": (10**6, 0),
+    "epoch_us": (10**3, 0),
+    "epoch_ns": (1, 0),
+    "excel": (DAY, -25569 * DAY),
+}
+"""The unit and the origin of each count, in nanoseconds."""
 OUT_OF_RANGE = "{} is not a date between the years 1678 and 2261. Correct it, or check [data] time_format."
 NO_TIME = "the time is missing. Fill it in, or remove the row."
 _LIMIT = 9.2e18
@@ -53,10 +60,14 @@ def read_times(cells: Cells, data: Data, notes: Notes, *, mark: str = "", order:
     if kind == "m":
         return values / np.timedelta64(SECONDS[data.time_unit], "s")
     if data.time_format in EPOCHS:
-        return since(cells, EPOCHS[data.time_format], 0)
+        return since(cells, *EPOCHS[data.time_format])
     if data.time_format:
         return read_times(cells.holding(as_text(values)), data, notes)
     return plain(cells, values, notes)
+
+
+def blanked(time: NDArray[Any], missing: NDArray[np.bool_]) -> NDArray[Any]:
+    return np.where(missing, np.array("NaT" if time.dtype.kind == "M" else "nan", time.dtype), time)
 
 
 def in_nanoseconds(cells: Cells) -> NDArray[np.datetime64]:
@@ -71,8 +82,10 @@ def plain(cells: Cells, values: NDArray[Any], notes: Notes) -> NDArray[np.float6
     """Numeric times, as given."""
     values = values.astype(np.float64, copy=False)
     cells.refuse(np.isinf(values), "{} is infinite. Give a finite time.")
-    first = values[0] if len(values) else 0.0
-    formats = [name for name, size in EPOCHS.items() if 6e17 < first * size < 4e18]
+    first = float(values[0]) if len(values) else 0.0
+    formats = [name for name, (unit, origin) in EPOCHS.items() if 6e17 < first * unit + origin < 4e18]
+    if "date" not in cells.name.lower():
+        formats = [name for name in formats if name != "excel"]
     if re.fullmatch(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d(\d{4}|\d{6})?\.0", str(first)):
         formats = ["%Y%m%d%H%M%S"[: len(str(first)) - 4]]
     if formats:
