@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from gmmf import DataError
+from gmmf import DataError, ModelError, open_tracks
 from gmmf.io.sources import open_source
 from tests.io.reading import listed, model_of, noted, read, write
 
@@ -262,3 +262,16 @@ def test_damaged_tables_give_rows_or_our_own_error(tmp_path):
         except DataError:
             refused += 1
     assert 15 < refused < 135
+
+
+def test_unread_columns_may_hold_anything():
+    frame = pd.DataFrame({"t": 1, "y": 2, "parts": [[1, 2], [1, 3], [1, 2]]})
+    assert read(frame) == {"0": [(1, 2), (1, 2)]}
+
+
+def test_a_column_may_not_hide_behind_a_name_of_the_dataset():
+    frame = pd.DataFrame({"length": [5, 6], "step": [7, 8]})
+    model = model_of("length")
+    assert read(open_tracks(frame, model), model) == {"0": [(1, 5), (2, 6)]}
+    with pytest.raises(ModelError, match="'step' has a meaning of its own"):
+        open_tracks(frame, model_of("step"))

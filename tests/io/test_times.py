@@ -129,3 +129,23 @@ def test_clock_times_alone_are_durations(tmp_path):
 def test_bad_times(tmp_path, cells, form, message):
     with pytest.raises(DataError, match=message):
         times_of(tmp_path, *cells, time_format=form)
+
+
+def test_a_short_year_comes_last_unless_the_column_suggests_otherwise(tmp_path):
+    assert times_of(tmp_path, "25/03/24", "26/03/24") == ["2024-03-25T00:00:00", "2024-03-26T00:00:00"]
+    with pytest.raises(DataError, match="day first or year first"):
+        times_of(tmp_path, "24/03/25", "24/03/26")
+
+
+def test_a_column_of_dates_is_the_time_whatever_its_name(tmp_path):
+    frame = pd.DataFrame({"born": "2001-01-01", "y": [1, 2]}, pd.to_datetime(["2024-01-05", "2024-01-02"]))
+    expected = [("2024-01-02T00:00:00", 2), ("2024-01-05T00:00:00", 1)]
+    assert read(write(tmp_path, frame.to_csv())) == {"data": expected}
+    assert read(frame.reset_index(names="logged")) == {"0": expected}
+    source = open_source(frame.reset_index(drop=True), model_of())
+    assert not source.timed and noted(source, "If 'born' is one")
+
+
+def test_a_typed_date_joins_a_clock_time():
+    frame = pd.DataFrame({"date": pd.to_datetime(["2024-01-05"]), "time": ["10:30"], "y": [1]})
+    assert read(frame) == {"0": [("2024-01-05T10:30:00", 1)]}

@@ -62,7 +62,10 @@ def as_text(values: NDArray[Any]) -> Any:
     """Values of any type as Arrow text. A whole number has no point, and a missing value is empty."""
     import pyarrow as pa
 
-    codes, distinct = pd.factorize(values)
+    try:
+        codes, distinct = pd.factorize(values)
+    except TypeError:  # Cells that hold lists.
+        codes, distinct = np.arange(len(values)), values
     return pa.array([*map(word, distinct), ""], pa.large_string()).take(codes % (len(distinct) + 1))
 
 

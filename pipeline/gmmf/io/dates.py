@@ -157,6 +157,14 @@ def _settled(
         notes.find(ORDER_LABEL, days.ORDERS[fitting[0]])
     fitting = [order for order in fitting if days.ORDERS[order] == hint] or fitting
     found = np.array([[one.get(order, 0) for one in readings] for order in fitting])
+    if "ymd" in fitting[1:] and (found[-1] != found[0]).any():
+        # 25/03/24 can be read year first, but that is rare, and then the last number is the one that varies.
+        spans = np.ptp(found[:, np.unique(codes[given])], axis=1)
+        if spans[-1] >= spans[:-1].min():
+            notes.add(
+                f"The dates in {cells.name!r} were taken to end with the year. If not, set time_format."
+            )
+            fitting, found = fitting[:-1], found[:-1]
     if (doubtful := (found != found[0]).any(axis=0)[codes]).any():
         row = int(doubtful.argmax())
         ways = " or ".join(days.ORDERS[order] for order in fitting)

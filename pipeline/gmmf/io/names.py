@@ -107,9 +107,8 @@ class Header:
             return found
         raise self.absent(name, key)
 
-    def misspelling(self, name: str, among: Sequence[str]) -> str | None:
-        close = difflib.get_close_matches(fold(name), [fold(other) for other in among], n=1, cutoff=0.75)
-        return next((other for other in among if fold(other) in close), None)
+    def misspelling(self, name: str, among: Sequence[str]) -> bool:
+        return bool(difflib.get_close_matches(fold(name), [fold(other) for other in among], cutoff=0.75))
 
     def absent(self, name: str, key: str) -> DataError:
         shown = [other[:40] for other in self.names if other]

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from gmmf.errors import ModelError
 from gmmf.io.names import POSITION
 from gmmf.io.paged import PagedSource
 from gmmf.io.result_layout import origin_of
@@ -26,6 +27,11 @@ def to_dataset(source: PagedSource, model: Model) -> xr.Dataset:
     shape = (len(source.ids), int(source.lengths.max(initial=0)))
     lazy = shape[0] * shape[1] > EAGER_CELLS
     rows = source.read(0, 0 if lazy else shape[0])
+    if taken := [name for name in ("time", *ROW, *rows.per_trajectory) if name in rows.columns]:
+        raise ModelError(
+            f"{taken[0]!r} has a meaning of its own in a Dataset of tracks. Give the observation or input "
+            f'another name, and point it at the data with [data] columns = {{ NAME = "{taken[0]}" }}.'
+        )
     variables: dict[str, Any] = {}
     token = uuid.uuid4().hex
     for name in (None, *rows.columns):
@@ -42,7 +48,7 @@ def to_dataset(source: PagedSource, model: Model) -> xr.Dataset:
     origins = [f"{origin.sha256}  {origin.name}" for origin in map(origin_of, source.files)]
     texts = {"gmmf_notes": source.notes, "gmmf_sources": origins}
     attrs = {"gmmf_tracks": 1} | {key: "\n".join(lines) for key, lines in texts.items() if lines}
-    return xr.Dataset(variables | {"length": ("trajectory", source.lengths)}, coords, attrs)
+    return xr.Dataset({"length": ("trajectory", source.lengths)} | variables, coords, attrs)
 
 
 def source_behind(dataset: xr.Dataset, model: Model, extra: Sequence[str]) -> PagedSource | None:

@@ -112,7 +112,7 @@ def hashed(columns: dict[str, NDArray[Any]], size: int) -> NDArray[np.uint64]:
     """One number for each row, whatever the order of the columns."""
     total = np.zeros(size, np.uint64)
     for name, values in columns.items():
-        cells = values.astype(str).astype(object) if values.dtype.kind in "OSUV" else values
+        cells = np.array([str(value) for value in values], object) if values.dtype.kind in "OSUV" else values
         salt = pd.util.hash_array(np.array([name], object))
         total += pd.util.hash_array(pd.util.hash_array(cells) ^ salt)
     return total

@@ -1,6 +1,5 @@
 """From tables to trajectories: ids, times and the model's columns, grouped, sorted and thinned."""
 
-import re
 import unicodedata
 from dataclasses import replace
 from pathlib import Path
@@ -16,15 +15,12 @@ from gmmf.io import dates, numbers, ragged, times, union
 from gmmf.io.cells import as_text, words
 from gmmf.io.columns import read_column
 from gmmf.io.delimited import read_delimited
-from gmmf.io.names import ID_NAMES, TIME_NAMES, Header, Request, fold
+from gmmf.io.names import Request, fold
 from gmmf.io.notes import Notes
 from gmmf.io.paged import Page, held
+from gmmf.io.roles import Roles
 from gmmf.io.table import Table, read_parquet
 from gmmf.tracks import Rows, offsets_of
-
-_CLOCK = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([AaPp][Mm]|Z|UTC|[+-][\d:]+)?")
-_CALENDAR = ("year", "quarter", "month", "week", "day", "hour", "minute", "second")
-_NAMING = re.compile(r"(id|ident|identifier|name|number|serial|callsign|imei)$")
 
 
 def open_table(path: Path, request: Request, notes: Notes) -> Table:
@@ -36,15 +32,13 @@ def open_table(path: Path, request: Request, notes: Notes) -> Table:
 
 
 class _Part:
-    """One table, and which of its columns is which."""
+    """One table, read a role at a time."""
 
     def __init__(self, table: Table, name: str, request: Request, notes: Notes) -> None:
         self.table, self.name, self.request, self.notes = table, name, request, notes
-        self.header = Header(table.names, table.origin, request, notes)
-        self.columns = self.header.columns()
-        self.time_names = self._time_names()
-        self.id_name = self._id_name()
-        self.cells = {ours: table.cells(name) for ours, name in self.columns.items()}
+        self.roles = roles = Roles(table, request, notes)
+        self.time_names, self.id_name = roles.time_names, roles.id_name
+        self.cells = {ours: table.cells(name) for ours, name in roles.columns.items()}
         measured = [cells for ours, cells in self.cells.items() if ours not in request.data.lookup]
         measured += [table.cells(name) for name in self.time_names]
         self.mark = request.data.decimal or numbers.file_mark(measured, table.separator)
@@ -52,57 +46,6 @@ class _Part:
         notes.find("times", " and ".join(map(repr, self.time_names)) or "none, so t is 1, 2, 3, ...")
         if self.mark == ",":
             notes.find("decimal mark", "comma")
-
-    def _first(self, name: str) -> str:
-        cells = self.table.cells(name)
-        return cells.values[0].as_py() if cells.is_text and self.table.size else ""
-
-    def _time_names(self) -> list[str]:
-        """No column, one, or a date and a clock time."""
-        data = self.request.data
-        obvious = self.header.obvious(TIME_NAMES, [*self.columns.values(), data.trajectory])
-        if data.time == "" or not (data.time or obvious or data.time_format):
-            return []
-        found = [self.header.require(data.time or [*obvious, "time"][0], "[data] time")]
-        clocks = [name for name in dict.fromkeys([*found, *obvious]) if _CLOCK.fullmatch(self._first(name))]
-        days = [
-            name for name in (*found, *self.header.obvious(("date", "dateutc"), ())) if name not in clocks
-        ]
-        whole = not data.time_format or (re.search("%[dj]", data.time_format) and "%M" in data.time_format)
-        if clocks and days and whole and ":" not in self._first(days[0]):
-            found = [days[0], clocks[0]]
-        if not data.time or len(found) > 1:
-            taken = " and ".join(map(repr, found))
-            self.notes.add(f"The times were taken from {taken}. Set [data] time to choose otherwise.")
-        return found
-
-    def _id_name(self) -> str | None:
-        declared = self.request.data.trajectory
-        if declared == "" or (declared and self.header.match(declared)):
-            return self.header.match(declared) if declared else None
-        if declared:
-            self.notes.add(f"There is no column {declared!r}, which [data] trajectory names.")
-        for name in self.header.obvious(ID_NAMES, [*self.columns.values(), *self.time_names]):
-            if any(
-                re.fullmatch(r"-?\d*[.,]\d*[1-9]\d*", text) for text in words(self.table.cells(name))[1][:100]
-            ):
-                continue  # A measurement, such as an aircraft's track in degrees.
-            if fold(name) == "id" and self._numbers_rows(name):
-                self.notes.add(f"{name!r} differs on every row, so it was not taken for trajectory ids.")
-                continue
-            self.notes.add(f"The ids were taken from {name!r}. Set [data] trajectory to choose otherwise.")
-            return name
-        if declared and (near := self.header.misspelling(declared, self.unread())):
-            raise self.header.absent(declared, f"[data] trajectory, if that is {near!r}")
-        return None
-
-    def _numbers_rows(self, name: str) -> bool:
-        columns = (name, *self.time_names[-1:])
-        return all(len(words(self.table.cells(column))[1]) == self.table.size > 1 for column in columns)
-
-    def unread(self) -> list[str]:
-        used = (*self.columns.values(), *self.time_names, getattr(self, "id_name", None))
-        return [name for name in self.table.names if name not in used]
 
     def owners(self) -> tuple[ragged.Index, list[str]]:
         if not self.id_name:
@@ -119,6 +62,7 @@ class _Part:
         cells, *clock = map(self.table.cells, self.time_names)
         if clock:
             day = cells.values if cells.is_text else as_text(_days(cells.values))
+            day = pc.replace_substring_regex(day, "[T ]00?:00(:00)?$", "")
             clock[0].refuse(numbers.flags(pc.equal(clock[0].values, "")), times.NO_TIME)
             cells = cells.holding(pc.binary_join_element_wise(day, clock[0].values, pa.scalar(" ", day.type)))
         found = times.read_times(cells, self.request.data, self.notes, mark=self.mark, order=order)
@@ -126,7 +70,7 @@ class _Part:
         return found
 
     def marks(self, index: ragged.Index) -> NDArray[np.uint64]:
-        unread = set(self.unread())
+        unread = set(self.roles.unread())
         others = [self.table.cells_at(i) for i, name in enumerate(self.table.names) if name in unread]
         # A lookup may give two texts one value, and rows that differ so are not repeats.
         others += [self.cells[name] for name in self.request.data.lookup]
@@ -137,13 +81,6 @@ class _Part:
             name = fold(cells.name) if self.table.names.count(cells.name) == 1 else str(i)
             total += ragged.hashed({name: values}, len(index))
         return total
-
-    def possible_ids(self, *, suspicious: bool) -> list[str]:
-        """Unread columns whose values recur: any if the rows are `suspicious`, else those named like ids."""
-        names = [name for name in self.unread() if name and fold(name) not in _CALENDAR]
-        names = [name for name in names if suspicious or _NAMING.search(fold(name))]
-        counts = {name: len(words(self.table.cells(name))[1]) for name in names[:50]}
-        return [name for name, count in counts.items() if 1 < count <= self.table.size / 2]
 
 
 def _days(values: NDArray[Any]) -> NDArray[Any]:
@@ -166,10 +103,11 @@ class TableReader:
 
     def pages(self, notes: Notes) -> list[Page]:
         rows, order = self._grouped(notes)
+        suspicious = not self.timed or bool(ragged.neighbours(rows, np.less_equal).any())
+        for part in self.parts:
+            part.roles.doubt(suspicious=suspicious)
         if not self.timed:
-            self._doubt(notes, suspicious=True)
             return [held(replace(rows, time=ragged.counted(rows.offsets)))]
-        self._doubt(notes, suspicious=bool(ragged.neighbours(rows, np.less_equal).any()))
         return [held(ragged.tidy(rows, notes, lambda index: self._marks(order[index])))]
 
     def marked(self, column: str) -> Rows:
@@ -217,13 +155,3 @@ class TableReader:
         for number, among in pd.Series(owner).groupby(owner).indices.items():
             found[among] = self.parts[number].marks(index[among] - self.starts[number])
         return found
-
-    def _doubt(self, notes: Notes, *, suspicious: bool) -> None:
-        """Say so where a table without ids may hold several trajectories."""
-        for part in self.parts:
-            unnamed = not part.id_name and self.request.data.trajectory != ""
-            if unnamed and (names := part.possible_ids(suspicious=suspicious)):
-                notes.add(
-                    f"A table was read as one trajectory. If {' or '.join(map(repr, names[:3]))} "
-                    'tells trajectories apart, name it as [data] trajectory; if not, set that to "".'
-                )

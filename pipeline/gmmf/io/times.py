@@ -40,7 +40,7 @@ _UNITS = {
     for word in spellings.split()
     for spelling in (word, word + "s")
 }
-_SINCE = re.compile(r"(\w+)\s+(?:since|after|from)\s+(.+)", re.IGNORECASE)
+_SINCE = re.compile(r"(\w+)\s+(?:since|after|from)\s+([-+]?\d.*)", re.IGNORECASE)
 _REAL_CALENDARS = ("", "standard", "gregorian", "proleptic_gregorian", "julian", "utc")
 
 
