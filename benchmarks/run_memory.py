@@ -14,9 +14,8 @@ with scratch():
     for name in ("few", "many"):
         cost = measure(run_call(f"{name}.nc", "out.nc"))
         peaks.append(cost.peak_bytes / 1e6)
-        print(
-            f"{name}: {peaks[-1]:.0f} MB, {cost.seconds:.1f} s, result {Path('out.nc').stat().st_size / 1e6:.0f} MB"
-        )
+        size = Path("out.nc").stat().st_size / 1e6
+        print(f"{name}: {peaks[-1]:.0f} MB of memory, {cost.seconds:.1f} s, {size:.0f} MB on disk")
     judge(peaks[1] < 1500, f"100,000 tracks peak at {peaks[1]:.0f} MB (under 1,500)")
     judge(
         peaks[1] <= 1.3 * peaks[0],

@@ -25,7 +25,11 @@ def is_passing(_task: Any, _run: Any, state: Any) -> bool:
 
 
 STAGE: dict[str, Any] = {"cache_policy": NO_CACHE, "persist_result": False}
-RETRIED = STAGE | {"retries": 2, "retry_delay_seconds": [1, 5], "retry_condition_fn": is_passing}
+RETRIED: dict[str, Any] = STAGE | {
+    "retries": 2,
+    "retry_delay_seconds": [1, 5],
+    "retry_condition_fn": is_passing,
+}
 
 
 @task(name="load", **RETRIED)

@@ -56,6 +56,6 @@ def serve(
             create_markdown_artifact(as_text(intake.problems), key="gmmf-inbox-problems")
         if job is None:
             logger.info("Nothing new in %s.", inbox)
-        summary = job and finish(job, workers, scheduler)
+        summary = finish(job, workers, scheduler) if job else None
         intake.done()
     return summary

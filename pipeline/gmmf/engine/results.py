@@ -1,5 +1,7 @@
 """`gmmf.filter` and `gmmf.smooth`: tracks in, a labelled Dataset out."""
 
+import operator
+import uuid
 import warnings
 from functools import partial
 from typing import Any
@@ -59,8 +61,9 @@ def _estimate(tracks: Any, model: Model, smooth: bool, workers: int | None) -> x
         origins=[origin_of(path) for path in source.files] or origins_in(given.attrs),
         notes=source.notes or str(given.attrs.get("gmmf_notes", "")).splitlines(),
     )
+    notes: list[str] = []
     if any(variable.chunks for variable in given.variables.values()):
-        arrays, notes = _lazy(source, model, smooth, layout, lengths, threads), []
+        arrays = _lazy(source, model, smooth, layout, lengths, threads)
     else:
         _require_memory(layout, lengths)
         arrays, notes = _compute(source, model, smooth, layout, threads, 0, len(lengths))
@@ -97,9 +100,6 @@ def _compute_later(*arguments: Any) -> dict[str, NDArray[Any]]:
 def _lazy(
     source: Source, model: Model, smooth: bool, layout: Layout, lengths: NDArray[np.int64], threads: int
 ) -> dict[str, Any]:
-    import uuid
-    from operator import getitem
-
     from dask.array import Array
     from dask.highlevelgraph import HighLevelGraph
     from dask.task_spec import DataNode, Task, TaskRef
@@ -112,22 +112,18 @@ def _lazy(
     key = f"gmmf-{uuid.uuid4().hex}"
     bare = Layout(layout.sizes, layout.fields, {}, {})
     compute = DataNode(key, partial(_compute_later, source, model, smooth, bare, 1))
-    blocks = {(key, i): Task((key, i), _call, compute.ref(), *span) for i, span in enumerate(ranges)}
-    shared = HighLevelGraph.from_collections(key, {key: compute, **blocks})
+    blocks: dict[Any, Any] = {key: compute}
+    blocks |= {(key, i): Task((key, i), operator.call, compute.ref(), *span) for i, span in enumerate(ranges)}
     arrays = {}
     for name, field in layout.fields.items():
         if name not in layout.known:
-            rest = [(layout.sizes[dim],) for dim in field.dims[1:]]
-            keys = [(f"{name}-{key}", i, *(0,) * len(rest)) for i in range(len(ranges))]
-            layer = {own: Task(own, getitem, TaskRef((key, i)), name) for i, own in enumerate(keys)}
-            graph = HighLevelGraph({**shared.layers, keys[0][0]: layer}, {key: set(), keys[0][0]: {key}})
+            own, rest = f"{name}-{key}", [(layout.sizes[dim],) for dim in field.dims[1:]]
+            keys: list[Any] = [(own, i, *(0,) * len(rest)) for i in range(len(ranges))]
+            layer = {at: Task(at, operator.getitem, TaskRef((key, i)), name) for i, at in enumerate(keys)}
+            graph = HighLevelGraph({key: blocks, own: layer}, {key: set(), own: {key}})
             chunks = (tuple(stop - start for start, stop in ranges), *rest)
-            arrays[name] = Array(graph, keys[0][0], chunks, dtype=read_dtype(field))
+            arrays[name] = Array(graph, own, chunks, dtype=read_dtype(field))
     return arrays
-
-
-def _call(function: Any, *arguments: Any) -> Any:
-    return function(*arguments)
 
 
 def _require_memory(layout: Layout, lengths: NDArray[np.int64]) -> None:

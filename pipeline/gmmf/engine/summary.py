@@ -31,8 +31,9 @@ class Totals:
 
     def __add__(self, other: "Totals") -> "Totals":
         sums = {name: value + getattr(other, name) for name, value in vars(self).items()}
-        few = {name: sums[name][:LISTED] for name in ("first", "failures")}
-        return Totals(**sums | few | {"uneven": self.uneven or other.uneven})
+        sums |= {name: sums[name][:LISTED] for name in ("first", "failures")}
+        sums["uneven"] = bool(sums["uneven"])
+        return Totals(**sums)
 
 
 def totals_of(block: Block, uneven: bool) -> Totals:

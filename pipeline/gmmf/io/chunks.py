@@ -70,35 +70,38 @@ class Tiling:
         self.whole = np.bincount(self.chunk[in_order], minlength=len(keys)) == self.cells
         """Whether a chunk is one run of rows, and so needs no copy."""
 
-    def chunks(
-        self,
-        variable: str,
-        values: NDArray[Any],
-        fill: Any,
-        *,
-        live: NDArray[np.bool_] | None = None,
-        slot: int | None = None,
-        compress: bool = False,
-    ) -> Iterator[Chunk]:
-        """The chunks that hold a `live` row of `values`, for one component's `slot` if it has those."""
+
+class Cutter:
+    """Makes the chunks that hold a `live` row, for any variable. `slot` is the component, if there is one."""
+
+    def __init__(
+        self, tiling: Tiling, compress: bool, live: NDArray[np.bool_] | None = None, slot: int | None = None
+    ) -> None:
+        self._cells, self._compress = tiling.cells, compress
+        used = np.bincount(
+            tiling.chunk if live is None else tiling.chunk[live], minlength=len(tiling.corners)
+        )
+        copied = (used > 0) & ~tiling.whole
+        places = (np.cumsum(copied) - 1) * tiling.cells
+        self._rows = np.flatnonzero(copied[tiling.chunk])
+        self._places = places[tiling.chunk[self._rows]] + tiling.cell[self._rows]
+        self._padded_rows = int(copied.sum()) * tiling.cells
+        starts = np.where(copied, places, tiling.starts)
+        about = zip(tiling.corners, used.tolist(), copied.tolist(), starts.tolist(), strict=True)
+        own = () if slot is None else (slot,)
+        self._chunks = [(corner + own, count, copy, start) for corner, count, copy, start in about if count]
+
+    def __call__(self, variable: str, values: NDArray[Any], fill: Any) -> Iterator[Chunk]:
         values = np.ascontiguousarray(values)
-        used = np.bincount(self.chunk if live is None else self.chunk[live], minlength=len(self.corners))
-        copied = (used > 0) & ~self.whole
-        places = np.cumsum(copied) - 1
-        rows = np.flatnonzero(copied[self.chunk])
-        padded = np.full((int(copied.sum()), self.cells, *values.shape[1:]), fill, values.dtype)
-        padded[places[self.chunk[rows]], self.cell[rows]] = values[rows]
-        rest = (*(() if slot is None else (slot,)), *(0,) * (values.ndim - 1))
-        for index in np.flatnonzero(used).tolist():
-            corner = (*self.corners[index], *rest)
-            if self.whole[index]:
-                data = values[self.starts[index] : self.starts[index] + self.cells]
-            else:
-                data = padded[places[index]]
-            if compress:  # HDF5's shuffle filter, then zlib.
+        padded = np.full((self._padded_rows, *values.shape[1:]), fill, values.dtype)
+        padded[self._places] = values[self._rows]
+        rest = (0,) * (values.ndim - 1)
+        for corner, used, copied, start in self._chunks:
+            data = (padded if copied else values)[start : start + self._cells]
+            if self._compress:  # HDF5's shuffle filter, then zlib.
                 shuffled = data.reshape(-1).view(np.uint8).reshape(-1, values.itemsize).T.tobytes()
-                yield Chunk(variable, corner, isal_zlib.compress(shuffled, 1), 0)
-            elif 2 * used[index] < self.cells:
-                yield Chunk(variable, corner, isal_zlib.compress(data.data, 1), 0)
+                yield Chunk(variable, corner + rest, isal_zlib.compress(shuffled, 1), 0)
+            elif 2 * used < self._cells:
+                yield Chunk(variable, corner + rest, isal_zlib.compress(data.data, 1), 0)
             else:  # A view would keep all the padding alive.
-                yield Chunk(variable, corner, data if self.whole[index] else data.tobytes(), SKIP_ZLIB)
+                yield Chunk(variable, corner + rest, data.tobytes() if copied else data, SKIP_ZLIB)

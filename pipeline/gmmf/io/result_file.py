@@ -5,6 +5,7 @@ import os
 import shutil
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -13,7 +14,7 @@ import netCDF4
 import numpy as np
 from numpy.typing import NDArray
 
-from gmmf.io.chunks import Chunk, Tiling
+from gmmf.io.chunks import Chunk, Cutter, Tiling
 from gmmf.io.lock import NETCDF_LOCK
 from gmmf.io.result_layout import Field, Layout
 from gmmf.tracks import Block
@@ -37,16 +38,21 @@ def encode(
 ) -> Encoded:
     """The chunks of a block whose first trajectory is number `start`."""
     tiling = Tiling(shape, start, block.lengths)
+    all_rows = Cutter(tiling, compress)
+
+    @cache
+    def slots(stage: str) -> list[Cutter]:
+        count = block.per_row[f"{stage}_count"]
+        return [Cutter(tiling, compress, count > slot, slot) for slot in range(int(count.max(initial=0)))]
+
     chunks: list[Chunk] = []
     for name, values in block.per_row.items():
         field = fields[name]
-        if not field.on_components:
-            chunks += tiling.chunks(name, field.stored(values), field.fill, compress=compress)
-            continue
-        count = block.per_row[f"{name.partition('_')[0]}_count"]
-        for slot in range(int(count.max(initial=0))):
-            part = field.stored(values[:, slot])
-            chunks += tiling.chunks(name, part, field.fill, live=count > slot, slot=slot, compress=compress)
+        if field.on_components:
+            for slot, cut in enumerate(slots(name.partition("_")[0])):
+                chunks += cut(name, field.stored(values[:, slot]), field.fill)
+        else:
+            chunks += all_rows(name, field.stored(values), field.fill)
     return Encoded(start, start + len(block.ids), chunks, block.per_trajectory)
 
 
@@ -120,10 +126,10 @@ class ChunkFile:
         self._per_trajectory: list[tuple[str, int, NDArray[Any]]] = []
         with NETCDF_LOCK:
             self._file = h5py.File(path, "r+", locking=False, libver=("earliest", "v108"))
-            cache = self._file.id.get_mdc_config()
-            cache.evictions_enabled = False
-            cache.incr_mode = cache.flash_incr_mode = cache.decr_mode = 0
-            self._file.id.set_mdc_config(cache)
+            config = self._file.id.get_mdc_config()
+            config.evictions_enabled = False
+            config.incr_mode = config.flash_incr_mode = config.decr_mode = 0
+            self._file.id.set_mdc_config(config)
 
     def __enter__(self) -> Self:
         return self

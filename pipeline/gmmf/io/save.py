@@ -10,7 +10,7 @@ import xarray as xr
 
 from gmmf.errors import GmmfError, ModelError
 from gmmf.io.atomic import StrPath, replacing
-from gmmf.io.chunks import Chunk, Tiling, chunk_shape
+from gmmf.io.chunks import Chunk, Cutter, Tiling, chunk_shape
 from gmmf.io.lock import NETCDF_LOCK
 from gmmf.io.result_file import ChunkFile, characters_dim, define, require_room
 from gmmf.io.result_layout import DATES, NO_DATE, Field, Layout
@@ -88,7 +88,9 @@ def _store_rows(dataset: xr.Dataset, fields: dict[str, Field], temporary: Path, 
     with _refusals(path):
         define(temporary, Layout(sizes, fields, {}, {}), shape, compress)
     rest = dataset.drop_vars(fields)
-    lazy = [name for name, array in rest.variables.items() if array.chunks and "trajectory" in array.dims]
+    lazy = [
+        str(name) for name, array in rest.variables.items() if array.chunks and "trajectory" in array.dims
+    ]
     parts = []
     with ChunkFile(temporary) as file:
         for start, stop in _slabs(dataset, shape[0]):
@@ -109,9 +111,7 @@ def _chunks(tiling: Tiling, name: str, field: Field, values: Any, compress: bool
         part = values if slot is None else values[:, :, slot]
         part = part.reshape(-1, *part.shape[2:])
         live = ~np.isnan(part).reshape(len(part), -1).all(axis=1)
-        yield from tiling.chunks(
-            name, field.stored(part), field.fill, live=live, slot=slot, compress=compress
-        )
+        yield from Cutter(tiling, compress, live, slot)(name, field.stored(part), field.fill)
 
 
 def _chunk_shape(dataset: xr.Dataset) -> tuple[int, int]:
@@ -131,7 +131,7 @@ def _slabs(dataset: xr.Dataset, height: int) -> Iterator[tuple[int, int]]:
     size = max(1, SLAB_BYTES * count // dataset.nbytes)
     start = 0
     while start < count:
-        stop = int(edges[min(np.searchsorted(edges, start + size), len(edges) - 1)])
+        stop = int(edges[min(int(np.searchsorted(edges, start + size)), len(edges) - 1)])
         stop = min(count, -(-stop // height) * height)
         yield start, stop
         start = stop
