@@ -310,3 +310,14 @@ def test_the_public_files(shared):
         assert set(zip(owner, pd.to_datetime(rows.time), longitude, strict=True)) == public_rows(path)
         if path.name == "shark.nc":
             assert rows.ids.tolist() == ["5f0668a86321be13bc7ef628"]
+
+
+def test_indexes_of_any_kind_beside_lazy_values(tmp_path):
+    time = pd.date_range("2024-01-01 01:00", periods=2, freq="h", tz="Europe/Oslo")
+    dataset = xr.Dataset({"y": (("trajectory", "time"), [[1, 2]])}, {"trajectory": ["a"], "time": time})
+    rows = {"a": [("2024-01-01T00:00:00", 1), ("2024-01-01T01:00:00", 2)]}
+    naive = dataset.assign_coords(time=time.tz_convert(None))
+    stacked = naive.stack(row=["trajectory", "time"])
+    with xr.open_dataset(saved(naive, tmp_path), chunks={}) as opened:
+        for given in (dataset, dataset.chunk(), opened, stacked, stacked.chunk()):
+            assert read(given) == rows

@@ -39,8 +39,9 @@ def test_spellings_of_one_instant(tmp_path, spelling):
 
 
 def test_days_months_and_midnight(tmp_path):
-    cells = ["2024-03-25", "Mar 2024", "2024-03", "2024Q2", "3/25/2024 12:30 AM", "2024-03-25 24:00"]
+    cells = ["2024-03-25", "Mar 2024", "2024-03", "2024Q2", "3/25/2024 12:30 AM", "2024-03-26T01+01"]
     days = ["03-25T00:00", "03-01T00:00", "03-01T00:00", "04-01T00:00", "03-25T00:30", "03-26T00:00"]
+    assert times_of(tmp_path, "2024-03-25 24:00") == ["2024-03-26T00:00:00"]
     assert times_of(tmp_path, *cells) == [f"2024-{day}:00" for day in days]
 
 

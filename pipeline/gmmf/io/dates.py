@@ -87,6 +87,7 @@ def _spelt(cells: Cells, text: Any, data: Data, notes: Notes, order: str) -> NDA
     given = flags(text.is_valid())
     text = pc.utf8_lower(pc.utf8_normalize(text.fill_null(""), "NFKC"))
     text = pc.replace_substring_regex(text, r"^(\d{8})[t _](\d\d)(\d\d)(\d\d)", r"\1 \2:\3:\4")
+    text = pc.replace_substring_regex(text, r"(\dt\d\d)($|[z+-])", r"\1:00\2")
     parts = pc.extract_regex(text, _PARTS)
     has_clock = flags(parts.is_valid())
     before, after, half = (pc.struct_field(parts, key) for key in ("before", "after", "half"))

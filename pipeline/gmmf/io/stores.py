@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
@@ -64,23 +65,27 @@ class DatasetStore(Store):
             if {"scale_factor", "add_offset"} & set(variable.encoding):
                 # xarray has unpacked the values, but not their valid range.
                 attrs = {key: value for key, value in attrs.items() if not str(key).startswith("valid_")}
-            dtype = variable.dtype if isinstance(variable.dtype, np.dtype) else np.dtype(object)
+            dtype = np.dtype("M8[ns]") if variable.dtype.kind == "M" else _dtype(variable)
             arrays[name] = Array(tuple(map(str, variable.dims)), dtype, attrs)
         sizes = {str(dim): size for dim, size in dataset.sizes.items()}
         super().__init__("the Dataset", sizes, arrays, dataset.attrs)
 
     def in_memory(self, names: Iterable[str]) -> bool:
-        return all(self.variables[name]._in_memory for name in names)
+        variables = [self.variables[name] for name in names]
+        return all(isinstance(variable, xr.IndexVariable) or variable._in_memory for variable in variables)
 
     def _fetch(self, keys: dict[str, tuple[slice, ...]]) -> dict[str, NDArray[Any]]:
-        if self.in_memory(keys):
-            return {name: np.asarray(self.variables[name].values[key]) for name, key in keys.items()}
+        return {name: self._values(name, key) for name, key in keys.items()}
+
+    def _values(self, name: str, key: tuple[slice, ...]) -> NDArray[Any]:
+        variable = self.variables[name]
+        if isinstance(variable.dtype, pd.DatetimeTZDtype):
+            return pd.DatetimeIndex(variable.data).tz_convert(None).to_numpy()[key]
+        if self.in_memory([name]):
+            return np.asarray(variable.values[key])
         with NETCDF_LOCK:
             # This may run inside a dask task, where waiting for other tasks could wait for ever.
-            return {
-                name: self.variables[name][(*key, ...)].compute(scheduler="synchronous").values
-                for name, key in keys.items()
-            }
+            return variable[key].compute(scheduler="synchronous").values
 
 
 class FileStore(Store):

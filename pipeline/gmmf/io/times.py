@@ -101,7 +101,7 @@ def since(cells: Cells, unit: int, origin: int) -> NDArray[np.datetime64]:
     values = cells.values
     missing = np.isnan(values) if values.dtype.kind == "f" else values == np.iinfo(np.int64).min
     values = np.where(missing, 0, values)
-    cells.refuse(~missing & ~(np.abs(values * float(unit) + float(origin)) < _LIMIT), OUT_OF_RANGE)
+    cells.refuse(~missing & (np.abs(values + np.float64(origin / unit)) >= _LIMIT / unit), OUT_OF_RANGE)
     shift, rest = divmod(origin, unit)
     whole = np.floor(values) if values.dtype.kind == "f" else values
     cells.refuse(np.abs(whole.astype(float)) > _LIMIT, OUT_OF_RANGE)
@@ -128,7 +128,7 @@ def from_units(cells: Cells, units: str, calendar: str, data: Data, notes: Notes
             )
             return cells.values * (unit / (SECONDS[data.time_unit] * 1e9))
         origin = _origin(match[2], calendar or "standard")
-    except (KeyError, ValueError):
+    except (KeyError, ValueError, TypeError, OverflowError):
         raise DataError(
             f"{cells.place(0)}, column {cells.name!r}: the units {units!r} cannot be read. Write them like "
             "'seconds since 1970-01-01 00:00:00', or override them with [data] time_format."
