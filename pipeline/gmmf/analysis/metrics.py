@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -62,7 +63,7 @@ def by_row(result: xr.Dataset, truth: xr.DataArray, level: float, stage: str) ->
     }
     if has_posterior(result, stage):
         found["log_score"] = apply(_log_score, each_state=False, moments=False)
-        found["coverage"] = apply(lambda *given: _covered(*given, level), each_state=True, moments=False)
+        found["coverage"] = apply(partial(_covered, level=level), each_state=True, moments=False)
     count = stored.variable(result, f"{stage}_count")
     found["log_likelihood"] = stored.variable(result, "log_likelihood")
     found["components"] = count.where((count > 0) & stored.real_rows(result))
@@ -133,39 +134,37 @@ def lined_up(truth: xr.Dataset | xr.DataArray, result: xr.Dataset) -> xr.DataArr
 
 
 def _on_rows(truth: xr.DataArray, result: xr.Dataset) -> xr.DataArray:
-    time = stored.variable(result, "time")
-    step = next((dim for dim in time.dims if dim != "trajectory"), None)
     own = next((dim for dim in ("step", "time") if dim in truth.dims), None)
-    if step is None or own is None:
+    if own is None or set(stored.variable(result, "time").dims) <= {"trajectory"}:
         return truth
-    their_time = truth["time"].variable if "time" in truth.coords else None
-    truth = truth.drop_vars(["time", "step"], errors="ignore")
-    if their_time is None:
-        if truth.sizes[own] != time.sizes[step]:
+    step, steps = stored.step_dim(result), truth.sizes[own]
+    if "time" not in truth.coords:
+        if steps != result.sizes[step]:
             raise GmmfError(
-                f"truth: it has {truth.sizes[own]} steps, and the result {time.sizes[step]}. Slice both alike."
+                f"truth: it has {steps} steps, and the result {result.sizes[step]}. Slice both alike."
             )
-        return truth.rename({own: step})
+        return truth.drop_vars("step", errors="ignore").rename({own: step})
 
     # The truth has a row either for each of the result's rows, or for each but the added ones.
-    ours = time.variable.compute()
-    truth, their_time = truth.rename({own: "_"}), xr.DataArray(their_time.compute().to_base_variable())
-    their_time = their_time.rename({own: "_"}).variable
-    for wanted in (ours.notnull(), stored.real_rows(result).variable.compute()):
-        at = (wanted.cumsum(step) - 1).clip(0, truth.sizes["_"] - 1).to_base_variable()
-        rows = {"_": at}
-        if "trajectory" in truth.dims and "trajectory" in at.dims:
-            rows["trajectory"] = xr.Variable("trajectory", np.arange(at.sizes["trajectory"]))
-        theirs = their_time.isel(rows, missing_dims="ignore")
+    ours, real = _plain(result["time"]), _plain(stored.real_rows(result))
+    for wanted in (ours.notnull(), real):
+        rows: dict[str, Any] = {own: (wanted.cumsum([step]) - 1).clip(0, steps - 1)}
+        if "trajectory" in truth.dims and "trajectory" in wanted.dims:
+            rows["trajectory"] = xr.Variable("trajectory", np.arange(wanted.sizes["trajectory"]))
+        theirs = _plain(truth["time"]).isel(rows, missing_dims="ignore")
         if theirs.dtype.kind == ours.dtype.kind and (_same_times(theirs, ours) | ~wanted).all():
-            values = truth.variable.compute().isel(rows).where(wanted.to_base_variable())
-            return xr.DataArray(values, coords={"state": truth["state"].values})
+            return xr.DataArray(
+                _plain(truth).isel(rows).where(wanted), coords={"state": truth["state"].values}
+            )
     raise GmmfError(
         "truth: its times are not the result's. Slice both alike, or interpolate it to result.time."
     )
 
 
+def _plain(array: xr.DataArray) -> xr.Variable:
+    return xr.Variable(array.dims, array.values)
+
+
 def _same_times(a: xr.Variable, b: xr.Variable) -> xr.Variable:
     """Up to the rounding that dates suffer in a file."""
-    a, b = a.to_base_variable(), b.to_base_variable()
     return abs(a - b) <= (np.timedelta64(1, "us") if a.dtype.kind == "M" else 1e-12 * abs(b))

@@ -16,7 +16,7 @@ from gmmf.study.scoring import Scores
 
 
 class Journal:
-    """A context manager over a hidden folder beside the output. `key` stands for all that shapes the scores."""
+    """A context manager over a hidden folder beside the output. `key` names all that shapes the scores."""
 
     def __init__(self, target: Path, key: str) -> None:
         self._target = target

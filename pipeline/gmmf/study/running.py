@@ -22,7 +22,7 @@ from gmmf.study.scoring import Job, score
 from gmmf.study.trials import Recorded, Simulated
 from gmmf.tracks import offsets_of
 
-_BLOCKS = 32
+_BLOCKS = 16
 _LEAST_ROWS, _MOST_ROWS = 500, 16_384
 _MOST_NUMBERS = 2**22
 """In the factors of one stage's components."""

@@ -17,7 +17,7 @@ def _dotted(given: Any) -> Any:
     """TOML reads `reduction.threshold = 1` as a table in a table unless the key is quoted."""
     if not isinstance(given, dict):
         return given
-    flat = {}
+    flat: dict[Any, Any] = {}
     for key, value in given.items():
         inner = _dotted(value) if isinstance(value, dict) else {None: value}
         flat |= {key if name is None else f"{key}.{name}": item for name, item in inner.items()}

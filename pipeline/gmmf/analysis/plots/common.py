@@ -13,8 +13,16 @@ from gmmf.model import Model
 Axes = Any
 
 ESTIMATE, OBSERVED, OUTLIER, TRUTH = "#0072b2", "#555555", "#d55e00", "#009e73"
+CROWDED = 400
 MOST_ROWS = 20_000
 """Drawn of one trajectory. A longer one is thinned evenly."""
+
+
+def shades() -> Any:
+    """From white, so that no density looks like no data."""
+    from matplotlib.colors import LinearSegmentedColormap
+
+    return LinearSegmentedColormap.from_list("density", ["white", "#9ccbe6", ESTIMATE, "#00304d"])
 
 
 def axes(ax: Axes | None, size: tuple[float, float] = (8, 3.6)) -> Axes:
@@ -43,7 +51,7 @@ def legend(ax: Axes, *, in_a_row: bool = False) -> None:
     style = {"fontsize": "small", "handlelength": 1.4, "columnspacing": 1.2, "edgecolor": "none"}
     if in_a_row:
         width, height = ax.get_position().size * ax.figure.get_size_inches()
-        columns = max(1, min(count, int(width / 1.05)))
+        columns = max(1, min(count, int(width / 0.85)))
         room = min(0.12 + 0.2 * -(-count // columns), height / 2)
         low, high = ax.get_ylim()
         ax.set_ylim(low, high + (high - low) * room / (height - room))
@@ -101,7 +109,7 @@ def limits(core: list[Array], *loose: Array) -> tuple[float, float]:
         ends += [np.quantile(values, 0.1, method="higher"), np.quantile(values, 0.9, method="lower")]
     low, high = min(ends), max(ends)
     for values in finite:
-        ends += list(values[np.abs(values - (low + high) / 2) <= high - low])
+        ends += list(values[np.abs(values - (low + high) / 2) <= 1.5 * (high - low)])
     low, high = min(ends), max(ends)
     margin = 0.05 * ((high - low) or abs(high) or 1)
     return low - margin, high + margin
@@ -115,15 +123,14 @@ def unwrapped(angles: Array, period: float) -> Array:
     return found
 
 
-def draw_observations(ax: Axes, track: xr.Dataset, x: Any, y: Array, **style: Any) -> None:
+def draw_observations(ax: Axes, track: xr.Dataset, x: Any, y: Array) -> None:
     outlier = track["outlier"].values if "outlier" in track else np.zeros(len(y), bool)
-    size = 4 if len(y) < 400 else 1.8
-    ax.plot(
-        x[~outlier], y[~outlier], ".", color=OBSERVED, ms=size, alpha=0.7, mew=0.5, label="observed", **style
-    )
+    if not np.isnan(y[~outlier]).all():
+        size = 4 if len(y) <= CROWDED else 1.8
+        ax.plot(x[~outlier], y[~outlier], ".", color=OBSERVED, ms=size, alpha=0.7, mew=0.5, label="observed")
     if outlier.any():
         marks = {"ms": 5, "mew": 1.2} if outlier.sum() < 100 else {"ms": 3, "mew": 0.6, "alpha": 0.7}
-        ax.plot(x[outlier], y[outlier], "x", color=OUTLIER, label="likely outlier", **marks, **style)
+        ax.plot(x[outlier], y[outlier], "x", color=OUTLIER, label="likely outlier", **marks)
 
 
 def ellipse(mean: Array, factor: Array, level: float) -> Array:

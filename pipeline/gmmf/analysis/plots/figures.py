@@ -27,7 +27,7 @@ def trajectory_figure(result: xr.Dataset, trajectory: Any, *, truth: Any = None)
     model, one = stored.model_of(result), stored.select(result, trajectory)
     position = position_of(model)
     states = position or sorted(model.states, key=lambda state: not common.observation_of(model, state))[:2]
-    plots = [(plot_state, state) for state in states]
+    plots: list[tuple[Any, str]] = [(plot_state, state) for state in states]
     if len(states) == 1 and has_posterior(one, stored.stage_of(one, None)):
         plots.append((plot_density, states[0]))
     picture = figure(12, 1 + 2.2 * len(plots))

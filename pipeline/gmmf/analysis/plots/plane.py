@@ -61,7 +61,12 @@ def plot_track(
         for weight, centre, factor in components(track.isel(time=row), stage, pair):
             outlines.append(near(common.ellipse(centre, factor, level), row))
             weights.append(weight)
-    shades = {"alpha": 0.25 * np.sqrt(weights), "facecolor": ESTIMATE, "edgecolor": ESTIMATE, "lw": 0.5}
+    shades: dict[str, Any] = {
+        "alpha": _opacity(outlines, np.array(weights)),
+        "facecolor": ESTIMATE,
+        "edgecolor": ESTIMATE,
+        "lw": 0.5,
+    }
     ax.add_collection(PolyCollection(outlines, label=f"{100 * level:g}% ellipses", **shades), autolim=False)
     core, loose = [path], [np.concatenate(outlines)]
     if truth is not None:
@@ -129,6 +134,14 @@ def _spread_along(mean: Array) -> Any:
         return rows
     travelled = np.r_[0, np.cumsum(np.hypot(*np.diff(mean[rows], axis=0).T))]
     return rows[np.unique(np.searchsorted(travelled, np.linspace(0, travelled[-1], _ELLIPSE_ROWS)))]
+
+
+def _opacity(outlines: list[Array], weights: Array) -> Array:
+    """Fainter where many ellipses overlap, so that the path still shows through them."""
+    low, high = np.min(outlines, axis=1), np.max(outlines, axis=1)
+    centres = (low + high)[:, None] / 2
+    depth = ((low <= centres) & (centres <= high)).all(axis=-1) @ np.sqrt(weights)
+    return np.sqrt(weights) * 0.6 / np.maximum(depth, 2.4)
 
 
 def _to_degrees(projection: str) -> Callable[[Array], Array]:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import scipy
 import xarray as xr
+from numpy.typing import NDArray
 
 from gmmf.analysis import metrics, posterior, stored
 from gmmf.analysis.mixture import Array, has_posterior, wrap
@@ -29,12 +30,17 @@ def plot_state(
     stored.check_level(level)
     series = _Series(result, state, trajectory, stage, truth, common.MOST_ROWS)
     ax = common.axes(ax)
-    ax.plot(series.time, series.mean, color=ESTIMATE, lw=1.2, zorder=3, label=f"{series.stage} mean")
+    time = np.insert(series.time, series.gaps, series.time[series.gaps])
+    mean = np.insert(series.mean, series.gaps, np.nan)
+    ax.plot(time, mean, color=ESTIMATE, lw=1.2, zorder=3, label=f"{series.stage} mean")
+    if len(series.gaps):
+        ax.plot(series.time, series.mean, ":", color=ESTIMATE, lw=0.7)
     bands = {share: series.band(share) for share in sorted({0.5, level})}
     for share, band in bands.items():
         name = f"{100 * share:g}%" + ("" if has_posterior(series.track, series.stage) else " (if Gaussian)")
         alpha = 0.2 if share == max(bands) else 0.3
-        ax.fill_between(series.time, *band, color=ESTIMATE, alpha=alpha, lw=0, label=name)
+        ends = np.insert(band, series.gaps, np.nan, axis=1)
+        ax.fill_between(time, *ends, color=ESTIMATE, alpha=alpha, lw=0, label=name)
     series.finish(ax, series.limits(bands[level]))
     return ax
 
@@ -62,9 +68,17 @@ def plot_density(
     shade = mass / np.maximum(mass.max(axis=1, keepdims=True), 1e-300)
     time = series.time
     between = np.r_[time[:1], time[:-1] + np.diff(time) / 2, time[-1:]]
+    # A gap becomes an empty cell, between two that stop just short of it.
+    gaps, near = series.gaps, (time[-1] - time[0]) / 500
+    between[gaps] = time[gaps] - near
+    between, shade = np.insert(between, gaps, time[gaps - 1] + near), np.insert(shade, gaps, np.nan, axis=0)
     ax = common.axes(ax)
-    mesh = ax.pcolormesh(between, edges, shade.T, cmap="Blues", norm=PowerNorm(0.6, 0, 1), rasterized=True)
+    mesh = ax.pcolormesh(
+        between, edges, shade.T, cmap=common.shades(), norm=PowerNorm(0.6, 0, 1), rasterized=True
+    )
     ax.figure.colorbar(mesh, ax=ax, label=f"{series.stage} density / peak", pad=0.01)
+    if len(time) > common.CROWDED:  # The dots would hide the density.
+        series.observed = np.where(series.track.get("outlier", False), series.observed, np.nan)
     series.finish(ax, (low, high))
     return ax
 
@@ -81,6 +95,7 @@ class _Series:
         stored.check_whole(result, "state", "state2")
         self.track = common.drawable(with_truth(result, trajectory, truth), None, self.stage, most)
         self.time = self.track["time"].values
+        self.gaps = _gaps(self.time)
         self.period = self.model.spec.angles.get(self.state, 0.0)
         self.stored_mean = self.track[f"{self.stage}_mean"].sel(state=self.state).values
         self.mean = common.unwrapped(self.stored_mean, self.period)
@@ -109,16 +124,21 @@ class _Series:
             ax.plot(self.time, self.truth, "--", color=TRUTH, lw=1.2, zorder=4, label="truth")
         if not np.isnan(self.observed).all():
             common.draw_observations(ax, self.track, self.time, self.observed)
-        for beyond, edge, marker in (
-            (self.observed < limits[0], 0, "v"),
-            (self.observed > limits[1], 1, "^"),
-        ):
-            if beyond.any():
-                style = {"color": OUTLIER, "ms": 4, "clip_on": False, "transform": ax.get_xaxis_transform()}
-                ax.plot(self.time[beyond], np.full(beyond.sum(), edge), marker, **style)
         ax.set(ylim=limits, ylabel=common.label(self.model, self.state))
         common.time_axis(ax, self.track)
         common.legend(ax, in_a_row=True)
+        low, high = ax.get_ylim()
+        for beyond, edge, marker in ((self.observed < low, 0, "v"), (self.observed > high, 1, "^")):
+            if beyond.any():
+                style = {"color": OUTLIER, "ms": 4, "clip_on": False, "transform": ax.get_xaxis_transform()}
+                ax.plot(self.time[beyond], np.full(beyond.sum(), edge), marker, **style)
+
+
+def _gaps(time: NDArray[Any]) -> NDArray[np.intp]:
+    """The rows that follow a long silence. A band drawn across one would claim what no row says."""
+    steps = np.diff(time).astype(float)
+    usual = np.median(steps[steps > 0]) if steps.any() else 0
+    return 1 + np.flatnonzero(steps > max(20 * usual, 0.02 * steps.sum()))
 
 
 def with_truth(result: xr.Dataset, trajectory: Any, truth: Any) -> xr.Dataset:

@@ -92,7 +92,9 @@ def _line(ax: Axes, row: xr.Dataset, stage: str, state: str, grid: Array, parts:
 def _plane(ax: Axes, density: xr.DataArray, parts: list[Any], stage: str) -> None:
     values = np.nan_to_num(density.values.T, posinf=0)
     grids = (density[dim].values for dim in density.dims)
-    mesh = ax.pcolormesh(*grids, values, cmap="Blues", vmin=0, vmax=values.max() or 1, rasterized=True)
+    mesh = ax.pcolormesh(
+        *grids, values, cmap=common.shades(), vmin=0, vmax=values.max() or 1, rasterized=True
+    )
     ax.figure.colorbar(mesh, ax=ax, label=f"{stage} density", pad=0.01)
     for k, (weight, mean, factor) in enumerate(parts):
         style = {"color": OBSERVED, "alpha": 0.25 + 0.75 * weight / parts[0][0] if k else 1}

@@ -68,13 +68,22 @@ def draw(
             _name_points(ax, group, along)
     x = lines["_x"].dropna()
     if len(x) and x.min() > 0 and x.max() > 20 * x.min():
-        ax.set_xscale("log")
+        _log_axis(ax, x.max() / x.min())
     ideal = {"coverage": study.attrs.get("level"), "nees": study.attrs.get("scored_states")}.get(metric)
     if ideal is not None:
         ax.axhline(ideal, color="0.4", ls=":", lw=1, label="calibrated")
     ax.set_ylabel(_label(study, metric, state))
     common.legend(ax)
     return ax
+
+
+def _log_axis(ax: Axes, ratio: float) -> None:
+    from matplotlib.ticker import LogLocator, NullFormatter
+
+    ax.set_xscale("log")
+    ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if ratio < 300 else (1,)))
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_formatter(NullFormatter())
 
 
 def _lines(frame: pd.DataFrame, metric: str, state: str) -> pd.DataFrame:
@@ -100,7 +109,7 @@ def _name_points(ax: Axes, group: pd.DataFrame, along: str) -> None:
         if pd.notna(value) and np.isfinite([x, y]).all():
             style: Any = {"textcoords": "offset points", "fontsize": "x-small", "color": "0.25"}
             ax.annotate(common.literal(summary.text(value)), (x, y), (4, -10 if i % 2 else 5), **style)
-    ax.margins(x=0.1)
+    ax.margins(0.15, 0.1)
 
 
 def _label(study: xr.Dataset, metric: str, state: str) -> str:

@@ -18,7 +18,8 @@ _WORST = 20
 def content(study: xr.Dataset) -> dict[str, Any]:
     study = summary.whole(study)
     frame, states = summary.summary(study), study["state"].values.tolist()
-    plots = [("rmse", "seconds_per_row", states[0]), ("log_score", "seconds_per_row", states[0])]
+    plots: list[tuple[str, str | None, str]]
+    plots = [(metric, "seconds_per_row", states[0]) for metric in ("rmse", "log_score")]
     plots += [(metric, None, state) for metric in ("rmse", "coverage") for state in states[:_STATES_DRAWN]]
     plots += [(metric, None, states[0]) for metric in summary.TITLES if metric not in ("rmse", "coverage")]
     pictures = []

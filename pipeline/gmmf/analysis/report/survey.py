@@ -73,7 +73,7 @@ def survey(result: xr.Dataset) -> Survey:
 
 
 def _blocks(lengths: np.ndarray) -> Iterator[tuple[int, int, int]]:
-    """Runs of trajectories and their most steps. A long track goes alone, so that others are not padded to it."""
+    """Ranges of trajectories and their most steps. A long one goes alone, so that none is padded to it."""
     start, steps = 0, 1
     for i, length in enumerate(lengths.tolist()):
         if i > start and (i + 1 - start) * max(steps, length) > _CELLS:

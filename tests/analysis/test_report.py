@@ -1,0 +1,110 @@
+import base64
+from html.parser import HTMLParser
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import gmmf
+from gmmf.analysis.report import run as run_page
+from gmmf.analysis.report import survey, write_report
+from tests.analysis.built import walk
+from tests.study.studies import COMPARED, run
+
+ODD = '<script>alert("$x^$")</script>'
+MODEL = walk(inputs=["r"], measurement=[{"matrix": 1, "cov": "r"}], data={"trajectory": "id"})
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.addresses, self.rows, self.text, self._cell = set(), [], [], "", False
+        self.feed(path.read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.add(tag)
+        self.addresses += [value for key, value in attrs if key in ("src", "href")]
+        if tag == "tr":
+            self.rows.append([])
+        self._cell = tag in ("td", "a")
+
+    def handle_data(self, data):
+        self.text += data
+        if self._cell:
+            self.rows[-1].append(data)
+        self._cell = False
+
+    def pictures(self):
+        assert not self.tags & {"script", "link", "iframe"}
+        found = [
+            address.split("data:image/png;base64,")[1] for address in self.addresses if address[0] != "#"
+        ]
+        assert all(base64.b64decode(picture).startswith(b"\x89PNG") for picture in found)
+        return len(found)
+
+
+def report(result, folder):
+    gmmf.save(result, folder / "result.nc")
+    write_report(folder / "result.nc", folder / "report.html")
+    return Page(folder / "report.html")
+
+
+@pytest.fixture(scope="module")
+def result():
+    tracks = {"calm": [0, 0, 0], ODD: [0, 9, -9, 9], "007": [0, 3], "broken": [0, 0], "blind": [np.nan]}
+    frame = pd.concat(pd.DataFrame({"id": name, "x": x, "r": 1.0}) for name, x in tracks.items())
+    with pytest.warns(gmmf.GmmfWarning, match="1 of 5 trajectories failed"):
+        return gmmf.filter(frame.assign(r=frame["r"].where(frame["id"] != "broken", -1)), MODEL)
+
+
+def test_a_run_is_listed_worst_first_with_ids_as_text(result, tmp_path):
+    page = report(result, tmp_path)
+    failure, *lines = filter(None, page.rows)
+    assert failure == ["broken", result["message"].sel(trajectory="broken").item()]
+    assert [line[1] for line in lines] == [ODD, "007", "calm", "blind"]
+    worst = result.sel(trajectory=ODD)
+    distance = stats.kstest(worst.gmmf.residuals().values.ravel(), "uniform").statistic
+    fit = -worst["log_likelihood"].mean().item()
+    assert lines[0][2:6] == ["4", f"−{fit:.3f}", f"{distance:.3f}", "3 (75.0%)"]
+    assert page.pictures() == 5
+
+
+def test_blocks_change_nothing_and_a_long_list_is_cut(result, tmp_path, monkeypatch):
+    whole = survey.survey(result)
+    monkeypatch.setattr(survey, "_CELLS", 4)
+    parts = survey.survey(result)
+    pd.testing.assert_frame_equal(parts.table, whole.table)
+    np.testing.assert_allclose(parts.products, whole.products)
+    monkeypatch.setattr(run_page, "LISTED", 1)
+    assert "3 more fit better" in report(result, tmp_path).text
+
+
+def test_a_result_of_failures_or_of_sliced_steps_still_has_a_page(result, tmp_path):
+    assert report(result.sel(trajectory=["broken"]), tmp_path).pictures() == 1
+    sliced = result.sel(trajectory=["007", ODD]).isel(step=slice(2, 4))
+    assert "the steps were sliced" in report(sliced, tmp_path).text
+
+
+def test_a_study_has_its_table_and_plots(tmp_path):
+    outcome, _ = run(tmp_path, COMPARED.replace('"Kalman"', f"'{ODD}'"))
+    write_report(tmp_path / "study.nc", tmp_path / "report.html")
+    page = Page(tmp_path / "report.html")
+    assert list(outcome.table()[2].values())[1:] in page.rows
+    assert outcome.table()[2]["filter"] == ODD
+    assert page.pictures() == 9
+
+
+def test_other_files_are_refused(tmp_path):
+    gmmf.save(gmmf.simulate(walk(), trajectories=1, steps=2), tmp_path / "tracks.nc")
+    (tmp_path / "tracks.csv").write_text("x\n1\n")
+    for name, words in [
+        ("tracks.nc", "not a result"),
+        ("tracks.csv", "as NetCDF"),
+        ("none.nc", "no such file"),
+    ]:
+        with pytest.raises(gmmf.DataError, match=words):
+            write_report(tmp_path / name, tmp_path / "report.html")
+    with pytest.raises(gmmf.GmmfError, match="also an input"):
+        write_report(tmp_path / "tracks.nc", tmp_path / "tracks.nc")
+    assert not (tmp_path / "report.html").exists()
