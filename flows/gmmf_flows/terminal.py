@@ -1,7 +1,7 @@
 """What the commands print. Users' text never passes through markup."""
 
 import sys
-import time
+import threading
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -80,40 +80,42 @@ class Progress:
 
     def __init__(self, label: str) -> None:
         self.label = label
-        self._due: float | None = None
-        self._bar: Any = None
+        self._state: tuple[int, int | None] = (0, None)
+        self._stopped = threading.Event()
+        # A thread shows it, since one long trajectory is a single block and reports only at its end.
+        self._thread = threading.Thread(target=self._draw if sys.stderr.isatty() else self._log, daemon=True)
 
     def __call__(self, done: int, total: int | None) -> None:
-        now, terminal = time.monotonic(), sys.stderr.isatty()
-        if self._due is None:
-            self._due = now + (QUIET_SECONDS if terminal else LOG_SECONDS)
-        if now < self._due:
-            return
-        if not terminal:
-            tell(f"{self.label}: {done / total:.0%}" if total else self.label)
-            self._due = now + LOG_SECONDS
-            return
-        if self._bar is None:
-            self._bar = _start_bar()
-        self._bar.update(self._bar.task_ids[0], description=self.label, completed=done, total=total)
+        self._state = done, total
+        if self._thread.ident is None:
+            self._thread.start()
 
     def stop(self) -> None:
-        if self._bar is not None:
-            self._bar.stop()
+        self._stopped.set()
+        if self._thread.is_alive():
+            self._thread.join()
 
+    def _log(self) -> None:
+        while not self._stopped.wait(LOG_SECONDS):
+            done, total = self._state
+            tell(f"{self.label}: {done / total:.0%}" if total else self.label)
 
-def _start_bar() -> Any:
-    from rich import progress
-    from rich.console import Console
+    def _draw(self) -> None:
+        if self._stopped.wait(QUIET_SECONDS):
+            return
+        from rich import progress
+        from rich.console import Console
 
-    columns = progress.Progress.get_default_columns()[1:]
-    label = progress.TextColumn("{task.description}", markup=False)
-    bar = progress.Progress(
-        label, *columns, console=Console(stderr=True), transient=True, refresh_per_second=4
-    )
-    bar.add_task("", total=None)
-    bar.start()
-    return bar
+        label = progress.TextColumn("{task.description}", markup=False)
+        columns = (label, *progress.Progress.get_default_columns()[1:])
+        with progress.Progress(
+            *columns, console=Console(stderr=True), transient=True, auto_refresh=False
+        ) as bar:
+            task = bar.add_task(self.label, total=None)
+            while not self._stopped.is_set():
+                done, total = self._state
+                bar.update(task, description=self.label, completed=done, total=total, refresh=True)
+                self._stopped.wait(0.25)
 
 
 @contextmanager

@@ -63,6 +63,15 @@ def test_rows_seen_before_count_once_and_late_rows_fall_into_place(carry_on, tmp
     assert "among the earlier ones: 2" in notes
 
 
+@pytest.mark.parametrize("again", ["a.csv", "*.csv"])
+def test_a_file_without_times_is_not_counted_twice(carry_on, tmp_path, again):
+    frame = runs.table([50]).drop(columns="time")
+    carry_on(frame[:20], frame[20:40], runs.model())
+    runs.csv(frame[40:], tmp_path / "c.csv")
+    runs.run(runs.model(), tmp_path / again, tmp_path / "b.nc", resume=tmp_path / "b.nc")
+    runs.assert_as_one_run(tmp_path / "b.nc", frame[: 40 if again == "a.csv" else 50], runs.model())
+
+
 def test_a_changed_model_filters_everything_again_and_says_so(carry_on, tmp_path):
     frame = runs.table([50])
     notes = carry_on(frame[:30], frame[30:], runs.model(), runs.model({"q": 3}))

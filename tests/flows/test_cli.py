@@ -1,6 +1,8 @@
+import io
 import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import pytest
@@ -151,12 +153,21 @@ def test_the_uwb_fixes_give_the_reference_log_likelihoods(command, shared, rate,
 
 
 @pytest.mark.parametrize("tty", [False, True])
-def test_progress_shows_only_on_long_work(monkeypatch, capsys, tty):
+def test_progress_shows_only_on_long_work(monkeypatch, tty):
     monkeypatch.setenv("TTY_COMPATIBLE", "1")
-    monkeypatch.setattr(sys.stderr, "isatty", lambda: tty)
-    for seconds in (100, 0):
-        monkeypatch.setattr(terminal, "QUIET_SECONDS", seconds)
-        monkeypatch.setattr(terminal, "LOG_SECONDS", seconds)
-        with terminal.progress("Filtering") as progress:
-            progress(1, 4)
-        assert ("25%" in capsys.readouterr().err) == (seconds == 0)
+    monkeypatch.setenv("TERM", "xterm")
+    stream = io.StringIO()
+    stream.isatty = lambda: tty
+    monkeypatch.setattr(sys, "stderr", stream)
+    with terminal.progress("Filtering") as progress:
+        progress(1, 4)
+    assert not stream.getvalue()
+    monkeypatch.setattr(terminal, "QUIET_SECONDS", 0.01)
+    monkeypatch.setattr(terminal, "LOG_SECONDS", 0.01)
+    with terminal.progress("Filtering [/x]") as progress:
+        progress(1, 4)
+        deadline = time.monotonic() + 30
+        while "25%" not in stream.getvalue() and time.monotonic() < deadline:
+            time.sleep(0.05)
+    assert "25%" in stream.getvalue()
+    assert "Filtering [/x]" in stream.getvalue()

@@ -50,7 +50,7 @@ def tasks_of(api, run, count):
 
 
 def test_the_command_runs_the_stages_on_the_configured_server(prefect_api, folder, capsys):
-    frame = runs.table([9, 9]).replace({"000": "``` <img src=x> [a](b)"})
+    frame = runs.table([9, 9]).replace({"000": "a ``` <img src=x> [a](b)"})
     runs.csv(frame, folder / "in.csv")
     call = [
         "run",

@@ -4,13 +4,13 @@ import hashlib
 import os
 from contextlib import ExitStack
 from pathlib import Path
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 from gmmf.engine.added import result_lengths
 from gmmf.engine.job import Job
 from gmmf.engine.summary import counted
 from gmmf.errors import GmmfError
-from gmmf.io import geographic, ragged
+from gmmf.io import ragged
 from gmmf.io.corrections import superseded
 from gmmf.io.exclusive import Exclusive
 from gmmf.io.inbox import Inbox, settled
@@ -95,30 +95,25 @@ class Intake:
                 differences(stored.model, self.model) or stored.smoothed != self.smooth
             ):
                 return None
-            rows = (
-                geographic.project(stored.rows, self.model)
-                if self.model.spec.data.geographic
-                else stored.rows
-            )
-            joined = RowsSource(rows), []
+            joined = stored.source(self.model), []
         source, notes = joined
         for arrival in self._arrivals:
             self.inbox.keep(*arrival)
-            self._held[arrival.origin.name] = arrival.origin
         notes = [*(stored.notes if stored else ()), *notes, *source.notes]
-        origins = list(self._held.values())
-        return Job(
-            self.model,
-            source,
-            self.inbox.result,
-            smooth=self.smooth,
-            origins=origins,
-            notes=notes,
-            stored=stored,
-        )
+        options: dict[str, Any] = {
+            "smooth": self.smooth,
+            "origins": self._origins(),
+            "notes": notes,
+            "stored": stored,
+        }
+        return Job(self.model, source, self.inbox.result, **options)
 
     def done(self) -> None:
-        self.inbox.remember(self._held.values())
+        self.inbox.remember(self._origins())
+
+    def _origins(self) -> list[Origin]:
+        """The latest version of each file, once the arrivals are in."""
+        return list((self._held | {origin.name: origin for _, origin in self._arrivals}).values())
 
     def _is_old(self, name: str) -> bool:
         """Whether the content last seen under `name` has been dealt with."""
@@ -134,8 +129,7 @@ class Intake:
 
     def _is_copy(self, arrival: Arrival, rows: Rows) -> bool:
         """Whether it is another file under a new name, which does not name its trajectory."""
-        others = (*self._held.values(), *(other.origin for other in self._arrivals))
-        twin = any(other.sha256 == arrival.origin.sha256 for other in others)
+        twin = any(other.sha256 == arrival.origin.sha256 for other in self._origins())
         named_after = len(rows.ids) == 1 and arrival.copy.name.startswith(f"{rows.ids[0]}.")
         return twin and not named_after and arrival.origin.name not in self._held
 

@@ -19,7 +19,7 @@ from gmmf.io.chunks import chunk_shape
 from gmmf.io.journal import PartialResult
 from gmmf.io.result_file import Encoded, encode
 from gmmf.io.result_layout import Field, Origin, layout_of, origin_of
-from gmmf.io.sources import expand, open_source
+from gmmf.io.sources import RowsSource, expand, open_source
 from gmmf.io.stored import Stored
 from gmmf.model import Model
 from gmmf.tracks import Block, Rows, Source
@@ -149,9 +149,17 @@ def load(
         return Job(model, source, output, smooth=smooth, origins=origins, notes=source.notes)
     stored = Stored(Path(resume), model, smooth=smooth)
     try:
-        source = open_source(files, model, earlier=stored.source())
+        source, notes = open_source(files, model, earlier=RowsSource(stored.rows)), stored.notes
+        new = [file for file, origin in zip(files, origins, strict=True) if origin not in stored.origins]
+        if not source.timed and len(new) < len(files) and len(stored.origins) > 1:
+            # Rows without times cannot be found again in the middle of a trajectory, but their file can.
+            source = open_source(new, model, earlier=RowsSource(stored.rows)) if new else stored.source(model)
+            notes = [
+                *notes,
+                f"Files already in the earlier result, not counted again: {len(files) - len(new)}.",
+            ]
         origins = list(dict.fromkeys([*stored.origins, *origins]))
-        notes = [*stored.notes, *source.notes]
+        notes = [*notes, *source.notes]
         return Job(model, source, output, smooth=smooth, origins=origins, notes=notes, stored=stored)
     except BaseException:
         stored.close()

@@ -15,6 +15,8 @@ from gmmf.io.variables import FORMAT, ROW, Variable, labels, variables
 from gmmf.model import Model
 
 VERSION = version("gmmf")
+COORDINATES = ("time", "observed_longitude", "observed_latitude")
+"""When and where a row is."""
 NO_DATE = np.iinfo(np.int64).min
 DATES = {"units": "nanoseconds since 1970-01-01", "calendar": "proleptic_gregorian"}
 """Whole nanoseconds, so that a time read back is the very same."""
@@ -92,7 +94,10 @@ def layout_of(
         if any(units):
             known[f"{dim}_units"] = units
             fields[f"{dim}_units"] = _label(dim, units, f"units of each {dim}")
-    fields |= {name: _field(variable) for name, variable in variables(model, smooth=smooth).items()}
+    declared = variables(model, smooth=smooth)
+    coordinates = [name for name in COORDINATES if name in declared]
+    for name, variable in declared.items():
+        fields[name] = _field(variable, [] if name in coordinates else coordinates)
     attrs = {"long_name": fields["time"].attrs["long_name"]}
     if dates:
         attrs |= {"standard_name": "time", "units_metadata": "leap_seconds: none", **DATES}
@@ -105,12 +110,13 @@ def _label(dim: str, values: NDArray[Any], long_name: str) -> Field:
     return Field((dim,), dtype, None, {"long_name": long_name})
 
 
-def _field(variable: Variable) -> Field:
+def _field(variable: Variable, coordinates: list[str]) -> Field:
     attrs = {"long_name": variable.long_name, **dict(variable.attrs)}
     if variable.dims[:2] != ROW:
         return Field(variable.dims, variable.dtype, None, attrs)
     fill = np.nan if variable.dtype.startswith("f") else -1
-    return Field(variable.dims, variable.dtype, fill, {"coordinates": "time"} | attrs)
+    placed = {"coordinates": " ".join(coordinates)} if coordinates else {}
+    return Field(variable.dims, variable.dtype, fill, placed | attrs)
 
 
 def _global_attrs(

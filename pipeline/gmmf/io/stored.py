@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from gmmf.errors import DataError, ModelError
-from gmmf.io import ragged
+from gmmf.io import geographic, ragged
 from gmmf.io.lock import NETCDF_LOCK
 from gmmf.io.names import POSITION
 from gmmf.io.paged import RowsSource
@@ -70,8 +70,9 @@ class Stored:
         given = self._read("added", 0, count) != 1 if "added" in self._file else True
         return ragged.keep(rows, ~np.isnan(time) & given)
 
-    def source(self) -> RowsSource:
-        return RowsSource(self.rows)
+    def source(self, model: Model) -> RowsSource:
+        """The rows, ready to filter with no new ones."""
+        return RowsSource(geographic.project(self.rows, model) if model.spec.data.geographic else self.rows)
 
     def block(self, start: int, ids: NDArray[Any], fields: Mapping[str, Field]) -> Block | None:
         """The results of the trajectories from number `start` on, of which the last may be new."""
