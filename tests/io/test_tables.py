@@ -166,7 +166,7 @@ def test_only_whole_repeats_with_a_time_are_dropped(tmp_path):
 
 
 def test_ids_stay_text(tmp_path):
-    ids = ["007", "7", "7.0", "NA", "1e3", "#12"]
+    ids = ["007", "7", "7.0", "NA", "1e3", "#12", "#3 east", "``` a"]
     path = write(tmp_path, "id,t,y\n" + "".join(f"{name},1,2\n" for name in ids))
     assert list(read(path)) == ids
 

@@ -187,6 +187,8 @@ class ArrayReader:
 
 
 def _up_to_last(grid: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    if grid[:, -1].all():
+        return np.ones_like(grid)
     return np.logical_or.accumulate(grid[:, ::-1], axis=1)[:, ::-1]
 
 

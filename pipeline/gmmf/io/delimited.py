@@ -120,7 +120,7 @@ class _Lines:
             return False  # A spreadsheet's #N/A or #VALUE!
         # An id such as #12 starts a row, unless the same id stands elsewhere without the mark.
         whole = line.count(self.heading.separator) >= self.width - 1 > 0
-        if not whole or not re.fullmatch(r"#\w[\w-]*", first) or self.heading.names[0] in self.used:
+        if not whole or not re.fullmatch(r"#[^\s#].*", first) or self.heading.names[0] in self.used:
             return True
         return first[1:].encode() in self._first_cells or bare(self.heading.names[0]) in TIME_NAMES
 

@@ -8,7 +8,7 @@ from gmmf.io.names import ID_NAMES, TIME_NAMES, Request, bare, fold
 
 SPACES = " "
 """As a separator: any run of white space."""
-COMMENT = re.compile(r"\s*(#|//|```|%(?!\w))")
+COMMENT = re.compile(r"\s*(#|//|```\w*\s*$|%(?!\w))")
 _SEPARATORS = (",", ";", "\t", "|", SPACES)
 _LINES = 500
 _BYTES = 1 << 20

@@ -23,7 +23,9 @@ def owners(offsets: Index) -> Index:
 
 def counted(offsets: Index) -> NDArray[np.float64]:
     """The times of rows that have none."""
-    return np.arange(1.0, offsets[-1] + 1) - np.repeat(offsets[:-1], np.diff(offsets))
+    time, starts = np.ones(offsets[-1]), np.unique(offsets)[:-1]
+    time[starts[1:]] -= np.diff(starts)  # So that the running sum starts again at each trajectory.
+    return np.cumsum(time, out=time)
 
 
 def cut(rows: Rows, start: int, stop: int) -> Rows:
