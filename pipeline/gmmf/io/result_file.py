@@ -5,6 +5,7 @@ import os
 import shutil
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -13,7 +14,7 @@ import netCDF4
 import numpy as np
 from numpy.typing import NDArray
 
-from gmmf.io.chunks import Chunk, Tiling
+from gmmf.io.chunks import Chunk, Cutter, Tiling
 from gmmf.io.lock import NETCDF_LOCK
 from gmmf.io.result_layout import Field, Layout
 from gmmf.tracks import Block
@@ -37,16 +38,21 @@ def encode(
 ) -> Encoded:
     """The chunks of a block whose first trajectory is number `start`."""
     tiling = Tiling(shape, start, block.lengths)
+    all_rows = Cutter(tiling, compress)
+
+    @cache
+    def slots(stage: str) -> list[Cutter]:
+        count = block.per_row[f"{stage}_count"]
+        return [Cutter(tiling, compress, count > slot, slot) for slot in range(int(count.max(initial=0)))]
+
     chunks: list[Chunk] = []
     for name, values in block.per_row.items():
         field = fields[name]
-        if not field.on_components:
-            chunks += tiling.chunks(name, field.stored(values), field.fill, compress=compress)
-            continue
-        count = block.per_row[f"{name.partition('_')[0]}_count"]
-        for slot in range(int(count.max(initial=0))):
-            part = field.stored(values[:, slot])
-            chunks += tiling.chunks(name, part, field.fill, live=count > slot, slot=slot, compress=compress)
+        if field.on_components:
+            for slot, cut in enumerate(slots(name.partition("_")[0])):
+                chunks += cut(name, field.stored(values[:, slot]), field.fill)
+        else:
+            chunks += all_rows(name, field.stored(values), field.fill)
     return Encoded(start, start + len(block.ids), chunks, block.per_trajectory)
 
 
@@ -88,7 +94,7 @@ def _define_plain(file: Any, name: str, field: Field, values: NDArray[Any] | Non
     if field.dtype == "char" and values is not None:
         # CF allows no text in a coordinate variable, but does allow it as an array of characters.
         text = np.array([str(value).encode() for value in values], "S")
-        width = file.createDimension(f"{name}_characters", text.itemsize)
+        width = file.createDimension(characters_dim(name), text.itemsize)
         variable = file.createVariable(name, "S1", (*field.dims, width.name))
         variable[:] = text.view("S1").reshape(len(text), text.itemsize)
         variable._Encoding = "utf-8"
@@ -96,6 +102,11 @@ def _define_plain(file: Any, name: str, field: Field, values: NDArray[Any] | Non
     variable = file.createVariable(name, str if field.dtype == "str" else field.dtype, field.dims)
     if values is not None:
         variable[:] = values
+
+
+def characters_dim(name: str) -> str:
+    """The dimension along a label's characters. xarray would take a digit in its name for its size."""
+    return f"{name.replace('state2', 'second_state')}_characters"
 
 
 def require_room(folder: Path, size: int) -> None:
@@ -115,10 +126,10 @@ class ChunkFile:
         self._per_trajectory: list[tuple[str, int, NDArray[Any]]] = []
         with NETCDF_LOCK:
             self._file = h5py.File(path, "r+", locking=False, libver=("earliest", "v108"))
-            cache = self._file.id.get_mdc_config()
-            cache.evictions_enabled = False
-            cache.incr_mode = cache.flash_incr_mode = cache.decr_mode = 0
-            self._file.id.set_mdc_config(cache)
+            config = self._file.id.get_mdc_config()
+            config.evictions_enabled = False
+            config.incr_mode = config.flash_incr_mode = config.decr_mode = 0
+            self._file.id.set_mdc_config(config)
 
     def __enter__(self) -> Self:
         return self
