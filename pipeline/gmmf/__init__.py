@@ -3,6 +3,7 @@
 from importlib.metadata import version
 
 from gmmf.analysis import accessor  # noqa: F401 (registers Dataset.gmmf)
+from gmmf.engine.fit import fit
 from gmmf.engine.results import filter, smooth
 from gmmf.engine.reduction import reduce
 from gmmf.engine.simulation import simulate
@@ -20,10 +21,11 @@ __all__ = [
     "Model",
     "ModelError",
     "filter",
+    "fit",
     "load_model",
     "open_tracks",
-    "save",
-    "smooth",
     "reduce",
+    "save",
     "simulate",
+    "smooth",
 ]

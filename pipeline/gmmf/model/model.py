@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -74,6 +75,10 @@ class Model:
 
     def to_toml(self) -> str:
         """The text of a model file that gives this model."""
+        return self._toml
+
+    @cached_property
+    def _toml(self) -> str:
         import tomlkit
 
         return tomlkit.dumps(self.fields)

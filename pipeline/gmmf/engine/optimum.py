@@ -1,0 +1,140 @@
+"""The top of a slightly rough log-likelihood, and its curvature there.
+
+Merging makes the likelihood jump a little wherever one merge replaces another, so differences over tiny
+steps mean nothing. A trust-region search that takes no derivatives comes close. Then a quadratic is fitted to
+points a standard error or more away, a distance over which the roughness averages out.
+"""
+
+import math
+from collections.abc import Callable
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import optimize
+
+Vector = NDArray[np.float64]
+Function = Callable[[Vector], float]
+
+_CLOSE_ENOUGH = 0.05
+"""The log-likelihood that may be left to gain: about a third of a standard error."""
+_SEARCHES = 4
+_WIDEST = 4.0
+_FLAT = 0.02
+"""A coordinate is flat if a step of _WIDEST one way or the other loses less log-likelihood than this."""
+
+
+class Optimum(NamedTuple):
+    point: Vector
+    value: float
+    covariance: Vector
+    """NaN in flat coordinates; NaN throughout where the surface is no hilltop."""
+    flat: NDArray[np.bool_]
+    roughness: float
+    """The scatter of the function's values right beside the point."""
+    converged: bool
+    """The quadratic's top is within one standard error, and neither it nor any point tried is much higher."""
+
+
+class _Best:
+    """A function that remembers the best point that it was tried at."""
+
+    def __init__(self, function: Function, start: Vector) -> None:
+        self.function, self.point, self.value = function, start, function(start)
+
+    def __call__(self, point: Vector) -> float:
+        value = self.function(point)
+        if value > self.value:
+            self.point, self.value = point.copy(), value
+        return value
+
+
+def maximise(function: Function, start: Vector) -> Optimum:
+    """`function` is finite at `start`, may be minus infinity elsewhere, and has coordinates of order 1."""
+    best = _Best(function, start)
+    for search in range(_SEARCHES):
+        _search(best, simplex=search % 2 == 1)
+        found = _survey(best)
+        if found.converged:
+            break
+    return found
+
+
+def _search(best: _Best, simplex: bool) -> None:
+    start, reference, size = best.point, best.value, len(best.point)
+
+    def loss(point: Vector) -> float:
+        # The same minimum, but a very poor or impossible point no longer spoils the search's own model.
+        return math.asinh(min(reference - best(point), 1e12) / 1000) * 1000
+
+    if simplex:
+        corners = start + 0.3 * np.eye(size + 1, size, -1)
+        options = {"initial_simplex": corners, "xatol": 1e-3, "fatol": 1e-3, "maxfev": 150 * size}
+        optimize.minimize(loss, start, method="Nelder-Mead", options=options | {"adaptive": size > 2})
+    else:
+        options = {"initial_tr_radius": 0.5, "final_tr_radius": 1e-3, "maxfev": 100 * size}
+        optimize.minimize(loss, start, method="COBYQA", options=options)
+
+
+def _survey(best: _Best) -> Optimum:
+    centre, value, size = best.point, best.value, len(best.point)
+    steps = np.array([_standard_step(best, centre, value, axis) for axis in np.eye(size)])
+    flat = np.isnan(steps)
+    found = Optimum(centre, value, np.full((size, size), np.nan), flat, 0.0, False)
+    if flat.all():
+        return found._replace(converged=best.value - value < _CLOSE_ENOUGH)
+    axes = np.eye(size)[:, ~flat] * steps[~flat]
+    # So near the top, a smooth function is level.
+    roughness = float(np.std([best(centre + near * axis) for axis in axes.T for near in (-0.1, -0.05, 0.05, 0.1)]))
+    if not math.isfinite(roughness):
+        return found
+    reach = float(np.clip(math.sqrt(roughness / 0.02), 1, 4))
+    for _ in range(2):
+        # The second round looks along the principal axes that the first one found.
+        slope, curvature = _quadratic(best, centre, value, reach * axes)
+        if not np.isfinite(curvature).all():
+            return found
+        strengths, turn = np.linalg.eigh(curvature / reach**2)
+        scale = np.maximum(strengths, 0.01) ** -0.5
+        axes, slope = axes @ turn * scale, slope @ turn * scale / reach
+    if strengths[0] <= 0.01:
+        return found
+    found.covariance[np.ix_(~flat, ~flat)] = (axes @ axes.T)[np.ix_(~flat, ~flat)]
+    best(centre + axes @ slope)
+    converged = slope @ slope < 1 and best.value - value < _CLOSE_ENOUGH + 2 * roughness
+    return found._replace(roughness=roughness, converged=bool(converged))
+
+
+def _standard_step(function: Function, centre: Vector, value: float, axis: Vector) -> float:
+    """The step along `axis` that loses about 1/2, or NaN if the function is flat that way."""
+    step = 0.1
+    for _ in range(12):
+        losses = [value - function(centre + sign * step * axis) for sign in (1, -1)]
+        loss = sum(losses) / 2
+        if step >= 1 and min(losses) < _FLAT:
+            wide = min(value - function(centre + sign * _WIDEST * axis) for sign in (1, -1))
+            if wide < _FLAT:
+                return math.nan
+        if 0.25 < loss < 1 or (step == _WIDEST and loss < 1):
+            break
+        step = min(step * float(np.clip(math.sqrt(0.5 / max(loss, 1e-9)), 0.05, 5)), _WIDEST)
+    return step
+
+
+def _quadratic(function: Function, centre: Vector, value: float, axes: Vector) -> tuple[Vector, Vector]:
+    """The slope, and minus the Hessian, by least squares on points one unit of `axes` away."""
+    size = axes.shape[1]
+    unit = np.eye(size)
+    diagonals = [(a + sign * b) / math.sqrt(2) for a, b in combinations(unit, 2) for sign in (1, -1)]
+    points = np.array([*unit, *(unit / 2), *diagonals])
+    points = np.vstack([np.zeros(size), points, -points])
+    values = np.array([0, *(function(centre + axes @ point) - value for point in points[1:])])
+    if not np.isfinite(values).all():
+        return np.full(size, np.nan), np.full((size, size), np.nan)
+    i, j = np.triu_indices(size)
+    design = np.c_[np.ones(len(points)), points, points[:, i] * points[:, j]]
+    coefficients = np.linalg.lstsq(design, values, rcond=None)[0]
+    upper = np.zeros((size, size))
+    upper[i, j] = coefficients[1 + size :]
+    return coefficients[1 : 1 + size], -(upper + upper.T)
