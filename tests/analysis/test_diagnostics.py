@@ -61,7 +61,13 @@ def test_residuals_of_correlated_and_partly_missing_columns_are_independent():
 def test_residuals_use_inputs_and_dates_and_leave_out_added_rows(tmp_path):
     measurement = [{"matrix": 1, "offset": "u", "cov": 1}]
     process = [{"drift": 0, "diffusion": 1}]
-    model = walk(inputs=["u"], process=process, measurement=measurement, output={"every": 1, "forecast": 2})
+    model = walk(
+        inputs=["u"],
+        process=process,
+        measurement=measurement,
+        output={"every": 1, "forecast": 2},
+        data={"time": "time"},
+    )
     time = pd.to_datetime(["2024-01-01 00:00:00", "2024-01-01 00:00:03"])
     gmmf.save(
         gmmf.filter(pd.DataFrame({"time": time, "x": [3.0, 0], "u": [2.0, 1]}), model), tmp_path / "r.nc"

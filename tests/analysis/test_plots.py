@@ -36,7 +36,7 @@ def drawn(ax):
 @pytest.mark.parametrize("name", PLOTS)
 def test_a_plot_takes_and_returns_axes_and_keeps_names_as_text(run_of_two, name):
     _, ax = pyplot.subplots()
-    assert getattr(run_of_two[0].chunk(trajectory=1).gmmf, name)(trajectory=1, ax=ax) is ax
+    assert getattr(run_of_two[0].chunk(trajectory=1).transpose().gmmf, name)(trajectory=1, ax=ax) is ax
     drawn(ax)
     texts = [ax.get_xlabel(), ax.get_ylabel(), *(text.get_text() for text in ax.get_legend().get_texts())]
     if "residual" in "".join(texts):

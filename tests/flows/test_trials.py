@@ -28,7 +28,8 @@ def test_the_command_runs_the_flow_and_leaves_its_summary_as_text(prefect_api, t
     xr.testing.assert_identical(numbers(xr.load_dataset(tmp_path / "flow.nc")), numbers(direct))
 
     artifact = httpx.get(f"{prefect_api}/artifacts/gmmf-trials/latest").json()["data"]
-    assert artifact.startswith("````\nmetric") and artifact.endswith("\n````")
+    fence, *_, last = artifact.splitlines()
+    assert fence == last and fence.startswith("````") and artifact.count(fence) == 2
     for shown in (artifact, done.stdout):
         line = next(line for line in shown.splitlines() if ODD in line)
         assert all(cell in line for cell in outcome.table()[2].values())

@@ -188,7 +188,7 @@ def _validated(text: str) -> schema.Spec:
     if not simulated and not spec.filter:
         raise ModelError("filter: it is missing. Add a [[filter]] with a name and a model.")
     for i, each in enumerate(spec.filter):
-        if not each.name.strip() or not each.name.isprintable():
+        if not each.name.strip() or re.search(r"[\x00-\x1f\x7f-\x9f]", each.name):
             raise ModelError(f"filter[{i}].name: {each.name!r} is blank or unprintable. Give a name.")
         if each.name in [other.name for other in spec.filter[:i]]:
             raise ModelError(f"filter[{i}].name: {each.name!r} is given twice. Give each filter its own.")

@@ -70,12 +70,17 @@ def time_axis(ax: Axes, track: xr.Dataset) -> None:
         ax.set_xlabel(f"time ({data.time_unit})" if "time_unit" in data.model_fields_set else "time")
 
 
+def loaded(part: xr.Dataset) -> xr.Dataset:
+    """In memory, with its axes in the order of the file."""
+    return part.compute().transpose("time", "component", "state", "state2", ..., missing_dims="ignore")
+
+
 def drawable(result: xr.Dataset, trajectory: Any, stage: str, most: int = MOST_ROWS) -> xr.Dataset:
     """One trajectory's stage in memory, with `outlier` on its rows when that needs no rerun of the filter."""
     track = stored.track(result, trajectory)
     others = tuple(f"{other}_" for other in stored.STAGES if other != stage)
     track = track.drop_vars([name for name in track.data_vars if str(name).startswith(others)])
-    track = track.isel(time=slice(None, None, -(-track.sizes["time"] // most) or 1)).compute()
+    track = loaded(track.isel(time=slice(None, None, -(-track.sizes["time"] // most) or 1)))
     if not track[f"{stage}_mean"].notnull().any():
         why = track["message"].item() if "message" in track else ""
         raise GmmfError(f"this trajectory has no estimate to draw. {why or 'Choose one with rows.'}")

@@ -67,7 +67,8 @@ def plot_track(
         "edgecolor": ESTIMATE,
         "lw": 0.5,
     }
-    ax.add_collection(PolyCollection(outlines, label=f"{100 * level:g}% ellipses", **shades), autolim=False)
+    ax.add_collection(PolyCollection(outlines, **shades), autolim=False)
+    ax.fill([], [], color=ESTIMATE, alpha=0.25, lw=0, label=f"{100 * level:g}% ellipses")
     core, loose = [path], [np.concatenate(outlines)]
     if truth is not None:
         core.append(near(track["truth"].sel(state=pair).values))

@@ -62,7 +62,7 @@ def _row(one: xr.Dataset, step: int | None) -> xr.Dataset:
         if not isinstance(at, int | np.integer) or not -count <= at < count:
             raise GmmfError(f"step: {at!r} is not among the trajectory's {count} rows. Count them from 0.")
         one = one.isel(time=at)
-    return one.compute()
+    return common.loaded(one)
 
 
 def _line(ax: Axes, row: xr.Dataset, stage: str, state: str, grid: Array, parts: list[Any]) -> None:
