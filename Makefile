@@ -1,0 +1,45 @@
+PYTHON ?= python3
+BIN := .venv/bin
+UV := $(BIN)/uv pip install --quiet --compile-bytecode
+
+.PHONY: demo test lint install lock bench paper clean
+
+demo: install
+	$(BIN)/gmmf demo -o demo
+
+test: install
+	$(BIN)/pytest -q -n 2 --dist loadgroup
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+install: .venv/installed
+
+.venv/installed: requirements.lock pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet "$$(grep '^uv==' requirements.lock)"
+	$(UV) --python .venv -r requirements.lock -e .
+	touch $@
+
+lock: install
+	$(BIN)/uv pip compile --quiet --universal --python-version 3.11 --extra dev --no-header --no-annotate \
+		pyproject.toml -o requirements.lock
+
+# The peers get an environment of their own. Their list is complete, and overrides what they ask of numpy.
+.venv-bench/installed: .venv/installed benchmarks/requirements.txt
+	$(PYTHON) -m venv .venv-bench
+	$(UV) --python .venv-bench -r requirements.lock -e .
+	$(UV) --python .venv-bench --no-deps -r benchmarks/requirements.txt
+	touch $@
+
+bench: .venv-bench/installed
+	.venv-bench/bin/python -m benchmarks.speed
+
+paper: .venv-bench/installed
+	.venv-bench/bin/python -m benchmarks.paper
+
+clean:
+	rm -rf .venv .venv-bench demo

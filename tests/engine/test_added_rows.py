@@ -1,0 +1,52 @@
+import numpy as np
+import pytest
+
+import gmmf
+from tests.models import assert_agrees, plain, run
+
+WALK = {"drift": 0, "diffusion": 2, "offset": "u"}
+
+
+def test_added_rows_equal_empty_rows_and_change_no_other():
+    model = plain(inputs=["u"], process=WALK, measurement={"cov": "1 + dt"})
+    y, time, u = [1, 2, 4], [0.5, 2, 3.2], [1, -1, 3]
+    result = run(model.updated({"output.every": 1, "output.forecast": 1.5}), y, time, u=u, smooth=True)
+    assert result.time.values.tolist() == [0.5, 1, 2, 3, 3.2, 4, 4.7]
+    assert result.added.values.tolist() == [0, 1, 0, 1, 0, 1, 1]
+    without = run(model, y, time, u=u, smooth=True)
+    assert_agrees(result.isel(step=[0, 2, 4]), {n: without[n] for n in ("smoothed_mean", "log_likelihood")}, 1e-12)
+    last = without.isel(step=-1)
+    forecast = {"smoothed_mean": last.filtered_mean + 3 * 1.5, "smoothed_cov": last.filtered_cov + 2 * 1.5}
+    assert_agrees(result.isel(step=-1), forecast | {"log_likelihood": 0}, 1e-12)
+
+
+def test_the_grid_of_dates_falls_on_round_times():
+    model = plain(process={"cov": "dt"}, data={"time_unit": "h"}, output={"every": 6})
+    time = np.array(["2020-01-01T05:10", "2020-01-01T12:00", "2020-01-01T19:00"], "datetime64[ns]")
+    assert run(model, [0, 0, 0], time).time.dt.hour.values.tolist() == [5, 6, 12, 18, 19]
+
+
+def test_rounding_adds_no_twin_of_a_row():
+    model = plain(process={"cov": "dt"}, output={"every": 0.1})
+    assert not run(model, np.zeros(30), np.round(0.1 * np.arange(30), 1)).added.any()
+
+
+@pytest.mark.parametrize(("cov", "times"), [(1, [2, 4, 6, 8, 10]), ("dt/2", [2, 4, 10])])
+def test_a_forecast_takes_the_models_own_steps(cov, times):
+    result = run(plain(process={"cov": cov}, output={"forecast": 6}), [0, 0], [2.0, 4])
+    assert result.time.values.tolist() == times
+    assert result.filtered_cov[-1].item() == pytest.approx(0.6 + 3)
+
+
+def test_added_rows_do_not_move_the_sensors_chain():
+    fields = {"measurement": [{"cov": 1}, {"cov": 50}], "switching": {"measurement": [[0.9, 0.1], [0.4, 0.6]]}}
+    model = plain(process={"drift": 0, "diffusion": 1}, **fields, reduction={"threshold": 0})
+    result = run(model.updated({"output.every": 1}), [9, 1, 2], [0.0, 3, 5], smooth=True)
+    expected = run(model, [9, 1, 2], [0.0, 3, 5], smooth=True).smoothed_measurement_probability
+    np.testing.assert_allclose(result.smoothed_measurement_probability[[0, 3, 5]], expected, atol=1e-12)
+    assert result.smoothed_measurement_probability[[1, 2, 4]].isnull().all()
+
+
+def test_too_fine_a_grid_is_refused():
+    with pytest.raises(gmmf.ModelError, match=r"output\.every"):
+        run(plain(output={"every": 1e-9}), [0, 0])
