@@ -16,7 +16,7 @@ from gmmf.kernels.qr import log, triangularise, whiten, wrapped
 
 from .gaussian import JOINT, condition, factorise_joint, larger, new_image
 from .mixture import SCRATCH, Gaussian, new_gaussian, read, read_each
-from .pairs import blur, resolution
+from .merging import blur, resolution
 from .shape import N
 
 _AXES = SCRATCH  # row k takes x - (the mean of c) to z along axis k

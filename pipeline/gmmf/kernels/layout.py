@@ -136,6 +136,8 @@ class Results(NamedTuple):
 
 class Reducer(NamedTuple):
     pool: Floats
+    summaries: Floats
+    """(group of WIDTH components, cell and lane): what ranking a pair needs."""
     costs: Floats
     period: Floats
 
@@ -171,7 +173,8 @@ def new_mixture(states: int, observations: int, capacity: int) -> Floats:
 
 def new_reducer(states: int, capacity: int, period: Floats) -> Reducer:
     pool = new_mixture(states, 0, capacity)
-    return Reducer(pool, _aligned(capacity, pool.shape[1]), period)
+    summaries = _aligned(pool.shape[1] // WIDTH, (2 + states + states * states) * WIDTH)
+    return Reducer(pool, summaries, _aligned(capacity, pool.shape[1]), period)
 
 
 def _aligned(rows: int, columns: int) -> Floats:

@@ -101,6 +101,16 @@ def store(typing: Any, array: Any, row: Any, at: Any, value: Any) -> Any:
 
 
 @intrinsic
+def row_as_tile(typing: Any, array: Any, row: Any) -> Any:
+    """array[row], which is aligned for vectors, as a tile of lanes. Its cells then lie at constant offsets."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _vector_address(context, builder, signature, (*values, values[1].type(0)))
+
+    return TileType(LANES, 1)(array, _INDEX), emit
+
+
+@intrinsic
 def gather(typing: Any, array: Any, row: Any, columns: Any) -> Any:
     """array[row, columns]"""
 

@@ -10,7 +10,7 @@ from gmmf.kernels.options import inlined, routine
 
 from .gaussian import larger
 from .mixture import SCRATCH, copy_component, count, new_gaussian, read
-from .pairs import blur, combine, log_determinant, resolution
+from .merging import blur, combine, log_determinant, resolution
 from .shape import N
 
 _JOINED = SCRATCH  # the mean and factor of a piece merged with the next

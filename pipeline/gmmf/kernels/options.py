@@ -12,9 +12,11 @@ from functools import cache, partial
 from typing import Any
 
 import numba
+from llvmlite import binding
 from numba.core import codegen, compiler, registry
 from numba.extending import intrinsic
 
+_UNROLL, _USUAL_UNROLL = 1200, 300
 _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     # Fused multiply-adds only: every other fast-math flag would break the handling of NaN.
@@ -40,7 +42,12 @@ class _Whole(codegen.JITCodeLibrary):
                 # Nothing else calls it, so LLVM may drop the many arguments that it does not use.
                 function.linkage = "internal"
         passes, builder = self._codegen._module_pass_manager(loop_vectorize=False)
-        passes.run(self._final_module, builder)
+        # A small factorisation must unroll whole to stay in registers. The setting is the process's own.
+        binding.set_option("gmmf", f"-unroll-threshold-aggressive={_UNROLL}")
+        try:
+            passes.run(self._final_module, builder)
+        finally:
+            binding.set_option("gmmf", f"-unroll-threshold-aggressive={_USUAL_UNROLL}")
 
 
 class _EntryCompiler(compiler.Compiler):

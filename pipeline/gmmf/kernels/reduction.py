@@ -7,20 +7,21 @@ comes to the front.
 
 import math
 
-from gmmf.kernels.lanes import Lanes, Mask, numbered, select, smallest, some
+from gmmf.kernels.lanes import Lanes, lane, numbered, select, smallest, some
 from gmmf.kernels.layout import (
-    COUNT, HEADER, MERGE_COST, MODE, ORIGIN, OWNER, WEIGHT, WIDTH, Floats, Limits, Reducer,
+    COUNT, HEADER, MEAN, MERGE_COST, MODE, ORIGIN, OWNER, WEIGHT, WIDTH, Floats, Limits, Reducer,
 )  # fmt: skip
 from gmmf.kernels.memory import load, store, tile
 from gmmf.kernels.options import inlined, routine
 from gmmf.kernels.qr import log
 
-from .mixture import copy_component, count
+from .merging import combine
+from .mixture import FACTOR, SCRATCH, copy_component, count, new_gaussian, read, write
 from .neighbours import merge_neighbours
-from .pairs import LOG_DETERMINANT, careful_log_determinant, cost, find_resolution, merge, quick_determinant, summarise, summarise_carefully
+from .pairs import SUMMARY, careful_log_determinant, cost, find_resolution, summary_at, summary_of, quick_determinant, summarise, summarise_carefully
 from .shape import NONLINEAR, N
 
-_MADE = LOG_DETERMINANT + 1  # by which merge; infinite once the component is gone
+_MADE = SCRATCH  # by which merge; infinite once the component is gone
 _LOWEST = _MADE + 1  # no cost in the component's row is below this
 _PARTNER = _LOWEST + 1
 _PLACE = _PARTNER + 1  # in the reduced mixture
@@ -44,34 +45,58 @@ def reduce(source: Floats, limits: Limits, negligible: float, pieces: bool, redu
         tiny = tile(1, N)
         careful = False
         for at in range(0, left, WIDTH):
-            careful |= some(summarise(pool, at) & (numbered(at) < left))
+            careful |= some(summarise(reducer, at) & (numbered(at) < left))
         if careful:
             find_resolution(pool, tiny)
-            summarise_carefully(pool, 0, left, tiny)
+            summarise_carefully(reducer, 0, left, tiny)
         _find_costs(reducer, 0, left - 1, careful)
         while left > limits.least:
             i, j, bound = _cheapest_pair(reducer)
             if bound == math.inf or (left <= limits.most and bound >= limits.threshold):
                 break
-            merge(pool, reducer.period, i, j)
+            _merge(pool, reducer.period, i, j)
             left, spent = left - 1, spent + bound
             pool[_MADE, i], pool[_MADE, j] = count(pool) - left, math.inf
             pool[_LOWEST, j], pool[OWNER, j] = math.inf, i
+            group = i // WIDTH * WIDTH
             if careful:
-                summarise_carefully(pool, i, i + 1, tiny)
-            elif some(summarise(pool, i) & (numbered(0) == 0.0)):
+                summarise_carefully(reducer, group, group + 1, tiny)
+            elif some(summarise(reducer, group) & (numbered(group) == i)):
                 careful = True
                 find_resolution(pool, tiny)
-                summarise_carefully(pool, 0, count(pool), tiny)
+                summarise_carefully(reducer, 0, count(pool), tiny)
             _find_costs(reducer, i, i + 1, careful)
     _hand_out(source, pool, target)
     target[HEADER, MERGE_COST] = spent
 
 
 @inlined
+def _merge(pool: Floats, period: Floats, i: int, j: int) -> None:
+    """Replace component i by its merge with j. Only the first lane counts."""
+    x, other, merged = new_gaussian(), new_gaussian(), new_gaussian()
+    read(pool, i, x)
+    read(pool, j, other)
+    combine(load(pool, WEIGHT, i), x, load(pool, WEIGHT, j), other, period, merged)
+    pool[WEIGHT, i] += pool[WEIGHT, j]
+    for k in range(N):
+        pool[MEAN + k, i] = lane(merged.mean[k], 0)
+        for m in range(N):
+            if m >= k:
+                pool[FACTOR + k * N + m, i] = lane(merged.factor[k, m], 0)
+
+
+@inlined
 def _take_in(source: Floats, negligible: float, pool: Floats) -> None:
-    size = 0
-    for i in range(count(source)):
+    size, x = 0, new_gaussian()
+    # Whole groups are copied at once, up to the first component that is dropped.
+    while size + WIDTH <= count(source) and not some(~(load(source, WEIGHT, size) > negligible)):
+        read(source, size, x)
+        write(pool, size, x)
+        store(pool, WEIGHT, size, load(source, WEIGHT, size))
+        store(pool, MODE, size, load(source, MODE, size))
+        store(source, OWNER, size, numbered(size))
+        size += WIDTH
+    for i in range(size, count(source)):
         source[OWNER, i] = -1
         if source[WEIGHT, i] > negligible:
             copy_component(source, i, pool, size)
@@ -107,22 +132,33 @@ def _hand_out(source: Floats, pool: Floats, target: Floats) -> None:
 @routine
 def _find_costs(reducer: Reducer, start: int, stop: int, careful: bool) -> None:
     """Fill the rows `start:stop`. Two short loops overlap in the processor better than one long one."""
-    pool, costs = reducer.pool, reducer.costs
+    pool, costs, own = reducer.pool, reducer.costs, tile(1, SUMMARY)
+    size, angles = count(pool), False
+    for k in range(N):
+        angles |= reducer.period[k] > 0
     for i in range(start, stop):
-        for at in range(_row_start(pool, i), count(pool), WIDTH):
-            if not some(_may_merge(pool, i, at)):
-                continue
-            if careful:
-                store(costs, i, at, careful_log_determinant(pool, reducer.period, i, at))
-            else:
-                store(costs, i, at, quick_determinant(pool, reducer.period, i, at))
+        summary_of(reducer, i, own)
+        made, mode = pool[_MADE, i], pool[MODE, i]
+        for at in range(_row_start(pool, i), size, WIDTH):
+            # A row holds the costs to older components, and to later ones of the same age.
+            age = load(pool, _MADE, at)
+            held = ((age < made) | ((age == made) & (numbered(at) > i))) & (load(pool, MODE, at) == mode)
+            merged = math.inf
+            if some(held):
+                other = summary_at(reducer, at)
+                if careful:
+                    merged = careful_log_determinant(own, other, reducer.period)
+                else:
+                    merged = quick_determinant(own, other, reducer.period, angles)
+            store(costs, i, at, select(held, merged, math.inf))
     for i in range(start, stop):
+        summary_of(reducer, i, own)
         lowest, partner = math.inf, 0.0
-        for at in range(_row_start(pool, i), count(pool), WIDTH):
-            allowed, bound = _may_merge(pool, i, at), math.inf
-            if some(allowed):
-                merged = load(costs, i, at) if careful else log(load(costs, i, at))
-                bound = select(allowed, cost(pool, i, at, merged), math.inf)
+        for at in range(_row_start(pool, i), size, WIDTH):
+            bound = load(costs, i, at)
+            if some(bound < math.inf):
+                merged = bound if careful else log(bound)
+                bound = select(bound < math.inf, cost(own, summary_at(reducer, at), merged), math.inf)
             store(costs, i, at, bound)
             partner = select(bound < lowest, numbered(at), partner)
             lowest = select(bound < lowest, bound, lowest)
@@ -132,14 +168,6 @@ def _find_costs(reducer: Reducer, start: int, stop: int, careful: bool) -> None:
 @inlined
 def _row_start(pool: Floats, i: int) -> int:
     return 0 if pool[_MADE, i] else (i + 1) // WIDTH * WIDTH
-
-
-@inlined
-def _may_merge(pool: Floats, i: int, at: int) -> Mask:
-    """The components whose cost with i is kept in its row: older ones, and later ones of the same age."""
-    made = load(pool, _MADE, at)
-    held = (made < pool[_MADE, i]) | ((made == pool[_MADE, i]) & (numbered(at) > i))
-    return held & (load(pool, MODE, at) == pool[MODE, i])
 
 
 @inlined
