@@ -1,5 +1,7 @@
 """The workloads that the benchmarks share."""
 
+from pathlib import Path
+
 import numpy as np
 
 import gmmf
@@ -43,3 +45,11 @@ def mixture_r(seed=0):
     random = np.random.default_rng(seed)
     factors = random.normal(size=(64, 4, 6)) / 2
     return random.dirichlet(np.ones(64)), 3 * random.normal(size=(64, 4)), factors @ factors.swapaxes(1, 2)
+
+
+def example(name):
+    return gmmf.load_model(Path(__file__).parents[1] / "data" / "examples" / f"{name}.toml")
+
+
+def rms(values):
+    return float(np.sqrt(np.mean(np.square(values))))

@@ -1,0 +1,66 @@
+"""What whole processes take, by the wall clock: start-up, and a million steps from file to file."""
+
+import os
+import re
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from statistics import median
+
+import gmmf
+from benchmarks.timing import Row
+from benchmarks.workloads import model_m
+
+GMMF = [sys.executable, "-m", "gmmf_flows"]
+COUNT_COMPILES = """
+from numba.core import event
+import gmmf
+with event.install_recorder("numba:compile") as compiles:
+    gmmf.filter("small.nc", gmmf.load_model("model.toml"))
+print(sum(record.is_start for _, record in compiles.buffer))
+"""
+
+
+def start_up(bench):
+    with tempfile.TemporaryDirectory(prefix="gmmf-bench-") as name:
+        folder, model = Path(name), model_m("mixtures")
+        (folder / "model.toml").write_text(model.to_toml())
+        gmmf.save(gmmf.simulate(model, trajectories=2, steps=100), folder / "small.nc")
+        where = {"cwd": folder, "env": os.environ | {"GMMF_CACHE_DIR": str(folder / "kernels")}}
+
+        def seconds(*arguments):
+            (folder / "out.nc").unlink(missing_ok=True)
+            start = time.perf_counter()
+            subprocess.run([*GMMF, *arguments], check=True, capture_output=True, **where)
+            return time.perf_counter() - start
+
+        run = ("run", "model.toml", "small.nc", "-o", "out.nc", "--no-prefect")
+        yield Row("`gmmf run --no-prefect`, M, 200 rows, cold: it compiles", f"{seconds(*run):.1f} s")
+        compiles = int(subprocess.check_output([sys.executable, "-c", COUNT_COMPILES], **where))
+        yield Row("functions that a second process compiles", str(compiles), target="0", met=compiles == 0)
+        warm = median(seconds(*run) for _ in range(bench.size(5, 1)))
+        yield Row("`gmmf run --no-prefect`, M, 200 rows, warm", f"{warm:.2f} s", target="3 s", met=warm <= 3)
+        yield Row("`gmmf --help`", f"{median(seconds('--help') for _ in range(bench.size(5, 1))):.2f} s")
+
+
+def million(bench):
+    """The verdicts of run_speed.py, which takes one core and then two. It has no quick size."""
+    if bench.quick:
+        return
+    ended = subprocess.run(
+        [sys.executable, Path(__file__).with_name("run_speed.py")],
+        capture_output=True,
+        text=True,
+        preexec_fn=lambda: os.sched_setaffinity(0, bench.cores),
+    )
+    verdicts = [line for line in ended.stdout.splitlines() if line.startswith(("ok  ", "MISS"))]
+    if not verdicts or "Traceback" in ended.stderr:
+        raise SystemExit(f"run_speed.py failed:\n{ended.stderr}")
+    for line in verdicts:
+        # Each reads "one core: TIME, RATIO (TARGET)". Its warm start is left out, as `start_up` has one.
+        if parts := re.fullmatch(r"(ok|MISS) +(.+): (.+ s), (.+) \((.+)\)", line):
+            verdict, cores, seconds, ratio, target = parts.groups()
+            work = f"M, a million steps with mixtures, file to file, {cores}"
+            yield Row(work, seconds, ratio=ratio, target=target, met=verdict == "ok")
