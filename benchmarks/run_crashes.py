@@ -14,6 +14,7 @@ from running import judge, measure, prepare, run_call, same_numbers, scratch, wa
 from workloads import model_m
 
 OLD = ("--set", "reduction.max_components=2")
+QUIET = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
 FULL_DISK = """
 mount -t tmpfs -o size=60m none small || exit 77
 cp tiny-result.nc small/out.nc
@@ -25,14 +26,15 @@ cmp tiny-result.nc small/out.nc && ls -A small
 def kills(seconds):
     measure(run_call("tiny.nc", "old.nc", *OLD))
     shutil.copy("old.nc", "out.nc")
-    draw, found, finished_work = random.Random(0), [], 0
+    draw, found, killed, finished_work = random.Random(0), [], 0, 0
     with xr.open_dataset("out.nc", cache=False) as reader:
-        for _ in range(20):
-            with subprocess.Popen(run_call("tracks.nc", "out.nc"), stdout=subprocess.DEVNULL) as process:
+        while killed < 20 and len(found) < 100:  # A run that picks up work may end before its kill.
+            with subprocess.Popen(run_call("tracks.nc", "out.nc"), **QUIET) as process:
                 try:
                     process.wait(draw.uniform(0.1, 0.8) * seconds)
                 except subprocess.TimeoutExpired:
                     process.kill()
+            killed += process.returncode == -9
             finished_work += Path(".out.nc.partial/journal.json").exists()
             if filecmp.cmp("old.nc", "out.nc", shallow=False):
                 found.append("old")
@@ -42,8 +44,11 @@ def kills(seconds):
                 os.replace("next.nc", "out.nc")
         judge(reader.equals(xr.load_dataset("old.nc")), "a reader of the old file is unharmed")
     counts = {name: found.count(name) for name in ("old", "new", "broken")}
-    judge(not counts["broken"], f"after each of 20 tries the output is whole: {counts}")
-    judge(finished_work, f"{finished_work} of them left finished work for the next")
+    judge(
+        killed == 20 and not counts["broken"],
+        f"after {killed} kills in {len(found)} runs, the outputs: {counts}",
+    )
+    judge(finished_work, f"{finished_work} kills left finished work for the next")
     measure(run_call("tracks.nc", "out.nc"))
     judge(same_numbers("out.nc", "whole.nc"), "a rerun gives the uninterrupted numbers")
     judge(not list(Path().glob(".out*")), "nothing is left beside the output")
@@ -61,9 +66,8 @@ def killed_worker():
     """The workers start in an empty folder with an empty compile cache."""
     dask = [sys.executable, "-m", "dask"]
     common = ["--host", "127.0.0.1", "--no-dashboard", "--scheduler-file", os.path.abspath("scheduler.json")]
-    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
     scheduler = [*dask, "scheduler", *common, "--port", "0", "--dashboard-address", "127.0.0.1:0"]
-    processes = [subprocess.Popen(scheduler, **quiet)]
+    processes = [subprocess.Popen(scheduler, **QUIET)]
     try:
         wait_for(lambda: Path("scheduler.json").exists() and Path("scheduler.json").read_text().endswith("}"))
         address = json.loads(Path("scheduler.json").read_text())["address"]
@@ -79,7 +83,7 @@ def killed_worker():
             "1",
             "--no-nanny",
         ]
-        processes += [subprocess.Popen(worker, **elsewhere, **quiet) for _ in range(2)]
+        processes += [subprocess.Popen(worker, **elsewhere, **QUIET) for _ in range(2)]
         with subprocess.Popen(run_call("tracks.nc", "far.nc", "--scheduler", address)) as client:
             partial, size = Path(".far.nc.partial/result"), Path("whole.nc").stat().st_size
             midway = wait_for(lambda: partial.exists() and partial.stat().st_size > size / 4, 600)

@@ -152,13 +152,12 @@ def run(
 
 
 def fit(path: str, data: list[str], output: str, *, workers: int | None, scheduler: str | None) -> None:
-    from gmmf.engine.fit import fit_source
-    from gmmf.model.rewrite import with_values
-
     from gmmf.engine.block import ensure_compiled
+    from gmmf.engine.fit import fit_source
     from gmmf.engine.job import check_paths
     from gmmf.io.sources import open_source
     from gmmf.model.model import from_toml, read_text
+    from gmmf.model.rewrite import with_values
 
     text = read_text(path)
     model = from_toml(text, path)
@@ -190,10 +189,10 @@ def fit(path: str, data: list[str], output: str, *, workers: int | None, schedul
 
 
 def trials(study: str, output: str, prefect: bool, **where: Any) -> int:
-    from gmmf.model.model import read_text
     from gmmf.study import run_study
+    from gmmf.study.design import Design
 
-    read_text(study)
+    Design(study)  # A mistake in the study should not wait for a server to start.
     check_output(output, [study])
     with terminal.progress("Trials") as progress:
         if prefect:

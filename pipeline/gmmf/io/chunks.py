@@ -14,8 +14,10 @@ from gmmf.tracks import offsets_of
 
 CHUNK_BYTES = 2**19
 """At most, so that reading one trajectory reads little else."""
-CHUNK_OVERHEAD = 40_000
+CHUNK_OVERHEAD = 60_000
 """The bytes of padding that take as long to store as one more chunk does."""
+COPYING, COMPRESSING = 3, 10
+"""The time that a byte of values takes, against one of padding."""
 LEAST_GROUPS = 32
 """Blocks hold whole chunks, so a few trajectories must not all share one."""
 SKIP_ZLIB = 1
@@ -36,18 +38,21 @@ def chunk_shape(lengths: NDArray[np.int64], states: int) -> tuple[int, int]:
         return 1, 1
     cells = max(1, CHUNK_BYTES // (8 * states**2))
     cell_bytes = 8 * (1 + states + states**2) / 3
-    rows = int(lengths.sum())
     usual = {longest, max(1, int(np.median(lengths))), *(2**power for power in range(17))}
     widths = {-(-width // -(-width // cells)) for width in usual if width <= longest}
+    equal = lengths.min() == longest
     costs = {}
-    height, tallest = 1, lengths
+    height, tallest, rows = 1, lengths, lengths  # Of each group of `height` trajectories.
     while height <= min(cells, max(1, len(lengths) // LEAST_GROUPS)):
-        sizes, groups = np.unique(tallest, return_counts=True)
         for width in (width for width in widths if width * height <= cells):
-            chunks = int(groups @ -(-sizes // width))
-            copied = 0 if height == 1 or rows == width * len(lengths) == longest * len(lengths) else rows
-            costs[height, width] = chunks * CHUNK_OVERHEAD + (chunks * height * width + copied) * cell_bytes
-        height, tallest = 2 * height, np.maximum.reduceat(tallest, np.arange(0, len(tallest), 2))
+            chunks = -(-tallest // width)
+            touched = chunks * height * width
+            compressed = rows[2 * rows <= touched].sum()
+            copied = 0 if height == 1 or (equal and width == longest) else rows.sum()
+            work = touched.sum() + COPYING * copied + COMPRESSING * compressed
+            costs[height, width] = chunks.sum() * CHUNK_OVERHEAD + work * cell_bytes
+        pairs = np.arange(0, len(rows), 2)
+        height, tallest, rows = 2 * height, np.maximum.reduceat(tallest, pairs), np.add.reduceat(rows, pairs)
     return min(sorted(costs), key=costs.__getitem__)
 
 
@@ -101,7 +106,7 @@ class Cutter:
             if self._compress:  # HDF5's shuffle filter, then zlib.
                 shuffled = data.reshape(-1).view(np.uint8).reshape(-1, values.itemsize).T.tobytes()
                 yield Chunk(variable, corner + rest, isal_zlib.compress(shuffled, 1), 0)
-            elif 2 * used < self._cells:
+            elif 2 * used <= self._cells:
                 yield Chunk(variable, corner + rest, isal_zlib.compress(data.data, 1), 0)
             else:  # A view would keep all the padding alive.
                 yield Chunk(variable, corner + rest, data.tobytes() if copied else data, SKIP_ZLIB)
