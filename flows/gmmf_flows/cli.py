@@ -1,8 +1,11 @@
 """The command line. Only its grammar is here, so that `gmmf --help` imports nothing slow."""
 
+import atexit
+import gc
 import os
 import signal
 import sys
+from functools import cache
 from typing import Annotated, Any
 
 import typer
@@ -30,9 +33,16 @@ Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="A dask.distrib
 NoPrefect = Annotated[bool, Option("--no-prefect", help="Call the stages directly, which starts sooner.")]
 
 
+@cache
 def _commands() -> Any:
+    # Searching the imported modules for garbage, as they load and again at exit, would be a quarter of a
+    # short run.
+    gc.disable()
     from gmmf_flows import commands
 
+    gc.freeze()
+    gc.enable()
+    atexit.register(gc.freeze)
     return commands
 
 
