@@ -188,3 +188,15 @@ def test_one_bad_track_stops_alone(mixed):
     np.testing.assert_array_equal(result.smoothed_mean.isel(others), good.smoothed_mean.isel(others))
     np.testing.assert_array_equal(result.filtered_mean[6, :3], good.filtered_mean[6, :3])
     assert result.filtered_mean[6, 3:].isnull().all() and result.smoothed_weight[6].isnull().all()
+
+
+@pytest.mark.parametrize("mixed", [False, True])
+@pytest.mark.parametrize(("growth", "last"), [(1e30, np.nan), (1, 1e200)])
+def test_overflow_fails_its_track_alone(mixed, growth, last):
+    process = [c | {"matrix": "u"} for c in JUMPS] if mixed else {"matrix": "u"}
+    model = plain(inputs=["u"], process=process, measurement=OUTLIERS if mixed else {})
+    y = np.full((2, 20, 1), np.nan)
+    y[:, :5], y[0, -1] = 1, last
+    result = run(model, y, u=[[growth], [1]], smooth=True)
+    assert "overflowed" in result.message[0].item()
+    np.testing.assert_array_equal(result.smoothed_mean[1], run(model, y[1], u=1, smooth=True).smoothed_mean)

@@ -90,6 +90,7 @@ def test_points_merge_only_with_their_like():
         (([1, 2], [[0], [1]], [[[1]], [[-1]]]), {}, r"covs\[1\]"),
         (([1], [[0, 0]], [[[1, 2], [2, 1]]]), {}, "semidefinite"),
         (([1], [[0, 0]], [[[1, 0.5], [0, 1]]]), {}, "symmetric"),
+        (([0], [[0]], [[[1]]]), {}, "all zero"),
         (([1], [[0]], [[[1]]]), {"min_components": 9}, "min_components"),
     ],
 )

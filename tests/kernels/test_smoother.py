@@ -107,3 +107,12 @@ def test_storing_moments_gives_the_same_numbers():
     lean = gmmf.smooth(tracks, model.updated({"output.store": "moments"}))
     assert "component" not in lean.dims
     assert lean.equals(gmmf.smooth(tracks, model).drop_dims("component"))
+
+
+def test_ties_between_mirrored_components_are_replayed_alike():
+    mirrored = [{"offset": side, "cov": 0.2} for side in (-2, 2)]
+    model = plain(prior=[{"mean": -3}, {"mean": 3}], process=mirrored, measurement={"cov": 30})
+    result = run(model, [0] * 12 + [25], smooth=True)
+    # Were two tied components mixed up on the way back, half the tracks' pasts would point the wrong way.
+    exact = run(model.updated({"reduction.max_components": 200}), [0] * 12 + [25], smooth=True)
+    np.testing.assert_allclose(result.smoothed_mean, exact.smoothed_mean, atol=0.3)

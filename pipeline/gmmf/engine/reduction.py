@@ -1,11 +1,16 @@
 """Algorithm 1 on its own."""
 
+import threading
+from functools import lru_cache
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gmmf.errors import GmmfError
-from gmmf.kernels.layout import Floats, Limits, new_mixture, new_reducer
+from gmmf.kernels.layout import Floats, new_mixture, new_reducer
 from gmmf.model import limits
+
+_SMALL = 128
 
 
 def reduce(
@@ -36,13 +41,27 @@ def reduce(
     count, n = m.shape
     if not (1 <= n <= limits.STATES and 1 <= count <= limits.CANDIDATES):
         raise GmmfError(f"Give 1 to {limits.CANDIDATES} components of 1 to {limits.STATES} states.")
-    if not (w.min() >= 0 and 0 < w.sum() < np.inf and np.isfinite(m).all()):
-        raise GmmfError("The means must be finite, and the weights finite, not negative and not all zero.")
     if not (1 <= min_components <= max_components and threshold >= 0):
         raise GmmfError("Give 1 <= min_components <= max_components, and a threshold of 0 or more.")
-    bounds = Limits(int(min(min_components, count)), int(min(max_components, count)), float(threshold))
-    arguments = (w, m, cov, bounds, new_mixture(n, 0, count), new_reducer(n, count, np.zeros(n)))
+    bounds = int(min(min_components, count)), int(min(max_components, count)), float(threshold)
+    room = _small_room(n, threading.get_ident()) if count <= _SMALL else _room(n, count)
+    arguments = (w, m, cov, *bounds, *room)
     left = kernel(Shape(n, 1, False), "standalone.reduce_moments", arguments)(*arguments)
     if left < 0:
-        raise GmmfError(f"covs[{-1 - left}] is not a finite, symmetric, positive semidefinite matrix.")
+        raise GmmfError(
+            f"Component {-1 - left} is not valid. Its weight and mean must be finite, its weight not negative, "
+            f"and covs[{-1 - left}] a finite, symmetric, positive semidefinite matrix."
+        )
+    if left == 0:
+        raise GmmfError("The weights are all zero. Give a mixture with some weight.")
     return w[:left], m[:left], cov[:left]
+
+
+def _room(states: int, count: int) -> tuple[Floats, ...]:
+    return new_mixture(states, 0, count), *new_reducer(states, count, np.zeros(states))
+
+
+@lru_cache(maxsize=16)
+def _small_room(states: int, thread: int) -> tuple[Floats, ...]:
+    """Kept for each thread, since making room takes as long as a small reduction."""
+    return _room(states, _SMALL)

@@ -6,6 +6,7 @@ small factorisations by itself, so the vectors are explicit. `sqrt`, `select` an
 
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from llvmlite import ir
@@ -89,14 +90,35 @@ def _define(function: Any, operands: tuple[Any, ...], result: Any, emit: Callabl
     lower_builtin(function, *map(type, operands))(lambda _, builder, __, values: emit(builder, *values))
 
 
-for _name, _instruction in (("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truediv", "fdiv")):
-    for _prefix in ("", "i"):
-        _define(
-            getattr(operator, _prefix + _name),
-            (LANES, LANES),
-            LANES,
-            lambda builder, a, b, name=_instruction: getattr(builder, name)(a, b, flags=("contract",)),
-        )
+def _intrinsic(builder: Any, name: str, *operands: Any) -> Any:
+    kind = operands[0].type
+    name = f"llvm.{name}.{'f64' if kind == _DOUBLE else f'v{WIDTH}f64'}"
+    shape = ir.FunctionType(kind, [kind] * len(operands))
+    return builder.call(cgutils.get_or_insert_function(builder.module, shape, name), operands)
+
+
+def _add(builder: Any, a: Any, b: Any, subtract: bool = False) -> Any:
+    """A sum with a product written in it becomes a fused multiply-add, and nothing else does.
+
+    Left to LLVM, the choice would vary with the surroundings. The smoother must replay the filter to the bit.
+    """
+    if getattr(b, "opname", "") == "fmul":
+        x, y = b.operands
+        return _intrinsic(builder, "fmuladd", builder.fneg(x) if subtract else x, y, a)
+    if getattr(a, "opname", "") == "fmul":
+        return _intrinsic(builder, "fmuladd", *a.operands, builder.fneg(b) if subtract else b)
+    return builder.fsub(a, b) if subtract else builder.fadd(a, b)
+
+
+_ARITHMETIC: dict[str, Any] = {
+    "add": _add,
+    "sub": partial(_add, subtract=True),
+    "mul": ir.IRBuilder.fmul,
+    "truediv": ir.IRBuilder.fdiv,
+}
+for _name, _emit in _ARITHMETIC.items():
+    _define(getattr(operator, _name), (LANES, LANES), LANES, _emit)
+    _define(getattr(operator, f"i{_name}"), (LANES, LANES), LANES, _emit)
 for _name, _sign in (("lt", "<"), ("le", "<="), ("gt", ">"), ("ge", ">="), ("eq", "==")):
     _define(
         getattr(operator, _name),
@@ -113,17 +135,8 @@ _define(operator.invert, (MASK,), MASK, lambda builder, a: builder.xor(a, ir.Con
 def _elementwise(name: str) -> Any:
     @intrinsic
     def function(typing: Any, x: Any) -> Any:
-        kind, llvm, suffix = (
-            (LANES, _VECTOR, f"v{WIDTH}f64") if x == LANES else (types.float64, _DOUBLE, "f64")
-        )
-
-        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            shape = ir.FunctionType(llvm, [llvm])
-            return builder.call(
-                cgutils.get_or_insert_function(builder.module, shape, f"llvm.{name}.{suffix}"), values
-            )
-
-        return kind(kind), emit
+        kind = LANES if x == LANES else types.float64
+        return kind(kind), lambda _, builder, __, values: _intrinsic(builder, name, *values)
 
     return function
 

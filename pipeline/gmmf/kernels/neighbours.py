@@ -27,8 +27,9 @@ def merge_neighbours(source: Floats, limits: Limits, period: Floats, pool: Float
         if source[OWNER, i] >= 0:
             pool[ORIGIN, int(source[OWNER, i])] = source[ORIGIN, i]
             pool[TERM, int(source[OWNER, i])] = source[TERM, i]
-    spent, allowed = 0.0, limits.threshold / 4
-    while count(pool) > _LEFT_TO_CHOOSE * limits.most and 0 < allowed <= limits.threshold:
+    spent, threshold = 0.0, min(limits.threshold, 1.0)
+    allowed = threshold / 4
+    while count(pool) > _LEFT_TO_CHOOSE * limits.most and 0 < allowed <= threshold:
         before = count(pool)
         for at in range(0, before - 1, WIDTH):
             _try_pairs(pool, period, at)

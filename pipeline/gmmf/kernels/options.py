@@ -19,8 +19,8 @@ from numba.extending import intrinsic
 _UNROLL, _USUAL_UNROLL = 1200, 300
 _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
-    # Fused multiply-adds only: every other fast-math flag would break the handling of NaN.
-    "fastmath": {"contract"},
+    # NaN must keep its meaning, and the same code must give the same bits wherever it is inlined.
+    "fastmath": False,
     # Without numba's runtime nothing can be allocated, and no array's references are counted.
     "_nrt": False,
     "no_cfunc_wrapper": True,

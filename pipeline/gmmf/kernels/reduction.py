@@ -150,7 +150,8 @@ def _find_costs(reducer: Reducer, start: int, stop: int, careful: bool) -> None:
                     merged = careful_log_determinant(own, other, reducer.period)
                 else:
                     merged = quick_determinant(own, other, reducer.period, angles)
-            store(costs, i, at, select(held, merged, math.inf))
+            # Even a pair that has overflowed needs a cost, or the mixture could outgrow its room.
+            store(costs, i, at, select(held, select(merged < 1e300, merged, 1e300), math.inf))
     for i in range(start, stop):
         summary_of(reducer, i, own)
         lowest, partner = math.inf, 0.0

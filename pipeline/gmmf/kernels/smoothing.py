@@ -53,29 +53,35 @@ def smooth_tracks(
         for c in range(count(back.smoothed)):
             back.smoothed[MODE, c] = c
         for row in range(stop - 1, start - 1, -1):
-            if not _show(back, work.reducer, out, row):
-                faults[track, 0], faults[track, 1] = fault(Fault.OVERFLOW, PROCESS, 0, 0), row
+            failure = fault(Fault.OVERFLOW, PROCESS, 0, 0)
+            if _show(back, work.reducer, out, row):
+                failure = _replay(system, tracks, track, row, filtered, work)
+            if failure:
+                faults[track, 0], faults[track, 1] = failure, row
                 break
+            made, led = out.measurement_probability[row], out.process_probability[row]
+            for j in range(len(made)):
+                made[j] = filtered.measurement_probability[row, j]
+            for j in range(len(led)):
+                led[j] = math.nan
+            _descend(work.filtered, work.conditioned, False, back, work.reducer, made)
             if row > start:
-                recall(filtered, row - 1, work.filtered)
-            predict_row(system, tracks, track, row, work)
-            stepped = work.propagated[TERM, 0] >= 0
-            if stepped:
-                was_split = NONLINEAR and splits(system.process, system.splitting)
-                source = work.process_pieces if was_split else work.filtered
-                find_gains(system.process, system.splitting.sigma_points, source, work.propagated)
-            update_row(system, tracks, row, work)
-            for j in range(out.measurement_probability.shape[1]):
-                out.measurement_probability[row, j] = filtered.measurement_probability[row, j]
-            for j in range(out.process_probability.shape[1]):
-                out.process_probability[row, j] = math.nan
-            _descend(
-                work.filtered, work.conditioned, False, back, work.reducer, out.measurement_probability[row]
-            )
-            if row > start:
-                _descend(
-                    work.predicted, work.propagated, stepped, back, work.reducer, out.process_probability[row]
-                )
+                _descend(work.predicted, work.propagated, work.propagated[TERM, 0] >= 0, back, work.reducer, led)
+
+
+@routine
+def _replay(system: System, tracks: Tracks, track: int, row: int, filtered: Stage, work: Workspace) -> int:
+    """Make a row's mixtures again, with the gains of the step that led to it."""
+    if row > tracks.offsets[track]:
+        recall(filtered, row - 1, work.filtered)
+    failure = predict_row(system, tracks, track, row, work)
+    if failure:
+        return failure
+    if work.propagated[TERM, 0] >= 0:
+        was_split = NONLINEAR and splits(system.process, system.splitting)
+        source = work.process_pieces if was_split else work.filtered
+        find_gains(system.process, system.splitting.sigma_points, source, work.propagated)
+    return update_row(system, tracks, row, work)
 
 
 @routine

@@ -1,5 +1,7 @@
 """Algorithm 1 on a mixture given by its covariances."""
 
+import math
+
 from gmmf.kernels.layout import COUNT, HEADER, MEAN, MODE, WEIGHT, Floats, Limits, Reducer
 from gmmf.kernels.memory import scalar_tile
 from gmmf.kernels.options import entry
@@ -12,15 +14,31 @@ from .terms import FACTOR_ROWS, factorise
 
 @entry
 def reduce_moments(
-    weights: Floats, means: Floats, covs: Floats, limits: Limits, mixture: Floats, reducer: Reducer
+    weights: Floats,
+    means: Floats,
+    covs: Floats,
+    least: int,
+    most: int,
+    threshold: float,
+    mixture: Floats,
+    pool: Floats,
+    summaries: Floats,
+    costs: Floats,
+    period: Floats,
 ) -> int:
-    """Reduce in place, and return how many components are left; or -1 - c if `covs[c]` is no covariance."""
+    """Reduce in place, and return how many components are left; or -1 - c if component c is not valid.
+
+    The tuples come in pieces, as numba takes longer to recognise them than to reduce a small mixture.
+    """
+    limits, reducer = Limits(least, most, threshold), Reducer(pool, summaries, costs, period)
     rows, factor = scalar_tile(FACTOR_ROWS, D), scalar_tile(D, D)
     for c in range(len(weights)):
+        valid = 0 <= weights[c] < 1e300
         for i in range(N):
+            valid &= math.isfinite(means[c, i])
             for k in range(N):
                 rows[i, k] = covs[c, i, k]
-        if not factorise(rows, N, N, False, factor):
+        if not valid or not factorise(rows, N, N, False, factor):
             return -1 - c
         mixture[WEIGHT, c], mixture[MODE, c] = weights[c], 0
         for i in range(N):
@@ -28,7 +46,7 @@ def reduce_moments(
             for k in range(N):
                 mixture[FACTOR + i * N + k, c] = factor[i, k]
     mixture[HEADER, COUNT] = len(weights)
-    reduce(mixture, limits, 0.0, False, reducer, mixture)
+    reduce(mixture, limits, 1e-300, False, reducer, mixture)
     for c in range(count(mixture)):
         weights[c] = mixture[WEIGHT, c]
         for k in range(N):
