@@ -4,18 +4,22 @@ import numpy as np
 
 from tests.oracles.grid import normal
 
+TINY = 1e-100
+"""Smaller values are dropped, as their products are subnormal and slow."""
+
 
 def range_only(ranges, spacing=0.2):
     """Yield the axes x and y and the filtered probabilities (x, y) at each row of one track."""
     # The grid drifts with the target, which leaves a random walk along each axis.
     axis = np.arange(-28, 28 + spacing / 2, spacing)
     walk = normal(axis, axis[:, None], 0.04)
+    walk[walk < TINY] = 0
     belief = np.outer(normal(axis, 0, 36), normal(axis, 0, 36))
     for t, observed in enumerate(ranges):
         x = axis - 8 + t
         belief = (walk @ belief @ walk if t else belief) * normal(observed, np.hypot(x[:, None], axis), 0.25)
         belief /= belief.sum()
-        belief[belief < 1e-100] = 0  # Subnormal numbers are slow.
+        belief[belief < TINY] = 0
         yield x, axis, belief
 
 
