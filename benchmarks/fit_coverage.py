@@ -14,7 +14,10 @@ def main(repeats):
     warnings.simplefilter("ignore", gmmf.GmmfWarning)
     truth = example("level", **{"reduction.max_components": 8, "reduction.threshold": 1e-4})
     start = truth.updated({"drift": 0.3, "noise": 2, "outlier_noise": 20, "outlier_rate": 0.15})
-    fits = [gmmf.fit(gmmf.simulate(truth, trajectories=10, steps=200, seed=seed), start) for seed in range(repeats)]
+    fits = [
+        gmmf.fit(gmmf.simulate(truth, trajectories=10, steps=200, seed=seed), start)
+        for seed in range(repeats)
+    ]
     print(f"{sum(fit.converged for fit in fits)} of {repeats} fits converged.\n")
     print("| parameter | truth | mean estimate | spread of estimates | mean standard error | covered |")
     print("| --- " * 6 + "|")

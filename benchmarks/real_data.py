@@ -50,7 +50,9 @@ def seals(shared):
         result = gmmf.smooth(tracks, fitted.model)
         rows["straight lines between fixes"] = distances_from_gps(result, "observed", gps)
         rows[f"fitted {name}"] = distances_from_gps(result, "smoothed", gps)
-    print("\n| median distance from GPS, km |", " | ".join(sorted(set(gps.deployid))), "|\n| --- | --- | --- |")
+    print(
+        "\n| median distance from GPS, km |", " | ".join(sorted(set(gps.deployid))), "|\n| --- | --- | --- |"
+    )
     for name, (first, second) in rows.items():
         print(f"| {name} | {first:.2f} | {second:.2f} |")
     return np.less(rows["fitted mixture smoother"], rows["straight lines between fixes"]).all()

@@ -1,4 +1,4 @@
-"""Write the paper's examples 1 and 3, whose priors are long, and example 1's data: python data/make_paper.py"""
+"""Write the paper's examples 1 and 3, whose priors are long, and 1's data: python data/make_paper.py"""
 
 from pathlib import Path
 
@@ -72,7 +72,9 @@ def main():
     (EXAMPLES / "paper-3.toml").write_text(THIRD.format(prior=prior))
 
     true = gmmf.Model(**gmmf.load_model(EXAMPLES / "paper-1.toml").fields | {"prior": {"mean": 0, "cov": 1}})
-    table = pd.DataFrame({"t": range(1, 101), "u": np.random.default_rng(1).normal(0, 0.2, 100).round(4), "y": 0})
+    table = pd.DataFrame(
+        {"t": range(1, 101), "u": np.random.default_rng(1).normal(0, 0.2, 100).round(4), "y": 0}
+    )
     track = gmmf.simulate(true, like=table, seed=1).isel(trajectory=0)
     table["y"], table[["true_position", "true_velocity"]] = track.y, track.truth
     table.round(4).to_csv(EXAMPLES / "paper-1.csv", index=False)

@@ -31,7 +31,9 @@ def plain(n=1, p=1, **fields):
                 del c["matrix"]
             if "sqrt_cov" in c or "diffusion" in c:
                 del c["cov"]
-    return gmmf.Model(**{"states": [f"x{i}" for i in range(n)], "observations": [f"y{i}" for i in range(p)]} | fields)
+    return gmmf.Model(
+        **{"states": [f"x{i}" for i in range(n)], "observations": [f"y{i}" for i in range(p)]} | fields
+    )
 
 
 def tracks(y, time=None, **inputs):
@@ -40,7 +42,9 @@ def tracks(y, time=None, **inputs):
     y = y.reshape(1, len(y), -1) if y.ndim < 3 else y
     row = ("trajectory", "step")
     columns = {f"y{k}": y[..., k] for k in range(y.shape[2])} | inputs
-    data = xr.Dataset({name: (row, np.broadcast_to(v, y.shape[:2]).astype(float)) for name, v in columns.items()})
+    data = xr.Dataset(
+        {name: (row, np.broadcast_to(v, y.shape[:2]).astype(float)) for name, v in columns.items()}
+    )
     time = np.arange(1.0, y.shape[1] + 1) if time is None else time
     return data.assign_coords(time=(row, np.broadcast_to(time, y.shape[:2])))
 
@@ -73,7 +77,9 @@ def random_fields(random, n, p, counts=(2, 2, 2), switching=False):
     fields = {
         "states": [f"x{i}" for i in range(n)],
         "observations": [f"y{i}" for i in range(p)],
-        "prior": [{"weight": c["weight"], "mean": c["offset"], "cov": c["cov"]} for c in components(counts[0], n, 1)],
+        "prior": [
+            {"weight": c["weight"], "mean": c["offset"], "cov": c["cov"]} for c in components(counts[0], n, 1)
+        ],
         "process": components(counts[1], n, 0.8 / np.sqrt(n)),
         "measurement": components(counts[2], p, 1),
     }

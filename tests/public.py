@@ -11,6 +11,8 @@ def uwb_rmse(result, shared, stage="filtered"):
         track = result.sel(trajectory=run)
         track = track.isel(step=slice(int(track.length)))
         time, mean = track.time.values.astype("datetime64[ns]").astype(float), track[f"{stage}_mean"]
-        errors = [mean.sel(state=axis).values - np.interp(time, truth.timestamp, truth[axis]) for axis in "xy"]
+        errors = [
+            mean.sel(state=axis).values - np.interp(time, truth.timestamp, truth[axis]) for axis in "xy"
+        ]
         scores.append(np.sqrt(np.mean(np.sum(np.square(errors), axis=0))))
     return scores

@@ -1,6 +1,8 @@
 """The manual's examples run, and its links lead somewhere."""
 
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -16,7 +18,9 @@ def blocks(page, language):
 
 
 def pages_with(language):
-    return pytest.mark.parametrize("page", [p for p in PAGES[1:] if blocks(p, language)], ids=lambda p: p.name)
+    return pytest.mark.parametrize(
+        "page", [p for p in PAGES[1:] if blocks(p, language)], ids=lambda p: p.name
+    )
 
 
 @pages_with("python")
@@ -27,7 +31,9 @@ def test_python_examples(page, tmp_path, monkeypatch):
         exec(compile(code, page.name, "exec"), names)
 
 
-@pytest.mark.parametrize("text", [t for page in PAGES for t in blocks(page, "toml") if t.startswith("states =")])
+@pytest.mark.parametrize(
+    "text", [t for page in PAGES for t in blocks(page, "toml") if t.startswith("states =")]
+)
 def test_models(text):
     assert from_toml(text).states
 
@@ -39,4 +45,18 @@ def test_links(page):
         assert target.exists(), path
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
-            assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+            assert anchor in [
+                re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings
+            ]
+
+
+def test_the_readme_takes_a_csv_to_a_plotted_track(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("fixes.csv").write_text(*blocks(PAGES[0], "csv"))
+    Path("model.toml").write_text(*blocks(PAGES[0], "toml"))
+    for command in blocks(PAGES[0], "sh")[1].splitlines():
+        subprocess.run([sys.executable, "-m", "gmmf_flows", *command.split()[1:]], check=True)
+    names = {}
+    exec(*blocks(PAGES[0], "python"), names)
+    assert names["result"].gmmf.outliers().values.tolist() == [[False, False, True, False, False]]
+    assert "<img" in Path("report.html").read_text()

@@ -34,7 +34,9 @@ def test_uwb_ranges(shared, rate, rmse):
 def test_nile(shared):
     volume = pd.read_csv(shared / "data/series/nile.csv").volume
     free = {"value": 1000, "fit": True, "min": 0}
-    model = plain(parameters={"q": free, "r": free}, prior={"cov": 1e7}, process={"cov": "q"}, measurement={"cov": "r"})
+    model = plain(
+        parameters={"q": free, "r": free}, prior={"cov": 1e7}, process={"cov": "q"}, measurement={"cov": "r"}
+    )
     published = {"q": 1469.1, "r": 15099}
     result = run(model.updated(published), volume)
     assert float(result.log_likelihood.sum()) == pytest.approx(-641.585578, abs=1e-6)

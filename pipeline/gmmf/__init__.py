@@ -4,8 +4,8 @@ from importlib.metadata import version
 
 from gmmf.analysis import accessor  # noqa: F401 (registers Dataset.gmmf)
 from gmmf.engine.fit import fit
-from gmmf.engine.results import filter, smooth
 from gmmf.engine.reduction import reduce
+from gmmf.engine.results import filter, smooth
 from gmmf.engine.simulation import simulate
 from gmmf.errors import DataError, GmmfError, GmmfWarning, ModelError
 from gmmf.io.save import save

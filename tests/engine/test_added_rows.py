@@ -14,7 +14,9 @@ def test_added_rows_equal_empty_rows_and_change_no_other():
     assert result.time.values.tolist() == [0.5, 1, 2, 3, 3.2, 4, 4.7]
     assert result.added.values.tolist() == [0, 1, 0, 1, 0, 1, 1]
     without = run(model, y, time, u=u, smooth=True)
-    assert_agrees(result.isel(step=[0, 2, 4]), {n: without[n] for n in ("smoothed_mean", "log_likelihood")}, 1e-12)
+    assert_agrees(
+        result.isel(step=[0, 2, 4]), {n: without[n] for n in ("smoothed_mean", "log_likelihood")}, 1e-12
+    )
     last = without.isel(step=-1)
     forecast = {"smoothed_mean": last.filtered_mean + 3 * 1.5, "smoothed_cov": last.filtered_cov + 2 * 1.5}
     assert_agrees(result.isel(step=-1), forecast | {"log_likelihood": 0}, 1e-12)
@@ -39,7 +41,10 @@ def test_a_forecast_takes_the_models_own_steps(cov, times):
 
 
 def test_added_rows_do_not_move_the_sensors_chain():
-    fields = {"measurement": [{"cov": 1}, {"cov": 50}], "switching": {"measurement": [[0.9, 0.1], [0.4, 0.6]]}}
+    fields = {
+        "measurement": [{"cov": 1}, {"cov": 50}],
+        "switching": {"measurement": [[0.9, 0.1], [0.4, 0.6]]},
+    }
     model = plain(process={"drift": 0, "diffusion": 1}, **fields, reduction={"threshold": 0})
     result = run(model.updated({"output.every": 1}), [9, 1, 2], [0.0, 3, 5], smooth=True)
     expected = run(model, [9, 1, 2], [0.0, 3, 5], smooth=True).smoothed_measurement_probability

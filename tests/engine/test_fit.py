@@ -53,7 +53,7 @@ def test_an_unbounded_variance_is_kept_from_going_negative():
 
 
 def test_a_mixture_is_recovered_with_any_number_of_workers():
-    truth = example("level", **{"reduction.max_components": 4, "reduction.threshold": 1e-3})
+    truth = example("level", **{"reduction.max_components": 8, "reduction.threshold": 1e-4})
     data = gmmf.simulate(truth, trajectories=52, steps=200, seed=0)
     start = truth.updated({"drift": 0.5, "noise": 3, "outlier_noise": 20, "outlier_rate": 0.2})
     fitted = gmmf.fit(data, start, workers=2)
@@ -91,6 +91,7 @@ def test_nothing_to_fit():
 
 
 def test_rewriting_keeps_comments():
-    text = "# mine\n[parameters]\nq = { value = 1, fit = true }  # why\nr = 2 # so\n\n[parameters.s]\nvalue = 3 # too\n"
+    text = "# mine\n[parameters]\nq = { value = 1, fit = true }  # why\n"
+    text += "r = 2 # so\n\n[parameters.s]\nvalue = 3 # too\n"
     expected = text.replace("= 1,", "= 0.25,").replace("= 2 ", "= 5.0 ").replace("= 3 ", "= 1e-09 ")
     assert with_values(text, {"q": np.float64(0.25), "r": 5, "s": 1e-9}) == expected

@@ -17,7 +17,11 @@ def test_steps_and_errors_follow_their_mixtures():
 
 def test_correlated_noise_and_functions():
     cov = [[2, 1], [1, 3]]
-    model = plain(2, process={"function": ["sin(x1) + t", "x0/2"], "cov": cov}, measurement={"function": "x0*x1", "cov": 0})
+    model = plain(
+        2,
+        process={"function": ["sin(x1) + t", "x0/2"], "cov": cov},
+        measurement={"function": "x0*x1", "cov": 0},
+    )
     data = gmmf.simulate(model, trajectories=400, steps=50, seed=1)
     x0, x1 = data.truth.values.transpose(2, 0, 1)
     noise = x0[:, 1:] - np.sin(x1[:, :-1]) - np.arange(1, 50), x1[:, 1:] - x0[:, :-1] / 2
@@ -36,14 +40,18 @@ def test_a_markov_chain_persists():
 
 
 def test_a_trajectory_depends_on_the_seed_and_its_place_alone():
-    few, many, other = (gmmf.simulate(example("level"), trajectories=n, steps=9, seed=s) for n, s in ((2, 0), (5, 0), (2, 1)))
+    few, many, other = (
+        gmmf.simulate(example("level"), trajectories=n, steps=9, seed=s) for n, s in ((2, 0), (5, 0), (2, 1))
+    )
     np.testing.assert_array_equal(few.y, many.y[:2])
     assert not np.isin(other.y, many.y).any()
 
 
 def test_like_gives_times_inputs_and_gaps():
     model = plain(inputs=["u"], prior={"cov": 0}, process={"offset": "u*dt", "cov": 0})
-    data = gmmf.simulate(model, trajectories=3, like=tracks([0, np.nan, 0, 0], [0.0, 1, 1, 4], u=[2, 9, 5, 0]))
+    data = gmmf.simulate(
+        model, trajectories=3, like=tracks([0, np.nan, 0, 0], [0.0, 1, 1, 4], u=[2, 9, 5, 0])
+    )
     assert data.truth[:, :, 0].values.tolist() == [[0, 2, 2, 17]] * 3
     assert data.y0.isnull().values.tolist() == [[False, True, False, False]] * 3
     with pytest.raises(gmmf.ModelError, match="--like"):

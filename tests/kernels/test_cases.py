@@ -20,14 +20,22 @@ def test_the_prior_is_the_state_at_the_first_row():
 
 @pytest.mark.parametrize("noise", [{"cov": [[2, 1], [1, 3]]}, {"sqrt_cov": [[1, 1], [1, 0], [0, 1], [0, 1]]}])
 def test_factor_order(noise):
-    expected = {"filtered_mean": [2, 1], "filtered_cov": np.array([[2, 1], [1, 8]]) / 3, "log_likelihood": -2.96824468}
+    expected = {
+        "filtered_mean": [2, 1],
+        "filtered_cov": np.array([[2, 1], [1, 8]]) / 3,
+        "log_likelihood": -2.96824468,
+    }
     assert_agrees(run(plain(2, prior=noise), [3]).isel(step=0), expected, 1e-8)
 
 
 @pytest.mark.parametrize("noise", [{"cov": [[2, 1], [1, 3]]}, {"sqrt_cov": [[1, 1], [1, 0], [0, "sqrt(2)"]]}])
 def test_partly_missing(noise):
     result = run(plain(2, 2, measurement={"offset": [0.5, -1]} | noise), [[1, np.nan]])
-    expected = {"filtered_mean": [1 / 6, 0], "filtered_cov": np.diag([2 / 3, 1]), "log_likelihood": -1.50991134}
+    expected = {
+        "filtered_mean": [1 / 6, 0],
+        "filtered_cov": np.diag([2 / 3, 1]),
+        "log_likelihood": -1.50991134,
+    }
     assert_agrees(result.isel(step=0), expected, 1e-8)
 
 
@@ -60,7 +68,9 @@ def test_an_empty_row_changes_no_other_in_continuous_time(drift):
     model = plain(2, process={"drift": drift, "diffusion": [0, 2], "offset": [0, -1]})
     without = run(model, [1, 2, 3, 4], [0, 0.1, 5, 5.2], smooth=True)
     with_row = run(model, [1, 2, np.nan, 3, 4], [0, 0.1, 2, 5, 5.2], smooth=True).isel(step=[0, 1, 3, 4])
-    assert_agrees(with_row, {n: without[n] for n in ("filtered_mean", "smoothed_cov", "log_likelihood")}, 1e-12)
+    assert_agrees(
+        with_row, {n: without[n] for n in ("filtered_mean", "smoothed_cov", "log_likelihood")}, 1e-12
+    )
 
 
 @pytest.mark.parametrize("gap", [1e-6, 0.3, 4])
@@ -88,7 +98,9 @@ def test_rows_of_one_instant_have_no_step_between():
 
 def test_varying_matrices_give_weighted_regression():
     u, y = np.random.default_rng(0).normal(size=(2, 30))
-    model = plain(2, inputs=["u"], process={"cov": 0}, measurement={"matrix": [1, "u"], "cov": "where(t % 2, 1, 100)"})
+    model = plain(
+        2, inputs=["u"], process={"cov": 0}, measurement={"matrix": [1, "u"], "cov": "where(t % 2, 1, 100)"}
+    )
     X, precision = np.c_[np.ones(30), u], np.tile([1, 0.01], 15)
     cov = np.linalg.inv(np.eye(2) + X.T * precision @ X)
     expected = {"filtered_mean": cov @ (X.T * precision) @ y, "filtered_cov": cov}
@@ -97,7 +109,9 @@ def test_varying_matrices_give_weighted_regression():
 
 @pytest.mark.parametrize("copies", [1, 2])
 def test_conditioning(copies):
-    model = plain(2, prior={"cov": 1e12}, process={"matrix": STEP, "cov": 0}, measurement=[{"cov": 1e-12}] * copies)
+    model = plain(
+        2, prior={"cov": 1e12}, process={"matrix": STEP, "cov": 0}, measurement=[{"cov": 1e-12}] * copies
+    )
     y = 3 + 0.5 * np.arange(10_000) + 1e-6 * np.random.default_rng(0).normal(size=10_000)
     result = run(model, y)
     assert np.isfinite(result.filtered_cov).all() and np.isfinite(result.log_likelihood).all()
@@ -105,7 +119,9 @@ def test_conditioning(copies):
         for rows in (2, 3, 100, 10_000):
             # With Q = 0 the filter is a straight-line fit to the first state, carried forward.
             sums = [mpmath.mpf(sum(t**k for t in range(rows))) for k in range(3)]
-            moments = [mpmath.fsum(mpmath.mpf(v) * t**k for t, v in enumerate(y[:rows].tolist())) for k in range(2)]
+            moments = [
+                mpmath.fsum(mpmath.mpf(v) * t**k for t, v in enumerate(y[:rows].tolist())) for k in range(2)
+            ]
             cov = (mpmath.matrix([sums[:2], sums[1:]]) * 10**12 + mpmath.eye(2) / 10**12) ** -1
             carry = mpmath.matrix([[1, rows - 1], [0, 1]])
             mean = np.array((carry * cov * mpmath.matrix(moments) * 10**12).tolist(), float).ravel()
@@ -116,12 +132,17 @@ def test_conditioning(copies):
 
 def test_a_large_offset_changes_no_covariance_or_weight():
     y = np.random.default_rng(1).normal(size=40).cumsum() * 2
-    near, far = (run(plain(prior={"mean": at}, process=JUMPS, measurement=OUTLIERS), y + at, smooth=True) for at in (0, 1e7))
+    near, far = (
+        run(plain(prior={"mean": at}, process=JUMPS, measurement=OUTLIERS), y + at, smooth=True)
+        for at in (0, 1e7)
+    )
     names = ("filtered_weight", "filtered_component_sqrt_cov", "smoothed_cov", "log_likelihood")
     assert_agrees(far, {name: near[name] for name in names}, 1e-6)
 
 
-@pytest.mark.parametrize("basis", [np.eye(2), np.array([[0, 1], [1, 0]]), np.array([[0.6, -0.8], [0.8, 0.6]])])
+@pytest.mark.parametrize(
+    "basis", [np.eye(2), np.array([[0, 1], [1, 0]]), np.array([[0.6, -0.8], [0.8, 0.6]])]
+)
 def test_a_state_known_exactly_in_a_mixture_changes_nothing(basis):
     y = np.random.default_rng(2).normal(size=60).cumsum() * 2
     alone = run(plain(process=JUMPS, measurement=OUTLIERS), y, smooth=True)
@@ -129,13 +150,17 @@ def test_a_state_known_exactly_in_a_mixture_changes_nothing(basis):
     model = plain(
         2,
         prior={"mean": 7 * fixed, "cov": np.outer(free, free)},
-        process=[c | {"cov": c["cov"] * np.outer(free, free), "offset": c.get("offset", 0) * free} for c in JUMPS],
+        process=[
+            c | {"cov": c["cov"] * np.outer(free, free), "offset": c.get("offset", 0) * free} for c in JUMPS
+        ],
         measurement=[c | {"matrix": free + fixed} for c in OUTLIERS],
     )
     result = run(model, y + 7, smooth=True)
     for stage in ("filtered", "smoothed"):
         np.testing.assert_array_equal(result[f"{stage}_count"], alone[f"{stage}_count"])
-        np.testing.assert_allclose(result[f"{stage}_mean"].values @ free, alone[f"{stage}_mean"][:, 0], atol=1e-6)
+        np.testing.assert_allclose(
+            result[f"{stage}_mean"].values @ free, alone[f"{stage}_mean"][:, 0], atol=1e-6
+        )
         np.testing.assert_allclose(result[f"{stage}_mean"].values @ fixed, 7, atol=1e-9)
         np.testing.assert_allclose(result[f"{stage}_cov"].values @ fixed, 0, atol=1e-9)
 
@@ -183,7 +208,11 @@ def test_one_bad_track_stops_alone(mixed):
     r[6, 3] = -1
     result = run(model, y, r=r, smooth=True)
     assert np.flatnonzero(result.status).tolist() == [6]
-    assert result.message[6].item().startswith("row 4 (step 3, time 4): measurement[0].cov = 'r': it comes to -1")
+    assert (
+        result.message[6]
+        .item()
+        .startswith("row 4 (step 3, time 4): measurement[0].cov = 'r': it comes to -1")
+    )
     others = {"trajectory": np.arange(10) != 6}
     np.testing.assert_array_equal(result.smoothed_mean.isel(others), good.smoothed_mean.isel(others))
     np.testing.assert_array_equal(result.filtered_mean[6, :3], good.filtered_mean[6, :3])

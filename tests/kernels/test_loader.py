@@ -24,7 +24,9 @@ print(bool(compiles.buffer))
 
 def compiled(cache, *sizes):
     environment = os.environ | {"GMMF_CACHE_DIR": str(cache)}
-    done = subprocess.run([sys.executable, "-c", REDUCE, *map(str, sizes)], env=environment, capture_output=True)
+    done = subprocess.run(
+        [sys.executable, "-c", REDUCE, *map(str, sizes)], env=environment, capture_output=True
+    )
     assert done.returncode == 0, done.stderr.decode()
     return done.stdout.strip() == b"True"
 
@@ -45,5 +47,8 @@ def test_a_cache_that_cannot_be_written_stops_nothing(tmp_path):
 
 def test_other_parameters_and_expressions_compile_no_kernel():
     ensure_compiled(plain())
-    for model in (plain(parameters={"q": 2}, process={"cov": "q*dt"}), gmmf.Model(**plain().fields, angles={"x0": 1})):
+    for model in (
+        plain(parameters={"q": 2}, process={"cov": "q*dt"}),
+        gmmf.Model(**plain().fields, angles={"x0": 1}),
+    ):
         ensure_compiled(model, announce=lambda: pytest.fail("a kernel was compiled"))

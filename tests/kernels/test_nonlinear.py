@@ -22,7 +22,9 @@ def test_a_linear_model_written_as_a_function_is_the_kalman_filter(linearisation
         nonlinear={"linearisation": linearisation, "split": "adaptive" if disguise else 5},
     )
     matrices = plain(
-        2, process={"matrix": [[1, 0.5], [0, 0.9]], "offset": ["t", 0]}, measurement={"matrix": [2, 0], "offset": -2}
+        2,
+        process={"matrix": [[1, 0.5], [0, 0.9]], "offset": ["t", 0]},
+        measurement={"matrix": [2, 0], "offset": -2},
     )
     result, kalman = run(model, y, smooth=True), run(matrices, y, smooth=True)
     assert_agrees(result, {name: kalman[name] for name in MOMENTS} | {"filtered_count": 1}, 1e-11)
@@ -57,7 +59,9 @@ def test_taylor_equals_a_bank_of_extended_kalman_filters():
 
 
 def test_sigma_points_give_the_exact_moments_of_a_square():
-    model = plain(prior={"mean": 1, "cov": 2}, process={"function": "x0**2"}, nonlinear={"linearisation": "sigma-point"})
+    model = plain(
+        prior={"mean": 1, "cov": 2}, process={"function": "x0**2"}, nonlinear={"linearisation": "sigma-point"}
+    )
     expected = {"predicted_mean": 1 + 2, "predicted_cov": 4 * 2 + 2 * 2**2 + 1}
     assert_agrees(run(model, [np.nan] * 2).isel(step=1), expected, 1e-13)
 
@@ -75,7 +79,13 @@ def test_a_split_keeps_the_moments_of_a_correlated_component(split):
     # The first two states pass through unchanged, so their prediction shows the pieces themselves.
     cov = np.array([[4, 1.5, 1, 0], [1.5, 2, 0, 0.3], [1, 0, 3, 0], [0, 0.3, 0, 1]])
     process = {"function": ["x0", "x1", "x0*x2", "sin(x3)"], "cov": [0, 0, 1, 1]}
-    model = plain(4, prior={"mean": [1, 2, 3, 4], "cov": cov}, process=process, nonlinear={"split": split}, reduction=UNMERGED)
+    model = plain(
+        4,
+        prior={"mean": [1, 2, 3, 4], "cov": cov},
+        process=process,
+        nonlinear={"split": split},
+        reduction=UNMERGED,
+    )
     result = run(model, [np.nan] * 2).isel(step=1)
     assert result.predicted_count == split if split != "adaptive" else result.predicted_count > 7
     assert float(result.predicted_weight.sum()) == pytest.approx(1, abs=1e-13)
@@ -87,7 +97,9 @@ def test_a_split_keeps_the_moments_of_a_correlated_component(split):
 def test_the_direction_follows_the_nonlinearity_whatever_the_units(scale):
     def split(scale):
         sensor = {"function": f"x0/{scale}/1000 + x1**2"}
-        model = plain(2, prior={"sqrt_cov": [100 * scale, 1]}, measurement=sensor, nonlinear={"split": "adaptive"})
+        model = plain(
+            2, prior={"sqrt_cov": [100 * scale, 1]}, measurement=sensor, nonlinear={"split": "adaptive"}
+        )
         return run(model, [3.3]).isel(step=0)
 
     result = split(scale)

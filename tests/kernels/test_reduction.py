@@ -73,7 +73,9 @@ def test_far_apart_means_make_a_merge_ill_conditioned_midway():
     w, m, P = mixture(3, 12, 2)
     m[:, :] += 3e4 * np.arange(12)[:, None] ** 1.5
     expected, _ = dense.reduce(components(w, m, P), max_components=3)
-    np.testing.assert_allclose(gmmf.reduce(w, m, P, max_components=3)[0], [c["w"] for c in expected], atol=1e-12)
+    np.testing.assert_allclose(
+        gmmf.reduce(w, m, P, max_components=3)[0], [c["w"] for c in expected], atol=1e-12
+    )
 
 
 def test_points_merge_only_with_their_like():

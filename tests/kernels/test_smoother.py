@@ -16,7 +16,9 @@ def check_against_enumeration(fields, y):
         row = result.isel(step=step).dropna("component", subset=["smoothed_weight"])
         spread = ((row.smoothed_component_sqrt_cov.values @ k) ** 2).sum(axis=1)
         ours = row.smoothed_weight.values @ np.exp(1j * row.smoothed_component_mean.values @ k - spread / 2)
-        assert ours == pytest.approx(sum(c["w"] * np.exp(1j * c["m"] @ k - k @ c["P"] @ k / 2) for c in mixture), abs=1e-8)
+        assert ours == pytest.approx(
+            sum(c["w"] * np.exp(1j * c["m"] @ k - k @ c["P"] @ k / 2) for c in mixture), abs=1e-8
+        )
 
 
 @pytest.mark.parametrize("switching", [False, True])
@@ -52,7 +54,9 @@ def test_the_usual_singular_acceleration_noise():
     check_against_enumeration(fields, y)
     merging = run(gmmf.Model(**fields, reduction={"max_components": 32}), y, smooth=True)
     assert merging.filtered_merge_cost.sum() > 0
-    np.testing.assert_allclose(merging.smoothed_mean, enumeration.smooth(fields, y)[0]["smoothed_mean"], atol=0.05)
+    np.testing.assert_allclose(
+        merging.smoothed_mean, enumeration.smooth(fields, y)[0]["smoothed_mean"], atol=0.05
+    )
 
 
 def test_inputs_come_from_the_row_that_a_step_leaves():
@@ -63,7 +67,9 @@ def test_inputs_come_from_the_row_that_a_step_leaves():
         for t in range(4)
     ]
     sensor = {"matrix": np.eye(1, 2), "offset": np.zeros(1), "cov": np.eye(1)}
-    _, means, covs = enumeration.condition({"mean": np.zeros(2), "cov": np.eye(2)}, steps, [sensor] * 5, y[:, None])
+    _, means, covs = enumeration.condition(
+        {"mean": np.zeros(2), "cov": np.eye(2)}, steps, [sensor] * 5, y[:, None]
+    )
     assert_agrees(run(model, y, a=a, u=u, smooth=True), {"smoothed_mean": means, "smoothed_cov": covs}, 1e-11)
 
 
@@ -95,7 +101,9 @@ def test_later_rows_tell_an_outlier_from_a_jump():
     model = example("level")
     model = gmmf.Model(**model.fields | {"observations": ["y0"]})
     stray, moved = (run(model, [0] * 10 + [9] + [later] * 10, smooth=True).isel(step=10) for later in (0, 9))
-    np.testing.assert_array_equal(stray.filtered_measurement_probability, moved.filtered_measurement_probability)
+    np.testing.assert_array_equal(
+        stray.filtered_measurement_probability, moved.filtered_measurement_probability
+    )
     assert stray.smoothed_measurement_probability.sel(measurement_component="outlier") > 0.95
     assert moved.smoothed_measurement_probability.sel(measurement_component="outlier") < 0.1
     assert moved.smoothed_process_probability.sel(process_component="jump") > 0.85

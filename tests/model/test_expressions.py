@@ -44,7 +44,15 @@ def test_values(text):
 @pytest.mark.parametrize(
     "text",
     [f"{name}(x*y + 0.1)" for name in SMOOTH]
-    + ["acosh(1 + x + y**2)", "atan2(x*y, x - y)", "hypot(x, 2*y)", "x**y", "2**x/y", "abs(x - y)**3", "x/(1 + x**2)"],
+    + [
+        "acosh(1 + x + y**2)",
+        "atan2(x*y, x - y)",
+        "hypot(x, 2*y)",
+        "x**y",
+        "2**x/y",
+        "abs(x - y)**3",
+        "x/(1 + x**2)",
+    ],
 )
 def test_derivatives(text):
     x, y = sympy.symbols("x y", real=True)
@@ -61,7 +69,9 @@ def test_derivatives(text):
     assert program.evaluate(np.array([0.4, 0.9]))[slopes] == pytest.approx(expected, rel=1e-12)
 
 
-@pytest.mark.parametrize("name", ["gamma", "beta", "S", "E", "I", "lambda", "in", "pi", "sin", "σ", "_0", "True"])
+@pytest.mark.parametrize(
+    "name", ["gamma", "beta", "S", "E", "I", "lambda", "in", "pi", "sin", "σ", "_0", "True"]
+)
 def test_users_names_win(name):
     model = plain(parameters={name: 3}, prior={"mean": f"2*{name} + sin(0)"})
     assert run(model, [0]).predicted_mean.item() == 6
@@ -77,7 +87,9 @@ def test_first_is_the_first_value_that_is_not_missing():
 def test_a_missing_input_is_an_error_only_where_it_is_used():
     nan = np.nan
     sensor = {"cov": ["where(isnan(a), b, a)", "c"]}
-    model = plain(2, 2, inputs=["a", "b", "c", "u"], measurement=sensor, process={"offset": "where(u > 0, 1, 0)"})
+    model = plain(
+        2, 2, inputs=["a", "b", "c", "u"], measurement=sensor, process={"offset": "where(u > 0, 1, 0)"}
+    )
     y = [[1, nan], [nan, nan], [1, 1]]
     fine = {"a": [1, nan, nan], "b": [nan, nan, 2], "c": [nan, nan, 1], "u": [0, 0, nan]}
     assert run(model, y, **fine).status == 0
@@ -102,7 +114,14 @@ def test_weights_may_follow_the_data_and_a_component_without_weight_is_not_used(
 
 def test_no_text_is_ever_run(tmp_path):
     marker = tmp_path / "ran"
-    for text in (f"open({str(marker)!r}, 'w')", "__import__(os)", "t.real", "(lambda: 1)()", "[1][0]", "1 if t else 2"):
+    for text in (
+        f"open({str(marker)!r}, 'w')",
+        "__import__(os)",
+        "t.real",
+        "(lambda: 1)()",
+        "[1][0]",
+        "1 if t else 2",
+    ):
         with pytest.raises(gmmf.ModelError):
             plain(prior={"mean": text})
     assert not marker.exists()

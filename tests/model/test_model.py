@@ -45,7 +45,10 @@ FAULTS = [
     ({"prior": {"mean": "dt"}}, "no dt"),
     ({"prior": {"mean": "y0"}}, r"first\(y0\)"),
     ({"measurement": {"function": "x0", "offset": 1}}, "Add it to the function"),
-    ({"process": [{}, {}], "switching": {"process": [[1, 0], [0.5, 0.4]]}}, r"switching\.process\[1\].*sum to 0.9"),
+    (
+        {"process": [{}, {}], "switching": {"process": [[1, 0], [0.5, 0.4]]}},
+        r"switching\.process\[1\].*sum to 0.9",
+    ),
     ({"process": [{}] * 9, "switching": {"process": np.eye(9)}}, "Raise it to 9"),
     ({"angles": {"z": 360}}, "no such name"),
     ({"reduction": {"min_components": 9}}, "above max_components"),
@@ -114,17 +117,25 @@ def test_updated_changes_a_copy():
 
 
 def test_the_forms_of_a_covariance_agree():
-    forms = [{"cov": 4}, {"cov": [4, "2*2"]}, {"cov": 4 * np.eye(2)}, {"sqrt_cov": -2}, {"sqrt_cov": [[0, 2], [2, 0]]}]
+    forms = [
+        {"cov": 4},
+        {"cov": [4, "2*2"]},
+        {"cov": 4 * np.eye(2)},
+        {"sqrt_cov": -2},
+        {"sqrt_cov": [[0, 2], [2, 0]]},
+    ]
     for form in forms:
         np.testing.assert_array_equal(run(plain(2, prior=form), [0]).predicted_cov[0], 4 * np.eye(2))
 
 
-WORDS = ["t", "dt", "x0", "y0", "q", "pi", "1", "0", "9", ".5", "1e308", "1j", "where", "first", "sqrt", "max", "not",
-         "and", "lambda", "if", "is", "in", "é", "²", "\0", "\n", "'", "**", "//", "<=", "==", ":=", *"+-*/%^(),.<>=[]{}&|~@#\\_ "]  # fmt: skip
+WORDS = "t dt x0 y0 q pi 1 0 9 .5 1e308 1j where first sqrt max not and lambda if is in ** // <= == :="
+WORDS = [*WORDS.split(), *"é²\0\n'+-*/%^(),.<>=[]{}&|~@#\\_ "]
 expressions = st.lists(st.sampled_from(WORDS), max_size=12).map("".join) | st.text(max_size=10)
 anything = st.recursive(
     st.none() | st.booleans() | st.integers() | st.just(10**400) | st.floats() | st.dates() | expressions,
-    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.sampled_from(["value", "cov", "x", ""]), inner),
+    lambda inner: (
+        st.lists(inner, max_size=3) | st.dictionaries(st.sampled_from(["value", "cov", "x", ""]), inner)
+    ),
     max_leaves=6,
 )
 
@@ -147,7 +158,9 @@ def test_any_expression(text, family):
 
 
 def places(value, path=()):
-    for key, item in value.items() if isinstance(value, dict) else enumerate(value) if isinstance(value, list) else ():
+    for key, item in (
+        value.items() if isinstance(value, dict) else enumerate(value) if isinstance(value, list) else ()
+    ):
         yield (*path, key)
         yield from places(item, (*path, key))
 

@@ -27,7 +27,9 @@ def bound(a, b):
 def reduce(mixture, min_components=1, max_components=8, threshold=1e-4):
     mixture, spent = [c for c in mixture if c["w"] > 0], 0
     while len(mixture) > min_components:
-        cost, i, j = min((bound(mixture[i], mixture[j]), i, j) for i, j in combinations(range(len(mixture)), 2))
+        cost, i, j = min(
+            (bound(mixture[i], mixture[j]), i, j) for i, j in combinations(range(len(mixture)), 2)
+        )
         if len(mixture) <= max_components and cost >= threshold:
             break
         mixture[i] = merged(mixture[i], mixture.pop(j))
@@ -91,7 +93,9 @@ def filter(fields, ys):
         mixture = [c | {"w": c["w"] / total, "share": c["share"] / total} for c in mixture]
         row["log_likelihood"] = np.log(total)
         row["filtered_process_probability"] = sum(c["share"] for c in mixture)
-        row["filtered_measurement_probability"] = np.bincount([c["k"] for c in mixture], [c["w"] for c in mixture])
+        row["filtered_measurement_probability"] = np.bincount(
+            [c["k"] for c in mixture], [c["w"] for c in mixture]
+        )
         mixture, spent = reduce(mixture, **common | settings.get("filtered", {}))
         rows.append(row | _described("filtered", mixture, spent))
     return {name: np.array([row[name] for row in rows]) for name in rows[0]}
@@ -99,4 +103,6 @@ def filter(fields, ys):
 
 def _described(stage, mixture, spent):
     values = (*moments(mixture), len(mixture), spent)
-    return dict(zip((f"{stage}_{name}" for name in ("mean", "cov", "count", "merge_cost")), values, strict=True))
+    return dict(
+        zip((f"{stage}_{name}" for name in ("mean", "cov", "count", "merge_cost")), values, strict=True)
+    )

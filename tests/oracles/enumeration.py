@@ -1,4 +1,4 @@
-"""The exact posterior: for every path of components, one joint Gaussian of all states, conditioned at once."""
+"""The exact posterior: for every path of components, one joint Gaussian of all the states."""
 
 from itertools import product
 
@@ -12,7 +12,10 @@ from tests.oracles.dense import moments
 def _path_chance(fields, family, path):
     chain = fields.get("switching", {}).get(family)
     return np.prod(
-        [chain[path[t - 1]][j] if t and chain is not None else fields[family][j]["weight"] for t, j in enumerate(path)]
+        [
+            chain[path[t - 1]][j] if t and chain is not None else fields[family][j]["weight"]
+            for t, j in enumerate(path)
+        ]
     )
 
 
@@ -40,10 +43,17 @@ def smooth(fields, ys):
     mixtures = [[] for _ in ys]
     led, made = np.zeros((rows, len(process))), np.zeros((rows, len(measurement)))
     for prior, js, ks in product(
-        fields["prior"], product(range(len(process)), repeat=rows - 1), product(range(len(measurement)), repeat=rows)
+        fields["prior"],
+        product(range(len(process)), repeat=rows - 1),
+        product(range(len(measurement)), repeat=rows),
     ):
         likelihood, means, covs = condition(prior, [process[j] for j in js], [measurement[k] for k in ks], ys)
-        w = likelihood * prior["weight"] * _path_chance(fields, "process", js) * _path_chance(fields, "measurement", ks)
+        w = (
+            likelihood
+            * prior["weight"]
+            * _path_chance(fields, "process", js)
+            * _path_chance(fields, "measurement", ks)
+        )
         led[np.arange(1, rows), list(js)] += w
         made[np.arange(rows), ks] += w
         for mixture, m, P in zip(mixtures, means, covs, strict=True):

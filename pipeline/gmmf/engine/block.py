@@ -20,8 +20,6 @@ from gmmf.tracks import Block, Rows
 Announce = Callable[[], None] | None
 _SMOOTHED_AT_ONCE = 4096
 """Rows between the forward and the backward pass, unless one trajectory is longer."""
-_CARRIED = 2
-"""The backward pass may hold this many times the components of the largest stage."""
 
 
 def filter_block(
@@ -68,7 +66,11 @@ def filter_block(
         outputs.log_likelihood[row:stop] = np.nan
         for stage in outputs.stages:
             outputs.blank(stage, start if stage == "smoothed" else row, stop)
-    about = {"length": rows.lengths.astype(np.int32), "status": status, "message": message}
+    about: dict[str, np.ndarray] = {
+        "length": rows.lengths.astype(np.int32),
+        "status": status,
+        "message": message,
+    }
     block = Block(rows.ids, rows.offsets, given | outputs.finished(pad), about | rows.per_trajectory)
     return locate(block, rows, model)
 
@@ -151,7 +153,8 @@ def _smooth(
 ) -> None:
     n, p, _ = shape = setup.shape_of(model)
     stored = setup.limits_of(model, "smoothed")
-    carried = stored._replace(most=1 if model.is_gaussian else _CARRIED * outputs.slots)
+    # Each forward component may need a smoothed one. A few to spare buy most of the accuracy that more would.
+    carried = stored._replace(most=outputs.slots + max(outputs.slots // 4, 2))
     capacity = setup.candidates_of(model) + 2 * carried.most
     work = setup.workspace_of(model, capacity)
     mixtures = [layout.new_mixture(n, p, size) for size in (carried.most, capacity, carried.most)]

@@ -83,7 +83,9 @@ def fit_source(
     elif not converged:
         notes.append("The likelihood was still rising. Fit again from these values.")
     if top.roughness > 0.1:
-        notes.append(f"Merging makes the log-likelihood rough by {top.roughness:.2g}; more components would help.")
+        notes.append(
+            f"Merging makes the log-likelihood rough by {top.roughness:.2g}; more components would help."
+        )
     if flat := [name for name, is_flat in zip(scales, top.flat, strict=True) if is_flat]:
         notes.append(f"At a bound, or not determined by the data: {', '.join(flat)}.")
     return Fitted(

@@ -86,7 +86,9 @@ def _survey(best: _Best) -> Optimum:
         return found._replace(converged=best.value - value < _CLOSE_ENOUGH)
     axes = np.eye(size)[:, ~flat] * steps[~flat]
     # So near the top, a smooth function is level.
-    roughness = float(np.std([best(centre + near * axis) for axis in axes.T for near in (-0.1, -0.05, 0.05, 0.1)]))
+    roughness = float(
+        np.std([best(centre + near * axis) for axis in axes.T for near in (-0.1, -0.05, 0.05, 0.1)])
+    )
     if not math.isfinite(roughness):
         return found
     reach = float(np.clip(math.sqrt(roughness / 0.02), 1, 4))

@@ -49,8 +49,8 @@ def reduce(
     left = kernel(Shape(n, 1, False), "standalone.reduce_moments", arguments)(*arguments)
     if left < 0:
         raise GmmfError(
-            f"Component {-1 - left} is not valid. Its weight and mean must be finite, its weight not negative, "
-            f"and covs[{-1 - left}] a finite, symmetric, positive semidefinite matrix."
+            f"Component {-1 - left} is not valid. Its mean must be finite, its weight finite and "
+            f"not negative, and covs[{-1 - left}] a finite, symmetric, positive semidefinite matrix."
         )
     if left == 0:
         raise GmmfError("The weights are all zero. Give a mixture with some weight.")

@@ -22,7 +22,7 @@ def simulate(
 ) -> xr.Dataset:
     """Draw tracks from `model`, with `truth(trajectory, step, state)`.
 
-    `like` is any tracks that `open_tracks` takes. It gives the times, the inputs and which values are missing;
+    `like` is anything that `open_tracks` takes. It gives the times, the inputs and which values are missing;
     its trajectories are used in turn if more are asked for, and cut to `steps`. Without it, t is 1, 2, 3, ...
     A trajectory depends only on the seed and on its place.
     """
@@ -75,7 +75,7 @@ def blank_rows(model: Model, trajectories: int, steps: int) -> Rows:
 def simulate_rows(
     model: Model, template: Rows, *, seed: int, first: int = 0
 ) -> tuple[Rows, NDArray[np.float64]]:
-    """Rows like `template` with drawn observations, and the true states. Trajectory i draws from `first + i`."""
+    """`template` with drawn observations, and the true states. Trajectory i draws from `first + i`."""
     from gmmf.engine import setup
     from gmmf.engine.faults import explain
     from gmmf.kernels.loader import kernel
@@ -105,7 +105,7 @@ def _rows_like(like: Any, model: Model, trajectories: int | None, steps: int | N
     source = open_source(like, model)
     given = source.read(0, min(len(source.ids), trajectories or len(source.ids)))
     chosen = np.arange(trajectories or len(given.ids)) % len(given.ids)
-    lengths = given.lengths[chosen].clip(max=steps)
+    lengths = np.minimum(given.lengths[chosen], steps or len(given.time))
     offsets = offsets_of(lengths)
     index = np.arange(offsets[-1]) + np.repeat(given.offsets[chosen] - offsets[:-1], lengths)
     ids = given.ids if len(chosen) == len(given.ids) else np.arange(len(chosen))

@@ -15,8 +15,8 @@ from gmmf.kernels.options import inlined, routine
 from gmmf.kernels.qr import log, triangularise, whiten, wrapped
 
 from .gaussian import JOINT, condition, factorise_joint, larger, new_image
-from .mixture import SCRATCH, Gaussian, new_gaussian, read, read_each
 from .merging import blur, resolution
+from .mixture import SCRATCH, Gaussian, new_gaussian, read, read_each
 from .shape import N
 
 _AXES = SCRATCH  # row k takes x - (the mean of c) to z along axis k
@@ -101,7 +101,7 @@ def _rotated(x: Lanes, y: Lanes, cosine: Lanes, tangent: Lanes) -> tuple[Lanes, 
 def apply_evidence(
     smoothed: Floats, which: Lanes, period: Floats, before: Gaussian, after: Gaussian
 ) -> Lanes:
-    """Condition `before` on the evidence of some smoothed components. Return its log density, less a constant."""
+    """Condition `before` on some components' evidence. Return its log density, less a constant."""
     image, joint = new_image(), tile(JOINT, JOINT)
     axis, offset, innovation, stack = tile(1, N), tile(1, N), tile(1, N), tile(JOINT, N)
     for i in range(N):

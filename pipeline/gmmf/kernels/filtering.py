@@ -3,8 +3,16 @@
 import math
 
 from gmmf.kernels.layout import (
-    HEADER, LOG_LIKELIHOOD, MEASUREMENT, PROCESS, Fault, Results, System, Tracks, Workspace,
-)  # fmt: skip
+    HEADER,
+    LOG_LIKELIHOOD,
+    MEASUREMENT,
+    PROCESS,
+    Fault,
+    Results,
+    System,
+    Tracks,
+    Workspace,
+)
 from gmmf.kernels.options import entry
 
 from .mixture import fault

@@ -3,13 +3,26 @@
 import math
 from typing import NamedTuple
 
-from gmmf.kernels.lanes import Tile, select
-from gmmf.kernels.layout import MEASUREMENT, PROCESS, WIDTH, Fault, Results, Stage, System, Terms, Tracks, Workspace
+from gmmf.kernels.lanes import Lanes, Tile, select
+from gmmf.kernels.lanes import lane as in_lane
+from gmmf.kernels.layout import (
+    MEASUREMENT,
+    PROCESS,
+    WIDTH,
+    Fault,
+    Floats,
+    Results,
+    Stage,
+    System,
+    Terms,
+    Tracks,
+    Workspace,
+)
 from gmmf.kernels.memory import get_lane, set_lane, tile
 from gmmf.kernels.options import entry, inlined, routine
 from gmmf.kernels.qr import log, wrapped
 
-from .gaussian import JOINT, condition, factorise_joint, new_image, propagate
+from .gaussian import JOINT, Image, condition, factorise_joint, new_image, propagate
 from .linearisation import linear_image
 from .mixture import D, Gaussian, fault, new_gaussian
 from .shape import N, P
@@ -28,14 +41,25 @@ class _Laned(NamedTuple):
     arguments: Tile
 
 
+class _Rows(NamedTuple):
+    """Where each lane's track has got to."""
+
+    row: Tile
+    """-1 where the track has ended or failed. Such a lane computes on, and is ignored."""
+    stepping: Tile
+    sensing: Tile
+    y: Tile
+
+
 @entry
-def filter_side_by_side(system: System, tracks: Tracks, first: int, last: int, work: Workspace, out: Results) -> None:
-    """As `filtering.filter_tracks`. A lane whose track has ended computes on, and is ignored."""
-    x, moved, image, period = new_gaussian(), new_gaussian(), new_image(), work.reducer.period
-    joint, cov, y, innovation = tile(JOINT, JOINT), tile(N, N), tile(1, P), tile(1, P)
-    # For each lane: its row, or -1; whether the process and the sensor act there; and the log density.
-    row_of, stepping, sensing, density = tile(1, 1), tile(1, 1), tile(1, 1), tile(1, 1)
-    process, measurement = _Laned(tile(D, _TERM), tile(1, _ARGUMENTS)), _Laned(tile(D, _TERM), tile(1, _ARGUMENTS))
+def filter_side_by_side(
+    system: System, tracks: Tracks, first: int, last: int, work: Workspace, out: Results
+) -> None:
+    """As `filtering.filter_tracks`."""
+    x, moved, image, cov = new_gaussian(), new_gaussian(), new_image(), tile(N, N)
+    rows, period = _Rows(tile(1, 1), tile(1, 1), tile(1, 1), tile(1, P)), work.reducer.period
+    process = _Laned(tile(D, _TERM), tile(1, _ARGUMENTS))
+    measurement = _Laned(tile(D, _TERM), tile(1, _ARGUMENTS))
     _clear(process, x)
     _clear(measurement, x)
     for group in range(first, last, WIDTH):
@@ -43,60 +67,95 @@ def filter_side_by_side(system: System, tracks: Tracks, first: int, last: int, w
         for track in range(group, group + size):
             longest = max(longest, tracks.offsets[track + 1] - tracks.start[track])
         for step in range(longest):
-            row_of[0], stepping[0], sensing[0] = -1.0, 0.0, 0.0
+            rows.row[0], rows.stepping[0], rows.sensing[0] = -1.0, 0.0, 0.0
             for k in range(P):
-                y[k] = math.nan
+                rows.y[k] = math.nan
             for lane in range(size):
                 track = group + lane
                 row = tracks.start[track] + step
-                if row >= tracks.offsets[track + 1] or out.faults[track, 0]:
-                    continue
-                failure = _begin(system, tracks, track, out.filtered, lane, x) if step == 0 else 0
-                if row > tracks.offsets[track] and tracks.gap[row] > 0:
-                    set_lane(stepping, 0, lane, 1.0)
-                    failure = _ready(system.process, tracks, row - 1, tracks.gap[row], EVERY_OUTPUT, lane, process)
-                outputs = observed_columns(tracks.observed[row])
-                if outputs and not failure:
-                    set_lane(sensing, 0, lane, 1.0)
-                    failure = _ready(system.measurement, tracks, row, tracks.sensor_gap[row], outputs, lane, measurement)
-                    for k in range(P):
-                        set_lane(y, k, lane, tracks.observed[row, k])
-                set_lane(row_of, 0, lane, -1.0 if failure else row)
-                if failure:
-                    out.faults[track, 0], out.faults[track, 1] = failure, row
+                if row < tracks.offsets[track + 1] and not out.faults[track, 0]:
+                    failure = _begin(system, tracks, track, out.filtered, lane, x) if step == 0 else 0
+                    failure = failure or _enter(system, tracks, track, row, lane, rows, process, measurement)
+                    set_lane(rows.row, 0, lane, row)
+                    _stop(failure, rows, lane, out, group)
 
             linear_image(process.term, N, x, image)
             propagate(image, period, moved)
-            _take(stepping, moved, x, cov)
-            _record(x, cov, row_of, out.predicted, out, group, fault(Fault.OVERFLOW, PROCESS, 0, 0))
+            _take(rows.stepping, moved, x, cov)
+            _record(x, cov, rows, out.predicted, out, group, fault(Fault.OVERFLOW, PROCESS, 0, 0))
 
             linear_image(measurement.term, P, x, image)
-            factorise_joint(x, image, P, joint)
-            for k in range(P):
-                innovation[k] = select(y[k] == y[k], wrapped(y[k] - image.mean[k], system.measurement.period[k]), 0.0)
-            condition(x, joint, P, innovation, moved)
-            log_density, singular = 0.0, 0.0
-            for k in range(P - 1, -1, -1):
-                surprise = log(joint[k, k]) + 0.5 * innovation[k] * innovation[k] + LOG_ROOT_2PI
-                log_density -= select(y[k] == y[k], surprise, 0.0)
-                singular = select(joint[k, k] == 0.0, fault(Fault.SINGULAR, MEASUREMENT, 0, k), singular)
-            for i in range(N):
-                moved.mean[i] = wrapped(moved.mean[i], period[i])
-            _take(sensing, moved, x, cov)
-            _record(x, cov, row_of, out.filtered, out, group, fault(Fault.OVERFLOW, MEASUREMENT, 0, 0))
-            density[0], sensing[0] = log_density, sensing[0] * singular
-            for lane in range(size):
-                row, failure = int(get_lane(row_of, 0, lane)), int(get_lane(sensing, 0, lane))
-                if row < 0:
-                    continue
-                out.log_likelihood[row] = get_lane(density, 0, lane)
-                if not failure and not math.isfinite(out.log_likelihood[row]):
-                    failure = fault(Fault.OVERFLOW, MEASUREMENT, 0, 0)
-                if failure:
-                    out.faults[group + lane, 0], out.faults[group + lane, 1] = failure, row
-                if len(out.filtered.process_probability):
-                    out.filtered.process_probability[row, 0] = 1.0 if get_lane(stepping, 0, lane) else math.nan
-                    out.filtered.measurement_probability[row, 0] = 1.0 + 0.0 * tracks.sensor_gap[row]
+            log_density, failures = _update(x, image, rows.y, system.measurement.period, period, moved)
+            _take(rows.sensing, moved, x, cov)
+            _record_likelihood(log_density, failures, rows, tracks, out, group)
+            _record(x, cov, rows, out.filtered, out, group, fault(Fault.OVERFLOW, MEASUREMENT, 0, 0))
+
+
+@inlined
+def _enter(
+    system: System,
+    tracks: Tracks,
+    track: int,
+    row: int,
+    lane: int,
+    rows: _Rows,
+    process: _Laned,
+    sensor: _Laned,
+) -> int:
+    """Make a lane's terms and observation ready for a row."""
+    failure, outputs = 0, observed_columns(tracks.observed[row])
+    if row > tracks.offsets[track] and tracks.gap[row] > 0:
+        set_lane(rows.stepping, 0, lane, 1.0)
+        failure = _ready(system.process, tracks, row - 1, tracks.gap[row], EVERY_OUTPUT, lane, process)
+    if outputs and not failure:
+        set_lane(rows.sensing, 0, lane, 1.0)
+        failure = _ready(system.measurement, tracks, row, tracks.sensor_gap[row], outputs, lane, sensor)
+        for k in range(P):
+            set_lane(rows.y, k, lane, tracks.observed[row, k])
+    return failure
+
+
+@inlined
+def _update(
+    x: Gaussian, image: Image, y: Tile, y_period: Floats, period: Floats, after: Gaussian
+) -> tuple[Lanes, Lanes]:
+    """Return the log density of y, and each lane's fault."""
+    joint, innovation = tile(JOINT, JOINT), tile(1, P)
+    factorise_joint(x, image, P, joint)
+    for k in range(P):
+        innovation[k] = select(y[k] == y[k], wrapped(y[k] - image.mean[k], y_period[k]), 0.0)
+    condition(x, joint, P, innovation, after)
+    for i in range(N):
+        after.mean[i] = wrapped(after.mean[i], period[i])
+    log_density, failures = 0.0, 0.0
+    for k in range(P - 1, -1, -1):
+        seen, surprise = y[k] == y[k], log(joint[k, k]) + 0.5 * innovation[k] * innovation[k] + LOG_ROOT_2PI
+        log_density -= select(seen, surprise, 0.0)
+        failures = select(seen & ~(surprise < math.inf), fault(Fault.OVERFLOW, MEASUREMENT, 0, 0), failures)
+        failures = select(seen & (joint[k, k] == 0.0), fault(Fault.SINGULAR, MEASUREMENT, 0, k), failures)
+    return log_density, failures
+
+
+@inlined
+def _stop(failure: int, rows: _Rows, lane: int, out: Results, group: int) -> None:
+    if failure:
+        out.faults[group + lane, 0], out.faults[group + lane, 1] = failure, int(get_lane(rows.row, 0, lane))
+        set_lane(rows.row, 0, lane, -1.0)
+
+
+@inlined
+def _record_likelihood(
+    log_density: Lanes, failures: Lanes, rows: _Rows, tracks: Tracks, out: Results, group: int
+) -> None:
+    for which in range(WIDTH):
+        row, stage = int(get_lane(rows.row, 0, which)), out.filtered
+        if row < 0:
+            continue
+        out.log_likelihood[row] = in_lane(log_density, which)
+        if len(stage.process_probability):
+            stage.process_probability[row, 0] = 1.0 if get_lane(rows.stepping, 0, which) else math.nan
+            stage.measurement_probability[row, 0] = math.nan if math.isnan(tracks.sensor_gap[row]) else 1.0
+        _stop(int(in_lane(failures, which)), rows, which, out, group)
 
 
 @inlined
@@ -118,7 +177,9 @@ def _begin(system: System, tracks: Tracks, track: int, stored: Stage, lane: int,
     fresh, at = row == tracks.offsets[track], row - 1 - stored.first_row
     failure = ready_prior(prior, tracks, track, row) if fresh else 0
     for i in range(N):
-        mean = wrapped(prior.ready[0, i, OFFSET], prior.period[i]) if fresh else stored.component_mean[0, at, i]
+        mean = (
+            wrapped(prior.ready[0, i, OFFSET], prior.period[i]) if fresh else stored.component_mean[0, at, i]
+        )
         set_lane(x.mean, i, lane, mean)
         for k in range(N):
             entry = prior.ready[0, i, NOISE + k] if fresh else stored.component_sqrt_cov[0, at, i, k]
@@ -162,16 +223,17 @@ def _take(acting: Tile, moved: Gaussian, x: Gaussian, cov: Tile) -> None:
 
 
 @inlined
-def _record(x: Gaussian, cov: Tile, row_of: Tile, stage: Stage, out: Results, group: int, overflow: int) -> None:
+def _record(
+    x: Gaussian, cov: Tile, rows: _Rows, stage: Stage, out: Results, group: int, overflow: int
+) -> None:
     for lane in range(WIDTH):
-        row, total = int(get_lane(row_of, 0, lane)), 0.0
+        row, total = int(get_lane(rows.row, 0, lane)), 0.0
         if row < 0:
             continue
         for k in range(N):
             total += get_lane(cov, (k, k), lane) + get_lane(x.mean, k, lane)
         if not math.isfinite(total):
-            out.faults[group + lane, 0], out.faults[group + lane, 1] = overflow, row
-            set_lane(row_of, 0, lane, -1.0)
+            _stop(overflow, rows, lane, out, group)
         if len(stage.mean):
             stage.components[row], stage.merge_cost[row] = 1, 0.0
             for k in range(N):

@@ -13,9 +13,10 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.typeconv import Conversion
-from numba.extending import intrinsic, lower_builtin, lower_cast, models, register_model, type_callable
+from numba.extending import lower_builtin, lower_cast, models, register_model, type_callable
 
 from gmmf.kernels.layout import WIDTH
+from gmmf.kernels.options import intrinsic
 
 Lanes = Any
 Mask = Any
@@ -90,7 +91,7 @@ def _define(function: Any, operands: tuple[Any, ...], result: Any, emit: Callabl
     lower_builtin(function, *map(type, operands))(lambda _, builder, __, values: emit(builder, *values))
 
 
-def _intrinsic(builder: Any, name: str, *operands: Any) -> Any:
+def _call_llvm(builder: Any, name: str, *operands: Any) -> Any:
     kind = operands[0].type
     name = f"llvm.{name}.{'f64' if kind == _DOUBLE else f'v{WIDTH}f64'}"
     shape = ir.FunctionType(kind, [kind] * len(operands))
@@ -104,9 +105,9 @@ def _add(builder: Any, a: Any, b: Any, subtract: bool = False) -> Any:
     """
     if getattr(b, "opname", "") == "fmul":
         x, y = b.operands
-        return _intrinsic(builder, "fmuladd", builder.fneg(x) if subtract else x, y, a)
+        return _call_llvm(builder, "fmuladd", builder.fneg(x) if subtract else x, y, a)
     if getattr(a, "opname", "") == "fmul":
-        return _intrinsic(builder, "fmuladd", *a.operands, builder.fneg(b) if subtract else b)
+        return _call_llvm(builder, "fmuladd", *a.operands, builder.fneg(b) if subtract else b)
     return builder.fsub(a, b) if subtract else builder.fadd(a, b)
 
 
@@ -136,7 +137,7 @@ def _elementwise(name: str) -> Any:
     @intrinsic
     def function(typing: Any, x: Any) -> Any:
         kind = LANES if x == LANES else types.float64
-        return kind(kind), lambda _, builder, __, values: _intrinsic(builder, name, *values)
+        return kind(kind), lambda _, builder, __, values: _call_llvm(builder, name, *values)
 
     return function
 

@@ -6,10 +6,11 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, type_callable
+from numba.extending import lower_builtin, type_callable
 
 from gmmf.kernels.lanes import LANES, TileType
 from gmmf.kernels.layout import WIDTH
+from gmmf.kernels.options import intrinsic
 
 _INDEX = types.int64
 
@@ -102,7 +103,7 @@ def store(typing: Any, array: Any, row: Any, at: Any, value: Any) -> Any:
 
 @intrinsic
 def row_as_tile(typing: Any, array: Any, row: Any) -> Any:
-    """array[row], which is aligned for vectors, as a tile of lanes. Its cells then lie at constant offsets."""
+    """An aligned array[row] as a tile of lanes, whose cells lie at constant offsets."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return _vector_address(context, builder, signature, (*values, values[1].type(0)))

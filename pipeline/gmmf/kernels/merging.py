@@ -17,7 +17,9 @@ _STACK = 2 * N + 1
 
 
 @inlined
-def combine(weight: Lanes, x: Gaussian, other_weight: Lanes, other: Gaussian, period: Floats, merged: Gaussian) -> None:
+def combine(
+    weight: Lanes, x: Gaussian, other_weight: Lanes, other: Gaussian, period: Floats, merged: Gaussian
+) -> None:
     a, b = weight / (weight + other_weight), other_weight / (weight + other_weight)
     root_a, root_b = sqrt(a), sqrt(b)
     stack = tile(_STACK, N)

@@ -9,8 +9,8 @@ from gmmf.kernels.memory import load, store, tile
 from gmmf.kernels.options import inlined, routine
 
 from .gaussian import larger
-from .mixture import SCRATCH, copy_component, count, new_gaussian, read
 from .merging import blur, combine, log_determinant, resolution
+from .mixture import SCRATCH, copy_component, count, new_gaussian, read
 from .shape import N
 
 _JOINED = SCRATCH  # the mean and factor of a piece merged with the next

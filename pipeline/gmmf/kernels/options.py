@@ -11,10 +11,12 @@ from collections.abc import Callable
 from functools import cache, partial
 from typing import Any
 
-import numba
+import numba.extending
 from llvmlite import binding
 from numba.core import codegen, compiler, registry
-from numba.extending import intrinsic
+
+intrinsic: Any = numba.extending.intrinsic
+"""For functions that emit LLVM themselves. Callers leave out their first argument."""
 
 _UNROLL, _USUAL_UNROLL = 1200, 300
 _OPTIONS: dict[str, Any] = {
@@ -62,7 +64,7 @@ def _helper(function: Callable[..., Any], forceinline: bool) -> Any:
 
     @cache
     def translate(types: tuple[Any, ...]) -> Any:
-        flags = compiler.Flags()
+        flags: Any = compiler.Flags()
         target.options.parse_as_flags(flags, _OPTIONS | {"nopython": True, "forceinline": forceinline})
         flags.no_compile = flags.no_cpython_wrapper = True
         library = _Translated(target.target_context.codegen(), function.__name__)

@@ -3,8 +3,19 @@
 import math
 
 from gmmf.kernels.layout import (
-    COUNT, HEADER, MEAN, MERGE_COST, MODE, ORIGIN, OWNER, TERM, WEIGHT, Floats, Stage, Terms,
-)  # fmt: skip
+    COUNT,
+    HEADER,
+    MEAN,
+    MERGE_COST,
+    MODE,
+    ORIGIN,
+    OWNER,
+    TERM,
+    WEIGHT,
+    Floats,
+    Stage,
+    Terms,
+)
 from gmmf.kernels.memory import scalar_tile
 from gmmf.kernels.options import inlined, routine
 from gmmf.kernels.qr import wrapped
@@ -113,7 +124,7 @@ def record_process_probability(
 
 @routine
 def record_cdf(conditioned: Floats, y: Floats, cdf: Floats) -> None:
-    """P(Y_k <= y_k) given earlier rows and the columns before k: uniform and independent if the model holds."""
+    """P(Y_k <= y_k) given earlier rows and columns: uniform and independent if the model holds."""
     for k in range(P):
         top, below, total = -math.inf, 0.0, 0.0
         for c in range(count(conditioned)):

@@ -9,8 +9,19 @@ import math
 
 from gmmf.kernels.lanes import Lanes, lane, numbered, select, smallest, some
 from gmmf.kernels.layout import (
-    COUNT, HEADER, MEAN, MERGE_COST, MODE, ORIGIN, OWNER, WEIGHT, WIDTH, Floats, Limits, Reducer,
-)  # fmt: skip
+    COUNT,
+    HEADER,
+    MEAN,
+    MERGE_COST,
+    MODE,
+    ORIGIN,
+    OWNER,
+    WEIGHT,
+    WIDTH,
+    Floats,
+    Limits,
+    Reducer,
+)
 from gmmf.kernels.memory import load, store, tile
 from gmmf.kernels.options import inlined, routine
 from gmmf.kernels.qr import log
@@ -18,7 +29,17 @@ from gmmf.kernels.qr import log
 from .merging import combine
 from .mixture import FACTOR, SCRATCH, copy_component, count, new_gaussian, read, write
 from .neighbours import merge_neighbours
-from .pairs import SUMMARY, careful_log_determinant, cost, find_resolution, summary_at, summary_of, quick_determinant, summarise, summarise_carefully
+from .pairs import (
+    SUMMARY,
+    careful_log_determinant,
+    cost,
+    find_resolution,
+    quick_determinant,
+    summarise,
+    summarise_carefully,
+    summary_at,
+    summary_of,
+)
 from .shape import NONLINEAR, N
 
 _MADE = SCRATCH  # by which merge; infinite once the component is gone
@@ -28,7 +49,9 @@ _PLACE = _PARTNER + 1  # in the reduced mixture
 
 
 @routine
-def reduce(source: Floats, limits: Limits, negligible: float, pieces: bool, reducer: Reducer, target: Floats) -> None:
+def reduce(
+    source: Floats, limits: Limits, negligible: float, pieces: bool, reducer: Reducer, target: Floats
+) -> None:
     """Reduce `source` into `target`, heaviest first. Weights up to `negligible` are dropped.
 
     `pieces` says that `source` comes from a split. Each component's OWNER is left pointing into `target`.

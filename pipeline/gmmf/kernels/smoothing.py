@@ -12,9 +12,27 @@ import math
 
 from gmmf.kernels.lanes import numbered, select, some
 from gmmf.kernels.layout import (
-    COUNT, HEADER, MERGE_COST, MODE, ORIGIN, OWNER, PARENT, PROCESS, TERM, WEIGHT, WIDTH,
-    Backward, Fault, Floats, Integers, Reducer, Stage, System, Tracks, Workspace,
-)  # fmt: skip
+    COUNT,
+    HEADER,
+    MERGE_COST,
+    MODE,
+    ORIGIN,
+    OWNER,
+    PARENT,
+    PROCESS,
+    TERM,
+    WEIGHT,
+    WIDTH,
+    Backward,
+    Fault,
+    Floats,
+    Integers,
+    Reducer,
+    Stage,
+    System,
+    Tracks,
+    Workspace,
+)
 from gmmf.kernels.memory import gather, load, store
 from gmmf.kernels.options import entry, inlined, routine
 from gmmf.kernels.qr import log, wrapped
@@ -66,7 +84,9 @@ def smooth_tracks(
                 led[j] = math.nan
             _descend(work.filtered, work.conditioned, False, back, work.reducer, made)
             if row > start:
-                _descend(work.predicted, work.propagated, work.propagated[TERM, 0] >= 0, back, work.reducer, led)
+                _descend(
+                    work.predicted, work.propagated, work.propagated[TERM, 0] >= 0, back, work.reducer, led
+                )
 
 
 @routine
@@ -100,7 +120,7 @@ def _show(back: Backward, reducer: Reducer, out: Stage, row: int) -> bool:
 def _descend(
     merged: Floats, members: Floats, stepped: bool, back: Backward, reducer: Reducer, probability: Floats
 ) -> None:
-    """Move the smoothed mixture from `merged` to the `members` that were reduced to it, then to their origins."""
+    """Move the smoothed mixture from `merged` to the `members` reduced to it, then to their origins."""
     smoothed, children = back.smoothed, back.children
     spent, negligible = smoothed[HEADER, MERGE_COST], negligible_under(back.carried)
     for c in range(count(merged)):

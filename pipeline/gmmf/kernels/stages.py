@@ -3,8 +3,18 @@
 import math
 
 from gmmf.kernels.layout import (
-    FUNCTION, HEADER, LOG_LIKELIHOOD, WEIGHT, Floats, Limits, Splitting, System, Terms, Tracks, Workspace,
-)  # fmt: skip
+    FUNCTION,
+    HEADER,
+    LOG_LIKELIHOOD,
+    WEIGHT,
+    Floats,
+    Limits,
+    Splitting,
+    System,
+    Terms,
+    Tracks,
+    Workspace,
+)
 from gmmf.kernels.options import inlined, routine
 
 from .mixture import count, pass_through
@@ -35,7 +45,14 @@ def predict_row(system: System, tracks: Tracks, track: int, row: int, work: Work
                 source = work.process_pieces
             failure = predict(system.process, system.splitting.sigma_points, source, work.propagated)
     if not failure:
-        reduce(work.propagated, limits, SMALLEST_WEIGHT, count(source) > count(work.filtered), work.reducer, work.predicted)
+        reduce(
+            work.propagated,
+            limits,
+            SMALLEST_WEIGHT,
+            count(source) > count(work.filtered),
+            work.reducer,
+            work.predicted,
+        )
     return failure
 
 

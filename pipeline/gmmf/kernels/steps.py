@@ -4,9 +4,21 @@ import math
 
 from gmmf.kernels.lanes import numbered, select, some
 from gmmf.kernels.layout import (
-    COUNT, HEADER, LOG_LIKELIHOOD, MEAN, MEASUREMENT, MODE, ORIGIN, PARENT, TERM, WEIGHT, WIDTH,
-    Fault, Floats, Terms,
-)  # fmt: skip
+    COUNT,
+    HEADER,
+    LOG_LIKELIHOOD,
+    MEAN,
+    MEASUREMENT,
+    MODE,
+    ORIGIN,
+    PARENT,
+    TERM,
+    WEIGHT,
+    WIDTH,
+    Fault,
+    Floats,
+    Terms,
+)
 from gmmf.kernels.memory import load, store, tile
 from gmmf.kernels.options import inlined, routine
 from gmmf.kernels.qr import log, wrapped

@@ -32,7 +32,7 @@ class Module:
         self.program, self.module = program, ir.Module()
 
     def add_filler(self, name: str, targets: list[Mapping[int, int]]) -> None:
-        """A function that stores, through each of its pointers, the node that `targets` gives for each place."""
+        """A function that stores, through each pointer, the node that `targets` gives for each place."""
         body = _Body(self, name, 1)
         body.compute([node for places in targets for node in places.values()], {})
         for pointer, places in enumerate(targets):
@@ -41,7 +41,7 @@ class Module:
         body.builder.ret_void()
 
     def add_function(self, name: str, results: list[int], stored: Mapping[int, int], width: int) -> None:
-        """A function from vectors of states to vectors of `results`. The nodes `stored` are in the arguments."""
+        """A function from vectors of states to vectors of `results`. `stored` nodes are arguments."""
         body = _Body(self, name, width)
         body.compute(results, stored)
         for place, node in enumerate(results):
