@@ -1,6 +1,7 @@
 """The paper's example 4, against particle filters with as many particles as match our accuracy."""
 
 from functools import partial
+from statistics import median
 
 import numpy as np
 
@@ -39,7 +40,8 @@ def compare(bench):
     require(wanted < 1, f"our mean is {wanted:.2f} from the grid filter's")
 
     def match(means, runs):
-        return matching_count(lambda n: rms([means(y, n, random) - exact for _ in range(runs)]), wanted)
+        # The median run forgives a particle filter its rare disasters, which would ask for more particles.
+        return matching_count(lambda n: median(rms(means(y, n, random) - exact) for _ in range(runs)), wanted)
 
     # The package's two interfaces run one algorithm, so they share a count.
     package, plain = match(smc.means_by_hand, bench.size(3, 1)), match(bootstrap.means, bench.size(5, 1))
@@ -52,15 +54,16 @@ def compare(bench):
 
     def run(name):
         means, count, _ = peers[name]
-        gaps[name].append(means(y, count, random) - exact)
+        gaps[name].append(rms(means(y, count, random) - exact))
 
     seconds = bench.medians(calls | {name: partial(run, name) for name in peers}, 5)
     for name, (_, count, target) in peers.items():
-        require(rms(gaps[name]) < 1, f"{name} is {rms(gaps[name]):.2f} from the grid filter")
+        gap = median(gaps[name])
+        require(gap < 2 * wanted, f"{name} is {gap:.2f} from the grid filter")
         yield faster(
             f"Example 4, a step ({wanted:.3f} RMS from the grid filter)",
             seconds["ours"] / y.size,
-            f"{name}, N = {count:,} ({rms(gaps[name]):.3f} RMS)",
+            f"{name}, N = {count:,} ({gap:.3f} RMS)",
             seconds[name] / y.size,
             target,
             provided=wanted <= 0.25,
