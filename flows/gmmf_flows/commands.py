@@ -9,7 +9,7 @@ from typing import Any
 
 import gmmf
 from gmmf.errors import GmmfError
-from gmmf.io.atomic import check_output, replacing
+from gmmf.io.output.atomic import check_output, replacing
 from gmmf_flows import examples as shipped
 from gmmf_flows import terminal
 from gmmf_flows.listener import Listener, listening

@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 
 from gmmf.errors import GmmfError
-from gmmf.io.atomic import replacing
+from gmmf.io.output.atomic import replacing
 from gmmf.model.expression import nearest
 
 

@@ -8,7 +8,7 @@ from gmmf.engine.reduction import reduce
 from gmmf.engine.results import filter, smooth
 from gmmf.engine.simulation import simulate
 from gmmf.errors import DataError, GmmfError, GmmfWarning, ModelError
-from gmmf.io.save import save
+from gmmf.io.output.save import save
 from gmmf.io.sources import open_tracks
 from gmmf.model import Model, load_model
 

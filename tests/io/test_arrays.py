@@ -9,7 +9,8 @@ import xarray as xr
 
 import gmmf
 from gmmf import DataError
-from gmmf.io import arrays, layouts, padded
+from gmmf.io import padded
+from gmmf.io.netcdf import arrays, layouts
 from gmmf.io.sources import open_source
 from tests.io.reading import listed, model_of, noted, read, write
 

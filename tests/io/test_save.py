@@ -5,10 +5,10 @@ import pytest
 import xarray as xr
 
 import gmmf
-from gmmf.io.atomic import replacing
-from gmmf.io.chunks import Cutter, Tiling, chunk_shape
-from gmmf.io.result_file import ChunkFile, define
-from gmmf.io.result_layout import Field, Layout
+from gmmf.io.output.atomic import replacing
+from gmmf.io.output.chunks import Cutter, Tiling, chunk_shape
+from gmmf.io.output.result_file import ChunkFile, define
+from gmmf.io.output.result_layout import Field, Layout
 from tests.engine import runs
 
 EDITS = {

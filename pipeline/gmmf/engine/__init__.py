@@ -1,0 +1,1 @@
+"""From rows to results: the kernels' arrays, blocks of trajectories, and dask."""

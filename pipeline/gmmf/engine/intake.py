@@ -12,12 +12,12 @@ from gmmf.engine.summary import counted
 from gmmf.errors import GmmfError
 from gmmf.io import ragged
 from gmmf.io.corrections import superseded
-from gmmf.io.exclusive import Exclusive
 from gmmf.io.inbox import Inbox, settled
 from gmmf.io.names import projected_columns
-from gmmf.io.result_layout import VERSION, Origin, one_line
+from gmmf.io.output.exclusive import Exclusive
+from gmmf.io.output.result_layout import VERSION, Origin, one_line
+from gmmf.io.output.stored import Stored, differences
 from gmmf.io.sources import RowsSource, open_source
-from gmmf.io.stored import Stored, differences
 from gmmf.model import Model
 from gmmf.tracks import Rows, Source
 

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gmmf.engine.added import result_lengths
-from gmmf.io.result_layout import Layout
+from gmmf.io.output.result_layout import Layout
 from gmmf.model import Model
 from gmmf.tracks import Source, offsets_of
 

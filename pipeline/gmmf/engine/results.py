@@ -15,9 +15,9 @@ from gmmf.engine.added import has_uneven_steps
 from gmmf.engine.executor import count_workers
 from gmmf.engine.summary import UNEVEN
 from gmmf.errors import GmmfError, GmmfWarning
-from gmmf.io.chunks import chunk_shape
-from gmmf.io.result_dataset import dataset, padded, read_dtype
-from gmmf.io.result_layout import Layout, layout_of, origin_of, origins_in
+from gmmf.io.output.chunks import chunk_shape
+from gmmf.io.output.result_dataset import dataset, padded, read_dtype
+from gmmf.io.output.result_layout import Layout, layout_of, origin_of, origins_in
 from gmmf.io.sources import open_source
 from gmmf.model import Model
 from gmmf.tracks import Source

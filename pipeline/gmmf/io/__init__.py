@@ -1,0 +1,1 @@
+"""Tracks in, through `sources`, and results out, through `output`. No maths."""

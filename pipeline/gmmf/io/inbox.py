@@ -15,8 +15,8 @@ from pathlib import Path
 from typing import Any
 
 from gmmf.errors import GmmfError
-from gmmf.io.atomic import check_output, replacing
-from gmmf.io.result_layout import Origin, origin_of
+from gmmf.io.output.atomic import check_output, replacing
+from gmmf.io.output.result_layout import Origin, origin_of
 
 STATE_FORMAT = 1
 SETTLE_SECONDS = 2.0

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from gmmf.errors import ModelError
 from gmmf.io.names import POSITION
+from gmmf.io.output.result_layout import origin_of
 from gmmf.io.paged import PagedSource
-from gmmf.io.result_layout import origin_of
 from gmmf.io.variables import ROW
 from gmmf.model import Model
 from gmmf.tracks import Rows

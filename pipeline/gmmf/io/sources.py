@@ -15,11 +15,11 @@ import xarray as xr
 
 from gmmf.errors import DataError
 from gmmf.io import geographic, padded, union
-from gmmf.io.arrays import ArrayReader
 from gmmf.io.names import Request
+from gmmf.io.netcdf.arrays import ArrayReader
+from gmmf.io.netcdf.stores import DatasetStore, FileStore
 from gmmf.io.notes import Notes
 from gmmf.io.paged import Page, PagedSource, RowsSource, held
-from gmmf.io.stores import DatasetStore, FileStore
 from gmmf.model import Model
 from gmmf.tracks import Rows, Source
 
@@ -104,8 +104,8 @@ def _readers(data: Any, files: list[Path], request: Request, notes: Notes) -> li
         ArrayReader(FileStore(file), request, notes, names[file], alone=len(files) == 1) for file in arrays
     ]
     if len(arrays) < len(files) or not files:
-        from gmmf.io.table import from_frame
-        from gmmf.io.tables import TableReader, open_table
+        from gmmf.io.tabular.table import from_frame
+        from gmmf.io.tabular.tables import TableReader, open_table
 
         others = set(files).difference(arrays)
         tables = [(open_table(file, request, notes), names[file]) for file in files if file in others]

@@ -7,7 +7,7 @@ import xarray as xr
 
 from gmmf.analysis.metrics import MEANINGS
 from gmmf.analysis.stored import units_of
-from gmmf.io.result_layout import VERSION, Origin, one_line
+from gmmf.io.output.result_layout import VERSION, Origin, one_line
 from gmmf.io.variables import FORMAT
 from gmmf.study.design import Axis, Design
 from gmmf.study.scoring import Scores

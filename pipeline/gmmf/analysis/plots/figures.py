@@ -12,7 +12,7 @@ from gmmf.analysis.plots import common
 from gmmf.analysis.plots.plane import plot_track, position_of
 from gmmf.analysis.plots.series import plot_density, plot_state
 from gmmf.errors import GmmfError
-from gmmf.io.atomic import replacing
+from gmmf.io.output.atomic import replacing
 
 
 def figure(width: float, height: float) -> Any:

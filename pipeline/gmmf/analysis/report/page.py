@@ -8,9 +8,9 @@ import xarray as xr
 from gmmf.analysis import stored
 from gmmf.analysis.report import run, study
 from gmmf.errors import DataError
-from gmmf.io.atomic import StrPath, check_output, replacing
 from gmmf.io.lock import NETCDF_LOCK
-from gmmf.io.result_layout import one_line
+from gmmf.io.output.atomic import StrPath, check_output, replacing
+from gmmf.io.output.result_layout import one_line
 from gmmf.io.variables import FORMAT
 
 

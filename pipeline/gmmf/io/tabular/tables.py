@@ -11,15 +11,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from gmmf.io import dates, numbers, ragged, times, union
-from gmmf.io.cells import as_text, words
-from gmmf.io.columns import read_column
-from gmmf.io.delimited import read_delimited
+from gmmf.io import ragged, union
 from gmmf.io.names import Request, fold
 from gmmf.io.notes import Notes
 from gmmf.io.paged import Page, held
-from gmmf.io.roles import Roles
-from gmmf.io.table import Table, read_parquet
+from gmmf.io.tabular.roles import Roles
+from gmmf.io.tabular.table import Table, read_parquet
+from gmmf.io.text.delimited import read_delimited
+from gmmf.io.values import dates, numbers, times
+from gmmf.io.values.cells import as_text, words
+from gmmf.io.values.columns import read_column
 from gmmf.tracks import Rows, offsets_of
 
 

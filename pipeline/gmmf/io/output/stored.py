@@ -13,8 +13,8 @@ from gmmf.errors import DataError, ModelError
 from gmmf.io import geographic, ragged
 from gmmf.io.lock import NETCDF_LOCK
 from gmmf.io.names import POSITION
+from gmmf.io.output.result_layout import VERSION, Field, origins_in
 from gmmf.io.paged import RowsSource
-from gmmf.io.result_layout import VERSION, Field, origins_in
 from gmmf.io.variables import FORMAT, ROW, labels, variables
 from gmmf.model import Model
 from gmmf.model.model import from_toml

@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 
 from gmmf.errors import DataError
-from gmmf.io.cells import Cells, from_array, trimmed
+from gmmf.io.values.cells import Cells, from_array, trimmed
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gmmf.io.netcdf.stores import Store
 from gmmf.io.ragged import Index
-from gmmf.io.stores import Store
 from gmmf.tracks import offsets_of
 
 _SLAB = 1 << 20

@@ -3,12 +3,12 @@
 import numpy as np
 
 from gmmf.errors import DataError
-from gmmf.io import packing
-from gmmf.io.layouts import Layout, interleaved
 from gmmf.io.names import ID_NAMES, fold
+from gmmf.io.netcdf import packing
+from gmmf.io.netcdf.layouts import Layout, interleaved
+from gmmf.io.netcdf.stores import Store
 from gmmf.io.notes import Notes
 from gmmf.io.ragged import Index
-from gmmf.io.stores import Store
 from gmmf.tracks import offsets_of
 
 _COUNTS = ("rowsize", "rowsizes", "count", "counts", "length", "lengths", "nobs", "numobs", "size")

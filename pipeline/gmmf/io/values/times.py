@@ -8,8 +8,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from gmmf.errors import DataError
-from gmmf.io.cells import Cells, as_text
 from gmmf.io.notes import Notes
+from gmmf.io.values.cells import Cells, as_text
 from gmmf.model.schema import SECONDS, Data
 
 DATES = np.dtype("datetime64[ns]")
@@ -51,7 +51,7 @@ def has_origin(units: str) -> bool:
 def read_times(cells: Cells, data: Data, notes: Notes, *, mark: str = "", order: str = "") -> NDArray[Any]:
     """float64 or dates, NaN where missing. `mark` and `order` are what the rest of the data suggests."""
     if cells.is_text:
-        from gmmf.io import dates
+        from gmmf.io.values import dates
 
         return dates.from_text(cells, data, notes, mark, order)
     values, kind = cells.values, cells.values.dtype.kind

@@ -14,9 +14,9 @@ import netCDF4
 import numpy as np
 from numpy.typing import NDArray
 
-from gmmf.io.chunks import Chunk, Cutter, Tiling
 from gmmf.io.lock import NETCDF_LOCK
-from gmmf.io.result_layout import Field, Layout
+from gmmf.io.output.chunks import Chunk, Cutter, Tiling
+from gmmf.io.output.result_layout import Field, Layout
 from gmmf.tracks import Block
 
 SPARE_BYTES = 2**18

@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 from gmmf.io.names import POSITION, Request, fold
+from gmmf.io.netcdf.stores import Store
 from gmmf.io.notes import Notes
-from gmmf.io.stores import Store
 from gmmf.model.schema import Data
 
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gmmf.io.cells import MISSING, Cells, word, words
 from gmmf.io.names import POSITION, Request
 from gmmf.io.notes import Notes
+from gmmf.io.values.cells import MISSING, Cells, word, words
 from gmmf.model.schema import Data
 
 SENTINELS = (-999.0, -999.9, -999.99, -9999.0, -9999.9, -9999.99, -99999.0, -999999.0)
@@ -24,7 +24,7 @@ def read_column(
         return _look_up(ours, cells, data, notes)
     position = bool(data.geographic) and ours in POSITION
     if cells.is_text:
-        from gmmf.io import numbers
+        from gmmf.io.values import numbers
 
         given = numbers.degrees(cells, ours, data, mark) if position else numbers.parse(cells, data, mark)
     elif cells.values.dtype.kind in "Mm":

@@ -9,15 +9,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gmmf.errors import DataError
-from gmmf.io import packing, ragged, times
-from gmmf.io.cells import Cells, words
-from gmmf.io.columns import SENTINELS, read_column
+from gmmf.io import ragged
 from gmmf.io.geographic import is_projection
 from gmmf.io.names import Request, fold
+from gmmf.io.netcdf import packing
+from gmmf.io.netcdf.stores import DatasetStore, Store
+from gmmf.io.netcdf.structure import find_structure
 from gmmf.io.notes import Notes
 from gmmf.io.paged import Page, held
-from gmmf.io.stores import DatasetStore, Store
-from gmmf.io.structure import find_structure
+from gmmf.io.values import times
+from gmmf.io.values.cells import Cells, words
+from gmmf.io.values.columns import SENTINELS, read_column
 from gmmf.tracks import Rows
 
 PAGE_CELLS = 1 << 18

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from gmmf.io.cells import MISSING, Cells, word
+from gmmf.io.values.cells import MISSING, Cells, word
 from gmmf.model.schema import Data
 
 _EXPONENT = r"([eEdD][+-]?\d+)?"

@@ -11,10 +11,10 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from gmmf.errors import DataError
-from gmmf.io import days, numbers, times
-from gmmf.io.cells import Cells, words
 from gmmf.io.notes import Notes
-from gmmf.io.numbers import flags, floats, matches
+from gmmf.io.values import days, numbers, times
+from gmmf.io.values.cells import Cells, words
+from gmmf.io.values.numbers import flags, floats, matches
 from gmmf.model.schema import SECONDS, Data
 
 ORDER_LABEL = "order of dates"

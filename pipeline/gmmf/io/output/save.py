@@ -9,11 +9,11 @@ import numpy as np
 import xarray as xr
 
 from gmmf.errors import GmmfError, ModelError
-from gmmf.io.atomic import StrPath, replacing
-from gmmf.io.chunks import Chunk, Cutter, Tiling, chunk_shape
 from gmmf.io.lock import NETCDF_LOCK
-from gmmf.io.result_file import ChunkFile, characters_dim, define, require_room
-from gmmf.io.result_layout import DATES, NO_DATE, Field, Layout
+from gmmf.io.output.atomic import StrPath, replacing
+from gmmf.io.output.chunks import Chunk, Cutter, Tiling, chunk_shape
+from gmmf.io.output.result_file import ChunkFile, characters_dim, define, require_room
+from gmmf.io.output.result_layout import DATES, NO_DATE, Field, Layout
 from gmmf.io.variables import ROW
 from gmmf.model.fields import parse_toml
 

@@ -11,14 +11,15 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from gmmf.errors import DataError
-from gmmf.io import packing, times
-from gmmf.io.cells import words
-from gmmf.io.layouts import Layout, interleaved
-from gmmf.io.links import Links
 from gmmf.io.names import ID_NAMES, POSITION, TIME_NAMES, Header, Request, fold
+from gmmf.io.netcdf import packing
+from gmmf.io.netcdf.layouts import Layout, interleaved
+from gmmf.io.netcdf.links import Links
+from gmmf.io.netcdf.own import as_made_here, under_our_names
+from gmmf.io.netcdf.stores import Store
 from gmmf.io.notes import Notes
-from gmmf.io.own import as_made_here, under_our_names
-from gmmf.io.stores import Store
+from gmmf.io.values import times
+from gmmf.io.values.cells import words
 
 _ROLES = ("trajectory_id", "timeseries_id", "profile_id")
 _ROW_DIMS = ("step", "obs", "observation", "row", "sample", "index", *TIME_NAMES)

@@ -13,10 +13,10 @@ from pathlib import Path
 from typing import Any, Self
 
 from gmmf.errors import GmmfError
-from gmmf.io.atomic import move_into_place, sync, sync_folder
-from gmmf.io.exclusive import Exclusive
-from gmmf.io.result_file import ChunkFile, Encoded, define
-from gmmf.io.result_layout import Layout
+from gmmf.io.output.atomic import move_into_place, sync, sync_folder
+from gmmf.io.output.exclusive import Exclusive
+from gmmf.io.output.result_file import ChunkFile, Encoded, define
+from gmmf.io.output.result_layout import Layout
 
 CHECKPOINT_SECONDS = 1.0
 CHECKPOINT_SHARE = 0.01

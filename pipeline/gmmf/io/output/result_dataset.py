@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from gmmf.io.result_layout import Field, Layout
+from gmmf.io.output.result_layout import Field, Layout
 from gmmf.tracks import Block
 
 _ENCODING = ("coordinates", "calendar")

@@ -16,13 +16,13 @@ import pyarrow.csv
 from numpy.typing import NDArray
 
 from gmmf.errors import DataError
-from gmmf.io.cells import MISSING, Cells, trimmed
-from gmmf.io.decoding import read_utf8
-from gmmf.io.heading import COMMENT, SPACES, Heading, find_heading
 from gmmf.io.names import TIME_NAMES, Header, Request, bare
 from gmmf.io.notes import Notes
-from gmmf.io.oddities import data_rows
-from gmmf.io.table import Table
+from gmmf.io.tabular.table import Table
+from gmmf.io.text.decoding import read_utf8
+from gmmf.io.text.heading import COMMENT, SPACES, Heading, find_heading
+from gmmf.io.text.oddities import data_rows
+from gmmf.io.values.cells import MISSING, Cells, trimmed
 
 _BATCH = 50_000
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", SPACES: "spaces"}

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gmmf.errors import DataError
-from gmmf.io import times
-from gmmf.io.cells import Cells, from_array, word
+from gmmf.io.netcdf.stores import Array
 from gmmf.io.notes import Notes
-from gmmf.io.stores import Array
+from gmmf.io.values import times
+from gmmf.io.values.cells import Cells, from_array, word
 from gmmf.model.schema import Data
 
 _UNWRITTEN = {

@@ -2,10 +2,10 @@
 
 import re
 
-from gmmf.io.cells import words
 from gmmf.io.names import ID_NAMES, TIME_NAMES, Header, Request, fold
 from gmmf.io.notes import Notes
-from gmmf.io.table import Table
+from gmmf.io.tabular.table import Table
+from gmmf.io.values.cells import words
 
 _CLOCK = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([AaPp][Mm]|Z|UTC|[+-][\d:]+)?")
 _DATE = re.compile(r"(\d{4}([-/])\d\d?\2\d\d?|\d\d?([-/. ])(\d\d?|[A-Za-z]{3,9})\3\d{4})([T ]\d.*)?")

@@ -8,10 +8,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from gmmf.io.cells import MISSING
 from gmmf.io.names import Request
 from gmmf.io.notes import Notes
-from gmmf.io.numbers import flags
+from gmmf.io.values.cells import MISSING
+from gmmf.io.values.numbers import flags
 
 _BLANKS = ("", "-", "--", "---")
 _UNIT = re.compile(r"(?:[^\d.]|(?<=[^\W\d_])\^?-?[1-4](?![\d.])|1/)*|\w+ since .*|[-=:]*")

@@ -1,0 +1,1 @@
+"""Writing results safely, and reading them back to carry on."""
