@@ -177,19 +177,44 @@ def numbered(typing: Any, start: Any) -> Any:
     return LANES(LANES), lambda _, builder, __, values: builder.fadd(values[0], steps)
 
 
+def _across(combine: Callable[..., Any]) -> Any:
+    @intrinsic
+    def function(typing: Any, x: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            result, distance = values[0], WIDTH // 2
+            while distance:
+                result = combine(builder, _shuffle(builder, result, [i ^ distance for i in range(WIDTH)]), result)
+                distance //= 2
+            return builder.extract_element(result, _INT32(0))
+
+        return (types.float64(LANES), emit) if x == LANES else (x(x), lambda _, __, ___, values: values[0])
+
+    return function
+
+
+# Over the lanes, none of which may be NaN.
+smallest = _across(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+summed = _across(ir.IRBuilder.fadd)
+
+
 @intrinsic
-def smallest(typing: Any, x: Any) -> Any:
-    """The least of the lanes, none of which may be NaN."""
+def tagged(typing: Any, x: Any, mask: Any, first: Any) -> Any:
+    """`x` with the bits of `mask` replaced by first, first + 1, ..., which then ride through comparisons."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        least, distance = values[0], WIDTH // 2
-        while distance:
-            other = _shuffle(builder, least, [i ^ distance for i in range(WIDTH)])
-            least = builder.select(builder.fcmp_ordered("<", other, least), other, least)
-            distance //= 2
-        return builder.extract_element(least, _INT32(0))
+        mask, first = (
+            _shuffle(builder, builder.insert_element(_BITS(ir.Undefined), value, _INT32(0)), [0] * WIDTH)
+            for value in (builder.not_(values[1]), values[2])
+        )
+        kept = builder.and_(builder.bitcast(values[0], _BITS), mask)
+        return builder.bitcast(builder.or_(kept, builder.add(first, _BITS(list(range(WIDTH))))), _VECTOR)
 
-    return types.float64(LANES), emit
+    return LANES(LANES, types.int64, types.int64), emit
+
+
+@intrinsic
+def bits_of(typing: Any, x: Any) -> Any:
+    return types.int64(types.float64), lambda _, builder, __, values: builder.bitcast(values[0], _INT64)
 
 
 @intrinsic

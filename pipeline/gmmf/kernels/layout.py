@@ -139,6 +139,8 @@ class Reducer(NamedTuple):
     summaries: Floats
     """(group of WIDTH components, cell and lane): what ranking a pair needs."""
     costs: Floats
+    minima: Floats
+    """The least cost in each square of WIDTH by WIDTH."""
     period: Floats
 
 
@@ -174,7 +176,9 @@ def new_mixture(states: int, observations: int, capacity: int) -> Floats:
 def new_reducer(states: int, capacity: int, period: Floats) -> Reducer:
     pool = new_mixture(states, 0, capacity)
     summaries = _aligned(pool.shape[1] // WIDTH, (2 + states + states * states) * WIDTH)
-    return Reducer(pool, summaries, _aligned(capacity, pool.shape[1]), period)
+    slots = pool.shape[1]
+    minima = _aligned(1, (slots // WIDTH) ** 2 + WIDTH)
+    return Reducer(pool, summaries, _aligned(slots, slots), minima, period)
 
 
 def _aligned(rows: int, columns: int) -> Floats:

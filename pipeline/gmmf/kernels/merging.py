@@ -1,13 +1,13 @@
-"""Merging two components into one with their weight, mean and covariance, in square-root form.
+"""Merging components into one with their weight, mean and covariance, in square-root form. For two:
 
 a = w_i / (w_i + w_j),  b = 1 - a,  d = m_j - m_i,  P_ij = a P_i + b P_j + a b d d'
 """
 
-from gmmf.kernels.lanes import Lanes, Tile, magnitude, select, sqrt
+from gmmf.kernels.lanes import Lanes, Tile, magnitude, select, sqrt, summed
 from gmmf.kernels.layout import Floats
 from gmmf.kernels.memory import tile
 from gmmf.kernels.options import inlined
-from gmmf.kernels.qr import log, triangularise, wrapped
+from gmmf.kernels.qr import log, triangularise, triangularise_across, wrapped
 
 from .gaussian import variance
 from .mixture import Gaussian
@@ -32,6 +32,21 @@ def combine(
             stack[1 + 2 * k, m] = root_a * x.factor[k, m]
             stack[2 + 2 * k, m] = root_b * other.factor[k, m]
     triangularise(stack, merged.factor, N, 1, 2, 0.0)
+
+
+@inlined
+def combine_lanes(weight: Lanes, x: Gaussian, near: Tile, period: Floats, merged: Gaussian) -> None:
+    """The components in all the lanes as one. Differences are taken from `near`, a point near their mean."""
+    share, stack = weight / summed(weight), tile(_STACK, N)
+    root = sqrt(share)
+    for k in range(N):
+        d = wrapped(x.mean[k] - near[k], period[k])
+        shift = summed(share * d)
+        merged.mean[k] = wrapped(near[k] + shift, period[k])
+        stack[0, k] = root * (d - shift)
+        for m in range(N):
+            stack[1 + k, m] = root * x.factor[k, m]
+    triangularise_across(stack, merged.factor, N, 1, 1)
 
 
 @inlined

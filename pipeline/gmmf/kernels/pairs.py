@@ -7,13 +7,13 @@ which the whole mixture is certain then cancels out of B.
 
 import math
 
-from gmmf.kernels.lanes import Lanes, Mask, Tile, numbered, select, smallest
+from gmmf.kernels.lanes import Lanes, Mask, Tile, lane, numbered, select, smallest, some
 from gmmf.kernels.layout import WEIGHT, WIDTH, Floats, Reducer
-from gmmf.kernels.memory import get_lane, load, row_as_tile, tile
+from gmmf.kernels.memory import get_lane, load, row_as_tile, set_lane, tile
 from gmmf.kernels.options import inlined, routine
 from gmmf.kernels.qr import log, wrapped
 
-from .gaussian import larger, variance
+from .gaussian import larger
 from .merging import blur, combine, log_determinant, resolution
 from .mixture import Gaussian, count, new_gaussian, read
 from .shape import N
@@ -21,8 +21,9 @@ from .shape import N
 # The cells of a summary. The last are the covariance or, in an ill-conditioned mixture, the blurred factor.
 _WEIGHT, _LOG_DETERMINANT, _MEAN, _MATRIX = 0, 1, 2, 2 + N
 SUMMARY = _MATRIX + N * N
+_LANE = WIDTH - 1
 _CONDITION = 1e6
-_RANGE = 10 ** (200 / N)
+_RANGE = 10 ** min(200 / N, 140)
 """Determinants neither overflow nor underflow while pivots stay within this factor of 1."""
 
 
@@ -37,11 +38,11 @@ def summary_of(reducer: Reducer, i: int, own: Tile) -> None:
     """Of component i, in every lane."""
     group = summary_at(reducer, i)
     for cell in range(_MATRIX):
-        own[cell] = get_lane(group, cell, i % WIDTH)
+        own[cell] = get_lane(group, cell, i & _LANE)
     for k in range(N):
         for m in range(N):
             if m >= k:
-                own[_MATRIX + k * N + m] = get_lane(group, _MATRIX + k * N + m, i % WIDTH)
+                own[_MATRIX + k * N + m] = get_lane(group, _MATRIX + k * N + m, i & _LANE)
 
 
 @inlined
@@ -57,17 +58,18 @@ def summarise(reducer: Reducer, at: int) -> Mask:
                 for i in range(1, k + 1):
                     cov += x.factor[i, k] * x.factor[i, m]
                 summary[_MATRIX + k * N + m] = cov
-        pivot, whole = x.factor[k, k] * x.factor[k, k], variance(x.factor, k)
-        poor = poor | (pivot * _CONDITION < whole) | (pivot < 1 / _RANGE) | (whole > _RANGE)
+        pivot = x.factor[k, k] * x.factor[k, k]
+        poor = poor | _is_poor(pivot, summary[_MATRIX + k * N + k])
         determinant *= pivot
     summary[_LOG_DETERMINANT] = log(determinant)
     return poor
 
 
 @routine
-def summarise_carefully(reducer: Reducer, start: int, stop: int, tiny: Tile) -> None:
-    x = new_gaussian()
-    for at in range(start, stop, WIDTH):
+def summarise_carefully(reducer: Reducer) -> None:
+    x, tiny = new_gaussian(), tile(1, N)
+    _find_resolution(reducer.pool, tiny)
+    for at in range(0, count(reducer.pool), WIDTH):
         summary = summary_at(reducer, at)
         _start_summary(reducer.pool, at, x, summary)
         blur(x.factor, tiny)
@@ -85,8 +87,8 @@ def _start_summary(pool: Floats, at: int, x: Gaussian, summary: Tile) -> None:
         summary[_MEAN + k] = x.mean[k]
 
 
-@routine
-def find_resolution(pool: Floats, tiny: Tile) -> None:
+@inlined
+def _find_resolution(pool: Floats, tiny: Tile) -> None:
     x = new_gaussian()
     for k in range(N):
         tiny[k] = 0.0
@@ -102,26 +104,91 @@ def find_resolution(pool: Floats, tiny: Tile) -> None:
 def cost(own: Tile, other: Tile, merged: Lanes) -> Lanes:
     """B, from two summaries and the log determinant of their merge."""
     first, second = merged - own[_LOG_DETERMINANT], merged - other[_LOG_DETERMINANT]
-    return larger(0.5 * (own[_WEIGHT] * first + other[_WEIGHT] * second), 0.0)
+    return 0.5 * own[_WEIGHT] * first + 0.5 * other[_WEIGHT] * second
 
 
-@routine
-def careful_log_determinant(own: Tile, other: Tile, period: Floats) -> Lanes:
-    x, y, merged = new_gaussian(), new_gaussian(), new_gaussian()
+@inlined
+def merge_summaries(own: Tile, other: Tile, period: Floats, careful: bool) -> None:
+    """Make `own` the summary of the two merged, but for its log determinant."""
+    if careful:
+        merged = new_gaussian()
+        _combine(own, other, period, merged)
+        for k in range(N):
+            own[_MEAN + k] = merged.mean[k]
+            for m in range(k, N):
+                own[_MATRIX + k * N + m] = merged.factor[k, m]
+        own[_LOG_DETERMINANT] = log_determinant(merged.factor)
+    else:
+        blend, d = tile(N, N), tile(1, N)
+        a, b = _blend(own, other, period, True, blend, d)
+        for k in range(N):
+            own[_MEAN + k] = select(a >= b, own[_MEAN + k] + b * d[k], other[_MEAN + k] - a * d[k])
+            for m in range(N):
+                if m >= k:
+                    own[_MATRIX + k * N + m] = blend[k, m] + a * b * d[k] * d[m]
+    own[_WEIGHT] += other[_WEIGHT]
+
+
+@inlined
+def finish_summary(reducer: Reducer, i: int, own: Tile, careful: bool) -> bool:
+    """Complete a merged summary, and store it as that of component i. Return whether it can be trusted."""
+    sound = True
+    if not careful:
+        matrix, d = tile(N, N), tile(1, N)
+        for k in range(N):
+            d[k] = 0.0
+            for m in range(N):
+                if m >= k:
+                    matrix[k, m] = own[_MATRIX + k * N + m]
+        own[_LOG_DETERMINANT] = log(_determinant(matrix, 0.0, d))
+        for k in range(N):
+            sound &= not some(_is_poor(matrix[k, k], own[_MATRIX + k * N + k]))
+    group = summary_at(reducer, i)
+    for cell in range(_MATRIX):
+        set_lane(group, cell, i & _LANE, lane(own[cell], 0))
     for k in range(N):
-        x.mean[k], y.mean[k] = own[_MEAN + k], other[_MEAN + k]
-        for m in range(k, N):
-            x.factor[k, m], y.factor[k, m] = own[_MATRIX + k * N + m], other[_MATRIX + k * N + m]
-    combine(own[_WEIGHT], x, other[_WEIGHT], y, period, merged)
+        for m in range(N):
+            if m >= k:
+                set_lane(group, _MATRIX + k * N + m, i & _LANE, lane(own[_MATRIX + k * N + m], 0))
+    return sound
+
+
+@inlined
+def mean_of(reducer: Reducer, i: int, mean: Tile) -> None:
+    for k in range(N):
+        mean[k] = get_lane(summary_at(reducer, i), _MEAN + k, i & _LANE)
+
+
+@inlined
+def careful_log_determinant(own: Tile, other: Tile, period: Floats) -> Lanes:
+    merged = new_gaussian()
+    _combine(own, other, period, merged)
     return log_determinant(merged.factor)
 
 
 @inlined
 def quick_determinant(own: Tile, other: Tile, period: Floats, angles: bool) -> Lanes:
     """|M + a b d d'| = |M| (1 + a b d' inv(M) d), which stays accurate however far apart the means are."""
+    blend, d = tile(N, N), tile(1, N)
+    a, b = _blend(own, other, period, angles, blend, d)
+    return _determinant(blend, a * b, d)
+
+
+@routine
+def _combine(own: Tile, other: Tile, period: Floats, merged: Gaussian) -> None:
+    x, y = new_gaussian(), new_gaussian()
+    for k in range(N):
+        x.mean[k], y.mean[k] = own[_MEAN + k], other[_MEAN + k]
+        for m in range(k, N):
+            x.factor[k, m], y.factor[k, m] = own[_MATRIX + k * N + m], other[_MATRIX + k * N + m]
+    combine(own[_WEIGHT], x, other[_WEIGHT], y, period, merged)
+
+
+@inlined
+def _blend(own: Tile, other: Tile, period: Floats, angles: bool, blend: Tile, d: Tile) -> tuple[Lanes, Lanes]:
+    """M = a P_i + b P_j and d = m_j - m_i. Return the shares a and b."""
     scale = 1.0 / (own[_WEIGHT] + other[_WEIGHT])
     a, b = own[_WEIGHT] * scale, other[_WEIGHT] * scale
-    blend, d = tile(N, N), tile(1, N)
     for k in range(N):
         d[k] = other[_MEAN + k] - own[_MEAN + k]
     if angles:
@@ -131,16 +198,29 @@ def quick_determinant(own: Tile, other: Tile, period: Floats, angles: bool) -> L
         for m in range(N):
             if m >= k:
                 blend[k, m] = a * own[_MATRIX + k * N + m] + b * other[_MATRIX + k * N + m]
-    determinant, distance = 1.0, 0.0
-    for k in range(N):
-        inverse = 1.0 / blend[k, k]
-        determinant *= blend[k, k]
-        distance += d[k] * d[k] * inverse
+    return a, b
+
+
+@inlined
+def _determinant(matrix: Tile, c: Lanes, d: Tile) -> Lanes:
+    """|M| (1 + c d' inv(M) d), leaving the pivots on M's diagonal. The last needs no division."""
+    determinant, stretch = 1.0, 1.0
+    for k in range(N - 1):
+        inverse = 1.0 / matrix[k, k]
+        determinant *= matrix[k, k]
+        stretch += c * d[k] * d[k] * inverse
         for j in range(N):
             if j > k:
-                share = blend[k, j] * inverse
+                share = matrix[k, j] * inverse
                 d[j] -= share * d[k]
+                # The next pivot is what everything waits for, so its product does not wait for the division.
+                matrix[j, j] -= matrix[k, j] * matrix[k, j] * inverse
                 for m in range(N):
-                    if m >= j:
-                        blend[j, m] -= share * blend[k, m]
-    return determinant * (1.0 + a * b * distance)
+                    if m > j:
+                        matrix[j, m] -= share * matrix[k, m]
+    return determinant * (c * d[N - 1] * d[N - 1] + matrix[N - 1, N - 1] * stretch)
+
+
+@inlined
+def _is_poor(pivot: Lanes, variance: Lanes) -> Mask:
+    return (pivot * _CONDITION < variance) | (pivot < 1 / _RANGE) | (variance > _RANGE)

@@ -2,7 +2,7 @@
 
 import math
 
-from gmmf.kernels.lanes import Lanes, Tile, floor, select, some, split_exponent, sqrt
+from gmmf.kernels.lanes import Lanes, Tile, floor, select, some, split_exponent, sqrt, summed
 from gmmf.kernels.options import inlined
 
 ROUNDING = 2e-14
@@ -19,9 +19,20 @@ def triangularise(a: Tile, r: Tile, columns: int, dense: int, stairs: int, toler
     skipped. This is modified Gram-Schmidt: it equals Householder QR under a block of zeros, needs no
     branch, and keeps small rows accurate beside large ones. A dependent column leaves a row of zeros.
     """
+    _orthogonalise(a, r, columns, dense, stairs, tolerance, False)
+
+
+@inlined
+def triangularise_across(a: Tile, r: Tile, columns: int, dense: int, stairs: int) -> None:
+    """The same, for one tall A made of all the lanes' rows."""
+    _orthogonalise(a, r, columns, dense, stairs, 0.0, True)
+
+
+@inlined
+def _orthogonalise(a: Tile, r: Tile, columns: int, dense: int, stairs: int, tolerance: Lanes, across: bool) -> None:
     for k in range(columns):
         rows = dense + stairs * (k + 1)
-        square = _dot(a, k, k, rows)
+        square = _dot(a, k, k, rows, across)
         negligible = _UNDERFLOW
         if some(tolerance > 0.0):
             for i in range(k):
@@ -30,7 +41,7 @@ def triangularise(a: Tile, r: Tile, columns: int, dense: int, stairs: int, toler
         r[k, k] = select(dependent, 0.0, sqrt(square))
         divisor = select(dependent, math.inf, square)
         for j in range(k + 1, columns):
-            share = _dot(a, k, j, rows) / divisor
+            share = _dot(a, k, j, rows, across) / divisor
             r[k, j] = share * r[k, k]
             r[j, k] = 0.0
             for i in range(rows):
@@ -38,13 +49,13 @@ def triangularise(a: Tile, r: Tile, columns: int, dense: int, stairs: int, toler
 
 
 @inlined
-def _dot(a: Tile, k: int, j: int, rows: int) -> Lanes:
+def _dot(a: Tile, k: int, j: int, rows: int, across: bool) -> Lanes:
     """Of two columns. Two sums at once halve the wait for each product."""
     even, odd = a[rows - 1, k] * a[rows - 1, j] if rows % 2 else 0.0, 0.0
     for i in range(rows // 2):
         even += a[2 * i, k] * a[2 * i, j]
         odd += a[2 * i + 1, k] * a[2 * i + 1, j]
-    return even + odd
+    return summed(even + odd) if across else even + odd
 
 
 @inlined

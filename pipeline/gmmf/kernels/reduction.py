@@ -1,57 +1,31 @@
 """Algorithm 1: merge the cheapest pair, until few enough components are left and the next merge is dear.
 
-Each component keeps a row of costs to those that existed when it was made, and remembers its cheapest
-partner. A merge makes one new row. A row whose partner has since changed is searched again only when it
-comes to the front.
+The merges are chosen on summaries of the components (`pairs`, `ranking`). Only then are they carried out, by
+QR on the factors, several components at a time.
 """
 
 import math
 
-from gmmf.kernels.lanes import Lanes, lane, numbered, select, smallest, some
-from gmmf.kernels.layout import (
-    COUNT,
-    HEADER,
-    MEAN,
-    MERGE_COST,
-    MODE,
-    ORIGIN,
-    OWNER,
-    WEIGHT,
-    WIDTH,
-    Floats,
-    Limits,
-    Reducer,
-)
-from gmmf.kernels.memory import load, store, tile
+from gmmf.kernels.lanes import lane, numbered, select, some, summed
+from gmmf.kernels.layout import COUNT, HEADER, MEAN, MERGE_COST, MODE, ORIGIN, OWNER, WEIGHT, WIDTH, Floats, Limits, Reducer
+from gmmf.kernels.memory import gather, load, store, tile
 from gmmf.kernels.options import inlined, routine
-from gmmf.kernels.qr import log
 
-from .merging import combine
-from .mixture import FACTOR, SCRATCH, copy_component, count, new_gaussian, read, write
+from .merging import combine_lanes
+from .mixture import FACTOR, SCRATCH, copy_component, count, new_gaussian, read, read_each, write
 from .neighbours import merge_neighbours
-from .pairs import (
-    SUMMARY,
-    careful_log_determinant,
-    cost,
-    find_resolution,
-    quick_determinant,
-    summarise,
-    summarise_carefully,
-    summary_at,
-    summary_of,
-)
+from .pairs import SUMMARY, finish_summary, mean_of, merge_summaries, summarise, summarise_carefully, summary_of
+from .ranking import GONE, cheapest_pair, clear_column, clear_row, find_costs, find_determinants, groups, review_row
 from .shape import NONLINEAR, N
 
-_MADE = SCRATCH  # by which merge; infinite once the component is gone
-_LOWEST = _MADE + 1  # no cost in the component's row is below this
-_PARTNER = _LOWEST + 1
-_PLACE = _PARTNER + 1  # in the reduced mixture
+_OWN_MODE = SCRATCH  # kept while MODE marks a component as gone
+_NEXT = _OWN_MODE + 1  # the components that merge into one form a ring
+_PLACE = _NEXT + 1  # in the reduced mixture
+_UNSOUND = -1.0
 
 
 @routine
-def reduce(
-    source: Floats, limits: Limits, negligible: float, pieces: bool, reducer: Reducer, target: Floats
-) -> None:
+def reduce(source: Floats, limits: Limits, negligible: float, pieces: bool, reducer: Reducer, target: Floats) -> None:
     """Reduce `source` into `target`, heaviest first. Weights up to `negligible` are dropped.
 
     `pieces` says that `source` comes from a split. Each component's OWNER is left pointing into `target`.
@@ -59,53 +33,95 @@ def reduce(
     pool = reducer.pool
     _take_in(source, negligible, pool)
     spent = merge_neighbours(source, limits, reducer.period, pool) if NONLINEAR and pieces else 0.0
-    left = count(pool)
-    for at in range(0, left + 1, WIDTH):
+    size = count(pool)
+    for at in range(0, size, WIDTH):
         store(pool, OWNER, at, numbered(at))
-        store(pool, _MADE, at, select(numbered(at) < left, 0.0, math.inf))
-        store(pool, _LOWEST, at, math.inf)
-    if left > limits.most or (left > limits.least and limits.threshold > 0):
-        tiny = tile(1, N)
-        careful = False
-        for at in range(0, left, WIDTH):
-            careful |= some(summarise(reducer, at) & (numbered(at) < left))
-        if careful:
-            find_resolution(pool, tiny)
-            summarise_carefully(reducer, 0, left, tiny)
-        _find_costs(reducer, 0, left - 1, careful)
-        while left > limits.least:
-            i, j, bound = _cheapest_pair(reducer)
-            if bound == math.inf or (left <= limits.most and bound >= limits.threshold):
-                break
-            _merge(pool, reducer.period, i, j)
-            left, spent = left - 1, spent + bound
-            pool[_MADE, i], pool[_MADE, j] = count(pool) - left, math.inf
-            pool[_LOWEST, j], pool[OWNER, j] = math.inf, i
-            group = i // WIDTH * WIDTH
-            if careful:
-                summarise_carefully(reducer, group, group + 1, tiny)
-            elif some(summarise(reducer, group) & (numbered(group) == i)):
-                careful = True
-                find_resolution(pool, tiny)
-                summarise_carefully(reducer, 0, count(pool), tiny)
-            _find_costs(reducer, i, i + 1, careful)
+        store(pool, _OWN_MODE, at, select(numbered(at) < size, load(pool, MODE, at), GONE))
+    if size > limits.most or (size > limits.least and limits.threshold > 0):
+        cost = _choose_merges(reducer, limits, False)
+        spent += cost if cost != _UNSOUND else _choose_merges(reducer, limits, True)
+        for i in range(size):
+            if pool[OWNER, i] == i and pool[_NEXT, i] != i:
+                _merge_ring(reducer, i)
     _hand_out(source, pool, target)
     target[HEADER, MERGE_COST] = spent
 
 
+@routine
+def _choose_merges(reducer: Reducer, limits: Limits, careful: bool) -> float:
+    """Return their total cost; or _UNSOUND, if the mixture is or becomes too ill conditioned for haste."""
+    pool, own, other = reducer.pool, tile(1, SUMMARY), tile(1, SUMMARY)
+    left, spent, bits = count(pool), 0.0, 2
+    while 1 << bits < left:
+        bits += 1
+    if not _start(reducer, bits, careful):
+        return _UNSOUND
+    while left > limits.least:
+        i, j, bound = cheapest_pair(reducer, bits)
+        if bound == math.inf or (left <= limits.most and bound >= limits.threshold):
+            break
+        left, spent = left - 1, spent + bound
+        pool[OWNER, j], pool[MODE, j] = i, GONE
+        pool[_NEXT, i], pool[_NEXT, j] = pool[_NEXT, j], pool[_NEXT, i]
+        summary_of(reducer, i, own)
+        summary_of(reducer, j, other)
+        merge_summaries(own, other, reducer.period, careful)
+        clear_row(reducer, j)
+        clear_column(reducer, j)
+        clear_column(reducer, i)
+        review_row(reducer, j)
+        find_determinants(reducer, i, own, 0, careful)
+        if not finish_summary(reducer, i, own, careful):
+            return _UNSOUND
+        find_costs(reducer, i, own, bits, careful)
+        review_row(reducer, i)
+    return spent
+
+
 @inlined
-def _merge(pool: Floats, period: Floats, i: int, j: int) -> None:
-    """Replace component i by its merge with j. Only the first lane counts."""
-    x, other, merged = new_gaussian(), new_gaussian(), new_gaussian()
-    read(pool, i, x)
-    read(pool, j, other)
-    combine(load(pool, WEIGHT, i), x, load(pool, WEIGHT, j), other, period, merged)
-    pool[WEIGHT, i] += pool[WEIGHT, j]
-    for k in range(N):
-        pool[MEAN + k, i] = lane(merged.mean[k], 0)
-        for m in range(N):
-            if m >= k:
-                pool[FACTOR + k * N + m, i] = lane(merged.factor[k, m], 0)
+def _start(reducer: Reducer, bits: int, careful: bool) -> bool:
+    """Summarise every component, and find the cost of every pair. Return whether that can be trusted."""
+    pool, own, size = reducer.pool, tile(1, SUMMARY), count(reducer.pool)
+    if careful:
+        summarise_carefully(reducer)
+    for at in range(0, size, WIDTH):
+        store(pool, OWNER, at, numbered(at))
+        store(pool, _NEXT, at, numbered(at))
+        store(pool, MODE, at, load(pool, _OWN_MODE, at))
+        if not careful and some(summarise(reducer, at) & (numbered(at) < size)):
+            return False
+    for i in range(groups(reducer) * WIDTH):
+        summary_of(reducer, i, own)
+        find_determinants(reducer, i, own, i + 1, careful)
+    for i in range(size - 1):
+        summary_of(reducer, i, own)
+        find_costs(reducer, i, own, bits, careful)
+    store(reducer.minima, 0, groups(reducer) ** 2, math.inf)
+    for i in range(0, size, WIDTH):
+        review_row(reducer, i)
+    return True
+
+
+@inlined
+def _merge_ring(reducer: Reducer, i: int) -> None:
+    """Replace component i by the merge of its ring, taking in a lane's worth of them at a time."""
+    pool, x, merged, near = reducer.pool, new_gaussian(), new_gaussian(), tile(1, N)
+    mean_of(reducer, i, near)
+    member = pool[_NEXT, i]
+    while member != i:
+        which = numbered(0) * 0.0 + i
+        for slot in range(1, WIDTH):
+            which = select(numbered(0) == slot, member, which)
+            member = pool[_NEXT, int(member)] if member != i else member
+        weight = select((numbered(0) == 0.0) | ~(which == i), gather(pool, WEIGHT, which), 0.0)
+        read_each(pool, which, x)
+        combine_lanes(weight, x, near, reducer.period, merged)
+        pool[WEIGHT, i] = summed(weight)
+        for k in range(N):
+            pool[MEAN + k, i] = lane(merged.mean[k], 0)
+            for m in range(N):
+                if m >= k:
+                    pool[FACTOR + k * N + m, i] = lane(merged.factor[k, m], 0)
 
 
 @inlined
@@ -150,83 +166,3 @@ def _hand_out(source: Floats, pool: Floats, target: Floats) -> None:
         if source[OWNER, i] >= 0:
             source[OWNER, i] = pool[_PLACE, int(source[OWNER, i])]
     target[HEADER, COUNT] = size
-
-
-@routine
-def _find_costs(reducer: Reducer, start: int, stop: int, careful: bool) -> None:
-    """Fill the rows `start:stop`. Two short loops overlap in the processor better than one long one."""
-    pool, costs, own = reducer.pool, reducer.costs, tile(1, SUMMARY)
-    size, angles = count(pool), False
-    for k in range(N):
-        angles |= reducer.period[k] > 0
-    for i in range(start, stop):
-        summary_of(reducer, i, own)
-        made, mode = pool[_MADE, i], pool[MODE, i]
-        for at in range(_row_start(pool, i), size, WIDTH):
-            # A row holds the costs to older components, and to later ones of the same age.
-            age = load(pool, _MADE, at)
-            held = ((age < made) | ((age == made) & (numbered(at) > i))) & (load(pool, MODE, at) == mode)
-            merged = math.inf
-            if some(held):
-                other = summary_at(reducer, at)
-                if careful:
-                    merged = careful_log_determinant(own, other, reducer.period)
-                else:
-                    merged = quick_determinant(own, other, reducer.period, angles)
-            # Even a pair that has overflowed needs a cost, or the mixture could outgrow its room.
-            store(costs, i, at, select(held, select(merged < 1e300, merged, 1e300), math.inf))
-    for i in range(start, stop):
-        summary_of(reducer, i, own)
-        lowest, partner = math.inf, 0.0
-        for at in range(_row_start(pool, i), size, WIDTH):
-            bound = load(costs, i, at)
-            if some(bound < math.inf):
-                merged = bound if careful else log(bound)
-                bound = select(bound < math.inf, cost(own, summary_at(reducer, at), merged), math.inf)
-            store(costs, i, at, bound)
-            partner = select(bound < lowest, numbered(at), partner)
-            lowest = select(bound < lowest, bound, lowest)
-        pool[_LOWEST, i], pool[_PARTNER, i] = _least(lowest, partner)
-
-
-@inlined
-def _row_start(pool: Floats, i: int) -> int:
-    return 0 if pool[_MADE, i] else (i + 1) // WIDTH * WIDTH
-
-
-@inlined
-def _cheapest_pair(reducer: Reducer) -> tuple[int, int, float]:
-    pool = reducer.pool
-    while True:
-        lowest, row = math.inf, 0.0
-        for at in range(0, count(pool), WIDTH):
-            bound = load(pool, _LOWEST, at)
-            row = select(bound < lowest, numbered(at), row)
-            lowest = select(bound < lowest, bound, lowest)
-        least, which = _least(lowest, row)
-        if least == math.inf:
-            return 0, 0, least
-        i = int(which)
-        j = int(pool[_PARTNER, i])
-        if pool[_MADE, j] <= pool[_MADE, i]:
-            return min(i, j), max(i, j), least
-        _search_again(reducer, i)
-
-
-@inlined
-def _search_again(reducer: Reducer, i: int) -> None:
-    pool = reducer.pool
-    lowest, partner = math.inf, 0.0
-    for at in range(_row_start(pool, i), count(pool), WIDTH):
-        bound = load(reducer.costs, i, at)
-        better = (bound < lowest) & (load(pool, _MADE, at) <= pool[_MADE, i])
-        partner = select(better, numbered(at), partner)
-        lowest = select(better, bound, lowest)
-    pool[_LOWEST, i], pool[_PARTNER, i] = _least(lowest, partner)
-
-
-@inlined
-def _least(values: Lanes, indices: Lanes) -> tuple[float, float]:
-    """The least value and its index; the lowest index among equals."""
-    least = smallest(values)
-    return least, smallest(select(values == least, indices, math.inf))

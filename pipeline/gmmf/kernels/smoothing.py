@@ -138,7 +138,7 @@ def _descend(
     done, total, children[HEADER, COUNT] = 0, count(smoothed), 0
     while done < total:
         start = count(children)
-        done = _list_children(smoothed, done, merged, members, len(reducer.costs), children)
+        done = _list_children(smoothed, done, merged, members, children.shape[1] - WIDTH, children)
         _form_children(smoothed, merged, members, stepped, reducer.period, children, start)
         _weigh_children(smoothed, members, children, start, probability)
         target = children if done < total else smoothed

@@ -24,13 +24,14 @@ def reduce_moments(
     pool: Floats,
     summaries: Floats,
     costs: Floats,
+    minima: Floats,
     period: Floats,
 ) -> int:
     """Reduce in place, and return how many components are left; or -1 - c if component c is not valid.
 
     The tuples come in pieces, as numba takes longer to recognise them than to reduce a small mixture.
     """
-    limits, reducer = Limits(least, most, threshold), Reducer(pool, summaries, costs, period)
+    limits, reducer = Limits(least, most, threshold), Reducer(pool, summaries, costs, minima, period)
     rows, factor = scalar_tile(FACTOR_ROWS, D), scalar_tile(D, D)
     for c in range(len(weights)):
         valid = 0 <= weights[c] < 1e300
