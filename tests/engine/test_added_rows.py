@@ -40,6 +40,17 @@ def test_a_forecast_takes_the_models_own_steps(cov, times):
     assert result.filtered_cov[-1].item() == pytest.approx(0.6 + 3)
 
 
+@pytest.mark.parametrize("time", [np.arange(100, dtype="f4") / 10, 1.7e9 + np.arange(100) / 10])
+def test_coarsely_stored_times_get_no_extra_steps(time):
+    assert not run(plain(output={"every": 0.1}), np.zeros(100), time).added.any()
+
+
+@pytest.mark.parametrize(("time", "added"), [([1], [2, 3, 4]), ([1, 2, 3, 10], [11, 12, 13]), ([0, 7], [14])])
+def test_a_forecast_without_dt_takes_steps_of_the_usual_length(time, added):
+    result = run(plain(output={"forecast": 3}), np.zeros(len(time)), np.array(time, float))
+    assert result.time.values.tolist() == time + added
+
+
 def test_added_rows_do_not_move_the_sensors_chain():
     fields = {
         "measurement": [{"cov": 1}, {"cov": 50}],

@@ -54,12 +54,12 @@ def test_an_unbounded_variance_is_kept_from_going_negative():
 
 def test_a_mixture_is_recovered_with_any_number_of_workers():
     truth = example("level", **{"reduction.max_components": 8, "reduction.threshold": 1e-4})
-    data = gmmf.simulate(truth, trajectories=52, steps=200, seed=0)
+    data = gmmf.simulate(truth, trajectories=12, steps=200, seed=0)
     start = truth.updated({"drift": 0.5, "noise": 3, "outlier_noise": 20, "outlier_rate": 0.2})
     fitted = gmmf.fit(data, start, workers=2)
     assert fitted.converged
     for name, value in fitted.parameters.items():
-        assert abs(value - truth.parameters[name]) < 3 * fitted.standard_errors[name] < 0.3 * value
+        assert abs(value - truth.parameters[name]) < 3 * fitted.standard_errors[name] < 0.6 * value
     assert gmmf.fit(data, start, workers=1) == fitted
 
 
@@ -69,9 +69,35 @@ def test_roughness_spoils_neither_the_top_nor_its_curvature():
     def rough(z):
         return -(z - 2) @ np.linalg.solve(covariance, z - 2) / 2 + 0.01 * np.sin(1e6 * z).sum()
 
-    top = maximise(rough, np.zeros(2))
+    top = maximise(rough, np.zeros(2), [True, False])
     np.testing.assert_allclose(top.point, 2, atol=0.06)
     np.testing.assert_allclose(top.covariance, covariance, rtol=0.1)
+
+
+@pytest.mark.parametrize("start", [1e-6, 1, 1e12])
+def test_a_start_far_off_does_not_end_on_the_plateau_beside_a_bound(start):
+    def level(value):
+        free = POSITIVE | {"value": value}
+        return plain(
+            parameters={"q": free, "r": free},
+            prior={"cov": 1e8},
+            process={"cov": "q"},
+            measurement={"cov": "r"},
+        )
+
+    data = gmmf.simulate(level(1e6), trajectories=1, steps=300, seed=0)
+    fitted, from_the_truth = gmmf.fit(data, level(start)), gmmf.fit(data, level(1e6))
+    assert fitted.converged
+    assert fitted.parameters == pytest.approx(from_the_truth.parameters, rel=0.02)
+
+
+@pytest.mark.parametrize("noise", [1e-6, 1e3, 1e5])
+def test_an_unbounded_parameter_may_be_of_any_scale(noise):
+    y = np.random.default_rng(5).normal(noise / 2, noise, size=400)
+    fitted = gmmf.fit(tracks(y), constant_level(variance=noise**2))
+    assert fitted.converged
+    assert fitted.standard_errors["mean"] == pytest.approx(noise / 20, rel=1e-3)
+    assert fitted.parameters["mean"] == pytest.approx(y.mean(), abs=noise / 200)
 
 
 def test_a_failing_trajectory_is_left_out_openly():

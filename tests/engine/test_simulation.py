@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import gmmf
-from tests.models import example, plain, tracks
+from tests.models import EXAMPLES, example, plain, tracks
 
 
 def test_steps_and_errors_follow_their_mixtures():
@@ -56,6 +56,17 @@ def test_like_gives_times_inputs_and_gaps():
     assert data.y0.isnull().values.tolist() == [[False, True, False, False]] * 3
     with pytest.raises(gmmf.ModelError, match="--like"):
         gmmf.simulate(model, trajectories=1, steps=1)
+
+
+def test_geographic_tracks_stay_on_their_map():
+    model = example("vessel")
+    like = gmmf.open_tracks(EXAMPLES / "vessel.csv", model)
+    data = gmmf.simulate(model, like=like, steps=5)
+    result = gmmf.filter(data, model)
+    assert result.projection.equals(like.projection)
+    np.testing.assert_allclose(result.filtered_latitude[:, 0], like.latitude[:, 0], atol=0.5)
+    np.testing.assert_array_equal(result.observed_longitude, data.longitude)
+    assert (gmmf.simulate(model, trajectories=2, steps=3).grid_scale == 1).all()
 
 
 def test_a_model_that_breaks_says_where():

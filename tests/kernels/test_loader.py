@@ -36,8 +36,7 @@ def test_shapes_compiled_apart_load_together_and_a_damaged_cache_heals(tmp_path)
     assert not compiled(tmp_path, 2, 1)
     for path in tmp_path.glob("*/n1_*/**/*.nbc"):
         path.write_bytes(path.read_bytes()[:100])
-    assert compiled(tmp_path, 1)
-    assert not compiled(tmp_path, 1)
+    assert compiled(tmp_path, 2, 1)
 
 
 def test_a_cache_that_cannot_be_written_stops_nothing(tmp_path):

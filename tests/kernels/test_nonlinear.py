@@ -126,6 +126,21 @@ def test_a_bearing_across_the_seam(linearisation):
     assert_agrees(west, {"filtered_mean": -east.filtered_mean, "log_likelihood": east.log_likelihood}, 1e-3)
 
 
+@pytest.mark.parametrize("linearisation", LINEARISATIONS)
+def test_an_unknown_heading_is_not_folded(linearisation):
+    model = plain(
+        2,
+        angles={"x1": 360, "y0": 360},
+        prior={"sqrt_cov": [1, 180]},
+        process={"function": ["x0 + sin(radians(x1))", "x1"]},
+        measurement={"function": "x1 + 1e-9*x0**2"},
+        nonlinear={"linearisation": linearisation},
+    )
+    result = run(model, [np.nan, 20], smooth=True)
+    assert result.predicted_cov[1, 1, 1].item() == pytest.approx(180**2 + 1)
+    np.testing.assert_allclose(result.smoothed_mean[:, 1], 20, atol=0.01)
+
+
 def test_a_function_that_is_not_finite_fails_its_track_alone():
     model = plain(inputs=["u"], prior={"mean": 5, "cov": 0.01}, measurement={"function": "log(x0 - u)"})
     result = run(model, np.full((3, 4, 1), 1.6), u=[[0, 0, 0, 0], [0, 0, 90, 0], [0, np.nan, 0, 0]])

@@ -1,5 +1,6 @@
 """Rows with no observation, added for `[output] every` and `forecast`."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -13,8 +14,8 @@ from gmmf.tracks import Rows, offsets_of
 
 MOST_ADDED = 20_000_000
 """To one trajectory."""
-_CLOSE = 1e-6
-"""Times within this share of a step are the same time, but for rounding."""
+_CLOSE, _CLOSE_IN_STEPS = 1e-5, 1e-2
+"""Times within this share of a step are one. Under a model without dt, a twin would be a whole step more."""
 
 
 def result_lengths(rows: Rows, model: Model) -> NDArray[np.int64]:
@@ -61,38 +62,45 @@ def _added_times(rows: Rows, model: Model) -> list[NDArray[Any]]:
     dated = rows.time.dtype.kind == "M"
     time = rows.time.view(np.int64) if dated else rows.time
     every, forecast = model.spec.output.every or 0, model.spec.output.forecast or 0
+    unit = SECONDS[model.spec.data.time_unit] * 10**9 if dated else 1
     if dated:
-        unit = SECONDS[model.spec.data.time_unit] * 10**9
         every, forecast = every and max(round(every * unit), 1), round(forecast * unit)
         if max(every, forecast + int(time.max(initial=0))) >= 2**63:
             raise ModelError("output: every or forecast reaches past the year 2262. Lower it.")
     uses_dt = model.uses_dt
     return [
-        _times_for(time[start:stop], every, forecast, uses_dt).astype(time.dtype).view(rows.time.dtype)
+        _times_for(time[start:stop], every, forecast, unit, uses_dt).astype(time.dtype).view(rows.time.dtype)
         for start, stop in zip(rows.offsets[:-1], rows.offsets[1:], strict=True)
     ]
 
 
-def _times_for(time: NDArray[Any], every: Any, forecast: Any, uses_dt: bool) -> NDArray[Any]:
+def _times_for(time: NDArray[Any], every: Any, forecast: Any, unit: int, uses_dt: bool) -> NDArray[Any]:
     if not len(time):
         return time
     first, last = time[0].item(), time[-1].item()
-    anchor, slack = 0, 0 if time.dtype.kind == "i" else _CLOSE
+    if not every and uses_dt:
+        return np.array([last + forecast])
     if not every:
-        # A model that ignores dt knows only its own step, so it forecasts in steps like the last.
-        gaps = np.diff(time)
-        every = forecast if uses_dt or not gaps.any() else gaps[gaps > 0][-1].item()
-        anchor = first = last
-    low, high = (first - anchor) // every, (last + forecast - anchor) // every + 1
-    if not high - low <= MOST_ADDED:
-        raise ModelError(
-            f"output.every: it would add {high - low:.3g} rows to one trajectory, past the limit of "
-            f"{MOST_ADDED}. Raise it, or check data.time_unit."
-        )
-    grid = anchor + np.arange(int(low), int(high) + 1) * every
-    margin = slack * every
+        # A model that ignores dt knows only its own step, so it forecasts in whole steps of the usual length.
+        gaps = np.sort(np.diff(np.unique(time)))
+        step = gaps[(len(gaps) - 1) // 2].item() if len(gaps) else unit
+        return last + step * np.arange(1, 1 + _at_most(max(math.ceil(forecast / step - _CLOSE_IN_STEPS), 1)))
+    low, high = first // every, (last + forecast) // every + 1
+    grid = (int(low) + np.arange(_at_most(high - low) + 1)) * every
+    margin = time.dtype.type(
+        (_CLOSE if uses_dt else _CLOSE_IN_STEPS) * every + 1e-15 * max(abs(first), abs(last))
+    )
     grid = grid[(grid > first) & (grid <= last + forecast + margin)]
     if uses_dt and forecast and not (len(grid) and grid[-1] >= last + forecast - margin):
         grid = np.append(grid, last + forecast)
     taken = np.searchsorted(time, grid + margin, "right") > np.searchsorted(time, grid - margin, "left")
     return grid[~taken]
+
+
+def _at_most(count: float) -> int:
+    if not count <= MOST_ADDED:
+        raise ModelError(
+            f"output.every and forecast would add {count:.3g} rows to one trajectory, past the limit of "
+            f"{MOST_ADDED}. Ask for fewer, or check data.time_unit."
+        )
+    return int(count)

@@ -5,18 +5,18 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from gmmf.engine.executor import Executor
-from gmmf.engine.plan import blocks
 from gmmf.errors import DataError, GmmfWarning, ModelError
 from gmmf.model import Model
 from gmmf.model.schema import Parameter
 from gmmf.tracks import Rows, Source
 
-_WORTH_SHARING = 10_000
+_WORTH_SHARING = 1000
 """Fewer rows than this are filtered sooner than they are shared out."""
 
 
@@ -74,7 +74,9 @@ def fit_source(
     with Executor(workers, scheduler) as executor:
         start = np.zeros(len(scales))
         likelihood = _Likelihood(source, model.updated(values_at(start)), executor, progress)
-        top = maximise(lambda point: likelihood(values_at(point)), start)
+        top = maximise(
+            lambda point: likelihood(values_at(point)), start, [s.bounded for s in scales.values()]
+        )
     values, converged = values_at(top.point), top.converged
     spreads = zip(scales.items(), top.point, np.sqrt(np.diag(top.covariance)), strict=True)
     notes = [f"The search {'converged' if converged else 'did not converge'} in {likelihood.tries} tries."]
@@ -107,6 +109,7 @@ class _Scale:
 
     def __init__(self, given: Parameter) -> None:
         self.low, self.high = given.min, given.max
+        self.bounded = math.isfinite(self.low) or math.isfinite(self.high)
         self.unit = abs(given.value) or 1.0
         inside = 0.01 * min(self.high - self.low, self.unit)
         self.start = given.value + inside * ((given.value == self.low) - (given.value == self.high))
@@ -124,7 +127,7 @@ class _Scale:
         return self.start + self.unit * float(z)
 
     def slope(self, z: float) -> float:
-        return (self.value(z + 1e-5) - self.value(z - 1e-5)) / 2e-5
+        return (self.value(z + 1e-5) - self.value(z - 1e-5)) / 2e-5 if self.bounded else self.unit
 
 
 class _Likelihood:
@@ -136,8 +139,10 @@ class _Likelihood:
         # Rows added for output would change the likelihood of a mixture, and cost time.
         self.model = model.updated({"output.every": None, "output.forecast": None})
         self.executor, self.progress, self.tries, self.best = executor, progress, 0, -math.inf
-        few = source.lengths.sum() < _WORTH_SHARING
-        spans = [(0, len(source.ids))] if few else blocks(source.lengths, executor.workers, most_rows=10**6)
+        total = int(source.lengths.sum())
+        parts = min(max(total // _WORTH_SHARING, 1), 4 * executor.workers)
+        inner = np.searchsorted(np.cumsum(source.lengths), np.arange(1, parts) * total // parts, "right")
+        spans = pairwise(np.unique([0, *inner, len(source.ids)]).tolist())
         self.blocks = executor.hold(source.read(*span) for span in spans)
         each = self.of_each(self.model)
         self.usable, self.notes = np.isfinite(each), []

@@ -6,7 +6,7 @@ points a standard error or more away, a distance over which the roughness averag
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import combinations
 from typing import NamedTuple
 
@@ -19,10 +19,11 @@ Function = Callable[[Vector], float]
 
 _CLOSE_ENOUGH = 0.05
 """The log-likelihood that may be left to gain: about a third of a standard error."""
-_SEARCHES = 4
+_SEARCHES = 6
+_FARTHEST = 50
 _WIDEST = 4.0
 _FLAT = 0.02
-"""A coordinate is flat if a step of _WIDEST one way or the other loses less log-likelihood than this."""
+"""A logarithmic coordinate is flat if a step of _WIDEST, one way or the other, loses less than this."""
 
 
 class Optimum(NamedTuple):
@@ -50,36 +51,42 @@ class _Best:
         return value
 
 
-def maximise(function: Function, start: Vector) -> Optimum:
-    """`function` is finite at `start`, may be minus infinity elsewhere, and has coordinates of order 1."""
-    best = _Best(function, start)
+def maximise(function: Function, start: Vector, logarithmic: Sequence[bool]) -> Optimum:
+    """`function` is finite at `start`, and may be minus infinity elsewhere.
+
+    It may level out far along a `logarithmic` coordinate. The others may be of any scale.
+    """
+    best, scale = _Best(function, start), np.ones(len(start))
     for search in range(_SEARCHES):
-        _search(best, simplex=search % 2 == 1)
-        found = _survey(best)
+        _search(best, scale, simplex=search % 3 == 2)
+        centre, value = best.point, best.value
+        axes = zip(np.eye(len(start)), logarithmic, strict=True)
+        steps = np.array([_standard_step(best, centre, value, *axis) for axis in axes])
+        found = _survey(best, centre, value, steps)
         if found.converged:
             break
+        scale = np.where(logarithmic | np.isnan(steps), 1, 10 * steps)
     return found
 
 
-def _search(best: _Best, simplex: bool) -> None:
-    start, reference, size = best.point, best.value, len(best.point)
+def _search(best: _Best, scale: Vector, simplex: bool) -> None:
+    centre, reference, size = best.point, best.value, len(best.point)
 
     def loss(point: Vector) -> float:
         # The same minimum, but a very poor or impossible point no longer spoils the search's own model.
-        return math.asinh(min(reference - best(point), 1e12) / 1000) * 1000
+        return math.asinh(min(reference - best(centre + scale * point), 1e12) / 1000) * 1000
 
     if simplex:
-        corners = start + 0.3 * np.eye(size + 1, size, -1)
+        corners = 0.3 * np.eye(size + 1, size, -1)
         options = {"initial_simplex": corners, "xatol": 1e-3, "fatol": 1e-3, "maxfev": 150 * size}
-        optimize.minimize(loss, start, method="Nelder-Mead", options=options | {"adaptive": size > 2})
+        optimize.minimize(loss, corners[0], method="Nelder-Mead", options=options | {"adaptive": size > 2})
     else:
         options = {"initial_tr_radius": 0.5, "final_tr_radius": 1e-3, "maxfev": 100 * size}
-        optimize.minimize(loss, start, method="COBYQA", options=options)
+        optimize.minimize(loss, np.zeros(size), method="COBYQA", options=options)
 
 
-def _survey(best: _Best) -> Optimum:
-    centre, value, size = best.point, best.value, len(best.point)
-    steps = np.array([_standard_step(best, centre, value, axis) for axis in np.eye(size)])
+def _survey(best: _Best, centre: Vector, value: float, steps: Vector) -> Optimum:
+    size = len(centre)
     flat = np.isnan(steps)
     found = Optimum(centre, value, np.full((size, size), np.nan), flat, 0.0, False)
     if flat.all():
@@ -108,19 +115,30 @@ def _survey(best: _Best) -> Optimum:
     return found._replace(roughness=roughness, converged=bool(converged))
 
 
-def _standard_step(function: Function, centre: Vector, value: float, axis: Vector) -> float:
+def _standard_step(
+    function: Function, centre: Vector, value: float, axis: Vector, logarithmic: bool
+) -> float:
     """The step along `axis` that loses about 1/2, or NaN if the function is flat that way."""
-    step = 0.1
-    for _ in range(12):
-        losses = [value - function(centre + sign * step * axis) for sign in (1, -1)]
+
+    def lost(step: float) -> float:
+        return value - function(centre + step * axis)
+
+    step, widest = 0.1, _WIDEST if logarithmic else 1e15
+    for _ in range(30):
+        losses = lost(step), lost(-step)
         loss = sum(losses) / 2
-        if step >= 1 and min(losses) < _FLAT:
-            wide = min(value - function(centre + sign * _WIDEST * axis) for sign in (1, -1))
-            if wide < _FLAT:
-                return math.nan
-        if 0.25 < loss < 1 or (step == _WIDEST and loss < 1):
+        if logarithmic and step >= 1 and min(losses) < _FLAT and min(lost(_WIDEST), lost(-_WIDEST)) < _FLAT:
+            # Close to a bound everything looks level. Walk both ways, in case higher ground lies beyond.
+            for sign in (1, -1):
+                for distance in range(1, _FARTHEST):
+                    if lost(sign * distance) > 2:
+                        break
+            return math.nan
+        if 0.25 < loss < 1:
             break
-        step = min(step * float(np.clip(math.sqrt(0.5 / max(loss, 1e-9)), 0.05, 5)), _WIDEST)
+        if step == widest and loss < 1:
+            return step if logarithmic else math.nan
+        step = min(step * float(np.clip(math.sqrt(0.5 / max(loss, 1e-9)), 0.05, 5)), widest)
     return step
 
 

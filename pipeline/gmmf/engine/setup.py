@@ -209,5 +209,6 @@ def _terms(model: Model, index: int, family: Family) -> tuple[Terms, native.Libr
         arguments=np.append(arguments, np.full(len(stored) + 1, np.nan)),
         used=np.array(sorted(model.arguments_of(family)), np.int64),
         period=_periods(model, model.observations if index == layout.MEASUREMENT else model.states),
+        state_period=_periods(model, model.states),
     )
     return terms, library

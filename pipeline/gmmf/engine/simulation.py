@@ -8,6 +8,8 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from gmmf.errors import GmmfError, ModelError
+from gmmf.io.geographic import unproject
+from gmmf.io.names import projected_columns
 from gmmf.model import Model
 from gmmf.tracks import Rows, offsets_of
 
@@ -49,6 +51,9 @@ def simulate(
             _padded(rows.columns[name], rows),
             {"units": units[name]} if name in units else {},
         )
+    if "projection" in rows.per_trajectory:
+        variables["projection"] = ("trajectory", rows.per_trajectory["projection"])
+        variables |= {name: (row, _padded(values, rows)) for name, values in unproject(rows, model).items()}
     coordinates = {
         "trajectory": rows.ids,
         "state": list(model.states),
@@ -59,16 +64,17 @@ def simulate(
 
 def blank_rows(model: Model, trajectories: int, steps: int) -> Rows:
     """A template with t = 1, 2, 3, ... and everything observed."""
-    if model.inputs:
+    scales = {name: column == "grid_scale" for name, column in projected_columns(model).items()}
+    if unknown := [name for name in model.inputs if name not in scales]:
         raise ModelError(
-            f"{model.origin or 'The model'} has the inputs {', '.join(model.inputs)}, which a simulation "
+            f"{model.origin or 'The model'} has the inputs {', '.join(unknown)}, which a simulation "
             "cannot make up. Give tracks that hold them, with --like or like=."
         )
     return Rows(
         np.arange(trajectories),
         np.arange(trajectories + 1, dtype=np.int64) * steps,
         np.tile(np.arange(1.0, steps + 1), trajectories),
-        dict.fromkeys(model.columns, np.zeros(trajectories * steps)),
+        {name: np.full(trajectories * steps, float(scales.get(name, 0))) for name in model.columns},
     )
 
 
@@ -109,7 +115,9 @@ def _rows_like(like: Any, model: Model, trajectories: int | None, steps: int | N
     offsets = offsets_of(lengths)
     index = np.arange(offsets[-1]) + np.repeat(given.offsets[chosen] - offsets[:-1], lengths)
     ids = given.ids if len(chosen) == len(given.ids) else np.arange(len(chosen))
-    return Rows(ids, offsets, given.time[index], {name: given.columns[name][index] for name in model.columns})
+    columns = {name: given.columns[name][index] for name in model.columns}
+    about = {name: values[chosen] for name, values in given.per_trajectory.items()}
+    return Rows(ids, offsets, given.time[index], columns, about)
 
 
 def _padded(values: NDArray[Any], rows: Rows) -> NDArray[Any]:

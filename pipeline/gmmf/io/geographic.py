@@ -35,6 +35,25 @@ def project(rows: Rows, model: Model) -> Rows:
     return replace(rows, columns=rows.columns | columns, per_trajectory={"projection": projections})
 
 
+def unproject(rows: Rows, model: Model) -> dict[str, np.ndarray]:
+    """The longitude and latitude of the rows' east and north, on each trajectory's `projection`."""
+    ours = {column: name for name, column in projected_columns(model).items()}
+    place = np.array(
+        [rows.columns.get(ours.get(axis, ""), np.full(len(rows.time), np.nan)) for axis in PROJECTED[:2]]
+    )
+    _map_back(place, rows.per_trajectory["projection"], rows.offsets)
+    return dict(zip(POSITION, place, strict=True))
+
+
+def _map_back(place: np.ndarray, projections: np.ndarray, offsets: np.ndarray) -> None:
+    """Turn east and north, along the first axis, into longitude and latitude. Rows are the last axis."""
+    from gmmf.io import projection
+
+    for chosen, start, stop in zip(projections, offsets, offsets[1:], strict=False):
+        track = place[..., start:stop]
+        track[...] = projection.inverse(chosen, *track) if chosen else np.nan
+
+
 def is_projection(text: str, unit: str) -> bool:
     """Whether `project` could have made this text. Other PROJ strings can name files to open."""
     form = r"\+proj=(stere|omerc|tmerc)( \+(lat_0|lon_0|lonc|alpha)=[-+.e\d]+)+ \+ellps=WGS84 \+units="
@@ -66,8 +85,6 @@ def locate(block: Block, rows: Rows, model: Model) -> Block:
     """Add the longitude and latitude of the fixes and of each stage's mean, for a geographic model."""
     if not model.spec.data.geographic:
         return block
-    from gmmf.io import projection
-
     per_row, size = dict(block.per_row), int(block.offsets[-1])
     projections = rows.per_trajectory.get("projection", np.full(len(rows.ids), "", object))
     for name in POSITION:
@@ -77,9 +94,7 @@ def locate(block: Block, rows: Rows, model: Model) -> Block:
     if states := position_states(model):
         stages = [stage for stage in ("predicted", "filtered", "smoothed") if f"{stage}_mean" in per_row]
         place = np.array([[per_row[f"{stage}_mean"][:, state] for stage in stages] for state in states])
-        for chosen, start, stop in zip(projections, block.offsets, block.offsets[1:], strict=False):
-            track = place[:, :, start:stop]
-            track[...] = projection.inverse(chosen, *track) if chosen else np.nan
+        _map_back(place, projections, block.offsets)
         for name, by_stage in zip(POSITION, place, strict=True):
             per_row |= {f"{stage}_{name}": means for stage, means in zip(stages, by_stage, strict=True)}
     return replace(block, per_row=per_row, per_trajectory=block.per_trajectory | {"projection": projections})

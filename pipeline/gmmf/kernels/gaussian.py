@@ -77,11 +77,11 @@ def condition(before: Gaussian, joint: Tile, size: int, innovation: Tile, after:
 
 
 @inlined
-def variance(factor: Tile, k: int) -> Lanes:
-    """Of state k."""
-    total = factor[0, k] * factor[0, k]
+def covariance(factor: Tile, k: int, m: int) -> Lanes:
+    """Of states k and m, where k <= m."""
+    total = factor[0, k] * factor[0, m]
     for i in range(1, k + 1):
-        total += factor[i, k] * factor[i, k]
+        total += factor[i, k] * factor[i, m]
     return total
 
 

@@ -22,7 +22,7 @@ from gmmf.kernels.memory import get_lane, set_lane, tile
 from gmmf.kernels.options import entry, inlined, routine
 from gmmf.kernels.qr import log, wrapped
 
-from .gaussian import JOINT, Image, condition, factorise_joint, new_image, propagate
+from .gaussian import JOINT, Image, condition, covariance, factorise_joint, new_image, propagate
 from .linearisation import linear_image
 from .mixture import D, Gaussian, fault, new_gaussian
 from .shape import N, P
@@ -216,10 +216,7 @@ def _take(acting: Tile, moved: Gaussian, x: Gaussian, cov: Tile) -> None:
     for k in range(N):
         for m in range(N):
             if m >= k:
-                total = x.factor[0, k] * x.factor[0, m]
-                for i in range(1, k + 1):
-                    total += x.factor[i, k] * x.factor[i, m]
-                cov[k, m] = cov[m, k] = total
+                cov[k, m] = cov[m, k] = covariance(x.factor, k, m)
 
 
 @inlined

@@ -183,7 +183,9 @@ def _across(combine: Callable[..., Any]) -> Any:
         def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             result, distance = values[0], WIDTH // 2
             while distance:
-                result = combine(builder, _shuffle(builder, result, [i ^ distance for i in range(WIDTH)]), result)
+                result = combine(
+                    builder, _shuffle(builder, result, [i ^ distance for i in range(WIDTH)]), result
+                )
                 distance //= 2
             return builder.extract_element(result, _INT32(0))
 

@@ -64,6 +64,7 @@ class Terms(NamedTuple):
     """Which of t, dt and the inputs matter."""
     period: Floats
     """Of each output; 0 unless it is an angle."""
+    state_period: Floats
 
 
 class Limits(NamedTuple):

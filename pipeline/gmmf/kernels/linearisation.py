@@ -8,7 +8,7 @@ from gmmf.kernels.memory import call, tile
 from gmmf.kernels.options import inlined, routine
 from gmmf.kernels.qr import ROUNDING, triangularise, wrapped
 
-from .gaussian import JOINT, Image, variance
+from .gaussian import JOINT, Image, covariance
 from .mixture import D, Gaussian, fault
 from .shape import NONLINEAR, N
 from .terms import NOISE, OFFSET
@@ -50,7 +50,7 @@ def linear_image(term: Tile, size: int, x: Gaussian, image: Image) -> None:
             # With no noise to cover it, rounding in U C' would pass for uncertainty in a known direction.
             scale, left = 0.0, 0.0
             for i in range(N):
-                scale += variance(x.factor, i) * term[k, i] * term[k, i]
+                scale += covariance(x.factor, i, i) * term[k, i] * term[k, i]
                 left += image.spread[i, k] * image.spread[i, k]
             for i in range(N):
                 image.spread[i, k] = select(exact & (left <= ROUNDING**2 * scale), 0.0, image.spread[i, k])
@@ -116,6 +116,8 @@ def _differences(terms: Terms, j: int, x: Gaussian, image: Image, residual: Tile
     """
     size = len(terms.period)
     point, centre, above, below = tile(1, N), tile(1, D), tile(1, D), tile(1, D)
+    jacobian = tile(D, N)
+    call(terms.functions[j, 1], terms.arguments, x.mean, jacobian)
     for k in range(size):
         centre[k] = image.mean[k]
     for i in range(N):
@@ -126,8 +128,13 @@ def _differences(terms: Terms, j: int, x: Gaussian, image: Image, residual: Tile
             point[m] = x.mean[m] - _REACH * x.factor[i, m]
         evaluate(terms, j, point, below)
         for k in range(size):
-            up = wrapped(above[k] - centre[k], terms.period[k])
-            down = wrapped(below[k] - centre[k], terms.period[k])
+            # An angle that follows a vague angle of the state may really turn by more than half a period.
+            turn = 0.0
+            for m in range(N):
+                if terms.period[k] > 0 and terms.state_period[m] > 0:
+                    turn += _REACH * x.factor[i, m] * jacobian[k, m]
+            up = turn + wrapped(above[k] - centre[k] - turn, terms.period[k])
+            down = wrapped(below[k] - centre[k] + turn, terms.period[k]) - turn
             bend = (up + down) * (0.5 / _REACH**2)
             image.mean[k] += bend
             image.spread[i, k] = (up - down) * (0.5 / _REACH)

@@ -9,7 +9,7 @@ from gmmf.kernels.memory import tile
 from gmmf.kernels.options import inlined
 from gmmf.kernels.qr import log, triangularise, triangularise_across, wrapped
 
-from .gaussian import variance
+from .gaussian import covariance
 from .mixture import Gaussian
 from .shape import N
 
@@ -60,7 +60,7 @@ def log_determinant(factor: Tile) -> Lanes:
 @inlined
 def resolution(x: Gaussian, k: int) -> Lanes:
     """A standard deviation for state k that is negligible, yet well above the rounding in `x`."""
-    return 1e-10 * sqrt(variance(x.factor, k)) + 1e-12 * magnitude(x.mean[k]) + 1e-140
+    return 1e-10 * sqrt(covariance(x.factor, k, k)) + 1e-12 * magnitude(x.mean[k]) + 1e-140
 
 
 @inlined

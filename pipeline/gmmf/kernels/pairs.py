@@ -13,17 +13,17 @@ from gmmf.kernels.memory import get_lane, load, row_as_tile, set_lane, tile
 from gmmf.kernels.options import inlined, routine
 from gmmf.kernels.qr import log, wrapped
 
-from .gaussian import larger
+from .gaussian import covariance, larger
 from .merging import blur, combine, log_determinant, resolution
 from .mixture import Gaussian, count, new_gaussian, read
 from .shape import N
 
-# The cells of a summary. The last are the covariance or, in an ill-conditioned mixture, the blurred factor.
+# The cells of a summary. The last hold w P or, in an ill-conditioned mixture, the blurred factor of P.
 _WEIGHT, _LOG_DETERMINANT, _MEAN, _MATRIX = 0, 1, 2, 2 + N
 SUMMARY = _MATRIX + N * N
 _LANE = WIDTH - 1
 _CONDITION = 1e6
-_RANGE = 10 ** min(200 / N, 140)
+_RANGE = 10.0 ** min(200 / N, 140)
 """Determinants neither overflow nor underflow while pivots stay within this factor of 1."""
 
 
@@ -54,12 +54,9 @@ def summarise(reducer: Reducer, at: int) -> Mask:
     for k in range(N):
         for m in range(N):
             if m >= k:
-                cov = x.factor[0, k] * x.factor[0, m]
-                for i in range(1, k + 1):
-                    cov += x.factor[i, k] * x.factor[i, m]
-                summary[_MATRIX + k * N + m] = cov
+                summary[_MATRIX + k * N + m] = summary[_WEIGHT] * covariance(x.factor, k, m)
         pivot = x.factor[k, k] * x.factor[k, k]
-        poor = poor | _is_poor(pivot, summary[_MATRIX + k * N + k])
+        poor = poor | _is_poor(summary[_WEIGHT], summary[_WEIGHT] * pivot, summary[_MATRIX + k * N + k])
         determinant *= pivot
     summary[_LOG_DETERMINANT] = log(determinant)
     return poor
@@ -120,12 +117,13 @@ def merge_summaries(own: Tile, other: Tile, period: Floats, careful: bool) -> No
         own[_LOG_DETERMINANT] = log_determinant(merged.factor)
     else:
         blend, d = tile(N, N), tile(1, N)
-        a, b = _blend(own, other, period, True, blend, d)
+        scale = _blend(own, other, period, True, blend, d)
+        a, b = own[_WEIGHT] * scale, other[_WEIGHT] * scale
         for k in range(N):
             own[_MEAN + k] = select(a >= b, own[_MEAN + k] + b * d[k], other[_MEAN + k] - a * d[k])
             for m in range(N):
                 if m >= k:
-                    own[_MATRIX + k * N + m] = blend[k, m] + a * b * d[k] * d[m]
+                    own[_MATRIX + k * N + m] = blend[k, m] + own[_WEIGHT] * b * d[k] * d[m]
     own[_WEIGHT] += other[_WEIGHT]
 
 
@@ -140,9 +138,9 @@ def finish_summary(reducer: Reducer, i: int, own: Tile, careful: bool) -> bool:
             for m in range(N):
                 if m >= k:
                     matrix[k, m] = own[_MATRIX + k * N + m]
-        own[_LOG_DETERMINANT] = log(_determinant(matrix, 0.0, d))
+        own[_LOG_DETERMINANT] = log(_determinant(matrix, 1.0 / own[_WEIGHT], 0.0, d))
         for k in range(N):
-            sound &= not some(_is_poor(matrix[k, k], own[_MATRIX + k * N + k]))
+            sound &= not some(_is_poor(own[_WEIGHT], matrix[k, k], own[_MATRIX + k * N + k]))
     group = summary_at(reducer, i)
     for cell in range(_MATRIX):
         set_lane(group, cell, i & _LANE, lane(own[cell], 0))
@@ -168,10 +166,10 @@ def careful_log_determinant(own: Tile, other: Tile, period: Floats) -> Lanes:
 
 @inlined
 def quick_determinant(own: Tile, other: Tile, period: Floats, angles: bool) -> Lanes:
-    """|M + a b d d'| = |M| (1 + a b d' inv(M) d), which stays accurate however far apart the means are."""
+    """|P_ij|, for P_ij = s (M + c d d'), with s = 1 / (w_i + w_j) and c = s w_i w_j."""
     blend, d = tile(N, N), tile(1, N)
-    a, b = _blend(own, other, period, angles, blend, d)
-    return _determinant(blend, a * b, d)
+    scale = _blend(own, other, period, angles, blend, d)
+    return _determinant(blend, scale, own[_WEIGHT] * (other[_WEIGHT] * scale), d)
 
 
 @routine
@@ -185,10 +183,8 @@ def _combine(own: Tile, other: Tile, period: Floats, merged: Gaussian) -> None:
 
 
 @inlined
-def _blend(own: Tile, other: Tile, period: Floats, angles: bool, blend: Tile, d: Tile) -> tuple[Lanes, Lanes]:
-    """M = a P_i + b P_j and d = m_j - m_i. Return the shares a and b."""
-    scale = 1.0 / (own[_WEIGHT] + other[_WEIGHT])
-    a, b = own[_WEIGHT] * scale, other[_WEIGHT] * scale
+def _blend(own: Tile, other: Tile, period: Floats, angles: bool, blend: Tile, d: Tile) -> Lanes:
+    """M = w_i P_i + w_j P_j and d = m_j - m_i. Return 1 / (w_i + w_j)."""
     for k in range(N):
         d[k] = other[_MEAN + k] - own[_MEAN + k]
     if angles:
@@ -197,30 +193,33 @@ def _blend(own: Tile, other: Tile, period: Floats, angles: bool, blend: Tile, d:
     for k in range(N):
         for m in range(N):
             if m >= k:
-                blend[k, m] = a * own[_MATRIX + k * N + m] + b * other[_MATRIX + k * N + m]
-    return a, b
+                blend[k, m] = own[_MATRIX + k * N + m] + other[_MATRIX + k * N + m]
+    return 1.0 / (own[_WEIGHT] + other[_WEIGHT])
 
 
 @inlined
-def _determinant(matrix: Tile, c: Lanes, d: Tile) -> Lanes:
-    """|M| (1 + c d' inv(M) d), leaving the pivots on M's diagonal. The last needs no division."""
+def _determinant(matrix: Tile, scale: Lanes, c: Lanes, d: Tile) -> Lanes:
+    """|scale (M + c d d')|, leaving the pivots of M on its diagonal.
+
+    As |scale M| (1 + c d' inv(M) d), it stays accurate however far apart the means are.
+    """
     determinant, stretch = 1.0, 1.0
     for k in range(N - 1):
         inverse = 1.0 / matrix[k, k]
-        determinant *= matrix[k, k]
+        determinant *= scale * matrix[k, k]
         stretch += c * d[k] * d[k] * inverse
         for j in range(N):
             if j > k:
                 share = matrix[k, j] * inverse
                 d[j] -= share * d[k]
-                # The next pivot is what everything waits for, so its product does not wait for the division.
-                matrix[j, j] -= matrix[k, j] * matrix[k, j] * inverse
                 for m in range(N):
-                    if m > j:
+                    if m >= j:
                         matrix[j, m] -= share * matrix[k, m]
-    return determinant * (c * d[N - 1] * d[N - 1] + matrix[N - 1, N - 1] * stretch)
+    return determinant * scale * (c * d[N - 1] * d[N - 1] + matrix[N - 1, N - 1] * stretch)
 
 
 @inlined
-def _is_poor(pivot: Lanes, variance: Lanes) -> Mask:
-    return (pivot * _CONDITION < variance) | (pivot < 1 / _RANGE) | (variance > _RANGE)
+def _is_poor(weight: Lanes, pivot: Lanes, diagonal: Lanes) -> Mask:
+    """Given a pivot of w P, and the entry of its diagonal."""
+    extreme = (pivot < weight * (1 / _RANGE) + 1e-290) | (diagonal > weight * _RANGE) | (diagonal > 1e290)
+    return extreme | (pivot * _CONDITION < diagonal)

@@ -29,7 +29,9 @@ def triangularise_across(a: Tile, r: Tile, columns: int, dense: int, stairs: int
 
 
 @inlined
-def _orthogonalise(a: Tile, r: Tile, columns: int, dense: int, stairs: int, tolerance: Lanes, across: bool) -> None:
+def _orthogonalise(
+    a: Tile, r: Tile, columns: int, dense: int, stairs: int, tolerance: Lanes, across: bool
+) -> None:
     for k in range(columns):
         rows = dense + stairs * (k + 1)
         square = _dot(a, k, k, rows, across)

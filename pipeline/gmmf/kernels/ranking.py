@@ -28,9 +28,10 @@ def find_determinants(reducer: Reducer, i: int, own: Tile, first: int, careful: 
     pool, angles = reducer.pool, False
     for k in range(N):
         angles |= reducer.period[k] > 0
+    mode, index = pool[MODE, i], numbered(-WIDTH)
     for at in range(0, count(pool), WIDTH):
-        held = (load(pool, MODE, at) == pool[MODE, i]) & (numbered(at) >= first) & ~(numbered(at) == i)
-        merged = math.inf
+        index += WIDTH
+        held, merged = (load(pool, MODE, at) == mode) & (index >= first) & ~(index == i), math.inf
         if some(held):
             if careful:
                 merged = careful_log_determinant(own, summary_at(reducer, at), reducer.period)

@@ -7,15 +7,45 @@ QR on the factors, several components at a time.
 import math
 
 from gmmf.kernels.lanes import lane, numbered, select, some, summed
-from gmmf.kernels.layout import COUNT, HEADER, MEAN, MERGE_COST, MODE, ORIGIN, OWNER, WEIGHT, WIDTH, Floats, Limits, Reducer
+from gmmf.kernels.layout import (
+    COUNT,
+    HEADER,
+    MEAN,
+    MERGE_COST,
+    MODE,
+    ORIGIN,
+    OWNER,
+    WEIGHT,
+    WIDTH,
+    Floats,
+    Limits,
+    Reducer,
+)
 from gmmf.kernels.memory import gather, load, store, tile
 from gmmf.kernels.options import inlined, routine
 
 from .merging import combine_lanes
 from .mixture import FACTOR, SCRATCH, copy_component, count, new_gaussian, read, read_each, write
 from .neighbours import merge_neighbours
-from .pairs import SUMMARY, finish_summary, mean_of, merge_summaries, summarise, summarise_carefully, summary_of
-from .ranking import GONE, cheapest_pair, clear_column, clear_row, find_costs, find_determinants, groups, review_row
+from .pairs import (
+    SUMMARY,
+    finish_summary,
+    mean_of,
+    merge_summaries,
+    summarise,
+    summarise_carefully,
+    summary_of,
+)
+from .ranking import (
+    GONE,
+    cheapest_pair,
+    clear_column,
+    clear_row,
+    find_costs,
+    find_determinants,
+    groups,
+    review_row,
+)
 from .shape import NONLINEAR, N
 
 _OWN_MODE = SCRATCH  # kept while MODE marks a component as gone
@@ -25,7 +55,9 @@ _UNSOUND = -1.0
 
 
 @routine
-def reduce(source: Floats, limits: Limits, negligible: float, pieces: bool, reducer: Reducer, target: Floats) -> None:
+def reduce(
+    source: Floats, limits: Limits, negligible: float, pieces: bool, reducer: Reducer, target: Floats
+) -> None:
     """Reduce `source` into `target`, heaviest first. Weights up to `negligible` are dropped.
 
     `pieces` says that `source` comes from a split. Each component's OWNER is left pointing into `target`.

@@ -22,7 +22,7 @@ def content(result: xr.Dataset) -> dict[str, Any]:
         stored.variable(result, name)
     if not result.sizes.get("trajectory") or not result.sizes.get("step"):
         raise GmmfError(
-            "a report needs trajectories and steps, and this result was cut to less. Give it whole."
+            "a report needs trajectories and steps, and this result has none. Give a whole one, with rows."
         )
     model, found = stored.model_of(result), survey(result)
     table = found.table
