@@ -93,17 +93,15 @@ def tracks_of(rows: Rows, model: Model, added: np.ndarray | None = None) -> Trac
         sensor_gap = np.full(len(gap), np.nan)
         sensor_gap[real] = _gaps(rows.time[real], np.searchsorted(real, starts), model)
     if rows.time.dtype.kind == "M":
-        t = in_time_units(rows.time - np.repeat(rows.time[starts], rows.lengths[rows.lengths > 0]), model)
+        t = _in_time_units(rows.time - np.repeat(rows.time[starts], rows.lengths[rows.lengths > 0]), model)
     else:
         t = np.require(rows.time, np.float64, ["C", "W", "A"])
     observed, inputs = _table(rows, model.observations), _table(rows, model.inputs)
     return Tracks(offsets, offsets[:-1].copy(), t, gap, sensor_gap, observed, inputs, _firsts(rows, model))
 
 
-def in_time_units(span: np.ndarray, model: Model) -> Floats:
-    if span.dtype.kind == "m":
-        return span / np.timedelta64(SECONDS[model.spec.data.time_unit], "s")
-    return span.astype(np.float64, copy=False)
+def _in_time_units(span: np.ndarray, model: Model) -> Floats:
+    return span / np.timedelta64(SECONDS[model.spec.data.time_unit], "s")
 
 
 def first_present(column: Floats, offsets: layout.Integers) -> layout.Integers:
@@ -113,9 +111,12 @@ def first_present(column: Floats, offsets: layout.Integers) -> layout.Integers:
 
 
 def _gaps(time: np.ndarray, starts: np.ndarray, model: Model) -> Floats:
-    # Dates are subtracted as integers, so a short gap keeps its digits late in a long track.
     gap = np.empty(len(time))
-    gap[1:] = in_time_units(np.diff(time), model)
+    if time.dtype.kind == "M":
+        # Dates are subtracted as integers, so a short gap keeps its digits late in a long track.
+        gap[1:] = _in_time_units(np.diff(time), model)
+    else:
+        np.subtract(time[1:], time[:-1], out=gap[1:])
     gap[starts] = 0
     return gap
 
