@@ -49,12 +49,10 @@ def million(bench):
     """The verdicts of run_speed.py, which takes one core and then two. It has no quick size."""
     if bench.quick:
         return
-    ended = subprocess.run(
-        [sys.executable, Path(__file__).with_name("run_speed.py")],
-        capture_output=True,
-        text=True,
-        preexec_fn=lambda: os.sched_setaffinity(0, bench.cores),
-    )
+    script, pinned = Path(__file__).with_name("run_speed.py"), os.sched_getaffinity(0)
+    os.sched_setaffinity(0, bench.cores)
+    ended = subprocess.run([sys.executable, script], capture_output=True, text=True)
+    os.sched_setaffinity(0, pinned)
     verdicts = [line for line in ended.stdout.splitlines() if line.startswith(("ok  ", "MISS"))]
     if not verdicts or "Traceback" in ended.stderr:
         raise SystemExit(f"run_speed.py failed:\n{ended.stderr}")
