@@ -74,6 +74,18 @@ def test_roughness_spoils_neither_the_top_nor_its_curvature():
     np.testing.assert_allclose(top.covariance, covariance, rtol=0.1)
 
 
+def test_jumps_as_large_as_the_hill_are_seen_past():
+    covariance = np.array([[1, 0.5, 0], [0.5, 1, 0.3], [0, 0.3, 1]]) * 1e-4
+
+    def stepped(z):
+        return -(z - 1) @ np.linalg.solve(covariance, z - 1) / 2 + 0.5 * np.sin(1e3 * np.floor(300 * z)).sum()
+
+    top = maximise(stepped, np.zeros(3), [True] * 3)
+    assert top.converged and top.roughness > 0.2
+    np.testing.assert_allclose(top.point, 1, atol=0.03)
+    np.testing.assert_allclose(np.diag(top.covariance), 1e-4, rtol=0.25)
+
+
 @pytest.mark.parametrize("start", [1e-6, 1, 1e12])
 def test_a_start_far_off_does_not_end_on_the_plateau_beside_a_bound(start):
     def level(value):

@@ -21,6 +21,9 @@ _CLOSE_ENOUGH = 0.05
 """The log-likelihood that may be left to gain: about a third of a standard error."""
 _SEARCHES = 6
 _FARTHEST = 50
+_GOOD_FIT = 0.03
+"""The misfit that a quadratic may have, at one standard error."""
+_LONGEST_REACH = 10
 _WIDEST = 4.0
 _FLAT = 0.02
 """A logarithmic coordinate is flat if a step of _WIDEST, one way or the other, loses less than this."""
@@ -33,9 +36,9 @@ class Optimum(NamedTuple):
     """NaN in flat coordinates; NaN throughout where the surface is no hilltop."""
     flat: NDArray[np.bool_]
     roughness: float
-    """The scatter of the function's values right beside the point."""
+    """The scatter of the function's values about a smooth hill."""
     converged: bool
-    """The quadratic's top is within one standard error, and neither it nor any point tried is much higher."""
+    """The quadratic's top is close, and neither it nor any point tried is much higher."""
 
 
 class _Best:
@@ -58,12 +61,13 @@ def maximise(function: Function, start: Vector, logarithmic: Sequence[bool]) -> 
     """
     best, scale = _Best(function, start), np.ones(len(start))
     for search in range(_SEARCHES):
+        before = best.value
         _search(best, scale, simplex=search % 3 == 2)
         centre, value = best.point, best.value
         axes = zip(np.eye(len(start)), logarithmic, strict=True)
         steps = np.array([_standard_step(best, centre, value, *axis) for axis in axes])
         found = _survey(best, centre, value, steps)
-        if found.converged:
+        if found.converged or (search > 1 and best.value - before < _CLOSE_ENOUGH + 2 * found.roughness):
             break
         scale = np.where(logarithmic | np.isnan(steps), 1, 10 * steps)
     return found
@@ -99,19 +103,28 @@ def _survey(best: _Best, centre: Vector, value: float, steps: Vector) -> Optimum
     if not math.isfinite(roughness):
         return found
     reach = float(np.clip(math.sqrt(roughness / 0.02), 1, 4))
-    for _ in range(2):
-        # The second round looks along the principal axes that the first one found.
-        slope, curvature = _quadratic(best, centre, value, reach * axes)
+    slope, curvature, misfit = _quadratic(best, centre, value, axes, reach)
+    while misfit > _GOOD_FIT * reach**2 and reach < _LONGEST_REACH:
+        # Jumps matter less on a wider view, and a lopsided hill matters more.
+        wider = _quadratic(best, centre, value, axes, 3 * reach)
+        if not wider[2] < 3 * misfit:
+            break
+        roughness, reach, (slope, curvature, misfit) = max(roughness, misfit), 3 * reach, wider
+    for again in (True, False):
         if not np.isfinite(curvature).all():
-            return found
-        strengths, turn = np.linalg.eigh(curvature / reach**2)
+            return found._replace(roughness=roughness)
+        strengths, turn = np.linalg.eigh(curvature)
         scale = np.maximum(strengths, 0.01) ** -0.5
-        axes, slope = axes @ turn * scale, slope @ turn * scale / reach
+        axes, slope = axes @ turn * scale, slope @ turn * scale
+        if again:
+            # The second look is along the principal axes that the first one found.
+            slope, curvature, _ = _quadratic(best, centre, value, axes, reach)
     if strengths[0] <= 0.01:
-        return found
+        return found._replace(roughness=roughness)
     found.covariance[np.ix_(~flat, ~flat)] = (axes @ axes.T)[np.ix_(~flat, ~flat)]
     best(centre + axes @ slope)
-    converged = slope @ slope < 1 and best.value - value < _CLOSE_ENOUGH + 2 * roughness
+    allowed = _CLOSE_ENOUGH + 2 * roughness
+    converged = slope @ slope / 2 < 0.5 + allowed and best.value - value < allowed
     return found._replace(roughness=roughness, converged=bool(converged))
 
 
@@ -142,19 +155,21 @@ def _standard_step(
     return step
 
 
-def _quadratic(function: Function, centre: Vector, value: float, axes: Vector) -> tuple[Vector, Vector]:
-    """The slope, and minus the Hessian, by least squares on points one unit of `axes` away."""
+def _quadratic(
+    function: Function, centre: Vector, value: float, axes: Vector, reach: float
+) -> tuple[Vector, Vector, float]:
+    """Along `axes`: the slope, minus the Hessian, and the misfit, by least squares on points `reach` away."""
     size = axes.shape[1]
     unit = np.eye(size)
     diagonals = [(a + sign * b) / math.sqrt(2) for a, b in combinations(unit, 2) for sign in (1, -1)]
-    points = np.array([*unit, *(unit / 2), *diagonals])
+    points = reach * np.array([*unit, *(unit / 2), *diagonals])
     points = np.vstack([np.zeros(size), points, -points])
     values = np.array([0, *(function(centre + axes @ point) - value for point in points[1:])])
     if not np.isfinite(values).all():
-        return np.full(size, np.nan), np.full((size, size), np.nan)
+        return np.full(size, np.nan), np.full((size, size), np.nan), math.nan
     i, j = np.triu_indices(size)
     design = np.c_[np.ones(len(points)), points, points[:, i] * points[:, j]]
     coefficients = np.linalg.lstsq(design, values, rcond=None)[0]
     upper = np.zeros((size, size))
     upper[i, j] = coefficients[1 + size :]
-    return coefficients[1 : 1 + size], -(upper + upper.T)
+    return coefficients[1 : 1 + size], -(upper + upper.T), float(np.std(values - design @ coefficients))
