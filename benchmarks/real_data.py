@@ -44,6 +44,7 @@ def seals(shared):
     kalman = gmmf.Model(**mixture.fields | {"parameters": parameters, "measurement": sensor})
     tracks = gmmf.open_tracks(shared / "data/seals/argos.csv.gz", mixture)
     gps, rows = pd.read_csv(shared / "data/seals/gps.csv"), {}
+    tracks = tracks.sel(trajectory=sorted(set(gps.deployid)))
     for name, model in (("Kalman smoother", kalman), ("mixture smoother", mixture)):
         fitted = gmmf.fit(tracks, model)
         print(f"\n{name}: {fitted}")
