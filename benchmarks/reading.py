@@ -44,7 +44,7 @@ def make(folder: Path) -> None:
 
 def read(path: Path) -> None:
     import gmmf
-    from gmmf.io.sources import open_source
+    from gmmf.read.sources import open_source
 
     model = gmmf.load_model(path.parent / "model.toml")
     start = time.perf_counter()
@@ -59,8 +59,8 @@ def memory(_: Path) -> None:
     import numpy as np
     import xarray as xr
 
-    from gmmf.io.sources import open_source
     from gmmf.model.model import from_toml
+    from gmmf.read.sources import open_source
 
     dataset, model = xr.Dataset({"y": (("trajectory", "step"), np.ones((2000, 200)))}), from_toml(MODEL)
     seconds = []

@@ -13,7 +13,7 @@ from workloads import model_m
 
 from gmmf.engine import plan
 from gmmf.engine.block import ensure_compiled, filter_block
-from gmmf.io.sources import open_source
+from gmmf.read.sources import open_source
 
 REPEATS = 3
 

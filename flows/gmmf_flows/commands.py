@@ -9,7 +9,7 @@ from typing import Any
 
 import gmmf
 from gmmf.errors import GmmfError
-from gmmf.io.output.atomic import check_output, replacing
+from gmmf.result.atomic import check_output, replacing
 from gmmf_flows import examples as shipped
 from gmmf_flows import terminal
 from gmmf_flows.listener import Listener, listening
@@ -74,8 +74,8 @@ def examples(name: str | None, folder: str) -> None:
 def check(path: str, data: list[str], changes: list[str]) -> None:
     from gmmf.engine import plan
     from gmmf.engine.added import has_uneven_steps
-    from gmmf.engine.summary import UNEVEN
-    from gmmf.io.sources import open_source
+    from gmmf.engine.run_summary import UNEVEN
+    from gmmf.read.sources import open_source
 
     model = _model(path, changes)
     parameters = (
@@ -103,7 +103,7 @@ def check(path: str, data: list[str], changes: list[str]) -> None:
 
 
 def simulate(path: str, output: str, like: list[str], changes: list[str], **options: Any) -> None:
-    from gmmf.io.sources import expand
+    from gmmf.read.sources import expand
 
     model = _model(path, changes)
     files = expand(like) if like else []
@@ -153,11 +153,11 @@ def run(
 
 def fit(path: str, data: list[str], output: str, *, workers: int | None, scheduler: str | None) -> None:
     from gmmf.engine.block import ensure_compiled
-    from gmmf.engine.fit import fit_source
     from gmmf.engine.job import check_paths
-    from gmmf.io.sources import open_source
+    from gmmf.fitting.fit import fit_source
     from gmmf.model.model import from_toml, read_text
     from gmmf.model.rewrite import with_values
+    from gmmf.read.sources import open_source
 
     text = read_text(path)
     model = from_toml(text, path)
@@ -220,7 +220,7 @@ def serve(
     **options: Any,
 ) -> None:
     from gmmf.engine.executor import Executor
-    from gmmf.io.inbox import Inbox
+    from gmmf.resume.inbox import Inbox
     from gmmf_flows.deployment import schedule_of, serve_until_stopped
 
     Executor(options["workers"], options["scheduler"])

@@ -12,8 +12,8 @@ from prefect.settings import PREFECT_RUNNER_POLL_FREQUENCY, temporary_settings
 from prefect.types.entrypoint import EntrypointType
 
 from gmmf.errors import GmmfError
-from gmmf.io.inbox import Inbox
-from gmmf.io.output.exclusive import Exclusive
+from gmmf.result.exclusive import Exclusive
+from gmmf.resume.inbox import Inbox
 from gmmf_flows import terminal
 from gmmf_flows.serve import serve
 from gmmf_flows.server import scheduling_server

@@ -4,8 +4,8 @@ import re
 from pathlib import Path
 
 from gmmf.errors import GmmfError
-from gmmf.io.output.atomic import replacing
 from gmmf.model.expression import nearest
+from gmmf.result.atomic import replacing
 
 
 def folder() -> Path:

@@ -11,7 +11,7 @@ from prefect.cache_policies import NO_CACHE
 
 from gmmf.engine import job as jobs
 from gmmf.engine.job import Job
-from gmmf.engine.summary import Summary
+from gmmf.engine.run_summary import Summary
 from gmmf.model import load_model
 from gmmf_flows import listener
 

@@ -6,11 +6,11 @@ from typing import Any
 from prefect import flow, get_run_logger, task
 from prefect.artifacts import create_markdown_artifact
 
-from gmmf.engine.intake import Intake
 from gmmf.engine.job import Job
-from gmmf.engine.summary import Summary
-from gmmf.io.inbox import Inbox
+from gmmf.engine.run_summary import Summary
 from gmmf.model import load_model
+from gmmf.resume.inbox import Inbox
+from gmmf.resume.intake import Intake
 from gmmf_flows.run import RETRIED, as_text, finish
 
 

@@ -2,15 +2,15 @@
 
 from importlib.metadata import version
 
-from gmmf.analysis import accessor  # noqa: F401 (registers Dataset.gmmf)
-from gmmf.engine.fit import fit
+from gmmf import accessor  # noqa: F401 (registers Dataset.gmmf)
+from gmmf.engine.estimate import filter, smooth
 from gmmf.engine.reduction import reduce
-from gmmf.engine.results import filter, smooth
 from gmmf.engine.simulation import simulate
 from gmmf.errors import DataError, GmmfError, GmmfWarning, ModelError
-from gmmf.io.output.save import save
-from gmmf.io.sources import open_tracks
+from gmmf.fitting.fit import fit
 from gmmf.model import Model, load_model
+from gmmf.read.sources import open_tracks
+from gmmf.result.save import save
 
 __version__ = version("gmmf")
 

@@ -15,7 +15,7 @@ from tests.engine import runs
 
 KILLED = """
 import os, sys
-from gmmf.io.output import journal
+from gmmf.result import journal
 from tests.engine import runs
 
 def progress(done, total):

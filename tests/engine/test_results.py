@@ -54,7 +54,7 @@ def test_dask_backed_tracks_give_a_lazy_result_with_the_same_numbers(chunk):
 
 
 def test_saving_a_lazy_result_filters_each_block_once(tmp_path, monkeypatch):
-    monkeypatch.setattr("gmmf.io.output.save.SLAB_BYTES", 100_000)
+    monkeypatch.setattr("gmmf.result.save.SLAB_BYTES", 100_000)
     tracks = gmmf.open_tracks(runs.table([20] * 150), runs.model())
     lazy, keys = gmmf.filter(tracks.chunk(trajectory=50), runs.model()), []
     with Callback(pretask=lambda key, *_: keys.append(key)):

@@ -86,7 +86,7 @@ def test_bad_input_fails_the_flow_without_a_retry(prefect_api, folder):
 
 
 def test_a_passing_fault_is_retried_and_a_lasting_one_holds_up_no_other_file(folder, monkeypatch):
-    monkeypatch.setattr("gmmf.io.inbox.SETTLE_SECONDS", 0)
+    monkeypatch.setattr("gmmf.resume.inbox.SETTLE_SECONDS", 0)
     frame = runs.table([9, 9])
     runs.csv(frame[:9], folder / "inbox" / "a.csv")
     runs.csv(frame[9:], folder / "inbox" / "b.csv")

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import gmmf
-from gmmf.kernels.split_table import split_table
+from gmmf.kernels.filter.split_table import split_table
 from tests.models import assert_agrees, example, plain, run
 from tests.oracles import dense, grid
 

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from gmmf.analysis import stored
+from gmmf.analysis import lookup as stored
 from gmmf.analysis.mixture import Array
 from gmmf.errors import GmmfError
 from gmmf.model import Model

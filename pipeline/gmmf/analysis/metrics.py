@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gmmf.analysis import joint, stored
+from gmmf.analysis import joint
+from gmmf.analysis import lookup as stored
 from gmmf.analysis.marginal import Marginal
 from gmmf.analysis.mixture import Array, Mixture, has_posterior, over_rows, wrap
 from gmmf.errors import GmmfError, GmmfWarning

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from gmmf.analysis.stored import check_names, check_whole, model_of, variable
+from gmmf.analysis.lookup import check_names, check_whole, model_of, variable
 from gmmf.errors import GmmfError
 
 Array = NDArray[np.float64]

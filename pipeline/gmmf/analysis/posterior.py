@@ -8,7 +8,8 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from gmmf.analysis import joint, stored
+from gmmf.analysis import joint
+from gmmf.analysis import lookup as stored
 from gmmf.analysis.marginal import Marginal
 from gmmf.analysis.mixture import Array, Mixture, check_posterior, has_posterior, over_rows
 from gmmf.errors import GmmfError

@@ -5,17 +5,17 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from gmmf.engine import setup
+from gmmf.engine import system as setup
 from gmmf.engine.added import with_added_rows
-from gmmf.engine.earlier import keep_earlier
 from gmmf.engine.faults import explain
 from gmmf.engine.outputs import Outputs, component_arrays, new_stage
-from gmmf.io.geographic import locate
-from gmmf.kernels import layout
-from gmmf.kernels.layout import Floats, Results, Tracks
+from gmmf.kernels import structures as layout
 from gmmf.kernels.loader import kernel
+from gmmf.kernels.structures import Floats, Results, Tracks
 from gmmf.model import Model
+from gmmf.resume.carrying import keep_earlier
 from gmmf.tracks import Block, Rows
+from gmmf.tracks.geographic import locate
 
 Announce = Callable[[], None] | None
 _SMOOTHED_AT_ONCE = 4096
@@ -131,7 +131,7 @@ def _filter(
     work = setup.workspace_of(model, setup.candidates_of(model))
     arguments = (setup.system_of(model), tracks, first, last, work, results)
     kalman = model.is_gaussian and not model.nonlinear and not len(results.cdf)
-    name = "kalman.filter_side_by_side" if kalman else "filtering.filter_tracks"
+    name = "filter.kalman.filter_side_by_side" if kalman else "filter.filtering.filter_tracks"
     kernel(setup.shape_of(model), name, arguments, announce)(*arguments)
 
 
@@ -170,7 +170,7 @@ def _smooth(
         results = Results(predicted, filtered, outputs.log_likelihood, np.empty((0, 0)), faults)
         _filter(model, tracks, first, stop, results, announce)
         arguments = (system, tracks, first, stop, work, backward, filtered, smoothed, faults)
-        kernel(shape, "smoothing.smooth_tracks", arguments, announce)(*arguments)
+        kernel(shape, "smooth.smoothing.smooth_tracks", arguments, announce)(*arguments)
         first = stop
 
 

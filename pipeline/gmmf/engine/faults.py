@@ -4,9 +4,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from gmmf.kernels.layout import MEASUREMENT, PROCESS, Fault, Floats, Tracks
+from gmmf.kernels.structures import MEASUREMENT, PROCESS, Fault, Floats, Tracks
 from gmmf.model import Model, checks
-from gmmf.model.terms import Entry, Family
+from gmmf.model.components import Entry, Family
 
 
 def explain(

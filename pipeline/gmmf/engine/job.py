@@ -13,15 +13,15 @@ from gmmf.engine import plan
 from gmmf.engine.added import has_uneven_steps
 from gmmf.engine.block import ensure_compiled, filter_block
 from gmmf.engine.executor import Executor
-from gmmf.engine.summary import Summary, Totals, counted, summarise, totals_of
-from gmmf.io.output.atomic import StrPath, check_output
-from gmmf.io.output.chunks import chunk_shape
-from gmmf.io.output.journal import PartialResult
-from gmmf.io.output.result_file import Encoded, encode
-from gmmf.io.output.result_layout import Field, Origin, layout_of, origin_of
-from gmmf.io.output.stored import Stored
-from gmmf.io.sources import RowsSource, expand, open_source
+from gmmf.engine.run_summary import Summary, Totals, counted, summarise, totals_of
 from gmmf.model import Model
+from gmmf.read.sources import RowsSource, expand, open_source
+from gmmf.result.atomic import StrPath, check_output
+from gmmf.result.chunks import chunk_shape
+from gmmf.result.definition import Field, Origin, layout_of, origin_of
+from gmmf.result.file import Encoded, encode
+from gmmf.result.journal import PartialResult
+from gmmf.resume.earlier import Stored
 from gmmf.tracks import Block, Rows, Source
 
 

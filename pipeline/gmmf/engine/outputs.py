@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gmmf.io.variables import labels, stages, variables
-from gmmf.kernels.layout import Stage
+from gmmf.kernels.structures import Stage
 from gmmf.model import Model
+from gmmf.result.variables import labels, stages, variables
 from gmmf.tracks import Block
 
 _BY_COMPONENT = ("weight", "component_mean", "component_sqrt_cov", "component_mode")

@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gmmf.engine.added import result_lengths
-from gmmf.io.output.result_layout import Layout
 from gmmf.model import Model
+from gmmf.result.definition import Layout
 from gmmf.tracks import Source, offsets_of
 
 MOST_ROWS = 32_768

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gmmf.errors import GmmfError
-from gmmf.kernels.layout import Floats, new_mixture, new_reducer
+from gmmf.kernels.structures import Floats, new_mixture, new_reducer
 from gmmf.model import limits
 
 _SMALL = 128
@@ -46,7 +46,7 @@ def reduce(
     bounds = int(min(min_components, count)), int(min(max_components, count)), float(threshold)
     room = _small_room(n, threading.get_ident()) if count <= _SMALL else _room(n, count)
     arguments = (w, m, cov, *bounds, *room)
-    left = kernel(Shape(n, 1, False), "standalone.reduce_moments", arguments)(*arguments)
+    left = kernel(Shape(n, 1, False), "reduce.standalone.reduce_moments", arguments)(*arguments)
     if left < 0:
         raise GmmfError(
             f"Component {-1 - left} is not valid. Its mean must be finite, its weight finite and "

@@ -8,10 +8,10 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from gmmf.errors import GmmfError, ModelError
-from gmmf.io.geographic import unproject
-from gmmf.io.names import projected_columns
 from gmmf.model import Model
+from gmmf.read.names import projected_columns
 from gmmf.tracks import Rows, offsets_of
+from gmmf.tracks.geographic import unproject
 
 
 def simulate(
@@ -82,7 +82,7 @@ def simulate_rows(
     model: Model, template: Rows, *, seed: int, first: int = 0
 ) -> tuple[Rows, NDArray[np.float64]]:
     """`template` with drawn observations, and the true states. Trajectory i draws from `first + i`."""
-    from gmmf.engine import setup
+    from gmmf.engine import system as setup
     from gmmf.engine.faults import explain
     from gmmf.kernels.loader import kernel
 
@@ -95,7 +95,7 @@ def simulate_rows(
         random.standard_normal(out=normal[start:stop])
     faults = np.zeros((len(template.ids), 2), np.int64)
     arguments = (setup.system_of(model), tracks, uniform, normal, truth, faults)
-    kernel(shape._replace(nonlinear=False), "simulation.simulate_tracks", arguments)(*arguments)
+    kernel(shape._replace(nonlinear=False), "filter.simulation.simulate_tracks", arguments)(*arguments)
     for track in np.flatnonzero(faults[:, 0]).tolist():
         _, message = explain(model, tracks, template.time, track, *faults[track].tolist())
         raise ModelError(
@@ -106,7 +106,7 @@ def simulate_rows(
 
 
 def _rows_like(like: Any, model: Model, trajectories: int | None, steps: int | None) -> Rows:
-    from gmmf.io.sources import open_source
+    from gmmf.read.sources import open_source
 
     source = open_source(like, model)
     given = source.read(0, min(len(source.ids), trajectories or len(source.ids)))

@@ -6,11 +6,11 @@ too. Linear and nonlinear terms, updates, predictions and the smoother all go th
 
 from typing import NamedTuple
 
-from gmmf.kernels.lanes import Lanes, Tile, select
-from gmmf.kernels.layout import Floats
-from gmmf.kernels.memory import tile
-from gmmf.kernels.options import in_callers_frame, inlined
+from gmmf.kernels.compiler.lanes import Lanes, Tile, select
+from gmmf.kernels.compiler.memory import tile
+from gmmf.kernels.compiler.options import in_callers_frame, inlined
 from gmmf.kernels.qr import ROUNDING, triangularise, whiten, wrapped
+from gmmf.kernels.structures import Floats
 
 from .mixture import D, Gaussian
 from .shape import N

@@ -51,7 +51,7 @@ def kernel(
 
 def _load(shape: Shape, name: str, arguments: tuple[Any, ...], announce: Callable[[], None] | None) -> Any:
     package = _package(shape)
-    module, function = name.split(".")
+    module, _, function = name.rpartition(".")
     dispatcher = getattr(importlib.import_module(f"{package}.{module}"), function)
     folder = _cache_folder() / package.rpartition(".")[2] / function
     folder.mkdir(parents=True, exist_ok=True)
@@ -84,7 +84,7 @@ def _package(shape: Shape) -> str:
 @cache
 def _cache_folder() -> Path:
     digest = hashlib.sha256(f"{numba.__version__} {llvmlite.__version__} {platform.machine()}".encode())
-    for source in sorted(_HERE.glob("*.py")):
+    for source in sorted(_HERE.rglob("*.py")):
         digest.update(source.read_bytes())
     root = os.environ.get("GMMF_CACHE_DIR") or platformdirs.user_cache_dir("gmmf")
     folder = Path(root).absolute() / digest.hexdigest()[:16]

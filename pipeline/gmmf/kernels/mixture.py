@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-from gmmf.kernels.lanes import Lanes, Tile
-from gmmf.kernels.layout import COUNT, HEADER, MEAN, MODE, ORIGIN, PARENT, TERM, WEIGHT, Fault, Floats
-from gmmf.kernels.memory import gather, load, store, tile
-from gmmf.kernels.options import in_callers_frame, inlined, routine
+from gmmf.kernels.compiler.lanes import Lanes, Tile
+from gmmf.kernels.compiler.memory import gather, load, store, tile
+from gmmf.kernels.compiler.options import in_callers_frame, inlined, routine
+from gmmf.kernels.structures import COUNT, HEADER, MEAN, MODE, ORIGIN, PARENT, TERM, WEIGHT, Fault, Floats
 
 from .shape import N, P
 

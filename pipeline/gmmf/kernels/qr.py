@@ -2,8 +2,8 @@
 
 import math
 
-from gmmf.kernels.lanes import Lanes, Tile, floor, select, some, split_exponent, sqrt, summed
-from gmmf.kernels.options import inlined
+from gmmf.kernels.compiler.lanes import Lanes, Tile, floor, select, some, split_exponent, sqrt, summed
+from gmmf.kernels.compiler.options import inlined
 
 ROUNDING = 2e-14
 """A column that shrinks by more than this factor is taken to depend on those before it, where that may be."""

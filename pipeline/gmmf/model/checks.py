@@ -5,9 +5,9 @@ from numpy.typing import NDArray
 
 from gmmf.errors import ModelError
 from gmmf.model import limits
+from gmmf.model.components import Entry, Family, Term
 from gmmf.model.expression import nearest
 from gmmf.model.schema import Spec
-from gmmf.model.terms import Entry, Family, Term
 
 WEIGHT_ROUNDING = 1e-6
 COVARIANCE_ROUNDING = 1e-9

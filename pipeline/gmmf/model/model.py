@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 
 from gmmf.errors import ModelError
 from gmmf.model import checks, limits
+from gmmf.model.components import Family, FamilyReader
 from gmmf.model.expression import Scope, nearest
 from gmmf.model.fields import decode, parse_toml, plain, validate
 from gmmf.model.program import GAP, TIME, Program
-from gmmf.model.terms import Family, FamilyReader
 
 _SETTINGS = ("reduction", "nonlinear", "output", "data")
 

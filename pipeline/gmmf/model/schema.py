@@ -11,7 +11,7 @@ Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 Count = Annotated[int, Field(ge=1, le=limits.COMPONENTS)]
 Threshold = Annotated[float, Field(ge=0)]
 Entries = Any
-"""A number or an expression, or lists of them. `gmmf.model.terms` checks their shapes."""
+"""A number or an expression, or lists of them. `gmmf.model.components` checks their shapes."""
 
 
 class Table(BaseModel):

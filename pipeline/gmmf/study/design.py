@@ -12,14 +12,14 @@ from typing import Any, NamedTuple
 
 from pydantic import ValidationError
 
-from gmmf.analysis.stored import check_names
-from gmmf.analysis.summary import RESERVED
+from gmmf.analysis.lookup import check_names
 from gmmf.errors import GmmfError, ModelError
 from gmmf.model import Model, from_fields, load_model
 from gmmf.model.expression import nearest
 from gmmf.model.fields import explain, parse_toml, plain
 from gmmf.model.model import read_text
 from gmmf.study import schema
+from gmmf.study.summary import RESERVED
 
 
 class Axis(NamedTuple):

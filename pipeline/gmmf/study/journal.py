@@ -9,9 +9,9 @@ from typing import Self
 import numpy as np
 import xarray as xr
 
-from gmmf.io.output.atomic import move_into_place, replacing
-from gmmf.io.output.exclusive import Exclusive
-from gmmf.io.output.save import save
+from gmmf.result.atomic import move_into_place, replacing
+from gmmf.result.exclusive import Exclusive
+from gmmf.result.save import save
 from gmmf.study.scoring import Scores
 
 

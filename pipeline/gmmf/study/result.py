@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from gmmf.analysis.lookup import units_of
 from gmmf.analysis.metrics import MEANINGS
-from gmmf.analysis.stored import units_of
-from gmmf.io.output.result_layout import VERSION, Origin, one_line
-from gmmf.io.variables import FORMAT
+from gmmf.result.definition import VERSION, Origin, one_line
+from gmmf.result.variables import FORMAT
 from gmmf.study.design import Axis, Design
 from gmmf.study.scoring import Scores
 from gmmf.study.trials import Recorded, Simulated

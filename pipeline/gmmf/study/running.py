@@ -10,11 +10,11 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from gmmf.analysis import summary
 from gmmf.engine.block import ensure_compiled
 from gmmf.engine.executor import Executor
-from gmmf.io.output.atomic import StrPath, check_output
-from gmmf.io.output.result_layout import VERSION, Origin, origin_of
+from gmmf.result.atomic import StrPath, check_output
+from gmmf.result.definition import VERSION, Origin, origin_of
+from gmmf.study import summary
 from gmmf.study.design import Design, blaming
 from gmmf.study.journal import Journal
 from gmmf.study.result import assemble

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from gmmf.analysis import metrics
 from gmmf.analysis.mixture import Array
 from gmmf.engine.block import ensure_compiled, filter_block
-from gmmf.io.variables import variables
+from gmmf.result.variables import variables
 from gmmf.study.design import Run, World
 from gmmf.study.trials import RecordedBlock, SimulatedBlock
 from gmmf.tracks import Block, Rows

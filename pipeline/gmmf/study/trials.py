@@ -8,17 +8,17 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from gmmf.analysis.lookup import check_names
 from gmmf.analysis.mixture import Array
-from gmmf.analysis.stored import check_names
 from gmmf.engine.simulation import blank_rows, simulate_rows
 from gmmf.errors import DataError, ModelError
-from gmmf.io.geographic import position_states
-from gmmf.io.lock import NETCDF_LOCK
-from gmmf.io.sources import expand, open_source
 from gmmf.model import Model
+from gmmf.read.sources import expand, open_source
+from gmmf.result.lock import NETCDF_LOCK
 from gmmf.study import schema
 from gmmf.study.design import Design, Run, World, blaming
 from gmmf.tracks import Rows, offsets_of
+from gmmf.tracks.geographic import position_states
 
 _POSITION = ("longitude", "latitude")
 
@@ -145,7 +145,7 @@ def _reading(run: Run) -> str:
 
 
 def _projected(rows: Rows, truth: dict[str, Array]) -> NDArray[np.float64]:
-    from gmmf.io.projection import forward
+    from gmmf.tracks.projection import forward
 
     found = np.full((2, len(rows.time)), np.nan)
     for i, projection in enumerate(rows.per_trajectory["projection"]):

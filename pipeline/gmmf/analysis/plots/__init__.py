@@ -1,11 +1,10 @@
 """Plots that take and return matplotlib axes. Matplotlib is imported only when one is drawn."""
 
-from gmmf.analysis.plots.checks import plot_autocorrelation, plot_residuals
 from gmmf.analysis.plots.figures import overview
 from gmmf.analysis.plots.plane import plot_track
+from gmmf.analysis.plots.residuals import plot_autocorrelation, plot_residuals
 from gmmf.analysis.plots.series import plot_density, plot_state
 from gmmf.analysis.plots.snapshot import plot_mixture
-from gmmf.analysis.plots.study import plot_study
 
 __all__ = [
     "overview",
@@ -14,6 +13,5 @@ __all__ = [
     "plot_mixture",
     "plot_residuals",
     "plot_state",
-    "plot_study",
     "plot_track",
 ]

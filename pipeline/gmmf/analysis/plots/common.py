@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gmmf.analysis import diagnostics, stored
+from gmmf.analysis import diagnostics
+from gmmf.analysis import lookup as stored
 from gmmf.analysis.mixture import Array
 from gmmf.errors import GmmfError
 from gmmf.model import Model

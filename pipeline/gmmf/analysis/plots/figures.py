@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gmmf.analysis import stored
+from gmmf.analysis import lookup as stored
 from gmmf.analysis.mixture import has_posterior
 from gmmf.analysis.plots import common
 from gmmf.analysis.plots.plane import plot_track, position_of
 from gmmf.analysis.plots.series import plot_density, plot_state
 from gmmf.errors import GmmfError
-from gmmf.io.output.atomic import replacing
+from gmmf.result.atomic import replacing
 
 
 def figure(width: float, height: float) -> Any:

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gmmf.analysis import stored
+from gmmf.analysis import lookup as stored
 from gmmf.analysis.mixture import Array, factor_of, wrap
 from gmmf.analysis.plots import common
 from gmmf.analysis.plots.common import ESTIMATE, TRUTH, Axes
 from gmmf.analysis.plots.series import with_truth
 from gmmf.errors import GmmfError
-from gmmf.io.geographic import position_states
 from gmmf.model import Model
+from gmmf.tracks.geographic import position_states
 
 _ELLIPSE_ROWS = 60
 

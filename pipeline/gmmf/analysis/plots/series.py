@@ -7,7 +7,8 @@ import scipy
 import xarray as xr
 from numpy.typing import NDArray
 
-from gmmf.analysis import metrics, posterior, stored
+from gmmf.analysis import lookup as stored
+from gmmf.analysis import metrics, posterior
 from gmmf.analysis.mixture import Array, has_posterior, wrap
 from gmmf.analysis.plots import common
 from gmmf.analysis.plots.common import ESTIMATE, OUTLIER, TRUTH, Axes

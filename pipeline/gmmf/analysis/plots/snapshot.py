@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gmmf.analysis import posterior, stored
+from gmmf.analysis import lookup as stored
+from gmmf.analysis import posterior
 from gmmf.analysis.mixture import Array, check_posterior, wrap
 from gmmf.analysis.plots import common
 from gmmf.analysis.plots.common import ESTIMATE, OBSERVED, OUTLIER, Axes

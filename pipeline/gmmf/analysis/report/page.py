@@ -5,13 +5,14 @@ from pathlib import Path
 import jinja2
 import xarray as xr
 
-from gmmf.analysis import stored
-from gmmf.analysis.report import run, study
+from gmmf.analysis import lookup as stored
+from gmmf.analysis.report import run
 from gmmf.errors import DataError
-from gmmf.io.lock import NETCDF_LOCK
-from gmmf.io.output.atomic import StrPath, check_output, replacing
-from gmmf.io.output.result_layout import one_line
-from gmmf.io.variables import FORMAT
+from gmmf.result.atomic import StrPath, check_output, replacing
+from gmmf.result.definition import one_line
+from gmmf.result.lock import NETCDF_LOCK
+from gmmf.result.variables import FORMAT
+from gmmf.study import report as study
 
 
 def write_report(result_path: StrPath, output_path: StrPath) -> None:

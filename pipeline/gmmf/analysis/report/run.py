@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gmmf.analysis import stored
-from gmmf.analysis.plots import checks, common, figures
+from gmmf.analysis import lookup as stored
+from gmmf.analysis.plots import common, figures
+from gmmf.analysis.plots import residuals as checks
 from gmmf.analysis.report.pictures import inline
 from gmmf.analysis.report.survey import Survey, survey
 from gmmf.errors import GmmfError

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gmmf.analysis import diagnostics, stored
+from gmmf.analysis import diagnostics
+from gmmf.analysis import lookup as stored
 from gmmf.analysis.mixture import Array
-from gmmf.analysis.plots import checks
+from gmmf.analysis.plots import residuals as checks
 from gmmf.errors import GmmfError
 
 LAGS = 20

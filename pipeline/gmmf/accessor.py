@@ -1,0 +1,65 @@
+"""`result.gmmf`. Each method is a function of this package whose first argument is the Dataset."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any
+
+import xarray as xr
+
+from gmmf.analysis import diagnostics, metrics, plots, posterior
+from gmmf.analysis import lookup as stored
+from gmmf.model import Model
+from gmmf.study import summary
+from gmmf.study.plots import plot_study
+
+
+def _method(function: Callable[..., Any]) -> Callable[..., Any]:
+    @wraps(function)
+    def method(self: "Accessor", /, *args: Any, **options: Any) -> Any:
+        return function(self._dataset, *args, **options)
+
+    return method
+
+
+@xr.register_dataset_accessor("gmmf")
+class Accessor:
+    """The posterior, diagnostics and plots of a result, and the summary of a study.
+
+    `stage` is "predicted", "filtered" or "smoothed"; by default, the last of these that the result holds.
+    """
+
+    def __init__(self, dataset: xr.Dataset) -> None:
+        self._dataset = dataset
+
+    @property
+    def model(self) -> Model:
+        """The model that made the result."""
+        return stored.model_of(self._dataset)
+
+    track = _method(stored.track)
+    to_dataframe = _method(posterior.to_dataframe)
+
+    density = _method(posterior.density)
+    cdf = _method(posterior.cdf)
+    probability = _method(posterior.probability)
+    quantile = _method(posterior.quantile)
+    interval = _method(posterior.interval)
+    modes = _method(posterior.modes)
+    sample = _method(posterior.sample)
+    component_cov = _method(posterior.component_cov)
+
+    residuals = _method(diagnostics.residuals)
+    residual_autocorrelation = _method(diagnostics.residual_autocorrelation)
+    outliers = _method(diagnostics.outliers)
+    costly_merges = _method(diagnostics.costly_merges)
+    metrics = _method(metrics.metrics)
+
+    plot_state = _method(plots.plot_state)
+    plot_density = _method(plots.plot_density)
+    plot_mixture = _method(plots.plot_mixture)
+    plot_track = _method(plots.plot_track)
+    plot_residuals = _method(plots.plot_residuals)
+    plot_autocorrelation = _method(plots.plot_autocorrelation)
+
+    summary = _method(summary.summary)
+    plot_study = _method(plot_study)

@@ -1,0 +1,139 @@
+"""`gmmf.filter` and `gmmf.smooth`: tracks in, a labelled Dataset out."""
+
+import operator
+import uuid
+import warnings
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from gmmf.engine import plan
+from gmmf.engine.added import has_uneven_steps
+from gmmf.engine.executor import count_workers
+from gmmf.engine.run_summary import UNEVEN
+from gmmf.errors import GmmfError, GmmfWarning
+from gmmf.model import Model
+from gmmf.read.sources import open_source
+from gmmf.result.chunks import chunk_shape
+from gmmf.result.dataset import dataset, padded, read_dtype
+from gmmf.result.definition import Layout, layout_of, origin_of, origins_in
+from gmmf.tracks import Source
+
+LAZY_BLOCKS = 256
+"""About the most in a lazy result, while its blocks stay under LAZY_BYTES. Each costs a task a variable."""
+LAZY_BYTES = 2**28
+_ROUTINE = ("The times were taken from", "The ids were taken from")
+"""Notes of the reader that go into the result, but are no cause for a warning."""
+
+
+def filter(tracks: Any, model: Model, *, workers: int | None = None) -> xr.Dataset:
+    """The predicted and filtered mixture at every row of `tracks`.
+
+    `tracks` is a Dataset, or anything that `open_tracks` takes. The result is lazy when `tracks` is
+    dask-backed. Otherwise `workers` threads compute it now: by default, one for each core.
+    """
+    return _estimate(tracks, model, False, workers)
+
+
+def smooth(tracks: Any, model: Model, *, workers: int | None = None) -> xr.Dataset:
+    """What `filter` gives, and the smoothed mixture at every row, given the whole trajectory."""
+    return _estimate(tracks, model, True, workers)
+
+
+def _estimate(tracks: Any, model: Model, smooth: bool, workers: int | None) -> xr.Dataset:
+    if not isinstance(model, Model):
+        raise GmmfError(
+            f"The model is a {type(model).__name__}. Give the tracks, then a gmmf.Model or load_model(path)."
+        )
+    threads = count_workers(workers)
+    source = open_source(tracks, model)
+    lengths = plan.stored_lengths(source, model)
+    given = tracks if isinstance(tracks, xr.Dataset) else xr.Dataset()
+    layout = layout_of(
+        model,
+        source.ids,
+        int(lengths.max(initial=0)),
+        dates=source.time_dtype.kind == "M",
+        smooth=smooth,
+        origins=[origin_of(path) for path in source.files] or origins_in(given.attrs),
+        notes=source.notes or str(given.attrs.get("gmmf_notes", "")).splitlines(),
+    )
+    notes: list[str] = []
+    if any(variable.chunks for variable in given.variables.values()):
+        arrays = _lazy(source, model, smooth, layout, lengths, threads)
+    else:
+        _require_memory(layout, lengths)
+        arrays, notes = _compute(source, model, smooth, layout, threads, 0, len(lengths))
+    for note in (*source.notes, *notes):
+        if not note.startswith(_ROUTINE):
+            warnings.warn(note, GmmfWarning, stacklevel=3)
+    return dataset(layout, arrays)
+
+
+def _compute(
+    source: Source, model: Model, smooth: bool, layout: Layout, threads: int, start: int, stop: int
+) -> tuple[dict[str, NDArray[Any]], list[str]]:
+    """The padded arrays of some trajectories, and what to warn of."""
+    from gmmf.engine.block import filter_block  # Imports numba, which reading a result does not need.
+
+    rows = source.read(start, stop)
+    block = filter_block(rows, model, smooth=smooth, pad=True, threads=threads)
+    notes = [UNEVEN] if has_uneven_steps(rows, model) else []
+    if len(failed := np.flatnonzero(block.per_trajectory["status"])):
+        notes.append(
+            f"{len(failed)} of {stop - start} trajectories failed; see status and message. "
+            f"The first is {block.ids[failed[0]]}: {block.per_trajectory['message'][failed[0]]}"
+        )
+    return padded(block, layout.fields, layout.sizes["step"]), notes
+
+
+def _compute_later(*arguments: Any) -> dict[str, NDArray[Any]]:
+    arrays, notes = _compute(*arguments)
+    for note in notes:
+        warnings.warn(note, GmmfWarning, stacklevel=1)
+    return arrays
+
+
+def _lazy(
+    source: Source, model: Model, smooth: bool, layout: Layout, lengths: NDArray[np.int64], threads: int
+) -> dict[str, Any]:
+    from dask.array import Array
+    from dask.highlevelgraph import HighLevelGraph
+    from dask.task_spec import DataNode, Task, TaskRef
+
+    steps = np.full(len(lengths), layout.sizes["step"])
+    rows = max(plan.most_rows(layout), min(int(steps.sum()) // LAZY_BLOCKS, LAZY_BYTES // layout.row_bytes))
+    # Blocks that end where the chunks of a file do are each computed once by `save`.
+    height, _ = chunk_shape(steps, len(model.states))
+    ranges = plan.blocks(steps, threads, most_rows=rows, multiple=height) or [(0, 0)]
+    key = f"gmmf-{uuid.uuid4().hex}"
+    bare = Layout(layout.sizes, layout.fields, {}, {})
+    compute = DataNode(key, partial(_compute_later, source, model, smooth, bare, 1))
+    blocks: dict[Any, Any] = {key: compute}
+    blocks |= {(key, i): Task((key, i), operator.call, compute.ref(), *span) for i, span in enumerate(ranges)}
+    arrays = {}
+    for name, field in layout.fields.items():
+        if name not in layout.known:
+            own, rest = f"{name}-{key}", [(layout.sizes[dim],) for dim in field.dims[1:]]
+            keys: list[Any] = [(own, i, *(0,) * len(rest)) for i in range(len(ranges))]
+            layer = {at: Task(at, operator.getitem, TaskRef((key, i)), name) for i, at in enumerate(keys)}
+            graph = HighLevelGraph({key: blocks, own: layer}, {key: set(), own: {key}})
+            chunks = (tuple(stop - start for start, stop in ranges), *rest)
+            arrays[name] = Array(graph, own, chunks, dtype=read_dtype(field))
+    return arrays
+
+
+def _require_memory(layout: Layout, lengths: NDArray[np.int64]) -> None:
+    size = len(lengths) * layout.sizes["step"] * layout.row_bytes
+    if size > 2**30:
+        import psutil
+
+        if size > psutil.virtual_memory().total:
+            raise GmmfError(
+                f"The result of {len(lengths):,} trajectories, padded to {layout.sizes['step']:,} rows, "
+                f"needs {size / 1e9:,.0f} GB of memory. Use `gmmf run`, or pass tracks.chunk() and save "
+                "the lazy result."
+            )

@@ -1,0 +1,1 @@
+"""Maximum likelihood: the likelihood of some tracks, and the search for its top."""

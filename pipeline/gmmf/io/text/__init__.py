@@ -1,1 +1,0 @@
-"""Text tables, from bytes to cells."""

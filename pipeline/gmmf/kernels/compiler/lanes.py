@@ -1,0 +1,240 @@
+"""Vectors of WIDTH floats as a numba type, and small arrays of them on the stack.
+
+Code written with these reads as if for one component, and runs on WIDTH at once. LLVM does not vectorise
+small factorisations by itself, so the vectors are explicit. `sqrt`, `select` and `some` take scalars too.
+"""
+
+import operator
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.typeconv import Conversion
+from numba.extending import lower_builtin, lower_cast, models, register_model, type_callable
+
+from gmmf.kernels.compiler.options import intrinsic
+from gmmf.kernels.structures import WIDTH
+
+Lanes = Any
+Mask = Any
+Tile = Any
+
+_DOUBLE, _INT32, _INT64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
+_VECTOR, _BITS = ir.VectorType(_DOUBLE, WIDTH), ir.VectorType(_INT64, WIDTH)
+
+
+class LanesType(types.Type):
+    """A number widens to lanes wherever the two meet, so a sum may start from 0.0."""
+
+    def unify(self, context: Any, other: Any) -> Any:
+        return self if isinstance(other, types.Float | types.Integer) else None
+
+    def can_convert_from(self, context: Any, other: Any) -> Any:
+        return Conversion.safe if isinstance(other, types.Float | types.Integer) else None
+
+
+class MaskType(types.Type):
+    """Takes in booleans too, which is what comparisons seem to give until numba has widened their sides."""
+
+    def unify(self, context: Any, other: Any) -> Any:
+        return self if isinstance(other, types.Boolean) else None
+
+
+class TileType(types.Type):
+    """A pointer to rows of floats or of lanes, whose width is known when compiling."""
+
+    def __init__(self, element: Any, columns: int) -> None:
+        self.element, self.columns = element, columns
+        super().__init__(f"tile({element}, {columns})")
+
+
+LANES, MASK = LanesType("gmmf_lanes"), MaskType("gmmf_mask")
+
+
+def _represent(kind: type, as_llvm: Callable[[Any], Any]) -> None:
+    @register_model(kind)
+    class Model(models.PrimitiveModel):
+        def __init__(self, manager: Any, numba_type: Any) -> None:
+            super().__init__(manager, numba_type, as_llvm(numba_type))
+
+
+_represent(LanesType, lambda _: _VECTOR)
+_represent(MaskType, lambda _: ir.VectorType(ir.IntType(1), WIDTH))
+_represent(TileType, lambda tile: (_VECTOR if tile.element == LANES else _DOUBLE).as_pointer())
+
+
+def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_INT32, WIDTH), order))
+
+
+@lower_cast(types.Float, LanesType)
+@lower_cast(types.Integer, LanesType)
+def _widen(context: Any, builder: Any, given: Any, wanted: Any, value: Any) -> Any:
+    value = context.cast(builder, value, given, types.float64)
+    return _shuffle(builder, builder.insert_element(_VECTOR(ir.Undefined), value, _INT32(0)), [0] * WIDTH)
+
+
+def _define(function: Any, operands: tuple[Any, ...], result: Any, emit: Callable[..., Any]) -> None:
+    """Make an operator work on lanes or masks."""
+    kind = operands[0]
+
+    def accepts(*given: Any) -> Any:
+        fits = all(t == kind or (kind == LANES and isinstance(t, types.Float | types.Integer)) for t in given)
+        return result(*operands) if fits and kind in given else None
+
+    type_callable(function)(
+        lambda _: (lambda a: accepts(a)) if len(operands) == 1 else lambda a, b: accepts(a, b)
+    )
+    lower_builtin(function, *map(type, operands))(lambda _, builder, __, values: emit(builder, *values))
+
+
+def _call_llvm(builder: Any, name: str, *operands: Any) -> Any:
+    kind = operands[0].type
+    name = f"llvm.{name}.{'f64' if kind == _DOUBLE else f'v{WIDTH}f64'}"
+    shape = ir.FunctionType(kind, [kind] * len(operands))
+    return builder.call(cgutils.get_or_insert_function(builder.module, shape, name), operands)
+
+
+def _add(builder: Any, a: Any, b: Any, subtract: bool = False) -> Any:
+    """A sum with a product written in it becomes a fused multiply-add, and nothing else does.
+
+    Left to LLVM, the choice would vary with the surroundings. The smoother must replay the filter to the bit.
+    """
+    if getattr(b, "opname", "") == "fmul":
+        x, y = b.operands
+        return _call_llvm(builder, "fmuladd", builder.fneg(x) if subtract else x, y, a)
+    if getattr(a, "opname", "") == "fmul":
+        return _call_llvm(builder, "fmuladd", *a.operands, builder.fneg(b) if subtract else b)
+    return builder.fsub(a, b) if subtract else builder.fadd(a, b)
+
+
+_ARITHMETIC: dict[str, Any] = {
+    "add": _add,
+    "sub": partial(_add, subtract=True),
+    "mul": ir.IRBuilder.fmul,
+    "truediv": ir.IRBuilder.fdiv,
+}
+for _name, _emit in _ARITHMETIC.items():
+    _define(getattr(operator, _name), (LANES, LANES), LANES, _emit)
+    _define(getattr(operator, f"i{_name}"), (LANES, LANES), LANES, _emit)
+for _name, _sign in (("lt", "<"), ("le", "<="), ("gt", ">"), ("ge", ">="), ("eq", "==")):
+    _define(
+        getattr(operator, _name),
+        (LANES, LANES),
+        MASK,
+        lambda builder, a, b, sign=_sign: builder.fcmp_ordered(sign, a, b),
+    )
+_define(operator.neg, (LANES,), LANES, lambda builder, a: builder.fneg(a))
+_define(operator.and_, (MASK, MASK), MASK, lambda builder, a, b: builder.and_(a, b))
+_define(operator.or_, (MASK, MASK), MASK, lambda builder, a, b: builder.or_(a, b))
+_define(operator.invert, (MASK,), MASK, lambda builder, a: builder.xor(a, ir.Constant(a.type, [1] * WIDTH)))
+
+
+def _elementwise(name: str) -> Any:
+    @intrinsic
+    def function(typing: Any, x: Any) -> Any:
+        kind = LANES if x == LANES else types.float64
+        return kind(kind), lambda _, builder, __, values: _call_llvm(builder, name, *values)
+
+    return function
+
+
+sqrt, floor, magnitude = _elementwise("sqrt"), _elementwise("floor"), _elementwise("fabs")
+
+
+@intrinsic
+def select(typing: Any, condition: Any, a: Any, b: Any) -> Any:
+    """`a` where `condition` holds, and `b` elsewhere."""
+    kind = LANES if condition == MASK or LANES in (a, b) else types.float64
+    return kind(condition, kind, kind), lambda _, builder, __, values: builder.select(*values)
+
+
+@intrinsic
+def some(typing: Any, mask: Any) -> Any:
+    """Whether `mask` holds in any lane."""
+    if mask != MASK:
+        return types.boolean(types.boolean), lambda _, builder, __, values: values[0]
+    bits = ir.IntType(WIDTH)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.icmp_unsigned("!=", builder.bitcast(values[0], bits), bits(0))
+
+    return types.boolean(MASK), emit
+
+
+@intrinsic
+def lane(typing: Any, x: Any, which: Any) -> Any:
+    return types.float64(LANES, types.int64), lambda _, builder, __, values: builder.extract_element(*values)
+
+
+@intrinsic
+def numbered(typing: Any, start: Any) -> Any:
+    """start, start + 1, ..."""
+    steps = _VECTOR([float(i) for i in range(WIDTH)])
+    return LANES(LANES), lambda _, builder, __, values: builder.fadd(values[0], steps)
+
+
+def _across(combine: Callable[..., Any]) -> Any:
+    @intrinsic
+    def function(typing: Any, x: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            result, distance = values[0], WIDTH // 2
+            while distance:
+                result = combine(
+                    builder, _shuffle(builder, result, [i ^ distance for i in range(WIDTH)]), result
+                )
+                distance //= 2
+            return builder.extract_element(result, _INT32(0))
+
+        return (types.float64(LANES), emit) if x == LANES else (x(x), lambda _, __, ___, values: values[0])
+
+    return function
+
+
+# Over the lanes, none of which may be NaN.
+smallest = _across(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+summed = _across(ir.IRBuilder.fadd)
+
+
+@intrinsic
+def tagged(typing: Any, x: Any, mask: Any, first: Any) -> Any:
+    """`x` with the bits of `mask` replaced by first, first + 1, ..., which then ride through comparisons."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        mask, first = (
+            _shuffle(builder, builder.insert_element(_BITS(ir.Undefined), value, _INT32(0)), [0] * WIDTH)
+            for value in (builder.not_(values[1]), values[2])
+        )
+        kept = builder.and_(builder.bitcast(values[0], _BITS), mask)
+        return builder.bitcast(builder.or_(kept, builder.add(first, _BITS(list(range(WIDTH))))), _VECTOR)
+
+    return LANES(LANES, types.int64, types.int64), emit
+
+
+@intrinsic
+def bits_of(typing: Any, x: Any) -> Any:
+    return types.int64(types.float64), lambda _, builder, __, values: builder.bitcast(values[0], _INT64)
+
+
+@intrinsic
+def split_exponent(typing: Any, x: Any) -> Any:
+    """m in [sqrt(1/2), sqrt(2)) and e such that x = m * 2**e, for a positive normal x."""
+    root_half, one, two_52 = 0x3FE6A09E667F3BCD, 0x3FF0000000000000, 0x4330000000000000
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        def bits(value: int) -> Any:
+            return _BITS([value] * WIDTH)
+
+        moved = builder.add(builder.bitcast(values[0], _BITS), bits(one - root_half))
+        mantissa = builder.add(builder.and_(moved, bits(2**52 - 1)), bits(root_half))
+        # Few processors convert vectors of integers. Written into the mantissa of 2**52, one is a float.
+        biased = builder.bitcast(builder.or_(builder.lshr(moved, bits(52)), bits(two_52)), _VECTOR)
+        exponent = builder.fsub(biased, _VECTOR([2.0**52 + 1023] * WIDTH))
+        return context.make_tuple(
+            builder, signature.return_type, [builder.bitcast(mantissa, _VECTOR), exponent]
+        )
+
+    return types.UniTuple(LANES, 2)(LANES), emit

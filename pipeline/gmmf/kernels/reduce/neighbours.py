@@ -1,0 +1,82 @@
+"""Merging neighbouring pieces of one split, before Algorithm 1 compares every pair.
+
+A split makes many more pieces than a reduction keeps, and all pairs of them would cost their square. But a
+piece's cheapest partner is nearly always the next piece, and those pairs can all be tried at once.
+"""
+
+from gmmf.kernels.compiler.memory import load, store, tile
+from gmmf.kernels.compiler.options import inlined, routine
+from gmmf.kernels.structures import COUNT, HEADER, MEAN, ORIGIN, OWNER, TERM, WEIGHT, WIDTH, Floats, Limits
+
+from ..gaussian import larger
+from ..mixture import SCRATCH, copy_component, count, new_gaussian, read
+from ..reduce.merging import blur, combine, log_determinant, resolution
+from ..shape import N
+
+_JOINED = SCRATCH  # the mean and factor of a piece merged with the next
+_COST = _JOINED + N + N * N
+_MOVED = _COST + 1
+_LEFT_TO_CHOOSE = 2
+"""Algorithm 1 is left about this many times the components that it may keep."""
+
+
+@routine
+def merge_neighbours(source: Floats, limits: Limits, period: Floats, pool: Floats) -> float:
+    """Shorten `pool`, into which the OWNER of each piece of `source` points. Return the cost."""
+    for i in range(count(source)):
+        if source[OWNER, i] >= 0:
+            pool[ORIGIN, int(source[OWNER, i])] = source[ORIGIN, i]
+            pool[TERM, int(source[OWNER, i])] = source[TERM, i]
+    spent, threshold = 0.0, min(limits.threshold, 1.0)
+    allowed = threshold / 4
+    while count(pool) > _LEFT_TO_CHOOSE * limits.most and 0 < allowed <= threshold:
+        before = count(pool)
+        for at in range(0, before - 1, WIDTH):
+            _try_pairs(pool, period, at)
+        spent += _take_pairs(pool, allowed)
+        for i in range(count(source)):
+            if source[OWNER, i] >= 0:
+                source[OWNER, i] = pool[_MOVED, int(source[OWNER, i])]
+        if count(pool) > 0.8 * before:
+            allowed *= 4
+    return spent
+
+
+@inlined
+def _try_pairs(pool: Floats, period: Floats, at: int) -> None:
+    left, right, joined, tiny = new_gaussian(), new_gaussian(), new_gaussian(), tile(1, N)
+    read(pool, at, left)
+    read(pool, at + 1, right)
+    first, second = load(pool, WEIGHT, at), load(pool, WEIGHT, at + 1)
+    combine(first, left, second, right, period, joined)
+    for k in range(N):
+        tiny[k] = resolution(joined, k)
+        store(pool, _JOINED + k, at, joined.mean[k])
+        for m in range(N):
+            store(pool, _JOINED + N + k * N + m, at, joined.factor[k, m])
+    blur(left.factor, tiny)
+    blur(right.factor, tiny)
+    blur(joined.factor, tiny)
+    whole = log_determinant(joined.factor)
+    cost = first * (whole - log_determinant(left.factor)) + second * (whole - log_determinant(right.factor))
+    store(pool, _COST, at, larger(0.5 * cost, 0.0))
+
+
+@inlined
+def _take_pairs(pool: Floats, allowed: float) -> float:
+    i, size, spent = 0, 0, 0.0
+    while i < count(pool):
+        origin, term = pool[ORIGIN, i], pool[TERM, i]
+        siblings = i + 1 < count(pool) and pool[ORIGIN, i + 1] == origin and pool[TERM, i + 1] == term
+        copy_component(pool, i, pool, size)
+        pool[ORIGIN, size], pool[TERM, size], pool[_MOVED, i] = origin, term, size
+        if siblings and pool[_COST, i] < allowed:
+            spent += pool[_COST, i]
+            for field in range(N + N * N):
+                pool[MEAN + field, size] = pool[_JOINED + field, i]
+            i += 1
+            pool[WEIGHT, size] += pool[WEIGHT, i]
+            pool[_MOVED, i] = size
+        i, size = i + 1, size + 1
+    pool[HEADER, COUNT] = size
+    return spent

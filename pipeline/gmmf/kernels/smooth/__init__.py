@@ -1,0 +1,1 @@
+"""The smoother. Start at `smoothing`."""

@@ -1,0 +1,106 @@
+"""From cells to the values of one of the model's columns: numbers, lookups and what may not be."""
+
+import unicodedata
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gmmf.model.schema import Data
+from gmmf.read.cells.cells import MISSING, Cells, word, words
+from gmmf.read.names import POSITION, Request
+from gmmf.read.notes import Notes
+
+SENTINELS = (-999.0, -999.9, -999.99, -9999.0, -9999.9, -9999.99, -99999.0, -999999.0)
+"""Numbers that often stand for a missing value."""
+
+
+def read_column(
+    ours: str, cells: Cells, request: Request, notes: Notes, mark: str = ""
+) -> NDArray[np.float64]:
+    """`mark` is the decimal mark that the rest of the file suggests."""
+    data = request.data
+    if ours in data.lookup:
+        return _look_up(ours, cells, data, notes)
+    position = bool(data.geographic) and ours in POSITION
+    if cells.is_text:
+        from gmmf.read.cells import numbers
+
+        given = numbers.degrees(cells, ours, data, mark) if position else numbers.parse(cells, data, mark)
+    elif cells.values.dtype.kind in "Mm":
+        cells.refuse(~np.isnat(cells.values), "{} is a date or a duration. Give numbers, or name it as time.")
+        given = np.full(len(cells.values), np.nan)
+    else:
+        given = cells.values
+    values = np.require(blank_declared(given, data), np.float64, ["C", "W"])
+    least, most = (bound.reduce(values, initial=0.0) for bound in (np.fmin, np.fmax))
+    if np.isinf(least) or np.isinf(most):
+        cells.refuse(np.isinf(values), "{} is infinite. Correct it, or leave it empty if it is missing.")
+    if position:
+        return _position(ours, cells, values)
+    if round(least, 2) in SENTINELS:
+        notes.add(
+            f"Column {cells.name!r} holds {least:g}, which was read as a number. "
+            f"If it marks a missing value, set [data] missing = [{least:g}]."
+        )
+    return values
+
+
+def blank_declared(values: NDArray[Any], data: Data) -> NDArray[Any]:
+    """NaN in place of the numbers that [data] missing lists."""
+    for marker in data.missing:
+        if (number := _number(marker)) is not None and (marked := values == number).any():
+            values = np.where(marked, np.nan, values)
+    return values
+
+
+def _number(text: str | float) -> float | None:
+    try:
+        return float(text)
+    except ValueError:
+        return None
+
+
+def _position(ours: str, cells: Cells, values: NDArray[np.float64]) -> NDArray[np.float64]:
+    cells.refuse(
+        np.abs(values) > (90 if ours == "latitude" else 720),
+        f"{{}} is not a {ours} in degrees. Check that longitude and latitude are not swapped, "
+        "or list the value under [data] missing.",
+    )
+    return np.where(np.abs(values) > 180, values - 360 * np.round(values / 360), values)
+
+
+def _look_up(ours: str, cells: Cells, data: Data, notes: Notes) -> NDArray[np.float64]:
+    lookup = data.lookup[ours]
+    loose: dict[str | float, set[float]] = {}
+    for key, value in lookup.values.items():
+        loose.setdefault(_loosely(key), set()).add(value)
+    blank = MISSING | {word(marker).lower() for marker in data.missing}
+    codes, texts = words(cells)
+    found = np.full(len(texts), np.nan if lookup.default is None else lookup.default)
+    unknown = np.zeros(len(texts), bool)
+    for i, text in enumerate(texts):
+        if text in lookup.values:
+            found[i] = lookup.values[text]
+        elif len(near := loose.get(_loosely(text), set())) == 1:
+            found[i] = min(near)
+        else:
+            unknown[i] = text.lower() not in blank
+    if lookup.default is None:
+        cells.refuse(
+            unknown[codes],
+            f"{{}} is not among the values of [data.lookup.{ours}] ({', '.join(list(lookup.values)[:20])}). "
+            "Add it there, or give a default.",
+        )
+    notes.count(
+        f"Cells of {cells.name!r} not in [data.lookup.{ours}], given its default", unknown[codes].sum()
+    )
+    return found[codes]
+
+
+def _loosely(text: str) -> str | float:
+    """A key under which `b` finds `B`, and `3.0` finds `3`."""
+    number = _number(text)
+    if number is not None and abs(number) < 2**53:
+        return number
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split())

@@ -1,0 +1,195 @@
+"""From a column of text to times. Day-first or month-first is settled from the whole column."""
+
+import contextlib
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from gmmf.errors import DataError
+from gmmf.model.schema import SECONDS, Data
+from gmmf.read.cells import days, numbers, times
+from gmmf.read.cells.cells import Cells, words
+from gmmf.read.cells.numbers import flags, floats, matches
+from gmmf.read.notes import Notes
+
+ORDER_LABEL = "order of dates"
+_NUMERIC = re.compile(r"[+\u2212-]?(\d{1,3}([., ']\d{3})+|\d*)([.,]\d*)?([eE][+-]?\d+)?")
+_PARTS = (
+    r"^(?P<before>(?:.*?[^\d:+])??)(?:(?P<h>\d{1,5}):(?P<m>\d\d?)(?::(?P<s>\d\d?(?:[.,]\d+)?))?"
+    r" ?(?P<half>[ap]\.?m\b\.?)? ?(?P<after>.*))$"
+)
+_NOT_A_DATE = "{} cannot be read as a time. Correct it, or give its strptime format as [data] time_format."
+
+
+class AmbiguousDates(DataError):
+    """Other files may yet settle it."""
+
+
+def from_text(cells: Cells, data: Data, notes: Notes, mark: str, order: str) -> NDArray[Any]:
+    text = numbers.present(cells, data)
+    if data.time_format and data.time_format not in times.EPOCHS:
+        return _formatted(cells, text, data.time_format)
+    sample = text.drop_null()[:25].to_pylist()
+    if 2 * sum(bool(_NUMERIC.fullmatch(cell)) for cell in sample) >= len(sample):
+        text = numbers.cleaned(cells, data, mark)
+        if data.time_format:
+            return _epochs(cells, text, *times.EPOCHS[data.time_format])
+        return times.plain(cells.holding(floats(text)), floats(text), notes)
+    for kind in (pa.timestamp("ns"), pa.timestamp("ns", "UTC")):
+        with contextlib.suppress(pa.ArrowInvalid):
+            text.drop_null()[:1].cast(kind)
+            return np.array(text.cast(kind).to_numpy(zero_copy_only=False), times.DATES)
+    return _spelt(cells, text, data, notes, order)
+
+
+def _formatted(cells: Cells, text: Any, form: str) -> NDArray[np.datetime64]:
+    try:
+        if "%" not in form:
+            raise ValueError("it has no % directive")
+        found = pd.to_datetime(text.to_pandas(), format=form, utc=True, errors="coerce")
+    except (ValueError, re.error) as error:
+        raise DataError(
+            f"[data] time_format: {form!r} will not do ({error}). Give a strptime format such as "
+            f'"%d/%m/%Y %H:%M", or one of {", ".join(times.EPOCHS)}.'
+        ) from None
+    values = found.dt.tz_localize(None).to_numpy()
+    cells.refuse(
+        np.isnat(values) & flags(text.is_valid()),
+        f"{{}} does not fit [data] time_format = {form!r}. Correct the one or the other.",
+    )
+    return times.in_nanoseconds(cells.holding(values))
+
+
+def _epochs(cells: Cells, text: Any, unit: int, origin: int) -> NDArray[np.datetime64]:
+    """Counts since 1970. A float holds 16 digits and these may have 19, so they are read in two parts."""
+    with contextlib.suppress(pa.ArrowInvalid):
+        whole = text.cast(pa.int64()).fill_null(np.iinfo(np.int64).min)
+        return times.since(cells.holding(whole.to_numpy()), unit, origin)
+    found = times.since(cells.holding(floats(text)), unit, origin)
+    if origin:
+        # A spreadsheet keeps 15 digits of a day, or fewer, and nothing finer than a millisecond.
+        return pd.DatetimeIndex(found).round("ms").to_numpy().copy()
+    plain = matches(text, r"^\d+(\.\d*)?$")
+    parts = pc.extract_regex(text.filter(plain), r"(?P<whole>\d+)(?P<rest>.*)")
+    rest = floats(pc.utf8_replace_slice(parts.field("rest"), 0, 1, "0."))
+    exact = parts.field("whole").cast(pa.int64()).to_numpy() * unit + np.round(rest * unit).astype(np.int64)
+    found[plain] = exact.view(times.DATES)
+    return found
+
+
+def _spelt(cells: Cells, text: Any, data: Data, notes: Notes, order: str) -> NDArray[Any]:
+    """Dates in any common spelling. The clock is read in bulk, and each distinct day and zone once."""
+    given = flags(text.is_valid())
+    text = pc.utf8_lower(pc.utf8_normalize(text.fill_null(""), "NFKC"))
+    text = pc.replace_substring_regex(text, r"^(\d{8})[t _](\d\d)(\d\d)(\d\d)", r"\1 \2:\3:\4")
+    text = pc.replace_substring_regex(text, r"(\dt\d\d)($|[z+-])", r"\1:00\2")
+    parts = pc.extract_regex(text, _PARTS)
+    has_clock = flags(parts.is_valid())
+    before, after, half = (pc.struct_field(parts, key) for key in ("before", "after", "half"))
+    clock, hours = _clock(cells, parts, half)
+    rest = pc.binary_join_element_wise(before, after, pa.scalar("\n", text.type))
+    codes, distinct = words(cells.holding(pc.if_else(has_clock, rest, text)))
+    if not any(rest.strip() for rest in distinct):
+        return _durations(cells, np.where(given, clock / 1e9, np.nan), data, notes)
+    pairs = [rest.partition("\n")[::2] for rest in distinct]
+    zones, tails = zip(*(days.split_zone(tail) for _, tail in pairs), strict=True)
+    readings = [days.readings(f"{head} {tail}") for (head, _), tail in zip(pairs, tails, strict=True)]
+    unread = np.array([not reading for reading in readings])[codes]
+    cells.refuse(given & (unread | (hours > 24) | (clock > times.DAY + 10**9)), _NOT_A_DATE)
+    day = _settled(cells, readings, codes, given, notes, order)[codes]
+    cells.refuse(np.abs(day) > 106_000, times.OUT_OF_RANGE)
+    zoneless = np.array([zone is None for zone in zones])[codes] & given
+    if zoneless.sum() < given.sum():
+        notes.count("Times with no zone among others with one, read as UTC", zoneless.sum())
+    total = day * times.DAY + clock - np.array([zone or 0 for zone in zones])[codes] * 10**9
+    return np.where(given, total.view(times.DATES), np.datetime64("NaT"))
+
+
+def _clock(cells: Cells, parts: Any, half: Any) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
+    """Nanoseconds since midnight, and the hours alone."""
+    hours, minutes, seconds = (
+        floats(
+            pc.utf8_lpad(pc.replace_substring(pc.struct_field(parts, key).fill_null(""), ",", "."), 1, "0")
+        )
+        for key in "hms"
+    )
+    morning, evening = matches(half, "^a"), matches(half, "^p")
+    cells.refuse((minutes >= 60) | (seconds >= 61) | (morning & (hours > 12)), _NOT_A_DATE)
+    hours = np.where(morning | evening, hours % 12 + 12 * evening, hours)
+    return (hours * 60 + minutes).astype(np.int64) * 60 * 10**9 + np.round(seconds * 1e9).astype(
+        np.int64
+    ), hours
+
+
+def _durations(cells: Cells, seconds: NDArray[np.float64], data: Data, notes: Notes) -> NDArray[np.float64]:
+    step = np.diff(seconds, prepend=np.nan)
+    cells.refuse(
+        (step < -20 * 3600) & (np.nanmax(seconds) <= 86400),
+        "{} seems to pass midnight, but there is no date. Add a column named date.",
+    )
+    notes.add(f"The times in {cells.name!r} have no date, so t is {data.time_unit} since 0:00:00.")
+    return seconds / SECONDS[data.time_unit]
+
+
+def _settled(
+    cells: Cells,
+    readings: list[dict[str, int]],
+    codes: NDArray[np.int64],
+    given: NDArray[np.bool_],
+    notes: Notes,
+    hint: str,
+) -> NDArray[np.int64]:
+    """The day of each distinct text, in the one order of day, month and year that fits them all."""
+    misfits = {
+        order: given & np.array([order not in one for one in readings])[codes] for order in days.ORDERS
+    }
+    fitting = [order for order, bad in misfits.items() if not bad.any()]
+    if not fitting:
+        order = min(misfits, key=lambda order: misfits[order].sum())
+        cells.refuse(
+            misfits[order], f"{{}} is no date when read {days.ORDERS[order]} like the others. Correct it."
+        )
+    if len(fitting) == 1:
+        notes.find(ORDER_LABEL, days.ORDERS[fitting[0]])
+    fitting = [order for order in fitting if days.ORDERS[order] == hint] or fitting
+    found = np.array([[one.get(order, 0) for one in readings] for order in fitting])
+    if "ymd" in fitting[1:] and (found[-1] != found[0]).any():
+        # 25/03/24 can be read year first, but that is rare, and then the last number is the one that varies.
+        spans = np.ptp(found[:, np.unique(codes[given])], axis=1)
+        if spans[-1] >= spans[:-1].min():
+            notes.add(
+                f"The dates in {cells.name!r} were taken to end with the year. If not, set time_format."
+            )
+            fitting, found = fitting[:-1], found[:-1]
+    if (doubtful := (found != found[0]).any(axis=0)[codes]).any():
+        row = int(doubtful.argmax())
+        ways = " or ".join(days.ORDERS[order] for order in fitting)
+        examples = " or ".join(f'"{_format_of(cells.values[row].as_py(), order)}"' for order in fitting)
+        fault = cells.fault(row, f"{{}} could be {ways}, and no other date settles it.")
+        raise AmbiguousDates(f"{fault} Set [data] time_format to {examples}.")
+    return found[0]
+
+
+def _format_of(date: str, order: str) -> str:
+    """A strptime format for a date of three numbers and perhaps a clock time."""
+    twelve = re.search(r"(?i)[ap]m", date)
+    clock = iter(("%I" if twelve else "%H", "%M", "%S", "%f"))
+    day = iter(order)
+
+    def directive(match: re.Match[str]) -> str:
+        if match["zone"]:
+            return "%z"
+        if match["clock"]:
+            return re.sub(r"\d+", lambda _: next(clock, ""), match[0])
+        return "%p" if match["half"] else "%Y" if len(match[0]) == 4 else "%" + next(day, "")
+
+    return re.sub(
+        r"(?P<zone>(?<=:\d\d)(Z|[+-][\d:]+)$)|(?P<clock>\d+:[\d:.]+)|(?P<half>(?i:[ap]m))|\d+",
+        directive,
+        date,
+    )

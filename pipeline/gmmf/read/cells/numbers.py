@@ -1,0 +1,126 @@
+"""From text to numbers, with either decimal mark and the usual ways to write a missing value."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from gmmf.model.schema import Data
+from gmmf.read.cells.cells import MISSING, Cells, word
+
+_EXPONENT = r"([eEdD][+-]?\d+)?"
+_NUMBER = rf"^[+-]?((\d+\.?\d*|\.\d+){_EXPONENT}|(?i:inf|infinity))$"
+_OTHER = {".": ",", ",": "."}
+_NOT_A_NUMBER = "{} is not a number. Correct it, or list it under [data] missing."
+
+
+def flags(array: Any) -> NDArray[np.bool_]:
+    return np.asarray(array.fill_null(False).to_numpy(zero_copy_only=False), bool)
+
+
+def matches(text: Any, pattern: str) -> NDArray[np.bool_]:
+    return flags(pc.match_substring_regex(text, pattern))
+
+
+def present(cells: Cells, data: Data) -> Any:
+    """The text, null where it spells a missing value."""
+    spellings = [*MISSING, *(word(marker).lower() for marker in data.missing)]
+    blank = pc.is_in(pc.utf8_lower(cells.values), pa.array(spellings, cells.values.type))
+    return pc.if_else(blank, None, cells.values)
+
+
+def _proves(text: Any, mark: str) -> int:
+    """How many numbers can only be read with this decimal mark."""
+    point, group = f"[{mark}]", f"[{_OTHER[mark]}]"
+    forms = (
+        rf"\d*{point}(\d\d?|\d{{4,}}){_EXPONENT}",
+        rf"(0?|\d{{4,}}){point}\d+{_EXPONENT}",
+        rf"\d+{point}\d+[eE][+-]?\d+",
+        rf"\d{{1,3}}({group}\d{{3}})+({point}\d*|{group}\d{{3}})",
+    )
+    return int(matches(text, rf"^[+\x{{2212}}-]?({'|'.join(forms)})$").sum())
+
+
+def file_mark(columns: Iterable[Cells], separator: str) -> str:
+    """The decimal mark that a file's numbers and separator point to, if any has a comma."""
+    texts = [cells.values for cells in columns if cells.is_text]
+    if not any(pc.any(pc.match_substring(text, ",")).as_py() for text in texts):
+        return ""
+    proven = [mark for mark in _OTHER if any(_proves(text[:20_000], mark) for text in texts)]
+    return proven[0] if len(proven) == 1 else "," if separator == ";" else ""
+
+
+def cleaned(cells: Cells, data: Data, mark: str) -> Any:
+    """The numbers written plainly, null where missing. `mark` is the file's decimal mark, if known."""
+    text = present(cells, data)
+    if (data.decimal or mark) != ",":
+        try:
+            text.cast(pa.float64())
+            return text
+        except pa.ArrowInvalid:
+            pass
+    text = pc.utf8_normalize(pc.replace_substring(text, "\u2212", "-"), "NFKC")
+    cells.refuse(matches(cells.values, r"\p{No}"), _NOT_A_NUMBER)  # NFKC would turn 10² into 102.
+    for pattern, plain in (("^(?i)true$", "1"), ("^(?i)false$", "0"), (r"^\+", "")):
+        text = pc.replace_substring_regex(text, pattern, plain)
+    point = data.decimal or _column_mark(cells, text, mark)
+    group = rf"[{_OTHER[point]} '\x{{2019}}]"
+    grouped = pc.match_substring_regex(text, rf"^-?[1-9]\d{{0,2}}({group}\d{{3}})+([{point}]\d*)?$")
+    text = pc.if_else(grouped, pc.replace_substring_regex(text, group, ""), text)
+    cells.refuse(
+        matches(text, rf"^-?\d*[{_OTHER[point]}]\d+{_EXPONENT}$"),
+        f"{{}} lacks the decimal mark {point!r} of the others. Correct it, or set [data] decimal.",
+    )
+    text = pc.replace_substring(text, point, ".")
+    cells.refuse(flags(text.is_valid()) & ~matches(text, _NUMBER), _NOT_A_NUMBER)
+    return pc.replace_substring_regex(text, "[dD]", "e")
+
+
+def _column_mark(cells: Cells, text: Any, mark: str) -> str:
+    points, commas = _proves(text, "."), _proves(text, ",")
+    if points or commas:
+        return "." if points >= commas else ","
+    # 1,234 can be read where the file has shown its mark, but 1.234 is too often a pasted decimal.
+    doubtful = {"": ",", ",": ".", ".": ""}[mark]
+    if doubtful:
+        cells.refuse(
+            matches(text, rf"^-?\d{{1,3}}[{doubtful}]\d{{3}}$"),
+            '{} could have a decimal mark or a thousands separator. Set [data] decimal to "," or ".".',
+        )
+    return mark or "."
+
+
+def floats(text: Any) -> NDArray[np.float64]:
+    return np.array(text.cast(pa.float64()).to_numpy(zero_copy_only=False), np.float64)
+
+
+def parse(cells: Cells, data: Data, mark: str) -> NDArray[np.float64]:
+    return floats(cleaned(cells, data, mark))
+
+
+def degrees(cells: Cells, axis: str, data: Data, mark: str) -> NDArray[np.float64]:
+    """Longitudes or latitudes, also as 66.5N or as 66°30'00"N."""
+    positive, negative = "EW" if axis == "longitude" else "NS"
+    side, number = f"[{positive}{negative}]?", r"\d+(?:[.,]\d+)?"
+    spelt = matches(cells.values, r"°|^[NSEW] ?\d|\d.? ?[NSEW]$")
+    if not spelt.any():
+        return parse(cells, data, mark)
+    parts = pc.extract_regex(
+        cells.values.filter(spelt),
+        rf"^(?P<a>-|{side}) ?(?P<d>{number})(?:(?:° ?| )(?:(?P<m>{number})(?:['′] ?| )?"
+        rf"(?:(?P<s>{number})(?:\"|″|'')?)?)?)? ?(?P<b>{side})$",
+    )
+    whole, minutes, seconds = (
+        floats(pc.utf8_lpad(pc.replace_substring(pc.struct_field(parts, key), ",", "."), 1, "0"))
+        for key in "dms"
+    )
+    bad = np.zeros(len(spelt), bool)
+    bad[spelt] = ~((minutes < 60) & (seconds < 60))
+    cells.refuse(bad, f"{{}} is not a {axis}. Give it in decimal degrees.")
+    below = np.any([matches(pc.struct_field(parts, key), f"[-{negative}]") for key in "ab"], axis=0)
+    values = parse(cells.holding(pc.if_else(spelt, "", cells.values)), data, mark)
+    values[spelt] = np.where(below, -1, 1) * (whole + minutes / 60 + seconds / 3600)
+    return values

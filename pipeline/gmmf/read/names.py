@@ -1,0 +1,142 @@
+"""Which columns a model asks for, and which of the data's names answer to them."""
+
+import difflib
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+from gmmf.errors import DataError
+from gmmf.model import Model
+from gmmf.model.expression import nearest
+from gmmf.model.schema import Data
+from gmmf.read.notes import Notes
+
+POSITION = ("longitude", "latitude")
+PROJECTED = ("east", "north", "grid_turn", "grid_scale")
+"""The columns that [data.geographic] provides."""
+
+_TRACKED = ("trajectory", "traj", "track", "deployment", "deploy", "run", "trial", "animal", "vessel", "ship")
+_ALSO_TRACKED = ("individual", "tag", "platform", "vehicle", "drifter", "buoy", "subject", "series", "trip")
+ID_NAMES = (
+    *("trajectory", "trajectoryid", "mmsi", "icao24", "individuallocalidentifier"),
+    *(word + end for word in _TRACKED for end in ("id", "", "name")),
+    *("id", "ptt"),
+    *(word + end for word in _ALSO_TRACKED for end in ("id", "")),
+)
+TIME_NAMES = ("time", "datetime", "timestamp", "t", "date", "timeutc", "datetimeutc", "basedatetime", "utc")
+_PLAIN = {
+    "longitude": ("longitude", "lon", "long", "lng", "locationlong"),
+    "latitude": ("latitude", "lat", "locationlat"),
+}
+_UNIT = re.compile(r"\s*(\([^()]*\)|\[[^\[\]]*\])\s*$")
+
+
+def fold(name: str) -> str:
+    """A name without its case and spacing."""
+    return re.sub(r"[\s_.\-\ufeff\u200b]", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+def bare(name: str) -> str:
+    """A folded name without the unit in brackets that may follow it."""
+    return fold(_UNIT.sub("", name))
+
+
+def projected_columns(model: Model) -> dict[str, str]:
+    """The model's columns that come from the map projection, and which of `PROJECTED` each is."""
+    data = model.spec.data
+    theirs = {name: data.columns.get(name, name) for name in model.columns} if data.geographic else {}
+    return {name: column for name, column in theirs.items() if column in PROJECTED}
+
+
+@dataclass(frozen=True)
+class Request:
+    """What to read from the data."""
+
+    columns: dict[str, str]
+    """The data's name for each of ours."""
+    observed: tuple[str, ...]
+    """Those of our names that say whether a row holds an observation."""
+    data: Data
+    model: Model
+    extra: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, model: Model, extra: Sequence[str] = ()) -> "Request":
+        data, projected = model.spec.data, projected_columns(model)
+        names = [name for name in (*model.columns, *extra) if name not in projected]
+        columns = {name: data.columns.get(name, name) for name in names}
+        columns |= {name: lookup.column for name, lookup in data.lookup.items() if lookup.column}
+        observed = [name for name in model.observations if name in columns]
+        if data.geographic:
+            columns |= {name: getattr(data.geographic, name) or columns.get(name, name) for name in POSITION}
+            observed += POSITION
+        return cls(columns, tuple(observed), data, model, tuple(extra))
+
+    def spellings(self, ours: str) -> tuple[str, ...]:
+        """The names that our column may have in the data, the likeliest first."""
+        theirs = self.columns[ours]
+        return (theirs, *_PLAIN.get(theirs, ())) if self.data.geographic else (theirs,)
+
+
+class Header:
+    """The names that one table or file has."""
+
+    def __init__(self, names: Iterable[str], origin: str, request: Request, notes: Notes) -> None:
+        self.names, self.origin, self.request, self.notes = list(names), origin, request, notes
+
+    def match(self, name: str) -> str | None:
+        """The name as it stands, or else but for case and spacing, or else but for a unit."""
+        free = [other for other in self.names if other not in self.request.columns.values()]
+        for found in (
+            [other for other in self.names if other == name],
+            [other for other in free if fold(other) == fold(name)],
+            [other for other in free if bare(other) == fold(name)],
+        ):
+            if len(found) > 1:
+                raise DataError(
+                    f"{self.origin}: {name!r} could be any of the columns {found}. "
+                    "Rename all but one, or give the exact name under [data]."
+                )
+            if found:
+                return found[0]
+        return None
+
+    def require(self, name: str, key: str) -> str:
+        if found := self.match(name):
+            return found
+        raise self.absent(name, key)
+
+    def misspelling(self, name: str, among: Sequence[str]) -> bool:
+        return bool(difflib.get_close_matches(fold(name), [fold(other) for other in among], cutoff=0.75))
+
+    def absent(self, name: str, key: str) -> DataError:
+        shown = [other[:40] for other in self.names if other]
+        hint = nearest(name, shown)
+        listing = f"It has: {', '.join(shown[:40]) or 'nothing'}."
+        return DataError(
+            f"{self.origin}: there is no column {name!r}. {hint + ' ' if hint.startswith('Did') else ''}"
+            f"{listing} Give the data's name for it as {key}."
+        )
+
+    def columns(self, marked: dict[str, str] | None = None) -> dict[str, str]:
+        """The data's name for each requested column. `marked` are those that attributes point out."""
+        found = {}
+        for ours, theirs in self.request.columns.items():
+            key = f"[data] columns = {{ {ours} = ... }}"
+            if ours in self.request.data.lookup:
+                key = f"[data.lookup.{ours}] column"
+            elif self.request.data.geographic and ours in POSITION:
+                key = f"[data.geographic] {ours}"
+            matches = filter(None, map(self.match, self.request.spellings(ours)))
+            if not (name := (marked or {}).get(ours) or next(matches, None)):
+                raise self.absent(theirs, key)
+            found[ours] = name
+            self.notes.find(f"column {ours}", repr(name))
+        return found
+
+    def obvious(self, known: Sequence[str], taken: Iterable[str | None]) -> list[str]:
+        """The columns with one of the `known` names, the likeliest first. T is too often a temperature."""
+        taken = {*taken, *(name for name in self.names if name.startswith("T") and bare(name) == "t")}
+        free = [name for name in self.names if name not in taken and bare(name) in known]
+        return sorted(free, key=lambda name: known.index(bare(name)))

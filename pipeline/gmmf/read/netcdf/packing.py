@@ -1,0 +1,121 @@
+"""Undoing CF's fill values, valid ranges and packing."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gmmf.errors import DataError
+from gmmf.model.schema import Data
+from gmmf.read.cells import times
+from gmmf.read.cells.cells import Cells, from_array, word
+from gmmf.read.netcdf.stores import Array
+from gmmf.read.notes import Notes
+
+_UNWRITTEN = {
+    "f4": 9.969209968386869e36, "f8": 9.969209968386869e36, "i2": -32767, "u2": 65535,
+    "i4": -2147483647, "u4": 4294967295, "i8": -9223372036854775806, "u8": 18446744073709551614,
+}  # fmt: skip
+"""What NetCDF gives for a value that was never written, where no _FillValue is set."""
+
+
+def numbers_in(array: Array, *keys: str) -> list[Any]:
+    """The numbers that these attributes hold, even as text."""
+    found = []
+    for value in (value for key in keys for value in np.ravel(array.attrs.get(key, []))):
+        try:
+            found.append(value if isinstance(value, np.number) else np.float64(word(value).rstrip("fF")))
+        except ValueError:
+            continue
+    return found
+
+
+def filled(raw: NDArray[Any], array: Array) -> NDArray[np.bool_]:
+    """Where numbers hold a fill value."""
+    fills = numbers_in(array, "_FillValue", "missing_value")
+    if "_FillValue" not in array.attrs and raw.dtype.str[1:] in _UNWRITTEN:
+        fills.append(raw.dtype.type(_UNWRITTEN[raw.dtype.str[1:]]))
+    found = np.zeros(raw.shape, bool)
+    with np.errstate(over="ignore"):
+        for fill in (fill for fill in fills if fill == fill):
+            # The attribute and the values may differ in precision: -999.9 is two different floats.
+            narrow = raw.dtype.kind == "f" and "f4" in (raw.dtype.str[1:], fill.dtype.str[1:])
+            found |= raw.astype("f4", copy=False) == np.float32(fill) if narrow else raw == fill
+    return found
+
+
+def unpack(
+    raw: NDArray[Any], array: Array, name: str, place: Callable[[int], str], notes: Notes | None = None
+) -> Cells:
+    """What stored values stand for, NaN or empty where missing. With `notes`, the valid range holds."""
+    if raw.dtype.kind not in "fiu":
+        for fill in (array.attrs[key] for key in ("_FillValue", "missing_value") if key in array.attrs):
+            if raw.dtype.kind in "OSU" and isinstance(fill, str | bytes):
+                raw = np.where((raw == fill) | (raw == word(fill)), raw.dtype.type(""), raw)
+        return from_array(raw, name, place)
+    missing = filled(raw, array)
+    values = raw = raw.astype(raw.dtype.newbyteorder("="), copy=False)
+    if array.says("_Unsigned").lower() == "true" and raw.dtype.kind == "i":
+        values = raw = raw.view(f"u{raw.itemsize}")
+    scale, offset = (float([*numbers_in(array, key), usual][0]) for key, usual in _PACKING)
+    if (scale, offset) != (1, 0):
+        values = raw.astype(np.float64) * (scale or 1) + offset
+    if notes is not None and (invalid := _invalid(raw, values, array)) is not None:
+        notes.count(
+            f"Values of {name!r} outside its valid range, read as missing", (invalid & ~missing).sum()
+        )
+        missing |= invalid
+    return Cells(np.where(missing, np.nan, values) if missing.any() else values, name, place)
+
+
+_PACKING = (("scale_factor", 1), ("add_offset", 0))
+
+
+def _invalid(raw: NDArray[Any], unpacked: NDArray[Any], array: Array) -> NDArray[np.bool_] | None:
+    bounds = numbers_in(array, "valid_range")
+    if len(bounds) != 2:
+        bounds = [[*numbers_in(array, "valid_min"), -np.inf][0], [*numbers_in(array, "valid_max"), np.inf][0]]
+    low, high = bounds
+    if not low < high or (low, high) == (-np.inf, np.inf):
+        return None
+    if (low, high) in ((-180, 180), (0, 360)) and "east" in array.says("units").lower():
+        low, high = -180, 360  # Files often declare one convention for longitude and use the other.
+    # CF gives the range in stored units, but a float range on packed integers can only be unpacked.
+    floats = any(isinstance(bound, np.floating) and np.isfinite(bound) for bound in bounds)
+    values = unpacked if floats and raw.dtype.kind != "f" else raw
+    if values.dtype == np.float32:
+        low, high = np.clip([low, high], -3e38, 3e38).astype(np.float32)
+    return (values < low) | (values > high)
+
+
+def unpack_times(
+    raw: NDArray[Any], array: Array, name: str, place: Callable[[int], str], data: Data, notes: Notes
+) -> NDArray[Any]:
+    units, calendar = array.says("units"), array.says("calendar").lower()
+    sample = next((value for value in raw if value == value), None) if raw.dtype.kind == "O" else None
+    if sample is not None and hasattr(sample, "calendar"):
+        import cftime
+
+        units, calendar, dates = "seconds since 1970-01-01", sample.calendar, raw
+        raw = np.full(len(dates), np.nan)
+        raw[dates == dates] = cftime.date2num(dates[dates == dates], units, calendar)
+    cells, missing = unpack(raw, array, name, place), None
+    if raw.dtype.kind in "iu" and raw.itemsize == 8 and not numbers_in(array, "scale_factor", "add_offset"):
+        # Beside NaN these would be floats, which cannot hold every digit of a count of nanoseconds.
+        missing = filled(raw, array) | (raw == np.iinfo(np.int64).min)
+        cells = cells.holding(np.where(missing, raw[missing.argmin()], raw) if missing.any() else raw)
+        if missing.all():
+            cells = cells.holding(np.full(len(raw), np.nan))
+    numeric = not cells.is_text and cells.values.dtype.kind in "fiu"
+    if numeric and times.has_origin(units):
+        try:
+            found = times.from_units(cells, units, calendar, data, notes)
+        except DataError:
+            # A model's time_format is mostly meant for its tables, so it only replaces units that fail.
+            if data.time_format not in times.EPOCHS:
+                raise
+            found = times.read_times(cells, data, notes)
+    else:
+        found = times.read_times(cells, data, notes)
+    return times.blanked(found, missing) if missing is not None and missing.any() else found

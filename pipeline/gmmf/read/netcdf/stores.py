@@ -1,0 +1,140 @@
+"""A NetCDF file and an xarray Dataset behind one face: named arrays, read a window at a time."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from gmmf.errors import DataError
+from gmmf.result.lock import NETCDF_LOCK
+
+
+class Array(NamedTuple):
+    dims: tuple[str, ...]
+    dtype: np.dtype[Any]
+    attrs: dict[str, Any]
+
+    def says(self, key: str) -> str:
+        """A text attribute, or nothing."""
+        return str(self.attrs.get(key, "")).strip()
+
+
+class Store:
+    """Values come as stored, but for arrays of characters, which come as strings."""
+
+    def __init__(self, origin: str, sizes: dict[str, int], arrays: dict[str, Array], attrs: Any) -> None:
+        self.origin, self.sizes, self.attrs = origin, sizes, dict(attrs)
+        used = {dim for array in arrays.values() if array.dtype != "S1" for dim in array.dims}
+        self._spelt = {
+            name
+            for name, array in arrays.items()
+            if array.dtype == "S1" and array.dims and array.dims[-1] not in used
+        }
+        self.arrays = {
+            name: array._replace(dims=array.dims[:-1]) if name in self._spelt else array
+            for name, array in arrays.items()
+        }
+
+    def read(self, names: Iterable[str], window: dict[str, slice]) -> dict[str, NDArray[Any]]:
+        keys = {name: tuple(window.get(dim, slice(None)) for dim in self.arrays[name].dims) for name in names}
+        found = self._fetch(keys)
+        for name in self._spelt.intersection(found):
+            letters = np.ascontiguousarray(found[name])
+            width = letters.shape[-1]
+            found[name] = letters.view(f"S{width}")[..., 0] if width else np.zeros(letters.shape[:-1], "S1")
+        return found
+
+    def whole(self, name: str) -> NDArray[Any]:
+        return self.read([name], {})[name]
+
+    def _fetch(self, keys: dict[str, tuple[slice, ...]]) -> dict[str, NDArray[Any]]:
+        raise NotImplementedError
+
+
+class DatasetStore(Store):
+    def __init__(self, dataset: xr.Dataset) -> None:
+        self.variables = {str(name): variable for name, variable in dataset.variables.items()}
+        arrays = {}
+        for name, variable in self.variables.items():
+            attrs = dict(variable.attrs)
+            if {"scale_factor", "add_offset"} & set(variable.encoding):
+                # xarray has unpacked the values, but not their valid range.
+                attrs = {key: value for key, value in attrs.items() if not str(key).startswith("valid_")}
+            dtype = np.dtype("M8[ns]") if variable.dtype.kind == "M" else _dtype(variable)
+            arrays[name] = Array(tuple(map(str, variable.dims)), dtype, attrs)
+        sizes = {str(dim): size for dim, size in dataset.sizes.items()}
+        super().__init__("the Dataset", sizes, arrays, dataset.attrs)
+
+    def in_memory(self, names: Iterable[str]) -> bool:
+        variables = [self.variables[name] for name in names]
+        return all(isinstance(variable, xr.IndexVariable) or variable._in_memory for variable in variables)
+
+    def _fetch(self, keys: dict[str, tuple[slice, ...]]) -> dict[str, NDArray[Any]]:
+        return {name: self._values(name, key) for name, key in keys.items()}
+
+    def _values(self, name: str, key: tuple[slice, ...]) -> NDArray[Any]:
+        variable = self.variables[name]
+        if isinstance(variable.dtype, pd.DatetimeTZDtype):
+            return pd.DatetimeIndex(variable.data).tz_convert(None).to_numpy()[key]
+        if self.in_memory([name]):
+            return np.asarray(variable.values[key])
+        with NETCDF_LOCK:
+            # This may run inside a dask task, where waiting for other tasks could wait for ever.
+            return variable[key].compute(scheduler="synchronous").values
+
+
+class FileStore(Store):
+    """It keeps no file open, so it can be pickled and needs no closing."""
+
+    def __init__(self, path: Path) -> None:
+        self.origin, self.path = str(path), path.absolute()
+        self._stamp = self._stat()
+        with self._open() as file:
+            sizes = {name: len(dimension) for name, dimension in file.dimensions.items()}
+            arrays = {
+                name: Array(variable.dimensions, _dtype(variable), variable.__dict__)
+                for name, variable in file.variables.items()
+            }
+            super().__init__(str(path), sizes, arrays, file.__dict__)
+            classic = file.data_model.startswith("NETCDF3")
+            needed = sum(int(v.size) * v.dtype.itemsize for v in file.variables.values()) if classic else 0
+        if needed > self._stamp[0]:
+            # The library would give zeros for what is not there.
+            raise DataError(f"{path}: the file is cut short. Copy or write it again.")
+
+    def _stat(self) -> tuple[int, int]:
+        status = self.path.stat()
+        return status.st_size, status.st_mtime_ns
+
+    @contextmanager
+    def _open(self) -> Iterator[Any]:
+        with NETCDF_LOCK:
+            import netCDF4
+
+            if self._stat() != self._stamp:
+                raise DataError(f"{self.origin}: the file changed while it was being read. Run again.")
+            try:
+                with netCDF4.Dataset(self.path) as file:
+                    file.set_auto_maskandscale(False)
+                    file.set_auto_chartostring(False)
+                    yield file
+            except (OSError, RuntimeError) as error:
+                if (getattr(error, "errno", None) or 0) > 0:
+                    raise  # The system's fault and not the file's, so a retry may help.
+                raise DataError(
+                    f"{self.origin}: it cannot be read as NetCDF ({getattr(error, 'strerror', error)}). "
+                    "Check that the file is whole and that nothing is writing it."
+                ) from None
+
+    def _fetch(self, keys: dict[str, tuple[slice, ...]]) -> dict[str, NDArray[Any]]:
+        with self._open() as file:
+            return {name: np.asarray(file.variables[name][(*key, ...)]) for name, key in keys.items()}
+
+
+def _dtype(variable: Any) -> np.dtype[Any]:
+    return variable.dtype if isinstance(variable.dtype, np.dtype) else np.dtype(object)

@@ -1,0 +1,244 @@
+"""Finding the ids, the times and the layout of a store: by [data], CF attributes, names and shapes."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import takewhile
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from gmmf.errors import DataError
+from gmmf.read.cells import times
+from gmmf.read.cells.cells import words
+from gmmf.read.names import ID_NAMES, POSITION, TIME_NAMES, Header, Request, fold
+from gmmf.read.netcdf import packing
+from gmmf.read.netcdf.layouts import Layout, interleaved
+from gmmf.read.netcdf.links import Links
+from gmmf.read.netcdf.own import as_made_here, under_our_names
+from gmmf.read.netcdf.stores import Store
+from gmmf.read.notes import Notes
+
+_ROLES = ("trajectory_id", "timeseries_id", "profile_id")
+_ROW_DIMS = ("step", "obs", "observation", "row", "sample", "index", *TIME_NAMES)
+_DEGREES = {
+    "longitude": ("degreeseast", "degreeeast", "degreese"),
+    "latitude": ("degreesnorth", "degreenorth"),
+}
+
+
+@dataclass(frozen=True)
+class Structure:
+    request: Request
+    layout: Layout
+    columns: dict[str, str]
+    time: str | None
+    ids: NDArray[Any] | None
+    """None where the data names no trajectories."""
+    is_ours: bool
+    """Whether gmmf made these tracks, so that their repeats are meant."""
+
+
+def find_structure(store: Store, request: Request, notes: Notes) -> Structure:
+    own = as_made_here(store, request)
+    plain = own or (None if _marked_positions(store, request) else under_our_names(store, request, notes))
+    finder = _Finder(store, plain or request, notes)
+    layout, label = finder.layout()
+    time = finder.time(layout)
+    for name in filter(None, (*finder.columns.values(), time)):
+        if not layout.covers(store, name):
+            raise DataError(
+                f"{store.origin}: {name!r} has the dimensions {store.arrays[name].dims}, but rows lie along "
+                f"{layout.row_dim!r}. Give variables that share their dimensions, with one value a row."
+            )
+    notes.find("layout", layout.name)
+    notes.find("ids", repr(label) if label else "none")
+    notes.find("times", repr(time) if time else "none, so t is 1, 2, 3, ...")
+    ids = finder.ids(label, layout) if label else None
+    request = replace(plain or request, data=finder.data)
+    return Structure(request, layout, finder.columns, time, ids, own is not None)
+
+
+def _marked_positions(store: Store, request: Request) -> dict[str, str]:
+    """The longitude and latitude that CF attributes point out, where the model does not name them."""
+
+    def likeness(name: str, axis: str) -> tuple[int, bool, bool]:
+        array = store.arrays[name]
+        size = math.prod(store.sizes[dim] for dim in array.dims)
+        return size, axis.startswith(fold(name)), array.says("standard_name") == axis
+
+    found, geographic = {}, request.data.geographic
+    for axis in POSITION:
+        marked = [
+            name
+            for name, array in store.arrays.items()
+            if array.says("standard_name") == axis or fold(array.says("units")) in _DEGREES[axis]
+            if array.dims and not name.endswith(("_bnds", "_bounds"))
+        ]
+        if marked and geographic and not getattr(geographic, axis):
+            found[axis] = max(marked, key=partial(likeness, axis=axis))
+    return found
+
+
+class _Finder:
+    def __init__(self, store: Store, request: Request, notes: Notes) -> None:
+        self.store, self.arrays, self.data, self.notes = store, store.arrays, request.data, notes
+        self.header = Header(store.arrays, store.origin, request, notes)
+        self.columns = self.header.columns(_marked_positions(store, request))
+        self.free = [name for name in self.arrays if name not in self.columns.values()]
+        dims = max((self.arrays[self.columns[name]].dims for name in request.observed), key=len)
+        while len(dims) > 2 and (single := [dim for dim in dims if store.sizes[dim] == 1]):
+            spare = max(reversed(single), key=lambda dim: fold(dim) not in (*ID_NAMES, *_ROW_DIMS))
+            dims = tuple(dim for dim in dims if dim != spare)
+        if len(set(dims)) not in (1, 2):
+            raise DataError(
+                f"{store.origin}: the observations have the dimensions {dims}. Give each as a variable of "
+                "its own on (trajectory, step), or on one dimension of rows."
+            )
+        self.dims = dims
+        self.times = self._times()
+        self.labels = self._labels()
+        self.row_ids: NDArray[Any] | None = None
+
+    def _times(self) -> list[str]:
+        """The variables that may be the time, the likeliest first."""
+        declared = self.data.time
+        if declared == "" or (declared and self.header.match(declared)):
+            return [self.header.require(declared, "[data] time")] if declared else []
+        plain = self.header.obvious(TIME_NAMES, self.columns.values())
+
+        def signs(name: str) -> tuple[bool, ...]:
+            array = self.arrays[name]
+            marked = array.says("standard_name") == "time" or array.says("axis").upper() == "T"
+            dated = array.dtype.kind == "M" or times.has_origin(array.says("units"))
+            return marked, fold(name) == "time", name in plain and dated, dated, name in plain
+
+        fitting = [name for name in self.free if any(signs(name)) and self._along(name)]
+        if declared:
+            # [data] often describes the user's tables, while their NetCDF files follow CF.
+            if not (fitting := [name for name in fitting if any(signs(name)[:2])]):
+                raise self.header.absent(declared, "[data] time")
+            self.notes.add(f"There is no variable {declared!r}, so {max(fitting, key=signs)!r} is the time.")
+            self.data = self.data.model_copy(update={"time_format": None})
+        return sorted(fitting, key=signs, reverse=True)
+
+    def _along(self, name: str) -> list[str]:
+        """The dimensions of the observations that a variable has, if it has no others that matter."""
+        dims = [dim for dim in self.arrays[name].dims if dim in self.dims or self.store.sizes[dim] != 1]
+        return dims if set(dims) <= set(self.dims) else []
+
+    def _labels(self) -> list[str]:
+        """The variables that may hold the ids, the likeliest first."""
+        declared = self.data.trajectory
+        if declared and (name := self.header.match(declared)):
+            return [name]
+        if declared == "" or declared in self.store.sizes:
+            return []
+        plain = self.header.obvious(ID_NAMES, [*self.columns.values(), *self.times])
+        marked = [name for name in self.free if self.arrays[name].says("cf_role").lower() in _ROLES]
+        marked.sort(key=lambda name: (self.arrays[name].says("cf_role") != _ROLES[0], name not in plain[:1]))
+        found = [name for name in (*marked, *plain) if len(self.arrays[name].dims) <= 1]
+        if declared:
+            instead = f", so {found[0]!r} names the trajectories" if found else ""
+            self.notes.add(f"There is no variable {declared!r}, which [data] trajectory names{instead}.")
+        return found
+
+    def _label_on(self, dim: str | None) -> str | None:
+        """The ids along a dimension, or those of a lone trajectory."""
+        lone = dim is None or self.store.sizes[dim] == 1
+        for name in self.labels:
+            dims = self.arrays[name].dims
+            if dims == (dim,) or (lone and all(self.store.sizes[other] == 1 for other in dims)):
+                return name
+        if self.data.trajectory and self.labels[:1] == [self.header.match(self.data.trajectory)]:
+            raise DataError(
+                f"{self.store.origin}: {self.labels[0]!r} does not hold one id for each trajectory. "
+                "Name a variable that does as [data] trajectory."
+            )
+        return dim if dim in self.arrays and self.arrays[dim].dims == (dim,) else None
+
+    def layout(self) -> tuple[Layout, str | None]:
+        """The layout, and the variable that holds its ids."""
+        if len(self.dims) == 2:
+            track, row = sorted(self.dims, key=self._as_tracks, reverse=True)
+            offsets = np.arange(self.store.sizes[track] + 1) * self.store.sizes[row]
+            layout = Layout(f"multidimensional ({track}, {row})", track, row, offsets, is_grid=True)
+            return layout, self._label_on(track)
+        (row,) = self.dims
+        # An id for the whole file outranks less likely ones on its rows, such as the number of a tag.
+        ahead = takewhile(lambda name: self.arrays[name].dims, self.labels)
+        by_row = [name for name in ahead if self.arrays[name].dims == (row,)]
+        declared = bool(self.data.trajectory) and bool(by_row) and len(self.labels) == 1
+        links = Links(self.store, row, self.free, self.labels, self.notes)
+        if not declared and (ragged := links.contiguous() or links.indexed()):
+            return ragged, self._label_on(ragged.track_dim)
+        for name in by_row:
+            if listed := self._listed(row, name, declared):
+                return listed, name
+        self.labels = [name for name in self.labels if row not in self.arrays[name].dims]
+        for name in self.labels[:1]:
+            if any(self.store.sizes[dim] > 1 for dim in self.arrays[name].dims):
+                raise DataError(
+                    f"{self.store.origin}: {name!r} lists several trajectories, but nothing says which rows "
+                    "are whose. Add a count variable with sample_dimension or an index variable with "
+                    'instance_dimension; or set [data] trajectory = "" if all rows are one trajectory.'
+                )
+        offsets = np.array([0, self.store.sizes[row]])
+        return Layout(f"single trajectory ({row})", None, row, offsets, is_grid=True), self._label_on(None)
+
+    def _as_tracks(self, dim: str) -> tuple[bool, ...]:
+        """The signs that a dimension of a grid is that of trajectories, the strongest first."""
+        return (
+            dim == self.data.trajectory,
+            fold(dim) in ID_NAMES,
+            fold(dim) not in _ROW_DIMS,
+            any(self.arrays[name].dims == (dim,) for name in self.labels[:1]),
+            not any(self._along(name) == [dim] for name in self.times[:1]),
+        )
+
+    def _listed(self, row: str, name: str, declared: bool) -> Layout | None:
+        """The layout of a flat table, in which every row gives its id."""
+        index, ids = pd.factorize(self._read_ids(name))
+        sure = declared or self.arrays[name].says("cf_role")
+        if not sure and fold(name) == "id" and len(ids) == len(index) > 1:
+            return None
+        if ids.dtype == object and "" in ids:
+            raise DataError(
+                f"{self.store.origin}, {row}[{index.tolist().index(list(ids).index(''))}], column {name!r}: "
+                "the id is missing. Fill it in, or remove the row."
+            )
+        if not sure:
+            self.notes.add(f"{name!r} was taken for the ids. Set [data] trajectory to choose otherwise.")
+        self.row_ids = ids
+        return interleaved(f"table along {row!r}", None, row, index, len(ids))
+
+    def _read_ids(self, name: str) -> NDArray[Any]:
+        raw = self.store.whole(name).ravel()
+        cells = packing.unpack(raw, self.arrays[name], name, str)
+        if not cells.is_text and cells.values.dtype.kind in "iu":
+            return cells.values
+        codes, texts = words(cells)
+        return np.array(texts, object)[codes]
+
+    def ids(self, name: str, layout: Layout) -> NDArray[Any]:
+        ids = self._read_ids(name) if self.row_ids is None else self.row_ids
+        if ids.dtype == object:
+            # CF leaves the ids of unused trajectories blank.
+            for blank in np.flatnonzero(ids == ""):
+                ids[blank] = f"{layout.track_dim or name}[{blank}]"
+        if not (index := pd.Index(ids)).is_unique:
+            raise DataError(
+                f"{self.store.origin}: {name!r} gives the id {str(ids[index.duplicated()][0])!r} to several "
+                'trajectories. Give each its own, or set [data] trajectory = "" to number them.'
+            )
+        return ids
+
+    def time(self, layout: Layout) -> str | None:
+        if self.data.time:
+            return self.times[0]
+        found = next((name for name in self.times if layout.row_dim in self.arrays[name].dims), None)
+        if found and fold(found) != "time" and not self.arrays[found].says("standard_name"):
+            self.notes.add(f"{found!r} was taken for the time. Set [data] time to choose otherwise.")
+        return found

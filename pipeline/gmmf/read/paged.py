@@ -1,0 +1,97 @@
+"""The one kind of source: trajectories in pages, each loaded when it is asked for."""
+
+import threading
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gmmf.read.notes import Notes
+from gmmf.tracks import Rows, offsets_of, ragged
+
+_CACHED_PAGES = 2
+
+
+class Page(NamedTuple):
+    """Some whole trajectories."""
+
+    ids: NDArray[Any]
+    lengths: NDArray[np.int64]
+    time_dtype: np.dtype[Any]
+    load: Callable[[], Rows]
+
+
+def held(rows: Rows) -> Page:
+    """A page that stays in memory."""
+    return Page(rows.ids, rows.lengths, rows.time.dtype, partial(_same, rows))
+
+
+def _same(rows: Rows) -> Rows:
+    return rows
+
+
+class PagedSource:
+    """A `gmmf.tracks.Source` that holds only the pages read last."""
+
+    def __init__(
+        self, pages: Sequence[Page], notes: Notes, files: Sequence[Path] = (), *, timed: bool = True
+    ) -> None:
+        self.pages, self.files = list(pages), list(files)
+        self.timed = timed
+        """False where the data had no times, so that t counts its rows."""
+        self.ids = np.concatenate([page.ids for page in pages])
+        self.lengths = np.concatenate([page.lengths for page in pages])
+        self.time_dtype = next((page for page in pages if page.lengths.any()), pages[0]).time_dtype
+        self.notes = notes.sentences()
+        self._found = notes.found
+        self._starts = offsets_of(np.array([len(page.ids) for page in pages]))
+        self._lock = threading.Lock()
+        self._cache: dict[int, Rows] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_lock": None, "_cache": {}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, _lock=threading.Lock())
+
+    def read(self, start: int, stop: int) -> Rows:
+        """Trajectories `start:stop`. Safe to call from any thread."""
+        stop = min(stop, len(self.ids))
+        start = min(start, stop)
+        first = min(int(np.searchsorted(self._starts, start, "right")), len(self.pages)) - 1
+        last = max(int(np.searchsorted(self._starts, stop)), first + 1)
+        parts = []
+        for number in range(first, last):
+            low, high = self._starts[number : number + 2]
+            parts.append(ragged.cut(self._page(number), max(start, low) - low, min(stop, high) - low))
+        return ragged.concatenate(parts)
+
+    def describe(self) -> list[tuple[str, str]]:
+        """How the data was understood, as labels and their text. It reads every row."""
+        from gmmf.read.describe import describe
+
+        found = [(label, "; ".join(list(texts)[:5])) for label, texts in self._found.items()]
+        return describe(map(self._page, range(len(self.pages))), self.files, dict(found))
+
+    def _page(self, number: int) -> Rows:
+        with self._lock:
+            rows = self._cache.get(number)
+        if rows is None:
+            # Loading takes the NetCDF lock, which a caller may hold already, so it stays outside ours.
+            rows = self.pages[number].load()
+            with self._lock:
+                self._cache[number] = rows
+                while len(self._cache) > _CACHED_PAGES:
+                    del self._cache[next(iter(self._cache))]
+        return rows
+
+
+class RowsSource(PagedSource):
+    """Rows that are already in memory."""
+
+    def __init__(self, rows: Rows, notes: Sequence[str] = ()) -> None:
+        super().__init__([held(rows)], Notes())
+        self.notes = list(notes)

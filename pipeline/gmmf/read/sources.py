@@ -1,0 +1,187 @@
+"""Opening tracks, whatever holds them."""
+
+import glob
+import os
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from gmmf.errors import DataError
+from gmmf.model import Model
+from gmmf.read import padded, union
+from gmmf.read.names import Request
+from gmmf.read.netcdf.arrays import ArrayReader
+from gmmf.read.netcdf.stores import DatasetStore, FileStore
+from gmmf.read.notes import Notes
+from gmmf.read.paged import Page, PagedSource, RowsSource, held
+from gmmf.tracks import Rows, Source, geographic
+
+__all__ = ["RowsSource", "expand", "open_source", "open_tracks"]
+
+Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
+_NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
+_COMPRESSED = (".gz", ".bz2", ".xz", ".zip")
+
+
+def open_tracks(data: Paths | pd.DataFrame | xr.Dataset, model: Model) -> xr.Dataset:
+    """Read tracks from files, a glob, a DataFrame or a Dataset, as the model's [data] table describes them.
+
+    The variables have the model's names, on (trajectory, step), and are dask-backed when large. The
+    attribute `gmmf_notes` says what was sorted, dropped or assumed.
+    """
+    return padded.to_dataset(open_source(data, model), model)
+
+
+def expand(paths: Paths) -> list[Path]:
+    """The files that some paths and globs name, each once."""
+    given: Any = [paths] if isinstance(paths, str | os.PathLike) else paths
+    given = list(given) if np.iterable(given) and not isinstance(given, dict | np.ndarray) else [given]
+    found: dict[Path, Path] = {}
+    for item in given:
+        if not isinstance(item, str | os.PathLike):
+            raise DataError(f"a {type(item).__name__} is not tracks. Give paths, a DataFrame or a Dataset.")
+        path = Path(os.path.expanduser(item))
+        if path.is_dir():
+            raise DataError(f"{item} is a folder. Name the files in it, as in {str(path / '*.csv')!r}.")
+        matches = [path] if path.exists() else sorted(map(Path, glob.glob(str(path), recursive=True)))
+        if not (files := [match for match in matches if not match.is_dir()]):
+            raise DataError(f"{item}: there is no such file. Check the path.")
+        for file in files:
+            if not file.is_file():
+                raise DataError(f"{file} is not a regular file. Save the data to a file first.")
+            found.setdefault(file.resolve(), file)
+    if not found:
+        raise DataError("no data was given. Name at least one file.")
+    return list(found.values())
+
+
+def open_source(
+    data: Paths | pd.DataFrame | xr.Dataset,
+    model: Model,
+    earlier: Source | None = None,
+    *,
+    extra: Sequence[str] = (),
+) -> PagedSource:
+    """The trajectories of `data`, after those of `earlier`. `extra` names more columns to read."""
+    if not isinstance(model, Model):
+        raise DataError(f"a {type(model).__name__} is not a model. Give what gmmf.load_model returns.")
+    if isinstance(data, xr.DataArray | pd.Series):
+        name = model.observations[0] if data.name is None else data.name
+        data = data.to_frame(name) if isinstance(data, pd.Series) else data.to_dataset(name=name)
+    if isinstance(data, xr.Dataset) and not earlier and (known := padded.source_behind(data, model, extra)):
+        return known
+    request, notes = Request.of(model, extra), Notes()
+    files = [] if isinstance(data, xr.Dataset | pd.DataFrame) else expand(data)
+    readers = _readers(data, files, request, notes)
+    pages = _pages(readers, model, notes)
+    projected = all(reader.projected for reader in readers)
+    if earlier is not None:
+        stored, new = earlier.read(0, len(earlier.ids)), _all(pages)
+        if projected and model.spec.data.geographic and "projection" in new.per_trajectory:
+            new, projected = _unprojected(new, request), False
+        pages = [held(union.extend(stored, new, notes, timed=readers[0].timed))]
+    if not any(len(page.ids) for page in pages):
+        raise DataError(f"{files[0] if files else 'the data'}: it has no rows. Give data with at least one.")
+    if model.spec.data.geographic and not projected:
+        pages = [page._replace(load=partial(_project, page, model)) for page in pages]
+        pages = [held(pages[0].load())] if len(pages) == 1 else pages
+    return PagedSource(pages, notes, files, timed=readers[0].timed)
+
+
+def _readers(data: Any, files: list[Path], request: Request, notes: Notes) -> list[Any]:
+    if isinstance(data, xr.Dataset):
+        return [ArrayReader(DatasetStore(data), request, notes, "", alone=True)]
+    names = _track_names(files)
+    arrays = [file for file in files if _is_netcdf(file)]
+    readers: list[Any] = [
+        ArrayReader(FileStore(file), request, notes, names[file], alone=len(files) == 1) for file in arrays
+    ]
+    if len(arrays) < len(files) or not files:
+        from gmmf.read.table.table import from_frame
+        from gmmf.read.table.tables import TableReader, open_table
+
+        others = set(files).difference(arrays)
+        tables = [(open_table(file, request, notes), names[file]) for file in files if file in others]
+        reader = TableReader(tables or [(from_frame(data, "the DataFrame"), "0")], request, notes)
+        readers.insert(0 if files[:1] != arrays[:1] else len(readers), reader)
+    return readers
+
+
+def _is_netcdf(file: Path) -> bool:
+    try:
+        with file.open("rb") as stream:
+            return stream.read(4) in _NETCDF
+    except (PermissionError, FileNotFoundError) as error:
+        raise DataError(f"{file}: {error.strerror}. Check the path and its permissions.") from None
+
+
+def _track_names(files: list[Path]) -> dict[Path, str]:
+    """What a file's trajectory is called when it has no ids. Namesakes keep their folders."""
+    stems = {
+        file: Path(file.stem).stem if file.suffix.lower() in _COMPRESSED else file.stem for file in files
+    }
+    uses = Counter(stems.values())
+    if shared := [file.absolute() for file in files if uses[stems[file]] > 1]:
+        root = os.path.commonpath(shared)
+        stems |= {
+            file: file.absolute().relative_to(root).as_posix() for file in files if uses[stems[file]] > 1
+        }
+    return stems
+
+
+def _pages(readers: list[Any], model: Model, notes: Notes) -> list[Page]:
+    """The pages of all readers. They stay lazy unless an id spans files."""
+    each = [reader.pages(notes) for reader in readers]
+    pages = [page for some in each for page in some]
+    if len(readers) == 1:
+        return pages
+    union.check_times(
+        [
+            (reader.origin, union.kind_of(page.time_dtype, reader.timed))
+            for reader, some in zip(readers, each, strict=True)
+            for page in some
+            if page.lengths.any()
+        ]
+    )
+    ids = union.same_kind([page.ids for page in pages])
+    index = pd.Index(np.concatenate(ids))
+    alike = len({reader.projected for reader in readers}) == 1 or not model.spec.data.geographic
+    if index.is_unique and alike:
+        return [
+            page._replace(ids=some, load=partial(_renamed, page, some))
+            for page, some in zip(pages, ids, strict=True)
+        ]
+    notes.count("Trajectories joined from several files", index[index.duplicated()].nunique())
+    parts = [reader.marked(union.MARK) for reader in readers]
+    if model.spec.data.geographic and all("longitude" in part.columns for part in parts):
+        for reader in readers:
+            reader.projected = False
+    elif not alike:
+        raise DataError(
+            "some files hold longitude and latitude and some only east and north. Run them apart."
+        )
+    return [held(union.join(parts, notes, timed=readers[0].timed))]
+
+
+def _all(pages: list[Page]) -> Rows:
+    source = PagedSource(pages, Notes())
+    return source.read(0, len(source.ids))
+
+
+def _unprojected(rows: Rows, request: Request) -> Rows:
+    return replace(rows, columns={name: rows.columns[name] for name in request.columns})
+
+
+def _renamed(page: Page, ids: Any) -> Rows:
+    return replace(page.load(), ids=ids)
+
+
+def _project(page: Page, model: Model) -> Rows:
+    return geographic.project(page.load(), model)

@@ -1,0 +1,123 @@
+"""From a file's bytes to UTF-8 with plain line ends, whatever compressed or encoded it."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import re
+import zipfile
+import zlib
+from pathlib import Path
+
+from gmmf.errors import DataError
+from gmmf.read.names import Request
+from gmmf.read.notes import Notes
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "gb18030", "cp932", "cp949", "cp950")
+
+
+def read_utf8(path: Path, request: Request, notes: Notes) -> bytes:
+    content = _decompress(path.read_bytes(), path)
+    encoding = _marked(content) or request.data.encoding
+    if encoding or not content.isascii():
+        try:
+            text = content.decode(encoding) if encoding else _guess(content, request, notes)
+            content = text.replace("\ufeff", "").encode()
+        except LookupError:
+            raise DataError(f'[data] encoding: {encoding!r} is unknown. Give one like "cp1252".') from None
+        except UnicodeError as error:
+            line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
+            raise DataError(
+                f"{path}, line {line}: this is not {encoding} text. Save the file as UTF-8, "
+                "or correct [data] encoding."
+            ) from None
+    if b"\r" in content:
+        content = content.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return content.rstrip(b"\x1a\0")
+
+
+def _decompress(content: bytes, path: Path) -> bytes:
+    try:
+        if content.startswith(b"\x1f\x8b"):
+            content = gzip.decompress(content)
+        elif re.match(rb"BZh\d1AY", content):
+            content = bz2.decompress(content)
+        elif content.startswith(b"\xfd7zXZ"):
+            content = lzma.decompress(content)
+        elif content.startswith(b"PK\x03\x04"):
+            with zipfile.ZipFile(io.BytesIO(content)) as archive:
+                names = [n for n in archive.namelist() if not n.endswith("/") and "__MACOSX" not in n]
+                content = archive.read(names[0]) if len(names) == 1 else content
+    except (
+        OSError,
+        EOFError,
+        ValueError,
+        RuntimeError,
+        zlib.error,
+        lzma.LZMAError,
+        zipfile.BadZipFile,
+    ) as error:
+        raise DataError(
+            f"{path}: it cannot be decompressed ({error}). Check that the file is whole."
+        ) from None
+    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise DataError(f"{path}: this is a workbook or an archive. Save or extract its table as CSV.")
+    if content.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")):
+        raise DataError(f"{path}: this is a compressed NetCDF file. Decompress it first.")
+    return content
+
+
+def _marked(content: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return encoding
+    if content.startswith(codecs.BOM_UTF8):
+        return "utf-8" if _is_utf8(content) else None
+    head = content[:400]
+    for zeros, others, encoding in (
+        (head[1::2], head[::2], "utf-16-le"),
+        (head[::2], head[1::2], "utf-16-be"),
+    ):
+        if zeros.count(0) > len(zeros) / 2 > 2 * others.count(0):
+            return encoding
+    return None
+
+
+def _is_utf8(content: bytes) -> bool:
+    return "\ufffd" not in content.replace("\ufffd".encode(), b"").decode(errors="replace")
+
+
+def _guess(content: bytes, request: Request, notes: Notes) -> str:
+    if _is_utf8(content):
+        return content.decode()
+    sample = b"\n".join([line for line in content.splitlines() if not line.isascii()][:2000])
+    as_utf8 = sample.decode(errors="replace")
+    if len(re.findall(r"[^\x00-\x7f\ufffd]", as_utf8)) > 3 * as_utf8.count("\ufffd"):
+        notes.add("Some bytes are not UTF-8 like the rest, and were read as \\xNN escapes.")
+        return content.decode(errors="backslashreplace")
+    encoding = _code_page(sample, request)
+    notes.add(f"The text is not UTF-8, and was read as {encoding}. If names look wrong, set [data] encoding.")
+    return content.decode(encoding, errors="backslashreplace")
+
+
+def _code_page(sample: bytes, request: Request) -> str:
+    data = request.data
+    known = [*request.columns.values(), data.time or "", data.trajectory or ""]
+    known += [key for lookup in data.lookup.values() for key in lookup.values]
+    for encoding in _CODE_PAGES:
+        if any(not word.isascii() and word in sample.decode(encoding, errors="replace") for word in known):
+            return encoding
+    if not re.search(rb"[\x80-\xff]{4}|[\x81-\x83\x86-\x89\x8b\x8d\x8f\x90\x98\x9b\x9d]", sample):
+        return "cp1252"  # Western text has accents here and there, and seldom these bytes or long runs.
+    import charset_normalizer
+
+    words = b" ".join(dict.fromkeys(re.findall(rb"[^,;\t\n\"]*[\x80-\xff][^,;\t\n\"]*", sample[:50_000])))
+    best = charset_normalizer.from_bytes(words, cp_isolation=list(_CODE_PAGES)).best()
+    return best.encoding if best else "cp1252"

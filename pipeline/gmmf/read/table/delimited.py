@@ -1,0 +1,159 @@
+"""Reading a text table: its header, then its rows as text, each with the line it came from."""
+
+import csv
+import io
+import re
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+from numpy.typing import NDArray
+
+from gmmf.errors import DataError
+from gmmf.read.cells.cells import MISSING, Cells, trimmed
+from gmmf.read.names import TIME_NAMES, Header, Request, bare
+from gmmf.read.notes import Notes
+from gmmf.read.table.decoding import read_utf8
+from gmmf.read.table.heading import COMMENT, SPACES, Heading, find_heading
+from gmmf.read.table.oddities import data_rows
+from gmmf.read.table.table import Table
+
+_BATCH = 50_000
+_SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", SPACES: "spaces"}
+
+
+def read_delimited(path: Path, request: Request, notes: Notes) -> Table:
+    content = read_utf8(path, request, notes)
+    if (heading := find_heading(content, request)) is None:
+        raise DataError(f"{path}: the file is empty. Give a table with a header and rows.")
+    if (
+        not all(name.isprintable() or name.split() != [name] for name in heading.names)
+        or b"\0" in content[:8]
+    ):
+        raise DataError(f"{path}: this is not a text table, Parquet or NetCDF. Save it as one of those.")
+    found = Header(heading.names, str(path), request, notes).columns()
+    used = list(found.values())
+    if heading.separator in _SEPARATORS:
+        notes.find(
+            "format", f"text separated by {_SEPARATORS[heading.separator]}, header on line {heading.line}"
+        )
+    body = content[heading.end :].rstrip(b"\n")
+    del content
+    columns, lines = _quickly(body, heading) or _Lines(body, heading, str(path), used, notes).read()
+    wanted = data_rows(columns, heading.names, found, request, notes)
+    if not wanted.all():
+        columns, lines = [column.filter(wanted) for column in columns], lines[wanted]
+
+    def place(row: int) -> str:
+        return f"{path}, line {lines[row]}"
+
+    cells = [Cells(column, name, place) for name, column in zip(heading.names, columns, strict=True)]
+    return Table(str(path), heading.names, len(lines), cells.__getitem__, heading.separator)
+
+
+def _quickly(body: bytes, heading: Heading) -> tuple[list[Any], NDArray[np.int64]] | None:
+    """The rows of a file in which every line is one whole row. None for any other."""
+    if heading.separator == SPACES or len(heading.names) == 1:
+        return None
+    names = [str(i) for i in range(len(heading.names))]
+    try:
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(body),
+            pyarrow.csv.ReadOptions(column_names=names, use_threads=False),
+            pyarrow.csv.ParseOptions(delimiter=heading.separator),
+            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string())),
+        )
+    except pa.ArrowInvalid:
+        return None
+    columns = [trimmed(column) for column in table.columns]
+    odd = [pc.starts_with(columns[0], mark) for mark in ("#", "//", "%", "`")]
+    odd += [pc.starts_with(column, '"') for column in columns if b'"' in body]
+    if len(table) != body.count(b"\n") + 1 or any(pc.any(found).as_py() for found in odd):
+        return None
+    return columns, heading.line + 1 + np.arange(len(table))
+
+
+class _Lines:
+    """The rows of a file that has comments, blank lines, uneven rows or line breaks inside cells."""
+
+    def __init__(self, body: bytes, heading: Heading, origin: str, used: list[str], notes: Notes) -> None:
+        self.body, self.heading, self.origin, self.used, self.notes = body, heading, origin, used, notes
+        self.width = len(heading.names)
+        self.line = self.first_line = heading.line
+        self.between_rows = True
+
+    def read(self) -> tuple[list[Any], NDArray[np.int64]]:
+        rows, batches, lines = self._rows(), [], [np.zeros(0, np.int64)]
+        while batch := list(islice(rows, _BATCH)):
+            lines.append(np.array([line for line, _ in batch]))
+            batches.append(
+                [pa.array(cells, pa.string()) for cells in zip(*(row for _, row in batch), strict=True)]
+            )
+        pieces = [pa.chunked_array([batch[i] for batch in batches], pa.string()) for i in range(self.width)]
+        return [trimmed(piece) for piece in pieces], np.concatenate(lines)
+
+    def _text(self) -> Iterator[str]:
+        for line in io.TextIOWrapper(io.BytesIO(self.body), "utf-8", newline="\n"):
+            self.line += 1
+            if self.between_rows:
+                if self._is_comment(line):
+                    self.notes.count("Comment lines skipped", 1)
+                    continue
+                if self.width > 1 and not line.strip():
+                    continue
+                self.first_line, self.between_rows = self.line, False
+            yield " ".join(line.split()) if self.heading.separator == SPACES else line
+        if not self.between_rows:
+            raise self._fault("a quotation mark opens here and never closes. Close or remove it.")
+
+    def _is_comment(self, line: str) -> bool:
+        if not COMMENT.match(line):
+            return False
+        first = line.split(self.heading.separator)[0].strip()
+        if first.lower() in MISSING or re.fullmatch(r"#[A-Z/0]+[!?]", first):
+            return False  # A spreadsheet's #N/A or #VALUE!
+        # An id such as #12 starts a row, unless the same id stands elsewhere without the mark.
+        whole = line.count(self.heading.separator) >= self.width - 1 > 0
+        if not whole or not re.fullmatch(r"#[^\s#].*", first) or self.heading.names[0] in self.used:
+            return True
+        return first[1:].encode() in self._first_cells or bare(self.heading.names[0]) in TIME_NAMES
+
+    @cached_property
+    def _first_cells(self) -> set[bytes]:
+        return set(re.findall(rb"(?m)^([^#\n].*?)" + re.escape(self.heading.separator).encode(), self.body))
+
+    def _rows(self) -> Iterator[tuple[int, list[str]]]:
+        separator = self.heading.separator
+        try:
+            for row in csv.reader(self._text(), delimiter=separator, skipinitialspace=True):
+                self.between_rows = True
+                if self.line > self.first_line and self._swallows_rows(row):
+                    raise self._fault(
+                        "a quotation mark opens here and takes in other rows. Close or remove it."
+                    )
+                yield self.first_line, row if len(row) == self.width else self._fitted(row)
+        except csv.Error as error:
+            raise self._fault(f"{error}. Look for a quotation mark that never closes.") from None
+
+    def _swallows_rows(self, row: list[str]) -> bool:
+        inner = [line for cell in row for line in cell.split("\n")[1:]]
+        return any(line.count(self.heading.separator) >= max(self.width - 1, 2) for line in inner)
+
+    def _fitted(self, row: list[str]) -> list[str]:
+        short = any(map(str.strip, row)) and any(self.heading.names[len(row) :])
+        if any(map(str.strip, row[self.width :])) or (short and self.heading.separator == SPACES):
+            raise self._fault(
+                f"there are {len(row)} cells, but the header names {self.width}. "
+                "Name every column, and put quotes round cells that hold the separator."
+            )
+        self.notes.count("Rows shorter than the header, their last cells read as missing", short)
+        return [*row, *[""] * self.width][: self.width]
+
+    def _fault(self, problem: str) -> DataError:
+        return DataError(f"{self.origin}, line {self.first_line}: {problem}")

@@ -1,0 +1,68 @@
+"""A table as it was found, from a text file, a Parquet file or a DataFrame."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+
+from gmmf.errors import DataError
+from gmmf.read.cells.cells import Cells, from_array, trimmed
+
+
+@dataclass(frozen=True)
+class Table:
+    origin: str
+    names: list[str]
+    size: int
+    cells_at: Callable[[int], Cells]
+    """The column with this index."""
+    separator: str = ""
+
+    def cells(self, name: str) -> Cells:
+        return self.cells_at(self.names.index(name))
+
+
+def from_frame(frame: pd.DataFrame, origin: str) -> Table:
+    """An index with a name, or of dates, counts as a column."""
+    columns = [(str(name), frame.iloc[:, i]) for i, name in enumerate(frame.columns)]
+    for level, name in enumerate(frame.index.names):
+        index = frame.index.get_level_values(level)
+        name = "time" if name is None and index.dtype.kind in "Mm" else name
+        if name is not None and name not in frame.columns:
+            columns.append((str(name), index.to_series()))
+
+    def place(row: int) -> str:
+        return f"{origin}, row {row + 1}"
+
+    def cells_at(i: int) -> Cells:
+        name, series = columns[i]
+        if isinstance(series.dtype, pd.StringDtype):
+            return Cells(trimmed(pa.array(series)), name, place)
+        return from_array(_values(series), name, place)
+
+    return Table(origin, [name for name, _ in columns], len(frame), cells_at)
+
+
+def _values(series: pd.Series) -> Any:
+    if isinstance(series.dtype, pd.PeriodDtype):
+        series = series.dt.start_time
+    if series.dtype.kind == "M" and series.dt.tz is not None:
+        series = series.dt.tz_convert("UTC").dt.tz_localize(None)
+    if series.dtype.kind in "iu" and series.hasnans:
+        return series.astype(object).to_numpy()  # As floats, long ids and epochs would lose digits.
+    return series.to_numpy()
+
+
+def read_parquet(path: Path) -> Table:
+    import pyarrow.parquet
+
+    try:
+        with pyarrow.parquet.ParquetFile(path) as file:
+            return from_frame(file.read().to_pandas(integer_object_nulls=True), str(path))
+    except (pa.ArrowException, OSError) as error:
+        if getattr(error, "errno", None):
+            raise
+        raise DataError(f"{path}: it cannot be read as Parquet ({error}). Check that it is whole.") from None

@@ -1,0 +1,153 @@
+"""How a result's variables are stored, and the attributes that a result carries in memory and on disk."""
+
+import hashlib
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gmmf.model import Model
+from gmmf.result.variables import FORMAT, ROW, Variable, labels, variables
+
+VERSION = version("gmmf")
+COORDINATES = ("time", "observed_longitude", "observed_latitude")
+"""When and where a row is."""
+NO_DATE = np.iinfo(np.int64).min
+DATES = {"units": "nanoseconds since 1970-01-01", "calendar": "proleptic_gregorian"}
+"""Whole nanoseconds, so that a time read back is the very same."""
+
+
+class Origin(NamedTuple):
+    """A file that rows came from."""
+
+    name: str
+    sha256: str
+
+
+class Field(NamedTuple):
+    """A variable as stored."""
+
+    dims: tuple[str, ...]
+    dtype: str
+    fill: Any
+    attrs: dict[str, Any]
+
+    @property
+    def on_rows(self) -> bool:
+        return self.dims[:2] == ROW
+
+    @property
+    def on_components(self) -> bool:
+        return self.dims[2:3] == ("component",)
+
+    def stored(self, values: NDArray[Any]) -> NDArray[Any]:
+        """`values` in the stored type, with the fill value for what is missing."""
+        if values.dtype.kind == "M":
+            return values.astype("M8[ns]", copy=False).view(np.int64)
+        if values.dtype.kind == "f" and np.dtype(self.dtype).kind != "f":
+            values = np.where(np.isnan(values), self.fill, values)
+        return values.astype(self.dtype, copy=False)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """All of a result file that is known before filtering."""
+
+    sizes: dict[str, int]
+    fields: dict[str, Field]
+    known: dict[str, NDArray[Any]]
+    """The values of the labels and the units."""
+    attrs: dict[str, Any]
+
+    @property
+    def row_bytes(self) -> int:
+        """The size of a row whose every slot is used."""
+        on_rows = (field for field in self.fields.values() if field.on_rows)
+        return 8 * sum(math.prod(self.sizes[dim] for dim in field.dims[2:]) for field in on_rows)
+
+
+def layout_of(
+    model: Model,
+    ids: NDArray[Any],
+    steps: int,
+    *,
+    dates: bool,
+    smooth: bool,
+    origins: Sequence[Origin] = (),
+    notes: Sequence[str] = (),
+) -> Layout:
+    known = {"trajectory": ids} | {dim: np.array(names, object) for dim, names in labels(model).items()}
+    sizes = {dim: len(names) for dim, names in known.items()} | {"step": steps}
+    if model.spec.output.store == "mixtures":
+        sizes["component"] = model.component_slots(smooth=smooth)
+    fields = {
+        dim: _label(dim, names, f"name of the {dim.rstrip('2').replace('_', ' ')}")
+        for dim, names in known.items()
+    }
+    for dim in ("state", "observation", "input"):
+        units = np.array([model.spec.units.get(name, "") for name in known.get(dim, ())], object)
+        if any(units):
+            known[f"{dim}_units"] = units
+            fields[f"{dim}_units"] = _label(dim, units, f"units of each {dim}")
+    declared = variables(model, smooth=smooth)
+    coordinates = [name for name in COORDINATES if name in declared]
+    for name, variable in declared.items():
+        fields[name] = _field(variable, [] if name in coordinates else coordinates)
+    attrs = {"long_name": fields["time"].attrs["long_name"]}
+    if dates:
+        attrs |= {"standard_name": "time", "units_metadata": "leap_seconds: none", **DATES}
+    fields["time"] = Field(ROW, "i8" if dates else "f8", NO_DATE if dates else np.nan, attrs)
+    return Layout(sizes, fields, known, _global_attrs(model, smooth, origins, notes))
+
+
+def _label(dim: str, values: NDArray[Any], long_name: str) -> Field:
+    dtype = "char" if values.dtype.kind in "OUT" else values.dtype.str[1:]
+    return Field((dim,), dtype, None, {"long_name": long_name})
+
+
+def _field(variable: Variable, coordinates: list[str]) -> Field:
+    attrs = {"long_name": variable.long_name, **dict(variable.attrs)}
+    if variable.dims[:2] != ROW:
+        return Field(variable.dims, variable.dtype, None, attrs)
+    fill = np.nan if variable.dtype.startswith("f") else -1
+    placed = {"coordinates": " ".join(coordinates)} if coordinates else {}
+    return Field(variable.dims, variable.dtype, fill, placed | attrs)
+
+
+def _global_attrs(
+    model: Model, smooth: bool, origins: Sequence[Origin], notes: Sequence[str]
+) -> dict[str, Any]:
+    return {
+        "Conventions": "CF-1.11",
+        "title": f"Gaussian mixture {'smoother' if smooth else 'filter'} estimates",
+        "history": f"made by gmmf {VERSION}",
+        "gmmf_format": np.int32(FORMAT),
+        "gmmf_version": VERSION,
+        "gmmf_model": model.to_toml(),
+        "gmmf_sources": _lines(f"{origin.sha256}  {origin.name}" for origin in origins),
+        "gmmf_notes": _lines(notes),
+    }
+
+
+def _lines(texts: Iterable[str]) -> str:
+    return "\n".join(one_line(text) for text in texts)
+
+
+def one_line(text: str) -> str:
+    """`text` as valid UTF-8 with no line break, which a file's name need not be."""
+    return text.encode(errors="backslashreplace").decode().replace("\n", "\\n").replace("\0", "")
+
+
+def origin_of(path: Path) -> Origin:
+    with path.open("rb") as file:
+        return Origin(one_line(path.name), hashlib.file_digest(file, "sha256").hexdigest())
+
+
+def origins_in(attrs: Mapping[Any, Any]) -> list[Origin]:
+    lines = (line.partition("  ") for line in str(attrs.get("gmmf_sources", "")).split("\n") if line)
+    return [Origin(name, sha256) for sha256, _, name in lines]

@@ -1,0 +1,174 @@
+"""Writing a NetCDF file: netCDF4 defines it, and h5py stores finished chunks past the filters."""
+
+import errno
+import os
+import shutil
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+import h5py
+import netCDF4
+import numpy as np
+from numpy.typing import NDArray
+
+from gmmf.result.chunks import Chunk, Cutter, Tiling
+from gmmf.result.definition import Field, Layout
+from gmmf.result.lock import NETCDF_LOCK
+from gmmf.tracks import Block
+
+SPARE_BYTES = 2**18
+INDEX_BYTES = 200
+"""Room to leave for HDF5's own records: in all, and for each chunk that it has yet to record."""
+
+
+class Encoded(NamedTuple):
+    """Trajectories `start:stop`, ready to store."""
+
+    start: int
+    stop: int
+    chunks: list[Chunk]
+    per_trajectory: dict[str, NDArray[Any]]
+
+
+def encode(
+    block: Block, start: int, fields: Mapping[str, Field], shape: tuple[int, int], compress: bool
+) -> Encoded:
+    """The chunks of a block whose first trajectory is number `start`."""
+    tiling = Tiling(shape, start, block.lengths)
+    all_rows = Cutter(tiling, compress)
+
+    @cache
+    def slots(stage: str) -> list[Cutter]:
+        count = block.per_row[f"{stage}_count"]
+        return [Cutter(tiling, compress, count > slot, slot) for slot in range(int(count.max(initial=0)))]
+
+    chunks: list[Chunk] = []
+    for name, values in block.per_row.items():
+        field = fields[name]
+        if field.on_components:
+            for slot, cut in enumerate(slots(name.partition("_")[0])):
+                chunks += cut(name, field.stored(values[:, slot]), field.fill)
+        else:
+            chunks += all_rows(name, field.stored(values), field.fill)
+    return Encoded(start, start + len(block.ids), chunks, block.per_trajectory)
+
+
+def define(path: Path, layout: Layout, shape: tuple[int, int], compress: bool) -> None:
+    """Make the file, with its labels but no rows."""
+    require_room(path.parent, SPARE_BYTES + sum(4 * values.nbytes for values in layout.known.values()))
+    try:
+        with NETCDF_LOCK, netCDF4.Dataset(path, "w") as file:
+            file.setncatts(layout.attrs)
+            for dim, size in layout.sizes.items():
+                file.createDimension(dim, size)
+            for name, field in layout.fields.items():
+                if field.on_rows:
+                    _define_rows(file, name, field, shape, compress)
+                else:
+                    _define_plain(file, name, field, layout.known.get(name))
+                file[name].setncatts(field.attrs)
+    except RuntimeError as error:
+        raise OSError(errno.EIO, str(error)) from None
+
+
+def _define_rows(file: Any, name: str, field: Field, shape: tuple[int, int], compress: bool) -> None:
+    rest = [max(1, len(file.dimensions[dim])) for dim in field.dims[2:]]
+    if field.on_components:
+        rest[0] = 1  # So that the slots which no row uses are never written.
+    file.createVariable(
+        name,
+        field.dtype,
+        field.dims,
+        compression="zlib",
+        complevel=1,
+        shuffle=compress,
+        chunksizes=(*shape, *rest),
+        fill_value=field.fill,
+    )
+
+
+def _define_plain(file: Any, name: str, field: Field, values: NDArray[Any] | None) -> None:
+    if field.dtype == "char" and values is not None:
+        # CF allows no text in a coordinate variable, but does allow it as an array of characters.
+        text = np.array([str(value).encode() for value in values], "S")
+        width = file.createDimension(characters_dim(name), text.itemsize)
+        variable = file.createVariable(name, "S1", (*field.dims, width.name))
+        variable[:] = text.view("S1").reshape(len(text), text.itemsize)
+        variable._Encoding = "utf-8"
+        return
+    variable = file.createVariable(name, str if field.dtype == "str" else field.dtype, field.dims)
+    if values is not None:
+        variable[:] = values
+
+
+def characters_dim(name: str) -> str:
+    """The dimension along a label's characters. xarray would take a digit in its name for its size."""
+    return f"{name.replace('state2', 'second_state')}_characters"
+
+
+def require_room(folder: Path, size: int) -> None:
+    """Fail before HDF5 meets a full disk, after which it cannot even close its file."""
+    usage = shutil.disk_usage(folder)
+    if usage.total and usage.free < size:
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+
+class ChunkFile:
+    """A defined file, open for storing. Its structure on the disk changes only as it closes."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._chunks = 0
+        self._datasets: dict[str, Any] = {}
+        self._per_trajectory: list[tuple[str, int, NDArray[Any]]] = []
+        with NETCDF_LOCK:
+            self._file = h5py.File(path, "r+", locking=False, libver=("earliest", "v108"))
+            config = self._file.id.get_mdc_config()
+            config.evictions_enabled = False
+            config.incr_mode = config.flash_incr_mode = config.decr_mode = 0
+            self._file.id.set_mdc_config(config)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        if kind is None:
+            self.close()
+        else:
+            self.abandon()
+
+    def write(self, chunks: Sequence[Chunk], start: int = 0, **per_trajectory: NDArray[Any]) -> None:
+        # Text refers into the file's structure, so it waits for the closing.
+        self._per_trajectory += [(name, start, values) for name, values in per_trajectory.items()]
+        self._chunks += len(chunks)
+        size = sum(memoryview(chunk.data).nbytes for chunk in chunks)
+        require_room(self.path.parent, size + SPARE_BYTES + INDEX_BYTES * self._chunks)
+        with NETCDF_LOCK:
+            for name, corner, data, skipped in chunks:
+                if name not in self._datasets:
+                    self._datasets[name] = self._file[name].id
+                self._datasets[name].write_direct_chunk(corner, data, skipped)
+            if hasattr(os, "posix_fadvise"):
+                # The disk starts now, not at the last fsync, and the pages that it is done with are reused.
+                os.posix_fadvise(self._file.id.get_vfd_handle(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+    def close(self) -> None:
+        with NETCDF_LOCK:
+            try:
+                for name, start, values in self._per_trajectory:
+                    text = values.dtype.kind in "UT"
+                    self._file[name][start : start + len(values)] = values.astype(object) if text else values
+                self._file.close()
+            except RuntimeError as error:
+                raise OSError(errno.EIO, str(error)) from None
+
+    def abandon(self) -> None:
+        """Close a file that will be deleted."""
+        self._per_trajectory.clear()
+        with suppress(OSError):
+            os.truncate(self.path, 0)  # Makes room for closing.
+        with suppress(OSError):
+            self.close()

@@ -1,0 +1,144 @@
+"""Storing any Dataset safely, and a result as compactly as `gmmf run` does."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gmmf.errors import GmmfError, ModelError
+from gmmf.model.fields import parse_toml
+from gmmf.result.atomic import StrPath, replacing
+from gmmf.result.chunks import Chunk, Cutter, Tiling, chunk_shape
+from gmmf.result.definition import DATES, NO_DATE, Field, Layout
+from gmmf.result.file import ChunkFile, characters_dim, define, require_room
+from gmmf.result.lock import NETCDF_LOCK
+from gmmf.result.variables import ROW
+
+SLAB_BYTES = 2**27
+"""About as much of a lazy Dataset as is in memory at once."""
+
+
+def save(dataset: xr.Dataset, path: StrPath) -> None:
+    """Store a result, tracks or any other Dataset as NetCDF.
+
+    `path` holds the old file until the new one is whole, and may be the file that `dataset` was read from.
+    A lazy result is computed once, a few blocks at a time.
+    """
+    if not isinstance(dataset, xr.Dataset):
+        raise GmmfError(f"save stores an xarray.Dataset, not a {type(dataset).__name__}. Give it one first.")
+    fields = {
+        str(name): _field(dataset, name)
+        for name, variable in dataset.variables.items()
+        if variable.dims[:2] == ROW
+        and variable.dtype.kind in "fM"
+        and variable.size
+        and str(name).isidentifier()
+    }
+    with replacing(path) as temporary:
+        rest = _store_rows(dataset, fields, temporary, path) if fields else dataset.compute()
+        _store_rest(rest.drop_encoding(), temporary, path)
+
+
+def _store_rest(rest: xr.Dataset, temporary: Path, path: StrPath) -> None:
+    for name in rest.dims:
+        label = rest.variables.get(name)
+        if label is not None and label.size and all(isinstance(value, str) for value in label.values):
+            dim = characters_dim(str(name))
+            label.encoding = {} if any(map(str.isdigit, dim)) else {"dtype": "S1", "char_dim_name": dim}
+        elif label is not None:
+            label.encoding = {"_FillValue": None}
+    require_room(temporary.parent, rest.nbytes)
+    with NETCDF_LOCK, _refusals(path):
+        rest.to_netcdf(temporary, mode="a" if temporary.exists() else "w", engine="netcdf4")
+
+
+@contextmanager
+def _refusals(path: StrPath) -> Iterator[None]:
+    try:
+        yield
+    except (TypeError, ValueError, NotImplementedError) as error:
+        raise GmmfError(
+            f"{path}: NetCDF cannot hold this Dataset. Drop or convert what is named: {error}"
+        ) from None
+
+
+def _field(dataset: xr.Dataset, name: Any) -> Field:
+    variable = dataset.variables[name]
+    dims = tuple(map(str, variable.dims))
+    attrs = {key: value for key, value in variable.attrs.items() if key != "_FillValue"}
+    coordinates = [str(other) for other in dataset[name].coords if other not in dataset.dims]
+    if coordinates and name not in dataset.coords:
+        attrs["coordinates"] = " ".join(coordinates)
+    if variable.dtype.kind == "M":
+        return Field(dims, "i8", NO_DATE, attrs | DATES)
+    stored = np.dtype(variable.encoding.get("dtype", float))
+    if "gmmf_format" in dataset.attrs and stored.kind == "i" and str(name).endswith(("_count", "added")):
+        return Field(dims, stored.str[1:], -1, attrs)
+    return Field(dims, "f4" if variable.dtype.itemsize <= 4 else "f8", np.nan, attrs)
+
+
+def _store_rows(dataset: xr.Dataset, fields: dict[str, Field], temporary: Path, path: StrPath) -> xr.Dataset:
+    """Store the `fields`, and return the other variables, computed in the same pass."""
+    sizes = {dim: dataset.sizes[dim] for field in fields.values() for dim in field.dims}
+    shape = _chunk_shape(dataset)
+    compress = _asks_for_compression(dataset)
+    with _refusals(path):
+        define(temporary, Layout(sizes, fields, {}, {}), shape, compress)
+    rest = dataset.drop_vars(fields)
+    lazy = [
+        str(name) for name, array in rest.variables.items() if array.chunks and "trajectory" in array.dims
+    ]
+    parts = []
+    with ChunkFile(temporary) as file:
+        for start, stop in _slabs(dataset, shape[0]):
+            wanted = {name: dataset.variables[name] for name in (*fields, *lazy)}
+            slab = xr.Dataset({k: v.isel(trajectory=slice(start, stop)) for k, v in wanted.items()}).compute()
+            tiling = Tiling(shape, start, np.full(stop - start, sizes["step"]))
+            for name, field in fields.items():
+                values = slab.variables[name].values
+                file.write(list(_chunks(tiling, name, field, values, compress)))
+            parts.append({name: slab.variables[name] for name in lazy})
+    for name in lazy:
+        rest[name] = xr.Variable.concat([part[name] for part in parts], "trajectory")
+    return rest.compute()
+
+
+def _chunks(tiling: Tiling, name: str, field: Field, values: Any, compress: bool) -> Iterator[Chunk]:
+    for slot in range(values.shape[2]) if field.on_components else (None,):
+        part = values if slot is None else values[:, :, slot]
+        part = part.reshape(-1, *part.shape[2:])
+        live = ~np.isnan(part).reshape(len(part), -1).all(axis=1)
+        yield from Cutter(tiling, compress, live, slot)(name, field.stored(part), field.fill)
+
+
+def _chunk_shape(dataset: xr.Dataset) -> tuple[int, int]:
+    count, steps = (dataset.sizes[dim] for dim in ROW)
+    lengths = np.full(count, steps)
+    length = dataset.variables.get("length")
+    if length is not None and length.dims == ROW[:1] and length.dtype.kind == "i" and not length.chunks:
+        lengths = np.clip(length.values.astype(np.int64), 0, steps)
+    return chunk_shape(lengths, max(1, dataset.sizes.get("state", 1)))
+
+
+def _slabs(dataset: xr.Dataset, height: int) -> Iterator[tuple[int, int]]:
+    """Ranges of whole chunks of the file, which end with a chunk of dask's where they can."""
+    count = dataset.sizes["trajectory"]
+    chunks = (array.chunksizes.get("trajectory") for array in dataset.variables.values())
+    edges = np.cumsum(next(filter(None, chunks), np.ones(count, int)))
+    size = max(1, SLAB_BYTES * count // dataset.nbytes)
+    start = 0
+    while start < count:
+        stop = int(edges[min(int(np.searchsorted(edges, start + size)), len(edges) - 1)])
+        stop = min(count, -(-stop // height) * height)
+        yield start, stop
+        start = stop
+
+
+def _asks_for_compression(dataset: xr.Dataset) -> bool:
+    try:
+        return parse_toml(str(dataset.attrs["gmmf_model"]))["output"]["compress"] is True
+    except (KeyError, TypeError, ModelError):
+        return False

@@ -1,0 +1,93 @@
+"""The result's variables, declared once."""
+
+from typing import NamedTuple
+
+from gmmf.model import Model
+from gmmf.tracks.geographic import position_states
+
+FORMAT = 1
+ROW = ("trajectory", "step")
+
+
+class Variable(NamedTuple):
+    dims: tuple[str, ...]
+    long_name: str
+    dtype: str = "f8"
+    """As stored. Integers on (trajectory, step) have the fill value -1, so their padding reads as NaN."""
+    attrs: tuple[tuple[str, str], ...] = ()
+    """More attributes, as pairs of name and value."""
+
+
+def stages(smooth: bool) -> tuple[str, ...]:
+    return ("predicted", "filtered", "smoothed") if smooth else ("predicted", "filtered")
+
+
+def variables(model: Model, *, smooth: bool) -> dict[str, Variable]:
+    """Every variable of a result but the labels of its dimensions. `time` is float64 or dates."""
+    found = {
+        "time": Variable(ROW, "time of the row"),
+        "length": Variable(("trajectory",), "number of rows", "i4"),
+        "status": Variable(("trajectory",), "0 where the run succeeded", "i1"),
+        "message": Variable(("trajectory",), "why the run failed", "str"),
+        "observed": Variable((*ROW, "observation"), "observed values"),
+        "log_likelihood": Variable(ROW, "log density of the row's observation given earlier rows"),
+    }
+    if model.inputs:
+        found["inputs"] = Variable((*ROW, "input"), "input values")
+    if model.spec.output.adds_rows:
+        found["added"] = Variable(ROW, "1 where the row was added for the grid or the forecast", "i1")
+    for stage in stages(smooth):
+        found |= _stage(model, stage)
+    return found | (_geographic(model, smooth) if model.spec.data.geographic else {})
+
+
+def _geographic(model: Model, smooth: bool) -> dict[str, Variable]:
+    found = {"projection": Variable(("trajectory",), "PROJ string of the map of east and north", "str")}
+    places = {"observed": "the fix"}
+    if position_states(model):
+        places |= {stage: f"the {stage} mean" for stage in stages(smooth)}
+    for prefix, place in places.items():
+        for axis, units in (("longitude", "degrees_east"), ("latitude", "degrees_north")):
+            attrs = (("standard_name", axis), ("units", units))
+            found[f"{prefix}_{axis}"] = Variable(ROW, f"{axis} of {place}", attrs=attrs)
+    return found
+
+
+def _stage(model: Model, stage: str) -> dict[str, Variable]:
+    found = {
+        "mean": Variable((*ROW, "state"), f"mean of the {stage} mixture"),
+        "cov": Variable((*ROW, "state", "state2"), f"covariance of the {stage} mixture"),
+        "count": Variable(ROW, f"components in the {stage} mixture", "i2"),
+        "merge_cost": Variable(ROW, f"sum of the Kullback-Leibler bounds of the {stage} merges"),
+    }
+    if model.spec.output.store == "mixtures":
+        component = (*ROW, "component")
+        found |= {
+            "weight": Variable(component, f"weight of each {stage} component"),
+            "component_mean": Variable((*component, "state"), f"mean of each {stage} component"),
+            "component_sqrt_cov": Variable(
+                (*component, "state", "state2"),
+                f"upper triangular U of each {stage} component, whose covariance is U'U",
+            ),
+        }
+        if stage == "filtered" and model.switches:
+            found["component_mode"] = Variable(component, "switching mode of each filtered component")
+    if stage != "predicted":
+        for family, meaning in (("measurement", "made"), ("process", "led into")):
+            found[f"{family}_probability"] = Variable(
+                (*ROW, f"{family}_component"),
+                f"{stage} probability that each {family} component {meaning} the row",
+            )
+    return {f"{stage}_{name}": variable for name, variable in found.items()}
+
+
+def labels(model: Model) -> dict[str, tuple[str, ...]]:
+    """The names along each labelled dimension but `trajectory`."""
+    found = {
+        "state": model.states,
+        "state2": model.states,
+        "observation": model.observations,
+        "process_component": model.process.names,
+        "measurement_component": model.measurement.names,
+    }
+    return found | ({"input": model.inputs} if model.inputs else {})

@@ -1,0 +1,1 @@
+"""Carrying on from an earlier result, by hand or from an inbox."""

@@ -1,0 +1,183 @@
+"""Reading an earlier result back: its rows, and the mixtures to carry on from."""
+
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from gmmf.errors import DataError, ModelError
+from gmmf.model import Model
+from gmmf.model.model import from_toml
+from gmmf.read.names import POSITION
+from gmmf.read.paged import RowsSource
+from gmmf.result.definition import VERSION, Field, origins_in
+from gmmf.result.lock import NETCDF_LOCK
+from gmmf.result.variables import FORMAT, ROW, labels, variables
+from gmmf.tracks import Block, Rows, geographic, offsets_of, ragged
+
+_WINDOW_CELLS = 2**14
+"""A window with no more cells than this is read whole, however much of it is padding."""
+_AGAIN = "so its rows were filtered again from the start."
+
+
+class Stored:
+    """An open result, from which `model` is to carry on. `notes` tell how far that is possible."""
+
+    def __init__(self, path: Path, model: Model, *, smooth: bool) -> None:
+        self.path = path
+        self._file = _open(path)
+        try:
+            status = path.stat()
+            self.stamp = (status.st_size, status.st_mtime_ns)
+            self.origins = origins_in(self._file.attrs)
+            self.model = from_toml(str(self._file.attrs["gmmf_model"]), f"the model in {path}")
+            self.smoothed = "smoothed_mean" in self._file
+            self._ids = self._file["trajectory"].values
+            self._lengths = np.clip(self._file["length"].values.astype(np.int64), 0, self._file.sizes["step"])
+            self._check_rows_suit(model)
+        except BaseException:
+            self.close()
+            raise
+        obstacle = self._obstacle(model)
+        self._carries_on = not obstacle and not smooth
+        self.notes = [f"{path} {obstacle}, {_AGAIN}"] if obstacle else []
+        if self.smoothed and not smooth:
+            self.notes.append(f"{path} was smoothed, but the new result is not. Add --smooth to keep that.")
+
+    def close(self) -> None:
+        with NETCDF_LOCK:
+            self._file.close()
+
+    @cached_property
+    def rows(self) -> Rows:
+        """The rows that came from the data."""
+        count = len(self._ids)
+        columns = {name: f"observed_{name}" for name in POSITION if f"observed_{name}" in self._file}
+        found = {name: self._read(variable, 0, count) for name, variable in columns.items()}
+        for variable, dim in (("inputs", "input"), ("observed", "observation")):
+            if variable in self._file:
+                values = np.ascontiguousarray(self._read(variable, 0, count).T, np.float64)
+                found |= dict(zip(map(str, self._file[dim].values), values, strict=True))
+        time = self._read("time", 0, count)
+        time = time.astype("M8[ns]" if time.dtype.kind == "M" else np.float64)
+        ids = self._ids if self._ids.dtype.kind in "iu" else self._ids.astype(str).astype(object)
+        rows = Rows(ids, offsets_of(self._lengths), time, found)
+        given = self._read("added", 0, count) != 1 if "added" in self._file else True
+        return ragged.keep(rows, ~np.isnan(time) & given)
+
+    def source(self, model: Model) -> RowsSource:
+        """The rows, ready to filter with no new ones."""
+        return RowsSource(geographic.project(self.rows, model) if model.spec.data.geographic else self.rows)
+
+    def block(self, start: int, ids: NDArray[Any], fields: Mapping[str, Field]) -> Block | None:
+        """The results of the trajectories from number `start` on, of which the last may be new."""
+        stop = min(start + len(ids), len(self._ids))
+        if start >= stop or not self._carries_on:
+            return None
+        on_rows = {name: field for name, field in fields.items() if field.on_rows}
+        per_row = {
+            name: self._read(name, start, stop) for name, field in on_rows.items() if not field.on_components
+        }
+        for name in (name for name, field in on_rows.items() if field.on_components):
+            used = int(np.nan_to_num(per_row[f"{name.partition('_')[0]}_count"]).max(initial=1))
+            per_row[name] = np.stack([self._read(name, start, stop, slot) for slot in range(used)], axis=1)
+        per_row = {k: v if k == "time" else fields[k].stored(v) for k, v in per_row.items()}
+        lengths = np.pad(self._lengths[start:stop], (0, start + len(ids) - stop))
+        return Block(ids, offsets_of(lengths), per_row, {})
+
+    def _check_rows_suit(self, model: Model) -> None:
+        ours, theirs = model.spec.data, self.model.spec.data
+        held = [
+            *self._file["observation"].values,
+            *(self._file["input"].values if "inputs" in self._file else ()),
+        ]
+        units = [data.geographic and data.geographic.unit for data in (ours, theirs)]
+        tables = [{k: (v.values, v.default) for k, v in data.lookup.items()} for data in (ours, theirs)]
+        if absent := [name for name in model.columns if name not in held]:
+            cause = f"it holds no column {absent[0]!r}"
+        elif units[0] != units[1] or tables[0] != tables[1]:
+            cause = "its rows were read under another [data.geographic] or [data.lookup]"
+        else:
+            return
+        raise ModelError(
+            f"This model cannot carry on from {self.path}: {cause}. Run all the data into a new result."
+        )
+
+    def _obstacle(self, model: Model) -> str:
+        """Why the stored mixtures cannot be used, if they cannot."""
+        if changed := differences(self.model, model):
+            return f"was made with another model (it differs in {', '.join(changed)})"
+        if self._file.attrs.get("gmmf_version") != VERSION:
+            return "was made by another version of gmmf"
+        if model.spec.output.store == "moments":
+            return "holds no mixtures"
+        file, slots = self._file, model.component_slots(smooth=False)
+        whole = (
+            all(k in file and file[k].dims == v.dims for k, v in variables(model, smooth=False).items())
+            and all(tuple(file[dim].values) == tuple(names) for dim, names in labels(model).items())
+            and file.sizes["component"] >= slots
+        )
+        return "" if whole else "lacks part of its mixtures"
+
+    def _read(self, name: str, start: int, stop: int, *slot: int) -> NDArray[Any]:
+        variable, parts = self._file.variables[name], []
+        for first, last in self._windows(start, stop):
+            lengths = self._lengths[first:last]
+            steps = int(lengths.max(initial=0))
+            try:
+                with NETCDF_LOCK:
+                    window = variable[(slice(first, last), slice(steps), *slot)].values
+            except RuntimeError as error:
+                raise DataError(
+                    f"{self.path} is damaged ({error}). Run all the data into a new result."
+                ) from None
+            parts.append(window[np.arange(steps) < lengths[:, None]])
+        return np.concatenate(parts)
+
+    def _windows(self, start: int, stop: int) -> Iterator[tuple[int, int]]:
+        """Ranges that are not mostly padding."""
+        lengths = self._lengths[start:stop]
+        if len(lengths) * lengths.max(initial=0) <= max(_WINDOW_CELLS, 4 * lengths.sum()):
+            yield start, stop
+        else:
+            yield from self._windows(start, (start + stop) // 2)
+            yield from self._windows((start + stop) // 2, stop)
+
+
+def differences(old: Model, new: Model) -> list[str]:
+    """The keys in which two models differ, of those that bear on the numbers."""
+
+    def keys(model: Model) -> dict[str, Any]:
+        found = model.spec.model_dump(
+            exclude={"data": True, "units": True, "parameters": True, "output": {"compress"}}
+        )
+        parameters = {f"parameters.{name}": value for name, value in model.parameters.items()}
+        return found | parameters | {"data.time_unit": model.spec.data.time_unit}
+
+    before, after = keys(old), keys(new)
+    return [key for key in before | after if before.get(key) != after.get(key)]
+
+
+def _open(path: Path) -> xr.Dataset:
+    if not path.is_file():
+        raise DataError(f"{path}: there is no such file to carry on from. Check the path.")
+    try:
+        with NETCDF_LOCK:
+            file = xr.open_dataset(path, engine="netcdf4", cache=False)
+    except (OSError, ValueError) as error:
+        if (getattr(error, "errno", None) or 0) > 0:
+            raise  # The system's fault, and not the file's.
+        raise DataError(f"{path} cannot be read as NetCDF. Give a result of gmmf to carry on from.") from None
+    needed = {"length": ROW[:1], "time": ROW, "observed": (*ROW, "observation")}
+    if "gmmf_model" not in file.attrs or not all(k in file and file[k].dims == v for k, v in needed.items()):
+        problem = "is not a whole result of a run. Give a file that `gmmf run` or `gmmf.save` wrote."
+    elif file.attrs.get("gmmf_format") != FORMAT:
+        problem = f"has format {file.attrs.get('gmmf_format')}, which this gmmf cannot read. Upgrade gmmf."
+    else:
+        return file
+    file.close()
+    raise DataError(f"{path} {problem}")

@@ -1,0 +1,181 @@
+"""One look at an inbox: from its new and changed files to the job that brings the result up to date."""
+
+import hashlib
+import os
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+from gmmf.engine.added import result_lengths
+from gmmf.engine.job import Job
+from gmmf.engine.run_summary import counted
+from gmmf.errors import GmmfError
+from gmmf.model import Model
+from gmmf.read.names import projected_columns
+from gmmf.read.sources import RowsSource, open_source
+from gmmf.result.definition import VERSION, Origin, one_line
+from gmmf.result.exclusive import Exclusive
+from gmmf.resume.corrections import superseded
+from gmmf.resume.earlier import Stored, differences
+from gmmf.resume.inbox import Inbox, settled
+from gmmf.tracks import Rows, Source, ragged
+
+
+class Arrival(NamedTuple):
+    copy: Path
+    origin: Origin
+
+
+class Intake:
+    """A context manager. Call `take` on each of `waiting`, then run `job` if there is one, then `done`."""
+
+    def __init__(self, model: Model, inbox: Inbox, *, smooth: bool) -> None:
+        self.model, self.inbox, self.smooth = model, inbox, smooth
+        self.problems: list[str] = []
+        """A sentence for each file that was refused, or left for next time."""
+        self._stored: Stored | None = None
+        self._held: dict[str, Origin] = {}
+        self._arrivals: list[Arrival] = []
+        self._reader = hashlib.sha256(f"{VERSION} {model.to_toml()}".encode()).hexdigest()
+        """What one model refuses, another may read."""
+
+    def __enter__(self) -> Self:
+        with ExitStack() as stack:
+            busy = f"Another run is updating {self.inbox.result}."
+            stack.enter_context(Exclusive(self.inbox.private / "run.lock", busy))
+            self.inbox.recall()
+            if self.inbox.result.exists():
+                self._stored = Stored(self.inbox.result, self.model, smooth=self.smooth)
+                stack.callback(self._stored.close)
+                self._held = {origin.name: origin for origin in self._stored.origins}
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stack.close()
+
+    def waiting(self) -> list[Path]:
+        """The files that may be new or changed."""
+        files = [
+            path
+            for path in self.inbox.files()
+            if os.path.realpath(path) != os.path.realpath(self.model.origin)
+        ]
+        return settled(
+            [path for path in files if not (self.inbox.is_untouched(path) and self._is_old(path.name))]
+        )
+
+    def take(self, path: Path) -> None:
+        """Copy a file and see that it can be read. Only a fault of the system raises."""
+        fetched = self.inbox.fetch(path)
+        if fetched is None or self._is_old(path.name):
+            return
+        arrival = Arrival(*fetched)
+        try:
+            rows, _ = self._read(arrival.copy)
+            result_lengths(rows, self.model)
+        except GmmfError as error:
+            self._refuse(arrival, error)
+            return
+        if self._is_copy(arrival, rows):
+            self.inbox.known[path.name]["copy"] = True
+        else:
+            self._arrivals.append(arrival)
+
+    def job(self) -> Job | None:
+        """None if the result is up to date."""
+        stored = self._stored
+        try:
+            joined = self._join(self._arrivals)
+        except GmmfError:
+            joined = self._join_those_that_fit()
+        if joined is None:
+            if stored is None or not (
+                differences(stored.model, self.model) or stored.smoothed != self.smooth
+            ):
+                return None
+            joined = stored.source(self.model), []
+        source, notes = joined
+        for arrival in self._arrivals:
+            self.inbox.keep(*arrival)
+        notes = [*(stored.notes if stored else ()), *notes, *source.notes]
+        options: dict[str, Any] = {
+            "smooth": self.smooth,
+            "origins": self._origins(),
+            "notes": notes,
+            "stored": stored,
+        }
+        return Job(self.model, source, self.inbox.result, **options)
+
+    def done(self) -> None:
+        self.inbox.remember(self._origins())
+
+    def _origins(self) -> list[Origin]:
+        """The latest version of each file, once the arrivals are in."""
+        return list((self._held | {origin.name: origin for _, origin in self._arrivals}).values())
+
+    def _is_old(self, name: str) -> bool:
+        """Whether the content last seen under `name` has been dealt with."""
+        known = self.inbox.known[name]
+        return (
+            self._held.get(one_line(name)) == (one_line(name), known.get("sha256"))
+            or known.get("refused_by") == self._reader
+            or (
+                "copy" in known
+                and any(origin.sha256 == known.get("sha256") for origin in self._held.values())
+            )
+        )
+
+    def _is_copy(self, arrival: Arrival, rows: Rows) -> bool:
+        """Whether it is another file under a new name, which does not name its trajectory."""
+        twin = any(other.sha256 == arrival.origin.sha256 for other in self._origins())
+        named_after = len(rows.ids) == 1 and arrival.copy.name.startswith(f"{rows.ids[0]}.")
+        return twin and not named_after and arrival.origin.name not in self._held
+
+    def _refuse(self, arrival: Arrival, error: GmmfError) -> None:
+        path = str(self.inbox.folder / arrival.copy.name)
+        reason = str(error).replace(str(arrival.copy.parent), str(self.inbox.folder))
+        reason = reason if path in reason else f"{path}: {reason}"
+        self.inbox.known[arrival.copy.name] |= {"refused": reason, "refused_by": self._reader}
+        self.problems.append(f"Refused {reason}")
+
+    def _read(self, path: Path) -> tuple[Rows, bool]:
+        source = open_source([path], self.model)
+        return source.read(0, len(source.ids)), source.timed
+
+    def _join_those_that_fit(self) -> tuple[Source, list[str]] | None:
+        """Each file can be read alone, but some do not go with the result or with the others."""
+        arrivals, self._arrivals = self._arrivals, []
+        joined = None
+        for arrival in arrivals:
+            try:
+                joined = self._join([*self._arrivals, arrival])
+                self._arrivals.append(arrival)
+            except GmmfError as error:
+                self._refuse(arrival, error)
+        return joined
+
+    def _join(self, arrivals: list[Arrival]) -> tuple[Source, list[str]] | None:
+        if not arrivals:
+            return None
+        notes = [f"Took {counted(len(arrivals), 'file', 'files')}."]
+        earlier = None
+        if self._stored is not None:
+            rows = self._stored.rows
+            for arrival in (arrival for arrival in arrivals if arrival.origin.name in self._held):
+                rows, note = self._take_back(rows, arrival)
+                notes.append(f"{arrival.origin.name} has changed. {note}")
+            earlier = RowsSource(rows)
+        return open_source([arrival.copy for arrival in arrivals], self.model, earlier), notes
+
+    def _take_back(self, rows: Rows, arrival: Arrival) -> tuple[Rows, str]:
+        try:
+            old, _ = self._read(self.inbox.kept(self._held[arrival.origin.name], arrival.copy.name))
+        except GmmfError:
+            return rows, "Its earlier version is not to be had, so all the rows of that stay."
+        new, timed = self._read(arrival.copy)
+        projected = projected_columns(self.model) if "longitude" in new.columns else {}
+        columns = [name for name in new.columns if name not in projected and name in old.columns]
+        gone = superseded(rows, old, new, columns, timed=timed)
+        note = f"Rows of its earlier version replaced: {gone.sum():,}; kept: {len(old.time) - gone.sum():,}."
+        return ragged.keep(rows, ~gone), note

@@ -1,0 +1,123 @@
+"""The results of a study."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from gmmf.analysis import lookup as stored
+from gmmf.analysis.plots import common
+from gmmf.analysis.plots.common import Axes
+from gmmf.study import summary
+
+
+def plot_study(
+    study: xr.Dataset,
+    metric: str = "rmse",
+    *,
+    against: str | None = None,
+    state: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """A study's metric for each filter, with 95% confidence intervals.
+
+    `against` is a swept dimension (by default the first) or another metric: `against="seconds_per_row"`
+    sets accuracy against cost. `state` picks among the scored states, for `rmse` and `coverage`.
+    """
+    return draw(ax, summary.whole(study), summary.summary(study), metric, against, state)
+
+
+def draw(
+    ax: Axes | None,
+    study: xr.Dataset,
+    frame: pd.DataFrame,
+    metric: str,
+    against: str | None,
+    state: str | None,
+) -> Axes:
+    swept, metrics = summary.swept(study), list(frame["metric"].unique())
+    states = np.atleast_1d(study["state"].values).tolist() if "state" in study.coords else [""]
+    state = states[0] if state is None else state
+    against = against or next(iter(swept), "filter")
+    stored.check_names("metric", [metric], metrics)
+    stored.check_names("state", [state], states)
+    stored.check_names("swept value or metric", [against], ["filter", *swept, *metrics])
+    ax = common.axes(ax, (6, 4))
+    lines = _lines(frame, metric, state)
+    if against in metrics:
+        along = next(iter(swept), None)
+        lines["_x"] = _lines(frame, against, state)["mean"]
+        ax.set_xlabel(_label(study, against, state))
+    else:
+        along, values = against, study[against].values
+        ordered = values.dtype.kind in "fiu"
+        places = dict(zip(values.tolist(), values if ordered else range(len(values)), strict=True))
+        lines["_x"] = lines[against].map(places).astype(float)
+        ax.set_xlabel(common.literal(study[against].attrs.get("long_name", against)))
+        if not ordered:
+            ax.set_xticks(range(len(values)), [common.literal(value) for value in values])
+            ax.set_xlim(-0.5, len(values) - 0.5)
+
+    keys = [key for key in ("filter", *swept) if key != along]
+    groups = lines.groupby(keys, sort=False, dropna=False) if keys else [((), lines)]
+    for i, (key, group) in enumerate(groups):
+        named = [(dim, value) for dim, value in zip(keys, key, strict=True) if pd.notna(value)]
+        name = ", ".join(value if dim == "filter" else f"{dim} {summary.text(value)}" for dim, value in named)
+        _draw_group(ax, group, common.literal(name), f"C{i % 10}", joined=against != "filter")
+        if along and against in metrics:
+            _name_points(ax, group, along)
+    x = lines["_x"].dropna()
+    if len(x) and x.min() > 0 and x.max() > 20 * x.min():
+        _log_axis(ax, x.max() / x.min())
+    ideal = {"coverage": study.attrs.get("level"), "nees": study.attrs.get("scored_states")}.get(metric)
+    if ideal is not None:
+        ax.axhline(ideal, color="0.4", ls=":", lw=1, label="calibrated")
+    ax.set_ylabel(_label(study, metric, state))
+    common.legend(ax)
+    return ax
+
+
+def _log_axis(ax: Axes, ratio: float) -> None:
+    from matplotlib.ticker import LogLocator, NullFormatter
+
+    ax.set_xscale("log")
+    ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if ratio < 300 else (1,)))
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_formatter(NullFormatter())
+
+
+def _lines(frame: pd.DataFrame, metric: str, state: str) -> pd.DataFrame:
+    lines = frame[(frame["metric"] == metric) & (frame["state"].isna() | (frame["state"] == state))]
+    lines = lines.reset_index(drop=True)
+    lines[["mean", "lower", "upper"]] *= 1e6 if metric == "seconds_per_row" else 1
+    return lines.replace({"mean": {np.inf: np.nan, -np.inf: np.nan}})
+
+
+def _draw_group(ax: Axes, group: pd.DataFrame, name: str, colour: str, *, joined: bool) -> None:
+    if group["_x"].notna().any():
+        error = (group["upper"] - group["mean"]).to_numpy()
+        style = {"fmt": "o-" if joined else "o", "ms": 4, "lw": 1.2, "capsize": 2, "color": colour}
+        ax.errorbar(group["_x"].to_numpy(), group["mean"].to_numpy(), error, label=name or None, **style)
+    elif np.isfinite((line := group.iloc[0])["mean"]):  # The sweep does not touch this filter.
+        ax.axhline(line["mean"], color=colour, lw=1.2, label=name)
+        if np.isfinite(line["upper"]):
+            ax.axhspan(line["lower"], line["upper"], color=colour, alpha=0.15, lw=0)
+
+
+def _name_points(ax: Axes, group: pd.DataFrame, along: str) -> None:
+    for i, (x, y, value) in enumerate(zip(group["_x"], group["mean"], group[along], strict=True)):
+        if pd.notna(value) and np.isfinite([x, y]).all():
+            style: Any = {"textcoords": "offset points", "fontsize": "x-small", "color": "0.25"}
+            ax.annotate(common.literal(summary.text(value)), (x, y), (4, -10 if i % 2 else 5), **style)
+    ax.margins(0.15, 0.1)
+
+
+def _label(study: xr.Dataset, metric: str, state: str) -> str:
+    text = summary.TITLES[metric]
+    if metric in ("rmse", "coverage"):
+        text += f" of {state}"
+    if metric == "rmse" and "state_units" in study.coords:
+        units = np.atleast_1d(study["state_units"].values)[np.atleast_1d(study["state"].values) == state][0]
+        text += f" ({units})" if units else ""
+    return common.literal(text)

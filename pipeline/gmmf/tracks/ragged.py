@@ -1,0 +1,120 @@
+"""Cutting, joining, sorting and thinning rows that lie end to end."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from gmmf.read.notes import Notes
+from gmmf.tracks.rows import Rows, offsets_of
+
+Index = NDArray[np.int64]
+Marks = Callable[[Index], NDArray[np.uint64]]
+"""For the given rows, a hash of every cell that the model does not read."""
+
+
+def owners(offsets: Index) -> Index:
+    """The trajectory of each row."""
+    return np.repeat(np.arange(len(offsets) - 1), np.diff(offsets))
+
+
+def counted(offsets: Index) -> NDArray[np.float64]:
+    """The times of rows that have none."""
+    time, starts = np.ones(offsets[-1]), np.unique(offsets)[:-1]
+    time[starts[1:]] -= np.diff(starts)  # So that the running sum starts again at each trajectory.
+    return np.cumsum(time, out=time)
+
+
+def cut(rows: Rows, start: int, stop: int) -> Rows:
+    """Trajectories `start:stop`, as views."""
+    offsets = rows.offsets[start : stop + 1]
+    span = slice(offsets[0], offsets[-1])
+    return Rows(
+        rows.ids[start:stop],
+        offsets - offsets[0],
+        rows.time[span],
+        {name: values[span] for name, values in rows.columns.items()},
+        {name: values[start:stop] for name, values in rows.per_trajectory.items()},
+    )
+
+
+def concatenate(parts: Sequence[Rows]) -> Rows:
+    """The trajectories of all `parts`, one after another, with the columns that all have."""
+    if len(parts) == 1:
+        return parts[0]
+
+    def shared(tables: list[dict[str, NDArray[Any]]]) -> dict[str, NDArray[Any]]:
+        names = [name for name in tables[0] if all(name in table for table in tables)]
+        return {name: np.concatenate([table[name] for table in tables]) for name in names}
+
+    return Rows(
+        np.concatenate([part.ids for part in parts]),
+        offsets_of(np.concatenate([part.lengths for part in parts])),
+        np.concatenate([part.time for part in parts if len(part.time)] or [parts[0].time]),
+        shared([part.columns for part in parts]),
+        shared([part.per_trajectory for part in parts]),
+    )
+
+
+def take(rows: Rows, index: NDArray[Any], offsets: Index) -> Rows:
+    columns = {name: values[index] for name, values in rows.columns.items()}
+    return replace(rows, offsets=offsets, time=rows.time[index], columns=columns)
+
+
+def keep(rows: Rows, wanted: NDArray[np.bool_]) -> Rows:
+    if wanted.all():
+        return rows
+    index = np.flatnonzero(wanted)
+    return take(rows, index, np.searchsorted(index, rows.offsets))
+
+
+def regroup(rows: Rows, ids: NDArray[Any], owner: Index) -> tuple[Rows, Index]:
+    """Give each row to the trajectory `ids[owner]`, keeping their order. Also say where each came from."""
+    order = np.argsort(owner, kind="stable")
+    offsets = offsets_of(np.bincount(owner, minlength=len(ids)))
+    return replace(take(rows, order, offsets), ids=ids, per_trajectory={}), order
+
+
+def neighbours(rows: Rows, compare: np.ufunc) -> NDArray[np.bool_]:
+    """Whether the time of each row compares so with the one before it in its trajectory."""
+    time = rows.time.view(np.int64) if rows.time.dtype.kind == "M" else rows.time
+    found = np.zeros(len(time) + 1, bool)
+    compare(time[1:], time[:-1], out=found[1:-1])
+    found[rows.offsets] = False
+    return found[:-1]
+
+
+def tidy(rows: Rows, notes: Notes, marks: Marks | None) -> Rows:
+    """Sort by time, stably, and drop exact repeats unless there are no `marks` to tell them by."""
+    if not neighbours(rows, np.less_equal).any():
+        return rows
+    order = np.arange(len(rows.time))
+    if neighbours(rows, np.less).any():
+        order = np.lexsort((rows.time, owners(rows.offsets)))
+        late = order > np.minimum.accumulate(order[::-1])[::-1]
+        notes.count("Rows out of time order, now sorted", late.sum())
+        rows = take(rows, order, rows.offsets)
+    tied = neighbours(rows, np.equal)
+    if marks is None or not tied.any():
+        return rows
+    suspects = np.flatnonzero(tied | np.roll(tied, -1))
+    cells: list[NDArray[Any]] = [np.cumsum(~tied)[suspects], marks(order[suspects])]
+    cells += [values[suspects] for values in rows.columns.values()]
+    repeats = suspects[pd.DataFrame(dict(enumerate(cells))).duplicated().to_numpy()]
+    notes.count("Exact repeats dropped", len(repeats))
+    wanted = np.ones(len(tied), bool)
+    wanted[repeats] = False
+    return keep(rows, wanted)
+
+
+def hashed(columns: dict[str, NDArray[Any]], size: int) -> NDArray[np.uint64]:
+    """One number for each row, whatever the order of the columns."""
+    total = np.zeros(size, np.uint64)
+    for name, values in columns.items():
+        cells = np.array([str(value) for value in values], object) if values.dtype.kind in "OSUV" else values
+        salt = pd.util.hash_array(np.array([name], object))
+        total += pd.util.hash_array(pd.util.hash_array(cells) ^ salt)
+    return total

@@ -1,0 +1,71 @@
+"""The forms in which trajectories pass between reading, filtering and writing.
+
+All are ragged: trajectories lie end to end, so that cost follows the rows and not the longest track.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Some trajectories, ready to filter. Trajectory i is rows `offsets[i]:offsets[i + 1]`."""
+
+    ids: NDArray[Any]
+    """The user's ids: text (dtype object), or the integers that a Dataset or NetCDF file held."""
+    offsets: NDArray[np.int64]
+    time: NDArray[Any]
+    """float64, or datetime64[ns] in UTC. Never missing, and sorted within each trajectory."""
+    columns: dict[str, NDArray[np.float64]]
+    """One contiguous array for each of `model.columns`, under the model's names. NaN is missing."""
+    per_trajectory: dict[str, NDArray[Any]] = field(default_factory=dict)
+    """Result variables that the reader settles for each trajectory, such as its map projection."""
+
+    @property
+    def lengths(self) -> NDArray[np.int64]:
+        return np.diff(self.offsets)
+
+
+@dataclass(frozen=True)
+class Block:
+    """The results of some trajectories, under the names of `gmmf.result.variables`."""
+
+    ids: NDArray[Any]
+    offsets: NDArray[np.int64]
+    per_row: dict[str, NDArray[Any]]
+    """Each has one leading axis of rows in place of (trajectory, step)."""
+    per_trajectory: dict[str, NDArray[Any]]
+
+    @property
+    def lengths(self) -> NDArray[np.int64]:
+        return np.diff(self.offsets)
+
+
+class Source(Protocol):
+    """Trajectories that can be read a range at a time."""
+
+    @property
+    def ids(self) -> NDArray[Any]: ...
+
+    @property
+    def lengths(self) -> NDArray[np.int64]:
+        """Exactly the number of rows that `read` gives for each trajectory."""
+
+    @property
+    def time_dtype(self) -> np.dtype[Any]: ...
+
+    @property
+    def notes(self) -> Sequence[str]:
+        """What the user should know about how the data was read, a sentence each."""
+
+    def read(self, start: int, stop: int) -> Rows:
+        """Trajectories `start:stop`. Safe to call from any thread."""
+
+
+def offsets_of(lengths: NDArray[np.int64]) -> NDArray[np.int64]:
+    """Where each trajectory starts, then where the last one ends."""
+    return np.concatenate([[0], np.cumsum(lengths)]).astype(np.int64)

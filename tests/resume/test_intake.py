@@ -1,0 +1,185 @@
+import json
+import shutil
+import sys
+import threading
+from contextlib import closing
+
+import pandas as pd
+import pytest
+import xarray as xr
+
+import gmmf
+from gmmf.resume.inbox import Inbox
+from gmmf.resume.intake import Intake
+from tests.engine import runs
+
+
+@pytest.fixture
+def inbox(tmp_path, monkeypatch):
+    monkeypatch.setattr("gmmf.resume.inbox.SETTLE_SECONDS", 0)
+    (tmp_path / "in").mkdir()
+    return Inbox(tmp_path / "in", tmp_path / "out")
+
+
+def look(inbox, model=None, smooth=False):
+    """What one run notes and complains of. The notes are None if it had no work."""
+    with Intake(model or runs.model(), Inbox(inbox.folder, inbox.output), smooth=smooth) as intake:
+        for path in intake.waiting():
+            intake.take(path)
+        if job := intake.job():
+            with closing(job):
+                job.filter()
+                job.write()
+        intake.done()
+    return job and " ".join(job.notes), intake.problems
+
+
+def drop(inbox, name, frame):
+    return runs.csv(frame, inbox.folder / name)
+
+
+def holds(inbox, frame):
+    runs.assert_as_one_run(inbox.result, frame, runs.model())
+
+
+def test_daily_files_give_their_concatenation_and_no_work_is_repeated(inbox):
+    frame = runs.table([40, 40, 40], dates=True)
+    early = frame.groupby("trajectory").cumcount() < 25
+    assert look(inbox) == (None, [])
+    monday = drop(inbox, "monday.csv", frame[early])
+    look(inbox)
+    monday.touch()
+    assert look(inbox) == (None, [])
+    monday.unlink()
+    drop(inbox, "tuesday.csv", frame[~early])
+    assert "Took 1 file." in look(inbox)[0]
+    holds(inbox, frame)
+    assert look(inbox) == (None, [])
+
+
+@pytest.mark.parametrize("timed", [True, False])
+@pytest.mark.parametrize("edit", ["grown", "corrected", "row deleted"])
+def test_a_changed_file_replaces_its_rows(inbox, edit, timed):
+    frame = runs.table([60]).drop(columns=[] if timed else "time")
+    drop(inbox, "a.csv", frame[:20])
+    look(inbox)
+    drop(inbox, "b.csv", frame[20:50] if edit == "grown" else frame[20:])
+    look(inbox)
+    if edit == "corrected":
+        frame.loc[30, "y"] = 77.0
+    frame = frame.drop(55) if edit == "row deleted" else frame
+    drop(inbox, "b.csv", frame[20:])
+    assert "b.csv has changed" in look(inbox)[0]
+    holds(inbox, frame)
+    assert len(list(inbox.private.glob("kept/*"))) == 2
+
+
+def test_a_correction_spares_another_files_rows_of_the_same_instants(inbox):
+    one, other = runs.table([30]), runs.table([30]).assign(y=1.0)
+    drop(inbox, "a.csv", other)
+    drop(inbox, "b.csv", one)
+    look(inbox)
+    one.loc[12, "y"] = 77.0
+    drop(inbox, "b.csv", one)
+    look(inbox)
+    holds(inbox, pd.concat([other, one]).sort_values("time", kind="stable"))
+
+
+@pytest.mark.parametrize("start", [30, 20])
+def test_a_reused_name_or_a_rolling_window_loses_no_rows(inbox, start):
+    frame = runs.table([60])
+    for rows in (frame[:30], frame[start:]):
+        drop(inbox, "latest.csv", rows)
+        look(inbox)
+    holds(inbox, frame)
+
+
+def test_a_renamed_file_is_not_taken_again_unless_it_names_its_trajectory(inbox):
+    path = drop(inbox, "a.csv", runs.table())
+    look(inbox)
+    path.rename(inbox.folder / "b.csv")
+    assert look(inbox) == look(inbox) == (None, [])
+    for name in ("c.csv", "d.csv"):
+        drop(inbox, name, runs.table([9]).drop(columns="trajectory"))
+    look(inbox)
+    assert list(xr.load_dataset(inbox.result).trajectory.values[-2:]) == ["c", "d"]
+
+
+def test_bad_files_hold_up_no_other_and_are_tried_again_only_once_changed(inbox):
+    frame = runs.table([20, 20])
+    drop(inbox, "a.csv", frame[:20])
+    drop(inbox, "b.csv", frame[20:].drop(columns="y"))
+    drop(inbox, "c.csv", runs.table(dates=True))
+    (inbox.folder / "d.nc").write_bytes(b"\x89HDF and no more")
+    _, problems = look(inbox)
+    assert [
+        name for name in ("b.csv", "c.csv", "d.nc") if str(inbox.folder / name) not in str(problems)
+    ] == []
+    holds(inbox, frame[:20])
+    assert look(inbox) == (None, [])
+    drop(inbox, "b.csv", frame[20:])
+    assert look(inbox)[1] == []
+    holds(inbox, frame)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells who has a file open")
+def test_a_file_that_is_open_for_writing_waits(inbox):
+    drop(inbox, "other.csv.part", runs.table(seed=5))
+    with (inbox.folder / "a.csv").open("w") as file:
+        runs.table().to_csv(file, index=False)
+        file.flush()
+        assert look(inbox) == (None, [])
+    look(inbox)
+    holds(inbox, runs.table())
+
+
+def test_a_file_that_is_still_growing_waits(inbox, monkeypatch):
+    monkeypatch.setattr("gmmf.resume.inbox.SETTLE_SECONDS", 1)
+    path, enough = drop(inbox, "a.csv", runs.table()), threading.Event()
+
+    def grow():
+        while not enough.wait(0.02):
+            with path.open("a") as file:
+                file.write("\n")
+
+    writer = threading.Thread(target=grow)
+    writer.start()
+    try:
+        with Intake(runs.model(), inbox, smooth=False) as intake:
+            assert intake.waiting() == []
+    finally:
+        enough.set()
+        writer.join()
+
+
+def test_a_changed_model_brings_the_result_up_to_date(inbox):
+    drop(inbox, "a.csv", runs.table())
+    look(inbox)
+    assert "parameters.q" in look(inbox, runs.model({"q": 2}))[0]
+    runs.assert_as_one_run(inbox.result, runs.table(), runs.model({"q": 2}))
+    assert look(inbox, runs.model({"q": 2})) == (None, [])
+
+
+def test_the_result_alone_says_what_has_been_taken(inbox):
+    drop(inbox, "a.csv", runs.table())
+    look(inbox)
+    shutil.rmtree(inbox.private)
+    assert look(inbox) == (None, [])
+    inbox.result.unlink()
+    look(inbox)
+    holds(inbox, runs.table())
+
+
+def test_state_of_format_1_is_read_and_a_later_one_refused(inbox):
+    state = {"format": 1, "files": {"a.csv": {"stamp": [1, 2, 3, 4], "sha256": "00", "copy": True}}}
+    (inbox.private / "state.json").write_text(json.dumps(state))
+    inbox.recall()
+    assert inbox.known == state["files"]
+    (inbox.private / "state.json").write_text(json.dumps(state | {"format": 2}))
+    with pytest.raises(gmmf.GmmfError, match="Upgrade"):
+        look(inbox)
+
+
+def test_runs_never_overlap(inbox):
+    with Intake(runs.model(), inbox, smooth=False), pytest.raises(gmmf.GmmfError, match="Another run"):
+        look(inbox)
