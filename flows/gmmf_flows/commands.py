@@ -89,14 +89,14 @@ def check(path: str, data: list[str], changes: list[str]) -> None:
         "process": model.process.names,
         "measurement": model.measurement.names,
         "components": [
-            f"{len(model.prior.terms)} in the prior, at most {model.component_slots(smooth=False)}"
+            f"{len(model.prior.components)} in the prior, at most {model.component_slots(smooth=False)}"
         ],
     }
     terminal.say(f"{path} is a valid {'nonlinear' if model.nonlinear else 'linear'} model.")
     terminal.table([(f"  {label}", text) for label, parts in described.items() if (text := ", ".join(parts))])
     if data:
         source = open_source(data, model)
-        uneven = [has_uneven_steps(source.read(*span), model) for span in plan.blocks(source.lengths, 1)]
+        uneven = [has_uneven_steps(source.read(*span), model) for span in plan.blocks(source.lengths)]
         terminal.say("The data can be read.")
         terminal.table([(f"  {label}", text) for label, text in source.describe()])
         terminal.note([*source.notes, *[UNEVEN] * any(uneven)])
@@ -125,7 +125,8 @@ def run(
     **where: Any,
 ) -> int:
     from gmmf.engine.executor import Executor
-    from gmmf.engine.job import check_paths, load
+    from gmmf.engine.job import check_paths
+    from gmmf.resume.job import load
 
     # A mistake in the call should not wait for a server to start.
     model = _model(path, changes)
@@ -236,7 +237,7 @@ def serve(
 
 
 def report(result: str, output: str) -> None:
-    from gmmf.analysis.report import write_report
+    from gmmf.report import write_report
 
     check_output(output, [result])
     write_report(result, output)

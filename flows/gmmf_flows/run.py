@@ -9,16 +9,16 @@ from prefect import flow, get_run_logger, task
 from prefect.artifacts import create_markdown_artifact
 from prefect.cache_policies import NO_CACHE
 
-from gmmf.engine import job as jobs
 from gmmf.engine.job import Job
 from gmmf.engine.run_summary import Summary
 from gmmf.model import load_model
+from gmmf.resume import job as jobs
 from gmmf_flows import listener
 
 LASTING = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.EACCES, errno.ENOENT}
 
 
-def is_passing(_task: Any, _run: Any, state: Any) -> bool:
+def is_transient(_task: Any, _run: Any, state: Any) -> bool:
     """Whether a failure may go away by itself, as bad input and a full disk will not."""
     error = state.result(raise_on_failure=False)
     return isinstance(error, OSError) and error.errno not in LASTING
@@ -28,7 +28,7 @@ STAGE: dict[str, Any] = {"cache_policy": NO_CACHE, "persist_result": False}
 RETRIED: dict[str, Any] = STAGE | {
     "retries": 2,
     "retry_delay_seconds": [1, 5],
-    "retry_condition_fn": is_passing,
+    "retry_condition_fn": is_transient,
 }
 
 

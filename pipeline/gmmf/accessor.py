@@ -6,8 +6,7 @@ from typing import Any
 
 import xarray as xr
 
-from gmmf.analysis import diagnostics, metrics, plots, posterior
-from gmmf.analysis import lookup as stored
+from gmmf.analysis import diagnostics, lookup, metrics, plots, posterior
 from gmmf.model import Model
 from gmmf.study import summary
 from gmmf.study.plots import plot_study
@@ -34,9 +33,9 @@ class Accessor:
     @property
     def model(self) -> Model:
         """The model that made the result."""
-        return stored.model_of(self._dataset)
+        return lookup.model_of(self._dataset)
 
-    track = _method(stored.track)
+    track = _method(lookup.track)
     to_dataframe = _method(posterior.to_dataframe)
 
     density = _method(posterior.density)

@@ -8,7 +8,8 @@ from scipy import stats
 
 import gmmf
 from gmmf.analysis.report import run as run_page
-from gmmf.analysis.report import survey, write_report
+from gmmf.analysis.report import survey
+from gmmf.report import write_report
 from tests.analysis.built import walk
 from tests.study.studies import COMPARED, run
 

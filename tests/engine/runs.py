@@ -7,8 +7,8 @@ import pandas as pd
 import xarray as xr
 
 import gmmf
-from gmmf.engine.job import load
 from gmmf.model.model import from_toml
+from gmmf.resume.job import load
 
 MODEL = """
 states = ["x", "v"]

@@ -1,6 +1,7 @@
 import os
 import socket
 import threading
+import time
 
 import pytest
 from dask.callbacks import Callback
@@ -12,19 +13,25 @@ from tests.engine import runs
 
 
 def test_results_come_in_order_from_dask_and_few_items_are_taken_ahead():
-    taken, tasks = [], []
+    taken, received, tasks = [], [], []
 
     def items():
         for item in range(50):
             taken.append(item)
             yield item
 
+    def receive(result):
+        assert result == -len(received)
+        assert len(taken) <= len(received) + 6
+        received.append(result)
+
+    def work(item):
+        time.sleep(0.05 * (item == 7))  # The others must wait for it, and not pile up.
+        return -item
+
     with Executor(2) as executor, Callback(pretask=lambda key, *_: tasks.append(key)):
-        for i, result in enumerate(executor.map(lambda item: -item, items())):
-            assert result == -i
-            assert len(taken) <= i + 6
-    assert len(taken) == 50
-    assert tasks
+        executor.stream(work, items(), 50, receive)
+    assert len(taken) == len(received) == len(tasks) == 50
 
 
 def test_the_workers_work_at_once():

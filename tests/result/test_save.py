@@ -7,7 +7,7 @@ import xarray as xr
 import gmmf
 from gmmf.result.atomic import replacing
 from gmmf.result.chunks import Cutter, Tiling, chunk_shape
-from gmmf.result.definition import Field, Layout
+from gmmf.result.definition import Definition, Field
 from gmmf.result.file import ChunkFile, define
 from tests.engine import runs
 
@@ -101,7 +101,7 @@ def test_chunks_of_any_shape_read_back_as_the_padded_array(tmp_path, seed):
     sizes = {"trajectory": len(lengths), "step": 13, "state": 2}
     define(
         tmp_path / "a.nc",
-        Layout(sizes, {"a": Field(tuple(sizes), "f8", np.nan, {})}, {}, {}),
+        Definition(sizes, {"a": Field(tuple(sizes), "f8", np.nan, {})}, {}, {}),
         shape,
         compress,
     )

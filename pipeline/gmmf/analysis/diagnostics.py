@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from gmmf.analysis import lookup as stored
+from gmmf.analysis import lookup
 from gmmf.analysis.mixture import Array
 from gmmf.errors import GmmfError
 from gmmf.model import Model
@@ -23,11 +23,11 @@ def residuals(result: xr.Dataset) -> xr.DataArray:
     Each is P(Y <= y), given the earlier rows and the earlier observed columns of its own row. The filter is
     run again to find them, so they need whole trajectories but no stored mixtures.
     """
-    model, step = stored.model_of(result), stored.step_dim(result)
-    stored.check_whole(result, "observation", *(["input"] if model.inputs else []))
+    model, step = lookup.model_of(result), lookup.step_dim(result)
+    lookup.check_whole(result, "observation", *(["input"] if model.inputs else []))
     time = xr.DataArray(result["time"].variable.to_base_variable())
-    arrays = [time, stored.real_rows(result), stored.variable(result, "length")]
-    arrays += [stored.variable(result, name) for name in ("observed", "inputs")[: 1 + bool(model.inputs)]]
+    arrays = [time, lookup.real_rows(result), lookup.variable(result, "length")]
+    arrays += [lookup.variable(result, name) for name in ("observed", "inputs")[: 1 + bool(model.inputs)]]
     core = [[step], [step], [], [step, "observation"], [step, "input"]][: len(arrays)]
     found = xr.apply_ufunc(
         _residuals,
@@ -73,7 +73,7 @@ def residual_autocorrelation(result: xr.Dataset, lags: int = 20) -> xr.DataArray
         autocorrelation,
         residuals(result),
         kwargs={"lags": lags},
-        input_core_dims=[[stored.step_dim(result)]],
+        input_core_dims=[[lookup.step_dim(result)]],
         output_core_dims=[["lag"]],
         dask="parallelized",
         output_dtypes=[float],
@@ -119,7 +119,7 @@ def outliers(
     By default those are all but the heaviest. Under a model with one measurement component, a row is an
     outlier when a residual falls in the outer 0.1%.
     """
-    model, stage = stored.model_of(result), stored.stage_of(result, stage)
+    model, stage = lookup.model_of(result), lookup.stage_of(result, stage)
     names = model.measurement.names
     if components is None and len(names) == 1:
         found = extreme(residuals(result))
@@ -129,10 +129,10 @@ def outliers(
         if components is None:
             components = [name for name in names if name != _usual(model)]
         components = [components] if isinstance(components, str) else list(components)
-        stored.check_names("measurement component", components, names)
-        shares = stored.variable(result, f"{stage}_measurement_probability")
+        lookup.check_names("measurement component", components, names)
+        shares = lookup.variable(result, f"{stage}_measurement_probability")
         chance = shares.sel(measurement_component=components).sum("measurement_component")
-        found = (chance > 0.5) & stored.variable(result, "observed").notnull().any("observation")
+        found = (chance > 0.5) & lookup.variable(result, "observed").notnull().any("observation")
     return found.rename("outlier").drop_attrs(deep=False)
 
 
@@ -153,10 +153,10 @@ def costly_merges(result: xr.Dataset, *, above: float = 0.1, stage: str | None =
 
     Every stage is looked at unless one is named. Raising the cap may change the answer on these rows.
     """
-    reduction, named = stored.model_of(result).spec.reduction, stored.stage_of(result, stage)
+    reduction, named = lookup.model_of(result).spec.reduction, lookup.stage_of(result, stage)
     found = xr.DataArray(False)
-    for each in [named] if stage else stored.stages_of(result):
+    for each in [named] if stage else lookup.stages_of(result):
         _, cap, threshold = reduction.of(each)
-        cost, count = (stored.variable(result, f"{each}_{name}") for name in ("merge_cost", "count"))
+        cost, count = (lookup.variable(result, f"{each}_{name}") for name in ("merge_cost", "count"))
         found = found | ((count >= cap) & (cost > max(above, threshold)))
     return found.rename("costly_merge").drop_attrs(deep=False)

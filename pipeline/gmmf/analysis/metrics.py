@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gmmf.analysis import joint
-from gmmf.analysis import lookup as stored
+from gmmf.analysis import joint, lookup
 from gmmf.analysis.marginal import Marginal
 from gmmf.analysis.mixture import Array, Mixture, has_posterior, over_rows, wrap
 from gmmf.errors import GmmfError, GmmfWarning
@@ -32,8 +31,8 @@ def metrics(
     `truth` is what `gmmf.simulate` returns, or a DataArray on the result's rows whose `state` dimension names
     some or all of the states. Rows where it is NaN are passed over. A failed trajectory scores NaN.
     """
-    stored.check_level(level)
-    stage = stored.stage_of(result, stage)
+    lookup.check_level(level)
+    stage = lookup.stage_of(result, stage)
     if not has_posterior(result, stage):
         warnings.warn(
             'log_score and coverage are left out: they need the components, which store = "moments" drops.',
@@ -65,9 +64,9 @@ def by_row(result: xr.Dataset, truth: xr.DataArray, level: float, stage: str) ->
     if has_posterior(result, stage):
         found["log_score"] = apply(_log_score, each_state=False, moments=False)
         found["coverage"] = apply(partial(_covered, level=level), each_state=True, moments=False)
-    count = stored.variable(result, f"{stage}_count")
-    found["log_likelihood"] = stored.variable(result, "log_likelihood")
-    found["components"] = count.where((count > 0) & stored.real_rows(result))
+    count = lookup.variable(result, f"{stage}_count")
+    found["log_likelihood"] = lookup.variable(result, "log_likelihood")
+    found["components"] = count.where((count > 0) & lookup.real_rows(result))
     return xr.Dataset(found)
 
 
@@ -112,7 +111,7 @@ def lined_up(truth: xr.Dataset | xr.DataArray, result: xr.Dataset) -> xr.DataArr
         raise GmmfError(
             "truth: give what gmmf.simulate returns, or a DataArray with a labelled state dimension."
         )
-    known = stored.model_of(result).states
+    known = lookup.model_of(result).states
     states = [state for state in truth["state"].values.tolist() if state in known]
     if not states:
         raise GmmfError(f"truth: none of its states is the result's. Label them from: {', '.join(known)}.")
@@ -136,9 +135,9 @@ def lined_up(truth: xr.Dataset | xr.DataArray, result: xr.Dataset) -> xr.DataArr
 
 def _on_rows(truth: xr.DataArray, result: xr.Dataset) -> xr.DataArray:
     own = next((dim for dim in ("step", "time") if dim in truth.dims), None)
-    if own is None or set(stored.variable(result, "time").dims) <= {"trajectory"}:
+    if own is None or set(lookup.variable(result, "time").dims) <= {"trajectory"}:
         return truth
-    step, steps = stored.step_dim(result), truth.sizes[own]
+    step, steps = lookup.step_dim(result), truth.sizes[own]
     if "time" not in truth.coords:
         if steps != result.sizes[step]:
             raise GmmfError(
@@ -147,7 +146,7 @@ def _on_rows(truth: xr.DataArray, result: xr.Dataset) -> xr.DataArray:
         return truth.drop_vars("step", errors="ignore").rename({own: step})
 
     # The truth has a row either for each of the result's rows, or for each but the added ones.
-    ours, real = _plain(result["time"]), _plain(stored.real_rows(result))
+    ours, real = _plain(result["time"]), _plain(lookup.real_rows(result))
     for wanted in (ours.notnull(), real):
         rows: dict[str, Any] = {own: (wanted.cumsum([step]) - 1).clip(0, steps - 1)}
         if "trajectory" in truth.dims and "trajectory" in wanted.dims:

@@ -57,7 +57,7 @@ def factor_of(cov: Array) -> Array:
 def has_posterior(result: xr.Dataset, stage: str) -> bool:
     """Whether the result holds the stage's whole distribution, as moments do for one component."""
     model = model_of(result)
-    whole_prior = stage == "predicted" and len(model.prior.terms) > 1
+    whole_prior = stage == "predicted" and len(model.prior.components) > 1
     capped = model.spec.reduction.of(stage)[1] == 1 and not whole_prior
     return f"{stage}_weight" in result or model.is_gaussian or capped
 

@@ -8,8 +8,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from gmmf.analysis import joint
-from gmmf.analysis import lookup as stored
+from gmmf.analysis import joint, lookup
 from gmmf.analysis.marginal import Marginal
 from gmmf.analysis.mixture import Array, Mixture, check_posterior, has_posterior, over_rows
 from gmmf.errors import GmmfError
@@ -17,10 +16,10 @@ from gmmf.errors import GmmfError
 
 def density(result: xr.Dataset, grid: Mapping[str, ArrayLike], *, stage: str | None = None) -> xr.DataArray:
     """The density of one state or two on a grid, such as `{"x": xs}` or `{"x": xs, "y": ys}`."""
-    stage = stored.stage_of(result, stage)
+    stage = lookup.stage_of(result, stage)
     if not isinstance(grid, Mapping) or len(grid) not in (1, 2):
         raise GmmfError('grid: give the values of one state or two, as in {"x": xs, "y": ys}.')
-    stored.check_names("state", grid, stored.model_of(result).states)
+    lookup.check_names("state", grid, lookup.model_of(result).states)
     axes = [_along(result, state, np.atleast_1d(values)) for state, values in grid.items()]
     shape = [axis.size for axis in axes]
     points = np.stack(np.meshgrid(*(axis.values for axis in axes), indexing="ij"), axis=-1)
@@ -36,7 +35,7 @@ def density(result: xr.Dataset, grid: Mapping[str, ArrayLike], *, stage: str | N
 
 def cdf(result: xr.Dataset, state: str, values: ArrayLike, *, stage: str | None = None) -> xr.DataArray:
     """P(state <= value), for a number, a list, or a DataArray that may differ from row to row."""
-    stage = stored.stage_of(result, stage)
+    stage = lookup.stage_of(result, stage)
     found = _marginal(Marginal.cdf, result, stage, state, _along(result, state, values))
     return _named(found, "cdf", f"{stage} distribution function of {state}")
 
@@ -45,12 +44,12 @@ def probability(
     result: xr.Dataset, state: str, lower: Any = -np.inf, upper: Any = np.inf, *, stage: str | None = None
 ) -> xr.DataArray:
     """P(lower <= state <= upper). The bounds are numbers or DataArrays; an angle's arc runs up from lower."""
-    stage = stored.stage_of(result, stage)
+    stage = lookup.stage_of(result, stage)
     if not all(isinstance(bound, xr.DataArray) or np.ndim(bound) == 0 for bound in (lower, upper)):
         raise GmmfError("a bound is a list. Give numbers, or DataArrays with named dimensions.")
     bounds = [_along(result, state, bound) for bound in (lower, upper)]
     if not any(bound.ndim for bound in bounds):
-        if state in stored.model_of(result).spec.angles:
+        if state in lookup.model_of(result).spec.angles:
             if np.isinf(bounds[0]) != np.isinf(bounds[1]):
                 raise GmmfError(f"{state} is an angle, so its arc needs two ends. Give lower and upper.")
         elif bounds[0] > bounds[1]:
@@ -61,9 +60,9 @@ def probability(
 
 def quantile(result: xr.Dataset, q: ArrayLike, *, stage: str | None = None) -> xr.DataArray:
     """Exact marginal quantiles of every state. A list of `q` adds the dimension `quantile`."""
-    stage = stored.stage_of(result, stage)
+    stage = lookup.stage_of(result, stage)
     return _named(
-        quantiles_of(result, stored.model_of(result).states, q, stage), "value", f"{stage} quantile"
+        quantiles_of(result, lookup.model_of(result).states, q, stage), "value", f"{stage} quantile"
     )
 
 
@@ -85,8 +84,8 @@ def quantiles_of(result: xr.Dataset, states: Any, q: ArrayLike, stage: str) -> x
 
 def interval(result: xr.Dataset, level: float = 0.95, *, stage: str | None = None) -> xr.DataArray:
     """The equal-tailed credible interval of every state, along `bound`: "lower" and "upper"."""
-    stored.check_level(level)
-    stage = stored.stage_of(result, stage)
+    lookup.check_level(level)
+    stage = lookup.stage_of(result, stage)
     found = quantile(result, [(1 - level) / 2, (1 + level) / 2], stage=stage)
     found = found.rename(quantile="bound").assign_coords(bound=["lower", "upper"])
     return _named(found, "interval", f"{stage} {100 * level:g}% credible interval")
@@ -94,7 +93,7 @@ def interval(result: xr.Dataset, level: float = 0.95, *, stage: str | None = Non
 
 def modes(result: xr.Dataset, state: str, *, stage: str | None = None) -> xr.Dataset:
     """The `location` and `density` of each peak of a state's density, along `mode`, highest first."""
-    stage = stored.stage_of(result, stage)
+    stage = lookup.stage_of(result, stage)
     slots = result.sizes.get("component", 1)
     found = over_rows(
         lambda mixture: Marginal(mixture, 0).modes(slots),
@@ -109,11 +108,11 @@ def modes(result: xr.Dataset, state: str, *, stage: str | None = None) -> xr.Dat
 
 def sample(result: xr.Dataset, count: int, *, seed: int = 0, stage: str | None = None) -> xr.DataArray:
     """Draws of the whole state from each row's mixture. Rows are drawn independently: these are not paths."""
-    stage = stored.stage_of(result, stage)
+    stage = lookup.stage_of(result, stage)
     for name, value, least in (("count", count, 1), ("seed", seed, 0)):
         if not isinstance(value, int | np.integer) or value < least:
             raise GmmfError(f"{name}: {value!r} will not do. Give a whole number, {least} or more.")
-    states = stored.model_of(result).states
+    states = lookup.model_of(result).states
     numbers = xr.DataArray(0)
     for dim, size in result[f"{stage}_mean"].sizes.items():
         if dim != "state":
@@ -131,21 +130,21 @@ def sample(result: xr.Dataset, count: int, *, seed: int = 0, stage: str | None =
 
 def component_cov(result: xr.Dataset, *, stage: str | None = None) -> xr.DataArray:
     """The covariance U'U of each component."""
-    stage = stored.stage_of(result, stage)
+    stage = lookup.stage_of(result, stage)
     check_posterior(result, stage)
     if f"{stage}_weight" in result:
-        stored.check_whole(result, "state", "state2")
-        factor = stored.variable(result, f"{stage}_component_sqrt_cov").rename(state="_").drop_vars("_")
+        lookup.check_whole(result, "state", "state2")
+        factor = lookup.variable(result, f"{stage}_component_sqrt_cov").rename(state="_").drop_vars("_")
         found = xr.dot(factor.rename(state2="state"), factor, dim="_")
     else:
-        found = stored.variable(result, f"{stage}_cov").expand_dims("component", axis=-3)
+        found = lookup.variable(result, f"{stage}_cov").expand_dims("component", axis=-3)
     return _named(found.transpose(..., "state", "state2"), "component_cov", f"{stage} component covariance")
 
 
 def standard_deviation(result: xr.Dataset, stage: str) -> xr.DataArray:
-    stored.check_whole(result, "state", "state2")
+    lookup.check_whole(result, "state", "state2")
     diagonal = xr.Variable("state", np.arange(result.sizes["state"]))
-    cov = stored.variable(result, f"{stage}_cov").drop_vars(["state", "state2"])
+    cov = lookup.variable(result, f"{stage}_cov").drop_vars(["state", "state2"])
     variance = cov.rename(state="_").isel(_=diagonal, state2=diagonal)
     return (variance**0.5).assign_coords(state=result["state"].variable)
 
@@ -156,7 +155,7 @@ def to_dataframe(result: xr.Dataset, *, level: float = 0.95, stage: str | None =
     It holds the time, `mean` and `sd`; the credible interval's `lower` and `upper`, unless only the moments
     of a mixture were stored; and `longitude`, `latitude` and `added` where the result has them.
     """
-    stage = stored.stage_of(result, stage)
+    stage = lookup.stage_of(result, stage)
     if "time" in result.dims:
         result = result.swap_dims(time="step").reset_coords("time").set_coords("time")
     columns = {"mean": result[f"{stage}_mean"], "sd": standard_deviation(result, stage)}
@@ -166,7 +165,7 @@ def to_dataframe(result: xr.Dataset, *, level: float = 0.95, stage: str | None =
     optional = {"longitude": f"{stage}_longitude", "latitude": f"{stage}_latitude", "added": "added"}
     columns |= {name: result[source] for name, source in optional.items() if source in result.variables}
     order = [dim for dim in ("trajectory", "step", "state") if dim in result.dims]
-    table = xr.Dataset(columns).assign_coords(time=stored.variable(result, "time"))
+    table = xr.Dataset(columns).assign_coords(time=lookup.variable(result, "time"))
     frame = table.to_dataframe(order).reset_index().dropna(subset="time")
     if "added" in frame:
         frame["added"] = frame["added"] == 1
@@ -208,7 +207,7 @@ def _numbers(name: str, values: Any) -> Array:
 
 
 def _units(result: xr.Dataset, state: str) -> dict[str, str]:
-    units = stored.units_of(stored.model_of(result), state)
+    units = lookup.units_of(lookup.model_of(result), state)
     return {"units": units} if units else {}
 
 

@@ -5,15 +5,16 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
+from gmmf.engine import plan
 from gmmf.engine import system as setup
 from gmmf.engine.added import with_added_rows
+from gmmf.engine.executor import Executor
 from gmmf.engine.faults import explain
 from gmmf.engine.outputs import Outputs, component_arrays, new_stage
 from gmmf.kernels import structures as layout
 from gmmf.kernels.loader import kernel
 from gmmf.kernels.structures import Floats, Results, Tracks
 from gmmf.model import Model
-from gmmf.resume.carrying import keep_earlier
 from gmmf.tracks import Block, Rows
 from gmmf.tracks.geographic import locate
 
@@ -23,56 +24,63 @@ _SMOOTHED_AT_ONCE = 4096
 
 
 def filter_block(
-    rows: Rows,
-    model: Model,
-    *,
-    smooth: bool = False,
-    pad: bool = False,
-    threads: int = 1,
-    earlier: Block | None = None,
-    announce: Announce = None,
+    rows: Rows, model: Model, *, smooth: bool = False, pad: bool = False, threads: int = 1
 ) -> Block:
     """The result for `rows`. The numbers of each trajectory depend on that trajectory alone.
 
     With `pad`, the component axis has the model's full size; otherwise as many slots as were used.
-    `earlier` holds stored results of the same trajectories. Its rows are kept up to the first that differs
-    from `rows`, and filtering carries on from there.
     """
-    rows, added, tracks = _prepare(rows, model)
-    outputs = Outputs(model, len(rows.time), smooth)
-    given = {"time": rows.time, "observed": tracks.observed}
-    if model.inputs:
-        given["inputs"] = tracks.inputs
-    if added is not None:
-        given["added"] = added.astype(np.int8)
-    if earlier is not None and not smooth:
-        keep_earlier(earlier, given, tracks, outputs, model)
-    faults = np.zeros((len(rows.ids), 2), np.int64)
+    run = BlockRun(rows, model, smooth=smooth)
+    run.filter(threads)
+    return run.finish(pad)
 
-    def run(first: int, last: int) -> None:
-        if smooth:
-            _smooth(model, tracks, first, last, outputs, faults, announce)
+
+class BlockRun:
+    def __init__(self, rows: Rows, model: Model, *, smooth: bool) -> None:
+        self.model, self.smooth = model, smooth
+        self.rows, added, self.tracks = _prepare(rows, model)
+        self.outputs = Outputs(model, len(self.rows.time), smooth)
+        self.given = {"time": self.rows.time, "observed": self.tracks.observed}
+        if model.inputs:
+            self.given["inputs"] = self.tracks.inputs
+        if added is not None:
+            self.given["added"] = added.astype(np.int8)
+        self.faults = np.zeros((len(rows.ids), 2), np.int64)
+
+    def filter(self, threads: int = 1) -> None:
+        spans = plan.blocks(self.rows.lengths, 4 * threads, least_rows=plan.WORTH_SHARING)
+        if threads == 1 or len(spans) <= 2:
+            self._run((0, len(self.faults)))
+            return
+        with Executor(threads) as executor:
+            executor.map(self._run, spans)
+
+    def _run(self, span: tuple[int, int]) -> None:
+        model, tracks, outputs, faults = self.model, self.tracks, self.outputs, self.faults
+        if self.smooth:
+            _smooth(model, tracks, *span, outputs, faults, None)
         else:
             predicted, filtered = (new_stage(arrays) for arrays in outputs.stages.values())
             results = Results(predicted, filtered, outputs.log_likelihood, np.empty((0, 0)), faults)
-            _filter(model, tracks, first, last, results, announce)
+            _filter(model, tracks, *span, results, None)
 
-    _in_threads(run, tracks.offsets, threads)
-    status, message = np.zeros(len(faults), np.int8), np.full(len(faults), "", object)
-    for track in np.flatnonzero(faults[:, 0]).tolist():
-        code, row = faults[track].tolist()
-        status[track], message[track] = explain(model, tracks, rows.time, track, code, row)
-        start, stop = tracks.offsets[track : track + 2]
-        outputs.log_likelihood[row:stop] = np.nan
-        for stage in outputs.stages:
-            outputs.blank(stage, start if stage == "smoothed" else row, stop)
-    about: dict[str, np.ndarray] = {
-        "length": rows.lengths.astype(np.int32),
-        "status": status,
-        "message": message,
-    }
-    block = Block(rows.ids, rows.offsets, given | outputs.finished(pad), about | rows.per_trajectory)
-    return locate(block, rows, model)
+    def finish(self, pad: bool = False) -> Block:
+        model, rows, tracks, outputs, faults = self.model, self.rows, self.tracks, self.outputs, self.faults
+        status, message = np.zeros(len(faults), np.int8), np.full(len(faults), "", object)
+        for track in np.flatnonzero(faults[:, 0]).tolist():
+            code, row = faults[track].tolist()
+            status[track], message[track] = explain(model, tracks, rows.time, track, code, row)
+            start, stop = tracks.offsets[track : track + 2]
+            outputs.log_likelihood[row:stop] = np.nan
+            for stage in outputs.stages:
+                outputs.blank(stage, start if stage == "smoothed" else row, stop)
+        about: dict[str, np.ndarray] = {
+            "length": rows.lengths.astype(np.int32),
+            "status": status,
+            "message": message,
+        }
+        block = Block(rows.ids, rows.offsets, self.given | outputs.finished(pad), about | rows.per_trajectory)
+        return locate(block, rows, model)
 
 
 def ensure_compiled(model: Model, *, smooth: bool = False, announce: Announce = None) -> None:
@@ -172,18 +180,3 @@ def _smooth(
         arguments = (system, tracks, first, stop, work, backward, filtered, smoothed, faults)
         kernel(shape, "smooth.smoothing.smooth_tracks", arguments, announce)(*arguments)
         first = stop
-
-
-def _in_threads(run: Callable[[int, int], None], offsets: layout.Integers, threads: int) -> None:
-    tracks = len(offsets) - 1
-    if threads <= 1 or tracks <= 1 or offsets[-1] < 2000:
-        run(0, tracks)
-        return
-    import dask
-
-    inner = np.searchsorted(offsets, np.linspace(0, offsets[-1], 4 * threads + 1)[1:-1])
-    edges = np.unique([0, *inner, tracks]).tolist()
-    parts = [
-        dask.delayed(run, pure=False)(first, last) for first, last in zip(edges, edges[1:], strict=False)
-    ]
-    dask.compute(*parts, scheduler="threads", num_workers=threads)

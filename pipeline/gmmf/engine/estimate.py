@@ -18,8 +18,8 @@ from gmmf.errors import GmmfError, GmmfWarning
 from gmmf.model import Model
 from gmmf.read.sources import open_source
 from gmmf.result.chunks import chunk_shape
-from gmmf.result.dataset import dataset, padded, read_dtype
-from gmmf.result.definition import Layout, layout_of, origin_of, origins_in
+from gmmf.result.dataset import dataset, on_steps, read_dtype
+from gmmf.result.definition import Definition, definition_of, origin_of, origins_in
 from gmmf.tracks import Source
 
 LAZY_BLOCKS = 256
@@ -52,7 +52,7 @@ def _estimate(tracks: Any, model: Model, smooth: bool, workers: int | None) -> x
     source = open_source(tracks, model)
     lengths = plan.stored_lengths(source, model)
     given = tracks if isinstance(tracks, xr.Dataset) else xr.Dataset()
-    layout = layout_of(
+    definition = definition_of(
         model,
         source.ids,
         int(lengths.max(initial=0)),
@@ -63,18 +63,18 @@ def _estimate(tracks: Any, model: Model, smooth: bool, workers: int | None) -> x
     )
     notes: list[str] = []
     if any(variable.chunks for variable in given.variables.values()):
-        arrays = _lazy(source, model, smooth, layout, lengths, threads)
+        arrays = _lazy(source, model, smooth, definition, lengths, threads)
     else:
-        _require_memory(layout, lengths)
-        arrays, notes = _compute(source, model, smooth, layout, threads, 0, len(lengths))
+        _require_memory(definition, lengths)
+        arrays, notes = _compute(source, model, smooth, definition, threads, 0, len(lengths))
     for note in (*source.notes, *notes):
         if not note.startswith(_ROUTINE):
             warnings.warn(note, GmmfWarning, stacklevel=3)
-    return dataset(layout, arrays)
+    return dataset(definition, arrays)
 
 
 def _compute(
-    source: Source, model: Model, smooth: bool, layout: Layout, threads: int, start: int, stop: int
+    source: Source, model: Model, smooth: bool, definition: Definition, threads: int, start: int, stop: int
 ) -> tuple[dict[str, NDArray[Any]], list[str]]:
     """The padded arrays of some trajectories, and what to warn of."""
     from gmmf.engine.block import filter_block  # Imports numba, which reading a result does not need.
@@ -87,7 +87,7 @@ def _compute(
             f"{len(failed)} of {stop - start} trajectories failed; see status and message. "
             f"The first is {block.ids[failed[0]]}: {block.per_trajectory['message'][failed[0]]}"
         )
-    return padded(block, layout.fields, layout.sizes["step"]), notes
+    return on_steps(block, definition.fields, definition.sizes["step"]), notes
 
 
 def _compute_later(*arguments: Any) -> dict[str, NDArray[Any]]:
@@ -98,26 +98,33 @@ def _compute_later(*arguments: Any) -> dict[str, NDArray[Any]]:
 
 
 def _lazy(
-    source: Source, model: Model, smooth: bool, layout: Layout, lengths: NDArray[np.int64], threads: int
+    source: Source,
+    model: Model,
+    smooth: bool,
+    definition: Definition,
+    lengths: NDArray[np.int64],
+    threads: int,
 ) -> dict[str, Any]:
     from dask.array import Array
     from dask.highlevelgraph import HighLevelGraph
     from dask.task_spec import DataNode, Task, TaskRef
 
-    steps = np.full(len(lengths), layout.sizes["step"])
-    rows = max(plan.most_rows(layout), min(int(steps.sum()) // LAZY_BLOCKS, LAZY_BYTES // layout.row_bytes))
+    steps = np.full(len(lengths), definition.sizes["step"])
+    rows = max(
+        plan.most_rows(definition), min(int(steps.sum()) // LAZY_BLOCKS, LAZY_BYTES // definition.row_bytes)
+    )
     # Blocks that end where the chunks of a file do are each computed once by `save`.
     height, _ = chunk_shape(steps, len(model.states))
-    ranges = plan.blocks(steps, threads, most_rows=rows, multiple=height) or [(0, 0)]
+    ranges = plan.blocks(steps, plan.BLOCKS_A_WORKER * threads, most_rows=rows, multiple=height) or [(0, 0)]
     key = f"gmmf-{uuid.uuid4().hex}"
-    bare = Layout(layout.sizes, layout.fields, {}, {})
+    bare = Definition(definition.sizes, definition.fields, {}, {})
     compute = DataNode(key, partial(_compute_later, source, model, smooth, bare, 1))
     blocks: dict[Any, Any] = {key: compute}
     blocks |= {(key, i): Task((key, i), operator.call, compute.ref(), *span) for i, span in enumerate(ranges)}
     arrays = {}
-    for name, field in layout.fields.items():
-        if name not in layout.known:
-            own, rest = f"{name}-{key}", [(layout.sizes[dim],) for dim in field.dims[1:]]
+    for name, field in definition.fields.items():
+        if name not in definition.known:
+            own, rest = f"{name}-{key}", [(definition.sizes[dim],) for dim in field.dims[1:]]
             keys: list[Any] = [(own, i, *(0,) * len(rest)) for i in range(len(ranges))]
             layer = {at: Task(at, operator.getitem, TaskRef((key, i)), name) for i, at in enumerate(keys)}
             graph = HighLevelGraph({key: blocks, own: layer}, {key: set(), own: {key}})
@@ -126,14 +133,14 @@ def _lazy(
     return arrays
 
 
-def _require_memory(layout: Layout, lengths: NDArray[np.int64]) -> None:
-    size = len(lengths) * layout.sizes["step"] * layout.row_bytes
+def _require_memory(definition: Definition, lengths: NDArray[np.int64]) -> None:
+    size = len(lengths) * definition.sizes["step"] * definition.row_bytes
     if size > 2**30:
         import psutil
 
         if size > psutil.virtual_memory().total:
             raise GmmfError(
-                f"The result of {len(lengths):,} trajectories, padded to {layout.sizes['step']:,} rows, "
+                f"The result of {len(lengths):,} trajectories, padded to {definition.sizes['step']:,} rows, "
                 f"needs {size / 1e9:,.0f} GB of memory. Use `gmmf run`, or pass tracks.chunk() and save "
                 "the lazy result."
             )

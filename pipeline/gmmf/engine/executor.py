@@ -2,7 +2,7 @@
 
 import warnings
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import partial
@@ -45,9 +45,7 @@ class Executor:
         with ExitStack() as stack:
             if self.scheduler is None:
                 self._pool = ThreadPoolExecutor(self.workers, "gmmf-worker")
-                self._waves = ThreadPoolExecutor(2, "gmmf-wave")
-                for pool in (self._pool, self._waves):
-                    stack.callback(pool.shutdown, wait=False, cancel_futures=True)
+                stack.callback(self._pool.shutdown, wait=False, cancel_futures=True)
             else:
                 self._client = _connect(self.scheduler)
                 stack.callback(self._client.close)
@@ -58,12 +56,32 @@ class Executor:
     def __exit__(self, *_: object) -> None:
         self._stack.close()
 
-    def map(self, function: Callable[[Any], Result], items: Iterable[Any]) -> Iterator[Result]:
-        """`function` of each item, in order. Only a few items for each worker are taken ahead."""
-        if self._client is not None:
-            futures = (self._submit(function, item) for item in items)
-            return _results(futures, 2 * self.workers)
-        return self._map_on_threads(function, iter(items))
+    def stream(
+        self,
+        function: Callable[[Any], Result],
+        items: Iterable[Any],
+        count: int,
+        receive: Callable[[Result], None],
+    ) -> None:
+        """Hand `function` of each of the `count` items to `receive`, in order.
+
+        Only a few items for each worker are taken ahead. Taking and receiving happen in the calling thread.
+        """
+        ahead = 2 * self.workers + 1
+        if self._client is None:
+            _stream_on_threads(self._pool, function, iter(items), count, ahead, receive)
+            return
+        futures = (self._submit(function, item) for item in items)
+        pending = deque(islice(futures, ahead - 1))
+        while pending:
+            result = pending.popleft().result()
+            pending.extend(islice(futures, 1))
+            receive(result)
+
+    def map(self, function: Callable[[Any], Result], items: Sequence[Any]) -> list[Result]:
+        results: list[Result] = []
+        self.stream(function, items, len(items), results.append)
+        return results
 
     def hold(self, items: Iterable[Any]) -> list[Any]:
         """Handles that stand for `items` in later calls of `map`, so that each travels only once."""
@@ -71,19 +89,6 @@ class Executor:
             return list(items)
         # Unlike scattered data, a task's result is made again when the worker that holds it dies.
         return [self._submit(_same, item) for item in items]
-
-    def _map_on_threads(self, function: Callable[[Any], Result], items: Iterator[Any]) -> Iterator[Result]:
-        from dask.threaded import get
-
-        def waves() -> Iterator[Any]:
-            while wave := list(islice(items, self.workers)):
-                graph = {("block", i): (partial(function, item),) for i, item in enumerate(wave)}
-                yield self._waves.submit(get, graph, list(graph), pool=self._pool)
-
-        # One graph of all the blocks would keep all their results. Small graphs bound the memory, and
-        # two of them share the threads, so that none idles at the end of a graph.
-        for results in _results(waves(), 2):
-            yield from results
 
     def _submit(self, function: Callable[[Any], Any], item: Any) -> Any:
         from distributed import Future
@@ -95,13 +100,39 @@ class Executor:
             return self._client.submit(*task, pure=False)
 
 
-def _results(futures: Iterator[Any], ahead: int) -> Iterator[Any]:
-    """The result of each future, with `ahead` more under way while it is used."""
-    pending = deque(islice(futures, ahead))
-    while pending:
-        result = pending.popleft().result()
-        pending.extend(islice(futures, 1))
-        yield result
+def _stream_on_threads(
+    pool: ThreadPoolExecutor,
+    function: Callable[[Any], Any],
+    items: Iterator[Any],
+    count: int,
+    ahead: int,
+    receive: Callable[[Any], None],
+) -> None:
+    from dask.callbacks import Callback
+    from dask.local import get_async
+    from dask.task_spec import Task, TaskRef
+
+    # Items and results pass beside the graph, which would keep each until its last dependent had run.
+    taken, finished, received = dict(enumerate(islice(items, ahead))), {}, 0
+
+    def work(number: int, *_: None) -> None:
+        finished[number] = function(taken.pop(number))
+
+    def deliver(*_: Any) -> None:
+        nonlocal received
+        while received in finished:
+            receive(finished.pop(received))
+            taken.update(enumerate(islice(items, 1), received + ahead))
+            received += 1
+
+    def task(number: int) -> Task:
+        # It waits for all that are `ahead` or more before it, so a slow block cannot pile others up.
+        before = range(max(number - 2 * ahead + 1, 0), number - ahead + 1)
+        return Task(("block", number), work, number, *(TaskRef(("block", other)) for other in before))
+
+    graph = {("block", number): task(number) for number in range(count)}
+    callbacks = [*Callback.active, (None, None, None, deliver, None)]
+    get_async(pool.submit, ahead, graph, list(graph), callbacks=callbacks)
 
 
 def _same(item: Any) -> Any:

@@ -6,45 +6,45 @@ import numpy as np
 
 from gmmf.kernels.structures import MEASUREMENT, PROCESS, Fault, Floats, Tracks
 from gmmf.model import Model, checks
-from gmmf.model.components import Entry, Family
+from gmmf.model.components import Entry, NoiseMixture
 
 
 def explain(
     model: Model, tracks: Tracks, time: np.ndarray, track: int, code: int, row: int
 ) -> tuple[int, str]:
     """The status and the message for a kernel's fault. The status is the kind of fault."""
-    kind, which, output, term = Fault(code % 8), code // 8 % 4, code // 32 % 32, code // 1024
+    kind, which, output, component = Fault(code % 8), code // 8 % 4, code // 32 % 32, code // 1024
     # A step takes its time and inputs from the row that it leaves.
     source = row - 1 if which == PROCESS and row > tracks.offsets[track] else row
     gap = tracks.sensor_gap[row] if which == MEASUREMENT else tracks.gap[row]
     arguments = model.arguments()
     arguments[: model.row_arguments] = [tracks.t[source], gap, *tracks.inputs[source], *tracks.firsts[track]]
-    family = model.families[which]
-    wanted = ~np.isnan(tracks.observed[row]) if which == MEASUREMENT else np.ones(family.size, bool)
-    cause = _Cause(model, family, arguments, wanted).of(kind, term, output)
+    mixture = model.noise_mixtures[which]
+    wanted = ~np.isnan(tracks.observed[row]) if which == MEASUREMENT else np.ones(mixture.size, bool)
+    cause = _Cause(model, mixture, arguments, wanted).of(kind, component, output)
     moment = np.datetime_as_string(time[source], "auto") if time.dtype.kind == "M" else f"{time[source]:.15g}"
     step = source - tracks.offsets[track]
     return kind.value, f"row {step + 1} (step {step}, time {moment}): {cause}"
 
 
 class _Cause:
-    def __init__(self, model: Model, family: Family, arguments: Floats, wanted: np.ndarray) -> None:
-        self.model, self.family, self.arguments, self.wanted = model, family, arguments, wanted
+    def __init__(self, model: Model, mixture: NoiseMixture, arguments: Floats, wanted: np.ndarray) -> None:
+        self.model, self.mixture, self.arguments, self.wanted = model, mixture, arguments, wanted
         self.values = model.program.evaluate(arguments)
 
     def of(self, kind: Fault, j: int, output: int) -> str:
-        family, term = self.family, self.family.terms[j]
+        mixture, component = self.mixture, self.mixture.components[j]
         if kind == Fault.WEIGHTS:
-            return self.weights() or f"the {family.key} weights do not sum to 1. Make them."
+            return self.weights() or f"the {mixture.key} weights do not sum to 1. Make them."
         if kind == Fault.ENTRY:
-            entries = [entry for (i, _), entry in term.matrix.items() if i == output] + term.offset[output:][
-                :1
-            ]
+            entries = [entry for (i, _), entry in component.matrix.items() if i == output] + component.offset[
+                output:
+            ][:1]
             return self.not_finite(entries)
         if kind == Fault.COVARIANCE:
             return self.covariance(j)
         if kind == Fault.FUNCTION:
-            entry = term.function[output]
+            entry = component.function[output]
             return self.missing(entry) or (
                 f"{entry} or its slope is not finite at a state that the track may be in. "
                 "Keep it inside its domain, with max() or where()."
@@ -52,30 +52,30 @@ class _Cause:
         if kind == Fault.SINGULAR:
             return (
                 f"the innovation covariance is singular: {self.model.observations[output]!r} has no noise in "
-                f"{term.noise_key}, and is already known exactly. Give it or the process some noise."
+                f"{component.noise_key}, and is already known exactly. Give it or the process some noise."
             )
         return (
-            f"the numbers overflowed under the {family.key}. Check that it is stable, and the data's scale."
+            f"the numbers overflowed under the {mixture.key}. Check that it is stable, and the data's scale."
         )
 
     def weights(self) -> str:
-        for i, row in enumerate(self.family.weights):
-            key = f"switching.{self.family.key}[{i - 1}]" if i else self.family.key
+        for i, row in enumerate(self.mixture.weights):
+            key = f"switching.{self.mixture.key}[{i - 1}]" if i else self.mixture.key
             if fault := self.not_finite(row) or checks.weight_fault(key, row, self.values, len(row)):
                 return fault
         return ""
 
     def covariance(self, j: int) -> str:
-        term = self.family.terms[j]
+        component = self.mixture.components[j]
         noise = {
             (i, k): entry
-            for (i, k), entry in term.noise.items()
-            if self.wanted[k] and (term.noise_is_factor or self.wanted[i])
+            for (i, k), entry in component.noise.items()
+            if self.wanted[k] and (component.noise_is_factor or self.wanted[i])
         }
         return (
             self.not_finite(noise.values())
-            or checks.covariance_fault(term._replace(noise=noise), self.family.size, self.values)
-            or f"{term.noise_key}: it is not positive semidefinite. Lower the entries off its diagonal."
+            or checks.covariance_fault(component._replace(noise=noise), self.mixture.size, self.values)
+            or f"{component.noise_key}: it is not positive semidefinite. Lower the entries off its diagonal."
         )
 
     def not_finite(self, entries: Iterable[Entry]) -> str:

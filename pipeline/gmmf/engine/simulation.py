@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 from gmmf.errors import GmmfError, ModelError
 from gmmf.model import Model
-from gmmf.read.names import projected_columns
 from gmmf.tracks import Rows, offsets_of
-from gmmf.tracks.geographic import unproject
+from gmmf.tracks.geographic import projected_columns, unproject
+from gmmf.tracks.padding import pad
 
 
 def simulate(
@@ -41,23 +41,25 @@ def simulate(
     row, units = ("trajectory", "step"), model.spec.units
     variables: dict[str, Any] = {
         "length": ("trajectory", rows.lengths),
-        "truth": ((*row, "state"), _padded(truth, rows), {"long_name": "true state"}),
+        "truth": ((*row, "state"), pad(truth, rows.lengths), {"long_name": "true state"}),
     }
     for name in model.columns:
         if name in (*variables, *row, "state"):
             raise ModelError(f"Simulated tracks keep the name {name!r} for themselves. Rename that column.")
         variables[name] = (
             row,
-            _padded(rows.columns[name], rows),
+            pad(rows.columns[name], rows.lengths),
             {"units": units[name]} if name in units else {},
         )
     if "projection" in rows.per_trajectory:
         variables["projection"] = ("trajectory", rows.per_trajectory["projection"])
-        variables |= {name: (row, _padded(values, rows)) for name, values in unproject(rows, model).items()}
+        variables |= {
+            name: (row, pad(values, rows.lengths)) for name, values in unproject(rows, model).items()
+        }
     coordinates = {
         "trajectory": rows.ids,
         "state": list(model.states),
-        "time": (row, _padded(rows.time, rows)),
+        "time": (row, pad(rows.time, rows.lengths)),
     }
     return xr.Dataset(variables, coordinates, {"gmmf_model": model.to_toml(), "gmmf_seed": str(seed)})
 
@@ -118,12 +120,3 @@ def _rows_like(like: Any, model: Model, trajectories: int | None, steps: int | N
     columns = {name: given.columns[name][index] for name in model.columns}
     about = {name: values[chosen] for name, values in given.per_trajectory.items()}
     return Rows(ids, offsets, given.time[index], columns, about)
-
-
-def _padded(values: NDArray[Any], rows: Rows) -> NDArray[Any]:
-    shape = (len(rows.ids), int(rows.lengths.max(initial=0)))
-    if len(values) == shape[0] * shape[1]:
-        return values.reshape(*shape, *values.shape[1:])
-    padded = np.full((*shape, *values.shape[1:]), "NaT" if values.dtype.kind == "M" else np.nan, values.dtype)
-    padded[np.arange(shape[1]) < rows.lengths[:, None]] = values
-    return padded

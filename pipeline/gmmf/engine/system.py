@@ -11,7 +11,7 @@ from gmmf.kernels.filter.split_table import split_table
 from gmmf.kernels.loader import Shape
 from gmmf.kernels.structures import Floats, Limits, System, Terms, Tracks, Workspace
 from gmmf.model import Model, limits, native
-from gmmf.model.components import Family
+from gmmf.model.components import NoiseMixture
 from gmmf.model.derivative import derivatives
 from gmmf.model.schema import SECONDS
 from gmmf.tracks import Rows
@@ -65,7 +65,7 @@ def candidates_of(model: Model) -> int:
     """The most components that any step holds before it is reduced."""
     slots = model.component_slots(smooth=False)
     return max(
-        model.pieces(family, slots) * len(family.terms) for family in (model.process, model.measurement)
+        model.pieces(family, slots) * len(family.components) for family in (model.process, model.measurement)
     )
 
 
@@ -144,17 +144,17 @@ def _periods(model: Model, names: tuple[str, ...]) -> Floats:
 
 
 def _compile(model: Model) -> _Compiled:
-    built = [_terms(model, index, family) for index, family in enumerate(model.families)]
+    built = [_terms(model, index, family) for index, family in enumerate(model.noise_mixtures)]
     return _Compiled([terms for terms, _ in built], [library for _, library in built])
 
 
-def _terms(model: Model, index: int, family: Family) -> tuple[Terms, native.Library]:
+def _terms(model: Model, index: int, family: NoiseMixture) -> tuple[Terms, native.Library]:
     """Entries that the parameters settle are written in now; native code writes the others for each row."""
     program, n = model.program, len(model.states)
-    height = max(family.size, *(row + 1 for term in family.terms for row, _ in term.noise))
-    nodes = np.zeros((len(family.terms), height, n + 1 + family.size), np.int64)
+    height = max(family.size, *(row + 1 for term in family.components for row, _ in term.noise))
+    nodes = np.zeros((len(family.components), height, n + 1 + family.size), np.int64)
     functions = {}
-    for j, term in enumerate(family.terms):
+    for j, term in enumerate(family.components):
         for (i, k), entry in term.matrix.items():
             nodes[j, i, k] = entry.node
         nodes[j, : len(term.offset), n] = [entry.node for entry in term.offset]
@@ -201,7 +201,7 @@ def _terms(model: Model, index: int, family: Family) -> tuple[Terms, native.Libr
                 layout.FACTOR_GIVEN * term.noise_is_factor
                 + layout.CONTINUOUS * term.continuous
                 + layout.FUNCTION * bool(term.function)
-                for term in family.terms
+                for term in family.components
             ]
         ),
         given=values[nodes],

@@ -5,19 +5,16 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
+from gmmf.engine import plan
 from gmmf.engine.executor import Executor
 from gmmf.errors import DataError, GmmfWarning, ModelError
 from gmmf.model import Model
 from gmmf.model.schema import Parameter
 from gmmf.tracks import Rows, Source
-
-_WORTH_SHARING = 1000
-"""Fewer rows than this are filtered sooner than they are shared out."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -139,10 +136,7 @@ class _Likelihood:
         # Rows added for output would change the likelihood of a mixture, and cost time.
         self.model = model.updated({"output.every": None, "output.forecast": None})
         self.executor, self.progress, self.tries, self.best = executor, progress, 0, -math.inf
-        total = int(source.lengths.sum())
-        parts = min(max(total // _WORTH_SHARING, 1), 4 * executor.workers)
-        inner = np.searchsorted(np.cumsum(source.lengths), np.arange(1, parts) * total // parts, "right")
-        spans = pairwise(np.unique([0, *inner, len(source.ids)]).tolist())
+        spans = plan.blocks(source.lengths, 4 * executor.workers, least_rows=plan.WORTH_SHARING)
         self.blocks = executor.hold(source.read(*span) for span in spans)
         each = self.of_each(self.model)
         self.usable, self.notes = np.isfinite(each), []
@@ -160,7 +154,7 @@ class _Likelihood:
             raise DataError("The tracks hold no observations to fit. Check the model's observation columns.")
 
     def of_each(self, model: Model) -> np.ndarray:
-        return np.concatenate(list(self.executor.map(partial(_log_likelihoods, model), self.blocks)))
+        return np.concatenate(self.executor.map(partial(_log_likelihoods, model), self.blocks))
 
     def __call__(self, values: dict[str, float]) -> float:
         try:

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from gmmf.errors import ModelError
 from gmmf.model import limits
-from gmmf.model.components import Entry, Family, Term
+from gmmf.model.components import Component, Entry, NoiseMixture
 from gmmf.model.expression import nearest
 from gmmf.model.schema import Spec
 
@@ -69,18 +69,18 @@ def check_settings(spec: Spec) -> None:
             )
 
 
-def check_values(family: Family, values: NDArray[np.float64], known: NDArray[np.bool_]) -> None:
+def check_values(mixture: NoiseMixture, values: NDArray[np.float64], known: NDArray[np.bool_]) -> None:
     """Check the entries whose nodes are `known`, given the `values` of all nodes."""
-    for entry in family.entries():
+    for entry in mixture.entries():
         if known[entry.node] and not np.isfinite(values[entry.node]):
             raise ModelError(f"{entry}: it comes to {values[entry.node]}. It must be a finite number.")
-    for i, row in enumerate(family.weights):
-        key = f"switching.{family.key}[{i - 1}]" if i else family.key
+    for i, row in enumerate(mixture.weights):
+        key = f"switching.{mixture.key}[{i - 1}]" if i else mixture.key
         if fault := weight_fault(key, [entry for entry in row if known[entry.node]], values, len(row)):
             raise ModelError(fault)
-    for term in family.terms:
-        settled = all(known[entry.node] for entry in term.noise.values())
-        if settled and (fault := covariance_fault(term, family.size, values)):
+    for component in mixture.components:
+        settled = all(known[entry.node] for entry in component.noise.values())
+        if settled and (fault := covariance_fault(component, mixture.size, values)):
             raise ModelError(fault)
 
 
@@ -95,12 +95,12 @@ def weight_fault(key: str, weights: list[Entry], values: NDArray[np.float64], co
     return ""
 
 
-def covariance_fault(term: Term, size: int, values: NDArray[np.float64]) -> str:
-    """Why the noise of `term` is no covariance, if it is not."""
-    if term.noise_is_factor:
+def covariance_fault(component: Component, size: int, values: NDArray[np.float64]) -> str:
+    """Why the noise of `component` is no covariance, if it is not."""
+    if component.noise_is_factor:
         return ""
     cov = np.zeros((size, size))
-    for (i, k), entry in term.noise.items():
+    for (i, k), entry in component.noise.items():
         cov[i, k] = np.nan_to_num(values[entry.node])
         if i == k and cov[i, i] < 0:
             return f"{entry}: it comes to {cov[i, i]:g}. A variance must not be negative."
@@ -108,7 +108,7 @@ def covariance_fault(term: Term, size: int, values: NDArray[np.float64]) -> str:
     with np.errstate(over="ignore"):
         correlation = np.clip(cov / scale / scale[:, None], -1e100, 1e100)
     if np.abs(correlation - correlation.T).max() > COVARIANCE_ROUNDING:
-        return f"{term.noise_key}: it is not symmetric. Mirror it, or give a factor as sqrt_cov."
+        return f"{component.noise_key}: it is not symmetric. Mirror it, or give a factor as sqrt_cov."
     if np.linalg.eigvalsh(correlation)[0] < -COVARIANCE_ROUNDING:
-        return f"{term.noise_key}: it is not positive semidefinite. Lower the entries off its diagonal."
+        return f"{component.noise_key}: it is not positive semidefinite. Lower the entries off its diagonal."
     return ""

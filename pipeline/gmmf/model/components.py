@@ -25,14 +25,14 @@ Matrix = dict[tuple[int, int], Entry]
 """By row and column. What is left out is zero."""
 
 
-class Term(NamedTuple):
+class Component(NamedTuple):
     """One component: N(matrix x + offset, noise), or N(function(x), noise)."""
 
     name: str
     matrix: Matrix
     offset: list[Entry]
     function: list[Entry]
-    """Empty unless the term is nonlinear; a function that is affine becomes a matrix and an offset."""
+    """Empty unless the component is nonlinear; a function that is affine becomes a matrix and an offset."""
     noise: Matrix
     noise_key: str
     noise_is_factor: bool
@@ -44,19 +44,19 @@ class Term(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Family:
+class NoiseMixture:
     """The components of the prior, of the process or of the measurement."""
 
     key: str
     size: int
     """How many values each component gives."""
-    terms: list[Term]
+    components: list[Component]
     weights: list[list[Entry]]
     """The weights at first use; then, for a Markov chain, those that follow each component."""
 
     @property
     def names(self) -> tuple[str, ...]:
-        return tuple(term.name for term in self.terms)
+        return tuple(component.name for component in self.components)
 
     @property
     def switches(self) -> bool:
@@ -64,24 +64,24 @@ class Family:
 
     @property
     def nonlinear(self) -> bool:
-        return any(term.function for term in self.terms)
+        return any(component.function for component in self.components)
 
     def entries(self) -> Iterator[Entry]:
         for row in self.weights:
             yield from row
-        for term in self.terms:
-            yield from term.entries()
+        for component in self.components:
+            yield from component.entries()
 
 
-class FamilyReader:
-    """Reads the components of one family, given what its expressions may name."""
+class NoiseMixtureReader:
+    """Reads the components of one mixture, given what its expressions may name."""
 
     def __init__(self, key: str, size: int, states: tuple[str, ...], program: Program, scope: Scope) -> None:
         self.key, self.size, self.states, self.program, self.scope = key, size, states, program, scope
 
-    def read(self, tables: list[Any], switching: Any) -> Family:
-        terms = [self.term(f"{self.key}[{j}]", table, str(j)) for j, table in enumerate(tables)]
-        names = [term.name for term in terms]
+    def read(self, tables: list[Any], switching: Any) -> NoiseMixture:
+        components = [self.component(f"{self.key}[{j}]", table, str(j)) for j, table in enumerate(tables)]
+        names = [component.name for component in components]
         if len(set(names)) < len(names):
             raise ModelError(f"{self.key}: two components have one name. Give each its own.")
         weights = [self.weights(tables)]
@@ -90,7 +90,7 @@ class FamilyReader:
             chain = self.matrix(f"switching.{self.key}", switching, count, count)
             zero = Entry(ZERO, f"switching.{self.key}", "0")
             weights += [[chain.get((i, j), zero) for j in range(count)] for i in range(count)]
-        return Family(self.key, self.size, terms, weights)
+        return NoiseMixture(self.key, self.size, components, weights)
 
     def weights(self, tables: list[Any]) -> list[Entry]:
         """Components without a weight share equally what the others leave."""
@@ -103,7 +103,7 @@ class FamilyReader:
             left = self.program.apply("div", left, self.program.number(len(tables) - len(given)))
         return [given.get(j, Entry(left, key, "what the others leave")) for j, key in enumerate(keys)]
 
-    def term(self, key: str, table: Any, default_name: str) -> Term:
+    def component(self, key: str, table: Any, default_name: str) -> Component:
         name = default_name if table.name is None else table.name
         if isinstance(table, schema.Prior):
             form = "mean"
@@ -126,7 +126,9 @@ class FamilyReader:
             offset = [] if table.offset is None else self.vector(f"{key}.offset", table.offset)
         noise_key = f"{key}.{noise}"
         spread = self.noise(noise_key, getattr(table, noise), is_factor=noise == "sqrt_cov")
-        return Term(name, matrix, offset, function, spread, noise_key, noise == "sqrt_cov", form == "drift")
+        return Component(
+            name, matrix, offset, function, spread, noise_key, noise == "sqrt_cov", form == "drift"
+        )
 
     def function(self, key: str, given: Any) -> tuple[Matrix, list[Entry], list[Entry]]:
         given = given if isinstance(given, list) else [given]

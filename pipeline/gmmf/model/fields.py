@@ -67,9 +67,9 @@ def plain(value: Any, key: str = "", depth: int = 0) -> Any:
 
 
 def validate(fields: dict[str, Any]) -> Spec:
-    for family in ("prior", "process", "measurement"):
-        if isinstance(fields.get(family), dict):
-            fields[family] = [fields[family]]
+    for mixture in ("prior", "process", "measurement"):
+        if isinstance(fields.get(mixture), dict):
+            fields[mixture] = [fields[mixture]]
     try:
         return Spec.model_validate(fields)
     except ValidationError as error:

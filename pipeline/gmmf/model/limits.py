@@ -6,7 +6,7 @@ INPUTS = 256
 PARAMETERS = 1024
 COMPONENTS = 4096
 """In the prior, and in a reduced mixture."""
-TERMS = 64
+NOISE_COMPONENTS = 64
 """Process components, and measurement components."""
 CANDIDATES = 16384
 """Components before a reduction, whose table of pair costs grows with the square of this."""

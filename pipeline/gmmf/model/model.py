@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from gmmf.errors import ModelError
 from gmmf.model import checks, limits
-from gmmf.model.components import Family, FamilyReader
+from gmmf.model.components import NoiseMixture, NoiseMixtureReader
 from gmmf.model.expression import Scope, nearest
 from gmmf.model.fields import decode, parse_toml, plain, validate
 from gmmf.model.program import GAP, TIME, Program
@@ -93,11 +93,11 @@ class Model:
         return from_fields, (self.fields, self.origin)
 
     def __repr__(self) -> str:
-        counts = ", ".join(f"{len(family.terms)} {family.key}" for family in self.families)
+        counts = ", ".join(f"{len(mixture.components)} {mixture.key}" for mixture in self.noise_mixtures)
         return f"<gmmf.Model of {list(self.states)} from {list(self.observations)}; components: {counts}>"
 
     @property
-    def families(self) -> tuple[Family, Family, Family]:
+    def noise_mixtures(self) -> tuple[NoiseMixture, NoiseMixture, NoiseMixture]:
         return self.prior, self.process, self.measurement
 
     @property
@@ -113,10 +113,10 @@ class Model:
         """Whether the process depends on the length of a step."""
         return GAP in self.arguments_of(self.process)
 
-    def arguments_of(self, family: Family) -> set[int]:
-        """Which of the arguments that change from row to row `family` depends on."""
-        used = {GAP} if any(term.continuous for term in family.terms) else set()
-        used = used.union(*(self.program.arguments[entry.node] for entry in family.entries()))
+    def arguments_of(self, mixture: NoiseMixture) -> set[int]:
+        """Which of the arguments that change from row to row `mixture` depends on."""
+        used = {GAP} if any(component.continuous for component in mixture.components) else set()
+        used = used.union(*(self.program.arguments[entry.node] for entry in mixture.entries()))
         return {index for index in used if index < self.row_arguments}
 
     def arguments(self) -> NDArray[np.float64]:
@@ -133,22 +133,22 @@ class Model:
         stages = ("predicted", "filtered", "smoothed")[: 2 + smooth]
         if self.is_gaussian:
             return 1
-        return max(len(self.prior.terms), *(self.spec.reduction.of(stage)[1] for stage in stages))
+        return max(len(self.prior.components), *(self.spec.reduction.of(stage)[1] for stage in stages))
 
     @property
     def is_gaussian(self) -> bool:
         """Whether the mixture always has one component."""
         splits = self.nonlinear and self.spec.nonlinear.split not in ("none", 1)
-        return not splits and all(len(family.terms) == 1 for family in self.families)
+        return not splits and all(len(mixture.components) == 1 for mixture in self.noise_mixtures)
 
-    def pieces(self, family: Family, components: int) -> int:
-        """The most pieces into which `components` are split before `family` acts on them."""
+    def pieces(self, mixture: NoiseMixture, count: int) -> int:
+        """The most pieces into which `count` components are split before `mixture` acts on them."""
         split = self.spec.nonlinear.split
-        if not family.nonlinear or split == "none":
-            return components
-        return max(components, self.spec.nonlinear.max_pieces) if split == "adaptive" else components * split
+        if not mixture.nonlinear or split == "none":
+            return count
+        return max(count, self.spec.nonlinear.max_pieces) if split == "adaptive" else count * split
 
-    def _read(self, key: str, size: int) -> Family:
+    def _read(self, key: str, size: int) -> NoiseMixture:
         argument = self.program.argument
         names = {"t": argument(TIME), "dt": argument(GAP)}
         names |= {name: argument(2 + i) for i, name in enumerate(self.inputs)}
@@ -166,20 +166,20 @@ class Model:
             del names["dt"]
             refused["dt"] = "the prior comes before any step, so it has no dt. Use a parameter."
             firsts = {name: argument(2 + len(self.inputs) + i) for i, name in enumerate(self.columns)}
-        reader = FamilyReader(key, size, self.states, self.program, Scope(names, firsts, refused))
+        reader = NoiseMixtureReader(key, size, self.states, self.program, Scope(names, firsts, refused))
         return reader.read(getattr(self.spec, key), getattr(self.spec.switching, key, None))
 
     def _check(self) -> None:
         values = self.program.evaluate(self.arguments())
         known = np.array([self.is_fixed(node) for node in range(len(values))])
-        for family in self.families:
-            checks.check_values(family, values, known)
+        for mixture in self.noise_mixtures:
+            checks.check_values(mixture, values, known)
         slots = self.component_slots(smooth=True)
-        for family in (self.process, self.measurement):
-            candidates = self.pieces(family, slots) * len(family.terms)
+        for mixture in (self.process, self.measurement):
+            candidates = self.pieces(mixture, slots) * len(mixture.components)
             if candidates > limits.CANDIDATES:
                 raise ModelError(
-                    f"reduction.max_components: each {family.key} step could make {candidates} components, "
+                    f"reduction.max_components: each {mixture.key} step could make {candidates} components, "
                     f"past the limit of {limits.CANDIDATES}. Lower it, or split into fewer pieces."
                 )
 

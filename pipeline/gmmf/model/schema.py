@@ -135,8 +135,8 @@ class Spec(Table):
         dict[str, Annotated[Parameter, BeforeValidator(_bare_value)]], Field(max_length=limits.PARAMETERS)
     ] = {}
     prior: Annotated[list[Prior], Field(min_length=1, max_length=limits.COMPONENTS)]
-    process: Annotated[list[Process], Field(min_length=1, max_length=limits.TERMS)]
-    measurement: Annotated[list[Measurement], Field(min_length=1, max_length=limits.TERMS)]
+    process: Annotated[list[Process], Field(min_length=1, max_length=limits.NOISE_COMPONENTS)]
+    measurement: Annotated[list[Measurement], Field(min_length=1, max_length=limits.NOISE_COMPONENTS)]
     switching: Switching = Field(default_factory=Switching)
     reduction: Reduction = Field(default_factory=Reduction)
     nonlinear: Nonlinear = Field(default_factory=Nonlinear)

@@ -11,10 +11,7 @@ from gmmf.model import Model
 from gmmf.model.expression import nearest
 from gmmf.model.schema import Data
 from gmmf.read.notes import Notes
-
-POSITION = ("longitude", "latitude")
-PROJECTED = ("east", "north", "grid_turn", "grid_scale")
-"""The columns that [data.geographic] provides."""
+from gmmf.tracks.geographic import POSITION, projected_columns
 
 _TRACKED = ("trajectory", "traj", "track", "deployment", "deploy", "run", "trial", "animal", "vessel", "ship")
 _ALSO_TRACKED = ("individual", "tag", "platform", "vehicle", "drifter", "buoy", "subject", "series", "trip")
@@ -40,13 +37,6 @@ def fold(name: str) -> str:
 def bare(name: str) -> str:
     """A folded name without the unit in brackets that may follow it."""
     return fold(_UNIT.sub("", name))
-
-
-def projected_columns(model: Model) -> dict[str, str]:
-    """The model's columns that come from the map projection, and which of `PROJECTED` each is."""
-    data = model.spec.data
-    theirs = {name: data.columns.get(name, name) for name in model.columns} if data.geographic else {}
-    return {name: column for name, column in theirs.items() if column in PROJECTED}
 
 
 @dataclass(frozen=True)

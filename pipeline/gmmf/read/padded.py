@@ -11,11 +11,12 @@ from numpy.typing import NDArray
 
 from gmmf.errors import ModelError
 from gmmf.model import Model
-from gmmf.read.names import POSITION
 from gmmf.read.paged import PagedSource
 from gmmf.result.definition import origin_of
 from gmmf.result.variables import ROW
 from gmmf.tracks import Rows
+from gmmf.tracks.geographic import POSITION
+from gmmf.tracks.padding import pad
 
 EAGER_CELLS = 1 << 22
 """A variable with more cells than this, padding included, is left to dask."""
@@ -35,7 +36,7 @@ def to_dataset(source: PagedSource, model: Model) -> xr.Dataset:
     variables: dict[str, Any] = {}
     token = uuid.uuid4().hex
     for name in (None, *rows.columns):
-        values = _lazily(source, name, shape, token) if lazy else _pad(rows, name, slice(0, shape[1]))
+        values = _lazily(source, name, shape, token) if lazy else _pad(rows, name, shape[1]).copy()
         units = model.spec.units.get(name or "")
         variables[name or "time"] = (ROW, values, {"units": units} if units else {})
     for name, values in rows.per_trajectory.items():
@@ -66,15 +67,9 @@ def source_behind(dataset: xr.Dataset, model: Model, extra: Sequence[str]) -> Pa
     return source if np.array_equal(dataset["trajectory"].values, source.ids) else None
 
 
-def _pad(rows: Rows, name: str | None, steps: slice) -> NDArray[Any]:
-    """Some steps of a column, or of the time."""
-    values = rows.time if name is None else rows.columns[name]
-    step = np.arange(steps.start, steps.stop)
-    inside = step < rows.lengths[:, None]
-    padded = np.full(inside.shape, "NaT" if values.dtype.kind == "M" else np.nan, values.dtype)
-    track, column = np.nonzero(inside)
-    padded[inside] = values[rows.offsets[track] + step[column]]
-    return padded
+def _pad(rows: Rows, name: str | None, steps: int) -> NDArray[Any]:
+    """A column, or the time."""
+    return pad(rows.time if name is None else rows.columns[name], rows.lengths, steps)
 
 
 class _Padded:
@@ -87,8 +82,8 @@ class _Padded:
         self.dtype = source.time_dtype if name is None else np.dtype(np.float64)
 
     def __getitem__(self, key: tuple[slice, slice]) -> NDArray[Any]:
-        tracks, steps = (slice(*part.indices(size)) for part, size in zip(key, self.shape, strict=True))
-        return _pad(self.source.read(tracks.start, tracks.stop), self.column, steps).astype(self.dtype)
+        start, stop, _ = key[0].indices(self.shape[0])
+        return _pad(self.source.read(start, stop), self.column, self.shape[1])[:, key[1]].astype(self.dtype)
 
 
 def _lazily(source: PagedSource, name: str | None, shape: tuple[int, int], token: str) -> Any:

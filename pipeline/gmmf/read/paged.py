@@ -69,6 +69,9 @@ class PagedSource:
             parts.append(ragged.cut(self._page(number), max(start, low) - low, min(stop, high) - low))
         return ragged.concatenate(parts)
 
+    def whole(self) -> Rows:
+        return self.read(0, len(self.ids))
+
     def describe(self) -> list[tuple[str, str]]:
         """How the data was understood, as labels and their text. It reads every row."""
         from gmmf.read.describe import describe

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,10 +20,8 @@ from gmmf.read.names import Request
 from gmmf.read.netcdf.arrays import ArrayReader
 from gmmf.read.netcdf.stores import DatasetStore, FileStore
 from gmmf.read.notes import Notes
-from gmmf.read.paged import Page, PagedSource, RowsSource, held
-from gmmf.tracks import Rows, Source, geographic
-
-__all__ = ["RowsSource", "expand", "open_source", "open_tracks"]
+from gmmf.read.paged import Page, PagedSource, held
+from gmmf.tracks import Rows, geographic
 
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 _NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
@@ -63,36 +61,47 @@ def expand(paths: Paths) -> list[Path]:
 
 
 def open_source(
-    data: Paths | pd.DataFrame | xr.Dataset,
-    model: Model,
-    earlier: Source | None = None,
-    *,
-    extra: Sequence[str] = (),
+    data: Paths | pd.DataFrame | xr.Dataset, model: Model, *, extra: Sequence[str] = ()
 ) -> PagedSource:
-    """The trajectories of `data`, after those of `earlier`. `extra` names more columns to read."""
+    """The trajectories of `data`. `extra` names more columns to read."""
     if not isinstance(model, Model):
         raise DataError(f"a {type(model).__name__} is not a model. Give what gmmf.load_model returns.")
     if isinstance(data, xr.DataArray | pd.Series):
         name = model.observations[0] if data.name is None else data.name
         data = data.to_frame(name) if isinstance(data, pd.Series) else data.to_dataset(name=name)
-    if isinstance(data, xr.Dataset) and not earlier and (known := padded.source_behind(data, model, extra)):
+    if isinstance(data, xr.Dataset) and (known := padded.source_behind(data, model, extra)):
         return known
-    request, notes = Request.of(model, extra), Notes()
+    return to_source(read_pages(data, model, extra), model)
+
+
+class Reading(NamedTuple):
+    """Trajectories as the readers found them."""
+
+    pages: list[Page]
+    notes: Notes
+    files: list[Path]
+    timed: bool
+    projected: bool
+    """Whether the columns that [data.geographic] provides are there already."""
+
+
+def read_pages(data: Paths | pd.DataFrame | xr.Dataset, model: Model, extra: Sequence[str] = ()) -> Reading:
+    notes = Notes()
     files = [] if isinstance(data, xr.Dataset | pd.DataFrame) else expand(data)
-    readers = _readers(data, files, request, notes)
+    readers = _readers(data, files, Request.of(model, extra), notes)
     pages = _pages(readers, model, notes)
-    projected = all(reader.projected for reader in readers)
-    if earlier is not None:
-        stored, new = earlier.read(0, len(earlier.ids)), _all(pages)
-        if projected and model.spec.data.geographic and "projection" in new.per_trajectory:
-            new, projected = _unprojected(new, request), False
-        pages = [held(union.extend(stored, new, notes, timed=readers[0].timed))]
+    return Reading(pages, notes, files, readers[0].timed, all(reader.projected for reader in readers))
+
+
+def to_source(reading: Reading, model: Model) -> PagedSource:
+    """Ready to filter: on a map, where the model asks for one."""
+    pages, files = reading.pages, reading.files
     if not any(len(page.ids) for page in pages):
         raise DataError(f"{files[0] if files else 'the data'}: it has no rows. Give data with at least one.")
-    if model.spec.data.geographic and not projected:
+    if model.spec.data.geographic and not reading.projected:
         pages = [page._replace(load=partial(_project, page, model)) for page in pages]
         pages = [held(pages[0].load())] if len(pages) == 1 else pages
-    return PagedSource(pages, notes, files, timed=readers[0].timed)
+    return PagedSource(pages, reading.notes, files, timed=reading.timed)
 
 
 def _readers(data: Any, files: list[Path], request: Request, notes: Notes) -> list[Any]:
@@ -168,15 +177,6 @@ def _pages(readers: list[Any], model: Model, notes: Notes) -> list[Page]:
             "some files hold longitude and latitude and some only east and north. Run them apart."
         )
     return [held(union.join(parts, notes, timed=readers[0].timed))]
-
-
-def _all(pages: list[Page]) -> Rows:
-    source = PagedSource(pages, Notes())
-    return source.read(0, len(source.ids))
-
-
-def _unprojected(rows: Rows, request: Request) -> Rows:
-    return replace(rows, columns={name: rows.columns[name] for name in request.columns})
 
 
 def _renamed(page: Page, ids: Any) -> Rows:

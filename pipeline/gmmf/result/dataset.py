@@ -7,8 +7,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from gmmf.result.definition import Field, Layout
+from gmmf.result.definition import Definition, Field
 from gmmf.tracks import Block
+from gmmf.tracks.padding import pad
 
 _ENCODING = ("coordinates", "calendar")
 """Attributes that xarray moves to a variable's encoding as it reads, as it does the units of dates."""
@@ -23,33 +24,25 @@ def read_dtype(field: Field) -> np.dtype[Any]:
     return np.dtype(field.dtype) if field.fill is None else np.result_type(field.dtype, np.float32)
 
 
-def padded(block: Block, fields: Mapping[str, Field], steps: int) -> dict[str, NDArray[Any]]:
+def on_steps(block: Block, fields: Mapping[str, Field], steps: int) -> dict[str, NDArray[Any]]:
     """Each variable on (trajectory, step): a view of the block where all lengths are `steps`."""
     found = {
         name: np.asarray(values, read_dtype(fields[name])) for name, values in block.per_trajectory.items()
     }
-    count = len(block.ids)
-    inside = None if block.offsets[-1] == count * steps else np.arange(steps) < block.lengths[:, None]
     for name, values in block.per_row.items():
-        dtype = read_dtype(fields[name])
         if values.dtype.kind in "iub":
-            values = values.astype(dtype)
+            values = values.astype(read_dtype(fields[name]))
             values[values < 0] = np.nan
-        shape = (count, steps, *values.shape[1:])
-        if inside is None:
-            found[name] = values.reshape(shape)
-        else:
-            found[name] = np.full(shape, "NaT" if dtype.kind == "M" else np.nan, dtype)
-            found[name][inside] = values
+        found[name] = pad(values, block.lengths, steps)
     return found
 
 
-def dataset(layout: Layout, arrays: Mapping[str, Any]) -> xr.Dataset:
+def dataset(definition: Definition, arrays: Mapping[str, Any]) -> xr.Dataset:
     """Label numpy or dask arrays."""
-    arrays = {**layout.known, **arrays}
+    arrays = {**definition.known, **arrays}
     variables = {}
-    coordinates = set(layout.sizes)
-    for name, field in layout.fields.items():
+    coordinates = set(definition.sizes)
+    for name, field in definition.fields.items():
         attrs = dict(field.attrs)
         moved = (*_ENCODING, "units") if "calendar" in attrs else _ENCODING
         encoding = {key: attrs.pop(key) for key in moved if key in attrs}
@@ -58,5 +51,5 @@ def dataset(layout: Layout, arrays: Mapping[str, Any]) -> xr.Dataset:
             encoding |= {"dtype": np.dtype(field.dtype), "_FillValue": field.fill}
         # The fast path keeps xarray from searching dates and text for other types.
         variables[name] = xr.Variable(field.dims, arrays[name], attrs, encoding, fastpath=True)
-    coords = {name: variables.pop(name) for name in layout.fields if name in coordinates}
-    return xr.Dataset(variables, coords, dict(layout.attrs))
+    coords = {name: variables.pop(name) for name in definition.fields if name in coordinates}
+    return xr.Dataset(variables, coords, dict(definition.attrs))

@@ -55,7 +55,7 @@ class Field(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Layout:
+class Definition:
     """All of a result file that is known before filtering."""
 
     sizes: dict[str, int]
@@ -71,7 +71,7 @@ class Layout:
         return 8 * sum(math.prod(self.sizes[dim] for dim in field.dims[2:]) for field in on_rows)
 
 
-def layout_of(
+def definition_of(
     model: Model,
     ids: NDArray[Any],
     steps: int,
@@ -80,7 +80,7 @@ def layout_of(
     smooth: bool,
     origins: Sequence[Origin] = (),
     notes: Sequence[str] = (),
-) -> Layout:
+) -> Definition:
     known = {"trajectory": ids} | {dim: np.array(names, object) for dim, names in labels(model).items()}
     sizes = {dim: len(names) for dim, names in known.items()} | {"step": steps}
     if model.spec.output.store == "mixtures":
@@ -102,7 +102,7 @@ def layout_of(
     if dates:
         attrs |= {"standard_name": "time", "units_metadata": "leap_seconds: none", **DATES}
     fields["time"] = Field(ROW, "i8" if dates else "f8", NO_DATE if dates else np.nan, attrs)
-    return Layout(sizes, fields, known, _global_attrs(model, smooth, origins, notes))
+    return Definition(sizes, fields, known, _global_attrs(model, smooth, origins, notes))
 
 
 def _label(dim: str, values: NDArray[Any], long_name: str) -> Field:

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gmmf.result.chunks import Chunk, Cutter, Tiling
-from gmmf.result.definition import Field, Layout
+from gmmf.result.definition import Definition, Field
 from gmmf.result.lock import NETCDF_LOCK
 from gmmf.tracks import Block
 
@@ -56,19 +56,19 @@ def encode(
     return Encoded(start, start + len(block.ids), chunks, block.per_trajectory)
 
 
-def define(path: Path, layout: Layout, shape: tuple[int, int], compress: bool) -> None:
+def define(path: Path, definition: Definition, shape: tuple[int, int], compress: bool) -> None:
     """Make the file, with its labels but no rows."""
-    require_room(path.parent, SPARE_BYTES + sum(4 * values.nbytes for values in layout.known.values()))
+    require_room(path.parent, SPARE_BYTES + sum(4 * values.nbytes for values in definition.known.values()))
     try:
         with NETCDF_LOCK, netCDF4.Dataset(path, "w") as file:
-            file.setncatts(layout.attrs)
-            for dim, size in layout.sizes.items():
+            file.setncatts(definition.attrs)
+            for dim, size in definition.sizes.items():
                 file.createDimension(dim, size)
-            for name, field in layout.fields.items():
+            for name, field in definition.fields.items():
                 if field.on_rows:
                     _define_rows(file, name, field, shape, compress)
                 else:
-                    _define_plain(file, name, field, layout.known.get(name))
+                    _define_plain(file, name, field, definition.known.get(name))
                 file[name].setncatts(field.attrs)
     except RuntimeError as error:
         raise OSError(errno.EIO, str(error)) from None

@@ -14,7 +14,7 @@ from typing import Any, Self
 
 from gmmf.errors import GmmfError
 from gmmf.result.atomic import move_into_place, sync, sync_folder
-from gmmf.result.definition import Layout
+from gmmf.result.definition import Definition
 from gmmf.result.exclusive import Exclusive
 from gmmf.result.file import ChunkFile, Encoded, define
 
@@ -26,12 +26,14 @@ CHECKPOINT_SHARE = 0.01
 class PartialResult:
     """A context manager. `done` trajectories are stored, and `totals` is whatever was noted with them."""
 
-    def __init__(self, target: Path, key: str, layout: Layout, shape: tuple[int, int], compress: bool):
+    def __init__(
+        self, target: Path, key: str, definition: Definition, shape: tuple[int, int], compress: bool
+    ):
         self.target = target
         self.done = 0
         self.totals: Any = None
         self._key = key
-        self._definition = layout, shape, compress
+        self._definition = definition, shape, compress
         self._folder = target.with_name(f".{target.name}.partial")
         self._path = self._folder / "result"
         self._journal = self._folder / "journal.json"

@@ -12,7 +12,7 @@ from gmmf.errors import GmmfError, ModelError
 from gmmf.model.fields import parse_toml
 from gmmf.result.atomic import StrPath, replacing
 from gmmf.result.chunks import Chunk, Cutter, Tiling, chunk_shape
-from gmmf.result.definition import DATES, NO_DATE, Field, Layout
+from gmmf.result.definition import DATES, NO_DATE, Definition, Field
 from gmmf.result.file import ChunkFile, characters_dim, define, require_room
 from gmmf.result.lock import NETCDF_LOCK
 from gmmf.result.variables import ROW
@@ -86,7 +86,7 @@ def _store_rows(dataset: xr.Dataset, fields: dict[str, Field], temporary: Path, 
     shape = _chunk_shape(dataset)
     compress = _asks_for_compression(dataset)
     with _refusals(path):
-        define(temporary, Layout(sizes, fields, {}, {}), shape, compress)
+        define(temporary, Definition(sizes, fields, {}, {}), shape, compress)
     rest = dataset.drop_vars(fields)
     lazy = [
         str(name) for name, array in rest.variables.items() if array.chunks and "trajectory" in array.dims

@@ -73,10 +73,10 @@ def _stage(model: Model, stage: str) -> dict[str, Variable]:
         if stage == "filtered" and model.switches:
             found["component_mode"] = Variable(component, "switching mode of each filtered component")
     if stage != "predicted":
-        for family, meaning in (("measurement", "made"), ("process", "led into")):
-            found[f"{family}_probability"] = Variable(
-                (*ROW, f"{family}_component"),
-                f"{stage} probability that each {family} component {meaning} the row",
+        for role, meaning in (("measurement", "made"), ("process", "led into")):
+            found[f"{role}_probability"] = Variable(
+                (*ROW, f"{role}_component"),
+                f"{stage} probability that each {role} component {meaning} the row",
             )
     return {f"{stage}_{name}": variable for name, variable in found.items()}
 

@@ -6,10 +6,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gmmf.engine import system as setup
+from gmmf.engine.block import BlockRun
 from gmmf.engine.outputs import Outputs
 from gmmf.kernels.structures import Tracks
 from gmmf.model import Model
-from gmmf.tracks import Block
+from gmmf.tracks import Block, Rows
+
+
+def carry_on(rows: Rows, earlier: Block | None, *, model: Model, smooth: bool) -> Block:
+    """The result for `rows`. Stored rows are kept, and filtering starts at the first that differs."""
+    run = BlockRun(rows, model, smooth=smooth)
+    if earlier is not None:
+        keep_earlier(earlier, run.given, run.tracks, run.outputs, model)
+    run.filter()
+    return run.finish()
 
 
 def keep_earlier(

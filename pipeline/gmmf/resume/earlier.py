@@ -1,6 +1,6 @@
 """Reading an earlier result back: its rows, and the mixtures to carry on from."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -12,19 +12,20 @@ from numpy.typing import NDArray
 from gmmf.errors import DataError, ModelError
 from gmmf.model import Model
 from gmmf.model.model import from_toml
-from gmmf.read.names import POSITION
 from gmmf.read.paged import RowsSource
 from gmmf.result.definition import VERSION, Field, origins_in
 from gmmf.result.lock import NETCDF_LOCK
 from gmmf.result.variables import FORMAT, ROW, labels, variables
 from gmmf.tracks import Block, Rows, geographic, offsets_of, ragged
+from gmmf.tracks.geographic import POSITION
+from gmmf.tracks.spans import spans
 
-_WINDOW_CELLS = 2**14
-"""A window with no more cells than this is read whole, however much of it is padding."""
+_WINDOW_CELLS = 2**16
+"""Rows that are read at once, padding included."""
 _AGAIN = "so its rows were filtered again from the start."
 
 
-class Stored:
+class EarlierResult:
     """An open result, from which `model` is to carry on. `notes` tell how far that is possible."""
 
     def __init__(self, path: Path, model: Model, *, smooth: bool) -> None:
@@ -125,7 +126,8 @@ class Stored:
 
     def _read(self, name: str, start: int, stop: int, *slot: int) -> NDArray[Any]:
         variable, parts = self._file.variables[name], []
-        for first, last in self._windows(start, stop):
+        for span in spans(self._lengths[start:stop], _WINDOW_CELLS, padded=True) or [(0, 0)]:
+            first, last = start + span[0], start + span[1]
             lengths = self._lengths[first:last]
             steps = int(lengths.max(initial=0))
             try:
@@ -137,15 +139,6 @@ class Stored:
                 ) from None
             parts.append(window[np.arange(steps) < lengths[:, None]])
         return np.concatenate(parts)
-
-    def _windows(self, start: int, stop: int) -> Iterator[tuple[int, int]]:
-        """Ranges that are not mostly padding."""
-        lengths = self._lengths[start:stop]
-        if len(lengths) * lengths.max(initial=0) <= max(_WINDOW_CELLS, 4 * lengths.sum()):
-            yield start, stop
-        else:
-            yield from self._windows(start, (start + stop) // 2)
-            yield from self._windows((start + stop) // 2, stop)
 
 
 def differences(old: Model, new: Model) -> list[str]:

@@ -3,22 +3,25 @@
 import hashlib
 import os
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 from gmmf.engine.added import result_lengths
 from gmmf.engine.job import Job
 from gmmf.engine.run_summary import counted
 from gmmf.errors import GmmfError
 from gmmf.model import Model
-from gmmf.read.names import projected_columns
-from gmmf.read.sources import RowsSource, open_source
+from gmmf.read.sources import open_source
 from gmmf.result.definition import VERSION, Origin, one_line
 from gmmf.result.exclusive import Exclusive
 from gmmf.resume.corrections import superseded
-from gmmf.resume.earlier import Stored, differences
+from gmmf.resume.earlier import EarlierResult, differences
 from gmmf.resume.inbox import Inbox, settled
+from gmmf.resume.job import ResumedJob
+from gmmf.resume.joining import open_after
 from gmmf.tracks import Rows, Source, ragged
+from gmmf.tracks.geographic import projected_columns
 
 
 class Arrival(NamedTuple):
@@ -33,7 +36,7 @@ class Intake:
         self.model, self.inbox, self.smooth = model, inbox, smooth
         self.problems: list[str] = []
         """A sentence for each file that was refused, or left for next time."""
-        self._stored: Stored | None = None
+        self._earlier: EarlierResult | None = None
         self._held: dict[str, Origin] = {}
         self._arrivals: list[Arrival] = []
         self._reader = hashlib.sha256(f"{VERSION} {model.to_toml()}".encode()).hexdigest()
@@ -45,9 +48,9 @@ class Intake:
             stack.enter_context(Exclusive(self.inbox.private / "run.lock", busy))
             self.inbox.recall()
             if self.inbox.result.exists():
-                self._stored = Stored(self.inbox.result, self.model, smooth=self.smooth)
-                stack.callback(self._stored.close)
-                self._held = {origin.name: origin for origin in self._stored.origins}
+                self._earlier = EarlierResult(self.inbox.result, self.model, smooth=self.smooth)
+                stack.callback(self._earlier.close)
+                self._held = {origin.name: origin for origin in self._earlier.origins}
             self._stack = stack.pop_all()
         return self
 
@@ -84,28 +87,25 @@ class Intake:
 
     def job(self) -> Job | None:
         """None if the result is up to date."""
-        stored = self._stored
+        earlier = self._earlier
         try:
             joined = self._join(self._arrivals)
         except GmmfError:
             joined = self._join_those_that_fit()
         if joined is None:
-            if stored is None or not (
-                differences(stored.model, self.model) or stored.smoothed != self.smooth
+            if earlier is None or not (
+                differences(earlier.model, self.model) or earlier.smoothed != self.smooth
             ):
                 return None
-            joined = stored.source(self.model), []
+            joined = earlier.source(self.model), []
         source, notes = joined
         for arrival in self._arrivals:
             self.inbox.keep(*arrival)
-        notes = [*(stored.notes if stored else ()), *notes, *source.notes]
-        options: dict[str, Any] = {
-            "smooth": self.smooth,
-            "origins": self._origins(),
-            "notes": notes,
-            "stored": stored,
-        }
-        return Job(self.model, source, self.inbox.result, **options)
+        notes = [*(earlier.notes if earlier else ()), *notes, *source.notes]
+        make = partial(ResumedJob, earlier) if earlier else Job
+        return make(
+            self.model, source, self.inbox.result, smooth=self.smooth, origins=self._origins(), notes=notes
+        )
 
     def done(self) -> None:
         self.inbox.remember(self._origins())
@@ -141,7 +141,7 @@ class Intake:
 
     def _read(self, path: Path) -> tuple[Rows, bool]:
         source = open_source([path], self.model)
-        return source.read(0, len(source.ids)), source.timed
+        return source.whole(), source.timed
 
     def _join_those_that_fit(self) -> tuple[Source, list[str]] | None:
         """Each file can be read alone, but some do not go with the result or with the others."""
@@ -159,14 +159,14 @@ class Intake:
         if not arrivals:
             return None
         notes = [f"Took {counted(len(arrivals), 'file', 'files')}."]
-        earlier = None
-        if self._stored is not None:
-            rows = self._stored.rows
-            for arrival in (arrival for arrival in arrivals if arrival.origin.name in self._held):
-                rows, note = self._take_back(rows, arrival)
-                notes.append(f"{arrival.origin.name} has changed. {note}")
-            earlier = RowsSource(rows)
-        return open_source([arrival.copy for arrival in arrivals], self.model, earlier), notes
+        files = [arrival.copy for arrival in arrivals]
+        if self._earlier is None:
+            return open_source(files, self.model), notes
+        rows = self._earlier.rows
+        for arrival in (arrival for arrival in arrivals if arrival.origin.name in self._held):
+            rows, note = self._take_back(rows, arrival)
+            notes.append(f"{arrival.origin.name} has changed. {note}")
+        return open_after(rows, files, self.model), notes
 
     def _take_back(self, rows: Rows, arrival: Arrival) -> tuple[Rows, str]:
         try:

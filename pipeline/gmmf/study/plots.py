@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gmmf.analysis import lookup as stored
+from gmmf.analysis import lookup
 from gmmf.analysis.plots import common
 from gmmf.analysis.plots.common import Axes
 from gmmf.study import summary
@@ -40,9 +40,9 @@ def draw(
     states = np.atleast_1d(study["state"].values).tolist() if "state" in study.coords else [""]
     state = states[0] if state is None else state
     against = against or next(iter(swept), "filter")
-    stored.check_names("metric", [metric], metrics)
-    stored.check_names("state", [state], states)
-    stored.check_names("swept value or metric", [against], ["filter", *swept, *metrics])
+    lookup.check_names("metric", [metric], metrics)
+    lookup.check_names("state", [state], states)
+    lookup.check_names("swept value or metric", [against], ["filter", *swept, *metrics])
     ax = common.axes(ax, (6, 4))
     lines = _lines(frame, metric, state)
     if against in metrics:

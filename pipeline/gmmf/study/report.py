@@ -1,6 +1,7 @@
 """What the report says about a study."""
 
 from itertools import groupby
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from gmmf.analysis.report.pictures import inline
 from gmmf.study import summary
 from gmmf.study.plots import draw
 
+TEMPLATE = Path(__file__).with_name("study.html")
 _STATES_DRAWN = 4
 _WORST = 20
 

@@ -3,13 +3,13 @@
 import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from gmmf.engine import plan
 from gmmf.engine.block import ensure_compiled
 from gmmf.engine.executor import Executor
 from gmmf.result.atomic import StrPath, check_output
@@ -18,9 +18,8 @@ from gmmf.study import summary
 from gmmf.study.design import Design, blaming
 from gmmf.study.journal import Journal
 from gmmf.study.result import assemble
-from gmmf.study.scoring import Job, score
+from gmmf.study.scoring import Assignment, Scores, score
 from gmmf.study.trials import Recorded, Simulated
-from gmmf.tracks import offsets_of
 
 _BLOCKS = 16
 _LEAST_ROWS, _MOST_ROWS = 500, 16_384
@@ -71,13 +70,21 @@ def run_study(
                 ensure_compiled(run.model, smooth=run.smooth, announce=compiling)
         tell = progress or (lambda *_: None)
         tell(done, len(trials.ids))
-        jobs = (Job(trials.block(*each), design.worlds, trials.states, design.spec.level) for each in left)
+        assignments = (
+            Assignment(trials.block(*each), design.worlds, trials.states, design.spec.level) for each in left
+        )
+        waiting = iter(left)
+
+        def store(finished: Scores) -> None:
+            nonlocal done
+            start, stop = next(waiting)
+            journal.write(start, finished)
+            scores[start] = finished
+            done += stop - start
+            tell(done, len(trials.ids))
+
         with executor, blaming(study):
-            for (start, stop), finished in zip(left, executor.map(score, jobs), strict=True):
-                journal.write(start, finished)
-                scores[start] = finished
-                done += stop - start
-                tell(done, len(trials.ids))
+            executor.stream(score, assignments, len(left), store)
         result = assemble(design, trials, [scores[start] for start, _ in ranges], origins)
         journal.finish(result)
 
@@ -91,9 +98,8 @@ def _ranges(design: Design, lengths: NDArray[np.int64]) -> list[tuple[int, int]]
     """The blocks do not depend on the workers, so finished ones serve a rerun with any number of them."""
     runs = design.runs
     widest = max(run.model.component_slots(smooth=run.smooth) * len(run.model.states) ** 2 for run in runs)
-    size = min(max(int(lengths.sum()) // _BLOCKS, _LEAST_ROWS), _MOST_ROWS, max(_MOST_NUMBERS // widest, 1))
-    starts = np.flatnonzero(np.diff(offsets_of(lengths)[:-1] // size, prepend=-1)).tolist()
-    return list(pairwise([*starts, len(lengths)]))
+    most_rows = min(_MOST_ROWS, _MOST_NUMBERS // widest)
+    return plan.blocks(lengths, _BLOCKS, least_rows=_LEAST_ROWS, most_rows=most_rows)
 
 
 def _key(origins: list[Origin], ranges: list[tuple[int, int]]) -> str:

@@ -20,23 +20,25 @@ Scores = dict[str, NDArray[Any]]
 """Each on (run, trial), then state if it has one; but `message`, of each run's first failure, on (run,)."""
 
 
-class Job(NamedTuple):
+class Assignment(NamedTuple):
     trials: SimulatedBlock | RecordedBlock
     worlds: list[World]
     states: list[str]
     level: float
 
 
-def score(job: Job) -> Scores:
+def score(assignment: Assignment) -> Scores:
     each = [
-        _score_run(run, rows, truth, job)
-        for world in job.worlds
-        for run, (rows, truth) in zip(world.runs, job.trials.data(world, job.states), strict=True)
+        _score_run(run, rows, truth, assignment)
+        for world in assignment.worlds
+        for run, (rows, truth) in zip(
+            world.runs, assignment.trials.data(world, assignment.states), strict=True
+        )
     ]
     return {name: np.stack([scores[name] for scores in each]) for name in each[0]}
 
 
-def _score_run(run: Run, rows: Rows, truth: Array, job: Job) -> Scores:
+def _score_run(run: Run, rows: Rows, truth: Array, assignment: Assignment) -> Scores:
     # No score needs the means in degrees, and finding them is no part of the filter's cost.
     rows = replace(rows, per_trajectory={})
     ensure_compiled(run.model, smooth=run.smooth)
@@ -47,8 +49,8 @@ def _score_run(run: Run, rows: Rows, truth: Array, job: Job) -> Scores:
 
     stage = "smoothed" if run.smooth else "filtered"
     owner = np.repeat(np.arange(len(rows.ids)), rows.lengths)
-    known = xr.DataArray(truth, dims=("step", "state"), coords={"state": job.states})
-    by_row = metrics.by_row(_end_to_end(block, run, stage), known, job.level, stage)
+    known = xr.DataArray(truth, dims=("step", "state"), coords={"state": assignment.states})
+    by_row = metrics.by_row(_end_to_end(block, run, stage), known, assignment.level, stage)
     found = metrics.by_trajectory(by_row, lambda values: values.map(_totals, args=(owner, len(rows.ids))))
     status = block.per_trajectory["status"]
     found["seconds_per_row"] = "trial", np.full(len(status), seconds / max(len(owner), 1))

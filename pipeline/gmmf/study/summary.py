@@ -10,7 +10,7 @@ import pandas as pd
 import scipy
 import xarray as xr
 
-from gmmf.analysis import lookup as stored
+from gmmf.analysis import lookup
 from gmmf.analysis.mixture import Array
 from gmmf.errors import GmmfError
 
@@ -45,7 +45,7 @@ def summary(study: xr.Dataset, *, baseline: str | None = None) -> pd.DataFrame:
     """
     study = whole(study)
     filters = study["filter"].values.tolist()
-    stored.check_names("filter", [filters[0] if baseline is None else baseline], filters)
+    lookup.check_names("filter", [filters[0] if baseline is None else baseline], filters)
     first = 0 if baseline is None else filters.index(baseline)
     places = list(_places(study))
     lines = []
@@ -81,7 +81,7 @@ def confidence(values: Array) -> tuple[float, float, float]:
 
 def whole(study: xr.Dataset) -> xr.Dataset:
     """The study in memory, with each dimension that was selected from back at a length of one."""
-    if not stored.is_study(study):
+    if not lookup.is_study(study):
         raise GmmfError("this Dataset is not a study. Open the file that gmmf trials wrote.")
     study = study.compute()
     for dim in ("filter", "trial", *swept(study)):

@@ -18,9 +18,7 @@ from gmmf.result.lock import NETCDF_LOCK
 from gmmf.study import schema
 from gmmf.study.design import Design, Run, World, blaming
 from gmmf.tracks import Rows, offsets_of
-from gmmf.tracks.geographic import position_states
-
-_POSITION = ("longitude", "latitude")
+from gmmf.tracks.geographic import POSITION, position_states
 
 
 @dataclass(frozen=True)
@@ -61,7 +59,7 @@ class Simulated:
         if spec.truth.like:
             with blaming("truth.like"):
                 source = open_source(design.beside(spec.truth.like), model)
-                self._template, self.files = source.read(0, len(source.ids)), source.files
+                self._template, self.files = source.whole(), source.files
                 self.notes = list(source.notes)
         elif model.inputs:
             raise ModelError(
@@ -112,8 +110,8 @@ class Recorded:
 
     def _known_states(self, named: bool) -> list[str]:
         model, known = next(iter(self._models.values())), list(self._columns)
-        if set(_POSITION) <= set(known) and model.spec.data.geographic and (places := position_states(model)):
-            known = [model.states[i] for i in places] + [name for name in known if name not in _POSITION]
+        if set(POSITION) <= set(known) and model.spec.data.geographic and (places := position_states(model)):
+            known = [model.states[i] for i in places] + [name for name in known if name not in POSITION]
         if named:
             with blaming("truth.columns"):
                 check_names(

@@ -6,8 +6,18 @@ from dataclasses import replace
 import numpy as np
 
 from gmmf.model import Model
-from gmmf.read.names import POSITION, PROJECTED, projected_columns
 from gmmf.tracks.rows import Block, Rows
+
+POSITION = ("longitude", "latitude")
+PROJECTED = ("east", "north", "grid_turn", "grid_scale")
+"""The columns that [data.geographic] provides."""
+
+
+def projected_columns(model: Model) -> dict[str, str]:
+    """The model's columns that come from the map projection, and which of `PROJECTED` each is."""
+    data = model.spec.data
+    theirs = {name: data.columns.get(name, name) for name in model.columns} if data.geographic else {}
+    return {name: column for name, column in theirs.items() if column in PROJECTED}
 
 
 def project(rows: Rows, model: Model) -> Rows:

@@ -1,8 +1,8 @@
 """Plots that take and return matplotlib axes. Matplotlib is imported only when one is drawn."""
 
+from gmmf.analysis.plots.calibration import plot_autocorrelation, plot_residuals
 from gmmf.analysis.plots.figures import overview
 from gmmf.analysis.plots.plane import plot_track
-from gmmf.analysis.plots.residuals import plot_autocorrelation, plot_residuals
 from gmmf.analysis.plots.series import plot_density, plot_state
 from gmmf.analysis.plots.snapshot import plot_mixture
 

@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gmmf.analysis import diagnostics
-from gmmf.analysis import lookup as stored
+from gmmf.analysis import diagnostics, lookup
 from gmmf.analysis.mixture import Array
 from gmmf.errors import GmmfError
 from gmmf.model import Model
@@ -41,7 +40,7 @@ def literal(text: Any) -> str:
 
 
 def label(model: Model, name: str) -> str:
-    units = stored.units_of(model, name)
+    units = lookup.units_of(model, name)
     return literal(f"{name} ({units})" if units else name)
 
 
@@ -67,7 +66,7 @@ def time_axis(ax: Axes, track: xr.Dataset) -> None:
         ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
         ax.set_xlabel("time (UTC)")
     else:
-        data = stored.model_of(track).spec.data
+        data = lookup.model_of(track).spec.data
         ax.set_xlabel(f"time ({data.time_unit})" if "time_unit" in data.model_fields_set else "time")
 
 
@@ -78,14 +77,14 @@ def loaded(part: xr.Dataset) -> xr.Dataset:
 
 def drawable(result: xr.Dataset, trajectory: Any, stage: str, most: int = MOST_ROWS) -> xr.Dataset:
     """One trajectory's stage in memory, with `outlier` on its rows when that needs no rerun of the filter."""
-    track = stored.track(result, trajectory)
-    others = tuple(f"{other}_" for other in stored.STAGES if other != stage)
+    track = lookup.track(result, trajectory)
+    others = tuple(f"{other}_" for other in lookup.STAGES if other != stage)
     track = track.drop_vars([name for name in track.data_vars if str(name).startswith(others)])
     track = loaded(track.isel(time=slice(None, None, -(-track.sizes["time"] // most) or 1)))
     if not track[f"{stage}_mean"].notnull().any():
         why = track["message"].item() if "message" in track else ""
         raise GmmfError(f"this trajectory has no estimate to draw. {why or 'Choose one with rows.'}")
-    if stage != "predicted" and len(stored.model_of(track).measurement.names) > 1:
+    if stage != "predicted" and len(lookup.model_of(track).measurement.names) > 1:
         track["outlier"] = diagnostics.outliers(track, stage=stage)
     return track
 
@@ -94,7 +93,7 @@ def observation_of(model: Model, state: str) -> str | None:
     """The observation that measures `state` directly, if one does."""
     if state in model.observations:
         return state
-    values, term = model.program.evaluate(model.arguments()), model.measurement.terms[0]
+    values, term = model.program.evaluate(model.arguments()), model.measurement.components[0]
     for i, name in enumerate(model.observations):
         slopes = {model.states[k]: values[entry.node] for (j, k), entry in term.matrix.items() if j == i}
         shifted = term.offset and values[term.offset[i].node] != 0

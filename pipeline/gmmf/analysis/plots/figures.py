@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gmmf.analysis import lookup as stored
+from gmmf.analysis import lookup
 from gmmf.analysis.mixture import has_posterior
 from gmmf.analysis.plots import common
 from gmmf.analysis.plots.plane import plot_track, position_of
@@ -24,11 +24,11 @@ def figure(width: float, height: float) -> Any:
 
 def trajectory_figure(result: xr.Dataset, trajectory: Any, *, truth: Any = None) -> Any:
     """Two states over time, beside the track if there is a position. A lone state has its density too."""
-    model, one = stored.model_of(result), stored.select(result, trajectory)
+    model, one = lookup.model_of(result), lookup.select(result, trajectory)
     position = position_of(model)
     states = position or sorted(model.states, key=lambda state: not common.observation_of(model, state))[:2]
     plots: list[tuple[Any, str]] = [(plot_state, state) for state in states]
-    if len(states) == 1 and has_posterior(one, stored.stage_of(one, None)):
+    if len(states) == 1 and has_posterior(one, lookup.stage_of(one, None)):
         plots.append((plot_density, states[0]))
     picture = figure(12, 1 + 2.2 * len(plots))
     grid = picture.add_gridspec(len(plots), 2 if position else 1, width_ratios=[1, 1.4] if position else None)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gmmf.analysis import lookup as stored
+from gmmf.analysis import lookup
 from gmmf.analysis.mixture import Array, factor_of, wrap
 from gmmf.analysis.plots import common
 from gmmf.analysis.plots.common import ESTIMATE, TRUTH, Axes
@@ -36,10 +36,10 @@ def plot_track(
     """
     from matplotlib.collections import PolyCollection
 
-    stored.check_level(level)
-    model, stage = stored.model_of(result), stored.stage_of(result, stage)
+    lookup.check_level(level)
+    model, stage = lookup.model_of(result), lookup.stage_of(result, stage)
     pair = _pair(model, x, y)
-    stored.check_whole(result, "state", "state2")
+    lookup.check_whole(result, "state", "state2")
     track = common.drawable(with_truth(result, trajectory, truth), None, stage)
     on_map = (
         x is None and "projection" in track and bool(track["projection"].item() and position_states(model))
@@ -114,7 +114,7 @@ def _pair(model: Model, x: str | None, y: str | None) -> list[str]:
         return position_of(model) or list(observed if len(observed) > 1 else model.states)[:2]
     if x is None or y is None or x == y:
         raise GmmfError("a track needs two different states, x and y. For one state, use plot_state.")
-    stored.check_names("state", [x, y], model.states)
+    lookup.check_names("state", [x, y], model.states)
     return [x, y]
 
 

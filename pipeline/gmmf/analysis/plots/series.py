@@ -7,8 +7,7 @@ import scipy
 import xarray as xr
 from numpy.typing import NDArray
 
-from gmmf.analysis import lookup as stored
-from gmmf.analysis import metrics, posterior
+from gmmf.analysis import lookup, metrics, posterior
 from gmmf.analysis.mixture import Array, has_posterior, wrap
 from gmmf.analysis.plots import common
 from gmmf.analysis.plots.common import ESTIMATE, OUTLIER, TRUTH, Axes
@@ -28,7 +27,7 @@ def plot_state(
     ax: Axes | None = None,
 ) -> Axes:
     """A state's mean over time, with its 50% and `level` credible bands and any direct observations."""
-    stored.check_level(level)
+    lookup.check_level(level)
     series = _Series(result, state, trajectory, stage, truth, common.MOST_ROWS)
     ax = common.axes(ax)
     time = np.insert(series.time, series.gaps, series.time[series.gaps])
@@ -90,10 +89,10 @@ class _Series:
     def __init__(
         self, result: xr.Dataset, state: str | None, trajectory: Any, stage: str | None, truth: Any, most: int
     ) -> None:
-        self.model, self.stage = stored.model_of(result), stored.stage_of(result, stage)
+        self.model, self.stage = lookup.model_of(result), lookup.stage_of(result, stage)
         self.state = self.model.states[0] if state is None else state
-        stored.check_names("state", [self.state], self.model.states)
-        stored.check_whole(result, "state", "state2")
+        lookup.check_names("state", [self.state], self.model.states)
+        lookup.check_whole(result, "state", "state2")
         self.track = common.drawable(with_truth(result, trajectory, truth), None, self.stage, most)
         self.time = self.track["time"].values
         self.gaps = _gaps(self.time)
@@ -144,7 +143,7 @@ def _gaps(time: NDArray[Any]) -> NDArray[np.intp]:
 
 def with_truth(result: xr.Dataset, trajectory: Any, truth: Any) -> xr.Dataset:
     """One trajectory, with `truth` among its variables if there is any."""
-    one = stored.select(result, trajectory)
+    one = lookup.select(result, trajectory)
     if truth is None:
         return one
     return one.assign(truth=metrics.lined_up(truth, one).reset_coords(drop=True).reindex(state=one["state"]))

@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gmmf.analysis import lookup as stored
-from gmmf.analysis import posterior
+from gmmf.analysis import lookup, posterior
 from gmmf.analysis.mixture import Array, check_posterior, wrap
 from gmmf.analysis.plots import common
 from gmmf.analysis.plots.common import ESTIMATE, OBSERVED, OUTLIER, Axes
@@ -25,13 +24,13 @@ def plot_mixture(
     ax: Axes | None = None,
 ) -> Axes:
     """The density of one state or two at one `step` (by default the last), with its components."""
-    model, stage = stored.model_of(result), stored.stage_of(result, stage)
+    model, stage = lookup.model_of(result), lookup.stage_of(result, stage)
     states = [model.states[0] if x is None else x, *([] if y is None else [y])]
-    stored.check_names("state", states, model.states)
+    lookup.check_names("state", states, model.states)
     if len(set(states)) < len(states):
         raise GmmfError(f"x and y are both {y!r}. Name two different states, or only x.")
     check_posterior(result, stage)
-    row = _row(stored.select(result, trajectory), step)
+    row = _row(lookup.select(result, trajectory), step)
     centre = row[f"{stage}_mean"].sel(state=states).values
     if np.isnan(centre).any():
         raise GmmfError(
@@ -58,7 +57,7 @@ def plot_mixture(
 
 def _row(one: xr.Dataset, step: int | None) -> xr.Dataset:
     if one["time"].ndim:
-        one = stored.track(one)
+        one = lookup.track(one)
         at, count = -1 if step is None else step, one.sizes["time"]
         if not isinstance(at, int | np.integer) or not -count <= at < count:
             raise GmmfError(f"step: {at!r} is not among the trajectory's {count} rows. Count them from 0.")

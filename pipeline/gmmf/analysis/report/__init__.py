@@ -1,5 +1,1 @@
-"""One self-contained HTML page about a run or a study."""
-
-from gmmf.analysis.report.page import write_report
-
-__all__ = ["write_report"]
+"""The HTML page about a run, and what it shares with that of a study."""

@@ -6,13 +6,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gmmf.analysis import lookup as stored
-from gmmf.analysis.plots import common, figures
-from gmmf.analysis.plots import residuals as checks
+from gmmf.analysis import lookup
+from gmmf.analysis.plots import calibration, common, figures
+from gmmf.analysis.report.page import TEMPLATES
 from gmmf.analysis.report.pictures import inline
 from gmmf.analysis.report.survey import Survey, survey
 from gmmf.errors import GmmfError
 
+TEMPLATE = TEMPLATES / "run.html"
 DRAWN = 8
 LISTED = 5000
 FAILURES_LISTED = 200
@@ -20,12 +21,12 @@ FAILURES_LISTED = 200
 
 def content(result: xr.Dataset) -> dict[str, Any]:
     for name in ("time", "length", "status", "message", "observed", "log_likelihood"):
-        stored.variable(result, name)
+        lookup.variable(result, name)
     if not result.sizes.get("trajectory") or not result.sizes.get("step"):
         raise GmmfError(
             "a report needs trajectories and steps, and this result has none. Give a whole one, with rows."
         )
-    model, found = stored.model_of(result), survey(result)
+    model, found = lookup.model_of(result), survey(result)
     table = found.table
     failed, ran = table[table["status"] != 0], table[table["status"] == 0]
     ran = ran.assign(fit=ran["log_likelihood"] / ran["values"].where(ran["values"] > 0))
@@ -46,7 +47,7 @@ def content(result: xr.Dataset) -> dict[str, Any]:
     }
     return {
         "facts": facts,
-        "stage": stored.stage_of(result, None),
+        "stage": lookup.stage_of(result, None),
         "checks": inline(_checks(found, ran, model.observations)),
         "no_residuals": found.no_residuals,
         "failures": failed[:FAILURES_LISTED].to_dict("records"),
@@ -82,8 +83,8 @@ def _checks(found: Survey, ran: pd.DataFrame, observations: tuple[str, ...]) -> 
     fits = ran["fit"][np.isfinite(ran["fit"])].to_numpy()
     picture = figures.figure(12, 3.3)
     axes = picture.subplots(1, 3 if len(fits) >= 20 else 2)
-    checks.draw_histogram(axes[0], found.histogram, observations)
-    checks.draw_autocorrelation(axes[1], found.products, observations)
+    calibration.draw_histogram(axes[0], found.histogram, observations)
+    calibration.draw_autocorrelation(axes[1], found.products, observations)
     if len(axes) > 2:
         low, high = common.limits([fits[-1:]], fits)
         axes[2].hist(np.clip(fits, low, high), np.linspace(low, high, 41), color=common.ESTIMATE)

@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 
 from gmmf.model.schema import Data
 from gmmf.read.cells.cells import MISSING, Cells, word, words
-from gmmf.read.names import POSITION, Request
+from gmmf.read.names import Request
 from gmmf.read.notes import Notes
+from gmmf.tracks.geographic import POSITION
 
 SENTINELS = (-999.0, -999.9, -999.99, -9999.0, -9999.9, -9999.99, -99999.0, -999999.0)
 """Numbers that often stand for a missing value."""

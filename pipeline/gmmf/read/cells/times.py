@@ -11,6 +11,7 @@ from gmmf.errors import DataError
 from gmmf.model.schema import SECONDS, Data
 from gmmf.read.cells.cells import Cells, as_text
 from gmmf.read.notes import Notes
+from gmmf.tracks import padding
 
 DATES = np.dtype("datetime64[ns]")
 DAY = 86400 * 10**9
@@ -67,7 +68,7 @@ def read_times(cells: Cells, data: Data, notes: Notes, *, mark: str = "", order:
 
 
 def blanked(time: NDArray[Any], missing: NDArray[np.bool_]) -> NDArray[Any]:
-    return np.where(missing, np.array("NaT" if time.dtype.kind == "M" else "nan", time.dtype), time)
+    return np.where(missing, padding.missing(time.dtype), time)
 
 
 def in_nanoseconds(cells: Cells) -> NDArray[np.datetime64]:

@@ -18,8 +18,10 @@ from gmmf.read.netcdf.stores import DatasetStore, Store
 from gmmf.read.netcdf.structure import find_structure
 from gmmf.read.notes import Notes
 from gmmf.read.paged import Page, held
+from gmmf.read.tidying import hashed, tidy
 from gmmf.tracks import Rows, ragged
 from gmmf.tracks.geographic import is_projection
+from gmmf.tracks.spans import spans
 
 PAGE_CELLS = 1 << 18
 _INTERLEAVED_PAGES = 8
@@ -48,14 +50,14 @@ class ArrayReader:
         """Go through the data once, to count the rows and to find bad cells before any work is done."""
         offsets, count = self.layout.offsets, len(self.ids)
         size = PAGE_CELLS if self.layout.order is None else max(PAGE_CELLS, offsets[-1] // _INTERLEAVED_PAGES)
-        starts = [0, *(np.flatnonzero(np.diff(offsets[:-1] // size)) + 1).tolist(), count]
+        ranges = spans(np.diff(offsets), size) or [(0, 0)]
         if isinstance(self.store, DatasetStore):
             if self.store.in_memory(self.names):
                 return [held(self.load(0, count, notes))]
-        elif self.alone and len(starts) == 2:
+        elif self.alone and len(ranges) == 1:
             return [held(self.load(0, count, notes))]
         pages = []
-        for start, stop in zip(starts, starts[1:], strict=False):
+        for start, stop in ranges:
             rows = self._times_alone(start, stop, notes) or self.load(start, stop, notes)
             pages.append(Page(rows.ids, rows.lengths, rows.time.dtype, partial(self.load, start, stop)))
         return pages
@@ -107,7 +109,7 @@ class ArrayReader:
         def marks(index: ragged.Index) -> NDArray[np.uint64]:
             return self._marks(start, stop, np.flatnonzero(present)[index])
 
-        return ragged.tidy(rows, notes, None if found.is_ours else marks)
+        return tidy(rows, notes, None if found.is_ours else marks)
 
     def _timed(self, raw: dict[str, NDArray[Any]], start: int, stop: int, notes: Notes) -> Rows:
         offsets = self.layout.offsets[start : stop + 1] - self.layout.offsets[start]
@@ -164,7 +166,7 @@ class ArrayReader:
                 continue
             if self.layout.covers(self.store, name):
                 values = self.layout.cells(self.store, [name], start, stop)[name][index]
-                total += ragged.hashed({fold(name): values}, len(total))
+                total += hashed({fold(name): values}, len(total))
             elif not array.says("bounds"):
                 # Rows that may differ in a variable of more dimensions are not known to be repeats.
                 return np.arange(len(total), dtype=np.uint64) * np.uint64(2048)

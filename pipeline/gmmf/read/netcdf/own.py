@@ -3,9 +3,10 @@
 from dataclasses import replace
 
 from gmmf.model.schema import Data
-from gmmf.read.names import POSITION, Request, fold
+from gmmf.read.names import Request, fold
 from gmmf.read.netcdf.stores import Store
 from gmmf.read.notes import Notes
+from gmmf.tracks.geographic import POSITION
 
 
 def as_made_here(store: Store, request: Request) -> Request | None:

@@ -13,13 +13,14 @@ from numpy.typing import NDArray
 from gmmf.errors import DataError
 from gmmf.read.cells import times
 from gmmf.read.cells.cells import words
-from gmmf.read.names import ID_NAMES, POSITION, TIME_NAMES, Header, Request, fold
+from gmmf.read.names import ID_NAMES, TIME_NAMES, Header, Request, fold
 from gmmf.read.netcdf import packing
 from gmmf.read.netcdf.layouts import Layout, interleaved
 from gmmf.read.netcdf.links import Links
 from gmmf.read.netcdf.own import as_made_here, under_our_names
 from gmmf.read.netcdf.stores import Store
 from gmmf.read.notes import Notes
+from gmmf.tracks.geographic import POSITION
 
 _ROLES = ("trajectory_id", "timeseries_id", "profile_id")
 _ROW_DIMS = ("step", "obs", "observation", "row", "sample", "index", *TIME_NAMES)

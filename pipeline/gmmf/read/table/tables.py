@@ -21,6 +21,7 @@ from gmmf.read.paged import Page, held
 from gmmf.read.table.delimited import read_delimited
 from gmmf.read.table.roles import Roles
 from gmmf.read.table.table import Table, read_parquet
+from gmmf.read.tidying import hashed, tidy
 from gmmf.tracks import Rows, offsets_of, ragged
 
 
@@ -80,7 +81,7 @@ class _Part:
             values = cells.values.take(index)
             values = values.to_numpy(zero_copy_only=False) if cells.is_text else values
             name = fold(cells.name) if self.table.names.count(cells.name) == 1 else str(i)
-            total += ragged.hashed({name: values}, len(index))
+            total += hashed({name: values}, len(index))
         return total
 
 
@@ -109,7 +110,7 @@ class TableReader:
             part.roles.doubt(suspicious=suspicious)
         if not self.timed:
             return [held(replace(rows, time=ragged.counted(rows.offsets)))]
-        return [held(ragged.tidy(rows, notes, lambda index: self._marks(order[index])))]
+        return [held(tidy(rows, notes, lambda index: self._marks(order[index])))]
 
     def marked(self, column: str) -> Rows:
         """All rows, with one more column that differs wherever the cells left unread do."""

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gmmf.analysis import diagnostics
-from gmmf.analysis import lookup as stored
+from gmmf.analysis import diagnostics, lookup
 from gmmf.analysis.mixture import Array
 from gmmf.analysis.plots import common
 from gmmf.analysis.plots.common import Axes
@@ -21,7 +20,7 @@ def plot_residuals(result: xr.Dataset, *, trajectory: Any = None, ax: Axes | Non
     It is flat under a correct model, U-shaped where the noise is understated, and humped where overstated.
     """
     counts = histogram(_residuals(result, trajectory))
-    return draw_histogram(common.axes(ax, (5.5, 3.6)), counts, stored.model_of(result).observations)
+    return draw_histogram(common.axes(ax, (5.5, 3.6)), counts, lookup.model_of(result).observations)
 
 
 def plot_autocorrelation(
@@ -30,11 +29,11 @@ def plot_autocorrelation(
     """The autocorrelation of each observation's residuals, over all trajectories unless one is named."""
     diagnostics.check_lags(lags)
     products = lagged(_residuals(result, trajectory), lags)
-    return draw_autocorrelation(common.axes(ax, (5.5, 3.6)), products, stored.model_of(result).observations)
+    return draw_autocorrelation(common.axes(ax, (5.5, 3.6)), products, lookup.model_of(result).observations)
 
 
 def _residuals(result: xr.Dataset, trajectory: Any) -> Array:
-    chosen = result if trajectory is None else stored.select(result, trajectory)
+    chosen = result if trajectory is None else lookup.select(result, trajectory)
     return by_observation(diagnostics.residuals(chosen))
 
 

@@ -1,0 +1,86 @@
+"""Joining new data to the rows of an earlier result, each row once."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from gmmf.errors import DataError
+from gmmf.model import Model
+from gmmf.read.names import Request
+from gmmf.read.notes import Notes
+from gmmf.read.paged import PagedSource, held
+from gmmf.read.sources import read_pages, to_source
+from gmmf.read.tidying import tidy
+from gmmf.read.union import check_times, gather, kind_of
+from gmmf.tracks import Rows, ragged
+
+_TELLING_OVERLAP = 5
+"""So many rows without times, equal to the last ones stored, are taken for the same rows."""
+
+
+def open_after(earlier: Rows, data: Any, model: Model) -> PagedSource:
+    """The trajectories of `earlier` carried on by `data`, then those that are new in it."""
+    reading = read_pages(data, model)
+    new, projected = PagedSource(reading.pages, Notes()).whole(), reading.projected
+    if projected and model.spec.data.geographic and "projection" in new.per_trajectory:
+        # Each trajectory's map is chosen again, from all its rows.
+        new, projected = replace(new, columns={k: new.columns[k] for k in Request.of(model).columns}), False
+    rows = _extend(earlier, new, reading.notes, timed=reading.timed)
+    return to_source(reading._replace(pages=[held(rows)], projected=projected), model)
+
+
+def _extend(earlier: Rows, new: Rows, notes: Notes, *, timed: bool) -> Rows:
+    """The stored rows, and those of `new` that are not among them."""
+    if len(earlier.time) and len(new.time):
+        check_times(
+            [("the earlier result", kind_of(earlier.time.dtype)), ("the data", kind_of(new.time.dtype))]
+        )
+    if absent := [name for name in new.columns if name not in earlier.columns]:
+        raise DataError(f"the earlier result has no column {absent[0]!r}. Run all of the data afresh.")
+    rows, origin = gather([earlier, new])
+    stored, owner = origin < len(earlier.time), ragged.owners(rows.offsets)
+    kept = np.bincount(owner[stored], minlength=len(rows.ids))
+    seen = _seen(rows, owner, stored) if timed else _seen_untimed(rows, kept)
+    fresh = ~stored & ~seen
+    notes.count("Rows already in the earlier result, not counted again", seen.sum())
+    notes.count("New rows", fresh.sum())
+    notes.count("New trajectories", len(rows.ids) - len(earlier.ids))
+    if not timed:
+        if not np.array_equal(earlier.time, ragged.counted(earlier.offsets)):
+            check_times([("the earlier result", "times"), ("the data", "no times")])
+        rows = ragged.keep(rows, ~seen)
+        return replace(rows, time=ragged.counted(rows.offsets))
+    follows = np.flatnonzero(fresh & (kept[owner] > 0))
+    last = rows.time[(rows.offsets[:-1] + kept - 1)[owner[follows]]]
+    notes.count("Late rows, sorted into place among the earlier ones", (rows.time[follows] < last).sum())
+    instants = pd.MultiIndex.from_arrays([owner, rows.time])
+    notes.count(
+        "New rows at the time of an earlier one but with other values, kept beside it",
+        instants[follows].isin(instants[stored]).sum() if (rows.time[follows] <= last).any() else 0,
+    )
+    return tidy(ragged.keep(rows, ~seen), Notes(), None)
+
+
+def _seen(rows: Rows, owner: ragged.Index, stored: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """Each stored row accounts for one new row like it: a second may differ in a column not stored."""
+    cells = pd.DataFrame(dict(enumerate([owner, rows.time, *rows.columns.values()])))
+    kind = cells.groupby(list(cells), dropna=False, sort=False).ngroup().to_numpy()
+    occurrence = pd.Series(kind).groupby(kind, sort=False).cumcount().to_numpy()
+    return ~stored & (occurrence < 2 * np.bincount(kind[stored], minlength=len(kind))[kind])
+
+
+def _seen_untimed(rows: Rows, kept: ragged.Index) -> NDArray[np.bool_]:
+    """Without times, rows are known again only as a whole track that has grown, or as its last stretch."""
+    values = np.column_stack(list(rows.columns.values()))
+    seen = np.zeros(len(values), bool)
+    for start, count, stop in zip(rows.offsets, kept, rows.offsets[1:], strict=False):
+        split = start + count
+        overlap = min(count, stop - split)
+        same = np.array_equal(
+            values[split - overlap : split], values[split : split + overlap], equal_nan=True
+        )
+        seen[split : split + overlap] = same and (overlap == count or overlap >= _TELLING_OVERLAP)
+    return seen
