@@ -4,8 +4,9 @@ UV := $(BIN)/uv pip install --quiet --compile-bytecode
 
 .PHONY: demo test lint install lock bench paper clean
 
-demo: install
-	$(BIN)/gmmf demo -o demo
+# Compiling the bytecode of all that is installed takes far longer than that of what the demo imports.
+demo: .venv/runnable
+	PYTHONDONTWRITEBYTECODE= $(BIN)/gmmf demo -o demo
 
 test: install
 	$(BIN)/pytest -q -n 2 --dist loadgroup
@@ -18,11 +19,17 @@ lint: install
 
 install: .venv/installed
 
-.venv/installed: requirements.lock pyproject.toml
+.venv/bin/uv:
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet "$$(grep '^uv==' requirements.lock)"
-	$(UV) --python .venv -r requirements.lock -e .
+
+.venv/runnable: requirements.lock pyproject.toml | .venv/bin/uv
+	$(BIN)/uv pip install --quiet --python .venv --constraint requirements.lock -e .
 	touch $@
+
+.venv/installed: requirements.lock pyproject.toml | .venv/bin/uv
+	$(UV) --python .venv -r requirements.lock -e .
+	touch .venv/runnable $@
 
 lock: install
 	$(BIN)/uv pip compile --quiet --universal --python-version 3.11 --extra dev --no-header --no-annotate \

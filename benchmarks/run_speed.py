@@ -12,7 +12,8 @@ from running import judge, measure, prepare, run_call, scratch
 from workloads import model_m
 
 from gmmf.engine import plan
-from gmmf.engine.block import ensure_compiled, filter_block
+from gmmf.engine.block import filter_block
+from gmmf.engine.passes import ensure_compiled
 from gmmf.read.sources import open_source
 
 REPEATS = 3
@@ -36,7 +37,7 @@ def whole_run(cores):
 with scratch():
     model = model_m("mixtures")
     prepare(model, million=(5000, 200))
-    ensure_compiled(model)
+    ensure_compiled(model, 10**6)
     source = open_source("million.nc", model)
     start_up = median(measure(run_call("tiny.nc", "tiny-result.nc")).seconds for _ in range(5))
     rounds = [(kernel_seconds(model, source), whole_run(1), whole_run(2)) for _ in range(REPEATS)]

@@ -3,11 +3,14 @@
 import math
 import os
 import tomllib
-from contextlib import closing
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
 import gmmf
+from gmmf.engine.passes import ensure_compiled
 from gmmf.errors import GmmfError
 from gmmf.result.atomic import check_output, replacing
 from gmmf_flows import examples as shipped
@@ -45,6 +48,19 @@ def _model(path: str, changes: list[str]) -> gmmf.Model:
     return gmmf.load_model(path).updated(parse_changes(changes))
 
 
+@contextmanager
+def _server_and_kernels(model: gmmf.Model | None) -> Iterator[None]:
+    """A Prefect server. While it starts, the kernels compile if there is a `model` to run here."""
+    with ThreadPoolExecutor(1) as pool:
+        compiled = model and pool.submit(ensure_compiled, model, 0, announce=terminal.compiling)
+        from gmmf_flows.server import some_server
+
+        with some_server():
+            if compiled:
+                compiled.result()
+            yield
+
+
 def demo(output: str, *, prefect: bool) -> int:
     import xarray as xr
 
@@ -52,11 +68,14 @@ def demo(output: str, *, prefect: bool) -> int:
 
     folder = Path(output)
     model = next(path for path in shipped.copy("manoeuvre", folder) if path.suffix == ".toml")
-    tracks = gmmf.simulate(gmmf.load_model(model), trajectories=20, steps=120, seed=1)
     data, result, picture = (str(folder / name) for name in ("tracks.nc", "result.nc", "result.png"))
-    gmmf.save(tracks, data)
-    terminal.say(f"Simulated {data}. Now: gmmf run {model} {data} -o {result} --smooth")
-    status = run(str(model), [data], result, [], prefect=prefect, smooth=True)
+    loaded = gmmf.load_model(model)
+    with _server_and_kernels(loaded) if prefect else nullcontext():
+        ensure_compiled(loaded, 0, announce=terminal.compiling)
+        tracks = gmmf.simulate(loaded, trajectories=20, steps=120, seed=1)
+        gmmf.save(tracks, data)
+        terminal.say(f"Simulated {data}. Now: gmmf run {model} {data} -o {result} --smooth")
+        status = run(str(model), [data], result, [], prefect=prefect, smooth=True)
     with replacing(picture) as temporary:
         overview(xr.load_dataset(result), temporary, truth=tracks["truth"])
     terminal.say(f"Drew {picture}.")
@@ -134,12 +153,12 @@ def run(
     Executor(**where)
     with terminal.progress("Smoothing" if smooth else "Filtering") as progress:
         if prefect:
-            from gmmf_flows.run import run as flow
-            from gmmf_flows.server import some_server
-
             if sum(len(name) + 4 for name in data) > PARAMETER_BYTES:
                 raise GmmfError("These are more file names than Prefect takes. Give a glob, in quotes.")
-            with some_server(), listening(Listener(terminal.compiling, progress)):
+            here = None if where.get("scheduler") else model
+            with _server_and_kernels(here), listening(Listener(terminal.compiling, progress)):
+                from gmmf_flows.run import run as flow
+
                 values = parse_changes(changes)
                 summary = flow(path, data, output, smooth=smooth, resume=resume, changes=values, **where)
         else:
@@ -153,9 +172,8 @@ def run(
 
 
 def fit(path: str, data: list[str], output: str, *, workers: int | None, scheduler: str | None) -> None:
-    from gmmf.engine.block import ensure_compiled
     from gmmf.engine.job import check_paths
-    from gmmf.fitting.fit import fit_source
+    from gmmf.fitting.fit import USUAL_TRIES, fit_source
     from gmmf.model.model import from_toml, read_text
     from gmmf.model.rewrite import with_values
     from gmmf.read.sources import open_source
@@ -165,7 +183,7 @@ def fit(path: str, data: list[str], output: str, *, workers: int | None, schedul
     source = open_source(check_paths(model, data, output), model)
     terminal.note(source.notes)
     if scheduler is None and any(parameter.fit for parameter in model.spec.parameters.values()):
-        ensure_compiled(model, announce=terminal.compiling)
+        ensure_compiled(model, USUAL_TRIES * source.lengths.sum(), announce=terminal.compiling)
     with terminal.progress("Fitting") as progress:
 
         def heard(count: int, log_likelihood: float) -> None:

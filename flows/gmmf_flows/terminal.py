@@ -44,7 +44,7 @@ def table(rows: Sequence[Sequence[str]]) -> None:
 
 
 def compiling() -> None:
-    tell("Compiling for models of this size. That is done once, and takes some tens of seconds.")
+    tell("Compiling. That is done once, and kept for later runs.")
 
 
 def explain(error: Exception) -> int:

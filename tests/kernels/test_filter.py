@@ -7,7 +7,7 @@ import gmmf
 from tests.models import NO_MERGING, assert_agrees, random_fields, run
 from tests.oracles import dense, enumeration
 
-SHAPES = [(1, 1), (2, 1), (2, 2), (3, 3), (4, 2), (5, 2), (6, 3)]
+SHAPES = [(1, 1), (2, 1), (2, 2), (3, 3), (4, 2), (5, 2), (6, 3), (13, 2), (32, 3)]
 
 
 def observations(random, rows, p):
@@ -17,7 +17,7 @@ def observations(random, rows, p):
 
 
 @pytest.mark.parametrize("switching", [False, True])
-@pytest.mark.parametrize(("n", "p"), SHAPES)
+@pytest.mark.parametrize(("n", "p"), [*SHAPES, (3, 32)])
 def test_merging_on_equals_the_covariance_form(n, p, switching):
     for seed in range(3):
         random = np.random.default_rng([n, p, seed])

@@ -1,53 +1,123 @@
-"""The disk cache, from fresh processes."""
+"""Which code runs, and the cache on disk."""
 
+import errno
 import os
+import shutil
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 
 import gmmf
-from gmmf.engine.block import ensure_compiled
+from gmmf.engine.passes import ensure_compiled
+from gmmf.kernels import cache, loader, translated
+from gmmf.kernels.catalogue import REDUCTION
+from gmmf.kernels.compiler import machine_code
+from gmmf.kernels.compiler.packing import Packed
+from gmmf.kernels.compiler.sizes import Shape
+from gmmf.kernels.room import new_state
 from tests.models import plain
 
 REDUCE = """
 import sys
-from numba.core import event
 import numpy as np, gmmf
-with event.install_recorder("numba:compile") as compiles:
-    for n in map(int, sys.argv[1:]):
-        w, m, P = gmmf.reduce([0.5, 0.5], [np.ones(n), -np.ones(n)], [np.eye(n)] * 2, max_components=1)
-        assert np.allclose(P[0], np.eye(n) + 1)
-print(bool(compiles.buffer))
+from gmmf.kernels.compiler import machine_code
+compiles, compile = [], machine_code._optimised
+machine_code._optimised = lambda *given: compiles.append(1) or compile(*given)
+for n in map(int, sys.argv[1:]):
+    w, m, P = gmmf.reduce([0.5, 0.5], [np.ones(n), -np.ones(n)], [np.eye(n)] * 2, max_components=1)
+    assert np.allclose(P[0], np.eye(n) + 1)
+assert "numba" not in sys.modules
+print(len(compiles))
 """
 
 
-def compiled(cache, *sizes):
-    environment = os.environ | {"GMMF_CACHE_DIR": str(cache)}
+def compiles(folder, *sizes, code=""):
+    environment = os.environ | {"GMMF_CACHE_DIR": str(folder), "GMMF_KERNELS": code}
     done = subprocess.run(
         [sys.executable, "-c", REDUCE, *map(str, sizes)], env=environment, capture_output=True
     )
     assert done.returncode == 0, done.stderr.decode()
-    return done.stdout.strip() == b"True"
+    return int(done.stdout)
 
 
-def test_shapes_compiled_apart_load_together_and_a_damaged_cache_heals(tmp_path):
-    assert compiled(tmp_path, 1) and compiled(tmp_path, 2)
-    assert not compiled(tmp_path, 2, 1)
-    for path in tmp_path.glob("*/n1_*/**/*.nbc"):
-        path.write_bytes(path.read_bytes()[:100])
-    assert compiled(tmp_path, 2, 1)
+@pytest.fixture
+def warm(tmp_path):
+    """A cache with the translation and the general code, and nothing tuned."""
+    loader._ir(False), loader._general("general")
+    folder = tmp_path / loader._folder().name
+    folder.mkdir()
+    for name in (translated.name(), "general.o"):
+        shutil.copy(loader._folder() / name, folder)
+    return tmp_path
+
+
+def test_a_new_size_compiles_nothing(warm):
+    assert compiles(warm, 1, 9, 2, 32) == 0
+
+
+def test_shapes_tuned_apart_load_together_and_damaged_code_is_compiled_again(warm):
+    assert compiles(warm, 1, code="tuned") == compiles(warm, 2, code="tuned") == 1
+    assert compiles(warm, 2, 1, code="tuned") == 0
+    (path,) = warm.glob("*/reduce_moments-n1-*.o")
+    content = path.read_bytes()
+    path.write_bytes(content[:2000] + bytes(4096) + content[6096:])
+    assert compiles(warm, 2, 1) == 1
+    assert cache.read(path)
+
+
+def test_work_adds_up_until_tuning_pays(monkeypatch, tmp_path):
+    loader._ir(False), loader._general("general")
+    tuned, shape = [], Shape(1, 5, False)
+    monkeypatch.delenv("GMMF_KERNELS", raising=False)
+    monkeypatch.setattr(loader, "_folder", lambda: tmp_path)
+    monkeypatch.setattr(
+        machine_code, "tuned", lambda *given: tuned.append(given[2]) or loader._general("general")
+    )
+    room = gmmf.engine.reduction._room(shape, 1)
+    for work, expected in ((0.6, []), (0.3, []), (0.2, [shape]), (5, [shape])):
+        loader.run(REDUCTION, shape, work * loader.WORTH_TUNING, room, 0, 1, 1, 0.0)
+        assert tuned == expected
 
 
 def test_a_cache_that_cannot_be_written_stops_nothing(tmp_path):
     (tmp_path / "file").touch()
-    assert compiled(tmp_path / "file" / "cache", 1)
+    assert cache.read_or_make(tmp_path / "file" / "code.o", lambda: b"made") == b"made"
 
 
-def test_other_parameters_and_expressions_compile_no_kernel():
-    ensure_compiled(plain())
+def test_a_warm_cache_is_only_read(tmp_path):
+    cache.write(tmp_path / "code.o", b"stored")
+    assert cache.read_or_make(tmp_path / "code.o", lambda: b"made") == b"stored"
+    assert os.listdir(tmp_path) == ["code.o"]
+
+
+def test_a_file_system_without_locks_still_caches(tmp_path, monkeypatch):
+    def refuse(*_):
+        raise OSError(errno.ENOLCK, os.strerror(errno.ENOLCK))
+
+    monkeypatch.setattr("fcntl.flock", refuse)
+    assert (
+        cache.read_or_make(tmp_path / "code.o", lambda: b"made") == cache.read(tmp_path / "code.o") == b"made"
+    )
+
+
+def test_other_parameters_expressions_and_sizes_compile_no_kernel():
+    ensure_compiled(plain(), 200)
     for model in (
         plain(parameters={"q": 2}, process={"cov": "q*dt"}),
         gmmf.Model(**plain().fields, angles={"x0": 1}),
+        plain(11, 7),
     ):
-        ensure_compiled(model, announce=lambda: pytest.fail("a kernel was compiled"))
+        ensure_compiled(model, 200, smooth=True, announce=lambda: pytest.fail("a kernel was compiled"))
+
+
+@pytest.mark.parametrize("wrong", [np.zeros(4, np.float32), np.zeros((4, 1)), np.zeros(8)[::2]])
+def test_an_array_of_the_wrong_kind_never_reaches_a_kernel(wrong):
+    with pytest.raises(TypeError, match="State.t must be"):
+        Packed(new_state(4)._replace(t=wrong))
+
+
+def test_ir_that_this_llvm_cannot_read_is_known():
+    assert machine_code.can_read("declare void @f()")
+    assert not machine_code.can_read("declare void @f() attribute_of_tomorrow")

@@ -22,7 +22,7 @@ def check_against_enumeration(fields, y):
 
 
 @pytest.mark.parametrize("switching", [False, True])
-@pytest.mark.parametrize(("n", "p"), [(1, 1), (2, 2), (4, 2)])
+@pytest.mark.parametrize(("n", "p"), [(1, 1), (2, 2), (4, 2), (13, 2), (32, 3)])
 def test_merging_off_equals_enumeration(n, p, switching):
     random = np.random.default_rng([n, p])
     y = 2 * random.normal(size=(4, p))

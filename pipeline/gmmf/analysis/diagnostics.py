@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from gmmf.analysis import lookup
 from gmmf.analysis.mixture import Array
+from gmmf.engine.block import predictive_cdf
 from gmmf.errors import GmmfError
 from gmmf.model import Model
 from gmmf.tracks import Rows, offsets_of
@@ -47,8 +48,6 @@ def residuals(result: xr.Dataset) -> xr.DataArray:
 def _residuals(
     time: NDArray[Any], real: NDArray[np.bool_], length: Any, observed: Array, *inputs: Array, model: Model
 ) -> Array:
-    from gmmf.engine.block import predictive_cdf
-
     if ((time == time).sum(axis=-1) != length).any() or (time[..., 1:] < time[..., :-1]).any():
         raise GmmfError(
             "residuals need every row of a trajectory, in order, but the steps were sliced. "
@@ -145,7 +144,7 @@ def _usual(model: Model) -> str:
     nodes = [entry.node for entry in model.measurement.weights[0]]
     if not all(model.is_fixed(node) for node in nodes):
         return model.measurement.names[0]
-    return model.measurement.names[int(np.argmax(model.program.evaluate(model.arguments())[nodes]))]
+    return model.measurement.names[int(np.argmax(model.program.evaluate(model.arguments.unknown())[nodes]))]
 
 
 def costly_merges(result: xr.Dataset, *, above: float = 0.1, stage: str | None = None) -> xr.DataArray:

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from gmmf.engine import plan
 from gmmf.engine.added import has_uneven_steps
+from gmmf.engine.block import filter_block
 from gmmf.engine.executor import count_workers
 from gmmf.engine.run_summary import UNEVEN
 from gmmf.errors import GmmfError, GmmfWarning
@@ -77,8 +78,6 @@ def _compute(
     source: Source, model: Model, smooth: bool, definition: Definition, threads: int, start: int, stop: int
 ) -> tuple[dict[str, NDArray[Any]], list[str]]:
     """The padded arrays of some trajectories, and what to warn of."""
-    from gmmf.engine.block import filter_block  # Imports numba, which reading a result does not need.
-
     rows = source.read(start, stop)
     block = filter_block(rows, model, smooth=smooth, pad=True, threads=threads)
     notes = [UNEVEN] if has_uneven_steps(rows, model) else []

@@ -4,26 +4,26 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from gmmf.kernels.structures import MEASUREMENT, PROCESS, Fault, Floats, Tracks
+from gmmf.kernels.faults import MEASUREMENT, PROCESS, Fault, decode
+from gmmf.kernels.structures import Floats, Tracks
 from gmmf.model import Model, checks
 from gmmf.model.components import Entry, NoiseMixture
+from gmmf.tracks import Rows
 
 
-def explain(
-    model: Model, tracks: Tracks, time: np.ndarray, track: int, code: int, row: int
-) -> tuple[int, str]:
+def explain(model: Model, rows: Rows, tracks: Tracks, track: int, code: int, row: int) -> tuple[int, str]:
     """The status and the message for a kernel's fault. The status is the kind of fault."""
-    kind, which, output, component = Fault(code % 8), code // 8 % 4, code // 32 % 32, code // 1024
+    kind, role, component, output = decode(code)
+    time, first = rows.time, rows.offsets[track]
     # A step takes its time and inputs from the row that it leaves.
-    source = row - 1 if which == PROCESS and row > tracks.offsets[track] else row
-    gap = tracks.sensor_gap[row] if which == MEASUREMENT else tracks.gap[row]
-    arguments = model.arguments()
-    arguments[: model.row_arguments] = [tracks.t[source], gap, *tracks.inputs[source], *tracks.firsts[track]]
-    mixture = model.noise_mixtures[which]
-    wanted = ~np.isnan(tracks.observed[row]) if which == MEASUREMENT else np.ones(mixture.size, bool)
+    source = row - 1 if role == PROCESS and row > first else row
+    gap = tracks.sensor_gap[row] if role == MEASUREMENT else tracks.gap[row]
+    arguments = model.arguments.at(tracks.t[source], gap, tracks.inputs[source], tracks.firsts[track])
+    mixture = model.noise_mixtures[role]
+    wanted = ~np.isnan(tracks.observed[row]) if role == MEASUREMENT else np.ones(mixture.size, bool)
     cause = _Cause(model, mixture, arguments, wanted).of(kind, component, output)
     moment = np.datetime_as_string(time[source], "auto") if time.dtype.kind == "M" else f"{time[source]:.15g}"
-    step = source - tracks.offsets[track]
+    step = source - first
     return kind.value, f"row {step + 1} (step {step}, time {moment}): {cause}"
 
 
@@ -86,7 +86,10 @@ class _Cause:
 
     def missing(self, entry: Entry) -> str:
         """Blame a missing argument, but only one on the branches that were taken."""
-        program, inputs = self.model.program, self.model.inputs
+        program, places = self.model.program, self.model.arguments
+        inputs, firsts = (
+            {place: name for name, place in each.items()} for each in (places.inputs, places.firsts)
+        )
         waiting, visited = [entry.node], set()
         while waiting:
             if (node := waiting.pop()) in visited:
@@ -94,10 +97,9 @@ class _Cause:
             visited.add(node)
             operation, operands, value = program.nodes[node]
             if operation == "argument" and np.isnan(self.values[node]):
-                if (index := int(value) - 2) < len(inputs):
-                    return f"{entry} needs the input {inputs[index]!r}, which is missing. Fill it in."
-                name = self.model.columns[index - len(inputs)]
-                return f"{entry} needs a first value of {name!r}, and the track has none."
+                if int(value) in inputs:
+                    return f"{entry} needs the input {inputs[int(value)]!r}, which is missing. Fill it in."
+                return f"{entry} needs a first value of {firsts[int(value)]!r}, and the track has none."
             if operation == "where" and not np.isnan(condition := self.values[operands[0]]):
                 waiting.append(operands[1 if condition else 2])
             elif operation != "isnan":

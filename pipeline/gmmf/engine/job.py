@@ -11,8 +11,9 @@ from typing import Any
 
 from gmmf.engine import plan
 from gmmf.engine.added import has_uneven_steps
-from gmmf.engine.block import ensure_compiled, filter_block
+from gmmf.engine.block import filter_block
 from gmmf.engine.executor import Executor
+from gmmf.engine.passes import ensure_compiled
 from gmmf.engine.run_summary import Summary, Totals, counted, summarise, totals_of
 from gmmf.model import Model
 from gmmf.read.sources import expand, open_source
@@ -73,7 +74,9 @@ class Job:
                 done = counted(result.done, "trajectory", "trajectories")
                 self.notes.append(f"Picked up {done} that an interrupted run had finished.")
             if scheduler is None:
-                ensure_compiled(self.model, smooth=self.smooth, announce=compiling)
+                ensure_compiled(
+                    self.model, self.lengths[result.done :].sum(), smooth=self.smooth, announce=compiling
+                )
             start, total = time.monotonic(), int(self.lengths.sum())
             report = progress or (lambda *_: None)
             report(self.totals.rows, total)

@@ -7,7 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gmmf.errors import GmmfError
-from gmmf.kernels.structures import Floats, new_mixture, new_reducer
+from gmmf.kernels import loader
+from gmmf.kernels.catalogue import REDUCTION
+from gmmf.kernels.compiler.packing import Packed
+from gmmf.kernels.compiler.sizes import Shape
+from gmmf.kernels.room import new_mixture, new_reducer
+from gmmf.kernels.structures import Floats, Moments
 from gmmf.model import limits
 
 _SMALL = 128
@@ -28,10 +33,8 @@ def reduce(
     pair is merged while there are more than `max_components`, or more than `min_components` and the bound
     on that merge's Kullback-Leibler cost is below `threshold`. Components of zero weight are dropped.
     """
-    from gmmf.kernels.loader import Shape, kernel
-
     try:
-        w, m, cov = (np.array(given, np.float64, order="C") for given in (weights, means, covs))
+        w, m, cov = (np.asarray(given, np.float64) for given in (weights, means, covs))
     except (TypeError, ValueError) as error:
         raise GmmfError(f"weights, means and covs must be arrays of numbers: {error}") from None
     if m.ndim != 2 or w.shape != m.shape[:1] or cov.shape != (*m.shape, m.shape[1]):
@@ -44,9 +47,11 @@ def reduce(
     if not (1 <= min_components <= max_components and threshold >= 0):
         raise GmmfError("Give 1 <= min_components <= max_components, and a threshold of 0 or more.")
     bounds = int(min(min_components, count)), int(min(max_components, count)), float(threshold)
-    room = _small_room(n, threading.get_ident()) if count <= _SMALL else _room(n, count)
-    arguments = (w, m, cov, *bounds, *room)
-    left = kernel(Shape(n, 1, False), "reduce.standalone.reduce_moments", arguments)(*arguments)
+    shape = Shape(n, 1, False)
+    room = _small_room(shape, threading.get_ident()) if count <= _SMALL else _room(shape, count)
+    held = room.value
+    held.weights[:count], held.means[:count], held.covs[:count] = w, m, cov
+    left = loader.run(REDUCTION, shape, count, room, count, *bounds)
     if left < 0:
         raise GmmfError(
             f"Component {-1 - left} is not valid. Its mean must be finite, its weight finite and "
@@ -54,14 +59,16 @@ def reduce(
         )
     if left == 0:
         raise GmmfError("The weights are all zero. Give a mixture with some weight.")
-    return w[:left], m[:left], cov[:left]
+    return held.weights[:left].copy(), held.means[:left].copy(), held.covs[:left].copy()
 
 
-def _room(states: int, count: int) -> tuple[Floats, ...]:
-    return new_mixture(states, 0, count), *new_reducer(states, count, np.zeros(states))
+def _room(shape: Shape, count: int) -> Packed:
+    n = shape.states
+    given = np.empty(count), np.empty((count, n)), np.empty((count, n, n))
+    return Packed(Moments(*given, new_mixture(shape, count), new_reducer(shape, count, np.zeros(n))))
 
 
 @lru_cache(maxsize=16)
-def _small_room(states: int, thread: int) -> tuple[Floats, ...]:
+def _small_room(shape: Shape, thread: int) -> Packed:
     """Kept for each thread, since making room takes as long as a small reduction."""
-    return _room(states, _SMALL)
+    return _room(shape, _SMALL)

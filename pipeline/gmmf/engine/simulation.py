@@ -7,7 +7,13 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from gmmf.engine.faults import explain
+from gmmf.engine.kernel_rows import tracks_of
+from gmmf.engine.system import shape_of, system_of
 from gmmf.errors import GmmfError, ModelError
+from gmmf.kernels import loader
+from gmmf.kernels.catalogue import SIMULATION
+from gmmf.kernels.structures import Draws
 from gmmf.model import Model
 from gmmf.tracks import Rows, offsets_of
 from gmmf.tracks.geographic import projected_columns, unproject
@@ -84,22 +90,18 @@ def simulate_rows(
     model: Model, template: Rows, *, seed: int, first: int = 0
 ) -> tuple[Rows, NDArray[np.float64]]:
     """`template` with drawn observations, and the true states. Trajectory i draws from `first + i`."""
-    from gmmf.engine import system as setup
-    from gmmf.engine.faults import explain
-    from gmmf.kernels.loader import kernel
-
-    n, p, _ = shape = setup.shape_of(model)
-    tracks, size = setup.tracks_of(template, model), len(template.time)
+    n, p, _ = shape = shape_of(model)
+    tracks, size = tracks_of(template, model), len(template.time)
     uniform, normal, truth = np.empty((size, 2)), np.empty((size, n + p)), np.empty((size, n))
-    for i, (start, stop) in enumerate(zip(tracks.offsets[:-1], tracks.offsets[1:], strict=True)):
+    for i, (start, stop) in enumerate(zip(tracks.start, tracks.stop, strict=True)):
         random = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(first + i,)))
         random.random(out=uniform[start:stop])
         random.standard_normal(out=normal[start:stop])
     faults = np.zeros((len(template.ids), 2), np.int64)
-    arguments = (setup.system_of(model), tracks, uniform, normal, truth, faults)
-    kernel(shape._replace(nonlinear=False), "filter.simulation.simulate_tracks", arguments)(*arguments)
+    # Drawing is too quick for tuning to pay.
+    loader.run(SIMULATION, shape, 0, system_of(model), tracks, Draws(uniform, normal, truth, faults))
     for track in np.flatnonzero(faults[:, 0]).tolist():
-        _, message = explain(model, tracks, template.time, track, *faults[track].tolist())
+        _, message = explain(model, template, tracks, track, *faults[track].tolist())
         raise ModelError(
             f"{model.origin or 'The model'} cannot be simulated: trajectory {first + track}, {message}"
         )

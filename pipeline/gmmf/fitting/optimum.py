@@ -16,6 +16,8 @@ from scipy import optimize
 
 Vector = NDArray[np.float64]
 Function = Callable[[Vector], float]
+Progress = Callable[[int, float], None] | None
+"""Hears how many points have been tried, and the best value so far."""
 
 _CLOSE_ENOUGH = 0.05
 """The log-likelihood that may be left to gain: about a third of a standard error."""
@@ -39,27 +41,35 @@ class Optimum(NamedTuple):
     """The scatter of the function's values about a smooth hill."""
     converged: bool
     """The quadratic's top is close, and neither it nor any point tried is much higher."""
+    tries: int = 0
 
 
 class _Best:
     """A function that remembers the best point that it was tried at."""
 
-    def __init__(self, function: Function, start: Vector) -> None:
-        self.function, self.point, self.value = function, start, function(start)
+    def __init__(self, function: Function, start: Vector, progress: Progress) -> None:
+        self.function, self.progress = function, progress
+        self.point, self.value, self.tries = start, -math.inf, 0
+        self(start)
 
     def __call__(self, point: Vector) -> float:
         value = self.function(point)
         if value > self.value:
             self.point, self.value = point.copy(), value
+        self.tries += 1
+        if self.progress:
+            self.progress(self.tries, self.value)
         return value
 
 
-def maximise(function: Function, start: Vector, logarithmic: Sequence[bool]) -> Optimum:
+def maximise(
+    function: Function, start: Vector, logarithmic: Sequence[bool], progress: Progress = None
+) -> Optimum:
     """`function` is finite at `start`, and may be minus infinity elsewhere.
 
     It may level out far along a `logarithmic` coordinate. The others may be of any scale.
     """
-    best, scale = _Best(function, start), np.ones(len(start))
+    best, scale = _Best(function, start, progress), np.ones(len(start))
     for search in range(_SEARCHES):
         before = best.value
         _search(best, scale, simplex=search % 3 == 2)
@@ -70,7 +80,7 @@ def maximise(function: Function, start: Vector, logarithmic: Sequence[bool]) -> 
         if found.converged or (search > 1 and best.value - before < _CLOSE_ENOUGH + 2 * found.roughness):
             break
         scale = np.where(logarithmic | np.isnan(steps), 1, 10 * steps)
-    return found
+    return found._replace(tries=best.tries)
 
 
 def _search(best: _Best, scale: Vector, simplex: bool) -> None:

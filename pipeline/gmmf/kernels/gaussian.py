@@ -1,62 +1,75 @@
 """The Kalman steps for one component in each lane, in square-root form.
 
-With x = m + U'z and z ~ N(0, I), a term of the model gives y = mean + spread'z + noise'e, where e ~ N(0, I)
-too. Linear and nonlinear terms, updates, predictions and the smoother all go through that one form.
+With x = m + U'z and z ~ N(0, I), a component of the model gives y = mean + slope'z + noise'e, where
+e ~ N(0, I) too. Linear and nonlinear models, both updates and the smoother all go through that one form.
 """
 
+import math
 from typing import NamedTuple
 
-from gmmf.kernels.compiler.lanes import Lanes, Tile, select
+from gmmf.kernels.compiler.lanes import Lanes, Mask, Tile, select
 from gmmf.kernels.compiler.memory import tile
-from gmmf.kernels.compiler.options import in_callers_frame, inlined
-from gmmf.kernels.qr import ROUNDING, triangularise, whiten, wrapped
+from gmmf.kernels.compiler.sizes import D, N, P
+from gmmf.kernels.compiler.translation import in_callers_frame, inlined
+from gmmf.kernels.mixture import Gaussian
+from gmmf.kernels.qr import ROUNDING, log, triangularise, whiten, wrapped
 from gmmf.kernels.structures import Floats
 
-from .mixture import D, Gaussian
-from .shape import N
-
 JOINT = D + N
+LOG_ROOT_2PI = math.log(2 * math.pi) / 2
 
 
-class Image(NamedTuple):
-    """What a term makes of a component. For a linear one: C m + v, U C', and the factor of R."""
+class Prediction(NamedTuple):
+    """Of y, linearised about a component. For a linear model: C m + v, U C', and the factor of R."""
 
     mean: Tile
-    spread: Tile
+    slope: Tile
     noise: Tile
 
 
 @in_callers_frame
-def new_image() -> Image:
-    return Image(tile(1, D), tile(N, D), tile(D, D))
+def new_prediction() -> Prediction:
+    return Prediction(tile(1, D), tile(N, D), tile(D, D))
+
+
+class Innovation(NamedTuple):
+    """How far y is from its prediction: the factor that `factorise_joint` gives, and the whitened error."""
+
+    joint: Tile
+    whitened: Tile
+
+
+@in_callers_frame
+def new_innovation() -> Innovation:
+    return Innovation(tile(JOINT, JOINT), tile(1, D))
 
 
 @inlined
-def propagate(image: Image, period: Floats, after: Gaussian) -> None:
+def propagate(prediction: Prediction, period: Floats, after: Gaussian) -> None:
     """The distribution of y, as the next state."""
     stack = tile(JOINT, N)
     for j in range(N):
-        after.mean[j] = wrapped(image.mean[j], period[j])
+        after.mean[j] = wrapped(prediction.mean[j], period[j])
         for i in range(N):
-            stack[i, j] = image.spread[i, j]
-            stack[N + i, j] = image.noise[i, j]
+            stack[i, j] = prediction.slope[i, j]
+            stack[N + i, j] = prediction.noise[i, j]
     triangularise(stack, after.factor, N, N, 1, 0.0)
 
 
 @inlined
-def factorise_joint(before: Gaussian, image: Image, size: int, joint: Tile) -> None:
+def factorise_joint(before: Gaussian, prediction: Prediction, size: int, joint: Tile) -> None:
     """The factor [[R11, R12], [0, R22]] of the covariance of (y, x), for y of `size` values."""
     stack = tile(JOINT, JOINT)
     for i in range(N):
         for j in range(size):
-            stack[i, j] = image.spread[i, j]
+            stack[i, j] = prediction.slope[i, j]
         for j in range(N):
             stack[i, size + j] = before.factor[i, j]
-    exact = image.noise[0, 0] == 0.0
+    exact = prediction.noise[0, 0] == 0.0
     for i in range(size):
-        exact = exact | (image.noise[i, i] == 0.0)
+        exact = exact | (prediction.noise[i, i] == 0.0)
         for j in range(size):
-            stack[N + i, j] = image.noise[i, j]
+            stack[N + i, j] = prediction.noise[i, j]
         for j in range(N):
             stack[N + i, size + j] = 0.0
     # Only exact values can leave nothing of a direction. Otherwise what is left is real, however small.
@@ -74,6 +87,35 @@ def condition(before: Gaussian, joint: Tile, size: int, innovation: Tile, after:
         after.mean[j] = mean
         for i in range(N):
             after.factor[i, j] = joint[size + i, size + j]
+
+
+@inlined
+def observe(
+    before: Gaussian,
+    prediction: Prediction,
+    y: Tile,
+    periods: tuple[Floats, Floats],
+    after: Gaussian,
+    innovation: Innovation,
+) -> None:
+    """The measurement update, for y with NaN where missing. The periods are those of y and of the states."""
+    factorise_joint(before, prediction, P, innovation.joint)
+    for k in range(P):
+        innovation.whitened[k] = select(y[k] == y[k], wrapped(y[k] - prediction.mean[k], periods[0][k]), 0.0)
+    condition(before, innovation.joint, P, innovation.whitened, after)
+    for i in range(N):
+        after.mean[i] = wrapped(after.mean[i], periods[1][i])
+
+
+@inlined
+def surprise(innovation: Innovation, k: int) -> Lanes:
+    """Minus the log density of y[k] given y[:k], less LOG_ROOT_2PI."""
+    return log(innovation.joint[k, k]) + 0.5 * innovation.whitened[k] * innovation.whitened[k]
+
+
+@inlined
+def is_singular(innovation: Innovation, k: int) -> Mask:
+    return innovation.joint[k, k] == 0.0
 
 
 @inlined

@@ -1,123 +1,151 @@
-"""Kernels for given dimensions, compiled once and kept on disk.
+"""Calling a kernel, on the best code that is worth having.
 
-numba's cache alone is not safe here: it misses edits to a function's callees, and mixes up specialisations
-that separate processes compiled. So each shape is its own copy of the package, with its own symbols and its
-own cache folder, named after all the kernels' sources and written under a lock.
+General code is compiled once for a machine, and serves every shape. Tuned code, for one kernel and shape,
+is about twice as fast. It is used whenever it is on the disk, and compiled when there is enough work. Both
+give the same bits.
 """
 
-import atexit
 import hashlib
-import importlib
 import os
-import platform
-import shutil
-import sys
-import tempfile
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+import zlib
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from functools import cache
+from importlib.metadata import version
 from pathlib import Path
-from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any
 
-import filelock
-import llvmlite
-import numba
-import platformdirs
-from numba.core import event
+from gmmf.kernels import cache as disk
+from gmmf.kernels import translated
+from gmmf.kernels.catalogue import KERNELS, Kernel
+from gmmf.kernels.compiler import machine_code
+from gmmf.kernels.compiler.packing import BAD_INDEX, Packed
+from gmmf.kernels.compiler.sizes import Shape
 
-_HERE = Path(__file__).parent
+WORTH_TUNING = 250_000
+"""Work, in rows times components. Tuning takes seconds, but serves every later run too."""
+_SMALL, _LARGE_TAKES = 6, 8
+"""Beyond so many states or observations tuning takes far longer, and waits for so many times the work."""
+_CHOICES = ("", "general", "tuned", "checked")
+_NAMES = [kernel.name for kernel in KERNELS]
 _LOADING = threading.RLock()
-_loaded: dict[tuple["Shape", str], Any] = {}
+Announce = Callable[[], None] | None
 
 
-class Shape(NamedTuple):
-    states: int
-    observations: int
-    nonlinear: bool
+@dataclass
+class _Loaded:
+    function: Any
+    library: machine_code.Library
+    final: bool
+    """Whether no better code is to come."""
+    work: float = 0
 
 
-def kernel(
-    shape: Shape, name: str, arguments: tuple[Any, ...], announce: Callable[[], None] | None = None
-) -> Callable[..., Any]:
-    """The function `module.function`, ready to run on `arguments`. `announce` is called before a compile."""
-    if (shape, name) not in _loaded:
-        with _LOADING:
-            if (shape, name) not in _loaded:
-                _loaded[shape, name] = _load(shape, name, arguments, announce)
-    return _loaded[shape, name]
+_loaded: dict[tuple[str, Shape, str], _Loaded] = {}
 
 
-def _load(shape: Shape, name: str, arguments: tuple[Any, ...], announce: Callable[[], None] | None) -> Any:
-    package = _package(shape)
-    module, _, function = name.rpartition(".")
-    dispatcher = getattr(importlib.import_module(f"{package}.{module}"), function)
-    folder = _cache_folder() / package.rpartition(".")[2] / function
-    folder.mkdir(parents=True, exist_ok=True)
-    signature = tuple(map(numba.typeof, arguments))
-    with filelock.FileLock(folder / "lock"), _caching_in(folder), _announcing(announce):
-        dispatcher.enable_caching()
-        try:
-            dispatcher.compile(signature)
-        except Exception:
-            # A damaged cache raises nearly anything, and a full disk raises after compiling.
-            if not dispatcher.signatures:
-                for damaged in folder.rglob("*.nb[ic]"):
-                    damaged.unlink()
-                with suppress(OSError):
-                    dispatcher.compile(signature)
-    dispatcher.disable_compile()
-    return dispatcher
+def prepare(kernels: Iterable[Kernel], shape: Shape, work: float, announce: Announce = None) -> None:
+    """Get ready for so much work. `announce` is called first, if anything must be compiled."""
+    waiting = [kernel for kernel in kernels if not _is_ready(kernel, shape, work)]
+    if announce and not all(
+        _path(kernel, shape, _code_for(kernel, shape, work)).exists() for kernel in waiting
+    ):
+        announce()
+    for kernel in waiting:
+        _load(kernel, shape, work)
 
 
-def _package(shape: Shape) -> str:
-    name = f"{__package__}.n{shape.states}_p{shape.observations}{'_nonlinear' * shape.nonlinear}"
-    if name not in sys.modules:
-        package, constants = ModuleType(name), ModuleType(f"{name}.shape")
-        package.__path__ = [str(_HERE)]
-        vars(constants).update(N=shape.states, P=shape.observations, NONLINEAR=shape.nonlinear)
-        sys.modules.update({name: package, constants.__name__: constants})
-    return name
+def run(kernel: Kernel, shape: Shape, work: float, *arguments: Any) -> int:
+    """Call a kernel on `work`, which adds up over the calls. Tuples may come `Packed` already."""
+    if not _is_ready(kernel, shape, work):
+        _load(kernel, shape, work)
+    loaded = _loaded[kernel.name, shape, _choice()]
+    loaded.work += work
+    packed = [Packed(given) if isinstance(given, tuple) else given for given in arguments]
+    result = loaded.function(*(given.words if isinstance(given, Packed) else given for given in packed))
+    if result == BAD_INDEX:
+        raise IndexError(f"An index in {kernel.name} is out of range. Its callers are on standard error.")
+    return result
+
+
+def _choice() -> str:
+    """The code that GMMF_KERNELS asks for, if any."""
+    choice = os.environ.get("GMMF_KERNELS", "")
+    if choice not in _CHOICES:
+        raise ValueError(f"GMMF_KERNELS is {choice!r}. Unset it, or give one of {', '.join(_CHOICES[1:])}.")
+    return choice
+
+
+def _pays(shape: Shape, work: float) -> bool:
+    small = shape.states <= _SMALL and shape.observations <= _SMALL
+    return work >= (WORTH_TUNING if small else _LARGE_TAKES * WORTH_TUNING)
+
+
+def _is_ready(kernel: Kernel, shape: Shape, work: float) -> bool:
+    loaded = _loaded.get((kernel.name, shape, _choice()))
+    return loaded is not None and (loaded.final or not _pays(shape, loaded.work + work))
+
+
+def _code_for(kernel: Kernel, shape: Shape, work: float) -> str:
+    loaded = _loaded.get((kernel.name, shape, ""))
+    pays = _pays(shape, work + (loaded.work if loaded else 0))
+    return _choice() or ("tuned" if pays or _path(kernel, shape, "tuned").exists() else "general")
+
+
+def _load(kernel: Kernel, shape: Shape, work: float) -> None:
+    with _LOADING:
+        if _is_ready(kernel, shape, work):
+            return
+        code = _code_for(kernel, shape, work)
+        library = _library(kernel if code == "tuned" else None, shape, code)
+        function = machine_code.c_function(library.addresses[kernel.name], kernel.arguments)
+        _loaded[kernel.name, shape, _choice()] = _Loaded(
+            function, library, bool(_choice()) or code == "tuned"
+        )
 
 
 @cache
-def _cache_folder() -> Path:
-    digest = hashlib.sha256(f"{numba.__version__} {llvmlite.__version__} {platform.machine()}".encode())
-    for source in sorted(_HERE.rglob("*.py")):
-        digest.update(source.read_bytes())
-    root = os.environ.get("GMMF_CACHE_DIR") or platformdirs.user_cache_dir("gmmf")
-    folder = Path(root).absolute() / digest.hexdigest()[:16]
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError:
-        folder = Path(tempfile.mkdtemp(prefix="gmmf-kernels-"))
-        atexit.register(shutil.rmtree, folder, ignore_errors=True)
-    return folder
+def _library(kernel: Kernel | None, shape: Shape, code: str) -> machine_code.Library:
+    """Kept for good, since another thread may be running it."""
+    if kernel is None:
+        return machine_code.load(_general(code), _NAMES, shape)
+    names = [kernel.name]
+    content = disk.read_or_make(
+        _path(kernel, shape, code), lambda: machine_code.tuned(_ir(False), names, shape)
+    )
+    return machine_code.load(content, names, shape)
 
 
-@contextmanager
-def _caching_in(folder: Path) -> Iterator[None]:
-    settings = vars(numba.config)
-    before, settings["CACHE_DIR"] = settings["CACHE_DIR"], str(folder)
-    try:
-        yield
-    finally:
-        settings["CACHE_DIR"] = before
+@cache
+def _general(code: str) -> bytes:
+    return disk.read_or_make(
+        _folder() / f"{code}.o", lambda: machine_code.general(_ir(code == "checked"), _NAMES)
+    )
 
 
-@contextmanager
-def _announcing(announce: Callable[[], None] | None) -> Iterator[None]:
-    waiting = [announce] if announce else []
+def _path(kernel: Kernel, shape: Shape, code: str) -> Path:
+    tuned = f"{kernel.name}-n{shape.states}-p{shape.observations}{'-nonlinear' * shape.nonlinear}"
+    return _folder() / f"{tuned if code == 'tuned' else code}.o"
 
-    class Listener(event.Listener):
-        def on_start(self, _: Any) -> None:
-            if waiting:
-                waiting.pop()()
 
-        def on_end(self, _: Any) -> None:
-            pass
+@cache
+def _ir(checked: bool) -> str:
+    name = translated.name(checked)
+    if shipped := disk.read(translated.HERE / name):
+        code = zlib.decompress(shipped).decode()
+        if machine_code.can_read(code):
+            return code
+    return zlib.decompress(
+        disk.read_or_make(_folder() / name, lambda: translated.translate(checked))
+    ).decode()
 
-    with event.install_listener("numba:compile", Listener()):
-        yield
+
+@cache
+def _folder() -> Path:
+    """Code from different translations never meets, as the smoother must replay the filter to the bit."""
+    name = translated.name()
+    origin = (translated.HERE / name).exists(), version("numba")
+    return (
+        disk.folder() / hashlib.sha256(repr((name, origin, machine_code.target())).encode()).hexdigest()[:16]
+    )

@@ -1,18 +1,14 @@
-"""Reading and writing the components of a mixture. `layout` describes its fields."""
+"""Reading and writing the components of a mixture. `fields` describes its fields."""
 
 from typing import NamedTuple
 
 from gmmf.kernels.compiler.lanes import Lanes, Tile
 from gmmf.kernels.compiler.memory import gather, load, store, tile
-from gmmf.kernels.compiler.options import in_callers_frame, inlined, routine
-from gmmf.kernels.structures import COUNT, HEADER, MEAN, MODE, ORIGIN, PARENT, TERM, WEIGHT, Fault, Floats
-
-from .shape import N, P
-
-D = max(N, P)
-"""Room for the outputs of either the process or the measurement."""
-FACTOR = MEAN + N
-SCRATCH = FACTOR + N * N
+from gmmf.kernels.compiler.sizes import N
+from gmmf.kernels.compiler.translation import in_callers_frame, inlined, routine
+from gmmf.kernels.faults import encode
+from gmmf.kernels.fields import COUNT, FACTOR, HEADER, MEAN, MODE, NOISE_COMPONENT, ORIGIN, PARENT, WEIGHT
+from gmmf.kernels.structures import Floats
 
 
 class Gaussian(NamedTuple):
@@ -27,14 +23,12 @@ def new_gaussian() -> Gaussian:
     return Gaussian(tile(1, N), tile(N, N))
 
 
+fault = inlined(encode)
+
+
 @inlined
 def count(mixture: Floats) -> int:
     return int(mixture[HEADER, COUNT])
-
-
-@inlined
-def fault(kind: Fault, family: int, term: int, output: int) -> int:
-    return kind.value + 8 * (family + 4 * (output + 32 * term))
 
 
 @inlined
@@ -80,5 +74,5 @@ def pass_through(source: Floats, target: Floats) -> None:
     for i in range(count(source)):
         copy_component(source, i, target, i)
         target[ORIGIN, i] = target[PARENT, i] = i
-        target[TERM, i] = -1
+        target[NOISE_COMPONENT, i] = -1
     target[HEADER, COUNT] = count(source)

@@ -3,7 +3,7 @@
 import math
 
 from gmmf.kernels.compiler.lanes import Lanes, Tile, floor, select, some, split_exponent, sqrt, summed
-from gmmf.kernels.compiler.options import inlined
+from gmmf.kernels.compiler.translation import inlined
 
 ROUNDING = 2e-14
 """A column that shrinks by more than this factor is taken to depend on those before it, where that may be."""
@@ -34,14 +34,14 @@ def _orthogonalise(
 ) -> None:
     for k in range(columns):
         rows = dense + stairs * (k + 1)
-        square = _dot(a, k, k, rows, across)
+        norm = _dot(a, k, k, rows, across)
         negligible = _UNDERFLOW
         if some(tolerance > 0.0):
             for i in range(k):
                 negligible += tolerance * tolerance * r[i, k] * r[i, k]
-        dependent = square <= negligible
-        r[k, k] = select(dependent, 0.0, sqrt(square))
-        divisor = select(dependent, math.inf, square)
+        dependent = norm <= negligible
+        r[k, k] = select(dependent, 0.0, sqrt(norm))
+        divisor = select(dependent, math.inf, norm)
         for j in range(k + 1, columns):
             share = _dot(a, k, j, rows, across) / divisor
             r[k, j] = share * r[k, k]
@@ -68,6 +68,12 @@ def whiten(r: Tile, x: Tile, size: int) -> None:
         for i in range(k):
             rest -= r[i, k] * x[i]
         x[k] = select(r[k, k] == 0.0, 0.0, rest / r[k, k])
+
+
+@inlined
+def square(x: float) -> float:
+    """`x ** 2` would call the C library."""
+    return x * x
 
 
 @inlined

@@ -1,75 +1,52 @@
-"""The arrays that the kernels take and fill. Nothing is allocated once a kernel runs."""
+"""The arrays that the kernels take and fill, each with its dimensions. Nothing is allocated once one runs."""
 
-from enum import IntEnum
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
+Mixture = Annotated[Floats, "field, component"]
+"""One that is being worked on. `fields` describes it."""
 
-WIDTH = 4
-"""Components that are worked on at once, one in each lane of a vector register."""
-
-# A mixture is one array of (field, component), so that a field of neighbouring components is one vector.
-HEADER = 0  # holds the next three, which belong to the whole mixture
-COUNT, MERGE_COST, LOG_LIKELIHOOD = 0, 1, 2
-WEIGHT = 1
-MODE = 2  # only components of one mode may merge
-ORIGIN = 3  # the component of the last reduced mixture from which this one comes
-PARENT = 4  # the piece of it, where it was split
-TERM = 5  # the process or measurement component that was applied; -1 for none
-OWNER = 6  # the component into which the next reduction put it; -1 if it was dropped
-MEAN = 7  # n fields; then n * n for the upper triangular U with cov = U'U; then scratch
-
-MODE_BASE = 128
-"""A mode is (last process component + 1) + MODE_BASE * (last measurement component + 1); 0 is "none yet"."""
-
+TIME, GAP, FIRST_INPUT = 0, 1, 2
+"""Places among the arguments of a model's functions."""
 FACTOR_GIVEN, CONTINUOUS, FUNCTION = 1, 2, 4
-"""The bits of `Terms.kind`."""
-
-PRIOR, PROCESS, MEASUREMENT = 0, 1, 2
-
-
-class Fault(IntEnum):
-    """Why a trajectory stopped. A kernel reports kind + 8 * (family + 4 * (output + 32 * term))."""
-
-    ENTRY = 1
-    WEIGHTS = 2
-    COVARIANCE = 3
-    FUNCTION = 4
-    SINGULAR = 5
-    OVERFLOW = 6
+"""The bits of `CompiledNoise.kind`."""
+NOT_READY = -1
 
 
-class Terms(NamedTuple):
-    """The components of the prior, of the process or of the measurement. With n states:"""
+class CompiledNoise(NamedTuple):
+    """A noise mixture: the components of the prior, of the process or of the measurement."""
 
-    family: int
+    role: int
     fill: int
     """Address of the native function that brings `given` and `weight` up to date with `arguments`."""
-    functions: Integers
-    """(term, 2): addresses of a nonlinear term's function and of its Jacobian."""
-    kind: Integers
-    given: Floats
-    """(term, row, n + 1 + outputs): matrix, offset and noise side by side, as the model states them."""
-    ready: Floats
+    functions: Annotated[Integers, "component, 2"]
+    """Addresses of a nonlinear component's function and of its Jacobian."""
+    kind: Annotated[Integers, "component"]
+    given: Annotated[Floats, "component, row, column"]
+    """Matrix, offset and noise side by side, as the model states them."""
+    ready: Annotated[Floats, "component, row, column"]
     """The same for the current step, with the noise as an upper triangular factor."""
-    weight: Floats
-    """(last term + 1, term). Row 0 holds at first use, and always where there is no Markov chain."""
-    arguments: Floats
-    """t, dt, inputs, first values, parameters and scratch. The last is the set of outputs made ready."""
-    used: Integers
-    """Which of t, dt and the inputs matter."""
-    period: Floats
-    """Of each output; 0 unless it is an angle."""
-    state_period: Floats
+    ready_outputs: Annotated[Integers, "1"]
+    """A bit for each output that `ready` holds; or NOT_READY."""
+    weight: Annotated[Floats, "last component + 1, component"]
+    """Row 0 holds at first use, and always where there is no Markov chain."""
+    arguments: Annotated[Floats, "argument"]
+    used: Annotated[Integers, "argument"]
+    """Which of the arguments that change from row to row matter."""
+    first_values: int
+    """Where the columns' first values start among the arguments."""
+    period: Annotated[Floats, "output"]
+    """0 unless it is an angle."""
+    state_period: Annotated[Floats, "state"]
 
 
 class Limits(NamedTuple):
-    least: int
-    most: int
+    min_components: int
+    max_components: int
     threshold: float
 
 
@@ -78,111 +55,138 @@ class Splitting(NamedTuple):
     pieces: int
     """For every component; 0 for as many as `tolerance` asks."""
     tolerance: float
-    most: int
-    table: Floats
-    """(pieces, 2, piece): the weights and means that split N(0, 1)."""
-    narrowing: Floats
-    """(pieces): the standard deviation of those pieces."""
+    max_pieces: int
+    table: Annotated[Floats, "pieces, 2, piece"]
+    """The weights and means that split N(0, 1)."""
+    narrowing: Annotated[Floats, "pieces"]
+    """The standard deviation of those pieces."""
 
 
 class System(NamedTuple):
-    prior: Terms
-    process: Terms
-    measurement: Terms
+    prior: CompiledNoise
+    process: CompiledNoise
+    measurement: CompiledNoise
     splitting: Splitting
     predicted: Limits
     filtered: Limits
 
 
 class Tracks(NamedTuple):
-    offsets: Integers
-    start: Integers
-    """The row at which to start each track. Where it is not the first, the row before holds a result."""
-    t: Floats
-    gap: Floats
+    """The rows to filter. Those of a track are `start:stop`."""
+
+    start: Annotated[Integers, "track"]
+    stop: Annotated[Integers, "track"]
+    firsts: Annotated[Floats, "track, column"]
+    t: Annotated[Floats, "row"]
+    gap: Annotated[Floats, "row"]
     """The time since the row before."""
-    sensor_gap: Floats
+    sensor_gap: Annotated[Floats, "row"]
     """The time since the last row that was not added; NaN on added rows."""
-    observed: Floats
-    inputs: Floats
-    firsts: Floats
-    """(track, column)"""
+    observed: Annotated[Floats, "row, observation"]
+    inputs: Annotated[Floats, "row, input"]
+
+
+class Components(NamedTuple):
+    """Mixtures at rest. Slots come first, so that those which no mixture uses cost no memory."""
+
+    weight: Annotated[Floats, "slot, entry"]
+    mean: Annotated[Floats, "slot, entry, state"]
+    sqrt_cov: Annotated[Floats, "slot, entry, state, state"]
+    mode: Annotated[Floats, "slot, entry"]
+    """May be empty where nothing switches."""
+
+
+class State(NamedTuple):
+    """All that the filter knows after a row, and needs for the next. With no entries, it is not kept."""
+
+    size: Annotated[Integers, "entry"]
+    """Of the mixture. 0 before the first row, and after a fault."""
+    components: Components
+    t: Annotated[Floats, "entry"]
+    inputs: Annotated[Floats, "entry, input"]
+
+
+class History(NamedTuple):
+    """The state after each row from `first_row` on, which the smoother goes back through."""
+
+    first_row: int
+    states: State
 
 
 class Stage(NamedTuple):
     """One stage's results, by row. What is not wanted has no elements."""
 
-    mean: Floats
-    cov: Floats
-    components: NDArray[np.int16]
-    merge_cost: Floats
-    measurement_probability: Floats
-    process_probability: Floats
-    first_row: int
-    """The row at which the next four begin. They are (component, row, ...)."""
-    weight: Floats
-    component_mean: Floats
-    component_sqrt_cov: Floats
-    component_mode: Floats
+    mean: Annotated[Floats, "row, state"]
+    cov: Annotated[Floats, "row, state, state"]
+    size: Annotated[NDArray[np.int16], "row"]
+    merge_cost: Annotated[Floats, "row"]
+    measurement_probability: Annotated[Floats, "row, component"]
+    process_probability: Annotated[Floats, "row, component"]
+    components: Components
 
 
 class Results(NamedTuple):
     predicted: Stage
     filtered: Stage
-    log_likelihood: Floats
-    cdf: Floats
-    faults: Integers
-    """(track, 2): the fault, or 0, and its row."""
+    smoothed: Stage
+    log_likelihood: Annotated[Floats, "row"]
+    cdf: Annotated[Floats, "row, observation"]
+    history: History
+    state: State
+    """Of each track, after its last row."""
+    faults: Annotated[Integers, "track, 2"]
+    """The fault, or 0, and its row."""
 
 
 class Reducer(NamedTuple):
-    pool: Floats
-    summaries: Floats
-    """(group of WIDTH components, cell and lane): what ranking a pair needs."""
-    costs: Floats
-    minima: Floats
+    pool: Mixture
+    summaries: Annotated[Floats, "group of WIDTH components, cell and lane"]
+    """What ranking a pair needs."""
+    costs: Annotated[Floats, "component, component"]
+    minima: Annotated[Floats, "1, square"]
     """The least cost in each square of WIDTH by WIDTH."""
-    period: Floats
+    period: Annotated[Floats, "state"]
+    pivot_range: float
+    """Determinants neither overflow nor underflow while pivots stay within this factor of 1."""
 
 
 class Workspace(NamedTuple):
     """The mixtures of one step, in the order in which they are made."""
 
-    process_pieces: Floats
-    propagated: Floats
-    predicted: Floats
-    measurement_pieces: Floats
-    conditioned: Floats
-    filtered: Floats
+    process_pieces: Mixture
+    propagated: Mixture
+    predicted: Mixture
+    measurement_pieces: Mixture
+    conditioned: Mixture
+    filtered: Mixture
     reducer: Reducer
 
 
 class Backward(NamedTuple):
     """The smoother's own mixtures and limits."""
 
-    smoothed: Floats
-    children: Floats
-    shown: Floats
-    carried: Limits
-    stored: Limits
+    smoothed: Mixture
+    children: Mixture
+    recorded: Mixture
+    carried_limits: Limits
+    recorded_limits: Limits
 
 
-def new_mixture(states: int, observations: int, capacity: int) -> Floats:
-    scratch = 2 * states * states + 4 * states + 2 * observations + 8
-    # Vectors run past the last component. An odd number of them keeps fields out of each other's cache sets.
-    slots = ((capacity // WIDTH + 2) | 1) * WIDTH
-    return _aligned(MEAN + states + states * states + scratch, slots)
+class Draws(NamedTuple):
+    """The random numbers of a simulation, and the states that they lead to."""
+
+    uniform: Annotated[Floats, "row, 2"]
+    """They choose the process and the measurement component."""
+    normal: Annotated[Floats, "row, state then observation"]
+    truth: Annotated[Floats, "row, state"]
+    faults: Annotated[Integers, "track, 2"]
 
 
-def new_reducer(states: int, capacity: int, period: Floats) -> Reducer:
-    pool = new_mixture(states, 0, capacity)
-    summaries = _aligned(pool.shape[1] // WIDTH, (2 + states + states * states) * WIDTH)
-    slots = pool.shape[1]
-    minima = _aligned(1, (slots // WIDTH) ** 2 + WIDTH)
-    return Reducer(pool, summaries, _aligned(slots, slots), minima, period)
+class Moments(NamedTuple):
+    """A mixture given by its covariances, and room to reduce it."""
 
-
-def _aligned(rows: int, columns: int) -> Floats:
-    memory = np.zeros(rows * columns + WIDTH)
-    skip = -(memory.ctypes.data // 8) % WIDTH
-    return memory[skip : skip + rows * columns].reshape(rows, columns)
+    weights: Annotated[Floats, "component"]
+    means: Annotated[Floats, "component, state"]
+    covs: Annotated[Floats, "component, state, state"]
+    mixture: Mixture
+    reducer: Reducer

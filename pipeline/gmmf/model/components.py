@@ -125,9 +125,9 @@ class NoiseMixtureReader:
             matrix = self.matrix(f"{key}.{form}", getattr(table, form), self.size, len(self.states))
             offset = [] if table.offset is None else self.vector(f"{key}.offset", table.offset)
         noise_key = f"{key}.{noise}"
-        spread = self.noise(noise_key, getattr(table, noise), is_factor=noise == "sqrt_cov")
+        entries = self.noise(noise_key, getattr(table, noise), is_factor=noise == "sqrt_cov")
         return Component(
-            name, matrix, offset, function, spread, noise_key, noise == "sqrt_cov", form == "drift"
+            name, matrix, offset, function, entries, noise_key, noise == "sqrt_cov", form == "drift"
         )
 
     def function(self, key: str, given: Any) -> tuple[Matrix, list[Entry], list[Entry]]:
@@ -148,7 +148,7 @@ class NoiseMixtureReader:
     def noise(self, key: str, given: Any, *, is_factor: bool) -> Matrix:
         if not isinstance(given, list) or not any(isinstance(row, list) for row in given):
             return {(i, i): entry for i, entry in enumerate(self.vector(key, given))}
-        rows = min(len(given), 2 * limits.STATES) if is_factor else self.size
+        rows = min(len(given), limits.FACTOR_ROWS) if is_factor else self.size
         return self.matrix(key, given, rows, self.size)
 
     def vector(self, key: str, given: Any, scope: Scope | None = None) -> list[Entry]:

@@ -1,13 +1,10 @@
 """The largest models that are accepted. Past these, a run would hang or exhaust memory."""
 
-STATES = 32
-OBSERVATIONS = 32
-INPUTS = 256
+from gmmf.kernels.limits import FACTOR_ROWS, INPUTS, NOISE_COMPONENTS, OBSERVATIONS, STATES  # noqa: F401
+
 PARAMETERS = 1024
 COMPONENTS = 4096
 """In the prior, and in a reduced mixture."""
-NOISE_COMPONENTS = 64
-"""Process components, and measurement components."""
 CANDIDATES = 16384
 """Components before a reduction, whose table of pair costs grows with the square of this."""
 PIECES = 255

@@ -2,19 +2,21 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from gmmf.errors import ModelError
+from gmmf.kernels.structures import GAP
 from gmmf.model import checks, limits
+from gmmf.model.arguments import Arguments
 from gmmf.model.components import NoiseMixture, NoiseMixtureReader
 from gmmf.model.expression import Scope, nearest
 from gmmf.model.fields import decode, parse_toml, plain, validate
-from gmmf.model.program import GAP, TIME, Program
+from gmmf.model.program import Program
 
 _SETTINGS = ("reduction", "nonlinear", "output", "data")
 
@@ -38,13 +40,14 @@ class Model:
         self.inputs = tuple(spec.inputs)
         self.columns = tuple(dict.fromkeys((*self.observations, *self.inputs)))
         """What the data must supply."""
-        self.row_arguments = 2 + len(self.inputs) + len(self.columns)
-        """The arguments are t, dt, the inputs and the columns' first values; then the parameters."""
+        self.arguments = Arguments(self.inputs, self.columns, self.parameters)
         self.program = Program()
         self.prior = self._read("prior", len(self.states))
         self.process = self._read("process", len(self.states))
         self.measurement = self._read("measurement", len(self.observations))
-        self._check()
+        self._known = np.array([self.is_fixed(node) for node in range(len(self.program.nodes))])
+        self._check_values()
+        self._check_room()
 
     @property
     def parameters(self) -> dict[str, float]:
@@ -72,6 +75,20 @@ class Model:
                     raise ModelError(f"{name}: {part} holds a value, not keys. Set {part} itself.")
             table[last] = value
         return from_fields(fields, self.origin)
+
+    def with_parameters(self, values: Mapping[str, float]) -> "Model":
+        """What `updated` gives for values within their bounds. It shares this model's native code."""
+        given, parameters = dict(self.fields["parameters"]), dict(self.spec.parameters)
+        for name, value in values.items():
+            given[name] = given[name] | {"value": value} if isinstance(given[name], dict) else value
+            parameters[name] = parameters[name].model_copy(update={"value": value})
+        other = object.__new__(Model)
+        vars(other).update(vars(self), fields=self.fields | {"parameters": given})
+        vars(other).pop("_toml", None)
+        other.spec = self.spec.model_copy(update={"parameters": parameters})
+        other.arguments = replace(self.arguments, parameter_values=other.parameters)
+        other._check_values()
+        return other
 
     def to_toml(self) -> str:
         """The text of a model file that gives this model."""
@@ -117,16 +134,18 @@ class Model:
         """Which of the arguments that change from row to row `mixture` depends on."""
         used = {GAP} if any(component.continuous for component in mixture.components) else set()
         used = used.union(*(self.program.arguments[entry.node] for entry in mixture.entries()))
-        return {index for index in used if index < self.row_arguments}
+        return {index for index in used if index < self.arguments.from_data}
 
-    def arguments(self) -> NDArray[np.float64]:
-        """The program's arguments before any row is known."""
-        return np.array([np.nan] * self.row_arguments + list(self.parameters.values()))
+    @property
+    def first_values_used(self) -> list[str]:
+        """The columns of which the prior takes first()."""
+        used = self.arguments_of(self.prior)
+        return [name for name, place in self.arguments.firsts.items() if place in used]
 
     def is_fixed(self, node: int) -> bool:
         """Whether the parameters alone settle the value of `node`."""
-        first = min(self.program.arguments[node], default=self.row_arguments)
-        return first >= self.row_arguments and not self.program.degree[node]
+        first = min(self.program.arguments[node], default=self.arguments.from_data)
+        return first >= self.arguments.from_data and not self.program.degree[node]
 
     def component_slots(self, *, smooth: bool) -> int:
         """The size of a result's `component` dimension. The prior is stored whole."""
@@ -149,10 +168,10 @@ class Model:
         return max(count, self.spec.nonlinear.max_pieces) if split == "adaptive" else count * split
 
     def _read(self, key: str, size: int) -> NoiseMixture:
-        argument = self.program.argument
-        names = {"t": argument(TIME), "dt": argument(GAP)}
-        names |= {name: argument(2 + i) for i, name in enumerate(self.inputs)}
-        names |= {name: argument(self.row_arguments + i) for i, name in enumerate(self.parameters)}
+        def nodes(places: dict[str, int]) -> dict[str, int]:
+            return {name: self.program.argument(place) for name, place in places.items()}
+
+        names = nodes(self.arguments.times | self.arguments.inputs | self.arguments.parameters)
         refused = {
             name: f"{name!r} is an observation. To use its value, list it under inputs too; "
             f"in the prior, write first({name})."
@@ -165,15 +184,16 @@ class Model:
         if key == "prior":
             del names["dt"]
             refused["dt"] = "the prior comes before any step, so it has no dt. Use a parameter."
-            firsts = {name: argument(2 + len(self.inputs) + i) for i, name in enumerate(self.columns)}
+            firsts = nodes(self.arguments.firsts)
         reader = NoiseMixtureReader(key, size, self.states, self.program, Scope(names, firsts, refused))
         return reader.read(getattr(self.spec, key), getattr(self.spec.switching, key, None))
 
-    def _check(self) -> None:
-        values = self.program.evaluate(self.arguments())
-        known = np.array([self.is_fixed(node) for node in range(len(values))])
+    def _check_values(self) -> None:
+        values = self.program.evaluate(self.arguments.unknown())
         for mixture in self.noise_mixtures:
-            checks.check_values(mixture, values, known)
+            checks.check_values(mixture, values, self._known)
+
+    def _check_room(self) -> None:
         slots = self.component_slots(smooth=True)
         for mixture in (self.process, self.measurement):
             candidates = self.pieces(mixture, slots) * len(mixture.components)

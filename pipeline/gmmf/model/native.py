@@ -6,23 +6,18 @@ three pointers to floats, and reads the model's arguments through the first.
 
 from collections.abc import Mapping
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
-from llvmlite import binding, ir
-from numba.core.compiler_lock import global_compiler_lock
+from llvmlite import ir
 
+from gmmf.kernels.compiler.machine_code import Library, compile_now
 from gmmf.model.program import Node, Program
 
 _DOUBLE, _INDEX = ir.DoubleType(), ir.IntType(32)
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 _INSTRUCTIONS = {"sqrt": "sqrt", "abs": "fabs", "floor": "floor", "ceil": "ceil"}
 _SMALL_POWERS = {Node("number", value=exponent) for exponent in (-3, -2, -1, 2, 3, 4, 5)}
-
-
-class Library(NamedTuple):
-    addresses: dict[str, int]
-    engine: Any
-    """Owns the code: the addresses hold while this is kept."""
+_compile = lru_cache(maxsize=256)(compile_now)
 
 
 class Module:
@@ -50,21 +45,7 @@ class Module:
 
     def compile(self) -> Library:
         names = tuple(f.name for f in self.module.functions if not f.is_declaration)
-        # LLVM is not thread-safe, and numba shares it.
-        with global_compiler_lock:
-            return _compile(str(self.module), names)
-
-
-@lru_cache(maxsize=256)
-def _compile(code: str, names: tuple[str, ...]) -> Library:
-    binding.initialize_native_target()
-    binding.initialize_native_asmprinter()
-    machine = binding.Target.from_triple(binding.get_process_triple()).create_target_machine(
-        cpu=binding.get_host_cpu_name(), features=binding.get_host_cpu_features().flatten(), opt=2, jit=True
-    )
-    engine = binding.create_mcjit_compiler(binding.parse_assembly(code), machine)
-    engine.finalize_object()
-    return Library({name: engine.get_function_address(name) for name in names}, engine)
+        return _compile(str(self.module), names)
 
 
 class _Body:

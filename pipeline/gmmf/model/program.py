@@ -40,8 +40,6 @@ OPERATIONS: dict[str, Any] = FUNCTIONS | {
 }
 
 ZERO, ONE = 0, 1
-TIME, GAP = 0, 1
-"""The places of `t` and `dt` among the arguments. Columns, first values and parameters follow."""
 
 
 class Node(NamedTuple):
@@ -105,9 +103,10 @@ class Program:
 
     def evaluate(self, arguments: NDArray[np.float64]) -> NDArray[np.float64]:
         """The value of every node, with the states unknown (NaN)."""
-        values = np.full(len(self.nodes), np.nan)
+        nodes = self.nodes.copy()  # Another thread may be adding derivatives.
+        values = np.full(len(nodes), np.nan)
         with np.errstate(all="ignore"):
-            for i, (operation, operands, value) in enumerate(self.nodes):
+            for i, (operation, operands, value) in enumerate(nodes):
                 if operation == "number":
                     values[i] = value
                 elif operation == "argument":

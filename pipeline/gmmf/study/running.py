@@ -10,15 +10,15 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from gmmf.engine import plan
-from gmmf.engine.block import ensure_compiled
 from gmmf.engine.executor import Executor
+from gmmf.engine.passes import ensure_compiled
 from gmmf.result.atomic import StrPath, check_output
 from gmmf.result.definition import VERSION, Origin, origin_of
 from gmmf.study import summary
 from gmmf.study.design import Design, blaming
 from gmmf.study.journal import Journal
 from gmmf.study.result import assemble
-from gmmf.study.scoring import Assignment, Scores, score
+from gmmf.study.scoring import TIMED, Assignment, Scores, score
 from gmmf.study.trials import Recorded, Simulated
 
 _BLOCKS = 16
@@ -67,7 +67,7 @@ def run_study(
         done = picked_up = len(trials.ids) - sum(stop - start for start, stop in left)
         if left and scheduler is None:
             for run in design.runs:
-                ensure_compiled(run.model, smooth=run.smooth, announce=compiling)
+                ensure_compiled(run.model, TIMED, smooth=run.smooth, announce=compiling)
         tell = progress or (lambda *_: None)
         tell(done, len(trials.ids))
         assignments = (

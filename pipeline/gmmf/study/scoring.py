@@ -1,5 +1,6 @@
 """What a worker does with a block of trials: filter it in every way, and keep only the scores."""
 
+import math
 import time
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -10,12 +11,15 @@ from numpy.typing import NDArray
 
 from gmmf.analysis import metrics
 from gmmf.analysis.mixture import Array
-from gmmf.engine.block import ensure_compiled, filter_block
+from gmmf.engine.block import filter_block
+from gmmf.engine.passes import ensure_compiled
 from gmmf.result.variables import variables
 from gmmf.study.design import Run, World
 from gmmf.study.trials import RecordedBlock, SimulatedBlock
 from gmmf.tracks import Block, Rows
 
+TIMED = math.inf
+"""The rows to prepare for. Filters are compared by their time, so each runs on tuned code."""
 Scores = dict[str, NDArray[Any]]
 """Each on (run, trial), then state if it has one; but `message`, of each run's first failure, on (run,)."""
 
@@ -41,7 +45,7 @@ def score(assignment: Assignment) -> Scores:
 def _score_run(run: Run, rows: Rows, truth: Array, assignment: Assignment) -> Scores:
     # No score needs the means in degrees, and finding them is no part of the filter's cost.
     rows = replace(rows, per_trajectory={})
-    ensure_compiled(run.model, smooth=run.smooth)
+    ensure_compiled(run.model, TIMED, smooth=run.smooth)
     # The thread's own clock does not count the time that other workers hold the core.
     start = time.thread_time()
     block = filter_block(rows, run.model, smooth=run.smooth)

@@ -93,7 +93,7 @@ def observation_of(model: Model, state: str) -> str | None:
     """The observation that measures `state` directly, if one does."""
     if state in model.observations:
         return state
-    values, term = model.program.evaluate(model.arguments()), model.measurement.components[0]
+    values, term = model.program.evaluate(model.arguments.unknown()), model.measurement.components[0]
     for i, name in enumerate(model.observations):
         slopes = {model.states[k]: values[entry.node] for (j, k), entry in term.matrix.items() if j == i}
         shifted = term.offset and values[term.offset[i].node] != 0

@@ -15,8 +15,8 @@ from numba.core import cgutils
 from numba.core.typeconv import Conversion
 from numba.extending import lower_builtin, lower_cast, models, register_model, type_callable
 
-from gmmf.kernels.compiler.options import intrinsic
-from gmmf.kernels.structures import WIDTH
+from gmmf.kernels.compiler.sizes import WIDTH
+from gmmf.kernels.compiler.translation import intrinsic
 
 Lanes = Any
 Mask = Any
@@ -44,11 +44,14 @@ class MaskType(types.Type):
 
 
 class TileType(types.Type):
-    """A pointer to rows of floats or of lanes, whose width is known when compiling."""
+    """A pointer to rows of floats or of lanes, whose width is a `Size` or an integer.
 
-    def __init__(self, element: Any, columns: int) -> None:
-        self.element, self.columns = element, columns
-        super().__init__(f"tile({element}, {columns})")
+    `rows` is known only where indices are checked, since each new type costs a translation.
+    """
+
+    def __init__(self, element: Any, columns: Any, rows: Any = None) -> None:
+        self.element, self.columns, self.rows = element, columns, rows
+        super().__init__(f"tile({element}, {rows}, {columns})")
 
 
 LANES, MASK = LanesType("gmmf_lanes"), MaskType("gmmf_mask")

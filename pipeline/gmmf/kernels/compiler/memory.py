@@ -1,4 +1,4 @@
-"""Where lanes are kept: tiles on the stack, and the rows of two-dimensional arrays. No index is checked."""
+"""Where lanes are kept: tiles on the stack, and the rows of two-dimensional arrays."""
 
 import operator
 from typing import Any
@@ -8,9 +8,10 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import lower_builtin, type_callable
 
+from gmmf.kernels.compiler.arguments import WORD, emit_size
 from gmmf.kernels.compiler.lanes import LANES, TileType
-from gmmf.kernels.compiler.options import intrinsic
-from gmmf.kernels.structures import WIDTH
+from gmmf.kernels.compiler.sizes import WIDTH
+from gmmf.kernels.compiler.translation import CHECKED, intrinsic
 
 _INDEX = types.int64
 
@@ -21,17 +22,17 @@ def _allocator(element: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             item = context.get_value_type(element)
             with builder.goto_entry_block():
-                cells = builder.alloca(ir.ArrayType(item, rows.literal_value * columns.literal_value))
-            return builder.bitcast(cells, item.as_pointer())
+                return builder.alloca(item, emit_size(builder, rows.literal_value * columns.literal_value))
 
-        if isinstance(rows, types.IntegerLiteral) and isinstance(columns, types.IntegerLiteral):
-            return TileType(element, columns.literal_value)(rows, columns), emit
+        if isinstance(rows, types.Literal) and isinstance(columns, types.Literal):
+            kind = TileType(element, columns.literal_value, rows.literal_value if CHECKED else None)
+            return kind(rows, columns), emit
         return None
 
     return allocate
 
 
-# Both take two named constants, and give unset memory that lasts until the calling function returns.
+# Both take two sizes or constants by name, and give unset memory that lasts until the caller returns.
 tile = _allocator(LANES)
 scalar_tile = _allocator(types.float64)
 
@@ -55,32 +56,44 @@ def _type_set(context: Any) -> Any:
     return typer
 
 
-def _cell(builder: Any, signature: Any, values: Any) -> Any:
-    cells, place = values[:2]
+def _check(context: Any, builder: Any, index: Any, length: Any) -> None:
+    if CHECKED:
+        with builder.if_then(builder.icmp_unsigned(">=", index, length), likely=False):
+            context.call_conv.return_user_exc(builder, IndexError, ())
+
+
+def _cell(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    kind, (cells, place) = signature.args[0], values[:2]
     if isinstance(signature.args[1], types.BaseTuple):
-        row, column = cgutils.unpack_tuple(builder, place)
-        place = builder.add(builder.mul(row, row.type(signature.args[0].columns)), column)
+        (row, column), columns = cgutils.unpack_tuple(builder, place), emit_size(builder, kind.columns)
+        _check(context, builder, column, columns)
+        place = builder.add(builder.mul(row, columns), column)
+    if kind.rows is not None:
+        _check(context, builder, place, emit_size(builder, kind.rows * kind.columns))
     return builder.gep(cells, [place], inbounds=True)
 
 
 @lower_builtin(operator.getitem, TileType, types.Any)
 def _get(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    return builder.load(_cell(builder, signature, values))
+    return builder.load(_cell(context, builder, signature, values))
 
 
 @lower_builtin(operator.setitem, TileType, types.Any, types.Any)
 def _set(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    builder.store(values[2], _cell(builder, signature, values))
+    builder.store(values[2], _cell(context, builder, signature, values))
     return context.get_dummy_value()
 
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, *index: Any) -> Any:
-    return cgutils.get_item_pointer(
-        context, builder, kind, context.make_array(kind)(context, builder, array), index
-    )
+    held = context.make_array(kind)(context, builder, array)
+    for place, length in zip(index, cgutils.unpack_tuple(builder, held.shape), strict=True):
+        _check(context, builder, place, length)
+    return cgutils.get_item_pointer(context, builder, kind, held, index)
 
 
 def _vector_address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    if CHECKED:
+        _address(context, builder, signature.args[0], *values[:2], builder.add(values[2], WORD(WIDTH - 1)))
     first = _address(context, builder, signature.args[0], *values[:3])
     return builder.bitcast(first, context.get_value_type(LANES).as_pointer())
 
@@ -101,14 +114,16 @@ def store(typing: Any, array: Any, row: Any, at: Any, value: Any) -> Any:
     return types.none(array, _INDEX, _INDEX, LANES), emit
 
 
-@intrinsic
-def row_as_tile(typing: Any, array: Any, row: Any) -> Any:
-    """An aligned array[row] as a tile of lanes, whose cells lie at constant offsets."""
+@intrinsic(prefer_literal=True)
+def row_as_tile(typing: Any, array: Any, row: Any, cells: Any) -> Any:
+    """An aligned array[row] as a tile of so many cells, which lie at constant offsets."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return _vector_address(context, builder, signature, (*values, values[1].type(0)))
+        return _vector_address(context, builder, signature, (*values[:2], WORD(0)))
 
-    return TileType(LANES, 1)(array, _INDEX), emit
+    if isinstance(cells, types.Literal):
+        return TileType(LANES, cells.literal_value, 1 if CHECKED else None)(array, _INDEX, cells), emit
+    return None
 
 
 @intrinsic
@@ -131,7 +146,8 @@ def set_lane(typing: Any, cells: Any, place: Any, which: Any, value: Any) -> Any
     """cells[place][which] = value"""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        floats = builder.bitcast(_cell(builder, signature, values), values[3].type.as_pointer())
+        _check(context, builder, values[2], WORD(WIDTH))
+        floats = builder.bitcast(_cell(context, builder, signature, values), values[3].type.as_pointer())
         builder.store(values[3], builder.gep(floats, [values[2]]))
 
     return types.none(cells, _place_type(place), _INDEX, types.float64), emit
@@ -139,10 +155,13 @@ def set_lane(typing: Any, cells: Any, place: Any, which: Any, value: Any) -> Any
 
 @intrinsic
 def get_lane(typing: Any, cells: Any, place: Any, which: Any) -> Any:
-    """cells[place][which]"""
+    """cells[place][which]. A tile of floats has the same value in every lane."""
+    if cells.element != LANES:
+        return types.float64(cells, _place_type(place), _INDEX), _get
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        floats = builder.bitcast(_cell(builder, signature, values), ir.DoubleType().as_pointer())
+        _check(context, builder, values[2], WORD(WIDTH))
+        floats = builder.bitcast(_cell(context, builder, signature, values), ir.DoubleType().as_pointer())
         return builder.load(builder.gep(floats, [values[2]]))
 
     return types.float64(cells, _place_type(place), _INDEX), emit

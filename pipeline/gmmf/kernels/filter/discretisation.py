@@ -14,11 +14,10 @@ import numpy as np
 
 from gmmf.kernels.compiler.lanes import Tile
 from gmmf.kernels.compiler.memory import scalar_tile
-from gmmf.kernels.compiler.options import inlined, routine
+from gmmf.kernels.compiler.sizes import N
+from gmmf.kernels.compiler.translation import inlined, routine
 from gmmf.kernels.qr import triangularise
 from gmmf.kernels.structures import Floats
-
-from ..shape import N
 
 _TERMS = 15
 _ROWS = _TERMS * N
@@ -32,21 +31,21 @@ _HILBERT_FACTOR = np.array(
 
 
 @routine
-def discretise(term: Floats, gap: float) -> None:
+def discretise(block: Floats, gap: float) -> None:
     """Replace [F, b, G] by [A, u, factor of Q]."""
     rows, factor = scalar_tile(_ROWS, N), scalar_tile(N, N)
     # [A - I, u]: leaving I out keeps slow modes accurate through many doublings.
     change, product = scalar_tile(N, _WITH_OFFSET), scalar_tile(N, _WITH_OFFSET)
     doublings, h = 0, gap
-    terms = _sum_series(term, h, min(N, _TERMS), change, rows)
+    terms = _sum_series(block, h, min(N, _TERMS), change, rows)
     if terms == 0:
         norm = 0.0
         for i in range(N):
             for k in range(N):
-                norm += term[i, k] ** 2
+                norm += block[i, k] * block[i, k]
         while norm * h * h > 0.25 and doublings < 1100:
             doublings, h = doublings + 1, h / 2
-        terms = _sum_series(term, h, _TERMS, change, rows) or _TERMS
+        terms = _sum_series(block, h, _TERMS, change, rows) or _TERMS
     for m in range(terms):
         for i in range(N):
             for j in range(N):
@@ -59,14 +58,14 @@ def discretise(term: Floats, gap: float) -> None:
         if doubling < doublings:
             _double(change, product, factor, rows)
     for i in range(N):
-        term[i, N] = change[i, N]
+        block[i, N] = change[i, N]
         for j in range(N):
-            term[i, j] = change[i, j] + (i == j)
-            term[i, N + 1 + j] = factor[i, j]
+            block[i, j] = change[i, j] + (i == j)
+            block[i, N + 1 + j] = factor[i, j]
 
 
 @routine
-def _sum_series(term: Floats, h: float, most: int, change: Tile, rows: Tile) -> int:
+def _sum_series(block: Floats, h: float, most: int, change: Tile, rows: Tile) -> int:
     """Sum A - I and u, and stack the T_k. Return how many terms there are, or 0 if more than `most`."""
     power, following = scalar_tile(N, N), scalar_tile(N, N)
     for i in range(N):
@@ -80,11 +79,11 @@ def _sum_series(term: Floats, h: float, most: int, change: Tile, rows: Tile) -> 
             for j in range(N):
                 noise, next_power = 0.0, 0.0
                 for m in range(N):
-                    noise += term[i, N + 1 + m] * power[j, m]
-                    next_power += power[i, m] * term[m, j]
+                    noise += block[i, N + 1 + m] * power[j, m]
+                    next_power += power[i, m] * block[m, j]
                 rows[k * N + i, j] = noise
                 following[i, j] = next_power * scale
-                change[i, N] += power[i, j] * term[j, N] * scale
+                change[i, N] += power[i, j] * block[j, N] * scale
         for i in range(N):
             for j in range(N):
                 power[i, j] = following[i, j]

@@ -2,58 +2,65 @@
 
 import math
 
-from gmmf.kernels.compiler.options import entry
-from gmmf.kernels.structures import (
-    HEADER,
-    LOG_LIKELIHOOD,
-    MEASUREMENT,
-    PROCESS,
-    Fault,
-    Results,
-    System,
-    Tracks,
-    Workspace,
-)
-
-from ..filter.recording import (
-    recall,
+from gmmf.kernels.compiler.translation import inlined, routine
+from gmmf.kernels.faults import MEASUREMENT, PROCESS, Fault
+from gmmf.kernels.fields import HEADER, LOG_LIKELIHOOD
+from gmmf.kernels.filter.recording import (
     record,
     record_cdf,
     record_measurement_probability,
     record_process_probability,
 )
-from ..filter.recursion import predict_row, update_row
-from ..mixture import fault
+from gmmf.kernels.filter.recursion import predict_row, update_row
+from gmmf.kernels.filter.state import is_first_row, leave, recall
+from gmmf.kernels.mixture import fault
+from gmmf.kernels.structures import Results, State, System, Tracks, Workspace
 
 
-@entry
+@routine
 def filter_tracks(
-    system: System, tracks: Tracks, first: int, last: int, work: Workspace, out: Results
+    system: System, tracks: Tracks, first: int, last: int, before: State, work: Workspace, out: Results
 ) -> None:
-    """Filter the tracks `first:last`. One that fails stops at that row, and leaves its fault in `out`."""
-    period, filtered = work.reducer.period, out.filtered
+    """Take the tracks `first:last` from their state `before`, or from the prior, to `out.state`.
+
+    One that fails stops at that row, and leaves its fault in `out`.
+    """
     for track in range(first, last):
-        if tracks.start[track] > tracks.offsets[track]:
-            recall(filtered, tracks.start[track] - 1, work.filtered)
-        for row in range(tracks.start[track], tracks.offsets[track + 1]):
-            failure = predict_row(system, tracks, track, row, work)
-            if not failure and not record(work.predicted, period, out.predicted, row):
-                failure = fault(Fault.OVERFLOW, PROCESS, 0, 0)
-            if not failure:
-                failure = update_row(system, tracks, row, work)
-            if not failure and not record(work.filtered, period, filtered, row):
-                failure = fault(Fault.OVERFLOW, MEASUREMENT, 0, 0)
+        start, stop = tracks.start[track], tracks.stop[track]
+        if not is_first_row(tracks, before, track, start):
+            recall(before, track, work.filtered)
+        for row in range(start, stop):
+            failure = _filter_row(system, tracks, before, track, row, work, out)
             if failure:
                 out.faults[track, 0], out.faults[track, 1] = failure, row
                 break
-            out.log_likelihood[row] = work.conditioned[HEADER, LOG_LIKELIHOOD]
-            if len(filtered.process_probability):
-                added = math.isnan(tracks.sensor_gap[row])
-                record_measurement_probability(
-                    system.measurement, work.conditioned, added, filtered.measurement_probability[row]
-                )
-                record_process_probability(
-                    work.propagated, work.predicted, work.conditioned, filtered.process_probability[row]
-                )
-            if len(out.cdf):
-                record_cdf(work.conditioned, tracks.observed[row], out.cdf[row])
+            t, inputs, history = tracks.t[row], tracks.inputs[row], out.history
+            if len(history.states.size):
+                leave(work.filtered, t, inputs, history.states, row - history.first_row)
+            if len(out.state.size) and row == stop - 1:
+                leave(work.filtered, t, inputs, out.state, track)
+
+
+@inlined
+def _filter_row(
+    system: System, tracks: Tracks, before: State, track: int, row: int, work: Workspace, out: Results
+) -> int:
+    period, filtered = work.reducer.period, out.filtered
+    failure = predict_row(system, tracks, before, track, row, work)
+    if failure or not record(work.predicted, period, out.predicted, row):
+        return failure or fault(Fault.OVERFLOW, PROCESS, 0, 0)
+    failure = update_row(system, tracks, row, work)
+    if failure or not record(work.filtered, period, filtered, row):
+        return failure or fault(Fault.OVERFLOW, MEASUREMENT, 0, 0)
+    out.log_likelihood[row] = work.conditioned[HEADER, LOG_LIKELIHOOD]
+    if len(filtered.process_probability):
+        added = math.isnan(tracks.sensor_gap[row])
+        record_measurement_probability(
+            system.measurement, work.conditioned, added, filtered.measurement_probability[row]
+        )
+        record_process_probability(
+            work.propagated, work.predicted, work.conditioned, filtered.process_probability[row]
+        )
+    if len(out.cdf):
+        record_cdf(work.conditioned, tracks.observed[row], out.cdf[row])
+    return 0

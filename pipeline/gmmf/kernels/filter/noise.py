@@ -2,83 +2,110 @@
 
 import math
 
-from gmmf.kernels.compiler.lanes import Tile
+from gmmf.kernels.cholesky import factorise
 from gmmf.kernels.compiler.memory import call, scalar_tile
-from gmmf.kernels.compiler.options import inlined, routine
-from gmmf.kernels.qr import ROUNDING, triangularise
-from gmmf.kernels.structures import CONTINUOUS, FACTOR_GIVEN, MODE_BASE, PROCESS, Fault, Floats, Terms
-
-from ..filter.discretisation import discretise
-from ..mixture import D, fault
-from ..shape import N
+from gmmf.kernels.compiler.sizes import D, N, P
+from gmmf.kernels.compiler.translation import inlined, routine
+from gmmf.kernels.faults import PROCESS, Fault
+from gmmf.kernels.fields import MODE_BASE
+from gmmf.kernels.filter.discretisation import discretise
+from gmmf.kernels.limits import FACTOR_ROWS, OUTPUTS
+from gmmf.kernels.mixture import fault
+from gmmf.kernels.structures import (
+    CONTINUOUS,
+    FACTOR_GIVEN,
+    FIRST_INPUT,
+    GAP,
+    NOT_READY,
+    TIME,
+    CompiledNoise,
+    Floats,
+    Tracks,
+)
 
 OFFSET, NOISE = N, N + 1
-"""The columns of `Terms.given` and `Terms.ready` that follow the matrix."""
-EVERY_OUTPUT = 2**32 - 1
-FACTOR_ROWS = 64
+"""The columns of `CompiledNoise.given` and `CompiledNoise.ready` that follow the matrix."""
+EVERY_OUTPUT = 2**OUTPUTS - 1
 _WEIGHT_ROUNDING = 1e-6
-_COVARIANCE_ROUNDING = 1e-7
 
 
 @inlined
-def refresh(terms: Terms, t: float, gap: float, inputs: Floats, row: int, outputs: int) -> int:
-    """Make `terms` ready for a row, unless nothing that they depend on has changed.
+def refresh(noise: CompiledNoise, t: float, gap: float, inputs: Floats, outputs: int) -> int:
+    """Make `noise` ready for a row, unless nothing that it depends on has changed.
 
     `outputs` has a bit for each output that is wanted. The others become N(0, 1), whatever the state.
     """
-    arguments = terms.arguments
-    changed = arguments[-1] != outputs
-    for index in terms.used:
-        value = argument(index, t, gap, inputs, row)
+    arguments = noise.arguments
+    changed = noise.ready_outputs[0] != outputs
+    for index in noise.used:
+        value = argument(index, t, gap, inputs)
         changed |= arguments[index] != value
         arguments[index] = value
-    return prepare(terms, outputs) if changed else 0
+    return prepare(noise, outputs) if changed else 0
 
 
 @inlined
-def argument(index: int, t: float, gap: float, inputs: Floats, row: int) -> float:
-    return t if index == 0 else gap if index == 1 else inputs[row, index - 2]
+def argument(index: int, t: float, gap: float, inputs: Floats) -> float:
+    return t if index == TIME else gap if index == GAP else inputs[index - FIRST_INPUT]
 
 
 @inlined
-def is_active(terms: Terms, j: int) -> bool:
+def ready_prior(prior: CompiledNoise, tracks: Tracks, track: int, row: int) -> int:
+    prior.arguments[TIME] = tracks.t[row]
+    for i in range(tracks.inputs.shape[1]):
+        prior.arguments[FIRST_INPUT + i] = tracks.inputs[row, i]
+    for i in range(tracks.firsts.shape[1]):
+        prior.arguments[prior.first_values + i] = tracks.firsts[track, i]
+    return prepare(prior, EVERY_OUTPUT)
+
+
+@inlined
+def observed_columns(y: Floats) -> int:
+    outputs = 0
+    for k in range(P):
+        outputs |= int(not math.isnan(y[k])) << k
+    return outputs
+
+
+@inlined
+def is_active(noise: CompiledNoise, j: int) -> bool:
     total = 0.0
-    for last in range(len(terms.weight)):
-        total += terms.weight[last, j]
+    for last in range(len(noise.weight)):
+        total += noise.weight[last, j]
     return total > 0
 
 
 @inlined
-def follow(terms: Terms, mode: float, j: int) -> tuple[float, float]:
-    """The probability that term j acts on a component of some mode, and the mode that results."""
-    if len(terms.weight) == 1:
-        return terms.weight[0, j], mode
-    place = 1 if terms.family == PROCESS else MODE_BASE
+def follow(noise: CompiledNoise, mode: float, j: int) -> tuple[float, float]:
+    """The probability that component j acts on a state of some mode, and the mode that results."""
+    if len(noise.weight) == 1:
+        return noise.weight[0, j], mode
+    place = 1 if noise.role == PROCESS else MODE_BASE
     last = int(mode) // place % MODE_BASE
-    return terms.weight[last, j], mode + (j + 1 - last) * place
+    return noise.weight[last, j], mode + (j + 1 - last) * place
 
 
 @routine
-def prepare(terms: Terms, outputs: int) -> int:
-    terms.arguments[-1] = math.nan
-    call(terms.fill, terms.arguments, terms.given, terms.weight)
-    if not _normalise(terms.weight):
-        return fault(Fault.WEIGHTS, terms.family, 0, 0)
-    size = len(terms.period)
-    for j in range(len(terms.kind)):
-        if not is_active(terms, j):
+def prepare(noise: CompiledNoise, outputs: int) -> int:
+    noise.ready_outputs[0] = NOT_READY
+    call(noise.fill, noise.arguments, noise.given, noise.weight)
+    if not _normalise(noise.weight):
+        return fault(Fault.WEIGHTS, noise.role, 0, 0)
+    size = len(noise.period)
+    for j in range(len(noise.kind)):
+        if not is_active(noise, j):
             continue
-        given, ready = terms.given[j], terms.ready[j]
+        given, ready = noise.given[j], noise.ready[j]
         for i in range(size):
             for k in range(NOISE):
                 ready[i, k] = given[i, k] if outputs >> i & 1 else 0.0
                 if not math.isfinite(ready[i, k]):
-                    return fault(Fault.ENTRY, terms.family, j, i)
-        if not _ready_noise(given, ready, size, outputs, terms.kind[j] & FACTOR_GIVEN):
-            return fault(Fault.COVARIANCE, terms.family, j, 0)
-        if terms.kind[j] & CONTINUOUS:
-            discretise(ready, terms.arguments[1])
-    terms.arguments[-1] = outputs
+                    return fault(Fault.ENTRY, noise.role, j, i)
+        if not _ready_noise(given, ready, size, outputs, noise.kind[j] & FACTOR_GIVEN):
+            return fault(Fault.COVARIANCE, noise.role, j, 0)
+        if noise.kind[j] & CONTINUOUS:
+            discretise(ready, noise.arguments[GAP])
+    noise.ready_outputs[0] = outputs
     return 0
 
 
@@ -113,46 +140,4 @@ def _ready_noise(given: Floats, ready: Floats, size: int, outputs: int, is_facto
             ready[i, NOISE + k] = factor[i, k]
         if not outputs >> i & 1:
             ready[i, NOISE + i] = 1.0
-    return True
-
-
-@routine
-def factorise(rows: Tile, height: int, size: int, is_factor: bool, factor: Tile) -> bool:
-    """The triangular factor of a covariance, or of any other factor of it. Return whether there is one."""
-    for i in range(height):
-        for k in range(size):
-            if not math.isfinite(rows[i, k]):
-                return False
-    if not is_factor and not _cholesky(rows, size):
-        return False
-    triangularise(rows, factor, size, height, 0, ROUNDING)
-    return True
-
-
-@inlined
-def _cholesky(rows: Tile, size: int) -> bool:
-    """Replace a covariance by a square factor. Pivoting on the share of variance left finds its rank."""
-    rest, variance = scalar_tile(D, D), scalar_tile(1, D)
-    for i in range(size):
-        variance[i] = rows[i, i]
-        for k in range(size):
-            rest[i, k] = rows[i, k]
-            rows[i, k] = 0.0
-    for step in range(size):
-        pivot, share = -1, 1e-15 * size
-        for i in range(size):
-            if variance[i] > 0 and rest[i, i] > share * variance[i]:
-                pivot, share = i, rest[i, i] / variance[i]
-        if pivot < 0:
-            break
-        scale = 1 / math.sqrt(rest[pivot, pivot])
-        for k in range(size):
-            rows[step, k] = rest[pivot, k] * scale
-        for i in range(size):
-            for k in range(size):
-                rest[i, k] -= rows[step, i] * rows[step, k]
-    for i in range(size):
-        for k in range(size):
-            if not rest[i, k] ** 2 <= _COVARIANCE_ROUNDING**2 * variance[i] * variance[k] or variance[i] < 0:
-                return False
     return True

@@ -1,30 +1,28 @@
-"""Writing a mixture into a row of the results, and reading one back."""
+"""Writing a mixture into a row of the results."""
 
 import math
 
-from gmmf.kernels.compiler.memory import scalar_tile
-from gmmf.kernels.compiler.options import inlined, routine
-from gmmf.kernels.qr import wrapped
-from gmmf.kernels.structures import (
-    COUNT,
+from gmmf.kernels.compiler.lanes import Tile
+from gmmf.kernels.compiler.memory import get_lane, scalar_tile
+from gmmf.kernels.compiler.sizes import WIDTH, N, P
+from gmmf.kernels.compiler.translation import inlined, routine
+from gmmf.kernels.fields import (
+    FACTOR,
     HEADER,
+    INNOVATION,
+    LOG_WEIGHT,
     MEAN,
     MERGE_COST,
     MODE,
+    NOISE_COMPONENT,
     ORIGIN,
     OWNER,
-    TERM,
+    POSTERIOR_WEIGHT,
     WEIGHT,
-    Floats,
-    Stage,
-    Terms,
 )
-
-from ..filter.updates import INNOVATION, LOG_WEIGHT
-from ..mixture import FACTOR, SCRATCH, count
-from ..shape import N, P
-
-_GAIN = SCRATCH
+from gmmf.kernels.mixture import Gaussian, count, new_gaussian, read
+from gmmf.kernels.qr import wrapped
+from gmmf.kernels.structures import NOT_READY, CompiledNoise, Components, Floats, Stage
 
 
 @routine
@@ -52,74 +50,80 @@ def record(mixture: Floats, period: Floats, stage: Stage, row: int) -> bool:
     trace = 0.0
     for k in range(N):
         trace += cov[k, k]
-    if len(stage.mean):
-        stage.components[row], stage.merge_cost[row] = size, mixture[HEADER, MERGE_COST]
-        for k in range(N):
-            stage.mean[row, k] = wrapped(mixture[MEAN + k, 0] + shift[k], period[k])
-            for m in range(N):
-                stage.cov[row, k, m] = cov[min(k, m), max(k, m)]
-    if len(stage.weight):
-        _record_components(mixture, stage, row - stage.first_row)
+        shift[k] = wrapped(mixture[MEAN + k, 0] + shift[k], period[k])
+    record_moments(size, mixture[HEADER, MERGE_COST], shift, cov, 0, stage, row)
+    if len(stage.components.weight):
+        record_components(mixture, stage.components, row)
     return size > 0 and math.isfinite(trace)
 
 
 @inlined
-def _record_components(mixture: Floats, stage: Stage, row: int) -> None:
-    for c in range(count(mixture)):
-        stage.weight[c, row] = mixture[WEIGHT, c]
-        if len(stage.component_mode):
-            stage.component_mode[c, row] = mixture[MODE, c]
+def record_moments(
+    size: int, merge_cost: float, mean: Tile, cov: Tile, lane: int, stage: Stage, row: int
+) -> None:
+    """Those of one lane. Only the upper triangle of `cov` is read."""
+    if len(stage.mean):
+        stage.size[row], stage.merge_cost[row] = size, merge_cost
         for k in range(N):
-            stage.component_mean[c, row, k] = mixture[MEAN + k, c]
+            stage.mean[row, k] = get_lane(mean, k, lane)
             for m in range(N):
-                stage.component_sqrt_cov[c, row, k, m] = mixture[FACTOR + k * N + m, c] if m >= k else 0.0
+                stage.cov[row, k, m] = get_lane(cov, (min(k, m), max(k, m)), lane)
 
 
 @routine
-def recall(stage: Stage, row: int, mixture: Floats) -> None:
-    at = row - stage.first_row
-    mixture[HEADER, COUNT] = stage.components[row]
+def record_components(mixture: Floats, components: Components, entry: int) -> None:
+    x = new_gaussian()
     for c in range(count(mixture)):
-        mixture[WEIGHT, c], mixture[ORIGIN, c] = stage.weight[c, at], c
-        mixture[MODE, c] = stage.component_mode[c, at] if len(stage.component_mode) else 0.0
-        for k in range(N):
-            mixture[MEAN + k, c] = stage.component_mean[c, at, k]
-            for m in range(N):
-                mixture[FACTOR + k * N + m, c] = stage.component_sqrt_cov[c, at, k, m]
+        if c % WIDTH == 0:
+            read(mixture, c, x)
+        record_component(mixture[WEIGHT, c], mixture[MODE, c], x, c % WIDTH, components, c, entry)
+
+
+@inlined
+def record_component(
+    weight: float, mode: float, x: Gaussian, lane: int, components: Components, slot: int, entry: int
+) -> None:
+    components.weight[slot, entry] = weight
+    if len(components.mode):
+        components.mode[slot, entry] = mode
+    for k in range(N):
+        components.mean[slot, entry, k] = get_lane(x.mean, k, lane)
+        for m in range(N):
+            components.sqrt_cov[slot, entry, k, m] = get_lane(x.factor, (k, m), lane)
 
 
 @routine
 def record_measurement_probability(
-    terms: Terms, conditioned: Floats, added: bool, probability: Floats
+    noise: CompiledNoise, conditioned: Floats, added: bool, probability: Floats
 ) -> None:
-    updated = conditioned[TERM, 0] >= 0
-    known = not added and not math.isnan(terms.arguments[-1])
+    updated = conditioned[NOISE_COMPONENT, 0] >= 0
+    known = not added and noise.ready_outputs[0] != NOT_READY
     for j in range(len(probability)):
-        probability[j] = 0.0 if updated else terms.weight[0, j] if known else math.nan
+        probability[j] = 0.0 if updated else noise.weight[0, j] if known else math.nan
     if updated:
         for c in range(count(conditioned)):
-            probability[int(conditioned[TERM, c])] += conditioned[WEIGHT, c]
+            probability[int(conditioned[NOISE_COMPONENT, c])] += conditioned[WEIGHT, c]
 
 
 @routine
 def record_process_probability(
     propagated: Floats, predicted: Floats, conditioned: Floats, probability: Floats
 ) -> None:
-    """Each process term keeps its share of the predicted component into which it was merged."""
-    stepped = propagated[TERM, 0] >= 0
+    """Each process component keeps its share of the predicted component into which it was merged."""
+    stepped = propagated[NOISE_COMPONENT, 0] >= 0
     for j in range(len(probability)):
         probability[j] = 0.0 if stepped else math.nan
     if not stepped:
         return
     for c in range(count(predicted)):
-        predicted[_GAIN, c] = 0.0
+        predicted[POSTERIOR_WEIGHT, c] = 0.0
     for c in range(count(conditioned)):
-        predicted[_GAIN, int(conditioned[ORIGIN, c])] += conditioned[WEIGHT, c]
+        predicted[POSTERIOR_WEIGHT, int(conditioned[ORIGIN, c])] += conditioned[WEIGHT, c]
     for c in range(count(propagated)):
         owner = int(propagated[OWNER, c])
         if owner >= 0:
             share = propagated[WEIGHT, c] / predicted[WEIGHT, owner]
-            probability[int(propagated[TERM, c])] += share * predicted[_GAIN, owner]
+            probability[int(propagated[NOISE_COMPONENT, c])] += share * predicted[POSTERIOR_WEIGHT, owner]
 
 
 @routine

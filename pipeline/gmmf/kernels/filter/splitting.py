@@ -1,6 +1,6 @@
 """Splitting components into pieces narrow enough to linearise.
 
-Everything is measured in a component's own coordinates z, where x = m + U'z, and against the term's noise.
+Everything is measured in a component's own coordinates z, where x = m + U'z, and against the model's noise.
 So neither the direction nor the number of pieces depends on the units of the states or of the outputs.
 """
 
@@ -8,31 +8,27 @@ import math
 
 from gmmf.kernels.compiler.lanes import Lanes, Tile, lane, magnitude, select, sqrt
 from gmmf.kernels.compiler.memory import load, store, tile
-from gmmf.kernels.compiler.options import inlined, routine
-from gmmf.kernels.qr import triangularise, whiten, wrapped
-from gmmf.kernels.structures import (
+from gmmf.kernels.compiler.sizes import WIDTH, D, N
+from gmmf.kernels.compiler.translation import inlined, routine
+from gmmf.kernels.fields import (
     COUNT,
-    FUNCTION,
+    FACTOR,
     HEADER,
     MEAN,
     ORIGIN,
+    SPLIT_DIRECTION,
+    SPLIT_ERROR,
+    SPLIT_PIECES,
+    SPLIT_SHIFT,
     WEIGHT,
-    WIDTH,
-    Floats,
-    Splitting,
-    Terms,
 )
+from gmmf.kernels.filter.linearisation import evaluate, slope_at
+from gmmf.kernels.filter.noise import NOISE, is_active
+from gmmf.kernels.gaussian import JOINT
+from gmmf.kernels.mixture import Gaussian, copy_component, count, new_gaussian, pass_through, read
+from gmmf.kernels.qr import square, triangularise, whiten, wrapped
+from gmmf.kernels.structures import FUNCTION, CompiledNoise, Floats, Splitting
 
-from ..filter.linearisation import evaluate, slope_at
-from ..filter.noise import NOISE, is_active
-from ..gaussian import JOINT
-from ..mixture import FACTOR, SCRATCH, D, Gaussian, copy_component, count, new_gaussian, pass_through, read
-from ..shape import N
-
-_SHIFT = SCRATCH  # U'v: one standard deviation along the direction v
-_DIRECTION = _SHIFT + N
-_ERROR = _DIRECTION + N
-_PIECES = _ERROR + 1
 _PROBES = (-2.2, -1.0, 1.0, 2.2)
 """Where the function is compared with its tangent, in standard deviations along each axis of z."""
 _NOISE_FLOOR = 0.01
@@ -40,83 +36,83 @@ _NOISE_FLOOR = 0.01
 
 
 @routine
-def split(terms: Terms, settings: Splitting, source: Floats, pieces: Floats) -> None:
+def split(noise: CompiledNoise, settings: Splitting, source: Floats, pieces: Floats) -> None:
     """Split each component of `source`. An adaptive split goes on along further directions that need it."""
     pass_through(source, pieces)
     for turn in range(1 if settings.pieces else N):
         for at in range(0, count(pieces), WIDTH):
-            _find_direction(terms, pieces, at)
+            _find_direction(noise, pieces, at)
         total = _choose_counts(settings, turn, source, pieces)
         if total == count(pieces):
             return
         slot = total
         for i in range(count(pieces) - 1, -1, -1):
-            slot -= int(pieces[_PIECES, i])
+            slot -= int(pieces[SPLIT_PIECES, i])
             _cut(settings, pieces, i, slot)
         pieces[HEADER, COUNT] = total
 
 
 @routine
-def _find_direction(terms: Terms, pieces: Floats, at: int) -> None:
-    """The direction along which the terms bend most, and by how much."""
-    x, bending = new_gaussian(), tile(N, N)
+def _find_direction(noise: CompiledNoise, pieces: Floats, at: int) -> None:
+    """The direction along which the functions curve most, and by how much."""
+    x, curvature = new_gaussian(), tile(N, N)
     read(pieces, at, x)
     for i in range(N):
         for k in range(N):
-            bending[i, k] = 0.0
-    for j in range(len(terms.kind)):
-        if terms.kind[j] & FUNCTION and is_active(terms, j):
-            _add_bending(terms, j, x, bending)
+            curvature[i, k] = 0.0
+    for j in range(len(noise.kind)):
+        if noise.kind[j] & FUNCTION and is_active(noise, j):
+            _add_curvature(noise, j, x, curvature)
     direction = tile(1, N)
-    store(pieces, _ERROR, at, sqrt(_leading_eigenvector(bending, direction)))
+    store(pieces, SPLIT_ERROR, at, sqrt(_leading_eigenvector(curvature, direction)))
     for k in range(N):
         shift = 0.0
         for i in range(k + 1):
             shift += direction[i] * x.factor[i, k]
-        store(pieces, _SHIFT + k, at, shift)
-        store(pieces, _DIRECTION + k, at, direction[k])
+        store(pieces, SPLIT_SHIFT + k, at, shift)
+        store(pieces, SPLIT_DIRECTION + k, at, direction[k])
 
 
 @inlined
-def _add_bending(terms: Terms, j: int, x: Gaussian, bending: Tile) -> None:
+def _add_curvature(noise: CompiledNoise, j: int, x: Gaussian, curvature: Tile) -> None:
     """Add H'H, summed over the whitened outputs, where H is the Hessian in z averaged across the component.
 
     Half comes from the change in slope, which sees cross terms; half from values, which see steps.
     """
-    size, outputs = len(terms.period), int(terms.arguments[-1])
+    size, outputs = len(noise.period), noise.ready_outputs[0]
     centre, value, point = tile(1, D), tile(1, D), tile(1, N)
     tangent, slope, scale, change = tile(N, D), tile(N, D), tile(D, D), tile(N, D)
-    evaluate(terms, j, x.mean, centre)
-    slope_at(terms, j, x.mean, x.factor, tangent)
+    evaluate(noise, j, x.mean, centre)
+    slope_at(noise, j, x.mean, x.factor, tangent)
     stack = tile(JOINT, D)
     for k in range(size):
         for i in range(N):
             stack[i, k] = select(outputs >> k & 1 == 1, _NOISE_FLOOR * _finite(tangent[i, k]), 0.0)
         for i in range(size):
-            stack[N + i, k] = terms.ready[j, i, NOISE + k]
+            stack[N + i, k] = noise.ready[j, i, NOISE + k]
     triangularise(stack, scale, size, N, 1, 0.0)
     share = 0.5 / len(_PROBES)
     for axis in range(N):
         for h in _PROBES:
             for m in range(N):
                 point[m] = x.mean[m] + h * x.factor[axis, m]
-            slope_at(terms, j, point, x.factor, slope)
+            slope_at(noise, j, point, x.factor, slope)
             for i in range(N):
                 for k in range(size):
                     value[k] = select(outputs >> k & 1 == 1, _finite(slope[i, k] - tangent[i, k]) / h, 0.0)
                 whiten(scale, value, size)
                 for k in range(size):
                     change[i, k] = value[k]
-            evaluate(terms, j, point, value)
+            evaluate(noise, j, point, value)
             for k in range(size):
-                miss = wrapped(value[k] - centre[k] - h * tangent[axis, k], terms.period[k])
-                value[k] = select(outputs >> k & 1 == 1, _finite(miss) * (2 / h**2), 0.0)
+                miss = wrapped(value[k] - centre[k] - h * tangent[axis, k], noise.period[k])
+                value[k] = select(outputs >> k & 1 == 1, _finite(miss) * (2 / (h * h)), 0.0)
             whiten(scale, value, size)
             for k in range(size):
-                bending[axis, axis] += share * value[k] * value[k]
+                curvature[axis, axis] += share * value[k] * value[k]
                 for i in range(N):
                     for m in range(N):
-                        bending[i, m] += share * change[i, k] * change[m, k]
+                        curvature[i, m] += share * change[i, k] * change[m, k]
 
 
 @inlined
@@ -137,13 +133,13 @@ def _leading_eigenvector(matrix: Tile, vector: Tile) -> Lanes:
         value = select(matrix[i, i] > value, matrix[i, i], value)
     product = tile(1, N)
     for _ in range(8 if N > 1 else 0):
-        square = 0.0
+        norm = 0.0
         for i in range(N):
             product[i] = 0.0
             for k in range(N):
                 product[i] += matrix[i, k] * vector[k]
-            square += product[i] * product[i]
-        value = sqrt(square)
+            norm += product[i] * product[i]
+        value = sqrt(norm)
         for i in range(N):
             vector[i] = select((value > 1e-140) & (value < math.inf), product[i] / value, vector[i])
     return value
@@ -155,24 +151,24 @@ def _choose_counts(settings: Splitting, turn: int, source: Floats, pieces: Float
     size, most = count(pieces), len(settings.narrowing) - 1
     extra = 0
     for i in range(size):
-        number = settings.pieces if pieces[_ERROR, i] > 0 else 1
+        number = settings.pieces if pieces[SPLIT_ERROR, i] > 0 else 1
         if number == 0:
-            error = pieces[_ERROR, i] * math.sqrt(math.sqrt(source[WEIGHT, int(pieces[ORIGIN, i])]))
+            error = pieces[SPLIT_ERROR, i] * math.sqrt(math.sqrt(source[WEIGHT, int(pieces[ORIGIN, i])]))
             number = 1
             # A further turn multiplies the pieces, which a small excess does not repay.
             if error > settings.tolerance * (2 if turn else 1):
                 number = 3
-                while number < most and error * settings.narrowing[number] ** 2 > settings.tolerance:
+                while number < most and error * square(settings.narrowing[number]) > settings.tolerance:
                     number += 1
-        pieces[_PIECES, i] = number
+        pieces[SPLIT_PIECES, i] = number
         extra += number - 1
-    room = max(settings.most - size, 0)
+    room = max(settings.max_pieces - size, 0)
     if settings.pieces or extra <= room:
         return size + extra
     total = 0
     for i in range(size):
-        number = 1 + (int(pieces[_PIECES, i]) - 1) * room // extra
-        pieces[_PIECES, i] = number
+        number = 1 + (int(pieces[SPLIT_PIECES, i]) - 1) * room // extra
+        pieces[SPLIT_PIECES, i] = number
         total += number
     return total
 
@@ -180,7 +176,7 @@ def _choose_counts(settings: Splitting, turn: int, source: Floats, pieces: Float
 @inlined
 def _cut(settings: Splitting, pieces: Floats, i: int, slot: int) -> None:
     """Write the pieces of component i from `slot` on, which is not before i."""
-    number = int(pieces[_PIECES, i])
+    number = int(pieces[SPLIT_PIECES, i])
     weight, origin = pieces[WEIGHT, i], pieces[ORIGIN, i]
     x, stack = new_gaussian(), tile(N, N)
     read(pieces, i, x)
@@ -189,7 +185,9 @@ def _cut(settings: Splitting, pieces: Floats, i: int, slot: int) -> None:
         loss = 1 - settings.narrowing[number]
         for k in range(N):
             for m in range(N):
-                stack[k, m] = x.factor[k, m] - loss * load(pieces, _DIRECTION + k, i) * pieces[_SHIFT + m, i]
+                stack[k, m] = (
+                    x.factor[k, m] - loss * load(pieces, SPLIT_DIRECTION + k, i) * pieces[SPLIT_SHIFT + m, i]
+                )
         triangularise(stack, x.factor, N, N, 0, 0.0)
     for piece in range(number - 1, -1, -1):
         at = slot + piece
@@ -198,6 +196,6 @@ def _cut(settings: Splitting, pieces: Floats, i: int, slot: int) -> None:
         if number > 1:
             pieces[WEIGHT, at] = weight * settings.table[number, 0, piece]
             for k in range(N):
-                pieces[MEAN + k, at] += settings.table[number, 1, piece] * pieces[_SHIFT + k, i]
+                pieces[MEAN + k, at] += settings.table[number, 1, piece] * pieces[SPLIT_SHIFT + k, i]
                 for m in range(k, N):
                     pieces[FACTOR + k * N + m, at] = lane(x.factor[k, m], 0)

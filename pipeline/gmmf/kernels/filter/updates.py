@@ -4,65 +4,69 @@ import math
 
 from gmmf.kernels.compiler.lanes import numbered, select, some
 from gmmf.kernels.compiler.memory import load, store, tile
-from gmmf.kernels.compiler.options import inlined, routine
-from gmmf.kernels.qr import log, wrapped
-from gmmf.kernels.structures import (
+from gmmf.kernels.compiler.sizes import WIDTH, N, P
+from gmmf.kernels.compiler.translation import inlined, routine
+from gmmf.kernels.faults import MEASUREMENT, Fault
+from gmmf.kernels.fields import (
     COUNT,
+    FACTOR,
     HEADER,
+    INNOVATION,
     LOG_LIKELIHOOD,
+    LOG_WEIGHT,
     MEAN,
-    MEASUREMENT,
     MODE,
+    NOISE_COMPONENT,
     ORIGIN,
     PARENT,
-    TERM,
     WEIGHT,
-    WIDTH,
-    Fault,
-    Floats,
-    Terms,
 )
+from gmmf.kernels.filter.linearisation import linearise
+from gmmf.kernels.filter.noise import NOISE, OFFSET, follow, is_active
+from gmmf.kernels.gaussian import (
+    LOG_ROOT_2PI,
+    is_singular,
+    new_innovation,
+    new_prediction,
+    observe,
+    propagate,
+    surprise,
+)
+from gmmf.kernels.mixture import count, fault, new_gaussian, read, write
+from gmmf.kernels.qr import log, wrapped
+from gmmf.kernels.structures import CompiledNoise, Floats
 
-from ..filter.linearisation import linearise
-from ..filter.noise import NOISE, OFFSET, follow, is_active
-from ..gaussian import JOINT, condition, factorise_joint, new_image, propagate
-from ..mixture import FACTOR, SCRATCH, count, fault, new_gaussian, read, write
-from ..shape import N, P
-
-# What `update` leaves for each observed column: its whitened innovation, and the log weight before it.
-INNOVATION, LOG_WEIGHT = SCRATCH, SCRATCH + P
 SMALLEST_WEIGHT = 1e-300
-LOG_ROOT_2PI = math.log(2 * math.pi) / 2
 
 
 @routine
-def draw_up_prior(terms: Terms, target: Floats) -> None:
-    for j in range(len(terms.kind)):
-        target[WEIGHT, j], target[MODE, j] = terms.weight[0, j], 0
-        target[ORIGIN, j] = target[PARENT, j] = target[TERM, j] = -1
+def initialise(noise: CompiledNoise, target: Floats) -> None:
+    for j in range(len(noise.kind)):
+        target[WEIGHT, j], target[MODE, j] = noise.weight[0, j], 0
+        target[ORIGIN, j] = target[PARENT, j] = target[NOISE_COMPONENT, j] = -1
         for i in range(N):
-            target[MEAN + i, j] = wrapped(terms.ready[j, i, OFFSET], terms.period[i])
+            target[MEAN + i, j] = wrapped(noise.ready[j, i, OFFSET], noise.period[i])
             for k in range(N):
-                target[FACTOR + i * N + k, j] = terms.ready[j, i, NOISE + k]
-    target[HEADER, COUNT] = len(terms.kind)
+                target[FACTOR + i * N + k, j] = noise.ready[j, i, NOISE + k]
+    target[HEADER, COUNT] = len(noise.kind)
 
 
 @routine
-def predict(terms: Terms, sigma_points: bool, source: Floats, target: Floats) -> int:
-    """Each component under each process term."""
-    before, after, image = new_gaussian(), new_gaussian(), new_image()
+def predict(noise: CompiledNoise, sigma_points: bool, source: Floats, target: Floats) -> int:
+    """Each component under each process component."""
+    before, after, prediction = new_gaussian(), new_gaussian(), new_prediction()
     size = 0
-    for j in range(len(terms.kind)):
-        if not is_active(terms, j):
+    for j in range(len(noise.kind)):
+        if not is_active(noise, j):
             continue
-        _branch(terms, j, source, target, size)
+        _branch(noise, j, source, target, size)
         for at in range(0, count(source), WIDTH):
             live = (numbered(at) < count(source)) & (load(target, WEIGHT, size + at) > SMALLEST_WEIGHT)
             read(source, at, before)
-            failure = linearise(terms, j, N, sigma_points, live, before, image)
+            failure = linearise(noise, j, N, sigma_points, live, before, prediction)
             if failure:
                 return failure
-            propagate(image, terms.period, after)
+            propagate(prediction, noise.period, after)
             write(target, size + at, after)
         size += count(source)
     target[HEADER, COUNT] = size
@@ -71,37 +75,35 @@ def predict(terms: Terms, sigma_points: bool, source: Floats, target: Floats) ->
 
 @routine
 def update(
-    terms: Terms, sigma_points: bool, period: Floats, y: Floats, source: Floats, target: Floats
+    noise: CompiledNoise, sigma_points: bool, period: Floats, y: Floats, source: Floats, target: Floats
 ) -> int:
-    """Each component given y under each measurement term, weighted by how well it foretold y."""
-    before, after, image = new_gaussian(), new_gaussian(), new_image()
-    joint, innovation = tile(JOINT, JOINT), tile(1, P)
+    """Each component given y under each measurement component, weighted by how well it foretold y."""
+    before, after, prediction = new_gaussian(), new_gaussian(), new_prediction()
+    innovation, observed = new_innovation(), tile(1, P)
+    for k in range(P):
+        observed[k] = y[k]
     size = 0
-    for j in range(len(terms.kind)):
-        if not is_active(terms, j):
+    for j in range(len(noise.kind)):
+        if not is_active(noise, j):
             continue
-        _branch(terms, j, source, target, size)
+        _branch(noise, j, source, target, size)
         for at in range(0, count(source), WIDTH):
             weight = load(target, WEIGHT, size + at)
             live = (numbered(at) < count(source)) & (weight > SMALLEST_WEIGHT)
             read(source, at, before)
-            failure = linearise(terms, j, P, sigma_points, live, before, image)
+            failure = linearise(noise, j, P, sigma_points, live, before, prediction)
             if failure:
                 return failure
-            factorise_joint(before, image, P, joint)
+            observe(before, prediction, observed, (noise.period, period), after, innovation)
             for k in range(P):
-                if some(live & (joint[k, k] == 0.0)):
+                if some(live & is_singular(innovation, k)):
                     return fault(Fault.SINGULAR, MEASUREMENT, j, k)
-                innovation[k] = select(math.isnan(y[k]), 0.0, wrapped(y[k] - image.mean[k], terms.period[k]))
-            condition(before, joint, P, innovation, after)
-            for i in range(N):
-                after.mean[i] = wrapped(after.mean[i], period[i])
             write(target, size + at, after)
             log_weight = log(weight)
             for k in range(P):
-                store(target, INNOVATION + k, size + at, innovation[k])
+                store(target, INNOVATION + k, size + at, innovation.whitened[k])
                 store(target, LOG_WEIGHT + k, size + at, select(live, log_weight, -math.inf))
-                log_weight -= log(joint[k, k]) + 0.5 * innovation[k] * innovation[k]
+                log_weight -= surprise(innovation, k)
             store(target, WEIGHT, size + at, select(live, log_weight, -math.inf))
         size += count(source)
     target[HEADER, COUNT] = size
@@ -128,12 +130,12 @@ def normalise(mixture: Floats, start: int, stop: int, total: float) -> float:
 
 
 @inlined
-def _branch(terms: Terms, j: int, source: Floats, target: Floats, at: int) -> None:
-    """The weights, modes and ancestry of the components that term j makes."""
+def _branch(noise: CompiledNoise, j: int, source: Floats, target: Floats, at: int) -> None:
+    """The weights, modes and ancestry of the components that component j of `noise` makes."""
     for i in range(count(source)):
-        probability, mode = follow(terms, source[MODE, i], j)
+        probability, mode = follow(noise, source[MODE, i], j)
         target[WEIGHT, at + i] = source[WEIGHT, i] * probability
         target[MODE, at + i] = mode
         target[ORIGIN, at + i] = source[ORIGIN, i]
         target[PARENT, at + i] = i
-        target[TERM, at + i] = j
+        target[NOISE_COMPONENT, at + i] = j

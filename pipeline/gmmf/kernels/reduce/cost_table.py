@@ -8,22 +8,90 @@ looks again at two rows and two columns of squares, and nothing branches on the 
 import math
 
 from gmmf.kernels.compiler.lanes import Lanes, Tile, bits_of, numbered, select, smallest, some, tagged
-from gmmf.kernels.compiler.memory import load, store
-from gmmf.kernels.compiler.options import inlined
+from gmmf.kernels.compiler.memory import load, store, tile
+from gmmf.kernels.compiler.sizes import WIDTH, N
+from gmmf.kernels.compiler.translation import inlined
+from gmmf.kernels.fields import MODE, SUMMARY
+from gmmf.kernels.gaussian import larger
+from gmmf.kernels.mixture import count
 from gmmf.kernels.qr import log
-from gmmf.kernels.structures import MODE, WIDTH, Reducer
-
-from ..gaussian import larger
-from ..mixture import count
-from ..reduce.pairs import careful_log_determinant, cost, quick_determinant, summary_at
-from ..shape import N
-
-GONE = math.nan
-"""The mode of a slot that holds no component. It equals no other."""
+from gmmf.kernels.reduce.pairs import (
+    careful_log_determinant,
+    cost,
+    finish_summary,
+    merge_summaries,
+    quick_determinant,
+    summarise,
+    summarise_carefully,
+    summary_at,
+    summary_of,
+)
+from gmmf.kernels.structures import Reducer
 
 
 @inlined
-def find_determinants(reducer: Reducer, i: int, own: Tile, first: int, careful: bool) -> None:
+def index_bits(reducer: Reducer) -> int:
+    """How many bits the index of a component takes."""
+    bits = 2
+    while 1 << bits < count(reducer.pool):
+        bits += 1
+    return bits
+
+
+@inlined
+def fill_table(reducer: Reducer, bits: int, careful: bool) -> bool:
+    """Summarise every component, and find the cost of every pair. Return whether that can be trusted."""
+    own, size = tile(1, SUMMARY), count(reducer.pool)
+    if careful:
+        summarise_carefully(reducer)
+    else:
+        for at in range(0, size, WIDTH):
+            if some(summarise(reducer, at) & (numbered(at) < size)):
+                return False
+    for i in range(_groups(reducer) * WIDTH):
+        summary_of(reducer, i, own)
+        _find_determinants(reducer, i, own, i + 1, careful)
+    for i in range(size - 1):
+        summary_of(reducer, i, own)
+        _find_costs(reducer, i, own, bits, careful)
+    store(reducer.minima, 0, _groups(reducer) * _groups(reducer), math.inf)
+    for i in range(0, size, WIDTH):
+        _review_row(reducer, i)
+    return True
+
+
+@inlined
+def cheapest_pair(reducer: Reducer, bits: int) -> tuple[int, int, float]:
+    """The lower index, the higher, and the cost, which is infinite if no pair may merge."""
+    least = math.inf
+    for at in range(0, _groups(reducer) * _groups(reducer), WIDTH):
+        least = _lesser(least, load(reducer.minima, 0, at))
+    bound, mask = smallest(least), (1 << bits) - 1
+    row, column = bits_of(bound) >> bits & mask, bits_of(bound) & mask
+    return min(row, column), max(row, column), bound
+
+
+@inlined
+def update_table(reducer: Reducer, i: int, j: int, bits: int, careful: bool) -> bool:
+    """For the merge of j into i. Return whether the costs can still be trusted."""
+    own, other = tile(1, SUMMARY), tile(1, SUMMARY)
+    summary_of(reducer, i, own)
+    summary_of(reducer, j, other)
+    merge_summaries(own, other, reducer.period, careful)
+    _clear_row(reducer, j)
+    _clear_column(reducer, j)
+    _clear_column(reducer, i)
+    _review_row(reducer, j)
+    _find_determinants(reducer, i, own, 0, careful)
+    if not finish_summary(reducer, i, own, careful):
+        return False
+    _find_costs(reducer, i, own, bits, careful)
+    _review_row(reducer, i)
+    return True
+
+
+@inlined
+def _find_determinants(reducer: Reducer, i: int, own: Tile, first: int, careful: bool) -> None:
     """Start row i, for the components from `first` on. Two short loops overlap better than one long one."""
     pool, angles = reducer.pool, False
     for k in range(N):
@@ -42,8 +110,8 @@ def find_determinants(reducer: Reducer, i: int, own: Tile, first: int, careful: 
 
 
 @inlined
-def find_costs(reducer: Reducer, i: int, own: Tile, bits: int, careful: bool) -> None:
-    """Finish row i. An index takes `bits`."""
+def _find_costs(reducer: Reducer, i: int, own: Tile, bits: int, careful: bool) -> None:
+    """Finish row i."""
     for at in range(0, count(reducer.pool), WIDTH):
         merged = load(reducer.costs, i, at)
         if some(merged < math.inf):
@@ -53,14 +121,14 @@ def find_costs(reducer: Reducer, i: int, own: Tile, bits: int, careful: bool) ->
 
 
 @inlined
-def clear_row(reducer: Reducer, i: int) -> None:
+def _clear_row(reducer: Reducer, i: int) -> None:
     for at in range(0, count(reducer.pool), WIDTH):
         store(reducer.costs, i, at, math.inf)
 
 
 @inlined
-def clear_column(reducer: Reducer, j: int) -> None:
-    at, squares = j & -WIDTH, groups(reducer)
+def _clear_column(reducer: Reducer, j: int) -> None:
+    at, squares = j & -WIDTH, _groups(reducer)
     cleared = select(numbered(at) == j, math.inf, 0.0)
     for down in range(squares):
         least = math.inf
@@ -72,9 +140,9 @@ def clear_column(reducer: Reducer, j: int) -> None:
 
 
 @inlined
-def review_row(reducer: Reducer, i: int) -> None:
+def _review_row(reducer: Reducer, i: int) -> None:
     """Find the minima of the squares that row i runs through."""
-    top, squares = i & -WIDTH, groups(reducer)
+    top, squares = i & -WIDTH, _groups(reducer)
     for across in range(squares):
         least = math.inf
         for row in range(WIDTH):
@@ -83,18 +151,7 @@ def review_row(reducer: Reducer, i: int) -> None:
 
 
 @inlined
-def cheapest_pair(reducer: Reducer, bits: int) -> tuple[int, int, float]:
-    """The lower index, the higher, and the cost, which is infinite if no pair may merge."""
-    least = math.inf
-    for at in range(0, groups(reducer) ** 2, WIDTH):
-        least = _lesser(least, load(reducer.minima, 0, at))
-    bound, mask = smallest(least), (1 << bits) - 1
-    row, column = bits_of(bound) >> bits & mask, bits_of(bound) & mask
-    return min(row, column), max(row, column), bound
-
-
-@inlined
-def groups(reducer: Reducer) -> int:
+def _groups(reducer: Reducer) -> int:
     return (count(reducer.pool) + WIDTH - 1) // WIDTH
 
 

@@ -5,13 +5,12 @@ a = w_i / (w_i + w_j),  b = 1 - a,  d = m_j - m_i,  P_ij = a P_i + b P_j + a b d
 
 from gmmf.kernels.compiler.lanes import Lanes, Tile, magnitude, select, sqrt, summed
 from gmmf.kernels.compiler.memory import tile
-from gmmf.kernels.compiler.options import inlined
+from gmmf.kernels.compiler.sizes import N
+from gmmf.kernels.compiler.translation import inlined
+from gmmf.kernels.gaussian import covariance
+from gmmf.kernels.mixture import Gaussian
 from gmmf.kernels.qr import log, triangularise, triangularise_across, wrapped
 from gmmf.kernels.structures import Floats
-
-from ..gaussian import covariance
-from ..mixture import Gaussian
-from ..shape import N
 
 _STACK = 2 * N + 1
 
@@ -64,7 +63,7 @@ def resolution(x: Gaussian, k: int) -> Lanes:
 
 
 @inlined
-def blur(factor: Tile, tiny: Tile) -> None:
+def regularise(factor: Tile, tiny: Tile) -> None:
     """Add the squares of `tiny` to a covariance's diagonal."""
     stack = tile(_STACK, N)
     for i in range(N):

@@ -5,17 +5,25 @@ piece's cheapest partner is nearly always the next piece, and those pairs can al
 """
 
 from gmmf.kernels.compiler.memory import load, store, tile
-from gmmf.kernels.compiler.options import inlined, routine
-from gmmf.kernels.structures import COUNT, HEADER, MEAN, ORIGIN, OWNER, TERM, WEIGHT, WIDTH, Floats, Limits
+from gmmf.kernels.compiler.sizes import WIDTH, N
+from gmmf.kernels.compiler.translation import inlined, routine
+from gmmf.kernels.fields import (
+    COUNT,
+    HEADER,
+    JOINED,
+    JOINING_COST,
+    MEAN,
+    MOVED_TO,
+    NOISE_COMPONENT,
+    ORIGIN,
+    OWNER,
+    WEIGHT,
+)
+from gmmf.kernels.gaussian import larger
+from gmmf.kernels.mixture import copy_component, count, new_gaussian, read
+from gmmf.kernels.reduce.merging import combine, log_determinant, regularise, resolution
+from gmmf.kernels.structures import Floats, Limits
 
-from ..gaussian import larger
-from ..mixture import SCRATCH, copy_component, count, new_gaussian, read
-from ..reduce.merging import blur, combine, log_determinant, resolution
-from ..shape import N
-
-_JOINED = SCRATCH  # the mean and factor of a piece merged with the next
-_COST = _JOINED + N + N * N
-_MOVED = _COST + 1
 _LEFT_TO_CHOOSE = 2
 """Algorithm 1 is left about this many times the components that it may keep."""
 
@@ -26,17 +34,17 @@ def merge_neighbours(source: Floats, limits: Limits, period: Floats, pool: Float
     for i in range(count(source)):
         if source[OWNER, i] >= 0:
             pool[ORIGIN, int(source[OWNER, i])] = source[ORIGIN, i]
-            pool[TERM, int(source[OWNER, i])] = source[TERM, i]
+            pool[NOISE_COMPONENT, int(source[OWNER, i])] = source[NOISE_COMPONENT, i]
     spent, threshold = 0.0, min(limits.threshold, 1.0)
     allowed = threshold / 4
-    while count(pool) > _LEFT_TO_CHOOSE * limits.most and 0 < allowed <= threshold:
+    while count(pool) > _LEFT_TO_CHOOSE * limits.max_components and 0 < allowed <= threshold:
         before = count(pool)
         for at in range(0, before - 1, WIDTH):
             _try_pairs(pool, period, at)
         spent += _take_pairs(pool, allowed)
         for i in range(count(source)):
             if source[OWNER, i] >= 0:
-                source[OWNER, i] = pool[_MOVED, int(source[OWNER, i])]
+                source[OWNER, i] = pool[MOVED_TO, int(source[OWNER, i])]
         if count(pool) > 0.8 * before:
             allowed *= 4
     return spent
@@ -51,32 +59,34 @@ def _try_pairs(pool: Floats, period: Floats, at: int) -> None:
     combine(first, left, second, right, period, joined)
     for k in range(N):
         tiny[k] = resolution(joined, k)
-        store(pool, _JOINED + k, at, joined.mean[k])
+        store(pool, JOINED + k, at, joined.mean[k])
         for m in range(N):
-            store(pool, _JOINED + N + k * N + m, at, joined.factor[k, m])
-    blur(left.factor, tiny)
-    blur(right.factor, tiny)
-    blur(joined.factor, tiny)
+            store(pool, JOINED + N + k * N + m, at, joined.factor[k, m])
+    regularise(left.factor, tiny)
+    regularise(right.factor, tiny)
+    regularise(joined.factor, tiny)
     whole = log_determinant(joined.factor)
     cost = first * (whole - log_determinant(left.factor)) + second * (whole - log_determinant(right.factor))
-    store(pool, _COST, at, larger(0.5 * cost, 0.0))
+    store(pool, JOINING_COST, at, larger(0.5 * cost, 0.0))
 
 
 @inlined
 def _take_pairs(pool: Floats, allowed: float) -> float:
     i, size, spent = 0, 0, 0.0
     while i < count(pool):
-        origin, term = pool[ORIGIN, i], pool[TERM, i]
-        siblings = i + 1 < count(pool) and pool[ORIGIN, i + 1] == origin and pool[TERM, i + 1] == term
+        origin, made_by = pool[ORIGIN, i], pool[NOISE_COMPONENT, i]
+        siblings = (
+            i + 1 < count(pool) and pool[ORIGIN, i + 1] == origin and pool[NOISE_COMPONENT, i + 1] == made_by
+        )
         copy_component(pool, i, pool, size)
-        pool[ORIGIN, size], pool[TERM, size], pool[_MOVED, i] = origin, term, size
-        if siblings and pool[_COST, i] < allowed:
-            spent += pool[_COST, i]
+        pool[ORIGIN, size], pool[NOISE_COMPONENT, size], pool[MOVED_TO, i] = origin, made_by, size
+        if siblings and pool[JOINING_COST, i] < allowed:
+            spent += pool[JOINING_COST, i]
             for field in range(N + N * N):
-                pool[MEAN + field, size] = pool[_JOINED + field, i]
+                pool[MEAN + field, size] = pool[JOINED + field, i]
             i += 1
             pool[WEIGHT, size] += pool[WEIGHT, i]
-            pool[_MOVED, i] = size
+            pool[MOVED_TO, i] = size
         i, size = i + 1, size + 1
     pool[HEADER, COUNT] = size
     return spent

@@ -9,40 +9,42 @@ import math
 
 from gmmf.kernels.compiler.lanes import Lanes, Mask, Tile, lane, numbered, select, smallest, some
 from gmmf.kernels.compiler.memory import get_lane, load, row_as_tile, set_lane, tile
-from gmmf.kernels.compiler.options import inlined, routine
+from gmmf.kernels.compiler.sizes import WIDTH, N
+from gmmf.kernels.compiler.translation import inlined, routine
+from gmmf.kernels.fields import (
+    SUMMARY,
+    SUMMARY_LOG_DETERMINANT,
+    SUMMARY_MATRIX,
+    SUMMARY_MEAN,
+    SUMMARY_WEIGHT,
+    WEIGHT,
+)
+from gmmf.kernels.gaussian import covariance, larger
+from gmmf.kernels.mixture import Gaussian, count, new_gaussian, read
 from gmmf.kernels.qr import log, wrapped
-from gmmf.kernels.structures import WEIGHT, WIDTH, Floats, Reducer
+from gmmf.kernels.reduce.merging import combine, log_determinant, regularise, resolution
+from gmmf.kernels.structures import Floats, Reducer
 
-from ..gaussian import covariance, larger
-from ..mixture import Gaussian, count, new_gaussian, read
-from ..reduce.merging import blur, combine, log_determinant, resolution
-from ..shape import N
-
-# The cells of a summary. The last hold w P or, in an ill-conditioned mixture, the blurred factor of P.
-_WEIGHT, _LOG_DETERMINANT, _MEAN, _MATRIX = 0, 1, 2, 2 + N
-SUMMARY = _MATRIX + N * N
 _LANE = WIDTH - 1
 _CONDITION = 1e6
-_RANGE = 10.0 ** min(200 / N, 140)
-"""Determinants neither overflow nor underflow while pivots stay within this factor of 1."""
 
 
 @inlined
 def summary_at(reducer: Reducer, at: int) -> Tile:
     """Of the group of components that holds the one at `at`."""
-    return row_as_tile(reducer.summaries, at // WIDTH)
+    return row_as_tile(reducer.summaries, at // WIDTH, SUMMARY)
 
 
 @inlined
 def summary_of(reducer: Reducer, i: int, own: Tile) -> None:
     """Of component i, in every lane."""
     group = summary_at(reducer, i)
-    for cell in range(_MATRIX):
+    for cell in range(SUMMARY_MATRIX):
         own[cell] = get_lane(group, cell, i & _LANE)
     for k in range(N):
         for m in range(N):
             if m >= k:
-                own[_MATRIX + k * N + m] = get_lane(group, _MATRIX + k * N + m, i & _LANE)
+                own[SUMMARY_MATRIX + k * N + m] = get_lane(group, SUMMARY_MATRIX + k * N + m, i & _LANE)
 
 
 @inlined
@@ -54,11 +56,16 @@ def summarise(reducer: Reducer, at: int) -> Mask:
     for k in range(N):
         for m in range(N):
             if m >= k:
-                summary[_MATRIX + k * N + m] = summary[_WEIGHT] * covariance(x.factor, k, m)
+                summary[SUMMARY_MATRIX + k * N + m] = summary[SUMMARY_WEIGHT] * covariance(x.factor, k, m)
         pivot = x.factor[k, k] * x.factor[k, k]
-        poor = poor | _is_poor(summary[_WEIGHT], summary[_WEIGHT] * pivot, summary[_MATRIX + k * N + k])
+        poor = poor | _is_poor(
+            reducer,
+            summary[SUMMARY_WEIGHT],
+            summary[SUMMARY_WEIGHT] * pivot,
+            summary[SUMMARY_MATRIX + k * N + k],
+        )
         determinant *= pivot
-    summary[_LOG_DETERMINANT] = log(determinant)
+    summary[SUMMARY_LOG_DETERMINANT] = log(determinant)
     return poor
 
 
@@ -69,19 +76,19 @@ def summarise_carefully(reducer: Reducer) -> None:
     for at in range(0, count(reducer.pool), WIDTH):
         summary = summary_at(reducer, at)
         _start_summary(reducer.pool, at, x, summary)
-        blur(x.factor, tiny)
+        regularise(x.factor, tiny)
         for k in range(N):
             for m in range(N):
-                summary[_MATRIX + k * N + m] = x.factor[k, m]
-        summary[_LOG_DETERMINANT] = log_determinant(x.factor)
+                summary[SUMMARY_MATRIX + k * N + m] = x.factor[k, m]
+        summary[SUMMARY_LOG_DETERMINANT] = log_determinant(x.factor)
 
 
 @inlined
 def _start_summary(pool: Floats, at: int, x: Gaussian, summary: Tile) -> None:
     read(pool, at, x)
-    summary[_WEIGHT] = load(pool, WEIGHT, at)
+    summary[SUMMARY_WEIGHT] = load(pool, WEIGHT, at)
     for k in range(N):
-        summary[_MEAN + k] = x.mean[k]
+        summary[SUMMARY_MEAN + k] = x.mean[k]
 
 
 @inlined
@@ -100,8 +107,8 @@ def _find_resolution(pool: Floats, tiny: Tile) -> None:
 @inlined
 def cost(own: Tile, other: Tile, merged: Lanes) -> Lanes:
     """B, from two summaries and the log determinant of their merge."""
-    first, second = merged - own[_LOG_DETERMINANT], merged - other[_LOG_DETERMINANT]
-    return 0.5 * own[_WEIGHT] * first + 0.5 * other[_WEIGHT] * second
+    first, second = merged - own[SUMMARY_LOG_DETERMINANT], merged - other[SUMMARY_LOG_DETERMINANT]
+    return 0.5 * own[SUMMARY_WEIGHT] * first + 0.5 * other[SUMMARY_WEIGHT] * second
 
 
 @inlined
@@ -111,20 +118,22 @@ def merge_summaries(own: Tile, other: Tile, period: Floats, careful: bool) -> No
         merged = new_gaussian()
         _combine(own, other, period, merged)
         for k in range(N):
-            own[_MEAN + k] = merged.mean[k]
+            own[SUMMARY_MEAN + k] = merged.mean[k]
             for m in range(k, N):
-                own[_MATRIX + k * N + m] = merged.factor[k, m]
-        own[_LOG_DETERMINANT] = log_determinant(merged.factor)
+                own[SUMMARY_MATRIX + k * N + m] = merged.factor[k, m]
+        own[SUMMARY_LOG_DETERMINANT] = log_determinant(merged.factor)
     else:
         blend, d = tile(N, N), tile(1, N)
         scale = _blend(own, other, period, True, blend, d)
-        a, b = own[_WEIGHT] * scale, other[_WEIGHT] * scale
+        a, b = own[SUMMARY_WEIGHT] * scale, other[SUMMARY_WEIGHT] * scale
         for k in range(N):
-            own[_MEAN + k] = select(a >= b, own[_MEAN + k] + b * d[k], other[_MEAN + k] - a * d[k])
+            own[SUMMARY_MEAN + k] = select(
+                a >= b, own[SUMMARY_MEAN + k] + b * d[k], other[SUMMARY_MEAN + k] - a * d[k]
+            )
             for m in range(N):
                 if m >= k:
-                    own[_MATRIX + k * N + m] = blend[k, m] + own[_WEIGHT] * b * d[k] * d[m]
-    own[_WEIGHT] += other[_WEIGHT]
+                    own[SUMMARY_MATRIX + k * N + m] = blend[k, m] + own[SUMMARY_WEIGHT] * b * d[k] * d[m]
+    own[SUMMARY_WEIGHT] += other[SUMMARY_WEIGHT]
 
 
 @inlined
@@ -137,24 +146,28 @@ def finish_summary(reducer: Reducer, i: int, own: Tile, careful: bool) -> bool:
             d[k] = 0.0
             for m in range(N):
                 if m >= k:
-                    matrix[k, m] = own[_MATRIX + k * N + m]
-        own[_LOG_DETERMINANT] = log(_determinant(matrix, 1.0 / own[_WEIGHT], 0.0, d))
+                    matrix[k, m] = own[SUMMARY_MATRIX + k * N + m]
+        own[SUMMARY_LOG_DETERMINANT] = log(_determinant(matrix, 1.0 / own[SUMMARY_WEIGHT], 0.0, d))
         for k in range(N):
-            sound &= not some(_is_poor(own[_WEIGHT], matrix[k, k], own[_MATRIX + k * N + k]))
+            sound &= not some(
+                _is_poor(reducer, own[SUMMARY_WEIGHT], matrix[k, k], own[SUMMARY_MATRIX + k * N + k])
+            )
     group = summary_at(reducer, i)
-    for cell in range(_MATRIX):
+    for cell in range(SUMMARY_MATRIX):
         set_lane(group, cell, i & _LANE, lane(own[cell], 0))
     for k in range(N):
         for m in range(N):
             if m >= k:
-                set_lane(group, _MATRIX + k * N + m, i & _LANE, lane(own[_MATRIX + k * N + m], 0))
+                set_lane(
+                    group, SUMMARY_MATRIX + k * N + m, i & _LANE, lane(own[SUMMARY_MATRIX + k * N + m], 0)
+                )
     return sound
 
 
 @inlined
 def mean_of(reducer: Reducer, i: int, mean: Tile) -> None:
     for k in range(N):
-        mean[k] = get_lane(summary_at(reducer, i), _MEAN + k, i & _LANE)
+        mean[k] = get_lane(summary_at(reducer, i), SUMMARY_MEAN + k, i & _LANE)
 
 
 @inlined
@@ -169,32 +182,35 @@ def quick_determinant(own: Tile, other: Tile, period: Floats, angles: bool) -> L
     """|P_ij|, for P_ij = s (M + c d d'), with s = 1 / (w_i + w_j) and c = s w_i w_j."""
     blend, d = tile(N, N), tile(1, N)
     scale = _blend(own, other, period, angles, blend, d)
-    return _determinant(blend, scale, own[_WEIGHT] * (other[_WEIGHT] * scale), d)
+    return _determinant(blend, scale, own[SUMMARY_WEIGHT] * (other[SUMMARY_WEIGHT] * scale), d)
 
 
 @routine
 def _combine(own: Tile, other: Tile, period: Floats, merged: Gaussian) -> None:
     x, y = new_gaussian(), new_gaussian()
     for k in range(N):
-        x.mean[k], y.mean[k] = own[_MEAN + k], other[_MEAN + k]
+        x.mean[k], y.mean[k] = own[SUMMARY_MEAN + k], other[SUMMARY_MEAN + k]
         for m in range(k, N):
-            x.factor[k, m], y.factor[k, m] = own[_MATRIX + k * N + m], other[_MATRIX + k * N + m]
-    combine(own[_WEIGHT], x, other[_WEIGHT], y, period, merged)
+            x.factor[k, m], y.factor[k, m] = (
+                own[SUMMARY_MATRIX + k * N + m],
+                other[SUMMARY_MATRIX + k * N + m],
+            )
+    combine(own[SUMMARY_WEIGHT], x, other[SUMMARY_WEIGHT], y, period, merged)
 
 
 @inlined
 def _blend(own: Tile, other: Tile, period: Floats, angles: bool, blend: Tile, d: Tile) -> Lanes:
     """M = w_i P_i + w_j P_j and d = m_j - m_i. Return 1 / (w_i + w_j)."""
     for k in range(N):
-        d[k] = other[_MEAN + k] - own[_MEAN + k]
+        d[k] = other[SUMMARY_MEAN + k] - own[SUMMARY_MEAN + k]
     if angles:
         for k in range(N):
             d[k] = wrapped(d[k], period[k])
     for k in range(N):
         for m in range(N):
             if m >= k:
-                blend[k, m] = own[_MATRIX + k * N + m] + other[_MATRIX + k * N + m]
-    return 1.0 / (own[_WEIGHT] + other[_WEIGHT])
+                blend[k, m] = own[SUMMARY_MATRIX + k * N + m] + other[SUMMARY_MATRIX + k * N + m]
+    return 1.0 / (own[SUMMARY_WEIGHT] + other[SUMMARY_WEIGHT])
 
 
 @inlined
@@ -219,7 +235,8 @@ def _determinant(matrix: Tile, scale: Lanes, c: Lanes, d: Tile) -> Lanes:
 
 
 @inlined
-def _is_poor(weight: Lanes, pivot: Lanes, diagonal: Lanes) -> Mask:
+def _is_poor(reducer: Reducer, weight: Lanes, pivot: Lanes, diagonal: Lanes) -> Mask:
     """Given a pivot of w P, and the entry of its diagonal."""
-    extreme = (pivot < weight * (1 / _RANGE) + 1e-290) | (diagonal > weight * _RANGE) | (diagonal > 1e290)
+    span = reducer.pivot_range
+    extreme = (pivot < weight * (1 / span) + 1e-290) | (diagonal > weight * span) | (diagonal > 1e290)
     return extreme | (pivot * _CONDITION < diagonal)

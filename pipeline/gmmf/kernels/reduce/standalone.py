@@ -2,38 +2,24 @@
 
 import math
 
+from gmmf.kernels.cholesky import factorise
 from gmmf.kernels.compiler.memory import scalar_tile
-from gmmf.kernels.compiler.options import entry
-from gmmf.kernels.structures import COUNT, HEADER, MEAN, MODE, WEIGHT, Floats, Limits, Reducer
+from gmmf.kernels.compiler.sizes import D, N
+from gmmf.kernels.compiler.translation import routine
+from gmmf.kernels.fields import COUNT, FACTOR, HEADER, MEAN, MODE, WEIGHT
+from gmmf.kernels.mixture import count
+from gmmf.kernels.reduce.reduction import reduce
+from gmmf.kernels.structures import Limits, Moments
 
-from ..filter.noise import FACTOR_ROWS, factorise
-from ..mixture import FACTOR, D, count
-from ..reduce.reduction import reduce
-from ..shape import N
 
-
-@entry
+@routine
 def reduce_moments(
-    weights: Floats,
-    means: Floats,
-    covs: Floats,
-    least: int,
-    most: int,
-    threshold: float,
-    mixture: Floats,
-    pool: Floats,
-    summaries: Floats,
-    costs: Floats,
-    minima: Floats,
-    period: Floats,
+    moments: Moments, size: int, min_components: int, max_components: int, threshold: float
 ) -> int:
-    """Reduce in place, and return how many components are left; or -1 - c if component c is not valid.
-
-    The tuples come in pieces, as numba takes longer to recognise them than to reduce a small mixture.
-    """
-    limits, reducer = Limits(least, most, threshold), Reducer(pool, summaries, costs, minima, period)
-    rows, factor = scalar_tile(FACTOR_ROWS, D), scalar_tile(D, D)
-    for c in range(len(weights)):
+    """Reduce the first `size` in place. Return how many are left; or -1 - c if component c is not valid."""
+    weights, means, covs, mixture = moments.weights, moments.means, moments.covs, moments.mixture
+    rows, factor = scalar_tile(D, D), scalar_tile(D, D)
+    for c in range(size):
         valid = 0 <= weights[c] < 1e300
         for i in range(N):
             valid &= math.isfinite(means[c, i])
@@ -46,8 +32,10 @@ def reduce_moments(
             mixture[MEAN + i, c] = means[c, i]
             for k in range(N):
                 mixture[FACTOR + i * N + k, c] = factor[i, k]
-    mixture[HEADER, COUNT] = len(weights)
-    reduce(mixture, limits, 1e-300, False, reducer, mixture)
+    mixture[HEADER, COUNT] = size
+    reduce(
+        mixture, Limits(min_components, max_components, threshold), 1e-300, False, moments.reducer, mixture
+    )
     for c in range(count(mixture)):
         weights[c] = mixture[WEIGHT, c]
         for k in range(N):

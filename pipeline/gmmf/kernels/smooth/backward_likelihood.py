@@ -10,24 +10,28 @@ So g is held up, and the variance that this takes out of q is put back afterward
 
 from gmmf.kernels.compiler.lanes import Lanes, Mask, Tile, magnitude, select, some, sqrt
 from gmmf.kernels.compiler.memory import gather, load, store, tile
-from gmmf.kernels.compiler.options import inlined, routine
-from gmmf.kernels.qr import log, triangularise, whiten, wrapped
-from gmmf.kernels.structures import MODE, Floats
+from gmmf.kernels.compiler.sizes import N
+from gmmf.kernels.compiler.translation import inlined, routine
+from gmmf.kernels.fields import BACKWARD_AXES, BACKWARD_CENTRE, BACKWARD_SHIFT, BACKWARD_VARIANCE, MODE
+from gmmf.kernels.gaussian import (
+    JOINT,
+    condition,
+    factorise_joint,
+    larger,
+    new_innovation,
+    new_prediction,
+    surprise,
+)
+from gmmf.kernels.mixture import Gaussian, new_gaussian, read, read_each
+from gmmf.kernels.qr import triangularise, whiten, wrapped
+from gmmf.kernels.reduce.merging import regularise, resolution
+from gmmf.kernels.structures import Floats
 
-from ..gaussian import JOINT, condition, factorise_joint, larger, new_image
-from ..mixture import SCRATCH, Gaussian, new_gaussian, read, read_each
-from ..reduce.merging import blur, resolution
-from ..shape import N
-
-_AXES = SCRATCH  # row k takes x - (the mean of c) to z along axis k
-_CENTRE = _AXES + N * N  # the mean of c
-_SHIFT = _CENTRE + N  # u
-_VARIANCE = _SHIFT + N  # s
 _SWEEPS = 12
 
 
 @routine
-def find_evidence(smoothed: Floats, at: int, live: Mask, merged: Floats, period: Floats) -> None:
+def find_backward_likelihood(smoothed: Floats, at: int, live: Mask, merged: Floats, period: Floats) -> None:
     """For the smoothed components from `at` on, each of which has its component of `merged` as its mode."""
     q, c, tiny = new_gaussian(), new_gaussian(), tile(1, N)
     read(smoothed, at, q)
@@ -35,8 +39,8 @@ def find_evidence(smoothed: Floats, at: int, live: Mask, merged: Floats, period:
     for k in range(N):
         tiny[k] = resolution(c, k)
     # In a direction that c is certain of, both now have the same variance, which tells nothing.
-    blur(c.factor, tiny)
-    blur(q.factor, tiny)
+    regularise(c.factor, tiny)
+    regularise(q.factor, tiny)
     whitened, axes, vector = tile(N, N), tile(N, N), tile(1, N)
     for i in range(N):
         for k in range(N):
@@ -52,12 +56,12 @@ def find_evidence(smoothed: Floats, at: int, live: Mask, merged: Floats, period:
             for j in range(i + 1, N):
                 rest -= c.factor[i, j] * vector[j]
             vector[i] = rest / c.factor[i, i]
-            store(smoothed, _AXES + k * N + i, at, vector[i])
+            store(smoothed, BACKWARD_AXES + k * N + i, at, vector[i])
             shift += vector[i] * wrapped(q.mean[i] - c.mean[i], period[i])
             variance += whitened[i, k] * whitened[i, k]
-        store(smoothed, _CENTRE + k, at, c.mean[k])
-        store(smoothed, _SHIFT + k, at, shift)
-        store(smoothed, _VARIANCE + k, at, variance)
+        store(smoothed, BACKWARD_CENTRE + k, at, c.mean[k])
+        store(smoothed, BACKWARD_SHIFT + k, at, shift)
+        store(smoothed, BACKWARD_VARIANCE + k, at, variance)
 
 
 @inlined
@@ -98,31 +102,34 @@ def _rotated(x: Lanes, y: Lanes, cosine: Lanes, tangent: Lanes) -> tuple[Lanes, 
 
 
 @routine
-def apply_evidence(
+def apply_backward_likelihood(
     smoothed: Floats, which: Lanes, period: Floats, before: Gaussian, after: Gaussian
 ) -> Lanes:
-    """Condition `before` on some components' evidence. Return its log density, less a constant."""
-    image, joint = new_image(), tile(JOINT, JOINT)
-    axis, offset, innovation, stack = tile(1, N), tile(1, N), tile(1, N), tile(JOINT, N)
+    """Condition `before` on some components' likelihood. Return its log density, less a constant."""
+    prediction, innovation = new_prediction(), new_innovation()
+    axis, offset, stack = tile(1, N), tile(1, N), tile(JOINT, N)
     for i in range(N):
-        offset[i] = wrapped(before.mean[i] - gather(smoothed, _CENTRE + i, which), period[i])
+        offset[i] = wrapped(before.mean[i] - gather(smoothed, BACKWARD_CENTRE + i, which), period[i])
     for k in range(N):
-        shift, variance = gather(smoothed, _SHIFT + k, which), gather(smoothed, _VARIANCE + k, which)
+        shift, variance = (
+            gather(smoothed, BACKWARD_SHIFT + k, which),
+            gather(smoothed, BACKWARD_VARIANCE + k, which),
+        )
         strength = larger(1.0 - variance, shift * shift / (4.0 + 2.0 * shift * shift) + 1e-15)
         noise = select(strength > 1.0 - variance, 1.0 - strength, larger(variance, 1e-40))
         gain, position, width = sqrt(strength), 0.0, 0.0
         for i in range(N):
-            axis[i] = gather(smoothed, _AXES + k * N + i, which)
+            axis[i] = gather(smoothed, BACKWARD_AXES + k * N + i, which)
             position += axis[i] * offset[i]
         for i in range(N):
-            spread = 0.0
+            slope = 0.0
             for m in range(i, N):
-                spread += before.factor[i, m] * axis[m]
-            axis[i] = spread
-            width += spread * spread
-            image.spread[i, k] = gain * spread
-            image.noise[i, k] = sqrt(noise) if i == k else 0.0
-        innovation[k] = shift / gain - gain * position
+                slope += before.factor[i, m] * axis[m]
+            axis[i] = slope
+            width += slope * slope
+            prediction.slope[i, k] = gain * slope
+            prediction.noise[i, k] = sqrt(noise) if i == k else 0.0
+        innovation.whitened[k] = shift / gain - gain * position
         # What goes back lies within this component, and is no wider than it would be on c.
         back = sqrt(larger(variance - noise, 0.0) / (larger(width, 1e-30) * larger(width, 1.0)))
         for m in range(N):
@@ -130,11 +137,11 @@ def apply_evidence(
             for i in range(m + 1):
                 total += axis[i] * before.factor[i, m]
             stack[k, m] = back * total
-    factorise_joint(before, image, N, joint)
-    condition(before, joint, N, innovation, after)
+    factorise_joint(before, prediction, N, innovation.joint)
+    condition(before, innovation.joint, N, innovation.whitened, after)
     log_density = 0.0
     for k in range(N):
-        log_density -= log(joint[k, k]) + 0.5 * innovation[k] * innovation[k]
+        log_density -= surprise(innovation, k)
         for m in range(N):
             stack[N + k, m] = after.factor[k, m]
     triangularise(stack, after.factor, N, N, 1, 0.0)

@@ -1,103 +1,109 @@
 """The smoother: a mixture carried backwards through the filter's own updates and merges.
 
 Each smoothed component lies on one component of the forward pass, whose index it keeps as its mode. Going
-back through a merge, it is shared among the components that were merged (`evidence`); through a time update,
-it takes the step of the term that made its component (`retrodiction`). Components on one forward component
-then merge as usual. Where the filter merged nothing, all of this is exact.
+back through a merge, it is shared among the components that were merged (`backward_likelihood`); through a
+time update, it takes the RTS step of the process component that made it (`rts`). Components on one
+forward component then merge as usual. Where the filter merged nothing, all of this is exact.
 
-Only the filtered mixtures are kept. Each row's other mixtures are made again from the row before.
+Only the filter's states are kept. Each row's other mixtures are made again from the row before.
 """
 
 import math
 
 from gmmf.kernels.compiler.lanes import numbered, select, some
 from gmmf.kernels.compiler.memory import gather, load, store
-from gmmf.kernels.compiler.options import entry, inlined, routine
-from gmmf.kernels.qr import log, wrapped
-from gmmf.kernels.structures import (
+from gmmf.kernels.compiler.sizes import NONLINEAR, WIDTH, N
+from gmmf.kernels.compiler.translation import inlined, routine
+from gmmf.kernels.faults import PROCESS, Fault
+from gmmf.kernels.fields import (
     COUNT,
     HEADER,
+    MEMBERS,
     MERGE_COST,
     MODE,
+    NOISE_COMPONENT,
     ORIGIN,
     OWNER,
     PARENT,
-    PROCESS,
-    TERM,
     WEIGHT,
-    WIDTH,
+)
+from gmmf.kernels.filter.recording import record
+from gmmf.kernels.filter.recursion import negligible_under, predict_row, rescale, splits, update_row
+from gmmf.kernels.filter.state import is_first_row, recall
+from gmmf.kernels.filter.updates import normalise
+from gmmf.kernels.mixture import count, fault, new_gaussian, pass_through, read_each, write
+from gmmf.kernels.qr import log, wrapped
+from gmmf.kernels.reduce.reduction import reduce
+from gmmf.kernels.smooth.backward_likelihood import apply_backward_likelihood, find_backward_likelihood
+from gmmf.kernels.smooth.rts import find_gains, step_back
+from gmmf.kernels.structures import (
     Backward,
-    Fault,
     Floats,
-    Integers,
+    History,
     Reducer,
+    Results,
     Stage,
+    State,
     System,
     Tracks,
     Workspace,
 )
 
-from ..filter.recording import recall, record
-from ..filter.recursion import negligible_under, predict_row, rescale, splits, update_row
-from ..filter.updates import normalise
-from ..mixture import SCRATCH, count, fault, new_gaussian, pass_through, read_each, write
-from ..reduce.reduction import reduce
-from ..shape import NONLINEAR, N
-from ..smooth.backward_likelihood import apply_evidence, find_evidence
-from ..smooth.rts import find_gains, step_back
 
-_MEMBERS = SCRATCH  # how many components were merged into a forward one
-
-
-@entry
+@routine
 def smooth_tracks(
     system: System,
     tracks: Tracks,
     first: int,
     last: int,
+    before: State,
     work: Workspace,
+    out: Results,
     back: Backward,
-    filtered: Stage,
-    out: Stage,
-    faults: Integers,
 ) -> None:
-    """Smooth those of the tracks `first:last` that were filtered without fault."""
+    """Go back through the `out.history` that the filter left, given the same arguments.
+
+    A row that made no update keeps the measurement probabilities that `out.smoothed` comes with.
+    """
+    history, smoothed = out.history, out.smoothed
     for track in range(first, last):
-        start, stop = tracks.offsets[track], tracks.offsets[track + 1]
-        if faults[track, 0] or start == stop:
+        start, stop = tracks.start[track], tracks.stop[track]
+        if out.faults[track, 0] or start == stop:
             continue
-        recall(filtered, stop - 1, back.smoothed)
+        recall(history.states, stop - 1 - history.first_row, back.smoothed)
         back.smoothed[HEADER, MERGE_COST] = 0.0
         for c in range(count(back.smoothed)):
             back.smoothed[MODE, c] = c
         for row in range(stop - 1, start - 1, -1):
             failure = fault(Fault.OVERFLOW, PROCESS, 0, 0)
-            if _show(back, work.reducer, out, row):
-                failure = _replay(system, tracks, track, row, filtered, work)
+            if _record(back, work.reducer, smoothed, row):
+                failure = _replay(system, tracks, before, track, row, history, work)
             if failure:
-                faults[track, 0], faults[track, 1] = failure, row
+                out.faults[track, 0], out.faults[track, 1] = failure, row
                 break
-            made, led = out.measurement_probability[row], out.process_probability[row]
-            for j in range(len(made)):
-                made[j] = filtered.measurement_probability[row, j]
-            for j in range(len(led)):
-                led[j] = math.nan
-            _descend(work.filtered, work.conditioned, False, back, work.reducer, made)
-            if row > start:
-                _descend(
-                    work.predicted, work.propagated, work.propagated[TERM, 0] >= 0, back, work.reducer, led
-                )
+            measurement_probability = smoothed.measurement_probability[row]
+            process_probability = smoothed.process_probability[row]
+            for j in range(len(process_probability)):
+                process_probability[j] = math.nan
+            _descend(work.filtered, work.conditioned, False, back, work.reducer, measurement_probability)
+            if not is_first_row(tracks, before, track, row):
+                stepped = work.propagated[NOISE_COMPONENT, 0] >= 0
+                _descend(work.predicted, work.propagated, stepped, back, work.reducer, process_probability)
 
 
 @routine
-def _replay(system: System, tracks: Tracks, track: int, row: int, filtered: Stage, work: Workspace) -> int:
+def _replay(
+    system: System, tracks: Tracks, before: State, track: int, row: int, history: History, work: Workspace
+) -> int:
     """Make a row's mixtures again, with the gains of the step that led to it."""
-    if row > tracks.offsets[track]:
-        recall(filtered, row - 1, work.filtered)
-    failure = predict_row(system, tracks, track, row, work)
+    if row > tracks.start[track]:
+        recall(history.states, row - 1 - history.first_row, work.filtered)
+    elif not is_first_row(tracks, before, track, row):
+        recall(before, track, work.filtered)
+    failure = predict_row(system, tracks, before, track, row, work)
     if failure:
         return failure
-    if work.propagated[TERM, 0] >= 0:
+    if work.propagated[NOISE_COMPONENT, 0] >= 0:
         was_split = NONLINEAR and splits(system.process, system.splitting)
         source = work.process_pieces if was_split else work.filtered
         find_gains(system.process, system.splitting.sigma_points, source, work.propagated)
@@ -105,15 +111,15 @@ def _replay(system: System, tracks: Tracks, track: int, row: int, filtered: Stag
 
 
 @routine
-def _show(back: Backward, reducer: Reducer, out: Stage, row: int) -> bool:
+def _record(back: Backward, reducer: Reducer, stage: Stage, row: int) -> bool:
     """Record the smoothed mixture, reduced without regard to where its components lie."""
     pass_through(back.smoothed, back.children)
     for c in range(count(back.children)):
         back.children[MODE, c] = 0
-    reduce(back.children, back.stored, 0.0, False, reducer, back.shown)
-    back.shown[HEADER, MERGE_COST] += back.smoothed[HEADER, MERGE_COST]
+    reduce(back.children, back.recorded_limits, 0.0, False, reducer, back.recorded)
+    back.recorded[HEADER, MERGE_COST] += back.smoothed[HEADER, MERGE_COST]
     back.smoothed[HEADER, MERGE_COST] = 0.0
-    return record(back.shown, reducer.period, out, row)
+    return record(back.recorded, reducer.period, stage, row)
 
 
 @routine
@@ -122,17 +128,17 @@ def _descend(
 ) -> None:
     """Move the smoothed mixture from `merged` to the `members` reduced to it, then to their origins."""
     smoothed, children = back.smoothed, back.children
-    spent, negligible = smoothed[HEADER, MERGE_COST], negligible_under(back.carried)
+    spent, negligible = smoothed[HEADER, MERGE_COST], negligible_under(back.carried_limits)
     for c in range(count(merged)):
-        merged[_MEMBERS, c] = 0
+        merged[MEMBERS, c] = 0
     for c in range(count(members)):
         if members[OWNER, c] >= 0:
-            merged[_MEMBERS, int(members[OWNER, c])] += 1
+            merged[MEMBERS, int(members[OWNER, c])] += 1
     for at in range(0, count(smoothed), WIDTH):
         live = numbered(at) < count(smoothed)
-        if some(live & (gather(merged, _MEMBERS, select(live, load(smoothed, MODE, at), 0.0)) > 1.0)):
-            find_evidence(smoothed, at, live, merged, reducer.period)
-    if members[TERM, 0] >= 0:
+        if some(live & (gather(merged, MEMBERS, select(live, load(smoothed, MODE, at), 0.0)) > 1.0)):
+            find_backward_likelihood(smoothed, at, live, merged, reducer.period)
+    if members[NOISE_COMPONENT, 0] >= 0:
         for j in range(len(probability)):
             probability[j] = 0.0
     done, total, children[HEADER, COUNT] = 0, count(smoothed), 0
@@ -142,7 +148,7 @@ def _descend(
         _form_children(smoothed, merged, members, stepped, reducer.period, children, start)
         _weigh_children(smoothed, members, children, start, probability)
         target = children if done < total else smoothed
-        reduce(children, back.carried, negligible, False, reducer, target)
+        reduce(children, back.carried_limits, negligible, False, reducer, target)
         spent += target[HEADER, MERGE_COST]
     smoothed[HEADER, MERGE_COST] = spent
     rescale(smoothed)
@@ -154,7 +160,7 @@ def _list_children(
 ) -> int:
     """Pair smoothed components with their members while there is room. Return how many are then done."""
     size = count(children)
-    while done < count(smoothed) and size + merged[_MEMBERS, int(smoothed[MODE, done])] <= room:
+    while done < count(smoothed) and size + merged[MEMBERS, int(smoothed[MODE, done])] <= room:
         for c in range(count(members)):
             if members[OWNER, c] == smoothed[MODE, done]:
                 children[ORIGIN, size], children[PARENT, size] = done, c
@@ -180,12 +186,14 @@ def _form_children(
     x, member, revised = new_gaussian(), new_gaussian(), new_gaussian()
     for at in range(start, count(children), WIDTH):
         which, on = load(children, ORIGIN, at), load(children, PARENT, at)
-        shared = gather(merged, _MEMBERS, gather(smoothed, MODE, which)) > 1.0
+        shared = gather(merged, MEMBERS, gather(smoothed, MODE, which)) > 1.0
         read_each(smoothed, which, x)
         log_weight = log(gather(members, WEIGHT, on))
         if some(shared):
             read_each(members, on, member)
-            log_weight += select(shared, apply_evidence(smoothed, which, period, member, revised), 0.0)
+            log_weight += select(
+                shared, apply_backward_likelihood(smoothed, which, period, member, revised), 0.0
+            )
             for i in range(N):
                 x.mean[i] = select(shared, revised.mean[i], x.mean[i])
                 for k in range(N):
@@ -202,7 +210,7 @@ def _form_children(
 def _weigh_children(
     smoothed: Floats, members: Floats, children: Floats, start: int, probability: Floats
 ) -> None:
-    """Share each smoothed component's weight among its children, and credit the terms that made them."""
+    """Share each smoothed component's weight among its children, and credit the noise that made them."""
     first = start
     for c in range(start, count(children)):
         if c + 1 == count(children) or children[ORIGIN, c + 1] != children[ORIGIN, c]:
@@ -211,5 +219,5 @@ def _weigh_children(
     for c in range(start, count(children)):
         member = int(children[PARENT, c])
         children[MODE, c] = members[ORIGIN, member]
-        if members[TERM, member] >= 0:
-            probability[int(members[TERM, member])] += children[WEIGHT, c]
+        if members[NOISE_COMPONENT, member] >= 0:
+            probability[int(members[NOISE_COMPONENT, member])] += children[WEIGHT, c]

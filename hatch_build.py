@@ -1,0 +1,21 @@
+"""Put the kernels' IR in the wheel, so that no user waits for numba to translate them."""
+
+import runpy
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from hatchling.builders.hooks.plugin.interface import BuildHookInterface
+
+
+class Translate(BuildHookInterface):
+    def initialize(self, version: str, build_data: dict[str, Any]) -> None:
+        if version == "editable":  # Its sources will change.
+            return
+        # Importing these as modules would import the package, and so every dependency.
+        kernels = Path(self.root, "pipeline", "gmmf", "kernels")
+        translated, cache = (runpy.run_path(str(kernels / name)) for name in ("translated.py", "cache.py"))
+        self._folder = tempfile.TemporaryDirectory()
+        path = Path(self._folder.name, translated["name"]())
+        cache["write"](path, translated["translate"]())
+        build_data["force_include"][str(path)] = f"gmmf/kernels/{path.name}"

@@ -1,0 +1,71 @@
+"""How a named tuple reaches a kernel: as 64-bit words, laid out by its annotations.
+
+A number is one word. An array is its address, then its shape. A tuple inside it is its own words in place.
+"""
+
+import struct
+from collections.abc import Callable, Iterator
+from functools import cache
+from typing import Any, NamedTuple, get_args, get_type_hints
+
+import numpy as np
+
+BAD_INDEX = -(2**63)
+"""What a checked kernel returns at the first index that is out of range."""
+
+
+class ArrayKind(NamedTuple):
+    dtype: np.dtype[Any]
+    ndim: int
+
+
+@cache
+def fields_of(kind: Any) -> dict[str, Any]:
+    """What each field holds: bool, int, float, an `ArrayKind`, or another named tuple."""
+    return {name: _kind_of(hint) for name, hint in get_type_hints(kind, include_extras=True).items()}
+
+
+def _kind_of(hint: Any) -> Any:
+    if isinstance(hint, type):
+        return hint
+    array, dimensions = get_args(hint)
+    return ArrayKind(np.dtype(get_args(get_args(array)[-1])[0]), dimensions.count(",") + 1)
+
+
+def is_tuple(kind: Any) -> bool:
+    return isinstance(kind, type) and issubclass(kind, tuple)
+
+
+def codes(kind: Any) -> str:
+    """A letter for each word, as `struct` reads them."""
+    if isinstance(kind, ArrayKind):
+        return "q" * (1 + kind.ndim)
+    return "".join(map(codes, fields_of(kind).values())) if is_tuple(kind) else "d" if kind is float else "q"
+
+
+class Packed:
+    """A named tuple ready to pass, any number of times. It keeps its arrays alive."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+        kind: Any = type(value)
+        self.words = _packer(kind)(*_words(kind, value))
+
+
+@cache
+def _packer(kind: Any) -> Callable[..., bytes]:
+    return struct.Struct(codes(kind)).pack
+
+
+def _words(owner: Any, value: Any) -> Iterator[Any]:
+    for (name, kind), held in zip(fields_of(owner).items(), value, strict=True):
+        if isinstance(kind, ArrayKind):
+            # A kernel checks nothing, so a wrong array would be a crash or a wrong number.
+            if (held.dtype, held.ndim) != kind or not held.flags.carray:
+                raise TypeError(f"{owner.__name__}.{name} must be a writable C array of {kind}.")
+            yield held.ctypes.data
+            yield from held.shape
+        elif isinstance(held, tuple):
+            yield from _words(kind, held)
+        else:
+            yield held

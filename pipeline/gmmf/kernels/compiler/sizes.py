@@ -1,0 +1,66 @@
+"""The sizes of a model as symbols, so that one translation serves models of every size.
+
+In a kernel a `Size` is an integer like any other. It is read from one of LLVM's globals, which is set as
+general code loads, and is a constant in tuned code, where loops unroll and unused branches go.
+"""
+
+import operator
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any, NamedTuple
+
+WIDTH = 4
+"""Components that are worked on at once, one in each lane of a vector register."""
+_OPERATIONS: dict[str, Any] = {"+": operator.add, "*": operator.mul, "max": max}
+
+
+class Shape(NamedTuple):
+    states: int
+    observations: int
+    nonlinear: bool
+
+
+def global_name(field: str) -> str:
+    """Of the global that holds a field of `Shape`."""
+    return f"gmmf_{field}"
+
+
+@dataclass(frozen=True)
+class Size:
+    """A field of `Shape`, or an operation on two sizes or integers."""
+
+    operation: str
+    operands: tuple[Any, ...] = ()
+
+    def __add__(self, other: Any) -> "Size":
+        return Size("+", (self, other))
+
+    def __mul__(self, other: Any) -> "Size":
+        return Size("*", (self, other))
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __bool__(self) -> bool:
+        raise TypeError("A size has no value until a kernel runs. Use `value_of`.")
+
+    def __repr__(self) -> str:
+        return f"{self.operation}{self.operands or ''}"
+
+
+def largest(*sizes: Any) -> Any:
+    return reduce(lambda a, b: Size("max", (a, b)), sizes)
+
+
+def value_of(size: Any, shape: Shape) -> int:
+    if not isinstance(size, Size):
+        return size
+    if not size.operands:
+        return int(getattr(shape, size.operation))
+    return _OPERATIONS[size.operation](*(value_of(operand, shape) for operand in size.operands))
+
+
+N: Any = Size("states")
+P: Any = Size("observations")
+NONLINEAR: Any = Size("nonlinear")
+D = largest(N, P)
+"""Room for the outputs of either the process or the measurement."""

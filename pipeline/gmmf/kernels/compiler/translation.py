@@ -1,0 +1,154 @@
+"""Translating the kernels' Python into one module of LLVM's IR.
+
+Left to itself, numba optimises every helper twice and turns it into machine code, then does so again inside
+each of its callers, and again for each constant that it is passed. Here it only infers types and emits IR,
+once for each helper. That reaches into its compiler, so a translation fails if an override was passed by.
+"""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache, partial
+from typing import Any
+
+import numba.extending
+from llvmlite import binding, ir
+from numba import types
+from numba.core import codegen, compiler, registry
+from numba.core.compiler_lock import global_compiler_lock
+
+from gmmf.kernels.compiler.arguments import WORD, numba_type, unpack
+from gmmf.kernels.compiler.packing import BAD_INDEX, is_tuple
+
+intrinsic: Any = numba.extending.intrinsic
+"""For functions that emit LLVM themselves. Callers leave out their first argument."""
+
+CHECKED = bool(vars(numba.config)["BOUNDSCHECK"])
+"""Whether every index is checked. The process that translates is started with numba's own setting for it."""
+
+_NUMBAS = ("_ZN", "numba", "NRT", "Py")
+_OPTIONS: dict[str, Any] = {
+    "error_model": "numpy",
+    # NaN must keep its meaning, and the same code must give the same bits wherever it is inlined.
+    "fastmath": False,
+    # Without numba's runtime nothing can be allocated, and no array's references are counted.
+    "_nrt": False,
+    # numba would take a size for a constant, and prune the branches that depend on it.
+    "no_rewrites": True,
+    "no_cfunc_wrapper": True,
+    "no_cpython_wrapper": True,
+}
+
+
+class Collector(codegen.JITCodeLibrary):
+    """Keeps a function's IR as numba emits it, and notes what it calls."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__(registry.cpu_target.target_context.codegen(), name)
+        self.modules: list[Any] = []
+        self.callees: dict[Any, None] = {}
+
+    def add_ir_module(self, module: Any) -> None:
+        self.modules.append(module)
+
+    def add_linking_library(self, library: Any) -> None:
+        self.callees[library] = None
+
+
+def _helper(function: Callable[..., Any], forceinline: bool) -> Any:
+    target = registry.cpu_target
+
+    @cache
+    def translated(arguments: tuple[Any, ...]) -> Any:
+        flags: Any = compiler.Flags()
+        target.options.parse_as_flags(flags, _OPTIONS | {"nopython": True, "forceinline": forceinline})
+        flags.no_compile = True
+        library = Collector(function.__name__)
+        return compiler.compile_extra(
+            target.typing_context, target.target_context, function, arguments, None, flags, {}, library
+        )
+
+    def typer(typing: Any, *arguments: Any) -> Any:
+        result = translated(tuple(map(types.unliteral, arguments)))
+
+        def call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            context.add_linking_libs([result.library])
+            status, value = context.call_internal_no_propagate(builder, result.fndesc, signature, values)
+            if CHECKED:  # Otherwise kernels never raise.
+                with builder.if_then(status.is_error, likely=False):
+                    _print(context, builder, f"bad index in {function.__module__}.{function.__name__}\n")
+                    context.call_conv.return_status_propagate(builder, status)
+            return value
+
+        return result.signature, call
+
+    names = ["typing", *inspect.signature(function).parameters]
+    parameters = [inspect.Parameter(name, inspect.Parameter.POSITIONAL_OR_KEYWORD) for name in names]
+    vars(typer)["__signature__"] = inspect.Signature(parameters)
+    typer.__name__ = function.__name__
+    helper = intrinsic(typer)
+    helper.translated = translated
+    return helper
+
+
+def _print(context: Any, builder: Any, text: str) -> None:
+    string = context.insert_const_string(builder.module, text)
+    shape = ir.FunctionType(WORD, [ir.IntType(32), string.type, WORD])
+    write = builder.module.globals.get("write") or ir.Function(builder.module, shape, "write")
+    builder.call(write, [ir.IntType(32)(2), string, WORD(len(text))])
+
+
+routine: Any = partial(_helper, forceinline=False)
+inlined: Any = partial(_helper, forceinline=True)
+"""For small helpers, whose loops unroll once their sizes are known."""
+in_callers_frame: Any = numba.njit(inline="always", **_OPTIONS)
+"""For functions that return tiles."""
+
+
+def translate(kernels: Mapping[str, tuple[Any, Sequence[type]]]) -> str:
+    """One module with a C function of each name, given its routine and the kinds of its arguments."""
+    context = registry.cpu_target.target_context
+    entries = context.create_module("gmmf")
+    with global_compiler_lock:
+        try:
+            libraries = [_add_entry(context, entries, name, *kernel) for name, kernel in kernels.items()]
+        except numba.TypingError as error:
+            # numba wraps an error once for each caller, and the innermost is the one to mend.
+            innermost = str(error).rpartition("TypingError: ")[2].partition("During: Pass")[0]
+            raise TypeError(innermost) from None
+        whole = binding.parse_assembly(str(entries))
+        for library in _with_callees(libraries):
+            if not isinstance(library, Collector):  # numba's own, such as `max`.
+                whole.link_in(library._get_module_for_linking(), preserve=True)
+            elif library.modules:
+                for module in library.modules:
+                    whole.link_in(binding.parse_assembly(str(module)))
+            else:
+                raise RuntimeError(f"numba {numba.__version__} no longer calls the overrides of Collector.")
+    if unlinked := [f.name for f in whole.functions if f.is_declaration and f.name.startswith(_NUMBAS)]:
+        raise RuntimeError(f"The kernels call {unlinked[0]}, which only numba's own runtime has.")
+    whole.verify()
+    return str(whole)
+
+
+def _add_entry(context: Any, module: Any, name: str, kernel: Any, kinds: Sequence[type]) -> Any:
+    result = kernel.translated(tuple(map(numba_type, kinds)))
+    given = [
+        WORD.as_pointer() if is_tuple(kind) else context.get_value_type(numba_type(kind)) for kind in kinds
+    ]
+    function = ir.Function(module, ir.FunctionType(WORD, given), name)
+    builder = ir.IRBuilder(function.append_basic_block())
+    values = [
+        unpack(context, builder, kind, value) if is_tuple(kind) else value
+        for kind, value in zip(kinds, function.args, strict=True)
+    ]
+    status, value = context.call_internal_no_propagate(builder, result.fndesc, result.signature, values)
+    value = WORD(0) if result.signature.return_type == types.none else value
+    builder.ret(builder.select(status.is_error, WORD(BAD_INDEX), value))
+    return result.library
+
+
+def _with_callees(libraries: list[Any]) -> list[Any]:
+    found = list(libraries)
+    for library in found:
+        found += [callee for callee in getattr(library, "callees", ()) if callee not in found]
+    return found

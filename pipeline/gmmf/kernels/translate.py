@@ -1,0 +1,24 @@
+"""A script that prints the IR of all the kernels. It needs only numba, so building a wheel can run it."""
+
+import sys
+from importlib import import_module
+from pathlib import Path
+from types import ModuleType
+
+
+def main() -> None:
+    # The package's own `__init__` would import every dependency.
+    package = sys.modules["gmmf"] = ModuleType("gmmf")
+    package.__path__ = [str(Path(__file__).parents[1])]
+    from gmmf.kernels.catalogue import KERNELS
+    from gmmf.kernels.compiler.translation import translate
+
+    routines = {
+        kernel.name: (getattr(import_module(f"gmmf.kernels.{kernel.module}"), kernel.name), kernel.arguments)
+        for kernel in KERNELS
+    }
+    sys.stdout.buffer.write(translate(routines).encode())
+
+
+if __name__ == "__main__":
+    main()

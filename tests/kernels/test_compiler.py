@@ -1,0 +1,113 @@
+"""Our overrides of numba, and the same bits from general, tuned and checked code."""
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import gmmf
+from gmmf.engine.block import BlockRun
+from gmmf.kernels.compiler import translation
+from gmmf.kernels.compiler.lanes import lane, numbered
+from gmmf.kernels.compiler.memory import tile
+from gmmf.kernels.compiler.sizes import N
+from gmmf.read.sources import open_source
+from tests.models import example, plain, random_fields, run, tracks
+
+
+def translated(function):
+    return translation.translate({"entry": (translation.routine(function), (int,))})
+
+
+def probe(i):
+    cells = tile(N, N)
+    for k in range(N):
+        cells[k, k] = numbered(k) * 2.0 + max(i, 1)
+    return int(lane(cells[0, 0], 1))
+
+
+def test_numba_hands_us_its_ir_and_neither_optimises_nor_links_it(monkeypatch):
+    called = set()
+    for name in ("add_ir_module", "add_linking_library"):
+        override = getattr(translation.Collector, name)
+        monkeypatch.setattr(
+            translation.Collector, name, lambda *given, f=override: called.add(f) or f(*given)
+        )
+    for name in ("add_llvm_module", "_optimize_final_module"):
+        assert hasattr(translation.Collector, name)
+        monkeypatch.setattr(translation.Collector, name, lambda *_: pytest.fail("numba optimised a helper"))
+    code = translated(probe)
+    overrides = {name for name, value in vars(translation.Collector).items() if callable(value)}
+    assert len(called) == 2 == len(overrides - {"__init__", "add_llvm_module", "_optimize_final_module"})
+    assert "@gmmf_states" in code and "llvm.fmuladd" in code
+
+
+def test_a_translation_fails_if_numba_passes_an_override_by(monkeypatch):
+    monkeypatch.setattr(translation.Collector, "add_ir_module", lambda *_: None)
+    with pytest.raises(RuntimeError, match="no longer calls"):
+        translated(probe)
+
+
+def results(models, code, monkeypatch):
+    monkeypatch.setenv("GMMF_KERNELS", code)
+    found = []
+    for model in models:
+        random = np.random.default_rng(0)
+        y = 2 * random.normal(size=(5, 25, len(model.observations)))
+        y[random.random(y.shape) < 0.15] = np.nan
+        found.append(run(model, y, np.cumsum(random.integers(0, 3, 25)) + 1.0, smooth=True))
+        found[-1]["residual"] = found[-1].gmmf.residuals()
+        assert not found[-1].status.any()
+    return found
+
+
+def models_of_size(n, p):
+    """Between them they take every branch of the linear kernels."""
+    random, drift = np.random.default_rng(n), np.eye(n, k=1) - 0.2 * np.eye(n)
+    return [
+        gmmf.Model(**random_fields(random, n, p, (1, 1, 1))),
+        gmmf.Model(**random_fields(random, n, p, switching=True)),
+        plain(n, p, process=[{"drift": drift, "diffusion": q} for q in (1, 9)], angles={"x0": 7, "y0": 7}),
+        plain(n, p, prior={"cov": np.eye(n)[0]}, process=[{"cov": q * np.eye(n)[0]} for q in (1, 9)]),
+    ]
+
+
+def nonlinear_models():
+    sensor = [{"function": "hypot(x0, x1 + 3)", "cov": r} for r in (0.5, 20)]
+    fields = {"process": {"function": ["x0 + sin(x1)", "0.9*x1"]}, "measurement": sensor}
+    return [
+        plain(2, 1, **fields, nonlinear={"linearisation": linearisation, "split": split, "max_pieces": 60})
+        for linearisation in ("taylor", "sigma-point")
+        for split in ("none", 3, "adaptive")
+    ]
+
+
+@pytest.mark.parametrize("models", [models_of_size(4, 2), nonlinear_models()], ids=["linear", "nonlinear"])
+def test_tuned_code_gives_the_bits_of_general_code(models, monkeypatch):
+    for pair in zip(
+        results(models, "general", monkeypatch), results(models, "tuned", monkeypatch), strict=True
+    ):
+        xr.testing.assert_identical(*pair)
+
+
+@pytest.mark.xdist_group("checked")
+def test_no_index_is_out_of_range(monkeypatch):
+    models = [*models_of_size(1, 3), *models_of_size(4, 2), *models_of_size(5, 5), *nonlinear_models()]
+    for pair in zip(
+        results(models, "general", monkeypatch), results(models, "checked", monkeypatch), strict=True
+    ):
+        xr.testing.assert_identical(*pair)
+    model = example("paper-4")
+    assert not gmmf.smooth(gmmf.simulate(model, trajectories=2, steps=20), model).status.any()
+    for count in (1, 5, 128, 131):
+        mixture = np.ones(count), np.arange(3.0 * count).reshape(count, 3), [np.eye(3)] * count
+        assert gmmf.reduce(*mixture, max_components=2)[0].sum() == count
+
+
+@pytest.mark.xdist_group("checked")
+def test_checked_code_names_the_routine_with_a_bad_index(monkeypatch, capfd):
+    monkeypatch.setenv("GMMF_KERNELS", "checked")
+    block = BlockRun(open_source(tracks([1, 2, 3]), plain()).whole(), plain(), smooth=False)
+    block.tracks.stop[0] += 1
+    with pytest.raises(IndexError):
+        block.filter()
+    assert "kalman._enter" in capfd.readouterr().err

@@ -1,0 +1,56 @@
+"""The filter's state is all that one row passes to the next."""
+
+import numpy as np
+import pytest
+
+from gmmf.engine import passes
+from gmmf.engine.kernel_rows import tracks_of
+from gmmf.engine.outputs import NO_STATE, Outputs
+from gmmf.kernels.room import new_state
+from gmmf.read.sources import open_source
+from tests.models import plain, tracks
+
+STEP = {"offset": "u*sin(t)", "cov": "dt"}
+MODELS = {
+    "one component": {"process": STEP},
+    "switching": {"process": [STEP, {"cov": 9}], "switching": {"process": [[0.9, 0.1], [0.3, 0.7]]}},
+    "split": {"process": STEP, "measurement": {"function": "x0**2"}, "nonlinear": {"split": 3}},
+}
+
+
+def through(run_pass, model, rows, start, stop, before):
+    """The outputs of each track's steps `start:stop`, with the other rows spoilt, and the state after."""
+    given, count = tracks_of(rows, model), len(rows.ids)
+    steps = np.arange(len(rows.time)) % 20
+    outside = (steps < start) | (steps >= stop)
+    t, observed, inputs = (
+        np.where(outside, np.nan, a.T).T.copy() for a in (given.t, given.observed, given.inputs)
+    )
+    given = given._replace(
+        start=given.start + start, stop=given.start + stop, t=t, observed=observed, inputs=inputs
+    )
+    outputs = Outputs(model, len(t), count, smooth=True)
+    after = new_state(count, model.component_slots(smooth=False), 2, 1)
+    run_pass(model, given, (0, count), before, outputs.results._replace(state=after))
+    assert not outputs.results.faults.any()
+    return outputs.results, after
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_tracks_filtered_and_smoothed_from_a_state_are_as_if_taken_whole(name):
+    random, model = np.random.default_rng(1), plain(2, inputs=["u"], **MODELS[name])
+    data = tracks(
+        random.normal(size=(6, 20, 1)), np.cumsum(random.integers(0, 3, 20)) + 0.0, u=random.random((6, 20))
+    )
+    rows = open_source(data, model).whole()
+    whole, _ = through(passes.smooth_tracks, model, rows, 0, 20, NO_STATE)
+    state = NO_STATE
+    for start, stop in ((0, 1), (1, 8), (8, 20)):
+        piece, state = through(passes.smooth_tracks, model, rows, start, stop, state)
+        here = (np.arange(120) % 20 >= start) & (np.arange(120) % 20 < stop)
+        np.testing.assert_array_equal(piece.log_likelihood[here], whole.log_likelihood[here])
+        np.testing.assert_array_equal(piece.filtered.cov[here], whole.filtered.cov[here])
+    np.testing.assert_array_equal(piece.smoothed.mean[here], whole.smoothed.mean[here])
+    np.testing.assert_array_equal(
+        piece.smoothed.process_probability[here], whole.smoothed.process_probability[here]
+    )
