@@ -47,6 +47,7 @@ def main():
     if unknown := set(options.rows) - set(ROWS):
         parser.error(f"no row is named {', '.join(sorted(unknown))}; choose from {', '.join(ROWS)}")
 
+    os.environ.setdefault("GMMF_KERNELS", "tuned")  # As a long job gets, so that no run compiles while timed.
     # Libraries size their thread pools on import, so this comes first.
     cores = sorted(os.sched_getaffinity(0))
     os.sched_setaffinity(0, cores[-1:])
