@@ -9,8 +9,8 @@ import xarray as xr
 
 import gmmf
 from gmmf import DataError
-from gmmf.read import padded
-from gmmf.read.netcdf import arrays, layouts
+from gmmf.read import dataset as lazy_tracks
+from gmmf.read.netcdf import layouts, reader
 from gmmf.read.sources import open_source
 from tests.read.reading import listed, model_of, noted, read, write
 
@@ -73,7 +73,7 @@ LAYOUTS = {
 
 @pytest.fixture
 def small_pages(monkeypatch):
-    monkeypatch.setattr(arrays, "PAGE_CELLS", 2)
+    monkeypatch.setattr(reader, "PAGE_CELLS", 2)
     monkeypatch.setattr(layouts, "_SLAB", 2)
 
 
@@ -258,7 +258,7 @@ def test_opening_a_lazy_dataset_computes_only_its_times():
 
 @pytest.mark.parametrize("lazy", [False, True])
 def test_open_tracks_reads_back_as_it_is(tmp_path, monkeypatch, lazy):
-    monkeypatch.setattr(padded, "EAGER_CELLS", 2 if lazy else 100)
+    monkeypatch.setattr(lazy_tracks, "EAGER_CELLS", 2 if lazy else 100)
     lookup = {"sd": {"column": "class", "values": {"A": 7}}}
     data = {"time": "ms", "time_format": "epoch_ms", "trajectory": "tag", "columns": {"x": "y", "y": "x"}}
     model = model_of("x", "y", inputs=["sd"], lookup=lookup, **data)

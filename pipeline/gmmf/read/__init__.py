@@ -1,1 +1,1 @@
-"""Tracks in, through `sources`, and results out, through `output`. No maths."""
+"""From files, DataFrames and Datasets to rows. `sources` is the way in."""

@@ -69,7 +69,7 @@ class Request:
         return (theirs, *_PLAIN.get(theirs, ())) if self.data.geographic else (theirs,)
 
 
-class Header:
+class Names:
     """The names that one table or file has."""
 
     def __init__(self, names: Iterable[str], origin: str, request: Request, notes: Notes) -> None:

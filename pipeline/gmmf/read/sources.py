@@ -15,9 +15,9 @@ import xarray as xr
 
 from gmmf.errors import DataError
 from gmmf.model import Model
-from gmmf.read import padded, union
+from gmmf.read import dataset, union
 from gmmf.read.names import Request
-from gmmf.read.netcdf.arrays import ArrayReader
+from gmmf.read.netcdf.reader import ArrayReader
 from gmmf.read.netcdf.stores import DatasetStore, FileStore
 from gmmf.read.notes import Notes
 from gmmf.read.paged import Page, PagedSource, held
@@ -34,7 +34,7 @@ def open_tracks(data: Paths | pd.DataFrame | xr.Dataset, model: Model) -> xr.Dat
     The variables have the model's names, on (trajectory, step), and are dask-backed when large. The
     attribute `gmmf_notes` says what was sorted, dropped or assumed.
     """
-    return padded.to_dataset(open_source(data, model), model)
+    return dataset.to_dataset(open_source(data, model), model)
 
 
 def expand(paths: Paths) -> list[Path]:
@@ -69,7 +69,7 @@ def open_source(
     if isinstance(data, xr.DataArray | pd.Series):
         name = model.observations[0] if data.name is None else data.name
         data = data.to_frame(name) if isinstance(data, pd.Series) else data.to_dataset(name=name)
-    if isinstance(data, xr.Dataset) and (known := padded.source_behind(data, model, extra)):
+    if isinstance(data, xr.Dataset) and (known := dataset.source_behind(data, model, extra)):
         return known
     return to_source(read_pages(data, model, extra), model)
 
@@ -113,8 +113,8 @@ def _readers(data: Any, files: list[Path], request: Request, notes: Notes) -> li
         ArrayReader(FileStore(file), request, notes, names[file], alone=len(files) == 1) for file in arrays
     ]
     if len(arrays) < len(files) or not files:
+        from gmmf.read.table.reader import TableReader, open_table
         from gmmf.read.table.table import from_frame
-        from gmmf.read.table.tables import TableReader, open_table
 
         others = set(files).difference(arrays)
         tables = [(open_table(file, request, notes), names[file]) for file in files if file in others]

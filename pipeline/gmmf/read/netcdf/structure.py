@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from gmmf.errors import DataError
 from gmmf.read.cells import times
 from gmmf.read.cells.cells import words
-from gmmf.read.names import ID_NAMES, TIME_NAMES, Header, Request, fold
+from gmmf.read.names import ID_NAMES, TIME_NAMES, Names, Request, fold
 from gmmf.read.netcdf import packing
 from gmmf.read.netcdf.layouts import Layout, interleaved
 from gmmf.read.netcdf.links import Links
@@ -86,8 +86,8 @@ def _marked_positions(store: Store, request: Request) -> dict[str, str]:
 class _Finder:
     def __init__(self, store: Store, request: Request, notes: Notes) -> None:
         self.store, self.arrays, self.data, self.notes = store, store.arrays, request.data, notes
-        self.header = Header(store.arrays, store.origin, request, notes)
-        self.columns = self.header.columns(_marked_positions(store, request))
+        self.names = Names(store.arrays, store.origin, request, notes)
+        self.columns = self.names.columns(_marked_positions(store, request))
         self.free = [name for name in self.arrays if name not in self.columns.values()]
         dims = max((self.arrays[self.columns[name]].dims for name in request.observed), key=len)
         while len(dims) > 2 and (single := [dim for dim in dims if store.sizes[dim] == 1]):
@@ -106,9 +106,9 @@ class _Finder:
     def _times(self) -> list[str]:
         """The variables that may be the time, the likeliest first."""
         declared = self.data.time
-        if declared == "" or (declared and self.header.match(declared)):
-            return [self.header.require(declared, "[data] time")] if declared else []
-        plain = self.header.obvious(TIME_NAMES, self.columns.values())
+        if declared == "" or (declared and self.names.match(declared)):
+            return [self.names.require(declared, "[data] time")] if declared else []
+        plain = self.names.obvious(TIME_NAMES, self.columns.values())
 
         def signs(name: str) -> tuple[bool, ...]:
             array = self.arrays[name]
@@ -120,7 +120,7 @@ class _Finder:
         if declared:
             # [data] often describes the user's tables, while their NetCDF files follow CF.
             if not (fitting := [name for name in fitting if any(signs(name)[:2])]):
-                raise self.header.absent(declared, "[data] time")
+                raise self.names.absent(declared, "[data] time")
             self.notes.add(f"There is no variable {declared!r}, so {max(fitting, key=signs)!r} is the time.")
             self.data = self.data.model_copy(update={"time_format": None})
         return sorted(fitting, key=signs, reverse=True)
@@ -133,11 +133,11 @@ class _Finder:
     def _labels(self) -> list[str]:
         """The variables that may hold the ids, the likeliest first."""
         declared = self.data.trajectory
-        if declared and (name := self.header.match(declared)):
+        if declared and (name := self.names.match(declared)):
             return [name]
         if declared == "" or declared in self.store.sizes:
             return []
-        plain = self.header.obvious(ID_NAMES, [*self.columns.values(), *self.times])
+        plain = self.names.obvious(ID_NAMES, [*self.columns.values(), *self.times])
         marked = [name for name in self.free if self.arrays[name].says("cf_role").lower() in _ROLES]
         marked.sort(key=lambda name: (self.arrays[name].says("cf_role") != _ROLES[0], name not in plain[:1]))
         found = [name for name in (*marked, *plain) if len(self.arrays[name].dims) <= 1]
@@ -153,7 +153,7 @@ class _Finder:
             dims = self.arrays[name].dims
             if dims == (dim,) or (lone and all(self.store.sizes[other] == 1 for other in dims)):
                 return name
-        if self.data.trajectory and self.labels[:1] == [self.header.match(self.data.trajectory)]:
+        if self.data.trajectory and self.labels[:1] == [self.names.match(self.data.trajectory)]:
             raise DataError(
                 f"{self.store.origin}: {self.labels[0]!r} does not hold one id for each trajectory. "
                 "Name a variable that does as [data] trajectory."

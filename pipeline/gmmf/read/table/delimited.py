@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from gmmf.errors import DataError
 from gmmf.read.cells.cells import MISSING, Cells, trimmed
-from gmmf.read.names import TIME_NAMES, Header, Request, bare
+from gmmf.read.names import TIME_NAMES, Names, Request, bare
 from gmmf.read.notes import Notes
 from gmmf.read.table.decoding import read_utf8
 from gmmf.read.table.heading import COMMENT, SPACES, Heading, find_heading
@@ -37,7 +37,7 @@ def read_delimited(path: Path, request: Request, notes: Notes) -> Table:
         or b"\0" in content[:8]
     ):
         raise DataError(f"{path}: this is not a text table, Parquet or NetCDF. Save it as one of those.")
-    found = Header(heading.names, str(path), request, notes).columns()
+    found = Names(heading.names, str(path), request, notes).columns()
     used = list(found.values())
     if heading.separator in _SEPARATORS:
         notes.find(

@@ -3,7 +3,7 @@
 import re
 
 from gmmf.read.cells.cells import words
-from gmmf.read.names import ID_NAMES, TIME_NAMES, Header, Request, fold
+from gmmf.read.names import ID_NAMES, TIME_NAMES, Names, Request, fold
 from gmmf.read.notes import Notes
 from gmmf.read.table.table import Table
 
@@ -17,8 +17,8 @@ _NAMING = re.compile(r"(id|ident|identifier|name|number|serial|callsign|imei)$")
 class Roles:
     def __init__(self, table: Table, request: Request, notes: Notes) -> None:
         self.table, self.request, self.notes = table, request, notes
-        self.header = Header(table.names, table.origin, request, notes)
-        self.columns = self.header.columns()
+        self.names = Names(table.names, table.origin, request, notes)
+        self.columns = self.names.columns()
         self.time_names: list[str] = []
         """No column, one, or a date and a clock time."""
         self.id_name: str | None = None
@@ -61,18 +61,18 @@ class Roles:
         data = self.request.data
         if data.time == "":
             return []
-        obvious = self.header.obvious(TIME_NAMES, [*self.columns.values(), data.trajectory])
+        obvious = self.names.obvious(TIME_NAMES, [*self.columns.values(), data.trajectory])
         if data.time:
-            found = [self.header.require(data.time, "[data] time")]
+            found = [self.names.require(data.time, "[data] time")]
         elif not (found := obvious[:1] or self._dated()):
             if data.time_format:
-                raise self.header.absent("time", "[data] time")
+                raise self.names.absent("time", "[data] time")
             if self.request.model.uses_dt and self.unread():
                 self.notes.add("No time column was found, so every dt is 1. Name one as [data] time.")
             return []
         clocks = [name for name in (*found, *obvious) if _CLOCK.fullmatch(self._first(name))]
         days = [
-            name for name in (*found, *self.header.obvious(("date", "dateutc"), ())) if name not in clocks
+            name for name in (*found, *self.names.obvious(("date", "dateutc"), ())) if name not in clocks
         ]
         whole = not data.time_format or (re.search("%[dj]", data.time_format) and "%M" in data.time_format)
         if clocks and days and whole and not re.search("[1-9].?:|:.?[1-9]", self._first(days[0])):
@@ -96,11 +96,11 @@ class Roles:
 
     def _find_ids(self) -> str | None:
         declared = self.request.data.trajectory
-        if declared == "" or (declared and self.header.match(declared)):
-            return self.header.match(declared) if declared else None
+        if declared == "" or (declared and self.names.match(declared)):
+            return self.names.match(declared) if declared else None
         if declared:
             self.notes.add(f"There is no column {declared!r}, which [data] trajectory names.")
-        for name in self.header.obvious(ID_NAMES, [*self.columns.values(), *self.time_names]):
+        for name in self.names.obvious(ID_NAMES, [*self.columns.values(), *self.time_names]):
             if any(map(_FRACTION.fullmatch, self._distinct(name)[:100])) and not fold(name).endswith("id"):
                 continue  # A measurement, such as an aircraft's track in degrees.
             if fold(name) == "id" and self._numbers_rows(name):
@@ -108,8 +108,8 @@ class Roles:
                 continue
             self.notes.add(f"The ids were taken from {name!r}. Set [data] trajectory to choose otherwise.")
             return name
-        if declared and self.header.misspelling(declared, self.unread()):
-            raise self.header.absent(declared, "[data] trajectory")
+        if declared and self.names.misspelling(declared, self.unread()):
+            raise self.names.absent(declared, "[data] trajectory")
         return None
 
     def _numbers_rows(self, name: str) -> bool:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from gmmf.errors import DataError
 from gmmf.read.cells import times
 from gmmf.read.cells.cells import Cells, words
-from gmmf.read.cells.columns import SENTINELS, read_column
+from gmmf.read.cells.quantities import SENTINELS, read_column
 from gmmf.read.names import Request, fold
 from gmmf.read.netcdf import packing
 from gmmf.read.netcdf.stores import DatasetStore, Store

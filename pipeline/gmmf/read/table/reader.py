@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from gmmf.read import union
 from gmmf.read.cells import dates, numbers, times
 from gmmf.read.cells.cells import as_text, words
-from gmmf.read.cells.columns import read_column
+from gmmf.read.cells.quantities import read_column
 from gmmf.read.names import Request, fold
 from gmmf.read.notes import Notes
 from gmmf.read.paged import Page, held
