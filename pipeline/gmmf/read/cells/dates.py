@@ -12,9 +12,10 @@ from numpy.typing import NDArray
 
 from gmmf.errors import DataError
 from gmmf.model.schema import SECONDS, Data
-from gmmf.read.cells import days, numbers, times
+from gmmf.read.cells import days, instants, numbers
 from gmmf.read.cells.cells import Cells, words
 from gmmf.read.cells.numbers import flags, floats, matches
+from gmmf.read.cells.zones import split_zone
 from gmmf.read.notes import Notes
 
 ORDER_LABEL = "order of dates"
@@ -32,18 +33,18 @@ class AmbiguousDates(DataError):
 
 def from_text(cells: Cells, data: Data, notes: Notes, mark: str, order: str) -> NDArray[Any]:
     text = numbers.present(cells, data)
-    if data.time_format and data.time_format not in times.EPOCHS:
+    if data.time_format and data.time_format not in instants.EPOCHS:
         return _formatted(cells, text, data.time_format)
     sample = text.drop_null()[:25].to_pylist()
     if 2 * sum(bool(_NUMERIC.fullmatch(cell)) for cell in sample) >= len(sample):
         text = numbers.cleaned(cells, data, mark)
         if data.time_format:
-            return _epochs(cells, text, *times.EPOCHS[data.time_format])
-        return times.plain(cells.holding(floats(text)), floats(text), notes)
+            return _epochs(cells, text, *instants.EPOCHS[data.time_format])
+        return instants.plain(cells.holding(floats(text)), floats(text), notes)
     for kind in (pa.timestamp("ns"), pa.timestamp("ns", "UTC")):
         with contextlib.suppress(pa.ArrowInvalid):
             text.drop_null()[:1].cast(kind)
-            return np.array(text.cast(kind).to_numpy(zero_copy_only=False), times.DATES)
+            return np.array(text.cast(kind).to_numpy(zero_copy_only=False), instants.DATES)
     return _spelt(cells, text, data, notes, order)
 
 
@@ -55,22 +56,22 @@ def _formatted(cells: Cells, text: Any, form: str) -> NDArray[np.datetime64]:
     except (ValueError, re.error) as error:
         raise DataError(
             f"[data] time_format: {form!r} will not do ({error}). Give a strptime format such as "
-            f'"%d/%m/%Y %H:%M", or one of {", ".join(times.EPOCHS)}.'
+            f'"%d/%m/%Y %H:%M", or one of {", ".join(instants.EPOCHS)}.'
         ) from None
     values = found.dt.tz_localize(None).to_numpy()
     cells.refuse(
         np.isnat(values) & flags(text.is_valid()),
         f"{{}} does not fit [data] time_format = {form!r}. Correct the one or the other.",
     )
-    return times.in_nanoseconds(cells.holding(values))
+    return instants.in_nanoseconds(cells.holding(values))
 
 
 def _epochs(cells: Cells, text: Any, unit: int, origin: int) -> NDArray[np.datetime64]:
     """Counts since 1970. A float holds 16 digits and these may have 19, so they are read in two parts."""
     with contextlib.suppress(pa.ArrowInvalid):
         whole = text.cast(pa.int64()).fill_null(np.iinfo(np.int64).min)
-        return times.since(cells.holding(whole.to_numpy()), unit, origin)
-    found = times.since(cells.holding(floats(text)), unit, origin)
+        return instants.since(cells.holding(whole.to_numpy()), unit, origin)
+    found = instants.since(cells.holding(floats(text)), unit, origin)
     if origin:
         # A spreadsheet keeps 15 digits of a day, or fewer, and nothing finer than a millisecond.
         return pd.DatetimeIndex(found).round("ms").to_numpy().copy()
@@ -78,7 +79,7 @@ def _epochs(cells: Cells, text: Any, unit: int, origin: int) -> NDArray[np.datet
     parts = pc.extract_regex(text.filter(plain), r"(?P<whole>\d+)(?P<rest>.*)")
     rest = floats(pc.utf8_replace_slice(parts.field("rest"), 0, 1, "0."))
     exact = parts.field("whole").cast(pa.int64()).to_numpy() * unit + np.round(rest * unit).astype(np.int64)
-    found[plain] = exact.view(times.DATES)
+    found[plain] = exact.view(instants.DATES)
     return found
 
 
@@ -97,17 +98,17 @@ def _spelt(cells: Cells, text: Any, data: Data, notes: Notes, order: str) -> NDA
     if not any(rest.strip() for rest in distinct):
         return _durations(cells, np.where(given, clock / 1e9, np.nan), data, notes)
     pairs = [rest.partition("\n")[::2] for rest in distinct]
-    zones, tails = zip(*(days.split_zone(tail) for _, tail in pairs), strict=True)
+    zones, tails = zip(*(split_zone(tail) for _, tail in pairs), strict=True)
     readings = [days.readings(f"{head} {tail}") for (head, _), tail in zip(pairs, tails, strict=True)]
     unread = np.array([not reading for reading in readings])[codes]
-    cells.refuse(given & (unread | (hours > 24) | (clock > times.DAY + 10**9)), _NOT_A_DATE)
+    cells.refuse(given & (unread | (hours > 24) | (clock > instants.DAY + 10**9)), _NOT_A_DATE)
     day = _settled(cells, readings, codes, given, notes, order)[codes]
-    cells.refuse(np.abs(day) > 106_000, times.OUT_OF_RANGE)
+    cells.refuse(np.abs(day) > 106_000, instants.OUT_OF_RANGE)
     zoneless = np.array([zone is None for zone in zones])[codes] & given
     if zoneless.sum() < given.sum():
         notes.count("Times with no zone among others with one, read as UTC", zoneless.sum())
-    total = day * times.DAY + clock - np.array([zone or 0 for zone in zones])[codes] * 10**9
-    return np.where(given, total.view(times.DATES), np.datetime64("NaT"))
+    total = day * instants.DAY + clock - np.array([zone or 0 for zone in zones])[codes] * 10**9
+    return np.where(given, total.view(instants.DATES), np.datetime64("NaT"))
 
 
 def _clock(cells: Cells, parts: Any, half: Any) -> tuple[NDArray[np.int64], NDArray[np.float64]]:

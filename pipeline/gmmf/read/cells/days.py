@@ -1,28 +1,12 @@
-"""The day and the time zone in what is left of a date once its clock time is taken out."""
+"""The day in what is left of a date once its clock time and its zone are taken out."""
 
 import datetime
 import re
 
+from dateutil.parser import parserinfo
+
 ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
-_MONTHS = "january february march april may june july august september october november december"
-_FILLERS = re.compile(r"(mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(day)?|st|nd|rd|th|of|at|t|年|月|日")
-_ZONES = {
-    "z": 0, "utc": 0, "ut": 0, "gmt": 0, "wet": 0, "west": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3,
-    "est": -5, "edt": -4, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7, "akst": -9, "akdt": -8,
-    "hst": -10, "jst": 9, "kst": 9, "aest": 10, "aedt": 11, "nzst": 12, "nzdt": 13,
-}  # fmt: skip
-"""Hours ahead of UTC. Names with several common meanings, such as CST, BST and IST, are left out."""
-_ZONE = re.compile(r"(?:utc|gmt)? ?([+-])(\d\d?)(?::?(\d\d))?(?!\d)(?: ?(?:\[.*\]|\(.*\)|[a-z]{3,4}$))?")
-
-
-def split_zone(after: str) -> tuple[int | None, str]:
-    """The seconds ahead of UTC that the text after a clock time gives, if any, and the rest of it."""
-    if (match := _ZONE.match(after)) and int(match[2]) < 24 and int(match[3] or 0) < 60:
-        return int(match[1] + "1") * (int(match[2]) * 3600 + int(match[3] or 0) * 60), after[match.end() :]
-    for match in re.finditer(r"[a-z]+", after):
-        if match[0] in _ZONES:
-            return _ZONES[match[0]] * 3600, after[: match.start()] + after[match.end() :]
-    return None, after
+_ENGLISH = parserinfo()
 
 
 def readings(text: str) -> dict[str, int]:
@@ -31,9 +15,9 @@ def readings(text: str) -> dict[str, int]:
         text = "-".join(match.groups())
     if match := re.fullmatch(r"(\d{4})-?q([1-4])", text.strip()):
         text = f"{match[1]}-{int(match[2]) * 3 - 2}"
-    parts = [part for part in re.findall(r"[0-9]+|[^\W0-9_]+", text) if not _FILLERS.fullmatch(part)]
+    parts = [part for part in re.findall(r"[0-9]+|[^\W0-9_]+", text) if not _is_filler(part)]
     numbers = [part for part in parts if part.isascii() and part.isdigit() and len(part) <= 4]
-    named = [i for part in parts for i, name in enumerate(_MONTHS.split(), 1) if _abbreviates(part, name)]
+    named = [i for part in parts for i, names in enumerate(_ENGLISH.MONTHS, 1) if _abbreviates(part, names)]
     if len(numbers) + len(named) != len(parts) or len(named) > 1:
         return {}
     if named:
@@ -51,8 +35,13 @@ def readings(text: str) -> dict[str, int]:
     return {order: day for order in ORDERS if (day := _day(numbers, order)) is not None}
 
 
-def _abbreviates(part: str, name: str) -> bool:
-    return len(part) >= 3 and name.startswith(part)
+def _abbreviates(part: str, names: tuple[str, ...]) -> bool:
+    return len(part) >= 3 and names[-1].lower().startswith(part)
+
+
+def _is_filler(part: str) -> bool:
+    weekday = any(_abbreviates(part, names) for names in _ENGLISH.WEEKDAYS)
+    return weekday or _ENGLISH.jump(part) or part in ("年", "月", "日")
 
 
 def _year(digits: str) -> int:

@@ -3,21 +3,21 @@
 from collections.abc import Callable
 from typing import Any
 
+import cftime
+import netCDF4
 import numpy as np
 from numpy.typing import NDArray
 
 from gmmf.errors import DataError
 from gmmf.model.schema import Data
-from gmmf.read.cells import times
+from gmmf.read.cells import instants, times
 from gmmf.read.cells.cells import Cells, from_array, word
+from gmmf.read.netcdf import time_units
 from gmmf.read.netcdf.stores import Array
 from gmmf.read.notes import Notes
 
-_UNWRITTEN = {
-    "f4": 9.969209968386869e36, "f8": 9.969209968386869e36, "i2": -32767, "u2": 65535,
-    "i4": -2147483647, "u4": 4294967295, "i8": -9223372036854775806, "u8": 18446744073709551614,
-}  # fmt: skip
-"""What NetCDF gives for a value that was never written, where no _FillValue is set."""
+_UNWRITTEN = {kind: fill for kind, fill in netCDF4.default_fillvals.items() if kind[1] != "1"}
+"""What NetCDF gives for a value that was never written, where no _FillValue is set. Bytes have none."""
 
 
 def numbers_in(array: Array, *keys: str) -> list[Any]:
@@ -95,8 +95,6 @@ def unpack_times(
     units, calendar = array.says("units"), array.says("calendar").lower()
     sample = next((value for value in raw if value == value), None) if raw.dtype.kind == "O" else None
     if sample is not None and hasattr(sample, "calendar"):
-        import cftime
-
         units, calendar, dates = "seconds since 1970-01-01", sample.calendar, raw
         raw = np.full(len(dates), np.nan)
         raw[dates == dates] = cftime.date2num(dates[dates == dates], units, calendar)
@@ -108,14 +106,14 @@ def unpack_times(
         if missing.all():
             cells = cells.holding(np.full(len(raw), np.nan))
     numeric = not cells.is_text and cells.values.dtype.kind in "fiu"
-    if numeric and times.has_origin(units):
+    if numeric and time_units.has_origin(units):
         try:
-            found = times.from_units(cells, units, calendar, data, notes)
+            found = time_units.from_units(cells, units, calendar, data, notes)
         except DataError:
             # A model's time_format is mostly meant for its tables, so it only replaces units that fail.
-            if data.time_format not in times.EPOCHS:
+            if data.time_format not in instants.EPOCHS:
                 raise
             found = times.read_times(cells, data, notes)
     else:
         found = times.read_times(cells, data, notes)
-    return times.blanked(found, missing) if missing is not None and missing.any() else found
+    return instants.blanked(found, missing) if missing is not None and missing.any() else found

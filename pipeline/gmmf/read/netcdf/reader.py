@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gmmf.errors import DataError
-from gmmf.read.cells import times
+from gmmf.read.cells import instants
 from gmmf.read.cells.cells import Cells, words
 from gmmf.read.cells.quantities import SENTINELS, read_column
 from gmmf.read.names import Request, fold
@@ -86,7 +86,7 @@ class ArrayReader:
             for ours, name in found.columns.items()
         }
         if (filler := self._filler(raw, rows, unpacked)) is not None:
-            rows = replace(rows, time=times.blanked(rows.time, filler))
+            rows = replace(rows, time=instants.blanked(rows.time, filler))
             notes.count("Cells of padding with no fill value declared, left out", filler.sum())
             for ours, cells in unpacked.items():
                 if not cells.is_text:
@@ -103,7 +103,7 @@ class ArrayReader:
         present = ~np.isnan(rows.time)
         if not present.all():
             observed = np.any([~np.isnan(rows.columns[name]) for name in self._own(self.request.observed)], 0)
-            Cells(rows.time, found.time, place).refuse(observed & ~present, times.NO_TIME)
+            Cells(rows.time, found.time, place).refuse(observed & ~present, instants.NO_TIME)
             rows = ragged.keep(rows, present)
 
         def marks(index: ragged.Index) -> NDArray[np.uint64]:

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import netCDF4
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -114,8 +115,6 @@ class FileStore(Store):
     @contextmanager
     def _open(self) -> Iterator[Any]:
         with NETCDF_LOCK:
-            import netCDF4
-
             if self._stat() != self._stamp:
                 raise DataError(f"{self.origin}: the file changed while it was being read. Run again.")
             try:

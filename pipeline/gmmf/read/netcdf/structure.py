@@ -11,10 +11,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from gmmf.errors import DataError
-from gmmf.read.cells import times
 from gmmf.read.cells.cells import words
 from gmmf.read.names import ID_NAMES, TIME_NAMES, Names, Request, fold
-from gmmf.read.netcdf import packing
+from gmmf.read.netcdf import packing, time_units
 from gmmf.read.netcdf.layouts import Layout, interleaved
 from gmmf.read.netcdf.links import Links
 from gmmf.read.netcdf.own import as_made_here, under_our_names
@@ -113,7 +112,7 @@ class _Finder:
         def signs(name: str) -> tuple[bool, ...]:
             array = self.arrays[name]
             marked = array.says("standard_name") == "time" or array.says("axis").upper() == "T"
-            dated = array.dtype.kind == "M" or times.has_origin(array.says("units"))
+            dated = array.dtype.kind == "M" or time_units.has_origin(array.says("units"))
             return marked, fold(name) == "time", name in plain and dated, dated, name in plain
 
         fitting = [name for name in self.free if any(signs(name)) and self._along(name)]

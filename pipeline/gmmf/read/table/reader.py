@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from gmmf.read import union
-from gmmf.read.cells import dates, numbers, times
+from gmmf.read.cells import dates, instants, numbers, times
 from gmmf.read.cells.cells import as_text, words
 from gmmf.read.cells.quantities import read_column
 from gmmf.read.names import Request, fold
@@ -65,10 +65,10 @@ class _Part:
         if clock:
             day = cells.values if cells.is_text else as_text(_days(cells.values))
             day = pc.replace_substring_regex(day, "[T ]00?:00(:00)?$", "")
-            clock[0].refuse(numbers.flags(pc.equal(clock[0].values, "")), times.NO_TIME)
+            clock[0].refuse(numbers.flags(pc.equal(clock[0].values, "")), instants.NO_TIME)
             cells = cells.holding(pc.binary_join_element_wise(day, clock[0].values, pa.scalar(" ", day.type)))
         found = times.read_times(cells, self.request.data, self.notes, mark=self.mark, order=order)
-        cells.refuse(np.isnan(found), times.NO_TIME)
+        cells.refuse(np.isnan(found), instants.NO_TIME)
         return found
 
     def marks(self, index: ragged.Index) -> NDArray[np.uint64]:

@@ -71,9 +71,7 @@ class Roles:
                 self.notes.add("No time column was found, so every dt is 1. Name one as [data] time.")
             return []
         clocks = [name for name in (*found, *obvious) if _CLOCK.fullmatch(self._first(name))]
-        days = [
-            name for name in (*found, *self.names.obvious(("date", "dateutc"), ())) if name not in clocks
-        ]
+        days = [name for name in (*found, *self.names.obvious(("date", "dateutc"), ())) if name not in clocks]
         whole = not data.time_format or (re.search("%[dj]", data.time_format) and "%M" in data.time_format)
         if clocks and days and whole and not re.search("[1-9].?:|:.?[1-9]", self._first(days[0])):
             found = [days[0], clocks[0]]

@@ -1,0 +1,75 @@
+"""Times as they are kept: plain numbers, or UTC nanoseconds since 1970."""
+
+import re
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gmmf.read.cells.cells import Cells
+from gmmf.read.notes import Notes
+from gmmf.tracks import padding
+
+DATES = np.dtype("datetime64[ns]")
+DAY = 86400 * 10**9
+EPOCHS = {
+    "epoch_s": (10**9, 0),
+    "epoch_ms": (10**6, 0),
+    "epoch_us": (10**3, 0),
+    "epoch_ns": (1, 0),
+    "excel": (DAY, -25569 * DAY),
+}
+"""The unit and the origin of each count, in nanoseconds."""
+OUT_OF_RANGE = "{} is not a date between the years 1678 and 2261. Correct it, or check [data] time_format."
+NO_TIME = "the time is missing. Fill it in, or remove the row."
+_LIMIT = 9.2e18
+
+
+def blanked(time: NDArray[Any], missing: NDArray[np.bool_]) -> NDArray[Any]:
+    return np.where(missing, padding.missing(time.dtype), time)
+
+
+def in_nanoseconds(cells: Cells) -> NDArray[np.datetime64]:
+    values = cells.values
+    if values.dtype != DATES:
+        seconds = (values - np.datetime64(0, "s")) / np.timedelta64(1, "s")
+        cells.refuse(np.abs(seconds) * 1e9 > _LIMIT, OUT_OF_RANGE)
+    return values.astype(DATES, copy=False)
+
+
+def plain(cells: Cells, values: NDArray[Any], notes: Notes) -> NDArray[np.float64]:
+    """Numeric times, as given."""
+    values = values.astype(np.float64, copy=False)
+    cells.refuse(np.isinf(values), "{} is infinite. Give a finite time.")
+    first = float(values[0]) if len(values) else 0.0
+    formats = [name for name, (unit, origin) in EPOCHS.items() if 6e17 < first * unit + origin < 4e18]
+    if "date" not in cells.name.lower():
+        formats = [name for name in formats if name != "excel"]
+    if re.fullmatch(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d(\d{4}|\d{6})?\.0", str(first)):
+        formats = ["%Y%m%d%H%M%S"[: len(str(first)) - 4]]
+    if formats:
+        notes.add(
+            f"The times in {cells.name!r} were read as plain numbers. "
+            f'If they are dates, set [data] time_format = "{formats[0]}".'
+        )
+    return values
+
+
+def since(cells: Cells, unit: int, origin: int) -> NDArray[np.datetime64]:
+    """Dates from counts of `unit` nanoseconds after `origin`, itself in nanoseconds since 1970."""
+    values = cells.values
+    missing = np.isnan(values) if values.dtype.kind == "f" else values == np.iinfo(np.int64).min
+    values = np.where(missing, 0, values)
+    cells.refuse(~missing & (np.abs(values + np.float64(origin / unit)) >= _LIMIT / unit), OUT_OF_RANGE)
+    shift, rest = divmod(origin, unit)
+    whole = np.floor(values) if values.dtype.kind == "f" else values
+    cells.refuse(np.abs(whole.astype(float)) > _LIMIT, OUT_OF_RANGE)
+    total = (whole.astype(np.int64) + shift) * unit + rest
+    if values.dtype.kind == "f" and (whole != values).any():
+        # A float cannot hold 0.1 s exactly, so take the roundest count that it could stand for.
+        exact = (values - whole).astype(np.float64) * unit
+        spacing = np.maximum(np.spacing(np.abs(values)).astype(np.float64) * unit, 1)
+        quantum = 10 ** np.ceil(np.log10(spacing))
+        rounded = np.round(exact / quantum) * quantum
+        total += np.round(np.where(np.abs(rounded - exact) <= spacing / 2, rounded, exact)).astype(np.int64)
+    return np.where(missing, np.datetime64("NaT"), total.view(DATES))
