@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from gmmf.result.chunks import Chunk, Cutter, Tiling
 from gmmf.result.definition import Definition, Field
-from gmmf.result.lock import NETCDF_LOCK
+from gmmf.result.lock import direct_access
 from gmmf.tracks import Block
 
 SPARE_BYTES = 2**18
@@ -60,7 +60,7 @@ def define(path: Path, definition: Definition, shape: tuple[int, int], compress:
     """Make the file, with its labels but no rows."""
     require_room(path.parent, SPARE_BYTES + sum(4 * values.nbytes for values in definition.known.values()))
     try:
-        with NETCDF_LOCK, netCDF4.Dataset(path, "w") as file:
+        with direct_access(), netCDF4.Dataset(path, "w") as file:
             file.setncatts(definition.attrs)
             for dim, size in definition.sizes.items():
                 file.createDimension(dim, size)
@@ -124,7 +124,7 @@ class ChunkFile:
         self._chunks = 0
         self._datasets: dict[str, Any] = {}
         self._per_trajectory: list[tuple[str, int, NDArray[Any]]] = []
-        with NETCDF_LOCK:
+        with direct_access():
             self._file = h5py.File(path, "r+", locking=False, libver=("earliest", "v108"))
             config = self._file.id.get_mdc_config()
             config.evictions_enabled = False
@@ -146,7 +146,7 @@ class ChunkFile:
         self._chunks += len(chunks)
         size = sum(memoryview(chunk.data).nbytes for chunk in chunks)
         require_room(self.path.parent, size + SPARE_BYTES + INDEX_BYTES * self._chunks)
-        with NETCDF_LOCK:
+        with direct_access():
             for name, corner, data, skipped in chunks:
                 if name not in self._datasets:
                     self._datasets[name] = self._file[name].id
@@ -156,7 +156,7 @@ class ChunkFile:
                 os.posix_fadvise(self._file.id.get_vfd_handle(), 0, 0, os.POSIX_FADV_DONTNEED)
 
     def close(self) -> None:
-        with NETCDF_LOCK:
+        with direct_access():
             try:
                 for name, start, values in self._per_trajectory:
                     text = values.dtype.kind in "UT"
