@@ -1,12 +1,15 @@
 """Small models, and a plain view of what was read."""
 
+import io
+import zipfile
+
 import numpy as np
 
 import gmmf
 from gmmf.read.sources import open_source
 
 
-def model_of(*observations, inputs=(), **data):
+def model_of(*observations, inputs=(), cov=1, **data):
     names = list(observations or ["y"])
     same = {"matrix": np.eye(len(names)), "cov": 1}
     prior = {"mean": [0] * len(names), "cov": 1}
@@ -15,7 +18,7 @@ def model_of(*observations, inputs=(), **data):
         observations=names,
         inputs=inputs,
         prior=prior,
-        process=same,
+        process=same | {"cov": cov},
         measurement=same,
         data=data,
     )
@@ -46,3 +49,10 @@ def write(folder, content, name="data.csv"):
 
 def noted(source, text):
     return any(text in note for note in source.notes)
+
+
+def zipped(content):
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("inner.csv", content)
+    return buffer.getvalue()

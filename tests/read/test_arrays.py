@@ -1,17 +1,20 @@
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 
+import cftime
 import netCDF4
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 import gmmf
 from gmmf import DataError
 from gmmf.read import dataset as lazy_tracks
 from gmmf.read.netcdf import layouts, reader
 from gmmf.read.sources import open_source
+from gmmf.result.lock import direct_access
 from tests.read.reading import listed, model_of, noted, read, write
 
 NAN = np.nan
@@ -158,6 +161,15 @@ def test_a_dataset_in_the_models_names_needs_nothing_of_data():
         ("i2", {"scale_factor": 0.5, "valid_range": np.int16([0, 100])}, [100, 101], [50, None]),
         ("i2", {"scale_factor": 0.5, "valid_range": [0.0, 100.0]}, [200, 201], [100, None]),
         ("i1", {"_Unsigned": "true"}, [-1, 1], [255, 1]),
+        ("i1", {"_Unsigned": "true", "valid_max": np.int8(-6)}, [-6, -5], [250, None]),
+        (
+            "i2",
+            {"_Unsigned": "true", "scale_factor": 2.0, "valid_range": np.int16([1, -2])},
+            [-2, 0],
+            [131068, None],
+        ),
+        ("i2", {"scale_factor": 0.25}, [4, netCDF4.default_fillvals["i2"]], [1, None]),
+        ("i2", {"missing_value": np.int16(5)}, [4, netCDF4.default_fillvals["i2"]], [4, None]),
         ("f4", {"missing_value": -999.9}, [-999.9, 1], [None, 1]),
         ("f8", {"missing_value": "-999"}, [-999, 1], [None, 1]),
         ("f4", {"valid_min": 0}, [netCDF4.default_fillvals["f4"], -1], [None, None]),
@@ -173,6 +185,10 @@ def test_fill_values_and_packing(tmp_path, dtype, attrs, stored, expected):
         variable.setncatts({key: value for key, value in attrs.items() if key != "_FillValue"})
         variable[:] = stored
     assert [value for _, value in read(tmp_path / "data.nc")["data"]] == expected
+    with xr.open_dataset(
+        tmp_path / "data.nc", mask_and_scale=attrs.get("missing_value") != "-999"
+    ) as decoded:
+        assert [value for _, value in read(decoded)[0]] == expected
 
 
 @pytest.mark.parametrize(
@@ -183,6 +199,9 @@ def test_fill_values_and_packing(tmp_path, dtype, attrs, stored, expected):
         (1, {"units": "ns since 2024-01-01T00:00:00.000000005"}, "2024-01-01T00:00:00.000000006"),
         (17067072.0, {"units": "hours since 1-1-1 00:00:0.0"}, "1948-01-01T00:00:00"),
         (2, {"units": "hours since 2000-01-01", "calendar": "360_day"}, 7200),
+        (1, {"units": "weeks since 2024-01-01"}, "2024-01-08T00:00:00"),
+        (1, {"units": "usecs since 2024-01-01 UTC"}, "2024-01-01T00:00:00.000001"),
+        (1, {"units": "hrs since 2024-01-01 12"}, "2024-01-01T13:00:00"),
         (2, {"units": "hours"}, 2),
         (np.timedelta64(2, "m"), {}, 120),
         ("2024-01-01T00:00:00+01:00", {}, "2023-12-31T23:00:00"),
@@ -322,3 +341,64 @@ def test_indexes_of_any_kind_beside_lazy_values(tmp_path):
     with xr.open_dataset(saved(naive, tmp_path), chunks={}) as opened:
         for given in (dataset, dataset.chunk(), opened, stacked, stacked.chunk()):
             assert read(given) == rows
+
+
+@pytest.mark.parametrize("calendar", ["standard", "noleap"])
+@pytest.mark.parametrize(
+    ("zone", "plainly"),
+    [("UTC+1", "+01:00"), ("GMT-03:30", "-03:30"), ("0", "+00:00"), ("6:00", "+06:00"), ("CET", "+01:00")],
+)
+def test_the_zone_of_an_origin_is_read_as_cftime_reads_its_offset(calendar, zone, plainly):
+    attrs = {"units": f"hours since 2000-01-02 00:00:00.0 {zone}", "calendar": calendar}
+    date = cftime.num2date(1, f"hours since 2000-01-02 00:00:00 {plainly}", calendar)
+    expected = cftime.date2num(date, "seconds since 2000-01-01") if calendar == "noleap" else date.isoformat()
+    assert read(xr.Dataset({"y": ("obs", [0]), "time": ("obs", [1], attrs)})) == {0: [(expected, 0)]}
+
+
+def test_a_calendar_without_real_dates_has_one_origin(tmp_path):
+    def year(number, calendar="noleap"):
+        time = (
+            "obs",
+            np.float32([0.5, 300 + 2**-10]),
+            {"units": f"days since {number}-01-01", "calendar": calendar},
+        )
+        return saved(xr.Dataset({"time": time, "y": ("obs", [1, 2]), "track": "a"}), tmp_path, f"{number}.nc")
+
+    paths = [year(2000), year(2001, "365_day")]
+    rows = [(86400 * (start + day), y) for start in (0, 365) for day, y in ((0.5, 1), (300 + 2**-10, 2))]
+    assert read(paths) == {"a": rows}
+    assert read(xr.load_dataset(paths[1])) == read(paths[1]) == {"a": rows[2:]}
+    with pytest.raises(DataError, match="calendars noleap and 360_day"):
+        read([paths[0], year(2002, "360_day")])
+
+
+def test_defaults_are_counted_on_rows_and_not_on_padding():
+    quality = ("traj", "obs"), [["A", "", "A"], [""] * 3, ["Z", "A", ""]]
+    model = model_of(inputs=["sd"], lookup={"sd": {"values": {"A": 1}, "default": 9}})
+    dataset = incomplete().assign(sd=quality)
+    for given in (dataset, dataset.chunk(), dataset.drop_vars("when")):
+        source = open_source(given, model)
+        assert noted(source, "given its default: 1.") and noted(source, "default of [data.lookup.sd]: 1.")
+
+
+def test_lazy_tracks_keep_the_unit_of_their_map(monkeypatch):
+    frame = pd.DataFrame({"lon": [10, 10.1], "lat": 50})
+    metres, kilometres = (model_of("east", "north", geographic={"unit": unit}) for unit in ("m", "km"))
+    for cells in (1, 100):
+        monkeypatch.setattr(lazy_tracks, "EAGER_CELLS", cells)
+        with pytest.raises(DataError, match="not one that gmmf made in km"):
+            read(gmmf.open_tracks(frame, metres), kilometres)
+
+
+def test_lazy_tracks_can_be_stored_by_xarray_beside_another_file(tmp_path, monkeypatch):
+    monkeypatch.setattr(reader, "PAGE_CELLS", 200)
+    monkeypatch.setattr(lazy_tracks, "EAGER_CELLS", 1600)
+    values = np.random.default_rng(0).normal(size=(200, 100))
+    paths = [saved(xr.Dataset({"y": (GRID, values)}), tmp_path, name) for name in ("a.nc", "b.nc")]
+    with direct_access():
+        assert NETCDF4_PYTHON_LOCK.locked()
+    with xr.open_dataset(paths[1], chunks={"trajectory": 4}) as other:
+        for given in (paths[0], other):
+            gmmf.open_tracks(given, model_of()).assign(other=other.y).to_netcdf(tmp_path / "both.nc")
+            both = xr.load_dataset(tmp_path / "both.nc")
+            np.testing.assert_array_equal([both.y, both.other], [values, values])

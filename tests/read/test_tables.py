@@ -2,7 +2,6 @@ import bz2
 import gzip
 import io
 import lzma
-import zipfile
 
 import numpy as np
 import pandas as pd
@@ -10,20 +9,13 @@ import pytest
 
 from gmmf import DataError, ModelError, open_tracks
 from gmmf.read.sources import open_source
-from tests.read.reading import listed, model_of, noted, read, write
+from tests.read.reading import listed, model_of, noted, read, write, zipped
 
 MODEL = model_of("x", "y", trajectory="id", time="time")
 CLEAN = "id,time,x,y\n007,1,1234.5,-2.25\n007,2.5,,4\nZoë,1,0.5,6\n"
 ROWS = {"007": [(1, 1234.5, -2.25), (2.5, None, 4)], "Zoë": [(1, 0.5, 6)]}
 HEADER, BODY = CLEAN.split("\n", 1)
 SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")
-
-
-def zipped(content):
-    buffer = io.BytesIO()
-    with zipfile.ZipFile(buffer, "w") as archive:
-        archive.writestr("inner.csv", content)
-    return buffer.getvalue()
 
 
 FORMS = {
@@ -234,6 +226,7 @@ def test_lookups(tmp_path):
     source = open_source(path, model_of(inputs=["sd"], lookup={"sd": lookup | {"default": 50}}))
     assert [row[2] for row in listed(source)["a"]] == [8, 0.25, 8, 50, 9, 50]
     assert noted(source, "given its default: 1.")
+    assert noted(source, "Blank cells of 'class', given the default of [data.lookup.sd]: 1.")
     frame = pd.DataFrame({"class": [3, np.nan], "y": [1, 2]})
     assert read(frame, model_of(inputs=["sd"], lookup={"sd": lookup})) == {"0": [(1, 1, 0.25), (2, 2, None)]}
 

@@ -1,7 +1,7 @@
 import pandas as pd
 import pytest
 
-from gmmf import DataError
+from gmmf import DataError, ModelError
 from gmmf.read.sources import open_source
 from tests.read.reading import listed, model_of, noted, read, write
 
@@ -150,3 +150,65 @@ def test_a_column_of_dates_is_the_time_whatever_its_name(tmp_path):
 def test_a_typed_date_joins_a_clock_time():
     frame = pd.DataFrame({"date": pd.to_datetime(["2024-01-05"]), "time": ["10:30"], "y": [1]})
     assert read(frame) == {"0": [("2024-01-05T10:30:00", 1)]}
+
+
+@pytest.mark.parametrize(
+    ("cells", "form"),
+    [(["2017365", "2018001"], "%Y%j"), (["201712", "201801"], "%Y%m"), (["46143.41666", "46144.5"], "excel")],
+)
+def test_more_numbers_that_look_like_dates_get_their_format(tmp_path, cells, form):
+    source = open_source(write(tmp_path, "time,y\n" + "".join(f"{cell},1\n" for cell in cells)), model_of())
+    assert noted(source, f'time_format = "{form}"')
+    assert times_of(tmp_path, *cells, time_format=form)[1][:10] in ("2018-01-01", "2026-05-02")
+
+
+def test_three_digits_after_a_year_are_its_day(tmp_path):
+    assert times_of(tmp_path, "2018-001", "2018-012") == ["2018-01-01T00:00:00", "2018-01-12T00:00:00"]
+
+
+@pytest.mark.parametrize("word", ["now", "today"])
+@pytest.mark.parametrize("form", ["%Y-%m-%d", None])
+def test_the_present_is_a_bad_cell(tmp_path, word, form):
+    with pytest.raises(DataError, match=f"line 3.*'{word}'"):
+        times_of(tmp_path, "2024-01-01", word, time_format=form)
+
+
+@pytest.mark.parametrize("form", ["%Y-%m-%d %H:%M %Z", None])
+def test_a_zone_has_one_meaning(tmp_path, form):
+    zones = {"CET": 11, "CEST": 10, "EST": 17, "UTC": 12, "UTC+1": 11, "Europe/Berlin": 10}
+    found = times_of(tmp_path, *(f"2024-07-01 12:00 {zone}" for zone in zones), time_format=form)
+    assert found == [f"2024-07-01T{hour}:00:00" for hour in zones.values()]
+
+
+AUTUMN = [f"2024-10-27 {clock}" for clock in ("01:30", "02:10", "02:50", "02:20", "03:30")]
+IN_UTC = [f"2024-10-{time}:00" for time in ("26T23:30", "27T00:10", "27T00:50", "27T01:20", "27T02:30")]
+
+
+def test_local_times_across_a_change_of_the_clocks(tmp_path):
+    zone = {"time_zone": "Europe/Berlin"}
+    assert times_of(tmp_path, *AUTUMN, **zone) == IN_UTC
+    assert times_of(tmp_path, *AUTUMN, time_format="%Y-%m-%d %H:%M", **zone) == IN_UTC
+    assert times_of(tmp_path, *(cell.replace("-", "/") for cell in AUTUMN), **zone) == IN_UTC
+    assert times_of(tmp_path, *(f"{cell} Europe/Berlin" for cell in AUTUMN)) == IN_UTC
+    frame = pd.DataFrame({"track": list("ab") * 5, "time": pd.to_datetime(AUTUMN).repeat(2), "y": 0})
+    assert read(frame, model_of(**zone)) == dict.fromkeys("ab", [(time, 0) for time in IN_UTC])
+
+
+def test_times_that_have_a_zone_keep_it(tmp_path):
+    zone, noon = {"time_zone": "Asia/Tokyo"}, "2024-07-01T12:00:00"
+    for cell, form in ((f"{noon}Z", None), (f"{noon}Z", "%Y-%m-%dT%H:%M:%SZ"), ("1719835200", "epoch_s")):
+        assert times_of(tmp_path, cell, time_format=form, **zone) == [noon]
+    frame = pd.DataFrame({"time": pd.to_datetime([noon], utc=True), "y": 0})
+    assert read(frame, model_of(**zone)) == {"0": [(noon, 0)]}
+
+
+def test_local_times_that_name_no_one_instant(tmp_path):
+    for cells, message in (
+        (["2024-03-31 02:30"], "line 2.*never came"),
+        (AUTUMN[:2], "line 3.*came twice"),
+        ([AUTUMN[i] for i in (4, 2, 1, 0)], "line 3.*came twice"),
+    ):
+        with pytest.raises(DataError, match=message):
+            times_of(tmp_path, *cells, time_zone="Europe/Berlin")
+    with pytest.raises(ModelError, match="data.time_zone: 'Berlin' will not do"):
+        model_of(time_zone="Berlin")

@@ -1,8 +1,19 @@
 """The keys of a model file, and the type of each."""
 
+from collections.abc import Callable
 from typing import Annotated, Any, Literal
+from zoneinfo import ZoneInfo
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    WrapValidator,
+)
+from pydantic_core import PydanticCustomError
 
 from gmmf.model import limits
 
@@ -101,10 +112,35 @@ class Lookup(Table):
     default: Finite | None = None
 
 
+def _either(expected: str) -> WrapValidator:
+    """One complaint for a key of several forms, where pydantic would make one for each."""
+
+    def validate(given: Any, handler: Callable[[Any], Any]) -> Any:
+        try:
+            return handler(given)
+        except ValidationError:
+            raise PydanticCustomError("form", "Give {expected}", {"expected": expected}) from None
+
+    return WrapValidator(validate)
+
+
+def _known_zone(name: str) -> str:
+    try:
+        ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        raise PydanticCustomError(
+            "zone", 'Give a name from the tz database, such as "Europe/Berlin"'
+        ) from None
+    return name
+
+
 class Data(Table):
     trajectory: str | None = None
-    time: str | None = None
+    time: Annotated[
+        str | Annotated[list[str], Field(min_length=1)] | None, _either("a column's name, or a list of them")
+    ] = None
     time_format: str | None = None
+    time_zone: Annotated[str, AfterValidator(_known_zone)] | None = None
     time_unit: Literal["s", "min", "h", "d"] = "s"
     columns: dict[str, str] = {}
     missing: list[str | float] = []
@@ -112,6 +148,11 @@ class Data(Table):
     encoding: str | None = None
     geographic: Geographic | None = None
     lookup: dict[str, Lookup] = {}
+
+    @property
+    def time_columns(self) -> list[str]:
+        """Those that `time` names."""
+        return self.time if isinstance(self.time, list) else [self.time] if self.time else []
 
 
 class Output(Table):

@@ -20,8 +20,8 @@ from gmmf.tracks.padding import pad
 
 EAGER_CELLS = 1 << 22
 """A variable with more cells than this, padding included, is left to dask."""
-_SOURCES: "weakref.WeakValueDictionary[str, PagedSource]" = weakref.WeakValueDictionary()
-"""The source behind each lazy Dataset. The Dataset's graph keeps it alive."""
+_SOURCES: "weakref.WeakValueDictionary[tuple[str, str | None], PagedSource]" = weakref.WeakValueDictionary()
+"""The source of each lazy Dataset, by its token and its maps' unit. The Dataset's graph keeps it alive."""
 
 
 def to_dataset(source: PagedSource, model: Model) -> xr.Dataset:
@@ -44,7 +44,7 @@ def to_dataset(source: PagedSource, model: Model) -> xr.Dataset:
             values = np.concatenate([page.load().per_trajectory[name] for page in source.pages])
         variables[name] = ("trajectory", values)
     if lazy:
-        _SOURCES[token] = source
+        _SOURCES[token, _map_unit(model)] = source
     coords = {"trajectory": source.ids, "time": variables.pop("time")}
     origins = [f"{origin.sha256}  {origin.name}" for origin in map(origin_of, source.files)]
     texts = {"gmmf_notes": source.notes, "gmmf_sources": origins}
@@ -60,11 +60,15 @@ def source_behind(dataset: xr.Dataset, model: Model, extra: Sequence[str]) -> Pa
         return variable.data.name if variable is not None and variable.chunks and variable.dims == ROW else ""
 
     token = key("time").rpartition("-")[2]
-    source = _SOURCES.get(token)
+    source = _SOURCES.get((token, _map_unit(model)))
     names = ("time", *model.columns, *extra, *(POSITION if model.spec.data.geographic else ()))
     if source is None or any(key(name) != f"gmmf-{name}-{token}" for name in names):
         return None
     return source if np.array_equal(dataset["trajectory"].values, source.ids) else None
+
+
+def _map_unit(model: Model) -> str | None:
+    return model.spec.data.geographic.unit if model.spec.data.geographic else None
 
 
 def _pad(rows: Rows, name: str | None, steps: int) -> NDArray[Any]:

@@ -1,6 +1,5 @@
 """Which columns a model asks for, and which of the data's names answer to them."""
 
-import difflib
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
@@ -22,6 +21,12 @@ ID_NAMES = (
     *(word + end for word in _ALSO_TRACKED for end in ("id", "")),
 )
 TIME_NAMES = ("time", "datetime", "timestamp", "t", "date", "timeutc", "datetimeutc", "basedatetime", "utc")
+_CALENDAR = {
+    "year": "year|yr|yy|yyyy", "quarter": "quarter|qtr", "month": "month|mon|mo", "week": "week|wk",
+    "day": "(j|y|julian)?day|dd|doy|dayof(year|month)", "hour": "hour|hr|hh", "minute": "minute|min",
+    "second": "second|sec|ss", "millisecond": "millisecond|msec|ms", "microsecond": "microsecond|usec",
+    "nanosecond": "nanosecond|nanosec|nsec",
+}  # fmt: skip
 _PLAIN = {
     "longitude": ("longitude", "lon", "long", "lng", "locationlong"),
     "latitude": ("latitude", "lat", "locationlat"),
@@ -37,6 +42,15 @@ def fold(name: str) -> str:
 def bare(name: str) -> str:
     """A folded name without the unit in brackets that may follow it."""
     return fold(_UNIT.sub("", name))
+
+
+def calendar_unit(name: str) -> str:
+    """What a column such as `GPS_Year` or `doy` counts, if its name says."""
+    forms = (bare(name), *re.findall("[a-z]+", _UNIT.sub("", name).lower())[::-1])
+    fitting = (
+        unit for form in forms for unit, names in _CALENDAR.items() if re.fullmatch(f"({names})s?", form)
+    )
+    return next(fitting, "")
 
 
 @dataclass(frozen=True)
@@ -62,6 +76,11 @@ class Request:
             columns |= {name: getattr(data.geographic, name) or columns.get(name, name) for name in POSITION}
             observed += POSITION
         return cls(columns, tuple(observed), data, model, tuple(extra))
+
+    @property
+    def declared(self) -> list[str]:
+        """The columns of times and ids that [data] names."""
+        return [*self.data.time_columns, *filter(None, [self.data.trajectory])]
 
     def spellings(self, ours: str) -> tuple[str, ...]:
         """The names that our column may have in the data, the likeliest first."""
@@ -96,9 +115,6 @@ class Names:
         if found := self.match(name):
             return found
         raise self.absent(name, key)
-
-    def misspelling(self, name: str, among: Sequence[str]) -> bool:
-        return bool(difflib.get_close_matches(fold(name), [fold(other) for other in among], cutoff=0.75))
 
     def absent(self, name: str, key: str) -> DataError:
         shown = [other[:40] for other in self.names if other]

@@ -16,6 +16,7 @@ import xarray as xr
 from gmmf.errors import DataError
 from gmmf.model import Model
 from gmmf.read import dataset, union
+from gmmf.read.lookalikes import note_lookalikes
 from gmmf.read.names import Request
 from gmmf.read.netcdf.reader import ArrayReader
 from gmmf.read.netcdf.stores import DatasetStore, FileStore
@@ -98,6 +99,7 @@ def to_source(reading: Reading, model: Model) -> PagedSource:
     pages, files = reading.pages, reading.files
     if not any(len(page.ids) for page in pages):
         raise DataError(f"{files[0] if files else 'the data'}: it has no rows. Give data with at least one.")
+    note_lookalikes((page.ids for page in pages), reading.notes)
     if model.spec.data.geographic and not reading.projected:
         pages = [page._replace(load=partial(_project, page, model)) for page in pages]
         pages = [held(pages[0].load())] if len(pages) == 1 else pages

@@ -25,6 +25,10 @@ class Cells:
     name: str
     place: Callable[[int], str]
     """The file and the line or row of a value."""
+    is_local: bool = False
+    """Whether these are typed dates that came with no zone."""
+    owners: Callable[[], NDArray[np.int64]] | None = None
+    """For times, the trajectory of each."""
 
     @property
     def is_text(self) -> bool:
@@ -78,7 +82,7 @@ def word(value: Any) -> str:
             value = value.decode("latin-1")
     elif isinstance(value, float | np.floating) and float(value).is_integer():
         value = int(value)
-    return str(value).strip()
+    return str(value).replace("\0", "").strip()
 
 
 def words(cells: Cells) -> tuple[NDArray[np.int64], list[str]]:

@@ -15,7 +15,7 @@ from gmmf.model.schema import SECONDS, Data
 from gmmf.read.cells import days, instants, numbers
 from gmmf.read.cells.cells import Cells, words
 from gmmf.read.cells.numbers import flags, floats, matches
-from gmmf.read.cells.zones import split_zone
+from gmmf.read.cells.zones import Zone, from_place, split_zone, to_utc, zone_pattern
 from gmmf.read.notes import Notes
 
 ORDER_LABEL = "order of dates"
@@ -34,7 +34,7 @@ class AmbiguousDates(DataError):
 def from_text(cells: Cells, data: Data, notes: Notes, mark: str, order: str) -> NDArray[Any]:
     text = numbers.present(cells, data)
     if data.time_format and data.time_format not in instants.EPOCHS:
-        return _formatted(cells, text, data.time_format)
+        return _formatted(cells, text, data.time_format, data.time_zone)
     sample = text.drop_null()[:25].to_pylist()
     if 2 * sum(bool(_NUMERIC.fullmatch(cell)) for cell in sample) >= len(sample):
         text = numbers.cleaned(cells, data, mark)
@@ -44,15 +44,28 @@ def from_text(cells: Cells, data: Data, notes: Notes, mark: str, order: str) -> 
     for kind in (pa.timestamp("ns"), pa.timestamp("ns", "UTC")):
         with contextlib.suppress(pa.ArrowInvalid):
             text.drop_null()[:1].cast(kind)
-            return np.array(text.cast(kind).to_numpy(zero_copy_only=False), instants.DATES)
-    return _spelt(cells, text, data, notes, order)
+            found = np.array(text.cast(kind).to_numpy(zero_copy_only=False), instants.DATES)
+            break
+    else:
+        return _spelt(cells, text, data, notes, order)
+    return from_place(cells, found, data.time_zone) if data.time_zone and not kind.tz else found
 
 
-def _formatted(cells: Cells, text: Any, form: str) -> NDArray[np.datetime64]:
+def _formatted(cells: Cells, text: Any, form: str, place: str | None) -> NDArray[np.datetime64]:
+    given, zones = flags(text.is_valid()), None
+    if "%Z" in form and "%z" not in form:
+        text, zones = _without_zones(cells, text)
+    # pandas reads these as the present, whatever the format.
+    text = pc.if_else(matches(text, "^(?i)(now|today)$"), None, text)
     try:
         if "%" not in form:
             raise ValueError("it has no % directive")
-        found = pd.to_datetime(text.to_pandas(), format=form, utc=True, errors="coerce")
+        found = pd.to_datetime(
+            text.to_pandas(),
+            format=form if zones is None else form.replace("%Z", "@"),
+            utc=True,
+            errors="coerce",
+        )
     except (ValueError, re.error) as error:
         raise DataError(
             f"[data] time_format: {form!r} will not do ({error}). Give a strptime format such as "
@@ -60,10 +73,27 @@ def _formatted(cells: Cells, text: Any, form: str) -> NDArray[np.datetime64]:
         ) from None
     values = found.dt.tz_localize(None).to_numpy()
     cells.refuse(
-        np.isnat(values) & flags(text.is_valid()),
+        np.isnat(values) & given,
         f"{{}} does not fit [data] time_format = {form!r}. Correct the one or the other.",
     )
-    return instants.in_nanoseconds(cells.holding(values))
+    values = instants.in_nanoseconds(cells.holding(values))
+    if zones:
+        return to_utc(cells, values, *zones)
+    return from_place(cells, values, place) if place and not re.search("%[zZ]|Z$|UTC|GMT", form) else values
+
+
+def _without_zones(cells: Cells, text: Any) -> tuple[Any, tuple[list[Zone], NDArray[np.int64]] | None]:
+    """The text with @ for its zone, and the zones. pandas would take CET for a place, with a summer time."""
+    parts = pc.extract_regex(
+        text, rf"(?i)^(?P<before>.*?[^a-z])(?P<zone>{zone_pattern()})(?P<after>[^a-z].*|)$"
+    )
+    before, zone, after = (pc.struct_field(parts, key) for key in ("before", "zone", "after"))
+    codes, names = words(cells.holding(zone.fill_null("")))
+    zones = [split_zone(name.lower())[0] for name in names]
+    if all(zone is None for zone in zones):
+        return text, None
+    marked = pc.binary_join_element_wise(before, after, pa.scalar("@", text.type))
+    return pc.if_else(np.array([zone is None for zone in zones])[codes], None, marked), (zones, codes)
 
 
 def _epochs(cells: Cells, text: Any, unit: int, origin: int) -> NDArray[np.datetime64]:
@@ -105,10 +135,10 @@ def _spelt(cells: Cells, text: Any, data: Data, notes: Notes, order: str) -> NDA
     day = _settled(cells, readings, codes, given, notes, order)[codes]
     cells.refuse(np.abs(day) > 106_000, instants.OUT_OF_RANGE)
     zoneless = np.array([zone is None for zone in zones])[codes] & given
-    if zoneless.sum() < given.sum():
+    if zoneless.sum() < given.sum() and not data.time_zone:
         notes.count("Times with no zone among others with one, read as UTC", zoneless.sum())
-    total = day * instants.DAY + clock - np.array([zone or 0 for zone in zones])[codes] * 10**9
-    return np.where(given, total.view(instants.DATES), np.datetime64("NaT"))
+    local = np.where(given, (day * instants.DAY + clock).view(instants.DATES), np.datetime64("NaT"))
+    return to_utc(cells, local, [data.time_zone if zone is None else zone for zone in zones], codes)
 
 
 def _clock(cells: Cells, parts: Any, half: Any) -> tuple[NDArray[np.int64], NDArray[np.float64]]:

@@ -1,5 +1,6 @@
 """The day in what is left of a date once its clock time and its zone are taken out."""
 
+import calendar
 import datetime
 import re
 
@@ -15,9 +16,13 @@ def readings(text: str) -> dict[str, int]:
         text = "-".join(match.groups())
     if match := re.fullmatch(r"(\d{4})-?q([1-4])", text.strip()):
         text = f"{match[1]}-{int(match[2]) * 3 - 2}"
+    if match := re.fullmatch(r"(\d{4})[-/. ]?(\d{3})\W*t?", text.strip()):
+        first, after = _day([match[1], "1", "1"], "ymd"), int(match[2]) - 1
+        fits = first is not None and 0 <= after < 365 + calendar.isleap(int(match[1]))
+        return dict.fromkeys(ORDERS, (first or 0) + after) if fits else {}
     parts = [part for part in re.findall(r"[0-9]+|[^\W0-9_]+", text) if not _is_filler(part)]
     numbers = [part for part in parts if part.isascii() and part.isdigit() and len(part) <= 4]
-    named = [i for part in parts for i, names in enumerate(_ENGLISH.MONTHS, 1) if _abbreviates(part, names)]
+    named = list(filter(None, map(month_of, parts)))
     if len(numbers) + len(named) != len(parts) or len(named) > 1:
         return {}
     if named:
@@ -33,6 +38,11 @@ def readings(text: str) -> dict[str, int]:
         day = _day(numbers, "ymd")
         return {} if day is None else dict.fromkeys(ORDERS, day)
     return {order: day for order in ORDERS if (day := _day(numbers, order)) is not None}
+
+
+def month_of(word: str) -> int | None:
+    """The month that a lower-case word names, counted from 1."""
+    return next((i for i, names in enumerate(_ENGLISH.MONTHS, 1) if _abbreviates(word, names)), None)
 
 
 def _abbreviates(part: str, names: tuple[str, ...]) -> bool:

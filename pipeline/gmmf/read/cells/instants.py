@@ -1,9 +1,9 @@
 """Times as they are kept: plain numbers, or UTC nanoseconds since 1970."""
 
-import re
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from gmmf.read.cells.cells import Cells
@@ -23,6 +23,11 @@ EPOCHS = {
 OUT_OF_RANGE = "{} is not a date between the years 1678 and 2261. Correct it, or check [data] time_format."
 NO_TIME = "the time is missing. Fill it in, or remove the row."
 _LIMIT = 9.2e18
+_RUN_TOGETHER = (
+    *((6, "%Y%m"), (6, "%y%m%d"), (7, "%Y%j"), (8, "%Y%m%d"), (9, "%Y%j%H"), (10, "%Y%m%d%H")),
+    *((11, "%Y%j%H%M"), (12, "%Y%m%d%H%M"), (12, "%y%m%d%H%M%S"), (13, "%Y%j%H%M%S"), (14, "%Y%m%d%H%M%S")),
+)
+"""Dates that are written as one number, by its digits."""
 
 
 def blanked(time: NDArray[Any], missing: NDArray[np.bool_]) -> NDArray[Any]:
@@ -41,18 +46,34 @@ def plain(cells: Cells, values: NDArray[Any], notes: Notes) -> NDArray[np.float6
     """Numeric times, as given."""
     values = values.astype(np.float64, copy=False)
     cells.refuse(np.isinf(values), "{} is infinite. Give a finite time.")
-    first = float(values[0]) if len(values) else 0.0
-    formats = [name for name, (unit, origin) in EPOCHS.items() if 6e17 < first * unit + origin < 4e18]
-    if "date" not in cells.name.lower():
-        formats = [name for name in formats if name != "excel"]
-    if re.fullmatch(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d(\d{4}|\d{6})?\.0", str(first)):
-        formats = ["%Y%m%d%H%M%S"[: len(str(first)) - 4]]
-    if formats:
+    if form := likely_format(values):
         notes.add(
             f"The times in {cells.name!r} were read as plain numbers. "
-            f'If they are dates, set [data] time_format = "{formats[0]}".'
+            f'If they are dates, set [data] time_format = "{form}".'
         )
     return values
+
+
+def likely_format(values: NDArray[np.float64]) -> str | None:
+    """The `time_format` under which some numbers would be dates of our own age."""
+    sample = values[:: 1 + len(values) // 100]
+    if not len(sample := sample[np.isfinite(sample)]):
+        return None
+    if (sample == np.floor(sample)).all():
+        for digits, form in _RUN_TOGETHER:
+            if 10 ** (digits - 1) <= sample.min() and sample.max() < 10**digits:
+                dates = pd.to_datetime(
+                    text := [f"{value:.0f}" for value in sample], format=form, errors="coerce"
+                )
+                if list(dates.strftime(form)) == text and dates.year.isin(range(1900, 2100)).all():
+                    return form
+    low, high = float(sample.min()), float(sample.max())
+    fitting = (
+        name
+        for name, (unit, zero) in EPOCHS.items()
+        if low * unit + zero > 6e17 and high * unit + zero < 4e18
+    )
+    return next(fitting, None)
 
 
 def since(cells: Cells, unit: int, origin: int) -> NDArray[np.datetime64]:

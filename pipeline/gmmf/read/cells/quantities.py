@@ -17,12 +17,12 @@ SENTINELS = (-999.0, -999.9, -999.99, -9999.0, -9999.9, -9999.99, -99999.0, -999
 
 
 def read_column(
-    ours: str, cells: Cells, request: Request, notes: Notes, mark: str = ""
+    ours: str, cells: Cells, request: Request, notes: Notes, mark: str = "", rows: Any = slice(None)
 ) -> NDArray[np.float64]:
-    """`mark` is the decimal mark that the rest of the file suggests."""
+    """`mark` is the decimal mark that the rest of the file suggests. `rows` picks out what is not padding."""
     data = request.data
     if ours in data.lookup:
-        return _look_up(ours, cells, data, notes)
+        return _look_up(ours, cells, data, notes, rows)
     position = bool(data.geographic) and ours in POSITION
     if cells.is_text:
         from gmmf.read.cells import numbers
@@ -71,7 +71,7 @@ def _position(ours: str, cells: Cells, values: NDArray[np.float64]) -> NDArray[n
     return np.where(np.abs(values) > 180, values - 360 * np.round(values / 360), values)
 
 
-def _look_up(ours: str, cells: Cells, data: Data, notes: Notes) -> NDArray[np.float64]:
+def _look_up(ours: str, cells: Cells, data: Data, notes: Notes, rows: Any) -> NDArray[np.float64]:
     lookup = data.lookup[ours]
     loose: dict[str | float, set[float]] = {}
     for key, value in lookup.values.items():
@@ -79,23 +79,24 @@ def _look_up(ours: str, cells: Cells, data: Data, notes: Notes) -> NDArray[np.fl
     blank = MISSING | {word(marker).lower() for marker in data.missing}
     codes, texts = words(cells)
     found = np.full(len(texts), np.nan if lookup.default is None else lookup.default)
-    unknown = np.zeros(len(texts), bool)
+    unknown, empty = np.zeros((2, len(texts)), bool)
     for i, text in enumerate(texts):
         if text in lookup.values:
             found[i] = lookup.values[text]
         elif len(near := loose.get(_loosely(text), set())) == 1:
             found[i] = min(near)
         else:
-            unknown[i] = text.lower() not in blank
+            (empty if text.lower() in blank else unknown)[i] = True
     if lookup.default is None:
         cells.refuse(
             unknown[codes],
             f"{{}} is not among the values of [data.lookup.{ours}] ({', '.join(list(lookup.values)[:20])}). "
             "Add it there, or give a default.",
         )
-    notes.count(
-        f"Cells of {cells.name!r} not in [data.lookup.{ours}], given its default", unknown[codes].sum()
-    )
+    else:
+        cells_of, table = f"of {cells.name!r}", f"[data.lookup.{ours}]"
+        notes.count(f"Cells {cells_of} not in {table}, given its default", unknown[codes[rows]].sum())
+        notes.count(f"Blank cells {cells_of}, given the default of {table}", empty[codes[rows]].sum())
     return found[codes]
 
 

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from gmmf.model.schema import SECONDS, Data
 from gmmf.read.cells.cells import Cells, as_text
 from gmmf.read.cells.instants import EPOCHS, in_nanoseconds, plain, since
+from gmmf.read.cells.zones import from_place
 from gmmf.read.notes import Notes
 
 
@@ -19,7 +20,8 @@ def read_times(cells: Cells, data: Data, notes: Notes, *, mark: str = "", order:
         return dates.from_text(cells, data, notes, mark, order)
     values, kind = cells.values, cells.values.dtype.kind
     if kind == "M":
-        return in_nanoseconds(cells)
+        found = in_nanoseconds(cells)
+        return from_place(cells, found, data.time_zone) if data.time_zone and cells.is_local else found
     if kind == "m":
         return values / np.timedelta64(SECONDS[data.time_unit], "s")
     if data.time_format in EPOCHS:

@@ -1,6 +1,7 @@
 """Undoing CF's fill values, valid ranges and packing."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import cftime
@@ -56,11 +57,13 @@ def unpack(
         return from_array(raw, name, place)
     missing = filled(raw, array)
     values = raw = raw.astype(raw.dtype.newbyteorder("="), copy=False)
-    if array.says("_Unsigned").lower() == "true" and raw.dtype.kind == "i":
+    if array.stored:
+        missing |= _missing_as_stored(raw, array.stored, name, notes)
+    if _is_unsigned(array):
         values = raw = raw.view(f"u{raw.itemsize}")
-    scale, offset = (float([*numbers_in(array, key), usual][0]) for key, usual in _PACKING)
+    scale, offset = _packing(array)
     if (scale, offset) != (1, 0):
-        values = raw.astype(np.float64) * (scale or 1) + offset
+        values = raw.astype(np.float64) * scale + offset
     if notes is not None and (invalid := _invalid(raw, values, array)) is not None:
         notes.count(
             f"Values of {name!r} outside its valid range, read as missing", (invalid & ~missing).sum()
@@ -69,13 +72,40 @@ def unpack(
     return Cells(np.where(missing, np.nan, values) if missing.any() else values, name, place)
 
 
-_PACKING = (("scale_factor", 1), ("add_offset", 0))
+def _is_unsigned(array: Array) -> bool:
+    return array.says("_Unsigned").lower() == "true" and array.dtype.kind == "i"
+
+
+def _packing(array: Array) -> tuple[float, float]:
+    scale, offset = (float([*numbers_in(array, key), 0][0]) for key in ("scale_factor", "add_offset"))
+    return scale or 1, offset
+
+
+def _missing_as_stored(
+    values: NDArray[Any], stored: Array, name: str, notes: Notes | None
+) -> NDArray[np.bool_]:
+    """xarray heeds neither valid ranges nor unwritten values, so pack its numbers again to find those."""
+    scale, offset = _packing(stored)
+    raw = (values.astype(np.float64) - offset) / scale
+    kind = np.dtype(f"u{stored.dtype.itemsize}") if _is_unsigned(stored) else stored.dtype
+    fits = np.isfinite(raw)
+    if kind.kind in "iu":
+        raw = np.round(raw)
+        fits = (raw >= np.iinfo(kind).min) & (raw < np.iinfo(kind).max + 1.0)
+    missing = np.zeros(values.shape, bool)
+    missing[fits] = np.isnan(
+        unpack(raw[fits].astype(kind).view(stored.dtype), stored, name, str, notes).values
+    )
+    return missing
 
 
 def _invalid(raw: NDArray[Any], unpacked: NDArray[Any], array: Array) -> NDArray[np.bool_] | None:
     bounds = numbers_in(array, "valid_range")
     if len(bounds) != 2:
         bounds = [[*numbers_in(array, "valid_min"), -np.inf][0], [*numbers_in(array, "valid_max"), np.inf][0]]
+    if _is_unsigned(array):
+        # The bounds are stored as the values are, so a large one looks negative.
+        bounds = [int(b) % 256**raw.itemsize if isinstance(b, np.integer) else b for b in bounds]
     low, high = bounds
     if not low < high or (low, high) == (-np.inf, np.inf):
         return None
@@ -90,15 +120,21 @@ def _invalid(raw: NDArray[Any], unpacked: NDArray[Any], array: Array) -> NDArray
 
 
 def unpack_times(
-    raw: NDArray[Any], array: Array, name: str, place: Callable[[int], str], data: Data, notes: Notes
+    raw: NDArray[Any],
+    array: Array,
+    name: str,
+    place: Callable[[int], str],
+    data: Data,
+    notes: Notes,
+    owners: Callable[[], NDArray[np.int64]] | None = None,
 ) -> NDArray[Any]:
     units, calendar = array.says("units"), array.says("calendar").lower()
     sample = next((value for value in raw if value == value), None) if raw.dtype.kind == "O" else None
     if sample is not None and hasattr(sample, "calendar"):
-        units, calendar, dates = "seconds since 1970-01-01", sample.calendar, raw
+        units, calendar, dates = "seconds since 2000-01-01", sample.calendar, raw
         raw = np.full(len(dates), np.nan)
         raw[dates == dates] = cftime.date2num(dates[dates == dates], units, calendar)
-    cells, missing = unpack(raw, array, name, place), None
+    cells, missing = replace(unpack(raw, array, name, place), owners=owners), None
     if raw.dtype.kind in "iu" and raw.itemsize == 8 and not numbers_in(array, "scale_factor", "add_offset"):
         # Beside NaN these would be floats, which cannot hold every digit of a count of nanoseconds.
         missing = filled(raw, array) | (raw == np.iinfo(np.int64).min)

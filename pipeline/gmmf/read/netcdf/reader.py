@@ -11,9 +11,10 @@ from numpy.typing import NDArray
 from gmmf.errors import DataError
 from gmmf.read.cells import instants
 from gmmf.read.cells.cells import Cells, words
+from gmmf.read.cells.parts import read_parts
 from gmmf.read.cells.quantities import SENTINELS, read_column
 from gmmf.read.names import Request, fold
-from gmmf.read.netcdf import packing
+from gmmf.read.netcdf import packing, time_units
 from gmmf.read.netcdf.stores import DatasetStore, Store
 from gmmf.read.netcdf.structure import find_structure
 from gmmf.read.notes import Notes
@@ -34,8 +35,8 @@ class ArrayReader:
         self.store, self.origin, self.alone = store, store.origin, alone
         self.structure = found = find_structure(store, request, notes)
         self.layout, self.request = found.layout, found.request
-        self.names = list(dict.fromkeys(filter(None, (found.time, *found.columns.values()))))
-        self.timed = found.time is not None
+        self.names = list(dict.fromkeys((*found.time, *found.columns.values())))
+        self.timed = bool(found.time)
         self.projected = found.request.data.geographic is None
         """Whether the columns that [data.geographic] provides are there already."""
         count = len(self.layout.offsets) - 1
@@ -64,9 +65,13 @@ class ArrayReader:
 
     def _times_alone(self, start: int, stop: int, notes: Notes) -> Rows | None:
         """Rows without columns, where the times settle their number: a lazy Dataset is left uncomputed."""
-        if not isinstance(self.store, DatasetStore) or not (name := self.structure.time):
+        if not isinstance(self.store, DatasetStore) or not self.timed:
             return None
-        rows = self._timed(self.layout.cells(self.store, [name], start, stop), start, stop, notes)
+        if any(lookup.default is not None for lookup in self.request.data.lookup.values()):
+            return None  # The rows that take it are to be counted.
+        rows = self._timed(
+            self.layout.cells(self.store, self.structure.time, start, stop), start, stop, notes
+        )
         rows = ragged.keep(rows, ~np.isnan(rows.time))
         return None if ragged.neighbours(rows, np.less_equal).any() else rows
 
@@ -91,9 +96,7 @@ class ArrayReader:
             for ours, cells in unpacked.items():
                 if not cells.is_text:
                     unpacked[ours] = cells.holding(np.where(filler, np.nan, cells.values))
-        rows.columns.update(
-            {ours: read_column(ours, cells, self.request, notes) for ours, cells in unpacked.items()}
-        )
+        self._read_columns(rows, unpacked, notes)
         if mark_column is not None:
             rows.columns[mark_column] = (self._marks(start, stop, slice(None)) >> 11).astype(np.float64)
         if found.is_ours and "projection" in self.store.arrays and self.request.model.spec.data.geographic:
@@ -103,7 +106,7 @@ class ArrayReader:
         present = ~np.isnan(rows.time)
         if not present.all():
             observed = np.any([~np.isnan(rows.columns[name]) for name in self._own(self.request.observed)], 0)
-            Cells(rows.time, found.time, place).refuse(observed & ~present, instants.NO_TIME)
+            Cells(rows.time, found.time[0], place).refuse(observed & ~present, instants.NO_TIME)
             rows = ragged.keep(rows, present)
 
         def marks(index: ragged.Index) -> NDArray[np.uint64]:
@@ -111,11 +114,31 @@ class ArrayReader:
 
         return tidy(rows, notes, None if found.is_ours else marks)
 
+    def _read_columns(self, rows: Rows, unpacked: dict[str, Cells], notes: Notes) -> None:
+        lookups = [ours for ours in unpacked if ours in self.request.data.lookup]
+        rows.columns.update(dict.fromkeys(unpacked, rows.time))  # Keeps the model's order.
+        for ours in (ours for ours in unpacked if ours not in lookups):
+            rows.columns[ours] = read_column(ours, unpacked[ours], self.request, notes)
+        for ours in lookups:
+            real = ~np.isnan(rows.time) if self.timed else self._before_padding(rows)
+            rows.columns[ours] = read_column(ours, unpacked[ours], self.request, notes, rows=real)
+
     def _timed(self, raw: dict[str, NDArray[Any]], start: int, stop: int, notes: Notes) -> Rows:
         offsets = self.layout.offsets[start : stop + 1] - self.layout.offsets[start]
-        if name := self.structure.time:
-            array, place = self.store.arrays[name], partial(self._place, start)
-            time = packing.unpack_times(raw[name], array, name, place, self.request.data, notes)
+        arrays, data, place = self.store.arrays, self.request.data, partial(self._place, start)
+        owners = partial(ragged.owners, offsets)
+
+        def part(name: str) -> Cells:
+            if time_units.has_origin(arrays[name].says("units")):
+                return Cells(
+                    packing.unpack_times(raw[name], arrays[name], name, place, data, notes), name, place
+                )
+            return packing.unpack(raw[name], arrays[name], name, place)
+
+        if len(names := self.structure.time) > 1:
+            time = read_parts([replace(part(name), owners=owners) for name in names], data, notes)
+        elif names:
+            time = packing.unpack_times(raw[names[0]], arrays[names[0]], names[0], place, data, notes, owners)
         else:
             time = ragged.counted(offsets)
         return Rows(self.ids[start:stop], offsets, np.require(time, requirements=["C", "W"]), {})
@@ -124,7 +147,7 @@ class ArrayReader:
         self, raw: dict[str, NDArray[Any]], rows: Rows, unpacked: dict[str, Cells]
     ) -> NDArray[np.bool_] | None:
         """Where a grid ends its trajectories with zeros or the like of -999, and no attribute says so."""
-        name = self.structure.time
+        name = self.structure.time[0] if len(self.structure.time) == 1 else None
         if not (name and self.layout.is_grid and len(self.store.arrays[name].dims) > 1 and len(rows.time)):
             return None
         time, stored = rows.time.reshape(len(rows.ids), -1), raw[name].reshape(len(rows.ids), -1)

@@ -12,13 +12,18 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from gmmf.errors import DataError
-from gmmf.result.lock import NETCDF_LOCK
+from gmmf.read.netcdf.classic import is_cut_short
+from gmmf.result.lock import NETCDF_LOCK, direct_access
+
+_CODING = ("scale_factor", "add_offset", "_Unsigned", "_FillValue", "missing_value")
 
 
 class Array(NamedTuple):
     dims: tuple[str, ...]
     dtype: np.dtype[Any]
     attrs: dict[str, Any]
+    stored: "Array | None" = None
+    """As the file has it, where xarray has changed the numbers in decoding them."""
 
     def says(self, key: str) -> str:
         """A text attribute, or nothing."""
@@ -60,14 +65,7 @@ class Store:
 class DatasetStore(Store):
     def __init__(self, dataset: xr.Dataset) -> None:
         self.variables = {str(name): variable for name, variable in dataset.variables.items()}
-        arrays = {}
-        for name, variable in self.variables.items():
-            attrs = dict(variable.attrs)
-            if {"scale_factor", "add_offset"} & set(variable.encoding):
-                # xarray has unpacked the values, but not their valid range.
-                attrs = {key: value for key, value in attrs.items() if not str(key).startswith("valid_")}
-            dtype = np.dtype("M8[ns]") if variable.dtype.kind == "M" else _dtype(variable)
-            arrays[name] = Array(tuple(map(str, variable.dims)), dtype, attrs)
+        arrays = {name: _decoded(variable) for name, variable in self.variables.items()}
         sizes = {str(dim): size for dim, size in dataset.sizes.items()}
         super().__init__("the Dataset", sizes, arrays, dataset.attrs)
 
@@ -103,9 +101,7 @@ class FileStore(Store):
             }
             super().__init__(str(path), sizes, arrays, file.__dict__)
             classic = file.data_model.startswith("NETCDF3")
-            needed = sum(int(v.size) * v.dtype.itemsize for v in file.variables.values()) if classic else 0
-        if needed > self._stamp[0]:
-            # The library would give zeros for what is not there.
+        if classic and is_cut_short(path):
             raise DataError(f"{path}: the file is cut short. Copy or write it again.")
 
     def _stat(self) -> tuple[int, int]:
@@ -114,7 +110,7 @@ class FileStore(Store):
 
     @contextmanager
     def _open(self) -> Iterator[Any]:
-        with NETCDF_LOCK:
+        with direct_access():
             if self._stat() != self._stamp:
                 raise DataError(f"{self.origin}: the file changed while it was being read. Run again.")
             try:
@@ -133,6 +129,20 @@ class FileStore(Store):
     def _fetch(self, keys: dict[str, tuple[slice, ...]]) -> dict[str, NDArray[Any]]:
         with self._open() as file:
             return {name: np.asarray(file.variables[name][(*key, ...)]) for name, key in keys.items()}
+
+
+def _decoded(variable: xr.Variable) -> Array:
+    dtype = np.dtype("M8[ns]") if variable.dtype.kind == "M" else _dtype(variable)
+    array = Array(tuple(map(str, variable.dims)), dtype, dict(variable.attrs))
+    coding = {key: value for key, value in variable.encoding.items() if key in _CODING and value is not None}
+    if not coding or dtype.kind not in "fiu":
+        return array
+    stored = Array(array.dims, np.dtype(variable.encoding.get("dtype", dtype)), array.attrs | coding)
+    if stored.dtype.kind == "f" and set(coding) == {"_FillValue"}:
+        return array
+    # xarray leaves the valid range in the file's terms.
+    attrs = {key: value for key, value in array.attrs.items() if not str(key).startswith("valid_")}
+    return array._replace(attrs=attrs, stored=stored)
 
 
 def _dtype(variable: Any) -> np.dtype[Any]:

@@ -5,6 +5,7 @@ import re
 from typing import Any
 
 import cftime
+import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
@@ -12,9 +13,11 @@ from gmmf.errors import DataError
 from gmmf.model.schema import SECONDS, Data
 from gmmf.read.cells.cells import Cells
 from gmmf.read.cells.instants import since
+from gmmf.read.cells.zones import split_zone
 from gmmf.read.notes import Notes
 
 _SINCE = re.compile(r"(\w+)\s+(?:since|after|from)\s+([-+]?\d.*)", re.IGNORECASE)
+_CLOCK_AND_ZONE = re.compile(r"(.*?\d[t ]+\d\d?(?::\d\d?){0,2}(?:\.\d*)?|.*?\d(?= +[a-z]))(?![\d:.]) *(.*)")
 _REAL_CALENDARS = ("", "standard", "gregorian", "proleptic_gregorian", "julian", "utc")
 _BEYOND_CFTIME = {"week": "W", "u": "us", "usec": "us", "n": "ns", "nsec": "ns", "nanosecond": "ns"}
 """pandas' names for the units that cftime lacks, less any final s."""
@@ -28,19 +31,23 @@ def from_units(cells: Cells, units: str, calendar: str, data: Data, notes: Notes
     match = _SINCE.fullmatch(units)
     assert match
     try:
-        unit = _unit(match[1].lower())
-        if calendar not in _REAL_CALENDARS:
-            notes.add(
-                f"The {calendar} calendar has no real dates, so t is {data.time_unit} since {match[2]}."
-            )
-            return cells.values * (unit / (SECONDS[data.time_unit] * 1e9))
-        origin = _origin(match[2], calendar or "standard")
+        unit, origin = _unit(match[1].lower()), _origin(match[2], calendar or "standard")
     except (KeyError, ValueError, TypeError, OverflowError):
         raise DataError(
             f"{cells.place(0)}, column {cells.name!r}: the units {units!r} cannot be read. Write them like "
             "'seconds since 1970-01-01 00:00:00', or override them with [data] time_format."
         ) from None
-    return since(cells, unit, origin)
+    if calendar in _REAL_CALENDARS:
+        return since(cells, unit, origin)
+    calendar = cftime.datetime(2000, 1, 1, calendar=calendar).calendar  # One name for noleap and 365_day.
+    notes.find("calendar", calendar)
+    if len(calendars := notes.found["calendar"]) > 1:
+        raise DataError(
+            f"{cells.place(0)}: the files have the calendars {' and '.join(calendars)}. Run them apart."
+        )
+    notes.add(f"The {calendar} calendar has no real dates, so t is {data.time_unit} since 2000-01-01.")
+    size = SECONDS[data.time_unit] * 10**9
+    return cells.values.astype(np.float64) * (unit / size) + origin / size
 
 
 def _unit(word: str) -> int:
@@ -52,12 +59,27 @@ def _unit(word: str) -> int:
 
 
 def _origin(text: str, calendar: str) -> int:
-    if re.match(r"(1[7-9]|2[01])\d\d\D", text + " ") and calendar != "julian":
-        return pd.Timestamp(re.sub(r"(:\d+(\.\d*)?) +(\d\d?:\d\d)$", r"\1 +\3", text)).as_unit("ns").value
-    date = cftime.num2date(0, f"seconds since {text}", calendar).change_calendar("proleptic_gregorian")
-    return _nanoseconds(
-        date - cftime.datetime(1970, 1, 1, calendar="proleptic_gregorian", has_year_zero=date.has_year_zero)
-    )
+    """Nanoseconds since 1970. In a calendar with no real dates, since its year 2000, whatever the file."""
+    text, ahead = _without_zone(text)
+    if calendar not in _REAL_CALENDARS:
+        date, zero = cftime.num2date(0, f"seconds since {text}", calendar), 2000
+    elif re.match(r"(1[7-9]|2[01])\d\d\D", text + " ") and calendar != "julian":
+        return pd.Timestamp(text).as_unit("ns").value - ahead * 10**9  # cftime stops at microseconds.
+    else:
+        date = cftime.num2date(0, f"seconds since {text}", calendar.replace("utc", "standard"))
+        date, zero = date.change_calendar("proleptic_gregorian"), 1970
+    start = cftime.datetime(zero, 1, 1, calendar=date.calendar, has_year_zero=date.has_year_zero)
+    return _nanoseconds(date - start) - ahead * 10**9
+
+
+def _without_zone(text: str) -> tuple[str, int]:
+    """Also the seconds ahead of UTC. pandas turns UTC+1 round, and cftime overlooks both that and -6:00."""
+    if not (match := _CLOCK_AND_ZONE.fullmatch(text.lower())) or match[2] in ("am", "pm"):
+        return text, 0
+    ahead, rest = split_zone(re.sub(r"^(?=\d)", "+", match[2]))
+    if rest.strip("() ") or isinstance(ahead, str):
+        raise ValueError(match[2])
+    return match[1].upper(), ahead or 0
 
 
 def _nanoseconds(span: datetime.timedelta) -> int:

@@ -9,8 +9,10 @@ import re
 import zipfile
 import zlib
 from pathlib import Path
+from typing import Any
 
 from gmmf.errors import DataError
+from gmmf.read.expansion import check_expansion
 from gmmf.read.names import Request
 from gmmf.read.notes import Notes
 
@@ -46,15 +48,19 @@ def read_utf8(path: Path, request: Request, notes: Notes) -> bytes:
 def _decompress(content: bytes, path: Path) -> bytes:
     try:
         if content.startswith(b"\x1f\x8b"):
-            content = gzip.decompress(content)
+            content = _expanded(gzip.GzipFile(fileobj=io.BytesIO(content)), path)
         elif re.match(rb"BZh\d1AY", content):
-            content = bz2.decompress(content)
+            content = _expanded(bz2.BZ2File(io.BytesIO(content)), path)
         elif content.startswith(b"\xfd7zXZ"):
-            content = lzma.decompress(content)
+            content = _expanded(lzma.LZMAFile(io.BytesIO(content)), path)  # noqa: SIM115
         elif content.startswith(b"PK\x03\x04"):
             with zipfile.ZipFile(io.BytesIO(content)) as archive:
                 names = [n for n in archive.namelist() if not n.endswith("/") and "__MACOSX" not in n]
-                content = archive.read(names[0]) if len(names) == 1 else content
+                if len(names) == 1:
+                    check_expansion(path, archive.getinfo(names[0]).file_size)
+                    content = _expanded(archive.open(names[0]), path)
+    except DataError:
+        raise
     except (
         OSError,
         EOFError,
@@ -72,6 +78,14 @@ def _decompress(content: bytes, path: Path) -> bytes:
     if content.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")):
         raise DataError(f"{path}: this is a compressed NetCDF file. Decompress it first.")
     return content
+
+
+def _expanded(stream: Any, path: Path) -> bytes:
+    content = io.BytesIO()
+    with stream:
+        while content.write(stream.read(1 << 20)):
+            check_expansion(path, content.tell())
+    return content.getvalue()
 
 
 def _marked(content: bytes) -> str | None:
@@ -109,7 +123,7 @@ def _guess(content: bytes, request: Request, notes: Notes) -> str:
 
 def _code_page(sample: bytes, request: Request) -> str:
     data = request.data
-    known = [*request.columns.values(), data.time or "", data.trajectory or ""]
+    known = [*request.columns.values(), *request.declared]
     known += [key for lookup in data.lookup.values() for key in lookup.values]
     for encoding in _CODE_PAGES:
         if any(not word.isascii() and word in sample.decode(encoding, errors="replace") for word in known):

@@ -17,9 +17,10 @@ from numpy.typing import NDArray
 
 from gmmf.errors import DataError
 from gmmf.read.cells.cells import MISSING, Cells, trimmed
-from gmmf.read.names import TIME_NAMES, Names, Request, bare
+from gmmf.read.names import ID_NAMES, TIME_NAMES, Names, Request, bare
 from gmmf.read.notes import Notes
 from gmmf.read.table.decoding import read_utf8
+from gmmf.read.table.ending import whole_lines
 from gmmf.read.table.heading import COMMENT, SPACES, Heading, find_heading
 from gmmf.read.table.oddities import data_rows
 from gmmf.read.table.table import Table
@@ -43,7 +44,10 @@ def read_delimited(path: Path, request: Request, notes: Notes) -> Table:
         notes.find(
             "format", f"text separated by {_SEPARATORS[heading.separator]}, header on line {heading.line}"
         )
-    body = content[heading.end :].rstrip(b"\n")
+    roles = [
+        name for name in heading.names if bare(name) in (*TIME_NAMES, *ID_NAMES) or name in request.declared
+    ]
+    body = whole_lines(content[heading.end :], heading, str(path), [*used, *roles], notes)
     del content
     columns, lines = _quickly(body, heading) or _Lines(body, heading, str(path), used, notes).read()
     wanted = data_rows(columns, heading.names, found, request, notes)

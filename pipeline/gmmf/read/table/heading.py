@@ -37,7 +37,7 @@ def find_heading(content: bytes, request: Request) -> Heading | None:
     raw = content[:_BYTES].split(b"\n", _LINES)[:_LINES]
     lines = [(i, line.decode(errors="replace")) for i, line in enumerate(raw) if line.strip()]
     needed = [set(map(fold, request.spellings(name))) for name in request.columns]
-    needed += [{fold(name)} for name in (request.data.time, request.data.trajectory) if name]
+    needed += [{fold(name)} for name in request.declared]
     best: tuple[tuple[int, ...], Heading] | None = None
     for place, (i, line) in enumerate(lines):
         below = next((other for _, other in lines[place + 1 :] if _is_row(other)), "")

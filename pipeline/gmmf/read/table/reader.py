@@ -1,25 +1,26 @@
 """From tables to trajectories: ids, times and the model's columns, grouped, sorted and thinned."""
 
 import unicodedata
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
-import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from gmmf.read import union
-from gmmf.read.cells import dates, instants, numbers, times
-from gmmf.read.cells.cells import as_text, words
+from gmmf.read.cells import dates, instants, numbers
+from gmmf.read.cells.cells import MISSING, word, words
+from gmmf.read.cells.parts import read_parts
 from gmmf.read.cells.quantities import read_column
-from gmmf.read.names import Request, fold
+from gmmf.read.names import Names, Request, fold
 from gmmf.read.notes import Notes
 from gmmf.read.paged import Page, held
+from gmmf.read.roles import Roles
 from gmmf.read.table.delimited import read_delimited
-from gmmf.read.table.roles import Roles
 from gmmf.read.table.table import Table, read_parquet
 from gmmf.read.tidying import hashed, tidy
 from gmmf.tracks import Rows, offsets_of, ragged
@@ -36,11 +37,18 @@ def open_table(path: Path, request: Request, notes: Notes) -> Table:
 class _Part:
     """One table, read a role at a time."""
 
-    def __init__(self, table: Table, name: str, request: Request, notes: Notes) -> None:
+    def __init__(
+        self, table: Table, name: str, request: Request, notes: Notes, is_shared: Callable[[str], bool]
+    ) -> None:
         self.table, self.name, self.request, self.notes = table, name, request, notes
-        self.roles = roles = Roles(table, request, notes)
-        self.time_names, self.id_name = roles.time_names, roles.id_name
-        self.cells = {ours: table.cells(name) for ours, name in roles.columns.items()}
+        names = Names(table.names, table.origin, request, notes)
+        self.columns = names.columns()
+        free = [name for name in table.distinct_names() if name not in self.columns.values()]
+        self.roles = Roles(names, free, table.cells)
+        self.id_name = self.roles.ids(is_shared=is_shared)
+        self.time_names = self.roles.time(self.id_name, lambda: self.owners[0])
+        self.unread = [name for name in free if name not in (*self.time_names, self.id_name)]
+        self.cells = {ours: table.cells(name) for ours, name in self.columns.items()}
         measured = [cells for ours, cells in self.cells.items() if ours not in request.data.lookup]
         measured += [table.cells(name) for name in self.time_names]
         self.mark = request.data.decimal or numbers.file_mark(measured, table.separator)
@@ -49,11 +57,13 @@ class _Part:
         if self.mark == ",":
             notes.find("decimal mark", "comma")
 
+    @cached_property
     def owners(self) -> tuple[ragged.Index, list[str]]:
         if not self.id_name:
             return np.zeros(self.table.size, np.int64), [self.name]
         cells = self.table.cells(self.id_name)
         codes, ids = words(cells)
+        ids = [word(name) for name in ids]
         if "" in ids:
             cells.refuse(codes == ids.index(""), "the id is missing. Fill it in, or remove the row.")
         return codes, [unicodedata.normalize("NFC", name) for name in ids]
@@ -61,18 +71,17 @@ class _Part:
     def times(self, order: str = "") -> NDArray[Any]:
         if not self.time_names:
             return np.zeros(self.table.size)
-        cells, *clock = map(self.table.cells, self.time_names)
-        if clock:
-            day = cells.values if cells.is_text else as_text(_days(cells.values))
-            day = pc.replace_substring_regex(day, "[T ]00?:00(:00)?$", "")
-            clock[0].refuse(numbers.flags(pc.equal(clock[0].values, "")), instants.NO_TIME)
-            cells = cells.holding(pc.binary_join_element_wise(day, clock[0].values, pa.scalar(" ", day.type)))
-        found = times.read_times(cells, self.request.data, self.notes, mark=self.mark, order=order)
-        cells.refuse(np.isnan(found), instants.NO_TIME)
+        parts = [replace(self.table.cells(name), owners=lambda: self.owners[0]) for name in self.time_names]
+        found = read_parts(parts, self.request.data, self.notes, self.mark, order)
+        if (missing := np.isnan(found)).any():
+            blank = (
+                part for part in parts if words(part)[1][words(part)[0][missing.argmax()]].lower() in MISSING
+            )
+            next(blank, parts[0]).refuse(missing, instants.NO_TIME)
         return found
 
     def marks(self, index: ragged.Index) -> NDArray[np.uint64]:
-        unread = set(self.roles.unread())
+        unread = set(self.unread)
         others = [self.table.cells_at(i) for i, name in enumerate(self.table.names) if name in unread]
         # A lookup may give two texts one value, and rows that differ so are not repeats.
         others += [self.cells[name] for name in self.request.data.lookup]
@@ -85,10 +94,6 @@ class _Part:
         return total
 
 
-def _days(values: NDArray[Any]) -> NDArray[Any]:
-    return values.astype("datetime64[D]").astype(str) if values.dtype.kind == "M" else values
-
-
 class TableReader:
     """All tables of a run, read together, since an id or a way of writing dates may span them."""
 
@@ -97,7 +102,16 @@ class TableReader:
     def __init__(self, tables: list[tuple[Table, str]], request: Request, notes: Notes) -> None:
         """Each table comes with the id of its rows, in case it has no column of ids."""
         self.request, self.origin = request, tables[0][0].origin
-        parts = [_Part(table, name, request, notes) for table, name in tables]
+
+        @cache
+        def is_shared(name: str) -> bool:
+            """Whether most of a column's values are in several tables, as in a series of snapshots."""
+            found = [
+                text for table, _ in tables if name in table.names for text in words(table.cells(name))[1]
+            ]
+            return 3 * len(set(found)) <= 2 * len(found)
+
+        parts = [_Part(table, name, request, notes, is_shared) for table, name in tables]
         self.parts = [part for part in parts if part.table.size] or parts[:1]
         notes.count("Tables with no rows", len(parts) - len(self.parts))
         self.timed = bool(self.parts[0].time_names)
@@ -106,8 +120,8 @@ class TableReader:
     def pages(self, notes: Notes) -> list[Page]:
         rows, order = self._grouped(notes)
         suspicious = not self.timed or bool(ragged.neighbours(rows, np.less_equal).any())
-        for part in self.parts:
-            part.roles.doubt(suspicious=suspicious)
+        for part in (part for part in self.parts if not part.id_name):
+            part.roles.doubt(part.unread, suspicious=suspicious)
         if not self.timed:
             return [held(replace(rows, time=ragged.counted(rows.offsets)))]
         return [held(tidy(rows, notes, lambda index: self._marks(order[index])))]
@@ -118,7 +132,7 @@ class TableReader:
         return replace(rows, columns=rows.columns | {column: (self._marks(order) >> 11).astype(np.float64)})
 
     def _grouped(self, notes: Notes) -> tuple[Rows, ragged.Index]:
-        owners, names = zip(*(part.owners() for part in self.parts), strict=True)
+        owners, names = zip(*(part.owners for part in self.parts), strict=True)
         codes, ids = pd.factorize(np.array([name for some in names for name in some], object))
         firsts = offsets_of(np.array([len(some) for some in names]))
         owner = codes[np.concatenate([some + first for some, first in zip(owners, firsts, strict=False)])]

@@ -1,15 +1,17 @@
 """A table as it was found, from a text file, a Parquet file or a DataFrame."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from gmmf.errors import DataError
 from gmmf.read.cells.cells import Cells, from_array, trimmed
+from gmmf.read.expansion import check_expansion
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,19 @@ class Table:
 
     def cells(self, name: str) -> Cells:
         return self.cells_at(self.names.index(name))
+
+    def distinct_names(self) -> list[str]:
+        """The names, less those of columns that only copy an earlier one, as a join leaves its key."""
+
+        def is_copy(i: int, first: int) -> bool:
+            return i != first and bool(np.array_equal(self.cells_at(i).values, self.cells_at(first).values))
+
+        firsts = {name: i for i, name in reversed(list(enumerate(self.names)))}
+        return [
+            name
+            for i, name in enumerate(self.names)
+            if not (i != firsts[name] and not name) and not is_copy(i, firsts[name])
+        ]
 
 
 def from_frame(frame: pd.DataFrame, origin: str) -> Table:
@@ -41,7 +56,12 @@ def from_frame(frame: pd.DataFrame, origin: str) -> Table:
         name, series = columns[i]
         if isinstance(series.dtype, pd.StringDtype):
             return Cells(trimmed(pa.array(series)), name, place)
-        return from_array(_values(series), name, place)
+        cells = from_array(_values(series), name, place)
+        return (
+            replace(cells, is_local=cells.values.dtype.kind == "M" and series.dt.tz is None)
+            if not cells.is_text
+            else cells
+        )
 
     return Table(origin, [name for name, _ in columns], len(frame), cells_at)
 
@@ -61,6 +81,10 @@ def read_parquet(path: Path) -> Table:
 
     try:
         with pyarrow.parquet.ParquetFile(path) as file:
+            about = file.metadata
+            stored = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
+            # A value that repeats is stored once, even before compression.
+            check_expansion(path, max(stored, 8 * about.num_rows * about.num_columns))
             return from_frame(file.read().to_pandas(integer_object_nulls=True), str(path))
     except (pa.ArrowException, OSError) as error:
         if getattr(error, "errno", None):

@@ -1,0 +1,33 @@
+"""Pointing out ids that differ only in ways that are hard to see."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+from typing import Any
+
+from numpy.typing import NDArray
+
+from gmmf.read.notes import Notes
+
+_UNSEEN = re.compile(r"[\s\x00-\x1f\x7f\xad\u200b-\u200f\u202a-\u202e\u2060-\u2069\ufeff]")
+_ALIKE = str.maketrans(
+    dict.fromkeys("\u2010\u2011\u2012\u2013\u2014\u2212", "-") | dict.fromkeys("\u2018\u2019", "'")
+)
+_SHOWN = 5
+
+
+def note_lookalikes(ids: Iterable[NDArray[Any]], notes: Notes) -> None:
+    """They stay apart, since only the user knows whether they are one."""
+    firsts: dict[str, str] = {}
+    pairs = []
+    for name in (name for some in ids if some.dtype == object for name in some):
+        look = _UNSEEN.sub("", name)
+        look = look if look.isascii() else unicodedata.normalize("NFKC", look).translate(_ALIKE)
+        if (first := firsts.setdefault(look.casefold(), name)) != name:
+            pairs.append(f"{first!a} and {name!a}")
+    if pairs:
+        more = f"; and {len(pairs) - _SHOWN:,} more pairs" if len(pairs) > _SHOWN else ""
+        notes.add(
+            f"Some ids look alike, but are separate trajectories: {'; '.join(pairs[:_SHOWN])}{more}. "
+            "If they are one, spell them the same."
+        )
