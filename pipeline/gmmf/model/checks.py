@@ -38,6 +38,11 @@ def check_names(spec: Spec) -> None:
         for name in used:
             if name not in known:
                 raise ModelError(f"{key}.{name}: the model has no such name. {nearest(name, known)}")
+    if spec.data.wide and (len(spec.observations) > 1 or spec.data.trajectory or spec.data.geographic):
+        raise ModelError(
+            "data.wide: each column is then a trajectory of the one observation. Give the model only one, "
+            "and no data.trajectory or data.geographic."
+        )
 
 
 def check_settings(spec: Spec) -> None:

@@ -143,7 +143,11 @@ class Data(Table):
     time_zone: Annotated[str, AfterValidator(_known_zone)] | None = None
     time_unit: Literal["s", "min", "h", "d"] = "s"
     columns: dict[str, str] = {}
-    missing: list[str | float] = []
+    missing: Annotated[
+        list[str | float] | dict[str, list[str | float]],
+        _either("a list of numbers and words, or a table with such a list for each column"),
+    ] = []
+    wide: bool = False
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
     geographic: Geographic | None = None

@@ -2,8 +2,8 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, replace
 
 from gmmf.errors import DataError
 from gmmf.model import Model
@@ -53,6 +53,14 @@ def calendar_unit(name: str) -> str:
     return next(fitting, "")
 
 
+def markers(data: Data, *names: str) -> list[str | float]:
+    """What [data] missing lists for a column that goes by these names."""
+    if isinstance(data.missing, list):
+        return data.missing
+    forms = {form(name) for name in names for form in (fold, bare)}
+    return [marker for key, listed in data.missing.items() if fold(key) in forms for marker in listed]
+
+
 @dataclass(frozen=True)
 class Request:
     """What to read from the data."""
@@ -64,6 +72,8 @@ class Request:
     data: Data
     model: Model
     extra: tuple[str, ...] = ()
+    is_shared: bool = False
+    """Whether several files share the request, so that another may have a column which one lacks."""
 
     @classmethod
     def of(cls, model: Model, extra: Sequence[str] = ()) -> "Request":
@@ -82,6 +92,10 @@ class Request:
         """The columns of times and ids that [data] names."""
         return [*self.data.time_columns, *filter(None, [self.data.trajectory])]
 
+    def without(self, names: Collection[str]) -> "Request":
+        columns = {ours: theirs for ours, theirs in self.columns.items() if ours not in names}
+        return replace(self, columns=columns, observed=tuple(filter(columns.__contains__, self.observed)))
+
     def spellings(self, ours: str) -> tuple[str, ...]:
         """The names that our column may have in the data, the likeliest first."""
         theirs = self.columns[ours]
@@ -93,6 +107,8 @@ class Names:
 
     def __init__(self, names: Iterable[str], origin: str, request: Request, notes: Notes) -> None:
         self.names, self.origin, self.request, self.notes = list(names), origin, request, notes
+        self.lacking: dict[str, DataError] = {}
+        """The columns left to other files, each with the error to raise if those lack it too."""
 
     def match(self, name: str) -> str | None:
         """The name as it stands, or else but for case and spacing, or else but for a unit."""
@@ -135,11 +151,28 @@ class Names:
             elif self.request.data.geographic and ours in POSITION:
                 key = f"[data.geographic] {ours}"
             matches = filter(None, map(self.match, self.request.spellings(ours)))
-            if not (name := (marked or {}).get(ours) or next(matches, None)):
-                raise self.absent(theirs, key)
-            found[ours] = name
-            self.notes.find(f"column {ours}", repr(name))
+            if name := (marked or {}).get(ours) or next(matches, None):
+                found[ours] = name
+                self.notes.find(f"column {ours}", repr(name))
+            else:
+                self.lacking[ours] = self.absent(theirs, key)
+        has_half_a_fix = self.request.data.geographic and len(set(POSITION) & set(found)) == 1
+        if has_half_a_fix or not (self.request.is_shared and set(found) & set(self.request.observed)):
+            self.lack_nothing()
+        self._check_markers()
         return found
+
+    def lack_nothing(self) -> None:
+        for error in self.lacking.values():
+            raise error
+
+    def _check_markers(self) -> None:
+        missing, model = self.request.data.missing, self.request.model
+        spelt = [name for ours in self.request.columns for name in (ours, *self.request.spellings(ours))]
+        known = {form(name) for name in (*self.names, *spelt, *model.columns) for form in (fold, bare)}
+        for name in missing if isinstance(missing, dict) else ():
+            if fold(name) not in known:
+                raise self.absent(name, "the key under [data] missing")
 
     def obvious(self, known: Sequence[str], taken: Iterable[str | None]) -> list[str]:
         """The columns with one of the `known` names, the likeliest first. T is too often a temperature."""

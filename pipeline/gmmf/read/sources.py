@@ -89,7 +89,8 @@ class Reading(NamedTuple):
 def read_pages(data: Paths | pd.DataFrame | xr.Dataset, model: Model, extra: Sequence[str] = ()) -> Reading:
     notes = Notes()
     files = [] if isinstance(data, xr.Dataset | pd.DataFrame) else expand(data)
-    readers = _readers(data, files, Request.of(model, extra), notes)
+    readers = _readers(data, files, replace(Request.of(model, extra), is_shared=len(files) > 1), notes)
+    union.check_columns([names for reader in readers for names in reader.catalogues], notes)
     pages = _pages(readers, model, notes)
     return Reading(pages, notes, files, readers[0].timed, all(reader.projected for reader in readers))
 

@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from gmmf.errors import DataError
+from gmmf.read.names import Names
 from gmmf.read.notes import Notes
 from gmmf.read.tidying import tidy
 from gmmf.tracks import Rows, ragged
@@ -32,6 +33,18 @@ def check_times(kinds: Sequence[tuple[str, str]]) -> None:
                 f"{origin} has {kind}, but {kinds[0][0]} has {kinds[0][1]}. "
                 "Give them the same kind of time, or run them apart."
             )
+
+
+def check_columns(files: Sequence[Names], notes: Notes) -> None:
+    """A file may lack a column that another has, as when each sensor writes its own."""
+    for names in files:
+        for ours, error in names.lacking.items():
+            if all(ours in other.lacking for other in files):
+                raise error
+    for ours in dict.fromkeys(ours for names in files for ours in names.lacking):
+        first, *others = (names.origin for names in files if ours in names.lacking)
+        more = f" and {len(others):,} more" if others else ""
+        notes.add(f"There is no column for {ours!r} in {first}{more}, so it is missing on those rows.")
 
 
 def kind_of(dtype: np.dtype[Any], timed: bool = True) -> str:

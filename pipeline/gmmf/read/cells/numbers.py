@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from gmmf.model.schema import Data
 from gmmf.read.cells.cells import MISSING, Cells, word
+from gmmf.read.names import markers
 
 _EXPONENT = r"([eEdD][+-]?\d+)?"
 _NUMBER = rf"^[+-]?((\d+\.?\d*|\.\d+){_EXPONENT}|(?i:inf|infinity))$"
@@ -27,7 +28,7 @@ def matches(text: Any, pattern: str) -> NDArray[np.bool_]:
 
 def present(cells: Cells, data: Data) -> Any:
     """The text, null where it spells a missing value."""
-    spellings = [*MISSING, *(word(marker).lower() for marker in data.missing)]
+    spellings = [*MISSING, *(word(marker).lower() for marker in markers(data, cells.name))]
     blank = pc.is_in(pc.utf8_lower(cells.values), pa.array(spellings, cells.values.type))
     return pc.if_else(blank, None, cells.values)
 

@@ -1,5 +1,6 @@
 """From cells to the values of one of the model's columns: numbers, lookups and what may not be."""
 
+import re
 import unicodedata
 from typing import Any
 
@@ -7,23 +8,34 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gmmf.model.schema import Data
-from gmmf.read.cells.cells import MISSING, Cells, word, words
-from gmmf.read.names import Request
+from gmmf.read.cells.cells import MISSING, Cells, as_text, word, words
+from gmmf.read.names import Request, markers
 from gmmf.read.notes import Notes
 from gmmf.tracks.geographic import POSITION
 
 SENTINELS = (-999.0, -999.9, -999.99, -9999.0, -9999.9, -9999.99, -99999.0, -999999.0)
 """Numbers that often stand for a missing value."""
+_COORDINATE = r"[NSEW+\x{2212}-]?[\d.]+(?:[eE][+-]?\d+|°(?: ?[\d.]+['′\"″]+)*)?(?: ?[NSEW])?"
+_PAIR = (
+    rf"^(?i:(?:srid=4326;)?point ?)?[(\[]? *(?P<first>{_COORDINATE})"
+    rf"(?: *[,;/] *| +)(?P<second>{_COORDINATE}) *[)\]]?$"
+)
 
 
 def read_column(
     ours: str, cells: Cells, request: Request, notes: Notes, mark: str = "", rows: Any = slice(None)
 ) -> NDArray[np.float64]:
     """`mark` is the decimal mark that the rest of the file suggests. `rows` picks out what is not padding."""
-    data = request.data
+    # From here on, [data] missing is the list for this column.
+    data = request.data.model_copy(
+        update={"missing": markers(request.data, cells.name, ours, *request.spellings(ours))}
+    )
     if ours in data.lookup:
         return _look_up(ours, cells, data, notes, rows)
     position = bool(data.geographic) and ours in POSITION
+    if position and data.geographic and data.geographic.latitude == data.geographic.longitude is not None:
+        cells, mark = _half_of_pair(ours, cells, data, notes), "."
+        data = data.model_copy(update={"decimal": mark})
     if cells.is_text:
         from gmmf.read.cells import numbers
 
@@ -60,6 +72,27 @@ def _number(text: str | float) -> float | None:
         return float(text)
     except ValueError:
         return None
+
+
+def _half_of_pair(ours: str, cells: Cells, data: Data, notes: Notes) -> Cells:
+    """One coordinate from cells such as `52.5, 13.4`."""
+    import pyarrow.compute as pc
+
+    from gmmf.read.cells.numbers import flags, matches, present
+
+    cells = cells if cells.is_text else cells.holding(as_text(cells.values))
+    text = present(cells, data)
+    pair = pc.extract_regex(text, _PAIR)
+    cells.refuse(
+        flags(text.is_valid()) & ~flags(pair.is_valid()),
+        "{} is not a latitude and a longitude. Write them like 52.5, 13.4, or give each its own column.",
+    )
+    # Well-known text has the longitude first, and so may a column that says so.
+    swapped = matches(text, "^(?i)(srid=4326;)?point") | bool(re.search("(lon|lng).*lat", cells.name.lower()))
+    if not swapped.all():
+        notes.add(f"{cells.name!r} was read as latitude, then longitude. If it is not, name it lon_lat.")
+    first, second = (pc.struct_field(pair, key) for key in ("first", "second"))
+    return cells.holding(pc.if_else(swapped == (ours == "longitude"), first, second).fill_null(""))
 
 
 def _position(ours: str, cells: Cells, values: NDArray[np.float64]) -> NDArray[np.float64]:

@@ -36,6 +36,7 @@ class ArrayReader:
         self.structure = found = find_structure(store, request, notes)
         self.layout, self.request = found.layout, found.request
         self.names = list(dict.fromkeys((*found.time, *found.columns.values())))
+        self.catalogues = [found.names]
         self.timed = bool(found.time)
         self.projected = found.request.data.geographic is None
         """Whether the columns that [data.geographic] provides are there already."""
@@ -116,7 +117,9 @@ class ArrayReader:
 
     def _read_columns(self, rows: Rows, unpacked: dict[str, Cells], notes: Notes) -> None:
         lookups = [ours for ours in unpacked if ours in self.request.data.lookup]
-        rows.columns.update(dict.fromkeys(unpacked, rows.time))  # Keeps the model's order.
+        for ours in self.structure.names.request.columns:
+            # This keeps the model's order, and stands for the columns that only other files have.
+            rows.columns[ours] = rows.time if ours in unpacked else np.full(len(rows.time), np.nan)
         for ours in (ours for ours in unpacked if ours not in lookups):
             rows.columns[ours] = read_column(ours, unpacked[ours], self.request, notes)
         for ours in lookups:

@@ -40,6 +40,7 @@ _DEGREES = {
 @dataclass(frozen=True)
 class Structure:
     request: Request
+    names: Names
     layout: Layout
     columns: dict[str, str]
     time: list[str]
@@ -68,8 +69,10 @@ def find_structure(store: Store, request: Request, notes: Notes) -> Structure:
     notes.find("ids", repr(label) if label else "none")
     notes.find("times", " and ".join(map(repr, time)) or "none, so t is 1, 2, 3, ...")
     ids = finder.ids(label, layout) if label else None
-    request = replace(plain or request, data=finder.data)
-    return Structure(request, layout, finder.columns, time, ids, own is not None)
+    if ids is None:
+        finder.names.lack_nothing()
+    request = replace(plain or request, data=finder.data).without(finder.names.lacking)
+    return Structure(request, finder.names, layout, finder.columns, time, ids, own is not None)
 
 
 def _check_covered(store: Store, layout: Layout, name: str) -> None:
@@ -115,7 +118,10 @@ class _Finder:
         self.names = Names(store.arrays, store.origin, request, notes)
         self.columns = self.names.columns(_marked_positions(store, request))
         self.free = [name for name in self.arrays if name not in self.columns.values()]
-        dims = max((self.arrays[self.columns[name]].dims for name in request.observed), key=len)
+        dims = max(
+            (self.arrays[self.columns[name]].dims for name in request.observed if name in self.columns),
+            key=len,
+        )
         while len(dims) > 2 and (single := [dim for dim in dims if store.sizes[dim] == 1]):
             spare = max(reversed(single), key=lambda dim: fold(dim) not in (*ID_NAMES, *_ROW_DIMS))
             dims = tuple(dim for dim in dims if dim != spare)

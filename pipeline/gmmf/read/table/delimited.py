@@ -24,12 +24,14 @@ from gmmf.read.table.ending import whole_lines
 from gmmf.read.table.heading import COMMENT, SPACES, Heading, find_heading
 from gmmf.read.table.oddities import data_rows
 from gmmf.read.table.table import Table
+from gmmf.read.table.wide import asked_of_table
 
 _BATCH = 50_000
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", SPACES: "spaces"}
 
 
 def read_delimited(path: Path, request: Request, notes: Notes) -> Table:
+    request = asked_of_table(request)
     content = read_utf8(path, request, notes)
     if (heading := find_heading(content, request)) is None:
         raise DataError(f"{path}: the file is empty. Give a table with a header and rows.")
@@ -39,6 +41,8 @@ def read_delimited(path: Path, request: Request, notes: Notes) -> Table:
     ):
         raise DataError(f"{path}: this is not a text table, Parquet or NetCDF. Save it as one of those.")
     found = Names(heading.names, str(path), request, notes).columns()
+    if request.data.wide:
+        found = {name: name for name in filter(None, heading.names)}
     used = list(found.values())
     if heading.separator in _SEPARATORS:
         notes.find(

@@ -2,6 +2,8 @@
 
 import csv
 import re
+from collections import Counter
+from itertools import accumulate
 from typing import NamedTuple
 
 from gmmf.read.names import ID_NAMES, TIME_NAMES, Request, bare, fold
@@ -10,6 +12,7 @@ SPACES = " "
 """As a separator: any run of white space."""
 COMMENT = re.compile(r"\s*(#|//|```\w*\s*$|%(?!\w))")
 _SEPARATORS = (",", ";", "\t", "|", SPACES)
+_NUMBER = re.compile(r"[+-]?\.?\d")
 _LINES = 500
 _BYTES = 1 << 20
 
@@ -50,7 +53,11 @@ def find_heading(content: bytes, request: Request) -> Heading | None:
                 names = split(line[commented.end() :].lstrip("#"), separator)
             if separator == "," and "," not in line:
                 separator = "\x1f"  # One column, whose numbers may have decimal commas.
-            forms = {form(name) for name in names for form in (fold, bare)}
+            own = names
+            if _repeats(names) and not commented and not any(map(_NUMBER.match, names)):
+                above = [split(other, separator) for _, other in lines[max(place - 3, 0) : place]]
+                names = _stacked(names, above, request)
+            forms = {form(name) for name in (*own, *names) for form in (fold, bare)}
             width = len(split(below, separator))
             score = (
                 sum(bool(forms & spellings) for spellings in needed),
@@ -66,6 +73,36 @@ def find_heading(content: bytes, request: Request) -> Heading | None:
         if best and best[0][0] == len(needed) and best[0][2] and best[0][3] and i > best[1].line + 20:
             break
     return best[1] if best else None
+
+
+def _repeats(names: list[str]) -> bool:
+    return len(set(named := list(filter(None, names)))) < len(named)
+
+
+def _stacked(names: list[str], above: list[list[str]], request: Request) -> list[str]:
+    """Names that repeat, led by as many of the rows above as tell them apart: `nose.x` and `tail.x`."""
+    # A longer name would hide the time or the ids from those who look for them by their usual ones.
+    usual = (
+        *(TIME_NAMES if request.data.time is None else ()),
+        *(ID_NAMES if request.data.trajectory is None else ()),
+    )
+    counts, longer = Counter(name for name in names if bare(name) not in usual), names
+    for row in reversed(above):
+        if len(row) != len(names):
+            break
+        # A cell that spans several columns is written only in the first.
+        groups = list(accumulate(row, _carried))
+        longer = [
+            ".".join(filter(None, (group, name))) if (counts[own] > 1 if own else cell) else name
+            for group, cell, name, own in zip(groups, row, longer, names, strict=True)
+        ]
+        if not _repeats([name for name in longer if bare(name) not in usual]):
+            return longer
+    return names
+
+
+def _carried(last: str, cell: str) -> str:
+    return cell or last
 
 
 def _is_row(line: str) -> bool:

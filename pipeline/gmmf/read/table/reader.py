@@ -22,6 +22,7 @@ from gmmf.read.paged import Page, held
 from gmmf.read.roles import Roles
 from gmmf.read.table.delimited import read_delimited
 from gmmf.read.table.table import Table, read_parquet
+from gmmf.read.table.wide import asked_of_table, series_of
 from gmmf.read.tidying import hashed, tidy
 from gmmf.tracks import Rows, offsets_of, ragged
 
@@ -41,18 +42,25 @@ class _Part:
         self, table: Table, name: str, request: Request, notes: Notes, is_shared: Callable[[str], bool]
     ) -> None:
         self.table, self.name, self.request, self.notes = table, name, request, notes
-        names = Names(table.names, table.origin, request, notes)
-        self.columns = names.columns()
-        free = [name for name in table.distinct_names() if name not in self.columns.values()]
-        self.roles = Roles(names, free, table.cells)
-        self.id_name = self.roles.ids(is_shared=is_shared)
+        wide = request.data.wide
+        self.names = Names(table.names, table.origin, asked_of_table(request), notes)
+        columns = self.names.columns()
+        free = [name for name in table.distinct_names() if name not in columns.values()]
+        self.roles = Roles(self.names, free, table.cells)
+        self.id_name = None if wide else self.roles.ids(is_shared=is_shared)
+        if not self.id_name:
+            self.names.lack_nothing()  # Its rows could not join those of another file.
         self.time_names = self.roles.time(self.id_name, lambda: self.owners[0])
         self.unread = [name for name in free if name not in (*self.time_names, self.id_name)]
-        self.cells = {ours: table.cells(name) for ours, name in self.columns.items()}
+        self.cells = {ours: table.cells(name) for ours, name in columns.items()}
+        self.series = series_of(table, self.unread, request, timed=bool(self.time_names)) if wide else []
+        """In a wide table, the columns that are trajectories. Their rows are read end to end."""
+        self.copies = len(self.series) or 1
         measured = [cells for ours, cells in self.cells.items() if ours not in request.data.lookup]
-        measured += [table.cells(name) for name in self.time_names]
+        measured += [*map(table.cells, self.time_names), *self.series]
         self.mark = request.data.decimal or numbers.file_mark(measured, table.separator)
-        notes.find("ids", repr(self.id_name) if self.id_name else "none, so each table is one trajectory")
+        no_ids = "the names of the columns" if wide else "none, so each table is one trajectory"
+        notes.find("ids", repr(self.id_name) if self.id_name else no_ids)
         notes.find("times", " and ".join(map(repr, self.time_names)) or "none, so t is 1, 2, 3, ...")
         if self.mark == ",":
             notes.find("decimal mark", "comma")
@@ -68,9 +76,23 @@ class _Part:
             cells.refuse(codes == ids.index(""), "the id is missing. Fill it in, or remove the row.")
         return codes, [unicodedata.normalize("NFC", name) for name in ids]
 
+    def tracks(self) -> tuple[ragged.Index, list[str]]:
+        if not self.series:
+            return self.owners
+        return np.repeat(np.arange(self.copies), self.table.size), [cells.name for cells in self.series]
+
+    def values(self, ours: str, notes: Notes) -> NDArray[np.float64]:
+        if ours in self.cells:
+            return np.tile(read_column(ours, self.cells[ours], self.request, notes, self.mark), self.copies)
+        if ours in self.names.lacking:
+            return np.full(self.table.size, np.nan)
+        return np.concatenate(
+            [read_column(ours, cells, self.request, notes, self.mark) for cells in self.series]
+        )
+
     def times(self, order: str = "") -> NDArray[Any]:
         if not self.time_names:
-            return np.zeros(self.table.size)
+            return np.zeros(self.table.size * self.copies)
         parts = [replace(self.table.cells(name), owners=lambda: self.owners[0]) for name in self.time_names]
         found = read_parts(parts, self.request.data, self.notes, self.mark, order)
         if (missing := np.isnan(found)).any():
@@ -78,16 +100,16 @@ class _Part:
                 part for part in parts if words(part)[1][words(part)[0][missing.argmax()]].lower() in MISSING
             )
             next(blank, parts[0]).refuse(missing, instants.NO_TIME)
-        return found
+        return np.tile(found, self.copies)
 
     def marks(self, index: ragged.Index) -> NDArray[np.uint64]:
-        unread = set(self.unread)
+        unread = set(self.unread) if not self.series else set()
         others = [self.table.cells_at(i) for i, name in enumerate(self.table.names) if name in unread]
         # A lookup may give two texts one value, and rows that differ so are not repeats.
-        others += [self.cells[name] for name in self.request.data.lookup]
+        others += [self.cells[name] for name in self.request.data.lookup if name in self.cells]
         total = np.zeros(len(index), np.uint64)
         for i, cells in enumerate(others):
-            values = cells.values.take(index)
+            values = cells.values.take(index % self.table.size)
             values = values.to_numpy(zero_copy_only=False) if cells.is_text else values
             name = fold(cells.name) if self.table.names.count(cells.name) == 1 else str(i)
             total += hashed({name: values}, len(index))
@@ -114,13 +136,14 @@ class TableReader:
         parts = [_Part(table, name, request, notes, is_shared) for table, name in tables]
         self.parts = [part for part in parts if part.table.size] or parts[:1]
         notes.count("Tables with no rows", len(parts) - len(self.parts))
+        self.catalogues = [part.names for part in self.parts]
         self.timed = bool(self.parts[0].time_names)
-        self.starts = offsets_of(np.array([part.table.size for part in self.parts]))
+        self.starts = offsets_of(np.array([part.table.size * part.copies for part in self.parts]))
 
     def pages(self, notes: Notes) -> list[Page]:
         rows, order = self._grouped(notes)
         suspicious = not self.timed or bool(ragged.neighbours(rows, np.less_equal).any())
-        for part in (part for part in self.parts if not part.id_name):
+        for part in (part for part in self.parts if not part.id_name and not part.series):
             part.roles.doubt(part.unread, suspicious=suspicious)
         if not self.timed:
             return [held(replace(rows, time=ragged.counted(rows.offsets)))]
@@ -132,16 +155,14 @@ class TableReader:
         return replace(rows, columns=rows.columns | {column: (self._marks(order) >> 11).astype(np.float64)})
 
     def _grouped(self, notes: Notes) -> tuple[Rows, ragged.Index]:
-        owners, names = zip(*(part.owners for part in self.parts), strict=True)
+        owners, names = zip(*(part.tracks() for part in self.parts), strict=True)
         codes, ids = pd.factorize(np.array([name for some in names for name in some], object))
         firsts = offsets_of(np.array([len(some) for some in names]))
         owner = codes[np.concatenate([some + first for some, first in zip(owners, firsts, strict=False)])]
         if len(self.parts) > 1:
             notes.count("Trajectories joined from several tables", (np.bincount(codes) > 1).sum())
         columns = {
-            name: np.concatenate(
-                [read_column(name, part.cells[name], self.request, notes, part.mark) for part in self.parts]
-            )
+            name: np.concatenate([part.values(name, notes) for part in self.parts])
             for name in self.request.columns
         }
         ids = ids[: len(owner)]

@@ -1,0 +1,27 @@
+"""Wide tables, in which each column but the time and the inputs is a trajectory."""
+
+from gmmf.errors import DataError
+from gmmf.read.cells.cells import Cells, words
+from gmmf.read.names import Request
+from gmmf.read.table.table import Table
+
+
+def asked_of_table(request: Request) -> Request:
+    """A wide table has no column that is named for the observation."""
+    return request.without(request.observed) if request.data.wide else request
+
+
+def series_of(table: Table, unread: list[str], request: Request, *, timed: bool) -> list[Cells]:
+    if not timed and request.data.time is None:
+        raise DataError(
+            f"{table.origin}: no column is known for the time, so it might be read as a trajectory. "
+            'Name it as [data] time, or set that to "" if there is none.'
+        )
+    series = [cells for cells in map(table.cells, unread) if cells.name or any(words(cells)[1])]
+    ids = [cells.name for cells in series]
+    if not ids or "" in ids or len(set(ids)) < len(ids):
+        raise DataError(
+            f"{table.origin}: under [data] wide, each column but the time is a trajectory. Give at least "
+            f"one, and each a name of its own. They are {ids[:40]}."
+        )
+    return series
