@@ -2,6 +2,7 @@
 
 import io
 
+import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
@@ -131,6 +132,7 @@ def test_the_time_is_a_name_or_a_list_of_names():
     ("columns", "named"),
     [
         ({"fix": EPOCHS}, "'fix'"),
+        ({"fix": [epoch / 86400 + 25569 for epoch in EPOCHS]}, "'fix'"),
         ({"fix": [1000 * epoch for epoch in EPOCHS]}, "'fix'"),
         ({"sent": INSTANTS, "got": [*INSTANTS[:3], "2019-06-15T01:00:00"]}, "'sent' or 'got'"),
         ({"date": DAYS, "hour": [8, 12, 9, 13]}, "'date' .*'hour'"),
@@ -234,3 +236,29 @@ def test_a_nul_is_no_part_of_an_id(tmp_path):
     text = "vessel,t,y\nOrca\0,1,1\nOrca,2,2\n"
     for given in (write(tmp_path, text), pd.read_csv(io.StringIO(text), engine="python")):
         assert read(given) == {"Orca": [(1, 1), (2, 2)]}
+
+
+def test_cf_units_outrank_a_usual_name():
+    hours = "obs", [0, 1], {"units": "hours since 2024-01-01"}
+    dataset = xr.Dataset({"t": ("obs", [5, 6]), "JULD": hours, "y": ("obs", [0, 1])})
+    assert times(open_source(dataset, model_of())) == ["2024-01-01T00:00:00", "2024-01-01T01:00:00"]
+
+
+@pytest.mark.parametrize("timed", [False, True])
+def test_candidates_may_hold_anything(timed):
+    odd = {
+        "complex": [1j, 2j],
+        "half": np.float16([1, 2]),
+        "swapped": np.array([1, 2], ">i4"),
+        "flag": [True, False],
+        "none": [None, None],
+        "never": pd.to_datetime([None, None]),
+        "huge": [1e308, np.inf],
+        "bytes": [b"\xff", b""],
+        "sets": [{1}, {2}],
+    }
+    columns = odd | {"y": [0, 1]} | ({"t": [1, 2]} if timed else {})
+    dataset = xr.Dataset({name: ("obs", values) for name, values in columns.items()})
+    dataset = dataset.drop_vars("never").assign(pairs=("obs", np.zeros(2, "i4,f4")))
+    for given in (pd.DataFrame(columns), dataset):
+        assert times(open_source(given, model_of(cov="dt", trajectory="name"))) == [1, 2]

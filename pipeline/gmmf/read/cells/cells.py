@@ -59,6 +59,8 @@ def from_array(values: NDArray[Any], name: str, place: Callable[[int], str]) -> 
             values = np.where(pd.isna(values), np.nan, values).astype(float)
         elif kind in ("timedelta", "timedelta64"):
             values = pd.to_timedelta(values).to_numpy()
+    if not values.dtype.isnative:
+        values = values.astype(values.dtype.newbyteorder("="))
     return Cells(values if values.dtype.kind in "fiubMm" else as_text(values), name, place)
 
 

@@ -2,6 +2,7 @@
 
 import re
 from enum import Enum, auto
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,8 @@ from gmmf.read.cells import days, instants
 from gmmf.read.cells.cells import MISSING, Cells, words
 from gmmf.read.cells.numbers import matches
 
+_GLANCE = 200
+"""So many rows mostly settle it."""
 _CLOCK = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([ap]\.?m\.?)? ?([a-z][\w/]*)?([+-][\d:]+)?")
 _DATE = re.compile(r"(\d{4}([-/])\d\d?\2\d\d?|\d\d?([-/. ])(\d\d?|[a-z]{3,9})\3\d{4})([t ]\d.*)?")
 _PAST_MIDNIGHT = r"[Tt ]((\d?[1-9]|[12]0):\d|0?0:(00:)?0?[1-9]|0?0:00:00[.,]0*[1-9])"
@@ -32,13 +35,17 @@ def kind_of(cells: Cells) -> Kind:
         if values.dtype.kind == "m":
             return Kind.OTHER if (values > np.timedelta64(1, "D")).any() else Kind.CLOCK
         return Kind.INSTANT if (values > values.astype("M8[D]")).any() else Kind.DAY
-    texts = [text.lower() for text in words(cells.holding(values[:200]))[1] if text.lower() not in MISSING]
+    texts = [
+        text.lower() for text in words(cells.holding(values[:_GLANCE]))[1] if text.lower() not in MISSING
+    ]
     if not texts or _CLOCK.fullmatch(texts[0]):
         return Kind.CLOCK if texts else Kind.OTHER
     numbers = np.array(pd.to_numeric([text.replace(",", ".") for text in texts], errors="coerce"), float)
     if not np.isnan(numbers[0]):
         form = instants.likely_format(numbers) or ""
-        if form.startswith("epoch") or "%H" in form:
+        # Many measurements have the size of a spreadsheet's days, but few keep rising.
+        is_serial = form == "excel" and 3 * (np.diff(numbers) > 0).sum() > 2 * (len(numbers) - 1)
+        if is_serial or form.startswith("epoch") or "%H" in form:
             return Kind.MAYBE_INSTANT
         return Kind.MAYBE_DAY if form in ("%Y%m%d", "%Y%j") else Kind.OTHER
     sure = _DATE.fullmatch(texts[0])
@@ -48,6 +55,10 @@ def kind_of(cells: Cells) -> Kind:
         re.fullmatch(r"\d{4}\W?q?\d\d?|\w+\W\d{4}|\d{4}\W[a-z]+", day) or not days.readings(day)
     ):
         return Kind.OTHER
-    if (matches(values, _PAST_MIDNIGHT) & ~matches(values, r"(?i) 12:00(:00)? ?am$")).any():
+    if _has_clocks(values[:_GLANCE]) or _has_clocks(values):
         return Kind.INSTANT if sure else Kind.MAYBE_INSTANT
     return Kind.DAY if sure else Kind.MAYBE_DAY
+
+
+def _has_clocks(text: Any) -> bool:
+    return bool((matches(text, _PAST_MIDNIGHT) & ~matches(text, r"(?i) 12:00(:00)? ?am$")).any())

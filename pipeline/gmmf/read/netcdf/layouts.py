@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gmmf.errors import DataError
 from gmmf.read.netcdf.stores import Store
 from gmmf.tracks import offsets_of
 from gmmf.tracks.ragged import Index
@@ -32,6 +33,13 @@ class Layout:
         both = self.track_dim in dims and self.row_dim in dims
         ours = (self.track_dim, self.row_dim)
         return (self.is_grid or not both) and all(dim in ours or store.sizes[dim] == 1 for dim in dims)
+
+    def check_covers(self, store: Store, name: str) -> None:
+        if not self.covers(store, name):
+            raise DataError(
+                f"{store.origin}: {name!r} has the dimensions {store.arrays[name].dims}, but rows lie along "
+                f"{self.row_dim!r}. Give variables that share their dimensions, with one value a row."
+            )
 
     def cells(self, store: Store, names: Sequence[str], start: int, stop: int) -> dict[str, NDArray[Any]]:
         """The stored values of trajectories `start:stop`, end to end."""

@@ -1,7 +1,6 @@
 """Finding the ids, the times and the layout of a store: by [data], CF attributes, names and shapes."""
 
 import math
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import takewhile
@@ -13,24 +12,21 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from gmmf.errors import DataError
-from gmmf.read.cells.cells import Cells, words
+from gmmf.read.cells.cells import words
 from gmmf.read.expansion import check_expansion
 from gmmf.read.names import ID_NAMES, TIME_NAMES, Names, Request, fold
-from gmmf.read.netcdf import packing, time_units
+from gmmf.read.netcdf import packing
 from gmmf.read.netcdf.layouts import Layout, interleaved
 from gmmf.read.netcdf.links import Links
 from gmmf.read.netcdf.own import as_made_here, under_our_names
-from gmmf.read.netcdf.stores import Array, FileStore, Store
+from gmmf.read.netcdf.stores import FileStore, Store
+from gmmf.read.netcdf.unread import Unread
 from gmmf.read.notes import Notes
-from gmmf.read.roles import Roles
-from gmmf.tracks import ragged
+from gmmf.read.roles.ids import find_ids
 from gmmf.tracks.geographic import POSITION
-from gmmf.tracks.spans import spans
 
 _ROLES = ("trajectory_id", "timeseries_id", "profile_id")
 _ROW_DIMS = ("step", "obs", "observation", "row", "sample", "index", *TIME_NAMES)
-_WEIGHED_CELLS = 1 << 16
-"""About so many rows, of whole trajectories, are looked at to choose a time."""
 _DEGREES = {
     "longitude": ("degreeseast", "degreeeast", "degreese"),
     "latitude": ("degreesnorth", "degreenorth"),
@@ -56,31 +52,20 @@ def find_structure(store: Store, request: Request, notes: Notes) -> Structure:
     plain = own or (None if _marked_positions(store, request) else under_our_names(store, request, notes))
     finder = _Finder(store, plain or request, notes)
     layout, label = finder.layout()
-    if (
-        (declared := finder.data.trajectory)
-        and declared not in store.sizes
-        and not finder.names.match(declared)
-    ):
+    declared = finder.data.trajectory
+    if declared and declared not in store.sizes and not finder.names.match(declared):
         notes.add(f"There is no column {declared!r}, which [data] trajectory names.")
-    time = finder.time(layout, label)
+    time, data = finder.unread.time(layout, label)
     for name in (*finder.columns.values(), *time):
-        _check_covered(store, layout, name)
+        layout.check_covers(store, name)
     notes.find("layout", layout.name)
     notes.find("ids", repr(label) if label else "none")
     notes.find("times", " and ".join(map(repr, time)) or "none, so t is 1, 2, 3, ...")
     ids = finder.ids(label, layout) if label else None
     if ids is None:
         finder.names.lack_nothing()
-    request = replace(plain or request, data=finder.data).without(finder.names.lacking)
+    request = replace(plain or request, data=data).without(finder.names.lacking)
     return Structure(request, finder.names, layout, finder.columns, time, ids, own is not None)
-
-
-def _check_covered(store: Store, layout: Layout, name: str) -> None:
-    if not layout.covers(store, name):
-        raise DataError(
-            f"{store.origin}: {name!r} has the dimensions {store.arrays[name].dims}, but rows lie along "
-            f"{layout.row_dim!r}. Give variables that share their dimensions, with one value a row."
-        )
 
 
 def _marked_positions(store: Store, request: Request) -> dict[str, str]:
@@ -102,14 +87,6 @@ def _marked_positions(store: Store, request: Request) -> dict[str, str]:
         if marked and geographic and not getattr(geographic, axis):
             found[axis] = max(marked, key=partial(likeness, axis=axis))
     return found
-
-
-def _is_dated(array: Array) -> bool:
-    return array.dtype.kind == "M" or time_units.has_origin(array.says("units"))
-
-
-def _is_marked_time(array: Array) -> bool:
-    return array.says("standard_name") == "time" or array.says("axis").upper() == "T"
 
 
 class _Finder:
@@ -134,36 +111,9 @@ class _Finder:
             # A trajectory is read whole, and may be as long as a dimension.
             check_expansion(Path(store.origin), 8 * len(self.columns) * max(store.sizes[dim] for dim in dims))
         self.dims = dims
-        self.dated = [name for name in self.free if _is_dated(self.arrays[name])]
-        self.marked_times = [name for name in self.free if _is_marked_time(self.arrays[name])]
+        self.unread = Unread(store, self.names, self.free)
         self.labels = self._labels()
         self.row_ids: NDArray[Any] | None = None
-
-    def _timely(self) -> list[str]:
-        """The variables that [data], attributes or names point out as times, wherever they lie."""
-        declared = filter(None, map(self.names.match, self.data.time_columns))
-        return [
-            *declared,
-            *self.marked_times,
-            *self.names.obvious(TIME_NAMES, self.columns.values()),
-            *self.dated,
-        ]
-
-    def _roles(self, layout: Layout, stop: int) -> Roles:
-        """For the variables that have a value on each row, as trajectories `:stop` show them."""
-
-        def cells(name: str) -> Cells:
-            _check_covered(self.store, layout, name)
-            raw, array = layout.cells(self.store, [name], 0, stop)[name], self.arrays[name]
-            if name in self.dated:
-                with suppress(DataError):  # If it is the time, it will be refused with its place.
-                    return Cells(packing.unpack_times(raw, array, name, str, self.data, Notes()), name, str)
-            return packing.unpack(raw, array, name, str)
-
-        free = [name for name in self.free if layout.row_dim in self.arrays[name].dims]
-        free = [name for name in free if layout.covers(self.store, name)]
-        numeric = [name for name in free if self.arrays[name].dtype.kind in "fiu" and name not in self.dated]
-        return Roles(self.names, free, cells, numeric)
 
     def _labels(self) -> list[str]:
         """The variables that may hold the ids, the likeliest first."""
@@ -172,7 +122,7 @@ class _Finder:
             return [name]
         if declared == "" or declared in self.store.sizes:
             return []
-        plain = self.names.obvious(ID_NAMES, [*self.columns.values(), *self.dated])
+        plain = self.names.obvious(ID_NAMES, [*self.columns.values(), *self.unread.dated])
         marked = [name for name in self.free if self.arrays[name].says("cf_role").lower() in _ROLES]
         marked.sort(key=lambda name: (self.arrays[name].says("cf_role") != _ROLES[0], name not in plain[:1]))
         found = [name for name in (*marked, *plain) if len(self.arrays[name].dims) <= 1]
@@ -209,10 +159,10 @@ class _Finder:
             return linked, self._label_on(linked.track_dim)
         offsets = np.array([0, self.store.sizes[row]])
         single = Layout(f"single trajectory ({row})", None, row, offsets, is_grid=True)
-        marked = [name for name in by_row if self.arrays[name].says("cf_role")]
-        if (by_row or not (self.labels or self.data.trajectory in self.store.sizes)) and (
-            listed := self._roles(single, 1).ids(marked)
-        ):
+        if declared or (by_row and self.arrays[by_row[0]].says("cf_role")):
+            return self._listed(row, by_row[0]), by_row[0]
+        is_named = self.labels or self.data.trajectory in self.store.sizes
+        if (by_row or not is_named) and (listed := find_ids(self.unread.candidates(single, 1))):
             return self._listed(row, listed), listed
         self.labels = [name for name in self.labels if row not in self.arrays[name].dims]
         for name in self.labels[:1]:
@@ -226,12 +176,14 @@ class _Finder:
 
     def _as_tracks(self, dim: str) -> tuple[bool, ...]:
         """The signs that a dimension of a grid is that of trajectories, the strongest first."""
+        times = [self.arrays[name].dims for name in self.unread.timely]
+        times = [dims for dims in times if set(dims) & set(self.dims)]
         return (
             dim == self.data.trajectory,
             fold(dim) in ID_NAMES,
             fold(dim) not in _ROW_DIMS,
             any(self.arrays[name].dims == (dim,) for name in self.labels[:1]),
-            not any(self.arrays[name].dims == (dim,) for name in self._timely()[:1]),
+            not any(set(dims) & set(self.dims) == {dim} for dims in times[:1]),
         )
 
     def _listed(self, row: str, name: str) -> Layout:
@@ -265,46 +217,3 @@ class _Finder:
                 'trajectories. Give each its own, or set [data] trajectory = "" to number them.'
             )
         return ids
-
-    def time(self, layout: Layout, label: str | None) -> list[str]:
-        lengths = np.diff(layout.offsets)
-        stop = next(
-            (stop for _, stop in spans(lengths, _WEIGHED_CELLS) if layout.offsets[stop]), len(lengths)
-        )
-        roles = self._roles(layout, stop)
-        marked = [name for name in roles.free if name in self.marked_times or fold(name) == "time"]
-        marked.sort(
-            key=lambda name: (name not in self.marked_times, fold(name) != "time", name not in self.dated)
-        )
-        if (
-            isinstance(declared := self.data.time, str)
-            and declared
-            and marked
-            and not self.names.match(declared)
-        ):
-            # [data] often describes the user's tables, while their NetCDF files follow CF.
-            self.notes.add(f"There is no variable {declared!r}, so {marked[0]!r} is the time.")
-            self.data = self.data.model_copy(update={"time_format": None})
-        found = roles.time(label, partial(ragged.owners, layout.offsets[: stop + 1]), marked, self.dated)
-        if label is None and layout.track_dim is None:
-            time = roles.cells(found[0]) if len(found) == 1 else None
-            rising = time and not time.is_text and (time.values[1:] > time.values[:-1]).all()
-            roles.doubt([name for name in roles.free if name not in found], suspicious=not rising)
-        if not found and self.data.time is None:
-            self._check_times_apart(layout)
-        return found
-
-    def _check_times_apart(self, layout: Layout) -> None:
-        """Rows may be grouped by a time that they do not carry, as particle models write them."""
-        for name in self._timely():
-            dims = [dim for dim in self.arrays[name].dims if self.store.sizes[dim] > 1]
-            mistaken = dims == [name] == [layout.track_dim] and not layout.is_grid
-            if layout.row_dim in dims or not (mistaken or set(dims) - {layout.track_dim}):
-                continue
-            problem = (
-                f"{name!r} lies along {dims}, but rows lie along {layout.row_dim!r}. "
-                'Give each row its time, or set [data] time = "" if rows are a step apart.'
-            )
-            if mistaken or self.names.request.model.uses_dt:
-                raise DataError(f"{self.store.origin}: {problem}")
-            self.notes.add(problem)

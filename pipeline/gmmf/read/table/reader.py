@@ -13,13 +13,15 @@ from numpy.typing import NDArray
 
 from gmmf.read import union
 from gmmf.read.cells import dates, instants, numbers
-from gmmf.read.cells.cells import MISSING, word, words
+from gmmf.read.cells.cells import MISSING, Cells, word, words
 from gmmf.read.cells.parts import read_parts
 from gmmf.read.cells.quantities import read_column
 from gmmf.read.names import Names, Request, fold
 from gmmf.read.notes import Notes
 from gmmf.read.paged import Page, held
-from gmmf.read.roles import Roles
+from gmmf.read.roles.candidates import Candidates
+from gmmf.read.roles.ids import doubt_one_trajectory, find_ids
+from gmmf.read.roles.times import Times
 from gmmf.read.table.delimited import read_delimited
 from gmmf.read.table.table import Table, read_parquet
 from gmmf.read.table.wide import asked_of_table, series_of
@@ -46,11 +48,12 @@ class _Part:
         self.names = Names(table.names, table.origin, asked_of_table(request), notes)
         columns = self.names.columns()
         free = [name for name in table.distinct_names() if name not in columns.values()]
-        self.roles = Roles(self.names, free, table.cells)
-        self.id_name = None if wide else self.roles.ids(is_shared=is_shared)
+        self.candidates = Candidates(self.names, free, table.cells)
+        self.id_name = None if wide else find_ids(self.candidates, is_shared)
         if not self.id_name:
             self.names.lack_nothing()  # Its rows could not join those of another file.
-        self.time_names = self.roles.time(self.id_name, lambda: self.owners[0])
+        self.candidates.free = [name for name in free if name != self.id_name]
+        self.time_names = Times(self.candidates, lambda: self.owners[0]).find()
         self.unread = [name for name in free if name not in (*self.time_names, self.id_name)]
         self.cells = {ours: table.cells(name) for ours, name in columns.items()}
         self.series = series_of(table, self.unread, request, timed=bool(self.time_names)) if wide else []
@@ -96,9 +99,8 @@ class _Part:
         parts = [replace(self.table.cells(name), owners=lambda: self.owners[0]) for name in self.time_names]
         found = read_parts(parts, self.request.data, self.notes, self.mark, order)
         if (missing := np.isnan(found)).any():
-            blank = (
-                part for part in parts if words(part)[1][words(part)[0][missing.argmax()]].lower() in MISSING
-            )
+            # The message names the part that is blank, if one is.
+            blank = (part for part in parts if _is_blank(part, int(missing.argmax())))
             next(blank, parts[0]).refuse(missing, instants.NO_TIME)
         return np.tile(found, self.copies)
 
@@ -114,6 +116,10 @@ class _Part:
             name = fold(cells.name) if self.table.names.count(cells.name) == 1 else str(i)
             total += hashed({name: values}, len(index))
         return total
+
+
+def _is_blank(cells: Cells, row: int) -> bool:
+    return words(cells.holding(cells.values[row : row + 1]))[1][0].lower() in MISSING
 
 
 class TableReader:
@@ -144,7 +150,7 @@ class TableReader:
         rows, order = self._grouped(notes)
         suspicious = not self.timed or bool(ragged.neighbours(rows, np.less_equal).any())
         for part in (part for part in self.parts if not part.id_name and not part.series):
-            part.roles.doubt(part.unread, suspicious=suspicious)
+            doubt_one_trajectory(part.candidates, part.unread, suspicious=suspicious)
         if not self.timed:
             return [held(replace(rows, time=ragged.counted(rows.offsets)))]
         return [held(tidy(rows, notes, lambda index: self._marks(order[index])))]

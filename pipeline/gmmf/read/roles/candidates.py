@@ -1,0 +1,66 @@
+"""The columns that the model does not read, and what their rows show."""
+
+from collections.abc import Callable, Collection, Sequence
+from functools import cache
+
+import numpy as np
+import pandas as pd
+
+from gmmf.errors import DataError
+from gmmf.read.cells.cells import Cells, words
+from gmmf.read.cells.kinds import Kind, kind_of
+from gmmf.read.names import TIME_NAMES, Names
+from gmmf.tracks.ragged import Index
+
+_CURES = {
+    "trajectory": 'Name the column of ids as [data] trajectory, or set that to "" if there is none.',
+    "time": 'Set [data] time to a column, to "" for none, or to a list such as ["date", "hour"], which is '
+    "taken as it stands. Add time_format if numbers stand for dates.",
+}
+
+
+class Candidates:
+    def __init__(
+        self, names: Names, free: list[str], cells: Callable[[str], Cells], numeric: Collection[str] = ()
+    ) -> None:
+        """`free` have a value on each row. Those known to be `numeric` are not fetched to look for dates."""
+        self.names, self.free, self.notes, self.data = names, free, names.notes, names.request.data
+        self.cells = cells = cache(cells)
+        self.kind = cache(lambda name: Kind.OTHER if name in numeric else kind_of(cells(name)))
+        self.codes = cache(lambda name: _codes(cells(name)))
+        self.usual_times = self.named(TIME_NAMES, [self.data.trajectory])
+
+    def named(self, known: Sequence[str], taken: Sequence[str | None]) -> list[str]:
+        return [name for name in self.names.obvious(known, taken) if name in self.free]
+
+    def of(self, *kinds: Kind) -> list[str]:
+        return [name for name in self.free if self.kind(name) in kinds]
+
+    def varies(self, name: str, groups: Index) -> bool:
+        """Whether a column varies within any group of rows."""
+        cells = self.cells(name)
+        # The first rows of a long table mostly show it.
+        head = _codes(cells.holding(cells.values[:1000]))
+        return _varies(head, groups[:1000]) or _varies(self.codes(name), groups)
+
+    def distinct(self, names: Sequence[str], *groups: Index) -> int:
+        """How many rows differ in these columns."""
+        columns = dict(enumerate([*groups, *map(self.codes, names)]))
+        return int((~pd.DataFrame(columns).duplicated()).sum())
+
+    def stop(self, key: str, problem: str) -> DataError:
+        return DataError(f"{self.names.origin}: {problem}. {_CURES[key]}")
+
+
+def either(names: Sequence[str]) -> str:
+    return " or ".join(map(repr, names[:5]))
+
+
+def _codes(cells: Cells) -> Index:
+    return words(cells)[0] if cells.is_text else pd.factorize(cells.values, use_na_sentinel=False)[0]
+
+
+def _varies(codes: Index, groups: Index) -> bool:
+    some = np.zeros(groups.max(initial=0) + 1, np.int64)
+    some[groups] = codes
+    return bool((some[groups] != codes).any())
