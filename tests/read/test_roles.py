@@ -65,6 +65,11 @@ def test_a_clock_finds_its_day_however_that_is_spelt(opened, form):
     assert times(opened({"Day": pd.to_datetime(DAYS).strftime(form), "Time": CLOCKS})) == INSTANTS
 
 
+def test_a_format_for_both_halves_overlooks_a_dates_midnight(opened):
+    columns = {"date": [f"{day} 00:00:00" for day in DAYS], "time": CLOCKS}
+    assert times(opened(columns, time_format="%Y-%m-%d %H:%M:%S")) == INSTANTS
+
+
 def test_a_clock_that_the_rows_do_not_need_is_left_alone(opened):
     source = opened({"site": list("abab"), "date": DAYS, "sunrise": CLOCKS}, trajectory="site")
     assert times(source) == times(opened({"date": DAYS, "time": CLOCKS}, time=["date"]))

@@ -168,9 +168,12 @@ class Names:
 
     def _check_markers(self) -> None:
         missing, model = self.request.data.missing, self.request.model
-        spelt = [name for ours in self.request.columns for name in (ours, *self.request.spellings(ours))]
+        if isinstance(missing, list) or (self.request.data.wide and self.request.is_shared):
+            return
+        whole = Request.of(model, self.request.extra)
+        spelt = [name for ours in whole.columns for name in (ours, *whole.spellings(ours))]
         known = {form(name) for name in (*self.names, *spelt, *model.columns) for form in (fold, bare)}
-        for name in missing if isinstance(missing, dict) else ():
+        for name in missing:
             if fold(name) not in known:
                 raise self.absent(name, "the key under [data] missing")
 

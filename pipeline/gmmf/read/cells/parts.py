@@ -36,7 +36,7 @@ def read_parts(parts: list[Cells], data: Data, notes: Notes, mark: str = "", ord
     if kinds[0] is Kind.CLOCK and not re.search("%[dj]", form):
         parts, kinds = [*parts[1:], parts[0]], [*kinds[1:], kinds[0]]
     split = kinds.index(Kind.CLOCK) if Kind.CLOCK in kinds else len(parts)
-    dated = "%" not in form or re.search("%[Yy]", form)
+    dated = "%" not in form or re.search("%[Yydj]", form)
     if dated and len(re.findall(r"\s+", form)) >= len(parts) - 1 and (split == len(parts) or "%M" in form):
         return read_times(_joined(parts, data), data, notes, order=order)
     # Any format is that of the date alone, or of a clock that can be read without it.
@@ -51,8 +51,8 @@ def read_parts(parts: list[Cells], data: Data, notes: Notes, mark: str = "", ord
 def _joined(parts: list[Cells], data: Data) -> Cells:
     """The text of the parts, with spaces between."""
     first, *others = (numbers.present(part.holding(_text(part)), data) for part in parts)
-    if not data.time_format:
-        first = pc.replace_substring_regex(first, r"[T ](00?:00(:00(\.0*)?)?|12:00(:00)? ?AM)Z?$", "")
+    # A spreadsheet writes midnight after a bare date.
+    first = pc.replace_substring_regex(first, r"[T ](00?:00(:00(\.0*)?)?|12:00(:00)? ?AM)Z?$", "")
     text = pc.binary_join_element_wise(first, *others, pa.scalar(" ", first.type))
     return parts[0].holding(text.fill_null(""))
 
