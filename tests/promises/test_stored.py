@@ -1,0 +1,117 @@
+"""The second promise: what a release stored opens whole, and can be carried on from."""
+
+import shutil
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import gmmf
+from gmmf.resume.inbox import Inbox
+from gmmf.resume.intake import Intake
+from tests.promises.program import STORED, answers, command, same, study_answers
+
+pytestmark = pytest.mark.filterwarnings("ignore::gmmf.GmmfWarning")
+ANSWERS = dict(np.load(STORED / "answers.npz"))
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(STORED, tmp_path / "copy"))
+    monkeypatch.setattr("gmmf.resume.inbox.SETTLE_SECONDS", 0)
+
+
+def assert_holds(today, released):
+    """Every variable keeps its dimensions and numbers. More may join them, and a message may be reworded."""
+    for name in released.variables.keys() - {"message", "seconds_per_row"}:
+        same(today[name].variable, released[name].variable)
+
+
+def without_smoothing(result):
+    return result.drop_vars([name for name in result if name.startswith("smoothed")])
+
+
+@pytest.mark.parametrize(("name", "estimate"), [("filtered", gmmf.filter), ("smoothed", gmmf.smooth)])
+def test_a_result_gives_the_released_answers_and_its_model_the_released_result(name, estimate):
+    result = xr.load_dataset(f"{name}.nc")
+    assert result.gmmf_format == 1
+    for question, values in answers(result).items():
+        np.testing.assert_allclose(values, ANSWERS[f"{name} {question}"], 1e-6, 1e-8, err_msg=question)
+    assert_holds(estimate("monday.csv", result.gmmf.model), result)
+    gmmf.save(result, "saved.nc")
+    xr.testing.assert_identical(xr.load_dataset("saved.nc"), result)
+
+
+@pytest.mark.parametrize(("name", "words"), [("smoothed", "north"), ("study", "smoother")])
+def test_it_is_reported_on(name, words):
+    command(f"report {name}.nc -o page.html")
+    assert all(part in Path("page.html").read_text() for part in (words, "<img"))
+
+
+@pytest.mark.parametrize("name", ["filtered", "smoothed"])
+@pytest.mark.parametrize("flag", ["", "--smooth"])
+def test_a_run_carries_on_from_it(name, flag):
+    command(f"run model.toml tuesday.csv -o {name}.nc --resume {name}.nc --no-prefect {flag}")
+    released = xr.load_dataset("carried-on.nc")
+    assert_holds(xr.load_dataset(f"{name}.nc"), released if flag else without_smoothing(released))
+
+
+def test_a_result_with_a_failed_trajectory_and_times_in_nanoseconds():
+    kept = xr.load_dataset("format-1.nc")
+    assert list(kept.trajectory.values) == ["000", "001", "002"]
+    assert list(kept.status.values != 0) == [False, False, True]
+    assert kept.time[0, 0] == np.datetime64("2024-03-20T00:00:03.000000123")
+    given = {"y": kept.observed[..., 0], "noise": kept.inputs[..., 0], "added": kept.added}
+    data = xr.Dataset({k: array.reset_coords(drop=True) for k, array in given.items()}, {"time": kept.time})
+    data = data.to_dataframe().reset_index().query("added == 0")[["trajectory", "time", "y", "noise"]]
+    today = gmmf.smooth(data, kept.gmmf.model)
+    assert_holds(today, without_smoothing(kept))
+    # This file is older than the release's choice of merges in the smoother.
+    xr.testing.assert_allclose(today.smoothed_mean, kept.smoothed_mean, atol=0.05)
+
+    new = pd.DataFrame(
+        {"trajectory": ["000"], "time": pd.Timestamp("2024-03-20 00:00:30"), "y": 1, "noise": 1}
+    )
+    new.to_csv("new.csv", index=False)
+    Path("kept.toml").write_text(kept.gmmf_model)
+    command("run kept.toml new.csv -o out.nc --resume format-1.nc --no-prefect", status=3)
+    same(xr.load_dataset("out.nc"), gmmf.filter(pd.concat([data, new]), kept.gmmf.model))
+
+
+def test_a_study_gives_the_released_summary_and_its_file_the_released_scores():
+    released = xr.load_dataset("study.nc")
+    np.testing.assert_allclose(study_answers(released), ANSWERS["study"], 1e-9)
+    command("trials study.toml -o again.nc --no-prefect")
+    assert_holds(xr.load_dataset("again.nc"), released)
+
+
+def look():
+    """One run of `serve`: whether it wrote a result."""
+    with Intake(gmmf.load_model("model.toml"), Inbox(Path("inbox"), Path("served")), smooth=False) as intake:
+        for path in intake.waiting():
+            intake.take(path)
+        if job := intake.job():
+            with closing(job):
+                job.filter()
+                job.write()
+        intake.done()
+    return job is not None
+
+
+def test_serving_goes_on_from_a_released_folder():
+    assert not look()
+    shutil.copy("tuesday.csv", "inbox")
+    assert look()
+    assert_holds(xr.load_dataset("served/result.nc"), without_smoothing(xr.load_dataset("carried-on.nc")))
+
+
+def test_a_file_that_the_release_took_can_be_corrected():
+    table = pd.read_csv("monday.csv")
+    table.loc[8, "height"] = 0.5
+    table.to_csv("inbox/monday.csv", index=False)
+    Path("inbox/same-again.csv").unlink()
+    assert look()
+    same(xr.load_dataset("served/result.nc"), gmmf.filter(table, gmmf.load_model("model.toml")))
