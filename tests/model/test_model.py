@@ -3,6 +3,7 @@
 import copy
 import pickle
 import tomllib
+from collections import Counter
 
 import numpy as np
 import pytest
@@ -130,7 +131,18 @@ def test_the_forms_of_a_covariance_agree():
 
 WORDS = "t dt x0 y0 q pi 1 0 9 .5 1e308 1j where first sqrt max not and lambda if is in ** // <= == :="
 WORDS = [*WORDS.split(), *"é²\0\n'+-*/%^(),.<>=[]{}&|~@#\\_ "]
-expressions = st.lists(st.sampled_from(WORDS), max_size=12).map("".join) | st.text(max_size=10)
+# Words at random seldom parse, so some expressions are grown by the grammar.
+grammatical = st.recursive(
+    st.sampled_from(["t", "q", "pi", "1", "9", ".5"]),
+    lambda inner: st.builds(
+        str.format,
+        st.sampled_from(["{} + {}", "({}) * {}", "{} ^ {}", "max({}, {})", "{} < {}", "{} or {}", "{} & {}"]),
+        inner,
+        inner,
+    ),
+    max_leaves=5,
+)
+expressions = st.lists(st.sampled_from(WORDS), max_size=12).map("".join) | st.text(max_size=10) | grammatical
 anything = st.recursive(
     st.none() | st.booleans() | st.integers() | st.just(10**400) | st.floats() | st.dates() | expressions,
     lambda inner: (
@@ -140,21 +152,35 @@ anything = st.recursive(
 )
 
 
-def accepted_or_refused(build):
-    """A model that is accepted must be storable; anything else must be our own error, with a message."""
-    try:
-        model = build()
-    except gmmf.ModelError as error:
-        assert len(str(error)) > 10
-    else:
-        assert from_toml(model.to_toml()) == model
+def fuzz(build, **strategies):
+    """A model that is accepted must be storable; anything else must be our own error, with a message.
+
+    Both must happen, or a reader that refused everything would pass.
+    """
+    outcomes = Counter()
+
+    @seeded
+    @given(st.fixed_dictionaries(strategies))
+    def attempt(drawn):
+        try:
+            model = build(**drawn)
+        except gmmf.ModelError as error:
+            assert len(str(error)) > 10
+            outcomes["refused"] += 1
+        else:
+            assert from_toml(model.to_toml()) == model
+            outcomes["accepted"] += 1
+
+    attempt()
+    assert min(outcomes["accepted"], outcomes["refused"]) >= 10, outcomes
 
 
-@seeded
-@given(text=expressions, family=st.sampled_from(["prior", "process", "measurement"]))
-def test_any_expression(text, family):
-    key = "function" if family == "measurement" else "cov"
-    accepted_or_refused(lambda: plain(parameters={"q": 1}, **{family: {key: text}}))
+def test_any_expression():
+    def build(text, family):
+        key = "function" if family == "measurement" else "cov"
+        return plain(parameters={"q": 1}, **{family: {key: text}})
+
+    fuzz(build, text=expressions, family=st.sampled_from(["prior", "process", "measurement"]))
 
 
 def places(value, path=()):
@@ -176,20 +202,22 @@ FULL = tomllib.loads(LEVEL) | {
 }
 
 
-@seeded
-@given(place=st.sampled_from(list(places(FULL))), value=anything)
-def test_any_value_under_any_key(place, value):
-    fields = table = copy.deepcopy(FULL)
-    for key in place[:-1]:
-        table = table[key]
-    table[place[-1]] = value
-    accepted_or_refused(lambda: gmmf.Model(**fields))
+def test_any_value_under_any_key():
+    def build(place, value):
+        fields = table = copy.deepcopy(FULL)
+        for key in place[:-1]:
+            table = table[key]
+        table[place[-1]] = value
+        return gmmf.Model(**fields)
+
+    fuzz(build, place=st.sampled_from(list(places(FULL))), value=anything)
 
 
-@seeded
-@given(start=st.integers(0, len(LEVEL)), length=st.integers(0, 30), text=expressions)
-def test_any_damage_to_the_text(start, length, text):
-    accepted_or_refused(lambda: from_toml(LEVEL[:start] + text + LEVEL[start + length :]))
+def test_any_damage_to_the_text():
+    def build(start, length, text):
+        return from_toml(LEVEL[:start] + text + LEVEL[start + length :])
+
+    fuzz(build, start=st.integers(0, len(LEVEL)), length=st.integers(0, 30), text=expressions)
 
 
 def test_other_values_of_parameters_give_the_model_that_parsing_would():
