@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 UV := $(BIN)/uv pip install --quiet --compile-bytecode
 
-.PHONY: demo test lint install lock bench paper clean
+.PHONY: demo test lint install lock api bench paper clean
 
 # Compiling the bytecode of all that is installed takes far longer than that of what the demo imports.
 demo: .venv/runnable
@@ -34,6 +34,9 @@ install: .venv/installed
 lock: install
 	$(BIN)/uv pip compile --quiet --universal --python-version 3.11 --extra dev --no-header --no-annotate \
 		pyproject.toml -o requirements.lock
+
+api: install
+	$(BIN)/python docs/make_api.py
 
 # The peers get an environment of their own. Their list is complete, and overrides what they ask of numpy.
 .venv-bench/installed: .venv/installed benchmarks/requirements.txt

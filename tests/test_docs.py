@@ -1,6 +1,7 @@
 """The manual's examples run, and its links lead somewhere."""
 
 import re
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -48,6 +49,13 @@ def test_links(page):
             assert anchor in [
                 re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings
             ]
+
+
+def test_the_api_reference_is_up_to_date_and_every_public_name_has_a_docstring():
+    maker = runpy.run_path(str(ROOT / "docs" / "make_api.py"))
+    entries = [entry for section in maker["sections"]().values() for entry in section]
+    assert [one.name for entry in entries for one in (entry, *entry.members) if one.doc == ""] == []
+    assert maker["PAGE"].read_text("utf-8") == maker["page"](), "Run `make api`."
 
 
 def test_the_readme_takes_a_csv_to_a_plotted_track(tmp_path, monkeypatch):

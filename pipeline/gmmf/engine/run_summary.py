@@ -57,16 +57,22 @@ def totals_of(block: Block, uneven: bool) -> Totals:
 
 @dataclass(frozen=True)
 class Summary:
-    """`output`, `trajectories`, `rows`, `failed`, `log_likelihood` and `notes` are public."""
+    """What `run_flow` and `serve_flow` return."""
 
     output: str
+    """The path of the result."""
     trajectories: int
+    """How many the result holds."""
     rows: int
+    """In all of them, added ones included."""
     failed: int
+    """Trajectories whose `status` is not 0."""
     log_likelihood: float
+    """Of the trajectories that did not fail."""
     notes: list[str]
+    """What was sorted, dropped, assumed or doubted, a sentence each."""
     lines: list[str]
-    """The figures, in words."""
+    """The figures, in words. This one is private."""
 
 
 def summarise(

@@ -29,15 +29,18 @@ _MOST_NUMBERS = 2**22
 
 @dataclass(frozen=True)
 class Outcome:
-    """A finished study."""
+    """A finished study, as `trials_flow` returns it."""
 
     output: Path
+    """The file of scores."""
     lines: list[dict[str, str]]
     notes: list[str]
+    """What the reader assumed and which runs failed, a sentence each."""
     failed: int
     """Trials that failed under any filter."""
 
     def table(self) -> list[dict[str, str]]:
+        """The lines that `gmmf trials` prints, each as text by column."""
         return self.lines
 
 
