@@ -64,7 +64,8 @@ FAULTS = [
     ({"reduction": {"max_components": 10**6}}, "4096"),
     ({"reduction": {"max_components": 4096}, "process": [{}] * 5}, "past the limit of 16384"),
     ({"states": [f"s{i}" for i in range(33)]}, "at most 32"),
-    ({"process": [{}] * 65}, "at most 64"),
+    ({"process": [{}] * 65}, "it has 65 entries. Give at most 64"),
+    ({"parameters": {f"p{i}": 1 for i in range(1025)}}, "it has 1025 entries. Give at most 1024"),
 ]
 
 

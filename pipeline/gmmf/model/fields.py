@@ -86,8 +86,7 @@ def explain(error: ValidationError, table: type[BaseModel]) -> str:
     if kind == "missing":
         return f"{key}: it is missing. Add it."
     if kind == "too_long":
-        context = fault["ctx"]
-        return f"{key}: it has {context['actual_length']} entries. Give at most {context['max_length']}."
+        return f"{key}: it has {len(fault['input'])} entries. Give at most {fault['ctx']['max_length']}."
     cure = _KINDS.get(kind, fault["msg"].replace("Input should", "It should") + ".")
     return f"{key}: {fault['input']!r:.60} will not do. {cure}"
 
