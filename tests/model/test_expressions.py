@@ -1,5 +1,6 @@
 """Expressions: their values, in Python and in native code, and their derivatives against sympy's."""
 
+import itertools
 import math
 
 import numpy as np
@@ -39,6 +40,43 @@ def test_values(text):
     assert by_row.predicted_mean.item() == pytest.approx(VALUES[text], rel=1e-14)
     assert fixed.predicted_mean.item() == pytest.approx(VALUES[text], rel=1e-14)
     assert vectors.log_likelihood.item() == pytest.approx(-math.log(2 * math.pi * math.e) / 2, rel=1e-12)
+
+
+def truth_table(text):
+    program = Program()
+    node = parse(text, program, Scope({name: program.argument(i) for i, name in enumerate("abc")}, {}, {}))
+    return [program.evaluate(np.array(row))[node] for row in itertools.product([-1.0, 0, 1, 3], repeat=3)]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("text", "meaning"),
+    [
+        ("where(a > 0 & b > 0, 100, 1)", "where(a > 0 and b > 0, 100, 1)"),
+        ("a > 1 | b < 0 & c == 1", "a > 1 or (b < 0 and c == 1)"),
+        ("(a > 1 | b < 0) & c == 1", "(a > 1 or b < 0) and c == 1"),
+        ("0 < a < 2 & 2 * b >= c + 1", "(0 < a < 2) and 2 * b >= c + 1"),
+        ("(a) > (0) & (b) > (0)", "a > 0 and b > 0"),
+        ("(a > 0) & b > 0", "a > 0 and b > 0"),
+        ("a > 0 & (b > 0)", "a > 0 and b > 0"),
+        ("isnan(a) | b == 0", "isnan(a) or b == 0"),
+        ("a & b > 2", "a and b > 2"),
+        ("a > 0 & b & c > 0", "a > 0 and b and c > 0"),
+        # These were always read so.
+        ("(a & b) > c", "(a and b) > c"),
+        ("c == ( a | b )", "c == (a or b)"),
+        ("(a > 0) & (b > 0) == 0", "not (a > 0 and b > 0)"),
+        ("not a & b", "not (a and b)"),
+        ("a | b and c", "(a or b) and c"),
+    ],
+)
+def test_and_and_or_signs_join_comparisons(text, meaning):
+    assert truth_table(text) == truth_table(meaning)
+
+
+def test_a_condition_that_could_mean_either_keeps_its_meaning_and_is_warned_of():
+    with pytest.warns(gmmf.GmmfWarning, match="Add those brackets"):
+        assert truth_table("a | b == 0") == truth_table("not (a or b)")
 
 
 @pytest.mark.parametrize(

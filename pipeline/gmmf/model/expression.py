@@ -11,6 +11,7 @@ from functools import reduce
 
 from gmmf.errors import ModelError
 from gmmf.model import limits
+from gmmf.model.conditions import regrouped
 from gmmf.model.program import FUNCTIONS, ONE, ZERO, Program
 
 _WORD = re.compile(r"(?<![\w.])[^\W\d]\w*")
@@ -60,18 +61,18 @@ def parse(text: str, program: Program, scope: Scope) -> int:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            tree = ast.parse(_WORD.sub(disguise, text), mode="eval")
+            tree = ast.parse(source := _WORD.sub(disguise, text), mode="eval")
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         raise ModelError("it cannot be read. Check its brackets, and write * for every product.") from None
-    node = _Reader(program, scope, words).read(tree.body, 0)
+    node = _Reader(program, scope, words, source).read(tree.body, 0)
     if program.operations > limits.OPERATIONS:
         raise ModelError(f"the model's expressions pass {limits.OPERATIONS} operations. Simplify them.")
     return node
 
 
 class _Reader:
-    def __init__(self, program: Program, scope: Scope, words: dict[str, str]) -> None:
-        self.program, self.scope, self.words = program, scope, words
+    def __init__(self, program: Program, scope: Scope, words: dict[str, str], source: str) -> None:
+        self.program, self.scope, self.words, self.source = program, scope, words, source
         self.functions = _functions(program)
 
     def read(self, tree: ast.expr, depth: int) -> int:
@@ -103,9 +104,10 @@ class _Reader:
                 return (self.both if isinstance(op, ast.BitAnd) else self.either)(read(a), read(b))
             case ast.BoolOp(op=op, values=values):
                 return reduce(self.both if isinstance(op, ast.And) else self.either, map(read, values))
-            case ast.Compare(left=a, ops=ops, comparators=rest):
-                sides = [read(side) for side in (a, *rest)]
-                return reduce(self.both, map(self.compare, ops, sides, sides[1:]))
+            case ast.Compare():
+                alternatives = regrouped(tree, self.source, self.words)
+                every = (reduce(self.both, (self.chain(c, read) for c in chains)) for chains in alternatives)
+                return reduce(self.either, every)
             case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
                 name = self.words.get(name, name)
                 return self.first(arguments) if name == "first" else self.call(name, [*map(read, arguments)])
@@ -140,6 +142,10 @@ class _Reader:
         if len(arguments) != count:
             raise ModelError(f"{name}() is given {len(arguments)} arguments. Give it {count}.")
         return build(*arguments)
+
+    def chain(self, chain: ast.Compare, read: Callable[[ast.expr], int]) -> int:
+        sides = [read(side) for side in (chain.left, *chain.comparators)]
+        return reduce(self.both, map(self.compare, chain.ops, sides, sides[1:])) if chain.ops else sides[0]
 
     def compare(self, op: ast.cmpop, a: int, b: int) -> int:
         if type(op) in _MIRRORED:
