@@ -6,9 +6,14 @@ from contextlib import suppress
 from datetime import timedelta
 from typing import Any
 
+from prefect import get_client
+from prefect.client.schemas.actions import GlobalConcurrencyLimitUpdate
+from prefect.client.schemas.filters import DeploymentFilter, FlowRunFilter
 from prefect.client.schemas.objects import ConcurrencyLimitConfig, ConcurrencyLimitStrategy
+from prefect.exceptions import ObjectNotFound
 from prefect.schedules import Cron, Interval, Schedule
 from prefect.settings import PREFECT_RUNNER_POLL_FREQUENCY, temporary_settings
+from prefect.states import Crashed
 from prefect.types.entrypoint import EntrypointType
 
 from gmmf.errors import GmmfError
@@ -19,6 +24,7 @@ from gmmf_flows.serve import serve
 from gmmf_flows.server import scheduling_server
 
 YEAR = 366 * 86400
+UNDER_WAY = ["PENDING", "RUNNING", "CANCELLING"]
 
 
 def schedule_of(cron: str | None, interval: float | None) -> Schedule:
@@ -44,6 +50,7 @@ def serve_until_stopped(inbox: Inbox, schedule: Schedule, parameters: dict[str, 
         scheduling_server(inbox.private / "server.log") as address,
         temporary_settings(set_defaults={PREFECT_RUNNER_POLL_FREQUENCY: int(min(10, seconds))}),
     ):
+        _clear_after_a_kill(f"{serve.name}/{name}")
         terminal.say(f"Serving {inbox.folder} into {inbox.result}, as {serve.name}/{name} on {address}.")
         serve.serve(
             name,
@@ -56,3 +63,23 @@ def serve_until_stopped(inbox: Inbox, schedule: Schedule, parameters: dict[str, 
             print_starting_message=False,
         )
     terminal.say("Stopped serving.")
+
+
+def _clear_after_a_kill(name: str) -> None:
+    """End the runs that a killed `serve` left under way, and free the one slot that they may hold.
+
+    Prefect stores a taken slot, but keeps in memory the lease that would free it. The caller holds the
+    folder's lock, so no run of this deployment has anyone to finish it.
+    """
+    with get_client(sync_client=True) as client:
+        try:
+            deployment = client.read_deployment_by_name(name)
+        except ObjectNotFound:
+            return
+        for run in client.read_flow_runs(
+            deployment_filter=DeploymentFilter.model_validate({"id": {"any_": [deployment.id]}}),
+            flow_run_filter=FlowRunFilter.model_validate({"state": {"type": {"any_": UNDER_WAY}}}),
+        ):
+            client.set_flow_run_state(run.id, Crashed(message="gmmf serve was killed."), force=True)
+        if limit := deployment.global_concurrency_limit:
+            client.update_global_concurrency_limit(limit.name, GlobalConcurrencyLimitUpdate(active_slots=0))
