@@ -1,21 +1,26 @@
 """The flow that filters files into a result. Prefect sees the stages, and dask the blocks."""
 
 import errno
+import json
 import re
 from contextlib import closing
+from functools import partial
 from typing import Any
 
-from prefect import flow, get_run_logger, task
+from prefect import Flow, get_run_logger, task
 from prefect.artifacts import create_markdown_artifact
 from prefect.cache_policies import NO_CACHE
 
 from gmmf.engine.job import Job
 from gmmf.engine.run_summary import Summary
 from gmmf.model import load_model
+from gmmf.result.definition import one_line
 from gmmf.resume import job as jobs
 from gmmf_flows import listener
 
-LASTING = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.EACCES, errno.ENOENT}
+LASTING = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.EACCES, errno.ENOENT, errno.ENOLCK}
+RECORDED_BYTES = 100_000
+"""Of file names, as escaped JSON. A Prefect server refuses a run whose parameters pass half a megabyte."""
 
 
 def is_transient(_task: Any, _run: Any, state: Any) -> bool:
@@ -72,7 +77,20 @@ def finish(job: Job, workers: int | None, scheduler: str | None) -> Summary:
         return summarise(job)
 
 
-@flow(name="gmmf-run", persist_result=False)
+class _ManyFiles(Flow[..., Summary]):
+    """A flow that is given all its `data`, though Prefect's record of a long list is cut short."""
+
+    def serialize_parameters(self, parameters: dict[str, Any]) -> dict[str, Any]:
+        recorded = super().serialize_parameters(parameters)
+        if isinstance(names := recorded.get("data"), list):
+            names = [one_line(str(name)) for name in names]
+            if len(json.dumps(names)) > RECORDED_BYTES:
+                names = [*names[:3], f"and {len(names) - 3:,} more, which the result's gmmf_sources names"]
+            recorded["data"] = names
+        return recorded
+
+
+@partial(_ManyFiles, name="gmmf-run", persist_result=False)
 def run(
     model: str,
     data: list[str] | str,

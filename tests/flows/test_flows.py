@@ -1,4 +1,5 @@
 import errno
+import json
 import shutil
 import signal
 import subprocess
@@ -74,6 +75,16 @@ def test_the_command_runs_the_stages_on_the_configured_server(prefect_api, folde
     assert fence == end
     assert "<img src=x>" in str(inside)
     assert fence not in str(inside)
+
+
+def test_more_file_names_than_prefect_records_are_all_read(prefect_api, folder):
+    deep = folder.joinpath(*["измерения" * 12] * 12)
+    deep.mkdir(parents=True)
+    frame = runs.table([2] * 80)
+    names = [str(runs.csv(rows, deep / f"буй-{name}.csv")) for name, rows in frame.groupby("trajectory")]
+    assert len(json.dumps(names)) > 2**19
+    assert run_flow("model.toml", names, "out.nc").trajectories == 80
+    assert latest_run(prefect_api)["parameters"]["data"][-1].startswith("and 77 more")
 
 
 def test_bad_input_fails_the_flow_without_a_retry(prefect_api, folder):
