@@ -10,10 +10,10 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from filelock import FileLock
 from prefect import get_client
 from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
 
+from gmmf.result.exclusive import Exclusive
 from gmmf_flows import terminal
 
 USUAL_PORT = 4200
@@ -92,14 +92,14 @@ def _answers() -> bool:
         return client.api_healthcheck() is None
 
 
-def _starting() -> FileLock:
+def _starting() -> Exclusive:
     """Servers that start together race to make their shared database."""
     for name in ("NO_PROXY", "no_proxy"):  # No proxy can reach our loopback.
         kept = os.environ.get(name) or os.environ.get(name.swapcase())
         os.environ[name] = f"{kept},127.0.0.1" if kept else "127.0.0.1"
     home = get_current_settings().home
     home.mkdir(parents=True, exist_ok=True)
-    return FileLock(home / "gmmf-start.lock")
+    return Exclusive(home / "gmmf-start.lock", "Another gmmf is still starting a server.", 10 * START_SECONDS)
 
 
 def _free_port(wanted: int) -> int:

@@ -2,6 +2,9 @@
 
 from importlib.metadata import version
 
+from gmmf.result import no_flock  # noqa: F401 (must come before HDF5 loads)
+
+# isort: split
 from gmmf import accessor  # noqa: F401 (registers Dataset.gmmf)
 from gmmf.engine.estimate import filter, smooth
 from gmmf.engine.reduction import reduce

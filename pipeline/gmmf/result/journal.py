@@ -16,6 +16,7 @@ from gmmf.errors import GmmfError
 from gmmf.result.atomic import move_into_place, sync, sync_folder
 from gmmf.result.definition import Definition
 from gmmf.result.exclusive import Exclusive
+from gmmf.result.failures import writing
 from gmmf.result.file import ChunkFile, Encoded, define
 
 CHECKPOINT_SECONDS = 1.0
@@ -50,8 +51,9 @@ class PartialResult:
             if not self._pick_up():
                 self._discard()
                 self._folder.mkdir()
-                define(self._path, *self._definition)
-                self._file = ChunkFile(self._path)
+                with writing(self.target):
+                    define(self._path, *self._definition)
+                    self._file = ChunkFile(self._path)
         except BaseException:
             self._discard()
             self._lock.__exit__()

@@ -13,7 +13,8 @@ from gmmf.model.fields import parse_toml
 from gmmf.result.atomic import StrPath, replacing
 from gmmf.result.chunks import Chunk, Cutter, Tiling, chunk_shape
 from gmmf.result.definition import DATES, NO_DATE, Definition, Field
-from gmmf.result.file import ChunkFile, characters_dim, define, require_room
+from gmmf.result.failures import check_name, writing
+from gmmf.result.file import SPARE_BYTES, ChunkFile, characters_dim, define, require_room
 from gmmf.result.lock import NETCDF_LOCK
 from gmmf.result.variables import ROW
 
@@ -37,6 +38,7 @@ def save(dataset: xr.Dataset, path: StrPath) -> None:
         and variable.size
         and str(name).isidentifier()
     }
+    check_name(path)
     with replacing(path) as temporary:
         rest = _store_rows(dataset, fields, temporary, path) if fields else dataset.compute()
         _store_rest(rest.drop_encoding(), temporary, path)
@@ -50,8 +52,12 @@ def _store_rest(rest: xr.Dataset, temporary: Path, path: StrPath) -> None:
             label.encoding = {} if any(map(str.isdigit, dim)) else {"dtype": "S1", "char_dim_name": dim}
         elif label is not None:
             label.encoding = {"_FillValue": None}
-    require_room(temporary.parent, rest.nbytes)
-    with NETCDF_LOCK, _refusals(path):
+    texts = (
+        value for array in rest.variables.values() if array.dtype == object for value in array.values.flat
+    )
+    size = rest.nbytes + sum(len(str(text)) for text in (*texts, *rest.attrs.values()))
+    with NETCDF_LOCK, _refusals(path), writing(path):
+        require_room(temporary.parent, SPARE_BYTES + size)
         rest.to_netcdf(temporary, mode="a" if temporary.exists() else "w", engine="netcdf4")
 
 
@@ -85,7 +91,7 @@ def _store_rows(dataset: xr.Dataset, fields: dict[str, Field], temporary: Path, 
     sizes = {dim: dataset.sizes[dim] for field in fields.values() for dim in field.dims}
     shape = _chunk_shape(dataset)
     compress = _asks_for_compression(dataset)
-    with _refusals(path):
+    with _refusals(path), writing(path):
         define(temporary, Definition(sizes, fields, {}, {}), shape, compress)
     rest = dataset.drop_vars(fields)
     lazy = [

@@ -17,6 +17,7 @@ from typing import Any
 from gmmf.errors import GmmfError
 from gmmf.result.atomic import check_output, replacing
 from gmmf.result.definition import Origin, origin_of
+from gmmf.result.failures import check_name
 
 STATE_FORMAT = 1
 SETTLE_SECONDS = 2.0
@@ -34,6 +35,7 @@ class Inbox:
             )
         self.folder, self.output = folder, output
         self.result = output / "result.nc"
+        check_name(self.result)
         self.private = output / ".gmmf"
         self._state = check_output(self.private / "state.json")
         self.known: dict[str, dict[str, Any]] = {}

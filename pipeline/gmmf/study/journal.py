@@ -11,6 +11,7 @@ import xarray as xr
 
 from gmmf.result.atomic import move_into_place, replacing
 from gmmf.result.exclusive import Exclusive
+from gmmf.result.failures import writing
 from gmmf.result.save import save
 from gmmf.study.scoring import Scores
 
@@ -44,11 +45,12 @@ class Journal:
         return None
 
     def write(self, start: int, scores: Scores) -> None:
-        with replacing(self._folder / f"{start}.npz") as temporary:
+        with writing(self._target), replacing(self._folder / f"{start}.npz") as temporary:
             np.savez(temporary, allow_pickle=False, **scores)
 
     def finish(self, result: xr.Dataset) -> None:
         """Written in the folder first, so that a kill leaves no stray file beside the output."""
-        save(result, self._folder / "result.nc")
-        move_into_place(self._folder / "result.nc", self._target)
+        with writing(self._target):
+            save(result, self._folder / "result.nc")
+            move_into_place(self._folder / "result.nc", self._target)
         shutil.rmtree(self._root, ignore_errors=True)

@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 from gmmf.engine import plan
 from gmmf.engine.executor import Executor
 from gmmf.engine.passes import ensure_compiled
-from gmmf.result.atomic import StrPath, check_output
+from gmmf.result.atomic import StrPath
 from gmmf.result.definition import VERSION, Origin, origin_of
+from gmmf.result.failures import check_netcdf_output
 from gmmf.study import summary
 from gmmf.study.design import Design, blaming
 from gmmf.study.journal import Journal
@@ -61,7 +62,7 @@ def run_study(
     with blaming(study):
         trials = Recorded(design) if design.spec.truth.data else Simulated(design)
     files = list(dict.fromkeys([*design.files, *trials.files]))
-    target, origins = check_output(output, files), [origin_of(file) for file in files]
+    target, origins = check_netcdf_output(output, files), [origin_of(file) for file in files]
     ranges = _ranges(design, trials.lengths)
 
     with Journal(target, _key(origins, ranges)) as journal:

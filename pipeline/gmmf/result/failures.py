@@ -1,0 +1,92 @@
+"""The true causes of what the NetCDF library calls an HDF error, or a denied permission."""
+
+import errno
+import os
+import shutil
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from gmmf.errors import DataError, GmmfError
+from gmmf.result import no_flock
+from gmmf.result.atomic import StrPath, check_output
+
+_FULL_BYTES = 2**16
+"""A disk with less free than this, after a failed write, was the cause."""
+
+
+class Damaged(DataError):
+    def __init__(self, path: StrPath, sign: object) -> None:
+        super().__init__(
+            f"{path} is damaged ({sign}). Restore it from a copy, or move it away and make it again."
+        )
+
+
+def check_name(path: StrPath) -> None:
+    """Refuse a path that the system allows, but under which NetCDF can neither write nor read."""
+    whole = os.path.realpath(Path(path).expanduser())
+    if os.sep == "/" and "\\" in whole:
+        raise GmmfError(f"{whole} has a backslash, which NetCDF takes for a slash. Give a path without one.")
+    if whole != whole.encode(errors="replace").decode():
+        raise GmmfError(f"{whole!a} is not UTF-8, as NetCDF needs a path to be. Give another.")
+
+
+def check_netcdf_output(path: StrPath, inputs: Iterable[StrPath] = ()) -> Path:
+    check_name(path)
+    return check_output(path, inputs)
+
+
+@contextmanager
+def writing(path: StrPath) -> Iterator[None]:
+    """Turn the library's failure to write the output `path`, or a file beside it, into the system's error."""
+    try:
+        yield
+    except (RuntimeError, OSError) as error:
+        if isinstance(error, RuntimeError) and not str(error).startswith("NetCDF:"):
+            raise
+        folder = Path(os.path.realpath(Path(path).expanduser())).parent
+        usage = shutil.disk_usage(folder)
+        if usage.total and usage.free < _FULL_BYTES:
+            code, cause = errno.ENOSPC, os.strerror(errno.ENOSPC)
+        elif isinstance(error, PermissionError) and no_flock.stops_hdf5(folder):
+            code, cause = errno.ENOLCK, no_flock.CURE
+        elif isinstance(error, OSError):
+            code, cause = error.errno or errno.EIO, error.strerror or str(error)
+        else:
+            code, cause = errno.EIO, f"it could not be written ({error}). Check the disk and your quota"
+        raise OSError(code, cause, os.fspath(path)) from None
+
+
+@contextmanager
+def reading(path: StrPath) -> Iterator[None]:
+    """Turn the library's failure to read part of the file at `path` into Damaged."""
+    try:
+        yield
+    except (RuntimeError, AttributeError, KeyError, OSError) as error:
+        words = getattr(error, "strerror", None) or str(error).strip("'")
+        if not words.startswith("NetCDF:"):
+            raise
+        raise Damaged(path, words) from None
+    except UnicodeDecodeError:
+        raise Damaged(path, "its text is not UTF-8") from None
+
+
+@contextmanager
+def opening(path: StrPath, cure: str) -> Iterator[None]:
+    """Say why `path` does not open. `cure` is for a file that never was NetCDF."""
+    try:
+        with reading(path):
+            yield
+    except (OSError, ValueError) as error:
+        check_name(path)
+        if (getattr(error, "errno", None) or 0) > 0:
+            raise  # The system's fault, and not the file's.
+        with Path(path).open("rb") as file:
+            is_hdf5 = file.read(4) == b"\x89HDF"
+        if not is_hdf5:
+            raise DataError(f"{path} cannot be read as NetCDF. {cure}") from None
+        if no_flock.stops_hdf5(Path(path).parent):
+            raise OSError(errno.ENOLCK, no_flock.CURE, os.fspath(path)) from None
+        if no_flock.flock_error(path) == errno.EWOULDBLOCK:
+            raise DataError(f"{path} is open for writing in another program. Close it there.") from None
+        raise error if isinstance(error, Damaged) else Damaged(path, error) from None
