@@ -9,6 +9,7 @@ from gmmf.analysis.report import run
 from gmmf.analysis.report.page import render
 from gmmf.errors import DataError
 from gmmf.result.atomic import StrPath, check_output, replacing
+from gmmf.result.failures import opening, reading
 from gmmf.result.lock import NETCDF_LOCK
 from gmmf.result.variables import FORMAT
 from gmmf.study import report as study
@@ -17,7 +18,7 @@ from gmmf.study import report as study
 def write_report(result_path: StrPath, output_path: StrPath) -> None:
     """Write the page of the result of `gmmf run` or `gmmf trials`."""
     check_output(output_path, [result_path])
-    with NETCDF_LOCK, _opened(result_path) as result:
+    with NETCDF_LOCK, _opened(result_path) as result, reading(result_path):
         kind = study if lookup.is_study(result) else run
         page = render(kind.TEMPLATE, kind.content(result), result.attrs, Path(result_path).name)
     with replacing(output_path) as temporary:
@@ -28,13 +29,9 @@ def _opened(path: StrPath) -> xr.Dataset:
     cure = "Give a file that gmmf run or gmmf trials wrote."
     if not Path(path).expanduser().is_file():
         raise DataError(f"{path}: there is no such file. {cure}")
-    try:
+    with opening(Path(path).expanduser(), cure):
         # Uncached, so that what a block has read is freed with it.
         result = xr.open_dataset(Path(path).expanduser(), engine="netcdf4", cache=False)
-    except (OSError, ValueError) as error:
-        raise DataError(
-            f"{path} cannot be read as NetCDF ({getattr(error, 'strerror', error)}). {cure}"
-        ) from None
     if not lookup.is_study(result) and not ("gmmf_model" in result.attrs and lookup.stages_of(result)):
         result.close()
         raise DataError(f"{path} is not a result. {cure}")

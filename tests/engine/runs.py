@@ -2,6 +2,7 @@
 
 from contextlib import closing
 
+import h5py
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -79,3 +80,16 @@ def assert_same_numbers(path, expected):
 
 def assert_as_one_run(path, frame, model, smooth=False):
     assert_same_numbers(path, (gmmf.smooth if smooth else gmmf.filter)(frame, model))
+
+
+def zero_a_chunk(path, name):
+    """Overwrite the first stored piece of a variable, as a failing disk might."""
+    with h5py.File(path) as file:
+        stored = file[name].id
+        chunk = file[name].chunks and stored.get_chunk_info(0)
+        start, size = (
+            (chunk.byte_offset, chunk.size) if chunk else (stored.get_offset(), stored.get_storage_size())
+        )
+    with open(path, "r+b") as file:
+        file.seek(start)
+        file.write(bytes(size))

@@ -22,6 +22,8 @@ LEAST_GROUPS = 32
 """Blocks hold whole chunks, so a few trajectories must not all share one."""
 SKIP_ZLIB = 1
 """HDF5's filter mask for a chunk that bypasses the first filter."""
+_CHECKED = {"time", "observed", "inputs", "added", "observed_longitude", "observed_latitude"}
+"""The data, of which a result may be the only copy. Under zlib's checksum, damage is not read as numbers."""
 
 
 class Chunk(NamedTuple):
@@ -106,7 +108,7 @@ class Cutter:
             if self._compress:  # HDF5's shuffle filter, then zlib.
                 shuffled = data.reshape(-1).view(np.uint8).reshape(-1, values.itemsize).T.tobytes()
                 yield Chunk(variable, corner + rest, isal_zlib.compress(shuffled, 1), 0)
-            elif 2 * used <= self._cells:
+            elif 2 * used <= self._cells or variable in _CHECKED:
                 yield Chunk(variable, corner + rest, isal_zlib.compress(data.data, 1), 0)
             else:  # A view would keep all the padding alive.
                 yield Chunk(variable, corner + rest, data.tobytes() if copied else data, SKIP_ZLIB)

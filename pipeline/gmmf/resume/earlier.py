@@ -1,6 +1,7 @@
 """Reading an earlier result back: its rows, and the mixtures to carry on from."""
 
 from collections.abc import Mapping
+from contextlib import closing
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from gmmf.model import Model
 from gmmf.model.model import from_toml
 from gmmf.read.paged import RowsSource
 from gmmf.result.definition import VERSION, Field, origins_in
+from gmmf.result.failures import Damaged, opening, reading
 from gmmf.result.lock import NETCDF_LOCK
 from gmmf.result.variables import FORMAT, ROW, labels, variables
 from gmmf.tracks import Block, Rows, geographic, offsets_of, ragged
@@ -38,7 +40,7 @@ class EarlierResult:
             self.model = from_toml(str(self._file.attrs["gmmf_model"]), f"the model in {path}")
             self.smoothed = "smoothed_mean" in self._file
             self._ids = self._file["trajectory"].values
-            self._lengths = np.clip(self._file["length"].values.astype(np.int64), 0, self._file.sizes["step"])
+            self._lengths = self._read_lengths()
             self._check_rows_suit(model)
         except BaseException:
             self.close()
@@ -68,7 +70,10 @@ class EarlierResult:
         ids = self._ids if self._ids.dtype.kind in "iu" else self._ids.astype(str).astype(object)
         rows = Rows(ids, offsets_of(self._lengths), time, found)
         given = self._read("added", 0, count) != 1 if "added" in self._file else True
-        return ragged.keep(rows, ~np.isnan(time) & given)
+        rows = ragged.keep(rows, ~np.isnan(time) & given)
+        if not np.isin(np.flatnonzero(rows.time[1:] < rows.time[:-1]) + 1, rows.offsets).all():
+            raise Damaged(self.path, "its times run backwards")
+        return rows
 
     def source(self, model: Model) -> RowsSource:
         """The rows, ready to filter with no new ones."""
@@ -87,8 +92,19 @@ class EarlierResult:
             used = int(np.nan_to_num(per_row[f"{name.partition('_')[0]}_count"]).max(initial=1))
             per_row[name] = np.stack([self._read(name, start, stop, slot) for slot in range(used)], axis=1)
         per_row = {k: v if k == "time" else fields[k].stored(v) for k, v in per_row.items()}
+        # Zeros in a chunk that is not compressed are read without complaint.
+        for stage in (name.removesuffix("_weight") for name in per_row if name.endswith("_weight")):
+            if not (per_row[f"{stage}_count"].all() and per_row[f"{stage}_weight"][:, 0].all()):
+                raise Damaged(self.path, "a mixture has no weight")
         lengths = np.pad(self._lengths[start:stop], (0, start + len(ids) - stop))
         return Block(ids, offsets_of(lengths), per_row, {})
+
+    def _read_lengths(self) -> NDArray[np.int64]:
+        with NETCDF_LOCK, reading(self.path):
+            lengths = np.clip(self._file["length"].values.astype(np.int64), 0, self._file.sizes["step"])
+            if not lengths.all() and self._file["time"][:, :1].notnull().values[lengths == 0].any():
+                raise Damaged(self.path, "a trajectory with rows has a length of 0")
+        return lengths
 
     def _check_rows_suit(self, model: Model) -> None:
         ours, theirs = model.spec.data, self.model.spec.data
@@ -130,15 +146,18 @@ class EarlierResult:
             first, last = start + span[0], start + span[1]
             lengths = self._lengths[first:last]
             steps = int(lengths.max(initial=0))
-            try:
-                with NETCDF_LOCK:
-                    window = variable[(slice(first, last), slice(steps), *slot)].values
-            except RuntimeError as error:
-                raise DataError(
-                    f"{self.path} is damaged ({error}). Run all the data into a new result."
-                ) from None
+            with NETCDF_LOCK, reading(self.path):
+                window = variable[(slice(first, last), slice(steps), *slot)].values
             parts.append(window[np.arange(steps) < lengths[:, None]])
         return np.concatenate(parts)
+
+
+def check_whole(path: Path) -> None:
+    """Raise unless a result's rows can be read back."""
+    with _open(path) as file:
+        model = from_toml(str(file.attrs["gmmf_model"]), f"the model in {path}")
+    with closing(EarlierResult(path, model, smooth=False)) as earlier:
+        earlier.source(model)
 
 
 def differences(old: Model, new: Model) -> list[str]:
@@ -158,13 +177,8 @@ def differences(old: Model, new: Model) -> list[str]:
 def _open(path: Path) -> xr.Dataset:
     if not path.is_file():
         raise DataError(f"{path}: there is no such file to carry on from. Check the path.")
-    try:
-        with NETCDF_LOCK:
-            file = xr.open_dataset(path, engine="netcdf4", cache=False)
-    except (OSError, ValueError) as error:
-        if (getattr(error, "errno", None) or 0) > 0:
-            raise  # The system's fault, and not the file's.
-        raise DataError(f"{path} cannot be read as NetCDF. Give a result of gmmf to carry on from.") from None
+    with NETCDF_LOCK, opening(path, "Give a result of gmmf to carry on from."):
+        file = xr.open_dataset(path, engine="netcdf4", cache=False)
     needed = {"length": ROW[:1], "time": ROW, "observed": (*ROW, "observation")}
     if "gmmf_model" not in file.attrs or not all(k in file and file[k].dims == v for k, v in needed.items()):
         problem = "is not a whole result of a run. Give a file that `gmmf run` or `gmmf.save` wrote."
