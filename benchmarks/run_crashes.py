@@ -1,4 +1,4 @@
-"""`gmmf run` under 20 kills, a full disk and a killed worker. The full disk needs the right to mount."""
+"""`gmmf run` under 20 kills, a full disk and a dying cluster. The full disk needs the right to mount."""
 
 import filecmp
 import json
@@ -7,6 +7,8 @@ import random
 import shutil
 import subprocess
 import sys
+import time
+from contextlib import contextmanager
 from pathlib import Path
 
 import xarray as xr
@@ -63,33 +65,53 @@ def full_disk():
 
 
 def killed_worker():
-    """The workers start in an empty folder with an empty compile cache."""
-    dask = [sys.executable, "-m", "dask"]
-    common = ["--host", "127.0.0.1", "--no-dashboard", "--scheduler-file", os.path.abspath("scheduler.json")]
-    scheduler = [*dask, "scheduler", *common, "--port", "0", "--dashboard-address", "127.0.0.1:0"]
-    processes = [subprocess.Popen(scheduler, **QUIET)]
-    try:
-        wait_for(lambda: Path("scheduler.json").exists() and Path("scheduler.json").read_text().endswith("}"))
-        address = json.loads(Path("scheduler.json").read_text())["address"]
-        Path("away").mkdir()
-        elsewhere = {"cwd": "away", "env": os.environ | {"GMMF_CACHE_DIR": os.path.abspath("away/cache")}}
-        worker = [
-            *dask,
-            "worker",
-            *common,
-            "--dashboard-address",
-            "127.0.0.1:0",
-            "--nthreads",
-            "1",
-            "--no-nanny",
-        ]
-        processes += [subprocess.Popen(worker, **elsewhere, **QUIET) for _ in range(2)]
+    with cluster(2) as (address, _, workers):
         with subprocess.Popen(run_call("tracks.nc", "far.nc", "--scheduler", address)) as client:
-            partial, size = Path(".far.nc.partial/result"), Path("whole.nc").stat().st_size
-            midway = wait_for(lambda: partial.exists() and partial.stat().st_size > size / 4, 600)
-            processes[1].kill()
+            midway = wait_until_midway("far.nc")
+            workers[0].kill()
         holds = midway and client.returncode == 0 and same_numbers("far.nc", "whole.nc")
         judge(holds, "two worker processes give the local numbers, though one is killed midway")
+
+
+def lost_cluster(victim, words):
+    shutil.copy("tiny-result.nc", "lost.nc")
+    with cluster(1) as (address, scheduler, workers):
+        call = run_call("tracks.nc", "lost.nc", "--scheduler", address)
+        with subprocess.Popen(call, stderr=subprocess.PIPE, text=True) as client:
+            midway, start = wait_until_midway("lost.nc"), time.monotonic()
+            (scheduler if victim == "scheduler" else workers[0]).kill()
+            if not wait_for(lambda: client.poll() is not None, 300):
+                client.kill()
+            said = client.stderr.read().splitlines()[-1:]
+    holds = midway and client.returncode == 1 and words in str(said)
+    judge(holds, f"{time.monotonic() - start:.0f} s after its {victim} is killed, a run says {said}")
+    kept = filecmp.cmp("lost.nc", "tiny-result.nc", shallow=False)
+    again = subprocess.run(run_call("tracks.nc", "lost.nc"), capture_output=True, text=True)
+    holds = kept and "Picked up" in again.stderr and same_numbers("lost.nc", "whole.nc")
+    judge(holds, "the old result is unharmed, and the next run picks up the finished work")
+
+
+def wait_until_midway(output):
+    partial, size = Path(f".{output}.partial/result"), Path("whole.nc").stat().st_size
+    return wait_for(lambda: partial.exists() and partial.stat().st_size > size / 4, 600)
+
+
+@contextmanager
+def cluster(count):
+    """An address, a scheduler and workers, which start in an empty folder with an empty compile cache."""
+    dask = [sys.executable, "-m", "dask"]
+    file = Path("scheduler.json").absolute()
+    file.unlink(missing_ok=True)
+    common = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    common += ["--scheduler-file", str(file)]
+    processes = [subprocess.Popen([*dask, "scheduler", *common, "--port", "0"], **QUIET)]
+    try:
+        wait_for(lambda: file.exists() and file.read_text().endswith("}"))
+        Path("away").mkdir(exist_ok=True)
+        elsewhere = {"cwd": "away", "env": os.environ | {"GMMF_CACHE_DIR": os.path.abspath("away/cache")}}
+        worker = [*dask, "worker", *common, "--nthreads", "1", "--no-nanny"]
+        processes += [subprocess.Popen(worker, **elsewhere, **QUIET) for _ in range(count)]
+        yield json.loads(file.read_text())["address"], processes[0], processes[1:]
     finally:
         for process in processes:
             process.kill()
@@ -101,3 +123,5 @@ with scratch():
     kills(measure(run_call("tracks.nc", "whole.nc")).seconds)
     full_disk()
     killed_worker()
+    lost_cluster("last worker", "has no workers")
+    lost_cluster("scheduler", "has stopped answering")

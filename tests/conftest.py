@@ -36,3 +36,9 @@ def prefect_api(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch, scheduling_server(log, port=0) as address:
         patch.setenv("PREFECT_API_URL", address)
         yield address
+
+
+@pytest.fixture
+def small_memory(monkeypatch):
+    """So that what is refused as too large does not depend on the machine."""
+    monkeypatch.setattr("gmmf.engine.memory.limit", lambda: 2 * 10**9)

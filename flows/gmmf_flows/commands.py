@@ -13,13 +13,12 @@ import gmmf
 from gmmf.engine.passes import ensure_compiled
 from gmmf.errors import GmmfError
 from gmmf.result.atomic import check_output, replacing
+from gmmf.result.failures import check_name, check_netcdf_output
 from gmmf_flows import examples as shipped
 from gmmf_flows import terminal
 from gmmf_flows.listener import Listener, listening
 
 SOME_FAILED = 3
-PARAMETER_BYTES = 400_000
-"""A Prefect server refuses a flow's parameters at not much more."""
 
 terminal.show_warnings_as_notes()
 
@@ -115,6 +114,7 @@ def check(path: str, data: list[str], changes: list[str]) -> None:
     terminal.table([(f"  {label}", text) for label, parts in described.items() if (text := ", ".join(parts))])
     if data:
         source = open_source(data, model)
+        plan.stored_lengths(source, model, smooth=False)  # Refuses what a run would.
         uneven = [has_uneven_steps(source.read(*span), model) for span in plan.blocks(source.lengths)]
         terminal.say("The data can be read.")
         terminal.table([(f"  {label}", text) for label, text in source.describe()])
@@ -126,7 +126,7 @@ def simulate(path: str, output: str, like: list[str], changes: list[str], **opti
 
     model = _model(path, changes)
     files = expand(like) if like else []
-    check_output(output, [path, *files])
+    check_netcdf_output(output, [path, *files])
     tracks = gmmf.simulate(model, like=gmmf.open_tracks(files, model) if like else None, **options)
     gmmf.save(tracks, output)
     terminal.say(f"Wrote {output}: {tracks.sizes['trajectory']:,} x {tracks.sizes['step']:,} rows.")
@@ -149,12 +149,11 @@ def run(
 
     # A mistake in the call should not wait for a server to start.
     model = _model(path, changes)
+    check_name(output)
     check_paths(model, data, output)
     Executor(**where)
     with terminal.progress("Smoothing" if smooth else "Filtering") as progress:
         if prefect:
-            if sum(len(name) + 4 for name in data) > PARAMETER_BYTES:
-                raise GmmfError("These are more file names than Prefect takes. Give a glob, in quotes.")
             here = None if where.get("scheduler") else model
             with _server_and_kernels(here), listening(Listener(terminal.compiling, progress)):
                 from gmmf_flows.run import run as flow
@@ -212,7 +211,7 @@ def trials(study: str, output: str, prefect: bool, **where: Any) -> int:
     from gmmf.study.design import Design
 
     Design(study)  # A mistake in the study should not wait for a server to start.
-    check_output(output, [study])
+    check_netcdf_output(output, [study])
     with terminal.progress("Trials") as progress:
         if prefect:
             from gmmf_flows.server import some_server
@@ -239,6 +238,7 @@ def serve(
     **options: Any,
 ) -> None:
     from gmmf.engine.executor import Executor
+    from gmmf.resume.earlier import check_whole
     from gmmf.resume.inbox import Inbox
     from gmmf_flows.deployment import schedule_of, serve_until_stopped
 
@@ -246,6 +246,8 @@ def serve(
     schedule = schedule_of(cron, interval)
     _model(path, changes)
     folders = Inbox(Path(inbox), Path(output))
+    if folders.result.exists():
+        check_whole(folders.result)  # Every run would fail, in a log that nobody may read.
     paths = {
         "model": os.path.abspath(path),
         "inbox": os.path.abspath(inbox),

@@ -1,8 +1,13 @@
+import warnings
+
 import numpy as np
+import pandas as pd
 import pytest
 
 import gmmf
-from tests.models import assert_agrees, plain, run
+from gmmf.engine.run_summary import UNEVEN
+from tests.engine import runs
+from tests.models import assert_agrees, plain, run, tracks
 
 WALK = {"drift": 0, "diffusion": 2, "offset": "u"}
 
@@ -66,3 +71,29 @@ def test_added_rows_do_not_move_the_sensors_chain():
 def test_too_fine_a_grid_is_refused():
     with pytest.raises(gmmf.ModelError, match=r"output\.every"):
         run(plain(output={"every": 1e-9}), [0, 0])
+
+
+@pytest.mark.usefixtures("small_memory")
+@pytest.mark.parametrize("lazy", [False, True])
+def test_rows_that_no_memory_holds_are_refused_by_their_cause(lazy):
+    data = tracks([0, 0], [0, 10.0])
+    model = plain(measurement=[{}, {}], output={"every": 1e-6})
+    with pytest.raises(
+        gmmf.ModelError, match=r"from 0.0 to 10.0, so output.every = 1e-06 would add 9,9.* GB"
+    ):
+        gmmf.filter(data.chunk() if lazy else data, model)
+
+
+@pytest.mark.parametrize("workers", [1, 4])
+@pytest.mark.parametrize(("last_step", "uneven"), [(2, False), (3, True)])
+def test_uneven_steps_are_those_within_a_trajectory_whatever_the_blocks(tmp_path, workers, last_step, uneven):
+    steps = np.tile([[1], [2]], (8, 40))
+    steps[-1, -1] = last_step
+    frame = pd.DataFrame({"trajectory": np.arange(16).repeat(40), "time": steps.cumsum(1).ravel(), "y0": 0})
+    model = plain(2, measurement=[{}, {}])
+    summary = runs.run(model, runs.csv(frame, tmp_path / "in.csv"), tmp_path / "out.nc", workers=workers)
+    assert (UNEVEN in summary.notes) == uneven
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        gmmf.filter(frame, model, workers=workers)
+    assert (UNEVEN in [str(warning.message) for warning in caught]) == uneven

@@ -80,3 +80,18 @@ def test_a_cluster_gives_the_local_numbers_though_a_worker_is_killed(tmp_path):
             assert list(executor.map(len, held)) == [2, 1]
     assert not victims
     runs.assert_same_numbers(tmp_path / "out.nc", expected)
+
+
+@pytest.mark.usefixtures("small_memory")
+@pytest.mark.parametrize(("need", "most"), [(1, 9), (9 * 10**8, 2), (10**10, 1)])
+def test_no_more_items_are_under_way_than_memory_holds(need, most):
+    received, under_way = [], []
+
+    def items():
+        for item in range(20):
+            under_way.append(item + 1 - len(received))
+            yield item
+
+    with Executor(4) as executor:
+        executor.stream(abs, items(), 20, received.append, [need] * 20)
+    assert (received, max(under_way)) == (list(range(20)), most)

@@ -90,15 +90,52 @@ def test_a_failed_trajectory_gives_status_3_and_its_id_stays_text(command):
         ("serve model.toml . -o out --interval nan", "seconds"),
         ("serve model.toml . -o . --interval 5", "is the inbox"),
         ("serve model.toml absent -o out --interval 5", "not a folder"),
+        (r"run model.toml in.csv -o new/a\b.nc", "backslash"),
+        (r"simulate model.toml -o a\b/c.nc --like in.csv", "backslash"),
+        (r"serve model.toml . -o a\b --interval 5", "backslash"),
+        ("run model.toml in.csv -o \udcff.nc", "not UTF-8"),
+        ("check model.toml in.csv --set output.every=1e-5", "output.every = 1e-05 would add"),
+        (f"{RUN} --set output.every=1e-5", "GB of memory"),
         ("examples maneuver", "manoeuvre"),
     ],
 )
+@pytest.mark.usefixtures("small_memory")
 def test_a_bad_call_gives_status_2_and_harms_nothing(command, line, message):
     before = {path: path.read_bytes() for path in Path().iterdir()}
     status, text = command(line)
     assert status == 2
     assert message in text
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+@pytest.mark.parametrize("kept", [0.02, 0.5, 0.8])
+@pytest.mark.parametrize("padded", [True, False])
+@pytest.mark.parametrize(
+    "line",
+    [
+        "run model.toml in.csv -o out/result.nc --resume out/result.nc --no-prefect",
+        "report out/result.nc -o page.html",
+        "serve model.toml . -o out --interval 5",
+    ],
+)
+def test_a_damaged_result_gets_a_plain_error_and_stays_as_it_is(command, monkeypatch, line, kept, padded):
+    monkeypatch.setattr("gmmf_flows.deployment.serve_until_stopped", lambda *_: pytest.fail("It served."))
+    command("run model.toml in.csv -o out/result.nc --no-prefect")
+    whole = Path("out/result.nc").read_bytes()
+    damaged = whole[: int(kept * len(whole))].ljust(padded * len(whole), b"\0")
+    Path("out/result.nc").write_bytes(damaged)
+    status, text = command(line)
+    assert (status, "out/result.nc is damaged" in text) == (2, True)
+    assert Path("out/result.nc").read_bytes() == damaged
+
+
+@pytest.mark.parametrize("name", ["length", "filtered_weight", "filtered_count"])
+def test_zeros_that_the_library_reads_without_complaint_are_not_carried_on_from(command, name):
+    runs.csv(runs.table([64]), "in.csv")
+    command(RUN)
+    runs.zero_a_chunk("out.nc", name)
+    status, text = command(f"{RUN} --resume out.nc")
+    assert (status, "out.nc is damaged" in text) == (2, True)
 
 
 def test_set_reads_numbers_and_words():

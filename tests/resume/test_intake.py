@@ -183,3 +183,32 @@ def test_state_of_format_1_is_read_and_a_later_one_refused(inbox):
 def test_runs_never_overlap(inbox):
     with Intake(runs.model(), inbox, smooth=False), pytest.raises(gmmf.GmmfError, match="Another run"):
         look(inbox)
+
+
+@pytest.mark.usefixtures("small_memory")
+@pytest.mark.parametrize("alone", [False, True])
+def test_a_file_with_a_stray_date_is_refused_by_name_and_the_others_are_taken(inbox, alone):
+    model, frame = runs.model({"output.every": 600}), runs.table([6, 6], dates=True)
+    drop(inbox, "a.csv", frame[:6])
+    look(inbox, model)
+    stray = frame[:1].assign(time=pd.Timestamp("1970-01-01"))
+    drop(inbox, "b.csv", stray if alone else pd.concat([frame[:6], stray]))
+    drop(inbox, "c.csv", frame[6:])
+    _, (problem,) = look(inbox, model)
+    assert all(part in problem for part in ("b.csv", "'000' runs from 1970-01-01", "output.every = 600"))
+    runs.assert_as_one_run(inbox.result, frame, model)
+    assert look(inbox, model) == (None, [])
+
+
+def test_no_file_is_refused_for_damage_to_the_result(inbox):
+    frame = runs.table([6, 6])
+    drop(inbox, "a.csv", frame[:6])
+    look(inbox)
+    whole = inbox.result.read_bytes()
+    runs.zero_a_chunk(inbox.result, "observed")
+    drop(inbox, "b.csv", frame[6:])
+    with pytest.raises(gmmf.DataError, match="result.nc is damaged"):
+        look(inbox)
+    inbox.result.write_bytes(whole)
+    assert look(inbox)[1] == []
+    holds(inbox, frame)

@@ -184,3 +184,10 @@ def test_an_output_that_is_an_input_is_refused(tmp_path, name):
     path = write(tmp_path, COMPARED)
     with pytest.raises(gmmf.GmmfError, match="also an input"):
         run_study(path, tmp_path / name)
+
+
+@pytest.mark.usefixtures("small_memory")
+def test_rows_that_no_memory_holds_are_refused(tmp_path):
+    (tmp_path / "fine.toml").write_text(WALK.updated({"output.every": 2e-6}).to_toml())
+    with pytest.raises(gmmf.ModelError, match="output.every = 2e-06 .* GB of memory"):
+        run(tmp_path, SIMULATED + '[[filter]]\nname = "fine"\nmodel = "fine.toml"')

@@ -1,12 +1,14 @@
 """Rows with no observation, added for `[output] every` and `forecast`."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from gmmf.engine import memory
 from gmmf.errors import ModelError
 from gmmf.model import Model
 from gmmf.model.schema import SECONDS
@@ -18,18 +20,30 @@ _CLOSE, _CLOSE_IN_STEPS = 1e-5, 1e-2
 """Times within this share of a step are one. Under a model without dt, a twin would be a whole step more."""
 
 
-def result_lengths(rows: Rows, model: Model) -> NDArray[np.int64]:
-    """How many rows each trajectory has in the result."""
+class _TooMany(Exception):
+    """Its argument is a number of rows above MOST_ADDED."""
+
+
+def result_lengths(rows: Rows, model: Model, *, smooth: bool) -> NDArray[np.int64]:
+    """How many rows each trajectory has in the result. Refuses to add more to one than memory holds."""
     if not model.spec.output.adds_rows:
         return rows.lengths
-    return rows.lengths + np.array([len(times) for times in _added_times(rows, model)], np.int64)
+    lengths, row_need = rows.lengths, memory.row_need(model, smooth=smooth)
+    for track, times in enumerate(_added_times(rows, model)):
+        if not memory.holds(need := len(times) * row_need):
+            size = (
+                f"whose result may need {need / 1e9:,.1f} GB of memory, of {memory.limit() / 1e9:,.1f} here"
+            )
+            raise _refusal(rows, model, track, f"{len(times):,} rows, {size}")
+        lengths[track] += len(times)
+    return lengths
 
 
 def with_added_rows(rows: Rows, model: Model) -> tuple[Rows, NDArray[np.bool_] | None]:
     """The rows to filter, and which of them were added. Those hold the inputs of the row before."""
     if not model.spec.output.adds_rows:
         return rows, None
-    new = _added_times(rows, model)
+    new = list(_added_times(rows, model))
     places = [
         start + np.searchsorted(rows.time[start:stop], times)
         for start, stop, times in zip(rows.offsets[:-1], rows.offsets[1:], new, strict=True)
@@ -47,18 +61,20 @@ def with_added_rows(rows: Rows, model: Model) -> tuple[Rows, NDArray[np.bool_] |
 
 
 def has_uneven_steps(rows: Rows, model: Model) -> bool:
-    """Whether the steps differ in length under a model that takes no notice of that."""
+    """Whether the steps within any one trajectory differ in length, under a model that takes no notice."""
     if model.uses_dt:
         return False
     rows, _ = with_added_rows(rows, model)
-    gaps = np.diff(rows.time).astype(np.float64, copy=False)
-    ends = rows.offsets[1:-1]
-    gaps[ends[(ends > 0) & (ends < len(rows.time))] - 1] = 0
-    longest = gaps.max(initial=0)
-    return bool(((gaps > 0) & (gaps < 0.999 * longest)).any())
+    starts = rows.offsets[:-1][rows.lengths > 0]
+    gaps = np.zeros(len(rows.time))
+    gaps[1:] = np.diff(rows.time).astype(np.float64, copy=False)
+    gaps[starts] = 0
+    longest = np.maximum.reduceat(gaps, starts)
+    shortest = np.minimum.reduceat(np.where(gaps > 0, gaps, np.inf), starts)
+    return bool((shortest < 0.999 * longest).any())
 
 
-def _added_times(rows: Rows, model: Model) -> list[NDArray[Any]]:
+def _added_times(rows: Rows, model: Model) -> Iterator[NDArray[Any]]:
     dated = rows.time.dtype.kind == "M"
     time = rows.time.view(np.int64) if dated else rows.time
     every, forecast = model.spec.output.every or 0, model.spec.output.forecast or 0
@@ -68,10 +84,13 @@ def _added_times(rows: Rows, model: Model) -> list[NDArray[Any]]:
         if max(every, forecast + int(time.max(initial=0))) >= 2**63:
             raise ModelError("output: every or forecast reaches past the year 2262. Lower it.")
     uses_dt = model.uses_dt
-    return [
-        _times_for(time[start:stop], every, forecast, unit, uses_dt).astype(time.dtype).view(rows.time.dtype)
-        for start, stop in zip(rows.offsets[:-1], rows.offsets[1:], strict=True)
-    ]
+    for track, (start, stop) in enumerate(zip(rows.offsets[:-1], rows.offsets[1:], strict=True)):
+        try:
+            times = _times_for(time[start:stop], every, forecast, unit, uses_dt)
+        except _TooMany as many:
+            excess = f"{many.args[0]:.3g} rows, past the limit of {MOST_ADDED:,}"
+            raise _refusal(rows, model, track, excess) from None
+        yield times.astype(time.dtype).view(rows.time.dtype)
 
 
 def _times_for(time: NDArray[Any], every: Any, forecast: Any, unit: int, uses_dt: bool) -> NDArray[Any]:
@@ -99,8 +118,18 @@ def _times_for(time: NDArray[Any], every: Any, forecast: Any, unit: int, uses_dt
 
 def _at_most(count: float) -> int:
     if not count <= MOST_ADDED:
-        raise ModelError(
-            f"output.every and forecast would add {count:.3g} rows to one trajectory, past the limit of "
-            f"{MOST_ADDED}. Ask for fewer, or check data.time_unit."
-        )
+        raise _TooMany(count)
     return int(count)
+
+
+def _refusal(rows: Rows, model: Model, track: int, excess: str) -> ModelError:
+    """It gives the trajectory's ends, since one stray time is as likely a cause as the setting."""
+    ends = rows.time[[rows.offsets[track], rows.offsets[track + 1] - 1]]
+    first, last = ends.astype("M8[s]") if ends.dtype.kind == "M" else ends
+    output = model.spec.output
+    settings = {"output.every": output.every, "output.forecast": output.forecast}
+    asked = " with ".join(f"{key} = {value:g}" for key, value in settings.items() if value)
+    return ModelError(
+        f"Trajectory {str(rows.ids[track])!r} runs from {first} to {last}, so {asked} would add {excess}. "
+        "Correct any stray time, check data.time_unit, or ask for fewer rows."
+    )

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from gmmf.engine import plan
+from gmmf.engine import memory, plan
 from gmmf.engine.added import has_uneven_steps
 from gmmf.engine.block import filter_block
 from gmmf.engine.executor import count_workers
@@ -51,7 +51,7 @@ def _estimate(tracks: Any, model: Model, smooth: bool, workers: int | None) -> x
         )
     threads = count_workers(workers)
     source = open_source(tracks, model)
-    lengths = plan.stored_lengths(source, model)
+    lengths = plan.stored_lengths(source, model, smooth=smooth)
     given = tracks if isinstance(tracks, xr.Dataset) else xr.Dataset()
     definition = definition_of(
         model,
@@ -134,12 +134,9 @@ def _lazy(
 
 def _require_memory(definition: Definition, lengths: NDArray[np.int64]) -> None:
     size = len(lengths) * definition.sizes["step"] * definition.row_bytes
-    if size > 2**30:
-        import psutil
-
-        if size > psutil.virtual_memory().total:
-            raise GmmfError(
-                f"The result of {len(lengths):,} trajectories, padded to {definition.sizes['step']:,} rows, "
-                f"needs {size / 1e9:,.0f} GB of memory. Use `gmmf run`, or pass tracks.chunk() and save "
-                "the lazy result."
-            )
+    if not memory.holds(size):
+        raise GmmfError(
+            f"The result of {len(lengths):,} trajectories, padded to {definition.sizes['step']:,} rows, "
+            f"needs {size / 1e9:,.0f} GB of memory. Use `gmmf run`, or pass tracks.chunk() and save "
+            "the lazy result."
+        )

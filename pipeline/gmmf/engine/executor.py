@@ -1,22 +1,26 @@
 """Running one function over a stream of blocks, on dask's threads or on a dask.distributed cluster."""
 
+import time
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
+from contextlib import ExitStack, suppress
 from functools import partial
 from importlib.metadata import version
 from itertools import islice
 from typing import Any, Self, TypeVar
 
+from gmmf.engine import memory
 from gmmf.errors import GmmfError
 
 Result = TypeVar("Result")
 
 CONNECT_SECONDS = 10
 WORKER_SECONDS = 120
-"""How long a cluster may take to offer its first worker."""
+"""How long a cluster may be without a worker, at the start or later."""
+_POLL_SECONDS = 1.0
+_LOST = "The dask scheduler has stopped answering. Start it again, then repeat the command."
 
 
 def count_workers(workers: int | None) -> int:
@@ -43,10 +47,9 @@ class Executor:
 
     def __enter__(self) -> Self:
         with ExitStack() as stack:
-            if self.scheduler is None:
-                self._pool = ThreadPoolExecutor(self.workers, "gmmf-worker")
-                stack.callback(self._pool.shutdown, wait=False, cancel_futures=True)
-            else:
+            self._pool = ThreadPoolExecutor(self.workers, "gmmf-worker")
+            stack.callback(self._pool.shutdown, wait=False, cancel_futures=True)
+            if self.scheduler is not None:
                 self._client = _connect(self.scheduler)
                 stack.callback(self._client.close)
                 self.workers = _count_threads(self._client)
@@ -62,19 +65,22 @@ class Executor:
         items: Iterable[Any],
         count: int,
         receive: Callable[[Result], None],
+        needs: Sequence[int] = (),
     ) -> None:
         """Hand `function` of each of the `count` items to `receive`, in order.
 
-        Only a few items for each worker are taken ahead. Taking and receiving happen in the calling thread.
+        Only a few items for each worker are taken ahead, and on threads no more than memory holds if each
+        `needs` so many bytes. Taking and receiving happen in the calling thread.
         """
         ahead = 2 * self.workers + 1
         if self._client is None:
+            ahead = memory.most_at_once(needs, ahead)
             _stream_on_threads(self._pool, function, iter(items), count, ahead, receive)
             return
         futures = (self._submit(function, item) for item in items)
         pending = deque(islice(futures, ahead - 1))
         while pending:
-            result = pending.popleft().result()
+            result = self._result_of(pending.popleft())
             pending.extend(islice(futures, 1))
             receive(result)
 
@@ -89,6 +95,22 @@ class Executor:
             return list(items)
         # Unlike scattered data, a task's result is made again when the worker that holds it dies.
         return [self._submit(_same, item) for item in items]
+
+    def _result_of(self, future: Any) -> Any:
+        """dask would wait for a new worker for ever, so a thread waits while we watch the cluster."""
+        from distributed import KilledWorker
+
+        waiter = self._pool.submit(future.result)
+        try:
+            while not wait([waiter], _POLL_SECONDS).done:
+                _await_worker(self._client)
+            return waiter.result()
+        except KilledWorker:
+            raise ConnectionError(
+                "Every dask worker that took a certain block died. See their logs; they may lack memory."
+            ) from None
+        except CancelledError:
+            raise ConnectionError(_LOST) from None
 
     def _submit(self, function: Callable[[Any], Any], item: Any) -> Any:
         from distributed import Future
@@ -154,14 +176,26 @@ def _connect(address: str) -> Any:
         ) from None
 
 
+def _await_worker(client: Any) -> None:
+    deadline = time.monotonic() + WORKER_SECONDS
+    while not _threads_of(client):
+        if time.monotonic() > deadline:
+            raise ConnectionError("The dask scheduler has no workers. Start some with `dask worker`.")
+        time.sleep(0.1)
+
+
+def _threads_of(client: Any) -> int:
+    with suppress(OSError):
+        if client.status == "running":
+            return sum(client.nthreads().values())
+    raise ConnectionError(_LOST)
+
+
 def _count_threads(client: Any) -> int:
     """The cluster's threads, once it has some and they can run our code."""
-    try:
-        client.wait_for_workers(1, timeout=WORKER_SECONDS)
-    except TimeoutError:
-        raise ConnectionError("The dask scheduler has no workers. Start some with `dask worker`.") from None
+    _await_worker(client)
     ours = version("gmmf")
     for address, theirs in client.run(version, "gmmf", on_error="return").items():
         if isinstance(theirs, str | ImportError) and theirs != ours:
             raise GmmfError(f"The dask worker at {address} lacks gmmf {ours}. Install it on every worker.")
-    return max(1, sum(client.nthreads().values()))
+    return max(1, _threads_of(client))

@@ -9,7 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from gmmf.engine import plan
+from gmmf.engine import memory, plan
 from gmmf.engine.added import has_uneven_steps
 from gmmf.engine.block import filter_block
 from gmmf.engine.executor import Executor
@@ -20,6 +20,7 @@ from gmmf.read.sources import expand, open_source
 from gmmf.result.atomic import StrPath, check_output
 from gmmf.result.chunks import chunk_shape
 from gmmf.result.definition import Field, Origin, definition_of, origin_of
+from gmmf.result.failures import check_netcdf_output
 from gmmf.result.file import Encoded, encode
 from gmmf.result.journal import PartialResult
 from gmmf.tracks import Block, Source
@@ -41,9 +42,9 @@ class Job:
     ) -> None:
         self.model, self.source, self.smooth = model, source, smooth
         self.output = str(output)
-        self.target = check_output(output)
+        self.target = check_netcdf_output(output)
         self.notes = list(notes)
-        self.lengths = plan.stored_lengths(source, model)
+        self.lengths = plan.stored_lengths(source, model, smooth=smooth)
         steps, dates = int(self.lengths.max(initial=0)), source.time_dtype.kind == "M"
         self.definition = definition_of(
             model, source.ids, steps, dates=dates, smooth=smooth, origins=origins, notes=notes
@@ -87,7 +88,9 @@ class Job:
                 result.add(finished[0], asdict(self.totals))
                 report(self.totals.rows, total)
 
-            executor.stream(work, ((span[0], self._read(*span)) for span in spans), len(spans), store)
+            row_need = memory.row_need(self.model, smooth=self.smooth)
+            needs = [row_need * int(self.lengths[slice(*span)].sum()) for span in spans]
+            executor.stream(work, ((span[0], self._read(*span)) for span in spans), len(spans), store, needs)
             self._seconds = time.monotonic() - start
             self._open = stack.pop_all()
 

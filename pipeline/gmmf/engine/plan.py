@@ -35,8 +35,9 @@ def most_rows(definition: Definition) -> int:
     return max(1, min(MOST_ROWS, MOST_BYTES // definition.row_bytes))
 
 
-def stored_lengths(source: Source, model: Model) -> NDArray[np.int64]:
+def stored_lengths(source: Source, model: Model, *, smooth: bool) -> NDArray[np.int64]:
     """The rows that each trajectory will have in the result."""
     if not model.spec.output.adds_rows:
         return source.lengths
-    return np.concatenate([result_lengths(source.read(*span), model) for span in blocks(source.lengths)])
+    parts = (source.read(*span) for span in blocks(source.lengths))
+    return np.concatenate([result_lengths(rows, model, smooth=smooth) for rows in parts])

@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple, Self
 
+from gmmf.engine import plan
 from gmmf.engine.added import result_lengths
 from gmmf.engine.job import Job
 from gmmf.engine.run_summary import counted
@@ -15,6 +16,7 @@ from gmmf.model import Model
 from gmmf.read.sources import open_source
 from gmmf.result.definition import VERSION, Origin, one_line
 from gmmf.result.exclusive import Exclusive
+from gmmf.result.failures import Damaged
 from gmmf.resume.corrections import superseded
 from gmmf.resume.earlier import EarlierResult, differences
 from gmmf.resume.inbox import Inbox, settled
@@ -39,8 +41,8 @@ class Intake:
         self._earlier: EarlierResult | None = None
         self._held: dict[str, Origin] = {}
         self._arrivals: list[Arrival] = []
-        self._reader = hashlib.sha256(f"{VERSION} {model.to_toml()}".encode()).hexdigest()
-        """What one model refuses, another may read."""
+        self._reader = hashlib.sha256(f"{VERSION} {model.to_toml()}{'smooth' * smooth}".encode()).hexdigest()
+        """What one model refuses, another may read. What is too long to smooth may yet be filtered."""
 
     def __enter__(self) -> Self:
         with ExitStack() as stack:
@@ -76,7 +78,7 @@ class Intake:
         arrival = Arrival(*fetched)
         try:
             rows, _ = self._read(arrival.copy)
-            result_lengths(rows, self.model)
+            result_lengths(rows, self.model, smooth=self.smooth)
         except GmmfError as error:
             self._refuse(arrival, error)
             return
@@ -90,6 +92,8 @@ class Intake:
         earlier = self._earlier
         try:
             joined = self._join(self._arrivals)
+        except Damaged:
+            raise  # The result's fault, for which no file is to be refused.
         except GmmfError:
             joined = self._join_those_that_fit()
         if joined is None:
@@ -161,12 +165,16 @@ class Intake:
         notes = [f"Took {counted(len(arrivals), 'file', 'files')}."]
         files = [arrival.copy for arrival in arrivals]
         if self._earlier is None:
-            return open_source(files, self.model), notes
-        rows = self._earlier.rows
-        for arrival in (arrival for arrival in arrivals if arrival.origin.name in self._held):
-            rows, note = self._take_back(rows, arrival)
-            notes.append(f"{arrival.origin.name} has changed. {note}")
-        return open_after(rows, files, self.model), notes
+            source: Source = open_source(files, self.model)
+        else:
+            rows = self._earlier.rows
+            for arrival in (arrival for arrival in arrivals if arrival.origin.name in self._held):
+                rows, note = self._take_back(rows, arrival)
+                notes.append(f"{arrival.origin.name} has changed. {note}")
+            source = open_after(rows, files, self.model)
+        # A stray time may lie far from its trajectory's rows in other files, though near all in its own.
+        plan.stored_lengths(source, self.model, smooth=self.smooth)
+        return source, notes
 
     def _take_back(self, rows: Rows, arrival: Arrival) -> tuple[Rows, str]:
         try:

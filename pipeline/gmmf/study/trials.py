@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 
 from gmmf.analysis.lookup import check_names
 from gmmf.analysis.mixture import Array
+from gmmf.engine.added import result_lengths
+from gmmf.engine.plan import stored_lengths
 from gmmf.engine.simulation import blank_rows, simulate_rows
 from gmmf.errors import DataError, ModelError
 from gmmf.model import Model
@@ -68,6 +70,8 @@ class Simulated:
         else:
             self._template = blank_rows(model, 1, spec.steps or 0)
         self.lengths = self._template.lengths[self.ids % len(self._template.ids)]
+        for run in design.runs:
+            result_lengths(self._template, run.model, smooth=run.smooth)  # Refuses what no memory holds.
 
     def block(self, start: int, stop: int) -> SimulatedBlock:
         """Trial i has the times and inputs of the template's trajectory i, starting again after the last."""
@@ -107,6 +111,10 @@ class Recorded:
         self.ids, self.lengths = first.ids[: spec.trials], first.lengths[: spec.trials]
         _check_size(design, len(self.ids), self.states)
         self.notes = list(first.notes)
+        for run in design.runs:
+            stored_lengths(
+                self._sources[_reading(run)], run.model, smooth=run.smooth
+            )  # As for simulated ones.
 
     def _known_states(self, named: bool) -> list[str]:
         model, known = next(iter(self._models.values())), list(self._columns)
