@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 UV := $(BIN)/uv pip install --quiet --compile-bytecode
+SLOW_TESTS := kernels test_notebooks.py test_public_data.py
 
-.PHONY: demo test lint install lock api bench paper clean
+.PHONY: demo test lint install lock floor api bench paper clean
 
 # Compiling the bytecode of all that is installed takes far longer than that of what the demo imports.
 demo: .venv/runnable
@@ -34,6 +35,16 @@ install: .venv/installed
 lock: install
 	$(BIN)/uv pip compile --quiet --universal --python-version 3.11 --extra dev --no-header --no-annotate \
 		pyproject.toml -o requirements.lock
+
+# The lowest versions that pyproject.toml allows. The tools of the tests come after, and may change none.
+floor: install
+	rm -rf .venv-floor
+	$(PYTHON) -m venv --without-pip .venv-floor
+	$(UV) --python .venv-floor --resolution lowest-direct -r pyproject.toml -e .
+	$(BIN)/uv pip freeze --quiet --python .venv-floor --exclude-editable > .venv-floor/lowest.txt
+	$(UV) --python .venv-floor -c .venv-floor/lowest.txt hypothesis mpmath pytest pytest-xdist sympy
+	PREFECT_HOME=.venv-floor/prefect .venv-floor/bin/gmmf demo -o .venv-floor/demo
+	.venv-floor/bin/pytest -q -n 2 --dist loadgroup $(addprefix --ignore tests/,$(SLOW_TESTS))
 
 api: install
 	$(BIN)/python docs/make_api.py
