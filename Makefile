@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 UV := $(BIN)/uv pip install --quiet --compile-bytecode
-SLOW_TESTS := kernels test_notebooks.py test_public_data.py
+SLOW_TESTS := fitting kernels test_notebooks.py test_public_data.py
 
 .PHONY: demo test lint install lock floor api bench paper clean
 
@@ -37,14 +37,14 @@ lock: install
 		pyproject.toml -o requirements.lock
 
 # The lowest versions that pyproject.toml allows. The tools of the tests come after, and may change none.
-floor: install
+floor: .venv/bin/uv
 	rm -rf .venv-floor
 	$(PYTHON) -m venv --without-pip .venv-floor
 	$(UV) --python .venv-floor --resolution lowest-direct -r pyproject.toml -e .
 	$(BIN)/uv pip freeze --quiet --python .venv-floor --exclude-editable > .venv-floor/lowest.txt
 	$(UV) --python .venv-floor -c .venv-floor/lowest.txt hypothesis mpmath pytest pytest-xdist sympy
 	PREFECT_HOME=.venv-floor/prefect .venv-floor/bin/gmmf demo -o .venv-floor/demo
-	.venv-floor/bin/pytest -q -n 2 --dist loadgroup $(addprefix --ignore tests/,$(SLOW_TESTS))
+	.venv-floor/bin/pytest -q $(addprefix --ignore tests/,$(SLOW_TESTS))
 
 api: install
 	$(BIN)/python docs/make_api.py
@@ -63,4 +63,4 @@ paper: .venv-bench/installed
 	.venv-bench/bin/python -m benchmarks.paper
 
 clean:
-	rm -rf .venv .venv-bench demo
+	rm -rf .venv .venv-bench .venv-floor demo
