@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 UV := $(BIN)/uv pip install --quiet --compile-bytecode
+SLOW_TESTS := fitting kernels test_notebooks.py test_public_data.py
 
-.PHONY: demo test lint install lock bench paper clean
+.PHONY: demo test lint install lock floor api bench paper clean
 
 # Compiling the bytecode of all that is installed takes far longer than that of what the demo imports.
 demo: .venv/runnable
@@ -35,6 +36,19 @@ lock: install
 	$(BIN)/uv pip compile --quiet --universal --python-version 3.11 --extra dev --no-header --no-annotate \
 		pyproject.toml -o requirements.lock
 
+# The lowest versions that pyproject.toml allows. The tools of the tests come after, and may change none.
+floor: .venv/bin/uv
+	rm -rf .venv-floor
+	$(PYTHON) -m venv --without-pip .venv-floor
+	$(UV) --python .venv-floor --resolution lowest-direct -r pyproject.toml -e .
+	$(BIN)/uv pip freeze --quiet --python .venv-floor --exclude-editable > .venv-floor/lowest.txt
+	$(UV) --python .venv-floor -c .venv-floor/lowest.txt hypothesis mpmath pytest pytest-xdist sympy
+	PREFECT_HOME=.venv-floor/prefect .venv-floor/bin/gmmf demo -o .venv-floor/demo
+	.venv-floor/bin/pytest -q $(addprefix --ignore tests/,$(SLOW_TESTS))
+
+api: install
+	$(BIN)/python docs/make_api.py
+
 # The peers get an environment of their own. Their list is complete, and overrides what they ask of numpy.
 .venv-bench/installed: .venv/installed benchmarks/requirements.txt
 	$(PYTHON) -m venv .venv-bench
@@ -49,4 +63,4 @@ paper: .venv-bench/installed
 	.venv-bench/bin/python -m benchmarks.paper
 
 clean:
-	rm -rf .venv .venv-bench demo
+	rm -rf .venv .venv-bench .venv-floor demo
