@@ -17,7 +17,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     no_args_is_help=True,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
-    epilog="Exit status: 0 done; 2 bad call, model or data; 3 some trajectories failed; 1 anything else.",
+    epilog="Exit status: 0 done; 2 bad call, model or data; 3 some trajectories failed; "
+    "4 in doubt, under --strict; 1 anything else.",
 )
 
 Model = Annotated[str, Argument(metavar="MODEL", help="The model, a TOML file.")]
@@ -86,9 +87,12 @@ def check(
     model: Model,
     data: Annotated[list[str] | None, Argument(metavar="[DATA...]", help="Files to read with it.")] = None,
     changes: Changes = None,
+    accuracy: Annotated[
+        bool, Option("--accuracy", help="Measure the error of the approximation, and suggest settings.")
+    ] = False,
 ) -> None:
     """Check a model, and show how it understands the data."""
-    _commands().check(model, data or [], changes or [])
+    _commands().check(model, data or [], changes or [], accuracy=accuracy)
 
 
 @app.command()
@@ -122,9 +126,16 @@ def run(
     workers: Workers = None,
     scheduler: Scheduler = None,
     no_prefect: NoPrefect = False,
+    strict: Annotated[bool, Option("--strict", help="Exit with 4 if the run warns.")] = False,
 ) -> None:
     """Filter tracks into a NetCDF result."""
-    options = {"smooth": smooth, "resume": resume, "workers": workers, "scheduler": scheduler}
+    options = {
+        "strict": strict,
+        "smooth": smooth,
+        "resume": resume,
+        "workers": workers,
+        "scheduler": scheduler,
+    }
     raise typer.Exit(_commands().run(model, data, output, changes or [], prefect=not no_prefect, **options))
 
 

@@ -11,6 +11,7 @@ from typing import Any
 
 import gmmf
 from gmmf.engine.passes import ensure_compiled
+from gmmf.engine.run_summary import UNEVEN
 from gmmf.errors import GmmfError
 from gmmf.result.atomic import check_output, replacing
 from gmmf.result.failures import check_name, check_netcdf_output
@@ -18,7 +19,7 @@ from gmmf_flows import examples as shipped
 from gmmf_flows import terminal
 from gmmf_flows.listener import Listener, listening
 
-SOME_FAILED = 3
+SOME_FAILED, IN_DOUBT = 3, 4
 
 terminal.show_warnings_as_notes()
 
@@ -89,36 +90,17 @@ def examples(name: str | None, folder: str) -> None:
         terminal.say(*(f"Wrote {path}." for path in shipped.copy(name, Path(folder))))
 
 
-def check(path: str, data: list[str], changes: list[str]) -> None:
-    from gmmf.engine import plan
-    from gmmf.engine.added import has_uneven_steps
-    from gmmf.engine.run_summary import UNEVEN
-    from gmmf.read.sources import open_source
+def check(path: str, data: list[str], changes: list[str], *, accuracy: bool) -> None:
+    from gmmf_flows import checking
 
+    if accuracy and not data:
+        raise GmmfError("--accuracy is measured on data. Name some files after the model.")
     model = _model(path, changes)
-    parameters = (
-        f"{k} = {p.value:g}{' (to fit)' if p.fit else ''}" for k, p in model.spec.parameters.items()
-    )
-    described = {
-        "states": model.states,
-        "observations": model.observations,
-        "inputs": model.inputs,
-        "parameters": parameters,
-        "process": model.process.names,
-        "measurement": model.measurement.names,
-        "components": [
-            f"{len(model.prior.components)} in the prior, at most {model.component_slots(smooth=False)}"
-        ],
-    }
-    terminal.say(f"{path} is a valid {'nonlinear' if model.nonlinear else 'linear'} model.")
-    terminal.table([(f"  {label}", text) for label, parts in described.items() if (text := ", ".join(parts))])
+    checking.show_model(path, model)
     if data:
-        source = open_source(data, model)
-        plan.stored_lengths(source, model, smooth=False)  # Refuses what a run would.
-        uneven = [has_uneven_steps(source.read(*span), model) for span in plan.blocks(source.lengths)]
-        terminal.say("The data can be read.")
-        terminal.table([(f"  {label}", text) for label, text in source.describe()])
-        terminal.note([*source.notes, *[UNEVEN] * any(uneven)])
+        source = checking.show_data(data, model)
+        if accuracy:
+            checking.show_accuracy(source, model)
 
 
 def simulate(path: str, output: str, like: list[str], changes: list[str], **options: Any) -> None:
@@ -141,6 +123,7 @@ def run(
     prefect: bool,
     smooth: bool,
     resume: str | None = None,
+    strict: bool = False,
     **where: Any,
 ) -> int:
     from gmmf.engine.executor import Executor
@@ -167,7 +150,9 @@ def run(
                 summary = job.summarise()
     terminal.note(summary.notes)
     terminal.say(*summary.lines)
-    return SOME_FAILED if summary.failed else 0
+    if summary.failed:
+        return SOME_FAILED
+    return IN_DOUBT if strict and (summary.warned or UNEVEN in summary.notes) else 0
 
 
 def fit(path: str, data: list[str], output: str, *, workers: int | None, scheduler: str | None) -> None:

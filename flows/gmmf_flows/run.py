@@ -2,6 +2,7 @@
 
 import errno
 import json
+import logging
 import re
 from contextlib import closing
 from functools import partial
@@ -57,7 +58,7 @@ def summarise(job: Job) -> Summary:
     summary = job.summarise()
     for note in summary.notes:
         get_run_logger().warning("%s", note)
-    get_run_logger().info("%s", "\n".join(summary.lines))
+    get_run_logger().log(logging.WARNING if summary.warned else logging.INFO, "%s", "\n".join(summary.lines))
     create_markdown_artifact(as_text([*summary.lines, *summary.notes]), key="gmmf-run")
     return summary
 

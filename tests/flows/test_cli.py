@@ -208,3 +208,27 @@ def test_progress_shows_only_on_long_work(monkeypatch, tty):
             time.sleep(0.05)
     assert "25%" in stream.getvalue()
     assert "Filtering [/x]" in stream.getvalue()
+
+
+def test_strict_exits_with_4_only_if_the_run_warns(command):
+    assert command(f"{RUN} --strict")[0] == 0
+    frame = runs.table()
+    frame.loc[10:29, "y"] += 3000 * (frame.index[10:30] % 2)
+    runs.csv(frame, "in.csv")
+    for flag, expected in (("", 0), ("--strict", 4)):
+        status, printed = command(f"{RUN} {flag}")
+        assert status == expected and "Warning: 1 of 5 trajectories" in printed
+    doubt = xr.load_dataset("out.nc").warning.sel(trajectory="000").item().split("\n")[-1]
+    assert f"  000, {doubt}" in printed
+    assert command("report out.nc -o out.html")[0] == 0
+    page = Path("out.html").read_text()
+    assert page.index("innovations are far larger") < page.index("Does the model fit?")
+
+
+def test_the_settings_that_accuracy_suggests_have_settled(command):
+    check = "check model.toml in.csv --accuracy --set reduction.max_components=1"
+    status, printed = command(check)
+    flags = printed.partition("The cheapest that have settled: ")[2].splitlines()[0]
+    assert status == 0 and flags.startswith("--set reduction.max_components=")
+    assert "own settings have settled" in command(f"{check} {flags}")[1]
+    assert command("check model.toml --accuracy")[0] == 2

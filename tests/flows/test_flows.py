@@ -52,6 +52,7 @@ def tasks_of(api, run, count):
 
 def test_the_command_runs_the_stages_on_the_configured_server(prefect_api, folder, capsys):
     frame = runs.table([9, 9]).replace({"000": "a ``` <img src=x> [a](b)"})
+    frame.loc[2:7, "y"] = [900, -900] * 3
     runs.csv(frame, folder / "in.csv")
     call = [
         "run",
@@ -74,6 +75,7 @@ def test_the_command_runs_the_stages_on_the_configured_server(prefect_api, folde
     fence, *inside, end = artifact["data"].split("\n")
     assert fence == end
     assert "<img src=x>" in str(inside)
+    assert "innovations are far larger" in str(inside)
     assert fence not in str(inside)
 
 

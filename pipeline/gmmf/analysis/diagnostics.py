@@ -126,7 +126,7 @@ def outliers(
         if stage == "predicted":
             raise GmmfError('the predicted stage has not seen the row. Give stage="filtered" or "smoothed".')
         if components is None:
-            components = [name for name in names if name != _usual(model)]
+            components = [name for name in names if name != names[model.usual_measurement]]
         components = [components] if isinstance(components, str) else list(components)
         lookup.check_names("measurement component", components, names)
         shares = lookup.variable(result, f"{stage}_measurement_probability")
@@ -137,14 +137,6 @@ def outliers(
 
 def extreme(residual: xr.DataArray) -> xr.DataArray:
     return (abs(residual - 0.5) > (1 - RARE) / 2).any("observation")
-
-
-def _usual(model: Model) -> str:
-    """The heaviest measurement component, or the first if the weights change from row to row."""
-    nodes = [entry.node for entry in model.measurement.weights[0]]
-    if not all(model.is_fixed(node) for node in nodes):
-        return model.measurement.names[0]
-    return model.measurement.names[int(np.argmax(model.program.evaluate(model.arguments.unknown())[nodes]))]
 
 
 def costly_merges(result: xr.Dataset, *, above: float = 0.1, stage: str | None = None) -> xr.DataArray:

@@ -5,12 +5,13 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from gmmf.engine import passes, plan
+from gmmf.engine import judging, passes, plan
 from gmmf.engine.added import with_added_rows
 from gmmf.engine.executor import Executor
 from gmmf.engine.faults import explain
 from gmmf.engine.kernel_rows import tracks_of
 from gmmf.engine.outputs import NO_STATE, Outputs, bare_results
+from gmmf.kernels.charts import MONITOR
 from gmmf.kernels.structures import Floats, State, Tracks
 from gmmf.model import Model
 from gmmf.tracks import Block, Rows
@@ -18,13 +19,16 @@ from gmmf.tracks.geographic import locate
 
 
 def filter_block(
-    rows: Rows, model: Model, *, smooth: bool = False, pad: bool = False, threads: int = 1
+    rows: Rows, model: Model, *, smooth: bool = False, pad: bool = False, threads: int = 1, judge: bool = True
 ) -> Block:
     """The result for `rows`. The numbers of each trajectory depend on that trajectory alone.
 
     With `pad`, the component axis has the model's full size; otherwise as many slots as were used.
+    Without `judge` there are no warnings, and the block is not one to store.
     """
     run = BlockRun(rows, model, smooth=smooth)
+    if not judge:
+        run.outputs.results = run.outputs.results._replace(monitor=np.empty((0, MONITOR)))
     run.filter(threads=threads)
     return run.finish(pad)
 
@@ -69,6 +73,8 @@ class BlockRun:
             "length": rows.lengths.astype(np.int32),
             "status": status,
             "message": message,
+            "warning": judging.judge(self.model, rows, self.tracks, outputs.results),
+            "monitor": outputs.results.monitor,
         }
         block = Block(rows.ids, rows.offsets, self.given | outputs.finished(pad), about | rows.per_trajectory)
         return locate(block, rows, self.model)

@@ -14,7 +14,7 @@ from gmmf.engine import memory, plan
 from gmmf.engine.added import has_uneven_steps
 from gmmf.engine.block import filter_block
 from gmmf.engine.executor import count_workers
-from gmmf.engine.run_summary import UNEVEN
+from gmmf.engine.run_summary import LISTED, UNEVEN, warning_lines
 from gmmf.errors import GmmfError, GmmfWarning
 from gmmf.model import Model
 from gmmf.read.sources import open_source
@@ -35,6 +35,7 @@ def filter(tracks: Any, model: Model, *, workers: int | None = None) -> xr.Datas
 
     `tracks` is a Dataset, or anything that `open_tracks` takes. The result is lazy when `tracks` is
     dask-backed. Otherwise `workers` threads compute it now: by default, one for each core.
+    A `GmmfWarning` tells of trajectories that failed, or whose estimates are in doubt.
     """
     return _estimate(tracks, model, False, workers)
 
@@ -86,6 +87,10 @@ def _compute(
             f"{len(failed)} of {stop - start} trajectories failed; see status and message. "
             f"The first is {block.ids[failed[0]]}: {block.per_trajectory['message'][failed[0]]}"
         )
+    doubts = block.per_trajectory["warning"]
+    if len(warned := np.flatnonzero(doubts != "")):
+        first = [(str(block.ids[i]), doubts[i]) for i in warned[:LISTED]]
+        notes.append("\n".join(warning_lines(len(warned), stop - start, first)).removeprefix("Warning: "))
     return on_steps(block, definition.fields, definition.sizes["step"]), notes
 
 

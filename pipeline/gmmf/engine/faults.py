@@ -14,7 +14,7 @@ from gmmf.tracks import Rows
 def explain(model: Model, rows: Rows, tracks: Tracks, track: int, code: int, row: int) -> tuple[int, str]:
     """The status and the message for a kernel's fault. The status is the kind of fault."""
     kind, role, component, output = decode(code)
-    time, first = rows.time, rows.offsets[track]
+    first = rows.offsets[track]
     # A step takes its time and inputs from the row that it leaves.
     source = row - 1 if role == PROCESS and row > first else row
     gap = tracks.sensor_gap[row] if role == MEASUREMENT else tracks.gap[row]
@@ -22,9 +22,13 @@ def explain(model: Model, rows: Rows, tracks: Tracks, track: int, code: int, row
     mixture = model.noise_mixtures[role]
     wanted = ~np.isnan(tracks.observed[row]) if role == MEASUREMENT else np.ones(mixture.size, bool)
     cause = _Cause(model, mixture, arguments, wanted).of(kind, component, output)
-    moment = np.datetime_as_string(time[source], "auto") if time.dtype.kind == "M" else f"{time[source]:.15g}"
     step = source - first
-    return kind.value, f"row {step + 1} (step {step}, time {moment}): {cause}"
+    return kind.value, f"row {step + 1} (step {step}, time {moment(rows, source)}): {cause}"
+
+
+def moment(rows: Rows, row: int) -> str:
+    time = rows.time[row]
+    return str(np.datetime_as_string(time, "auto")) if rows.time.dtype.kind == "M" else f"{time:.15g}"
 
 
 class _Cause:

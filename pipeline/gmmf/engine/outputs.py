@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gmmf.kernels.charts import MONITOR
 from gmmf.kernels.room import new_state
 from gmmf.kernels.structures import Components, History, Results, Stage
 from gmmf.model import Model
@@ -30,7 +31,9 @@ NO_STAGE, NO_STATE = new_stage({}), new_state()
 def bare_results(rows: int, tracks: int) -> Results:
     """Room for the likelihood and the faults alone."""
     stages, faults = (NO_STAGE,) * 3, np.zeros((tracks, 2), np.int64)
-    return Results(*stages, np.empty(rows), np.empty((0, 0)), History(0, NO_STATE), NO_STATE, faults)
+    return Results(
+        *stages, np.empty(rows), np.empty((0, 0)), History(0, NO_STATE), NO_STATE, np.empty((0, 0)), faults
+    )
 
 
 class Outputs:
@@ -48,7 +51,7 @@ class Outputs:
                     trailing = [sizes[dim] for dim in variable.dims[2:] if dim != "component"]
                     arrays[name] = np.empty((*leading, *trailing), variable.dtype)
         kept: dict[str, Any] = {stage: new_stage(arrays) for stage, arrays in self.stages.items()}
-        self.results = bare_results(rows, tracks)._replace(**kept)
+        self.results = bare_results(rows, tracks)._replace(monitor=np.zeros((tracks, MONITOR)), **kept)
 
     def blank(self, stage: str, start: int, stop: int) -> None:
         """Mark rows as having no result."""

@@ -28,10 +28,13 @@ class Totals:
     """The ids and log-likelihoods of the first few that did not fail."""
     failures: list[tuple[str, str]] = field(default_factory=list)
     """The ids and messages of the first few that did."""
+    warned: int = 0
+    warnings: list[tuple[str, str]] = field(default_factory=list)
+    """The ids and warnings of the first few that have one."""
 
     def __add__(self, other: "Totals") -> "Totals":
         sums = {name: value + getattr(other, name) for name, value in vars(self).items()}
-        sums |= {name: sums[name][:LISTED] for name in ("first", "failures")}
+        sums |= {name: sums[name][:LISTED] for name in ("first", "failures", "warnings")}
         sums["uneven"] = bool(sums["uneven"])
         return Totals(**sums)
 
@@ -40,6 +43,13 @@ def totals_of(block: Block, uneven: bool) -> Totals:
     failed = block.per_trajectory["status"] != 0
     track = np.repeat(np.arange(len(failed)), block.lengths)
     log_likelihoods = np.bincount(track, block.per_row["log_likelihood"], len(failed))
+
+    def listed(name: str, chosen: np.ndarray) -> list[tuple[str, str]]:
+        return [
+            (str(block.ids[i]), str(block.per_trajectory[name][i])) for i in np.flatnonzero(chosen)[:LISTED]
+        ]
+
+    warned = block.per_trajectory["warning"] != ""
     return Totals(
         len(failed),
         len(track),
@@ -48,10 +58,9 @@ def totals_of(block: Block, uneven: bool) -> Totals:
         float(log_likelihoods[~failed].sum()),
         bool(uneven),
         [(str(block.ids[i]), float(log_likelihoods[i])) for i in np.flatnonzero(~failed)[:LISTED]],
-        [
-            (str(block.ids[i]), str(block.per_trajectory["message"][i]))
-            for i in np.flatnonzero(failed)[:LISTED]
-        ],
+        listed("message", failed),
+        int(warned.sum()),
+        listed("warning", warned),
     )
 
 
@@ -73,6 +82,8 @@ class Summary:
     """What was sorted, dropped, assumed or doubted, a sentence each."""
     lines: list[str]
     """The figures, in words. This one is private."""
+    warned: int = 0
+    """Trajectories whose `warning` is not empty."""
 
 
 def summarise(
@@ -91,11 +102,26 @@ def summarise(
     if totals.failed:
         lines.append(f"{totals.failed:,} failed; the result's status and message tell of each:")
         lines += [f"  {name}: {message}" for name, message in totals.failures]
+    lines += warning_lines(totals.warned, totals.trajectories, totals.warnings)
     lines.append(f"Wrote {output} ({size / 1e6:,.1f} MB).")
     notes = [*notes, UNEVEN] if totals.uneven else notes
     return Summary(
-        output, totals.trajectories, totals.rows, totals.failed, totals.log_likelihood, notes, lines
+        output,
+        totals.trajectories,
+        totals.rows,
+        totals.failed,
+        totals.log_likelihood,
+        notes,
+        lines,
+        totals.warned,
     )
+
+
+def warning_lines(warned: int, trajectories: int, first: list[tuple[str, str]]) -> list[str]:
+    if not warned:
+        return []
+    heading = f"Warning: {warned:,} of {trajectories:,} trajectories may be wrong; see the result's warning:"
+    return [heading, *(f"  {name}, {doubt}" for name, text in first for doubt in text.split("\n"))]
 
 
 def counted(count: int, one: str, many: str) -> str:

@@ -134,6 +134,8 @@ class Results(NamedTuple):
     history: History
     state: State
     """Of each track, after its last row."""
+    monitor: Annotated[Floats, "track, cell"]
+    """Of `charts`. It is carried on in place, from zeros. With no tracks, none is judged."""
     faults: Annotated[Integers, "track, 2"]
     """The fault, or 0, and its row."""
 

@@ -84,7 +84,8 @@ class Model:
             parameters[name] = parameters[name].model_copy(update={"value": value})
         other = object.__new__(Model)
         vars(other).update(vars(self), fields=self.fields | {"parameters": given})
-        vars(other).pop("_toml", None)
+        for cached in ("_toml", "usual_measurement"):
+            vars(other).pop(cached, None)
         other.spec = self.spec.model_copy(update={"parameters": parameters})
         other.arguments = replace(self.arguments, parameter_values=other.parameters)
         other._check_values()
@@ -141,6 +142,14 @@ class Model:
         """The columns of which the prior takes first()."""
         used = self.arguments_of(self.prior)
         return [name for name, place in self.arguments.firsts.items() if place in used]
+
+    @cached_property
+    def usual_measurement(self) -> int:
+        """The heaviest measurement component, or the first if the weights change from row to row."""
+        nodes = [entry.node for entry in self.measurement.weights[0]]
+        if not all(self.is_fixed(node) for node in nodes):
+            return 0
+        return int(np.argmax(self.program.evaluate(self.arguments.unknown())[nodes]))
 
     def is_fixed(self, node: int) -> bool:
         """Whether the parameters alone settle the value of `node`."""

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from gmmf.kernels.charts import MONITOR
 from gmmf.model import Model
 from gmmf.result.variables import FORMAT, ROW, Variable, labels, variables
 
@@ -82,7 +83,7 @@ def definition_of(
     notes: Sequence[str] = (),
 ) -> Definition:
     known = {"trajectory": ids} | {dim: np.array(names, object) for dim, names in labels(model).items()}
-    sizes = {dim: len(names) for dim, names in known.items()} | {"step": steps}
+    sizes = {dim: len(names) for dim, names in known.items()} | {"step": steps, "monitor_cell": MONITOR}
     if model.spec.output.store == "mixtures":
         sizes["component"] = model.component_slots(smooth=smooth)
     fields = {

@@ -29,6 +29,8 @@ def variables(model: Model, *, smooth: bool) -> dict[str, Variable]:
         "length": Variable(("trajectory",), "number of rows", "i4"),
         "status": Variable(("trajectory",), "0 where the run succeeded", "i1"),
         "message": Variable(("trajectory",), "why the run failed", "str"),
+        "warning": Variable(("trajectory",), "why the result is not to be trusted, if so", "str"),
+        "monitor": Variable(("trajectory", "monitor_cell"), "running sums behind the warning; private"),
         "observed": Variable((*ROW, "observation"), "observed values"),
         "log_likelihood": Variable(ROW, "log density of the row's observation given earlier rows"),
     }

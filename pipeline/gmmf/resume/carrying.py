@@ -5,6 +5,7 @@ import numpy as np
 from gmmf.engine.block import BlockRun
 from gmmf.engine.kernel_rows import first_present
 from gmmf.engine.outputs import BY_COMPONENT, NO_STATE
+from gmmf.kernels.charts import ROWS_SEEN
 from gmmf.kernels.room import new_state
 from gmmf.kernels.structures import Integers, State
 from gmmf.model import Model
@@ -17,6 +18,7 @@ def carry_on(rows: Rows, earlier: Block | None, *, model: Model, smooth: bool) -
     if earlier is not None:
         kept = _rows_unchanged(earlier, run)
         kept[kept < _rows_behind_prior(run.rows, model)] = 0
+        _carry_monitors(earlier, kept, run)
         _copy(earlier, kept, run)
         run.tracks.start[:] += kept
         state = _state_after(earlier, kept, run)
@@ -51,6 +53,15 @@ def _rows_behind_prior(rows: Rows, model: Model) -> Integers:
     for name in model.first_values_used:
         needed = np.maximum(needed, first_present(rows.columns[name], rows.offsets) - rows.offsets[:-1] + 1)
     return needed
+
+
+def _carry_monitors(earlier: Block, kept: Integers, run: BlockRun) -> None:
+    """A monitor has seen all the stored rows of data, so a track that keeps only some starts afresh."""
+    monitors = earlier.per_trajectory["monitor"]
+    real = offsets_of(~np.isnan(run.tracks.sensor_gap))
+    starts = run.rows.offsets[:-1]
+    kept[real[starts + kept] - real[starts] != monitors[:, ROWS_SEEN]] = 0
+    run.outputs.results.monitor[kept > 0] = monitors[kept > 0]
 
 
 def _copy(earlier: Block, kept: Integers, run: BlockRun) -> None:

@@ -97,7 +97,11 @@ class EarlierResult:
             if not (per_row[f"{stage}_count"].all() and per_row[f"{stage}_weight"][:, 0].all()):
                 raise Damaged(self.path, "a mixture has no weight")
         lengths = np.pad(self._lengths[start:stop], (0, start + len(ids) - stop))
-        return Block(ids, offsets_of(lengths), per_row, {})
+        with NETCDF_LOCK:
+            monitors = np.pad(
+                self._file["monitor"][start:stop].values, ((0, start + len(ids) - stop), (0, 0))
+            )
+        return Block(ids, offsets_of(lengths), per_row, {"monitor": monitors})
 
     def _read_lengths(self) -> NDArray[np.int64]:
         with NETCDF_LOCK, reading(self.path):

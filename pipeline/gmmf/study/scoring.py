@@ -48,7 +48,7 @@ def _score_run(run: Run, rows: Rows, truth: Array, assignment: Assignment) -> Sc
     ensure_compiled(run.model, TIMED, smooth=run.smooth)
     # The thread's own clock does not count the time that other workers hold the core.
     start = time.thread_time()
-    block = filter_block(rows, run.model, smooth=run.smooth)
+    block = filter_block(rows, run.model, smooth=run.smooth, judge=False)
     seconds = time.thread_time() - start
 
     stage = "smoothed" if run.smooth else "filtered"

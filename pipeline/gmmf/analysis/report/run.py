@@ -36,10 +36,13 @@ def content(result: xr.Dataset) -> dict[str, Any]:
         if ran["rows"][at]:
             one = result.isel(trajectory=at, step=slice(int(result["length"][at])))
             line["picture"] = inline(figures.trajectory_figure(one, None))
+    doubts = result["warning"].values if "warning" in result else np.full(len(table), "")
+    warned = [(table["id"][at], str(doubts[at]).split("\n")) for at in np.flatnonzero(doubts != "")]
     totals = ran.sum(numeric_only=True)
     facts = {
         "trajectories": f"{len(table):,}",
         "failed": f"{len(failed):,}",
+        "with warnings": f"{len(warned):,}" if "warning" in result else "not judged",
         "rows": f"{int(table['rows'].sum()):,}",
         "log-likelihood": _number(totals["log_likelihood"], ",.2f"),
         "likely outliers": _share(totals["outliers"], totals["rows"]),
@@ -50,6 +53,8 @@ def content(result: xr.Dataset) -> dict[str, Any]:
         "stage": lookup.stage_of(result, None),
         "checks": inline(_checks(found, ran, model.observations)),
         "no_residuals": found.no_residuals,
+        "warnings": warned[:FAILURES_LISTED],
+        "more_warnings": max(len(warned) - FAILURES_LISTED, 0),
         "failures": failed[:FAILURES_LISTED].to_dict("records"),
         "more_failures": max(len(failed) - FAILURES_LISTED, 0),
         "lines": lines,

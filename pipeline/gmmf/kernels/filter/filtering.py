@@ -2,9 +2,13 @@
 
 import math
 
+from gmmf.kernels.charts import ROWS_SEEN
+from gmmf.kernels.compiler.sizes import NONLINEAR
 from gmmf.kernels.compiler.translation import inlined, routine
 from gmmf.kernels.faults import MEASUREMENT, PROCESS, Fault
 from gmmf.kernels.fields import HEADER, LOG_LIKELIHOOD
+from gmmf.kernels.filter.monitoring import judge_row
+from gmmf.kernels.filter.probing import is_due, judge_linearisation, probe
 from gmmf.kernels.filter.recording import (
     record,
     record_cdf,
@@ -49,6 +53,13 @@ def _filter_row(
     failure = predict_row(system, tracks, before, track, row, work)
     if failure or not record(work.predicted, period, out.predicted, row):
         return failure or fault(Fault.OVERFLOW, PROCESS, 0, 0)
+    judged = len(out.monitor) > 0 and not math.isnan(tracks.sensor_gap[row])
+    probed = NONLINEAR and judged and is_due(out.monitor[track])
+    error, turn = 0.0, int(out.monitor[track, ROWS_SEEN]) if probed else 0
+    if probed:
+        error = probe(
+            system.process, system.splitting, work.filtered, work.process_pieces, work.propagated, turn
+        )
     failure = update_row(system, tracks, row, work)
     if failure or not record(work.filtered, period, filtered, row):
         return failure or fault(Fault.OVERFLOW, MEASUREMENT, 0, 0)
@@ -63,4 +74,17 @@ def _filter_row(
         )
     if len(out.cdf):
         record_cdf(work.conditioned, tracks.observed[row], out.cdf[row])
+    if probed:
+        error += probe(
+            system.measurement,
+            system.splitting,
+            work.predicted,
+            work.measurement_pieces,
+            work.conditioned,
+            turn,
+        )
+    if NONLINEAR and judged:
+        judge_linearisation(out.monitor[track], error)
+    if judged:
+        judge_row(system, tracks.observed[row], work, out.monitor[track])
     return 0

@@ -3,12 +3,14 @@
 import math
 from typing import NamedTuple
 
+from gmmf.kernels.charts import ROWS_SEEN
 from gmmf.kernels.compiler.lanes import Tile, lane, select
 from gmmf.kernels.compiler.memory import get_lane, set_lane, tile
 from gmmf.kernels.compiler.sizes import WIDTH, D, N, P
 from gmmf.kernels.compiler.translation import inlined, routine
 from gmmf.kernels.faults import MEASUREMENT, PROCESS, Fault
 from gmmf.kernels.filter.linearisation import linear_prediction
+from gmmf.kernels.filter.monitoring import judge_innovations, widening_gain
 from gmmf.kernels.filter.noise import (
     EVERY_OUTPUT,
     NOISE,
@@ -201,10 +203,12 @@ def _stop(failure: int, rows: _Rows, which: int, out: Results, group: int) -> No
 
 @inlined
 def _record_likelihood(innovation: Innovation, rows: _Rows, tracks: Tracks, out: Results, group: int) -> None:
-    log_density, failures = 0.0, 0.0
+    log_density, failures, squares, observed = 0.0, 0.0, 0.0, 0.0
     for k in range(P - 1, -1, -1):
         seen, loss = rows.y[k] == rows.y[k], surprise(innovation, k) + LOG_ROOT_2PI
         log_density -= select(seen, loss, 0.0)
+        squares += innovation.whitened[k] * innovation.whitened[k]
+        observed += select(seen, 1.0, 0.0)
         failures = select(seen & ~(loss < math.inf), fault(Fault.OVERFLOW, MEASUREMENT, 0, 0), failures)
         failures = select(
             seen & is_singular(innovation, k), fault(Fault.SINGULAR, MEASUREMENT, 0, k), failures
@@ -217,6 +221,10 @@ def _record_likelihood(innovation: Innovation, rows: _Rows, tracks: Tracks, out:
         if len(stage.process_probability):
             stage.process_probability[row, 0] = 1.0 if get_lane(rows.stepping, 0, which) else math.nan
             stage.measurement_probability[row, 0] = math.nan if math.isnan(tracks.sensor_gap[row]) else 1.0
+        if len(out.monitor) and not math.isnan(tracks.sensor_gap[row]):
+            monitor = out.monitor[group + which]
+            judge_innovations(monitor, widening_gain(lane(squares, which), lane(observed, which)), False)
+            monitor[ROWS_SEEN] += 1
         _stop(int(lane(failures, which)), rows, which, out, group)
 
 

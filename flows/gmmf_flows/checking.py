@@ -1,0 +1,81 @@
+"""What `gmmf check` prints."""
+
+import shlex
+
+from gmmf.analysis import accuracy
+from gmmf.engine import plan
+from gmmf.engine.added import has_uneven_steps
+from gmmf.engine.executor import count_workers
+from gmmf.engine.passes import ensure_compiled
+from gmmf.engine.run_summary import UNEVEN, counted
+from gmmf.model import Model
+from gmmf.read.sources import open_source
+from gmmf.tracks import Source
+from gmmf_flows import terminal
+
+
+def show_model(path: str, model: Model) -> None:
+    parameters = (
+        f"{k} = {p.value:g}{' (to fit)' if p.fit else ''}" for k, p in model.spec.parameters.items()
+    )
+    described = {
+        "states": model.states,
+        "observations": model.observations,
+        "inputs": model.inputs,
+        "parameters": parameters,
+        "process": model.process.names,
+        "measurement": model.measurement.names,
+        "components": [
+            f"{len(model.prior.components)} in the prior, at most {model.component_slots(smooth=False)}"
+        ],
+    }
+    terminal.say(f"{path} is a valid {'nonlinear' if model.nonlinear else 'linear'} model.")
+    terminal.table([(f"  {label}", text) for label, parts in described.items() if (text := ", ".join(parts))])
+
+
+def show_data(data: list[str], model: Model) -> Source:
+    source = open_source(data, model)
+    plan.stored_lengths(source, model, smooth=False)  # Refuses what a run would.
+    uneven = [has_uneven_steps(source.read(*span), model) for span in plan.blocks(source.lengths)]
+    terminal.say("The data can be read.")
+    terminal.table([(f"  {label}", text) for label, text in source.describe()])
+    terminal.note([*source.notes, *[UNEVEN] * any(uneven)])
+    return source
+
+
+def show_accuracy(source: Source, model: Model) -> None:
+    if accuracy.is_exact(model):
+        terminal.say("The model is linear and Gaussian, so the filter is exact under any settings.")
+        return
+    ensure_compiled(model, 0, announce=terminal.compiling)
+    with terminal.progress("Trying tighter settings") as progress:
+        progress(0, None)
+        found = accuracy.measure(source, model, count_workers(None))
+    own, best = found.rungs[0], found.suggested
+    terminal.say(
+        f"On {found.rows:,} rows of {counted(found.trajectories, 'trajectory', 'trajectories')}, "
+        "against the last line. The filtered means move by so many posterior standard deviations:"
+    )
+    lines = [("  log-likelihood", "nats off", "means, RMS", "at worst", "seconds", "settings")]
+    for rung in found.rungs:
+        figures = f"{rung.nats:.2f}", f"{rung.rms:.3f}", f"{rung.most:.2f}", f"{rung.seconds:.2f}"
+        lines.append(
+            (f"  {rung.log_likelihood:.2f}", *figures, " ".join(_settings(rung)) or "the model's own")
+        )
+    terminal.table(lines)
+    if best is own:
+        terminal.say("The model's own settings have settled.")
+        return
+    if len(found.rungs) > 1:
+        terminal.say(
+            f"The model's own settings are {abs(own.nats):.1f} nats and up to {own.most:.1f} sds out."
+        )
+    if best is None:
+        terminal.say("No settings were seen to settle: tighter ones would take too long, or pass a limit.")
+    else:
+        flags = shlex.join(word for setting in _settings(best) for word in ("--set", setting))
+        terminal.say(f"The cheapest that have settled: {flags}")
+
+
+def _settings(rung: accuracy.Rung) -> list[str]:
+    return [f"{key}={value}" for key, value in rung.changes.items()]

@@ -1,0 +1,118 @@
+"""Judging a track as it is filtered. Each row adds to the charts of `kernels.charts`.
+
+The charts on the data ask how much better a rival would have foretold the row than the model did:
+
+    LOST         every measurement component is as likely as any other
+    OUTLIERS     the odds against the usual, heaviest component are _ODDS times as high
+    INNOVATIONS  every innovation has _WIDER times the standard deviation
+"""
+
+import math
+
+from gmmf.kernels.charts import (
+    CELLS,
+    FALSE_ALARM,
+    INNOVATIONS,
+    LOST,
+    MERGES,
+    OUTLIERS,
+    ROWS_SEEN,
+    START,
+    SUM,
+    WORST,
+    WORST_START,
+    WORST_STOP,
+)
+from gmmf.kernels.compiler.memory import scalar_tile
+from gmmf.kernels.compiler.sizes import P
+from gmmf.kernels.compiler.translation import inlined, routine
+from gmmf.kernels.fields import HEADER, INNOVATION, MERGE_COST, MODE, NOISE_COMPONENT, WEIGHT
+from gmmf.kernels.filter.noise import follow
+from gmmf.kernels.limits import NOISE_COMPONENTS
+from gmmf.kernels.mixture import count
+from gmmf.kernels.qr import square
+from gmmf.kernels.structures import CompiledNoise, Floats, Limits, System, Workspace
+
+_ODDS, _WIDER = 6.0, 3.0
+_SHRINK, _LOG_WIDER = 0.5 * (1 - 1 / _WIDER**2), math.log(_WIDER)
+_MOST_FROM_A_ROW, _ABSURD = 8.0, 100.0
+"""Merging thins the far tails, so one row raises an alarm only if it is absurd, and cannot be an outlier."""
+_USUAL_MERGE_COST = 0.1
+
+
+@inlined
+def add(monitor: Floats, chart: int, amount: float) -> None:
+    at, row = chart * CELLS, monitor[ROWS_SEEN]
+    if monitor[at + SUM] == 0:
+        monitor[at + START] = row
+    total = monitor[at + SUM] + amount
+    monitor[at + SUM] = total if total > 0 else 0.0
+    if total > monitor[at + WORST]:
+        monitor[at + WORST], monitor[at + WORST_START] = total, monitor[at + START]
+        monitor[at + WORST_STOP] = row + 1
+
+
+@inlined
+def widening_gain(squares: float, seen: float) -> float:
+    """The log likelihood ratio for wider innovations, of `seen` whitened ones with this sum of squares."""
+    return _SHRINK * squares - seen * _LOG_WIDER
+
+
+@inlined
+def judge_innovations(monitor: Floats, gain: float, outliers_allowed: bool) -> None:
+    absurd = gain > _ABSURD and not outliers_allowed
+    add(
+        monitor,
+        INNOVATIONS,
+        FALSE_ALARM + _MOST_FROM_A_ROW if absurd else min(gain, _MOST_FROM_A_ROW),
+    )
+
+
+@routine
+def judge_row(system: System, y: Floats, work: Workspace, monitor: Floats) -> None:
+    """After the update of a row of data."""
+    conditioned, seen = work.conditioned, 0
+    for k in range(P):
+        seen += not math.isnan(y[k])
+    if seen:
+        ratio = 0.0
+        for c in range(count(conditioned)):
+            squares = 0.0
+            for k in range(P):
+                squares += square(conditioned[INNOVATION + k, c])
+            if conditioned[WEIGHT, c] > 0:
+                ratio += conditioned[WEIGHT, c] * math.exp(min(widening_gain(squares, seen), 700.0))
+        judge_innovations(monitor, math.log(ratio), len(system.measurement.kind) > 1)
+        if len(system.measurement.kind) > 1:
+            _judge_components(system.measurement, work.predicted, conditioned, monitor)
+    forced = _forced_cost(work.predicted, system.predicted) + _forced_cost(work.filtered, system.filtered)
+    add(monitor, MERGES, forced - _USUAL_MERGE_COST)
+    monitor[ROWS_SEEN] += 1
+
+
+@inlined
+def _forced_cost(mixture: Floats, limits: Limits) -> float:
+    return mixture[HEADER, MERGE_COST] if count(mixture) >= limits.max_components else 0.0
+
+
+@inlined
+def _judge_components(noise: CompiledNoise, predicted: Floats, conditioned: Floats, monitor: Floats) -> None:
+    """A rival with weights v in place of w foretells y better by the sum of P(j | y) v_j / w_j."""
+    usual, components = 0, len(noise.kind)
+    before, after = scalar_tile(1, NOISE_COMPONENTS), scalar_tile(1, NOISE_COMPONENTS)
+    for j in range(components):
+        usual = j if noise.weight[0, j] > noise.weight[0, usual] else usual
+        before[j], after[j] = noise.weight[0, j], 0.0
+        if len(noise.weight) > 1:
+            before[j] = 0.0
+            for c in range(count(predicted)):
+                before[j] += predicted[WEIGHT, c] * follow(noise, predicted[MODE, c], j)[0]
+    for c in range(count(conditioned)):
+        after[int(conditioned[NOISE_COMPONENT, c])] += conditioned[WEIGHT, c]
+    ratio, possible = 0.0, 0
+    for j in range(components):
+        if before[j] > 0:
+            ratio, possible = ratio + after[j] / before[j], possible + 1
+    add(monitor, LOST, min(math.log(ratio / possible), _MOST_FROM_A_ROW))
+    more = _ODDS - 1
+    add(monitor, OUTLIERS, math.log((1 + more * (1 - after[usual])) / (1 + more * (1 - before[usual]))))
