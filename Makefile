@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 UV := $(BIN)/uv pip install --quiet --compile-bytecode
-SLOW_TESTS := fitting kernels test_notebooks.py test_public_data.py
+QUICK_TESTS := read result promises resume model engine flows/test_cli.py
 
 .PHONY: demo test lint install lock floor api bench paper clean
 
@@ -40,11 +40,11 @@ lock: install
 floor: .venv/bin/uv
 	rm -rf .venv-floor
 	$(PYTHON) -m venv --without-pip .venv-floor
-	$(UV) --python .venv-floor --resolution lowest-direct -r pyproject.toml -e .
+	$(BIN)/uv pip install --quiet --python .venv-floor --resolution lowest-direct -r pyproject.toml -e .
 	$(BIN)/uv pip freeze --quiet --python .venv-floor --exclude-editable > .venv-floor/lowest.txt
-	$(UV) --python .venv-floor -c .venv-floor/lowest.txt hypothesis mpmath pytest pytest-xdist sympy
+	$(BIN)/uv pip install --quiet --python .venv-floor -c .venv-floor/lowest.txt hypothesis mpmath pytest pytest-xdist sympy
 	PREFECT_HOME=.venv-floor/prefect .venv-floor/bin/gmmf demo -o .venv-floor/demo
-	.venv-floor/bin/pytest -q $(addprefix --ignore tests/,$(SLOW_TESTS))
+	.venv-floor/bin/pytest -q $(addprefix tests/,$(QUICK_TESTS))
 
 api: install
 	$(BIN)/python docs/make_api.py

@@ -1,7 +1,6 @@
 """The second promise: what a release stored opens whole, and can be carried on from."""
 
 import shutil
-from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +10,8 @@ import xarray as xr
 
 import gmmf
 from gmmf.resume.inbox import Inbox
-from gmmf.resume.intake import Intake
 from tests.promises.program import STORED, answers, command, same, study_answers
+from tests.resume.test_intake import look as look_at
 
 pytestmark = pytest.mark.filterwarnings("ignore::gmmf.GmmfWarning")
 ANSWERS = dict(np.load(STORED / "answers.npz"))
@@ -90,15 +89,8 @@ def test_a_study_gives_the_released_summary_and_its_file_the_released_scores():
 
 def look():
     """One run of `serve`: whether it wrote a result."""
-    with Intake(gmmf.load_model("model.toml"), Inbox(Path("inbox"), Path("served")), smooth=False) as intake:
-        for path in intake.waiting():
-            intake.take(path)
-        if job := intake.job():
-            with closing(job):
-                job.filter()
-                job.write()
-        intake.done()
-    return job is not None
+    notes, _ = look_at(Inbox(Path("inbox"), Path("served")), gmmf.load_model("model.toml"))
+    return notes is not None
 
 
 def test_serving_goes_on_from_a_released_folder():

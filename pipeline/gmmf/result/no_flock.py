@@ -48,5 +48,6 @@ def stops_hdf5(folder: str | os.PathLike[str]) -> bool:
     return os.environ.get(SWITCH) not in ("FALSE", "0") and refuses_flock(folder)
 
 
-if SWITCH not in os.environ and any(map(refuses_flock, {".", *map(os.path.dirname, sys.argv[1:])})):
+_IN_TIME = SWITCH not in os.environ and "netCDF4" not in sys.modules
+if _IN_TIME and any(map(refuses_flock, {".", *map(os.path.dirname, sys.argv[1:])})):
     os.environ[SWITCH] = "FALSE"
