@@ -1,6 +1,7 @@
 """The second promise: what a release stored opens whole, and can be carried on from."""
 
 import shutil
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -84,7 +85,10 @@ def test_a_study_gives_the_released_summary_and_its_file_the_released_scores():
     released = xr.load_dataset("study.nc")
     np.testing.assert_allclose(study_answers(released), ANSWERS["study"], 1e-9)
     command("trials study.toml -o again.nc --no-prefect")
-    assert_holds(xr.load_dataset("again.nc"), released)
+    today = xr.load_dataset("again.nc")
+    assert_holds(today, released.drop_vars("model"))
+    # The layout of the text is tomlkit's.
+    assert [*map(tomllib.loads, today.model.values)] == [*map(tomllib.loads, released.model.values)]
 
 
 def look():
