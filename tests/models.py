@@ -27,7 +27,7 @@ def plain(n=1, p=1, **fields):
         given = fields.get(family, {})
         fields[family] = [component | c for c in ([given] if isinstance(given, dict) else given)]
         for c in fields[family]:
-            if "function" in c or "drift" in c:
+            if {"function", "drift", "derivative"} & set(c):
                 del c["matrix"]
             if "sqrt_cov" in c or "diffusion" in c:
                 del c["cov"]

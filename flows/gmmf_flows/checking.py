@@ -9,6 +9,7 @@ from gmmf.engine.executor import count_workers
 from gmmf.engine.passes import ensure_compiled
 from gmmf.engine.run_summary import UNEVEN, counted
 from gmmf.model import Model
+from gmmf.model.components import Entry
 from gmmf.read.sources import open_source
 from gmmf.tracks import Source
 from gmmf_flows import terminal
@@ -31,6 +32,46 @@ def show_model(path: str, model: Model) -> None:
     }
     terminal.say(f"{path} is a valid {'nonlinear' if model.nonlinear else 'linear'} model.")
     terminal.table([(f"  {label}", text) for label, parts in described.items() if (text := ", ".join(parts))])
+
+
+def show_matrices(model: Model) -> None:
+    """What the blocks made, over one unit of time. An entry that depends on the data is shown as written."""
+    arguments = model.arguments.unknown()
+    arguments[model.arguments.times["dt"]] = 1
+    values = model.program.evaluate(arguments)
+
+    def cell(entry: Entry | None) -> str:
+        value = values[entry.node] if entry else 0
+        return entry.text if entry and value != value else f"{value + 0.0:.4g}" if abs(value) > 1e-15 else "0"
+
+    for mixture in model.noise_mixtures:
+        rows = model.observations if mixture is model.measurement else model.states
+        for j, component in enumerate(mixture.components):
+            key = f"{mixture.key}[{j}]"
+            vectors = {
+                "mean" if mixture is model.prior else "offset": component.offset,
+                "function": component.function,
+            }
+            for name, entries in vectors.items():
+                if any(cell(entry) != "0" for entry in entries):
+                    terminal.say("", f"{key}.{name}")
+                    terminal.table(
+                        [(f"  {row}", cell(entry)) for row, entry in zip(rows, entries, strict=True)]
+                    )
+            shown = (
+                (f"{key}.matrix", component.matrix, model.states),
+                (component.noise_key, component.noise, rows),
+            )
+            for name, matrix, columns in shown:
+                if matrix:
+                    terminal.say("", name + (", for dt = 1" if mixture is model.process else ""))
+                    height = max(len(rows), 1 + max(i for i, _ in matrix))
+                    labels = rows if height == len(rows) else range(height)
+                    lines = [
+                        (f"  {row}", *(cell(matrix.get((i, k))) for k in range(len(columns))))
+                        for i, row in enumerate(labels)
+                    ]
+                    terminal.table([("", *columns), *lines])
 
 
 def show_data(data: list[str], model: Model) -> Source:

@@ -90,9 +90,12 @@ def check(
     accuracy: Annotated[
         bool, Option("--accuracy", help="Measure the error of the approximation, and suggest settings.")
     ] = False,
+    matrices: Annotated[
+        bool, Option("--matrices", help="Print the matrices, as its blocks made them.")
+    ] = False,
 ) -> None:
     """Check a model, and show how it understands the data."""
-    _commands().check(model, data or [], changes or [], accuracy=accuracy)
+    _commands().check(model, data or [], changes or [], accuracy=accuracy, matrices=matrices)
 
 
 @app.command()

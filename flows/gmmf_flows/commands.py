@@ -90,13 +90,15 @@ def examples(name: str | None, folder: str) -> None:
         terminal.say(*(f"Wrote {path}." for path in shipped.copy(name, Path(folder))))
 
 
-def check(path: str, data: list[str], changes: list[str], *, accuracy: bool) -> None:
+def check(path: str, data: list[str], changes: list[str], *, accuracy: bool, matrices: bool) -> None:
     from gmmf_flows import checking
 
     if accuracy and not data:
         raise GmmfError("--accuracy is measured on data. Name some files after the model.")
     model = _model(path, changes)
     checking.show_model(path, model)
+    if matrices:
+        checking.show_matrices(model)
     if data:
         source = checking.show_data(data, model)
         if accuracy:
@@ -177,7 +179,9 @@ def fit(path: str, data: list[str], output: str, *, workers: int | None, schedul
         fitted = fit_source(source, model, workers=workers, scheduler=scheduler, progress=heard)
     values = {name: fitted.parameters[name] for name, given in model.spec.parameters.items() if given.fit}
     with replacing(output) as temporary:
-        temporary.write_bytes(with_values(text, values).encode())
+        temporary.write_bytes(
+            with_values(text, values, (os.path.dirname(path), os.path.dirname(output))).encode()
+        )
     errors = {name: fitted.standard_errors.get(name, math.nan) for name in values}
     rows = [
         (k, f"{v:.6g}", f"{errors[k]:.3g}" if math.isfinite(errors[k]) else "unknown")

@@ -55,13 +55,14 @@ def report(result, folder):
 def result():
     tracks = {"calm": [0, 0, 0], ODD: [0, 9, -9, 9], "007": [0, 3], "broken": [0, 0], "blind": [np.nan]}
     frame = pd.concat(pd.DataFrame({"id": name, "x": x, "r": 1.0}) for name, x in tracks.items())
-    with pytest.warns(gmmf.GmmfWarning, match="1 of 5 trajectories failed"):
+    with pytest.warns(gmmf.GmmfWarning, match="1 of 5 trajectories (failed|may be wrong)"):
         return gmmf.filter(frame.assign(r=frame["r"].where(frame["id"] != "broken", -1)), MODEL)
 
 
 def test_a_run_is_listed_worst_first_with_ids_as_text(result, tmp_path):
     page = report(result, tmp_path)
-    failure, *lines = filter(None, page.rows)
+    warning, failure, *lines = filter(None, page.rows)
+    assert warning == [ODD, result["warning"].sel(trajectory=ODD).item()]
     assert failure == ["broken", result["message"].sel(trajectory="broken").item()]
     assert [line[1] for line in lines] == [ODD, "007", "calm", "blind"]
     worst = result.sel(trajectory=ODD)

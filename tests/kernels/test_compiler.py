@@ -81,6 +81,19 @@ def nonlinear_models():
     ]
 
 
+def integrated_models():
+    swing = {"derivative": ["x1", "-sin(x0)"], "diffusion": [0, "0.1 + 0.01*x0**2"]}
+    heavy = {"distribution": "student-t", "dof": 3}
+    return [
+        plain(2, 1, process=swing, measurement=heavy),
+        plain(
+            2, 1, process={"cov": [1, "exp(x0/4)"]}, prior={"cov": 9}, measurement={"censored": {"upper": 0}}
+        ),
+        plain(2, 2, prior={"cov": 4}, measurement={"cov": ["exp(x1/2)", 1]}),
+        plain(5, 1, measurement={"cov": "1 + x1**2 + x2**2 + x3**2"}),
+    ]
+
+
 @pytest.mark.parametrize("models", [models_of_size(4, 2), nonlinear_models()], ids=["linear", "nonlinear"])
 def test_tuned_code_gives_the_bits_of_general_code(models, monkeypatch):
     for pair in zip(
@@ -89,6 +102,7 @@ def test_tuned_code_gives_the_bits_of_general_code(models, monkeypatch):
         xr.testing.assert_identical(*pair)
 
 
+@pytest.mark.filterwarnings("ignore::gmmf.GmmfWarning")
 @pytest.mark.xdist_group("checked")
 def test_no_index_is_out_of_range(monkeypatch):
     models = [*models_of_size(1, 3), *models_of_size(4, 2), *models_of_size(5, 5), *nonlinear_models()]
@@ -96,6 +110,14 @@ def test_no_index_is_out_of_range(monkeypatch):
         results(models, "general", monkeypatch), results(models, "checked", monkeypatch), strict=True
     ):
         xr.testing.assert_identical(*pair)
+    monkeypatch.setenv("GMMF_KERNELS", "checked")
+    for model in integrated_models():
+        data = gmmf.simulate(model, trajectories=2, steps=12)
+        result = gmmf.smooth(data, model)
+        assert not result.status.any() and result.gmmf.residuals().notnull().all()
+        with monkeypatch.context() as patch:
+            patch.setenv("GMMF_KERNELS", "general")
+            xr.testing.assert_identical(result, gmmf.smooth(data, model))
     model = example("paper-4")
     assert not gmmf.smooth(gmmf.simulate(model, trajectories=2, steps=20), model).status.any()
     for count in (1, 5, 128, 131):

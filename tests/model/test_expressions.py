@@ -102,9 +102,8 @@ def test_derivatives(text):
     program = Program()
     node = parse(text, program, Scope({"x": program.state(0), "y": program.state(1)}, {}, {}))
     slopes = [derivatives(program, [node], state)[0] for state in range(2)]
-    program.nodes = [n._replace(operation="argument") if n.operation == "state" else n for n in program.nodes]
     expected = [float(sympy.sympify(text, known).diff(v).subs({x: 0.4, y: 0.9})) for v in (x, y)]
-    assert program.evaluate(np.array([0.4, 0.9]))[slopes] == pytest.approx(expected, rel=1e-12)
+    assert program.evaluate_at(slopes, [], [0.4, 0.9]) == pytest.approx(expected, rel=1e-12)
 
 
 @pytest.mark.parametrize(

@@ -39,7 +39,7 @@ FAULTS = [
     ({"process": {"cov": [1, -1]}}, r"cov\[1\] = '-1': .*negative"),
     ({"process": {"cov": [1, 2, 3]}}, "one for each state"),
     ({"process": {"cov": float("nan")}}, "finite"),
-    ({"process": {"drift": 0}}, "drift and diffusion together"),
+    ({"process": {"drift": 0}}, "Give drift or derivative with diffusion"),
     ({"process": [{"weight": 0.5}, {"weight": 0.4}]}, "sum to 0.9"),
     ({"process": [{"weight": 1.5}, {}]}, "must not be negative"),
     ({"process": [{"name": "a"}, {"name": "a"}]}, "one name"),
@@ -80,13 +80,14 @@ def test_faults_name_the_key_and_the_cure(fields, words):
     [
         (LEVEL.replace("jump_rate = 0.02", "jump_rate = 2").encode(), r"process\[0\]\.weight"),
         (b"states = [x]", "not valid TOML.*line 1"),
-        (b"", "states: it is missing"),
+        (b"", "observations: it is missing"),
+        (b"observations = ['y']", "states: it is missing"),
         ("# ok\n# é".encode("cp1252"), "line 2 is not UTF-8"),
         (b"\x89HDF\r\n", "NetCDF"),
         (b"a = " + b"[" * 5000, "not valid TOML"),
         (None, "No such file"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_faults_name_the_file(tmp_path, content, words):
     if content is not None:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from gmmf.analysis import lookup
 from gmmf.analysis.mixture import Array
-from gmmf.engine.block import predictive_cdf
+from gmmf.engine.residuals import predictive_cdf
 from gmmf.errors import GmmfError
 from gmmf.model import Model
 from gmmf.tracks import Rows, offsets_of
@@ -22,7 +22,8 @@ def residuals(result: xr.Dataset) -> xr.DataArray:
     """Probability-integral-transform residuals: independent and uniform on (0, 1) under a correct model.
 
     Each is P(Y <= y), given the earlier rows and the earlier observed columns of its own row. The filter is
-    run again to find them, so they need whole trajectories but no stored mixtures.
+    run again to find them, so they need whole trajectories but no stored mixtures. Those of counts and of
+    censored values are spread over their jumps by seeded draws.
     """
     model, step = lookup.model_of(result), lookup.step_dim(result)
     lookup.check_whole(result, "observation", *(["input"] if model.inputs else []))
@@ -115,22 +116,26 @@ def outliers(
 ) -> xr.DataArray:
     """True on the rows that more likely than not came from one of the measurement `components`.
 
-    By default those are all but the heaviest. Under a model with one measurement component, a row is an
-    outlier when a residual falls in the outer 0.1%.
+    By default those are all but the heaviest, and heavy-tailed noise beyond three times its scale.
+    Under a model with neither, a row is an outlier when a residual falls in the outer 0.1%.
     """
     model, stage = lookup.model_of(result), lookup.stage_of(result, stage)
     names = model.measurement.names
-    if components is None and len(names) == 1:
+    if components is None and not model.allows_outliers:
         found = extreme(residuals(result))
     else:
         if stage == "predicted":
             raise GmmfError('the predicted stage has not seen the row. Give stage="filtered" or "smoothed".')
+        by_default = components is None
         if components is None:
             components = [name for name in names if name != names[model.usual_measurement]]
         components = [components] if isinstance(components, str) else list(components)
         lookup.check_names("measurement component", components, names)
         shares = lookup.variable(result, f"{stage}_measurement_probability")
         chance = shares.sel(measurement_component=components).sum("measurement_component")
+        if by_default and model.measurement.heavy_tailed:
+            # The tails of the others count in both, so the larger is taken and not the sum.
+            chance = chance.clip(min=lookup.variable(result, f"{stage}_tail_probability"))
         found = (chance > 0.5) & lookup.variable(result, "observed").notnull().any("observation")
     return found.rename("outlier").drop_attrs(deep=False)
 

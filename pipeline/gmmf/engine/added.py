@@ -9,9 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gmmf.engine import memory
+from gmmf.engine.calendar import added_dates
+from gmmf.engine.kernel_rows import gaps_of
 from gmmf.errors import ModelError
 from gmmf.model import Model
-from gmmf.model.schema import SECONDS
+from gmmf.model.schema import MONTHS, SECONDS
 from gmmf.tracks import Rows, offsets_of
 
 MOST_ADDED = 20_000_000
@@ -66,9 +68,7 @@ def has_uneven_steps(rows: Rows, model: Model) -> bool:
         return False
     rows, _ = with_added_rows(rows, model)
     starts = rows.offsets[:-1][rows.lengths > 0]
-    gaps = np.zeros(len(rows.time))
-    gaps[1:] = np.diff(rows.time).astype(np.float64, copy=False)
-    gaps[starts] = 0
+    gaps = gaps_of(rows.time, starts, model)
     longest = np.maximum.reduceat(gaps, starts)
     shortest = np.minimum.reduceat(np.where(gaps > 0, gaps, np.inf), starts)
     return bool((shortest < 0.999 * longest).any())
@@ -79,12 +79,16 @@ def _added_times(rows: Rows, model: Model) -> Iterator[NDArray[Any]]:
     time = rows.time.view(np.int64) if dated else rows.time
     every, forecast = model.spec.output.every or 0, model.spec.output.forecast or 0
     unit = SECONDS[model.spec.data.time_unit] * 10**9 if dated else 1
-    if dated:
+    by_calendar = dated and model.spec.data.time_unit in MONTHS
+    if dated and not by_calendar:
         every, forecast = every and max(round(every * unit), 1), round(forecast * unit)
         if max(every, forecast + int(time.max(initial=0))) >= 2**63:
             raise ModelError("output: every or forecast reaches past the year 2262. Lower it.")
     uses_dt = model.uses_dt
     for track, (start, stop) in enumerate(zip(rows.offsets[:-1], rows.offsets[1:], strict=True)):
+        if by_calendar and start < stop:
+            yield added_dates(rows.time[start:stop], model.spec.output, model.spec.data.time_unit, uses_dt)
+            continue
         try:
             times = _times_for(time[start:stop], every, forecast, unit, uses_dt)
         except _TooMany as many:

@@ -21,7 +21,7 @@ from gmmf.tracks import Rows
 
 _BEFORE, _AFTER = 15, 10
 """Rows about the most suspect one."""
-_NATS, _STANDARD_DEVIATIONS = 2.0, 0.5
+_NATS, _STANDARD_DEVIATIONS = 2.0, 0.75
 """A change beyond either matters."""
 
 
@@ -121,8 +121,14 @@ def _as_one_gaussian(model: Model, tracks: Tracks, out: Results, row: int) -> St
 
 
 def _filtered(model: Model, tracks: Tracks, track: int, start: int, stop: int, before: State) -> Results:
-    by_row = (array[start:stop] for array in tracks[3:])
-    some = Tracks(np.zeros(1, np.int64), np.full(1, stop - start), tracks.firsts[track : track + 1], *by_row)
+    by_row = (array[start:stop] for array in tracks[4:])
+    some = Tracks(
+        np.zeros(1, np.int64),
+        np.full(1, stop - start),
+        tracks.firsts[[track]],
+        tracks.parameters[[track]],
+        *by_row,
+    )
     out = Outputs(model, stop - start, 1, smooth=False).results._replace(monitor=np.empty((0, 0)))
     passes.filter_tracks(model, some, (0, 1), before, out)
     return out

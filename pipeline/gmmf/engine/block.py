@@ -10,9 +10,9 @@ from gmmf.engine.added import with_added_rows
 from gmmf.engine.executor import Executor
 from gmmf.engine.faults import explain
 from gmmf.engine.kernel_rows import tracks_of
-from gmmf.engine.outputs import NO_STATE, Outputs, bare_results
+from gmmf.engine.outputs import NO_STATE, Outputs
 from gmmf.kernels.charts import MONITOR
-from gmmf.kernels.structures import Floats, State, Tracks
+from gmmf.kernels.structures import State, Tracks
 from gmmf.model import Model
 from gmmf.tracks import Block, Rows
 from gmmf.tracks.geographic import locate
@@ -38,7 +38,7 @@ class BlockRun:
 
     def __init__(self, rows: Rows, model: Model, *, smooth: bool) -> None:
         self.model, self.smooth = model, smooth
-        self.rows, added, self.tracks = _prepare(rows, model)
+        self.rows, added, self.tracks = prepare(rows, model)
         self.outputs = Outputs(model, len(self.rows.time), len(rows.ids), smooth)
         self.given = {"time": self.rows.time, "observed": self.tracks.observed}
         """The variables of the result that come from the data."""
@@ -80,15 +80,7 @@ class BlockRun:
         return locate(block, rows, self.model)
 
 
-def predictive_cdf(rows: Rows, model: Model) -> Floats:
-    """P(Y <= y) for each observed value, given earlier rows and the row's earlier columns; NaN elsewhere."""
-    rows, added, tracks = _prepare(rows, model)
-    out = bare_results(len(rows.time), len(rows.ids))._replace(cdf=np.full(tracks.observed.shape, np.nan))
-    passes.filter_tracks(model, tracks, (0, len(rows.ids)), NO_STATE, out)
-    return out.cdf if added is None else out.cdf[~added]
-
-
-def _prepare(rows: Rows, model: Model) -> tuple[Rows, NDArray[np.bool_] | None, Tracks]:
+def prepare(rows: Rows, model: Model) -> tuple[Rows, NDArray[np.bool_] | None, Tracks]:
     rows, added = with_added_rows(rows, model)
     tracks = tracks_of(rows, model, added)
     if added is not None:

@@ -77,7 +77,9 @@ class Executor:
             ahead = memory.most_at_once(needs, ahead)
             _stream_on_threads(self._pool, function, iter(items), count, ahead, receive)
             return
-        futures = (self._submit(function, item) for item in items)
+        # The function may hold a large model, so it travels to each worker once.
+        held = self._submit(function)
+        futures = (self._submit(item, held) for item in items)
         pending = deque(islice(futures, ahead - 1))
         while pending:
             result = self._result_of(pending.popleft())
@@ -94,7 +96,7 @@ class Executor:
         if self._client is None:
             return list(items)
         # Unlike scattered data, a task's result is made again when the worker that holds it dies.
-        return [self._submit(_same, item) for item in items]
+        return [self._submit(item) for item in items]
 
     def _result_of(self, future: Any) -> Any:
         """dask would wait for a new worker for ever, so a thread waits while we watch the cluster."""
@@ -112,14 +114,15 @@ class Executor:
         except CancelledError:
             raise ConnectionError(_LOST) from None
 
-    def _submit(self, function: Callable[[Any], Any], item: Any) -> Any:
+    def _submit(self, item: Any, function: Any = None) -> Any:
+        """A future of `function`, itself a future, of `item`; or of the item as it is."""
         from distributed import Future
 
         # Inside a partial, dask does not search an item's tuples and dicts for tasks.
-        task = (function, item) if isinstance(item, Future) else (partial(function, item),)
+        task = (_call_on, item) if isinstance(item, Future) else (partial(_call_on, item),)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")  # Workers cannot read our files.
-            return self._client.submit(*task, pure=False)
+            return self._client.submit(*task, function, pure=False)
 
 
 def _stream_on_threads(
@@ -157,8 +160,8 @@ def _stream_on_threads(
     get_async(pool.submit, ahead, graph, list(graph), callbacks=callbacks)
 
 
-def _same(item: Any) -> Any:
-    return item
+def _call_on(item: Any, function: Callable[[Any], Any] | None) -> Any:
+    return item if function is None else function(item)
 
 
 def _connect(address: str) -> Any:

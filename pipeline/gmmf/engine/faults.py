@@ -1,13 +1,15 @@
 """Saying why a trajectory stopped, in the model file's own terms."""
 
+import re
 from collections.abc import Iterable
 
 import numpy as np
 
 from gmmf.kernels.faults import MEASUREMENT, PROCESS, Fault, decode
+from gmmf.kernels.limits import SUBSTEPS
 from gmmf.kernels.structures import Floats, Tracks
 from gmmf.model import Model, checks
-from gmmf.model.components import Entry, NoiseMixture
+from gmmf.model.components import Component, Entry, NoiseMixture
 from gmmf.tracks import Rows
 
 
@@ -18,10 +20,12 @@ def explain(model: Model, rows: Rows, tracks: Tracks, track: int, code: int, row
     # A step takes its time and inputs from the row that it leaves.
     source = row - 1 if role == PROCESS and row > first else row
     gap = tracks.sensor_gap[row] if role == MEASUREMENT else tracks.gap[row]
-    arguments = model.arguments.at(tracks.t[source], gap, tracks.inputs[source], tracks.firsts[track])
+    arguments = model.arguments.at(
+        tracks.t[source], gap, tracks.inputs[source], tracks.firsts[track], tracks.observed[row]
+    )
     mixture = model.noise_mixtures[role]
     wanted = ~np.isnan(tracks.observed[row]) if role == MEASUREMENT else np.ones(mixture.size, bool)
-    cause = _Cause(model, mixture, arguments, wanted).of(kind, component, output)
+    cause = _Cause(model, mixture, np.array(arguments), wanted).of(kind, component, output)
     step = source - first
     return kind.value, f"row {step + 1} (step {step}, time {moment(rows, source)}): {cause}"
 
@@ -36,8 +40,11 @@ class _Cause:
         self.model, self.mixture, self.arguments, self.wanted = model, mixture, arguments, wanted
         self.values = model.program.evaluate(arguments)
 
-    def of(self, kind: Fault, j: int, output: int) -> str:
-        mixture, component = self.mixture, self.mixture.components[j]
+    def of(self, kind: Fault, number: int, output: int) -> str:
+        mixture, member = self.mixture, self.mixture.members[number]
+        j, component = member.named, mixture.components[member.named]
+        if kind == Fault.IMPOSSIBLE:
+            return self.impossible()
         if kind == Fault.WEIGHTS:
             return self.weights() or f"the {mixture.key} weights do not sum to 1. Make them."
         if kind == Fault.ENTRY:
@@ -48,11 +55,7 @@ class _Cause:
         if kind == Fault.COVARIANCE:
             return self.covariance(j)
         if kind == Fault.FUNCTION:
-            entry = component.function[output]
-            return self.missing(entry) or (
-                f"{entry} or its slope is not finite at a state that the track may be in. "
-                "Keep it inside its domain, with max() or where()."
-            )
+            return self.function(member.component.function[output], component)
         if kind == Fault.SINGULAR:
             return (
                 f"the innovation covariance is singular: {self.model.observations[output]!r} has no noise in "
@@ -61,6 +64,38 @@ class _Cause:
         return (
             f"the numbers overflowed under the {mixture.key}. Check that it is stable, and the data's scale."
         )
+
+    def function(self, entry: Entry, component: Component) -> str:
+        if missing := next(filter(None, map(self.missing, [entry, *component.entries()])), ""):
+            return missing
+        if component.continuous:
+            return (
+                f"the differential equation cannot be followed over this step: it is not "
+                f"finite, or needs over {SUBSTEPS:,} substeps. Check that it is bounded, and the time unit."
+            )
+        return (
+            f"{entry} or its slope is not finite at a state that the track may be in. Keep it inside its "
+            "domain, with max() or where()."
+            + " A table gives NaN beside a missing cell."
+            * bool(self.model.tables)
+        )
+
+    def impossible(self) -> str:
+        entries = [entry for component in self.mixture.components for entry in component.entries()]
+        used = [entry for entry in entries if self.is_wanted(entry)]
+        seen = self.arguments[list(self.model.arguments.observed.values())]
+        values = ", ".join(
+            f"{name} = {y:g}" for name, y in zip(self.model.observations, seen, strict=True) if y == y
+        )
+        return next(filter(None, map(self.missing, used)), "") or (
+            f"the measurement gives {values} no chance at any state that the track may be in. Check the row, "
+            "and that the measurement's entries are in range."
+        )
+
+    def is_wanted(self, entry: Entry) -> bool:
+        """Whether it is no entry of an observation that is missing."""
+        place = re.search(r"\.[\w.]+\[(\d+)\]", entry.key)
+        return not place or int(place[1]) >= len(self.wanted) or bool(self.wanted[int(place[1])])
 
     def weights(self) -> str:
         for i, row in enumerate(self.mixture.weights):
@@ -103,6 +138,9 @@ class _Cause:
             if operation == "argument" and np.isnan(self.values[node]):
                 if int(value) in inputs:
                     return f"{entry} needs the input {inputs[int(value)]!r}, which is missing. Fill it in."
+                if int(value) not in firsts:
+                    name = self.model.observations[int(value) - places.observed_values]
+                    return f"{entry} needs {name!r}, which is missing. Use where(isnan({name}), ...)."
                 return f"{entry} needs a first value of {firsts[int(value)]!r}, and the track has none."
             if operation == "where" and not np.isnan(condition := self.values[operands[0]]):
                 waiting.append(operands[1 if condition else 2])

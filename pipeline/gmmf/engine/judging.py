@@ -77,8 +77,9 @@ def _merging(audit: Audit) -> str:
 
 def _rejections(model: Model, probability: Floats) -> str:
     names, usual = model.measurement.names, model.usual_measurement
-    unusual = probability[:, usual] < 0.5
-    totals = probability.sum(axis=0) - len(probability) * (np.arange(len(names)) == usual)
+    named = probability[:, : len(names)]
+    unusual = (named[:, usual] < 0.5) | (probability[:, len(names) :] > 0.5).any(axis=1)
+    totals = named[unusual].sum(axis=0)
     mostly = names[totals.argmax()]
     counted = f"{unusual.sum():,} of {len(unusual):,} rows were taken for outliers (mostly {mostly!r})"
     if unusual.mean() >= _REJECTED:
@@ -90,6 +91,8 @@ def _rejections(model: Model, probability: Floats) -> str:
 
 
 def _finer(model: Model) -> str:
+    if model.measurement.integrated and not (model.process.nonlinear or model.measurement.nonlinear):
+        return "The likelihood is too narrow for its quadrature: narrow the prior, or write it as a function."
     if model.spec.nonlinear.split == "adaptive":
         return "Lower nonlinear.tolerance, or raise nonlinear.max_pieces."
     return 'Set nonlinear.linearisation = "sigma-point" and nonlinear.split = "adaptive".'

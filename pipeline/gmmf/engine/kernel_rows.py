@@ -2,32 +2,46 @@
 
 import numpy as np
 
+from gmmf.engine.calendar import months_between
 from gmmf.kernels.structures import Floats, Integers, Tracks
 from gmmf.model import Model
-from gmmf.model.schema import SECONDS
+from gmmf.model.schema import MONTHS, SECONDS
 from gmmf.tracks import Rows
 
 
 def tracks_of(rows: Rows, model: Model, added: np.ndarray | None = None) -> Tracks:
     offsets = np.array(rows.offsets, np.int64)
     starts = offsets[:-1][rows.lengths > 0]
-    gap = sensor_gap = _gaps(rows.time, starts, model)
+    gap = sensor_gap = gaps_of(rows.time, starts, model)
     if added is not None:
         real = np.flatnonzero(~added)
         sensor_gap = np.full(len(gap), np.nan)
-        sensor_gap[real] = _gaps(rows.time[real], np.searchsorted(real, starts), model)
+        sensor_gap[real] = gaps_of(rows.time[real], np.searchsorted(real, starts), model)
     if rows.time.dtype.kind == "M":
-        t = _in_time_units(rows.time - np.repeat(rows.time[starts], rows.lengths[rows.lengths > 0]), model)
+        t = _between(np.repeat(rows.time[starts], rows.lengths[rows.lengths > 0]), rows.time, model)
     else:
         t = np.require(rows.time, np.float64, ["C", "W", "A"])
     observed, inputs = _table(rows, model.observations), _table(rows, model.inputs)
     return Tracks(
-        offsets[:-1].copy(), offsets[1:], _firsts(rows, model), t, gap, sensor_gap, observed, inputs
+        offsets[:-1].copy(),
+        offsets[1:],
+        _firsts(rows, model),
+        model.own_values(rows.ids),
+        t,
+        gap,
+        sensor_gap,
+        observed,
+        inputs,
+        np.empty((0, 0)),
     )
 
 
-def _in_time_units(span: np.ndarray, model: Model) -> Floats:
-    return span / np.timedelta64(SECONDS[model.spec.data.time_unit], "s")
+def _between(earlier: np.ndarray, later: np.ndarray, model: Model) -> Floats:
+    """Of dates, in the model's unit of time."""
+    unit = model.spec.data.time_unit
+    if unit in MONTHS:
+        return months_between(earlier, later) / MONTHS[unit]
+    return (later - earlier) / np.timedelta64(SECONDS[unit], "s")
 
 
 def first_present(column: Floats, offsets: Integers) -> Integers:
@@ -36,11 +50,11 @@ def first_present(column: Floats, offsets: Integers) -> Integers:
     return present[np.searchsorted(present, offsets[:-1])]
 
 
-def _gaps(time: np.ndarray, starts: np.ndarray, model: Model) -> Floats:
+def gaps_of(time: np.ndarray, starts: np.ndarray, model: Model) -> Floats:
     gap = np.empty(len(time))
     if time.dtype.kind == "M":
         # Dates are subtracted as integers, so a short gap keeps its digits late in a long track.
-        gap[1:] = _in_time_units(np.diff(time), model)
+        gap[1:] = _between(time[:-1], time[1:], model)
     else:
         np.subtract(time[1:], time[:-1], out=gap[1:])
     gap[starts] = 0

@@ -10,18 +10,24 @@ from gmmf.kernels.compiler.machine_code import Library
 from gmmf.kernels.compiler.sizes import WIDTH
 from gmmf.kernels.faults import MEASUREMENT
 from gmmf.kernels.structures import (
+    CDF,
     CONTINUOUS,
+    DERIVATIVE,
     FACTOR_GIVEN,
     FUNCTION,
+    INTEGRATED,
     NOT_READY,
+    VARYING_NOISE,
     CompiledNoise,
     Floats,
     Integers,
 )
 from gmmf.model import Model, native
 from gmmf.model.components import Component, NoiseMixture
+from gmmf.model.densities import Factor, predictors
 from gmmf.model.derivative import derivatives
-from gmmf.model.program import Program
+from gmmf.model.heavy_tails import TAIL
+from gmmf.model.program import ONE, ZERO, Program
 
 
 class _Template(NamedTuple):
@@ -29,23 +35,25 @@ class _Template(NamedTuple):
 
     entries: Integers
     weights: Integers
-    """Both hold nodes."""
+    variances: Integers
+    """All three hold nodes."""
     scratch: int
     fixed: dict[str, Any]
     """The other fields of `CompiledNoise`."""
     library: Library
 
 
-_templates: "weakref.WeakKeyDictionary[Program, list[_Template]]" = weakref.WeakKeyDictionary()
+_templates: "weakref.WeakKeyDictionary[Program, dict[Any, list[_Template]]]" = weakref.WeakKeyDictionary()
 _COMPILING = threading.Lock()
 
 
-def compiled_noise(model: Model) -> list[CompiledNoise]:
+def compiled_noise(model: Model, residuals: bool = False) -> list[CompiledNoise]:
     """The prior, the process and the measurement for one thread's use, for as long as `model` is kept."""
+    residuals = residuals and model.measurement.integrated
     with _COMPILING:
-        if model.program not in _templates:
-            _templates[model.program] = [_compile(model, *each) for each in enumerate(model.noise_mixtures)]
-        templates = _templates[model.program]
+        known = _templates.setdefault(model.program, {})
+        if (key := (residuals, model.own)) not in known:
+            known[key] = [_compile(model, *each, residuals) for each in enumerate(model.noise_mixtures)]
     arguments = model.arguments.unknown()
     values = model.program.evaluate(arguments)
     return [
@@ -55,9 +63,11 @@ def compiled_noise(model: Model) -> list[CompiledNoise]:
             ready_outputs=np.full(1, NOT_READY),
             weight=values[template.weights],
             arguments=np.append(arguments, np.full(template.scratch, np.nan)),
+            tail=(values[template.variances] > TAIL).astype(np.int64),
+            usual=model.usual_measurement,
             **template.fixed,
         )
-        for template in templates
+        for template in known[key]
     ]
 
 
@@ -65,39 +75,65 @@ def periods(model: Model, names: tuple[str, ...]) -> Floats:
     return np.array([model.spec.angles.get(name, 0) for name in names], np.float64)
 
 
-def _compile(model: Model, role: int, mixture: NoiseMixture) -> _Template:
-    nodes = _entry_nodes(mixture, len(model.states))
-    weights = np.array([[entry.node for entry in row] for row in mixture.weights])
-    library, scratch = _native_code(model, mixture, nodes, weights)
-    addresses = library.addresses
+def _compile(model: Model, role: int, mixture: NoiseMixture, residuals: bool) -> _Template:
+    components = [member.component for member in mixture.members]
+    nodes, weights = _entry_nodes(mixture, len(model.states)), np.array(mixture.member_weights)
+    factors = [factor for component in components for factor in component.factors]
+    each = [_functions_of(model, component) for component in components]
+    each += [_functions_of_factor(model, factor, residuals) for factor in factors]
+    library, scratch = _native_code(
+        model,
+        {f"f{i}_{k}": listed for i, some in enumerate(each) for k, listed in enumerate(some) if listed},
+        nodes,
+        weights,
+    )
+    addresses = [
+        [library.addresses.get(f"f{i}_{k}", 0) for k in range(len(some))] for i, some in enumerate(each)
+    ]
+    about = [[factor.column, factor.unimodal, len(predictors(model.program, factor))] for factor in factors]
+    pieces = model.pieces(mixture, model.component_slots(smooth=False))
     fixed = {
         "role": role,
-        "fill": addresses["fill"],
-        "functions": np.array(
-            [[addresses.get(f"{part}{j}", 0) for part in ("value", "slope")] for j in range(len(nodes))]
-        ),
-        "kind": np.array([_kind(component) for component in mixture.components]),
+        "fill": library.addresses["fill"],
+        "functions": np.array(addresses[: len(components)], np.int64),
+        "factors": np.array(
+            [a + b for a, b in zip(about, addresses[len(components) :], strict=True)], np.int64
+        ).reshape(-1, CDF + 1),
+        "first_factor": np.cumsum([0, *(len(component.factors) for component in components)]),
+        "extra_pieces": model.extra_pieces(pieces),
+        "named": np.array([member.named for member in mixture.members]),
+        "kind": np.array([_kind(component) for component in components]),
         "used": np.array(sorted(model.arguments_of(mixture)), np.int64),
+        "own": np.array([model.arguments.parameters[name] for name in model.own], np.int64),
         "first_values": model.arguments.first_values,
+        "observed_values": model.arguments.observed_values,
         "period": periods(model, model.observations if role == MEASUREMENT else model.states),
         "state_period": periods(model, model.states),
     }
-    return _Template(nodes, weights, scratch, fixed, library)
+    variances = np.array(
+        [member.normal.variance if role == MEASUREMENT else ONE for member in mixture.members]
+    )
+    return _Template(nodes, weights, variances, scratch, fixed, library)
 
 
 def _kind(component: Component) -> int:
-    return (
-        FACTOR_GIVEN * component.noise_is_factor
-        + CONTINUOUS * component.continuous
-        + FUNCTION * bool(component.function)
-    )
+    flags = {
+        FACTOR_GIVEN: component.noise_is_factor,
+        CONTINUOUS: component.continuous and not component.function,
+        FUNCTION: component.function,
+        VARYING_NOISE: component.noise_function,
+        DERIVATIVE: component.continuous and component.function,
+        INTEGRATED: component.factors,
+    }
+    return sum(bit for bit, holds in flags.items() if holds)
 
 
 def _entry_nodes(mixture: NoiseMixture, states: int) -> Integers:
     """The node of each entry of `CompiledNoise.given`."""
-    height = max(mixture.size, *(row + 1 for component in mixture.components for row, _ in component.noise))
-    nodes = np.zeros((len(mixture.components), height, states + 1 + mixture.size), np.int64)
-    for j, component in enumerate(mixture.components):
+    components = [member.component for member in mixture.members]
+    height = max([mixture.size, *(row + 1 for component in components for row, _ in component.noise)])
+    nodes = np.zeros((len(components), height, states + 1 + mixture.size), np.int64)
+    for j, component in enumerate(components):
         for (i, k), entry in component.matrix.items():
             nodes[j, i, k] = entry.node
         nodes[j, : len(component.offset), states] = [entry.node for entry in component.offset]
@@ -106,23 +142,45 @@ def _entry_nodes(mixture: NoiseMixture, states: int) -> Integers:
     return nodes
 
 
+def _functions_of(model: Model, component: Component) -> list[list[int]]:
+    """The results of each function in a row of `CompiledNoise.functions`; none where there is no function."""
+    values, states = [entry.node for entry in component.function], range(len(model.states))
+    noise = [component.noise_function.get((i, k), ZERO) for i in states for k in states]
+    return [values, _jacobian(model, values), noise if component.noise_function else []]
+
+
+def _functions_of_factor(model: Model, factor: Factor, residuals: bool) -> list[list[int]]:
+    gradients = _jacobian(model, predictors(model.program, factor)) or [ZERO]
+    return [
+        gradients,
+        [factor.log_density],
+        [factor.deviance],
+        [factor.cdf] if residuals and factor.cdf is not None else [],
+    ]
+
+
+def _jacobian(model: Model, results: list[int]) -> list[int]:
+    slopes = [derivatives(model.program, results, state) for state in range(len(model.states))]
+    return np.array(slopes, np.int64).T.ravel().tolist()
+
+
 def _native_code(
-    model: Model, mixture: NoiseMixture, nodes: Integers, weights: Integers
+    model: Model, functions: dict[str, list[int]], nodes: Integers, weights: Integers
 ) -> tuple[Library, int]:
     """It writes the entries that the parameters alone do not settle. Also give the scratch that it needs."""
-    program, functions = model.program, {}
-    for j, component in enumerate(mixture.components):
-        if results := [entry.node for entry in component.function]:
-            slopes = [derivatives(program, results, state) for state in range(len(model.states))]
-            functions[f"value{j}"] = results
-            functions[f"slope{j}"] = np.array(slopes).T.ravel().tolist()
-
+    program = model.program
     # What a function takes from the row alone is worked out once a row, and kept after the arguments.
     results = [node for listed in functions.values() for node in listed]
     constant = {node for node in range(len(program.nodes)) if not program.degree[node]}
     shared = [i for i in program.needed_for(results, constant) if i in constant and program.nodes[i].operands]
     stored = {node: place for place, node in enumerate(shared, len(model.arguments.unknown()))}
-    varies = np.array([not model.is_fixed(node) for node in range(len(program.nodes))])
+    own = {model.arguments.parameters[name] for name in model.own}
+    varies = np.array(
+        [
+            not model.is_fixed(node) or bool(own & program.arguments[node])
+            for node in range(len(program.nodes))
+        ]
+    )
     module = native.Module(program)
     module.add_filler(
         "fill",

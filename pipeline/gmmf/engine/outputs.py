@@ -13,6 +13,7 @@ from gmmf.result.variables import labels, stages, variables
 
 BY_COMPONENT = ("weight", "component_mean", "component_sqrt_cov", "component_mode")
 _BY_ROW = ("mean", "cov", "count", "merge_cost", "measurement_probability", "process_probability")
+TAILS = "tail_probability"
 _DIMENSIONS = dict(zip(_BY_ROW + BY_COMPONENT, (2, 3, 1, 1, 2, 2, 2, 3, 4, 2), strict=True))
 
 
@@ -32,7 +33,14 @@ def bare_results(rows: int, tracks: int) -> Results:
     """Room for the likelihood and the faults alone."""
     stages, faults = (NO_STAGE,) * 3, np.zeros((tracks, 2), np.int64)
     return Results(
-        *stages, np.empty(rows), np.empty((0, 0)), History(0, NO_STATE), NO_STATE, np.empty((0, 0)), faults
+        *stages,
+        np.empty(rows),
+        np.empty(0, np.int64),
+        np.empty((0, 0)),
+        History(0, NO_STATE),
+        NO_STATE,
+        np.empty((0, 0)),
+        faults,
     )
 
 
@@ -50,12 +58,18 @@ class Outputs:
                     leading = (self.slots, rows) if name in BY_COMPONENT else (rows,)
                     trailing = [sizes[dim] for dim in variable.dims[2:] if dim != "component"]
                     arrays[name] = np.empty((*leading, *trailing), variable.dtype)
-        kept: dict[str, Any] = {stage: new_stage(arrays) for stage, arrays in self.stages.items()}
+        kept: dict[str, Any] = {}
+        for stage, arrays in self.stages.items():
+            given = dict(arrays)
+            if f"{stage}_{TAILS}" in declared:
+                both = given["measurement_probability"] = np.empty((rows, len(model.measurement.names) + 1))
+                arrays["measurement_probability"], arrays[TAILS] = both[:, :-1], both[:, -1]
+            kept[stage] = new_stage(given)
         self.results = bare_results(rows, tracks)._replace(monitor=np.zeros((tracks, MONITOR)), **kept)
 
     def blank(self, stage: str, start: int, stop: int) -> None:
         """Mark rows as having no result."""
-        for name in _BY_ROW:
+        for name in (*_BY_ROW, TAILS):
             if name in self.stages[stage]:
                 self.stages[stage][name][start:stop] = -1 if name == "count" else np.nan
 

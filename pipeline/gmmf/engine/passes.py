@@ -28,7 +28,15 @@ def filter_tracks(model: Model, tracks: Tracks, span: Span, before: State, out: 
     kernel = FILTER if len(out.cdf) else _forward_kernel(model)
     work = _work(model, (tracks.stop - tracks.start)[slice(*span)].sum())
     loader.run(
-        kernel, shape_of(model), work, system_of(model), tracks, *span, before, workspace_of(model), out
+        kernel,
+        shape_of(model),
+        work,
+        system_of(model, bool(len(out.cdf))),
+        tracks,
+        *span,
+        before,
+        workspace_of(model),
+        out,
     )
 
 

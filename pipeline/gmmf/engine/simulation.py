@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from gmmf.engine.draws import draw_integrated
 from gmmf.engine.faults import explain
 from gmmf.engine.kernel_rows import tracks_of
 from gmmf.engine.system import shape_of, system_of
@@ -18,6 +19,9 @@ from gmmf.model import Model
 from gmmf.tracks import Rows, offsets_of
 from gmmf.tracks.geographic import projected_columns, unproject
 from gmmf.tracks.padding import pad
+
+_PARTS_OF_A_STEP = 16
+"""How often within a step the noise of a differential equation is drawn."""
 
 
 def simulate(
@@ -90,21 +94,26 @@ def simulate_rows(
     model: Model, template: Rows, *, seed: int, first: int = 0
 ) -> tuple[Rows, NDArray[np.float64]]:
     """`template` with drawn observations, and the true states. Trajectory i draws from `first + i`."""
-    n, p, _ = shape = shape_of(model)
+    shape = shape_of(model)
+    n, p = shape.states, shape.observations
     tracks, size = tracks_of(template, model), len(template.time)
     uniform, normal, truth = np.empty((size, 2)), np.empty((size, n + p)), np.empty((size, n))
+    path = np.empty((size, _PARTS_OF_A_STEP * model.process.differential, n))
     for i, (start, stop) in enumerate(zip(tracks.start, tracks.stop, strict=True)):
         random = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(first + i,)))
         random.random(out=uniform[start:stop])
         random.standard_normal(out=normal[start:stop])
+        random.standard_normal(out=path[start:stop])
     faults = np.zeros((len(template.ids), 2), np.int64)
+    draws = Draws(uniform, normal, path, np.full(size, -1), truth, faults)
     # Drawing is too quick for tuning to pay.
-    loader.run(SIMULATION, shape, 0, system_of(model), tracks, Draws(uniform, normal, truth, faults))
+    loader.run(SIMULATION, shape, 0, system_of(model), tracks, draws)
     for track in np.flatnonzero(faults[:, 0]).tolist():
         _, message = explain(model, template, tracks, track, *faults[track].tolist())
         raise ModelError(
             f"{model.origin or 'The model'} cannot be simulated: trajectory {first + track}, {message}"
         )
+    draw_integrated(model, tracks, draws)
     drawn = {name: tracks.observed[:, k].copy() for k, name in enumerate(model.observations)}
     return replace(template, columns={name: template.columns[name] for name in model.inputs} | drawn), truth
 

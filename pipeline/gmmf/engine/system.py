@@ -3,13 +3,19 @@
 from gmmf.engine.noise import compiled_noise, periods
 from gmmf.kernels.compiler.sizes import Shape
 from gmmf.kernels.filter.split_table import split_table
+from gmmf.kernels.quadrature.patterns import patterns
 from gmmf.kernels.room import new_mixture, new_reducer
-from gmmf.kernels.structures import Backward, Limits, Splitting, System, Workspace
+from gmmf.kernels.structures import PREDICTORS, Backward, Limits, Splitting, System, Workspace
 from gmmf.model import Model, limits
 
 
 def shape_of(model: Model) -> Shape:
-    return Shape(len(model.states), len(model.observations), model.nonlinear)
+    return Shape(
+        len(model.states),
+        len(model.observations),
+        model.nonlinear,
+        model.measurement.integrated or model.process.differential,
+    )
 
 
 def limits_of(model: Model, stage: str) -> Limits:
@@ -17,9 +23,10 @@ def limits_of(model: Model, stage: str) -> Limits:
     return Limits(min_components, max_components, float(threshold))
 
 
-def system_of(model: Model) -> System:
+def system_of(model: Model, residuals: bool = False) -> System:
     """The model for one thread's use, for as long as `model` is kept."""
-    prior, process, measurement = compiled_noise(model)
+    prior, process, measurement = compiled_noise(model, residuals)
+    quadrature = patterns(int(measurement.factors[:, PREDICTORS].max(initial=0)))
     settings = model.spec.nonlinear
     pieces = {"none": 1, "adaptive": 0}.get(settings.split, settings.split) if model.nonlinear else 1
     splitting = Splitting(
@@ -30,17 +37,20 @@ def system_of(model: Model) -> System:
         *split_table(pieces or limits.PIECES),
     )
     return System(
-        prior, process, measurement, splitting, limits_of(model, "predicted"), limits_of(model, "filtered")
+        prior,
+        process,
+        measurement,
+        splitting,
+        quadrature,
+        limits_of(model, "predicted"),
+        limits_of(model, "filtered"),
     )
 
 
 def _candidates(model: Model) -> int:
     """The most components that any step holds before it is reduced."""
     slots = model.component_slots(smooth=False)
-    return max(
-        model.pieces(mixture, slots) * len(mixture.components)
-        for mixture in (model.process, model.measurement)
-    )
+    return max(model.candidates(mixture, slots) for mixture in (model.process, model.measurement))
 
 
 def workspace_of(model: Model, capacity: int = 0) -> Workspace:

@@ -16,6 +16,7 @@ class Fault(IntEnum):
     FUNCTION = 4
     SINGULAR = 5
     OVERFLOW = 6
+    IMPOSSIBLE = 7
 
 
 def encode(kind: Fault, role: int, component: int, output: int) -> int:

@@ -8,8 +8,9 @@ from typing import Any
 
 from gmmf.kernels.compiler.sizes import N, P, largest
 
-HEADER = 0  # holds the next three, which belong to the whole mixture
+HEADER = 0  # holds the next four, which belong to the whole mixture
 COUNT, MERGE_COST, LOG_LIKELIHOOD = 0, 1, 2
+UNRESOLVED = 3  # whether a quadrature had too few nodes where they mattered
 WEIGHT = 1
 MODE = 2  # only components of one mode may merge
 ORIGIN = 3  # the component of the last reduced mixture from which this one comes
@@ -35,7 +36,8 @@ def _scratch(*sizes: Any) -> list[Any]:
 # Pieces, while they are split: U'v, one standard deviation along the direction v; v; the error; how many.
 SPLIT_SHIFT, SPLIT_DIRECTION, SPLIT_ERROR, SPLIT_PIECES = _scratch(N, N, 1, 1)
 # Conditioned components, for each observed column: its whitened innovation, and the log weight before it.
-INNOVATION, LOG_WEIGHT = _scratch(P, P)
+# Under quadrature the first holds the column's cdf where residuals are wanted; and the weight before the row.
+INNOVATION, LOG_WEIGHT, PRIOR_WEIGHT = _scratch(P, P, 1)
 # Predicted components: the weight that each has once the row is seen.
 (POSTERIOR_WEIGHT,) = _scratch(1)
 # The pool, while neighbours merge: the mean and factor of a piece with the next, their cost, its new place.

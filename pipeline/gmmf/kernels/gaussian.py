@@ -130,3 +130,9 @@ def covariance(factor: Tile, k: int, m: int) -> Lanes:
 @inlined
 def larger(a: Lanes, b: Lanes) -> Lanes:
     return select(b > a, b, a)
+
+
+@inlined
+def lesser(a: Lanes, b: Lanes) -> Lanes:
+    """`a` if `b` is NaN."""
+    return select(b < a, b, a)

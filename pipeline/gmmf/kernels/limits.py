@@ -8,3 +8,11 @@ NOISE_COMPONENTS = 64
 OUTPUTS = max(STATES, OBSERVATIONS)
 FACTOR_ROWS = 2 * OUTPUTS
 """Of a `sqrt_cov`, which need not be square."""
+NORMALS = 256
+"""Of the process, and of the measurement, once heavy-tailed components are written out."""
+SUBSTEPS = 100_000
+"""Of a differential equation, in one step."""
+NODES = 1400
+"""Of one quadrature."""
+PIECES = 6
+"""Into which a quadrature may cut a component."""

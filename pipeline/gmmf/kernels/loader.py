@@ -109,42 +109,46 @@ def _load(kernel: Kernel, shape: Shape, work: float) -> None:
 def _library(kernel: Kernel | None, shape: Shape, code: str) -> machine_code.Library:
     """Kept for good, since another thread may be running it."""
     if kernel is None:
-        return machine_code.load(_general(code), _NAMES, shape)
+        return machine_code.load(_general(code, shape.integrated), _NAMES, shape)
     names = [kernel.name]
     content = disk.read_or_make(
-        _path(kernel, shape, code), lambda: machine_code.tuned(_ir(False), names, shape)
+        _path(kernel, shape, code), lambda: machine_code.tuned(_ir(code, shape.integrated), names, shape)
     )
     return machine_code.load(content, names, shape)
 
 
 @cache
-def _general(code: str) -> bytes:
+def _general(code: str, integrated: bool) -> bytes:
     return disk.read_or_make(
-        _folder() / f"{code}.o", lambda: machine_code.general(_ir(code == "checked"), _NAMES)
+        _folder() / _name(code, integrated),
+        lambda: machine_code.general(_ir(code, integrated), _NAMES, integrated),
     )
 
 
 def _path(kernel: Kernel, shape: Shape, code: str) -> Path:
     tuned = f"{kernel.name}-n{shape.states}-p{shape.observations}{'-nonlinear' * shape.nonlinear}"
-    return _folder() / f"{tuned if code == 'tuned' else code}.o"
+    return _folder() / _name(tuned if code == "tuned" else code, shape.integrated)
+
+
+def _name(stem: str, integrated: bool) -> str:
+    return f"{stem}{'-integrated' * integrated}.o"
 
 
 @cache
-def _ir(checked: bool) -> str:
-    name = translated.name(checked)
+def _ir(code: str, integrated: bool) -> str:
+    kind = "checked" if code == "checked" else translated.SHIPPED[integrated]
+    name = translated.name(kind)
     if shipped := disk.read(translated.HERE / name):
-        code = zlib.decompress(shipped).decode()
-        if machine_code.can_read(code):
-            return code
-    return zlib.decompress(
-        disk.read_or_make(_folder() / name, lambda: translated.translate(checked))
-    ).decode()
+        text = zlib.decompress(shipped).decode()
+        if machine_code.can_read(text):
+            return text
+    return zlib.decompress(disk.read_or_make(_folder() / name, lambda: translated.translate(kind))).decode()
 
 
 @cache
 def _folder() -> Path:
     """Code from different translations never meets, as the smoother must replay the filter to the bit."""
-    name = translated.name()
+    name = translated.name("plain")
     origin = (translated.HERE / name).exists(), version("numba")
     return (
         disk.folder() / hashlib.sha256(repr((name, origin, machine_code.target())).encode()).hexdigest()[:16]

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from gmmf.kernels.compiler.lanes import Lanes, Tile
 from gmmf.kernels.compiler.memory import gather, load, store, tile
-from gmmf.kernels.compiler.sizes import N
+from gmmf.kernels.compiler.sizes import WIDTH, N
 from gmmf.kernels.compiler.translation import in_callers_frame, inlined, routine
 from gmmf.kernels.faults import encode
 from gmmf.kernels.fields import COUNT, FACTOR, HEADER, MEAN, MODE, NOISE_COMPONENT, ORIGIN, PARENT, WEIGHT
@@ -66,6 +66,13 @@ def copy_component(source: Floats, which: int, target: Floats, slot: int) -> Non
         for j in range(N):
             if j >= i:
                 target[FACTOR + i * N + j, slot] = source[FACTOR + i * N + j, which]
+
+
+@routine
+def fill_last_lanes(mixture: Floats) -> None:
+    """Copy the last component over the leftovers, which a differential equation might never be done with."""
+    for slot in range(count(mixture), (count(mixture) + WIDTH - 1) // WIDTH * WIDTH):
+        copy_component(mixture, count(mixture) - 1, mixture, slot)
 
 
 @routine

@@ -12,19 +12,37 @@ Mixture = Annotated[Floats, "field, component"]
 
 TIME, GAP, FIRST_INPUT = 0, 1, 2
 """Places among the arguments of a model's functions."""
-FACTOR_GIVEN, CONTINUOUS, FUNCTION = 1, 2, 4
+FACTOR_GIVEN, CONTINUOUS, FUNCTION, VARYING_NOISE, DERIVATIVE, INTEGRATED = 1, 2, 4, 8, 16, 32
 """The bits of `CompiledNoise.kind`."""
+VALUE, JACOBIAN, NOISE_FACTOR = range(3)
+"""The columns of `CompiledNoise.functions`."""
+COLUMN, UNIMODAL, PREDICTORS, GRADIENTS, LOG_DENSITY, DEVIANCE, CDF = range(7)
+"""The columns of `CompiledNoise.factors`. The last four are addresses; that of CDF is 0 unless wanted."""
 NOT_READY = -1
 
 
 class CompiledNoise(NamedTuple):
-    """A noise mixture: the components of the prior, of the process or of the measurement."""
+    """A noise mixture: the components of the prior, of the process or of the measurement.
+
+    A heavy-tailed component of the model is several here.
+    """
 
     role: int
     fill: int
     """Address of the native function that brings `given` and `weight` up to date with `arguments`."""
-    functions: Annotated[Integers, "component, 2"]
-    """Addresses of a nonlinear component's function and of its Jacobian."""
+    functions: Annotated[Integers, "component, 3"]
+    """Addresses of a nonlinear component's native functions."""
+    factors: Annotated[Integers, "factor, 7"]
+    first_factor: Annotated[Integers, "component + 1"]
+    """The likelihood of an INTEGRATED component is the product of its factors."""
+    extra_pieces: int
+    """How many more components the quadrature may make, under each of these."""
+    named: Annotated[Integers, "component"]
+    """Which of the model's own components it is part of."""
+    tail: Annotated[Integers, "component"]
+    """1 where it is far wider than that one's scale."""
+    usual: int
+    """The model's own component that is no outlier."""
     kind: Annotated[Integers, "component"]
     given: Annotated[Floats, "component, row, column"]
     """Matrix, offset and noise side by side, as the model states them."""
@@ -32,13 +50,17 @@ class CompiledNoise(NamedTuple):
     """The same for the current step, with the noise as an upper triangular factor."""
     ready_outputs: Annotated[Integers, "1"]
     """A bit for each output that `ready` holds; or NOT_READY."""
-    weight: Annotated[Floats, "last component + 1, component"]
+    weight: Annotated[Floats, "last named component + 1, component"]
     """Row 0 holds at first use, and always where there is no Markov chain."""
     arguments: Annotated[Floats, "argument"]
     used: Annotated[Integers, "argument"]
     """Which of the arguments that change from row to row matter."""
+    own: Annotated[Integers, "parameter"]
+    """The places among the arguments of the parameters that each track has its own value of."""
     first_values: int
     """Where the columns' first values start among the arguments."""
+    observed_values: int
+    """Where the row's values start, and then their uniform draws."""
     period: Annotated[Floats, "output"]
     """0 unless it is an angle."""
     state_period: Annotated[Floats, "state"]
@@ -62,11 +84,18 @@ class Splitting(NamedTuple):
     """The standard deviation of those pieces."""
 
 
+class Quadrature(NamedTuple):
+    patterns: Annotated[Floats, "node, weight then point"]
+    first: Annotated[Integers, "rank"]
+    """Where the pattern of each rank starts."""
+
+
 class System(NamedTuple):
     prior: CompiledNoise
     process: CompiledNoise
     measurement: CompiledNoise
     splitting: Splitting
+    quadrature: Quadrature
     predicted: Limits
     filtered: Limits
 
@@ -77,6 +106,7 @@ class Tracks(NamedTuple):
     start: Annotated[Integers, "track"]
     stop: Annotated[Integers, "track"]
     firsts: Annotated[Floats, "track, column"]
+    parameters: Annotated[Floats, "track, parameter"]
     t: Annotated[Floats, "row"]
     gap: Annotated[Floats, "row"]
     """The time since the row before."""
@@ -84,6 +114,8 @@ class Tracks(NamedTuple):
     """The time since the last row that was not added; NaN on added rows."""
     observed: Annotated[Floats, "row, observation"]
     inputs: Annotated[Floats, "row, input"]
+    uniform: Annotated[Floats, "row, observation"]
+    """Draws that make the residuals of counts continuous. Empty unless residuals are wanted."""
 
 
 class Components(NamedTuple):
@@ -121,6 +153,7 @@ class Stage(NamedTuple):
     size: Annotated[NDArray[np.int16], "row"]
     merge_cost: Annotated[Floats, "row"]
     measurement_probability: Annotated[Floats, "row, component"]
+    """Under heavy tails, one more column holds the probability of the tails."""
     process_probability: Annotated[Floats, "row, component"]
     components: Components
 
@@ -130,6 +163,8 @@ class Results(NamedTuple):
     filtered: Stage
     smoothed: Stage
     log_likelihood: Annotated[Floats, "row"]
+    likelihood_shift: Annotated[Integers, "track"]
+    """If given, it is added to the row there, so that tracks may share their rows."""
     cdf: Annotated[Floats, "row, observation"]
     history: History
     state: State
@@ -180,6 +215,10 @@ class Draws(NamedTuple):
     uniform: Annotated[Floats, "row, 2"]
     """They choose the process and the measurement component."""
     normal: Annotated[Floats, "row, state then observation"]
+    path: Annotated[Floats, "row, substep, state"]
+    """Normal draws for a differential equation."""
+    measurement: Annotated[Integers, "row"]
+    """The component chosen. The caller draws the values of an INTEGRATED one."""
     truth: Annotated[Floats, "row, state"]
     faults: Annotated[Integers, "track, 2"]
 

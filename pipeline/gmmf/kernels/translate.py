@@ -1,5 +1,6 @@
 """A script that prints the IR of all the kernels. It needs only numba, so building a wheel can run it."""
 
+import gc
 import sys
 from importlib import import_module
 from pathlib import Path
@@ -7,6 +8,7 @@ from types import ModuleType
 
 
 def main() -> None:
+    gc.disable()  # Nearly all that numba makes is kept, so searching it for garbage only costs time.
     # The package's own `__init__` would import every dependency.
     package = sys.modules["gmmf"] = ModuleType("gmmf")
     package.__path__ = [str(Path(__file__).parents[1])]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -10,10 +11,14 @@ from gmmf.kernels.structures import FIRST_INPUT, GAP, TIME, Floats
 
 @dataclass(frozen=True)
 class Arguments:
-    """t, dt, the inputs and the columns' first values, which change with the data; then the parameters."""
+    """What comes from the data, then the parameters.
+
+    That is t, dt, the inputs, the columns' first values, the observed values, and a uniform draw for each.
+    """
 
     input_names: tuple[str, ...]
     column_names: tuple[str, ...]
+    observation_names: tuple[str, ...]
     parameter_values: dict[str, float]
 
     @property
@@ -29,6 +34,14 @@ class Arguments:
         return _places(self.column_names, self.first_values)
 
     @property
+    def observed(self) -> dict[str, int]:
+        return _places(self.observation_names, self.observed_values)
+
+    @property
+    def uniforms(self) -> dict[str, int]:
+        return _places(self.observation_names, self.observed_values + len(self.observation_names))
+
+    @property
     def parameters(self) -> dict[str, int]:
         return _places(self.parameter_values, self.from_data)
 
@@ -38,16 +51,22 @@ class Arguments:
         return FIRST_INPUT + len(self.input_names)
 
     @property
+    def observed_values(self) -> int:
+        """Where those start."""
+        return self.first_values + len(self.column_names)
+
+    @property
     def from_data(self) -> int:
         """How many come before the parameters."""
-        return self.first_values + len(self.column_names)
+        return self.observed_values + 2 * len(self.observation_names)
 
     def unknown(self) -> Floats:
         """The arguments before any row is known."""
         return np.array([np.nan] * self.from_data + list(self.parameter_values.values()))
 
-    def at(self, t: float, dt: float, inputs: Floats, firsts: Floats) -> Floats:
-        return np.array([t, dt, *inputs, *firsts, *self.parameter_values.values()])
+    def at(self, t: Any, dt: Any, inputs: Any, firsts: Any, observed: Any) -> list[Any]:
+        """Of one row; or of many, given an array for each value."""
+        return [t, dt, *inputs, *firsts, *observed, *[0.5] * len(observed), *self.parameter_values.values()]
 
 
 def _places(names: Iterable[str], start: int) -> dict[str, int]:

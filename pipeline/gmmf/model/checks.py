@@ -23,11 +23,14 @@ def check_names(spec: Spec) -> None:
             if name in names[:i]:
                 raise ModelError(f"{key}: {name!r} is given twice. Give each name once.")
     owners = {"t": "the time", "dt": "the time step"}
-    for key in ("states", "inputs", "parameters"):
+    for key in ("states", "inputs", "parameters", "definitions"):
         for name in getattr(spec, key):
             if name in owners:
                 raise ModelError(f"{key}: {name!r} already names {owners[name]}. Rename it.")
             owners[name] = f"one of the {key}"
+    for name in spec.definitions:
+        if name in spec.observations:
+            raise ModelError(f"definitions: {name!r} already names one of the observations. Rename it.")
     columns = [*spec.observations, *spec.inputs]
     for key, used, known in (
         ("angles", spec.angles, [*spec.states, *spec.observations]),
@@ -85,8 +88,27 @@ def check_values(mixture: NoiseMixture, values: NDArray[np.float64], known: NDAr
             raise ModelError(fault)
     for component in mixture.components:
         settled = all(known[entry.node] for entry in component.noise.values())
+        for entry in component.others:
+            if fault := _range_fault(entry, values[entry.node] if known[entry.node] else None):
+                raise ModelError(f"{entry}: {fault}")
         if settled and (fault := covariance_fault(component, mixture.size, values)):
             raise ModelError(fault)
+
+
+def _range_fault(entry: Entry, value: float | None) -> str:
+    """Of a distribution's own parameter. `value` is None where it changes from row to row."""
+    key = entry.key.partition(".")[2].partition("[")[0]
+    if key == "dof" and value is None:
+        return "it must not change from row to row. Use only parameters."
+    if value is None:
+        return ""
+    if key == "dof" and value < 1:
+        return f"it comes to {value:g}. It must be at least 1."
+    if key == "dispersion" and value <= 0:
+        return f"it comes to {value:g}. It must be positive."
+    if key == "trials" and (value < 0 or not float(value).is_integer()):
+        return f"it comes to {value:g}. It must be a whole number."
+    return ""
 
 
 def weight_fault(key: str, weights: list[Entry], values: NDArray[np.float64], count: int) -> str:

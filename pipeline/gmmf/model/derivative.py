@@ -5,6 +5,7 @@ Nothing is expanded or simplified, so the result grows in proportion to the expr
 
 import math
 
+from gmmf.model.expression import formula
 from gmmf.model.program import ONE, ZERO, Program
 
 _STEPS = ("floor", "ceil", "isnan", "<", "<=", "==", "!=")
@@ -41,7 +42,9 @@ def _chain(program: Program, node: int, slopes: list[int]) -> int:
 
 def _partial(program: Program, y: int, which: int) -> int:
     """The derivative of y = operation(a, b) with respect to a (`which` = 0) or b."""
-    operation, operands, _ = program.nodes[y]
+    operation, operands, value = program.nodes[y]
+    if operation == "table":
+        return program.apply("slope", *operands, value=3 * int(value) + which)
     a, b = operands[0], operands[-1]
     do, number = program.apply, program.number
 
@@ -84,6 +87,15 @@ def _partial(program: Program, y: int, which: int) -> int:
         "acosh": lambda: inverse(do("sqrt", do("sub", square(a), ONE))),
         "atanh": lambda: inverse(do("sub", ONE, square(a))),
         "hypot": lambda: ratio_or_zero(operands[which], y),
+        "erfc": lambda: do("mul", number(-2 / math.sqrt(math.pi)), do("exp", minus(square(a)))),
+        "lgamma": lambda: _digamma(program, a),
         "abs": lambda: ratio_or_zero(a, y),
     }
     return rules[operation]()
+
+
+def _digamma(program: Program, a: int) -> int:
+    """Of a positive number, to 1e-11: by the asymptotic series, eight further on."""
+    series = "log(b) - 1/(2*b) - (1/12 - (1/120 - (1/252 - 1/(240*b*b))/(b*b))/(b*b))/(b*b)"
+    steps = "".join(f" - 1/(a + {k})" for k in range(8))
+    return formula(program, series + steps, a=a, b=formula(program, "a + 8", a=a))

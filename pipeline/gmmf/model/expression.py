@@ -6,19 +6,21 @@ import math
 import re
 import warnings
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import reduce
+from typing import Any
 
 from gmmf.errors import ModelError
 from gmmf.model import limits
 from gmmf.model.conditions import regrouped
-from gmmf.model.program import FUNCTIONS, ONE, ZERO, Program
+from gmmf.model.program import FUNCTIONS, INTERNAL, ONE, ZERO, Program
 
 _WORD = re.compile(r"(?<![\w.])[^\W\d]\w*")
 _STRAY = re.compile(r"[^\w\s.,()+\-*/%<>=!&|]")
 _ARITHMETIC = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "div", ast.Pow: "pow"}
 _COMPARISONS = {ast.Lt: "<", ast.LtE: "<=", ast.Eq: "==", ast.NotEq: "!="}
 _MIRRORED = {ast.Gt: "<", ast.GtE: "<="}
+_SINC = "where(abs(a) < 0.03, 1 - a*a*(1/6 - a*a*(1/120 - a*a/5040)), sin(a)/a)"
 _SPELLINGS = {
     "arcsin": "asin", "arccos": "acos", "arctan": "atan", "arctan2": "atan2", "ln": "log",
     "minimum": "min", "maximum": "max", "deg2rad": "radians", "rad2deg": "degrees",
@@ -32,6 +34,11 @@ class Scope:
     names: Mapping[str, int]
     firsts: Mapping[str, int]
     refused: Mapping[str, str]
+    definitions: Mapping[str, Any] = field(default_factory=dict)
+    internal: bool = False
+    """Whether it is one of our own formulas."""
+    defined: dict[str, int | None] = field(default_factory=dict, init=False)
+    """The node of each definition that has been used here; None while it is being read."""
 
 
 def nearest(word: str, known: Iterable[str]) -> str:
@@ -70,10 +77,42 @@ def parse(text: str, program: Program, scope: Scope) -> int:
     return node
 
 
+def formula(program: Program, text: str, /, **nodes: int) -> int:
+    """The node of one of our own expressions, in which names stand for `nodes`."""
+    return parse(text, program, Scope(nodes, {}, {}, internal=True))
+
+
+def defined(name: str, program: Program, scope: Scope) -> int:
+    """A definition is read where it is used, so it may name just what is allowed there."""
+    given = scope.definitions[name]
+    if name not in scope.defined:
+        if isinstance(given, bool) or not isinstance(given, int | float | str):
+            raise ModelError(
+                f"definitions.{name}: {given!r:.60} will not do. Give a number or an expression."
+            )
+        if sum(node is None for node in scope.defined.values()) >= limits.DEFINITION_DEPTH:
+            raise ModelError(
+                f"definitions are nested more than {limits.DEFINITION_DEPTH} deep. Simplify them."
+            )
+        scope.defined[name] = None
+        try:
+            scope.defined[name] = parse(str(given), program, scope)
+        except RecursionError:
+            raise ModelError("its definitions are nested too deeply. Simplify them.") from None
+        except ModelError as error:
+            named = str(error).startswith("definitions.")
+            raise ModelError(
+                str(error) if named else f"definitions.{name} = {given!r:.200}: {error}"
+            ) from None
+    if (node := scope.defined[name]) is None:
+        raise ModelError(f"{name!r} is defined in terms of itself. Break the circle.")
+    return node
+
+
 class _Reader:
     def __init__(self, program: Program, scope: Scope, words: dict[str, str], source: str) -> None:
         self.program, self.scope, self.words, self.source = program, scope, words, source
-        self.functions = _functions(program)
+        self.functions = _functions(program, scope.internal)
 
     def read(self, tree: ast.expr, depth: int) -> int:
         if depth > limits.EXPRESSION_DEPTH:
@@ -116,13 +155,14 @@ class _Reader:
     def name(self, name: str) -> int:
         if name in self.scope.names:
             return self.scope.names[name]
+        if name in self.scope.definitions:
+            return defined(name, self.program, self.scope)
         if name in self.scope.refused:
             raise ModelError(self.scope.refused[name])
         if name == "pi":
             return self.program.number(math.pi)
-        raise ModelError(
-            f"{name!r} is unknown. Declare it under [parameters] or inputs. {nearest(name, self.scope.names)}"
-        )
+        hint = nearest(name, [*self.scope.names, *self.scope.definitions])
+        raise ModelError(f"{name!r} is unknown. Declare it under [parameters] or inputs. {hint}")
 
     def first(self, arguments: list[ast.expr]) -> int:
         if not self.scope.firsts:
@@ -133,6 +173,11 @@ class _Reader:
         raise ModelError(f"first() takes one observation or input: {', '.join(self.scope.firsts)}.")
 
     def call(self, name: str, arguments: list[int]) -> int:
+        for number, table in enumerate(() if self.scope.internal else self.program.tables):
+            if table.name == name:
+                if table.is_read:
+                    table.check_arguments(len(arguments))
+                return self.program.apply("table", *arguments, value=number)
         name = _SPELLINGS.get(name, name)
         if name not in self.functions:
             raise ModelError(f"{name!r} is not a function. {nearest(name, self.functions)}")
@@ -159,14 +204,18 @@ class _Reader:
         return self.program.apply("where", a, ONE, self.program.apply("!=", b, ZERO))
 
 
-def _functions(program: Program) -> dict[str, tuple[int, Callable[..., int]]]:
+def _functions(program: Program, internal: bool) -> dict[str, tuple[int, Callable[..., int]]]:
     """Each function's number of arguments, and how it is built from the program's operations."""
     do = program.apply
 
     def direct(name: str) -> Callable[..., int]:
         return lambda *arguments: do(name, *arguments)
 
-    return {name: (function.nin, direct(name)) for name, function in FUNCTIONS.items()} | {
+    counts = {name: getattr(function, "nin", 1) for name, function in FUNCTIONS.items()}
+    return {
+        name: (count, direct(name)) for name, count in (counts | INTERNAL if internal else counts).items()
+    } | {
+        "sinc": (1, lambda a: formula(program, _SINC, a=a)),
         "where": (3, direct("where")),
         "pow": (2, direct("pow")),
         "min": (2, lambda a, b: do("where", do("<", b, a), b, a)),

@@ -1,6 +1,7 @@
 """From TOML text or Python values to checked fields, with messages in the user's terms."""
 
 import codecs
+import os
 import tomllib
 from collections.abc import Mapping
 from typing import Any, get_args
@@ -55,6 +56,8 @@ def plain(value: Any, key: str = "", depth: int = 0) -> Any:
         raise ModelError(f"{key}: it is nested too deeply. A matrix is a list of lists.")
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
     if isinstance(value, Mapping):
         return {
             name: plain(item, f"{key}.{name}".lstrip("."), depth + 1)
@@ -67,9 +70,9 @@ def plain(value: Any, key: str = "", depth: int = 0) -> Any:
 
 
 def validate(fields: dict[str, Any]) -> Spec:
-    for mixture in ("prior", "process", "measurement"):
-        if isinstance(fields.get(mixture), dict):
-            fields[mixture] = [fields[mixture]]
+    for key in ("prior", "process", "measurement", "block"):
+        if isinstance(fields.get(key), dict):
+            fields[key] = [fields[key]]
     try:
         return Spec.model_validate(fields)
     except ValidationError as error:

@@ -1,6 +1,6 @@
 """The largest models that are accepted. Past these, a run would hang or exhaust memory."""
 
-from gmmf.kernels.limits import FACTOR_ROWS, INPUTS, NOISE_COMPONENTS, OBSERVATIONS, STATES  # noqa: F401
+from gmmf.kernels.limits import FACTOR_ROWS, INPUTS, NOISE_COMPONENTS, NORMALS, OBSERVATIONS, STATES  # noqa: F401
 
 PARAMETERS = 1024
 COMPONENTS = 4096
@@ -14,3 +14,7 @@ EXPRESSION_DEPTH = 100
 OPERATIONS = 20000
 """Distinct arithmetic operations in all of a model's expressions."""
 FILE_BYTES = 8_000_000
+TABLE_CELLS = 25_000_000
+"""Of one table, which takes 8 bytes each on every worker."""
+DEFINITION_DEPTH = 60
+"""Definitions within definitions."""

@@ -8,15 +8,19 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gmmf.errors import ModelError
-from gmmf.kernels.structures import GAP
-from gmmf.model import checks, limits
+from gmmf.kernels.structures import GAP, TIME
+from gmmf.model import checks, limits, scopes, tables
 from gmmf.model.arguments import Arguments
-from gmmf.model.components import NoiseMixture, NoiseMixtureReader
-from gmmf.model.expression import Scope, nearest
+from gmmf.model.assembly import assembled
+from gmmf.model.components import NoiseMixture
+from gmmf.model.densities import COUNTS
+from gmmf.model.expression import nearest
 from gmmf.model.fields import decode, parse_toml, plain, validate
 from gmmf.model.program import Program
+from gmmf.model.schema import Spec, StageReduction
 
 _SETTINGS = ("reduction", "nonlinear", "output", "data")
 
@@ -32,7 +36,14 @@ class Model:
         self.fields: dict[str, Any] = plain(fields)
         self.origin = ""
         """The file it came from, for messages."""
-        self.spec = spec = validate(self.fields)
+        tables.anchor(self.fields, "")
+        spec = validate(self.fields)
+        self.tables = [tables.Table(name, given) for name, given in spec.tables.items()]
+        if read := {table.name: table.sha256 for table in self.tables if table.given.file}:
+            for name, sha256 in read.items():
+                self.fields["tables"][name]["sha256"] = sha256
+            spec = validate(self.fields)
+        self.spec = spec = assembled(spec)
         checks.check_names(spec)
         checks.check_settings(spec)
         self.states = tuple(spec.states)
@@ -40,11 +51,12 @@ class Model:
         self.inputs = tuple(spec.inputs)
         self.columns = tuple(dict.fromkeys((*self.observations, *self.inputs)))
         """What the data must supply."""
-        self.arguments = Arguments(self.inputs, self.columns, self.parameters)
-        self.program = Program()
-        self.prior = self._read("prior", len(self.states))
-        self.process = self._read("process", len(self.states))
-        self.measurement = self._read("measurement", len(self.observations))
+        self.arguments = Arguments(self.inputs, self.columns, self.observations, self.parameters)
+        self.own: tuple[str, ...] = ()
+        """The parameters that each trajectory has its own value of."""
+        self.program = Program(self.tables)
+        self.prior, self.process, self.measurement = scopes.read_mixtures(spec, self.arguments, self.program)
+        self.spec = self._with_suitable_defaults(spec)
         self._known = np.array([self.is_fixed(node) for node in range(len(self.program.nodes))])
         self._check_values()
         self._check_room()
@@ -108,7 +120,7 @@ class Model:
         return hash((self.states, self.observations))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return from_fields, (self.fields, self.origin)
+        return _unpickled, (self.fields, self.origin, [table.grid for table in self.tables if table.is_read])
 
     def __repr__(self) -> str:
         counts = ", ".join(f"{len(mixture.components)} {mixture.key}" for mixture in self.noise_mixtures)
@@ -124,18 +136,21 @@ class Model:
 
     @property
     def nonlinear(self) -> bool:
-        return self.process.nonlinear or self.measurement.nonlinear
+        return self.process.nonlinear or self.measurement.nonlinear or self.measurement.integrated
 
     @property
     def uses_dt(self) -> bool:
-        """Whether the process depends on the length of a step."""
-        return GAP in self.arguments_of(self.process)
+        """Whether the process follows the length of a step."""
+        by_row = any(block.kind == "autoregression" for block in self.spec.block)
+        return GAP in self.arguments_of(self.process) and not by_row
 
     def arguments_of(self, mixture: NoiseMixture) -> set[int]:
         """Which of the arguments that change from row to row `mixture` depends on."""
         used = {GAP} if any(component.continuous for component in mixture.components) else set()
         used = used.union(*(self.program.arguments[entry.node] for entry in mixture.entries()))
-        return {index for index in used if index < self.arguments.from_data}
+        if mixture.differential:
+            used.add(TIME)
+        return {index for index in used if index < self.arguments.observed_values}
 
     @property
     def first_values_used(self) -> list[str]:
@@ -150,6 +165,23 @@ class Model:
         if not all(self.is_fixed(node) for node in nodes):
             return 0
         return int(np.argmax(self.program.evaluate(self.arguments.unknown())[nodes]))
+
+    @property
+    def counts(self) -> dict[str, float]:
+        """The observations that can only be whole numbers from 0, and the most that each can be."""
+        laws = {table.distribution for table in self.spec.measurement}
+        return (
+            dict.fromkeys(self.observations, 1 if laws == {"bernoulli"} else np.inf)
+            if laws <= set(COUNTS)
+            else {}
+        )
+
+    @property
+    def allows_outliers(self) -> bool:
+        return len(self.measurement.members) > 1
+
+    def own_values(self, ids: NDArray[Any]) -> NDArray[np.float64]:
+        return np.empty((len(ids), 0))
 
     def is_fixed(self, node: int) -> bool:
         """Whether the parameters alone settle the value of `node`."""
@@ -167,7 +199,9 @@ class Model:
     def is_gaussian(self) -> bool:
         """Whether the mixture always has one component."""
         splits = self.nonlinear and self.spec.nonlinear.split not in ("none", 1)
-        return not splits and all(len(mixture.components) == 1 for mixture in self.noise_mixtures)
+        return not (splits or self.measurement.integrated) and all(
+            len(mixture.members) == 1 for mixture in self.noise_mixtures
+        )
 
     def pieces(self, mixture: NoiseMixture, count: int) -> int:
         """The most pieces into which `count` components are split before `mixture` acts on them."""
@@ -176,26 +210,34 @@ class Model:
             return count
         return max(count, self.spec.nonlinear.max_pieces) if split == "adaptive" else count * split
 
-    def _read(self, key: str, size: int) -> NoiseMixture:
-        def nodes(places: dict[str, int]) -> dict[str, int]:
-            return {name: self.program.argument(place) for name, place in places.items()}
+    def candidates(self, mixture: NoiseMixture, count: int) -> int:
+        """The most components that `mixture` makes of `count`, before they are reduced."""
+        pieces = self.pieces(mixture, count)
+        return sum(
+            pieces + self.extra_pieces(pieces) * bool(member.component.factors) for member in mixture.members
+        )
 
-        names = nodes(self.arguments.times | self.arguments.inputs | self.arguments.parameters)
-        refused = {
-            name: f"{name!r} is an observation. To use its value, list it under inputs too; "
-            f"in the prior, write first({name})."
-            for name in self.observations
-        }
-        hint = "write first({}) for its first observed value." if key == "prior" else "write a function."
-        for name in self.states:
-            refused[name] = f"{name!r} is a state, which only function may use; {hint.format(name)}"
-        firsts = {}
-        if key == "prior":
-            del names["dt"]
-            refused["dt"] = "the prior comes before any step, so it has no dt. Use a parameter."
-            firsts = nodes(self.arguments.firsts)
-        reader = NoiseMixtureReader(key, size, self.states, self.program, Scope(names, firsts, refused))
-        return reader.read(getattr(self.spec, key), getattr(self.spec.switching, key, None))
+    def extra_pieces(self, count: int) -> int:
+        """How many more pieces the quadrature may make of `count` components, under one member."""
+        return max(min(2 * count, 32) // len(self.measurement.members), 10)
+
+    def _with_suitable_defaults(self, spec: Spec) -> Spec:
+        """The usual defaults would lose what two kinds of process are written for."""
+        if "split" not in spec.nonlinear.model_fields_set and any(
+            member.component.noise_function for member in self.process.members
+        ):
+            # Only pieces can learn a state from the size of the noise that it causes.
+            spec = spec.model_copy(
+                update={"nonlinear": spec.nonlinear.model_copy(update={"split": "adaptive"})}
+            )
+        if self.process.heavy_tailed:
+            # The tails are light until a row calls on them, so they must outlast the step's merging.
+            own, usual = spec.reduction.predicted or StageReduction(), spec.reduction
+            most = own.max_components or min(3 * usual.max_components, max(usual.max_components, 96))
+            threshold = usual.threshold * 1e-4 if own.threshold is None else own.threshold
+            own = own.model_copy(update={"max_components": most, "threshold": threshold})
+            spec = spec.model_copy(update={"reduction": usual.model_copy(update={"predicted": own})})
+        return spec
 
     def _check_values(self) -> None:
         values = self.program.evaluate(self.arguments.unknown())
@@ -205,7 +247,7 @@ class Model:
     def _check_room(self) -> None:
         slots = self.component_slots(smooth=True)
         for mixture in (self.process, self.measurement):
-            candidates = self.pieces(mixture, slots) * len(mixture.components)
+            candidates = self.candidates(mixture, slots)
             if candidates > limits.CANDIDATES:
                 raise ModelError(
                     f"reduction.max_components: each {mixture.key} step could make {candidates} components, "
@@ -223,11 +265,17 @@ def from_fields(fields: dict[str, Any], origin: str) -> Model:
     return model
 
 
+def _unpickled(fields: dict[str, Any], origin: str, _grids: list[tables.Grid]) -> Model:
+    """The model finds the grids by their checksums, for as long as they are held here."""
+    return from_fields(fields, origin)
+
+
 def from_toml(text: str, origin: str = "") -> Model:
     try:
         fields = parse_toml(text)
     except ModelError as error:
         raise ModelError(f"{origin or 'the model'}: {error}") from None
+    tables.anchor(fields, os.path.dirname(origin))
     return from_fields(fields, origin)
 
 
@@ -249,4 +297,7 @@ def read_text(path: str | os.PathLike[str]) -> str:
 
 def load_model(path: str | os.PathLike[str]) -> Model:
     """Read a model file."""
-    return from_toml(read_text(path), os.fspath(path))
+    model = from_toml(read_text(path), os.fspath(path))
+    for table in model.tables:
+        table.grid  # noqa: B018 (a missing file is an error now, and not in the middle of a run)
+    return model

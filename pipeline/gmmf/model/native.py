@@ -4,6 +4,8 @@ The program goes straight to LLVM, with no source text between, in a few millise
 three pointers to floats, and reads the model's arguments through the first.
 """
 
+import ctypes
+import re
 from collections.abc import Mapping
 from functools import lru_cache
 from typing import Any
@@ -11,7 +13,8 @@ from typing import Any
 from llvmlite import ir
 
 from gmmf.kernels.compiler.machine_code import Library, compile_now
-from gmmf.model.program import Node, Program
+from gmmf.model.native_tables import add_lookup
+from gmmf.model.program import INTERNAL, Node, Program
 
 _DOUBLE, _INDEX = ir.DoubleType(), ir.IntType(32)
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
@@ -44,8 +47,27 @@ class Module:
         body.builder.ret_void()
 
     def compile(self) -> Library:
-        names = tuple(f.name for f in self.module.functions if not f.is_declaration)
+        names = tuple(
+            f.name for f in self.module.functions if not f.is_declaration and f.linkage != "internal"
+        )
         return _compile(str(self.module), names)
+
+
+def _scipy_address(name: str) -> int:
+    """Of the function on doubles that scipy exports for Cython. It takes one more argument, a flag."""
+    from scipy.special import cython_special
+
+    api = ctypes.pythonapi
+    name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))
+    pointer_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
+        ("PyCapsule_GetPointer", api)
+    )
+    for exported, capsule in vars(cython_special)["__pyx_capi__"].items():
+        if re.fullmatch(rf"(__pyx_fuse_\d+)?{name}", exported) and name_of(capsule).startswith(
+            b"double (double"
+        ):
+            return pointer_of(capsule, name_of(capsule))
+    raise RuntimeError(f"scipy no longer exports {name}.")
 
 
 class _Body:
@@ -77,6 +99,9 @@ class _Body:
                 self.values[node] = self.power(
                     self.values[operands[0]], self.program.nodes[operands[1]].value
                 )
+            elif operation in ("table", "slope"):
+                name = self.lookup(operation, int(value), len(operands))
+                self.values[node] = self.apply(name, *(self.values[i] for i in operands))
             else:
                 self.values[node] = self.apply(operation, *(self.values[i] for i in operands))
 
@@ -95,11 +120,18 @@ class _Body:
         if operation in ("<", "<=", "==", "!="):
             holds = builder.uitofp(builder.fcmp_ordered(operation, *operands), self.type)
             return builder.select(builder.fcmp_unordered("uno", *operands), nan, holds)
-        # The rest are the C library's, under the same names.
+        # The rest are tables, scipy's, or the C library's under the same names.
         lanes = [operands] if self.width == 1 else [
             [builder.extract_element(x, _INDEX(i)) for x in operands] for i in range(self.width)
         ]  # fmt: skip
         return self.joined([self.call(operation, *lane) for lane in lanes])
+
+    def lookup(self, operation: str, value: int, count: int) -> str:
+        number, axis = divmod(value, 3) if operation == "slope" else (value, None)
+        self.program.tables[number].check_arguments(count)
+        if (name := f"{operation}_of_{value}") not in self.module.globals:
+            add_lookup(self.module, name, self.program.tables[number].grid, axis)
+        return name
 
     def power(self, base: Any, exponent: float) -> Any:
         product = base
@@ -108,6 +140,10 @@ class _Body:
         return product if exponent > 0 else self.builder.fdiv(self.number(1.0), product)
 
     def call(self, name: str, *operands: Any) -> Any:
+        if name in INTERNAL:
+            shape = ir.FunctionType(_DOUBLE, [*(x.type for x in operands), _INDEX])
+            function = self.builder.inttoptr(ir.IntType(64)(_scipy_address(name)), shape.as_pointer())
+            return self.builder.call(function, [*operands, _INDEX(0)])
         if name not in self.module.globals:
             ir.Function(self.module, ir.FunctionType(operands[0].type, [x.type for x in operands]), name)
         return self.builder.call(self.module.globals[name], operands)

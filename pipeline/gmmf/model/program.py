@@ -3,16 +3,23 @@
 A node is an index into that list. Its operands come before it, so one pass evaluates everything.
 """
 
-from collections.abc import Callable, Container, Iterable
+from collections.abc import Callable, Container, Iterable, Sequence
+from importlib import import_module
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from gmmf.model.tables import Table
+
 
 def _comparison(compare: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
     # A missing value must stay missing, or `where(u > 0, ...)` would take a branch silently.
-    return lambda a, b: np.nan if np.isnan(a) or np.isnan(b) else float(compare(a, b))
+    return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, compare(a, b))
+
+
+def _special(name: str) -> Callable[..., Any]:
+    return lambda *operands: getattr(import_module("scipy.special"), name)(*operands)
 
 
 FUNCTIONS: dict[str, Any] = {
@@ -22,11 +29,15 @@ FUNCTIONS: dict[str, Any] = {
     "asin": np.arcsin, "acos": np.arccos, "atan": np.arctan, "atan2": np.arctan2,
     "sinh": np.sinh, "cosh": np.cosh, "tanh": np.tanh,
     "asinh": np.arcsinh, "acosh": np.arccosh, "atanh": np.arctanh,
-    "hypot": np.hypot, "abs": np.fabs, "floor": np.floor, "ceil": np.ceil, "isnan": np.isnan,
+    "hypot": np.hypot, "abs": np.fabs, "floor": np.floor, "ceil": np.ceil,
+    "isnan": lambda a: 1.0 * np.isnan(a), "lgamma": _special("gammaln"), "erfc": _special("erfc"),
 }  # fmt: skip
 """The operations that an expression calls by name."""
+INTERNAL = {"gammaincc": 2, "betainc": 3}
+"""Operations of scipy's that only our own formulas call, and how many operands they take."""
 
 OPERATIONS: dict[str, Any] = FUNCTIONS | {
+    **{name: _special(name) for name in INTERNAL},
     "add": np.add,
     "sub": np.subtract,
     "mul": np.multiply,
@@ -36,7 +47,7 @@ OPERATIONS: dict[str, Any] = FUNCTIONS | {
     "<=": _comparison(np.less_equal),
     "==": _comparison(np.equal),
     "!=": _comparison(np.not_equal),
-    "where": lambda condition, a, b: np.nan if np.isnan(condition) else a if condition else b,
+    "where": lambda condition, a, b: np.where(np.isnan(condition), np.nan, np.where(condition, a, b)),
 }
 
 ZERO, ONE = 0, 1
@@ -44,14 +55,15 @@ ZERO, ONE = 0, 1
 
 class Node(NamedTuple):
     operation: str
-    """A key of OPERATIONS, or a leaf: `number`, `argument` or `state`."""
+    """A key of OPERATIONS; a leaf: `number`, `argument` or `state`; a `table`, or its `slope` on an axis."""
     operands: tuple[int, ...] = ()
     value: float = 0
-    """The number, or which argument or state."""
+    """The number, or which argument, state or table. For a slope, 3 * table + axis."""
 
 
 class Program:
-    def __init__(self) -> None:
+    def __init__(self, tables: Sequence[Table] = ()) -> None:
+        self.tables = tables
         self.nodes: list[Node] = []
         self.arguments: list[frozenset[int]] = []
         """The arguments on which each node depends."""
@@ -71,8 +83,8 @@ class Program:
     def state(self, index: int) -> int:
         return self._add(Node("state", value=index), frozenset(), 1)
 
-    def apply(self, operation: str, *operands: int) -> int:
-        if all(self.nodes[i].operation == "number" for i in operands):
+    def apply(self, operation: str, *operands: int, value: int = 0) -> int:
+        if operation in OPERATIONS and all(self.nodes[i].operation == "number" for i in operands):
             with np.errstate(all="ignore"):
                 return self.number(OPERATIONS[operation](*(self.nodes[i].value for i in operands)))
         if operation in ("mul", "div", "pow") and operands[1] == ONE:
@@ -81,7 +93,7 @@ class Program:
             return operands[1]
         arguments = frozenset().union(*(self.arguments[i] for i in operands))
         degree = _degree(operation, [self.degree[i] for i in operands])
-        return self._add(Node(operation, operands), arguments, degree)
+        return self._add(Node(operation, operands, value), arguments, degree)
 
     def _add(self, node: Node, arguments: frozenset[int], degree: int) -> int:
         if node not in self._known:
@@ -101,18 +113,40 @@ class Program:
                 waiting.extend(() if node in known else self.nodes[node].operands)
         return sorted(needed)
 
+    def states_of(self, node: int) -> set[int]:
+        return {
+            int(self.nodes[i].value) for i in self.needed_for([node]) if self.nodes[i].operation == "state"
+        }
+
     def evaluate(self, arguments: NDArray[np.float64]) -> NDArray[np.float64]:
         """The value of every node, with the states unknown (NaN)."""
-        nodes = self.nodes.copy()  # Another thread may be adding derivatives.
-        values = np.full(len(nodes), np.nan)
+        count = len(self.nodes)  # Another thread may be adding derivatives.
+        return np.array(list(self._values(range(count), arguments, None).values()), np.float64)
+
+    def evaluate_at(self, results: Sequence[int], arguments: Any, states: Any) -> list[Any]:
+        """The values of some nodes, given an array or a number for each argument and each state."""
+        values = self._values(self.needed_for(results), arguments, states)
+        return [values[node] for node in results]
+
+    def _values(self, nodes: Iterable[int], arguments: Any, states: Any) -> dict[int, Any]:
+        values: dict[int, Any] = {}
         with np.errstate(all="ignore"):
-            for i, (operation, operands, value) in enumerate(nodes):
+            for i in nodes:
+                operation, operands, value = self.nodes[i]
                 if operation == "number":
                     values[i] = value
                 elif operation == "argument":
                     values[i] = arguments[int(value)]
-                elif operation != "state":
+                elif states is None and self.degree[i]:
+                    values[i] = np.nan
+                elif operation == "state":
+                    values[i] = states[int(value)]
+                elif operation in OPERATIONS:
                     values[i] = OPERATIONS[operation](*(values[k] for k in operands))
+                else:
+                    point = [values[k] for k in operands]
+                    known = operation == "table" and not any(np.isnan(each).all() for each in point)
+                    values[i] = self.tables[int(value)].grid.at(*point) if known else np.nan
         return values
 
 

@@ -51,15 +51,62 @@ class Prior(Noise):
     mean: Entries
 
 
-class Measurement(Noise):
+class Acting(Noise):
     matrix: Entries = None
     offset: Entries = None
     function: Entries = None
+    scale: Entries = None
+    dof: Entries = None
 
 
-class Process(Measurement):
+class Process(Acting):
+    distribution: Literal["normal", "student-t", "cauchy", "laplace"] = "normal"
     drift: Entries = None
+    derivative: Entries = None
     diffusion: Entries = None
+
+
+class Censored(Table):
+    lower: Entries = None
+    upper: Entries = None
+
+
+class Measurement(Acting):
+    distribution: Literal[
+        "normal", "student-t", "cauchy", "laplace", "poisson", "negative-binomial", "bernoulli", "binomial"
+    ] = "normal"
+    dispersion: Entries = None
+    trials: Entries = None
+    log_density: Entries = None
+    censored: Censored | None = None
+
+
+class Tabulated(Table):
+    file: str | None = None
+    variable: str | None = None
+    sha256: str | None = None
+    x: list[Finite] | None = None
+    values: list[float] | None = None
+
+
+class Block(Table):
+    """`gmmf.model.blocks` checks which keys go with each kind."""
+
+    kind: str
+    name: str | None = None
+    observations: list[str] | None = None
+    axes: Annotated[list[str], Field(min_length=1)] | None = None
+    inputs: Annotated[list[str], Field(min_length=1)] | None = None
+    period: Positive | None = None
+    harmonics: Annotated[int, Field(ge=1)] | None = None
+    sd: Entries = None
+    slope_sd: Entries = None
+    turn_sd: Entries = None
+    speed: Entries = None
+    memory: Entries = None
+    coefficients: Entries = None
+    prior_mean: Entries = None
+    prior_sd: Entries = None
 
 
 class Switching(Table):
@@ -141,7 +188,7 @@ class Data(Table):
     ] = None
     time_format: str | None = None
     time_zone: Annotated[str, AfterValidator(_known_zone)] | None = None
-    time_unit: Literal["s", "min", "h", "d"] = "s"
+    time_unit: Literal["s", "min", "h", "d", "month", "quarter", "year"] = "s"
     columns: dict[str, str] = {}
     missing: Annotated[
         list[str | float] | dict[str, list[str | float]],
@@ -171,7 +218,7 @@ class Output(Table):
 
 
 class Spec(Table):
-    states: Annotated[list[str], Field(min_length=1, max_length=limits.STATES)]
+    states: Annotated[list[str], Field(min_length=1, max_length=limits.STATES)] = []
     observations: Annotated[list[str], Field(min_length=1, max_length=limits.OBSERVATIONS)]
     inputs: Annotated[list[str], Field(max_length=limits.INPUTS)] = []
     angles: dict[str, Positive] = {}
@@ -179,8 +226,11 @@ class Spec(Table):
     parameters: Annotated[
         dict[str, Annotated[Parameter, BeforeValidator(_bare_value)]], Field(max_length=limits.PARAMETERS)
     ] = {}
-    prior: Annotated[list[Prior], Field(min_length=1, max_length=limits.COMPONENTS)]
-    process: Annotated[list[Process], Field(min_length=1, max_length=limits.NOISE_COMPONENTS)]
+    definitions: Annotated[dict[str, Entries], Field(max_length=limits.PARAMETERS)] = {}
+    tables: Annotated[dict[str, Tabulated], Field(max_length=limits.NOISE_COMPONENTS)] = {}
+    block: Annotated[list[Block], Field(max_length=limits.STATES)] = []
+    prior: Annotated[list[Prior], Field(min_length=1, max_length=limits.COMPONENTS)] = []
+    process: Annotated[list[Process], Field(min_length=1, max_length=limits.NOISE_COMPONENTS)] = []
     measurement: Annotated[list[Measurement], Field(min_length=1, max_length=limits.NOISE_COMPONENTS)]
     switching: Switching = Field(default_factory=Switching)
     reduction: Reduction = Field(default_factory=Reduction)
@@ -189,5 +239,6 @@ class Spec(Table):
     output: Output = Field(default_factory=Output)
 
 
-SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86400}
-"""In each `time_unit`."""
+SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86400, "month": 2629746, "quarter": 7889238, "year": 31556952}
+"""In each `time_unit`. The last three are averages, for durations that have no dates."""
+MONTHS = {"month": 1, "quarter": 3, "year": 12}

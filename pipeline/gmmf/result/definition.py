@@ -123,6 +123,7 @@ def _field(variable: Variable, coordinates: list[str]) -> Field:
 def _global_attrs(
     model: Model, smooth: bool, origins: Sequence[Origin], notes: Sequence[str]
 ) -> dict[str, Any]:
+    files = [f"{table.sha256}  {table.given.file}" for table in model.tables if table.given.file]
     return {
         "Conventions": "CF-1.11",
         "title": f"Gaussian mixture {'smoother' if smooth else 'filter'} estimates",
@@ -132,7 +133,7 @@ def _global_attrs(
         "gmmf_model": model.to_toml(),
         "gmmf_sources": _lines(f"{origin.sha256}  {origin.name}" for origin in origins),
         "gmmf_notes": _lines(notes),
-    }
+    } | ({"gmmf_tables": _lines(files)} if files else {})
 
 
 def _lines(texts: Iterable[str]) -> str:

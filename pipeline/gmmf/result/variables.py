@@ -80,6 +80,9 @@ def _stage(model: Model, stage: str) -> dict[str, Variable]:
                 (*ROW, f"{role}_component"),
                 f"{stage} probability that each {role} component {meaning} the row",
             )
+        if model.measurement.heavy_tailed:
+            meaning = "that the row's noise came from the tails, at over three times the scale"
+            found["tail_probability"] = Variable(ROW, f"{stage} probability {meaning}")
     return {f"{stage}_{name}": variable for name, variable in found.items()}
 
 

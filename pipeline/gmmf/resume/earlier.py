@@ -169,7 +169,13 @@ def differences(old: Model, new: Model) -> list[str]:
 
     def keys(model: Model) -> dict[str, Any]:
         found = model.spec.model_dump(
-            exclude={"data": True, "units": True, "parameters": True, "output": {"compress"}}
+            exclude={
+                "data": True,
+                "units": True,
+                "parameters": True,
+                "output": {"compress"},
+                "tables": {"__all__": {"file"}},
+            }
         )
         parameters = {f"parameters.{name}": value for name, value in model.parameters.items()}
         return found | parameters | {"data.time_unit": model.spec.data.time_unit}

@@ -14,7 +14,7 @@ from pydantic import ValidationError
 
 from gmmf.analysis.lookup import check_names
 from gmmf.errors import GmmfError, ModelError
-from gmmf.model import Model, from_fields, load_model
+from gmmf.model import Model, from_fields, load_model, tables
 from gmmf.model.expression import nearest
 from gmmf.model.fields import explain, parse_toml, plain
 from gmmf.model.model import read_text
@@ -135,6 +135,7 @@ class Design:
     def _model(self, key: str, given: Any) -> Model:
         with blaming(key):
             if isinstance(given, dict):
+                tables.anchor(given, self.path.parent)
                 return from_fields(given, "")
             if not isinstance(given, str) or "\0" in given:
                 raise ModelError(f"{given!r:.60} will not do. Give the path of a model file, in quotes.")

@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -74,9 +75,7 @@ def run_study(
                 ensure_compiled(run.model, TIMED, smooth=run.smooth, announce=compiling)
         tell = progress or (lambda *_: None)
         tell(done, len(trials.ids))
-        assignments = (
-            Assignment(trials.block(*each), design.worlds, trials.states, design.spec.level) for each in left
-        )
+        assignments = (Assignment(trials.block(*each), trials.states, design.spec.level) for each in left)
         waiting = iter(left)
 
         def store(finished: Scores) -> None:
@@ -88,7 +87,7 @@ def run_study(
             tell(done, len(trials.ids))
 
         with executor, blaming(study):
-            executor.stream(score, assignments, len(left), store)
+            executor.stream(partial(score, design.worlds), assignments, len(left), store)
         result = assemble(design, trials, [scores[start] for start, _ in ranges], origins)
         journal.finish(result)
 

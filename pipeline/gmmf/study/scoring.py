@@ -26,15 +26,14 @@ Scores = dict[str, NDArray[Any]]
 
 class Assignment(NamedTuple):
     trials: SimulatedBlock | RecordedBlock
-    worlds: list[World]
     states: list[str]
     level: float
 
 
-def score(assignment: Assignment) -> Scores:
+def score(worlds: list[World], assignment: Assignment) -> Scores:
     each = [
         _score_run(run, rows, truth, assignment)
-        for world in assignment.worlds
+        for world in worlds
         for run, (rows, truth) in zip(
             world.runs, assignment.trials.data(world, assignment.states), strict=True
         )

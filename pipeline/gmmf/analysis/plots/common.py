@@ -84,13 +84,15 @@ def drawable(result: xr.Dataset, trajectory: Any, stage: str, most: int = MOST_R
     if not track[f"{stage}_mean"].notnull().any():
         why = track["message"].item() if "message" in track else ""
         raise GmmfError(f"this trajectory has no estimate to draw. {why or 'Choose one with rows.'}")
-    if stage != "predicted" and len(lookup.model_of(track).measurement.names) > 1:
+    if stage != "predicted" and lookup.model_of(track).allows_outliers:
         track["outlier"] = diagnostics.outliers(track, stage=stage)
     return track
 
 
 def observation_of(model: Model, state: str) -> str | None:
     """The observation that measures `state` directly, if one does."""
+    if model.counts:  # They are on another scale.
+        return None
     if state in model.observations:
         return state
     values, term = model.program.evaluate(model.arguments.unknown()), model.measurement.components[0]

@@ -37,6 +37,7 @@ def survey(result: xr.Dataset) -> Survey:
         "_count",
         "_merge_cost",
         "_measurement_probability",
+        "_tail_probability",
         "observed",
         "inputs",
         "added",
@@ -57,7 +58,7 @@ def survey(result: xr.Dataset) -> Survey:
         values = calibration.by_observation(residuals)
         found.histogram += calibration.histogram(values)
         found.products += calibration.lagged(values, LAGS)
-        mixed = len(model.measurement.names) > 1
+        mixed = model.allows_outliers
         columns = {
             "rows": lookup.real_rows(block),
             "values": block["observed"].notnull().sum("observation"),

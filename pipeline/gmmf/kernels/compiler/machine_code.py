@@ -2,7 +2,7 @@
 
 import ctypes
 import threading
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -37,16 +37,14 @@ def can_read(code: str) -> bool:
     return True
 
 
-def general(code: str, names: Sequence[str]) -> bytes:
-    """An object file for every shape, lightly optimised."""
-    return _optimised(_parsed(code), names, 1)
+def general(code: str, names: Sequence[str], integrated: bool) -> bytes:
+    """An object file for all shapes that are alike in `integrated`, lightly optimised."""
+    return _optimised(_with_sizes(code, {"integrated": integrated}), names, 1)
 
 
 def tuned(code: str, names: Sequence[str], shape: Shape) -> bytes:
     """An object file for one shape."""
-    context = binding.create_context()
-    module = _parsed(code, context)
-    module.link_in(_parsed(_definitions(shape), context))
+    module = _with_sizes(code, shape._asdict())
     with _OPTIMISING:
         # A small factorisation must unroll whole to stay in registers. The setting is the process's own.
         binding.set_option("gmmf", f"-unroll-threshold-aggressive={_UNROLL}")
@@ -58,7 +56,7 @@ def tuned(code: str, names: Sequence[str], shape: Shape) -> bytes:
 
 def load(content: bytes, names: Iterable[str], shape: Shape) -> Library:
     """Load an object file. General code takes its sizes from `shape`."""
-    engine = binding.create_mcjit_compiler(_parsed(_definitions(shape)), _machine(0))
+    engine = binding.create_mcjit_compiler(_parsed(_definitions(shape._asdict())), _machine(0))
     engine.add_object_file(binding.ObjectFileRef.from_data(content))
     return _finished(engine, names)
 
@@ -74,10 +72,15 @@ def c_function(address: int, kinds: Sequence[type]) -> Any:
     return ctypes.CFUNCTYPE(ctypes.c_int64, *(scalars.get(kind, ctypes.c_char_p) for kind in kinds))(address)
 
 
-def _definitions(shape: Shape) -> str:
-    return "\n".join(
-        f"@{global_name(name)} = constant i64 {int(size)}" for name, size in shape._asdict().items()
-    )
+def _with_sizes(code: str, sizes: Mapping[str, int]) -> Any:
+    context = binding.create_context()
+    module = _parsed(code, context)
+    module.link_in(_parsed(_definitions(sizes), context))
+    return module
+
+
+def _definitions(sizes: Mapping[str, int]) -> str:
+    return "\n".join(f"@{global_name(name)} = constant i64 {int(size)}" for name, size in sizes.items())
 
 
 def _parsed(code: str, context: Any = None) -> Any:

@@ -18,6 +18,8 @@ class Shape(NamedTuple):
     states: int
     observations: int
     nonlinear: bool
+    integrated: bool = False
+    """Whether it needs quadrature or has a differential equation."""
 
 
 def global_name(field: str) -> str:
@@ -62,5 +64,6 @@ def value_of(size: Any, shape: Shape) -> int:
 N: Any = Size("states")
 P: Any = Size("observations")
 NONLINEAR: Any = Size("nonlinear")
+INTEGRATING: Any = Size("integrated")
 D = largest(N, P)
 """Room for the outputs of either the process or the measurement."""

@@ -6,6 +6,7 @@ once for each helper. That reaches into its compiler, so a translation fails if 
 """
 
 import inspect
+import os
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache, partial
 from typing import Any
@@ -22,8 +23,8 @@ from gmmf.kernels.compiler.packing import BAD_INDEX, is_tuple
 intrinsic: Any = numba.extending.intrinsic
 """For functions that emit LLVM themselves. Callers leave out their first argument."""
 
-CHECKED = bool(vars(numba.config)["BOUNDSCHECK"])
-"""Whether every index is checked. The process that translates is started with numba's own setting for it."""
+CHECKED = os.environ.get("GMMF_TRANSLATION") == "checked"
+"""Whether every index is checked."""
 
 _NUMBAS = ("_ZN", "numba", "NRT", "Py")
 _OPTIONS: dict[str, Any] = {
@@ -34,6 +35,7 @@ _OPTIONS: dict[str, Any] = {
     "_nrt": False,
     # numba would take a size for a constant, and prune the branches that depend on it.
     "no_rewrites": True,
+    "boundscheck": CHECKED,
     "no_cfunc_wrapper": True,
     "no_cpython_wrapper": True,
 }
@@ -81,13 +83,17 @@ def _helper(function: Callable[..., Any], forceinline: bool) -> Any:
 
         return result.signature, call
 
+    helper = _as_intrinsic(typer, function)
+    helper.translated = translated
+    return helper
+
+
+def _as_intrinsic(typer: Any, function: Callable[..., Any]) -> Any:
     names = ["typing", *inspect.signature(function).parameters]
     parameters = [inspect.Parameter(name, inspect.Parameter.POSITIONAL_OR_KEYWORD) for name in names]
     vars(typer)["__signature__"] = inspect.Signature(parameters)
     typer.__name__ = function.__name__
-    helper = intrinsic(typer)
-    helper.translated = translated
-    return helper
+    return intrinsic(typer)
 
 
 def _print(context: Any, builder: Any, text: str) -> None:
@@ -102,6 +108,17 @@ inlined: Any = partial(_helper, forceinline=True)
 """For small helpers, whose loops unroll once their sizes are known."""
 in_callers_frame: Any = numba.njit(inline="always", **_OPTIONS)
 """For functions that return tiles."""
+
+
+def integrating(function: Callable[..., Any]) -> Any:
+    """A routine that only code under `if INTEGRATING` calls. A plain translation is spared it."""
+    if os.environ.get("GMMF_TRANSLATION") != "plain":
+        return routine(function)
+
+    def typer(typing: Any, *arguments: Any) -> Any:
+        return types.int64(*arguments), lambda *_: WORD(0)
+
+    return _as_intrinsic(typer, function)
 
 
 def translate(kernels: Mapping[str, tuple[Any, Sequence[type]]]) -> str:

@@ -8,10 +8,12 @@ from gmmf.kernels.compiler.translation import inlined, routine
 from gmmf.kernels.faults import MEASUREMENT, PROCESS, Fault
 from gmmf.kernels.fields import HEADER, LOG_LIKELIHOOD
 from gmmf.kernels.filter.monitoring import judge_row
+from gmmf.kernels.filter.noise import begin_track
 from gmmf.kernels.filter.probing import is_due, judge_linearisation, probe
 from gmmf.kernels.filter.recording import (
     record,
     record_cdf,
+    record_likelihood,
     record_measurement_probability,
     record_process_probability,
 )
@@ -31,6 +33,7 @@ def filter_tracks(
     """
     for track in range(first, last):
         start, stop = tracks.start[track], tracks.stop[track]
+        begin_track(system, tracks, track)
         if not is_first_row(tracks, before, track, start):
             recall(before, track, work.filtered)
         for row in range(start, stop):
@@ -63,17 +66,21 @@ def _filter_row(
     failure = update_row(system, tracks, row, work)
     if failure or not record(work.filtered, period, filtered, row):
         return failure or fault(Fault.OVERFLOW, MEASUREMENT, 0, 0)
-    out.log_likelihood[row] = work.conditioned[HEADER, LOG_LIKELIHOOD]
+    record_likelihood(work.conditioned[HEADER, LOG_LIKELIHOOD], out, track, row)
     if len(filtered.process_probability):
         added = math.isnan(tracks.sensor_gap[row])
         record_measurement_probability(
             system.measurement, work.conditioned, added, filtered.measurement_probability[row]
         )
         record_process_probability(
-            work.propagated, work.predicted, work.conditioned, filtered.process_probability[row]
+            system.process,
+            work.propagated,
+            work.predicted,
+            work.conditioned,
+            filtered.process_probability[row],
         )
     if len(out.cdf):
-        record_cdf(work.conditioned, tracks.observed[row], out.cdf[row])
+        record_cdf(system.measurement, work.conditioned, tracks.observed[row], out.cdf[row])
     if probed:
         error += probe(
             system.measurement,

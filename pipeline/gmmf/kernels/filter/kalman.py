@@ -19,8 +19,9 @@ from gmmf.kernels.filter.noise import (
     observed_columns,
     ready_prior,
     refresh,
+    take_parameters,
 )
-from gmmf.kernels.filter.recording import record_component, record_moments
+from gmmf.kernels.filter.recording import record_component, record_likelihood, record_moments
 from gmmf.kernels.filter.state import departure, is_first_row, stamp
 from gmmf.kernels.gaussian import (
     LOG_ROOT_2PI,
@@ -89,6 +90,8 @@ def filter_side_by_side(
         size, longest = min(WIDTH, last - group), 0
         for track in range(group, group + size):
             longest = max(longest, tracks.stop[track] - tracks.start[track])
+        if len(system.process.own):
+            process.outputs[0] = measurement.outputs[0] = NOT_READY
         for step in range(longest):
             rows.row[0], rows.stepping[0], rows.sensing[0] = -1.0, 0.0, 0.0
             for k in range(P):
@@ -151,11 +154,13 @@ def _enter(
     if tracks.gap[row] > 0 and not is_first_row(tracks, before, track, row):
         set_lane(rows.stepping, 0, which, 1.0)
         t, inputs = departure(tracks, before, track, row)
-        failure = _ready(system.process, t, tracks.gap[row], inputs, EVERY_OUTPUT, which, rows.process)
+        failure = _ready(
+            system.process, tracks, track, t, tracks.gap[row], inputs, EVERY_OUTPUT, which, rows.process
+        )
     if outputs and not failure:
         set_lane(rows.sensing, 0, which, 1.0)
         t, gap, inputs = tracks.t[row], tracks.sensor_gap[row], tracks.inputs[row]
-        failure = _ready(system.measurement, t, gap, inputs, outputs, which, rows.measurement)
+        failure = _ready(system.measurement, tracks, track, t, gap, inputs, outputs, which, rows.measurement)
         for k in range(P):
             set_lane(rows.y, k, which, tracks.observed[row, k])
     return failure
@@ -163,7 +168,15 @@ def _enter(
 
 @inlined
 def _ready(
-    noise: CompiledNoise, t: float, gap: float, inputs: Floats, outputs: int, which: int, laned: _Laned
+    noise: CompiledNoise,
+    tracks: Tracks,
+    track: int,
+    t: float,
+    gap: float,
+    inputs: Floats,
+    outputs: int,
+    which: int,
+    laned: _Laned,
 ) -> int:
     changed = get_lane(laned.outputs, 0, which) != outputs
     for index in noise.used:
@@ -173,6 +186,7 @@ def _ready(
             set_lane(laned.arguments, index, which, value)
     if not changed:
         return 0
+    take_parameters(noise, tracks, track)
     failure = refresh(noise, t, gap, inputs, outputs)
     set_lane(laned.outputs, 0, which, noise.ready_outputs[0])
     for i in range(len(noise.period)):
@@ -217,7 +231,7 @@ def _record_likelihood(innovation: Innovation, rows: _Rows, tracks: Tracks, out:
         row, stage = int(get_lane(rows.row, 0, which)), out.filtered
         if row < 0:
             continue
-        out.log_likelihood[row] = lane(log_density, which)
+        record_likelihood(lane(log_density, which), out, group + which, row)
         if len(stage.process_probability):
             stage.process_probability[row, 0] = 1.0 if get_lane(rows.stepping, 0, which) else math.nan
             stage.measurement_probability[row, 0] = math.nan if math.isnan(tracks.sensor_gap[row]) else 1.0

@@ -2,16 +2,26 @@
 
 import math
 
-from gmmf.kernels.compiler.lanes import Mask, Tile, magnitude, select, some
+from gmmf.kernels.compiler.lanes import Mask, Tile, magnitude, numbered, select, some
 from gmmf.kernels.compiler.memory import call, tile
-from gmmf.kernels.compiler.sizes import NONLINEAR, D, N
+from gmmf.kernels.compiler.sizes import INTEGRATING, NONLINEAR, D, N
 from gmmf.kernels.compiler.translation import inlined, routine
 from gmmf.kernels.faults import Fault
+from gmmf.kernels.filter.integration import NOISE_TOO, PATH, SLOPE_TOO, flow, noise_at
 from gmmf.kernels.filter.noise import NOISE, OFFSET
 from gmmf.kernels.gaussian import JOINT, Prediction, covariance
 from gmmf.kernels.mixture import Gaussian, fault
 from gmmf.kernels.qr import ROUNDING, triangularise, wrapped
-from gmmf.kernels.structures import FUNCTION, CompiledNoise
+from gmmf.kernels.structures import (
+    DERIVATIVE,
+    FUNCTION,
+    GAP,
+    JACOBIAN,
+    TIME,
+    VALUE,
+    VARYING_NOISE,
+    CompiledNoise,
+)
 
 _REACH = math.sqrt(3)
 """Of the sigma points, in standard deviations. It matches a Gaussian's fourth moment."""
@@ -30,7 +40,7 @@ def linearise(
 ) -> int:
     """Fill `prediction` for component j, which has `size` outputs. Only `live` lanes can be at fault."""
     if NONLINEAR and noise.kind[j] & FUNCTION:
-        _read_noise(noise.ready[j], size, prediction)
+        read_noise(noise.ready[j], size, prediction)
         return _approximate(noise, j, sigma_points, live, x, prediction)
     linear_prediction(noise.ready[j], size, x, prediction)
     return 0
@@ -39,7 +49,7 @@ def linearise(
 @inlined
 def linear_prediction(block: Tile, size: int, x: Gaussian, prediction: Prediction) -> None:
     """`block` is laid out as `CompiledNoise.ready`, and may differ between lanes."""
-    _read_noise(block, size, prediction)
+    read_noise(block, size, prediction)
     for k in range(size):
         mean = block[k, OFFSET] + block[k, 0] * x.mean[0]
         for m in range(1, N):
@@ -66,22 +76,34 @@ def linear_prediction(block: Tile, size: int, x: Gaussian, prediction: Predictio
 
 
 @inlined
-def _read_noise(block: Tile, size: int, prediction: Prediction) -> None:
+def read_noise(block: Tile, size: int, prediction: Prediction) -> None:
     for i in range(size):
         for k in range(size):
             prediction.noise[i, k] = block[i, NOISE + k] if k >= i else 0.0
 
 
-@inlined
+@routine
 def evaluate(noise: CompiledNoise, j: int, point: Tile, value: Tile) -> None:
-    call(noise.functions[j, 0], noise.arguments, point, value)
+    if INTEGRATING and noise.kind[j] & DERIVATIVE:
+        unused = tile(N, N)
+        _step(noise, j, PATH, point, unused, Prediction(value, value, value))
+    else:
+        call(noise.functions[j, VALUE], noise.arguments, point, value)
+
+
+@inlined
+def _step(noise: CompiledNoise, j: int, carry: int, point: Tile, factor: Tile, into: Prediction) -> None:
+    flow(noise, j, noise.arguments[TIME], noise.arguments[GAP], carry, point, factor, into)
 
 
 @inlined
 def slope_at(noise: CompiledNoise, j: int, point: Tile, factor: Tile, slope: Tile) -> None:
     """U J', with the Jacobian J taken at `point`."""
-    jacobian = tile(D, N)
-    call(noise.functions[j, 1], noise.arguments, point, jacobian)
+    jacobian, unused = tile(D, N), tile(1, D)
+    if INTEGRATING and noise.kind[j] & DERIVATIVE:
+        _step(noise, j, SLOPE_TOO, point, factor, Prediction(unused, slope, unused))
+        return
+    call(noise.functions[j, JACOBIAN], noise.arguments, point, jacobian)
     for k in range(len(noise.period)):
         for i in range(N):
             total = 0.0
@@ -90,19 +112,49 @@ def slope_at(noise: CompiledNoise, j: int, point: Tile, factor: Tile, slope: Til
             slope[i, k] = total
 
 
+@inlined
+def tangent_at_mean(
+    noise: CompiledNoise, j: int, x: Gaussian, with_slope: bool, prediction: Prediction
+) -> None:
+    """The function's value and slope there, and the noise, of which `prediction` holds any that is fixed."""
+    if INTEGRATING and noise.kind[j] & DERIVATIVE:
+        _step(noise, j, NOISE_TOO, x.mean, x.factor, prediction)
+        return
+    evaluate(noise, j, x.mean, prediction.mean)
+    if with_slope:
+        slope_at(noise, j, x.mean, x.factor, prediction.slope)
+    if noise.kind[j] & VARYING_NOISE:
+        _average_noise(noise, j, x, prediction.noise)
+
+
+@routine
+def _average_noise(noise: CompiledNoise, j: int, x: Gaussian, average: Tile) -> None:
+    """A factor of the mean covariance over the component, by the cubature rule of 2 N points."""
+    point, one, stack = tile(1, N), tile(N, N), tile(JOINT, N)
+    for i in range(N):
+        for k in range(N):
+            average[i, k] = 0.0
+    for node in range(2 * N):
+        for m in range(N):
+            point[m] = x.mean[m] + (1 - 2 * (node % 2)) * math.sqrt(N) * x.factor[node // 2, m]
+        noise_at(noise, j, point, numbered(0) * 0.0, one)
+        for i in range(N):
+            for k in range(N):
+                stack[2 * i, k], stack[2 * i + 1, k] = average[i, k], one[i, k] * math.sqrt(0.5 / N)
+        triangularise(stack, average, N, 0, 2, 0.0)
+
+
 @routine
 def _approximate(
     noise: CompiledNoise, j: int, sigma_points: bool, live: Mask, x: Gaussian, prediction: Prediction
 ) -> int:
     size, outputs = len(noise.period), noise.ready_outputs[0]
     stack = tile(JOINT, D)
-    evaluate(noise, j, x.mean, prediction.mean)
+    tangent_at_mean(noise, j, x, not sigma_points, prediction)
     if sigma_points:
         _differences(noise, j, x, prediction, stack)
-    else:
-        slope_at(noise, j, x.mean, x.factor, prediction.slope)
     for k in range(size):
-        total = prediction.mean[k]
+        total = prediction.mean[k] + prediction.noise[k, k]
         for i in range(N):
             total += prediction.slope[i, k]
         if not outputs >> k & 1:
@@ -128,7 +180,9 @@ def _differences(noise: CompiledNoise, j: int, x: Gaussian, prediction: Predicti
     size = len(noise.period)
     point, centre, above, below = tile(1, N), tile(1, D), tile(1, D), tile(1, D)
     jacobian = tile(D, N)
-    call(noise.functions[j, 1], noise.arguments, x.mean, jacobian)
+    wraps = not noise.kind[j] & DERIVATIVE  # A differential equation keeps count of whole turns.
+    if wraps:
+        call(noise.functions[j, JACOBIAN], noise.arguments, x.mean, jacobian)
     for k in range(size):
         centre[k] = prediction.mean[k]
     for i in range(N):
@@ -140,12 +194,12 @@ def _differences(noise: CompiledNoise, j: int, x: Gaussian, prediction: Predicti
         evaluate(noise, j, point, below)
         for k in range(size):
             # An angle that follows a vague angle of the state may really turn by more than half a period.
-            turn = 0.0
+            turn, period = 0.0, noise.period[k] if wraps else 0.0
             for m in range(N):
-                if noise.period[k] > 0 and noise.state_period[m] > 0:
+                if period > 0 and noise.state_period[m] > 0:
                     turn += _REACH * x.factor[i, m] * jacobian[k, m]
-            up = turn + wrapped(above[k] - centre[k] - turn, noise.period[k])
-            down = wrapped(below[k] - centre[k] + turn, noise.period[k]) - turn
+            up = turn + wrapped(above[k] - centre[k] - turn, period)
+            down = wrapped(below[k] - centre[k] + turn, period) - turn
             bend = (up + down) * (0.5 / _REACH_SQUARED)
             prediction.mean[k] += bend
             prediction.slope[i, k] = (up - down) * (0.5 / _REACH)

@@ -3,7 +3,7 @@
 The charts on the data ask how much better a rival would have foretold the row than the model did:
 
     LOST         every measurement component is as likely as any other
-    OUTLIERS     the odds against the usual, heaviest component are _ODDS times as high
+    OUTLIERS     the odds of an unusual component, or of the tails, are _ODDS times as high
     INNOVATIONS  every innovation has _WIDER times the standard deviation
 """
 
@@ -12,7 +12,9 @@ import math
 from gmmf.kernels.charts import (
     CELLS,
     FALSE_ALARM,
+    FAR_OFF,
     INNOVATIONS,
+    LINEARISATION,
     LOST,
     MERGES,
     OUTLIERS,
@@ -26,9 +28,9 @@ from gmmf.kernels.charts import (
 from gmmf.kernels.compiler.memory import scalar_tile
 from gmmf.kernels.compiler.sizes import P
 from gmmf.kernels.compiler.translation import inlined, routine
-from gmmf.kernels.fields import HEADER, INNOVATION, MERGE_COST, MODE, NOISE_COMPONENT, WEIGHT
+from gmmf.kernels.fields import HEADER, INNOVATION, MERGE_COST, MODE, NOISE_COMPONENT, UNRESOLVED, WEIGHT
 from gmmf.kernels.filter.noise import follow
-from gmmf.kernels.limits import NOISE_COMPONENTS
+from gmmf.kernels.limits import NORMALS
 from gmmf.kernels.mixture import count
 from gmmf.kernels.qr import square
 from gmmf.kernels.structures import CompiledNoise, Floats, Limits, System, Workspace
@@ -85,6 +87,8 @@ def judge_row(system: System, y: Floats, work: Workspace, monitor: Floats) -> No
         judge_innovations(monitor, math.log(ratio), len(system.measurement.kind) > 1)
         if len(system.measurement.kind) > 1:
             _judge_components(system.measurement, work.predicted, conditioned, monitor)
+    if conditioned[HEADER, UNRESOLVED]:
+        add(monitor, LINEARISATION, FAR_OFF + 1)
     forced = _forced_cost(work.predicted, system.predicted) + _forced_cost(work.filtered, system.filtered)
     add(monitor, MERGES, forced - _USUAL_MERGE_COST)
     monitor[ROWS_SEEN] += 1
@@ -98,10 +102,9 @@ def _forced_cost(mixture: Floats, limits: Limits) -> float:
 @inlined
 def _judge_components(noise: CompiledNoise, predicted: Floats, conditioned: Floats, monitor: Floats) -> None:
     """A rival with weights v in place of w foretells y better by the sum of P(j | y) v_j / w_j."""
-    usual, components = 0, len(noise.kind)
-    before, after = scalar_tile(1, NOISE_COMPONENTS), scalar_tile(1, NOISE_COMPONENTS)
+    components = len(noise.kind)
+    before, after = scalar_tile(1, NORMALS), scalar_tile(1, NORMALS)
     for j in range(components):
-        usual = j if noise.weight[0, j] > noise.weight[0, usual] else usual
         before[j], after[j] = noise.weight[0, j], 0.0
         if len(noise.weight) > 1:
             before[j] = 0.0
@@ -109,10 +112,12 @@ def _judge_components(noise: CompiledNoise, predicted: Floats, conditioned: Floa
                 before[j] += predicted[WEIGHT, c] * follow(noise, predicted[MODE, c], j)[0]
     for c in range(count(conditioned)):
         after[int(conditioned[NOISE_COMPONENT, c])] += conditioned[WEIGHT, c]
-    ratio, possible = 0.0, 0
+    ratio, possible, unusual_before, unusual_after = 0.0, 0, 0.0, 0.0
     for j in range(components):
         if before[j] > 0:
             ratio, possible = ratio + after[j] / before[j], possible + 1
+        if noise.tail[j] or noise.named[j] != noise.usual:
+            unusual_before, unusual_after = unusual_before + before[j], unusual_after + after[j]
     add(monitor, LOST, min(math.log(ratio / possible), _MOST_FROM_A_ROW))
     more = _ODDS - 1
-    add(monitor, OUTLIERS, math.log((1 + more * (1 - after[usual])) / (1 + more * (1 - before[usual]))))
+    add(monitor, OUTLIERS, math.log((1 + more * unusual_after) / (1 + more * unusual_before)))

@@ -16,10 +16,12 @@ from gmmf.kernels.structures import (
     FACTOR_GIVEN,
     FIRST_INPUT,
     GAP,
+    INTEGRATED,
     NOT_READY,
     TIME,
     CompiledNoise,
     Floats,
+    System,
     Tracks,
 )
 
@@ -50,13 +52,45 @@ def argument(index: int, t: float, gap: float, inputs: Floats) -> float:
 
 
 @inlined
+def take_parameters(noise: CompiledNoise, tracks: Tracks, track: int) -> None:
+    for i in range(len(noise.own)):
+        noise.arguments[noise.own[i]] = tracks.parameters[track, i]
+        noise.ready_outputs[0] = NOT_READY
+
+
+@inlined
+def begin_track(system: System, tracks: Tracks, track: int) -> None:
+    take_parameters(system.process, tracks, track)
+    take_parameters(system.measurement, tracks, track)
+
+
+@inlined
 def ready_prior(prior: CompiledNoise, tracks: Tracks, track: int, row: int) -> int:
+    take_parameters(prior, tracks, track)
     prior.arguments[TIME] = tracks.t[row]
     for i in range(tracks.inputs.shape[1]):
         prior.arguments[FIRST_INPUT + i] = tracks.inputs[row, i]
     for i in range(tracks.firsts.shape[1]):
         prior.arguments[prior.first_values + i] = tracks.firsts[track, i]
     return prepare(prior, EVERY_OUTPUT)
+
+
+@inlined
+def pass_observed(noise: CompiledNoise, tracks: Tracks, row: int) -> None:
+    """Make the row's values arguments, for the factors of a likelihood."""
+    for k in range(P):
+        noise.arguments[noise.observed_values + k] = tracks.observed[row, k]
+        if len(tracks.uniform):
+            noise.arguments[noise.observed_values + P + k] = tracks.uniform[row, k]
+    noise.ready_outputs[0] = NOT_READY
+
+
+@inlined
+def credit(noise: CompiledNoise, j: int, weight: float, probability: Floats) -> None:
+    """Add to the probability of the model's component that j is part of, and to that of the tails."""
+    probability[noise.named[j]] += weight
+    if noise.tail[j]:
+        probability[len(probability) - 1] += weight
 
 
 @inlined
@@ -82,7 +116,7 @@ def follow(noise: CompiledNoise, mode: float, j: int) -> tuple[float, float]:
         return noise.weight[0, j], mode
     place = 1 if noise.role == PROCESS else MODE_BASE
     last = int(mode) // place % MODE_BASE
-    return noise.weight[last, j], mode + (j + 1 - last) * place
+    return noise.weight[last, j], mode + (noise.named[j] + 1 - last) * place
 
 
 @routine
@@ -93,7 +127,7 @@ def prepare(noise: CompiledNoise, outputs: int) -> int:
         return fault(Fault.WEIGHTS, noise.role, 0, 0)
     size = len(noise.period)
     for j in range(len(noise.kind)):
-        if not is_active(noise, j):
+        if not is_active(noise, j) or noise.kind[j] & INTEGRATED:
             continue
         given, ready = noise.given[j], noise.ready[j]
         for i in range(size):

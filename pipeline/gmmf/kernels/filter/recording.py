@@ -20,9 +20,10 @@ from gmmf.kernels.fields import (
     POSTERIOR_WEIGHT,
     WEIGHT,
 )
+from gmmf.kernels.filter.noise import credit
 from gmmf.kernels.mixture import Gaussian, count, new_gaussian, read
 from gmmf.kernels.qr import wrapped
-from gmmf.kernels.structures import NOT_READY, CompiledNoise, Components, Floats, Stage
+from gmmf.kernels.structures import INTEGRATED, NOT_READY, CompiledNoise, Components, Floats, Results, Stage
 
 
 @routine
@@ -92,6 +93,11 @@ def record_component(
             components.sqrt_cov[slot, entry, k, m] = get_lane(x.factor, (k, m), lane)
 
 
+@inlined
+def record_likelihood(value: float, out: Results, track: int, row: int) -> None:
+    out.log_likelihood[row + (out.likelihood_shift[track] if len(out.likelihood_shift) else 0)] = value
+
+
 @routine
 def record_measurement_probability(
     noise: CompiledNoise, conditioned: Floats, added: bool, probability: Floats
@@ -99,15 +105,18 @@ def record_measurement_probability(
     updated = conditioned[NOISE_COMPONENT, 0] >= 0
     known = not added and noise.ready_outputs[0] != NOT_READY
     for j in range(len(probability)):
-        probability[j] = 0.0 if updated else noise.weight[0, j] if known else math.nan
+        probability[j] = 0.0 if updated or known else math.nan
     if updated:
         for c in range(count(conditioned)):
-            probability[int(conditioned[NOISE_COMPONENT, c])] += conditioned[WEIGHT, c]
+            credit(noise, int(conditioned[NOISE_COMPONENT, c]), conditioned[WEIGHT, c], probability)
+    elif known:
+        for j in range(len(noise.kind)):
+            credit(noise, j, noise.weight[0, j], probability)
 
 
 @routine
 def record_process_probability(
-    propagated: Floats, predicted: Floats, conditioned: Floats, probability: Floats
+    noise: CompiledNoise, propagated: Floats, predicted: Floats, conditioned: Floats, probability: Floats
 ) -> None:
     """Each process component keeps its share of the predicted component into which it was merged."""
     stepped = propagated[NOISE_COMPONENT, 0] >= 0
@@ -123,11 +132,16 @@ def record_process_probability(
         owner = int(propagated[OWNER, c])
         if owner >= 0:
             share = propagated[WEIGHT, c] / predicted[WEIGHT, owner]
-            probability[int(propagated[NOISE_COMPONENT, c])] += share * predicted[POSTERIOR_WEIGHT, owner]
+            credit(
+                noise,
+                int(propagated[NOISE_COMPONENT, c]),
+                share * predicted[POSTERIOR_WEIGHT, owner],
+                probability,
+            )
 
 
 @routine
-def record_cdf(conditioned: Floats, y: Floats, cdf: Floats) -> None:
+def record_cdf(noise: CompiledNoise, conditioned: Floats, y: Floats, cdf: Floats) -> None:
     """P(Y_k <= y_k) given earlier rows and columns: uniform and independent if the model holds."""
     for k in range(P):
         top, below, total = -math.inf, 0.0, 0.0
@@ -136,6 +150,8 @@ def record_cdf(conditioned: Floats, y: Floats, cdf: Floats) -> None:
         for c in range(count(conditioned)):
             weight = math.exp(conditioned[LOG_WEIGHT + k, c] - top)
             if weight > 0:
-                below += weight * 0.5 * math.erfc(-conditioned[INNOVATION + k, c] / math.sqrt(2.0))
+                held, j = conditioned[INNOVATION + k, c], int(conditioned[NOISE_COMPONENT, c])
+                integrated = j >= 0 and noise.kind[j] & INTEGRATED
+                below += weight * held if integrated else weight * 0.5 * math.erfc(-held / math.sqrt(2.0))
                 total += weight
         cdf[k] = math.nan if math.isnan(y[k]) else below / total

@@ -2,10 +2,10 @@
 
 import math
 
-from gmmf.kernels.compiler.sizes import NONLINEAR
+from gmmf.kernels.compiler.sizes import INTEGRATING, NONLINEAR
 from gmmf.kernels.compiler.translation import inlined, routine
-from gmmf.kernels.fields import HEADER, LOG_LIKELIHOOD, WEIGHT
-from gmmf.kernels.filter.noise import EVERY_OUTPUT, observed_columns, ready_prior, refresh
+from gmmf.kernels.fields import HEADER, LOG_LIKELIHOOD, UNRESOLVED, WEIGHT
+from gmmf.kernels.filter.noise import EVERY_OUTPUT, observed_columns, pass_observed, ready_prior, refresh
 from gmmf.kernels.filter.splitting import split
 from gmmf.kernels.filter.state import departure, is_first_row
 from gmmf.kernels.filter.updates import SMALLEST_WEIGHT, initialise, predict, update
@@ -59,7 +59,10 @@ def update_row(system: System, tracks: Tracks, row: int, work: Workspace) -> int
     """From `work.predicted` to `work.filtered`. Return the fault, if any."""
     noise, y, gap = system.measurement, tracks.observed[row], tracks.sensor_gap[row]
     outputs, failure, source = observed_columns(y), 0, work.predicted
+    work.conditioned[HEADER, UNRESOLVED] = 0.0
     if not math.isnan(gap):
+        if INTEGRATING and len(noise.factors):
+            pass_observed(noise, tracks, row)
         failure = refresh(noise, tracks.t[row], gap, tracks.inputs[row], outputs)
     # A chain of measurement modes moves on even when the sensor gives nothing.
     if math.isnan(gap) or (outputs == 0 and len(noise.weight) == 1):
@@ -69,9 +72,7 @@ def update_row(system: System, tracks: Tracks, row: int, work: Workspace) -> int
         if NONLINEAR and outputs and splits(noise, system.splitting):
             split(noise, system.splitting, source, work.measurement_pieces)
             source = work.measurement_pieces
-        failure = update(
-            noise, system.splitting.sigma_points, work.reducer.period, y, source, work.conditioned
-        )
+        failure = update(system, work.reducer.period, y, source, work.conditioned)
     if not failure:
         pieces = count(source) > count(work.predicted)
         negligible = negligible_under(system.filtered) if pieces else SMALLEST_WEIGHT

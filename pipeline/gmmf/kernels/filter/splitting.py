@@ -6,7 +6,7 @@ So neither the direction nor the number of pieces depends on the units of the st
 
 import math
 
-from gmmf.kernels.compiler.lanes import Lanes, Tile, lane, magnitude, select, sqrt
+from gmmf.kernels.compiler.lanes import Lanes, Tile, lane, magnitude, numbered, select, sqrt
 from gmmf.kernels.compiler.memory import load, store, tile
 from gmmf.kernels.compiler.sizes import WIDTH, D, N
 from gmmf.kernels.compiler.translation import inlined, routine
@@ -22,15 +22,34 @@ from gmmf.kernels.fields import (
     SPLIT_SHIFT,
     WEIGHT,
 )
-from gmmf.kernels.filter.linearisation import evaluate, slope_at
-from gmmf.kernels.filter.noise import NOISE, is_active
-from gmmf.kernels.gaussian import JOINT
-from gmmf.kernels.mixture import Gaussian, copy_component, count, new_gaussian, pass_through, read
+from gmmf.kernels.filter.integration import noise_at
+from gmmf.kernels.filter.linearisation import evaluate, read_noise, slope_at, tangent_at_mean
+from gmmf.kernels.filter.noise import is_active
+from gmmf.kernels.gaussian import JOINT, covariance, new_prediction
+from gmmf.kernels.mixture import (
+    Gaussian,
+    copy_component,
+    count,
+    fill_last_lanes,
+    new_gaussian,
+    pass_through,
+    read,
+)
 from gmmf.kernels.qr import square, triangularise, whiten, wrapped
-from gmmf.kernels.structures import FUNCTION, CompiledNoise, Floats, Splitting
+from gmmf.kernels.structures import (
+    DERIVATIVE,
+    FUNCTION,
+    GAP,
+    TIME,
+    VARYING_NOISE,
+    CompiledNoise,
+    Floats,
+    Splitting,
+)
 
 _PROBES = (-2.2, -1.0, 1.0, 2.2)
 """Where the function is compared with its tangent, in standard deviations along each axis of z."""
+_CHANGE_OF_NOISE = 10.0
 _NOISE_FLOOR = 0.01
 """Where there is no noise, errors are judged against this share of the output's spread."""
 
@@ -40,6 +59,7 @@ def split(noise: CompiledNoise, settings: Splitting, source: Floats, pieces: Flo
     """Split each component of `source`. An adaptive split goes on along further directions that need it."""
     pass_through(source, pieces)
     for turn in range(1 if settings.pieces else N):
+        fill_last_lanes(pieces)
         for at in range(0, count(pieces), WIDTH):
             _find_direction(noise, pieces, at)
         total = _choose_counts(settings, turn, source, pieces)
@@ -80,17 +100,20 @@ def _add_curvature(noise: CompiledNoise, j: int, x: Gaussian, curvature: Tile) -
     Half comes from the change in slope, which sees cross terms; half from values, which see steps.
     """
     size, outputs = len(noise.period), noise.ready_outputs[0]
-    centre, value, point = tile(1, D), tile(1, D), tile(1, N)
-    tangent, slope, scale, change = tile(N, D), tile(N, D), tile(D, D), tile(N, D)
-    evaluate(noise, j, x.mean, centre)
-    slope_at(noise, j, x.mean, x.factor, tangent)
+    at_mean, value, point = new_prediction(), tile(1, D), tile(1, N)
+    slope, scale, change = tile(N, D), tile(D, D), tile(N, D)
+    read_noise(noise.ready[j], size, at_mean)
+    tangent_at_mean(noise, j, x, True, at_mean)
+    centre, tangent = at_mean.mean, at_mean.slope
     stack = tile(JOINT, D)
     for k in range(size):
         for i in range(N):
             stack[i, k] = select(outputs >> k & 1 == 1, _NOISE_FLOOR * _finite(tangent[i, k]), 0.0)
         for i in range(size):
-            stack[N + i, k] = noise.ready[j, i, NOISE + k]
+            stack[N + i, k] = _finite(at_mean.noise[i, k])
     triangularise(stack, scale, size, N, 1, 0.0)
+    if noise.kind[j] & VARYING_NOISE:
+        _add_change_of_noise(noise, j, x, scale, curvature)
     share = 0.5 / len(_PROBES)
     for axis in range(N):
         for h in _PROBES:
@@ -113,6 +136,31 @@ def _add_curvature(noise: CompiledNoise, j: int, x: Gaussian, curvature: Tile) -
                 for i in range(N):
                     for m in range(N):
                         curvature[i, m] += share * change[i, k] * change[m, k]
+
+
+@routine
+def _add_change_of_noise(noise: CompiledNoise, j: int, x: Gaussian, scale: Tile, curvature: Tile) -> None:
+    """A piece has one noise throughout, which errs with the square of its relative change across it."""
+    point, factor, change = tile(1, N), tile(N, N), tile(N, N)
+    span = math.sqrt(noise.arguments[GAP]) if noise.kind[j] & DERIVATIVE else 1.0
+    for axis in range(N):
+        for k in range(N):
+            change[axis, k] = 0.0
+        for sign in (-1.0, 1.0):
+            for m in range(N):
+                point[m] = x.mean[m] + sign * x.factor[axis, m]
+            noise_at(noise, j, point, numbered(0) * 0.0 + noise.arguments[TIME], factor)
+            for k in range(N):
+                change[axis, k] += _finite(
+                    0.5 * sign * span * sqrt(covariance(factor, k, k) / covariance(scale, k, k))
+                )
+    for k in range(N):
+        squares = 0.0
+        for axis in range(N):
+            squares += change[axis, k] * change[axis, k]
+        for i in range(N):
+            for m in range(N):
+                curvature[i, m] += _CHANGE_OF_NOISE * _CHANGE_OF_NOISE * squares * change[i, k] * change[m, k]
 
 
 @inlined

@@ -4,7 +4,7 @@ import math
 
 from gmmf.kernels.compiler.lanes import numbered, select, some
 from gmmf.kernels.compiler.memory import load, store, tile
-from gmmf.kernels.compiler.sizes import WIDTH, N, P
+from gmmf.kernels.compiler.sizes import INTEGRATING, WIDTH, N, P
 from gmmf.kernels.compiler.translation import inlined, routine
 from gmmf.kernels.faults import MEASUREMENT, Fault
 from gmmf.kernels.fields import (
@@ -19,6 +19,7 @@ from gmmf.kernels.fields import (
     NOISE_COMPONENT,
     ORIGIN,
     PARENT,
+    PRIOR_WEIGHT,
     WEIGHT,
 )
 from gmmf.kernels.filter.linearisation import linearise
@@ -32,9 +33,10 @@ from gmmf.kernels.gaussian import (
     propagate,
     surprise,
 )
-from gmmf.kernels.mixture import count, fault, new_gaussian, read, write
+from gmmf.kernels.mixture import copy_component, count, fault, fill_last_lanes, new_gaussian, read, write
 from gmmf.kernels.qr import log, wrapped
-from gmmf.kernels.structures import CompiledNoise, Floats
+from gmmf.kernels.quadrature.update import update_by_quadrature
+from gmmf.kernels.structures import DERIVATIVE, INTEGRATED, CompiledNoise, Floats, System
 
 SMALLEST_WEIGHT = 1e-300
 
@@ -60,6 +62,8 @@ def predict(noise: CompiledNoise, sigma_points: bool, source: Floats, target: Fl
         if not is_active(noise, j):
             continue
         _branch(noise, j, source, target, size)
+        if INTEGRATING and noise.kind[j] & DERIVATIVE:
+            fill_last_lanes(source)
         for at in range(0, count(source), WIDTH):
             live = (numbered(at) < count(source)) & (load(target, WEIGHT, size + at) > SMALLEST_WEIGHT)
             read(source, at, before)
@@ -74,11 +78,10 @@ def predict(noise: CompiledNoise, sigma_points: bool, source: Floats, target: Fl
 
 
 @routine
-def update(
-    noise: CompiledNoise, sigma_points: bool, period: Floats, y: Floats, source: Floats, target: Floats
-) -> int:
+def update(system: System, period: Floats, y: Floats, source: Floats, target: Floats) -> int:
     """Each component given y under each measurement component, weighted by how well it foretold y."""
     before, after, prediction = new_gaussian(), new_gaussian(), new_prediction()
+    noise, sigma_points = system.measurement, system.splitting.sigma_points
     innovation, observed = new_innovation(), tile(1, P)
     for k in range(P):
         observed[k] = y[k]
@@ -87,6 +90,13 @@ def update(
         if not is_active(noise, j):
             continue
         _branch(noise, j, source, target, size)
+        if INTEGRATING and noise.kind[j] & INTEGRATED:
+            _take_as_they_are(source, target, size)
+            tolerance = system.splitting.tolerance
+            size = update_by_quadrature(
+                noise, j, system.quadrature, tolerance, target, size, size + count(source)
+            )
+            continue
         for at in range(0, count(source), WIDTH):
             weight = load(target, WEIGHT, size + at)
             live = (numbered(at) < count(source)) & (weight > SMALLEST_WEIGHT)
@@ -112,7 +122,25 @@ def update(
         seen += not math.isnan(y[k])
     log_total = normalise(target, 0, size, 1.0)
     target[HEADER, LOG_LIKELIHOOD] = log_total - seen * LOG_ROOT_2PI if seen else 0.0
-    return 0 if math.isfinite(log_total) else fault(Fault.OVERFLOW, MEASUREMENT, 0, 0)
+    if math.isfinite(log_total):
+        return 0
+    return (
+        fault(Fault.IMPOSSIBLE, MEASUREMENT, 0, 0)
+        if len(noise.factors)
+        else fault(Fault.OVERFLOW, MEASUREMENT, 0, 0)
+    )
+
+
+@inlined
+def _take_as_they_are(source: Floats, target: Floats, at: int) -> None:
+    """Copy the components that `_branch` has weighed, ready for quadrature."""
+    for i in range(count(source)):
+        weight, mode = target[WEIGHT, at + i], target[MODE, at + i]
+        copy_component(source, i, target, at + i)
+        target[MODE, at + i], target[PRIOR_WEIGHT, at + i] = mode, weight
+        target[WEIGHT, at + i] = math.log(weight) if weight > SMALLEST_WEIGHT else -math.inf
+        for k in range(P):
+            target[INNOVATION + k, at + i], target[LOG_WEIGHT + k, at + i] = 0.0, target[WEIGHT, at + i]
 
 
 @inlined

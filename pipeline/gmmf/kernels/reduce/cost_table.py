@@ -7,12 +7,12 @@ looks again at two rows and two columns of squares, and nothing branches on the 
 
 import math
 
-from gmmf.kernels.compiler.lanes import Lanes, Tile, bits_of, numbered, select, smallest, some, tagged
+from gmmf.kernels.compiler.lanes import Tile, bits_of, numbered, select, smallest, some, tagged
 from gmmf.kernels.compiler.memory import load, store, tile
 from gmmf.kernels.compiler.sizes import WIDTH, N
 from gmmf.kernels.compiler.translation import inlined
 from gmmf.kernels.fields import MODE, SUMMARY
-from gmmf.kernels.gaussian import larger
+from gmmf.kernels.gaussian import larger, lesser
 from gmmf.kernels.mixture import count
 from gmmf.kernels.qr import log
 from gmmf.kernels.reduce.pairs import (
@@ -65,7 +65,7 @@ def cheapest_pair(reducer: Reducer, bits: int) -> tuple[int, int, float]:
     """The lower index, the higher, and the cost, which is infinite if no pair may merge."""
     least = math.inf
     for at in range(0, _groups(reducer) * _groups(reducer), WIDTH):
-        least = _lesser(least, load(reducer.minima, 0, at))
+        least = lesser(least, load(reducer.minima, 0, at))
     bound, mask = smallest(least), (1 << bits) - 1
     row, column = bits_of(bound) >> bits & mask, bits_of(bound) & mask
     return min(row, column), max(row, column), bound
@@ -106,7 +106,7 @@ def _find_determinants(reducer: Reducer, i: int, own: Tile, first: int, careful:
             else:
                 merged = quick_determinant(own, summary_at(reducer, at), reducer.period, angles)
         # Even a pair that has overflowed needs a cost, or the mixture could outgrow its room.
-        store(reducer.costs, i, at, select(held, _lesser(1e300, merged), math.inf))
+        store(reducer.costs, i, at, select(held, lesser(1e300, merged), math.inf))
 
 
 @inlined
@@ -116,7 +116,7 @@ def _find_costs(reducer: Reducer, i: int, own: Tile, bits: int, careful: bool) -
         merged = load(reducer.costs, i, at)
         if some(merged < math.inf):
             bound = cost(own, summary_at(reducer, at), merged if careful else log(merged))
-            bound = tagged(_lesser(1e305, larger(bound, 1e-300)), (1 << 2 * bits) - 1, (i << bits) + at)
+            bound = tagged(lesser(1e305, larger(bound, 1e-300)), (1 << 2 * bits) - 1, (i << bits) + at)
             store(reducer.costs, i, at, select(merged < math.inf, bound, math.inf))
 
 
@@ -135,7 +135,7 @@ def _clear_column(reducer: Reducer, j: int) -> None:
         for row in range(WIDTH):
             cells = load(reducer.costs, down * WIDTH + row, at) + cleared
             store(reducer.costs, down * WIDTH + row, at, cells)
-            least = _lesser(least, cells)
+            least = lesser(least, cells)
         reducer.minima[0, down * squares + at // WIDTH] = smallest(least)
 
 
@@ -146,16 +146,10 @@ def _review_row(reducer: Reducer, i: int) -> None:
     for across in range(squares):
         least = math.inf
         for row in range(WIDTH):
-            least = _lesser(least, load(reducer.costs, top + row, across * WIDTH))
+            least = lesser(least, load(reducer.costs, top + row, across * WIDTH))
         reducer.minima[0, top // WIDTH * squares + across] = smallest(least)
 
 
 @inlined
 def _groups(reducer: Reducer) -> int:
     return (count(reducer.pool) + WIDTH - 1) // WIDTH
-
-
-@inlined
-def _lesser(a: Lanes, b: Lanes) -> Lanes:
-    """`a` if `b` is NaN."""
-    return select(b < a, b, a)

@@ -27,6 +27,7 @@ from gmmf.kernels.fields import (
     PARENT,
     WEIGHT,
 )
+from gmmf.kernels.filter.noise import begin_track, credit
 from gmmf.kernels.filter.recording import record
 from gmmf.kernels.filter.recursion import negligible_under, predict_row, rescale, splits, update_row
 from gmmf.kernels.filter.state import is_first_row, recall
@@ -38,6 +39,7 @@ from gmmf.kernels.smooth.backward_likelihood import apply_backward_likelihood, f
 from gmmf.kernels.smooth.rts import find_gains, step_back
 from gmmf.kernels.structures import (
     Backward,
+    CompiledNoise,
     Floats,
     History,
     Reducer,
@@ -70,6 +72,7 @@ def smooth_tracks(
         start, stop = tracks.start[track], tracks.stop[track]
         if out.faults[track, 0] or start == stop:
             continue
+        begin_track(system, tracks, track)
         recall(history.states, stop - 1 - history.first_row, back.smoothed)
         back.smoothed[HEADER, MERGE_COST] = 0.0
         for c in range(count(back.smoothed)):
@@ -85,10 +88,26 @@ def smooth_tracks(
             process_probability = smoothed.process_probability[row]
             for j in range(len(process_probability)):
                 process_probability[j] = math.nan
-            _descend(work.filtered, work.conditioned, False, back, work.reducer, measurement_probability)
+            _descend(
+                system.measurement,
+                work.filtered,
+                work.conditioned,
+                False,
+                back,
+                work.reducer,
+                measurement_probability,
+            )
             if not is_first_row(tracks, before, track, row):
                 stepped = work.propagated[NOISE_COMPONENT, 0] >= 0
-                _descend(work.predicted, work.propagated, stepped, back, work.reducer, process_probability)
+                _descend(
+                    system.process,
+                    work.predicted,
+                    work.propagated,
+                    stepped,
+                    back,
+                    work.reducer,
+                    process_probability,
+                )
 
 
 @routine
@@ -124,7 +143,13 @@ def _record(back: Backward, reducer: Reducer, stage: Stage, row: int) -> bool:
 
 @routine
 def _descend(
-    merged: Floats, members: Floats, stepped: bool, back: Backward, reducer: Reducer, probability: Floats
+    noise: CompiledNoise,
+    merged: Floats,
+    members: Floats,
+    stepped: bool,
+    back: Backward,
+    reducer: Reducer,
+    probability: Floats,
 ) -> None:
     """Move the smoothed mixture from `merged` to the `members` reduced to it, then to their origins."""
     smoothed, children = back.smoothed, back.children
@@ -146,7 +171,7 @@ def _descend(
         start = count(children)
         done = _list_children(smoothed, done, merged, members, children.shape[1] - WIDTH, children)
         _form_children(smoothed, merged, members, stepped, reducer.period, children, start)
-        _weigh_children(smoothed, members, children, start, probability)
+        _weigh_children(noise, smoothed, members, children, start, probability)
         target = children if done < total else smoothed
         reduce(children, back.carried_limits, negligible, False, reducer, target)
         spent += target[HEADER, MERGE_COST]
@@ -208,7 +233,7 @@ def _form_children(
 
 @inlined
 def _weigh_children(
-    smoothed: Floats, members: Floats, children: Floats, start: int, probability: Floats
+    noise: CompiledNoise, smoothed: Floats, members: Floats, children: Floats, start: int, probability: Floats
 ) -> None:
     """Share each smoothed component's weight among its children, and credit the noise that made them."""
     first = start
@@ -220,4 +245,4 @@ def _weigh_children(
         member = int(children[PARENT, c])
         children[MODE, c] = members[ORIGIN, member]
         if members[NOISE_COMPONENT, member] >= 0:
-            probability[int(members[NOISE_COMPONENT, member])] += children[WEIGHT, c]
+            credit(noise, int(members[NOISE_COMPONENT, member]), children[WEIGHT, c], probability)

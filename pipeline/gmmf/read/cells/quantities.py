@@ -51,6 +51,12 @@ def read_column(
         cells.refuse(np.isinf(values), "{} is infinite. Correct it, or leave it empty if it is missing.")
     if position:
         return _position(ours, cells, values)
+    if (highest := request.model.counts.get(ours)) is not None:
+        wanted = "0 or 1" if highest == 1 else "a count, a whole number from 0"
+        cells.refuse(
+            (values < 0) | (values > highest) | (np.floor(values) < values),
+            f"{{}} is not {wanted}. Correct it, or list it under [data] missing.",
+        )
     if round(least, 2) in SENTINELS:
         notes.add(
             f"Column {cells.name!r} holds {least:g}, which was read as a number. "

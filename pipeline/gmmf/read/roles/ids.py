@@ -68,7 +68,10 @@ def _instead(among: Candidates, usual: list[str], is_shared: Callable[[str], boo
         return []
     if sound or is_shared(name):
         return sound or [name]
-    hint = f", and the ids could be {either(others)}" if (others := _recurring(among, among.free)) else ""
+    others = _recurring(among, among.free)
+    if not others and among.distinct([name]) < size:  # A row's key would never come twice.
+        return [name]
+    hint = f", and the ids could be {either(others)}" if others else ""
     raise among.stop("trajectory", f"{name!r} would leave most trajectories with one row{hint}")
 
 

@@ -1,0 +1,138 @@
+"""Tables to look values up in, such as maps: linear between points, and level past the edges."""
+
+import hashlib
+import itertools
+import os
+import weakref
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gmmf.errors import ModelError
+from gmmf.kernels.structures import Floats
+from gmmf.model import limits, schema
+
+_grids: "weakref.WeakValueDictionary[tuple[str, str], Grid]" = weakref.WeakValueDictionary()
+"""By SHA-256 and variable, so that the models made from one another share their grids."""
+
+
+class Grid:
+    """Values on rising axes. A worker that unpickles one needs no file."""
+
+    def __init__(self, axes: list[Floats], values: Floats, key: tuple[str, str] | None = None) -> None:
+        self.axes = [np.ascontiguousarray(axis, np.float64) for axis in axes]
+        self.values, self.key = np.ascontiguousarray(values, np.float64), key
+        if key:
+            _grids[key] = self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Grid, (self.axes, self.values, self.key)
+
+    def at(self, *point: Any) -> Any:
+        total, cells = 0.0, []
+        for axis, given in zip(self.axes, point, strict=True):
+            inside = np.clip(given, axis[0], axis[-1])
+            low = np.clip(np.searchsorted(axis, inside, "right") - 1, 0, len(axis) - 2)
+            share = (inside - axis[low]) / (axis[low + 1] - axis[low])
+            cells.append(((low, 1 - share), (low + 1, share)))
+        for corner in itertools.product(*cells):
+            places, shares = zip(*corner, strict=True)
+            total = total + np.prod(np.broadcast_arrays(*shares), axis=0) * self.values[places]
+        return total
+
+
+class Table:
+    """One with a `sha256` is read only when it is needed, so a result's model opens without the file."""
+
+    def __init__(self, name: str, given: schema.Tabulated) -> None:
+        self.name, self.given, self.sha256 = name, given, given.sha256
+        keys = {key for key in ("file", "variable", "x", "values") if getattr(given, key) is not None}
+        if keys not in ({"file", "variable"}, {"x", "values"}):
+            raise ModelError(f"tables.{name}: give either file and variable, or x and values.")
+        if known := _grids.get((self.sha256 or "", given.variable or "")):
+            self.grid = known
+        elif not (given.file and self.sha256):
+            self.grid = self._read()
+
+    @cached_property
+    def grid(self) -> Grid:
+        return self._read()
+
+    @property
+    def is_read(self) -> bool:
+        return "grid" in vars(self)
+
+    def check_arguments(self, count: int) -> None:
+        if count != (wanted := len(self.grid.axes)):
+            raise ModelError(
+                f"{self.name}() is given {count} arguments. Give it {wanted}, one for each dimension."
+            )
+
+    def _read(self) -> Grid:
+        given = self.given
+        try:
+            if given.file is None:
+                return Grid(*_rising({"x": np.array(given.x)}, np.array(given.values)))
+            return self._from_file(Path(given.file), str(given.variable))
+        except ModelError as error:
+            raise ModelError(f"tables.{self.name}: {error}") from None
+
+    def _from_file(self, path: Path, variable: str) -> Grid:
+        if not os.path.isfile(path):
+            raise ModelError(f"there is no file {str(path)!r}. Its path counts from the model's folder.")
+        try:
+            with path.open("rb") as file:
+                found = hashlib.file_digest(file, "sha256").hexdigest()
+        except OSError as error:
+            raise ModelError(f"{path}: {error.strerror}. Check its permissions.") from None
+        if self.sha256 not in (None, found):
+            raise ModelError(
+                f"{path} has changed: its SHA-256 is not the model's. Restore it, or remove sha256."
+            )
+        self.sha256 = found
+        return _grids.get((found, variable)) or Grid(
+            *_rising(*_read_netcdf(path, variable)), (found, variable)
+        )
+
+
+def _read_netcdf(path: Path, variable: str) -> tuple[dict[str, Any], Any]:
+    import xarray as xr
+
+    try:
+        with xr.open_dataset(path, engine="netcdf4", decode_times=False, decode_timedelta=False) as file:
+            if variable not in file.variables:
+                raise ModelError(f"{path} has no variable {variable!r}. It has: {', '.join(map(str, file))}.")
+            array = file[variable]
+            if not 1 <= array.ndim <= 3:
+                raise ModelError(f"{variable!r} has {array.ndim} dimensions. Give one of 1 to 3.")
+            if array.size > limits.TABLE_CELLS:
+                raise ModelError(
+                    f"{variable!r} has {array.size:,} cells, past the limit of {limits.TABLE_CELLS:,}. "
+                    "Cut out the part that the tracks need, or coarsen it."
+                )
+            return {str(dim): array[dim].values for dim in array.dims}, array.values
+    except (OSError, RuntimeError) as error:
+        raise ModelError(f"{path} cannot be read as NetCDF ({error}). Check that it is whole.") from None
+
+
+def _rising(axes: dict[str, Any], values: Any) -> tuple[list[Floats], Floats]:
+    if values.dtype.kind not in "fiub" or values.shape != tuple(map(len, axes.values())):
+        raise ModelError("its values must be numbers, one for each point.")
+    found = []
+    for number, (name, axis) in enumerate(axes.items()):
+        steps = np.diff(axis.astype(np.float64)) if axis.dtype.kind in "fiu" else np.zeros(1)
+        if not len(steps) or not np.isfinite(steps).all() or not ((steps > 0).all() or (steps < 0).all()):
+            raise ModelError(f"{name!r} must be two or more numbers that only rise or only fall.")
+        found.append(axis if steps[0] > 0 else axis[::-1])
+        values = values if steps[0] > 0 else np.flip(values, number)
+    return found, values
+
+
+def anchor(fields: dict[str, Any], folder: str | os.PathLike[str]) -> None:
+    """Make the paths of the tables absolute, from `folder`. What is malformed is left to the schema."""
+    tables = fields.get("tables")
+    for table in tables.values() if isinstance(tables, dict) else ():
+        if isinstance(table, dict) and isinstance(table.get("file"), str | os.PathLike):
+            table["file"] = os.path.abspath(os.path.join(folder, os.path.expanduser(table["file"])))
