@@ -348,11 +348,15 @@ def test_indexes_of_any_kind_beside_lazy_values(tmp_path):
     ("zone", "plainly"),
     [("UTC+1", "+01:00"), ("GMT-03:30", "-03:30"), ("0", "+00:00"), ("6:00", "+06:00"), ("CET", "+01:00")],
 )
-def test_the_zone_of_an_origin_is_read_as_cftime_reads_its_offset(calendar, zone, plainly):
+def test_the_zone_of_an_origin_is_read_as_cftime_reads_its_offset(tmp_path, calendar, zone, plainly):
     attrs = {"units": f"hours since 2000-01-02 00:00:00.0 {zone}", "calendar": calendar}
     date = cftime.num2date(1, f"hours since 2000-01-02 00:00:00 {plainly}", calendar)
     expected = cftime.date2num(date, "seconds since 2000-01-01") if calendar == "noleap" else date.isoformat()
-    assert read(xr.Dataset({"y": ("obs", [0]), "time": ("obs", [1], attrs)})) == {0: [(expected, 0)]}
+    paths = [
+        saved(xr.Dataset({"y": ("obs", [0]), "time": ("obs", [1], attrs | units)}), tmp_path, name)
+        for name, units in (("a.nc", {}), ("b.nc", {"units": "hours since 2000-01-01"}))
+    ]
+    assert read(paths)["a"] == [(expected, 0)]
 
 
 def test_a_calendar_without_real_dates_has_one_origin(tmp_path):
@@ -366,8 +370,11 @@ def test_a_calendar_without_real_dates_has_one_origin(tmp_path):
 
     paths = [year(2000), year(2001, "365_day")]
     rows = [(86400 * (start + day), y) for start in (0, 365) for day, y in ((0.5, 1), (300 + 2**-10, 2))]
-    assert read(paths) == {"a": rows}
-    assert read(xr.load_dataset(paths[1])) == read(paths[1]) == {"a": rows[2:]}
+    assert read(paths) == read(paths[::-1]) == {"a": rows}
+    assert read(paths[1]) == {"a": rows[:2]}
+    assert read(xr.load_dataset(paths[0])) == {"a": [(t + 30 * 365 * 86400, y) for t, y in rows[:2]]}
+    gmmf.save(gmmf.open_tracks(paths[1], model_of()), tmp_path / "opened.nc")
+    assert read([tmp_path / "opened.nc", paths[0]]) == {"a": rows}
     with pytest.raises(DataError, match="calendars noleap and 360_day"):
         read([paths[0], year(2002, "360_day")])
 

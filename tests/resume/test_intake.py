@@ -2,7 +2,7 @@ import json
 import shutil
 import sys
 import threading
-from contextlib import closing
+from contextlib import closing, nullcontext
 
 import pandas as pd
 import pytest
@@ -12,6 +12,7 @@ import gmmf
 from gmmf.resume.inbox import Inbox
 from gmmf.resume.intake import Intake
 from tests.engine import runs
+from tests.read.reading import model_of, write
 
 
 @pytest.fixture
@@ -212,3 +213,59 @@ def test_no_file_is_refused_for_damage_to_the_result(inbox):
     inbox.result.write_bytes(whole)
     assert look(inbox)[1] == []
     holds(inbox, frame)
+
+
+@pytest.mark.filterwarnings("ignore::gmmf.GmmfWarning")
+@pytest.mark.parametrize("together", [True, False])
+def test_each_sensor_may_deliver_its_own_file(inbox, together):
+    model = model_of("x", "y")
+    files = [write(inbox.folder, "id,time,x\ncar,0,0\ncar,1,1\ncar,2,2\n", "a.csv")]
+    assert together or "no column for 'y'" in look(inbox, model)[0]
+    for last in (6, 7):
+        files[1:] = [write(inbox.folder, f"id,time,y\ncar,0.5,5\ncar,1.5,{last}\n", "b.csv")]
+        assert look(inbox, model)[1] == []
+        runs.assert_as_one_run(inbox.result, files, model)
+    assert xr.load_dataset(inbox.result).length.values.tolist() == [5]
+
+
+def test_a_file_that_lacks_only_an_input_is_no_sensor_of_its_own(inbox):
+    drop(inbox, "a.csv", runs.table([5]).drop(columns="noise"))
+    assert "no column 'noise'" in look(inbox)[1][0]
+
+
+def model_year(folder, year, last=2.0):
+    time = ("obs", [0, 10], {"units": f"days since {year}-01-01", "calendar": "noleap"})
+    xr.Dataset({"time": time, "y": ("obs", [1, last]), "track": "a"}).to_netcdf(folder / f"{year}.nc")
+    return folder / f"{year}.nc"
+
+
+def test_model_years_keep_the_origin_of_the_result(inbox):
+    model = model_of(time_unit="d")
+    for year, last in ((1991, 2), (1992, 2), (1990, 2), (1992, 3)):
+        model_year(inbox.folder, year, last)
+        assert look(inbox, model)[1] == []
+        assert "since 1991-01-01" in look(inbox, model_of(cov=2, time_unit="d"))[0]
+    result = xr.load_dataset(inbox.result)
+    assert result.time.values.tolist() == [[-365, -355, 0, 10, 365, 375]]
+    assert result.observed.values.ravel().tolist() == [1, 2, 1, 2, 1, 3]
+
+
+@pytest.mark.filterwarnings("ignore::gmmf.GmmfWarning")
+@pytest.mark.parametrize(
+    ("counts", "refusal"),
+    [
+        (["365_day d 1991-1-1 00:00:00"], None),
+        ([], "one known origin"),
+        (["noleap d 1991-01-01", "noleap d 1992-01-01"], "one known origin"),
+        (["noleap s 1991-01-01"], "time_unit"),
+        (["360_day d 1991-01-01"], "calendars 360_day and noleap"),
+    ],
+)
+def test_resuming_goes_by_the_origin_in_the_notes_of_the_first_release(tmp_path, counts, refusal):
+    model, path = model_of(time_unit="d"), tmp_path / "result.nc"
+    said = "The {} calendar has no real dates, so t is {} since {}."
+    notes = "\n".join(said.format(*count.split(" ", 2)) for count in counts)
+    gmmf.save(gmmf.filter(model_year(tmp_path, 1991), model).assign_attrs(gmmf_notes=notes), path)
+    with pytest.raises(gmmf.DataError, match=refusal) if refusal else nullcontext():
+        runs.run(model, model_year(tmp_path, 1993), path, resume=path)
+    assert xr.load_dataset(path).time.values.tolist() == [[0, 10] if refusal else [0, 10, 730, 740]]

@@ -1,14 +1,14 @@
 import pytest
 
 from gmmf import DataError
-from gmmf.read.sources import open_source
+from gmmf.read.sources import Feed, open_source
 from gmmf.resume.joining import open_after
 from tests.read.reading import listed, model_of, noted, write
 
 
 def extended(tmp_path, old, new):
     earlier = open_source(write(tmp_path, old), model_of())
-    return open_after(earlier.whole(), write(tmp_path, new), model_of())
+    return open_after(earlier.whole(), write(tmp_path, new), model_of(), Feed())
 
 
 def test_new_rows_join_the_earlier_ones(tmp_path):

@@ -18,6 +18,7 @@ from gmmf.model import Model
 from gmmf.read import dataset, union
 from gmmf.read.lookalikes import note_lookalikes
 from gmmf.read.names import Request
+from gmmf.read.netcdf import calendars
 from gmmf.read.netcdf.reader import ArrayReader
 from gmmf.read.netcdf.stores import DatasetStore, FileStore
 from gmmf.read.notes import Notes
@@ -61,8 +62,19 @@ def expand(paths: Paths) -> list[Path]:
     return list(found.values())
 
 
+class Feed(NamedTuple):
+    """Says that the data is one delivery of several, so that others may bring a sensor that it lacks."""
+
+    epochs: Sequence[calendars.Epoch] | None = None
+    """Those that the result so far names. None if there is no result yet."""
+
+
 def open_source(
-    data: Paths | pd.DataFrame | xr.Dataset, model: Model, *, extra: Sequence[str] = ()
+    data: Paths | pd.DataFrame | xr.Dataset,
+    model: Model,
+    *,
+    extra: Sequence[str] = (),
+    feed: Feed | None = None,
 ) -> PagedSource:
     """The trajectories of `data`. `extra` names more columns to read."""
     if not isinstance(model, Model):
@@ -72,7 +84,7 @@ def open_source(
         data = data.to_frame(name) if isinstance(data, pd.Series) else data.to_dataset(name=name)
     if isinstance(data, xr.Dataset) and (known := dataset.source_behind(data, model, extra)):
         return known
-    return to_source(read_pages(data, model, extra), model)
+    return to_source(read_pages(data, model, extra, feed), model)
 
 
 class Reading(NamedTuple):
@@ -86,11 +98,16 @@ class Reading(NamedTuple):
     """Whether the columns that [data.geographic] provides are there already."""
 
 
-def read_pages(data: Paths | pd.DataFrame | xr.Dataset, model: Model, extra: Sequence[str] = ()) -> Reading:
+def read_pages(
+    data: Paths | pd.DataFrame | xr.Dataset, model: Model, extra: Sequence[str] = (), feed: Feed | None = None
+) -> Reading:
     notes = Notes()
     files = [] if isinstance(data, xr.Dataset | pd.DataFrame) else expand(data)
-    readers = _readers(data, files, replace(Request.of(model, extra), is_shared=len(files) > 1), notes)
-    union.check_columns([names for reader in readers for names in reader.catalogues], notes)
+    request = replace(Request.of(model, extra), is_shared=len(files) > 1 or feed is not None)
+    readers = _readers(data, files, request, notes)
+    catalogues = [names for reader in readers for names in reader.catalogues]
+    union.check_columns(catalogues, notes, is_whole=feed is None)
+    _share_epoch(readers, feed.epochs if feed else None, notes)
     pages = _pages(readers, model, notes)
     return Reading(pages, notes, files, readers[0].timed, all(reader.projected for reader in readers))
 
@@ -124,6 +141,15 @@ def _readers(data: Any, files: list[Path], request: Request, notes: Notes) -> li
         reader = TableReader(tables or [(from_frame(data, "the DataFrame"), "0")], request, notes)
         readers.insert(0 if files[:1] != arrays[:1] else len(readers), reader)
     return readers
+
+
+def _share_epoch(readers: list[Any], earlier: Sequence[calendars.Epoch] | None, notes: Notes) -> None:
+    own = {one: epoch for one in readers if isinstance(one, ArrayReader) and (epoch := one.epoch())}
+    if base := calendars.shared([(reader.origin, epoch) for reader, epoch in own.items()], earlier):
+        notes.add(base.note)
+        notes.find("calendar", base.calendar)
+        for reader, epoch in own.items():
+            reader.lead = calendars.lead(reader.origin, epoch, base)
 
 
 def _is_netcdf(file: Path) -> bool:

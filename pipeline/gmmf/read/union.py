@@ -35,9 +35,15 @@ def check_times(kinds: Sequence[tuple[str, str]]) -> None:
             )
 
 
-def check_columns(files: Sequence[Names], notes: Notes) -> None:
-    """A file may lack a column that another has, as when each sensor writes its own."""
+def check_columns(files: Sequence[Names], notes: Notes, *, is_whole: bool) -> None:
+    """A file may lack a column that another has, as when each sensor writes its own.
+
+    Where the files are not the whole of the data, that other may be elsewhere. A file that lacks only
+    inputs is then no sensor's own, and its rows would fail their trajectories for good.
+    """
     for names in files:
+        if not is_whole and set(names.lacking) & set(names.request.observed):
+            continue
         for ours, error in names.lacking.items():
             if all(ours in other.lacking for other in files):
                 raise error

@@ -13,7 +13,9 @@ from numpy.typing import NDArray
 from gmmf.errors import DataError, ModelError
 from gmmf.model import Model
 from gmmf.model.model import from_toml
+from gmmf.read.netcdf.calendars import noted_in
 from gmmf.read.paged import RowsSource
+from gmmf.read.sources import Feed
 from gmmf.result.definition import VERSION, Field, origins_in
 from gmmf.result.failures import Damaged, opening, reading
 from gmmf.result.lock import NETCDF_LOCK
@@ -38,6 +40,8 @@ class EarlierResult:
             self.stamp = (status.st_size, status.st_mtime_ns)
             self.origins = origins_in(self._file.attrs)
             self.model = from_toml(str(self._file.attrs["gmmf_model"]), f"the model in {path}")
+            self._epochs = noted_in(self._file.attrs.get("gmmf_notes"))
+            self.feed = Feed(self._epochs)
             self.smoothed = "smoothed_mean" in self._file
             self._ids = self._file["trajectory"].values
             self._lengths = self._read_lengths()
@@ -77,7 +81,8 @@ class EarlierResult:
 
     def source(self, model: Model) -> RowsSource:
         """The rows, ready to filter with no new ones."""
-        return RowsSource(geographic.project(self.rows, model) if model.spec.data.geographic else self.rows)
+        rows = geographic.project(self.rows, model) if model.spec.data.geographic else self.rows
+        return RowsSource(rows, [epoch.note for epoch in self._epochs])
 
     def block(self, start: int, ids: NDArray[Any], fields: Mapping[str, Field]) -> Block | None:
         """The results of the trajectories from number `start` on, of which the last may be new."""

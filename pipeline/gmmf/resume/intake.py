@@ -13,7 +13,7 @@ from gmmf.engine.job import Job
 from gmmf.engine.run_summary import counted
 from gmmf.errors import GmmfError
 from gmmf.model import Model
-from gmmf.read.sources import open_source
+from gmmf.read.sources import Feed, open_source
 from gmmf.result.definition import VERSION, Origin, one_line
 from gmmf.result.exclusive import Exclusive
 from gmmf.result.failures import Damaged
@@ -39,6 +39,7 @@ class Intake:
         self.problems: list[str] = []
         """A sentence for each file that was refused, or left for next time."""
         self._earlier: EarlierResult | None = None
+        self._feed = Feed()
         self._held: dict[str, Origin] = {}
         self._arrivals: list[Arrival] = []
         self._reader = hashlib.sha256(f"{VERSION} {model.to_toml()}{'smooth' * smooth}".encode()).hexdigest()
@@ -52,6 +53,7 @@ class Intake:
             if self.inbox.result.exists():
                 self._earlier = EarlierResult(self.inbox.result, self.model, smooth=self.smooth)
                 stack.callback(self._earlier.close)
+                self._feed = self._earlier.feed
                 self._held = {origin.name: origin for origin in self._earlier.origins}
             self._stack = stack.pop_all()
         return self
@@ -144,7 +146,7 @@ class Intake:
         self.problems.append(f"Refused {reason}")
 
     def _read(self, path: Path) -> tuple[Rows, bool]:
-        source = open_source([path], self.model)
+        source = open_source([path], self.model, feed=self._feed)
         return source.whole(), source.timed
 
     def _join_those_that_fit(self) -> tuple[Source, list[str]] | None:
@@ -165,13 +167,13 @@ class Intake:
         notes = [f"Took {counted(len(arrivals), 'file', 'files')}."]
         files = [arrival.copy for arrival in arrivals]
         if self._earlier is None:
-            source: Source = open_source(files, self.model)
+            source: Source = open_source(files, self.model, feed=self._feed)
         else:
             rows = self._earlier.rows
             for arrival in (arrival for arrival in arrivals if arrival.origin.name in self._held):
                 rows, note = self._take_back(rows, arrival)
                 notes.append(f"{arrival.origin.name} has changed. {note}")
-            source = open_after(rows, files, self.model)
+            source = open_after(rows, files, self.model, self._feed)
         # A stray time may lie far from its trajectory's rows in other files, though near all in its own.
         plan.stored_lengths(source, self.model, smooth=self.smooth)
         return source, notes

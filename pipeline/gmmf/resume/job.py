@@ -58,11 +58,11 @@ def load(
     origins = [origin_of(path) for path in files]
     earlier = EarlierResult(Path(resume), model, smooth=smooth)
     try:
-        source, notes = open_after(earlier.rows, files, model), list(earlier.notes)
+        source, notes = open_after(earlier.rows, files, model, earlier.feed), list(earlier.notes)
         new = [file for file, origin in zip(files, origins, strict=True) if origin not in earlier.origins]
         if not source.timed and len(new) < len(files) and len(earlier.origins) > 1:
             # Rows without times cannot be found again in the middle of a trajectory, but their file can.
-            source = open_after(earlier.rows, new, model) if new else earlier.source(model)
+            source = open_after(earlier.rows, new, model, earlier.feed) if new else earlier.source(model)
             notes.append(f"Files already in the earlier result, not counted again: {len(files) - len(new)}.")
         origins, notes = list(dict.fromkeys([*earlier.origins, *origins])), [*notes, *source.notes]
         return ResumedJob(earlier, model, source, output, smooth=smooth, origins=origins, notes=notes)

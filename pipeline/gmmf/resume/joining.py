@@ -12,7 +12,7 @@ from gmmf.model import Model
 from gmmf.read.names import Request
 from gmmf.read.notes import Notes
 from gmmf.read.paged import PagedSource, held
-from gmmf.read.sources import read_pages, to_source
+from gmmf.read.sources import Feed, read_pages, to_source
 from gmmf.read.tidying import tidy
 from gmmf.read.union import check_times, gather, kind_of
 from gmmf.tracks import Rows, ragged
@@ -21,9 +21,9 @@ _TELLING_OVERLAP = 5
 """So many rows without times, equal to the last ones stored, are taken for the same rows."""
 
 
-def open_after(earlier: Rows, data: Any, model: Model) -> PagedSource:
+def open_after(earlier: Rows, data: Any, model: Model, feed: Feed) -> PagedSource:
     """The trajectories of `earlier` carried on by `data`, then those that are new in it."""
-    reading = read_pages(data, model)
+    reading = read_pages(data, model, feed=feed)
     new, projected = PagedSource(reading.pages, Notes()).whole(), reading.projected
     if projected and model.spec.data.geographic and "projection" in new.per_trajectory:
         # Each trajectory's map is chosen again, from all its rows.

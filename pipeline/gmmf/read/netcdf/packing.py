@@ -129,9 +129,8 @@ def unpack_times(
     owners: Callable[[], NDArray[np.int64]] | None = None,
 ) -> NDArray[Any]:
     units, calendar = array.says("units"), array.says("calendar").lower()
-    sample = next((value for value in raw if value == value), None) if raw.dtype.kind == "O" else None
-    if sample is not None and hasattr(sample, "calendar"):
-        units, calendar, dates = "seconds since 2000-01-01", sample.calendar, raw
+    if raw.dtype.kind == "O" and (counted := time_units.of_objects(raw)):
+        (units, calendar), dates = counted, raw
         raw = np.full(len(dates), np.nan)
         raw[dates == dates] = cftime.date2num(dates[dates == dates], units, calendar)
     cells, missing = replace(unpack(raw, array, name, place), owners=owners), None
@@ -144,7 +143,7 @@ def unpack_times(
     numeric = not cells.is_text and cells.values.dtype.kind in "fiu"
     if numeric and time_units.has_origin(units):
         try:
-            found = time_units.from_units(cells, units, calendar, data, notes)
+            found = time_units.from_units(cells, units, calendar, data)
         except DataError:
             # A model's time_format is mostly meant for its tables, so it only replaces units that fail.
             if data.time_format not in instants.EPOCHS:

@@ -14,7 +14,7 @@ from gmmf.read.cells.cells import Cells, words
 from gmmf.read.cells.parts import read_parts
 from gmmf.read.cells.quantities import SENTINELS, read_column
 from gmmf.read.names import Request, fold
-from gmmf.read.netcdf import packing, time_units
+from gmmf.read.netcdf import calendars, packing, time_units
 from gmmf.read.netcdf.stores import DatasetStore, Store
 from gmmf.read.netcdf.structure import find_structure
 from gmmf.read.notes import Notes
@@ -40,6 +40,8 @@ class ArrayReader:
         self.timed = bool(found.time)
         self.projected = found.request.data.geographic is None
         """Whether the columns that [data.geographic] provides are there already."""
+        self.lead = 0.0
+        """Added to the times, where they join others that count from another epoch."""
         count = len(self.layout.offsets) - 1
         if found.ids is not None:
             self.ids = found.ids
@@ -47,6 +49,15 @@ class ArrayReader:
             self.ids = np.array([name], object) if name else np.arange(1)
         else:
             self.ids = np.arange(count) if alone else np.array([f"{name}/{i}" for i in range(count)], object)
+
+    def epoch(self) -> calendars.Epoch | None:
+        """What the times count from, if their calendar has no real dates."""
+        if self.structure.is_ours and self.store.path:
+            return next(iter(calendars.noted_in(self.store.attrs.get("gmmf_notes"))), None)
+        unit = self.request.data.time_unit
+        return next(
+            filter(None, (calendars.epoch_of(self.store, x, unit) for x in self.structure.time)), None
+        )
 
     def pages(self, notes: Notes) -> list[Page]:
         """Go through the data once, to count the rows and to find bad cells before any work is done."""
@@ -144,6 +155,7 @@ class ArrayReader:
             time = packing.unpack_times(raw[names[0]], arrays[names[0]], names[0], place, data, notes, owners)
         else:
             time = ragged.counted(offsets)
+        time = time + self.lead if self.lead else time
         return Rows(self.ids[start:stop], offsets, np.require(time, requirements=["C", "W"]), {})
 
     def _filler(

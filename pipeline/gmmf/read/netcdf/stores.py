@@ -33,6 +33,8 @@ class Array(NamedTuple):
 class Store:
     """Values come as stored, but for arrays of characters, which come as strings."""
 
+    path: Path | None = None
+
     def __init__(self, origin: str, sizes: dict[str, int], arrays: dict[str, Array], attrs: Any) -> None:
         self.origin, self.sizes, self.attrs = origin, sizes, dict(attrs)
         used = {dim for array in arrays.values() if array.dtype != "S1" for dim in array.dims}
@@ -89,6 +91,8 @@ class DatasetStore(Store):
 
 class FileStore(Store):
     """It keeps no file open, so it can be pickled and needs no closing."""
+
+    path: Path
 
     def __init__(self, path: Path) -> None:
         self.origin, self.path = str(path), path.absolute()

@@ -14,11 +14,10 @@ from gmmf.model.schema import SECONDS, Data
 from gmmf.read.cells.cells import Cells
 from gmmf.read.cells.instants import since
 from gmmf.read.cells.zones import split_zone
-from gmmf.read.notes import Notes
 
 _SINCE = re.compile(r"(\w+)\s+(?:since|after|from)\s+([-+]?\d.*)", re.IGNORECASE)
 _CLOCK_AND_ZONE = re.compile(r"(.*?\d[t ]+\d\d?(?::\d\d?){0,2}(?:\.\d*)?|.*?\d(?= +[a-z]))(?![\d:.]) *(.*)")
-_REAL_CALENDARS = ("", "standard", "gregorian", "proleptic_gregorian", "julian", "utc")
+REAL_CALENDARS = ("", "standard", "gregorian", "proleptic_gregorian", "julian", "utc")
 _BEYOND_CFTIME = {"week": "W", "u": "us", "usec": "us", "n": "ns", "nsec": "ns", "nanosecond": "ns"}
 """pandas' names for the units that cftime lacks, less any final s."""
 
@@ -27,27 +26,31 @@ def has_origin(units: str) -> bool:
     return bool(_SINCE.fullmatch(units))
 
 
-def from_units(cells: Cells, units: str, calendar: str, data: Data, notes: Notes) -> NDArray[Any]:
+def origin_in(units: str) -> str:
+    return match[2] if (match := _SINCE.fullmatch(units)) else ""
+
+
+def of_objects(values: NDArray[Any]) -> tuple[str, str] | None:
+    """The units in which to count cftime's dates, and their calendar. None for other values."""
+    sample: Any = next((value for value in values if value == value), None)
+    return ("seconds since 1970-01-01", sample.calendar) if hasattr(sample, "calendar") else None
+
+
+def from_units(cells: Cells, units: str, calendar: str, data: Data) -> NDArray[Any]:
+    """Dates or, in a calendar with no real ones, `time_unit` since the origin that the units name."""
     match = _SINCE.fullmatch(units)
     assert match
     try:
-        unit, origin = _unit(match[1].lower()), _origin(match[2], calendar or "standard")
+        unit = _unit(match[1].lower())
+        if calendar not in REAL_CALENDARS:
+            return cells.values.astype(np.float64) * (unit / (SECONDS[data.time_unit] * 1e9))
+        origin = nanoseconds_of(match[2], calendar or "standard")
     except (KeyError, ValueError, TypeError, OverflowError):
         raise DataError(
             f"{cells.place(0)}, column {cells.name!r}: the units {units!r} cannot be read. Write them like "
             "'seconds since 1970-01-01 00:00:00', or override them with [data] time_format."
         ) from None
-    if calendar in _REAL_CALENDARS:
-        return since(cells, unit, origin)
-    calendar = cftime.datetime(2000, 1, 1, calendar=calendar).calendar  # One name for noleap and 365_day.
-    notes.find("calendar", calendar)
-    if len(calendars := notes.found["calendar"]) > 1:
-        raise DataError(
-            f"{cells.place(0)}: the files have the calendars {' and '.join(calendars)}. Run them apart."
-        )
-    notes.add(f"The {calendar} calendar has no real dates, so t is {data.time_unit} since 2000-01-01.")
-    size = SECONDS[data.time_unit] * 10**9
-    return cells.values.astype(np.float64) * (unit / size) + origin / size
+    return since(cells, unit, origin)
 
 
 def _unit(word: str) -> int:
@@ -58,10 +61,10 @@ def _unit(word: str) -> int:
     return _nanoseconds(end - start)
 
 
-def _origin(text: str, calendar: str) -> int:
-    """Nanoseconds since 1970. In a calendar with no real dates, since its year 2000, whatever the file."""
+def nanoseconds_of(text: str, calendar: str) -> int:
+    """Since 1970. In a calendar with no real dates, since its year 2000."""
     text, ahead = _without_zone(text)
-    if calendar not in _REAL_CALENDARS:
+    if calendar not in REAL_CALENDARS:
         date, zero = cftime.num2date(0, f"seconds since {text}", calendar), 2000
     elif re.match(r"(1[7-9]|2[01])\d\d\D", text + " ") and calendar != "julian":
         return pd.Timestamp(text).as_unit("ns").value - ahead * 10**9  # cftime stops at microseconds.
