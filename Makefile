@@ -40,9 +40,11 @@ lock: install
 floor: .venv/bin/uv
 	rm -rf .venv-floor
 	$(PYTHON) -m venv --without-pip .venv-floor
-	$(BIN)/uv pip install --quiet --python .venv-floor --resolution lowest-direct -r pyproject.toml -e .
+	$(BIN)/uv pip install --quiet --python .venv-floor --resolution lowest-direct -r pyproject.toml -e . \
+		--extra geopackage --extra zarr
 	$(BIN)/uv pip freeze --quiet --python .venv-floor --exclude-editable > .venv-floor/lowest.txt
-	$(BIN)/uv pip install --quiet --python .venv-floor -c .venv-floor/lowest.txt hypothesis mpmath pytest pytest-xdist sympy
+	$(BIN)/uv pip install --quiet --python .venv-floor -c .venv-floor/lowest.txt hypothesis mpmath pytest pytest-xdist sympy \
+		geopandas odfpy openpyxl
 	PREFECT_HOME=.venv-floor/prefect .venv-floor/bin/gmmf demo -o .venv-floor/demo
 	.venv-floor/bin/pytest -q $(addprefix tests/,$(QUICK_TESTS))
 

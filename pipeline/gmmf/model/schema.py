@@ -150,6 +150,8 @@ class Data(Table):
     wide: bool = False
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
+    sheet: str | None = None
+    layer: str | None = None
     geographic: Geographic | None = None
     lookup: dict[str, Lookup] = {}
 

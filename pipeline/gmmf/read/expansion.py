@@ -12,8 +12,12 @@ FREE_BYTES = 64 << 20
 
 def check_expansion(path: Path, expanded: int) -> None:
     """Refuse a file that is known to hold at least `expanded` bytes, if that is too many for its size."""
-    if expanded > FREE_BYTES and expanded > RATIO * (size := path.stat().st_size):
+    if expanded > FREE_BYTES and expanded > RATIO * (size := _size(path)):
         raise DataError(
             f"{path}: its {size:,} bytes decompress to over {FREE_BYTES >> 20} MiB and over {RATIO} times as "
             "many, which is the limit. If it truly holds so much data, store it without compression."
         )
+
+
+def _size(path: Path) -> int:
+    return sum(file.stat().st_size for file in (path.rglob("*") if path.is_dir() else [path]))

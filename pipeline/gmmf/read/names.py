@@ -27,7 +27,7 @@ _CALENDAR = {
     "second": "second|sec|ss", "millisecond": "millisecond|msec|ms", "microsecond": "microsecond|usec",
     "nanosecond": "nanosecond|nanosec|nsec",
 }  # fmt: skip
-_PLAIN = {
+PLAIN_POSITIONS = {
     "longitude": ("longitude", "lon", "long", "lng", "locationlong"),
     "latitude": ("latitude", "lat", "locationlat"),
 }
@@ -99,7 +99,7 @@ class Request:
     def spellings(self, ours: str) -> tuple[str, ...]:
         """The names that our column may have in the data, the likeliest first."""
         theirs = self.columns[ours]
-        return (theirs, *_PLAIN.get(theirs, ())) if self.data.geographic else (theirs,)
+        return (theirs, *PLAIN_POSITIONS.get(theirs, ())) if self.data.geographic else (theirs,)
 
 
 class Names:

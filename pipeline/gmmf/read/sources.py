@@ -20,7 +20,8 @@ from gmmf.read.lookalikes import note_lookalikes
 from gmmf.read.names import Request
 from gmmf.read.netcdf import calendars
 from gmmf.read.netcdf.reader import ArrayReader
-from gmmf.read.netcdf.stores import DatasetStore, FileStore
+from gmmf.read.netcdf.stores import DatasetStore, FileStore, Store
+from gmmf.read.netcdf.zarr_store import ZarrStore, is_zarr
 from gmmf.read.notes import Notes
 from gmmf.read.paged import Page, PagedSource, held
 from gmmf.tracks import Rows, geographic
@@ -48,18 +49,23 @@ def expand(paths: Paths) -> list[Path]:
         if not isinstance(item, str | os.PathLike):
             raise DataError(f"a {type(item).__name__} is not tracks. Give paths, a DataFrame or a Dataset.")
         path = Path(os.path.expanduser(item))
-        if path.is_dir():
+        if _is_folder(path):
             raise DataError(f"{item} is a folder. Name the files in it, as in {str(path / '*.csv')!r}.")
         matches = [path] if path.exists() else sorted(map(Path, glob.glob(str(path), recursive=True)))
-        if not (files := [match for match in matches if not match.is_dir()]):
+        if not (files := [match for match in matches if not _is_folder(match)]):
             raise DataError(f"{item}: there is no such file. Check the path.")
         for file in files:
-            if not file.is_file():
+            if not (file.is_file() or file.is_dir()):
                 raise DataError(f"{file} is not a regular file. Save the data to a file first.")
             found.setdefault(file.resolve(), file)
     if not found:
         raise DataError("no data was given. Name at least one file.")
     return list(found.values())
+
+
+def _is_folder(path: Path) -> bool:
+    """A Zarr store counts as a file."""
+    return path.is_dir() and not is_zarr(path)
 
 
 class Feed(NamedTuple):
@@ -128,18 +134,18 @@ def _readers(data: Any, files: list[Path], request: Request, notes: Notes) -> li
     if isinstance(data, xr.Dataset):
         return [ArrayReader(DatasetStore(data), request, notes, "", alone=True)]
     names = _track_names(files)
-    arrays = [file for file in files if _is_netcdf(file)]
+    arrays = {file: store for file in files if (store := _store(file, notes))}
     readers: list[Any] = [
-        ArrayReader(FileStore(file), request, notes, names[file], alone=len(files) == 1) for file in arrays
+        ArrayReader(store, request, notes, names[file], alone=len(files) == 1)
+        for file, store in arrays.items()
     ]
     if len(arrays) < len(files) or not files:
-        from gmmf.read.table.reader import TableReader, open_table
-        from gmmf.read.table.table import from_frame
+        from gmmf.read.formats.opening import open_frame, open_tables
+        from gmmf.read.table.reader import TableReader
 
-        others = set(files).difference(arrays)
-        tables = [(open_table(file, request, notes), names[file]) for file in files if file in others]
-        reader = TableReader(tables or [(from_frame(data, "the DataFrame"), "0")], request, notes)
-        readers.insert(0 if files[:1] != arrays[:1] else len(readers), reader)
+        tables = open_tables({file: names[file] for file in files if file not in arrays}, request, notes)
+        reader = TableReader(tables or [(open_frame(data, request, notes), "0")], request, notes)
+        readers.insert(0 if files[:1] != list(arrays)[:1] else len(readers), reader)
     return readers
 
 
@@ -152,10 +158,13 @@ def _share_epoch(readers: list[Any], earlier: Sequence[calendars.Epoch] | None, 
             reader.lead = calendars.lead(reader.origin, epoch, base)
 
 
-def _is_netcdf(file: Path) -> bool:
+def _store(file: Path, notes: Notes) -> Store | None:
+    """None for a file that holds no arrays."""
     try:
+        if is_zarr(file):
+            return ZarrStore(file, notes)
         with file.open("rb") as stream:
-            return stream.read(4) in _NETCDF
+            return FileStore(file) if stream.read(4) in _NETCDF else None
     except (PermissionError, FileNotFoundError) as error:
         raise DataError(f"{file}: {error.strerror}. Check the path and its permissions.") from None
 

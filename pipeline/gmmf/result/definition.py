@@ -145,6 +145,11 @@ def one_line(text: str) -> str:
 
 
 def origin_of(path: Path) -> Origin:
+    """A folder, such as a Zarr store, has the digest of a list of its files and their digests."""
+    if path.is_dir():
+        files = sorted(file.relative_to(path).as_posix() for file in path.rglob("*") if file.is_file())
+        listing = _lines(f"{origin_of(path / name).sha256}  {name}" for name in files)
+        return Origin(one_line(path.resolve().name), hashlib.sha256(listing.encode()).hexdigest())
     with path.open("rb") as file:
         return Origin(one_line(path.name), hashlib.file_digest(file, "sha256").hexdigest())
 

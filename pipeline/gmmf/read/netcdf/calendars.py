@@ -46,7 +46,7 @@ def shared(found: Sequence[tuple[str, Epoch]], earlier: Sequence[Epoch] | None) 
     if not found:
         return earlier[0] if earlier and len(earlier) == 1 else None
     if earlier is None:
-        return min(found, key=lambda pair: lead(*pair, found[0][1]))[1]
+        return min(found, key=lambda pair: lead(pair[0], pair[1], found[0][1]))[1]
     place = found[0][0]
     if not earlier or any(lead(place, epoch, earlier[0]) for epoch in earlier):
         raise DataError(

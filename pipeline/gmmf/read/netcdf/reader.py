@@ -54,10 +54,8 @@ class ArrayReader:
         """What the times count from, if their calendar has no real dates."""
         if self.structure.is_ours and self.store.path:
             return next(iter(calendars.noted_in(self.store.attrs.get("gmmf_notes"))), None)
-        unit = self.request.data.time_unit
-        return next(
-            filter(None, (calendars.epoch_of(self.store, x, unit) for x in self.structure.time)), None
-        )
+        unit, names = self.request.data.time_unit, self.structure.time
+        return next(filter(None, (calendars.epoch_of(self.store, name, unit) for name in names)), None)
 
     def pages(self, notes: Notes) -> list[Page]:
         """Go through the data once, to count the rows and to find bad cells before any work is done."""

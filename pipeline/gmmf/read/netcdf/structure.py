@@ -19,7 +19,7 @@ from gmmf.read.netcdf import packing
 from gmmf.read.netcdf.layouts import Layout, interleaved
 from gmmf.read.netcdf.links import Links
 from gmmf.read.netcdf.own import as_made_here, under_our_names
-from gmmf.read.netcdf.stores import FileStore, Store
+from gmmf.read.netcdf.stores import Store
 from gmmf.read.netcdf.unread import Unread
 from gmmf.read.notes import Notes
 from gmmf.read.roles.ids import find_ids
@@ -107,7 +107,7 @@ class _Finder:
                 f"{store.origin}: the observations have the dimensions {dims}. Give each as a variable of "
                 "its own on (trajectory, step), or on one dimension of rows."
             )
-        if isinstance(store, FileStore):
+        if store.path:
             # A trajectory is read whole, and may be as long as a dimension.
             check_expansion(Path(store.origin), 8 * len(self.columns) * max(store.sizes[dim] for dim in dims))
         self.dims = dims

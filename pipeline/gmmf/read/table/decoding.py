@@ -8,6 +8,8 @@ import lzma
 import re
 import zipfile
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -25,8 +27,7 @@ _MARKS = (
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "gb18030", "cp932", "cp949", "cp950")
 
 
-def read_utf8(path: Path, request: Request, notes: Notes) -> bytes:
-    content = _decompress(path.read_bytes(), path)
+def to_utf8(content: bytes, path: Path, request: Request, notes: Notes) -> bytes:
     encoding = _marked(content) or request.data.encoding
     if encoding or not content.isascii():
         try:
@@ -45,8 +46,19 @@ def read_utf8(path: Path, request: Request, notes: Notes) -> bytes:
     return content.rstrip(b"\x1a\0")
 
 
-def _decompress(content: bytes, path: Path) -> bytes:
-    try:
+def glimpse(content: bytes, size: int) -> tuple[str, str]:
+    """About `size` bytes from each end as text, of which only the ASCII can be relied on."""
+    encoding = _marked(content) or "latin-1"
+    mark = content[: {"utf-16": 2, "utf-32": 4}.get(encoding, 0)]
+    head = content[:size].decode(encoding, errors="replace")
+    if len(content) <= size:
+        return head, head
+    return head, (mark + content[(len(content) - size) // 4 * 4 :]).decode(encoding, errors="replace")
+
+
+def decompressed(path: Path) -> bytes:
+    content = path.read_bytes()
+    with decompressing(path):
         if content.startswith(b"\x1f\x8b"):
             content = _expanded(gzip.GzipFile(fileobj=io.BytesIO(content)), path)
         elif re.match(rb"BZh\d1AY", content):
@@ -59,6 +71,13 @@ def _decompress(content: bytes, path: Path) -> bytes:
                 if len(names) == 1:
                     check_expansion(path, archive.getinfo(names[0]).file_size)
                     content = _expanded(archive.open(names[0]), path)
+    return content
+
+
+@contextmanager
+def decompressing(path: Path) -> Iterator[None]:
+    try:
+        yield
     except DataError:
         raise
     except (
@@ -73,11 +92,6 @@ def _decompress(content: bytes, path: Path) -> bytes:
         raise DataError(
             f"{path}: it cannot be decompressed ({error}). Check that the file is whole."
         ) from None
-    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise DataError(f"{path}: this is a workbook or an archive. Save or extract its table as CSV.")
-    if content.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")):
-        raise DataError(f"{path}: this is a compressed NetCDF file. Decompress it first.")
-    return content
 
 
 def _expanded(stream: Any, path: Path) -> bytes:

@@ -19,7 +19,7 @@ from gmmf.errors import DataError
 from gmmf.read.cells.cells import MISSING, Cells, trimmed
 from gmmf.read.names import ID_NAMES, TIME_NAMES, Names, Request, bare
 from gmmf.read.notes import Notes
-from gmmf.read.table.decoding import read_utf8
+from gmmf.read.table.decoding import to_utf8
 from gmmf.read.table.ending import whole_lines
 from gmmf.read.table.heading import COMMENT, SPACES, Heading, find_heading
 from gmmf.read.table.oddities import data_rows
@@ -30,16 +30,18 @@ _BATCH = 50_000
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", SPACES: "spaces"}
 
 
-def read_delimited(path: Path, request: Request, notes: Notes) -> Table:
+def read_delimited(content: bytes, path: Path, request: Request, notes: Notes) -> Table:
     request = asked_of_table(request)
-    content = read_utf8(path, request, notes)
+    content = to_utf8(content, path, request, notes)
     if (heading := find_heading(content, request)) is None:
         raise DataError(f"{path}: the file is empty. Give a table with a header and rows.")
     if (
         not all(name.isprintable() or name.split() != [name] for name in heading.names)
         or b"\0" in content[:8]
     ):
-        raise DataError(f"{path}: this is not a text table, Parquet or NetCDF. Save it as one of those.")
+        raise DataError(
+            f"{path}: this is not a text table, nor any other format that is read. Save it as CSV."
+        )
     found = Names(heading.names, str(path), request, notes).columns()
     if request.data.wide:
         found = {name: name for name in filter(None, heading.names)}

@@ -3,6 +3,7 @@
 import csv
 import re
 from collections import Counter
+from collections.abc import Sequence
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ SPACES = " "
 COMMENT = re.compile(r"\s*(#|//|```\w*\s*$|%(?!\w))")
 _SEPARATORS = (",", ";", "\t", "|", SPACES)
 _NUMBER = re.compile(r"[+-]?\.?\d")
-_LINES = 500
+LINES = 500
 _BYTES = 1 << 20
 
 
@@ -35,9 +36,9 @@ def split(line: str, separator: str) -> list[str]:
         return [line]
 
 
-def find_heading(content: bytes, request: Request) -> Heading | None:
+def find_heading(content: bytes, request: Request, separators: Sequence[str] = _SEPARATORS) -> Heading | None:
     """The line and separator that give the most expected names. None for a file with no text."""
-    raw = content[:_BYTES].split(b"\n", _LINES)[:_LINES]
+    raw = content[:_BYTES].split(b"\n", LINES)[:LINES]
     lines = [(i, line.decode(errors="replace")) for i, line in enumerate(raw) if line.strip()]
     needed = [set(map(fold, request.spellings(name))) for name in request.columns]
     needed += [{fold(name)} for name in request.declared]
@@ -45,7 +46,7 @@ def find_heading(content: bytes, request: Request) -> Heading | None:
     for place, (i, line) in enumerate(lines):
         below = next((other for _, other in lines[place + 1 :] if _is_row(other)), "")
         commented = COMMENT.match(line)
-        for separator in _SEPARATORS:
+        for separator in separators:
             if separator not in (",", SPACES) and separator not in line:
                 continue
             names = split(line, separator)

@@ -4,7 +4,6 @@ import unicodedata
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -22,19 +21,23 @@ from gmmf.read.paged import Page, held
 from gmmf.read.roles.candidates import Candidates
 from gmmf.read.roles.ids import doubt_one_trajectory, find_ids
 from gmmf.read.roles.times import Times
-from gmmf.read.table.delimited import read_delimited
-from gmmf.read.table.table import Table, read_parquet
+from gmmf.read.table.table import Table
 from gmmf.read.table.wide import asked_of_table, series_of
 from gmmf.read.tidying import hashed, tidy
 from gmmf.tracks import Rows, offsets_of, ragged
 
 
-def open_table(path: Path, request: Request, notes: Notes) -> Table:
-    with path.open("rb") as file:
-        if file.read(4) == b"PAR1":
-            notes.find("format", "Parquet")
-            return read_parquet(path)
-    return read_delimited(path, request, notes)
+def _with_roles(request: Request, table: Table, notes: Notes) -> Request:
+    """[data] often describes the user's own tables, while a GPX file or the like has its roles fixed."""
+    names, roles = Names(table.names, table.origin, request, notes), {}
+    for key, own in table.roles.items():
+        given = getattr(request.data, key)
+        absent = [name for name in np.ravel(given or []).tolist() if not names.match(name)]
+        if absent:
+            notes.add(f"There is no column {absent[0]!r}, so the format's own {key} was taken.")
+        if absent or given is None:
+            roles[key] = own
+    return replace(request, data=request.data.model_copy(update=roles)) if roles else request
 
 
 class _Part:
@@ -43,6 +46,7 @@ class _Part:
     def __init__(
         self, table: Table, name: str, request: Request, notes: Notes, is_shared: Callable[[str], bool]
     ) -> None:
+        request = _with_roles(request, table, notes)
         self.table, self.name, self.request, self.notes = table, name, request, notes
         wide = request.data.wide
         self.names = Names(table.names, table.origin, asked_of_table(request), notes)

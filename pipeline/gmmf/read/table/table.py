@@ -1,7 +1,7 @@
 """A table as it was found, from a text file, a Parquet file or a DataFrame."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -22,9 +22,21 @@ class Table:
     cells_at: Callable[[int], Cells]
     """The column with this index."""
     separator: str = ""
+    roles: dict[str, str] = field(default_factory=dict)
+    """The `trajectory` and `time` of a format that settles them, for when [data] names none that it has."""
 
     def cells(self, name: str) -> Cells:
         return self.cells_at(self.names.index(name))
+
+    def adding(self, columns: list[Cells]) -> "Table":
+        """With more columns, which replace their namesakes."""
+        added = [cells.name for cells in columns]
+        kept = [i for i, name in enumerate(self.names) if name not in added]
+
+        def cells_at(i: int) -> Cells:
+            return self.cells_at(kept[i]) if i < len(kept) else columns[i - len(kept)]
+
+        return replace(self, names=[*(self.names[i] for i in kept), *added], cells_at=cells_at)
 
     def distinct_names(self) -> list[str]:
         """The names, less those of columns that only copy an earlier one, as a join leaves its key."""

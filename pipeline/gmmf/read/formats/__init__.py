@@ -1,0 +1,1 @@
+"""Telling a file's format, and a small adapter from each further one to a table."""

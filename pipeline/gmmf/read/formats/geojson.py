@@ -1,0 +1,90 @@
+"""GeoJSON: a row for each point. GDAL is not used, since it fetches a coordinate system that is a link."""
+
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gmmf.errors import DataError
+from gmmf.read.formats.columns import from_records
+from gmmf.read.formats.json_lines import flattened, json_text, objects
+from gmmf.read.formats.points import not_a_point, with_points
+from gmmf.read.names import Request
+from gmmf.read.notes import Notes
+from gmmf.read.table.table import Table
+
+_CRS_NAME = re.compile(r"urn:[\w:.,-]+|\w+:\w+|https?://www\.opengis\.net/def/crs/\S+", re.IGNORECASE)
+"""What PROJ looks up in its own database. Other text can name files for it to open."""
+
+
+def read(content: bytes, path: Path, request: Request, notes: Notes) -> Table:
+    documents = _documents(json_text(content, path, request, notes), path, notes)
+    numbers, records, xyz, others = [], [], [], []
+    try:
+        features = [feature for one in documents for feature in one.get("features", [one])]
+        systems = {_system(one) for one in documents}
+        # A feature's own id is mostly a row's key, which would only get in the way of the real ids.
+        distinct = len({str(feature.get("id")) for feature in features})
+        has_ids = request.data.trajectory == "id" or 2 * distinct <= len(features)
+        for number, feature in enumerate(features, 1):
+            kind, point = _point(feature["geometry"])
+            if kind != "Point":
+                others.append((f"{path}, feature {number}", kind))
+                continue
+            own = {"id": feature["id"]} if has_ids and "id" in feature else {}
+            records.append(own | dict(flattened(feature.get("properties") or {})))
+            xyz.append([*point, np.nan, np.nan, np.nan][:3])
+            numbers.append(number)
+        points = np.array(xyz, np.float64).reshape(-1, 3)
+    except (AttributeError, KeyError, TypeError, ValueError):
+        raise DataError(
+            f"{path}, feature {len(xyz) + len(others) + 1}: this JSON is not laid out as GeoJSON is. "
+            "Export it as GeoJSON or CSV."
+        ) from None
+    if others and len(others) >= np.isfinite(points[:, 0]).sum():
+        raise not_a_point(*others[0])
+    if not records:
+        raise DataError(f"{path}: this GeoJSON has no features. Give one with points.")
+    if len(systems) > 1 or not _CRS_NAME.fullmatch(crs := systems.pop()):
+        raise DataError(f'{path}: its "crs" does not name one system. Give a name such as "EPSG:32633".')
+    notes.find("format", "GeoJSON")
+    notes.count("Features that are not points skipped", len(others))
+
+    def place(row: int) -> str:
+        return f"{path}, feature {numbers[row]}"
+
+    table = from_records(str(path), records, place, request.data)
+    return with_points(table, points, crs, place, request, notes)
+
+
+def _documents(text: bytes, path: Path, notes: Notes) -> list[Any]:
+    """One, or a sequence with one on each line."""
+    try:
+        whole = json.loads(text.strip(b"\x1e"))
+    except json.JSONDecodeError as error:
+        if error.msg == "Extra data":
+            return [one for _, one in objects(text, path, notes)]
+        raise DataError(
+            f"{path}, line {error.lineno}: this GeoJSON is not well formed ({error.msg}). Export it again."
+        ) from None
+    except RecursionError:
+        raise DataError(f"{path}: this JSON is nested too deeply. Export it as GeoJSON or CSV.") from None
+    return whole if isinstance(whole, list) else [whole]
+
+
+def _system(document: dict[str, Any]) -> str:
+    """The member `crs` is of the format's first edition, which GIS programs still write."""
+    if not (crs := document.get("crs")):
+        return "OGC:CRS84"
+    about = crs.get("properties", {}) if isinstance(crs, dict) else {"name": crs}
+    return f"EPSG:{about['code']}" if "code" in about else str(about.get("name"))
+
+
+def _point(geometry: dict[str, Any] | None) -> tuple[str, list[float]]:
+    """Its kind and, for a point, its coordinates. No geometry is a point that is missing."""
+    kind, values = (geometry["type"], geometry.get("coordinates") or []) if geometry else ("Point", [])
+    if kind == "MultiPoint" and len(values) == 1:
+        kind, values = "Point", values[0]
+    return kind, [np.nan if x is None else float(x) for x in values] if kind == "Point" else []

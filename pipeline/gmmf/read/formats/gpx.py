@@ -1,0 +1,174 @@
+"""GPX 1.0 and 1.1: a row for each point, and a trajectory for each track."""
+
+import codecs
+import re
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import cache
+from pathlib import Path
+from typing import Any
+from xml.sax import SAXParseException
+from xml.sax.handler import ContentHandler
+
+import defusedxml.sax
+import pandas as pd
+
+from gmmf.errors import DataError
+from gmmf.model.schema import Data
+from gmmf.read.cells.cells import Cells, words
+from gmmf.read.cells.times import read_times
+from gmmf.read.formats.columns import from_records, number, position_names
+from gmmf.read.names import Request
+from gmmf.read.notes import Notes
+from gmmf.read.table.decoding import to_utf8
+from gmmf.read.table.table import Table
+
+_LAYERS = {"trkpt": "tracks", "rtept": "routes", "wpt": "waypoints"}
+_IDS = "trajectory"
+
+
+@dataclass
+class _Track:
+    name: str = ""
+    points: list[tuple[int, dict[str, Any]]] = field(default_factory=list)
+    """Each with its line."""
+
+
+class _Collector(ContentHandler):
+    """Prefixes are cut off and not resolved, since many writers never declare theirs."""
+
+    _locator: Any
+
+    def __init__(self, position: Sequence[str]) -> None:
+        self.position = position
+        self.layers: dict[str, list[_Track]] = {"tracks": [], "routes": [], "waypoints": [_Track()]}
+        self.path: list[str] = []
+        self.text: list[str] = []
+        self.track, self.depth = _Track(), 0
+        """`depth` is that of the open point, if there is one."""
+        self.point: dict[str, Any] = {}
+
+    def startElement(self, name: str, attrs: Any) -> None:
+        self.path.append(tag := name.rpartition(":")[2])
+        self.text = []
+        if len(self.path) == 2:
+            self.track = self.layers["waypoints"][0] if tag == "wpt" else _Track()
+            if tag in ("trk", "rte"):
+                self.layers[_LAYERS[f"{tag}pt"]].append(self.track)
+        if tag in _LAYERS and not self.depth and "extensions" not in self.path:
+            self.point = dict(
+                zip(self.position, (number(attrs.get(x, "")) for x in ("lon", "lat")), strict=True)
+            )
+            self.track.points.append((self._locator.getLineNumber(), self.point))
+            self.depth = len(self.path)
+
+    def characters(self, content: str) -> None:
+        self.text.append(content)
+
+    def endElement(self, name: str) -> None:
+        text, self.text = "".join(self.text).strip(), []
+        if len(self.path) == self.depth:
+            self.depth = 0
+        elif self.depth and text and "link" not in self.path:
+            tag = self.path[-1]
+            self.point.setdefault(tag, text if tag in ("time", "name") else number(text))
+        elif self.path[1:] in (["trk", "name"], ["rte", "name"]):
+            self.track.name = " ".join(text.split())
+        self.path.pop()
+
+
+def read(content: bytes, path: Path, name: str, request: Request, notes: Notes) -> Table:
+    """`name` is the file's, for tracks that have none."""
+    tracks = _chosen(_parse(content, path, request, notes), path, request.data.layer, notes)
+    rows = [
+        (line, point | {_IDS: label})
+        for label, track in zip(_labels(tracks, name), tracks, strict=True)
+        for line, point in track.points
+    ]
+    if request.data.time != "" and (timed := [row for row in rows if "time" in row[1]]):
+        notes.count("GPX points with no time dropped", len(rows) - len(timed))
+        rows = timed
+    lines, points = zip(*rows, strict=True)
+    table = from_records(str(path), points, lambda row: f"{path}, line {lines[row]}", request.data)
+
+    @cache
+    def cells_at(i: int) -> Cells:
+        cells = table.cells_at(i)
+        if cells.name != "time":
+            return cells
+        # The model's time_format is for its other files.
+        return cells.holding(read_times(cells, Data(time_zone=request.data.time_zone), notes))
+
+    roles = {"trajectory": _IDS} | ({"time": "time"} if "time" in table.names else {})
+    return replace(table, cells_at=cells_at, roles=roles)
+
+
+def check_namesakes(tables: Sequence[Table], request: Request) -> None:
+    """Devices call every track the same, so a name joins two files only if one takes over from the other."""
+    tables = [table for table in tables if table.roles == {"trajectory": _IDS, "time": "time"}]
+    if len(tables) < 2 or request.data.trajectory == "":
+        return
+    frames = []
+    for table in tables:
+        codes, names = words(table.cells(_IDS))
+        columns = {"time": table.cells("time").values, "place": table.cells_at(0).values}
+        frames.append(pd.DataFrame({"name": pd.Index(names)[codes], **columns, "file": table.origin}))
+    rows = pd.concat(frames).drop_duplicates(["name", "time", "place"])
+    spans = rows.groupby(["name", "file"])["time"].agg(["min", "max"]).reset_index().sort_values("min")
+    clashes = spans[spans["min"] < spans.groupby("name")["max"].shift()]
+    for name, file in clashes[["name", "file"]].values:
+        raise DataError(
+            f"{file}: another file has a different track named {name!r} at the same time. Rename one, or set "
+            '[data] trajectory = "" to make each file a trajectory.'
+        )
+
+
+def _parse(content: bytes, path: Path, request: Request, notes: Notes) -> dict[str, list[_Track]]:
+    encoding = request.data.encoding
+    if declared := re.match(rb"\s*<\?xml[^>]*encoding=.([\w-]+)", content):
+        with suppress(LookupError):
+            codec = codecs.lookup(declared[1].decode()).name
+            # Files that say UTF-8 or UTF-16 often are not, and those two show in the bytes.
+            encoding = None if codec.startswith(("utf", "ascii")) else codec
+    data = request.data.model_copy(update={"encoding": encoding})
+    text = re.sub(rb"\A(\s*)<\?xml[^>]*>", rb"\1", to_utf8(content, path, replace(request, data=data), notes))
+    collector = _Collector(position_names(request))
+    try:
+        defusedxml.sax.parseString(text, collector)
+    except defusedxml.DefusedXmlException:
+        raise DataError(
+            f"{path}: it declares XML entities, which are not expanded. Remove its DOCTYPE."
+        ) from None
+    except SAXParseException as error:
+        raise DataError(
+            f"{path}, line {error.getLineNumber()}: this GPX is not well formed ({error.getMessage()}). "
+            "Check that the file is whole."
+        ) from None
+    return collector.layers
+
+
+def _chosen(layers: dict[str, list[_Track]], path: Path, asked: str | None, notes: Notes) -> list[_Track]:
+    held = {key: some for key, tracks in layers.items() if (some := [one for one in tracks if one.points])}
+    if not held:
+        raise DataError(f"{path}: this GPX has no points. Give a file with a track.")
+    if asked and asked not in held:
+        raise DataError(f"{path}: it has no {asked!r}. Set [data] layer to {' or '.join(map(repr, held))}.")
+    layer = asked or next(iter(held))
+    notes.find("format", f"GPX {layer}")
+    if not asked and list(held) != ["tracks"]:
+        notes.add(f"The {layer} of a GPX file with {' and '.join(held)} were read. [data] layer chooses.")
+    return held[layer]
+
+
+def _labels(tracks: list[_Track], file: str) -> list[str]:
+    labels = [track.name or (f"{file}/{i}" if len(tracks) > 1 else file) for i, track in enumerate(tracks)]
+    taken, uses = set(labels), Counter[str]()
+    for i, label in enumerate(labels):
+        uses[label] += 1
+        if uses[label] > 1:
+            while f"{label} ({uses[label]})" in taken:
+                uses[label] += 1
+            labels[i] = f"{label} ({uses[label]})"
+    return labels

@@ -1,0 +1,68 @@
+"""JSON Lines: a row for each object."""
+
+import json
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from gmmf.errors import DataError
+from gmmf.read.formats.columns import from_records
+from gmmf.read.formats.detection import REMARK
+from gmmf.read.names import Request
+from gmmf.read.notes import Notes
+from gmmf.read.table.decoding import to_utf8
+from gmmf.read.table.table import Table
+
+_OTHER_JSON = (
+    "this is JSON, but neither JSON Lines nor GeoJSON. Write an object for each row, on a line of its own."
+)
+
+
+def read(content: bytes, path: Path, request: Request, notes: Notes) -> Table:
+    lines, records = zip(*objects(json_text(content, path, request, notes), path, notes), strict=True)
+    if len(records) == 1 and any(isinstance(x, list) and len(x) > 3 for x in records[0].values()):
+        raise DataError(f"{path}: {_OTHER_JSON}")
+    notes.find("format", "JSON Lines")
+    flat = [dict(flattened(record)) for record in records]
+    return from_records(str(path), flat, lambda row: f"{path}, line {lines[row]}", request.data)
+
+
+def json_text(content: bytes, path: Path, request: Request, notes: Notes) -> bytes:
+    return re.sub(REMARK.encode(), b"", to_utf8(content, path, request, notes))
+
+
+def objects(text: bytes, path: Path, notes: Notes) -> Iterator[tuple[int, dict[str, Any]]]:
+    """Each with its line. There is at least one."""
+    lines, is_first = text.split(b"\n"), True
+    for number, line in enumerate(lines, 1):
+        if not (line := line.strip(b"\x1e \t")):
+            continue
+        try:
+            found = json.loads(line)
+        except (ValueError, RecursionError):
+            found = None
+        if isinstance(found, dict):
+            yield number, found
+        elif is_first:
+            raise DataError(f"{path}: {_OTHER_JSON}")
+        elif number == len(lines):
+            notes.add(f"{path}, line {number} is cut short, and was dropped.")
+        else:
+            raise DataError(
+                f"{path}, line {number}: this is not one whole JSON object. Correct or remove it."
+            )
+        is_first = False
+
+
+def flattened(value: Any, name: str = "") -> Iterator[tuple[str, Any]]:
+    """What lies inside objects and short lists, under names such as `fix.lat` and `velocity.0`."""
+    if isinstance(value, str):
+        yield name, value.encode(errors="replace").decode()  # JSON can escape half a character.
+    elif not isinstance(value, dict | list):
+        yield name, value
+    elif name.count(".") > 16 or (isinstance(value, list) and len(value) > 64):
+        yield name, "[...]"
+    else:
+        for key, inner in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from flattened(inner, f"{name}.{key}" if name else str(key))

@@ -1,0 +1,74 @@
+"""Giving a table the columns that its points provide, in any coordinate system."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from gmmf.errors import DataError
+from gmmf.read.cells.cells import Cells
+from gmmf.read.formats.columns import Place, position_names
+from gmmf.read.names import Names, Request, fold
+from gmmf.read.notes import Notes
+from gmmf.read.table.table import Table
+
+_AXES = ("x", "y", "z")
+
+
+def with_points(
+    table: Table, xyz: NDArray[np.float64], crs: Any, place: Place, request: Request, notes: Notes
+) -> Table:
+    """Add x, y and z as they stand, unless those names are taken, and WGS 84 longitude and latitude."""
+    import pyproj
+
+    taken, asked = set(map(fold, table.names)), set(map(fold, request.columns.values()))
+    axes = {name: values for name, values in zip(_AXES, xyz.T, strict=True) if name not in taken}
+    columns = {name: values for name, values in axes.items() if not np.isnan(values).all()}
+    position = position_names(request)
+    try:
+        system = pyproj.CRS.from_user_input(crs) if crs else None
+        if asked & set(map(fold, position)):
+            to_degrees = pyproj.Transformer.from_crs(system, "OGC:CRS84", always_xy=True)
+            degrees = np.array(to_degrees.transform(*xyz.T[:2].tolist()))
+            degrees[:, np.isnan(xyz[:, 0] + xyz[:, 1])] = np.nan
+            columns |= dict(zip(position, degrees, strict=True))
+    except pyproj.exceptions.ProjError:
+        raise DataError(
+            f"{table.origin}: its coordinate system ({str(crs or 'none')[:60]}) does not lead to longitude "
+            "and latitude. Set the system that the points are in."
+        ) from None
+    notes.find("coordinates", system.name.removesuffix(" (CRS84)") if system else "unknown")
+    if asked & {"x", "y"} & set(axes) and len(systems := notes.found["coordinates"]) > 1:
+        raise DataError(
+            f"{table.origin}: x and y would mix {' and '.join(systems)}. Convert the files to one coordinate "
+            "system, or read them with [data.geographic]."
+        )
+    return table.adding([Cells(values, name, place) for name, values in columns.items()])
+
+
+def with_frame_geometry(table: Table, frame: pd.DataFrame, request: Request, notes: Notes) -> Table:
+    """A GeoDataFrame's points, where its columns alone do not serve the model."""
+    shapes = [column.array for _, column in frame.items() if column.dtype.name == "geometry"]
+    names = Names(table.names, table.origin, request, notes)
+    if not shapes or all(any(map(names.match, request.spellings(ours))) for ours in request.columns):
+        return table
+    active = frame.geometry.array if getattr(frame, "active_geometry_name", None) else shapes[0]
+    place = table.cells_at(0).place
+    return with_points(table, coordinates(np.asarray(active), place), active.crs, place, request, notes)
+
+
+def coordinates(shapes: NDArray[Any], place: Place) -> NDArray[np.float64]:
+    """(rows, 3) from shapely's points. NaN where there is none."""
+    import shapely
+
+    if (many := shapely.get_num_coordinates(shapes) > 1).any():
+        raise not_a_point(place(int(many.argmax())), shapes[many.argmax()].geom_type)
+    found = np.full((len(shapes), 3), np.nan)
+    values, rows = shapely.get_coordinates(shapes, include_z=True, return_index=True)
+    found[rows] = values
+    return found
+
+
+def not_a_point(place: str, kind: str) -> DataError:
+    return DataError(f"{place}: this is a {kind}, and only points are read. Give a point for each fix.")

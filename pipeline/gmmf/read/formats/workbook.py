@@ -1,0 +1,121 @@
+"""Excel and OpenDocument workbooks: the table on one sheet."""
+
+import csv
+import io
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import python_calamine as calamine
+from numpy.typing import NDArray
+
+from gmmf.errors import DataError
+from gmmf.read.cells.cells import Cells, as_text, word
+from gmmf.read.formats.columns import typed
+from gmmf.read.formats.workbook_parts import Merge, vetted
+from gmmf.read.names import Names, Request, fold
+from gmmf.read.notes import Notes
+from gmmf.read.table.heading import LINES, find_heading
+from gmmf.read.table.oddities import data_rows
+from gmmf.read.table.table import Table
+from gmmf.read.table.wide import asked_of_table
+
+
+class _Sheet(NamedTuple):
+    name: str
+    origin: str
+    names: list[str]
+    found: dict[str, str]
+    """The sheet's name for each of the model's columns."""
+    first: int
+    """The number of the row below the header, as the spreadsheet shows it."""
+    body: NDArray[Any]
+
+
+def read(content: bytes, path: Path, request: Request, notes: Notes) -> Table:
+    request = asked_of_table(request)
+    content, merges = vetted(content, path, notes)
+    try:
+        book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
+        sheet = _chosen(book, merges, path, request)
+    except calamine.PasswordError:
+        raise DataError(f"{path}: this workbook has a password. Save it without one.") from None
+    except calamine.CalamineError as error:
+        raise DataError(
+            f"{path}: it cannot be read as a workbook ({error}). Check that it is whole, or save it as CSV."
+        ) from None
+    notes.find("format", f"workbook, sheet {sheet.name!r}, header on row {sheet.first - 1}")
+    if len(book.sheet_names) > 1 and not request.data.sheet:
+        notes.add(f"The sheet {sheet.name!r} was read. Set [data] sheet to choose otherwise.")
+    body = _without_footnotes(sheet.body, notes)
+    found = {name: name for name in filter(None, sheet.names)} if request.data.wide else sheet.found
+    rows = np.flatnonzero(data_rows(list(map(as_text, body.T)), sheet.names, found, request, notes))
+
+    def place(row: int) -> str:
+        return f"{sheet.origin}, row {sheet.first + rows[row]}"
+
+    @cache
+    def cells_at(i: int) -> Cells:
+        return typed(body[rows, i], sheet.names[i], place, request.data)
+
+    return Table(sheet.origin, sheet.names, len(rows), cells_at)
+
+
+def _chosen(book: Any, merges: dict[str, list[Merge]], path: Path, request: Request) -> _Sheet:
+    """The sheet that [data] names, or else the only one in sight that has the model's columns."""
+    about = [one for one in book.sheets_metadata if one.typ == calamine.SheetTypeEnum.WorkSheet]
+    every = [one.name for one in about]
+    names = [one.name for one in about if one.visible == calamine.SheetVisibleEnum.Visible]
+    listing = f"The sheets are: {', '.join(map(repr, every))}."
+    if asked := request.data.sheet:
+        names = [asked] if asked in every else [name for name in every if fold(name) == fold(asked)]
+        if not names:
+            raise DataError(f"{path}: there is no sheet {asked!r}. Correct [data] sheet. {listing}")
+    sheets, errors = [], []
+    for name in names:
+        try:
+            sheets += _sheet(book.get_sheet_by_name(name), merges.get(name, []), path, request)
+        except DataError as error:
+            errors.append(error)
+    # Where other files may hold some of the columns, a sheet with a few yields to one with more.
+    sheets = [sheet for sheet in sheets if len(sheet.found) == max(len(one.found) for one in sheets)]
+    if len(sheets) > 1:
+        fitting = ", ".join(repr(sheet.name) for sheet in sheets)
+        raise DataError(f"{path}: the sheets {fitting} could each be the data. Name one as [data] sheet.")
+    if not sheets:
+        problem = errors[0] if errors else f"{path}: the sheet is empty. Give a table with a header and rows."
+        raise DataError(f"{problem} {listing}" if len(every) > 1 else str(problem))
+    return sheets[0]
+
+
+def _sheet(sheet: Any, merges: list[Merge], path: Path, request: Request) -> list[_Sheet]:
+    """None of an empty one."""
+    grid = np.array(sheet.to_python(skip_empty_area=False), object, ndmin=2)
+    filled = grid.copy()
+    for (top, left), (bottom, _) in merges or sheet.merged_cell_ranges or ():
+        filled[top : bottom + 1, left : left + 1] = grid[top : top + 1, left : left + 1]
+    # The rule that finds a text table's header serves here too. The last tab marks even a lone column.
+    text = io.StringIO()
+    lines = ([*(" ".join(word(cell).split()) for cell in row), ""] for row in filled[:LINES])
+    csv.writer(text, delimiter="\t", lineterminator="\n").writerows(lines)
+    if not grid.size or not (heading := find_heading(text.getvalue().encode(), request, ["\t"])):
+        return []
+    names, origin = heading.names[: grid.shape[1]], f"{path}, sheet {sheet.name!r}"
+    found = Names(names, origin, request, Notes()).columns()
+    for ours in set(request.observed) & set(found):
+        # An id or a date holds for all the rows that it spans, but a measurement was made once.
+        filled[:, names.index(found[ours])] = grid[:, names.index(found[ours])]
+    return [_Sheet(sheet.name, origin, names, found, heading.line + 1, filled[heading.line :])]
+
+
+def _without_footnotes(body: NDArray[Any], notes: Notes) -> NDArray[Any]:
+    """Less the lone texts that follow the table after an empty row."""
+    end = len(body)
+    for i in reversed(range(len(body))):
+        cells = [cell for cell in body[i] if cell != ""]
+        if len(cells) > 1 or (cells and not isinstance(cells[0], str)):
+            notes.count("Rows of remarks below the table skipped", (body[end:] != "").sum())
+            return body[:end]
+        end = end if cells else i
+    return body

@@ -1,0 +1,117 @@
+"""Zarr, as a folder or a zip, behind the face that a NetCDF file has."""
+
+import re
+import zipfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from gmmf.errors import DataError
+from gmmf.read.expansion import check_expansion
+from gmmf.read.libraries import need
+from gmmf.read.netcdf.stores import Array, Store
+from gmmf.read.notes import Notes
+
+_ROOTS = ("zarr.json", ".zgroup", ".zarray")
+
+
+def is_zarr(path: Path) -> bool:
+    return (
+        any((path / name).is_file() for name in _ROOTS) if path.is_dir() else _root_in_zip(path) is not None
+    )
+
+
+def _root_in_zip(path: Path) -> str | None:
+    """A zip may hold the store's files, or its folder."""
+    try:
+        with path.open("rb") as file:
+            names = zipfile.ZipFile(file).namelist() if file.read(4) == b"PK\x03\x04" else []
+    except zipfile.BadZipFile:
+        return None
+    places = (name.rpartition("/") for name in names)
+    return min((folder for folder, _, name in places if name in _ROOTS), key=len, default=None)
+
+
+class ZarrStore(Store):
+    """It keeps nothing open, so it can be pickled and needs no closing."""
+
+    path: Path
+
+    def __init__(self, path: Path, notes: Notes) -> None:
+        self.origin, self.path = str(path), path.absolute()
+        need(path, "a Zarr store", "zarr")
+        self._root = None if path.is_dir() else _root_in_zip(path)
+        if any(re.search(rb"pickle|\\u00[67]", text) for text in self._codings()):
+            raise DataError(
+                f"{path}: it holds pickles, which could run code. Store numbers and text instead."
+            )
+        with self._open() as dataset:
+            arrays = {
+                str(name): Array(tuple(map(str, variable.dims)), _plain(variable.dtype), dict(variable.attrs))
+                for name, variable in sorted(dataset.variables.items())
+            }
+            super().__init__(str(path), {str(k): n for k, n in dataset.sizes.items()}, arrays, dataset.attrs)
+        notes.find("format", "Zarr")
+        for name in (
+            name for name, array in arrays.items() if np.array_equal(array.attrs.get("_FillValue", 1), 0)
+        ):
+            notes.add(
+                f"The fill value of {name!r} is 0, so its zeros are missing. Zarr sets that by default."
+            )
+
+    def _codings(self) -> Iterator[bytes]:
+        """The names of the codecs, in the files that describe the arrays."""
+        names = (".zarray", "zarr.json")
+        if self._root is None:
+            texts = [file.read_bytes() for name in names for file in self.path.glob(f"*/{name}")]
+        else:
+            with zipfile.ZipFile(self.path) as archive:
+                check_expansion(Path(self.origin), sum(info.file_size for info in archive.infolist()))
+                texts = [archive.read(name) for name in archive.namelist() if name.endswith(names)]
+        for text in texts:
+            yield from re.findall(rb'"(?:id|name)"\s*:\s*"([^"]*)"', text)
+
+    @contextmanager
+    def _open(self) -> Iterator[xr.Dataset]:
+        from zarr.storage import LocalStore, ZipStore
+
+        try:
+            with ExitStack() as stack:
+                store: Any = LocalStore(self.path, read_only=True)
+                if self._root is not None:
+                    store = stack.enter_context(ZipStore(self.path, mode="r"))
+                options: dict[str, Any] = {
+                    "group": self._root or None,
+                    "consolidated": False,
+                    "decode_cf": False,
+                }
+                yield xr.open_dataset(store, engine="zarr", cache=False, **options)
+        except (
+            OSError,
+            EOFError,
+            KeyError,
+            ValueError,
+            TypeError,
+            RuntimeError,
+            zipfile.BadZipFile,
+        ) as error:
+            if getattr(error, "errno", None):
+                raise  # The system's fault and not the store's, so a retry may help.
+            raise DataError(
+                f"{self.origin}: it cannot be read as Zarr ({str(error)[:200]}). Check that it is whole, and "
+                "a group whose arrays name their dimensions, as xarray writes them."
+            ) from None
+
+    def _fetch(self, keys: dict[str, tuple[slice, ...]]) -> dict[str, NDArray[Any]]:
+        with self._open() as dataset:
+            found = {name: dataset.variables[name][key].values for name, key in keys.items()}
+        return {name: np.asarray(values, _plain(values.dtype)) for name, values in found.items()}
+
+
+def _plain(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    return np.dtype(object) if dtype.kind == "T" else dtype
