@@ -22,7 +22,7 @@ app = typer.Typer(
 )
 
 Model = Annotated[str, Argument(metavar="MODEL", help="The model, a TOML file.")]
-Data = Annotated[list[str], Argument(metavar="DATA...", help="Tables or NetCDF files, or globs of them.")]
+Data = Annotated[list[str], Argument(metavar="DATA...", help="Files of tracks, or globs of them.")]
 Output = Annotated[str, Option("--output", "-o", metavar="FILE", help="The file to write.")]
 Smooth = Annotated[bool, Option("--smooth", help="Also estimate each row from its whole trajectory.")]
 Changes = Annotated[
@@ -183,6 +183,14 @@ def report(
 ) -> None:
     """Write one HTML page about a run or a study."""
     _commands().report(result, output)
+
+
+@app.command()
+def export(
+    result: Annotated[str, Argument(metavar="RESULT.nc", help="The result of a run.")], output: Output
+) -> None:
+    """Write a result as .csv, .parquet, .geojson or .gpx."""
+    _commands().export(result, output)
 
 
 def main() -> None:

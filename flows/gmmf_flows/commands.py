@@ -247,3 +247,10 @@ def report(result: str, output: str) -> None:
     check_output(output, [result])
     write_report(result, output)
     terminal.say(f"Wrote {output}.")
+
+
+def export(result: str, output: str) -> None:
+    from gmmf.analysis.export.writing import write_export
+
+    stage = write_export(result, output)
+    terminal.say(f"Wrote {output}, with the {stage} estimates.")

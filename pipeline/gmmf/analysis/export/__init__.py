@@ -1,0 +1,1 @@
+"""A result as a table or a map, for programs that do not read NetCDF."""

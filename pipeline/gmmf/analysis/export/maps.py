@@ -1,0 +1,138 @@
+"""Each trajectory's mean path, as GeoJSON or GPX."""
+
+import json
+import re
+from collections.abc import Iterator
+from itertools import groupby, pairwise
+from pathlib import Path
+from typing import Any, NamedTuple, TextIO
+from xml.sax.saxutils import escape
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from gmmf.analysis.export.pieces import date_unit, ids_of, iso, pieces, remarks_of
+from gmmf.analysis.mixture import Array
+from gmmf.errors import GmmfError
+from gmmf.result.definition import VERSION
+from gmmf.tracks.geographic import POSITION
+
+_BATCH = 10_000
+"""Points that are turned into text at once."""
+_NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
+
+
+class _Track(NamedTuple):
+    id: Any
+    remarks: dict[str, str]
+    time: NDArray[Any]
+    points: Array
+    """(rows, 2): longitude and latitude, on the rows that have an estimate."""
+
+
+def write_geojson(result: xr.Dataset, stage: str, path: Path) -> None:
+    unit = date_unit(result)
+    with path.open("w", encoding="utf-8", newline="\n") as file:
+        file.write('{"type": "FeatureCollection", "features": [')
+        for i, track in enumerate(_tracks(result, stage)):
+            times = np.r_[track.time[:1], track.time[-1:]]
+            start, end = (iso(times, unit) if unit else times).tolist() or (None, None)
+            about = {"trajectory": track.id, "start": start, "end": end, **track.remarks}
+            text = json.dumps(about, ensure_ascii=False)
+            file.write(f'{"," if i else ""}\n{{"type": "Feature", "properties": {text}, "geometry": ')
+            _write_geometry(file, track.points)
+            file.write("}")
+        file.write("\n]}\n")
+
+
+def write_gpx(result: xr.Dataset, stage: str, path: Path) -> None:
+    unit = date_unit(result)
+    with path.open("w", encoding="utf-8", newline="\n") as file:
+        file.write('<?xml version="1.0" encoding="UTF-8"?>\n')
+        file.write(
+            f'<gpx version="1.1" creator="gmmf {VERSION}" xmlns="http://www.topografix.com/GPX/1/1">\n'
+        )
+        for track in _tracks(result, stage):
+            remarks = "\n".join(filter(None, track.remarks.values()))
+            file.write(f"<trk>{_element('name', str(track.id))}{_element('desc', remarks)}\n")
+            # GPX has a longitude of -180, but none of 180.
+            points = np.minimum(track.points, 180 - 1e-9)
+            # A point on the date line would be taken for a fix, so segments only stop short of it.
+            for start, stop in pairwise([0, *_crossings(points), len(points)] if len(points) else []):
+                file.write("<trkseg>\n")
+                for rows in _batches(start, stop):
+                    times = iso(track.time[rows], unit).tolist() if unit else [""] * len(points[rows])
+                    file.writelines(
+                        f'<trkpt lat="{y:.9f}" lon="{x:.9f}">{time and f"<time>{time}</time>"}</trkpt>\n'
+                        for (x, y), time in zip(points[rows].tolist(), times, strict=True)
+                    )
+                file.write("</trkseg>\n")
+            file.write("</trk>\n")
+        file.write("</gpx>\n")
+
+
+def cut_at_date_line(points: Array) -> list[Array]:
+    """Lines of two points or more, which meet on the two edges of the map where the path crosses."""
+    points, on_edge = points.copy(), np.abs(points[:, 0]) == 180
+    # A point on the edge stays on the side that the path came from.
+    last = np.maximum.accumulate(np.where(on_edge, np.argmin(on_edge), np.arange(len(points))))
+    points[on_edge, 0] = np.copysign(180, points[last[on_edge], 0])
+    lines = np.split(points, _crossings(points))
+    for i in range(1, len(lines)):
+        (x0, y0), (x1, y1) = lines[i - 1][-1], lines[i][0]
+        edge = np.copysign(180, x0)
+        y = y0 + (y1 - y0) * (edge - x0) / (x1 + 2 * edge - x0)
+        if x0 != edge:
+            lines[i - 1] = np.r_[lines[i - 1], [[edge, y]]]
+        lines[i] = np.r_[[[-edge, y]], lines[i]]
+    return lines
+
+
+def _crossings(points: Array) -> NDArray[np.intp]:
+    """The rows that the short way from the row before reaches across the date line."""
+    return np.flatnonzero(np.abs(np.diff(points[:, 0])) > 180) + 1
+
+
+def _write_geometry(file: TextIO, points: Array) -> None:
+    if len(points) < 2:
+        file.write(json.dumps({"type": "Point", "coordinates": points[0].tolist()} if len(points) else None))
+        return
+    lines = cut_at_date_line(points)
+    kind, depth = ("LineString", 1) if len(lines) == 1 else ("MultiLineString", 2)
+    file.write(f'{{"type": "{kind}", "coordinates": {"[" * depth}')
+    for i, line in enumerate(lines):
+        file.write("], [" if i else "")
+        for rows in _batches(0, len(line)):
+            file.write((", " if rows.start else "") + json.dumps(line[rows].tolist())[1:-1])
+    file.write("]" * depth + "}")
+
+
+def _tracks(result: xr.Dataset, stage: str) -> Iterator[_Track]:
+    names = [f"{stage}_{axis}" for axis in POSITION]
+    if not set(names) <= set(result.variables):
+        raise GmmfError(
+            "this result has no longitude and latitude to put on a map. Export it as .csv or .parquet, "
+            "or run a model with [data.geographic] and the states east and north."
+        )
+
+    def stretches() -> Iterator[tuple[int, NDArray[Any], Array]]:
+        for start, piece in pieces(result, names):
+            points = np.stack([piece[name].values for name in names], axis=-1, dtype=np.float64).round(9)
+            for i, (time, some) in enumerate(zip(piece["time"].values, points, strict=True), start):
+                known = np.isfinite(some).all(axis=1)
+                yield i, time[known], some[known]
+
+    ids, remarks = ids_of(result).tolist(), remarks_of(result)
+    for i, parts in groupby(stretches(), lambda stretch: stretch[0]):
+        _, times, points = zip(*parts, strict=True)
+        own = {name: str(texts[i]) for name, texts in remarks.items()}
+        yield _Track(ids[i], own, np.concatenate(times), np.concatenate(points))
+
+
+def _batches(start: int, stop: int) -> Iterator[slice]:
+    return (slice(first, min(first + _BATCH, stop)) for first in range(start, stop, _BATCH))
+
+
+def _element(tag: str, text: str) -> str:
+    return f"<{tag}>{escape(_NOT_XML.sub(' ', text))}</{tag}>" if text else ""
