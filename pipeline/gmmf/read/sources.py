@@ -18,8 +18,10 @@ from gmmf.model import Model
 from gmmf.read import dataset, union
 from gmmf.read.lookalikes import note_lookalikes
 from gmmf.read.names import Request
+from gmmf.read.netcdf import calendars
 from gmmf.read.netcdf.reader import ArrayReader
-from gmmf.read.netcdf.stores import DatasetStore, FileStore
+from gmmf.read.netcdf.stores import DatasetStore, FileStore, Store
+from gmmf.read.netcdf.zarr_store import ZarrStore, is_zarr
 from gmmf.read.notes import Notes
 from gmmf.read.paged import Page, PagedSource, held
 from gmmf.tracks import Rows, geographic
@@ -47,13 +49,13 @@ def expand(paths: Paths) -> list[Path]:
         if not isinstance(item, str | os.PathLike):
             raise DataError(f"a {type(item).__name__} is not tracks. Give paths, a DataFrame or a Dataset.")
         path = Path(os.path.expanduser(item))
-        if path.is_dir():
+        if _is_folder(path):
             raise DataError(f"{item} is a folder. Name the files in it, as in {str(path / '*.csv')!r}.")
         matches = [path] if path.exists() else sorted(map(Path, glob.glob(str(path), recursive=True)))
-        if not (files := [match for match in matches if not match.is_dir()]):
+        if not (files := [match for match in matches if not _is_folder(match)]):
             raise DataError(f"{item}: there is no such file. Check the path.")
         for file in files:
-            if not file.is_file():
+            if not (file.is_file() or file.is_dir()):
                 raise DataError(f"{file} is not a regular file. Save the data to a file first.")
             found.setdefault(file.resolve(), file)
     if not found:
@@ -61,8 +63,24 @@ def expand(paths: Paths) -> list[Path]:
     return list(found.values())
 
 
+def _is_folder(path: Path) -> bool:
+    """A Zarr store counts as a file."""
+    return path.is_dir() and not is_zarr(path)
+
+
+class Feed(NamedTuple):
+    """Says that the data is one delivery of several, so that others may bring a sensor that it lacks."""
+
+    epochs: Sequence[calendars.Epoch] | None = None
+    """Those that the result so far names. None if there is no result yet."""
+
+
 def open_source(
-    data: Paths | pd.DataFrame | xr.Dataset, model: Model, *, extra: Sequence[str] = ()
+    data: Paths | pd.DataFrame | xr.Dataset,
+    model: Model,
+    *,
+    extra: Sequence[str] = (),
+    feed: Feed | None = None,
 ) -> PagedSource:
     """The trajectories of `data`. `extra` names more columns to read."""
     if not isinstance(model, Model):
@@ -72,7 +90,7 @@ def open_source(
         data = data.to_frame(name) if isinstance(data, pd.Series) else data.to_dataset(name=name)
     if isinstance(data, xr.Dataset) and (known := dataset.source_behind(data, model, extra)):
         return known
-    return to_source(read_pages(data, model, extra), model)
+    return to_source(read_pages(data, model, extra, feed), model)
 
 
 class Reading(NamedTuple):
@@ -86,11 +104,16 @@ class Reading(NamedTuple):
     """Whether the columns that [data.geographic] provides are there already."""
 
 
-def read_pages(data: Paths | pd.DataFrame | xr.Dataset, model: Model, extra: Sequence[str] = ()) -> Reading:
+def read_pages(
+    data: Paths | pd.DataFrame | xr.Dataset, model: Model, extra: Sequence[str] = (), feed: Feed | None = None
+) -> Reading:
     notes = Notes()
     files = [] if isinstance(data, xr.Dataset | pd.DataFrame) else expand(data)
-    readers = _readers(data, files, replace(Request.of(model, extra), is_shared=len(files) > 1), notes)
-    union.check_columns([names for reader in readers for names in reader.catalogues], notes)
+    request = replace(Request.of(model, extra), is_shared=len(files) > 1 or feed is not None)
+    readers = _readers(data, files, request, notes)
+    catalogues = [names for reader in readers for names in reader.catalogues]
+    union.check_columns(catalogues, notes, is_whole=feed is None)
+    _share_epoch(readers, feed.epochs if feed else None, notes)
     pages = _pages(readers, model, notes)
     return Reading(pages, notes, files, readers[0].timed, all(reader.projected for reader in readers))
 
@@ -111,25 +134,37 @@ def _readers(data: Any, files: list[Path], request: Request, notes: Notes) -> li
     if isinstance(data, xr.Dataset):
         return [ArrayReader(DatasetStore(data), request, notes, "", alone=True)]
     names = _track_names(files)
-    arrays = [file for file in files if _is_netcdf(file)]
+    arrays = {file: store for file in files if (store := _store(file, notes))}
     readers: list[Any] = [
-        ArrayReader(FileStore(file), request, notes, names[file], alone=len(files) == 1) for file in arrays
+        ArrayReader(store, request, notes, names[file], alone=len(files) == 1)
+        for file, store in arrays.items()
     ]
     if len(arrays) < len(files) or not files:
-        from gmmf.read.table.reader import TableReader, open_table
-        from gmmf.read.table.table import from_frame
+        from gmmf.read.formats.opening import open_frame, open_tables
+        from gmmf.read.table.reader import TableReader
 
-        others = set(files).difference(arrays)
-        tables = [(open_table(file, request, notes), names[file]) for file in files if file in others]
-        reader = TableReader(tables or [(from_frame(data, "the DataFrame"), "0")], request, notes)
-        readers.insert(0 if files[:1] != arrays[:1] else len(readers), reader)
+        tables = open_tables({file: names[file] for file in files if file not in arrays}, request, notes)
+        reader = TableReader(tables or [(open_frame(data, request, notes), "0")], request, notes)
+        readers.insert(0 if files[:1] != list(arrays)[:1] else len(readers), reader)
     return readers
 
 
-def _is_netcdf(file: Path) -> bool:
+def _share_epoch(readers: list[Any], earlier: Sequence[calendars.Epoch] | None, notes: Notes) -> None:
+    own = {one: epoch for one in readers if isinstance(one, ArrayReader) and (epoch := one.epoch())}
+    if base := calendars.shared([(reader.origin, epoch) for reader, epoch in own.items()], earlier):
+        notes.add(base.note)
+        notes.find("calendar", base.calendar)
+        for reader, epoch in own.items():
+            reader.lead = calendars.lead(reader.origin, epoch, base)
+
+
+def _store(file: Path, notes: Notes) -> Store | None:
+    """None for a file that holds no arrays."""
     try:
+        if is_zarr(file):
+            return ZarrStore(file, notes)
         with file.open("rb") as stream:
-            return stream.read(4) in _NETCDF
+            return FileStore(file) if stream.read(4) in _NETCDF else None
     except (PermissionError, FileNotFoundError) as error:
         raise DataError(f"{file}: {error.strerror}. Check the path and its permissions.") from None
 
