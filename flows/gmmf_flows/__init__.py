@@ -1,4 +1,4 @@
-"""gmmf's Prefect flows: `run_flow`, `serve_flow` and `trials_flow`. The other names here are private."""
+"""gmmf's Prefect flows: `run_flow`, `serve_flow`, `fit_flow` and `trials_flow`. Other names are private."""
 
 import os
 from importlib import import_module
@@ -9,7 +9,7 @@ os.environ.setdefault("PREFECT_SERVER_ANALYTICS_ENABLED", "false")
 os.environ.setdefault("DO_NOT_TRACK", "1")
 os.environ.setdefault("PREFECT_SERVER_EPHEMERAL_STARTUP_TIMEOUT_SECONDS", "180")
 
-__all__ = ["run_flow", "serve_flow", "trials_flow"]
+__all__ = ["fit_flow", "run_flow", "serve_flow", "trials_flow"]
 
 
 def __getattr__(name: str) -> Any:

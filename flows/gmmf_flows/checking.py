@@ -17,7 +17,8 @@ from gmmf_flows import terminal
 
 def show_model(path: str, model: Model) -> None:
     parameters = (
-        f"{k} = {p.value:g}{' (to fit)' if p.fit else ''}" for k, p in model.spec.parameters.items()
+        f"{k} = {p.value:g}{' (per trajectory)' if p.per else ''}{' (to fit)' if p.fit else ''}"
+        for k, p in model.spec.parameters.items()
     )
     described = {
         "states": model.states,

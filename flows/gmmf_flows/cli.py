@@ -144,10 +144,20 @@ def run(
 
 @app.command()
 def fit(
-    model: Model, data: Data, output: Output, workers: Workers = None, scheduler: Scheduler = None
+    model: Model,
+    data: Data,
+    output: Output,
+    starts: Annotated[int, Option(metavar="N", help="Search from N points, the same ones every time.")] = 1,
+    time_limit: Annotated[
+        float | None, Option(metavar="SECONDS", help="Then stop, and write the best values so far.")
+    ] = None,
+    strict: Annotated[bool, Option("--strict", help="Exit with 4 unless the fit converges.")] = False,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
 ) -> None:
     """Fit the parameters marked `fit`, and write the fitted model."""
-    _commands().fit(model, data, output, workers=workers, scheduler=scheduler)
+    options = {"starts": starts, "time_limit": time_limit, "workers": workers, "scheduler": scheduler}
+    raise typer.Exit(_commands().fit(model, data, output, strict, **options))
 
 
 @app.command()

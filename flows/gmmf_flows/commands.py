@@ -1,6 +1,5 @@
 """What each command does. Those that filter return their exit status."""
 
-import math
 import os
 import tomllib
 from collections.abc import Iterator
@@ -157,42 +156,37 @@ def run(
     return IN_DOUBT if strict and (summary.warned or UNEVEN in summary.notes) else 0
 
 
-def fit(path: str, data: list[str], output: str, *, workers: int | None, scheduler: str | None) -> None:
-    from gmmf.engine.job import check_paths
-    from gmmf.fitting.fit import USUAL_TRIES, fit_source
-    from gmmf.model.model import from_toml, read_text
-    from gmmf.model.rewrite import with_values
-    from gmmf.read.sources import open_source
+def fit(path: str, data: list[str], output: str, strict: bool, **options: Any) -> int:
+    from gmmf.fitting.fit import Options, fit_source
+    from gmmf.fitting.job import IN_THE_MODEL, FitJob, tables, verdict
 
-    text = read_text(path)
-    model = from_toml(text, path)
-    source = open_source(check_paths(model, data, output), model)
-    terminal.note(source.notes)
-    if scheduler is None and any(parameter.fit for parameter in model.spec.parameters.values()):
-        ensure_compiled(model, USUAL_TRIES * source.lengths.sum(), announce=terminal.compiling)
+    def keep(fitted: Any) -> None:
+        """Values that cannot be written are all printed."""
+        written = []
+        try:
+            written = job.write(fitted)
+        finally:
+            for rows in tables(fitted, IN_THE_MODEL if written else None):
+                terminal.say(*terminal.aligned(rows), "")
+            terminal.say(*verdict(fitted), *(f"Wrote {name}." for name in written))
+
+    checked, job = Options(**options), FitJob(path, data, output)
+    terminal.note(job.source.notes)
     with terminal.progress("Fitting") as progress:
 
-        def heard(count: int, log_likelihood: float) -> None:
-            progress.label = f"Fitting: log-likelihood {log_likelihood:.3f} after {count:,} tries"
-            progress(count, None)
+        def heard(text: str) -> None:
+            progress.label = f"Fitting: {text}"
+            progress(0, None)
 
-        fitted = fit_source(source, model, workers=workers, scheduler=scheduler, progress=heard)
-    values = {name: fitted.parameters[name] for name, given in model.spec.parameters.items() if given.fit}
-    with replacing(output) as temporary:
-        temporary.write_bytes(
-            with_values(text, values, (os.path.dirname(path), os.path.dirname(output))).encode()
+        def salvage(fitted: Any) -> None:
+            progress.stop()
+            keep(fitted)
+
+        fitted = fit_source(
+            job.source, job.model, checked, salvage, compiling=terminal.compiling, progress=heard
         )
-    errors = {name: fitted.standard_errors.get(name, math.nan) for name in values}
-    rows = [
-        (k, f"{v:.6g}", f"{errors[k]:.3g}" if math.isfinite(errors[k]) else "unknown")
-        for k, v in values.items()
-    ]
-    terminal.table([("parameter", "estimate", "standard error"), *rows])
-    terminal.say(
-        f"Log-likelihood: {fitted.log_likelihood:.6f}. AIC: {fitted.aic:.3f}.",
-        f"{'Converged' if fitted.converged else 'NOT converged'}: {fitted.message}",
-        f"Wrote {output}.",
-    )
+    keep(fitted)
+    return IN_DOUBT if strict and not fitted.converged else 0
 
 
 def trials(study: str, output: str, prefect: bool, **where: Any) -> int:

@@ -78,7 +78,7 @@ def finish(job: Job, workers: int | None, scheduler: str | None) -> Summary:
         return summarise(job)
 
 
-class _ManyFiles(Flow[..., Summary]):
+class ManyFiles(Flow[..., Any]):
     """A flow that is given all its `data`, though Prefect's record of a long list is cut short."""
 
     def serialize_parameters(self, parameters: dict[str, Any]) -> dict[str, Any]:
@@ -86,12 +86,12 @@ class _ManyFiles(Flow[..., Summary]):
         if isinstance(names := recorded.get("data"), list):
             names = [one_line(str(name)) for name in names]
             if len(json.dumps(names)) > RECORDED_BYTES:
-                names = [*names[:3], f"and {len(names) - 3:,} more, which the result's gmmf_sources names"]
+                names = [*names[:3], f"and {len(names) - 3:,} more"]
             recorded["data"] = names
         return recorded
 
 
-@partial(_ManyFiles, name="gmmf-run", persist_result=False)
+@partial(ManyFiles, name="gmmf-run", persist_result=False)
 def run(
     model: str,
     data: list[str] | str,

@@ -37,10 +37,14 @@ def _write(stream: Any, lines: Iterable[str]) -> None:
 
 
 def table(rows: Sequence[Sequence[str]]) -> None:
+    say(*aligned(rows))
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> Iterator[str]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
         line = "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
-        say(line.replace("\n", "\n" + " " * sum(width + 2 for width in widths[:-1])))
+        yield line.replace("\n", "\n" + " " * sum(width + 2 for width in widths[:-1]))
 
 
 def compiling() -> None:

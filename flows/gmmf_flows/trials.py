@@ -4,7 +4,7 @@ from prefect import flow, get_run_logger, task
 from prefect.artifacts import create_markdown_artifact
 
 from gmmf.study import Outcome, run_study
-from gmmf_flows import listener
+from gmmf_flows import listener, terminal
 from gmmf_flows.run import RETRIED, STAGE, as_text
 
 
@@ -19,9 +19,7 @@ def summarise(outcome: Outcome) -> None:
     for note in outcome.notes:
         get_run_logger().warning("%s", note)
     rows = [list(outcome.table()[0]), *(list(line.values()) for line in outcome.table())]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-    create_markdown_artifact(as_text([*lines, "", *outcome.notes]), key="gmmf-trials")
+    create_markdown_artifact(as_text([*terminal.aligned(rows), "", *outcome.notes]), key="gmmf-trials")
 
 
 @flow(name="gmmf-trials", persist_result=False)

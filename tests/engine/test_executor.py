@@ -74,10 +74,10 @@ def test_a_cluster_gives_the_local_numbers_though_a_worker_is_killed(tmp_path):
                 os.kill(victims.pop(), 9)
 
         with Executor(scheduler=cluster.scheduler_address) as executor:
-            held = executor.hold([(len, "not a task"), {"a": 1}])
+            held = executor.hold(list, [(len, "not a task"), {"a": 1}])
             data = runs.csv(frame, tmp_path / "in.csv")
             runs.run(runs.model(), data, tmp_path / "out.nc", scheduler=executor.scheduler, progress=kill_one)
-            assert list(executor.map(len, held)) == [2, 1]
+            assert executor.call_held(len, [(each, ()) for each in held], list) == [2, 1]
     assert not victims
     runs.assert_same_numbers(tmp_path / "out.nc", expected)
 

@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 
 import gmmf
-from gmmf.fitting.optimum import maximise
 from gmmf.model.rewrite import with_values
 from tests.models import example, plain, tracks
 
@@ -61,29 +60,6 @@ def test_a_mixture_is_recovered_with_any_number_of_workers():
     for name, value in fitted.parameters.items():
         assert abs(value - truth.parameters[name]) < 3 * fitted.standard_errors[name] < 0.6 * value
     assert gmmf.fit(data, start, workers=1) == fitted
-
-
-def test_roughness_spoils_neither_the_top_nor_its_curvature():
-    covariance = np.array([[0.01, 0.018], [0.018, 0.04]])
-
-    def rough(z):
-        return -(z - 2) @ np.linalg.solve(covariance, z - 2) / 2 + 0.01 * np.sin(1e6 * z).sum()
-
-    top = maximise(rough, np.zeros(2), [True, False])
-    np.testing.assert_allclose(top.point, 2, atol=0.06)
-    np.testing.assert_allclose(top.covariance, covariance, rtol=0.1)
-
-
-def test_jumps_as_large_as_the_hill_are_seen_past():
-    covariance = np.array([[1, 0.5, 0], [0.5, 1, 0.3], [0, 0.3, 1]]) * 1e-4
-
-    def stepped(z):
-        return -(z - 1) @ np.linalg.solve(covariance, z - 1) / 2 + 0.5 * np.sin(1e3 * np.floor(300 * z)).sum()
-
-    top = maximise(stepped, np.zeros(3), [True] * 3)
-    assert top.converged and top.roughness > 0.2
-    np.testing.assert_allclose(top.point, 1, atol=0.03)
-    np.testing.assert_allclose(np.diag(top.covariance), 1e-4, rtol=0.25)
 
 
 @pytest.mark.parametrize("start", [1e-6, 1, 1e12])

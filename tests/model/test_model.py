@@ -220,15 +220,3 @@ def test_any_damage_to_the_text():
         return from_toml(LEVEL[:start] + text + LEVEL[start + length :])
 
     fuzz(build, start=st.integers(0, len(LEVEL)), length=st.integers(0, 30), text=expressions)
-
-
-def test_other_values_of_parameters_give_the_model_that_parsing_would():
-    model = plain(
-        parameters={"q": {"value": 1, "min": 0}, "r": 2}, process={"cov": "q"}, measurement={"cov": "r"}
-    )
-    model.to_toml()
-    quick, parsed = model.with_parameters({"q": 0.5, "r": 3.0}), model.updated({"q": 0.5, "r": 3.0})
-    assert (quick, quick.to_toml(), model.parameters) == (parsed, parsed.to_toml(), {"q": 1, "r": 2})
-    assert run(quick, [1, 2]).identical(run(parsed, [1, 2]))
-    with pytest.raises(gmmf.ModelError, match="must not be negative"):
-        model.with_parameters({"r": -1.0})

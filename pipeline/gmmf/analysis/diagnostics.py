@@ -28,9 +28,9 @@ def residuals(result: xr.Dataset) -> xr.DataArray:
     model, step = lookup.model_of(result), lookup.step_dim(result)
     lookup.check_whole(result, "observation", *(["input"] if model.inputs else []))
     time = xr.DataArray(result["time"].variable.to_base_variable())
-    arrays = [time, lookup.real_rows(result), lookup.variable(result, "length")]
+    arrays = [time, lookup.real_rows(result), lookup.variable(result, "length"), _ids(result, model)]
     arrays += [lookup.variable(result, name) for name in ("observed", "inputs")[: 1 + bool(model.inputs)]]
-    core = [[step], [step], [], [step, "observation"], [step, "input"]][: len(arrays)]
+    core = [[step], [step], [], [], [step, "observation"], [step, "input"]][: len(arrays)]
     found = xr.apply_ufunc(
         _residuals,
         *(a.chunk(dict.fromkeys(dims, -1)) if a.chunks else a for a, dims in zip(arrays, core, strict=True)),
@@ -46,8 +46,21 @@ def residuals(result: xr.Dataset) -> xr.DataArray:
     return found.assign_attrs(long_name="probability integral transform of the observation")
 
 
+def _ids(result: xr.Dataset, model: Model) -> xr.DataArray:
+    """They matter only where trajectories have values of their own."""
+    if not model.own:
+        return xr.DataArray(0)
+    return xr.DataArray(lookup.variable(result, "trajectory").variable.to_base_variable())
+
+
 def _residuals(
-    time: NDArray[Any], real: NDArray[np.bool_], length: Any, observed: Array, *inputs: Array, model: Model
+    time: NDArray[Any],
+    real: NDArray[np.bool_],
+    length: Any,
+    ids: Any,
+    observed: Array,
+    *inputs: Array,
+    model: Model,
 ) -> Array:
     if ((time == time).sum(axis=-1) != length).any() or (time[..., 1:] < time[..., :-1]).any():
         raise GmmfError(
@@ -61,7 +74,7 @@ def _residuals(
         lengths = np.atleast_1d(real.sum(axis=-1))
         times = time[real].astype("datetime64[ns]" if time.dtype.kind == "M" else float)
         found[real] = predictive_cdf(
-            Rows(np.arange(len(lengths)), offsets_of(lengths), times, columns), model
+            Rows(np.broadcast_to(ids, lengths.shape), offsets_of(lengths), times, columns), model
         )
     return found
 

@@ -38,8 +38,9 @@ def is_given(factors: tuple[Factor, ...]) -> bool:
 def arguments_at(model: Model, tracks: Tracks, rows: Any) -> list[Any]:
     """Of the measurement, with an array over `rows` for each."""
     firsts = [np.nan] * len(model.columns)
-    return model.arguments.at(
-        tracks.t[rows], tracks.sensor_gap[rows], tracks.inputs[rows].T, firsts, tracks.observed[rows].T
+    own = np.repeat(tracks.parameters, tracks.stop - tracks.start, axis=0)[rows].T
+    return model.arguments_at(
+        own, tracks.t[rows], tracks.sensor_gap[rows], tracks.inputs[rows].T, firsts, tracks.observed[rows].T
     )
 
 

@@ -91,12 +91,31 @@ class Executor:
         self.stream(function, items, len(items), results.append)
         return results
 
-    def hold(self, items: Iterable[Any]) -> list[Any]:
-        """Handles that stand for `items` in later calls of `map`, so that each travels only once."""
+    def hold(self, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+        """Handles for `function` of each item, which stays on its worker for `call_held`."""
         if self._client is None:
-            return list(items)
+            return [function(item) for item in items]
         # Unlike scattered data, a task's result is made again when the worker that holds it dies.
-        return [self._submit(item) for item in items]
+        held = self._submit(function)
+        return [self._submit(item, held) for item in items]
+
+    def call_held(
+        self, function: Callable[..., Result], calls: Sequence[tuple[Any, Any]], heard: Callable[[], None]
+    ) -> list[Result]:
+        """`function` of what each handle stands for, and its arguments. `heard` is called after each."""
+        results: list[Result] = []
+
+        def receive(result: Result) -> None:
+            results.append(result)
+            heard()
+
+        if self._client is None:
+            self.stream(lambda call: function(call[0], *call[1]), calls, len(calls), receive)
+            return results
+        submit = partial(self._client.submit, pure=False)
+        for future in [submit(partial(_call_with, function, given), held) for held, given in calls]:
+            receive(self._result_of(future))
+        return results
 
     def _result_of(self, future: Any) -> Any:
         """dask would wait for a new worker for ever, so a thread waits while we watch the cluster."""
@@ -116,13 +135,10 @@ class Executor:
 
     def _submit(self, item: Any, function: Any = None) -> Any:
         """A future of `function`, itself a future, of `item`; or of the item as it is."""
-        from distributed import Future
-
         # Inside a partial, dask does not search an item's tuples and dicts for tasks.
-        task = (_call_on, item) if isinstance(item, Future) else (partial(_call_on, item),)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")  # Workers cannot read our files.
-            return self._client.submit(*task, function, pure=False)
+            return self._client.submit(partial(_call_on, item), function, pure=False)
 
 
 def _stream_on_threads(
@@ -162,6 +178,10 @@ def _stream_on_threads(
 
 def _call_on(item: Any, function: Callable[[Any], Any] | None) -> Any:
     return item if function is None else function(item)
+
+
+def _call_with(function: Callable[..., Any], arguments: tuple[Any, ...], held: Any) -> Any:
+    return function(held, *arguments)
 
 
 def _connect(address: str) -> Any:

@@ -20,8 +20,13 @@ def explain(model: Model, rows: Rows, tracks: Tracks, track: int, code: int, row
     # A step takes its time and inputs from the row that it leaves.
     source = row - 1 if role == PROCESS and row > first else row
     gap = tracks.sensor_gap[row] if role == MEASUREMENT else tracks.gap[row]
-    arguments = model.arguments.at(
-        tracks.t[source], gap, tracks.inputs[source], tracks.firsts[track], tracks.observed[row]
+    arguments = model.arguments_at(
+        tracks.parameters[track],
+        tracks.t[source],
+        gap,
+        tracks.inputs[source],
+        tracks.firsts[track],
+        tracks.observed[row],
     )
     mixture = model.noise_mixtures[role]
     wanted = ~np.isnan(tracks.observed[row]) if role == MEASUREMENT else np.ones(mixture.size, bool)

@@ -1,5 +1,6 @@
 """The forward and the backward pass over some tracks, on one thread."""
 
+from gmmf.engine.outputs import NO_STATE
 from gmmf.engine.system import shape_of, smoothing_room, system_of, workspace_of
 from gmmf.kernels import loader
 from gmmf.kernels.catalogue import FILTER, KALMAN, SMOOTHER, Kernel
@@ -38,6 +39,18 @@ def filter_tracks(model: Model, tracks: Tracks, span: Span, before: State, out: 
         workspace_of(model),
         out,
     )
+
+
+class ForwardPass:
+    """`filter_tracks` from the prior, set up once for many calls on one thread. The model must be kept."""
+
+    def __init__(self, model: Model) -> None:
+        self._kernel, self._shape, self._work = _forward_kernel(model), shape_of(model), _work(model, 1)
+        self._system, self._room, self._start = map(Packed, (system_of(model), workspace_of(model), NO_STATE))
+
+    def __call__(self, tracks: Tracks, span: Span, out: Results) -> None:
+        work = self._work * (tracks.stop[slice(*span)] - tracks.start[slice(*span)]).sum()
+        loader.run(self._kernel, self._shape, work, self._system, tracks, *span, self._start, self._room, out)
 
 
 def smooth_tracks(model: Model, tracks: Tracks, span: Span, before: State, out: Results) -> None:

@@ -1,97 +1,133 @@
-"""Maximum likelihood for the parameters marked `fit`, pooled over trajectories."""
+"""Maximum likelihood for the parameters marked `fit`: shared by all trajectories, or each one's own."""
 
+import math
+import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from numbers import Integral, Real
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from gmmf.engine.executor import Executor
-from gmmf.errors import GmmfWarning, ModelError
-from gmmf.fitting.likelihood import Likelihood
-from gmmf.fitting.scale import Scale
+from gmmf.engine.passes import ensure_compiled
+from gmmf.errors import GmmfError, GmmfWarning, ModelError
+from gmmf.fitting.likelihood import Likelihood, OutOfTime
+from gmmf.fitting.scale import values_at
+from gmmf.fitting.search import Search
 from gmmf.model import Model
 from gmmf.read.sources import open_source
 from gmmf.tracks import Source
 
-USUAL_TRIES = 100
+if TYPE_CHECKING:
+    from gmmf.fitting.fitted import Fitted
+
+_USUAL_PASSES = 50
+_PROGRESS_SECONDS = 0.2
 
 
-@dataclass(frozen=True, kw_only=True)
-class Fitted:
-    """What `fit` found."""
-
-    model: Model = field(repr=False)
-    """The model with the fitted values."""
-    parameters: dict[str, float]
-    """The fitted values."""
-    standard_errors: dict[str, float]
-    """NaN for a parameter that ended at a bound, or that the data do not determine."""
-    log_likelihood: float
-    aic: float
-    converged: bool
-    message: str
-    """How the search ended, and anything that bears on trusting it."""
-
-
-def fit(tracks: Any, model: Model, *, workers: int | None = None, scheduler: str | None = None) -> Fitted:
+def fit(
+    tracks: Any,
+    model: Model,
+    *,
+    starts: int = 1,
+    time_limit: float | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+) -> "Fitted":
     """Fit the parameters of `model` that are marked `fit` to all of `tracks`, within their bounds.
 
-    The search is local, and starts from the model's values. It warns unless it converges.
+    The search starts from the model's values, and then from `starts - 1` other points. After `time_limit`
+    seconds it returns the best values so far. It warns unless it converges.
     """
-    fitted = fit_source(open_source(tracks, model), model, workers=workers, scheduler=scheduler)
+
+    def salvage(fitted: "Fitted") -> None:
+        listed = "".join(f", {name} = {value!r}" for name, value in fitted.parameters.items())
+        warnings.warn(
+            f"The fit was stopped at log-likelihood {fitted.log_likelihood:.3f}{listed}.",
+            GmmfWarning,
+            stacklevel=4,
+        )
+
+    options = Options(starts, time_limit, workers, scheduler)
+    fitted = fit_source(open_source(tracks, model), model, options, salvage)
     if not fitted.converged:
         warnings.warn(fitted.message, GmmfWarning, stacklevel=2)
     return fitted
 
 
+@dataclass(frozen=True)
+class Options:
+    """The time limit counts from when these are made."""
+
+    starts: int = 1
+    time_limit: float | None = None
+    workers: int | None = None
+    scheduler: str | None = None
+    began: float = field(default_factory=time.monotonic)
+
+    def __post_init__(self) -> None:
+        if isinstance(self.starts, bool) or not isinstance(self.starts, Integral) or self.starts < 1:
+            raise GmmfError(f"starts is {self.starts!r}. Give a whole number of at least 1.")
+        limit: Any = self.time_limit
+        if limit is not None and (
+            isinstance(limit, bool) or not isinstance(limit, Real) or not float(limit) > 0
+        ):
+            raise GmmfError(f"The time limit is {limit!r}. Give a number of seconds above 0.")
+
+
 def fit_source(
     source: Source,
     model: Model,
+    options: Options,
+    salvage: Callable[["Fitted"], None],
     *,
-    workers: int | None = None,
-    scheduler: str | None = None,
-    progress: Callable[[int, float], None] | None = None,
-) -> Fitted:
-    """`progress` hears how many points have been tried, and the best log-likelihood so far."""
-    from gmmf.fitting.optimum import maximise
+    compiling: Callable[[], None] | None = None,
+    progress: Callable[[str], None] | None = None,
+) -> "Fitted":
+    """`salvage` is given the best values so far if an interrupt or a lost cluster ends the search."""
+    from gmmf.fitting.fitted import gather
 
-    scales = {name: Scale(given) for name, given in model.spec.parameters.items() if given.fit}
-    if not scales:
+    marked = {name: given for name, given in model.spec.parameters.items() if given.fit}
+    if not marked:
         raise ModelError(
             f"{model.origin or 'The model'}: parameters: none is marked to be fitted. "
             "Write, say, q = { value = 0.5, fit = true, min = 0 }."
         )
+    shared = [name for name, given in marked.items() if not given.per]
+    names = list(dict.fromkeys([*shared, *marked]))
+    if options.scheduler is None:
+        ensure_compiled(model, _USUAL_PASSES * source.lengths.sum(), announce=compiling)
+    stopped = ""
+    # Impossible points are part of any search, and their infinities are dealt with where they matter.
+    with Executor(options.workers, options.scheduler) as executor, np.errstate(all="ignore"):
+        likelihood = Likelihood(source, model, names, executor)
+        likelihood.deadline = options.began + (options.time_limit or math.inf)
+        search = Search(likelihood, len(shared), _reporter(shared, progress))
+        try:
+            search.run(int(options.starts))
+        except OutOfTime:
+            stopped = "the time limit"
+        except (KeyboardInterrupt, OSError, MemoryError) as error:
+            salvage(
+                gather(search, model, source.ids, "an error" if isinstance(error, Exception) else "a signal")
+            )
+            raise
+        return gather(search, model, source.ids, stopped)
 
-    def values_at(point: np.ndarray) -> dict[str, float]:
-        return {name: scale.value(z) for (name, scale), z in zip(scales.items(), point, strict=True)}
 
-    with Executor(workers, scheduler) as executor:
-        start = np.zeros(len(scales))
-        likelihood = Likelihood(source, model.updated(values_at(start)), executor)
-        top = maximise(
-            lambda point: likelihood(values_at(point)), start, [s.bounded for s in scales.values()], progress
-        )
-    values, converged = values_at(top.point), top.converged
-    spreads = zip(scales.items(), top.point, np.sqrt(np.diag(top.covariance)), strict=True)
-    notes = [f"The search {'converged' if converged else 'did not converge'} in {top.tries} tries."]
-    if np.isnan(top.covariance).all() and not top.flat.all():
-        notes.append("The likelihood has no clear top there. Fit fewer parameters, or bound them.")
-    elif not converged:
-        notes.append("The likelihood was still rising. Fit again from these values.")
-    if top.roughness > 0.1:
-        notes.append(
-            f"Merging makes the log-likelihood rough by {top.roughness:.2g}; more components would help."
-        )
-    if flat := [name for name, is_flat in zip(scales, top.flat, strict=True) if is_flat]:
-        notes.append(f"At a bound, or not determined by the data: {', '.join(flat)}.")
-    return Fitted(
-        model=model.updated(values),
-        parameters=values,
-        standard_errors={name: float(scale.slope(z) * spread) for (name, scale), z, spread in spreads},
-        log_likelihood=top.value,
-        aic=2 * len(scales) - 2 * top.value,
-        converged=converged,
-        message=" ".join(notes + likelihood.notes),
-    )
+def _reporter(shared: list[str], progress: Callable[[str], None] | None) -> Callable[[Search], None]:
+    due = 0.0
+
+    def report(search: Search) -> None:
+        nonlocal due
+        if progress and time.monotonic() > due:
+            due, values = (
+                time.monotonic() + _PROGRESS_SECONDS,
+                values_at(search.likelihood.scales, search.points[0]),
+            )
+            listed = "".join(f", {name} = {value:.4g}" for name, value in zip(shared, values, strict=False))
+            progress(f"log-likelihood {search.values.sum():.3f}{listed}")
+
+    return report

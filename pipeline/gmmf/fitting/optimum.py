@@ -1,185 +1,91 @@
-"""The top of a slightly rough log-likelihood, and its curvature there.
+"""Climbing and surveying in turn, until each problem is at a top or is found to have none."""
 
-Merging makes the likelihood jump a little wherever one merge replaces another, so differences over tiny
-steps mean nothing. A trust-region search that takes no derivatives comes close. Then a quadratic is fitted to
-points a standard error or more away, a distance over which the roughness averages out.
-"""
-
-import math
-from collections.abc import Callable, Sequence
-from itertools import combinations
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy import optimize
 
-Vector = NDArray[np.float64]
-Function = Callable[[Vector], float]
-Progress = Callable[[int, float], None] | None
-"""Hears how many points have been tried, and the best value so far."""
+from gmmf.fitting.climb import Climber
+from gmmf.fitting.surface import Surface
+from gmmf.fitting.survey import TOO_ROUGH, Standing, Survey, Verdict
+from gmmf.kernels.structures import Floats, Integers
 
-_CLOSE_ENOUGH = 0.05
-"""The log-likelihood that may be left to gain: about a third of a standard error."""
-_SEARCHES = 6
-_FARTHEST = 50
-_GOOD_FIT = 0.03
-"""The misfit that a quadratic may have, at one standard error."""
-_LONGEST_REACH = 10
-_WIDEST = 4.0
-_FLAT = 0.02
-"""A logarithmic coordinate is flat if a step of _WIDEST, one way or the other, loses less than this."""
+_SURVEYS, _SECOND_LOOKS = 20, 2
+_LAST_LOOKS = (48.0, 24.0, 12.0, 6.0)
+"""In standard errors, from a point that is no clear top."""
+_EXACT, _CLOSE = 1e-6, 0.02
+"""What a climb may leave to gain: on a smooth surface, and on one that may be rough."""
 
 
-class Optimum(NamedTuple):
-    point: Vector
-    value: float
-    covariance: Vector
-    """NaN in flat coordinates; NaN throughout where the surface is no hilltop."""
-    flat: NDArray[np.bool_]
-    roughness: float
-    """The scatter of the function's values about a smooth hill."""
-    converged: bool
-    """The quadratic's top is close, and neither it nor any point tried is much higher."""
-    tries: int = 0
+@dataclass
+class Optimum:
+    """Of each problem."""
+
+    point: Floats
+    value: Floats
+    covariance: Floats
+    """It holds where the verdict is TOP, between coordinates that are DETERMINED."""
+    standing: Integers
+    verdict: Integers
+    roughness: Floats
+
+    @classmethod
+    def unsurveyed(cls, point: Floats, value: Floats) -> "Optimum":
+        count, size = point.shape
+        standing, verdict = np.zeros((count, size), np.int64), np.full(count, Verdict.STOPPED)
+        return cls(point, value, np.zeros((count, size, size)), standing, verdict, np.zeros(count))
+
+    @property
+    def converged(self) -> Any:
+        return (self.verdict == Verdict.TOP) & (self.standing <= Standing.AT_BOUND).all(axis=1)
+
+    @property
+    def determined(self) -> Any:
+        """Which coordinates have a standard error."""
+        return (self.verdict == Verdict.TOP)[:, None] & (self.standing == Standing.DETERMINED)
+
+    def take(self, other: "Optimum", wanted: Any) -> None:
+        for name, array in vars(self).items():
+            array[wanted] = vars(other)[name][wanted]
 
 
-class _Best:
-    """A function that remembers the best point that it was tried at."""
-
-    def __init__(self, function: Function, start: Vector, progress: Progress) -> None:
-        self.function, self.progress = function, progress
-        self.point, self.value, self.tries = start, -math.inf, 0
-        self(start)
-
-    def __call__(self, point: Vector) -> float:
-        value = self.function(point)
-        if value > self.value:
-            self.point, self.value = point.copy(), value
-        self.tries += 1
-        if self.progress:
-            self.progress(self.tries, self.value)
-        return value
+def climbed(surface: Surface, tolerance: float | None = None, most: int = 200) -> Climber:
+    """From the surface's start, for those problems that are possible there."""
+    climber, problems = Climber(surface), np.arange(len(surface.best_point))
+    climber.move(problems, climber.point[problems])
+    problems = problems[np.isfinite(climber.value)]
+    tolerance = tolerance or (_EXACT if surface.is_smooth else _CLOSE)
+    climber.climb(problems, np.full(len(climber.point), tolerance), most)
+    return climber
 
 
-def maximise(
-    function: Function, start: Vector, logarithmic: Sequence[bool], progress: Progress = None
-) -> Optimum:
-    """`function` is finite at `start`, and may be minus infinity elsewhere.
-
-    It may level out far along a `logarithmic` coordinate. The others may be of any scale.
-    """
-    best, scale = _Best(function, start, progress), np.ones(len(start))
-    for search in range(_SEARCHES):
-        before = best.value
-        _search(best, scale, simplex=search % 3 == 2)
-        centre, value = best.point, best.value
-        axes = zip(np.eye(len(start)), logarithmic, strict=True)
-        steps = np.array([_standard_step(best, centre, value, *axis) for axis in axes])
-        found = _survey(best, centre, value, steps)
-        if found.converged or (search > 1 and best.value - before < _CLOSE_ENOUGH + 2 * found.roughness):
+def maximise(surface: Surface) -> Optimum:
+    climber = climbed(surface)
+    found = Optimum.unsurveyed(surface.best_point, surface.best_value)
+    found.verdict[:] = Verdict.UNCLEAR
+    problems, looks = np.flatnonzero(np.isfinite(climber.value)), np.zeros(len(climber.value), np.int64)
+    least_roughness = np.zeros(len(looks))
+    for _ in range(_SURVEYS):
+        if not len(problems):
             break
-        scale = np.where(logarithmic | np.isnan(steps), 1, 10 * steps)
-    return found._replace(tries=best.tries)
-
-
-def _search(best: _Best, scale: Vector, simplex: bool) -> None:
-    centre, reference, size = best.point, best.value, len(best.point)
-
-    def loss(point: Vector) -> float:
-        # The same minimum, but a very poor or impossible point no longer spoils the search's own model.
-        return math.asinh(min(reference - best(centre + scale * point), 1e12) / 1000) * 1000
-
-    if simplex:
-        corners = 0.3 * np.eye(size + 1, size, -1)
-        options = {"initial_simplex": corners, "xatol": 1e-3, "fatol": 1e-3, "maxfev": 150 * size}
-        optimize.minimize(loss, corners[0], method="Nelder-Mead", options=options | {"adaptive": size > 2})
-    else:
-        options = {"initial_tr_radius": 0.5, "final_tr_radius": 1e-3, "maxfev": 100 * size}
-        optimize.minimize(loss, np.zeros(size), method="COBYQA", options=options)
-
-
-def _survey(best: _Best, centre: Vector, value: float, steps: Vector) -> Optimum:
-    size = len(centre)
-    flat = np.isnan(steps)
-    found = Optimum(centre, value, np.full((size, size), np.nan), flat, 0.0, False)
-    if flat.all():
-        return found._replace(converged=best.value - value < _CLOSE_ENOUGH)
-    axes = np.eye(size)[:, ~flat] * steps[~flat]
-    # So near the top, a smooth function is level.
-    roughness = float(
-        np.std([best(centre + near * axis) for axis in axes.T for near in (-0.1, -0.05, 0.05, 0.1)])
-    )
-    if not math.isfinite(roughness):
-        return found
-    reach = float(np.clip(math.sqrt(roughness / 0.02), 1, 4))
-    slope, curvature, misfit = _quadratic(best, centre, value, axes, reach)
-    while misfit > _GOOD_FIT * reach**2 and reach < _LONGEST_REACH:
-        # Jumps matter less on a wider view, and a lopsided hill matters more.
-        wider = _quadratic(best, centre, value, axes, 3 * reach)
-        if not wider[2] < 3 * misfit:
-            break
-        roughness, reach, (slope, curvature, misfit) = max(roughness, misfit), 3 * reach, wider
-    for again in (True, False):
-        if not np.isfinite(curvature).all():
-            return found._replace(roughness=roughness)
-        strengths, turn = np.linalg.eigh(curvature)
-        scale = np.maximum(strengths, 0.01) ** -0.5
-        axes, slope = axes @ turn * scale, slope @ turn * scale
-        if again:
-            # The second look is along the principal axes that the first one found.
-            slope, curvature, _ = _quadratic(best, centre, value, axes, reach)
-    if strengths[0] <= 0.01:
-        return found._replace(roughness=roughness)
-    found.covariance[np.ix_(~flat, ~flat)] = (axes @ axes.T)[np.ix_(~flat, ~flat)]
-    best(centre + axes @ slope)
-    allowed = _CLOSE_ENOUGH + 2 * roughness
-    converged = slope @ slope / 2 < 0.5 + allowed and best.value - value < allowed
-    return found._replace(roughness=roughness, converged=bool(converged))
-
-
-def _standard_step(
-    function: Function, centre: Vector, value: float, axis: Vector, logarithmic: bool
-) -> float:
-    """The step along `axis` that loses about 1/2, or NaN if the function is flat that way."""
-
-    def lost(step: float) -> float:
-        return value - function(centre + step * axis)
-
-    step, widest = 0.1, _WIDEST if logarithmic else 1e15
-    for _ in range(30):
-        losses = lost(step), lost(-step)
-        loss = sum(losses) / 2
-        if logarithmic and step >= 1 and min(losses) < _FLAT and min(lost(_WIDEST), lost(-_WIDEST)) < _FLAT:
-            # Close to a bound everything looks level. Walk both ways, in case higher ground lies beyond.
-            for sign in (1, -1):
-                for distance in range(1, _FARTHEST):
-                    if lost(sign * distance) > 2:
-                        break
-            return math.nan
-        if 0.25 < loss < 1:
-            break
-        if step == widest and loss < 1:
-            return step if logarithmic else math.nan
-        step = min(step * float(np.clip(math.sqrt(0.5 / max(loss, 1e-9)), 0.05, 5)), widest)
-    return step
-
-
-def _quadratic(
-    function: Function, centre: Vector, value: float, axes: Vector, reach: float
-) -> tuple[Vector, Vector, float]:
-    """Along `axes`: the slope, minus the Hessian, and the misfit, by least squares on points `reach` away."""
-    size = axes.shape[1]
-    unit = np.eye(size)
-    diagonals = [(a + sign * b) / math.sqrt(2) for a, b in combinations(unit, 2) for sign in (1, -1)]
-    points = reach * np.array([*unit, *(unit / 2), *diagonals])
-    points = np.vstack([np.zeros(size), points, -points])
-    values = np.array([0, *(function(centre + axes @ point) - value for point in points[1:])])
-    if not np.isfinite(values).all():
-        return np.full(size, np.nan), np.full((size, size), np.nan), math.nan
-    i, j = np.triu_indices(size)
-    design = np.c_[np.ones(len(points)), points, points[:, i] * points[:, j]]
-    coefficients = np.linalg.lstsq(design, values, rcond=None)[0]
-    upper = np.zeros((size, size))
-    upper[i, j] = coefficients[1 + size :]
-    return coefficients[1 : 1 + size], -(upper + upper.T), float(np.std(values - design @ coefficients))
+        survey = Survey(climber, problems, least_roughness[problems])
+        for name in ("covariance", "standing", "verdict", "roughness"):
+            getattr(found, name)[problems] = getattr(survey, name)
+        # What is unclear may be rougher than the probe found, and so is looked at from further off.
+        unclear = (survey.verdict == Verdict.UNCLEAR) & (looks[problems] < _SECOND_LOOKS)
+        unclear &= 4 * survey.roughness < TOO_ROUGH
+        looks[problems] += unclear
+        least_roughness[problems] = np.where(unclear, np.maximum(4 * survey.roughness, 0.01), 0)
+        doubted = ~unclear & np.isin(survey.verdict, (Verdict.UNCLEAR, Verdict.CLIFF))
+        for reach in _LAST_LOOKS:
+            climber.poll(problems[doubted], np.full(doubted.sum(), reach))
+            risen = doubted & (surface.best_value[problems] - climber.value[problems] > survey.allowed)
+            survey.verdict[risen] = found.verdict[problems[risen]] = Verdict.RISING
+            doubted &= ~risen
+        rising = problems[survey.verdict == Verdict.RISING]
+        climber.move(rising, surface.best_point[rising])
+        climber.climb(
+            rising, np.where(found.roughness > 0, np.clip(found.roughness, _CLOSE, TOO_ROUGH), _EXACT)
+        )
+        problems = problems[unclear | (survey.verdict == Verdict.RISING)]
+    return found

@@ -50,11 +50,15 @@ def check_names(spec: Spec) -> None:
 
 def check_settings(spec: Spec) -> None:
     for name, parameter in spec.parameters.items():
-        if not parameter.min <= parameter.value <= parameter.max:
-            raise ModelError(
-                f"parameters.{name}: {parameter.value:g} is outside min = {parameter.min:g} and "
-                f"max = {parameter.max:g}. Move the value or the bounds."
-            )
+        if parameter.values and not parameter.per:
+            raise ModelError(f'parameters.{name}.values: they go with per = "trajectory". Add that.')
+        for track, value in [(None, parameter.value), *parameter.values.items()]:
+            if not parameter.min <= value <= parameter.max:
+                key = f"parameters.{name}" + ("" if track is None else f".values, for {track!r}")
+                raise ModelError(
+                    f"{key}: {value:g} is outside min = {parameter.min:g} and max = {parameter.max:g}. "
+                    "Move the value or the bounds."
+                )
     split = spec.nonlinear.split
     if split not in ("none", "adaptive") and not (type(split) is int and 1 <= split <= limits.PIECES):
         raise ModelError(

@@ -13,7 +13,8 @@ EXPRESSION_LENGTH = 2000
 EXPRESSION_DEPTH = 100
 OPERATIONS = 20000
 """Distinct arithmetic operations in all of a model's expressions."""
-FILE_BYTES = 8_000_000
+FILE_BYTES = 100_000_000
+"""Room for the values of a million trajectories."""
 TABLE_CELLS = 25_000_000
 """Of one table, which takes 8 bytes each on every worker."""
 DEFINITION_DEPTH = 60

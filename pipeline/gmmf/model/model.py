@@ -1,8 +1,7 @@
 """The model: checked fields, and the program that their entries make."""
 
 import os
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -12,7 +11,7 @@ from numpy.typing import NDArray
 
 from gmmf.errors import ModelError
 from gmmf.kernels.structures import GAP, TIME
-from gmmf.model import checks, limits, scopes, tables
+from gmmf.model import checks, limits, own_values, scopes, tables
 from gmmf.model.arguments import Arguments
 from gmmf.model.assembly import assembled
 from gmmf.model.components import NoiseMixture
@@ -37,6 +36,7 @@ class Model:
         self.origin = ""
         """The file it came from, for messages."""
         tables.anchor(self.fields, "")
+        own_values.take_in(self.fields, "")
         spec = validate(self.fields)
         self.tables = [tables.Table(name, given) for name, given in spec.tables.items()]
         if read := {table.name: table.sha256 for table in self.tables if table.given.file}:
@@ -52,7 +52,7 @@ class Model:
         self.columns = tuple(dict.fromkeys((*self.observations, *self.inputs)))
         """What the data must supply."""
         self.arguments = Arguments(self.inputs, self.columns, self.observations, self.parameters)
-        self.own: tuple[str, ...] = ()
+        self.own = tuple(name for name, parameter in spec.parameters.items() if parameter.per)
         """The parameters that each trajectory has its own value of."""
         self.program = Program(self.tables)
         self.prior, self.process, self.measurement = scopes.read_mixtures(spec, self.arguments, self.program)
@@ -67,7 +67,10 @@ class Model:
         return {name: parameter.value for name, parameter in self.spec.parameters.items()}
 
     def updated(self, changes: Mapping[str, Any]) -> "Model":
-        """A copy with other values of parameters (`q`) or of settings (`reduction.threshold`)."""
+        """A copy with other values of parameters (`q`) or of settings (`reduction.threshold`).
+
+        A parameter's new value holds for every trajectory, in place of any of their own.
+        """
         fields = plain(self.fields)
         for name, value in changes.items():
             *path, last = name.split(".")
@@ -75,6 +78,7 @@ class Model:
                 path, last = ["parameters"], name
                 if isinstance(fields["parameters"][name], dict):
                     path, last = ["parameters", name], "value"
+                    fields["parameters"][name].pop("values", None)
             elif not path or path[0] not in _SETTINGS:
                 raise ModelError(
                     f"{self.origin or 'the model'}: {name!r} is neither a parameter nor a setting "
@@ -88,19 +92,17 @@ class Model:
             table[last] = value
         return from_fields(fields, self.origin)
 
-    def with_parameters(self, values: Mapping[str, float]) -> "Model":
-        """What `updated` gives for values within their bounds. It shares this model's native code."""
-        given, parameters = dict(self.fields["parameters"]), dict(self.spec.parameters)
-        for name, value in values.items():
-            given[name] = given[name] | {"value": value} if isinstance(given[name], dict) else value
-            parameters[name] = parameters[name].model_copy(update={"value": value})
+    def with_own_values(self, values: own_values.ByParameter) -> "Model":
+        """A copy in which these trajectories have these values. Others keep what they have."""
+        parameters = dict(self.fields["parameters"])
+        for name, by_id in values.items():
+            parameters[name] = parameters[name] | {"values": {**self.spec.parameters[name].values, **by_id}}
+        return from_fields(self.fields | {"parameters": parameters}, self.origin)
+
+    def taking_by_track(self, names: Sequence[str]) -> "Model":
+        """A copy whose kernels are given these parameters with each track, ahead of any that already are."""
         other = object.__new__(Model)
-        vars(other).update(vars(self), fields=self.fields | {"parameters": given})
-        for cached in ("_toml", "usual_measurement"):
-            vars(other).pop(cached, None)
-        other.spec = self.spec.model_copy(update={"parameters": parameters})
-        other.arguments = replace(self.arguments, parameter_values=other.parameters)
-        other._check_values()
+        vars(other).update(vars(self), own=tuple(dict.fromkeys((*names, *self.own))))
         return other
 
     def to_toml(self) -> str:
@@ -109,9 +111,7 @@ class Model:
 
     @cached_property
     def _toml(self) -> str:
-        import tomlkit
-
-        return tomlkit.dumps(self.fields)
+        return own_values.to_toml(self.fields)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Model) and self.spec == other.spec
@@ -120,7 +120,8 @@ class Model:
         return hash((self.states, self.observations))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _unpickled, (self.fields, self.origin, [table.grid for table in self.tables if table.is_read])
+        grids = [table.grid for table in self.tables if table.is_read]
+        return _unpickled, (self.fields, self.origin, self.own, grids)
 
     def __repr__(self) -> str:
         counts = ", ".join(f"{len(mixture.components)} {mixture.key}" for mixture in self.noise_mixtures)
@@ -181,7 +182,19 @@ class Model:
         return len(self.measurement.members) > 1
 
     def own_values(self, ids: NDArray[Any]) -> NDArray[np.float64]:
-        return np.empty((len(ids), 0))
+        """(trajectory, parameter of `own`)."""
+        found, keys = np.empty((len(ids), len(self.own))), list(map(str, ids.tolist())) if self.own else []
+        for k, name in enumerate(self.own):
+            given = self.spec.parameters[name]
+            found[:, k] = [given.values.get(key, given.value) for key in keys]
+        return found
+
+    def arguments_at(self, own: Any, *row: Any) -> list[Any]:
+        """`Arguments.at`, with the values of the parameters in `own`."""
+        found = self.arguments.at(*row)
+        for name, value in zip(self.own, own, strict=True):
+            found[self.arguments.parameters[name]] = value
+        return found
 
     def is_fixed(self, node: int) -> bool:
         """Whether the parameters alone settle the value of `node`."""
@@ -265,14 +278,15 @@ def from_fields(fields: dict[str, Any], origin: str) -> Model:
     return model
 
 
-def _unpickled(fields: dict[str, Any], origin: str, _grids: list[tables.Grid]) -> Model:
+def _unpickled(fields: dict[str, Any], origin: str, own: tuple[str, ...], _grids: list[tables.Grid]) -> Model:
     """The model finds the grids by their checksums, for as long as they are held here."""
-    return from_fields(fields, origin)
+    return from_fields(fields, origin).taking_by_track(own)
 
 
 def from_toml(text: str, origin: str = "") -> Model:
     try:
         fields = parse_toml(text)
+        own_values.take_in(fields, os.path.dirname(origin))
     except ModelError as error:
         raise ModelError(f"{origin or 'the model'}: {error}") from None
     tables.anchor(fields, os.path.dirname(origin))

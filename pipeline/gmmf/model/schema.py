@@ -34,6 +34,8 @@ class Parameter(Table):
     fit: bool = False
     min: float = float("-inf")
     max: float = float("inf")
+    per: Literal["trajectory"] | None = None
+    values: dict[str, Finite] = {}
 
 
 def _bare_value(given: Any) -> Any:

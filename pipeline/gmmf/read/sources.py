@@ -124,6 +124,12 @@ def to_source(reading: Reading, model: Model) -> PagedSource:
     if not any(len(page.ids) for page in pages):
         raise DataError(f"{files[0] if files else 'the data'}: it has no rows. Give data with at least one.")
     note_lookalikes((page.ids for page in pages), reading.notes)
+    for name, given in model.spec.parameters.items():
+        if given.values:
+            others = sum(str(key) not in given.values for page in pages for key in page.ids.tolist())
+            reading.notes.count(
+                f"Trajectories with no {name} of their own, which take {given.value:g}", others
+            )
     if model.spec.data.geographic and not reading.projected:
         pages = [page._replace(load=partial(_project, page, model)) for page in pages]
         pages = [held(pages[0].load())] if len(pages) == 1 else pages
