@@ -54,6 +54,7 @@ class Accessor:
     metrics = _method(metrics.metrics)
 
     plot_state = _method(plots.plot_state)
+    plot_observation = _method(plots.plot_observation)
     plot_density = _method(plots.plot_density)
     plot_mixture = _method(plots.plot_mixture)
     plot_track = _method(plots.plot_track)

@@ -3,7 +3,7 @@
 from gmmf.analysis.plots.calibration import plot_autocorrelation, plot_residuals
 from gmmf.analysis.plots.figures import overview
 from gmmf.analysis.plots.plane import plot_track
-from gmmf.analysis.plots.series import plot_density, plot_state
+from gmmf.analysis.plots.series import plot_density, plot_observation, plot_state
 from gmmf.analysis.plots.snapshot import plot_mixture
 
 __all__ = [
@@ -11,6 +11,7 @@ __all__ = [
     "plot_autocorrelation",
     "plot_density",
     "plot_mixture",
+    "plot_observation",
     "plot_residuals",
     "plot_state",
     "plot_track",

@@ -10,7 +10,7 @@ from gmmf.analysis import lookup
 from gmmf.analysis.mixture import has_posterior
 from gmmf.analysis.plots import common
 from gmmf.analysis.plots.plane import plot_track, position_of
-from gmmf.analysis.plots.series import plot_density, plot_state
+from gmmf.analysis.plots.series import plot_density, plot_observation, plot_state
 from gmmf.errors import GmmfError
 from gmmf.result.atomic import replacing
 
@@ -23,21 +23,27 @@ def figure(width: float, height: float) -> Any:
 
 
 def trajectory_figure(result: xr.Dataset, trajectory: Any, *, truth: Any = None) -> Any:
-    """Two states over time, beside the track if there is a position. A lone state has its density too."""
+    """Two states over time, beside the track if there is a position. A lone state has its density too.
+
+    Where those would show none of the data, the first observation is drawn above them.
+    """
     model, one = lookup.model_of(result), lookup.select(result, trajectory)
     position = position_of(model)
     states = position or sorted(model.states, key=lambda state: not common.observation_of(model, state))[:2]
     plots: list[tuple[Any, str]] = [(plot_state, state) for state in states]
     if len(states) == 1 and has_posterior(one, lookup.stage_of(one, None)):
         plots.append((plot_density, states[0]))
+    if not any(common.observation_of(model, state) for state in states):
+        plots.insert(0, (plot_observation, model.observations[0]))
     picture = figure(12, 1 + 2.2 * len(plots))
     grid = picture.add_gridspec(len(plots), 2 if position else 1, width_ratios=[1, 1.4] if position else None)
     if position:
         plot_track(one, truth=truth, ax=picture.add_subplot(grid[:, 0]))
     first = None
-    for i, (plot, state) in enumerate(plots):
-        ax = plot(one, state, truth=truth, ax=picture.add_subplot(grid[i, -1], sharex=first))
-        if first is not None and ax.get_legend():
+    for i, (plot, name) in enumerate(plots):
+        known = {} if plot is plot_observation else {"truth": truth}
+        ax = plot(one, name, **known, ax=picture.add_subplot(grid[i, -1], sharex=first))
+        if i and plots[i - 1][0] is not plot_observation and ax.get_legend():
             ax.get_legend().remove()
         if i < len(plots) - 1:
             ax.set_xlabel("")

@@ -1,4 +1,4 @@
-"""One state against time."""
+"""One state, or one observation, against time."""
 
 from typing import Any
 
@@ -8,6 +8,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from gmmf.analysis import lookup, metrics, posterior
+from gmmf.analysis.expected import expected
 from gmmf.analysis.mixture import Array, has_posterior, wrap
 from gmmf.analysis.plots import common
 from gmmf.analysis.plots.common import ESTIMATE, OUTLIER, TRUTH, Axes
@@ -83,6 +84,54 @@ def plot_density(
     return ax
 
 
+def plot_observation(
+    result: xr.Dataset,
+    observation: str | None = None,
+    *,
+    trajectory: Any = None,
+    stage: str | None = None,
+    level: float = 0.95,
+    ax: Axes | None = None,
+) -> Axes:
+    """An observation over time, with its expected value given the state and that value's `level` band.
+
+    The band leaves out the measurement's noise. Noise that depends on the state is drawn as two lines.
+    """
+    lookup.check_level(level)
+    model, stage = lookup.model_of(result), lookup.stage_of(result, stage)
+    name = model.observations[0] if observation is None else observation
+    lookup.check_names("observation", [name], model.observations)
+    lookup.check_whole(result, "state", "state2", "observation", *(["input"] if model.inputs else []))
+    whole = lookup.track(result, trajectory)
+    track = common.drawable(whole, None, stage, _COLUMNS)
+    time, observed = track["time"].values, track["observed"].sel(observation=name).values
+    centre, noise = expected(whole, track, name, stage)
+    if period := model.spec.angles.get(name, 0.0):
+        turn = np.angle(np.exp(2j * np.pi * centre / period).mean(axis=1)) * period / (2 * np.pi)
+        turn = common.unwrapped(turn, period)
+        centre = turn[:, None] + wrap(centre - turn[:, None], period)
+        observed = np.where(np.isnan(turn), observed, turn + wrap(observed - turn, period))
+    with np.errstate(invalid="ignore"):
+        low, middle, high = np.quantile(centre, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=1)
+    reach, gaps = scipy.special.ndtri((1 + level) / 2) * np.median(noise, axis=1), _gaps(time)
+    at = np.insert(time, gaps, time[gaps])
+    lines = np.insert([low, middle, high, middle - reach, middle + reach], gaps, np.nan, axis=1)
+    ax, share = common.axes(ax), f"{100 * level:g}%"
+    if np.isfinite(middle).any():
+        ax.plot(at, lines[1], color=ESTIMATE, lw=1.2, zorder=3, label=f"expected, {stage}")
+    if (high > low).any():
+        ax.fill_between(at, lines[0], lines[2], color=ESTIMATE, alpha=0.2, lw=0, label=share)
+    if np.isfinite(reach).any():
+        ax.plot(at, lines[3:].T, color=ESTIMATE, lw=0.7)[0].set_label(f"{share} of the noise")
+    # The first predictions from a vague prior may be anywhere, so only the data's usual rows must show.
+    usual = observed[~np.isnan(observed) & ~np.asarray(track.get("outlier", False))]
+    core = np.quantile(usual, [0.01, 0.99]) if len(usual) else np.nan_to_num(middle)
+    common.draw_observations(ax, track, time, observed)
+    ax.set(ylim=common.limits([core], observed, *lines), ylabel=common.label(model, name))
+    _frame(ax, track, observed)
+    return ax
+
+
 class _Series:
     """One state of one trajectory. An angle is unwrapped, and all else is moved to the same turn."""
 
@@ -125,13 +174,18 @@ class _Series:
         if not np.isnan(self.observed).all():
             common.draw_observations(ax, self.track, self.time, self.observed)
         ax.set(ylim=limits, ylabel=common.label(self.model, self.state))
-        common.time_axis(ax, self.track)
-        common.legend(ax, in_a_row=True)
-        low, high = ax.get_ylim()
-        for beyond, edge, marker in ((self.observed < low, 0, "v"), (self.observed > high, 1, "^")):
-            if beyond.any():
-                style = {"color": OUTLIER, "ms": 4, "clip_on": False, "transform": ax.get_xaxis_transform()}
-                ax.plot(self.time[beyond], np.full(beyond.sum(), edge), marker, **style)
+        _frame(ax, self.track, self.observed)
+
+
+def _frame(ax: Axes, track: xr.Dataset, observed: Array) -> None:
+    """The time axis, the legend, and a mark on the edge for each observation beyond the limits."""
+    common.time_axis(ax, track)
+    common.legend(ax, in_a_row=True)
+    low, high = ax.get_ylim()
+    for beyond, edge, marker in ((observed < low, 0, "v"), (observed > high, 1, "^")):
+        if beyond.any():
+            style = {"color": OUTLIER, "ms": 4, "clip_on": False, "transform": ax.get_xaxis_transform()}
+            ax.plot(track["time"].values[beyond], np.full(beyond.sum(), edge), marker, **style)
 
 
 def _gaps(time: NDArray[Any]) -> NDArray[np.intp]:

@@ -1,0 +1,90 @@
+"""What the posterior says of an observation, on the observation's own scale."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy
+import xarray as xr
+
+from gmmf.analysis import lookup
+from gmmf.analysis.mixture import Array, factor_of
+from gmmf.engine.draws import arguments_at, is_given
+from gmmf.engine.kernel_rows import tracks_of
+from gmmf.model import Model
+from gmmf.model.components import Component
+from gmmf.tracks import Rows
+
+_DRAWS = 512
+
+
+class Expected(NamedTuple):
+    """Both are (rows, draws of the state), and NaN under a `log_density`."""
+
+    centre: Array
+    """The observation without its noise; for a count, its mean."""
+    noise: Array
+    """The noise's standard deviation, where that depends on the state."""
+
+
+def expected(track: xr.Dataset, drawn: xr.Dataset, observation: str, stage: str) -> Expected:
+    """On the rows `drawn` of the whole `track`, each under its likeliest measurement component."""
+    model = lookup.model_of(track)
+    column, states = model.observations.index(observation), _states(drawn, stage)
+    steps = np.searchsorted(track["step"].values, drawn["step"].values)
+    chosen = np.full(len(steps), model.usual_measurement)
+    if (name := f"{stage}_measurement_probability") in drawn:
+        shares = drawn[name].values
+        chosen = np.where(np.isnan(shares).any(axis=1), chosen, shares.argmax(axis=1))
+    # With the other columns missing, a factor is this observation's marginal law.
+    columns = {
+        name: np.full(track.sizes["time"], 0.0 if name == observation else np.nan)
+        for name in model.observations
+    }
+    time = track["time"].values
+    inputs = {name: track["inputs"].sel(input=name).values for name in model.inputs}
+    tracks = tracks_of(Rows(np.arange(1), np.array([0, len(time)]), time, columns | inputs), model)
+    found = np.full((2, len(steps), _DRAWS), np.nan)
+    for j, component in {member.named: member.component for member in model.measurement.members}.items():
+        if (rows := chosen == j).any() and not is_given(component.factors):
+            arguments = [
+                value[:, None] if np.ndim(value) else value
+                for value in arguments_at(model, tracks, steps[rows])
+            ]
+            with np.errstate(all="ignore"):
+                found[0, rows], found[1, rows] = _at(model, component, column, arguments, states[:, rows])
+    return Expected(*found)
+
+
+def _at(model: Model, component: Component, column: int, arguments: list[Any], states: Array) -> Any:
+    def values(*nodes: int) -> Any:
+        return model.program.evaluate_at(nodes, arguments, states)
+
+    if component.factors:
+        factor = next(factor for factor in component.factors if factor.column == column)
+        first, second = values(*factor.parameters[:2])
+        if factor.law == "normal":
+            return first, second if model.program.degree[factor.parameters[1]] else np.nan
+        if factor.law in ("poisson", "negative-binomial"):
+            return np.exp(first), np.nan
+        return second * scipy.special.expit(first), np.nan
+    if component.function:
+        return values(component.function[column].node)[0], np.nan
+    terms = [values(entry.node)[0] * states[k] for (i, k), entry in component.matrix.items() if i == column]
+    return sum(terms, values(component.offset[column].node)[0] if component.offset else 0.0), np.nan
+
+
+def _states(drawn: xr.Dataset, stage: str) -> Array:
+    """(state, row, draw). Every row uses the same even pattern, so that a band through them is smooth."""
+    if f"{stage}_weight" in drawn:
+        names = ("weight", "component_mean", "component_sqrt_cov")
+        weights, means, factors = (drawn[f"{stage}_{name}"].values for name in names)
+    else:
+        means = drawn[f"{stage}_mean"].values[:, None]
+        weights = np.ones(means.shape[:2])
+        factors = np.array([[factor_of(np.nan_to_num(cov))] for cov in drawn[f"{stage}_cov"].values])
+    uniform = scipy.stats.qmc.Sobol(1 + means.shape[-1], seed=0).random(_DRAWS)
+    normal, found = scipy.special.ndtri(uniform[:, 1:]), []
+    for weight, mean, factor in zip(np.nan_to_num(weights).cumsum(axis=1), means, factors, strict=True):
+        k = np.searchsorted(weight, uniform[:, 0] * weight[-1])
+        found.append(mean[k] + np.einsum("di,dik->dk", normal, factor[k]))
+    return np.moveaxis(np.array(found), -1, 0)
