@@ -3,6 +3,7 @@ import pickle
 import subprocess
 import sys
 
+import netCDF4
 import numpy as np
 import pytest
 import xarray as xr
@@ -48,6 +49,8 @@ def test_a_definition_stands_for_its_expression_wherever_that_may():
         ({}, {"measurement": {"dof": 3}}, 'goes with distribution = "student-t"'),
         ({}, {"measurement": {"distribution": "student-t", "dof": 0.2}}, "at least 1"),
         ({}, {"measurement": {"distribution": "poisson"}}, "cov: it does not go with poisson"),
+        ({}, {"measurement": {"censored": {"lower": 3, "upper": 1}}}, "is above .*upper"),
+        ({}, {"measurement": {"function": "interp(x0)"}}, r"under \[tables\]"),
         ({f"a{i}": f"a{i + 1}" for i in range(200)} | {"a200": 1}, {}, "nested"),
     ],
 )
@@ -180,3 +183,61 @@ def test_a_table_past_the_limit_is_refused(path, monkeypatch):
     monkeypatch.setattr("gmmf.model.limits.TABLE_CELLS", 4)
     with pytest.raises(gmmf.ModelError, match="5 cells, past the limit"):
         gmmf.load_model(path)
+
+
+def written(path, values, kind="f4", form="NETCDF4", coordinate=True, **attrs):
+    with netCDF4.Dataset(path.parent / "maps/depth.nc", "w", format=form) as file:
+        file.createDimension("a", 4)
+        if coordinate:
+            file.createVariable("a", "f8", "a")[:] = [0, 10, 20, 30]
+        depth = file.createVariable("z", kind, "a")
+        depth[: len(values)] = values
+        depth.setncatts(attrs)
+    return path
+
+
+@pytest.mark.parametrize(
+    ("values", "options"),
+    [
+        ([1, 2, 3], {}),
+        ([1, 2, 3], {"kind": "i2", "form": "NETCDF3_CLASSIC"}),
+        ([1, 2, 3, -9999], {"valid_min": np.float32(0)}),
+        ([1, 2, 3, -9999], {"missing_value": np.float32(-9999)}),
+        ([2, 4, 6, 999], {"kind": "i2", "scale_factor": 0.5, "valid_range": np.int16([0, 100])}),
+        ([1, 2, 3, np.inf], {}),
+    ],
+)
+def test_a_cell_that_is_unwritten_or_invalid_is_missing(path, values, options):
+    (table,) = gmmf.load_model(written(path, values, **options)).program.tables
+    np.testing.assert_array_equal(table.grid.values, [1, 2, 3, np.nan])
+
+
+def test_a_table_without_coordinates_is_refused(path):
+    with pytest.raises(gmmf.ModelError, match="'a' has no coordinate"):
+        gmmf.load_model(written(path, [1, 2, 3, 4], coordinate=False))
+
+
+def test_a_table_that_is_cut_short_is_refused(path):
+    file = written(path, [1, 2, 3, 4], form="NETCDF3_CLASSIC").parent / "maps/depth.nc"
+    file.write_bytes(file.read_bytes()[:-8])
+    with pytest.raises(gmmf.ModelError, match="cut short"):
+        gmmf.load_model(path)
+
+
+@pytest.mark.parametrize("dims", [("north", "east"), ("lat", "lon"), ("Northing", "Easting")])
+def test_a_map_called_with_its_axes_swapped_is_refused(tmp_path, dims):
+    xr.Dataset({"z": (dims, np.eye(2))}, {dim: [0, 1] for dim in dims}).to_netcdf(tmp_path / "map.nc")
+
+    def calling(text):
+        return gmmf.Model(
+            states=["east", "north"],
+            observations=["y"],
+            tables={"ground": {"file": str(tmp_path / "map.nc"), "variable": "z"}},
+            prior={"mean": 0, "cov": 1},
+            process={"matrix": 1, "cov": 1},
+            measurement={"function": text, "cov": 1},
+        )
+
+    assert calling("ground(north, east)").nonlinear
+    with pytest.raises(gmmf.ModelError, match=r"Write ground\(north, east\)"):
+        calling("ground(east, north)")

@@ -91,8 +91,17 @@ def check_values(mixture: NoiseMixture, values: NDArray[np.float64], known: NDAr
         for entry in component.others:
             if fault := _range_fault(entry, values[entry.node] if known[entry.node] else None):
                 raise ModelError(f"{entry}: {fault}")
+        _check_limits([entry for entry in component.others if known[entry.node]], values)
         if settled and (fault := covariance_fault(component, mixture.size, values)):
             raise ModelError(fault)
+
+
+def _check_limits(entries: list[Entry], values: NDArray[np.float64]) -> None:
+    uppers = {entry.key: entry for entry in entries if ".censored.upper" in entry.key}
+    for lower in (entry for entry in entries if ".censored.lower" in entry.key):
+        upper = uppers.get(lower.key.replace(".lower", ".upper"))
+        if upper and values[lower.node] > values[upper.node]:
+            raise ModelError(f"{lower}: it is above {upper}. Swap them.")
 
 
 def _range_fault(entry: Entry, value: float | None) -> str:

@@ -149,7 +149,10 @@ class _Reader:
                 return reduce(self.either, every)
             case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
                 name = self.words.get(name, name)
-                return self.first(arguments) if name == "first" else self.call(name, [*map(read, arguments)])
+                if name == "first":
+                    return self.first(arguments)
+                names = [self.words.get(a.id, a.id) if isinstance(a, ast.Name) else "" for a in arguments]
+                return self.call(name, [*map(read, arguments)], names)
         raise ModelError("it uses syntax that is not allowed. Use arithmetic, comparisons and functions.")
 
     def name(self, name: str) -> int:
@@ -172,15 +175,19 @@ class _Reader:
                 return self.scope.firsts[self.words[name]]
         raise ModelError(f"first() takes one observation or input: {', '.join(self.scope.firsts)}.")
 
-    def call(self, name: str, arguments: list[int]) -> int:
+    def call(self, name: str, arguments: list[int], names: list[str]) -> int:
         for number, table in enumerate(() if self.scope.internal else self.program.tables):
             if table.name == name:
                 if table.is_read:
                     table.check_arguments(len(arguments))
+                    table.check_order(names)
                 return self.program.apply("table", *arguments, value=number)
         name = _SPELLINGS.get(name, name)
         if name not in self.functions:
-            raise ModelError(f"{name!r} is not a function. {nearest(name, self.functions)}")
+            hint = nearest(name, [*(table.name for table in self.program.tables), *self.functions])
+            if name in ("interp", "interpolate", "lookup"):
+                hint = "Declare the values under [tables], and call the table by its name."
+            raise ModelError(f"{name!r} is not a function. {hint}")
         count, build = self.functions[name]
         if name in ("min", "max") and len(arguments) > count:
             return reduce(build, arguments)

@@ -4,6 +4,7 @@ import hashlib
 import itertools
 import os
 import weakref
+from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,10 @@ import numpy as np
 from gmmf.errors import ModelError
 from gmmf.kernels.structures import Floats
 from gmmf.model import limits, schema
+from gmmf.netcdf3 import is_cut_short
 
+_DIRECTIONS = dict.fromkeys(("lon", "longitude", "easting"), "east")
+_DIRECTIONS |= dict.fromkeys(("lat", "latitude", "northing"), "north")
 _grids: "weakref.WeakValueDictionary[tuple[str, str], Grid]" = weakref.WeakValueDictionary()
 """By SHA-256 and variable, so that the models made from one another share their grids."""
 
@@ -21,14 +25,17 @@ _grids: "weakref.WeakValueDictionary[tuple[str, str], Grid]" = weakref.WeakValue
 class Grid:
     """Values on rising axes. A worker that unpickles one needs no file."""
 
-    def __init__(self, axes: list[Floats], values: Floats, key: tuple[str, str] | None = None) -> None:
+    def __init__(
+        self, axes: list[Floats], values: Floats, key: tuple[str, str] | None = None, dims: Sequence[str] = ()
+    ) -> None:
+        self.dims = tuple(dims)
         self.axes = [np.ascontiguousarray(axis, np.float64) for axis in axes]
         self.values, self.key = np.ascontiguousarray(values, np.float64), key
         if key:
             _grids[key] = self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Grid, (self.axes, self.values, self.key)
+        return Grid, (self.axes, self.values, self.key, self.dims)
 
     def at(self, *point: Any) -> Any:
         total, cells = 0.0, []
@@ -70,6 +77,16 @@ class Table:
                 f"{self.name}() is given {count} arguments. Give it {wanted}, one for each dimension."
             )
 
+    def check_order(self, names: Sequence[str]) -> None:
+        """`names` has the name of each argument that is a bare name, and "" for the others."""
+        given, dims = [*map(_direction, names)], [*map(_direction, self.grid.dims)]
+        if given != dims and sorted(given) == sorted(dims):
+            ordered = ", ".join(names[given.index(dim)] for dim in dims)
+            raise ModelError(
+                f"the dimensions of {self.name} are in the order {', '.join(self.grid.dims)}. "
+                f"Write {self.name}({ordered})."
+            )
+
     def _read(self) -> Grid:
         given = self.given
         try:
@@ -92,18 +109,24 @@ class Table:
                 f"{path} has changed: its SHA-256 is not the model's. Restore it, or remove sha256."
             )
         self.sha256 = found
-        return _grids.get((found, variable)) or Grid(
-            *_rising(*_read_netcdf(path, variable)), (found, variable)
-        )
+        if known := _grids.get((found, variable)):
+            return known
+        axes, values = _read_netcdf(path, variable)
+        return Grid(*_rising(axes, values), (found, variable), list(axes))
 
 
 def _read_netcdf(path: Path, variable: str) -> tuple[dict[str, Any], Any]:
-    import xarray as xr
+    """Not through xarray, which heeds neither valid ranges nor unwritten cells."""
+    import netCDF4
+    from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
     try:
-        with xr.open_dataset(path, engine="netcdf4", decode_times=False, decode_timedelta=False) as file:
+        with NETCDF4_PYTHON_LOCK, netCDF4.Dataset(path) as file:
+            if file.data_model.startswith("NETCDF3") and is_cut_short(path):
+                raise ModelError(f"{path} is cut short. Copy or write it again.")
             if variable not in file.variables:
-                raise ModelError(f"{path} has no variable {variable!r}. It has: {', '.join(map(str, file))}.")
+                others = [name for name in file.variables if name not in file.dimensions]
+                raise ModelError(f"{path} has no variable {variable!r}. It has: {', '.join(others)}.")
             array = file[variable]
             if not 1 <= array.ndim <= 3:
                 raise ModelError(f"{variable!r} has {array.ndim} dimensions. Give one of 1 to 3.")
@@ -112,9 +135,27 @@ def _read_netcdf(path: Path, variable: str) -> tuple[dict[str, Any], Any]:
                     f"{variable!r} has {array.size:,} cells, past the limit of {limits.TABLE_CELLS:,}. "
                     "Cut out the part that the tracks need, or coarsen it."
                 )
-            return {str(dim): array[dim].values for dim in array.dims}, array.values
+            for dim in array.dimensions:
+                if dim not in file.variables or file[dim].dimensions != (dim,):
+                    raise ModelError(
+                        f"the dimension {dim!r} has no coordinate. "
+                        f"Add a variable {dim!r} that gives the place of each cell along it."
+                    )
+            return {dim: _unmasked(file[dim][:]) for dim in array.dimensions}, _unmasked(array[:])
     except (OSError, RuntimeError) as error:
         raise ModelError(f"{path} cannot be read as NetCDF ({error}). Check that it is whole.") from None
+
+
+def _unmasked(values: Any) -> Any:
+    if values.dtype.kind not in "fiu":
+        return values
+    numbers = np.ma.filled(values.astype(np.float64), np.nan)
+    numbers[np.isinf(numbers)] = np.nan
+    return numbers
+
+
+def _direction(name: str) -> str:
+    return _DIRECTIONS.get(name.lower(), name.lower())
 
 
 def _rising(axes: dict[str, Any], values: Any) -> tuple[list[Floats], Floats]:

@@ -12,7 +12,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from gmmf.errors import DataError
-from gmmf.read.netcdf.classic import is_cut_short
+from gmmf.netcdf3 import is_cut_short
 from gmmf.result.lock import NETCDF_LOCK, direct_access
 
 _CODING = ("scale_factor", "add_offset", "_Unsigned", "_FillValue", "missing_value")
