@@ -1,5 +1,6 @@
 """What the posterior says of an observation, on the observation's own scale."""
 
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from gmmf.analysis import lookup
 from gmmf.analysis.mixture import Array, factor_of
 from gmmf.engine.draws import arguments_at, is_given
 from gmmf.engine.kernel_rows import tracks_of
+from gmmf.errors import ModelError
 from gmmf.model import Model
 from gmmf.model.components import Component
 from gmmf.tracks import Rows
@@ -18,7 +20,7 @@ _DRAWS = 512
 
 
 class Expected(NamedTuple):
-    """Both are (rows, draws of the state), and NaN under a `log_density`."""
+    """Both are (rows, draws of the state), and NaN under a `log_density` or without a table's file."""
 
     centre: Array
     """The observation without its noise; for a count, its mean."""
@@ -50,7 +52,8 @@ def expected(track: xr.Dataset, drawn: xr.Dataset, observation: str, stage: str)
                 value[:, None] if np.ndim(value) else value
                 for value in arguments_at(model, tracks, steps[rows])
             ]
-            with np.errstate(all="ignore"):
+            # A result may have travelled without the file of a table, and its data can still be drawn.
+            with np.errstate(all="ignore"), suppress(ModelError):
                 found[0, rows], found[1, rows] = _at(model, component, column, arguments, states[:, rows])
     return Expected(*found)
 
