@@ -1,7 +1,7 @@
 """Navigation over a real elevation model, against a grid filter: python -m benchmarks.terrain
 
-The map is matplotlib's Jacksboro fault, with cells of 74 by 93 m. A vehicle starts anywhere in a prior with an
-sd of 1 km, moves by dead reckoning, and reads the height of the ground.
+The map is matplotlib's Jacksboro fault, with cells of 74 by 93 m. A vehicle starts anywhere in a prior
+with an sd of 1 km, moves by dead reckoning, and reads the height of the ground.
 
 The total variation of a row is half the summed difference between the two filtered probabilities of every
 grid cell, with the mixture's mass outside the grid counted as a difference. A seed's figures are the mean and

@@ -1,6 +1,6 @@
 """Write the gallery from data/examples: python docs/make_gallery.py [NAME...]
 
-It draws each example's data in numpy, runs the example's model on the CSV, and saves the picture and the page.
+It draws each example's data in numpy, runs its model on the CSV, and saves the picture and the page.
 """
 
 import io
@@ -37,7 +37,8 @@ gmmf examples counts .
 gmmf run counts.toml counts.csv -o result.nc --smooth
 ```
 
-The pictures come from [the result's plots](analysis.md#plots). `python docs/make_gallery.py` writes them, the data and this page.
+The pictures come from [the result's plots](analysis.md#plots). `python docs/make_gallery.py`
+writes them, the data and this page.
 """
 
 Columns = dict[str, Any]

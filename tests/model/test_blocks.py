@@ -6,6 +6,7 @@ import pytest
 from scipy import linalg
 
 import gmmf
+from gmmf.model import from_toml
 from tests.models import assert_agrees, plain, run
 
 RANDOM = np.random.default_rng(0)
@@ -184,6 +185,34 @@ def test_the_seat_belt_law_and_the_van_drivers(shared):
     last = result.isel(step=-1).sel(state="law_effect", state2="law_effect")
     assert last.smoothed_mean == pytest.approx(-0.276, abs=0.02)
     assert np.sqrt(last.smoothed_cov) == pytest.approx(0.148, abs=0.01)
+
+
+DRIVERS = """\
+observations = ["drivers"]
+data = { time_unit = "month" }
+block = [
+  { kind = "trend", sd = "drift", slope_sd = 0 },
+  { kind = "season", period = 12 },
+]
+measurement = [{ name = "usual", sqrt_cov = "noise" }, { name = "outlier", weight = "rate", sqrt_cov = 0.5 }]
+
+[parameters]
+drift = { value = 0.05, fit = true, min = 0 }
+noise = { value = 0.05, fit = true, min = 0 }
+rate = 0.01
+"""
+
+
+def test_the_drivers_trend_season_and_outliers_take_few_lines_and_no_matrix(shared):
+    assert len(DRIVERS.splitlines()) <= 15 and "matrix" not in DRIVERS
+    model, data = from_toml(DRIVERS), pd.read_csv(shared / "data/series/seatbelts.csv")
+    data["drivers"] = np.log(data["drivers"])
+    fitted = gmmf.fit(data, model.updated({"rate": 0}), workers=1)
+    variances = [fitted.parameters[name] ** 2 for name in ("noise", "drift")]
+    assert variances == pytest.approx([0.003467, 0.001002], rel=0.01)  # From statsmodels.
+    data.loc[100, "drivers"] += 0.7
+    result = gmmf.smooth(data, model.updated(fitted.parameters))
+    assert np.flatnonzero(result.gmmf.outliers()).tolist() == [100]
 
 
 def test_a_vague_prior_changes_nothing_under_heavy_tails(shared):
