@@ -73,7 +73,7 @@ class Climber:
             problems = problems[going & (self.value[problems] - before.value > tolerance[problems])]
 
     def poll(self, problems: Integers, reach: Floats) -> None:
-        """Try points `reach` standard errors each way, and the way that those slope. The surface remembers."""
+        """Try points `reach` standard errors each way, and then the way that those slope."""
         if not len(problems):
             return
         centre, logarithmic = self.point[problems], self.surface.logarithmic

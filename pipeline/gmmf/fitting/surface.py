@@ -66,7 +66,7 @@ class Surface(ABC):
             found.value[todo], sums, products = self._differences(problems[todo], points[todo], moved)
             sizes = np.sqrt(np.einsum("bkk->bk", products))
             failed = ~np.isfinite(sizes)
-            found.gradient[todo] = np.where(failed, 0, (sums + sizes**2 / 2) / steps)
+            found.gradient[todo] = np.where(failed, 0, (sums + np.minimum(sizes, 1e-3) ** 2 / 2) / steps)
             found.information[todo] = np.nan_to_num(products, posinf=0, neginf=0) / (
                 steps[:, None] * steps[..., None]
             )

@@ -13,8 +13,8 @@ import numpy as np
 from gmmf.fitting.climb import NULL, Climber, principal
 from gmmf.kernels.structures import Floats, Integers
 
-_NEAR, _FAR = 0.02, 3.0
-"""Distances, in standard errors: for a smooth function's curvature, and for cliffs."""
+_NEAR, _WIDE, _FAR = 0.02, 2.0, 5.0
+"""Distances, in standard errors: for a smooth function's curvature, the least for a rough one's, and for cliffs."""
 _SMOOTH = 1e-5
 """How closely differences over _NEAR must bear out the gradient."""
 _WEAK = 0.04
@@ -49,7 +49,7 @@ class Verdict(IntEnum):
 
 
 class Survey:
-    """Of some problems. Each step looks only at those that no earlier step has found RISING, or on a CLIFF."""
+    """Of some problems. A step passes over those that an earlier one found RISING, or on a CLIFF."""
 
     def __init__(self, climber: Climber, problems: Integers, least_roughness: Floats) -> None:
         self._surface, self._problems = climber.surface, problems
@@ -134,7 +134,7 @@ class Survey:
     def _wanted_lengths(self) -> tuple[Floats, Floats]:
         """The reach at which the hill stands clear of the roughness, and the longest that may be."""
         rough = self.roughness[:, None]
-        reach = np.where(rough > 0, np.maximum(1, 5 * np.sqrt(rough)), _NEAR)
+        reach = np.where(rough > 0, np.maximum(_WIDE, 5 * np.sqrt(rough)), _NEAR)
         return reach, np.where(rough > 0, np.clip(10 * np.sqrt(rough), 0.5, 2), _NEAR)
 
     def _first_stencil(self) -> tuple[Floats, Floats, Floats]:
@@ -148,7 +148,8 @@ class Survey:
         count, possible = np.maximum(self._alive.sum(axis=1), 1), loss < _IMPOSSIBLE / 4
         scatter = np.sqrt((astray**2 * possible).sum(axis=1) / count) * (self.roughness > 0)
         # A climb ends on a crest of the roughness, so all around is lower than the hill alone would make it.
-        self._crest = np.clip(((loss - lengths**2) * possible).sum(axis=1) / count, 0, 3 * scatter)
+        excess = ((loss - lengths**2 / 2) * possible).sum(axis=1) / count
+        self._crest = np.clip(excess - 0.5, 0, 2 * scatter)
         self.roughness = np.maximum.reduce([self.roughness, scatter, self._crest])
         return lengths, loss, odd
 
