@@ -59,7 +59,8 @@ def test_like_gives_times_inputs_and_gaps():
 
 
 def test_geographic_tracks_stay_on_their_map():
-    model = example("vessel")
+    near_the_first_fix = {"mean": ["first(east)", 0, "first(north)", 0], "cov": [1e8, 100, 1e8, 100]}
+    model = gmmf.Model(**example("vessel").fields | {"prior": [near_the_first_fix]})
     like = gmmf.open_tracks(EXAMPLES / "vessel.csv", model)
     data = gmmf.simulate(model, like=like, steps=5)
     result = gmmf.filter(data, model)

@@ -135,7 +135,9 @@ def test_the_examples_come_far_closer_to_the_truth_than_their_fixes(name):
 
 def test_an_argos_ellipse_points_the_true_way_far_from_the_middle_of_the_map():
     model = gmmf.load_model(DATA / "examples/argos.toml")
-    model = model.updated({"outlier_rate": 0, "minor_scale": 1, "speed": 100})
+    model = model.updated(
+        {"outlier_rate": 0, "major_scale": 1, "minor_scale": 1, "extra_sd": 0, "speed": 100}
+    )
     longitude, latitude = (values[::20] for values in geodesic(-150, 70, 60, 4000))
     ellipse = {
         "error_semimajor_axis": 1414.2,
