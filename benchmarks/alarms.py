@@ -30,6 +30,13 @@ def seen_from_the_origin(observations, mean, cov):
 
 RADAR = seen_from_the_origin(["range", "bearing"], [5000, 10, 5000, 0], [1e4, 100, 1e4, 100])
 BEARINGS = seen_from_the_origin(["bearing"], [500, 10, 500, 0], [4e4, 25, 4e4, 25])
+STEADY = gmmf.Model(
+    observations=["x", "y"],
+    parameters={"outlier_rate": 0.02},
+    block=[{"kind": "constant-velocity", "sd": 0.02, "prior_mean": 0, "prior_sd": [1e4, 10, 1e4, 10]}],
+    measurement=[{"sqrt_cov": 15}, {"weight": "outlier_rate", "sqrt_cov": 3000}],
+    reduction={"max_components": 4, "threshold": 1e-3},
+)
 TAYLOR = {"nonlinear.linearisation": "taylor", "nonlinear.split": "none"}
 ADEQUATE = {  # The model, the rows of a track, and the runs of 10,000 tracks.
     "K": (model_k(), 100, 100),
@@ -52,14 +59,13 @@ def faults(count):
     def drawn(model, steps=100):
         return gmmf.simulate(model, trajectories=count, steps=steps, seed=1)
 
-    vessel, growth = example("vessel"), example("paper-4")
-    jumped = drawn(vessel)
-    jumped["east"][:, 40:] += 2000
-    yield "a jump of 2 km that the vessel model forbids", "lost", warned(jumped, vessel)
+    growth, jumped = example("paper-4"), drawn(STEADY)
+    jumped["x"][:, 40:] += 2000
+    yield "a jump that the model forbids", "lost", warned(jumped, STEADY)
     yield (
         "20% outliers where 2% are allowed",
         "outliers",
-        warned(drawn(vessel.updated({"outlier_rate": 0.2})), vessel),
+        warned(drawn(STEADY.updated({"outlier_rate": 0.2})), STEADY),
     )
     noisy = drawn(model_k())
     noisy["x"] += np.random.default_rng(0).normal(0, 4, noisy["x"].shape)

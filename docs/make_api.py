@@ -14,7 +14,7 @@ import gmmf
 import gmmf_flows
 from gmmf.accessor import Accessor
 from gmmf.engine.run_summary import Summary
-from gmmf.fitting.fit import Fitted
+from gmmf.fitting.fitted import Fitted
 from gmmf.study import Outcome
 
 PAGE = Path(__file__).with_name("api.md")

@@ -14,6 +14,8 @@ from gmmf.read.sources import open_source
 from gmmf.tracks import Source
 from gmmf_flows import terminal
 
+_OF_THE_NOISE = {"distribution", "dof", "dispersion", "trials", "censored", "log_density"}
+
 
 def show_model(path: str, model: Model) -> None:
     parameters = (
@@ -49,9 +51,14 @@ def show_matrices(model: Model) -> None:
         rows = model.observations if mixture is model.measurement else model.states
         for j, component in enumerate(mixture.components):
             key = f"{mixture.key}[{j}]"
+            if given := getattr(model.spec, mixture.key)[j].model_dump(
+                include=_OF_THE_NOISE, exclude_defaults=True
+            ):
+                terminal.say("", key)
+                terminal.table([(f"  {name}", str(value)) for name, value in given.items()])
             vectors = {
                 "mean" if mixture is model.prior else "offset": component.offset,
-                "function": component.function,
+                "derivative" if component.continuous else "function": component.function,
             }
             for name, entries in vectors.items():
                 if any(cell(entry) != "0" for entry in entries):
@@ -60,7 +67,7 @@ def show_matrices(model: Model) -> None:
                         [(f"  {row}", cell(entry)) for row, entry in zip(rows, entries, strict=True)]
                     )
             shown = (
-                (f"{key}.matrix", component.matrix, model.states),
+                (f"{key}.{'drift' if component.continuous else 'matrix'}", component.matrix, model.states),
                 (component.noise_key, component.noise, rows),
             )
             for name, matrix, columns in shown:

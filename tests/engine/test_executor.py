@@ -78,6 +78,9 @@ def test_a_cluster_gives_the_local_numbers_though_a_worker_is_killed(tmp_path):
             data = runs.csv(frame, tmp_path / "in.csv")
             runs.run(runs.model(), data, tmp_path / "out.nc", scheduler=executor.scheduler, progress=kill_one)
             assert executor.call_held(len, [(each, ()) for each in held], list) == [2, 1]
+            own = {"q": {"value": 1, "fit": True, "min": 0, "per": "trajectory"}}
+            free = gmmf.Model(**runs.model().fields | {"parameters": runs.model().parameters | own})
+            assert gmmf.fit(frame, free, scheduler=executor.scheduler) == gmmf.fit(frame, free)
     assert not victims
     runs.assert_same_numbers(tmp_path / "out.nc", expected)
 

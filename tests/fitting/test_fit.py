@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import stats
 
 import gmmf
 from gmmf.model.rewrite import with_values
@@ -109,3 +110,144 @@ def test_rewriting_keeps_comments():
     text += "r = 2 # so\n\n[parameters.s]\nvalue = 3 # too\n"
     expected = text.replace("= 1,", "= 0.25,").replace("= 2 ", "= 5.0 ").replace("= 3 ", "= 1e-09 ")
     assert with_values(text, {"q": np.float64(0.25), "r": 5, "s": 1e-9}) == expected
+
+
+def exact_covariance(y, a, q, r):
+    """Of the estimates for an autoregression in noise, from the Hessian of all rows' joint density."""
+    lags, at = np.abs(np.arange(len(y))[:, None] - np.arange(len(y))), np.array([a, q, r])
+
+    def density(a, q, r):
+        cov = q / (1 - a * a) * a**lags + r * (lags == 0)
+        return -(np.linalg.slogdet(cov)[1] + y @ np.linalg.solve(cov, y)) / 2
+
+    steps, signs = np.diag(1e-3 * at), [(1, 1), (1, -1), (-1, 1), (-1, -1)]
+    hessian = [[sum(s * t * density(*(at + s * u + t * v)) for s, t in signs) for u in steps] for v in steps]
+    return np.linalg.inv(-np.array(hessian) / np.outer(2e-3 * at, 2e-3 * at))
+
+
+def test_standard_errors_and_correlations_are_exact_on_a_smooth_likelihood():
+    model = plain(
+        parameters={"a": {"value": 0.5, "fit": True, "min": 0, "max": 1}, "q": POSITIVE, "r": POSITIVE},
+        prior={"cov": "q/(1 - a**2)"},
+        process={"matrix": "a", "cov": "q"},
+        measurement={"cov": "r"},
+    )
+    data = gmmf.simulate(model.updated({"a": 0.8, "q": 1e-4, "r": 4e-5}), trajectories=1, steps=200, seed=1)
+    fitted = gmmf.fit(data, model)
+    covariance = exact_covariance(data.y0.values[0], **fitted.parameters)
+    errors = np.sqrt(np.diag(covariance))
+    assert fitted.converged
+    np.testing.assert_allclose([*fitted.standard_errors.values()], errors, rtol=2e-3)
+    np.testing.assert_allclose(fitted.correlations, covariance / np.outer(errors, errors), atol=2e-3)
+    low, high = fitted.intervals["q"]
+    assert np.log(high / low) == pytest.approx(2 * 1.96 * errors[1] / fitted.parameters["q"], rel=3e-3)
+
+
+def test_parameters_that_only_a_sum_determines_are_named_and_spoil_no_other():
+    def level(noise, **more):
+        return plain(parameters={"q": POSITIVE} | more, process={"cov": "q"}, measurement={"cov": noise})
+
+    data = gmmf.simulate(level("r", r=9), trajectories=1, steps=150, seed=0)
+    single = gmmf.fit(data, level("r", r=POSITIVE))
+    with pytest.warns(gmmf.GmmfWarning, match="only together: r1, r2"):
+        split = gmmf.fit(data, level("r1 + r2", r1=POSITIVE, r2=POSITIVE | {"value": 3}))
+    assert split.parameters["r1"] + split.parameters["r2"] == pytest.approx(single.parameters["r"], rel=1e-3)
+    assert np.isnan([split.standard_errors["r1"], split.standard_errors["r2"]]).all()
+    assert split.standard_errors["q"] == pytest.approx(single.standard_errors["q"], rel=0.01)
+
+
+SAMPLE = np.random.default_rng(7).normal(3, 1, size=400)
+
+
+def shaped(offset, start, **bounds):
+    """The likelihood of SAMPLE about any function of a."""
+    given = {"value": start, "fit": True} | bounds
+    return plain(parameters={"a": given}, measurement={"matrix": 0, "offset": offset})
+
+
+def test_jumps_as_large_as_the_hill_are_seen_past():
+    fitted = gmmf.fit(tracks(SAMPLE), shaped("a + 0.1*sin(1e3*floor(300*a))*(mod(t, 2)*2 - 1)", 0))
+    assert fitted.converged and "rough" in fitted.message
+    assert fitted.parameters["a"] == pytest.approx(SAMPLE.mean(), abs=0.15)
+    assert 0.04 < fitted.standard_errors["a"] < 0.1
+
+
+@pytest.mark.parametrize(
+    ("model", "words"),
+    [
+        (shaped("where(abs(a - 3) < 0.1, a, 9)", 3), "spike"),
+        (shaped("where(a < 2.5, a, 9)", 0), "cliff"),
+        (shaped("max(a, 5)", 1, min=0), "Not determined by the data: a"),
+        (shaped("2 - 1/a", 1, min=0), "Not determined by the data: a"),
+    ],
+    ids=["spike", "cliff", "plateau", "no end"],
+)
+def test_what_is_no_hilltop_has_not_converged(model, words):
+    with pytest.warns(gmmf.GmmfWarning, match=words):
+        fitted = gmmf.fit(tracks(SAMPLE), model)
+    assert not fitted.converged and np.isnan(fitted.standard_errors["a"])
+
+
+def test_other_starts_find_a_higher_top_and_name_the_rival():
+    """The mean is a**2 on odd rows and a on even ones, so a = -3 fits half of the rows well."""
+    y, odd = SAMPLE + 6 * (np.arange(400) % 2 == 0), np.arange(400) % 2 == 0
+    model = shaped("where(mod(t, 2) == 1, a**2, a)", -3)
+    tops = np.sort(np.roots([2, 0, 1 - 2 * y[odd].mean(), -y[~odd].mean()]))[[0, 2]]
+    alone, several = (gmmf.fit(tracks(y), model, starts=starts) for starts in (1, 8))
+    assert alone.converged and alone.parameters["a"] == pytest.approx(tops[0], abs=1e-3)
+    assert several.converged and several.parameters["a"] == pytest.approx(tops[1], abs=1e-3)
+    assert f"{several.log_likelihood - alone.log_likelihood:,.1f} lower, at a = -2." in several.message
+    assert gmmf.fit(tracks(y), model, starts=8) == several
+
+
+def test_degrees_of_freedom_are_fitted_as_scipy_fits_them():
+    y = stats.t.rvs(4, size=1500, random_state=0)
+    noise = {"distribution": "student-t", "dof": "nu", "sqrt_cov": "scale", "matrix": 0}
+    model = gmmf.Model(
+        **plain().fields
+        | {"parameters": {"nu": {"value": 9, "fit": True, "min": 1}, "scale": POSITIVE}, "measurement": noise}
+    )
+    nu, _, scale = stats.t.fit(y, floc=0)
+    fitted = gmmf.fit(tracks(y), model)
+    assert fitted.converged and fitted.parameters == pytest.approx({"nu": nu, "scale": scale}, rel=0.03)
+
+
+def test_the_time_limit_leaves_the_best_so_far():
+    with pytest.warns(gmmf.GmmfWarning, match="time limit"):
+        fitted = gmmf.fit(tracks(SAMPLE), constant_level(), starts=100_000, time_limit=0.3)
+    assert not fitted.converged
+    assert gmmf.filter(tracks(SAMPLE), fitted.model).log_likelihood.sum() == pytest.approx(
+        fitted.log_likelihood
+    )
+
+
+@pytest.mark.parametrize(
+    "options", [{"starts": 0}, {"starts": 1.5}, {"time_limit": 0}, {"time_limit": np.nan}]
+)
+def test_options_that_make_no_sense(options):
+    with pytest.raises(gmmf.GmmfError, match="Give a"):
+        gmmf.fit(tracks(SAMPLE), constant_level(), **options)
+
+
+def test_the_published_faults(shared):
+    def fit(name):
+        return gmmf.fit(
+            shared / "faults" / name / "data.csv", gmmf.load_model(shared / "faults" / name / "model.toml")
+        )
+
+    assert [*fit("low-errors").standard_errors.values()] == pytest.approx(
+        [0.0624, 2.68e-5, 1.79e-5], rel=0.01
+    )
+    with pytest.warns(gmmf.GmmfWarning, match="r1, r2"):
+        found = fit("unidentified").parameters
+    assert found["r1"] + found["r2"] == pytest.approx(9.2573, rel=1e-3)
+
+
+def test_a_standard_deviation_with_no_bound_may_be_best_at_zero():
+    y = np.random.default_rng(0).normal(0, 0.8, size=300)
+    parameters = {"extra": {"value": 1, "fit": True}, "mean": {"value": 1, "fit": True}}
+    model = plain(parameters=parameters, measurement={"matrix": 0, "offset": "mean", "cov": "1 + extra**2"})
+    fitted = gmmf.fit(tracks(y), model)
+    assert fitted.converged and abs(fitted.parameters["extra"]) < 0.01
+    expected = {"extra": (300 * (1 - y.var())) ** -0.5, "mean": 300**-0.5}
+    assert fitted.standard_errors == pytest.approx(expected, rel=0.01)

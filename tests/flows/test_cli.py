@@ -1,4 +1,5 @@
 import io
+import resource
 import signal
 import subprocess
 import sys
@@ -150,9 +151,7 @@ def test_check_describes_the_model_and_the_data(command):
 
 
 def test_simulated_tracks_can_be_fitted_run_and_reported(command):
-    Path("free.toml").write_text(
-        "# mine\n" + runs.MODEL.replace("q = 0.1", "q = { value = 1, fit = true, min = 0 }")
-    )
+    free()
     assert command("simulate model.toml -o tracks.nc --like in.csv --trajectories 60 --seed 4")[0] == 0
     status, text = command("fit free.toml tracks.nc -o fitted.toml")
     assert (status, "AIC" in text) == (0, True)
@@ -232,3 +231,69 @@ def test_the_settings_that_accuracy_suggests_have_settled(command):
     assert status == 0 and flags.startswith("--set reduction.max_components=")
     assert "own settings have settled" in command(f"{check} {flags}")[1]
     assert command("check model.toml --accuracy")[0] == 2
+
+
+def free(more=""):
+    """A model whose q is to be fitted."""
+    Path("free.toml").write_text(
+        "# mine\n" + runs.MODEL.replace("q = 0.1", f"q = {{ value = 1, fit = true, min = 0{more} }}")
+    )
+
+
+@pytest.mark.parametrize("count", [3, 60])
+def test_a_model_fitted_to_each_track_runs_resumes_and_is_fitted_again(command, count):
+    free(', per = "trajectory"')
+    frame = runs.table([30] * count)
+    runs.csv(frame, "in.csv")
+    status, text = command("fit free.toml in.csv -o out/fitted.toml")
+    assert status == 0 and "q s.e." in text and len(list(Path("out").glob("*.json"))) == (count > 50)
+    model, expected = gmmf.load_model("out/fitted.toml"), gmmf.fit("in.csv", gmmf.load_model("free.toml"))
+    assert model == expected.model and Path("out/fitted.toml").read_text().startswith("# mine\n")
+    runs.csv(frame.iloc[: len(frame) // 2], "first.csv")
+    assert command("run out/fitted.toml first.csv -o first.nc --no-prefect")[0] == 0
+    resume = "run out/fitted.toml in.csv -o all.nc --resume first.nc --no-prefect"
+    assert "parameters.q.values" in command(f"{resume} --set q=1")[1]
+    assert command(resume)[0] == 0
+    assert xr.load_dataset("all.nc").log_likelihood.sum() == pytest.approx(expected.log_likelihood)
+    assert command("fit out/fitted.toml first.csv -o again.toml")[0] == 0
+    assert len(gmmf.load_model("again.toml").spec.parameters["q"].values) == count
+
+
+def test_a_fit_that_runs_out_of_time_is_written_and_fails_only_under_strict(command):
+    free()
+    for flag, expected in (("", 0), ("--strict", 4)):
+        status, text = command(f"fit free.toml in.csv -o fitted.toml --starts 99999 --time-limit 0.2 {flag}")
+        assert status == expected and "time limit" in text and "Wrote fitted.toml" in text
+
+
+def test_a_fit_that_cannot_be_written_is_printed(command):
+    free()
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    command("fit free.toml in.csv -o fitted.toml")
+    before = Path("fitted.toml").read_text()
+    resource.setrlimit(resource.RLIMIT_FSIZE, (100, limits[1]))
+    try:
+        status, text = command("fit free.toml in.csv -o fitted.toml")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert status == 1 and f"{gmmf.load_model('fitted.toml').parameters['q']:.6g}" in text
+    assert Path("fitted.toml").read_text() == before and "Wrote" not in text
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_fit_that_is_stopped_leaves_its_best_values(command, number):
+    free()
+    script = "import gmmf_flows.terminal as t; t.LOG_SECONDS = 0.5; from gmmf_flows.cli import main; main()"
+    call = [
+        sys.executable,
+        "-c",
+        script,
+        *["fit", "free.toml", "in.csv", "-o", "fitted.toml", "--starts", "99999"],
+    ]
+    with subprocess.Popen(call, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
+        assert ", q = " in next(line for line in process.stderr if line.startswith("Fitting"))
+        process.send_signal(number)
+        text = process.communicate()[0]
+    assert process.returncode == -number and "stopped by a signal" in text
+    q = gmmf.load_model("fitted.toml").parameters["q"]
+    assert q != 1 and f"{q:.6g}" in text

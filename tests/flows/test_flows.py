@@ -11,7 +11,7 @@ import pytest
 import xarray as xr
 
 import gmmf
-from gmmf_flows import run_flow, serve_flow
+from gmmf_flows import fit_flow, run_flow, serve_flow
 from gmmf_flows.cli import app
 from tests.engine import runs
 
@@ -143,3 +143,16 @@ def test_a_schedule_fires_and_serving_stops_cleanly(prefect_api, folder):
     xr.testing.assert_equal(xr.load_dataset("out/result.nc"), expected)
     (deployment,) = ask(prefect_api, "deployments")
     assert deployment["paused"] or not deployment["schedules"][0]["active"]
+
+
+def test_a_fit_is_a_recorded_flow(prefect_api, folder):
+    (folder / "model.toml").write_text(
+        runs.MODEL.replace("q = 0.1", "q = { value = 1, fit = true, min = 0 }")
+    )
+    runs.csv(runs.table(), folder / "in.csv")
+    fitted = fit_flow("model.toml", "in.csv", "fitted.toml", starts=2)
+    assert gmmf.load_model("fitted.toml") == fitted.model
+    assert fitted == gmmf.fit("in.csv", gmmf.load_model("model.toml"), starts=2)
+    run = latest_run(prefect_api)
+    (artifact,) = ask(prefect_api, "artifacts", artifacts={"flow_run_id": {"any_": [run["id"]]}})
+    assert run["state_type"] == "COMPLETED" and f"{fitted.parameters['q']:.6g}" in artifact["data"]

@@ -225,3 +225,10 @@ def test_a_vague_prior_changes_nothing_under_heavy_tails(shared):
     )
     deviation = np.sqrt(np.einsum("tkk->tk", modest.smoothed_cov))
     assert abs((vague.smoothed_mean - modest.smoothed_mean) / deviation).max() < 0.15
+
+
+def test_a_season_on_dates_needs_its_unit():
+    model = gmmf.Model(observations=["y"], block={"kind": "season", "period": 12}, measurement={"cov": 1})
+    frame = pd.DataFrame({"time": pd.date_range("2020", periods=9, freq="MS"), "y": 1.0})
+    with pytest.raises(gmmf.ModelError, match="time_unit"):
+        gmmf.filter(frame, model)

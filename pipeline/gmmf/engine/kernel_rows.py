@@ -3,6 +3,7 @@
 import numpy as np
 
 from gmmf.engine.calendar import months_between
+from gmmf.errors import ModelError
 from gmmf.kernels.structures import Floats, Integers, Tracks
 from gmmf.model import Model
 from gmmf.model.schema import MONTHS, SECONDS
@@ -39,6 +40,12 @@ def tracks_of(rows: Rows, model: Model, added: np.ndarray | None = None) -> Trac
 def _between(earlier: np.ndarray, later: np.ndarray, model: Model) -> Floats:
     """Of dates, in the model's unit of time."""
     unit = model.spec.data.time_unit
+    if "time_unit" not in model.spec.data.model_fields_set and any(
+        block.period for block in model.spec.block
+    ):
+        raise ModelError(
+            'data.time_unit: with dates, a season\'s period needs its unit. Give one, such as "month".'
+        )
     if unit in MONTHS:
         return months_between(earlier, later) / MONTHS[unit]
     return (later - earlier) / np.timedelta64(SECONDS[unit], "s")

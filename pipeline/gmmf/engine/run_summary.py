@@ -9,7 +9,8 @@ from gmmf.tracks import Block
 LISTED = 5
 UNEVEN = (
     "The times are unevenly spaced, but the model never uses dt, so every step counts the same. "
-    "Write the process with dt, or with drift and diffusion."
+    "Write the process with dt, or with drift and diffusion. "
+    'For monthly dates, set data.time_unit = "month".'
 )
 
 

@@ -48,7 +48,7 @@ def gather(search: Search, model: Model, ids: np.ndarray, stopped: str) -> Fitte
     shared, own, scales = likelihood.names[:count], likelihood.names[count:], likelihood.scales[:count]
     values = values_at(likelihood.scales, found.points)
     parameters = dict(zip(shared, values[0].tolist(), strict=False))
-    model = model.updated(parameters)
+    model = model.updated(parameters) if parameters else model
     if own:
         keys = list(map(str, ids[likelihood.usable].tolist()))
         model = model.with_own_values(

@@ -38,8 +38,6 @@ class Likelihood:
         self.deadline, self._rows_filtered, self._executor = math.inf, 0, executor
         self.is_smooth = model.is_gaussian
         """Whether it is known to be, since nothing is merged."""
-        # Rows added for output would change the likelihood of a mixture, and cost time.
-        model = model.updated({"output.every": None, "output.forecast": None})
         self._model = model.taking_by_track(names)
         self._cost = model.component_slots(smooth=False) * len(model.states) / (8 if self.is_smooth else 1)
         self._given = self._model.own_values(source.ids)
@@ -69,6 +67,7 @@ class Likelihood:
                 )
             return []
         first = int(self.failed[0])
+        model = model.updated({"output.every": None, "output.forecast": None})
         why = filter_block(source.read(first, first + 1), model).per_trajectory["message"][0]
         fault = f"{len(self.failed)} of {len(source.ids)} trajectories fail at the starting values"
         example = f"The first is {str(source.ids[first])!r}, at {why}"

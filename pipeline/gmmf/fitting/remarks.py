@@ -5,7 +5,7 @@ import numpy as np
 from gmmf.fitting.optimum import Optimum
 from gmmf.fitting.scale import values_at
 from gmmf.fitting.search import Found, Search
-from gmmf.fitting.survey import Standing, Verdict
+from gmmf.fitting.survey import TOO_ROUGH, Standing, Verdict
 from gmmf.kernels.structures import Integers
 
 LEFT_OUT = "It has no rows, or fails at the starting values."
@@ -65,7 +65,7 @@ def _is_rival(one: Optimum, other: Optimum) -> np.ndarray:
     """Whether `one` is a top, and not that of `other`."""
     variance = np.einsum("bkk->bk", one.covariance)
     apart = (one.determined & ((one.point - other.point) ** 2 > _APART**2 * variance)).any(axis=1)
-    lower = np.abs(one.value - other.value) > 1 + 4 * np.maximum(one.roughness, other.roughness)
+    lower = np.abs(one.value - other.value) > 1 + 4 * np.clip(other.roughness, one.roughness, TOO_ROUGH)
     return one.converged & (apart | lower)
 
 
@@ -74,7 +74,7 @@ def _on_rivals(search: Search, best: Found) -> list[str]:
     for each in sorted(search.finished, key=lambda each: -each.values.sum()):
         if all(_is_rival(each.shared, top.shared)[0] for top in tops):
             tops.append(each)
-    near = best.values.sum() - 1 - 4 * best.shared.roughness[0]
+    near = best.values.sum() - 1 - 4 * min(best.shared.roughness[0], TOO_ROUGH)
     reached = sum(each.values.sum() > near for each in search.finished)
     said = [f"{reached} of {len(search.finished)} starts reached this height."]
     for top in tops[1 : 1 + _RIVALS_SHOWN]:

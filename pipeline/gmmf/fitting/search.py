@@ -13,7 +13,7 @@ from gmmf.kernels.structures import Floats, Integers
 
 _TURNS = 30
 _SPREAD = 2.5
-"""Of other starts in a logarithmic coordinate: a factor of 12 either way."""
+"""Of other starts: a factor of 12 either way, or with no bounds, 2.5 times the value."""
 
 
 @dataclass
@@ -159,7 +159,7 @@ class Search:
         return np.concatenate([np.zeros((len(own), len(self._shared), len(self._shared))), own], axis=1)
 
     def _other_starts(self, count: int) -> list[Floats]:
-        """Halton points about the first. An unbounded coordinate goes as far as one row would allow."""
+        """Halton points about the first. An unbounded coordinate goes at least as far as one row allows."""
         if not count:
             return []
         from scipy.stats import qmc
@@ -168,7 +168,8 @@ class Search:
         joint = EachTrack(likelihood, start, np.arange(start.shape[1]), self._seen)
         information = np.einsum("bkk->bk", joint.slope(self._tracks, start).information)
         per_row = information.sum(axis=0) / likelihood.lengths.sum()
-        spread = np.where(joint.logarithmic, _SPREAD, np.where(per_row > 0, per_row, 1) ** -0.5)
+        allowed = np.where(per_row > 0, per_row, 1) ** -0.5
+        spread = np.where(joint.logarithmic, _SPREAD, np.maximum(allowed, _SPREAD))
         places = qmc.Halton(start.shape[1], seed=0).random(count)
         return [start + spread * (2 * place - 1) for place in places]
 

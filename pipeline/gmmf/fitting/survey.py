@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 
 from gmmf.fitting.climb import NULL, Climber, principal
+from gmmf.kernels.compiler.sizes import WIDTH
 from gmmf.kernels.structures import Floats, Integers
 
 _NEAR, _WIDE, _FAR = 0.02, 2.0, 5.0
-"""Distances, in standard errors: for a smooth function's curvature, the least for a rough one's, and for cliffs."""
+"""Distances, in standard errors: for the curvature where it is smooth, and rough; and for cliffs."""
 _SMOOTH = 1e-5
 """How closely differences over _NEAR must bear out the gradient."""
 _WEAK = 0.04
@@ -55,23 +56,19 @@ class Survey:
         self._surface, self._problems = climber.surface, problems
         self._centre, self._value = climber.point[problems], climber.value[problems]
         self._gradient, self._curvature = climber.gradient[problems], climber.curvature(problems)
-        self._size = self._centre.shape[1]
+        self._size, self._is_measured = self._centre.shape[1], False
         self.verdict = np.full(len(problems), Verdict.TOP)
         self.standing = np.zeros(self._centre.shape, np.int64)
         self.roughness = least_roughness.copy()
         """The scatter of the values about a smooth hill; 0 where there is none."""
         information = np.einsum("bkk->bk", climber.information[problems])
         weak = information <= _WEAK * self._surface.logarithmic
-        self._find_axes(weak)
-        self._is_measured = False
-        self._probe()
-        stencil = self._first_stencil()
-        self._is_measured = True
-        self.verdict[self.roughness > TOO_ROUGH] = Verdict.CLIFF
+        self._says_nothing = information == 0
+        stencil = self._look_closely(weak)
         if weak.any() and (hill := self._scan(weak)).any():
             self._curvature += hill[:, None] * np.eye(self._size)
-            self._find_axes(weak & ~hill)
-            stencil = self._first_stencil()
+            self._measure_curvature(hill)
+            stencil = self._look_closely(weak & ~hill)
         self.covariance = self._fit_quadratic(*self._resized(*stencil))
         """0 in the coordinates that are at a bound or on a plateau."""
         self._look_for_cliffs()
@@ -82,14 +79,14 @@ class Survey:
         """The log-likelihood that may be left to gain."""
         return np.where(self.roughness > 0, 0.05 + 2 * np.minimum(self.roughness, TOO_ROUGH), 1e-4)
 
-    def _has_risen(self) -> Any:
+    def _has_risen(self, least: float = 0) -> Any:
         gain = self._surface.best_value[self._problems] - self._value
-        return self._is_measured & (gain > self.allowed)
+        return self._is_measured & (gain > np.maximum(self.allowed, least))
 
     def _losses(self, offsets: Floats, wanted: Any) -> Floats:
         """`offsets` is (problem, point, coordinate). The loss is 0 where it is not wanted."""
         found = np.zeros(offsets.shape[:2])
-        is_open = (self.verdict != Verdict.CLIFF) & ~self._has_risen()
+        is_open = (self.verdict != Verdict.CLIFF) & ~self._has_risen(0.05)
         which, _ = at = np.nonzero(wanted & offsets.any(axis=2) & is_open[:, None])
         found[at] = self._value[which] - self._surface.values(
             self._problems[which], self._centre[which] + offsets[at]
@@ -115,14 +112,45 @@ class Survey:
         together = (turn**2 * ~self._alive[:, None]).sum(axis=2) > 1e-6
         self.standing[~left_out] = np.where(together, Standing.TOGETHER, Standing.DETERMINED)[~left_out]
 
-    def _probe(self) -> None:
-        """A function is smooth if a short line through the centre bears out the gradient."""
-        line = (
-            self._stencil_of(self._lengths(1.0, 1.0)).sum(axis=1, keepdims=True) * _NEAR / np.sqrt(self._size)
-        )
-        _, odd = self._both_ways(line, (self.roughness == 0)[:, None])
-        rough = np.abs(odd[:, 0] - (line[:, 0] * self._gradient).sum(axis=1)) > _SMOOTH
+    def _probe(self) -> tuple[Any, Any]:
+        """Along a short line: where the gradient is not borne out, and where the curvature is far too low."""
+        shares = (1 + 2.0 * np.arange(self._size)) ** -0.5  # Unequal, so that no coordinate cancels out.
+        lengths = self._lengths(1.0, 1.0) * shares * _NEAR / np.linalg.norm(shares)
+        line = self._stencil_of(lengths).sum(axis=1, keepdims=True)
+        loss, odd = self._both_ways(line, (self.roughness == 0)[:, None])
+        astray = np.abs(odd[:, 0] - (line[:, 0] * self._gradient).sum(axis=1)) * (self.roughness == 0)
+        return astray > _SMOOTH, loss[:, 0] > 5 * np.maximum(_NEAR**2, np.abs(odd[:, 0]))
+
+    def _measure_curvature(self, wanted: Any) -> None:
+        """Of some coordinates. Every score is 0 at a point of symmetry, such as a standard deviation of 0."""
+        known = np.einsum("bkk->bk", self._curvature)
+        found, ratio, todo = np.where(wanted, known, 1), np.ones(known.shape), wanted
+        gradient = self._gradient
+        for _ in range(5):
+            loss, odd = self._both_ways(_NEAR / np.sqrt(found)[..., None] * np.eye(self._size), todo)
+            gradient = np.where(todo, odd * np.sqrt(found) / _NEAR, gradient)
+            ratio = np.where(todo, 2 * loss / _NEAR**2, ratio)
+            todo = todo & (ratio > 4)
+            found = np.where(todo, found * np.minimum(ratio, 1e6), found)
+        # The loss at a jump does not shrink with the square of the distance.
+        measured = wanted & (found > known) & (ratio > 0.2) & ~todo
+        self._curvature += ((found - known) * measured)[:, None] * np.eye(self._size)
+        self._gradient = np.where(measured, gradient, self._gradient)
+
+    def _look_closely(self, left_out: Any) -> tuple[Floats, Floats, Floats]:
+        """Find the axes and the roughness, and give `_first_stencil`."""
+        self._is_measured = False
+        self._find_axes(left_out)
+        rough, too_low = self._probe()
+        if too_low.any():
+            self._measure_curvature(too_low[:, None] & ~left_out)
+            self._find_axes(left_out)
+            rough, _ = self._probe()
         self.roughness = np.maximum(self.roughness, _LEAST_ROUGHNESS * rough)
+        stencil = self._first_stencil()
+        self._is_measured = True
+        self.verdict[self.roughness > TOO_ROUGH] = Verdict.CLIFF
+        return stencil
 
     def _stencil_of(self, lengths: Floats) -> Floats:
         return lengths[..., None] * self._axes
@@ -163,13 +191,19 @@ class Survey:
             [scale.towards_bound(self._centre[:, k]) for k, scale in enumerate(scales)], axis=1
         )
 
+        at_once = (
+            WIDTH if self._surface.is_smooth else 1
+        )  # The Kalman filter takes so many in the time of one.
+
         def most_lost(way: Floats, wanted: Any, distances: Any) -> Floats:
             most = np.zeros(wanted.shape)
-            for distance in distances:
-                lengths = way * np.where(towards == 0, np.exp(distance - 6), distance)
-                going = wanted & (most < 2 + level)
-                if going.any():
-                    most = np.maximum(most, self._losses(lengths[..., None] * np.eye(self._size), going))
+            for first in range(0, len(distances), at_once):
+                if (going := wanted & (most < 2 + level)).any():
+                    some = np.array(distances[first : first + at_once])[:, None]
+                    lengths = way[:, None] * np.where(towards[:, None] == 0, np.exp(some - 6), some)
+                    offsets = (lengths[..., None] * np.eye(self._size)).reshape(len(way), -1, self._size)
+                    losses = self._losses(offsets, np.tile(going, len(some)))
+                    most = np.maximum(most, losses.reshape(lengths.shape).max(axis=1))
             return most
 
         near = np.where(towards == 0, 1, towards)
@@ -177,6 +211,8 @@ class Survey:
         falls_near = most_lost(near, weak, (2, 6)) > level
         most_lost(near, weak & ~falls_away & ~falls_near, _SCAN[3:])
         hill = falls_away & falls_near
+        # What has no effect at all, though its effect begins close by, is not held by the bound.
+        falls_away &= most_lost(-near, weak & self._says_nothing, (6,)) < 1 + level
         bound = (falls_away & (towards != 0)) | [scale.is_fixed for scale in scales]
         self.standing[weak] = np.where(bound, Standing.AT_BOUND, Standing.PLATEAU)[weak]
         return hill
@@ -216,10 +252,12 @@ class Survey:
             misfit = np.abs(odd_across - (odd[:, i] + odd[:, k]) / np.sqrt(2))
             unclear |= (wanted & (misfit > np.maximum(loss[:, i], loss[:, k]))).any(axis=1)
         inverse, promised = self._try_top(axes, slope, curvature, True, self.allowed / 100)
-        unclear |= ~(promised < self.allowed + 0.5 * ~smooth)
+        # A rough quadratic may promise what is not there, but its top must lie well inside the stencil.
+        inside = (loss * alive).sum(axis=1) / np.maximum(alive.sum(axis=1), 1) / 2
+        unclear |= ~(promised < self.allowed + inside * ~smooth)
         self.verdict[unclear & (self.verdict == Verdict.TOP)] = Verdict.UNCLEAR
         # Roughness also puts the best point some way from the top of the hill.
-        offset = 2 * np.minimum(promised, self.allowed) / np.maximum(alive.sum(axis=1), 1)
+        offset = 2 * np.minimum(promised, _IMPOSSIBLE) / np.maximum(alive.sum(axis=1), 1)
         return axes.mT @ inverse @ axes * (1 + offset * ~smooth)[:, None, None]
 
     def _try_top(

@@ -91,6 +91,8 @@ def explain(error: ValidationError, table: type[BaseModel]) -> str:
     if kind == "too_long":
         return f"{key}: it has {len(fault['input'])} entries. Give at most {fault['ctx']['max_length']}."
     cure = _KINDS.get(kind, fault["msg"].replace("Input should", "It should") + ".")
+    if place[:1] == ("measurement",) and place[-1] == "distribution":
+        cure += " For any other, write log_density."
     return f"{key}: {fault['input']!r:.60} will not do. {cure}"
 
 

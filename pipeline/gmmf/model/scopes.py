@@ -11,9 +11,9 @@ from gmmf.model.schema import Spec
 _STATES_GO = {
     "prior": "the prior cannot use it. Write first({}) for its first observed value.",
     "process": "only function, derivative and the noise may use it. For a matrix that depends on the states, "
-    "write function; for such a drift, derivative.",
+    "write function; for such a drift, derivative. A weight cannot.",
     "measurement": "only function, log_density and the noise may use it. For a matrix that depends on the "
-    "states, write function.",
+    "states, write function; for such weights, put the whole mixture in log_density.",
 }
 
 

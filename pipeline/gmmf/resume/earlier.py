@@ -183,10 +183,8 @@ def differences(old: Model, new: Model) -> list[str]:
             }
         )
         parameters = {f"parameters.{name}": value for name, value in model.parameters.items()}
-        parameters |= {
-            f"parameters.{k}.values": p.values for k, p in model.spec.parameters.items() if p.values
-        }
-        return found | parameters | {"data.time_unit": model.spec.data.time_unit}
+        own = {f"parameters.{k}.values": p.values for k, p in model.spec.parameters.items() if p.values}
+        return found | parameters | own | {"data.time_unit": model.spec.data.time_unit}
 
     before, after = keys(old), keys(new)
     return [key for key in before | after if before.get(key) != after.get(key)]
