@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 UV := $(BIN)/uv pip install --quiet --compile-bytecode
+LOCKED_UV = "$$(grep '^uv==' requirements.lock)"
 QUICK_TESTS := read result promises resume model engine flows/test_cli.py
 
 .PHONY: demo test lint install lock floor api bench paper clean
@@ -20,9 +21,11 @@ lint: install
 
 install: .venv/installed
 
+# Giving the environment a pip takes seconds, so it waits for `make install` where Python's own will do.
 .venv/bin/uv:
-	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet "$$(grep '^uv==' requirements.lock)"
+	$(PYTHON) -m venv --without-pip .venv
+	$(PYTHON) -m pip --python .venv install --quiet $(LOCKED_UV) 2> /dev/null || \
+		{ $(BIN)/python -m ensurepip > /dev/null && $(BIN)/python -m pip install --quiet $(LOCKED_UV); }
 
 .venv/runnable: requirements.lock pyproject.toml | .venv/bin/uv
 	$(BIN)/uv pip install --quiet --python .venv --constraint requirements.lock -e .
@@ -30,6 +33,7 @@ install: .venv/installed
 
 .venv/installed: requirements.lock pyproject.toml | .venv/bin/uv
 	$(UV) --python .venv -r requirements.lock -e .
+	$(BIN)/python -m ensurepip --default-pip > /dev/null
 	touch .venv/runnable $@
 
 lock: install

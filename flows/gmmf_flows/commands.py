@@ -2,9 +2,10 @@
 
 import os
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager, nullcontext
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,14 @@ from gmmf_flows import terminal
 from gmmf_flows.listener import Listener, listening
 
 SOME_FAILED, IN_DOUBT = 3, 4
+_FOR_THE_DEMO = (
+    "gmmf.analysis.plots",
+    "gmmf_flows.run",
+    "matplotlib.pyplot",
+    "scipy.stats",
+    "netCDF4",
+    "h5py",
+)
 
 terminal.show_warnings_as_notes()
 
@@ -48,33 +57,38 @@ def _model(path: str, changes: list[str]) -> gmmf.Model:
 
 
 @contextmanager
-def _server_and_kernels(model: gmmf.Model | None) -> Iterator[None]:
-    """A Prefect server. While it starts, the kernels compile if there is a `model` to run here."""
+def _server_and_kernels(model: gmmf.Model | None, meanwhile: Sequence[str] = ()) -> Iterator[None]:
+    """A Prefect server. While it starts, the kernels compile if there is a `model` to run here.
+
+    They take longer, so the modules of `meanwhile` are imported too.
+    """
     with ThreadPoolExecutor(1) as pool:
         compiled = model and pool.submit(ensure_compiled, model, 0, announce=terminal.compiling)
         from gmmf_flows.server import some_server
 
         with some_server():
+            for name in meanwhile:
+                import_module(name)
             if compiled:
                 compiled.result()
             yield
 
 
 def demo(output: str, *, prefect: bool) -> int:
-    import xarray as xr
-
-    from gmmf.analysis.plots import overview
-
     folder = Path(output)
     model = next(path for path in shipped.copy("manoeuvre", folder) if path.suffix == ".toml")
     data, result, picture = (str(folder / name) for name in ("tracks.nc", "result.nc", "result.png"))
     loaded = gmmf.load_model(model)
-    with _server_and_kernels(loaded) if prefect else nullcontext():
+    with _server_and_kernels(loaded, _FOR_THE_DEMO) if prefect else nullcontext():
         ensure_compiled(loaded, 0, announce=terminal.compiling)
         tracks = gmmf.simulate(loaded, trajectories=20, steps=120, seed=1)
         gmmf.save(tracks, data)
         terminal.say(f"Simulated {data}. Now: gmmf run {model} {data} -o {result} --smooth")
         status = run(str(model), [data], result, [], prefect=prefect, smooth=True)
+    import xarray as xr
+
+    from gmmf.analysis.plots import overview
+
     with replacing(picture) as temporary:
         overview(xr.load_dataset(result), temporary, truth=tracks["truth"])
     terminal.say(f"Drew {picture}.")

@@ -144,7 +144,18 @@ def translate(kernels: Mapping[str, tuple[Any, Sequence[type]]]) -> str:
     if unlinked := [f.name for f in whole.functions if f.is_declaration and f.name.startswith(_NUMBAS)]:
         raise RuntimeError(f"The kernels call {unlinked[0]}, which only numba's own runtime has.")
     whole.verify()
-    return str(whole)
+    return str(_tidied(whole))
+
+
+def _tidied(module: Any) -> Any:
+    """numba puts every variable on the stack. Undoing that here spares every later compile the work."""
+    machine = binding.Target.from_default_triple().create_target_machine()
+    passes = binding.create_new_module_pass_manager()
+    passes.add_sroa_pass()
+    passes.add_simplify_cfg_pass()
+    passes.add_dead_code_elimination_pass()
+    passes.run(module, binding.create_pass_builder(machine, binding.create_pipeline_tuning_options(1)))
+    return module
 
 
 def _add_entry(context: Any, module: Any, name: str, kernel: Any, kinds: Sequence[type]) -> Any:
