@@ -1,16 +1,19 @@
-"""How often a run warns: python -m benchmarks.alarms [--scale S]
+"""How often a run warns: python -m benchmarks.alarms [--scale S | --cost]
 
 First on data simulated from the model, under adequate settings, where at most 1 run in 100 may. Then
 under each kind of fault, where the share of tracks that are told the right cause is printed.
 """
 
 import argparse
+import time
 import warnings
 
 import numpy as np
 
 import gmmf
 from benchmarks.workloads import ACCELERATION, STEP, example, model_k, model_m
+from gmmf.engine.block import filter_block
+from gmmf.read.sources import open_source
 
 MOMENTS = {"output.store": "moments"}
 
@@ -81,11 +84,30 @@ def faults(count):
     yield "bearings only under Taylor", "linearisation", warned(drawn(BEARINGS, 50), BEARINGS)
 
 
+def cost(model, steps):
+    """The share of a block's time that judging takes, by the least of alternating runs."""
+    model = model.updated(MOMENTS)
+    count = 2000 if model.is_gaussian else 200
+    rows = open_source(gmmf.simulate(model, trajectories=count, steps=steps, seed=0), model).read(0, count)
+    least = {True: np.inf, False: np.inf}
+    for judge in [True, False] * 12:
+        start = time.process_time()
+        filter_block(rows, model, judge=judge)
+        least[judge] = min(least[judge], time.process_time() - start)
+    return 1 - least[False] / least[True]
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scale", type=float, default=1, help="of the numbers of runs")
-    scale, missed = parser.parse_args().scale, False
+    parser.add_argument("--cost", action="store_true", help="only time the judging")
+    given = parser.parse_args()
+    scale, missed = given.scale, False
     warnings.simplefilter("ignore", gmmf.GmmfWarning)
+    if given.cost:
+        shares = {name: cost(model, steps) for name, (model, steps, _) in ADEQUATE.items()}
+        print(*(f"{name}: {share:.1%}" for name, share in shares.items()), sep="\n")
+        raise SystemExit(max(shares.values()) > 0.1)
     for name, (model, steps, runs) in ADEQUATE.items():
         runs = max(round(scale * runs), 1)
         found = np.array(
