@@ -81,7 +81,7 @@ def test_faults_name_the_key_and_the_cure(fields, words):
         (LEVEL.replace("jump_rate = 0.02", "jump_rate = 2").encode(), r"process\[0\]\.weight"),
         (b"states = [x]", "not valid TOML.*line 1"),
         (b"", "observations: it is missing"),
-        (b"observations = ['y']", "states: it is missing"),
+        (b"observations = ['y']\n[[measurement]]\nmatrix = 1\ncov = 1", "states: it is missing"),
         ("# ok\n# é".encode("cp1252"), "line 2 is not UTF-8"),
         (b"\x89HDF\r\n", "NetCDF"),
         (b"a = " + b"[" * 5000, "not valid TOML"),

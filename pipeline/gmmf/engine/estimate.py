@@ -21,6 +21,7 @@ from gmmf.read.sources import open_source
 from gmmf.result.chunks import chunk_shape
 from gmmf.result.dataset import dataset, on_steps, read_dtype
 from gmmf.result.definition import Definition, definition_of, origin_of, origins_in
+from gmmf.result.variables import check_stages
 from gmmf.tracks import Source
 
 LAZY_BLOCKS = 256
@@ -50,6 +51,7 @@ def _estimate(tracks: Any, model: Model, smooth: bool, workers: int | None) -> x
         raise GmmfError(
             f"The model is a {type(model).__name__}. Give the tracks, then a gmmf.Model or load_model(path)."
         )
+    check_stages(model, smooth)
     threads = count_workers(workers)
     source = open_source(tracks, model)
     lengths = plan.stored_lengths(source, model, smooth=smooth)

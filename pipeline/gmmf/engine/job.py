@@ -23,6 +23,7 @@ from gmmf.result.definition import Field, Origin, definition_of, origin_of
 from gmmf.result.failures import check_netcdf_output
 from gmmf.result.file import Encoded, encode
 from gmmf.result.journal import PartialResult
+from gmmf.result.variables import check_stages
 from gmmf.tracks import Block, Source
 from gmmf.tracks.spans import Span
 
@@ -41,6 +42,7 @@ class Job:
         notes: Sequence[str],
     ) -> None:
         self.model, self.source, self.smooth = model, source, smooth
+        check_stages(model, smooth)
         self.output = str(output)
         self.target = check_netcdf_output(output)
         self.notes = list(notes)

@@ -9,7 +9,7 @@ from gmmf.kernels.charts import MONITOR
 from gmmf.kernels.room import new_state
 from gmmf.kernels.structures import Components, History, Results, Stage
 from gmmf.model import Model
-from gmmf.result.variables import labels, stages, variables
+from gmmf.result.variables import labels, stage_variables, stages, stored_stages
 
 BY_COMPONENT = ("weight", "component_mean", "component_sqrt_cov", "component_mode")
 _BY_ROW = ("mean", "cov", "count", "merge_cost", "measurement_probability", "process_probability")
@@ -45,10 +45,20 @@ def bare_results(rows: int, tracks: int) -> Results:
 
 
 class Outputs:
-    """Left unset until a kernel writes them, so that unused slots cost no memory."""
+    """Left unset until a kernel writes them, so that unused slots cost no memory.
+
+    A stage that is not to be stored has no components. It has the rest, which judging and smoothing use.
+    """
 
     def __init__(self, model: Model, rows: int, tracks: int, smooth: bool) -> None:
-        declared = variables(model, smooth=smooth)
+        stored = stored_stages(model, smooth)
+        unused = ["predicted"] if model.is_gaussian and "predicted" not in stored else []
+        declared = {
+            name: variable
+            for stage in stages(smooth)
+            for name, variable in stage_variables(model, stage).items()
+            if stage in stored or (stage not in unused and "component" not in variable.dims)
+        }
         sizes = {dim: len(names) for dim, names in labels(model).items()}
         self.slots = model.component_slots(smooth=smooth)
         self.stages: dict[str, dict[str, NDArray[Any]]] = {stage: {} for stage in stages(smooth)}

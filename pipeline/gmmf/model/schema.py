@@ -215,6 +215,9 @@ class Output(Table):
     every: Positive | None = None
     forecast: Annotated[float, Field(ge=0, allow_inf_nan=False)] | None = None
     compress: bool = False
+    stages: Annotated[list[Literal["predicted", "filtered", "smoothed"]], Field(min_length=1)] | None = None
+    precision: Literal["double", "single"] = "double"
+    smooth_lag: Annotated[float, Field(ge=0, allow_inf_nan=False)] | None = None
 
     @property
     def adds_rows(self) -> bool:

@@ -69,6 +69,18 @@ class PagedSource:
             parts.append(ragged.cut(self._page(number), max(start, low) - low, min(stop, high) - low))
         return ragged.concatenate(parts)
 
+    def stretch(self, track: int, first: int, last: int) -> Rows:
+        """Rows `first:last` of one trajectory, just as `read` has them."""
+        return ragged.stretch(self.read(track, track + 1), first, last)
+
+    @property
+    def paths(self) -> Sequence[Path] | None:
+        """What another process must see to read from a pickled copy. None if the rows are in memory."""
+        return None
+
+    def close(self) -> None:
+        """Delete whatever was spilled to the disk."""
+
     def whole(self) -> Rows:
         return self.read(0, len(self.ids))
 

@@ -24,6 +24,7 @@ from gmmf.read.netcdf.stores import DatasetStore, FileStore, Store
 from gmmf.read.netcdf.zarr_store import ZarrStore, is_zarr
 from gmmf.read.notes import Notes
 from gmmf.read.paged import Page, PagedSource, held
+from gmmf.read.staging import Staging
 from gmmf.tracks import Rows, geographic
 
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
@@ -81,6 +82,7 @@ def open_source(
     *,
     extra: Sequence[str] = (),
     feed: Feed | None = None,
+    staging: Staging | None = None,
 ) -> PagedSource:
     """The trajectories of `data`. `extra` names more columns to read."""
     if not isinstance(model, Model):

@@ -29,10 +29,13 @@ def on_steps(block: Block, fields: Mapping[str, Field], steps: int) -> dict[str,
     found = {
         name: np.asarray(values, read_dtype(fields[name])) for name, values in block.per_trajectory.items()
     }
-    for name, values in block.per_row.items():
+    for name in block.per_row.keys() & fields.keys():
+        values = block.per_row[name]
         if values.dtype.kind in "iub":
             values = values.astype(read_dtype(fields[name]))
             values[values < 0] = np.nan
+        elif values.dtype.kind == "f":
+            values = fields[name].stored(values)
         found[name] = pad(values, block.lengths, steps)
     return found
 

@@ -52,7 +52,8 @@ class Field(NamedTuple):
             return values.astype("M8[ns]", copy=False).view(np.int64)
         if values.dtype.kind == "f" and np.dtype(self.dtype).kind != "f":
             values = np.where(np.isnan(values), self.fill, values)
-        return values.astype(self.dtype, copy=False)
+        with np.errstate(over="ignore"):
+            return values.astype(self.dtype, copy=False)
 
 
 @dataclass(frozen=True)

@@ -46,8 +46,10 @@ def encode(
         return [Cutter(tiling, compress, count > slot, slot) for slot in range(int(count.max(initial=0)))]
 
     chunks: list[Chunk] = []
-    for name, values in block.per_row.items():
-        field = fields[name]
+    for name, field in fields.items():
+        if not field.on_rows:
+            continue
+        values = block.per_row[name]
         if field.on_components:
             for slot, cut in enumerate(slots(name.partition("_")[0])):
                 chunks += cut(name, field.stored(values[:, slot]), field.fill)

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from gmmf.errors import ModelError
 from gmmf.model import Model
 from gmmf.tracks.geographic import position_states
 
@@ -19,7 +20,21 @@ class Variable(NamedTuple):
 
 
 def stages(smooth: bool) -> tuple[str, ...]:
+    """Those that are computed."""
     return ("predicted", "filtered", "smoothed") if smooth else ("predicted", "filtered")
+
+
+def stored_stages(model: Model, smooth: bool) -> tuple[str, ...]:
+    wanted = model.spec.output.stages
+    return tuple(stage for stage in stages(smooth) if wanted is None or stage in wanted)
+
+
+def check_stages(model: Model, smooth: bool) -> None:
+    if not stored_stages(model, smooth):
+        raise ModelError(
+            'output.stages names only "smoothed", so a filter would store no estimate. '
+            'Use --smooth or gmmf.smooth, or add "filtered".'
+        )
 
 
 def variables(model: Model, *, smooth: bool) -> dict[str, Variable]:
@@ -38,8 +53,10 @@ def variables(model: Model, *, smooth: bool) -> dict[str, Variable]:
         found["inputs"] = Variable((*ROW, "input"), "input values")
     if model.spec.output.adds_rows:
         found["added"] = Variable(ROW, "1 where the row was added for the grid or the forecast", "i1")
-    for stage in stages(smooth):
-        found |= _stage(model, stage)
+    single = model.spec.output.precision == "single"
+    for stage in stored_stages(model, smooth):
+        for name, variable in stage_variables(model, stage).items():
+            found[name] = variable._replace(dtype="f4") if single and variable.dtype == "f8" else variable
     return found | (_geographic(model, smooth) if model.spec.data.geographic else {})
 
 
@@ -47,7 +64,7 @@ def _geographic(model: Model, smooth: bool) -> dict[str, Variable]:
     found = {"projection": Variable(("trajectory",), "PROJ string of the map of east and north", "str")}
     places = {"observed": "the fix"}
     if position_states(model):
-        places |= {stage: f"the {stage} mean" for stage in stages(smooth)}
+        places |= {stage: f"the {stage} mean" for stage in stored_stages(model, smooth)}
     for prefix, place in places.items():
         for axis, units in (("longitude", "degrees_east"), ("latitude", "degrees_north")):
             attrs = (("standard_name", axis), ("units", units))
@@ -55,7 +72,8 @@ def _geographic(model: Model, smooth: bool) -> dict[str, Variable]:
     return found
 
 
-def _stage(model: Model, stage: str) -> dict[str, Variable]:
+def stage_variables(model: Model, stage: str) -> dict[str, Variable]:
+    """In the types in which they are computed."""
     found = {
         "mean": Variable((*ROW, "state"), f"mean of the {stage} mixture"),
         "cov": Variable((*ROW, "state", "state2"), f"covariance of the {stage} mixture"),

@@ -19,7 +19,7 @@ from gmmf.read.sources import Feed
 from gmmf.result.definition import VERSION, Field, origins_in
 from gmmf.result.failures import Damaged, opening, reading
 from gmmf.result.lock import NETCDF_LOCK
-from gmmf.result.variables import FORMAT, ROW, labels, variables
+from gmmf.result.variables import FORMAT, ROW, labels, stored_stages, variables
 from gmmf.tracks import Block, Rows, geographic, offsets_of, ragged
 from gmmf.tracks.geographic import POSITION
 from gmmf.tracks.spans import spans
@@ -42,7 +42,7 @@ class EarlierResult:
             self.model = from_toml(str(self._file.attrs["gmmf_model"]), f"the model in {path}")
             self._epochs = noted_in(self._file.attrs.get("gmmf_notes"))
             self.feed = Feed(self._epochs)
-            self.smoothed = "smoothed_mean" in self._file
+            self.smoothed = "smoothed_mean" in self._file or "smoother" in self._file.attrs.get("title", "")
             self._ids = self._file["trajectory"].values
             self._lengths = self._read_lengths()
             self._check_rows_suit(model)
@@ -141,6 +141,8 @@ class EarlierResult:
             return "was made by another version of gmmf"
         if model.spec.output.store == "moments":
             return "holds no mixtures"
+        if model.spec.output.precision == "single" or len(stored_stages(model, False)) < 2:
+            return "does not hold all that the filter computed"
         file, slots = self._file, model.component_slots(smooth=False)
         whole = (
             all(k in file and file[k].dims == v.dims for k, v in variables(model, smooth=False).items())
@@ -178,7 +180,7 @@ def differences(old: Model, new: Model) -> list[str]:
                 "data": True,
                 "units": True,
                 "parameters": True,
-                "output": {"compress"},
+                "output": {"compress", "smooth_lag"},
                 "tables": {"__all__": {"file"}},
             }
         )

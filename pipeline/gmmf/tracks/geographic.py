@@ -1,6 +1,7 @@
 """From longitude and latitude to each trajectory's own map, and results back again."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -20,8 +21,11 @@ def projected_columns(model: Model) -> dict[str, str]:
     return {name: column for name, column in theirs.items() if column in PROJECTED}
 
 
-def project(rows: Rows, model: Model) -> Rows:
-    """Add the columns that [data.geographic] provides, and each trajectory's `projection`."""
+def project(rows: Rows, model: Model, settled: Sequence[str] = ()) -> Rows:
+    """Add the columns that [data.geographic] provides, and each trajectory's `projection`.
+
+    A trajectory takes the projection that is `settled` for it, unless that is empty.
+    """
     from gmmf.tracks import projection
 
     assert model.spec.data.geographic
@@ -35,7 +39,7 @@ def project(rows: Rows, model: Model) -> Rows:
         if not len(fixes := start + np.flatnonzero(fixed[start:stop])):
             continue
         position = longitude[fixes], latitude[fixes]
-        projections[i] = chosen = projection.choose(*position, unit)
+        projections[i] = chosen = (len(settled) and settled[i]) or projection.choose(*position, unit)
         values[:2, fixes] = projection.forward(chosen, *position)
         if set(wanted.values()) & set(PROJECTED[2:]):
             # A row without a fix still needs its process noise, so it takes the last fix's values.

@@ -53,6 +53,17 @@ def distortion(projection: str, longitude: Floats, latitude: Floats, unit: str) 
     return np.degrees(np.arctan2(east, north)), np.hypot(east, north) * METRES[unit] / ground
 
 
+def strays(longitude: Floats, latitude: Floats, first_longitude: Any, first_latitude: Any) -> Floats:
+    """1 for a fix that is far from its track's first, infinity for one across the globe, and else 0."""
+    nearness = (_points(longitude, latitude) * _points(first_longitude, first_latitude)).sum(axis=-1)
+    return np.where(nearness <= -0.99, np.inf, nearness < _NEAR)
+
+
+def stays_near(strays: Any, fixes: Any) -> Any:
+    """Whether a track with this sum of `strays` is mapped about its first fix."""
+    return strays / np.maximum(fixes, 1) <= _STRAYS
+
+
 def choose(longitude: Floats, latitude: Floats, unit: str) -> str:
     """A PROJ string for these fixes, none of them missing.
 
@@ -61,8 +72,7 @@ def choose(longitude: Floats, latitude: Floats, unit: str) -> str:
     """
     ending = f"+ellps=WGS84 +units={unit}"
     points = _points(longitude, latitude)
-    nearness = points @ points[0]
-    if np.mean(nearness < _NEAR) <= _STRAYS and nearness.min() > -0.99:
+    if stays_near(strays(longitude, latitude, longitude[0], latitude[0]).sum(), len(points)):
         return f"+proj=stere +lat_0={latitude[0]:.12g} +lon_0={longitude[0]:.12g} {ending}"
     some = slice(None, None, 1 + len(points) // _SAMPLE)
 

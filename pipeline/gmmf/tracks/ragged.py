@@ -37,6 +37,11 @@ def cut(rows: Rows, start: int, stop: int) -> Rows:
     )
 
 
+def stretch(rows: Rows, first: int, last: int) -> Rows:
+    """Some rows of the one trajectory, as views."""
+    return take(rows, slice(first, last), np.array([0, len(rows.time[first:last])]))
+
+
 def concatenate(parts: Sequence[Rows]) -> Rows:
     """The trajectories of all `parts`, one after another, with the columns that all have."""
     if len(parts) == 1:
@@ -55,7 +60,7 @@ def concatenate(parts: Sequence[Rows]) -> Rows:
     )
 
 
-def take(rows: Rows, index: NDArray[Any], offsets: Index) -> Rows:
+def take(rows: Rows, index: NDArray[Any] | slice, offsets: Index) -> Rows:
     columns = {name: values[index] for name, values in rows.columns.items()}
     return replace(rows, offsets=offsets, time=rows.time[index], columns=columns)
 

@@ -5,6 +5,7 @@ All are ragged: trajectories lie end to end, so that cost follows the rows and n
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
@@ -64,6 +65,16 @@ class Source(Protocol):
 
     def read(self, start: int, stop: int) -> Rows:
         """Trajectories `start:stop`. Safe to call from any thread."""
+
+    def stretch(self, track: int, first: int, last: int) -> Rows:
+        """Rows `first:last` of one trajectory, just as `read` has them."""
+
+    @property
+    def paths(self) -> Sequence[Path] | None:
+        """What another process must see to read from a pickled copy. None if the rows are in memory."""
+
+    def close(self) -> None:
+        """Delete whatever was spilled to the disk."""
 
 
 def offsets_of(lengths: NDArray[np.int64]) -> NDArray[np.int64]:

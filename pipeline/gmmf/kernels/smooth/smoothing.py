@@ -80,7 +80,7 @@ def smooth_tracks(
         for row in range(stop - 1, start - 1, -1):
             failure = fault(Fault.OVERFLOW, PROCESS, 0, 0)
             if _record(back, work.reducer, smoothed, row):
-                failure = _replay(system, tracks, before, track, row, history, work)
+                failure = replay(system, tracks, before, track, row, history, work)
             if failure:
                 out.faults[track, 0], out.faults[track, 1] = failure, row
                 break
@@ -111,7 +111,7 @@ def smooth_tracks(
 
 
 @routine
-def _replay(
+def replay(
     system: System, tracks: Tracks, before: State, track: int, row: int, history: History, work: Workspace
 ) -> int:
     """Make a row's mixtures again, with the gains of the step that led to it."""
