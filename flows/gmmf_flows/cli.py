@@ -31,6 +31,9 @@ Changes = Annotated[
 ]
 Workers = Annotated[int | None, Option(min=1, metavar="N", help="Threads. By default, one for each core.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="A dask.distributed scheduler to work on.")]
+Parts = Annotated[
+    bool, Option("--parts", help="Write a folder of NetCDF parts, to which later runs only add.")
+]
 NoPrefect = Annotated[bool, Option("--no-prefect", help="Call the stages directly, which starts sooner.")]
 
 
@@ -120,10 +123,11 @@ def simulate(
 def run(
     model: Model,
     data: Data,
-    output: Output,
+    output: Annotated[str, Option("--output", "-o", metavar="OUT", help="The file to write, or the folder.")],
     smooth: Smooth = False,
+    parts: Parts = False,
     resume: Annotated[
-        str | None, Option(metavar="EARLIER.nc", help="Carry on from this result, which may be the output.")
+        str | None, Option(metavar="EARLIER", help="Carry on from this result, which may be the output.")
     ] = None,
     changes: Changes = None,
     workers: Workers = None,
@@ -136,6 +140,7 @@ def run(
         "strict": strict,
         "smooth": smooth,
         "resume": resume,
+        "parts": parts,
         "workers": workers,
         "scheduler": scheduler,
     }
@@ -176,22 +181,23 @@ def trials(
 def serve(
     model: Model,
     inbox: Annotated[str, Argument(metavar="INBOX", help="The folder that files arrive in.")],
-    output: Annotated[str, Option("--output", "-o", metavar="DIR", help="The folder for result.nc.")],
+    output: Annotated[str, Option("--output", "-o", metavar="DIR", help="The folder for the result.")],
     cron: Annotated[str | None, Option(metavar="EXPR", help="When to look, in UTC: '0 * * * *'.")] = None,
     interval: Annotated[float | None, Option(metavar="SECONDS", help="How often to look.")] = None,
     smooth: Smooth = False,
+    parts: Parts = False,
     changes: Changes = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
 ) -> None:
     """Keep a result up to date with a folder, on a schedule."""
-    options = {"smooth": smooth, "workers": workers, "scheduler": scheduler}
+    options = {"smooth": smooth, "parts": parts, "workers": workers, "scheduler": scheduler}
     _commands().serve(model, inbox, output, cron, interval, changes or [], **options)
 
 
 @app.command()
 def report(
-    result: Annotated[str, Argument(metavar="RESULT.nc", help="The result of a run or a study.")],
+    result: Annotated[str, Argument(metavar="RESULT", help="The result of a run or a study.")],
     output: Output,
 ) -> None:
     """Write one HTML page about a run or a study."""
@@ -200,7 +206,7 @@ def report(
 
 @app.command()
 def export(
-    result: Annotated[str, Argument(metavar="RESULT.nc", help="The result of a run.")], output: Output
+    result: Annotated[str, Argument(metavar="RESULT", help="The result of a run.")], output: Output
 ) -> None:
     """Write a result as .csv, .parquet, .geojson or .gpx."""
     _commands().export(result, output)

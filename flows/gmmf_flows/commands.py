@@ -15,6 +15,7 @@ from gmmf.engine.run_summary import UNEVEN
 from gmmf.errors import GmmfError
 from gmmf.result.atomic import check_output, replacing
 from gmmf.result.failures import check_name, check_netcdf_output
+from gmmf.result.variables import check_stages
 from gmmf_flows import examples as shipped
 from gmmf_flows import terminal
 from gmmf_flows.listener import Listener, listening
@@ -139,6 +140,7 @@ def run(
     smooth: bool,
     resume: str | None = None,
     strict: bool = False,
+    parts: bool = False,
     **where: Any,
 ) -> int:
     from gmmf.engine.executor import Executor
@@ -148,18 +150,19 @@ def run(
     # A mistake in the call should not wait for a server to start.
     model = _model(path, changes)
     check_name(output)
-    check_paths(model, data, output)
+    check_stages(model, smooth)
+    check_paths(model, data, output, parts=parts)
     Executor(**where)
+    options: dict[str, Any] = {"smooth": smooth, "resume": resume, "parts": parts}
     with terminal.progress("Smoothing" if smooth else "Filtering") as progress:
         if prefect:
             here = None if where.get("scheduler") else model
             with _server_and_kernels(here), listening(Listener(terminal.compiling, progress)):
                 from gmmf_flows.run import run as flow
 
-                values = parse_changes(changes)
-                summary = flow(path, data, output, smooth=smooth, resume=resume, changes=values, **where)
+                summary = flow(path, data, output, changes=parse_changes(changes), **options, **where)
         else:
-            with closing(load(model, data, output, smooth=smooth, resume=resume)) as job:
+            with closing(load(model, data, output, scheduler=where.get("scheduler"), **options)) as job:
                 job.filter(compiling=terminal.compiling, progress=progress, **where)
                 job.write()
                 summary = job.summarise()
@@ -241,10 +244,10 @@ def serve(
 
     Executor(options["workers"], options["scheduler"])
     schedule = schedule_of(cron, interval)
-    _model(path, changes)
-    folders = Inbox(Path(inbox), Path(output))
-    if folders.result.exists():
-        check_whole(folders.result)  # Every run would fail, in a log that nobody may read.
+    check_stages(_model(path, changes), options["smooth"])
+    folders = Inbox(Path(inbox), Path(output), parts=options["parts"])
+    if folders.earlier:
+        check_whole(folders.earlier)  # Every run would fail, in a log that nobody may read.
     paths = {
         "model": os.path.abspath(path),
         "inbox": os.path.abspath(inbox),

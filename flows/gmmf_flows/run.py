@@ -102,7 +102,9 @@ def run(
     changes: dict[str, Any] | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
+    parts: bool = False,
 ) -> Summary:
     """Filter the files or globs of `data` with the `model` file into `output`, as `gmmf run` does."""
     files = [data] if isinstance(data, str) else data
-    return finish(load(model, changes or {}, files, output, smooth=smooth, resume=resume), workers, scheduler)
+    options = {"smooth": smooth, "resume": resume, "parts": parts, "scheduler": scheduler}
+    return finish(load(model, changes or {}, files, output, **options), workers, scheduler)

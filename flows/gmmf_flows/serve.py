@@ -39,10 +39,11 @@ def serve(
     changes: dict[str, Any] | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
+    parts: bool = False,
 ) -> Summary | None:
-    """Bring `output`/result.nc up to date with the folder `inbox`. None if it was already."""
+    """Bring the result in `output` up to date with the folder `inbox`. None if it was already."""
     logger = get_run_logger()
-    folders = Inbox(Path(inbox), Path(output))
+    folders = Inbox(Path(inbox), Path(output), parts=parts)
     with Intake(load_model(model).updated(changes or {}), folders, smooth=smooth) as intake:
         for path in scan(intake):
             try:

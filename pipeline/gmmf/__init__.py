@@ -13,6 +13,7 @@ from gmmf.errors import DataError, GmmfError, GmmfWarning, ModelError
 from gmmf.fitting.fit import fit
 from gmmf.model import Model, load_model
 from gmmf.read.sources import open_tracks
+from gmmf.result.opening import open_result
 from gmmf.result.save import save
 
 __version__ = version("gmmf")
@@ -26,6 +27,7 @@ __all__ = [
     "filter",
     "fit",
     "load_model",
+    "open_result",
     "open_tracks",
     "reduce",
     "save",

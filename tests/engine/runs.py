@@ -1,6 +1,7 @@
 """A small model, ragged tracks for it, and runs on files."""
 
 from contextlib import closing
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -67,15 +68,17 @@ def csv(frame, path):
     return path
 
 
-def run(model, data, output, *, smooth=False, resume=None, **options):
-    with closing(load(model, [data], output, smooth=smooth, resume=resume)) as job:
+def run(model, data, output, *, smooth=False, resume=None, parts=False, **options):
+    how = {"smooth": smooth, "resume": resume, "parts": parts, "scheduler": options.get("scheduler")}
+    with closing(load(model, [data], output, **how)) as job:
         job.filter(**options)
         job.write()
         return job.summarise()
 
 
 def assert_same_numbers(path, expected):
-    xr.testing.assert_equal(xr.load_dataset(path), expected)
+    with gmmf.open_result(path) if Path(path).is_dir() else xr.open_dataset(path) as result:
+        xr.testing.assert_equal(result, expected)
 
 
 def assert_as_one_run(path, frame, model, smooth=False):

@@ -7,6 +7,7 @@ from gmmf.engine import passes
 from gmmf.engine.kernel_rows import tracks_of
 from gmmf.engine.outputs import NO_STATE, Outputs
 from gmmf.kernels.room import new_state
+from gmmf.kernels.structures import Kept
 from gmmf.read.sources import open_source
 from tests.models import plain, tracks
 
@@ -31,7 +32,8 @@ def through(run_pass, model, rows, start, stop, before):
     )
     outputs = Outputs(model, len(t), count, smooth=True)
     after = new_state(count, model.component_slots(smooth=False), 2, 1)
-    run_pass(model, given, (0, count), before, outputs.results._replace(state=after))
+    kept = Kept(np.where(steps == stop - 1, np.arange(len(t)) // 20, -1), after, np.empty((count, 0)))
+    run_pass(model, given, (0, count), before, outputs.results._replace(kept=kept))
     assert not outputs.results.faults.any()
     return outputs.results, after
 

@@ -1,14 +1,16 @@
 import pytest
 
 from gmmf import DataError
+from gmmf.read.paged import PagedSource, held
 from gmmf.read.sources import Feed, open_source
-from gmmf.resume.joining import open_after
+from gmmf.resume.joining import extend, read_delivery
 from tests.read.reading import listed, model_of, noted, write
 
 
 def extended(tmp_path, old, new):
     earlier = open_source(write(tmp_path, old), model_of())
-    return open_after(earlier.whole(), write(tmp_path, new), model_of(), Feed())
+    delivery = read_delivery(write(tmp_path, new), model_of(), Feed())
+    return PagedSource([held(extend(earlier.whole(), delivery))], delivery.reading.notes)
 
 
 def test_new_rows_join_the_earlier_ones(tmp_path):

@@ -20,6 +20,8 @@ MOST_ADDED = 20_000_000
 """To one trajectory."""
 _CLOSE, _CLOSE_IN_STEPS = 1e-5, 1e-2
 """Times within this share of a step are one. Under a model without dt, a twin would be a whole step more."""
+_ADDED = "added row"
+"""A column of 1 on such rows. No model can use its name."""
 
 
 class _TooMany(Exception):
@@ -31,7 +33,7 @@ def result_lengths(rows: Rows, model: Model, *, smooth: bool) -> NDArray[np.int6
     if not model.spec.output.adds_rows:
         return rows.lengths
     lengths, row_need = rows.lengths, memory.row_need(model, smooth=smooth)
-    for track, times in enumerate(_added_times(rows, model)):
+    for track, times in enumerate(added_times(rows, model)):
         if not memory.holds(need := len(times) * row_need):
             size = (
                 f"whose result may need {need / 1e9:,.1f} GB of memory, of {memory.limit() / 1e9:,.1f} here"
@@ -42,10 +44,16 @@ def result_lengths(rows: Rows, model: Model, *, smooth: bool) -> NDArray[np.int6
 
 
 def with_added_rows(rows: Rows, model: Model) -> tuple[Rows, NDArray[np.bool_] | None]:
-    """The rows to filter, and which of them were added. Those hold the inputs of the row before."""
+    """The rows to filter, and which of them were added. Rows that have been through this gain no more."""
     if not model.spec.output.adds_rows:
         return rows, None
-    new = list(_added_times(rows, model))
+    if _ADDED not in rows.columns:
+        rows = inserted(rows, list(added_times(rows, model)), model)
+    return rows, rows.columns[_ADDED] == 1
+
+
+def inserted(rows: Rows, new: list[NDArray[Any]], model: Model) -> Rows:
+    """With a row at each trajectory's `new` times. Those hold the inputs of the row before."""
     places = [
         start + np.searchsorted(rows.time[start:stop], times)
         for start, stop, times in zip(rows.offsets[:-1], rows.offsets[1:], new, strict=True)
@@ -59,7 +67,7 @@ def with_added_rows(rows: Rows, model: Model) -> tuple[Rows, NDArray[np.bool_] |
     }
     time = np.insert(rows.time, before, np.concatenate([rows.time[:0], *new]))
     offsets = offsets_of(rows.lengths + np.array([len(times) for times in new], np.int64))
-    return replace(rows, offsets=offsets, time=time, columns=columns), added
+    return replace(rows, offsets=offsets, time=time, columns=columns | {_ADDED: added.astype(np.float64)})
 
 
 def has_uneven_steps(rows: Rows, model: Model) -> bool:
@@ -68,13 +76,17 @@ def has_uneven_steps(rows: Rows, model: Model) -> bool:
         return False
     rows, _ = with_added_rows(rows, model)
     starts = rows.offsets[:-1][rows.lengths > 0]
-    gaps = gaps_of(rows.time, starts, model)
+    gaps = gaps_of(rows.time, rows.offsets, model)
     longest = np.maximum.reduceat(gaps, starts)
     shortest = np.minimum.reduceat(np.where(gaps > 0, gaps, np.inf), starts)
-    return bool((shortest < 0.999 * longest).any())
+    return bool(are_uneven(shortest, longest).any())
 
 
-def _added_times(rows: Rows, model: Model) -> Iterator[NDArray[Any]]:
+def are_uneven(shortest: NDArray[np.float64], longest: NDArray[np.float64]) -> NDArray[np.bool_]:
+    return shortest < 0.999 * longest
+
+
+def added_times(rows: Rows, model: Model) -> Iterator[NDArray[Any]]:
     dated = rows.time.dtype.kind == "M"
     time = rows.time.view(np.int64) if dated else rows.time
     every, forecast = model.spec.output.every or 0, model.spec.output.forecast or 0

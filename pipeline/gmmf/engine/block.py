@@ -5,17 +5,19 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from gmmf.engine import judging, passes, plan
+from gmmf.engine import checkpoints, judging, passes, plan
 from gmmf.engine.added import with_added_rows
 from gmmf.engine.executor import Executor
 from gmmf.engine.faults import explain
 from gmmf.engine.kernel_rows import tracks_of
 from gmmf.engine.outputs import NO_STATE, Outputs
+from gmmf.engine.stretch import OutOfReach, Stretch, stretch_of
 from gmmf.kernels.charts import MONITOR
-from gmmf.kernels.structures import State, Tracks
+from gmmf.kernels.structures import Floats, State, Tracks
 from gmmf.model import Model
 from gmmf.tracks import Block, Rows
 from gmmf.tracks.geographic import locate
+from gmmf.tracks.table import Table
 
 
 def filter_block(
@@ -30,59 +32,115 @@ def filter_block(
     if not judge:
         run.outputs.results = run.outputs.results._replace(monitor=np.empty((0, MONITOR)))
     run.filter(threads=threads)
-    return run.finish(pad)
+    run.judge()
+    return run.block(pad)
 
 
 class BlockRun:
-    """The steps of `filter_block`, between which a caller may fill in rows that it has results for."""
+    """The steps of `filter_block`, between which a caller may fill in rows that it has results for.
 
-    def __init__(self, rows: Rows, model: Model, *, smooth: bool) -> None:
-        self.model, self.smooth = model, smooth
-        self.rows, added, self.tracks = prepare(rows, model)
-        self.outputs = Outputs(model, len(self.rows.time), len(rows.ids), smooth)
+    The rows of each trajectory follow its line of `outset`, or are its first.
+    """
+
+    def __init__(
+        self, rows: Rows, model: Model, *, smooth: bool, outset: Table | None = None, store: bool = True
+    ) -> None:
+        self.model, self.smooth, self._goes_on = model, smooth, outset is not None
+        self.rows, added, self.tracks = prepare(rows, model, outset)
+        self.outputs = Outputs(model, len(self.rows.time), len(rows.ids), smooth, store=store)
         self.given = {"time": self.rows.time, "observed": self.tracks.observed}
         """The variables of the result that come from the data."""
         if model.inputs:
             self.given["inputs"] = self.tracks.inputs
         if added is not None:
             self.given["added"] = added.astype(np.int8)
+        self.outset = outset or checkpoints.at_start(model, len(rows.ids), rows.time.dtype)
+        self.about = {name: self.outset[name].copy() for name in ("status", "message", "findings")}
+        """What is said of each trajectory."""
+        self.about["warning"] = np.full(len(rows.ids), "", object)
+        if outset:
+            self.outputs.results.monitor[:] = outset["monitor"]
+            self.tracks.stop[:] = np.where(outset["status"], self.tracks.start, self.tracks.stop)
 
-    def filter(self, before: State = NO_STATE, threads: int = 1) -> None:
-        """Each track goes on from its state `before`, at its row `tracks.start`."""
+    def filter(self, before: State | None = None, threads: int = 1) -> None:
+        """Each track goes on from its outset, or from its state `before`, at its row `tracks.start`."""
         lengths = self.tracks.stop - self.tracks.start
         passes.ensure_compiled(self.model, lengths.sum(), smooth=self.smooth)
         run_pass = passes.smooth_tracks if self.smooth else passes.filter_tracks
-        run = partial(run_pass, self.model, self.tracks, before=before, out=self.outputs.results)
+        run = partial(
+            run_pass, self.model, self.tracks, before=before or self._state(), out=self.outputs.results
+        )
         if threads == 1 or len(lengths) == 1 or lengths.sum() < 2 * plan.WORTH_SHARING:
             run((0, len(lengths)))
-            return
-        with Executor(threads) as executor:
-            executor.map(run, plan.blocks(lengths, 4 * threads))
+        else:
+            with Executor(threads) as executor:
+                executor.map(run, plan.blocks(lengths, 4 * threads))
+        self._mark_faults()
 
-    def finish(self, pad: bool = False) -> Block:
-        rows, outputs, faults = self.rows, self.outputs, self.outputs.results.faults
-        status, message = np.zeros(len(faults), np.int8), np.full(len(faults), "", object)
-        for track in np.flatnonzero(faults[:, 0]).tolist():
-            code, row = faults[track].tolist()
-            status[track], message[track] = explain(self.model, rows, self.tracks, track, code, row)
-            start, stop = rows.offsets[track : track + 2]
-            outputs.results.log_likelihood[row:stop] = np.nan
+    def smooth_back(self, later: list[Floats | None]) -> list[Floats | None]:
+        """Filter, and smooth from the mixture that each track's later rows left. Return what these leave."""
+        left, state = list(later), self._state()
+        for track in np.flatnonzero(self.tracks.stop > self.tracks.start).tolist():
+            left[track] = passes.smooth_tracks(
+                self.model, self.tracks, (track, track + 1), state, self.outputs.results, later[track]
+            )
+        self._mark_faults()
+        return left
+
+    def judge(self, *, ended: bool = True) -> None:
+        """A trajectory's warning is None if it needs rows from before its outset."""
+        monitors = self.outputs.results.monitor
+        for track in judging.alarmed(monitors).tolist():
+            case = judging.Case(
+                monitors[track],
+                self.about["findings"][track],
+                partial(self._replay, self.stretch(track), self.outset["seen"][track]),
+                self.tracks.firsts[[track]],
+                self.tracks.parameters[[track]],
+                bool(self.about["status"][track]),
+                ended,
+            )
+            try:
+                self.about["warning"][track], self.about["findings"][track] = judging.judge(self.model, case)
+            except OutOfReach:
+                self.about["warning"][track] = None
+
+    def stretch(self, track: int) -> Stretch:
+        return stretch_of(self.rows, self.tracks, self.outputs.results, self.outset, track)
+
+    def block(self, pad: bool = False) -> Block:
+        rows, about = self.rows, {name: self.about[name] for name in ("status", "message", "warning")}
+        about |= {"length": rows.lengths.astype(np.int32), "monitor": self.outputs.results.monitor}
+        per_row = self.given | self.outputs.finished(pad)
+        return locate(Block(rows.ids, rows.offsets, per_row, about | rows.per_trajectory), rows, self.model)
+
+    def _state(self) -> State:
+        return checkpoints.state_of(self.outset) if self._goes_on else NO_STATE
+
+    def _mark_faults(self) -> None:
+        outputs, about = self.outputs, self.about
+        for track in np.flatnonzero(outputs.results.faults[:, 0] | about["status"]).tolist():
+            start, stop = self.rows.offsets[track : track + 2]
+            code, row = outputs.results.faults[track].tolist()
+            if code:
+                said = explain(self.model, self.rows, self.tracks, self.outset, track, code, row)
+                about["status"][track], about["message"][track] = said
+            outputs.results.log_likelihood[max(row, start) : stop] = np.nan
             for stage in outputs.stages:
-                outputs.blank(stage, start if stage == "smoothed" else row, stop)
-        about: dict[str, np.ndarray] = {
-            "length": rows.lengths.astype(np.int32),
-            "status": status,
-            "message": message,
-            "warning": judging.judge(self.model, rows, self.tracks, outputs.results),
-            "monitor": outputs.results.monitor,
-        }
-        block = Block(rows.ids, rows.offsets, self.given | outputs.finished(pad), about | rows.per_trajectory)
-        return locate(block, rows, self.model)
+                outputs.blank(stage, start if stage == "smoothed" else max(row, start), stop)
+
+    @staticmethod
+    def _replay(stretch: Stretch, reach: int, first: int, last: int) -> list[Stretch]:
+        if first < reach:
+            raise OutOfReach
+        return [stretch.within(first, last)]
 
 
-def prepare(rows: Rows, model: Model) -> tuple[Rows, NDArray[np.bool_] | None, Tracks]:
+def prepare(
+    rows: Rows, model: Model, outset: Table | None = None
+) -> tuple[Rows, NDArray[np.bool_] | None, Tracks]:
     rows, added = with_added_rows(rows, model)
-    tracks = tracks_of(rows, model, added)
+    tracks = tracks_of(rows, model, added, outset)
     if added is not None:
         # A column that is an input too is held on added rows, but not observed there.
         tracks.observed[added] = np.nan

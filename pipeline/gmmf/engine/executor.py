@@ -91,6 +91,10 @@ class Executor:
         self.stream(function, items, len(items), results.append)
         return results
 
+    def ask_all(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
+        """What each of a cluster's workers answers, or the error that it raises."""
+        return list(self._client.run(function, *arguments, on_error="return").values())
+
     def hold(self, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
         """Handles for `function` of each item, which stays on its worker for `call_held`."""
         if self._client is None:

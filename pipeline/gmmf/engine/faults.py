@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
@@ -11,33 +12,34 @@ from gmmf.kernels.structures import Floats, Tracks
 from gmmf.model import Model, checks
 from gmmf.model.components import Component, Entry, NoiseMixture
 from gmmf.tracks import Rows
+from gmmf.tracks.table import Table
 
 
-def explain(model: Model, rows: Rows, tracks: Tracks, track: int, code: int, row: int) -> tuple[int, str]:
+def explain(
+    model: Model, rows: Rows, tracks: Tracks, outset: Table, track: int, code: int, row: int
+) -> tuple[int, str]:
     """The status and the message for a kernel's fault. The status is the kind of fault."""
     kind, role, component, output = decode(code)
     first = rows.offsets[track]
+    step = outset["step"][track] + row - first
     # A step takes its time and inputs from the row that it leaves.
-    source = row - 1 if role == PROCESS and row > first else row
+    source, step = (row - 1, step - 1) if role == PROCESS and step else (row, step)
+    if source < first:
+        time, t, inputs = (outset[name][track] for name in ("time", "t", "inputs"))
+    else:
+        time, t, inputs = rows.time[source], tracks.t[source], tracks.inputs[source]
     gap = tracks.sensor_gap[row] if role == MEASUREMENT else tracks.gap[row]
     arguments = model.arguments_at(
-        tracks.parameters[track],
-        tracks.t[source],
-        gap,
-        tracks.inputs[source],
-        tracks.firsts[track],
-        tracks.observed[row],
+        tracks.parameters[track], t, gap, inputs, tracks.firsts[track], tracks.observed[row]
     )
     mixture = model.noise_mixtures[role]
     wanted = ~np.isnan(tracks.observed[row]) if role == MEASUREMENT else np.ones(mixture.size, bool)
     cause = _Cause(model, mixture, np.array(arguments), wanted).of(kind, component, output)
-    step = source - first
-    return kind.value, f"row {step + 1} (step {step}, time {moment(rows, source)}): {cause}"
+    return kind.value, f"row {step + 1} (step {step}, time {moment(time)}): {cause}"
 
 
-def moment(rows: Rows, row: int) -> str:
-    time = rows.time[row]
-    return str(np.datetime_as_string(time, "auto")) if rows.time.dtype.kind == "M" else f"{time:.15g}"
+def moment(time: Any) -> str:
+    return str(np.datetime_as_string(time, "auto")) if time.dtype.kind == "M" else f"{time:.15g}"
 
 
 class _Cause:

@@ -1,58 +1,53 @@
-"""A run from files to a file, in the stages that a flow shows: load, filter, write and summarise."""
+"""A run from files to a result, in the stages that a flow shows: load, filter, write and summarise."""
 
 import hashlib
 import time
-from collections.abc import Callable, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
-from dataclasses import asdict
-from functools import partial
 from pathlib import Path
 from typing import Any
 
-from gmmf.engine import memory, plan
-from gmmf.engine.added import has_uneven_steps
-from gmmf.engine.block import filter_block
+import numpy as np
+
+from gmmf.engine import long_tracks, memory, plan
 from gmmf.engine.executor import Executor
 from gmmf.engine.passes import ensure_compiled
-from gmmf.engine.run_summary import Summary, Totals, counted, summarise, totals_of
+from gmmf.engine.pieces import Worker
+from gmmf.engine.run_summary import Summary, Totals, counted, summarise
+from gmmf.engine.work import Work
+from gmmf.errors import GmmfError
 from gmmf.model import Model
-from gmmf.read.sources import expand, open_source
+from gmmf.read.sources import expand
 from gmmf.result.atomic import StrPath, check_output
-from gmmf.result.chunks import chunk_shape
-from gmmf.result.definition import Field, Origin, definition_of, origin_of
-from gmmf.result.failures import check_netcdf_output
-from gmmf.result.file import Encoded, encode
-from gmmf.result.journal import PartialResult
+from gmmf.result.definition import Origin, definition_of
+from gmmf.result.parts.snapshot import holds_parts
+from gmmf.result.parts.update import check_folder
 from gmmf.result.variables import check_stages
-from gmmf.tracks import Block, Source
+from gmmf.tracks import Source
 from gmmf.tracks.spans import Span
+from gmmf.tracks.table import Table
 
 
-class Job:
-    """Rows to filter into `output`."""
+class Job(ABC):
+    """Rows to filter into `output`. The job closes their source, and whatever is put on `closing`."""
 
     def __init__(
-        self,
-        model: Model,
-        source: Source,
-        output: StrPath,
-        *,
-        smooth: bool,
-        origins: Sequence[Origin],
-        notes: Sequence[str],
+        self, work: Work, output: StrPath, *, smooth: bool, origins: Sequence[Origin], notes: Sequence[str]
     ) -> None:
-        self.model, self.source, self.smooth = model, source, smooth
-        check_stages(model, smooth)
-        self.output = str(output)
-        self.target = check_netcdf_output(output)
-        self.notes = list(notes)
-        self.lengths = plan.stored_lengths(source, model, smooth=smooth)
-        steps, dates = int(self.lengths.max(initial=0)), source.time_dtype.kind == "M"
+        self.work, self.model, self.smooth = work, work.model, smooth
+        self.output, self.notes = str(output), list(notes)
+        steps, dates = int(work.lengths.max(initial=0)), work.source.time_dtype.kind == "M"
         self.definition = definition_of(
-            model, source.ids, steps, dates=dates, smooth=smooth, origins=origins, notes=notes
+            self.model, work.source.ids, steps, dates=dates, smooth=smooth, origins=origins, notes=notes
         )
-        self.shape = chunk_shape(self.lengths, len(model.states))
+        self.most_rows = plan.most_rows(self.definition)
+        self.long_rows = plan.LONG * self.most_rows
+        self.step_multiple = 1
+        """Where a long trajectory may be cut."""
         self.totals = Totals()
+        self.closing = ExitStack()
+        self.closing.callback(work.source.close)
         self._seconds = 0.0
         self._open = ExitStack()
 
@@ -64,87 +59,125 @@ class Job:
         compiling: Callable[[], None] | None = None,
         progress: Callable[[int, int], None] | None = None,
     ) -> None:
-        """Stream the blocks into a partial file. `progress` hears the rows done, and all the rows."""
-        compress = self.model.spec.output.compress
-        work = partial(_encoded, self.model, self.definition.fields, self.shape, self._filter())
+        """Stream the blocks into an unfinished result. `progress` hears the rows done, and all the rows."""
         with ExitStack() as stack, Executor(workers, scheduler) as executor:
-            self._result = result = PartialResult(
-                self.target, self._key(), self.definition, self.shape, compress
-            )
-            stack.enter_context(result)
-            self.totals = Totals(**result.totals or {})
-            if result.done:
-                done = counted(result.done, "trajectory", "trajectories")
-                self.notes.append(f"Picked up {done} that an interrupted run had finished.")
+            spans, worker = self._begin(stack, executor)
+            total, left = int(self.work.lengths.sum()), sum(map(self._rows_in, spans))
+            if done := len(self.work.lengths) - sum(stop - start for start, stop in spans):
+                picked = counted(done, "trajectory", "trajectories")
+                self.notes.append(f"Picked up {picked} that an interrupted run had finished.")
             if scheduler is None:
-                ensure_compiled(
-                    self.model, self.lengths[result.done :].sum(), smooth=self.smooth, announce=compiling
-                )
-            start, total = time.monotonic(), int(self.lengths.sum())
-            report = progress or (lambda *_: None)
-            report(self.totals.rows, total)
-            spans = self._blocks_from(result.done, executor.workers)
+                ensure_compiled(self.model, left, smooth=self.smooth, announce=compiling)
+            start, report = time.monotonic(), progress or (lambda *_: None)
+            report(total - left, total)
 
-            def store(finished: tuple[Encoded, Totals]) -> None:
-                self.totals += finished[1]
-                result.add(finished[0], asdict(self.totals))
-                report(self.totals.rows, total)
+            def advance(rows: int) -> None:
+                nonlocal left
+                left -= rows
+                report(total - left, total)
 
-            row_need = memory.row_need(self.model, smooth=self.smooth)
-            needs = [row_need * int(self.lengths[slice(*span)].sum()) for span in spans]
-            executor.stream(work, ((span[0], self._read(*span)) for span in spans), len(spans), store, needs)
+            for wave in self._waves(spans, 2 * executor.workers):
+                self._go_through(wave, worker, executor, advance)
             self._seconds = time.monotonic() - start
             self._open = stack.pop_all()
 
     def write(self) -> None:
-        """Put the finished file in place of the output."""
+        """Put the finished result in place of the output."""
         with self._open:
-            self._result.finish()
+            self._finish()
 
     def summarise(self) -> Summary:
-        size = self.target.stat().st_size
-        return summarise(self.output, size, self.totals, self.notes, self.smooth, self._seconds)
+        return summarise(self.output, self._size(), self.totals, self.notes, self.smooth, self._seconds)
 
     def close(self) -> None:
-        self._open.close()
+        with self.closing:
+            self._open.close()
 
-    def _blocks_from(self, first: int, workers: int) -> list[Span]:
-        parts, most_rows = plan.BLOCKS_A_WORKER * workers, plan.most_rows(self.definition)
-        spans = plan.blocks(self.lengths[first:], parts, most_rows=most_rows, multiple=self.shape[0])
-        return [(first + start, first + stop) for start, stop in spans]
+    @abstractmethod
+    def _begin(self, stack: ExitStack, executor: Executor) -> tuple[list[Span], Worker]:
+        """Open the unfinished result on `stack`. Return the blocks that it lacks, and what makes them."""
 
-    def _read(self, start: int, stop: int) -> tuple[Any, ...]:
-        """What a worker needs for a block: its rows, then any more arguments of `_filter()`."""
-        return (self.source.read(start, stop),)
+    @abstractmethod
+    def _stream(
+        self, spans: list[Span], worker: Worker, executor: Executor, receive: Callable[[Any, Table], None]
+    ) -> None:
+        """Hand what the worker stored of each block, and what is said of its trajectories, to `receive`."""
 
-    def _filter(self) -> Callable[..., Block]:
-        return partial(filter_block, model=self.model, smooth=self.smooth)
+    @abstractmethod
+    def _keep(self, stored: Any) -> None:
+        """Take what a worker stored."""
 
-    def _identity(self) -> tuple[Any, ...]:
-        """Differs between runs whose files would."""
-        return self.definition.attrs, self.definition.fields, self.shape, self.source.ids.tolist()
+    @abstractmethod
+    def _add(self, span: Span, said: Table) -> None:
+        """Finish some trajectories, all of whose rows are kept. They come in order."""
 
-    def _key(self) -> str:
-        return hashlib.sha256(ascii(self._identity()).encode() + self.lengths.tobytes()).hexdigest()
+    @abstractmethod
+    def _finish(self) -> None:
+        """Replace the output."""
+
+    @abstractmethod
+    def _size(self) -> str:
+        """Of the output, in words."""
+
+    def _go_through(
+        self, spans: list[Span], worker: Worker, executor: Executor, advance: Callable[[int], None]
+    ) -> None:
+        def heard(stored: Any, rows: int) -> None:
+            self._keep(stored)
+            advance(rows)
+
+        long = list(filter(self._is_long, spans))
+        size = long_tracks.Size(self.most_rows, self.step_multiple)
+        found = long_tracks.go_through(self.work, long, size, worker, executor, heard)
+        finished, waiting = dict(zip(long, found, strict=True)), spans[::-1]
+
+        def add_finished() -> None:
+            while waiting and waiting[-1] in finished:
+                self._add(waiting[-1], finished.pop(waiting.pop()))
+
+        def receive(stored: Any, said: Table) -> None:
+            span = waiting[-1]
+            self._keep(stored)
+            self.work.settle(span[0], said)
+            finished[span] = said
+            add_finished()
+            advance(self._rows_in(span))
+
+        add_finished()
+        self._stream([span for span in spans if not self._is_long(span)], worker, executor, receive)
+
+    def _waves(self, spans: list[Span], most_long: int) -> Iterator[list[Span]]:
+        """A few long blocks at a time, with the others among them, so that finished work is not held up."""
+        ends = [at + 1 for at, span in enumerate(spans) if self._is_long(span)][most_long - 1 :: most_long]
+        return (spans[start:stop] for start, stop in zip([0, *ends], [*ends, len(spans)], strict=True))
+
+    def _is_long(self, span: Span) -> bool:
+        return self._rows_in(span) > self.long_rows
+
+    def _rows_in(self, span: Span) -> int:
+        return int(self.work.lengths[slice(*span)].sum())
+
+    def _needs(self, spans: list[Span]) -> list[int]:
+        return list(memory.row_need(self.model, smooth=self.smooth) * np.array([*map(self._rows_in, spans)]))
+
+    def _key(self, *more: Any) -> str:
+        """Differs between runs whose results would."""
+        identity = self.definition.attrs, self.definition.fields, self.work.source.ids.tolist(), more
+        return hashlib.sha256(ascii(identity).encode() + self.work.lengths.tobytes()).hexdigest()
 
 
-def _encoded(
-    model: Model, fields: dict[str, Field], shape: tuple[int, int], run: Callable[..., Block], item: Any
-) -> tuple[Encoded, Totals]:
-    start, (rows, *more) = item
-    block = run(rows, *more)
-    encoded = encode(block, start, fields, shape, model.spec.output.compress)
-    return encoded, totals_of(block, has_uneven_steps(rows, model))
+def work_on(source: Source, model: Model, *, smooth: bool) -> Work:
+    """All the rows of `source`, from the prior."""
+    check_stages(model, smooth)
+    return Work(model, source, plan.stored_lengths(source, model, smooth=smooth))
 
 
-def check_paths(model: Model, data: Sequence[StrPath], output: StrPath) -> list[Path]:
+def check_paths(model: Model, data: Sequence[StrPath], output: StrPath, *, parts: bool = False) -> list[Path]:
     """The files of `data`, once it is clear that writing `output` harms none."""
     files = expand(data)
-    check_output(output, [*files, model.origin])
+    if not parts and holds_parts(Path(output).expanduser()):
+        raise GmmfError(
+            f"{output} holds a result in parts. Add --parts, or give the name of a file to write."
+        )
+    (check_folder if parts else check_output)(output, [*files, model.origin])
     return files
-
-
-def load(model: Model, data: Sequence[StrPath], output: StrPath, *, smooth: bool = False) -> Job:
-    files = check_paths(model, data, output)
-    origins, source = [origin_of(path) for path in files], open_source(files, model)
-    return Job(model, source, output, smooth=smooth, origins=origins, notes=source.notes)

@@ -1,69 +1,91 @@
 """From a track's monitor to its warning: what is in doubt, on which rows, and the likely cure."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from gmmf.engine.audit import Audit, audit_merging
-from gmmf.engine.faults import moment
+from gmmf.engine.findings import Findings, Tally
+from gmmf.engine.stretch import Replay
 from gmmf.kernels import charts
-from gmmf.kernels.structures import Floats, Results, Tracks
+from gmmf.kernels.structures import Floats, Integers
 from gmmf.model import Model
-from gmmf.tracks import Rows
 
 _REJECTED = 0.75
 """The share of outliers from which a stretch of rows counts as lost."""
 
 
-def judge(model: Model, rows: Rows, tracks: Tracks, out: Results) -> NDArray[Any]:
-    """Each trajectory's warning, a line for each doubt; empty where there is none."""
-    cells = out.monitor[:, : charts.ROWS_SEEN].reshape(-1, charts.CHARTS, charts.CELLS)
-    alarms = cells[:, :, charts.WORST] >= charts.ALARMS
-    found = np.full(len(rows.ids), "", object)
-    for track in np.flatnonzero(alarms.any(axis=1)).tolist():
-        start, stop = rows.offsets[track : track + 2]
-        real = start + np.flatnonzero(~np.isnan(tracks.sensor_gap[start:stop]))
-        worst = cells[track, :, charts.WORST_START :].astype(np.int64)
-        stretches = {chart: real[slice(*worst[chart])] for chart in np.flatnonzero(alarms[track]).tolist()}
-        doubts = _doubts(model, rows, tracks, out, track, stretches)
-        found[track] = "\n".join(f"{_where(rows, track, *ends)}: {text}" for ends, text in doubts)
-    return found
+class Case(NamedTuple):
+    """One trajectory, as far as it has been filtered."""
+
+    monitor: Floats
+    findings: str
+    replay: Replay
+    firsts: Floats
+    parameters: Floats
+    failed: bool
+    ended: bool = True
+    """If not, more pieces are to come at once, and only the findings are wanted."""
+
+
+def alarmed(monitors: Floats) -> Integers:
+    """The trajectories that are to be judged."""
+    return np.flatnonzero((_cells(monitors)[..., charts.WORST] >= charts.ALARMS).any(axis=-1))
+
+
+def judge(model: Model, case: Case) -> tuple[str, str]:
+    """The warning, a line for each doubt, and the findings from which to go on."""
+    findings, cells, seen = Findings(case.findings), _cells(case.monitor), int(case.monitor[charts.ROWS_SEEN])
+    worst, known = {}, len(findings.tallies)
+    for chart in np.flatnonzero(cells[:, charts.WORST] >= charts.ALARMS).tolist():
+        first, last = cells[chart, charts.WORST_START :].astype(int).tolist()
+        worst[chart] = findings.tally(first, last, case.replay, model)
+        # A sum that has not fallen back to zero may yet make the worst stretch.
+        if cells[chart, charts.SUM] > 0 and (start := int(cells[chart, charts.START]), seen) != (first, last):
+            findings.tally(start, seen, case.replay, model)
+    del findings.tallies[:known]
+    doubts = _doubts(model, case, worst, findings) if case.ended else []
+    return "\n".join(f"{_where(rows)}: {text}" for rows, text in doubts), findings.before(seen).text()
+
+
+def _cells(monitors: Floats) -> Floats:
+    return monitors[..., : charts.ROWS_SEEN].reshape(*monitors.shape[:-1], charts.CHARTS, charts.CELLS)
 
 
 def _doubts(
-    model: Model,
-    rows: Rows,
-    tracks: Tracks,
-    out: Results,
-    track: int,
-    stretches: dict[int, NDArray[np.int64]],
-) -> list[tuple[tuple[int, int], str]]:
+    model: Model, case: Case, worst: dict[int, Tally], findings: Findings
+) -> list[tuple[Tally | Audit, str]]:
     """The filter's own faults come first, as they may be the cause of the rest."""
-    found = []
-
-    def say(chart: int, text: str) -> None:
-        found.append(((stretches[chart][0], stretches[chart][-1]), text))
-
-    if charts.LINEARISATION in stretches:
-        say(
-            charts.LINEARISATION,
-            f"the linearisation is far off, so the estimates may be too. {_finer(model)}",
-        )
-    elif audit := audit_merging(model, rows, tracks, out, track, stretches):
-        found.append(((audit.first, audit.last), _merging(audit)))
-    if rejecting := [chart for chart in (charts.LOST, charts.OUTLIERS) if chart in stretches]:
-        stretch = stretches[rejecting[0]]
-        seen = stretch[~np.isnan(tracks.observed[stretch]).all(axis=1)]
-        say(rejecting[0], _rejections(model, out.filtered.measurement_probability[seen]))
-    if charts.INNOVATIONS in stretches:
+    found: list[tuple[Tally | Audit, str]] = []
+    if charts.LINEARISATION in worst:
+        text = f"the linearisation is far off, so the estimates may be too. {_finer(model)}"
+        found.append((worst[charts.LINEARISATION], text))
+    elif not (model.is_gaussian or case.failed) and (audit := _audit(model, case, worst, findings)):
+        found.append((audit, _merging(audit)))
+    if rejecting := [worst[chart] for chart in (charts.LOST, charts.OUTLIERS) if chart in worst]:
+        found.append((rejecting[0], _rejections(model, rejecting[0])))
+    if charts.INNOVATIONS in worst:
         text = (
             "the innovations are far larger than the model predicts. Check the units and these rows; then "
             "raise the noise, or fit it, or add a component for outliers or manoeuvres."
         )
         rough = " If the model is right, try `gmmf check --accuracy`."
-        say(charts.INNOVATIONS, text + rough * model.nonlinear)
+        found.append((worst[charts.INNOVATIONS], text + rough * model.nonlinear))
     return found
+
+
+def _audit(model: Model, case: Case, worst: dict[int, Tally], findings: Findings) -> Audit | None:
+    """About the least likely row of the first surprising stretch, then the costliest of the costly one."""
+    suspects = [tally.surprising for chart, tally in worst.items() if chart != charts.MERGES][:1]
+    suspects += [worst[charts.MERGES].costly] if charts.MERGES in worst else []
+    known, findings.audits = findings.audits, {}
+    for suspect in suspects:
+        if suspect not in known:
+            known[suspect] = audit_merging(model, suspect, case.replay, case.firsts, case.parameters)
+        findings.audits[suspect] = known[suspect]
+        if known[suspect]:
+            return known[suspect]
+    return None
 
 
 def _merging(audit: Audit) -> str:
@@ -75,14 +97,10 @@ def _merging(audit: Audit) -> str:
     )
 
 
-def _rejections(model: Model, probability: Floats) -> str:
-    names, usual = model.measurement.names, model.usual_measurement
-    named = probability[:, : len(names)]
-    unusual = (named[:, usual] < 0.5) | (probability[:, len(names) :] > 0.5).any(axis=1)
-    totals = named[unusual].sum(axis=0)
-    mostly = names[totals.argmax()]
-    counted = f"{unusual.sum():,} of {len(unusual):,} rows were taken for outliers (mostly {mostly!r})"
-    if unusual.mean() >= _REJECTED:
+def _rejections(model: Model, tally: Tally) -> str:
+    unusual, mostly = sum(tally.unusual), model.measurement.names[np.argmax(tally.unusual)]
+    counted = f"{unusual:,} of {tally.observed:,} rows were taken for outliers (mostly {mostly!r})"
+    if unusual >= _REJECTED * tally.observed:
         return (
             f"the track seems lost: {counted}. If those rows are good, widen the prior, raise the process "
             "noise, or add a process component for manoeuvres."
@@ -98,8 +116,8 @@ def _finer(model: Model) -> str:
     return 'Set nonlinear.linearisation = "sigma-point" and nonlinear.split = "adaptive".'
 
 
-def _where(rows: Rows, track: int, first: int, last: int) -> str:
-    low, high = (row - rows.offsets[track] + 1 for row in (first, last))
+def _where(rows: Tally | Audit) -> str:
+    (first, start), (last, end) = rows.start, rows.end
     if first == last:
-        return f"row {low} (time {moment(rows, first)})"
-    return f"rows {low} to {high} (time {moment(rows, first)} to {moment(rows, last)})"
+        return f"row {first + 1} (time {start})"
+    return f"rows {first + 1} to {last + 1} (time {start} to {end})"

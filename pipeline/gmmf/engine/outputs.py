@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from gmmf.kernels.charts import MONITOR
 from gmmf.kernels.room import new_state
-from gmmf.kernels.structures import Components, History, Results, Stage
+from gmmf.kernels.structures import Components, History, Kept, Results, Stage
 from gmmf.model import Model
 from gmmf.result.variables import labels, stage_variables, stages, stored_stages
 
@@ -38,7 +38,7 @@ def bare_results(rows: int, tracks: int) -> Results:
         np.empty(0, np.int64),
         np.empty((0, 0)),
         History(0, NO_STATE),
-        NO_STATE,
+        Kept(np.empty(0, np.int64), NO_STATE, np.empty((0, 0))),
         np.empty((0, 0)),
         faults,
     )
@@ -50,8 +50,8 @@ class Outputs:
     A stage that is not to be stored has no components. It has the rest, which judging and smoothing use.
     """
 
-    def __init__(self, model: Model, rows: int, tracks: int, smooth: bool) -> None:
-        stored = stored_stages(model, smooth)
+    def __init__(self, model: Model, rows: int, tracks: int, smooth: bool, *, store: bool = True) -> None:
+        stored = stored_stages(model, smooth) if store else ()
         unused = ["predicted"] if model.is_gaussian and "predicted" not in stored else []
         declared = {
             name: variable

@@ -6,7 +6,7 @@ from gmmf.kernels import loader
 from gmmf.kernels.catalogue import FILTER, KALMAN, SMOOTHER, Kernel
 from gmmf.kernels.compiler.packing import Packed
 from gmmf.kernels.room import new_state
-from gmmf.kernels.structures import History, Results, State, Tracks
+from gmmf.kernels.structures import Floats, History, Results, State, Tracks
 from gmmf.model import Model
 from gmmf.tracks.spans import Span, spans
 
@@ -25,7 +25,7 @@ def ensure_compiled(
 
 
 def filter_tracks(model: Model, tracks: Tracks, span: Span, before: State, out: Results) -> None:
-    """Take each track from its entry of `before`, or from the prior, through its rows to `out.state`."""
+    """Take each track from its entry of `before`, or from the prior, through its rows."""
     kernel = FILTER if len(out.cdf) else _forward_kernel(model)
     work = _work(model, (tracks.stop - tracks.start)[slice(*span)].sum())
     loader.run(
@@ -53,16 +53,22 @@ class ForwardPass:
         loader.run(self._kernel, self._shape, work, self._system, tracks, *span, self._start, self._room, out)
 
 
-def smooth_tracks(model: Model, tracks: Tracks, span: Span, before: State, out: Results) -> None:
-    """Filter likewise, and go back through the same rows."""
+def smooth_tracks(
+    model: Model, tracks: Tracks, span: Span, before: State, out: Results, later: Floats | None = None
+) -> Floats:
+    """Filter likewise, and go back through the same rows.
+
+    Return the smoother's mixture as it leaves the last track. It is `later` for the rows before these.
+    """
     shape, forward = shape_of(model), _forward_kernel(model)
     parts = spans((tracks.stop - tracks.start)[slice(*span)], _SMOOTHED_AT_ONCE)
     parts = [(span[0] + first, span[0] + last) for first, last in parts]
     longest = max((tracks.stop[last - 1] - tracks.start[first] for first, last in parts), default=0)
     states = new_state(longest, model.component_slots(smooth=False), shape.states, len(model.inputs))
-    system, rows, state, workspace, backward = map(
-        Packed, (system_of(model), tracks, before, *smoothing_room(model))
-    )
+    room, back = smoothing_room(model)
+    if later is not None:
+        back.smoothed[:], back = later, back._replace(carries_on=True)
+    system, rows, state, workspace, backward = map(Packed, (system_of(model), tracks, before, room, back))
     for first, last in parts:
         start, stop = int(tracks.start[first]), int(tracks.stop[last - 1])
         arguments = (
@@ -77,6 +83,7 @@ def smooth_tracks(model: Model, tracks: Tracks, span: Span, before: State, out: 
         loader.run(forward, shape, _work(model, stop - start), *arguments)
         out.smoothed.measurement_probability[start:stop] = out.filtered.measurement_probability[start:stop]
         loader.run(SMOOTHER, shape, _work(model, stop - start), *arguments, backward)
+    return back.smoothed
 
 
 def _forward_kernel(model: Model) -> Kernel:

@@ -6,13 +6,15 @@ from numpy.typing import NDArray
 from gmmf.engine.added import result_lengths
 from gmmf.model import Model
 from gmmf.result.definition import Definition
-from gmmf.tracks import Source
+from gmmf.tracks import Rows, Source
 from gmmf.tracks.spans import Span, spans
 
 MOST_ROWS = 32_768
 MOST_BYTES = 2**25
 BLOCKS_A_WORKER = 8
 """Enough that the workers finish together, though some rows cost more than others."""
+LONG = 4
+"""A trajectory of more than so many blocks' rows goes in pieces."""
 WORTH_SHARING = 1000
 """Fewer rows than this are filtered sooner than they are handed to a worker."""
 
@@ -39,5 +41,15 @@ def stored_lengths(source: Source, model: Model, *, smooth: bool) -> NDArray[np.
     """The rows that each trajectory will have in the result."""
     if not model.spec.output.adds_rows:
         return source.lengths
-    parts = (source.read(*span) for span in blocks(source.lengths))
+    long, ranges = source.lengths > MOST_ROWS, spans(source.lengths, MOST_ROWS)
+    parts = (times_of(source, a) if long[a] else source.read(a, b) for a, b in ranges)
     return np.concatenate([result_lengths(rows, model, smooth=smooth) for rows in parts])
+
+
+def times_of(source: Source, track: int) -> Rows:
+    """One trajectory, without its columns."""
+    time = np.empty(source.lengths[track], source.time_dtype)
+    for first in range(0, len(time), MOST_ROWS):
+        last = min(first + MOST_ROWS, len(time))
+        time[first:last] = source.stretch(track, first, last).time
+    return Rows(source.ids[[track]], np.array([0, len(time)]), time, {})

@@ -1,16 +1,22 @@
 """What a run has to say when it ends."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from gmmf.tracks import Block
+from gmmf.tracks.table import Table
 
 LISTED = 5
 UNEVEN = (
     "The times are unevenly spaced, but the model never uses dt, so every step counts the same. "
     "Write the process with dt, or with drift and diffusion. "
     'For monthly dates, set data.time_unit = "month".'
+)
+COARSE = (
+    "Single precision rounds some means by up to a tenth of their standard deviation, or more. "
+    'Set output.precision = "double", or measure the states from a nearer origin.'
 )
 
 
@@ -32,6 +38,7 @@ class Totals:
     warned: int = 0
     warnings: list[tuple[str, str]] = field(default_factory=list)
     """The ids and warnings of the first few that have one."""
+    coarse: int = 0
 
     def __add__(self, other: "Totals") -> "Totals":
         sums = {name: value + getattr(other, name) for name, value in vars(self).items()}
@@ -40,28 +47,24 @@ class Totals:
         return Totals(**sums)
 
 
-def totals_of(block: Block, uneven: bool) -> Totals:
-    failed = block.per_trajectory["status"] != 0
-    track = np.repeat(np.arange(len(failed)), block.lengths)
-    log_likelihoods = np.bincount(track, block.per_row["log_likelihood"], len(failed))
+def totals_of(ids: NDArray[Any], said: Table) -> Totals:
+    failed, warned, log_likelihoods = said["status"] != 0, said["warning"] != "", said["log_likelihood"]
 
     def listed(name: str, chosen: np.ndarray) -> list[tuple[str, str]]:
-        return [
-            (str(block.ids[i]), str(block.per_trajectory[name][i])) for i in np.flatnonzero(chosen)[:LISTED]
-        ]
+        return [(str(ids[i]), str(said[name][i])) for i in np.flatnonzero(chosen)[:LISTED]]
 
-    warned = block.per_trajectory["warning"] != ""
     return Totals(
         len(failed),
-        len(track),
+        int(said["length"].sum()),
         int(failed.sum()),
-        int(np.maximum(block.per_row["filtered_count"], 0).sum()),
+        int(said["components"].sum()),
         float(log_likelihoods[~failed].sum()),
-        bool(uneven),
-        [(str(block.ids[i]), float(log_likelihoods[i])) for i in np.flatnonzero(~failed)[:LISTED]],
+        bool(said["uneven"].any()),
+        [(str(ids[i]), float(log_likelihoods[i])) for i in np.flatnonzero(~failed)[:LISTED]],
         listed("message", failed),
         int(warned.sum()),
         listed("warning", warned),
+        int(said["coarse"].sum()),
     )
 
 
@@ -88,7 +91,7 @@ class Summary:
 
 
 def summarise(
-    output: str, size: int, totals: Totals, notes: list[str], smooth: bool, seconds: float
+    output: str, size: str, totals: Totals, notes: list[str], smooth: bool, seconds: float
 ) -> Summary:
     lines = [
         f"{'Smoothed' if smooth else 'Filtered'} "
@@ -104,8 +107,8 @@ def summarise(
         lines.append(f"{totals.failed:,} failed; the result's status and message tell of each:")
         lines += [f"  {name}: {message}" for name, message in totals.failures]
     lines += warning_lines(totals.warned, totals.trajectories, totals.warnings)
-    lines.append(f"Wrote {output} ({size / 1e6:,.1f} MB).")
-    notes = [*notes, UNEVEN] if totals.uneven else notes
+    lines.append(f"Wrote {output} ({size}).")
+    notes = [*notes, *[UNEVEN] * totals.uneven, *[COARSE] * bool(totals.coarse)]
     return Summary(
         output,
         totals.trajectories,

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from gmmf.engine.checkpoints import at_start
 from gmmf.engine.draws import draw_integrated
 from gmmf.engine.faults import explain
 from gmmf.engine.kernel_rows import tracks_of
@@ -109,7 +110,14 @@ def simulate_rows(
     # Drawing is too quick for tuning to pay.
     loader.run(SIMULATION, shape, 0, system_of(model), tracks, draws)
     for track in np.flatnonzero(faults[:, 0]).tolist():
-        _, message = explain(model, template, tracks, track, *faults[track].tolist())
+        _, message = explain(
+            model,
+            template,
+            tracks,
+            at_start(model, len(template.ids), template.time.dtype),
+            track,
+            *faults[track].tolist(),
+        )
         raise ModelError(
             f"{model.origin or 'The model'} cannot be simulated: trajectory {first + track}, {message}"
         )

@@ -76,5 +76,5 @@ def smoothing_room(model: Model) -> tuple[Workspace, Backward]:
     carried = slots + max(slots // 4, 2)
     capacity = _candidates(model) + 2 * carried
     smoothed, children, recorded = (new_mixture(shape, size) for size in (carried, capacity, carried))
-    backward = Backward(smoothed, children, recorded, limits._replace(max_components=carried), limits)
+    backward = Backward(smoothed, children, recorded, limits._replace(max_components=carried), limits, False)
     return workspace_of(model, capacity), backward

@@ -145,6 +145,15 @@ class History(NamedTuple):
     states: State
 
 
+class Kept(NamedTuple):
+    """The state and the monitor after chosen rows. With no rows, none is kept."""
+
+    entry: Annotated[Integers, "row"]
+    """-1 on the other rows."""
+    states: State
+    monitor: Annotated[Floats, "entry, cell"]
+
+
 class Stage(NamedTuple):
     """One stage's results, by row. What is not wanted has no elements."""
 
@@ -167,8 +176,7 @@ class Results(NamedTuple):
     """If given, it is added to the row there, so that tracks may share their rows."""
     cdf: Annotated[Floats, "row, observation"]
     history: History
-    state: State
-    """Of each track, after its last row."""
+    kept: Kept
     monitor: Annotated[Floats, "track, cell"]
     """Of `charts`. It is carried on in place, from zeros. With no tracks, none is judged."""
     faults: Annotated[Integers, "track, 2"]
@@ -207,6 +215,8 @@ class Backward(NamedTuple):
     recorded: Mixture
     carried_limits: Limits
     recorded_limits: Limits
+    carries_on: bool
+    """Whether `smoothed` is as the one track's later rows left it. If not, each track ends here."""
 
 
 class Draws(NamedTuple):

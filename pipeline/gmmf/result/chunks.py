@@ -22,7 +22,7 @@ LEAST_GROUPS = 32
 """Blocks hold whole chunks, so a few trajectories must not all share one."""
 SKIP_ZLIB = 1
 """HDF5's filter mask for a chunk that bypasses the first filter."""
-_CHECKED = {"time", "observed", "inputs", "added", "observed_longitude", "observed_latitude"}
+DATA = ("time", "observed", "inputs", "added", "observed_longitude", "observed_latitude")
 """The data, of which a result may be the only copy. Under zlib's checksum, damage is not read as numbers."""
 
 
@@ -59,9 +59,11 @@ def chunk_shape(lengths: NDArray[np.int64], states: int) -> tuple[int, int]:
 
 
 class Tiling:
-    """Where the rows of some trajectories fall among chunks. The trajectories start at `first`."""
+    """Where some trajectories' rows fall among chunks. They start at trajectory `first`, step `offset`."""
 
-    def __init__(self, shape: tuple[int, int], first: int, lengths: NDArray[np.int64]) -> None:
+    def __init__(
+        self, shape: tuple[int, int], first: int, lengths: NDArray[np.int64], offset: int = 0
+    ) -> None:
         height, width = shape
         self.cells = height * width
         track = np.repeat(np.arange(len(lengths)), lengths)
@@ -72,7 +74,9 @@ class Tiling:
             track // height * across + step // width, return_index=True, return_inverse=True
         )
         self.cell = track % height * width + step % width
-        self.corners = [(first + key // across * height, key % across * width) for key in keys.tolist()]
+        self.corners = [
+            (first + key // across * height, offset + key % across * width) for key in keys.tolist()
+        ]
         in_order = row - self.starts[self.chunk] == self.cell
         self.whole = np.bincount(self.chunk[in_order], minlength=len(keys)) == self.cells
         """Whether a chunk is one run of rows, and so needs no copy."""
@@ -105,10 +109,13 @@ class Cutter:
         rest = (0,) * (values.ndim - 1)
         for corner, used, copied, start in self._chunks:
             data = (padded if copied else values)[start : start + self._cells]
-            if self._compress:  # HDF5's shuffle filter, then zlib.
-                shuffled = data.reshape(-1).view(np.uint8).reshape(-1, values.itemsize).T.tobytes()
-                yield Chunk(variable, corner + rest, isal_zlib.compress(shuffled, 1), 0)
-            elif 2 * used <= self._cells or variable in _CHECKED:
-                yield Chunk(variable, corner + rest, isal_zlib.compress(data.data, 1), 0)
+            if self._compress or 2 * used <= self._cells or variable in DATA:
+                yield Chunk(variable, corner + rest, deflated(data, shuffle=self._compress), 0)
             else:  # A view would keep all the padding alive.
                 yield Chunk(variable, corner + rest, data.tobytes() if copied else data, SKIP_ZLIB)
+
+
+def deflated(data: NDArray[Any], *, shuffle: bool) -> bytes:
+    """As HDF5's filters would leave a chunk."""
+    raw = data.reshape(-1).view(np.uint8)
+    return isal_zlib.compress(raw.reshape(-1, data.itemsize).T.tobytes() if shuffle else raw.data, 1)

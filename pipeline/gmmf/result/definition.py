@@ -87,10 +87,7 @@ def definition_of(
     sizes = {dim: len(names) for dim, names in known.items()} | {"step": steps, "monitor_cell": MONITOR}
     if model.spec.output.store == "mixtures":
         sizes["component"] = model.component_slots(smooth=smooth)
-    fields = {
-        dim: _label(dim, names, f"name of the {dim.rstrip('2').replace('_', ' ')}")
-        for dim, names in known.items()
-    }
+    fields = {dim: label_of(dim, names) for dim, names in known.items()}
     for dim in ("state", "observation", "input"):
         units = np.array([model.spec.units.get(name, "") for name in known.get(dim, ())], object)
         if any(units):
@@ -105,6 +102,10 @@ def definition_of(
         attrs |= {"standard_name": "time", "units_metadata": "leap_seconds: none", **DATES}
     fields["time"] = Field(ROW, "i8" if dates else "f8", NO_DATE if dates else np.nan, attrs)
     return Definition(sizes, fields, known, _global_attrs(model, smooth, origins, notes))
+
+
+def label_of(dim: str, names: NDArray[Any]) -> Field:
+    return _label(dim, names, f"name of the {dim.rstrip('2').replace('_', ' ')}")
 
 
 def _label(dim: str, values: NDArray[Any], long_name: str) -> Field:

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import h5py
 import netCDF4
@@ -24,20 +24,11 @@ INDEX_BYTES = 200
 """Room to leave for HDF5's own records: in all, and for each chunk that it has yet to record."""
 
 
-class Encoded(NamedTuple):
-    """Trajectories `start:stop`, ready to store."""
-
-    start: int
-    stop: int
-    chunks: list[Chunk]
-    per_trajectory: dict[str, NDArray[Any]]
-
-
 def encode(
-    block: Block, start: int, fields: Mapping[str, Field], shape: tuple[int, int], compress: bool
-) -> Encoded:
-    """The chunks of a block whose first trajectory is number `start`."""
-    tiling = Tiling(shape, start, block.lengths)
+    block: Block, corner: tuple[int, int], fields: Mapping[str, Field], shape: tuple[int, int], compress: bool
+) -> list[Chunk]:
+    """The chunks of a block that starts at this trajectory and step, which is the `corner` of one."""
+    tiling = Tiling(shape, corner[0], block.lengths, corner[1])
     all_rows = Cutter(tiling, compress)
 
     @cache
@@ -55,7 +46,7 @@ def encode(
                 chunks += cut(name, field.stored(values[:, slot]), field.fill)
         else:
             chunks += all_rows(name, field.stored(values), field.fill)
-    return Encoded(start, start + len(block.ids), chunks, block.per_trajectory)
+    return chunks
 
 
 def define(path: Path, definition: Definition, shape: tuple[int, int], compress: bool) -> None:

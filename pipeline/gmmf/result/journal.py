@@ -8,16 +8,19 @@ import json
 import os
 import shutil
 import time
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, Self
 
 from gmmf.errors import GmmfError
 from gmmf.result.atomic import move_into_place, sync, sync_folder
+from gmmf.result.chunks import Chunk
 from gmmf.result.definition import Definition
 from gmmf.result.exclusive import Exclusive
 from gmmf.result.failures import writing
-from gmmf.result.file import ChunkFile, Encoded, define
+from gmmf.result.file import ChunkFile, define
+from gmmf.tracks.table import Table
 
 CHECKPOINT_SECONDS = 1.0
 CHECKPOINT_SHARE = 0.01
@@ -73,12 +76,20 @@ class PartialResult:
         finally:
             self._lock.__exit__()
 
-    def add(self, part: Encoded, totals: Any) -> None:
-        """Store the trajectories that come next."""
-        assert self._file is not None and part.start == self.done
+    def write(self, chunks: Sequence[Chunk]) -> None:
+        """Store rows of trajectories that are yet to be added."""
+        assert self._file is not None
         try:
-            self._file.write(part.chunks, part.start, **part.per_trajectory)
-            self.done, self.totals = part.stop, totals
+            self._file.write(chunks)
+        except OSError as error:
+            raise self._fault(error) from None
+
+    def add(self, per_trajectory: Table, totals: Any) -> None:
+        """Finish the trajectories that come next."""
+        assert self._file is not None
+        try:
+            self._file.write([], self.done, **per_trajectory)
+            self.done, self.totals = self.done + len(per_trajectory["length"]), totals
             if time.monotonic() > self._due:
                 self._checkpoint()
                 self._file = ChunkFile(self._path)

@@ -1,58 +1,54 @@
-"""Keeping the stored rows that still hold, and taking the filter's state from the last of them."""
+"""Carrying on into one file: keeping the stored rows that still hold, and the filter's state at the last."""
+
+from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
 from gmmf.engine.block import BlockRun
-from gmmf.engine.kernel_rows import first_present
-from gmmf.engine.outputs import BY_COMPONENT, NO_STATE
+from gmmf.engine.outputs import BY_COMPONENT
 from gmmf.kernels.charts import ROWS_SEEN
 from gmmf.kernels.room import new_state
 from gmmf.kernels.structures import Integers, State
-from gmmf.model import Model
+from gmmf.resume.changes import first_change, rows_behind_prior, rows_beyond_lag, up_to
 from gmmf.tracks import Block, Rows, offsets_of, ragged
+from gmmf.tracks.table import Table
 
 
-def carry_on(rows: Rows, earlier: Block | None, *, model: Model, smooth: bool) -> Block:
-    """The result for `rows`. Stored rows are kept, and filtering starts at the first that differs."""
-    run, state = BlockRun(rows, model, smooth=smooth), NO_STATE
-    if earlier is not None:
-        kept = _rows_unchanged(earlier, run)
-        kept[kept < _rows_behind_prior(run.rows, model)] = 0
-        _carry_monitors(earlier, kept, run)
-        _copy(earlier, kept, run)
-        run.tracks.start[:] += kept
-        state = _state_after(earlier, kept, run)
-    run.filter(state)
-    return run.finish()
+def carry_on(run: BlockRun, earlier: Block | None) -> None:
+    """Stored rows are kept, and filtering starts at the first that differs."""
+    if earlier is None:
+        run.filter()
+        return
+    before, after = _data(earlier.per_row, earlier.offsets, run), _data(run.given, run.rows.offsets, run)
+    if run.smooth:
+        _keep_beyond_lag(run, earlier, before, after)
+        return
+    filtered = ragged.count(earlier.per_row["filtered_count"] > 0, earlier.offsets)
+    kept = np.minimum(first_change(before, after)[0], filtered)
+    kept[kept < rows_behind_prior(run.rows, run.model)] = 0
+    _carry_monitors(earlier, kept, run)
+    _copy(earlier, kept, run, run.outputs.stages)
+    run.tracks.start[:] += kept
+    run.filter(_state_after(earlier, kept, run))
 
 
-def _first_rows(counts: Integers, earlier: Block, run: BlockRun) -> tuple[Integers, Integers, Integers]:
-    """For the first `counts` rows of each trajectory: whose each is, and its place before and now."""
-    offsets = offsets_of(counts)
-    owners = ragged.owners(offsets)
-    steps = np.arange(len(owners)) - offsets[owners]
-    return owners, earlier.offsets[owners] + steps, run.rows.offsets[owners] + steps
+def _keep_beyond_lag(run: BlockRun, earlier: Block, before: Rows, after: Rows) -> None:
+    run.filter()
+    alike, changed = first_change(
+        *(ragged.keep(rows, rows.columns["added"] != 1) for rows in (before, after))
+    )
+    kept = np.minimum(up_to(after, after.columns["added"] == 1, alike), first_change(before, after)[0])
+    kept[kept < rows_behind_prior(run.rows, run.model)] = 0
+    kept[(earlier.per_trajectory["status"] != 0) | (run.about["status"] != 0)] = 0
+    _copy(earlier, np.minimum(kept, rows_beyond_lag(after, changed, run.model)), run, ["smoothed"])
 
 
-def _rows_unchanged(earlier: Block, run: BlockRun) -> Integers:
-    """How many of each trajectory's first rows have the same data as before, and a result."""
-    kept = np.minimum(earlier.lengths, run.rows.lengths)
-    owners, sources, targets = _first_rows(kept, earlier, run)
-    same = earlier.per_row["filtered_count"][sources] > 0
-    for name, values in run.given.items():
-        old, new = earlier.per_row[name][sources], values[targets]
-        agree = (old == new) | ((old != old) & (new != new))
-        same &= agree.all(axis=1) if agree.ndim > 1 else agree
-    np.minimum.at(kept, owners[~same], (sources - earlier.offsets[owners])[~same])
-    return kept
-
-
-def _rows_behind_prior(rows: Rows, model: Model) -> Integers:
-    """How many of each trajectory's first rows its prior depends on, through first()."""
-    needed = np.zeros(len(rows.ids), np.int64)
-    for name in model.first_values_used:
-        needed = np.maximum(needed, first_present(rows.columns[name], rows.offsets) - rows.offsets[:-1] + 1)
-    return needed
+def _data(variables: Table, offsets: Integers, run: BlockRun) -> Rows:
+    columns = {"added": np.zeros(offsets[-1])} | {
+        name: variables[name] for name in run.given if name != "time"
+    }
+    return replace(run.rows, offsets=offsets, time=variables["time"], columns=columns)
 
 
 def _carry_monitors(earlier: Block, kept: Integers, run: BlockRun) -> None:
@@ -64,11 +60,11 @@ def _carry_monitors(earlier: Block, kept: Integers, run: BlockRun) -> None:
     run.outputs.results.monitor[kept > 0] = monitors[kept > 0]
 
 
-def _copy(earlier: Block, kept: Integers, run: BlockRun) -> None:
-    _, sources, targets = _first_rows(kept, earlier, run)
+def _copy(earlier: Block, kept: Integers, run: BlockRun, stages: Iterable[str]) -> None:
+    sources, targets = (ragged.ranges(offsets[:-1], kept) for offsets in (earlier.offsets, run.rows.offsets))
     run.outputs.results.log_likelihood[targets] = earlier.per_row["log_likelihood"][sources]
-    for stage, arrays in run.outputs.stages.items():
-        for name, array in arrays.items():
+    for stage in stages:
+        for name, array in run.outputs.stages[stage].items():
             stored = earlier.per_row[f"{stage}_{name}"][sources]
             if name in BY_COMPONENT:
                 stored = np.swapaxes(stored, 0, 1)[: len(array)]

@@ -1,13 +1,32 @@
 """Taking back the stored rows that a new version of their file replaces."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from gmmf.errors import DataError
-from gmmf.tracks import Rows
+from gmmf.tracks import Rows, ragged
+
+
+class Correction(NamedTuple):
+    """Two versions of a file, and the columns in which to compare them."""
+
+    name: str
+    old: Rows
+    new: Rows
+    columns: Sequence[str]
+    timed: bool
+
+
+def take_back(stored: Rows, correction: Correction) -> tuple[Rows, str]:
+    """The rows that stay, and what to say of it."""
+    name, old, new, columns, timed = correction
+    gone = superseded(stored, old, new, columns, timed=timed)
+    counts = f"replaced: {gone.sum():,}; kept: {len(old.time) - gone.sum():,}"
+    return ragged.keep(stored, ~gone), f"{name} has changed. Rows of its earlier version {counts}."
 
 
 def superseded(

@@ -17,11 +17,13 @@ from gmmf.read.netcdf.calendars import noted_in
 from gmmf.read.paged import RowsSource
 from gmmf.read.sources import Feed
 from gmmf.result.definition import VERSION, Field, origins_in
-from gmmf.result.failures import Damaged, opening, reading
+from gmmf.result.failures import Damaged, reading
 from gmmf.result.lock import NETCDF_LOCK
-from gmmf.result.variables import FORMAT, ROW, labels, stored_stages, variables
+from gmmf.result.opening import open_stored
+from gmmf.result.parts.snapshot import Snapshot
+from gmmf.result.variables import ROW, labels, stored_stages, variables
+from gmmf.resume.tails import columns_of
 from gmmf.tracks import Block, Rows, geographic, offsets_of, ragged
-from gmmf.tracks.geographic import POSITION
 from gmmf.tracks.spans import spans
 
 _WINDOW_CELLS = 2**16
@@ -32,11 +34,14 @@ _AGAIN = "so its rows were filtered again from the start."
 class EarlierResult:
     """An open result, from which `model` is to carry on. `notes` tell how far that is possible."""
 
-    def __init__(self, path: Path, model: Model, *, smooth: bool) -> None:
+    def __init__(self, path: Path, model: Model, *, smooth: bool, parts: bool = False) -> None:
+        """`parts` says whether the new result is to be in parts."""
         self.path = path
-        self._file = _open(path)
+        self._file, snapshot = _open(path)
         try:
-            status = path.stat()
+            status = (
+                snapshot.folder / snapshot.index if snapshot else Path(self._file.encoding["source"])
+            ).stat()
             self.stamp = (status.st_size, status.st_mtime_ns)
             self.origins = origins_in(self._file.attrs)
             self.model = from_toml(str(self._file.attrs["gmmf_model"]), f"the model in {path}")
@@ -44,13 +49,20 @@ class EarlierResult:
             self.feed = Feed(self._epochs)
             self.smoothed = "smoothed_mean" in self._file or "smoother" in self._file.attrs.get("title", "")
             self._ids = self._file["trajectory"].values
-            self._lengths = self._read_lengths()
+            self._lengths = snapshot.tracks["length"].astype(np.int64) if snapshot else self._read_lengths()
             self._check_rows_suit(model)
         except BaseException:
             self.close()
             raise
-        obstacle = self._obstacle(model)
-        self._carries_on = not obstacle and not smooth
+        obstacle = self._obstacle(model) or (
+            self._obstacle_to_parts(snapshot, smooth) if parts else self._obstacle_to_file(model, smooth)
+        )
+        self.base = snapshot if parts and not obstacle else None
+        """The parts that the new ones may follow."""
+        keeps_some = (
+            self.smoothed and model.spec.output.smooth_lag is not None and "smoothed_mean" in self._file
+        )
+        self.lends_rows = not parts and not obstacle and (keeps_some or not smooth)
         self.notes = [f"{path} {obstacle}, {_AGAIN}"] if obstacle else []
         if self.smoothed and not smooth:
             self.notes.append(f"{path} was smoothed, but the new result is not. Add --smooth to keep that.")
@@ -63,12 +75,7 @@ class EarlierResult:
     def rows(self) -> Rows:
         """The rows that came from the data."""
         count = len(self._ids)
-        columns = {name: f"observed_{name}" for name in POSITION if f"observed_{name}" in self._file}
-        found = {name: self._read(variable, 0, count) for name, variable in columns.items()}
-        for variable, dim in (("inputs", "input"), ("observed", "observation")):
-            if variable in self._file:
-                values = np.ascontiguousarray(self._read(variable, 0, count).T, np.float64)
-                found |= dict(zip(map(str, self._file[dim].values), values, strict=True))
+        found = columns_of(lambda name: self._read(name, 0, count), self._file, self._file)
         time = self._read("time", 0, count)
         time = time.astype("M8[ns]" if time.dtype.kind == "M" else np.float64)
         ids = self._ids if self._ids.dtype.kind in "iu" else self._ids.astype(str).astype(object)
@@ -87,7 +94,7 @@ class EarlierResult:
     def block(self, start: int, ids: NDArray[Any], fields: Mapping[str, Field]) -> Block | None:
         """The results of the trajectories from number `start` on, of which the last may be new."""
         stop = min(start + len(ids), len(self._ids))
-        if start >= stop or not self._carries_on:
+        if start >= stop or not self.lends_rows:
             return None
         on_rows = {name: field for name, field in fields.items() if field.on_rows}
         per_row = {
@@ -101,12 +108,11 @@ class EarlierResult:
         for stage in (name.removesuffix("_weight") for name in per_row if name.endswith("_weight")):
             if not (per_row[f"{stage}_count"].all() and per_row[f"{stage}_weight"][:, 0].all()):
                 raise Damaged(self.path, "a mixture has no weight")
-        lengths = np.pad(self._lengths[start:stop], (0, start + len(ids) - stop))
+        more = (0, start + len(ids) - stop)
         with NETCDF_LOCK:
-            monitors = np.pad(
-                self._file["monitor"][start:stop].values, ((0, start + len(ids) - stop), (0, 0))
-            )
-        return Block(ids, offsets_of(lengths), per_row, {"monitor": monitors})
+            monitors, status = (self._file[name][start:stop].values for name in ("monitor", "status"))
+        about = {"monitor": np.pad(monitors, (more, (0, 0))), "status": np.pad(status, more)}
+        return Block(ids, offsets_of(np.pad(self._lengths[start:stop], more)), per_row, about)
 
     def _read_lengths(self) -> NDArray[np.int64]:
         with NETCDF_LOCK, reading(self.path):
@@ -139,15 +145,24 @@ class EarlierResult:
             return f"was made with another model (it differs in {', '.join(changed)})"
         if self._file.attrs.get("gmmf_version") != VERSION:
             return "was made by another version of gmmf"
-        if model.spec.output.store == "moments":
+        return ""
+
+    def _obstacle_to_parts(self, snapshot: Snapshot | None, smooth: bool) -> str:
+        if snapshot is None:
+            return "is not in parts"
+        return "" if smooth == self.smoothed else f"was {'not ' * smooth}smoothed"
+
+    def _obstacle_to_file(self, model: Model, smooth: bool) -> str:
+        if not smooth and model.spec.output.store == "moments":
             return "holds no mixtures"
-        if model.spec.output.precision == "single" or len(stored_stages(model, False)) < 2:
+        if not smooth and (model.spec.output.precision == "single" or len(stored_stages(model, False)) < 2):
             return "does not hold all that the filter computed"
         file, slots = self._file, model.component_slots(smooth=False)
+        needed = variables(model, smooth=smooth and self.smoothed)
         whole = (
-            all(k in file and file[k].dims == v.dims for k, v in variables(model, smooth=False).items())
+            all(k in file and file[k].dims == v.dims for k, v in needed.items())
             and all(tuple(file[dim].values) == tuple(names) for dim, names in labels(model).items())
-            and file.sizes["component"] >= slots
+            and file.sizes.get("component", slots) >= slots
         )
         return "" if whole else "lacks part of its mixtures"
 
@@ -164,11 +179,13 @@ class EarlierResult:
 
 
 def check_whole(path: Path) -> None:
-    """Raise unless a result's rows can be read back."""
-    with _open(path) as file:
+    """Raise unless a result's rows can be read back. Of one in parts, only the index is read."""
+    file, snapshot = _open(path)
+    with file:
         model = from_toml(str(file.attrs["gmmf_model"]), f"the model in {path}")
-    with closing(EarlierResult(path, model, smooth=False)) as earlier:
-        earlier.source(model)
+    if snapshot is None:
+        with closing(EarlierResult(path, model, smooth=False)) as earlier:
+            earlier.source(model)
 
 
 def differences(old: Model, new: Model) -> list[str]:
@@ -192,17 +209,12 @@ def differences(old: Model, new: Model) -> list[str]:
     return [key for key in before | after if before.get(key) != after.get(key)]
 
 
-def _open(path: Path) -> xr.Dataset:
-    if not path.is_file():
+def _open(path: Path) -> tuple[xr.Dataset, Snapshot | None]:
+    if not path.exists():
         raise DataError(f"{path}: there is no such file to carry on from. Check the path.")
-    with NETCDF_LOCK, opening(path, "Give a result of gmmf to carry on from."):
-        file = xr.open_dataset(path, engine="netcdf4", cache=False)
+    file, snapshot = open_stored(path)
     needed = {"length": ROW[:1], "time": ROW, "observed": (*ROW, "observation")}
     if "gmmf_model" not in file.attrs or not all(k in file and file[k].dims == v for k, v in needed.items()):
-        problem = "is not a whole result of a run. Give a file that `gmmf run` or `gmmf.save` wrote."
-    elif file.attrs.get("gmmf_format") != FORMAT:
-        problem = f"has format {file.attrs.get('gmmf_format')}, which this gmmf cannot read. Upgrade gmmf."
-    else:
-        return file
-    file.close()
-    raise DataError(f"{path} {problem}")
+        file.close()
+        raise DataError(f"{path} is not a whole result of a run. Give what `gmmf run` or `gmmf.save` wrote.")
+    return file, snapshot

@@ -18,28 +18,39 @@ from gmmf.errors import GmmfError
 from gmmf.result.atomic import check_output, replacing
 from gmmf.result.definition import Origin, origin_of
 from gmmf.result.failures import check_name
+from gmmf.result.opening import SERVED
+from gmmf.result.parts.snapshot import holds_parts
 
 STATE_FORMAT = 1
 SETTLE_SECONDS = 2.0
 """A file is taken once it has not changed for this long."""
+BEFORE_PARTS = "result-before-parts.nc"
 _UNFINISHED = (".tmp", ".temp", ".part", ".partial", ".filepart", ".crdownload", ".swp", "~")
 
 
 class Inbox:
-    def __init__(self, folder: Path, output: Path) -> None:
+    def __init__(self, folder: Path, output: Path, *, parts: bool = False) -> None:
         if not folder.is_dir():
             raise GmmfError(f"The inbox {folder} is not a folder. Make it, or check the path.")
         if folder.resolve() == output.resolve():
             raise GmmfError(
                 f"{output} is the inbox, so the result would be read as data. Give another folder."
             )
-        self.folder, self.output = folder, output
-        self.result = output / "result.nc"
+        if holds_parts(output) and not parts:
+            raise GmmfError(f"{output} holds a result in parts. Add --parts, or give another folder.")
+        self.folder, self.output, self.parts = folder, output, parts
+        self.result = output if parts else output / SERVED
         check_name(self.result)
         self.private = output / ".gmmf"
         self._state = check_output(self.private / "state.json")
         self.known: dict[str, dict[str, Any]] = {}
         """By name: a file's `stamp` and `sha256`, and why it was passed over if it was."""
+
+    @property
+    def earlier(self) -> Path | None:
+        """The result so far. Parts take over from a single file."""
+        single = self.output / SERVED
+        return self.output if holds_parts(self.output) else single if single.exists() else None
 
     def recall(self) -> None:
         try:
@@ -56,6 +67,9 @@ class Inbox:
         files = {name: file for name, file in self.known.items() if (self.folder / name).exists()}
         with replacing(self._state) as temporary:
             temporary.write_text(json.dumps({"format": STATE_FORMAT, "files": files}, indent=1))
+        if holds_parts(self.output) and (single := self.output / SERVED).exists():
+            # Where it is, it would be taken for the result.
+            os.replace(single, self.private / BEFORE_PARTS)
         wanted = {origin.sha256 for origin in held}
         for folder in [*self.private.glob("kept/*"), self.private / "incoming"]:
             if folder.name not in wanted:

@@ -3,11 +3,9 @@
 import hashlib
 import os
 from contextlib import ExitStack
-from functools import partial
 from pathlib import Path
 from typing import NamedTuple, Self
 
-from gmmf.engine import plan
 from gmmf.engine.added import result_lengths
 from gmmf.engine.job import Job
 from gmmf.engine.run_summary import counted
@@ -17,12 +15,13 @@ from gmmf.read.sources import Feed, open_source
 from gmmf.result.definition import VERSION, Origin, one_line
 from gmmf.result.exclusive import Exclusive
 from gmmf.result.failures import Damaged
-from gmmf.resume.corrections import superseded
+from gmmf.result.variables import check_stages
+from gmmf.resume.corrections import Correction
 from gmmf.resume.earlier import EarlierResult, differences
 from gmmf.resume.inbox import Inbox, settled
-from gmmf.resume.job import ResumedJob
-from gmmf.resume.joining import open_after
-from gmmf.tracks import Rows, Source, ragged
+from gmmf.resume.job import Plan, fresh_plan, job_of, plan_after
+from gmmf.resume.joining import read_delivery
+from gmmf.tracks import Rows
 from gmmf.tracks.geographic import projected_columns
 
 
@@ -35,6 +34,7 @@ class Intake:
     """A context manager. Call `take` on each of `waiting`, then run `job` if there is one, then `done`."""
 
     def __init__(self, model: Model, inbox: Inbox, *, smooth: bool) -> None:
+        check_stages(model, smooth)
         self.model, self.inbox, self.smooth = model, inbox, smooth
         self.problems: list[str] = []
         """A sentence for each file that was refused, or left for next time."""
@@ -50,8 +50,8 @@ class Intake:
             busy = f"Another run is updating {self.inbox.result}."
             stack.enter_context(Exclusive(self.inbox.private / "run.lock", busy))
             self.inbox.recall()
-            if self.inbox.result.exists():
-                self._earlier = EarlierResult(self.inbox.result, self.model, smooth=self.smooth)
+            if path := self.inbox.earlier:
+                self._earlier = EarlierResult(path, self.model, smooth=self.smooth, parts=self.inbox.parts)
                 stack.callback(self._earlier.close)
                 self._feed = self._earlier.feed
                 self._held = {origin.name: origin for origin in self._earlier.origins}
@@ -91,27 +91,24 @@ class Intake:
 
     def job(self) -> Job | None:
         """None if the result is up to date."""
-        earlier = self._earlier
+        earlier, inbox = self._earlier, self.inbox
         try:
-            joined = self._join(self._arrivals)
+            plan = self._join(self._arrivals)
         except Damaged:
             raise  # The result's fault, for which no file is to be refused.
         except GmmfError:
-            joined = self._join_those_that_fit()
-        if joined is None:
+            plan = self._join_those_that_fit()
+        if plan is None:
             if earlier is None or not (
-                differences(earlier.model, self.model) or earlier.smoothed != self.smooth
+                differences(earlier.model, self.model)
+                or earlier.smoothed != self.smooth
+                or inbox.earlier != inbox.result
             ):
                 return None
-            joined = earlier.source(self.model), []
-        source, notes = joined
+            plan = plan_after(earlier, None, self.model, smooth=self.smooth)
         for arrival in self._arrivals:
-            self.inbox.keep(*arrival)
-        notes = [*(earlier.notes if earlier else ()), *notes, *source.notes]
-        make = partial(ResumedJob, earlier) if earlier else Job
-        return make(
-            self.model, source, self.inbox.result, smooth=self.smooth, origins=self._origins(), notes=notes
-        )
+            inbox.keep(*arrival)
+        return job_of(plan, earlier, inbox.result, self._origins(), smooth=self.smooth, parts=inbox.parts)
 
     def done(self) -> None:
         self.inbox.remember(self._origins())
@@ -149,43 +146,54 @@ class Intake:
         source = open_source([path], self.model, feed=self._feed)
         return source.whole(), source.timed
 
-    def _join_those_that_fit(self) -> tuple[Source, list[str]] | None:
+    def _join_those_that_fit(self) -> Plan | None:
         """Each file can be read alone, but some do not go with the result or with the others."""
         arrivals, self._arrivals = self._arrivals, []
-        joined = None
+        plan = None
         for arrival in arrivals:
             try:
-                joined = self._join([*self._arrivals, arrival])
+                plan = self._join([*self._arrivals, arrival])
                 self._arrivals.append(arrival)
             except GmmfError as error:
                 self._refuse(arrival, error)
-        return joined
+        return plan
 
-    def _join(self, arrivals: list[Arrival]) -> tuple[Source, list[str]] | None:
+    def _join(self, arrivals: list[Arrival]) -> Plan | None:
+        """It refuses a stray time that lies far from its trajectory's rows in other files, too."""
         if not arrivals:
             return None
         notes = [f"Took {counted(len(arrivals), 'file', 'files')}."]
-        files = [arrival.copy for arrival in arrivals]
+        files, inbox = [arrival.copy for arrival in arrivals], self.inbox
         if self._earlier is None:
-            source: Source = open_source(files, self.model, feed=self._feed)
+            plan = fresh_plan(
+                files, self.model, inbox.result, smooth=self.smooth, parts=inbox.parts, feed=self._feed
+            )
         else:
-            rows = self._earlier.rows
-            for arrival in (arrival for arrival in arrivals if arrival.origin.name in self._held):
-                rows, note = self._take_back(rows, arrival)
-                notes.append(f"{arrival.origin.name} has changed. {note}")
-            source = open_after(rows, files, self.model, self._feed)
-        # A stray time may lie far from its trajectory's rows in other files, though near all in its own.
-        plan.stored_lengths(source, self.model, smooth=self.smooth)
-        return source, notes
+            changed = {
+                each.origin.name: self._correction(each)
+                for each in arrivals
+                if each.origin.name in self._held
+            }
+            notes += [
+                f"{name} has changed. Its earlier version is not to be had, so all the rows of that stay."
+                for name, correction in changed.items()
+                if correction is None
+            ]
+            delivery, corrections = (
+                read_delivery(files, self.model, self._feed),
+                [*filter(None, changed.values())],
+            )
+            plan = plan_after(
+                self._earlier, delivery, self.model, smooth=self.smooth, corrections=corrections
+            )
+        return plan._replace(notes=[*notes, *plan.notes])
 
-    def _take_back(self, rows: Rows, arrival: Arrival) -> tuple[Rows, str]:
+    def _correction(self, arrival: Arrival) -> Correction | None:
         try:
             old, _ = self._read(self.inbox.kept(self._held[arrival.origin.name], arrival.copy.name))
         except GmmfError:
-            return rows, "Its earlier version is not to be had, so all the rows of that stay."
+            return None
         new, timed = self._read(arrival.copy)
         projected = projected_columns(self.model) if "longitude" in new.columns else {}
         columns = [name for name in new.columns if name not in projected and name in old.columns]
-        gone = superseded(rows, old, new, columns, timed=timed)
-        note = f"Rows of its earlier version replaced: {gone.sum():,}; kept: {len(old.time) - gone.sum():,}."
-        return ragged.keep(rows, ~gone), note
+        return Correction(arrival.origin.name, old, new, columns, timed)

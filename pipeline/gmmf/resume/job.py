@@ -1,46 +1,72 @@
-"""A run that carries on from an earlier result."""
+"""Loading a run, which may carry on from an earlier result."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
+from contextlib import ExitStack, suppress
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from gmmf.engine import job
+import numpy as np
+
+from gmmf.engine import memory, sharing
+from gmmf.engine.executor import Executor
+from gmmf.engine.file_job import FileJob
+from gmmf.engine.job import Job, check_paths, work_on
+from gmmf.engine.parts_job import PartsJob, Sequel
+from gmmf.engine.pieces import Piece, Worker
+from gmmf.engine.work import Work
 from gmmf.model import Model
+from gmmf.read.paged import PagedSource, held
+from gmmf.read.sources import Feed, open_source, to_source
+from gmmf.read.staging import Staging
 from gmmf.result.atomic import StrPath
-from gmmf.result.definition import origin_of
+from gmmf.result.definition import Origin, origin_of
+from gmmf.result.variables import check_stages
 from gmmf.resume.carrying import carry_on
+from gmmf.resume.corrections import Correction, take_back
 from gmmf.resume.earlier import EarlierResult
-from gmmf.resume.joining import open_after
-from gmmf.tracks import Block, Source
+from gmmf.resume.joining import Delivery, extend, read_delivery
+from gmmf.resume.sequel import Reach, sequel_of
+from gmmf.tracks import Rows, ragged
+from gmmf.tracks.spans import Span
+
+_SHARED_BYTES = 2**22
+"""Less input than this is read sooner than a cluster is reached."""
 
 
-class ResumedJob(job.Job):
-    """The trajectories of `earlier` come first in `source`. The job closes it."""
+class Plan(NamedTuple):
+    work: Work
+    notes: list[str]
+    timed: bool
+    sequel: Sequel | None = None
 
-    def __init__(
-        self, earlier: EarlierResult, model: Model, source: Source, output: StrPath, **options: Any
-    ) -> None:
-        super().__init__(model, source, output, **options)
+
+class ResumedJob(FileJob):
+    """The trajectories of `earlier` come first in the work. The job closes it."""
+
+    def __init__(self, earlier: EarlierResult, work: Work, output: StrPath, **options: Any) -> None:
+        super().__init__(work, output, **options)
         self.earlier = earlier
+        self.closing.callback(earlier.close)
+        if earlier.lends_rows:  # A trajectory in pieces would be filtered again from its start.
+            self.long_rows = max(
+                self.long_rows, memory.PLENTY // memory.row_need(self.model, smooth=self.smooth)
+            )
 
     def write(self) -> None:
         self.earlier.close()
         super().write()
 
-    def close(self) -> None:
-        super().close()
-        self.earlier.close()
+    def _begin(self, stack: ExitStack, executor: Executor) -> tuple[list[Span], Worker]:
+        spans, worker = super()._begin(stack, executor)
+        return spans, replace(worker, filter=carry_on)
 
-    def _read(self, start: int, stop: int) -> tuple[Any, ...]:
-        rows = self.source.read(start, stop)
-        return rows, self.earlier.block(start, rows.ids, self.definition.fields)
+    def _piece(self, start: int, stop: int) -> Piece:
+        piece = super()._piece(start, stop)
+        return piece._replace(earlier=self.earlier.block(start, piece.rows.ids, self.definition.fields))
 
-    def _filter(self) -> Callable[..., Block]:
-        return partial(carry_on, model=self.model, smooth=self.smooth)
-
-    def _identity(self) -> tuple[Any, ...]:
-        return *super()._identity(), self.earlier.stamp
+    def _key(self, *more: Any) -> str:
+        return super()._key(*more, self.earlier.stamp)
 
 
 def load(
@@ -50,22 +76,122 @@ def load(
     *,
     smooth: bool = False,
     resume: StrPath | None = None,
-) -> job.Job:
-    """Read the data. `resume` may be the output itself, since the new file holds all its rows."""
-    if resume is None:
-        return job.load(model, data, output, smooth=smooth)
-    files = job.check_paths(model, data, output)
+    parts: bool = False,
+    scheduler: str | None = None,
+) -> Job:
+    """Read the data. `resume` may be the output itself, since the new result holds all its rows."""
+    check_stages(model, smooth)
+    files = check_paths(model, data, output, parts=parts)
     origins = [origin_of(path) for path in files]
-    earlier = EarlierResult(Path(resume), model, smooth=smooth)
+    if resume is None:
+        plan = fresh_plan(files, model, output, smooth=smooth, parts=parts, scheduler=scheduler)
+        return job_of(plan, None, output, origins, smooth=smooth, parts=parts)
+    earlier = EarlierResult(Path(resume).expanduser(), model, smooth=smooth, parts=parts)
     try:
-        source, notes = open_after(earlier.rows, files, model, earlier.feed), list(earlier.notes)
+        delivery, notes = read_delivery(files, model, earlier.feed), []
         new = [file for file, origin in zip(files, origins, strict=True) if origin not in earlier.origins]
-        if not source.timed and len(new) < len(files) and len(earlier.origins) > 1:
+        if not delivery.reading.timed and len(new) < len(files) and len(earlier.origins) > 1:
             # Rows without times cannot be found again in the middle of a trajectory, but their file can.
-            source = open_after(earlier.rows, new, model, earlier.feed) if new else earlier.source(model)
+            nothing = delivery._replace(rows=ragged.cut(delivery.rows, 0, 0))
+            delivery = read_delivery(new, model, earlier.feed) if new else nothing
             notes.append(f"Files already in the earlier result, not counted again: {len(files) - len(new)}.")
-        origins, notes = list(dict.fromkeys([*earlier.origins, *origins])), [*notes, *source.notes]
-        return ResumedJob(earlier, model, source, output, smooth=smooth, origins=origins, notes=notes)
+        plan = plan_after(earlier, delivery, model, smooth=smooth)
+        plan = plan._replace(notes=[*notes, *plan.notes])
+        origins = list(dict.fromkeys([*earlier.origins, *origins]))
+        return job_of(plan, earlier, output, origins, smooth=smooth, parts=parts)
     except BaseException:
         earlier.close()
         raise
+
+
+def fresh_plan(
+    files: Sequence[Path],
+    model: Model,
+    output: StrPath,
+    *,
+    smooth: bool,
+    parts: bool,
+    scheduler: str | None = None,
+    feed: Feed | None = None,
+) -> Plan:
+    """Large tables spill to the output's disk. For parts, a cluster reads them if it shares the files."""
+    target = Path(output).expanduser().resolve()
+    staging = Staging(target / ".spill" if parts else target.with_name(f".{target.name}.spill"))
+    with ExitStack() as stack:
+        if parts and scheduler and sum(path.stat().st_size for path in files) > _SHARED_BYTES:
+            executor = stack.enter_context(Executor(None, scheduler))
+            target.mkdir(parents=True, exist_ok=True)
+            stack.callback(_remove_if_empty, target)
+            if sharing.all_write_in(executor, target) and sharing.all_read(
+                executor, [*map(Path.absolute, files)]
+            ):
+                staging = staging._replace(map=executor.map)
+        source = open_source(files, model, feed=feed, staging=staging)
+    return Plan(work_on(source, model, smooth=smooth), list(source.notes), source.timed)
+
+
+def plan_after(
+    earlier: EarlierResult,
+    delivery: Delivery | None,
+    model: Model,
+    *,
+    smooth: bool,
+    corrections: Sequence[Correction] = (),
+) -> Plan:
+    """With no delivery, the stored rows are all filtered again."""
+    if delivery is None:
+        return _plan_for(earlier.source(model), [], model, smooth)
+    reading, notes, reach = delivery.reading, [], None
+    if earlier.base:
+        reach = Reach(
+            earlier.base, model, delivery.rows, [each.old for each in corrections], timed=reading.timed
+        )
+    rows = reach.rows if reach else earlier.rows
+    for correction in corrections:
+        rows, note = take_back(rows, correction)
+        notes.append(note)
+    rows = extend(rows, delivery)
+    if reach is None:
+        return _plan_for(to_source(reading._replace(pages=[held(rows)]), model), notes, model, smooth)
+    on_map = bool(model.spec.data.geographic) and not reading.projected
+    work, sequel = sequel_of(reach, rows, smooth=smooth, on_map=on_map)
+    every_id = Rows(sequel.ids, np.zeros(len(sequel.ids) + 1, np.int64), rows.time[:0], {})
+    notes += to_source(reading._replace(pages=[held(every_id)], projected=True), model).notes
+    return Plan(work, notes, sequel.base.timed or reading.timed, sequel)
+
+
+def job_of(
+    plan: Plan,
+    earlier: EarlierResult | None,
+    output: StrPath,
+    origins: list[Origin],
+    *,
+    smooth: bool,
+    parts: bool,
+) -> Job:
+    """It closes `earlier`."""
+    options: dict[str, Any] = {"smooth": smooth, "origins": origins}
+    options["notes"] = [*(earlier.notes if earlier else ()), *plan.notes]
+    if not parts:
+        return (
+            ResumedJob(earlier, plan.work, output, **options)
+            if earlier
+            else FileJob(plan.work, output, **options)
+        )
+    job = PartsJob(plan.work, output, timed=plan.timed, sequel=plan.sequel, **options)
+    if earlier and plan.sequel:
+        job.closing.callback(earlier.close)
+    elif earlier:
+        earlier.close()
+    return job
+
+
+def _plan_for(source: PagedSource, notes: list[str], model: Model, smooth: bool) -> Plan:
+    rows = source.whole()
+    timed = rows.time.dtype.kind == "M" or not np.array_equal(rows.time, ragged.counted(rows.offsets))
+    return Plan(work_on(source, model, smooth=smooth), [*notes, *source.notes], timed)
+
+
+def _remove_if_empty(folder: Path) -> None:
+    with suppress(OSError):
+        folder.rmdir()

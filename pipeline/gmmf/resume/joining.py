@@ -1,7 +1,7 @@
 """Joining new data to the rows of an earlier result, each row once."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,8 +11,8 @@ from gmmf.errors import DataError
 from gmmf.model import Model
 from gmmf.read.names import Request
 from gmmf.read.notes import Notes
-from gmmf.read.paged import PagedSource, held
-from gmmf.read.sources import Feed, read_pages, to_source
+from gmmf.read.paged import PagedSource
+from gmmf.read.sources import Feed, Reading, read_pages
 from gmmf.read.tidying import tidy
 from gmmf.read.union import check_times, gather, kind_of
 from gmmf.tracks import Rows, ragged
@@ -21,19 +21,25 @@ _TELLING_OVERLAP = 5
 """So many rows without times, equal to the last ones stored, are taken for the same rows."""
 
 
-def open_after(earlier: Rows, data: Any, model: Model, feed: Feed) -> PagedSource:
-    """The trajectories of `earlier` carried on by `data`, then those that are new in it."""
+class Delivery(NamedTuple):
+    """New rows, not yet on a map unless `reading` says so."""
+
+    rows: Rows
+    reading: Reading
+
+
+def read_delivery(data: Any, model: Model, feed: Feed) -> Delivery:
     reading = read_pages(data, model, feed=feed)
     new, projected = PagedSource(reading.pages, Notes()).whole(), reading.projected
     if projected and model.spec.data.geographic and "projection" in new.per_trajectory:
         # Each trajectory's map is chosen again, from all its rows.
         new, projected = replace(new, columns={k: new.columns[k] for k in Request.of(model).columns}), False
-    rows = _extend(earlier, new, reading.notes, timed=reading.timed)
-    return to_source(reading._replace(pages=[held(rows)], projected=projected), model)
+    return Delivery(new, reading._replace(pages=[], projected=projected))
 
 
-def _extend(earlier: Rows, new: Rows, notes: Notes, *, timed: bool) -> Rows:
-    """The stored rows, and those of `new` that are not among them."""
+def extend(earlier: Rows, delivery: Delivery) -> Rows:
+    """The trajectories of `earlier`, with the rows that are not yet among theirs; then the new ones."""
+    new, notes, timed = delivery.rows, delivery.reading.notes, delivery.reading.timed
     if len(earlier.time) and len(new.time):
         check_times(
             [("the earlier result", kind_of(earlier.time.dtype)), ("the data", kind_of(new.time.dtype))]

@@ -17,6 +17,23 @@ def owners(offsets: Index) -> Index:
     return np.repeat(np.arange(len(offsets) - 1), np.diff(offsets))
 
 
+def steps(offsets: Index) -> Index:
+    """The place of each row in its trajectory."""
+    return np.arange(offsets[-1]) - np.repeat(offsets[:-1], np.diff(offsets))
+
+
+def ranges(starts: Index, counts: Index) -> Index:
+    """`counts` consecutive numbers from each of `starts`, end to end."""
+    offsets = offsets_of(counts)
+    return np.arange(offsets[-1]) + np.repeat(starts - offsets[:-1], counts)
+
+
+def count(marked: NDArray[np.bool_], offsets: Index) -> Index:
+    """How many of each trajectory's rows are marked."""
+    before = offsets_of(marked)[offsets]
+    return before[1:] - before[:-1]
+
+
 def counted(offsets: Index) -> NDArray[np.float64]:
     """The times of rows that have none."""
     time, starts = np.ones(offsets[-1]), np.unique(offsets)[:-1]
@@ -70,6 +87,27 @@ def keep(rows: Rows, wanted: NDArray[np.bool_]) -> Rows:
         return rows
     index = np.flatnonzero(wanted)
     return take(rows, index, np.searchsorted(index, rows.offsets))
+
+
+def select(rows: Rows, tracks: Index) -> Rows:
+    """Some of the trajectories, in the order given."""
+    lengths = rows.lengths[tracks]
+    chosen = take(rows, ranges(rows.offsets[tracks], lengths), offsets_of(lengths))
+    about = {name: values[tracks] for name, values in rows.per_trajectory.items()}
+    return replace(chosen, ids=rows.ids[tracks], per_trajectory=about)
+
+
+def trim(rows: Rows, first: Any, last: Any) -> Rows:
+    """Steps `first:last` of each trajectory. Either may be a number for all."""
+    last = np.minimum(last, rows.lengths)
+    counts = np.maximum(last - first, 0)
+    return take(rows, ranges(rows.offsets[:-1] + first, counts), offsets_of(counts))
+
+
+def follow(parts: Sequence[Rows]) -> Rows:
+    """Each trajectory's rows from all `parts` in turn. They hold the same trajectories."""
+    owner = np.concatenate([owners(part.offsets) for part in parts])
+    return regroup(concatenate(parts), parts[0].ids, owner)[0]
 
 
 def regroup(rows: Rows, ids: NDArray[Any], owner: Index) -> tuple[Rows, Index]:

@@ -77,6 +77,6 @@ class Source(Protocol):
         """Delete whatever was spilled to the disk."""
 
 
-def offsets_of(lengths: NDArray[np.int64]) -> NDArray[np.int64]:
+def offsets_of(lengths: NDArray[np.int64] | NDArray[np.bool_]) -> NDArray[np.int64]:
     """Where each trajectory starts, then where the last one ends."""
     return np.concatenate([[0], np.cumsum(lengths)]).astype(np.int64)

@@ -18,7 +18,7 @@ from gmmf.kernels.filter.recording import (
     record_process_probability,
 )
 from gmmf.kernels.filter.recursion import predict_row, update_row
-from gmmf.kernels.filter.state import is_first_row, leave, recall
+from gmmf.kernels.filter.state import checkpoint, is_first_row, leave, recall
 from gmmf.kernels.mixture import fault
 from gmmf.kernels.structures import Results, State, System, Tracks, Workspace
 
@@ -27,7 +27,7 @@ from gmmf.kernels.structures import Results, State, System, Tracks, Workspace
 def filter_tracks(
     system: System, tracks: Tracks, first: int, last: int, before: State, work: Workspace, out: Results
 ) -> None:
-    """Take the tracks `first:last` from their state `before`, or from the prior, to `out.state`.
+    """Take the tracks `first:last` from their state `before`, or from the prior, through their rows.
 
     One that fails stops at that row, and leaves its fault in `out`.
     """
@@ -44,8 +44,9 @@ def filter_tracks(
             t, inputs, history = tracks.t[row], tracks.inputs[row], out.history
             if len(history.states.size):
                 leave(work.filtered, t, inputs, history.states, row - history.first_row)
-            if len(out.state.size) and row == stop - 1:
-                leave(work.filtered, t, inputs, out.state, track)
+            entry = checkpoint(out, track, row)
+            if entry >= 0:
+                leave(work.filtered, t, inputs, out.kept.states, entry)
 
 
 @inlined

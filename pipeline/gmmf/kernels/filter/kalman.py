@@ -22,7 +22,7 @@ from gmmf.kernels.filter.noise import (
     take_parameters,
 )
 from gmmf.kernels.filter.recording import record_component, record_likelihood, record_moments
-from gmmf.kernels.filter.state import departure, is_first_row, stamp
+from gmmf.kernels.filter.state import checkpoint, departure, is_first_row, stamp
 from gmmf.kernels.gaussian import (
     LOG_ROOT_2PI,
     Innovation,
@@ -115,7 +115,7 @@ def filter_side_by_side(
             _take(rows.sensing, moved, x)
             _record_likelihood(innovation, rows, tracks, out, group)
             _record(x, rows, out.filtered, out, group, fault(Fault.OVERFLOW, MEASUREMENT, 0, 0))
-            if len(out.history.states.size) or len(out.state.size):
+            if len(out.history.states.size) or len(out.kept.entry):
                 _leave(x, rows, tracks, out, group)
 
 
@@ -267,8 +267,9 @@ def _leave(x: Gaussian, rows: _Rows, tracks: Tracks, out: Results, group: int) -
         row, history = int(get_lane(rows.row, 0, which)), out.history
         if row >= 0 and len(history.states.size):
             _leave_lane(x, which, tracks, row, history.states, row - history.first_row)
-        if row >= 0 and len(out.state.size) and row == tracks.stop[group + which] - 1:
-            _leave_lane(x, which, tracks, row, out.state, group + which)
+        entry = checkpoint(out, group + which, row) if row >= 0 else -1
+        if entry >= 0:
+            _leave_lane(x, which, tracks, row, out.kept.states, entry)
 
 
 @inlined

@@ -5,7 +5,7 @@ from gmmf.kernels.compiler.translation import inlined, routine
 from gmmf.kernels.fields import COUNT, FACTOR, HEADER, MEAN, MODE, ORIGIN, WEIGHT
 from gmmf.kernels.filter.recording import record_components
 from gmmf.kernels.mixture import count
-from gmmf.kernels.structures import Floats, State, Tracks
+from gmmf.kernels.structures import Floats, Results, State, Tracks
 
 
 @inlined
@@ -42,6 +42,16 @@ def recall(state: State, entry: int, mixture: Floats) -> None:
 def leave(mixture: Floats, t: float, inputs: Floats, state: State, entry: int) -> None:
     record_components(mixture, state.components, entry)
     stamp(count(mixture), t, inputs, state, entry)
+
+
+@inlined
+def checkpoint(out: Results, track: int, row: int) -> int:
+    """The entry in which to leave the state after this row, or -1. The monitor is kept there."""
+    entry = out.kept.entry[row] if len(out.kept.entry) else -1
+    if entry >= 0:
+        for cell in range(out.kept.monitor.shape[1]):
+            out.kept.monitor[entry, cell] = out.monitor[track, cell]
+    return entry
 
 
 @inlined

@@ -73,10 +73,11 @@ def smooth_tracks(
         if out.faults[track, 0] or start == stop:
             continue
         begin_track(system, tracks, track)
-        recall(history.states, stop - 1 - history.first_row, back.smoothed)
-        back.smoothed[HEADER, MERGE_COST] = 0.0
-        for c in range(count(back.smoothed)):
-            back.smoothed[MODE, c] = c
+        if not back.carries_on:
+            recall(history.states, stop - 1 - history.first_row, back.smoothed)
+            back.smoothed[HEADER, MERGE_COST] = 0.0
+            for c in range(count(back.smoothed)):
+                back.smoothed[MODE, c] = c
         for row in range(stop - 1, start - 1, -1):
             failure = fault(Fault.OVERFLOW, PROCESS, 0, 0)
             if _record(back, work.reducer, smoothed, row):

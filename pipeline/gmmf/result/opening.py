@@ -1,0 +1,52 @@
+"""Opening a result, whether it is a file or a folder of parts."""
+
+from pathlib import Path
+
+import xarray as xr
+
+from gmmf.errors import DataError
+from gmmf.result.atomic import StrPath
+from gmmf.result.failures import opening
+from gmmf.result.lock import NETCDF_LOCK
+from gmmf.result.parts.snapshot import Snapshot, holds_parts
+from gmmf.result.parts.whole import whole
+from gmmf.result.variables import FORMAT
+
+SERVED = "result.nc"
+_CURE = "Give a file or a folder that gmmf run, serve or trials wrote."
+
+
+def open_result(path: StrPath) -> xr.Dataset:
+    """One lazy Dataset from a result's file, or from a folder that `--parts` or `gmmf serve` wrote.
+
+    It stays as it was opened, whatever later runs do, until it is closed. `gmmf.save` makes one file of it.
+    """
+    return open_stored(path)[0]
+
+
+def open_stored(given: StrPath) -> tuple[xr.Dataset, Snapshot | None]:
+    """The result, and its parts if it is in parts."""
+    path = Path(given).expanduser()
+    if holds_parts(path):
+        snapshot = Snapshot.open(path)
+        return whole(snapshot), snapshot
+    if path.is_dir() and not (path := path / SERVED).is_file():
+        raise DataError(f"{given} is a folder that holds no finished result. {_CURE}")
+    if not path.is_file():
+        raise DataError(f"{given}: there is no such file. {_CURE}")
+    with NETCDF_LOCK, opening(path, _CURE):
+        # Uncached, so that what has been read is freed with its reader.
+        result = xr.open_dataset(path, engine="netcdf4", cache=False)
+    if "gmmf_parts_format" in result.attrs:
+        problem = "is only one file of a result in parts. Give its folder."
+    elif not {"gmmf_model", "gmmf_study"} & result.attrs.keys():
+        problem = f"is not a result. {_CURE}"
+    elif result.attrs.get("gmmf_format", FORMAT) > FORMAT:
+        problem = (
+            f"has format {result.attrs['gmmf_format']}, and was written by a newer gmmf. Upgrade this one."
+        )
+    else:
+        return result, None
+    with NETCDF_LOCK:
+        result.close()
+    raise DataError(f"{path} {problem}")

@@ -1,0 +1,1 @@
+"""A result as a folder of files that never change. docs/parts.md describes the format."""

@@ -1,0 +1,161 @@
+"""One run's change to a folder of parts. Nothing of it shows until the manifest is replaced."""
+
+import json
+import os
+import shutil
+import time
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+
+from gmmf.errors import DataError, GmmfError
+from gmmf.result.atomic import StrPath, replacing, sync_folder
+from gmmf.result.exclusive import Exclusive
+from gmmf.result.failures import check_name
+from gmmf.result.parts import layout, merging, tables
+from gmmf.result.parts.lease import delete_unless_held
+from gmmf.result.parts.part import Written
+from gmmf.result.parts.snapshot import Snapshot, current_index, holds_parts
+from gmmf.tracks.table import Table, concatenate, take
+
+GRACE_SECONDS = 86_400
+"""Where no lock can show a reader, replaced files stay for so long."""
+
+
+def check_folder(path: StrPath, inputs: Iterable[StrPath] = ()) -> Path:
+    """Where `path` leads, if parts may be put there."""
+    check_name(path)
+    folder = Path(os.path.realpath(Path(path).expanduser()))
+    nearest = next(each for each in (folder, *folder.parents) if os.path.exists(each))
+    if not nearest.is_dir():
+        raise GmmfError(
+            f"{nearest} is a file, and --parts writes a folder. Give another name for the output."
+        )
+    if not os.access(nearest, os.W_OK | os.X_OK):
+        raise GmmfError(f"{path} cannot be written: the folder is read-only. Give another path.")
+    for given in map(Path, map(os.path.realpath, filter(None, inputs))):
+        if given == folder or (given.parent == folder and layout.OURS.fullmatch(given.name)):
+            raise GmmfError(f"{path} is also an input, and would be lost. Give another name for the output.")
+    if holds_parts(folder):
+        current_index(folder)
+    return folder
+
+
+class Update:
+    """A context manager. Parts wait in `staging`, where a killed run leaves them for its `key`."""
+
+    def __init__(self, folder: Path, key: str, base: Snapshot | None) -> None:
+        self.folder, self._base = folder, base
+        self.staging = folder / ".partial" / key[:16]
+        self._lock = Exclusive(
+            folder / ".lock", f"Another run is writing {folder}. Wait for it, or give another output."
+        )
+
+    def __enter__(self) -> Self:
+        self.folder.mkdir(parents=True, exist_ok=True)
+        self._lock.__enter__()
+        try:
+            base = self._base
+            if base and base.folder.resolve() == self.folder and current_index(self.folder) != base.index:
+                raise GmmfError(
+                    f"Another run has changed {self.folder} since this one read it. Repeat the command."
+                )
+            for other in self.staging.parent.glob("*"):
+                if other != self.staging:
+                    shutil.rmtree(other, ignore_errors=True)
+            self.staging.mkdir(parents=True, exist_ok=True)
+            self._sweep()
+        except BaseException:
+            self._lock.__exit__()
+            raise
+        return self
+
+    def __exit__(self, _: object, error: BaseException | None, *__: object) -> None:
+        # After a fault of the disk the room is needed. After one of the input, the next run has another.
+        futile = isinstance(error, GmmfError) or (isinstance(error, OSError) and error.filename is not None)
+        try:
+            if error is None or futile:
+                shutil.rmtree(self.staging.parent, ignore_errors=True)
+            self._sweep()
+        finally:
+            self._lock.__exit__()
+        with suppress(OSError):
+            self.folder.rmdir()
+
+    def commit(self, new: Snapshot, written: Sequence[Written], *, compress: bool) -> None:
+        """`new` has the base's parts, which the staged ones follow."""
+        stem, moved = layout.new_stem("part", new.run), []
+        new.parts = take(new.parts, new.parts["live"] > 0)
+        if self._base and self._base.folder.resolve() != self.folder:
+            for name in new.parts["name"]:
+                _share(self._base.folder / name, self.folder / name)
+        for number, part in enumerate(written):
+            moved.append(part._replace(name=f"{stem}-{number}.nc"))
+            os.replace(self.staging / part.name, self.folder / moved[-1].name)
+        new.parts = concatenate([new.parts, lines_of(moved, new.run)])
+        allowed, number = (
+            merging.allowance(sum(part.bytes for part in moved)) if self._base else 0,
+            len(moved),
+        )
+        while chosen := merging.choose(new.parts, allowed):
+            (start, stop), parts = chosen, new.parts
+            merged = merging.merge(new, start, stop, self.folder / f"{stem}-{number}.nc", compress=compress)
+            line = lines_of([merged], parts["run"][start])
+            new.parts = concatenate([take(parts, slice(start)), line, take(parts, slice(stop, None))])
+            allowed, number = allowed - merged.bytes, number + 1
+        new.close()
+        sync_folder(self.folder)
+        manifest = {"gmmf_parts_format": layout.FORMAT, "index": new.write()}
+        with replacing(self.folder / layout.MANIFEST) as temporary:
+            temporary.write_text(json.dumps(manifest) + "\n")
+
+    def _sweep(self) -> None:
+        """Delete what neither the manifest nor any reader needs. If that cannot be told, nothing is."""
+        with suppress(OSError, DataError):
+            current = current_index(self.folder) if holds_parts(self.folder) else ""
+            files = [self.folder / name for name in os.listdir(self.folder)]
+            ours = [path for path in files if layout.OURS.fullmatch(path.name)]
+            indexes = sorted((path for path in ours if path.name.startswith("index")), key=os.path.getmtime)
+            needed = set(_parts_of(self.folder / current) if current else ())
+            for index, next_one in zip(indexes, [*indexes[1:], *indexes[-1:]], strict=True):
+                is_old = next_one.stat().st_mtime < time.time() - GRACE_SECONDS
+                if index.name != current and not delete_unless_held(index, if_unknown=is_old):
+                    needed.update(_parts_of(index))
+            for path in files:
+                unfinished = (
+                    path.name.startswith((".part-", ".index-", ".manifest.")) and ".partial" in path.name
+                )
+                if unfinished or (
+                    path.name.startswith("part")
+                    and path.name not in needed
+                    and layout.OURS.fullmatch(path.name)
+                ):
+                    path.unlink()
+
+
+def lines_of(parts: Sequence[Written], run: int) -> Table:
+    """The index's lines for new parts."""
+    found = {
+        name: np.array([getattr(part, name) for part in parts], object if name == "name" else np.int64)
+        for name in Written._fields
+    }
+    return found | {"live": found["rows"].copy(), "run": np.full(len(parts), run)}
+
+
+def _parts_of(index: Path) -> list[str]:
+    with tables.access(index), tables.open_file(index) as file:
+        return tables.read(file, "part_name").tolist()
+
+
+def _share(source: Path, target: Path) -> None:
+    """Parts never change, so two results may have one file."""
+    if target.exists():
+        return
+    try:
+        os.link(source, target)
+    except OSError:
+        with replacing(target) as temporary:
+            shutil.copyfile(source, temporary)

@@ -1,0 +1,196 @@
+"""Carrying on in parts: which trajectories must be redone, from which checkpoints, and on what rows."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from gmmf.engine.added import result_lengths, with_added_rows
+from gmmf.engine.checkpoints import at_start, fixes_of
+from gmmf.engine.findings import Findings
+from gmmf.engine.kernel_rows import first_of, gaps_of
+from gmmf.engine.parts_job import Sequel
+from gmmf.engine.work import Work
+from gmmf.kernels.structures import Integers
+from gmmf.model import Model
+from gmmf.model.schema import MONTHS
+from gmmf.read.paged import RowsSource
+from gmmf.read.union import check_times, kind_of, same_kind
+from gmmf.result.parts import layout
+from gmmf.result.parts.snapshot import Snapshot
+from gmmf.resume import changes
+from gmmf.resume.tails import Tails, tails
+from gmmf.tracks import Rows, geographic, offsets_of, ragged, table
+from gmmf.tracks.table import Table
+
+
+class Reach:
+    """The stored rows that some new rows may repeat, precede or replace: those of their own trajectories.
+
+    Without times, `rows` are counted from 1 as whole trajectories would be.
+    """
+
+    def __init__(
+        self, base: Snapshot, model: Model, new: Rows, others: Sequence[Rows], *, timed: bool
+    ) -> None:
+        self.base, self.model, self.timed = base, model, timed
+        stored = np.dtype("M8[ns]" if layout.has_dates(base.definition) else np.float64)
+        if len(new.time):
+            ours = kind_of(stored, base.timed or timed)
+            check_times([("the earlier result", ours), ("the data", kind_of(new.time.dtype, timed))])
+        given = [rows for rows in (new, *others) if rows.time.dtype == stored]
+        self.ids, *ids = same_kind([base.tracks["id"], new.ids[:0], *(rows.ids for rows in given)])
+        lines = pd.DataFrame(
+            {
+                "track": pd.Index(self.ids).get_indexer(np.concatenate(ids)),
+                "time": np.concatenate(
+                    [np.zeros(0, stored), *(first_of(rows.time, rows.offsets) for rows in given)]
+                ),
+                "rows": np.concatenate([np.zeros(0, np.int64), *(rows.lengths for rows in given)]),
+            }
+        )
+        reach = lines[(lines["track"] >= 0)].groupby("track").agg({"time": "min", "rows": "sum"})
+        self.tracks, earliest = reach.index.to_numpy(np.int64), reach["time"].to_numpy(stored)
+        if timed:
+            found = tails(base, model, self.tracks, lambda which, _, time: ~(time >= earliest[which]))
+        else:
+            last = tails(base, model, self.tracks, lambda _, seen, __: seen >= 0)
+            most = last.outset["seen"] + last.rows.lengths - reach["rows"].to_numpy() - 1
+            found = tails(base, model, self.tracks, lambda which, seen, _: seen <= most[which])
+        self.seen = found.outset["seen"]
+        self.rows = replace(found.rows, ids=self.ids[self.tracks])
+        self.rows = self.rows if timed else replace(self.rows, time=ragged.counted(self.rows.offsets))
+
+
+def sequel_of(reach: Reach, joined: Rows, *, smooth: bool, on_map: bool) -> tuple[Work, Sequel]:
+    """`joined` is what the rows of `reach` have become, then the new trajectories. `on_map` says that it
+    has longitude and latitude to project."""
+    planner = _Planner(reach, joined, smooth, on_map)
+    work, skips = planner.work(np.arange(len(planner.tracks)), planner.alike)
+    return work, Sequel(reach.base, planner.ids, planner.tracks, skips)
+
+
+class _Planner:
+    def __init__(self, reach: Reach, joined: Rows, smooth: bool, on_map: bool) -> None:
+        self._base, self._model, self._smooth, self._on_map = reach.base, reach.model, smooth, on_map
+        known, more = len(reach.tracks), len(joined.ids) - len(reach.tracks)
+        self.ids = np.concatenate(same_kind([reach.ids, joined.ids[known:]]))
+        seen = np.pad(reach.seen, (0, more))
+        old = replace(reach.rows, offsets=np.pad(reach.rows.offsets, (0, more), "edge"))
+        alike, time = changes.first_change(old, joined)
+        if not reach.timed:
+            time, joined = time + seen, replace(joined, time=joined.time + np.repeat(seen, joined.lengths))
+        changed = np.flatnonzero(~np.isnan(time) | (np.arange(known + more) >= known))
+        self.tracks = np.append(reach.tracks, len(reach.ids) + np.arange(more))[changed]
+        self.alike, self._time = (seen + alike)[changed], time[changed]
+        """Of each trajectory that has changed: the rows of data that have not, and the time of the change."""
+        self._new = ragged.select(
+            ragged.trim(replace(joined, per_trajectory={}), alike, joined.lengths), changed
+        )
+
+    def work(self, which: Integers, most_rows: Integers) -> tuple[Work, Integers]:
+        """Some of the trajectories, from after no more than `most_rows` of data; and the rows that stay."""
+        model, alike, changed = self._model, self.alike[which], self._time[which]
+        outset, rows = self._from(which, most_rows, self._smooth)
+        # Where something rests on all of a trajectory's data, that is read, but not filtered again.
+        whole, afresh = self._rests_on_all(which, outset, rows)
+        if (whole & (outset["step"] > 0)).any():
+            rows = self._from(which, np.where(whole, 0, outset["seen"]), False).rows
+        led = ~whole & (outset["step"] > 0)
+        rows = ragged.follow([self._last_rows(outset, rows, led), rows])
+        if self._on_map:
+            maps = self._stored("projection", which, "")
+            rows = geographic.project(rows, model, np.where(led, maps, "").tolist())
+            afresh |= rows.per_trajectory["projection"] != maps
+        rows = replace(rows, ids=self.ids[self.tracks[which]])
+        result_lengths(rows, model, smooth=self._smooth)
+        rows, added = with_added_rows(rows, model)
+        stay = changes.up_to(rows, added, np.where(led, alike - outset["seen"] + 1, alike))
+        afresh |= (outset["step"] == 0) & (stay < changes.rows_behind_prior(rows, model))
+        if self._smooth:
+            stay = np.minimum(stay, changes.rows_beyond_lag(rows, changed, model))
+        table.put(outset, afresh, at_start(model, int(afresh.sum()), rows.time.dtype))
+        texts = self._stored("findings", which, "")
+        for line in np.flatnonzero(~afresh & (texts != "")).tolist():
+            outset["findings"][line] = Findings(texts[line]).before(int(alike[line])).text()
+        lead = np.where(led, 1, outset["step"])
+        rows = ragged.trim(rows, lead, rows.lengths)
+
+        def earlier(track: int, seen: int) -> Work:
+            return self.work(which[[track]], np.array([seen]))[0]
+
+        return Work(model, RowsSource(rows), rows.lengths, outset, earlier), np.where(afresh, 0, stay - lead)
+
+    def _from(self, which: Integers, most_rows: Integers, smooth: bool) -> Tails:
+        """A checkpoint for each, and the rows that now follow it."""
+        changed, new = self._time[which], ragged.select(self._new, which)
+
+        def suits(at: Integers, seen: Integers, time: np.ndarray) -> NDArray[np.bool_]:
+            early = seen <= most_rows[at]
+            return early & changes.beyond_lag(time, changed[at], self._model) if smooth else early
+
+        outset, stored = tails(self._base, self._model, self.tracks[which], suits)
+        stored = ragged.trim(replace(stored, ids=new.ids), 0, self.alike[which] - outset["seen"])
+        return Tails(outset, ragged.follow([stored, new]))
+
+    def _rests_on_all(
+        self, which: Integers, outset: Table, rows: Rows
+    ) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+        """Which need all their data to be prepared, and which of those must be filtered afresh."""
+        model, output = self._model, self._model.spec.output
+        by_calendar = rows.time.dtype.kind == "M" and model.spec.data.time_unit in MONTHS
+        afresh = np.full(len(which), bool(by_calendar and output.every))
+        # A trajectory that had failed has no smoothed rows to keep.
+        afresh |= self._smooth & (self._stored("status", which, 0) != 0) & (outset["status"] == 0)
+        for name in model.first_values_used:
+            column = (
+                rows.columns[name]
+                if name in rows.columns
+                else rows.columns["longitude"] + rows.columns["latitude"]
+            )
+            is_new = np.isnan(outset["firsts"][:, model.columns.index(name)]) & (outset["step"] > 0)
+            afresh |= is_new & (ragged.count(~np.isnan(column), rows.offsets) > 0)
+        whole = afresh | (by_calendar and output.adds_rows)
+        if output.forecast and not output.every and not model.uses_dt:  # It goes by the median gap.
+            gaps = gaps_of(rows.time, rows.offsets, model, outset["time"])
+            odd = ragged.count(
+                (gaps > 0) & (gaps != np.repeat(outset["longest"], rows.lengths)), rows.offsets
+            )
+            whole |= (
+                (outset["shortest"] != outset["longest"])
+                | (odd > 0)
+                | (ragged.count(gaps > 0, rows.offsets) == 0)
+            )
+        return whole | (~self._keeps_map(which, outset, rows) if self._on_map else False), afresh
+
+    def _keeps_map(self, which: Integers, outset: Table, rows: Rows) -> NDArray[np.bool_]:
+        """Whether it was mapped about its first fix, and still is."""
+        from gmmf.tracks import projection
+
+        assert self._model.spec.data.geographic
+        unit, fixes = self._model.spec.data.geographic.unit, fixes_of(rows, outset["first_fix"])
+        strays = outset["strays"] + np.bincount(ragged.owners(rows.offsets), fixes["strays"], len(which))
+        near = projection.stays_near(strays, outset["fixes"] + ragged.count(fixes["fixed"], rows.offsets)) & (
+            outset["fixes"] > 0
+        )
+        for line, stored in zip(
+            np.flatnonzero(near), self._stored("projection", which, "")[near], strict=True
+        ):
+            longitude, latitude = outset["first_fix"][line, :, None]
+            near[line] = stored == projection.choose(longitude, latitude, unit)
+        return near
+
+    def _last_rows(self, outset: Table, like: Rows, led: NDArray[np.bool_]) -> Rows:
+        """The row before each checkpoint, as far as the next ones depend on it."""
+        known = dict(zip(self._model.inputs, outset["inputs"].T, strict=True))
+        known |= dict(zip(geographic.POSITION, outset["last_fix"].T, strict=True)) if self._on_map else {}
+        columns = {name: known.get(name, np.full(len(led), np.nan))[led] for name in like.columns}
+        return Rows(like.ids, offsets_of(led), outset["time"][led], columns)
+
+    def _stored(self, name: str, which: Integers, otherwise: object) -> np.ndarray:
+        values, tracks = self._base.tracks[name], self.tracks[which]
+        found = np.full(len(tracks), otherwise, values.dtype)
+        found[tracks < len(values)] = values[tracks[tracks < len(values)]]
+        return found

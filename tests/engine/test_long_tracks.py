@@ -1,0 +1,23 @@
+import pytest
+
+import gmmf
+from tests.engine import runs
+from tests.engine.kinds import KINDS
+
+pytestmark = pytest.mark.filterwarnings("ignore::gmmf.GmmfWarning")
+
+
+@pytest.mark.parametrize(("smooth", "parts"), [(False, True), (True, False)])
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_track_in_pieces_is_as_if_taken_whole(tmp_path, monkeypatch, kind, smooth, parts):
+    model, data = KINDS[kind][0](), runs.csv(KINDS[kind][1](0), tmp_path / "in.csv")
+    expected = (gmmf.smooth if smooth else gmmf.filter)(data, model)
+    monkeypatch.setattr("gmmf.engine.plan.MOST_ROWS", 16)
+    monkeypatch.setattr("gmmf.engine.plan.LONG", 2)
+    monkeypatch.setattr("gmmf.engine.file_job.chunk_shape", lambda *_: (2, 8))
+    summary = runs.run(model, data, tmp_path / "out", smooth=smooth, parts=parts)
+    runs.assert_same_numbers(tmp_path / "out", expected)
+    ran = expected.status == 0
+    assert summary.log_likelihood == pytest.approx(float(expected.log_likelihood[ran].sum()))
+    assert (summary.rows, summary.failed) == (expected.length.sum(), (~ran).sum())
+    assert summary.warned == (expected.warning != "").sum() >= 2 * kind.startswith("warnings")
