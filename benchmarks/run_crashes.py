@@ -1,22 +1,18 @@
 """`gmmf run` under 20 kills, a full disk and a dying cluster. The full disk needs the right to mount."""
 
 import filecmp
-import json
 import os
 import random
 import shutil
 import subprocess
-import sys
 import time
-from contextlib import contextmanager
 from pathlib import Path
 
 import xarray as xr
-from running import judge, measure, prepare, run_call, same_numbers, scratch, wait_for
+from running import QUIET, cluster, judge, measure, prepare, run_call, same_numbers, scratch, wait_for
 from workloads import model_m
 
 OLD = ("--set", "reduction.max_components=2")
-QUIET = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
 FULL_DISK = """
 mount -t tmpfs -o size=60m none small || exit 77
 cp tiny-result.nc small/out.nc
@@ -94,28 +90,6 @@ def lost_cluster(victim, words):
 def wait_until_midway(output):
     partial, size = Path(f".{output}.partial/result"), Path("whole.nc").stat().st_size
     return wait_for(lambda: partial.exists() and partial.stat().st_size > size / 4, 600)
-
-
-@contextmanager
-def cluster(count):
-    """An address, a scheduler and workers, which start in an empty folder with an empty compile cache."""
-    dask = [sys.executable, "-m", "dask"]
-    file = Path("scheduler.json").absolute()
-    file.unlink(missing_ok=True)
-    common = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-    common += ["--scheduler-file", str(file)]
-    processes = [subprocess.Popen([*dask, "scheduler", *common, "--port", "0"], **QUIET)]
-    try:
-        wait_for(lambda: file.exists() and file.read_text().endswith("}"))
-        Path("away").mkdir(exist_ok=True)
-        elsewhere = {"cwd": "away", "env": os.environ | {"GMMF_CACHE_DIR": os.path.abspath("away/cache")}}
-        worker = [*dask, "worker", *common, "--nthreads", "1", "--no-nanny"]
-        processes += [subprocess.Popen(worker, **elsewhere, **QUIET) for _ in range(count)]
-        yield json.loads(file.read_text())["address"], processes[0], processes[1:]
-    finally:
-        for process in processes:
-            process.kill()
-            process.wait()
 
 
 with scratch():

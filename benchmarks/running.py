@@ -1,5 +1,6 @@
 """What the checks of whole runs share: calling the command as a user would, and judging the outcome."""
 
+import json
 import os
 import subprocess
 import sys
@@ -10,11 +11,13 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import pandas as pd
 import xarray as xr
 
 import gmmf
 
 GMMF = [sys.executable, "-m", "gmmf_flows"]
+QUIET = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
 _missed: list[str] = []
 
 # Linux counts a parent's memory in its child's peak, so a small process starts the one that is measured.
@@ -80,8 +83,19 @@ def prepare(model: gmmf.Model, **sizes: tuple[int, int]) -> None:
 
 
 def same_numbers(one: str, other: str) -> bool:
-    with xr.open_dataset(one, cache=False) as first, xr.open_dataset(other, cache=False) as second:
-        return first.equals(second)
+    """Of two results, some trajectories at a time."""
+    with gmmf.open_result(one) as first, gmmf.open_result(other) as second:
+        size = max(1, 10**8 * first.sizes["trajectory"] // first.nbytes)
+        some = [{"trajectory": slice(at, at + size)} for at in range(0, first.sizes["trajectory"], size)]
+        return first.sizes == second.sizes and all(first[each].equals(second[each]) for each in some)
+
+
+def table_of(tracks: xr.Dataset) -> pd.DataFrame:
+    """Tracks of one length, as a user's table would have them."""
+    frame = tracks[["x", "y"]].to_dataframe().reset_index().round(3)
+    return frame.assign(trajectory="track " + frame["trajectory"].astype(str))[
+        ["trajectory", "time", "x", "y"]
+    ]
 
 
 def wait_for(condition: Any, seconds: float = 180) -> bool:
@@ -91,3 +105,26 @@ def wait_for(condition: Any, seconds: float = 180) -> bool:
             return False
         time.sleep(0.1)
     return True
+
+
+@contextmanager
+def cluster(count: int, *, own_cache: bool = True) -> Iterator[tuple[str, Any, list[Any]]]:
+    """An address, a scheduler and workers, which start in an empty folder. An `own_cache` is empty too."""
+    dask = [sys.executable, "-m", "dask"]
+    file = Path("scheduler.json").absolute()
+    file.unlink(missing_ok=True)
+    common = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    common += ["--scheduler-file", str(file)]
+    processes = [subprocess.Popen([*dask, "scheduler", *common, "--port", "0"], **QUIET)]
+    try:
+        wait_for(lambda: file.exists() and file.read_text().endswith("}"))
+        Path("away").mkdir(exist_ok=True)
+        cache = {"GMMF_CACHE_DIR": os.path.abspath("away/cache")} if own_cache else {}
+        elsewhere = {"cwd": "away", "env": os.environ | cache}
+        worker = [*dask, "worker", *common, "--nthreads", "1", "--no-nanny"]
+        processes += [subprocess.Popen(worker, **elsewhere, **QUIET) for _ in range(count)]
+        yield json.loads(file.read_text())["address"], processes[0], processes[1:]
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()

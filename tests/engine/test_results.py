@@ -1,3 +1,5 @@
+import warnings
+
 import dask
 import numpy as np
 import pandas as pd
@@ -8,6 +10,7 @@ from dask.callbacks import Callback
 import gmmf
 from gmmf.model.model import from_toml
 from tests.engine import runs
+from tests.engine.kinds import jumping, steady
 
 SETTINGS = [
     {},
@@ -95,3 +98,19 @@ def test_padding_that_no_memory_holds_is_refused():
     frame = pd.DataFrame({"trajectory": ids, "time": np.arange(len(ids)), "y": 0.0, "noise": 1.0})
     with pytest.raises(gmmf.GmmfError, match="GB of memory. Use `gmmf run`"):
         gmmf.filter(frame, runs.model())
+
+
+@pytest.mark.parametrize("stage", ["predicted", "filtered", "smoothed"])
+@pytest.mark.parametrize("cap", [1, 4])
+def test_stages_and_precision_change_what_is_stored_and_no_number(stage, cap):
+    model = runs.model() if cap > 1 else steady()
+    with warnings.catch_warnings(action="ignore"):
+        whole = gmmf.smooth(jumping(0), model)
+        lean = gmmf.smooth(
+            jumping(0), model.updated({"output.stages": [stage], "output.precision": "single"})
+        )
+    of_stages = {name for name in whole if name.startswith(("predicted", "filtered", "smoothed"))}
+    assert set(whole) - set(lean) == {name for name in of_stages if not name.startswith(stage)}
+    for name in lean:
+        xr.testing.assert_equal(lean[name], whole[name].astype("f4") if name in of_stages else whole[name])
+        assert (lean[name].dtype == "f4") == (name in of_stages)

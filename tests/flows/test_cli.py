@@ -55,6 +55,26 @@ def test_run_takes_its_options(command):
     )
 
 
+def test_every_command_that_takes_a_result_takes_parts(command):
+    assert command(RUN)[0] == command(f"{RUN.replace('out.nc', 'out')} --parts")[0] == 0
+    for name in ("out", "out.nc"):
+        assert command(f"export {name} -o {name}.csv")[0] == 0
+    assert Path("out.csv").read_text() == Path("out.nc.csv").read_text()
+    assert command("report out -o page.html")[0] == 0
+    assert "004" in Path("page.html").read_text()
+
+
+def test_a_stage_that_is_not_computed_cannot_be_all_that_is_stored(command):
+    status, text = command(f'{RUN} --set output.stages=["smoothed"]')
+    assert (status, "Use --smooth" in text) == (2, True)
+
+
+def test_single_precision_says_when_it_is_too_coarse(command):
+    assert "Single precision" not in command(f"{RUN} --set output.precision=single")[1]
+    Path("model.toml").write_text(runs.MODEL.replace("mean = [0, 0]", "mean = [1e8, 0]"))
+    assert "Single precision rounds" in command(f"{RUN} --set output.precision=single")[1]
+
+
 def test_a_failed_trajectory_gives_status_3_and_its_id_stays_text(command):
     frame = runs.table().replace({"002": "[/bold]\x1b[2J"})
     frame.loc[33, "noise"] = -1

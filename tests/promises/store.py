@@ -1,6 +1,7 @@
 """How gmmf 0.1.0 (commit addf270) wrote the files in stored/, from the model and the study there.
 
-They stand for users' files, so never make them again. A later release adds files of its own.
+They stand for users' files, so never make them again. A later release adds files of its own:
+parts-1 is monday.csv under `gmmf run --parts`, carried on by tuesday.csv.
 """
 
 import contextlib

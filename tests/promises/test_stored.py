@@ -91,9 +91,9 @@ def test_a_study_gives_the_released_summary_and_its_file_the_released_scores():
     assert [*map(tomllib.loads, today.model.values)] == [*map(tomllib.loads, released.model.values)]
 
 
-def look():
+def look(parts=False):
     """One run of `serve`: whether it wrote a result."""
-    notes, _ = look_at(Inbox(Path("inbox"), Path("served")), gmmf.load_model("model.toml"))
+    notes, _ = look_at(Inbox(Path("inbox"), Path("served"), parts=parts), gmmf.load_model("model.toml"))
     return notes is not None
 
 
@@ -111,3 +111,32 @@ def test_a_file_that_the_release_took_can_be_corrected():
     Path("inbox/same-again.csv").unlink()
     assert look()
     same(xr.load_dataset("served/result.nc"), gmmf.filter(table, gmmf.load_model("model.toml")))
+
+
+def test_parts_take_over_a_released_folder_with_nothing_lost():
+    released, table = Path("served/result.nc").read_bytes(), pd.read_csv("monday.csv")
+    assert look(parts=True)
+    assert_holds(gmmf.open_result("served"), xr.load_dataset("filtered.nc"))
+    assert not Path("served/result.nc").exists()
+    assert Path("served/.gmmf/result-before-parts.nc").read_bytes() == released
+    assert not look(parts=True)
+    table.loc[8, "height"] = 0.5
+    table.to_csv("inbox/monday.csv", index=False)
+    Path("inbox/same-again.csv").unlink()
+    shutil.copy("tuesday.csv", "inbox")
+    assert look(parts=True)
+    expected = gmmf.filter(["inbox/monday.csv", "tuesday.csv"], gmmf.load_model("model.toml"))
+    same(gmmf.open_result("served"), expected)
+    with pytest.raises(gmmf.GmmfError, match="Add --parts"):
+        look()
+
+
+def test_parts_of_format_1_open_whole_and_are_carried_on():
+    released = without_smoothing(xr.load_dataset("carried-on.nc"))
+    assert_holds(gmmf.open_result("parts-1"), released)
+    Path("more.csv").write_text(
+        "buoy,when,height,noise\n007,2024-03-18 23:40:00,1,1\nnorth,2024-03-18 23:09:00,1,1\n"
+    )
+    command("run model.toml more.csv -o parts-1 --resume parts-1 --parts --no-prefect")
+    expected = gmmf.filter(["monday.csv", "tuesday.csv", "more.csv"], gmmf.load_model("model.toml"))
+    assert_holds(gmmf.open_result("parts-1"), expected.drop_vars("monitor"))

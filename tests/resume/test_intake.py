@@ -15,16 +15,18 @@ from tests.engine import runs
 from tests.read.reading import model_of, write
 
 
-@pytest.fixture
-def inbox(tmp_path, monkeypatch):
+@pytest.fixture(params=[False, True], ids=["file", "parts"])
+def inbox(tmp_path, monkeypatch, request):
     monkeypatch.setattr("gmmf.resume.inbox.SETTLE_SECONDS", 0)
     (tmp_path / "in").mkdir()
-    return Inbox(tmp_path / "in", tmp_path / "out")
+    return Inbox(tmp_path / "in", tmp_path / "out", parts=request.param)
 
 
 def look(inbox, model=None, smooth=False):
     """What one run notes and complains of. The notes are None if it had no work."""
-    with Intake(model or runs.model(), Inbox(inbox.folder, inbox.output), smooth=smooth) as intake:
+    with Intake(
+        model or runs.model(), Inbox(inbox.folder, inbox.output, parts=inbox.parts), smooth=smooth
+    ) as intake:
         for path in intake.waiting():
             intake.take(path)
         if job := intake.job():
@@ -103,7 +105,7 @@ def test_a_renamed_file_is_not_taken_again_unless_it_names_its_trajectory(inbox)
     for name in ("c.csv", "d.csv"):
         drop(inbox, name, runs.table([9]).drop(columns="trajectory"))
     look(inbox)
-    assert list(xr.load_dataset(inbox.result).trajectory.values[-2:]) == ["c", "d"]
+    assert list(gmmf.open_result(inbox.output).load().trajectory.values[-2:]) == ["c", "d"]
 
 
 def test_bad_files_hold_up_no_other_and_are_tried_again_only_once_changed(inbox):
@@ -166,7 +168,7 @@ def test_the_result_alone_says_what_has_been_taken(inbox):
     look(inbox)
     shutil.rmtree(inbox.private)
     assert look(inbox) == (None, [])
-    inbox.result.unlink()
+    (inbox.output / "manifest.json" if inbox.parts else inbox.result).unlink()
     look(inbox)
     holds(inbox, runs.table())
 
@@ -202,15 +204,16 @@ def test_a_file_with_a_stray_date_is_refused_by_name_and_the_others_are_taken(in
 
 
 def test_no_file_is_refused_for_damage_to_the_result(inbox):
-    frame = runs.table([6, 6])
+    frame = runs.table([12])
     drop(inbox, "a.csv", frame[:6])
     look(inbox)
-    whole = inbox.result.read_bytes()
-    runs.zero_a_chunk(inbox.result, "observed")
+    stored = next(inbox.output.glob("part-*")) if inbox.parts else inbox.result
+    whole = stored.read_bytes()
+    runs.zero_a_chunk(stored, "checkpoint_step" if inbox.parts else "observed")
     drop(inbox, "b.csv", frame[6:])
-    with pytest.raises(gmmf.DataError, match="result.nc is damaged"):
+    with pytest.raises(gmmf.DataError, match=f"{stored.name} is damaged"):
         look(inbox)
-    inbox.result.write_bytes(whole)
+    stored.write_bytes(whole)
     assert look(inbox)[1] == []
     holds(inbox, frame)
 
@@ -225,7 +228,7 @@ def test_each_sensor_may_deliver_its_own_file(inbox, together):
         files[1:] = [write(inbox.folder, f"id,time,y\ncar,0.5,5\ncar,1.5,{last}\n", "b.csv")]
         assert look(inbox, model)[1] == []
         runs.assert_as_one_run(inbox.result, files, model)
-    assert xr.load_dataset(inbox.result).length.values.tolist() == [5]
+    assert gmmf.open_result(inbox.output).load().length.values.tolist() == [5]
 
 
 def test_a_file_that_lacks_only_an_input_is_no_sensor_of_its_own(inbox):
@@ -245,7 +248,7 @@ def test_model_years_keep_the_origin_of_the_result(inbox):
         model_year(inbox.folder, year, last)
         assert look(inbox, model)[1] == []
         assert "since 1991-01-01" in look(inbox, model_of(cov=2, time_unit="d"))[0]
-    result = xr.load_dataset(inbox.result)
+    result = gmmf.open_result(inbox.output).load()
     assert result.time.values.tolist() == [[-365, -355, 0, 10, 365, 375]]
     assert result.observed.values.ravel().tolist() == [1, 2, 1, 2, 1, 3]
 

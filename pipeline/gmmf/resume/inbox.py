@@ -11,6 +11,7 @@ import signal
 import sys
 import time
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +25,7 @@ from gmmf.result.parts.snapshot import holds_parts
 STATE_FORMAT = 1
 SETTLE_SECONDS = 2.0
 """A file is taken once it has not changed for this long."""
-BEFORE_PARTS = "result-before-parts.nc"
+_BEFORE_PARTS = "result-before-parts.nc"
 _UNFINISHED = (".tmp", ".temp", ".part", ".partial", ".filepart", ".crdownload", ".swp", "~")
 
 
@@ -43,6 +44,7 @@ class Inbox:
         check_name(self.result)
         self.private = output / ".gmmf"
         self._state = check_output(self.private / "state.json")
+        self._taking_over = self.private / "taking-over"
         self.known: dict[str, dict[str, Any]] = {}
         """By name: a file's `stamp` and `sha256`, and why it was passed over if it was."""
 
@@ -51,6 +53,11 @@ class Inbox:
         """The result so far. Parts take over from a single file."""
         single = self.output / SERVED
         return self.output if holds_parts(self.output) else single if single.exists() else None
+
+    def take_over(self) -> str:
+        """Have the single file put aside once parts hold its rows, even by a later run. Say where."""
+        self._taking_over.touch()
+        return f"{self.output / SERVED} is kept as {self.private / _BEFORE_PARTS}, and may be deleted."
 
     def recall(self) -> None:
         try:
@@ -67,9 +74,10 @@ class Inbox:
         files = {name: file for name, file in self.known.items() if (self.folder / name).exists()}
         with replacing(self._state) as temporary:
             temporary.write_text(json.dumps({"format": STATE_FORMAT, "files": files}, indent=1))
-        if holds_parts(self.output) and (single := self.output / SERVED).exists():
-            # Where it is, it would be taken for the result.
-            os.replace(single, self.private / BEFORE_PARTS)
+        if self._taking_over.exists() and holds_parts(self.output):
+            with suppress(FileNotFoundError):  # Where it is, it would be taken for the result.
+                os.replace(self.output / SERVED, self.private / _BEFORE_PARTS)
+            self._taking_over.unlink()
         wanted = {origin.sha256 for origin in held}
         for folder in [*self.private.glob("kept/*"), self.private / "incoming"]:
             if folder.name not in wanted:

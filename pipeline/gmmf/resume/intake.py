@@ -108,6 +108,8 @@ class Intake:
             plan = plan_after(earlier, None, self.model, smooth=self.smooth)
         for arrival in self._arrivals:
             inbox.keep(*arrival)
+        if earlier and inbox.earlier != inbox.result:
+            plan.notes.append(inbox.take_over())
         return job_of(plan, earlier, inbox.result, self._origins(), smooth=self.smooth, parts=inbox.parts)
 
     def done(self) -> None:

@@ -1,0 +1,72 @@
+"""The cost of adding a day to a result in parts, after 10, 100 and 1,000 days. It needs 9 GB of disk.
+
+A day is 100 rows for each of 13 trajectories of M, with mixtures. Every day is a real run. Eight in a row are
+measured at each size, so that one of them merges.
+"""
+
+import time
+from contextlib import closing
+from pathlib import Path
+from statistics import median
+
+import numpy as np
+from running import judge, measure, prepare, run_call, same_numbers, scratch, table_of
+from workloads import model_m
+
+import gmmf
+from gmmf.result.parts import merging
+from gmmf.resume.job import load
+
+TRACKS, ROWS, MEASURED = 13, 100, 8
+SIZES = (10, 100, 1000)
+
+
+def parts_after_a_year(size):
+    """How many are left of 35,040 runs that each write so many bytes, by the rule that merges them."""
+    sizes = np.zeros(0)
+    for _ in range(35_040):
+        sizes, allowed = np.append(sizes, size), merging.allowance(size)
+        while span := merging.choose({"bytes": sizes, "live": sizes, "rows": sizes}, allowed):
+            allowed -= (total := sizes[slice(*span)].sum())
+            sizes = np.concatenate([sizes[: span[0]], [total], sizes[span[1] :]])
+    return len(sizes)
+
+
+with scratch():
+    model = model_m("mixtures")
+    prepare(model)
+    days = SIZES[-1] + MEASURED
+    frame = table_of(gmmf.simulate(model, trajectories=TRACKS, steps=ROWS * days, seed=0))
+    costs = {size: [] for size in SIZES}
+    for day, rows in frame.groupby((frame["time"] - 1) // ROWS):
+        rows.to_csv(name := f"day-{day:04.0f}.csv", index=False)
+        if size := next((size for size in SIZES if size <= day < size + MEASURED), None):
+            costs[size].append(measure(run_call(name, "out", "--parts", "--resume", "out")))
+            continue
+        with closing(load(model, [name], "out", parts=True, resume="out" if day else None)) as job:
+            job.filter(workers=1)
+            job.write()
+    for what, unit, scale in (("cpu_seconds", "s of CPU", 1), ("peak_bytes", "MB of memory", 1e6)):
+        found = {size: [getattr(cost, what) / scale for cost in some] for size, some in costs.items()}
+        first = median(found[SIZES[0]])
+        for size, values in found.items():
+            usual, worst = median(values), max(values)
+            figures = (
+                f"{usual:.2f} {unit}, {usual / first:.2f} times; the worst day {worst / first:.2f} times"
+            )
+            judge(usual <= 1.25 * first, f"after {size:,} days: {figures}")
+
+    start = time.perf_counter()
+    with gmmf.open_result("out") as result:
+        opened = time.perf_counter() - start
+        result["log_likelihood"][0, -1].load()
+    parts, found = len(list(Path("out").glob("part-*"))), time.perf_counter() - start
+    print(f"{parts} parts open in {opened:.3f} s, and give their first value after {found:.3f} s.")
+    for size in (40_000, 4_000_000):
+        print(f"A year of 15-minute runs of {size:,} bytes leaves {parts_after_a_year(size):,} parts.")
+
+    frame.to_csv("all.csv", index=False)
+    measure(run_call("all.csv", "all.nc"))
+    judge(same_numbers("out", "all.nc"), f"{days:,} days equal one run over all, to the bit")
+    sizes = sum(path.stat().st_size for path in Path("out").iterdir()), Path("all.nc").stat().st_size
+    print(f"The parts take {sizes[0] / 1e6:,.0f} MB, and the one file {sizes[1] / 1e6:,.0f}.")
