@@ -77,6 +77,25 @@ def test_it_opens_as_the_very_dataset_of_one_file_and_is_saved_as_one(changes):
         xr.testing.assert_identical(xr.load_dataset(name), expected)
 
 
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda result: result,
+        lambda result: result.isel(trajectory=[2, 1]),
+        lambda result: result.isel(step=slice(None, None, -1)),
+        lambda result: result.isel(step=slice(5, None)),
+        lambda result: result.assign(log_likelihood=result.log_likelihood.fillna(0)),
+    ],
+)
+def test_saving_a_stretch_at_a_time_loses_nothing(monkeypatch, change):
+    monkeypatch.setattr("gmmf.result.save.SLAB_BYTES", 10_000)
+    monkeypatch.setattr("gmmf.result.chunks.CHUNK_BYTES", 8 * 4 * 8)
+    add(FRAME)
+    with gmmf.open_result("out") as result:
+        gmmf.save(change(result), "saved.nc")
+    xr.testing.assert_equal(xr.load_dataset("saved.nc"), change(gmmf.filter(FRAME, runs.model())))
+
+
 def test_any_selection_reads_what_one_file_has():
     for day in days(2):
         add(day)

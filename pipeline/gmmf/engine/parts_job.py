@@ -136,7 +136,6 @@ class PartsJob(Job):
             assert work.outset
             table.put(tracks, slice(len(base.tracks["id"])), base.tracks)
             parts = _less_replaced(base, self._tracks, work.outset["step"] + self._skips)
-            base.close()
         for start, said in self._said.items():
             numbers = self._tracks[start : start + len(said["length"])]
             table.put(tracks, numbers, said | {"coarse": said["coarse"] | (tracks["coarse"][numbers] != 0)})
@@ -151,6 +150,8 @@ class PartsJob(Job):
         # Names sort by trajectory and then by step, as the index must have the pieces of one trajectory.
         written = sorted(part for some in self._written.values() for part in some)
         self._update.commit(new, written, compress=self.model.spec.output.compress)
+        if base:
+            base.close()  # So that the files which it alone needs can go.
         self.totals = totals_of(ids, tracks)
         self._sizes = sum(part.bytes for part in written), new.parts["bytes"]
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from gmmf.errors import GmmfError, ModelError
 from gmmf.model.fields import parse_toml
@@ -16,7 +17,8 @@ from gmmf.result.definition import DATES, NO_DATE, Definition, Field
 from gmmf.result.failures import check_name, writing
 from gmmf.result.file import SPARE_BYTES, ChunkFile, characters_dim, define, require_room
 from gmmf.result.lock import NETCDF_LOCK
-from gmmf.result.variables import ROW
+from gmmf.result.variables import AS_STORED, ROW
+from gmmf.tracks.spans import spans
 
 SLAB_BYTES = 2**27
 """About as much of a lazy Dataset as is in memory at once."""
@@ -89,7 +91,7 @@ def _field(dataset: xr.Dataset, name: Any) -> Field:
 def _store_rows(dataset: xr.Dataset, fields: dict[str, Field], temporary: Path, path: StrPath) -> xr.Dataset:
     """Store the `fields`, and return the other variables, computed in the same pass."""
     sizes = {dim: dataset.sizes[dim] for field in fields.values() for dim in field.dims}
-    shape = _chunk_shape(dataset)
+    shape = chunk_shape(_lengths(dataset), max(1, dataset.sizes.get("state", 1)))
     compress = _asks_for_compression(dataset)
     with _refusals(path), writing(path):
         define(temporary, Definition(sizes, fields, {}, {}), shape, compress)
@@ -99,10 +101,11 @@ def _store_rows(dataset: xr.Dataset, fields: dict[str, Field], temporary: Path, 
     ]
     parts = []
     with ChunkFile(temporary) as file:
-        for start, stop in _slabs(dataset, shape[0]):
+        for start, stop, first, last in _slabs(dataset, fields, shape):
+            window = {"trajectory": slice(start, stop), "step": slice(first, last)}
             wanted = {name: dataset.variables[name] for name in (*fields, *lazy)}
-            slab = xr.Dataset({k: v.isel(trajectory=slice(start, stop)) for k, v in wanted.items()}).compute()
-            tiling = Tiling(shape, start, np.full(stop - start, sizes["step"]))
+            slab = xr.Dataset({k: v.isel(window, missing_dims="ignore") for k, v in wanted.items()}).compute()
+            tiling = Tiling(shape, start, np.full(stop - start, last - first), first)
             for name, field in fields.items():
                 values = slab.variables[name].values
                 file.write(list(_chunks(tiling, name, field, values, compress)))
@@ -120,17 +123,42 @@ def _chunks(tiling: Tiling, name: str, field: Field, values: Any, compress: bool
         yield from Cutter(tiling, compress, live, slot)(name, field.stored(part), field.fill)
 
 
-def _chunk_shape(dataset: xr.Dataset) -> tuple[int, int]:
+def _lengths(dataset: xr.Dataset) -> NDArray[np.int64]:
     count, steps = (dataset.sizes[dim] for dim in ROW)
     lengths = np.full(count, steps)
     length = dataset.variables.get("length")
     if length is not None and length.dims == ROW[:1] and length.dtype.kind == "i" and not length.chunks:
         lengths = np.clip(length.values.astype(np.int64), 0, steps)
-    return chunk_shape(lengths, max(1, dataset.sizes.get("state", 1)))
+    return lengths
 
 
-def _slabs(dataset: xr.Dataset, height: int) -> Iterator[tuple[int, int]]:
-    """Ranges of whole chunks of the file, which end with a chunk of dask's where they can."""
+def _slabs(
+    dataset: xr.Dataset, fields: dict[str, Field], shape: tuple[int, int]
+) -> Iterator[tuple[int, int, int, int]]:
+    """Ranges of trajectories and of steps that hold whole chunks of the file."""
+    (count, steps), (height, width) = (dataset.sizes[dim] for dim in ROW), shape
+    if any(array.chunks for array in dataset.variables.values()):
+        yield from ((*span, 0, steps) for span in _computed_together(dataset, height))
+        return
+    rows = max(1, SLAB_BYTES * count * steps // dataset.nbytes)
+    lengths = _lengths(dataset) if _ends_in_padding(dataset, fields) else np.full(count, steps)
+    for start, stop in spans(lengths, rows, multiple=height, padded=True):
+        longest, size = int(lengths[start:stop].max()), width * max(1, rows // (stop - start) // width)
+        yield from ((start, stop, first, min(first + size, longest)) for first in range(0, longest, size))
+
+
+def _ends_in_padding(dataset: xr.Dataset, fields: dict[str, Field]) -> bool:
+    """Whether it is as read from parts, but for any trajectories or variables left out."""
+    names = {*fields, "time", "length"}
+    if not all(name in dataset and dataset.variables[name].encoding.get(AS_STORED) for name in names):
+        return False
+    lengths, time = _lengths(dataset), dataset.variables["time"]
+    whole = time.dims == ROW and time.encoding[AS_STORED] == time.shape[1]
+    return whole and np.array_equal(time[:, 0].notnull().values, lengths > 0)
+
+
+def _computed_together(dataset: xr.Dataset, height: int) -> Iterator[tuple[int, int]]:
+    """Trajectories that end with a chunk of dask's where they can."""
     count = dataset.sizes["trajectory"]
     chunks = (array.chunksizes.get("trajectory") for array in dataset.variables.values())
     edges = np.cumsum(next(filter(None, chunks), np.ones(count, int)))

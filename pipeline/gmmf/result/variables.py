@@ -8,6 +8,8 @@ from gmmf.tracks.geographic import position_states
 
 FORMAT = 1
 ROW = ("trajectory", "step")
+AS_STORED = "gmmf_as_stored"
+"""A key of a variable's encoding, with its number of steps. Past each length it has only padding."""
 
 
 class Variable(NamedTuple):

@@ -75,7 +75,9 @@ class Update:
 
     def __exit__(self, _: object, error: BaseException | None, *__: object) -> None:
         # After a fault of the disk the room is needed. After one of the input, the next run has another.
-        futile = isinstance(error, GmmfError) or (isinstance(error, OSError) and error.filename is not None)
+        futile = isinstance(error, GmmfError) or (
+            isinstance(error, OSError) and not isinstance(error, ConnectionError)
+        )
         try:
             if error is None or futile:
                 shutil.rmtree(self.staging.parent, ignore_errors=True)

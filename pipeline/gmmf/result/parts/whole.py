@@ -12,6 +12,7 @@ from xarray.core import indexing
 from gmmf.kernels.structures import Integers
 from gmmf.result.dataset import dataset, read_dtype
 from gmmf.result.parts.snapshot import Snapshot
+from gmmf.result.variables import AS_STORED
 from gmmf.tracks import ragged
 from gmmf.tracks.padding import missing
 from gmmf.tracks.table import Table, concatenate, take
@@ -33,6 +34,8 @@ class _Backend(BackendEntrypoint):
             if name not in definition.known
         }
         found = dataset(definition, arrays)
+        for name in arrays:
+            found.variables[name].encoding[AS_STORED] = definition.sizes["step"]
         found.set_close(snapshot.close)
         return found
 
