@@ -6,7 +6,7 @@ from typing import Any
 
 import xarray as xr
 
-from gmmf.analysis import diagnostics, lookup, metrics, plots, posterior
+from gmmf.analysis import diagnostics, lookup, metrics, paths, plots, posterior, predictive
 from gmmf.model import Model
 from gmmf.study import summary
 from gmmf.study.plots import plot_study
@@ -45,6 +45,8 @@ class Accessor:
     interval = _method(posterior.interval)
     modes = _method(posterior.modes)
     sample = _method(posterior.sample)
+    sample_paths = _method(paths.sample_paths)
+    predict_observations = _method(predictive.predict_observations)
     component_cov = _method(posterior.component_cov)
 
     residuals = _method(diagnostics.residuals)

@@ -45,7 +45,7 @@ def compiles(folder, *sizes, code=""):
 @pytest.fixture
 def warm(tmp_path):
     """A cache with the translation and the general code, and nothing tuned."""
-    loader._ir("general", False), loader._general("general", False)
+    loader._ir("general", False, False), loader._general("general", False, False)
     folder = tmp_path / loader._folder().name
     folder.mkdir()
     for name in (translated.name("plain"), "general.o"):
@@ -68,12 +68,14 @@ def test_shapes_tuned_apart_load_together_and_damaged_code_is_compiled_again(war
 
 
 def test_work_adds_up_until_tuning_pays(monkeypatch, tmp_path):
-    loader._ir("general", False), loader._general("general", False)
+    loader._ir("general", False, False), loader._general("general", False, False)
     tuned, shape = [], Shape(1, 5, False)
     monkeypatch.delenv("GMMF_KERNELS", raising=False)
     monkeypatch.setattr(loader, "_folder", lambda: tmp_path)
     monkeypatch.setattr(
-        machine_code, "tuned", lambda *given: tuned.append(given[2]) or loader._general("general", False)
+        machine_code,
+        "tuned",
+        lambda *given: tuned.append(given[2]) or loader._general("general", False, False),
     )
     room = gmmf.engine.reduction._room(shape, 1)
     for work, expected in ((0.6, []), (0.3, []), (0.2, [shape]), (5, [shape])):

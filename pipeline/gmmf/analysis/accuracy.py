@@ -17,6 +17,7 @@ SETTLED_NATS, SETTLED_RMS, SETTLED_MOST = 1.0, 0.05, 0.5
 """Of the log-likelihood; and of the means in posterior standard deviations, overall and at the worst."""
 PATIENCE_SECONDS = 60
 """No settings are tried that look set to take longer."""
+_UNWANTED = ("output.every", "output.forecast", "output.stages")
 _TRACKS, _RUNGS, _LEAST_CAP = 20, 12, 16
 
 
@@ -50,7 +51,7 @@ def is_exact(model: Model) -> bool:
 
 def measure(source: Source, model: Model, threads: int = 1) -> Accuracy:
     rows = _sample(source)
-    model = model.updated({"output.store": "moments", "output.every": None, "output.forecast": None})
+    model = model.updated({"output.store": "moments", **dict.fromkeys(_UNWANTED)})
     runs: list[tuple[dict[str, Any], float, Block]] = []
     rungs: list[Rung] = []
     for changes, tighter in _ladder(model):

@@ -1,18 +1,16 @@
 """Checks of a model against its data that need no truth."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from gmmf.analysis import lookup
+from gmmf.analysis import lookup, rerun
 from gmmf.analysis.mixture import Array
 from gmmf.engine.residuals import predictive_cdf
 from gmmf.errors import GmmfError
-from gmmf.model import Model
-from gmmf.tracks import Rows, offsets_of
+from gmmf.tracks import Rows, ragged
 
 RARE = 0.001
 """The two-sided tail probability past which a residual marks an outlier."""
@@ -25,58 +23,18 @@ def residuals(result: xr.Dataset) -> xr.DataArray:
     run again to find them, so they need whole trajectories but no stored mixtures. Those of counts and of
     censored values are spread over their jumps by seeded draws.
     """
-    model, step = lookup.model_of(result), lookup.step_dim(result)
-    lookup.check_whole(result, "observation", *(["input"] if model.inputs else []))
-    time = xr.DataArray(result["time"].variable.to_base_variable())
-    arrays = [time, lookup.real_rows(result), lookup.variable(result, "length"), _ids(result, model)]
-    arrays += [lookup.variable(result, name) for name in ("observed", "inputs")[: 1 + bool(model.inputs)]]
-    core = [[step], [step], [], [], [step, "observation"], [step, "input"]][: len(arrays)]
-    found = xr.apply_ufunc(
-        _residuals,
-        *(a.chunk(dict.fromkeys(dims, -1)) if a.chunks else a for a, dims in zip(arrays, core, strict=True)),
-        kwargs={"model": model},
-        input_core_dims=core,
-        output_core_dims=[[step, "observation"]],
-        dask="parallelized",
-        output_dtypes=[float],
-        dask_gufunc_kwargs={"allow_rechunk": True},
-        keep_attrs=False,
+    model = lookup.model_of(result)
+
+    def function(rows: Rows, added: NDArray[np.bool_]) -> Array:
+        found = np.full((len(added), len(model.observations)), np.nan)
+        found[~added] = predictive_cdf(ragged.keep(rows, ~added), model)
+        return found
+
+    found = rerun.over_tracks(
+        function, result, sizes={"observation": len(model.observations)}, what="residuals"
     )
     found = found.assign_coords(result["observed"].coords).rename("residual")
     return found.assign_attrs(long_name="probability integral transform of the observation")
-
-
-def _ids(result: xr.Dataset, model: Model) -> xr.DataArray:
-    """They matter only where trajectories have values of their own."""
-    if not model.own:
-        return xr.DataArray(0)
-    return xr.DataArray(lookup.variable(result, "trajectory").variable.to_base_variable())
-
-
-def _residuals(
-    time: NDArray[Any],
-    real: NDArray[np.bool_],
-    length: Any,
-    ids: Any,
-    observed: Array,
-    *inputs: Array,
-    model: Model,
-) -> Array:
-    if ((time == time).sum(axis=-1) != length).any() or (time[..., 1:] < time[..., :-1]).any():
-        raise GmmfError(
-            "residuals need every row of a trajectory, in order, but the steps were sliced. "
-            "Take the residuals first, and slice those."
-        )
-    found = np.full(observed.shape, np.nan)
-    if real.any():
-        columns = {name: observed[..., i][real] for i, name in enumerate(model.observations)}
-        columns |= {name: inputs[0][..., i][real] for i, name in enumerate(model.inputs)}
-        lengths = np.atleast_1d(real.sum(axis=-1))
-        times = time[real].astype("datetime64[ns]" if time.dtype.kind == "M" else float)
-        found[real] = predictive_cdf(
-            Rows(np.broadcast_to(ids, lengths.shape), offsets_of(lengths), times, columns), model
-        )
-    return found
 
 
 def residual_autocorrelation(result: xr.Dataset, lags: int = 20) -> xr.DataArray:
@@ -137,6 +95,8 @@ def outliers(
     if components is None and not model.allows_outliers:
         found = extreme(residuals(result))
     else:
+        if lookup.stages_of(result) == ["predicted"] and model.spec.output.stages:
+            lookup.stage_of(result, "filtered")  # It says that output.stages left that out.
         if stage == "predicted":
             raise GmmfError('the predicted stage has not seen the row. Give stage="filtered" or "smoothed".')
         by_default = components is None
@@ -160,7 +120,7 @@ def extreme(residual: xr.DataArray) -> xr.DataArray:
 def costly_merges(result: xr.Dataset, *, above: float = 0.1, stage: str | None = None) -> xr.DataArray:
     """True where a mixture is at `max_components` and its merges cost more than `above` nats.
 
-    Every stage is looked at unless one is named. Raising the cap may change the answer on these rows.
+    Every stored stage is looked at unless one is named. Raising the cap may change the answer on these rows.
     """
     reduction, named = lookup.model_of(result).spec.reduction, lookup.stage_of(result, stage)
     found = xr.DataArray(False)

@@ -8,6 +8,7 @@ import scipy
 import xarray as xr
 
 from gmmf.analysis import lookup
+from gmmf.analysis.conditional_laws import expected_value
 from gmmf.analysis.mixture import Array, factor_of
 from gmmf.engine.draws import arguments_at, is_given
 from gmmf.engine.kernel_rows import tracks_of
@@ -44,7 +45,8 @@ def expected(track: xr.Dataset, drawn: xr.Dataset, observation: str, stage: str)
     }
     time = track["time"].values
     inputs = {name: track["inputs"].sel(input=name).values for name in model.inputs}
-    tracks = tracks_of(Rows(np.arange(1), np.array([0, len(time)]), time, columns | inputs), model)
+    ids = np.atleast_1d(track["trajectory"].values if "trajectory" in track.variables else "")
+    tracks = tracks_of(Rows(ids, np.array([0, len(time)]), time, columns | inputs), model)
     found = np.full((2, len(steps), _DRAWS), np.nan)
     for j, component in {member.named: member.component for member in model.measurement.members}.items():
         if (rows := chosen == j).any() and not is_given(component.factors):
@@ -59,21 +61,15 @@ def expected(track: xr.Dataset, drawn: xr.Dataset, observation: str, stage: str)
 
 
 def _at(model: Model, component: Component, column: int, arguments: list[Any], states: Array) -> Any:
-    def values(*nodes: int) -> Any:
-        return model.program.evaluate_at(nodes, arguments, states)
-
     if component.factors:
         factor = next(factor for factor in component.factors if factor.column == column)
-        first, second = values(*factor.parameters[:2])
+        first, second = model.program.evaluate_at(factor.parameters[:2], arguments, states)
         if factor.law == "normal":
             return first, second if model.program.degree[factor.parameters[1]] else np.nan
         if factor.law in ("poisson", "negative-binomial"):
             return np.exp(first), np.nan
         return second * scipy.special.expit(first), np.nan
-    if component.function:
-        return values(component.function[column].node)[0], np.nan
-    terms = [values(entry.node)[0] * states[k] for (i, k), entry in component.matrix.items() if i == column]
-    return sum(terms, values(component.offset[column].node)[0] if component.offset else 0.0), np.nan
+    return expected_value(model, component, column, arguments, states), np.nan
 
 
 def _states(drawn: xr.Dataset, stage: str) -> Array:

@@ -37,9 +37,14 @@ def conditionals(mixture: Mixture, points: Array) -> Conditionals:
     sds, impossible = [], []
     for at, i in enumerate(order):
         sd = np.sqrt((columns[at] ** 2).sum(axis=-1, keepdims=True))
-        sd = np.where(sd > 1e-13 * scale[..., i, None], sd, 0.0)
+        sd = np.where(sd > 1e-13 * scale[..., i, None] + 8 * mixture.rounding * spread[..., i, None], sd, 0.0)
         errors[at] = wrap(errors[at], mixture.periods[i])
         rounding = 1e-9 * scale[..., i, None] + 1e-6 * spread[..., i, None]
+        # In single precision, `factor_of` takes a far larger part of a variance for none.
+        rounding += (
+            8 * mixture.rounding * scale.max(axis=-1, keepdims=True)
+            + 16 * mixture.rounding**0.5 * spread[..., i, None]
+        )
         sds.append(sd)
         impossible.append((sd == 0) & (np.abs(errors[at]) > rounding))
         divisor = np.where(sd > 0, sd, np.inf)

@@ -41,20 +41,36 @@ def variable(result: xr.Dataset, name: str) -> xr.DataArray:
     return result[name]
 
 
+def estimate(result: xr.Dataset, name: str) -> xr.DataArray:
+    """A variable in double precision, however it was stored."""
+    return variable(result, name).astype(float, copy=False)
+
+
+def in_double(part: xr.Dataset) -> xr.Dataset:
+    """With every variable so."""
+    return part.assign(
+        {name: a.variable.astype(float) for name, a in part.data_vars.items() if a.dtype == np.float32}
+    )
+
+
 def stages_of(result: xr.Dataset) -> list[str]:
     return [stage for stage in STAGES if f"{stage}_mean" in result]
 
 
 def stage_of(result: xr.Dataset, stage: str | None) -> str:
     """The stage asked for; by default the best informed one that the result holds."""
-    model_of(result)
-    held = stages_of(result)
+    model, held = model_of(result), stages_of(result)
     if not held:
         raise GmmfError(
             "this Dataset holds no stage's mean. Give a whole result of gmmf.filter or gmmf.smooth."
         )
     stage = held[-1] if stage is None else stage
     check_names("stage", [stage], STAGES)
+    if stage not in (stored := model.spec.output.stages or STAGES):
+        raise GmmfError(
+            f"the result has no {stage} stage, as the run's output.stages had only {', '.join(stored)}. "
+            f'Run it again with "{stage}" among them.'
+        )
     if stage == "smoothed" and stage not in held:
         raise GmmfError("the result has no smoothed stage. Make it with gmmf.smooth or gmmf run --smooth.")
     variable(result, f"{stage}_mean")
@@ -83,6 +99,12 @@ def check_whole(result: xr.Dataset, *dims: str) -> None:
 def check_level(level: float) -> None:
     if not 0 < level < 1:
         raise GmmfError(f"level: {level!r} will not do. Give a probability between 0 and 1, such as 0.95.")
+
+
+def check_draws(count: int, seed: int) -> None:
+    for name, value, least in (("count", count, 1), ("seed", seed, 0)):
+        if not isinstance(value, int | np.integer) or value < least:
+            raise GmmfError(f"{name}: {value!r} will not do. Give a whole number, {least} or more.")
 
 
 def step_dim(result: xr.Dataset) -> Hashable:

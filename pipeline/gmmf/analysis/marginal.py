@@ -1,14 +1,10 @@
 """The distribution of one state: probabilities, quantiles and modes of mixtures on a line or a circle."""
 
-from collections.abc import Callable
-
 import numpy as np
 import scipy
-from numpy.typing import NDArray
 
 from gmmf.analysis.mixture import WIDEST, Array, Mixture, turns, wrap
-
-Index = NDArray[np.intp]
+from gmmf.analysis.roots import Index, normal_quantiles, roots
 
 _PROBES = np.linspace(-1.1, 1.1, 24)
 """A mixture is concave only within one standard deviation of some component, so every mode lies there."""
@@ -24,7 +20,7 @@ class Marginal:
     def __init__(self, mixture: Mixture, i: int) -> None:
         self.period = period = mixture.periods[i]
         self.weight, self.mean = mixture.weight, mixture.mean[..., i]
-        self.sd = np.sqrt((mixture.factor[..., i] ** 2).sum(axis=-1))
+        self.sd = np.sqrt(np.einsum("rkj,rkj->rk", mixture.factor[..., i], mixture.factor[..., i]))
         self.count = self.weight.shape[1]
         self.start = np.full((len(self.weight), 1), -np.inf)
         if period:
@@ -52,17 +48,23 @@ class Marginal:
 
     def quantile(self, q: Array) -> Array:
         """The least x whose cdf reaches q, for 0 < q < 1."""
+        found = (
+            np.full(q.shape, np.nan) if self.period else normal_quantiles(self.weight, self.mean, self.sd, q)
+        )
+        if not np.isnan(found).any():
+            return found
         if self.period:
             low, high = (np.broadcast_to(end, q.shape) for end in (self.start, self.start + self.period))
         else:
             each = self.mean[:, None] + self.sd[:, None] * scipy.special.ndtri(q)[..., None]
             low, high = each.min(axis=-1), each.max(axis=-1)
+        low, high = (np.where(np.isnan(found), end, found) for end in (low, high))
         rows, wanted = np.repeat(np.arange(len(q)), q.shape[1]), q.ravel()
 
         def excess(x: Array, at: Index) -> Array:
             return self._mass(self.start[rows[at]], x[:, None], rows[at])[:, 0] - wanted[at]
 
-        found = _roots(excess, low.ravel(), high.ravel()).reshape(q.shape)
+        found = roots(excess, low.ravel(), high.ravel()).reshape(q.shape)
         for k in np.flatnonzero((self.sd[:, : self.count] == 0).any(axis=0)):
             point = self.mean[:, k, None]
             jumps = (self._mass(self.start, np.nextafter(point, -np.inf)) < q) & (q <= self.cdf(point))
@@ -80,7 +82,7 @@ class Marginal:
         if self.period:
             slopes[:, -1] = slopes[:, 0]
         rows, left = np.nonzero((slopes[:, :-1] > 0) & (slopes[:, 1:] <= 0))
-        place = _roots(lambda x, at: -self._slope(x, rows[at]), probes[rows, left], probes[rows, left + 1])
+        place = roots(lambda x, at: -self._slope(x, rows[at]), probes[rows, left], probes[rows, left + 1])
         height = np.exp(scipy.special.logsumexp(self._log_terms(place, rows)[0], axis=1))
 
         # A component too narrow for the probes to tell apart counts as a point mass.
@@ -129,23 +131,3 @@ class Marginal:
         terms, slopes = self._log_terms(x, rows)
         with np.errstate(invalid="ignore"):
             return (np.exp(terms - terms.max(axis=1, keepdims=True)) * slopes).sum(axis=1)
-
-
-def _roots(function: Callable[[Array, Index], Array], low: Array, high: Array) -> Array:
-    """Where each of many functions rises through zero; an end of its bracket if it is already there."""
-    from scipy.optimize.elementwise import find_root
-
-    found, width = low.copy(), high - low
-    at = np.flatnonzero(width > 0)
-    at = at[function(low[at], at) < 0]
-    found[at] = high[at]
-    at = at[function(low[at] + width[at], at) > 0]
-    if len(at):
-        share = find_root(
-            lambda u, i: function(low[i] + u * width[i], i),
-            (0.0, 1.0),
-            args=(at,),
-            tolerances={"xatol": 1e-15},
-        )
-        found[at] = low[at] + share.x * width[at]
-    return found

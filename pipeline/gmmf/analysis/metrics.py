@@ -96,7 +96,9 @@ def _covered(mixture: Mixture, truth: Array, level: float) -> Array:
     found, tail = np.empty_like(truth), (1 - level) / 2
     for i, values in enumerate(truth.T):
         # The slack lets a state that is known exactly differ from the truth by rounding.
-        cdf = Marginal(mixture, i).cdf(values[:, None] + 1e-13 * np.abs(values[:, None]) * [1, -1])
+        cdf = Marginal(mixture, i).cdf(
+            values[:, None] + (1e-13 + mixture.rounding) * np.abs(values[:, None]) * [1, -1]
+        )
         found[:, i] = np.where(np.isnan(values), np.nan, (cdf[:, 0] >= tail) & (cdf[:, 1] <= 1 - tail))
     return found
 

@@ -31,6 +31,12 @@ class Mixture(NamedTuple):
     """(rows, states): the mean of the whole mixture. An angle is read within half a turn of it."""
     periods: Array
     """(states,): 0 for a state that is no angle."""
+    rounding: float = 0.0
+    """The relative error of the numbers, if they were stored in single precision."""
+
+
+def rounding_of(stored: Any) -> float:
+    return float(np.finfo(np.float32).eps) if stored.dtype == np.float32 else 0.0
 
 
 def wrap(difference: Array, period: Any) -> Array:
@@ -43,12 +49,12 @@ def turns(sd: Array, period: Any) -> NDArray[np.int64]:
     return np.ceil(8.5 * np.minimum(sd / np.where(period, period, np.inf), WIDEST)).astype(np.int64)
 
 
-def factor_of(cov: Array) -> Array:
+def factor_of(cov: Array, rounding: float = 0.0) -> Array:
     """Cholesky's upper factor, with a row of zeros for a state that the earlier ones determine."""
     rest, factor = cov.copy(), np.zeros_like(cov)
     for i in range(cov.shape[-1]):
         pivot = rest[..., i, i]
-        root = np.sqrt(np.where(pivot > 1e-14 * cov[..., i, i], pivot, np.inf))
+        root = np.sqrt(np.where(pivot > (1e-14 + 4 * rounding) * cov[..., i, i], pivot, np.inf))
         factor[..., i, i:] = rest[..., i, i:] / root[..., None]
         rest -= factor[..., i, :, None] * factor[..., i, None, :]
     return factor
@@ -98,7 +104,9 @@ def over_rows(
     columns = [model.states.index(state) for state in states]
 
     def stored(name: str, *cut: str) -> xr.DataArray:
-        array = variable(result, f"{stage}_{name}").isel(dict.fromkeys(cut, columns))
+        array = variable(result, f"{stage}_{name}")
+        if tuple(states) != model.states:
+            array = array.isel(dict.fromkeys(cut, columns))
         array = array.drop_vars(list(ours), errors="ignore")
         return array.rename({dim: ours[str(dim)] for dim in array.dims if dim in ours})
 
@@ -126,15 +134,14 @@ def over_rows(
         for value, rank in zip(values, ranks, strict=True):
             own = np.shape(value)[np.ndim(value) - rank :]
             flat.append(np.broadcast_to(value, lead + own).reshape(int(np.prod(lead)), *own))
-        centre = flat[0]
+        centre, rounding = np.asarray(flat[0], float), rounding_of(flat[0])
         if moments:
             weight = np.where(np.isnan(centre[:, :1]), np.nan, 1.0)
-            parts = weight, centre[:, None], factor_of(flat[1])[:, None]
+            parts = weight, centre[:, None], factor_of(np.asarray(flat[1], float), rounding)[:, None]
         else:
             parts = flat[1], flat[2], flat[3]
-        return _in_batches(function, Mixture(*parts, centre, periods), flat[held:], shape).reshape(
-            lead + shape
-        )
+        padded = Mixture(*parts, centre, periods, rounding)
+        return in_batches(function, padded, flat[held:], shape).reshape(lead + shape)
 
     pairs = zip(arrays, core, strict=True)
     try:
@@ -153,10 +160,13 @@ def over_rows(
     ).assign_coords({name: at for name, at in arrays[0].coords.items() if name not in sizes})
 
 
-def _in_batches(
-    function: Callable[..., Array], padded: Mixture, given: list[Array], shape: tuple[int, ...]
+def in_batches(
+    function: Callable[..., Array], padded: Mixture, given: list[Any], shape: tuple[int, ...], cost: int = 0
 ) -> Array:
-    """Rows go together when they are alike in size, so none pays for, or depends on, its neighbours."""
+    """Rows go together when they are alike in size, so none pays for, or depends on, its neighbours.
+
+    The function gets doubles. `cost` is how many it works with for each component and state.
+    """
     out = np.full((len(padded.weight), *shape), np.nan)
     live = padded.weight > 0
     widths = (live * np.arange(1, live.shape[1] + 1)).max(axis=1, initial=0)
@@ -168,14 +178,15 @@ def _in_batches(
     for kind in np.unique(kinds[widths > 0]):
         width, reach = divmod(int(kind), 100)
         alike = np.flatnonzero(kinds == kind)
-        each = width * (2 * reach + 1) * max(int(np.prod(shape)), 32) * len(padded.periods)
+        each = width * (2 * reach + 1) * max(int(np.prod(shape)), 32, cost) * len(padded.periods)
         for rows in np.array_split(alike, min(len(alike), 1 + len(alike) * each // _BATCH)):
             # An empty slot among the live ones becomes a weightless copy of the last.
-            slots = rows[:, None], np.where(live[rows, :width], np.arange(width), width - 1)
-            weight = padded.weight[slots] * live[rows, :width]
+            slots: Any = rows[:, None], np.where(live[rows, :width], np.arange(width), width - 1)
+            if live[rows, :width].all():
+                slots = rows, slice(width)
+            weight, mean, factor = (np.asarray(array[slots], float) for array in padded[:3])
+            weight *= live[rows, :width]
             weight /= weight.sum(axis=1, keepdims=True)
-            batch = Mixture(
-                weight, padded.mean[slots], padded.factor[slots], padded.centre[rows], padded.periods
-            )
+            batch = padded._replace(weight=weight, mean=mean, factor=factor, centre=padded.centre[rows])
             out[rows] = function(batch, *(values[rows] for values in given))
     return out

@@ -109,9 +109,7 @@ def modes(result: xr.Dataset, state: str, *, stage: str | None = None) -> xr.Dat
 def sample(result: xr.Dataset, count: int, *, seed: int = 0, stage: str | None = None) -> xr.DataArray:
     """Draws of the whole state from each row's mixture. Rows are drawn independently: these are not paths."""
     stage = lookup.stage_of(result, stage)
-    for name, value, least in (("count", count, 1), ("seed", seed, 0)):
-        if not isinstance(value, int | np.integer) or value < least:
-            raise GmmfError(f"{name}: {value!r} will not do. Give a whole number, {least} or more.")
+    lookup.check_draws(count, seed)
     states = lookup.model_of(result).states
     numbers = xr.DataArray(0)
     for dim, size in result[f"{stage}_mean"].sizes.items():
@@ -134,10 +132,10 @@ def component_cov(result: xr.Dataset, *, stage: str | None = None) -> xr.DataArr
     check_posterior(result, stage)
     if f"{stage}_weight" in result:
         lookup.check_whole(result, "state", "state2")
-        factor = lookup.variable(result, f"{stage}_component_sqrt_cov").rename(state="_").drop_vars("_")
+        factor = lookup.estimate(result, f"{stage}_component_sqrt_cov").rename(state="_").drop_vars("_")
         found = xr.dot(factor.rename(state2="state"), factor, dim="_")
     else:
-        found = lookup.variable(result, f"{stage}_cov").expand_dims("component", axis=-3)
+        found = lookup.estimate(result, f"{stage}_cov").expand_dims("component", axis=-3)
     return _named(found.transpose(..., "state", "state2"), "component_cov", f"{stage} component covariance")
 
 
@@ -146,7 +144,7 @@ def standard_deviation(result: xr.Dataset, stage: str) -> xr.DataArray:
     diagonal = xr.Variable("state", np.arange(result.sizes["state"]))
     cov = lookup.variable(result, f"{stage}_cov").drop_vars(["state", "state2"])
     variance = cov.rename(state="_").isel(_=diagonal, state2=diagonal)
-    return (variance**0.5).assign_coords(state=result["state"].variable)
+    return (variance.astype(float) ** 0.5).assign_coords(state=result["state"].variable)
 
 
 def to_dataframe(result: xr.Dataset, *, level: float = 0.95, stage: str | None = None) -> pd.DataFrame:
@@ -158,7 +156,7 @@ def to_dataframe(result: xr.Dataset, *, level: float = 0.95, stage: str | None =
     stage = lookup.stage_of(result, stage)
     if "time" in result.dims:
         result = result.swap_dims(time="step").reset_coords("time").set_coords("time")
-    columns = {"mean": result[f"{stage}_mean"], "sd": standard_deviation(result, stage)}
+    columns = {"mean": lookup.estimate(result, f"{stage}_mean"), "sd": standard_deviation(result, stage)}
     if has_posterior(result, stage):
         bounds = interval(result, level, stage=stage).compute()
         columns |= {name: bounds.sel(bound=name, drop=True) for name in ("lower", "upper")}

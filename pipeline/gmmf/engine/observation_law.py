@@ -10,9 +10,11 @@ from gmmf.kernels.structures import Floats
 from gmmf.model import Model
 
 _POINTS, _ZOOMS, _ROWS = 1001, 8, 500
+_STRETCH = 9
 _WHOLE = 0.02
 """How far from 1 the total may be."""
 _LARGEST = 500.0
+_PILOTS = 16
 
 
 class ObservationLaw:
@@ -21,8 +23,8 @@ class ObservationLaw:
     def __init__(self, model: Model, node: int, arguments: list[Any], states: Floats) -> None:
         if len(model.observations) > 1:
             raise ModelError(
-                "a log_density of several observations cannot be drawn from, and has no residuals. "
-                "Write it with distribution, if that can say it."
+                "a log_density of several observations cannot be drawn from, and has no residuals "
+                "or predictions. Write it with distribution, if that can say it."
             )
         self.model, self.node, self.arguments, self.states = model, node, arguments, states
 
@@ -59,7 +61,7 @@ class ObservationLaw:
                 total = below[np.argmax(~(np.abs(below[:, -1] - 1) < _WHOLE)), -1]
                 raise ModelError(
                     f"log_density integrates to {total:.3g} over the observation at some state, so it "
-                    "cannot be drawn from, and has no residuals. Include its constant."
+                    "cannot be drawn from, and has no residuals or predictions. Include its constant."
                 )
             for i in range(len(y)):
                 yield start + i, y[i], below[i] / below[i, -1], counted
@@ -71,9 +73,48 @@ class ObservationLaw:
             arguments[self.model.arguments.observed_values] = y
             (found,) = self.model.program.evaluate_at([self.node], arguments, self.states[:, rows, None])
             # What is larger is the rounding of terms that cancel, far out in a tail.
-            return np.where(np.broadcast_to(found, y.shape) < _LARGEST, found, -np.inf)
+            return np.where(found + np.zeros(y.shape) < _LARGEST, found, -np.inf)
 
         return log_density
+
+
+def averaged_tables(
+    model: Model, node: int, arguments: list[Any], states: Floats, weights: Floats
+) -> tuple[Floats, Floats, bool]:
+    """The law when each row's state is one of many, on (state, row, point), with `weights` on (row, point).
+
+    Gives values on (row, value), the probability up to each, and whether all are counts. Where the log
+    density is undefined, both are NaN.
+    """
+    y, below = np.full((2, len(weights), _POINTS), np.nan)
+    all_counted = True
+    for row in np.flatnonzero(weights.sum(axis=1) > 0):
+        own = [value[row] if np.ndim(value) else value for value in arguments]
+        weight, points = weights[row] / weights[row].sum(), states[:, row]
+        pilots = points[:, np.searchsorted(weight.cumsum(), (np.arange(_PILOTS) + 0.5) / _PILOTS)]
+        log_density = ObservationLaw(model, node, own, pilots)._on(slice(None))
+        grids = _around_the_mass(log_density, _PILOTS)
+        if np.isinf(log_density(grids)).all():
+            continue
+        *_, counted = next(ObservationLaw(model, node, own, points[:, [weight.argmax()]])._tables())
+        middles = grids[:, _POINTS // 2]
+        width = np.hypot(
+            np.median(grids[:, -1] - middles) / np.sinh(_STRETCH),
+            np.subtract(*np.quantile(middles, [0.75, 0.25])) / 2,
+        )
+        y[row] = np.median(middles) + width * np.sinh(_STRETCH * np.linspace(-1, 1, _POINTS))
+        if counted:
+            y[row] = np.maximum(np.round(y[row]), -1)
+        everywhere = ObservationLaw(model, node, own, points)._on(slice(None))
+        mass = np.exp(everywhere(y[row]) + np.zeros((len(weight), 1)))
+        gaps, before = np.diff(y[row], prepend=y[row, 0]), np.roll(mass, 1, axis=1)
+        if counted:
+            mass, before = mass * (y[row] >= 0), before * (y[row] - gaps >= 0)
+        mass = (gaps * (mass + before) + counted * (gaps > 0) * (mass - before)) / 2
+        # Each point keeps its own weight, even if its law is narrower than the spacing of the values.
+        summed = np.cumsum((weight / np.maximum(mass.sum(axis=1), 1e-300)) @ mass)
+        below[row], all_counted = summed / summed[-1], all_counted and counted
+    return y, below, all_counted
 
 
 def _around_the_mass(log_density: Callable[[Floats], Floats], rows: int) -> Floats:
@@ -90,5 +131,5 @@ def _around_the_mass(log_density: Callable[[Floats], Floats], rows: int) -> Floa
             )
             for share, shift in ((0.25, -1), (0.5, 0), (0.75, 1))
         )
-        y = middle + np.maximum(high - low, 1e-10 * np.abs(middle)) / 2 * np.sinh(9 * steps)
+        y = middle + np.maximum(high - low, 1e-10 * np.abs(middle)) / 2 * np.sinh(_STRETCH * steps)
     return y

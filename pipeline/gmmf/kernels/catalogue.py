@@ -2,7 +2,18 @@
 
 from typing import NamedTuple
 
-from gmmf.kernels.structures import Backward, Draws, Moments, Results, State, System, Tracks, Workspace
+from gmmf.kernels.paths import Paths
+from gmmf.kernels.structures import (
+    Backward,
+    Draws,
+    History,
+    Moments,
+    Results,
+    State,
+    System,
+    Tracks,
+    Workspace,
+)
 
 
 class Kernel(NamedTuple):
@@ -18,3 +29,8 @@ SMOOTHER = Kernel("smooth.smoothing", "smooth_tracks", (*_FILTERING, Backward))
 SIMULATION = Kernel("filter.simulation", "simulate_tracks", (System, Tracks, Draws))
 REDUCTION = Kernel("reduce.standalone", "reduce_moments", (Moments, int, int, int, float))
 KERNELS = (FILTER, KALMAN, SMOOTHER, SIMULATION, REDUCTION)
+SAMPLER = Kernel(
+    "smooth.sampling", "sample_tracks", (System, Tracks, int, int, State, History, Workspace, Paths)
+)
+APART = (SAMPLER,)
+"""No run needs these, so they are translated and compiled by themselves, on first use."""

@@ -18,7 +18,7 @@ from typing import Any
 
 from gmmf.kernels import cache as disk
 from gmmf.kernels import translated
-from gmmf.kernels.catalogue import KERNELS, Kernel
+from gmmf.kernels.catalogue import APART, KERNELS, Kernel
 from gmmf.kernels.compiler import machine_code
 from gmmf.kernels.compiler.packing import BAD_INDEX, Packed
 from gmmf.kernels.compiler.sizes import Shape
@@ -28,7 +28,6 @@ WORTH_TUNING = 250_000
 _SMALL, _LARGE_TAKES = 6, 8
 """Beyond so many states or observations tuning takes far longer, and waits for so many times the work."""
 _CHOICES = ("", "general", "tuned", "checked")
-_NAMES = [kernel.name for kernel in KERNELS]
 _LOADING = threading.RLock()
 Announce = Callable[[], None] | None
 
@@ -98,7 +97,7 @@ def _load(kernel: Kernel, shape: Shape, work: float) -> None:
         if _is_ready(kernel, shape, work):
             return
         code = _code_for(kernel, shape, work)
-        library = _library(kernel if code == "tuned" else None, shape, code)
+        library = _library(kernel if code == "tuned" else None, shape, code, kernel in APART)
         function = machine_code.c_function(library.addresses[kernel.name], kernel.arguments)
         _loaded[kernel.name, shape, _choice()] = _Loaded(
             function, library, bool(_choice()) or code == "tuned"
@@ -106,28 +105,35 @@ def _load(kernel: Kernel, shape: Shape, work: float) -> None:
 
 
 @cache
-def _library(kernel: Kernel | None, shape: Shape, code: str) -> machine_code.Library:
+def _library(kernel: Kernel | None, shape: Shape, code: str, apart: bool) -> machine_code.Library:
     """Kept for good, since another thread may be running it."""
     if kernel is None:
-        return machine_code.load(_general(code, shape.integrated), _NAMES, shape)
+        return machine_code.load(_general(code, shape.integrated, apart), _names(apart), shape)
     names = [kernel.name]
     content = disk.read_or_make(
-        _path(kernel, shape, code), lambda: machine_code.tuned(_ir(code, shape.integrated), names, shape)
+        _path(kernel, shape, code),
+        lambda: machine_code.tuned(_ir(code, shape.integrated, apart), names, shape),
     )
     return machine_code.load(content, names, shape)
 
 
 @cache
-def _general(code: str, integrated: bool) -> bytes:
+def _general(code: str, integrated: bool, apart: bool) -> bytes:
     return disk.read_or_make(
-        _folder() / _name(code, integrated),
-        lambda: machine_code.general(_ir(code, integrated), _NAMES, integrated),
+        _folder() / _name(code + "-apart" * apart, integrated),
+        lambda: machine_code.general(_ir(code, integrated, apart), _names(apart), integrated),
     )
+
+
+def _names(apart: bool) -> list[str]:
+    return [kernel.name for kernel in (APART if apart else KERNELS)]
 
 
 def _path(kernel: Kernel, shape: Shape, code: str) -> Path:
     tuned = f"{kernel.name}-n{shape.states}-p{shape.observations}{'-nonlinear' * shape.nonlinear}"
-    return _folder() / _name(tuned if code == "tuned" else code, shape.integrated)
+    return _folder() / _name(
+        tuned if code == "tuned" else code + "-apart" * (kernel in APART), shape.integrated
+    )
 
 
 def _name(stem: str, integrated: bool) -> str:
@@ -135,8 +141,8 @@ def _name(stem: str, integrated: bool) -> str:
 
 
 @cache
-def _ir(code: str, integrated: bool) -> str:
-    kind = "checked" if code == "checked" else translated.SHIPPED[integrated]
+def _ir(code: str, integrated: bool, apart: bool) -> str:
+    kind = "checked" if code == "checked" else "apart" if apart else translated.SHIPPED[integrated]
     name = translated.name(kind)
     if shipped := disk.read(translated.HERE / name):
         text = zlib.decompress(shipped).decode()

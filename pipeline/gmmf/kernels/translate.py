@@ -1,6 +1,7 @@
-"""A script that prints the IR of all the kernels. It needs only numba, so building a wheel can run it."""
+"""A script that prints the IR of the kernels. It needs only numba, so building a wheel can run it."""
 
 import gc
+import os
 import sys
 from importlib import import_module
 from pathlib import Path
@@ -12,12 +13,14 @@ def main() -> None:
     # The package's own `__init__` would import every dependency.
     package = sys.modules["gmmf"] = ModuleType("gmmf")
     package.__path__ = [str(Path(__file__).parents[1])]
-    from gmmf.kernels.catalogue import KERNELS
+    from gmmf.kernels.catalogue import APART, KERNELS
     from gmmf.kernels.compiler.translation import translate
 
+    kind = os.environ.get("GMMF_TRANSLATION", "")
+    kernels = {"apart": APART, "checked": KERNELS + APART}.get(kind, KERNELS)
     routines = {
         kernel.name: (getattr(import_module(f"gmmf.kernels.{kernel.module}"), kernel.name), kernel.arguments)
-        for kernel in KERNELS
+        for kernel in kernels
     }
     sys.stdout.buffer.write(translate(routines).encode())
 

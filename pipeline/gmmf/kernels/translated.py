@@ -10,8 +10,9 @@ from functools import cache
 from pathlib import Path
 
 HERE = Path(__file__).parent
-SHIPPED = ("plain", "whole")
-"""Kinds of translation. The first leaves out quadrature and differential equations; a third is "checked"."""
+SHIPPED = ("plain", "whole", "apart")
+"""Kinds of translation. The first leaves out quadrature and differential equations, and the last holds only
+the kernels that are compiled apart. A fourth, "checked", holds everything."""
 
 
 @cache

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from gmmf.analysis.lookup import variable
+from gmmf.analysis.lookup import in_double, variable
 from gmmf.result.variables import ROW
 from gmmf.tracks.spans import spans
 
@@ -30,7 +30,7 @@ def pieces(result: xr.Dataset, names: Iterable[str]) -> Iterator[tuple[int, xr.D
         longest = int(lengths[start:stop].max(initial=1))
         for first in range(0, longest, rows):
             window = {"trajectory": slice(start, stop), "step": slice(first, min(first + rows, longest))}
-            yield start, wanted.isel(window).compute()
+            yield start, in_double(wanted.isel(window).compute())
 
 
 def ids_of(result: xr.Dataset) -> NDArray[Any]:

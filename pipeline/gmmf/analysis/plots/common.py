@@ -13,6 +13,8 @@ from gmmf.model import Model
 Axes = Any
 
 ESTIMATE, OBSERVED, OUTLIER, TRUTH = "#0072b2", "#555555", "#d55e00", "#009e73"
+FORECAST = ("#e6dcf0", "#c9b5de", "#a585c6")
+"""The bands of a fan chart, widest first."""
 CROWDED = 400
 MOST_ROWS = 20_000
 """Drawn of one trajectory. A longer one is thinned evenly."""
@@ -71,8 +73,10 @@ def time_axis(ax: Axes, track: xr.Dataset) -> None:
 
 
 def loaded(part: xr.Dataset) -> xr.Dataset:
-    """In memory, with its axes in the order of the file."""
-    return part.compute().transpose("time", "component", "state", "state2", ..., missing_dims="ignore")
+    """In memory and in double precision, with its axes in the order of the file."""
+    return lookup.in_double(part.compute()).transpose(
+        "time", "component", "state", "state2", ..., missing_dims="ignore"
+    )
 
 
 def drawable(result: xr.Dataset, trajectory: Any, stage: str, most: int = MOST_ROWS) -> xr.Dataset:

@@ -88,7 +88,7 @@ def plot_track(
     ax.margins(0)
     ax.autoscale_view()
     if on_map:
-        _label_map(ax, float(np.mean(ranges[1])))
+        label_map(ax, float(np.mean(ranges[1])), "datalim")
     else:
         ax.set(xlabel=common.label(model, pair[0]), ylabel=common.label(model, pair[1]))
         if pair == position_of(model):
@@ -157,9 +157,9 @@ def _to_degrees(projection: str) -> Callable[[Array], Array]:
     return degrees
 
 
-def _label_map(ax: Axes, latitude: float) -> None:
+def label_map(ax: Axes, latitude: float, adjustable: str) -> None:
     ax.set(xlabel="longitude (°E)", ylabel="latitude (°N)")
-    ax.set_aspect(1 / max(np.cos(np.radians(latitude)), 0.02), adjustable="datalim")
+    ax.set_aspect(1 / max(np.cos(np.radians(latitude)), 0.02), adjustable=adjustable)
     ax.xaxis.set_major_formatter(lambda value, _: f"{-wrap(-value, 360.0) + 0:.9g}".replace("-", "−"))
     ax.ticklabel_format(axis="y", useOffset=False)
     ax.locator_params(axis="x", nbins=6)

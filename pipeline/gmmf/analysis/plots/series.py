@@ -12,6 +12,7 @@ from gmmf.analysis.expected import expected
 from gmmf.analysis.mixture import Array, has_posterior, wrap
 from gmmf.analysis.plots import common
 from gmmf.analysis.plots.common import ESTIMATE, OUTLIER, TRUTH, Axes
+from gmmf.analysis.plots.fan import draw_fan, forecast_fan
 
 _CELLS = 240
 _COLUMNS = 1500
@@ -96,6 +97,7 @@ def plot_observation(
     """An observation over time, with its expected value given the state and that value's `level` band.
 
     The band leaves out the measurement's noise. Noise that depends on the state is drawn as two lines.
+    Forecast rows get a fan chart instead, which includes the noise.
     """
     lookup.check_level(level)
     model, stage = lookup.model_of(result), lookup.stage_of(result, stage)
@@ -106,14 +108,22 @@ def plot_observation(
     track = common.drawable(whole, None, stage, _COLUMNS)
     time, observed = track["time"].values, track["observed"].sel(observation=name).values
     centre, noise = expected(whole, track, name, stage)
+    fan = forecast_fan(whole, name, stage, level)
     if period := model.spec.angles.get(name, 0.0):
         turn = np.angle(np.exp(2j * np.pi * centre / period).mean(axis=1)) * period / (2 * np.pi)
         turn = common.unwrapped(turn, period)
         centre = turn[:, None] + wrap(centre - turn[:, None], period)
         observed = np.where(np.isnan(turn), observed, turn + wrap(observed - turn, period))
+        if fan:
+            inner = fan.ends[-1].mean(axis=0)
+            near = np.nan_to_num(turn[np.searchsorted(time, fan.time).clip(max=len(time) - 1)])
+            fan = fan._replace(ends=fan.ends + near + wrap(inner - near, period) - inner)
     with np.errstate(invalid="ignore"):
         low, middle, high = np.quantile(centre, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=1)
     reach, gaps = scipy.special.ndtri((1 + level) / 2) * np.median(noise, axis=1), _gaps(time)
+    if fan:
+        ahead = time >= fan.time[0] if len(fan.time) == 1 else time > fan.time[0]
+        low[ahead] = high[ahead] = reach[ahead] = np.nan
     at = np.insert(time, gaps, time[gaps])
     lines = np.insert([low, middle, high, middle - reach, middle + reach], gaps, np.nan, axis=1)
     ax, share = common.axes(ax), f"{100 * level:g}%"
@@ -127,7 +137,14 @@ def plot_observation(
     usual = observed[~np.isnan(observed) & ~np.asarray(track.get("outlier", False))]
     core = np.quantile(usual, [0.01, 0.99]) if len(usual) else np.nan_to_num(middle)
     common.draw_observations(ax, track, time, observed)
-    ax.set(ylim=common.limits([core], observed, *lines), ylabel=common.label(model, name))
+    shown = [core]
+    if fan:
+        draw_fan(ax, fan)
+        # Heavy tails, or the log of a count, can take the widest band so far out that the data would be flat.
+        inner = np.r_[core, fan.ends[-1].ravel()]
+        room = 3 * (np.nanmax(inner) - np.nanmin(inner))
+        shown.append(fan.ends.clip(np.nanmin(inner) - room, np.nanmax(inner) + room))
+    ax.set(ylim=common.limits(shown, observed, *lines), ylabel=common.label(model, name))
     _frame(ax, track, observed)
     return ax
 

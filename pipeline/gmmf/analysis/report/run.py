@@ -11,6 +11,7 @@ from gmmf.analysis.plots import calibration, common, figures
 from gmmf.analysis.report.page import TEMPLATES
 from gmmf.analysis.report.pictures import inline
 from gmmf.analysis.report.survey import Survey, survey
+from gmmf.engine.run_summary import UNEVEN
 from gmmf.errors import GmmfError
 
 TEMPLATE = TEMPLATES / "run.html"
@@ -48,11 +49,15 @@ def content(result: xr.Dataset) -> dict[str, Any]:
         "likely outliers": _share(totals["outliers"], totals["rows"]),
         "costly merges": _share(totals["costly"], totals["rows"]),
     }
+    overview = found.overview.drawn()
     return {
         "facts": facts,
+        "overview": overview and (inline(overview[0]), overview[1]),
+        "stages": lookup.stages_of(result) if model.spec.output.stages else [],
         "stage": lookup.stage_of(result, None),
         "checks": inline(_checks(found, ran, model.observations)),
         "no_residuals": found.no_residuals,
+        "uneven": UNEVEN * found.uneven,
         "warnings": warned[:FAILURES_LISTED],
         "more_warnings": max(len(warned) - FAILURES_LISTED, 0),
         "failures": failed[:FAILURES_LISTED].to_dict("records"),

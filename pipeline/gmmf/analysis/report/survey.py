@@ -9,7 +9,10 @@ import xarray as xr
 from gmmf.analysis import diagnostics, lookup
 from gmmf.analysis.mixture import Array
 from gmmf.analysis.plots import calibration
+from gmmf.analysis.report.overview import Overview
+from gmmf.engine.added import has_uneven_steps
 from gmmf.errors import GmmfError
+from gmmf.tracks import Rows, offsets_of
 from gmmf.tracks.spans import spans
 
 LAGS = 20
@@ -25,13 +28,20 @@ class Survey:
     products: Array
     no_residuals: str
     """Why there are none, if so."""
+    overview: Overview
+    uneven: bool = False
+    """Whether steps differ in length, under a model that takes no notice."""
 
 
 def survey(result: xr.Dataset) -> Survey:
     model, stage = lookup.model_of(result), lookup.stage_of(result, None)
     observations = len(model.observations)
     found = Survey(
-        pd.DataFrame(), np.zeros((observations, calibration.BINS)), np.zeros((2, observations, LAGS + 1)), ""
+        pd.DataFrame(),
+        np.zeros((observations, calibration.BINS)),
+        np.zeros((2, observations, LAGS + 1)),
+        "",
+        Overview(result),
     )
     light = (
         "_count",
@@ -50,6 +60,8 @@ def survey(result: xr.Dataset) -> Survey:
         steps = int(lengths[start:stop].max(initial=1))
         block = result.isel(trajectory=slice(start, stop), step=slice(steps))
         block = block.assign(block[[*names, "length"]].compute()).assign_coords(time=block["time"].compute())
+        found.overview.take(block, start)
+        found.uneven = found.uneven or has_uneven_steps(_times(block), model)
         residuals = xr.full_like(block["observed"], np.nan)
         try:
             residuals = diagnostics.residuals(block)
@@ -58,7 +70,7 @@ def survey(result: xr.Dataset) -> Survey:
         values = calibration.by_observation(residuals)
         found.histogram += calibration.histogram(values)
         found.products += calibration.lagged(values, LAGS)
-        mixed = model.allows_outliers
+        mixed = model.allows_outliers and stage != "predicted"
         columns = {
             "rows": lookup.real_rows(block),
             "values": block["observed"].notnull().sum("observation"),
@@ -73,6 +85,12 @@ def survey(result: xr.Dataset) -> Survey:
         id=result["trajectory"].values, status=result["status"].values, message=result["message"].values
     )
     return found
+
+
+def _times(block: xr.Dataset) -> Rows:
+    real, time = lookup.real_rows(block).values, block["time"].values
+    time = time.astype("M8[ns]" if time.dtype.kind == "M" else float)
+    return Rows(block["trajectory"].values, offsets_of(real.sum(axis=1)), time[real], {})
 
 
 def _distance_from_uniform(residuals: Array) -> Array:

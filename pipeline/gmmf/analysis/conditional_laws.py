@@ -1,0 +1,234 @@
+"""The law of one observation under one measurement component, when the state is a mixture.
+
+Each is a weighted sum of terms, on (rows, terms). A linear normal component has one term for each component
+of the state, and is exact. Any other has one for each node of `cubature`.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy
+
+from gmmf.analysis import cubature
+from gmmf.analysis.mixture import Array, Mixture
+from gmmf.analysis.roots import Index
+from gmmf.engine.draws import is_given
+from gmmf.engine.observation_law import averaged_tables
+from gmmf.model import Model
+from gmmf.model.components import Component, Entry
+from gmmf.model.densities import predictors
+from gmmf.model.program import ZERO
+
+
+@dataclass
+class Normals:
+    """A value past `lower` or `upper` is recorded as that limit."""
+
+    weight: Array
+    centre: Array
+    sd: Array
+    lower: Array
+    upper: Array
+    whole = False
+
+    def mean(self) -> Array:
+        found = self.centre.copy()
+        for limit, sign in ((self.lower, 1), (self.upper, -1)):
+            beyond = sign * (limit - self.centre)
+            z = beyond / self.sd
+            gain = beyond * scipy.special.ndtr(z) + self.sd * np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
+            found += sign * np.where(np.isfinite(z), gain, np.maximum(beyond, 0))
+        return _weighted(self.weight, found)
+
+    def cdf(self, y: Array, at: Index) -> Array:
+        y, centre, sd = y[:, None], self.centre[at], self.sd[at]
+        each = np.where(sd > 0, scipy.special.ndtr((y - centre) / sd), y >= centre)
+        return _weighted(self.weight[at], np.where(y >= self.upper[at], 1.0, each * (y >= self.lower[at])))
+
+    def bracket(self, q: float) -> tuple[Array, Array]:
+        """Values between which the quantile lies."""
+        each = np.clip(self.centre + self.sd * scipy.special.ndtri(q), self.lower, self.upper)
+        return _range(self.weight, each)
+
+    def jumps(self) -> Array:
+        """(rows, any): places where the cdf may jump."""
+        return np.c_[self.lower[:, 0], self.upper[:, 0]]
+
+
+@dataclass
+class Counts:
+    law: str
+    weight: Array
+    eta: Array
+    """The log mean, or the log odds."""
+    n: Array
+    """The dispersion, or the trials."""
+    exact_mean: Array | None
+    whole = True
+
+    def mean(self) -> Array:
+        return _weighted(self.weight, self._moments()[0]) if self.exact_mean is None else self.exact_mean
+
+    def cdf(self, y: Array, at: Index) -> Array:
+        k, eta, n = np.floor(y)[:, None], self.eta[at], self.n[at]
+        if self.law == "poisson":
+            each = scipy.special.gammaincc(k + 1, np.exp(eta))
+        elif self.law == "negative-binomial":
+            each = scipy.special.betainc(n, k + 1, scipy.special.expit(np.log(n) - eta))
+        else:
+            each = np.where(k >= n, 1.0, scipy.special.betainc(n - k, k + 1, scipy.special.expit(-eta)))
+        return _weighted(self.weight[at], np.where(k < 0, 0.0, each))
+
+    def bracket(self, q: float) -> tuple[Array, Array]:
+        """By Cantelli's inequality."""
+        mean, variance = self._moments()
+        low = _range(self.weight, mean - np.sqrt(variance * (1 - q) / q))[0]
+        high = _range(self.weight, mean + np.sqrt(variance * q / (1 - q)))[1]
+        return np.maximum(np.floor(low), 0), np.ceil(high)
+
+    def jumps(self) -> Array:
+        return np.empty((len(self.weight), 0))
+
+    def _moments(self) -> tuple[Array, Array]:
+        if self.law in ("poisson", "negative-binomial"):
+            mean = np.exp(np.minimum(self.eta, 300))
+            return mean, mean if self.law == "poisson" else mean + mean * mean / self.n
+        mean = self.n * scipy.special.expit(self.eta)
+        return mean, mean * scipy.special.expit(-self.eta)
+
+
+@dataclass
+class Table:
+    """Of a `log_density`: rising values `y`, and the weight up to each."""
+
+    weight: Array
+    y: Array
+    below: Array
+    whole: bool
+
+    def mean(self) -> Array:
+        mass, before = np.diff(self.below, prepend=0), np.c_[self.y[:, :1], self.y[:, :-1]]
+        return _weighted(mass, np.minimum((self.y + before + self.whole) / 2, self.y))
+
+    def cdf(self, y: Array, at: Index) -> Array:
+        y = np.floor(y) if self.whole else y
+        right = (self.y[at] <= y[:, None]).sum(axis=1).clip(1, self.y.shape[1] - 1)
+        (a, b), (low, high) = ((each[at, right - 1], each[at, right]) for each in (self.y, self.below))
+        share = np.where(y >= b, 1.0, (y - a) / (b - a))
+        return np.where((y < a) | (self.weight[at, 0] == 0), 0.0, low + share * (high - low))
+
+    def bracket(self, q: float) -> tuple[Array, Array]:
+        right = (self.below < q * self.below[:, -1:]).sum(axis=1, keepdims=True).clip(1, self.y.shape[1] - 1)
+        low, high = _range(self.weight, np.take_along_axis(self.y, right + [-1, 0], 1))
+        return low.clip(0) if self.whole else low, high
+
+    def jumps(self) -> Array:
+        return np.empty((len(self.weight), 0))
+
+
+Law = Normals | Counts | Table
+
+
+def law_of(model: Model, component: Component, column: int, arguments: list[Any], mixture: Mixture) -> Law:
+    """`arguments` are on the rows of `mixture`, whose weights include the component's own."""
+    rows, period = len(mixture.weight), model.spec.angles.get(model.observations[column], 0.0)
+    spread = [value[:, None, None] if np.ndim(value) else value for value in arguments]
+    at_mean = np.moveaxis(mixture.mean, -1, 0)[..., None]
+
+    def of(node: int) -> Callable[[Any], Any]:
+        return lambda states: model.program.evaluate_at([node], spread, states)[0]
+
+    def terms(weights: Any, *values: Any) -> list[Array]:
+        each = np.broadcast_arrays(mixture.weight[..., None] * weights, *values)
+        return [array.reshape(rows, -1) for array in each]
+
+    if is_given(component.factors):
+        return _table(model, component, arguments, mixture, of)
+    if not component.factors:
+        first = partial(expected_value, model, component, column, spread)
+        noise = {
+            place: of(entry.node)(None) for place, entry in component.noise.items() if place[1] == column
+        }
+        variance = (
+            sum(v * v for v in noise.values())
+            if component.noise_is_factor
+            else noise.get((column, column), 0.0)
+        )
+        law, rest = "normal", [lambda _: np.sqrt(variance), lambda _: -np.inf, lambda _: np.inf]
+    else:
+        factor = next(factor for factor in component.factors if factor.column == column)
+        law, (first, *rest) = factor.law, map(of, factor.parameters)
+    exact = is_exact(model, component)
+    if component.factors or component.function:
+        slope = cubature.slopes(first, mixture, 0.0 if exact else period)
+    else:
+        row = [
+            of(component.matrix[column, k].node)(None) if (column, k) in component.matrix else 0.0
+            for k in range(len(at_mean))
+        ]
+        slope = sum(entry * mixture.factor[..., k] for k, entry in enumerate(row))
+    variance_of_first = (slope * slope).sum(axis=-1, keepdims=True)
+    if exact:
+        sd, lower, upper = (function(at_mean) for function in rest)
+        return Normals(*terms(1.0, first(at_mean), np.sqrt(sd * sd + variance_of_first), lower, upper))
+    if component.factors and not model.program.degree[factor.parameters[0]]:
+        slope = cubature.slopes(rest[0], mixture)
+    states, weights = cubature.nodes(mixture, slope, cubature.POINTS)
+    values = terms(weights, *(function(states) for function in (first, *rest)))
+    if law == "normal":
+        return Normals(*values)
+    mean = None
+    if law in ("poisson", "negative-binomial") and model.program.degree[factor.parameters[0]] <= 1:
+        # Under a vague state, much of a lognormal's mean comes from beyond the nodes.
+        mean = _weighted(*terms(1.0, np.exp(first(at_mean) + variance_of_first / 2)))
+    return Counts(law, values[0], values[1], values[2], mean)
+
+
+def is_exact(model: Model, component: Component) -> bool:
+    """Whether it is normal about a line with a noise that the state does not change, censored or not."""
+    degree = model.program.degree
+    return not component.function and all(
+        factor.law == "normal"
+        and degree[factor.parameters[0]] <= 1
+        and not any(degree[node] for node in factor.parameters[1:])
+        for factor in component.factors
+    )
+
+
+def expected_value(
+    model: Model, component: Component, column: int, arguments: list[Any], states: Array
+) -> Any:
+    """Of an observation given the states, under a component that needs no quadrature."""
+
+    def value(entry: Entry) -> Any:
+        return model.program.evaluate_at([entry.node], arguments, states)[0]
+
+    if component.function:
+        return value(component.function[column])
+    terms = [value(entry) * states[k] for (i, k), entry in component.matrix.items() if i == column]
+    return sum(terms, value(component.offset[column]) if component.offset else 0.0)
+
+
+def _table(model: Model, component: Component, arguments: list[Any], mixture: Mixture, of: Any) -> Table:
+    factor = component.factors[0]
+    along = predictors(model.program, factor) or [ZERO]
+    states, weights = cubature.nodes(mixture, cubature.slopes(of(along[0]), mixture), cubature.POINTS // 4)
+    weight = (mixture.weight[..., None] * weights).reshape(len(mixture.weight), -1)
+    states = states.reshape(len(states), *weight.shape)
+    y, below, whole = averaged_tables(model, factor.parameters[0], arguments, states, weight)
+    total = weight.sum(axis=1, keepdims=True)
+    return Table(total, y, np.where(total == 0, 0.0, below * total), whole)
+
+
+def _weighted(weight: Array, values: Array) -> Array:
+    """The sum over the terms. One of no weight may be undefined."""
+    return np.where(weight == 0, 0.0, weight * values).sum(axis=1)
+
+
+def _range(weight: Array, values: Array) -> tuple[Array, Array]:
+    return np.where(weight == 0, np.inf, values).min(axis=1), np.where(weight == 0, -np.inf, values).max(
+        axis=1
+    )

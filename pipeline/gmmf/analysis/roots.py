@@ -1,0 +1,92 @@
+"""Finding many roots at once: of any rising functions, and quickly of the cdfs of normal mixtures."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+Index = NDArray[np.intp]
+
+_STEPS = 30
+_SETTLED = 2e-4
+"""A step of this share of the narrowest component's width leaves an error of about its fourth power."""
+
+
+def roots(function: Callable[[Array, Index], Array], low: Array, high: Array) -> Array:
+    """Where each of many functions rises through zero; an end of its bracket if it is already there."""
+    from scipy.optimize.elementwise import find_root
+
+    found, width = low.copy(), high - low
+    at = np.flatnonzero(width > 0)
+    at = at[function(low[at], at) < 0]
+    found[at] = high[at]
+    at = at[function(low[at] + width[at], at) > 0]
+    if len(at):
+        share = find_root(
+            lambda u, i: function(low[i] + u * width[i], i),
+            (0.0, 1.0),
+            args=(at,),
+            tolerances={"xatol": 1e-15},
+        )
+        found[at] = low[at] + share.x * width[at]
+    return found
+
+
+def normal_quantiles(weight: Array, mean: Array, sd: Array, q: Array) -> Array:
+    """(rows, levels), given (rows, components). NaN where it takes `roots`, as beside a point mass.
+
+    It starts from the normal of the same moments. Each step reverts the cdf's Taylor series to third order,
+    or halves the bracket where that would leave it.
+    """
+    if weight.shape[1] == 1:
+        return mean + sd * scipy.special.ndtri(q)
+    weight, mean, sd = (np.ascontiguousarray(array.T) for array in (weight, mean, sd))
+    centre, found = _total(weight * mean), np.empty(q.shape)
+    mean = mean - centre
+    spread = np.sqrt(_total(weight * (sd * sd + mean * mean)))
+    for level, wanted in enumerate(q.T):
+        # The upper tail is mirrored, so that its small probabilities keep their digits.
+        side = np.where(wanted > 0.5, -1.0, 1.0)
+        with np.errstate(all="ignore"):
+            offset = _lower_quantile(weight, mean * side, sd, np.minimum(wanted, 1 - wanted), spread)
+        found[:, level] = centre + side * offset
+    return found
+
+
+def _lower_quantile(weight: Array, mean: Array, sd: Array, q: Array, spread: Array) -> Array:
+    score = scipy.special.ndtri(q)
+    each = mean + sd * score
+    low, high, narrowest = each.min(axis=0), each.max(axis=0), sd.min(axis=0)
+    x, found, at = np.clip(spread * score, low, high), np.full(len(q), np.nan), np.arange(len(q))
+    precision = 1 / sd
+    for _ in range(_STEPS):
+        z = (x - mean) * precision
+        excess = _total(weight * scipy.special.ndtr(z)) - q
+        terms = np.exp(-0.5 * z * z) * weight * precision
+        density = _total(terms)
+        z *= precision
+        a = _total(terms * z) / (2 * density)
+        b = _total(terms * (z * z - precision * precision)) / (6 * density)
+        newton = -np.sqrt(2 * np.pi) * excess / density
+        correction = newton * (a + newton * (2 * a * a - b))
+        moved = x + newton * (1 + np.clip(correction, -0.5, 0.5))
+        low, high = np.where(excess < 0, x, low), np.where(excess < 0, high, x)
+        settled = np.abs(newton) < _SETTLED * narrowest
+        found[at[settled]] = moved[settled]
+        x = np.where((low < moved) & (moved < high), moved, (low + high) / 2)
+        left = np.flatnonzero(~settled & (narrowest > 0))
+        if not len(left):
+            break
+        if len(left) < len(at):
+            at, x, q, low, high, narrowest, weight, mean, precision = (
+                array.take(left, axis=-1)
+                for array in (at, x, q, low, high, narrowest, weight, mean, precision)
+            )
+    return found
+
+
+def _total(terms: Array) -> Array:
+    """Over the components, in order. numpy would sum a lone column pairwise, and so to other bits."""
+    return terms.sum(axis=0) if terms.shape[1] > 1 else terms.cumsum(axis=0)[-1]
