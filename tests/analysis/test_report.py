@@ -69,7 +69,8 @@ def test_a_run_is_listed_worst_first_with_ids_as_text(result, tmp_path):
     distance = stats.kstest(worst.gmmf.residuals().values.ravel(), "uniform").statistic
     fit = -worst["log_likelihood"].mean().item()
     assert lines[0][2:6] == ["4", f"−{fit:.3f}", f"{distance:.3f}", "3 (75.0%)"]
-    assert page.pictures() == 5
+    assert page.pictures() == 6
+    assert page.text.index(warning[1]) < page.text.index("with warnings")
 
 
 def test_blocks_change_nothing_and_a_long_list_is_cut(result, tmp_path, monkeypatch):
@@ -86,6 +87,14 @@ def test_a_result_of_failures_or_of_sliced_steps_still_has_a_page(result, tmp_pa
     assert report(result.sel(trajectory=["broken"]), tmp_path).pictures() == 1
     sliced = result.sel(trajectory=["007", ODD]).isel(step=slice(2, 4))
     assert "the steps were sliced" in report(sliced, tmp_path).text
+
+
+def test_uneven_steps_are_warned_of_as_the_run_did(result, tmp_path):
+    with pytest.warns(gmmf.GmmfWarning, match="unevenly spaced"):
+        uneven = gmmf.filter(pd.DataFrame({"time": [0, 1, 5], "x": 0.0}), walk())
+    text = report(uneven, tmp_path).text
+    assert text.index("unevenly spaced") < text.index("with warnings")
+    assert not survey.survey(result).uneven
 
 
 def test_a_study_has_its_table_and_plots(tmp_path):

@@ -12,7 +12,7 @@ import pytest
 import gmmf
 from gmmf.engine.passes import ensure_compiled
 from gmmf.kernels import cache, loader, translated
-from gmmf.kernels.catalogue import REDUCTION
+from gmmf.kernels.catalogue import REDUCTION, SAMPLER
 from gmmf.kernels.compiler import machine_code
 from gmmf.kernels.compiler.packing import Packed
 from gmmf.kernels.compiler.sizes import Shape
@@ -51,6 +51,11 @@ def warm(tmp_path):
     for name in (translated.name("plain"), "general.o"):
         shutil.copy(loader._folder() / name, folder)
     return tmp_path
+
+
+def test_the_code_that_a_run_waits_for_leaves_the_sampler_out():
+    assert SAMPLER.name not in loader._ir("general", False, False)
+    assert SAMPLER.name in loader._ir("general", False, True)
 
 
 def test_a_new_size_compiles_nothing(warm):

@@ -19,8 +19,8 @@ def _path_chance(fields, family, path):
     )
 
 
-def condition(prior, steps, sensors, ys):
-    """The likelihood, and each row's mean and covariance, given one term for each step and for each row."""
+def _joint(prior, steps, sensors, ys):
+    """The likelihood, and the mean and covariance of all the rows' states in one vector."""
     n, rows = len(prior["mean"]), len(ys)
     mean, reach = [prior["mean"]], [np.eye(n, n * rows)]
     for t, term in enumerate(steps):
@@ -32,9 +32,36 @@ def condition(prior, steps, sensors, ys):
     S = C @ cov @ C.T + block_diag(*(term["cov"] for term in sensors))[np.ix_(seen, seen)]
     error = (ys.ravel() - np.concatenate([term["offset"] for term in sensors]))[seen] - C @ mean
     gain = np.linalg.solve(S, C @ cov).T
-    mean, cov = mean + gain @ error, cov - gain @ S @ gain.T
+    return multivariate_normal(cov=S).pdf(error), mean + gain @ error, cov - gain @ S @ gain.T
+
+
+def condition(prior, steps, sensors, ys):
+    """The likelihood, and each row's mean and covariance, given one term for each step and for each row."""
+    n, rows = len(prior["mean"]), len(ys)
+    likelihood, mean, cov = _joint(prior, steps, sensors, ys)
     blocks = np.array([cov[t * n : (t + 1) * n, t * n : (t + 1) * n] for t in range(rows)])
-    return multivariate_normal(cov=S).pdf(error), mean.reshape(rows, n), blocks
+    return likelihood, mean.reshape(rows, n), blocks
+
+
+def _histories(fields, ys):
+    """Each way through the components: its probability beforehand, its choices, and their terms."""
+    rows, process, measurement = len(ys), fields["process"], fields["measurement"]
+    for prior, js, ks in product(
+        fields["prior"],
+        product(range(len(process)), repeat=rows - 1),
+        product(range(len(measurement)), repeat=rows),
+    ):
+        chance = (
+            prior["weight"] * _path_chance(fields, "process", js) * _path_chance(fields, "measurement", ks)
+        )
+        yield chance, js, ks, (prior, [process[j] for j in js], [measurement[k] for k in ks])
+
+
+def whole_paths(fields, ys):
+    """The mixture over all the rows' states in one vector."""
+    found = [(chance, *_joint(*terms, ys)) for chance, _, _, terms in _histories(fields, ys)]
+    total = sum(chance * likelihood for chance, likelihood, _, _ in found)
+    return [{"w": chance * likelihood / total, "m": m, "P": P} for chance, likelihood, m, P in found]
 
 
 def smooth(fields, ys):
@@ -42,18 +69,9 @@ def smooth(fields, ys):
     rows, process, measurement = len(ys), fields["process"], fields["measurement"]
     mixtures = [[] for _ in ys]
     led, made = np.zeros((rows, len(process))), np.zeros((rows, len(measurement)))
-    for prior, js, ks in product(
-        fields["prior"],
-        product(range(len(process)), repeat=rows - 1),
-        product(range(len(measurement)), repeat=rows),
-    ):
-        likelihood, means, covs = condition(prior, [process[j] for j in js], [measurement[k] for k in ks], ys)
-        w = (
-            likelihood
-            * prior["weight"]
-            * _path_chance(fields, "process", js)
-            * _path_chance(fields, "measurement", ks)
-        )
+    for chance, js, ks, terms in _histories(fields, ys):
+        likelihood, means, covs = condition(*terms, ys)
+        w = likelihood * chance
         led[np.arange(1, rows), list(js)] += w
         made[np.arange(rows), ks] += w
         for mixture, m, P in zip(mixtures, means, covs, strict=True):

@@ -19,7 +19,7 @@ from gmmf.engine.draws import is_given
 from gmmf.engine.observation_law import averaged_tables
 from gmmf.model import Model
 from gmmf.model.components import Component, Entry
-from gmmf.model.densities import predictors
+from gmmf.model.densities import Factor, predictors
 from gmmf.model.program import ZERO
 
 
@@ -130,61 +130,68 @@ class Table:
 
 
 Law = Normals | Counts | Table
+OfState = Callable[[Any], Any]
+"""It takes (states, rows, components, points)."""
 
 
 def law_of(model: Model, component: Component, column: int, arguments: list[Any], mixture: Mixture) -> Law:
     """`arguments` are on the rows of `mixture`, whose weights include the component's own."""
-    rows, period = len(mixture.weight), model.spec.angles.get(model.observations[column], 0.0)
-    spread = [value[:, None, None] if np.ndim(value) else value for value in arguments]
-    at_mean = np.moveaxis(mixture.mean, -1, 0)[..., None]
-
-    def of(node: int) -> Callable[[Any], Any]:
-        return lambda states: model.program.evaluate_at([node], spread, states)[0]
+    if is_given(component.factors):
+        return _table(model, component.factors[0], arguments, mixture)
+    law, degree, (first, *rest) = _parameters(model, component, column, arguments)
+    means = np.moveaxis(mixture.mean, -1, 0)[..., None]
 
     def terms(weights: Any, *values: Any) -> list[Array]:
         each = np.broadcast_arrays(mixture.weight[..., None] * weights, *values)
-        return [array.reshape(rows, -1) for array in each]
+        return [array.reshape(len(array), -1) for array in each]
 
-    if is_given(component.factors):
-        return _table(model, component, arguments, mixture, of)
-    if not component.factors:
-        first = partial(expected_value, model, component, column, spread)
-        noise = {
-            place: of(entry.node)(None) for place, entry in component.noise.items() if place[1] == column
-        }
-        variance = (
-            sum(v * v for v in noise.values())
-            if component.noise_is_factor
-            else noise.get((column, column), 0.0)
-        )
-        law, rest = "normal", [lambda _: np.sqrt(variance), lambda _: -np.inf, lambda _: np.inf]
-    else:
-        factor = next(factor for factor in component.factors if factor.column == column)
-        law, (first, *rest) = factor.law, map(of, factor.parameters)
-    exact = is_exact(model, component)
     if component.factors or component.function:
-        slope = cubature.slopes(first, mixture, 0.0 if exact else period)
+        period = model.spec.angles.get(model.observations[column], 0.0) * (degree > 1)
+        slope = cubature.slopes(first, mixture, period)
     else:
-        row = [
-            of(component.matrix[column, k].node)(None) if (column, k) in component.matrix else 0.0
-            for k in range(len(at_mean))
-        ]
-        slope = sum(entry * mixture.factor[..., k] for k, entry in enumerate(row))
-    variance_of_first = (slope * slope).sum(axis=-1, keepdims=True)
-    if exact:
-        sd, lower, upper = (function(at_mean) for function in rest)
-        return Normals(*terms(1.0, first(at_mean), np.sqrt(sd * sd + variance_of_first), lower, upper))
-    if component.factors and not model.program.degree[factor.parameters[0]]:
-        slope = cubature.slopes(rest[0], mixture)
-    states, weights = cubature.nodes(mixture, slope, cubature.POINTS)
+        without_offset = component._replace(offset=[])
+        factors = np.moveaxis(mixture.factor, -1, 0)
+        slope = expected_value(model, without_offset, column, _spread(arguments), factors) + 0 * factors[0]
+    variance = (slope * slope).sum(axis=-1, keepdims=True)
+    if is_exact(model, component):
+        sd, lower, upper = (function(means) for function in rest)
+        return Normals(*terms(1.0, first(means), np.sqrt(sd * sd + variance), lower, upper))
+    direction = slope if degree else cubature.slopes(rest[0], mixture)
+    states, weights = cubature.nodes(mixture, direction, cubature.POINTS)
     values = terms(weights, *(function(states) for function in (first, *rest)))
     if law == "normal":
         return Normals(*values)
     mean = None
-    if law in ("poisson", "negative-binomial") and model.program.degree[factor.parameters[0]] <= 1:
+    if law in ("poisson", "negative-binomial") and degree <= 1:
         # Under a vague state, much of a lognormal's mean comes from beyond the nodes.
-        mean = _weighted(*terms(1.0, np.exp(first(at_mean) + variance_of_first / 2)))
+        mean = _weighted(*terms(1.0, np.exp(first(means) + variance / 2)))
     return Counts(law, values[0], values[1], values[2], mean)
+
+
+def _parameters(
+    model: Model, component: Component, column: int, arguments: list[Any]
+) -> tuple[str, int, list[OfState]]:
+    """The law's name, its first parameter's degree in the states, and its parameters as in a `Factor`."""
+    if component.factors:
+        factor = next(factor for factor in component.factors if factor.column == column)
+        functions = [_of_state(model, node, arguments) for node in factor.parameters]
+        return factor.law, model.program.degree[factor.parameters[0]], functions
+    noise = {
+        i: _of_state(model, entry.node, arguments)(None)
+        for (i, k), entry in component.noise.items()
+        if k == column
+    }
+    sd = np.sqrt(sum(v * v for v in noise.values()) if component.noise_is_factor else noise.get(column, 0.0))
+    mean = partial(expected_value, model, component, column, _spread(arguments))
+    return "normal", 1 + bool(component.function), [mean, lambda _: sd, lambda _: -np.inf, lambda _: np.inf]
+
+
+def _of_state(model: Model, node: int, arguments: list[Any]) -> OfState:
+    return lambda states: model.program.evaluate_at([node], _spread(arguments), states)[0]
+
+
+def _spread(arguments: list[Any]) -> list[Any]:
+    return [value[:, None, None] if np.ndim(value) else value for value in arguments]
 
 
 def is_exact(model: Model, component: Component) -> bool:
@@ -212,10 +219,10 @@ def expected_value(
     return sum(terms, value(component.offset[column]) if component.offset else 0.0)
 
 
-def _table(model: Model, component: Component, arguments: list[Any], mixture: Mixture, of: Any) -> Table:
-    factor = component.factors[0]
+def _table(model: Model, factor: Factor, arguments: list[Any], mixture: Mixture) -> Table:
     along = predictors(model.program, factor) or [ZERO]
-    states, weights = cubature.nodes(mixture, cubature.slopes(of(along[0]), mixture), cubature.POINTS // 4)
+    direction = cubature.slopes(_of_state(model, along[0], arguments), mixture)
+    states, weights = cubature.nodes(mixture, direction, cubature.POINTS // 4)
     weight = (mixture.weight[..., None] * weights).reshape(len(mixture.weight), -1)
     states = states.reshape(len(states), *weight.shape)
     y, below, whole = averaged_tables(model, factor.parameters[0], arguments, states, weight)

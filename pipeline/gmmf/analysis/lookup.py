@@ -41,6 +41,12 @@ def variable(result: xr.Dataset, name: str) -> xr.DataArray:
     return result[name]
 
 
+def text(result: xr.Dataset, name: str) -> xr.Variable:
+    """A variable as strings of one width, in memory. dask cannot cut an array of objects."""
+    array = result[name] if name in result.dims else variable(result, name)
+    return xr.Variable(array.dims, np.asarray(array.values).astype(str))
+
+
 def estimate(result: xr.Dataset, name: str) -> xr.DataArray:
     """A variable in double precision, however it was stored."""
     return variable(result, name).astype(float, copy=False)

@@ -50,7 +50,7 @@ def sample_paths(result: xr.Dataset, count: int, seed: int = 0) -> xr.DataArray:
         at_once=max(_BLOCK_BYTES // row_need(model, count), 1),
     ).assign_coords(state=list(model.states))
     if "projection" in result and (places := position_states(model)):
-        found = found.assign_coords(_on_the_globe(found, places, result["projection"], model))
+        found = found.assign_coords(_on_the_globe(found, places, lookup.text(result, "projection"), model))
     return found.rename("path").assign_attrs(long_name="draw of the whole trajectory from the posterior")
 
 
@@ -70,7 +70,7 @@ def _check_room(result: xr.Dataset, model: Model, count: int) -> None:
 
 
 def _on_the_globe(
-    paths: xr.DataArray, places: tuple[int, int], projections: xr.DataArray, model: Model
+    paths: xr.DataArray, places: tuple[int, int], projections: xr.Variable, model: Model
 ) -> dict[str, xr.Variable]:
     from gmmf.tracks import projection
 
@@ -92,7 +92,7 @@ def _on_the_globe(
     found = xr.apply_ufunc(
         degrees,
         *(paths.variable.isel(state=i) for i in places),
-        projections.variable.compute(),
+        projections,
         input_core_dims=[core, core, []],
         output_core_dims=[core, core],
         dask="parallelized",

@@ -34,9 +34,8 @@ def over_tracks(
     model, step = lookup.model_of(result), lookup.step_dim(result)
     lookup.check_whole(result, "observation", *(["input"] if model.inputs else []))
     time = result["time"].variable.to_base_variable()
-    ids = result["trajectory"].variable.to_base_variable() if "trajectory" in result.variables else ""
-    if model.own:
-        lookup.variable(result, "trajectory")
+    named = model.own or "trajectory" in result.variables or "trajectory" in result.dims
+    ids = lookup.text(result, "trajectory") if named else ""
     columns = [lookup.variable(result, name) for name in ("observed", "inputs")[: 1 + bool(model.inputs)]]
     by_row = [time, *(array.variable for array in (lookup.real_rows(result), *columns, *given))]
     core = [[step, *(dim for dim in array.dims if dim not in time.dims)] for array in by_row]

@@ -59,8 +59,8 @@ def _lower_quantile(weight: Array, mean: Array, sd: Array, q: Array, spread: Arr
     score = scipy.special.ndtri(q)
     each = mean + sd * score
     low, high, narrowest = each.min(axis=0), each.max(axis=0), sd.min(axis=0)
-    x, found, at = np.clip(spread * score, low, high), np.full(len(q), np.nan), np.arange(len(q))
-    precision = 1 / sd
+    x, found, precision = np.clip(spread * score, low, high), np.full(len(q), np.nan), 1 / sd
+    at: Index = np.arange(len(q))
     for _ in range(_STEPS):
         z = (x - mean) * precision
         excess = _total(weight * scipy.special.ndtr(z)) - q
@@ -80,10 +80,9 @@ def _lower_quantile(weight: Array, mean: Array, sd: Array, q: Array, spread: Arr
         if not len(left):
             break
         if len(left) < len(at):
-            at, x, q, low, high, narrowest, weight, mean, precision = (
-                array.take(left, axis=-1)
-                for array in (at, x, q, low, high, narrowest, weight, mean, precision)
-            )
+            at = at[left]
+            x, q, low, high, narrowest = (array[left] for array in (x, q, low, high, narrowest))
+            weight, mean, precision = (array.take(left, axis=1) for array in (weight, mean, precision))
     return found
 
 

@@ -1,6 +1,7 @@
 """The distribution of one observation given the state, from nothing but its log density."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -90,31 +91,39 @@ def averaged_tables(
     all_counted = True
     for row in np.flatnonzero(weights.sum(axis=1) > 0):
         own = [value[row] if np.ndim(value) else value for value in arguments]
-        weight, points = weights[row] / weights[row].sum(), states[:, row]
-        pilots = points[:, np.searchsorted(weight.cumsum(), (np.arange(_PILOTS) + 0.5) / _PILOTS)]
-        log_density = ObservationLaw(model, node, own, pilots)._on(slice(None))
-        grids = _around_the_mass(log_density, _PILOTS)
-        if np.isinf(log_density(grids)).all():
-            continue
-        *_, counted = next(ObservationLaw(model, node, own, points[:, [weight.argmax()]])._tables())
-        middles = grids[:, _POINTS // 2]
-        width = np.hypot(
-            np.median(grids[:, -1] - middles) / np.sinh(_STRETCH),
-            np.subtract(*np.quantile(middles, [0.75, 0.25])) / 2,
-        )
-        y[row] = np.median(middles) + width * np.sinh(_STRETCH * np.linspace(-1, 1, _POINTS))
-        if counted:
-            y[row] = np.maximum(np.round(y[row]), -1)
-        everywhere = ObservationLaw(model, node, own, points)._on(slice(None))
-        mass = np.exp(everywhere(y[row]) + np.zeros((len(weight), 1)))
-        gaps, before = np.diff(y[row], prepend=y[row, 0]), np.roll(mass, 1, axis=1)
-        if counted:
-            mass, before = mass * (y[row] >= 0), before * (y[row] - gaps >= 0)
-        mass = (gaps * (mass + before) + counted * (gaps > 0) * (mass - before)) / 2
-        # Each point keeps its own weight, even if its law is narrower than the spacing of the values.
-        summed = np.cumsum((weight / np.maximum(mass.sum(axis=1), 1e-300)) @ mass)
-        below[row], all_counted = summed / summed[-1], all_counted and counted
+        law = partial(ObservationLaw, model, node, own)
+        if found := _averaged_table(law, states[:, row], weights[row] / weights[row].sum()):
+            y[row], below[row], counted = found
+            all_counted &= counted
     return y, below, all_counted
+
+
+def _averaged_table(
+    law: Callable[[Floats], ObservationLaw], points: Floats, weight: Floats
+) -> tuple[Floats, Floats, bool] | None:
+    """A few of the points find where the mass lies, and then all are tabulated there."""
+    pilots = points[:, np.searchsorted(weight.cumsum(), (np.arange(_PILOTS) + 0.5) / _PILOTS)]
+    log_density = law(pilots)._on(slice(None))
+    grids = _around_the_mass(log_density, _PILOTS)
+    if np.isinf(log_density(grids)).all() and np.isinf(log_density(np.round(grids))).all():
+        return None
+    *_, counted = next(law(points[:, [weight.argmax()]])._tables())
+    if counted:  # Its formula may give anything between the counts, and below them.
+        grids = _around_the_mass(lambda y: np.where(y < -0.5, -np.inf, log_density(np.round(y))), _PILOTS)
+    middles = grids[:, _POINTS // 2]
+    within = np.median(grids[:, -1] - middles) / np.sinh(_STRETCH)
+    between = np.ptp(np.quantile(middles, [0.25, 0.75])) / 2
+    y = np.median(middles) + np.hypot(within, between) * np.sinh(_STRETCH * np.linspace(-1, 1, _POINTS))
+    y = np.maximum(np.round(y), -1) if counted else y
+    density = np.exp(law(points)._on(slice(None))(y) + np.zeros((len(weight), 1)))
+    if counted:
+        density[:, y < 0] = 0
+    # The trapezoid rule; or for counts, the sum over those that each gap holds.
+    gaps, before = np.diff(y, prepend=y[0]), np.roll(density, 1, axis=1)
+    mass = (gaps * (density + before) + counted * (gaps > 0) * (density - before)) / 2
+    # Each point keeps its own weight, even if its law is narrower than the spacing of the values.
+    below = np.cumsum((weight / np.maximum(mass.sum(axis=1), 1e-300)) @ mass)
+    return y, below / below[-1], counted
 
 
 def _around_the_mass(log_density: Callable[[Floats], Floats], rows: int) -> Floats:

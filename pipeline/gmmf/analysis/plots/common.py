@@ -46,8 +46,11 @@ def label(model: Model, name: str) -> str:
     return literal(f"{name} ({units})" if units else name)
 
 
-def legend(ax: Axes, *, in_a_row: bool = False) -> None:
-    """Where it hides least; or in a row along the top, where the limits are raised to make room."""
+def legend(ax: Axes, *, in_a_row: bool = False, clear_of: Array | None = None) -> None:
+    """Where it hides least; or in a row along the top, where the limits are raised to make room.
+
+    Given the (points, 2) that it should keep `clear_of`, it takes a corner, which is far quicker to find.
+    """
     if not (count := len(ax.get_legend_handles_labels()[1])):
         return
     style = {"fontsize": "small", "handlelength": 1.4, "columnspacing": 1.2, "edgecolor": "none"}
@@ -58,6 +61,12 @@ def legend(ax: Axes, *, in_a_row: bool = False) -> None:
         low, high = ax.get_ylim()
         ax.set_ylim(low, high + (high - low) * room / (height - room))
         style |= {"loc": "upper left", "ncols": columns}
+    elif clear_of is not None:
+        ax.apply_aspect()
+        x, y = ax.transLimits.transform(clear_of).T
+        tall, wide = {"upper": y > 0.68, "lower": y < 0.32}, {"left": x < 0.36, "right": x > 0.64}
+        hidden = {f"{a} {b}": (tall[a] & wide[b]).sum() for a in tall for b in wide}
+        style["loc"] = min(hidden, key=hidden.__getitem__)
     ax.legend(**{"loc": "best"} | style).set_in_layout(False)
 
 
@@ -88,7 +97,7 @@ def drawable(result: xr.Dataset, trajectory: Any, stage: str, most: int = MOST_R
     if not track[f"{stage}_mean"].notnull().any():
         why = track["message"].item() if "message" in track else ""
         raise GmmfError(f"this trajectory has no estimate to draw. {why or 'Choose one with rows.'}")
-    if stage != "predicted" and lookup.model_of(track).allows_outliers:
+    if stage != "predicted" and "outlier" not in track and lookup.model_of(track).allows_outliers:
         track["outlier"] = diagnostics.outliers(track, stage=stage)
     return track
 
@@ -145,7 +154,7 @@ def draw_observations(ax: Axes, track: xr.Dataset, x: Any, y: Array) -> None:
 
 
 def ellipse(mean: Array, factor: Array, level: float) -> Array:
-    """(points, 2): the outline that holds `level` of a Gaussian in the plane, given its two columns of U."""
+    """(..., points, 2): what encloses `level` of a Gaussian in the plane, given its two columns of U."""
     angle = np.linspace(0, 2 * np.pi, 49)
     circle = np.sqrt(-2 * np.log1p(-level)) * np.c_[np.cos(angle), np.sin(angle)]
-    return mean + circle @ np.linalg.qr(factor, mode="r")
+    return mean[..., None, :] + circle @ np.linalg.qr(factor, mode="r")

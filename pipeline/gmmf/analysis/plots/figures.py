@@ -15,18 +15,28 @@ from gmmf.errors import GmmfError
 from gmmf.result.atomic import replacing
 
 
-def figure(width: float, height: float) -> Any:
-    """One that pyplot does not know of, so that it needs no display and is freed with its last reference."""
+def figure(width: float, height: float, *, fitted: bool = True) -> Any:
+    """One that pyplot does not know of, so that it needs no display and is freed with its last reference.
+
+    Unless `fitted` to its labels, it has fixed margins, and is drawn in half the time.
+    """
     from matplotlib.figure import Figure
 
-    return Figure(figsize=(width, height), layout="constrained")
+    if fitted:
+        return Figure(figsize=(width, height), layout="constrained")
+    picture = Figure(figsize=(width, height))
+    picture.set_layout_engine("none")
+    picture.subplots_adjust(1.1 / width, 0.6 / height, 1 - 0.3 / width, 1 - 0.25 / height, 0.22, 0.1)
+    return picture
 
 
-def trajectory_figure(result: xr.Dataset, trajectory: Any, *, truth: Any = None) -> Any:
+def trajectory_figure(result: xr.Dataset, trajectory: Any, *, truth: Any = None, fitted: bool = True) -> Any:
     """Two states over time, beside the track if there is a position. A lone state has its density too.
 
     Where those would show none of the data, the first observation is drawn above them.
     """
+    from matplotlib.ticker import MaxNLocator
+
     model, one = lookup.model_of(result), lookup.select(result, trajectory)
     position = position_of(model)
     states = position or sorted(model.states, key=lambda state: not common.observation_of(model, state))[:2]
@@ -35,20 +45,34 @@ def trajectory_figure(result: xr.Dataset, trajectory: Any, *, truth: Any = None)
         plots.append((plot_density, states[0]))
     if not any(common.observation_of(model, state) for state in states):
         plots.insert(0, (plot_observation, model.observations[0]))
-    picture = figure(12, 1 + 2.2 * len(plots))
+    stage, drawn = lookup.stage_of(one, None), one
+    if truth is None:  # Read once for all the plots of states.
+        drawn = common.drawable(one, None, stage)
+    # Only a fitted layout lines a colour bar's plot up with the others.
+    picture = figure(12, 1 + 2.2 * len(plots), fitted=fitted or plots[-1][0] is plot_density)
     grid = picture.add_gridspec(len(plots), 2 if position else 1, width_ratios=[1, 1.4] if position else None)
     if position:
-        plot_track(one, truth=truth, ax=picture.add_subplot(grid[:, 0]))
+        plot_track(drawn, truth=truth, ax=picture.add_subplot(grid[:, 0]))
     first = None
     for i, (plot, name) in enumerate(plots):
         known = {} if plot is plot_observation else {"truth": truth}
-        ax = plot(one, name, **known, ax=picture.add_subplot(grid[i, -1], sharex=first))
+        ax = plot(
+            one if plot is plot_observation else drawn,
+            name,
+            **known,
+            ax=picture.add_subplot(grid[i, -1], sharex=first),
+        )
         if i and plots[i - 1][0] is not plot_observation and ax.get_legend():
             ax.get_legend().remove()
         if i < len(plots) - 1:
             ax.set_xlabel("")
             ax.tick_params(labelbottom=False)
         first = first or ax
+    if not fitted:  # Ticks are most of the cost of drawing.
+        for ax in picture.axes:
+            for axis in (ax.xaxis, ax.yaxis):
+                if isinstance(locator := axis.get_major_locator(), MaxNLocator):
+                    locator.set_params(nbins=5 if axis is ax.xaxis else 4)
     return picture
 
 

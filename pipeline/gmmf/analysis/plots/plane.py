@@ -56,20 +56,22 @@ def plot_track(
     ax = common.axes(ax, (6.5, 5.5))
     ax.plot(*path.T, color=ESTIMATE, lw=1.1, zorder=3, label=f"{stage} mean")
     ax.plot(*path[~np.isnan(path[:, 0])][0], "o", color="white", mec="black", ms=6, zorder=5, label="start")
-    outlines, weights = [], []
-    for row in _spread_along(mean):
-        for weight, centre, factor in components(track.isel(time=row), stage, pair):
-            outlines.append(near(common.ellipse(centre, factor, level), row))
-            weights.append(weight)
+    spaced = _spread_along(mean)
+    parts = zip(spaced, components(track.isel(time=spaced), stage, pair), strict=True)
+    rows, weights, centres, factors = map(
+        np.array, zip(*((row, *c) for row, some in parts for c in some), strict=True)
+    )
+    rims = common.ellipse(centres, factors, level)
+    outlines = near(rims.reshape(-1, 2), np.repeat(rows, rims.shape[1])).reshape(rims.shape)
     shades: dict[str, Any] = {
-        "alpha": _opacity(outlines, np.array(weights)),
+        "alpha": _opacity(outlines, weights),
         "facecolor": ESTIMATE,
         "edgecolor": ESTIMATE,
         "lw": 0.5,
     }
-    ax.add_collection(PolyCollection(outlines, **shades), autolim=False)
+    ax.add_collection(PolyCollection(list(outlines), **shades), autolim=False)
     ax.fill([], [], color=ESTIMATE, alpha=0.25, lw=0, label=f"{100 * level:g}% ellipses")
-    core, loose = [path], [np.concatenate(outlines)]
+    core, loose = [path], [outlines.reshape(-1, 2)]
     if truth is not None:
         core.append(near(track["truth"].sel(state=pair).values))
         ax.plot(*core[-1].T, "--", color=TRUTH, lw=1.2, zorder=4, label="truth")
@@ -93,7 +95,7 @@ def plot_track(
         ax.set(xlabel=common.label(model, pair[0]), ylabel=common.label(model, pair[1]))
         if pair == position_of(model):
             ax.set_aspect("equal", adjustable="datalim")
-    common.legend(ax)
+    common.legend(ax, clear_of=np.concatenate([*core, *loose[1:], outlines[:, ::8].reshape(-1, 2)]))
     return ax
 
 
@@ -118,14 +120,21 @@ def _pair(model: Model, x: str | None, y: str | None) -> list[str]:
     return [x, y]
 
 
-def components(row: xr.Dataset, stage: str, states: list[str]) -> list[tuple[float, Array, Array]]:
-    """The weight, mean and columns of U of one row's components; of its moments if those alone were kept."""
-    if f"{stage}_weight" not in row:
-        cov = row[f"{stage}_cov"].sel(state=states, state2=states).values
-        return [(1.0, row[f"{stage}_mean"].sel(state=states).values, factor_of(cov))]
-    weights, means = row[f"{stage}_weight"].values, row[f"{stage}_component_mean"].sel(state=states).values
-    factors = row[f"{stage}_component_sqrt_cov"].sel(state2=states).values
-    return [(weights[k], means[k], factors[k]) for k in np.flatnonzero(weights > 0.005 * np.nanmax(weights))]
+def components(rows: xr.Dataset, stage: str, states: list[str]) -> list[list[tuple[float, Array, Array]]]:
+    """The weight, mean and columns of U of each row's components; of its moments if those alone were kept."""
+    at = [lookup.model_of(rows).states.index(state) for state in states]
+    if f"{stage}_weight" not in rows:
+        means, covs = rows[f"{stage}_mean"].values[..., at], rows[f"{stage}_cov"].values[..., at, :][..., at]
+        weights, factors = np.ones((*means.shape[:-1], 1)), factor_of(covs)
+    else:
+        weights = rows[f"{stage}_weight"].values
+        means, factors = (rows[f"{stage}_component_{name}"].values[..., at] for name in ("mean", "sqrt_cov"))
+    weights = weights.reshape(-1, weights.shape[-1])
+    means, factors = means.reshape(*weights.shape, len(at)), factors.reshape(*weights.shape, -1, len(at))
+    return [
+        [(w[k], m[k], u[k]) for k in np.flatnonzero(w > 0.005 * np.nanmax(w))]
+        for w, m, u in zip(weights, means, factors, strict=True)
+    ]
 
 
 def _spread_along(mean: Array) -> Any:
@@ -137,7 +146,7 @@ def _spread_along(mean: Array) -> Any:
     return rows[np.unique(np.searchsorted(travelled, np.linspace(0, travelled[-1], _ELLIPSE_ROWS)))]
 
 
-def _opacity(outlines: list[Array], weights: Array) -> Array:
+def _opacity(outlines: Array, weights: Array) -> Array:
     """Fainter where many ellipses overlap, so that the path still shows through them."""
     low, high = np.min(outlines, axis=1), np.max(outlines, axis=1)
     centres = (low + high)[:, None] / 2

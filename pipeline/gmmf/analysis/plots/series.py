@@ -37,7 +37,8 @@ def plot_state(
     ax.plot(time, mean, color=ESTIMATE, lw=1.2, zorder=3, label=f"{series.stage} mean")
     if len(series.gaps):
         ax.plot(series.time, series.mean, ":", color=ESTIMATE, lw=0.7)
-    bands = {share: series.band(share) for share in sorted({0.5, level})}
+    shares = sorted({0.5, level})
+    bands = dict(zip(shares, series.bands(shares), strict=True))
     for share, band in bands.items():
         name = f"{100 * share:g}%" + ("" if has_posterior(series.track, series.stage) else " (if Gaussian)")
         alpha = 0.2 if share == max(bands) else 0.3
@@ -60,7 +61,7 @@ def plot_density(
     from matplotlib.colors import PowerNorm
 
     series = _Series(result, state, trajectory, stage, truth, _COLUMNS)
-    low, high = series.limits(series.band(0.99))
+    low, high = series.limits(series.bands([0.99])[0])
     edges = np.linspace(low, high, _CELLS + 1)
     # The mass of each cell, unlike the density at its centre, cannot miss a narrow component.
     lower, upper = (xr.DataArray(ends, dims="cell") for ends in (edges[:-1], edges[1:]))
@@ -174,13 +175,14 @@ class _Series:
     def _near(self, values: Array) -> Array:
         return self.mean + wrap(values - self.mean, self.period) if self.period else values
 
-    def band(self, level: float) -> Array:
-        q = np.array([1 - level, 1 + level]) / 2
+    def bands(self, levels: list[float]) -> Array:
+        """(level, lower or upper, row)"""
+        q = np.array([[1 - level, 1 + level] for level in levels]) / 2
         if has_posterior(self.track, self.stage):
-            ends = posterior.quantiles_of(self.track, [self.state], q, self.stage).values[:, 0].T
-            return ends + self.mean - self.stored_mean
+            ends = posterior.quantiles_of(self.track, [self.state], q.ravel(), self.stage).values[:, 0].T
+            return ends.reshape(*q.shape, -1) + self.mean - self.stored_mean
         sd = posterior.standard_deviation(self.track, self.stage).sel(state=self.state).values
-        return self.mean + scipy.special.ndtri(q)[:, None] * sd
+        return self.mean + scipy.special.ndtri(q)[..., None] * sd
 
     def limits(self, band: Array) -> tuple[float, float]:
         return common.limits([self.mean, self.truth], *band, self.observed)

@@ -29,6 +29,7 @@ def plot_mixture(
     lookup.check_names("state", states, model.states)
     if len(set(states)) < len(states):
         raise GmmfError(f"x and y are both {y!r}. Name two different states, or only x.")
+    lookup.check_whole(result, "state", "state2")
     check_posterior(result, stage)
     row = _row(lookup.select(result, trajectory), step)
     centre = row[f"{stage}_mean"].sel(state=states).values
@@ -37,7 +38,7 @@ def plot_mixture(
             "this row holds no mixture: it is padding, or the run had failed. Choose an earlier step."
         )
     periods = np.array([model.spec.angles.get(state, 0.0) for state in states])
-    parts = [(w, centre + wrap(m - centre, periods), u) for w, m, u in components(row, stage, states)]
+    parts = [(w, centre + wrap(m - centre, periods), u) for w, m, u in components(row, stage, states)[0]]
     tail = 1e-3 if y is None else 2e-3
     ends = posterior.quantiles_of(row, states, [tail, 1 - tail], stage).values
     margin = np.where(np.ptp(ends, axis=1) > 0, 0.1 * np.ptp(ends, axis=1), 1.0)

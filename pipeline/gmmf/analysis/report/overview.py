@@ -15,7 +15,7 @@ from gmmf.tracks.geographic import POSITION
 LINES = 200
 """More tracks than this are drawn as a density."""
 _NAMED = 10
-_VERTICES, _DOTS, _CELLS = 50_000, 1_000_000, 300
+_VERTICES, _DOTS, _CELLS = 50_000, 1_000_000, (300, 150)
 _WIDTH, _HEIGHT = 12, 5.5
 
 
@@ -140,8 +140,8 @@ def cut(path: Array, periods: Array) -> Array:
 def _density(ax: common.Axes, points: Array, box: Array, *, timed: bool) -> None:
     from matplotlib.colors import LogNorm
 
-    edges = [np.linspace(*box[0], _CELLS + 1), np.linspace(*box[1], _CELLS // 2 + 1)]
-    if timed and 1 < len(times := np.unique(points[:, 0])) <= 4 * _CELLS:
+    edges = [np.linspace(low, high, 1 + cells) for (low, high), cells in zip(box, _CELLS, strict=True)]
+    if timed and 1 < len(times := np.unique(points[:, 0])) <= 4 * _CELLS[0]:
         # Even cells would beat against times that the tracks share.
         reach = np.median(np.diff(times)) / 2
         edges[0] = np.r_[times[0] - reach, (times[:-1] + times[1:]) / 2, times[-1] + reach]

@@ -36,7 +36,7 @@ def content(result: xr.Dataset) -> dict[str, Any]:
     for at, line in zip(ran.index[:DRAWN], lines, strict=False):
         if ran["rows"][at]:
             one = result.isel(trajectory=at, step=slice(int(result["length"][at])))
-            line["picture"] = inline(figures.trajectory_figure(one, None))
+            line["picture"] = inline(figures.trajectory_figure(one, None, fitted=False))
     doubts = result["warning"].values if "warning" in result else np.full(len(table), "")
     warned = [(table["id"][at], str(doubts[at]).split("\n")) for at in np.flatnonzero(doubts != "")]
     totals = ran.sum(numeric_only=True)
