@@ -110,6 +110,12 @@ def test_a_function_is_not_linearised():
     np.testing.assert_allclose(ends, stats.rice(5**0.5).ppf(Q), atol=0.04)
 
 
+def test_only_a_far_tail_may_leave_a_functions_domain():
+    root = {"function": "sqrt(x0)", "sqrt_cov": 1e-3}
+    np.testing.assert_allclose(first_row(root, 20, 5)[1] ** 2, stats.norm.ppf(Q, 20, 5), atol=0.05)
+    assert np.isnan(np.hstack(first_row(root, 5, 5))).all()
+
+
 @pytest.mark.parametrize("sd", [0.01, 1, 30])
 def test_a_log_density_is_integrated(sd):
     mean, ends = first_row({"log_density": "x0 - y0 - exp(x0 - y0)"}, 3, sd)

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import scipy
+from numpy.typing import NDArray
 
 from gmmf.analysis import cubature
 from gmmf.analysis.mixture import Array, Mixture
@@ -21,6 +22,8 @@ from gmmf.model import Model
 from gmmf.model.components import Component, Entry
 from gmmf.model.densities import Factor, predictors
 from gmmf.model.program import ZERO
+
+_STRAY = 1e-3
 
 
 @dataclass
@@ -159,6 +162,7 @@ def law_of(model: Model, component: Component, column: int, arguments: list[Any]
     direction = slope if degree else cubature.slopes(rest[0], mixture)
     states, weights = cubature.nodes(mixture, direction, cubature.POINTS)
     values = terms(weights, *(function(states) for function in (first, *rest)))
+    values[0] = _where_defined(values[0], np.isnan(values[1:]).any(axis=0))
     if law == "normal":
         return Normals(*values)
     mean = None
@@ -166,6 +170,13 @@ def law_of(model: Model, component: Component, column: int, arguments: list[Any]
         # Under a vague state, much of a lognormal's mean comes from beyond the nodes.
         mean = _weighted(*terms(1.0, np.exp(first(means) + variance / 2)))
     return Counts(law, values[0], values[1], values[2], mean)
+
+
+def _where_defined(weight: Array, undefined: NDArray[np.bool_]) -> Array:
+    """A Gaussian's far tail may leave the domain of a log or a root. More than that leaves the row NaN."""
+    kept = np.where(undefined, 0.0, weight)
+    share = kept.sum(axis=1, keepdims=True) / weight.sum(axis=1, keepdims=True)
+    return np.where(share > 1 - _STRAY, kept / share, weight)
 
 
 def _parameters(

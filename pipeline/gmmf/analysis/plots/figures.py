@@ -35,8 +35,6 @@ def trajectory_figure(result: xr.Dataset, trajectory: Any, *, truth: Any = None,
 
     Where those would show none of the data, the first observation is drawn above them.
     """
-    from matplotlib.ticker import MaxNLocator
-
     model, one = lookup.model_of(result), lookup.select(result, trajectory)
     position = position_of(model)
     states = position or sorted(model.states, key=lambda state: not common.observation_of(model, state))[:2]
@@ -48,8 +46,7 @@ def trajectory_figure(result: xr.Dataset, trajectory: Any, *, truth: Any = None,
     stage, drawn = lookup.stage_of(one, None), one
     if truth is None:  # Read once for all the plots of states.
         drawn = common.drawable(one, None, stage)
-    # Only a fitted layout lines a colour bar's plot up with the others.
-    picture = figure(12, 1 + 2.2 * len(plots), fitted=fitted or plots[-1][0] is plot_density)
+    picture = figure(12, 1 + 2.2 * len(plots), fitted=fitted)
     grid = picture.add_gridspec(len(plots), 2 if position else 1, width_ratios=[1, 1.4] if position else None)
     if position:
         plot_track(drawn, truth=truth, ax=picture.add_subplot(grid[:, 0]))
@@ -68,12 +65,29 @@ def trajectory_figure(result: xr.Dataset, trajectory: Any, *, truth: Any = None,
             ax.set_xlabel("")
             ax.tick_params(labelbottom=False)
         first = first or ax
-    if not fitted:  # Ticks are most of the cost of drawing.
-        for ax in picture.axes:
-            for axis in (ax.xaxis, ax.yaxis):
-                if isinstance(locator := axis.get_major_locator(), MaxNLocator):
-                    locator.set_params(nbins=5 if axis is ax.xaxis else 4)
+    if not fitted:
+        _thin_ticks(picture)
+        if plots[-1][0] is plot_density:
+            _bar_in_the_margin(picture, grid[-1, -1])
     return picture
+
+
+def _thin_ticks(picture: Any) -> None:
+    """They are most of the cost of drawing."""
+    from matplotlib.ticker import MaxNLocator
+
+    for ax in picture.axes:
+        for axis, most in ((ax.xaxis, 6), (ax.yaxis, 5)):
+            if isinstance(locator := axis.get_major_locator(), MaxNLocator):
+                locator.set_params(nbins=most)
+
+
+def _bar_in_the_margin(picture: Any, cell: Any) -> None:
+    """Give the last plot back the room that its colour bar took, so that it lines up with those above."""
+    *_, ax, bar = picture.axes
+    picture.subplots_adjust(right=0.92)
+    ax.set_position(box := cell.get_position(picture))
+    bar.set_position([0.93, box.y0, 0.012, box.height])
 
 
 def overview(result: xr.Dataset, path: str | os.PathLike[str], *, truth: Any = None) -> None:

@@ -54,7 +54,7 @@ class Overview:
         owners, x, y = map(np.concatenate, zip(*self._parts, strict=True))
         if not len(owners):
             return None
-        picture = figures.figure(_WIDTH, _HEIGHT)
+        picture = figures.figure(_WIDTH, _HEIGHT, fitted=False)
         ax, periods = (
             picture.subplots(),
             [0.0, *(self.model.spec.angles.get(s, 0.0) for s in self.states)][-2:],
@@ -111,6 +111,7 @@ class Overview:
             ax.plot(*cut(path, periods).T, lw=1.1 if few else 0.7, alpha=1 if few else 0.7, label=name)
         ax.plot(*points[starts].T, "o", color="white", mec="black", mew=0.6, ms=4 if few else 2.5)
         if few:
+            ax.figure.subplots_adjust(right=0.8)
             ax.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small", frameon=False)
 
 
@@ -148,7 +149,7 @@ def _density(ax: common.Axes, points: Array, box: Array, *, timed: bool) -> None
     counts = np.histogram2d(points[:, 0], points[:, 1], edges)[0]
     shades = {"cmap": common.shades(), "norm": LogNorm(0.3, max(counts.max(), 10))}
     mesh = ax.pcolormesh(*edges, np.ma.masked_equal(counts.T, 0), **shades)
-    ax.figure.colorbar(mesh, ax=ax, label="rows drawn", pad=0.01)
+    ax.figure.colorbar(mesh, ax=ax, label="rows drawn", pad=0.01, fraction=0.06)
 
 
 def _coast(ax: common.Axes, box: Array) -> str:

@@ -91,7 +91,8 @@ def _share(count: float, rows: float) -> str:
 
 def _checks(found: Survey, ran: pd.DataFrame, observations: tuple[str, ...]) -> Any:
     fits = ran["fit"][np.isfinite(ran["fit"])].to_numpy()
-    picture = figures.figure(12, 3.3)
+    picture = figures.figure(12, 3.3, fitted=False)
+    picture.subplots_adjust(left=0.06, bottom=0.21, wspace=0.25)
     axes = picture.subplots(1, 3 if len(fits) >= 20 else 2)
     calibration.draw_histogram(axes[0], found.histogram, observations)
     calibration.draw_autocorrelation(axes[1], found.products, observations)
