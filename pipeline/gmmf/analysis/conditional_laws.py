@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 import scipy
-from numpy.typing import NDArray
 
 from gmmf.analysis import cubature
 from gmmf.analysis.mixture import Array, Mixture
@@ -172,7 +171,7 @@ def law_of(model: Model, component: Component, column: int, arguments: list[Any]
     return Counts(law, values[0], values[1], values[2], mean)
 
 
-def _where_defined(weight: Array, undefined: NDArray[np.bool_]) -> Array:
+def _where_defined(weight: Array, undefined: Any) -> Array:
     """A Gaussian's far tail may leave the domain of a log or a root. More than that leaves the row NaN."""
     kept = np.where(undefined, 0.0, weight)
     share = kept.sum(axis=1, keepdims=True) / weight.sum(axis=1, keepdims=True)

@@ -62,15 +62,10 @@ def _lower_quantile(weight: Array, mean: Array, sd: Array, q: Array, spread: Arr
     x, found, precision = np.clip(spread * score, low, high), np.full(len(q), np.nan), 1 / sd
     at: Index = np.arange(len(q))
     for _ in range(_STEPS):
-        z = (x - mean) * precision
-        excess = _total(weight * scipy.special.ndtr(z)) - q
-        terms = np.exp(-0.5 * z * z) * weight * precision
-        density = _total(terms)
-        z *= precision
-        a = _total(terms * z) / (2 * density)
-        b = _total(terms * (z * z - precision * precision)) / (6 * density)
-        newton = -np.sqrt(2 * np.pi) * excess / density
-        correction = newton * (a + newton * (2 * a * a - b))
+        below, density, slope, curvature = _series(weight, mean, precision, x)
+        excess, a, b = below - q, slope / (2 * density), curvature / (6 * density)
+        newton = -excess / density
+        correction = newton * (newton * (2 * a * a - b) - a)
         moved = x + newton * (1 + np.clip(correction, -0.5, 0.5))
         low, high = np.where(excess < 0, x, low), np.where(excess < 0, high, x)
         settled = np.abs(newton) < _SETTLED * narrowest
@@ -84,6 +79,26 @@ def _lower_quantile(weight: Array, mean: Array, sd: Array, q: Array, spread: Arr
             x, q, low, high, narrowest = (array[left] for array in (x, q, low, high, narrowest))
             weight, mean, precision = (array.take(left, axis=1) for array in (weight, mean, precision))
     return found
+
+
+def _series(weight: Array, mean: Array, precision: Array, x: Array) -> tuple[Array, ...]:
+    """The cdf at x and its first three derivatives. Fresh arrays would cost more than the arithmetic."""
+    z = x - mean
+    z *= precision
+    terms = scipy.special.ndtr(z)
+    terms *= weight
+    below, square = _total(terms), z * z
+    np.multiply(square, -0.5, out=terms)
+    np.exp(terms, out=terms)
+    terms *= weight
+    terms *= precision
+    density = _total(terms)
+    terms *= precision
+    z *= terms
+    square -= 1
+    square *= terms
+    square *= precision
+    return below, *(total / np.sqrt(2 * np.pi) for total in (density, -_total(z), _total(square)))
 
 
 def _total(terms: Array) -> Array:
