@@ -130,7 +130,7 @@ def test_a_refusal_leaves_the_old_file(result, tmp_path):
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
     for name, output, message in [
         ("plain.nc", "a.GPX", "no longitude and latitude"),
-        ("tracks.nc", "a.GPX", "not the result of a run"),
+        ("tracks.nc", "a.GPX", "not a result"),
         ("map.nc", "a.xlsx", r"\.csv, \.parquet, \.geojson, \.gpx"),
     ]:
         with pytest.raises(gmmf.GmmfError, match=message):

@@ -11,6 +11,7 @@ from gmmf.analysis.plots import calibration, common, figures
 from gmmf.analysis.report.page import TEMPLATES
 from gmmf.analysis.report.pictures import inline
 from gmmf.analysis.report.survey import Survey, survey
+from gmmf.engine.run_summary import UNEVEN
 from gmmf.errors import GmmfError
 
 TEMPLATE = TEMPLATES / "run.html"
@@ -35,7 +36,7 @@ def content(result: xr.Dataset) -> dict[str, Any]:
     for at, line in zip(ran.index[:DRAWN], lines, strict=False):
         if ran["rows"][at]:
             one = result.isel(trajectory=at, step=slice(int(result["length"][at])))
-            line["picture"] = inline(figures.trajectory_figure(one, None))
+            line["picture"] = inline(figures.trajectory_figure(one, None, fitted=False))
     doubts = result["warning"].values if "warning" in result else np.full(len(table), "")
     warned = [(table["id"][at], str(doubts[at]).split("\n")) for at in np.flatnonzero(doubts != "")]
     totals = ran.sum(numeric_only=True)
@@ -48,11 +49,15 @@ def content(result: xr.Dataset) -> dict[str, Any]:
         "likely outliers": _share(totals["outliers"], totals["rows"]),
         "costly merges": _share(totals["costly"], totals["rows"]),
     }
+    overview = found.overview.drawn()
     return {
         "facts": facts,
+        "overview": overview and (inline(overview[0]), overview[1]),
+        "stages": lookup.stages_of(result) if model.spec.output.stages else [],
         "stage": lookup.stage_of(result, None),
         "checks": inline(_checks(found, ran, model.observations)),
         "no_residuals": found.no_residuals,
+        "uneven": UNEVEN * found.uneven,
         "warnings": warned[:FAILURES_LISTED],
         "more_warnings": max(len(warned) - FAILURES_LISTED, 0),
         "failures": failed[:FAILURES_LISTED].to_dict("records"),
@@ -86,7 +91,8 @@ def _share(count: float, rows: float) -> str:
 
 def _checks(found: Survey, ran: pd.DataFrame, observations: tuple[str, ...]) -> Any:
     fits = ran["fit"][np.isfinite(ran["fit"])].to_numpy()
-    picture = figures.figure(12, 3.3)
+    picture = figures.figure(12, 3.3, fitted=False)
+    picture.subplots_adjust(left=0.06, bottom=0.21, wspace=0.25)
     axes = picture.subplots(1, 3 if len(fits) >= 20 else 2)
     calibration.draw_histogram(axes[0], found.histogram, observations)
     calibration.draw_autocorrelation(axes[1], found.products, observations)
