@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from gmmf.errors import ModelError
 from gmmf.model import Model
-from gmmf.read.paged import PagedSource
+from gmmf.read.paged import Page, PagedSource
 from gmmf.result.definition import origin_of
 from gmmf.result.variables import ROW
 from gmmf.tracks import Rows
@@ -41,7 +41,7 @@ def to_dataset(source: PagedSource, model: Model) -> xr.Dataset:
         variables[name or "time"] = (ROW, values, {"units": units} if units else {})
     for name, values in rows.per_trajectory.items():
         if lazy:
-            values = np.concatenate([page.load().per_trajectory[name] for page in source.pages])
+            values = np.concatenate([rows.per_trajectory[name] for rows in map(_any_rows, source.pages)])
         variables[name] = ("trajectory", values)
     if lazy:
         _SOURCES[token, _map_unit(model)] = source
@@ -65,6 +65,10 @@ def source_behind(dataset: xr.Dataset, model: Model, extra: Sequence[str]) -> Pa
     if source is None or any(key(name) != f"gmmf-{name}-{token}" for name in names):
         return None
     return source if np.array_equal(dataset["trajectory"].values, source.ids) else None
+
+
+def _any_rows(page: Page) -> Rows:
+    return page.stretch(0, 0) if page.stretch else page.load()
 
 
 def _map_unit(model: Model) -> str | None:

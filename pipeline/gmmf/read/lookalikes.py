@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from gmmf.read.notes import Notes
@@ -16,14 +17,23 @@ _ALIKE = str.maketrans(
 _SHOWN = 5
 
 
+def _look(name: str) -> str:
+    if name.isascii() and name.isprintable():
+        return name.replace(" ", "").lower()
+    look = _UNSEEN.sub("", name)
+    return (look if look.isascii() else unicodedata.normalize("NFKC", look).translate(_ALIKE)).casefold()
+
+
 def note_lookalikes(ids: Iterable[NDArray[Any]], notes: Notes) -> None:
     """They stay apart, since only the user knows whether they are one."""
     firsts: dict[str, str] = {}
     pairs = []
-    for name in (name for some in ids if some.dtype == object for name in some):
-        look = _UNSEEN.sub("", name)
-        look = look if look.isascii() else unicodedata.normalize("NFKC", look).translate(_ALIKE)
-        if (first := firsts.setdefault(look.casefold(), name)) != name:
+    names = np.concatenate([np.zeros(0, object), *(some for some in ids if some.dtype == object)])
+    # Hashes pick out the few that are worth keeping, of what may be millions.
+    hashes = np.fromiter(map(hash, map(_look, names)), np.int64, len(names))
+    ranked = np.sort(hashes)
+    for name in names[np.isin(hashes, ranked[1:][ranked[1:] == ranked[:-1]])]:
+        if (first := firsts.setdefault(_look(name), name)) != name:
             pairs.append(f"{first!a} and {name!a}")
     if pairs:
         more = f"; and {len(pairs) - _SHOWN:,} more pairs" if len(pairs) > _SHOWN else ""

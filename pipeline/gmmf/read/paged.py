@@ -1,8 +1,9 @@
 """The one kind of source: trajectories in pages, each loaded when it is asked for."""
 
 import threading
+import uuid
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gmmf.read.notes import Notes
+from gmmf.read.spill import Spill
 from gmmf.tracks import Rows, offsets_of, ragged
 
 _CACHED_PAGES = 2
@@ -22,6 +24,11 @@ class Page(NamedTuple):
     lengths: NDArray[np.int64]
     time_dtype: np.dtype[Any]
     load: Callable[[], Rows]
+    paths: tuple[Path, ...] | None = None
+    """What `load` reads. None if the rows are in memory."""
+    spill: Spill | None = None
+    stretch: Callable[[int, int], Rows] | None = None
+    """Given for a page of one long trajectory, of which it loads some rows."""
 
 
 def held(rows: Rows) -> Page:
@@ -31,6 +38,12 @@ def held(rows: Rows) -> Page:
 
 def _same(rows: Rows) -> Rows:
     return rows
+
+
+@lru_cache(maxsize=1)
+def _cache_of_copies(token: str) -> tuple[Any, dict[int, Rows]]:
+    """A worker gets a copy of the source with each task, and they share the pages read last."""
+    return threading.Lock(), {}
 
 
 class PagedSource:
@@ -48,6 +61,7 @@ class PagedSource:
         self.notes = notes.sentences()
         self._found = notes.found
         self._starts = offsets_of(np.array([len(page.ids) for page in pages]))
+        self._token = uuid.uuid4().hex
         self._lock = threading.Lock()
         self._cache: dict[int, Rows] = {}
 
@@ -55,7 +69,8 @@ class PagedSource:
         return self.__dict__ | {"_lock": None, "_cache": {}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state, _lock=threading.Lock())
+        self.__dict__.update(state)
+        self._lock, self._cache = _cache_of_copies(self._token)
 
     def read(self, start: int, stop: int) -> Rows:
         """Trajectories `start:stop`. Safe to call from any thread."""
@@ -63,6 +78,8 @@ class PagedSource:
         start = min(start, stop)
         first = min(int(np.searchsorted(self._starts, start, "right")), len(self.pages)) - 1
         last = max(int(np.searchsorted(self._starts, stop)), first + 1)
+        if start == stop and (stretch := self.pages[first].stretch):
+            return ragged.cut(stretch(0, 0), 0, 0)
         parts = []
         for number in range(first, last):
             low, high = self._starts[number : number + 2]
@@ -71,15 +88,21 @@ class PagedSource:
 
     def stretch(self, track: int, first: int, last: int) -> Rows:
         """Rows `first:last` of one trajectory, just as `read` has them."""
+        if stretch := self.pages[int(np.searchsorted(self._starts, track, "right")) - 1].stretch:
+            return stretch(*slice(first, last).indices(self.lengths[track])[:2])
         return ragged.stretch(self.read(track, track + 1), first, last)
 
     @property
     def paths(self) -> Sequence[Path] | None:
         """What another process must see to read from a pickled copy. None if the rows are in memory."""
-        return None
+        if any(page.paths is None for page in self.pages):
+            return None
+        return list(dict.fromkeys(path for page in self.pages for path in page.paths or ()))
 
     def close(self) -> None:
         """Delete whatever was spilled to the disk."""
+        for spill in filter(None, {page.spill for page in self.pages}):
+            spill.close()
 
     def whole(self) -> Rows:
         return self.read(0, len(self.ids))

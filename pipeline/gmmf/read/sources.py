@@ -17,6 +17,7 @@ from gmmf.errors import DataError
 from gmmf.model import Model
 from gmmf.read import dataset, union
 from gmmf.read.lookalikes import note_lookalikes
+from gmmf.read.maps import on_maps
 from gmmf.read.names import Request
 from gmmf.read.netcdf import calendars
 from gmmf.read.netcdf.reader import ArrayReader
@@ -24,8 +25,9 @@ from gmmf.read.netcdf.stores import DatasetStore, FileStore, Store
 from gmmf.read.netcdf.zarr_store import ZarrStore, is_zarr
 from gmmf.read.notes import Notes
 from gmmf.read.paged import Page, PagedSource, held
+from gmmf.read.spill import sweep
 from gmmf.read.staging import Staging
-from gmmf.tracks import Rows, geographic
+from gmmf.tracks import Rows
 
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 _NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
@@ -92,7 +94,7 @@ def open_source(
         data = data.to_frame(name) if isinstance(data, pd.Series) else data.to_dataset(name=name)
     if isinstance(data, xr.Dataset) and (known := dataset.source_behind(data, model, extra)):
         return known
-    return to_source(read_pages(data, model, extra, feed), model)
+    return to_source(read_pages(data, model, extra, feed, staging), model, staging)
 
 
 class Reading(NamedTuple):
@@ -107,20 +109,27 @@ class Reading(NamedTuple):
 
 
 def read_pages(
-    data: Paths | pd.DataFrame | xr.Dataset, model: Model, extra: Sequence[str] = (), feed: Feed | None = None
+    data: Paths | pd.DataFrame | xr.Dataset,
+    model: Model,
+    extra: Sequence[str] = (),
+    feed: Feed | None = None,
+    staging: Staging | None = None,
 ) -> Reading:
+    staging = staging or Staging()
+    if staging.folder:
+        sweep(staging.folder)
     notes = Notes()
     files = [] if isinstance(data, xr.Dataset | pd.DataFrame) else expand(data)
     request = replace(Request.of(model, extra), is_shared=len(files) > 1 or feed is not None)
-    readers = _readers(data, files, request, notes)
+    readers = _readers(data, files, request, notes, staging)
     catalogues = [names for reader in readers for names in reader.catalogues]
     union.check_columns(catalogues, notes, is_whole=feed is None)
     _share_epoch(readers, feed.epochs if feed else None, notes)
-    pages = _pages(readers, model, notes)
+    pages = _pages(readers, model, notes, staging)
     return Reading(pages, notes, files, readers[0].timed, all(reader.projected for reader in readers))
 
 
-def to_source(reading: Reading, model: Model) -> PagedSource:
+def to_source(reading: Reading, model: Model, staging: Staging | None = None) -> PagedSource:
     """Ready to filter: on a map, where the model asks for one."""
     pages, files = reading.pages, reading.files
     if not any(len(page.ids) for page in pages):
@@ -133,12 +142,11 @@ def to_source(reading: Reading, model: Model) -> PagedSource:
                 f"Trajectories with no {name} of their own, which take {given.value:g}", others
             )
     if model.spec.data.geographic and not reading.projected:
-        pages = [page._replace(load=partial(_project, page, model)) for page in pages]
-        pages = [held(pages[0].load())] if len(pages) == 1 else pages
+        pages = on_maps(pages, model, staging or Staging())
     return PagedSource(pages, reading.notes, files, timed=reading.timed)
 
 
-def _readers(data: Any, files: list[Path], request: Request, notes: Notes) -> list[Any]:
+def _readers(data: Any, files: list[Path], request: Request, notes: Notes, staging: Staging) -> list[Any]:
     if isinstance(data, xr.Dataset):
         return [ArrayReader(DatasetStore(data), request, notes, "", alone=True)]
     names = _track_names(files)
@@ -149,10 +157,13 @@ def _readers(data: Any, files: list[Path], request: Request, notes: Notes) -> li
     ]
     if len(arrays) < len(files) or not files:
         from gmmf.read.formats.opening import open_frame, open_tables
+        from gmmf.read.stream.reader import streamed
         from gmmf.read.table.reader import TableReader
 
-        tables = open_tables({file: names[file] for file in files if file not in arrays}, request, notes)
-        reader = TableReader(tables or [(open_frame(data, request, notes), "0")], request, notes)
+        tables = {file: names[file] for file in files if file not in arrays}
+        reader = streamed(tables, request, notes, staging) or TableReader(
+            open_tables(tables, request, notes) or [(open_frame(data, request, notes), "0")], request, notes
+        )
         readers.insert(0 if files[:1] != list(arrays)[:1] else len(readers), reader)
     return readers
 
@@ -191,9 +202,12 @@ def _track_names(files: list[Path]) -> dict[Path, str]:
     return stems
 
 
-def _pages(readers: list[Any], model: Model, notes: Notes) -> list[Page]:
+def _pages(readers: list[Any], model: Model, notes: Notes, staging: Staging) -> list[Page]:
     """The pages of all readers. They stay lazy unless an id spans files."""
-    each = [reader.pages(notes) for reader in readers]
+    each = [
+        reader.pages(notes, staging) if isinstance(reader, ArrayReader) else reader.pages(notes)
+        for reader in readers
+    ]
     pages = [page for some in each for page in some]
     if len(readers) == 1:
         return pages
@@ -227,7 +241,3 @@ def _pages(readers: list[Any], model: Model, notes: Notes) -> list[Page]:
 
 def _renamed(page: Page, ids: Any) -> Rows:
     return replace(page.load(), ids=ids)
-
-
-def _project(page: Page, model: Model) -> Rows:
-    return geographic.project(page.load(), model)

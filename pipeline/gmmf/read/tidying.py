@@ -11,6 +11,8 @@ from gmmf.read.notes import Notes
 from gmmf.tracks import Rows
 from gmmf.tracks.ragged import Index, keep, neighbours, owners, take
 
+LATE = "Rows out of time order, now sorted"
+REPEATS = "Exact repeats dropped"
 Marks = Callable[[Index], NDArray[np.uint64]]
 """For the given rows, a hash of every cell that the model does not read."""
 
@@ -19,20 +21,30 @@ def tidy(rows: Rows, notes: Notes, marks: Marks | None) -> Rows:
     """Sort by time, stably, and drop exact repeats unless there are no `marks` to tell them by."""
     if not neighbours(rows, np.less_equal).any():
         return rows
-    order = np.arange(len(rows.time))
-    if neighbours(rows, np.less).any():
-        order = np.lexsort((rows.time, owners(rows.offsets)))
-        late = order > np.minimum.accumulate(order[::-1])[::-1]
-        notes.count("Rows out of time order, now sorted", late.sum())
-        rows = take(rows, order, rows.offsets)
+    rows, order, late = in_time_order(rows)
+    kept = rows if marks is None else drop_repeats(rows, lambda index: marks(order[index]))
+    notes.count(LATE, late.sum())
+    notes.count(REPEATS, len(rows.time) - len(kept.time))
+    return kept
+
+
+def in_time_order(rows: Rows) -> tuple[Rows, Index, NDArray[np.bool_]]:
+    """The sorted rows, where each came from, and whether it came after a row that now follows it."""
+    if not neighbours(rows, np.less).any():
+        return rows, np.arange(len(rows.time)), np.zeros(len(rows.time), bool)
+    order = np.lexsort((rows.time, owners(rows.offsets)))
+    return take(rows, order, rows.offsets), order, order > np.minimum.accumulate(order[::-1])[::-1]
+
+
+def drop_repeats(rows: Rows, marks: Marks) -> Rows:
+    """Of rows that are sorted."""
     tied = neighbours(rows, np.equal)
-    if marks is None or not tied.any():
+    if not tied.any():
         return rows
     suspects = np.flatnonzero(tied | np.roll(tied, -1))
-    cells: list[NDArray[Any]] = [np.cumsum(~tied)[suspects], marks(order[suspects])]
+    cells: list[NDArray[Any]] = [np.cumsum(~tied)[suspects], marks(suspects)]
     cells += [values[suspects] for values in rows.columns.values()]
     repeats = suspects[pd.DataFrame(dict(enumerate(cells))).duplicated().to_numpy()]
-    notes.count("Exact repeats dropped", len(repeats))
     wanted = np.ones(len(tied), bool)
     wanted[repeats] = False
     return keep(rows, wanted)
@@ -43,6 +55,11 @@ def hashed(columns: dict[str, NDArray[Any]], size: int) -> NDArray[np.uint64]:
     total = np.zeros(size, np.uint64)
     for name, values in columns.items():
         cells = np.array([str(value) for value in values], object) if values.dtype.kind in "OSUV" else values
-        salt = pd.util.hash_array(np.array([name], object))
-        total += pd.util.hash_array(pd.util.hash_array(cells) ^ salt)
+        total += salted(name, cells)
     return total
+
+
+def salted(name: str, cells: NDArray[Any]) -> NDArray[np.uint64]:
+    """A hash of each number or text, which differs from column to column."""
+    salt = pd.util.hash_array(np.array([name], object), categorize=False)
+    return pd.util.hash_array(pd.util.hash_array(cells, categorize=False) ^ salt)

@@ -3,6 +3,7 @@
 A conformal map keeps the shape of a small error ellipse, so one angle and one scale say all it does.
 """
 
+from collections.abc import Callable, Iterable
 from functools import lru_cache
 from typing import Any
 
@@ -70,20 +71,41 @@ def choose(longitude: Floats, latitude: Floats, unit: str) -> str:
     A track that stays near its first fix is mapped about that fix, so more rows change nothing. A longer
     one gets whichever of a few maps stretches it least.
     """
+    return choose_in_passes(lambda: [(longitude, latitude)], unit)
+
+
+def choose_in_passes(pieces: Callable[[], Iterable[tuple[Floats, Floats]]], unit: str) -> str:
+    """As `choose`, where each call of `pieces` goes through the fixes, some at a time. Empty for no fixes."""
     ending = f"+ellps=WGS84 +units={unit}"
-    points = _points(longitude, latitude)
-    if stays_near(strays(longitude, latitude, longitude[0], latitude[0]).sum(), len(points)):
-        return f"+proj=stere +lat_0={latitude[0]:.12g} +lon_0={longitude[0]:.12g} {ending}"
-    some = slice(None, None, 1 + len(points) // _SAMPLE)
+    first: tuple[float, float] | None = None
+    count, far = 0, 0.0
+    for longitude, latitude in pieces():
+        first = first or (longitude[0], latitude[0])
+        count, far = count + len(longitude), far + strays(longitude, latitude, *first).sum()
+    if first is None:
+        return ""
+    if stays_near(far, count):
+        return f"+proj=stere +lat_0={first[1]:.12g} +lon_0={first[0]:.12g} {ending}"
+    step, seen, some = 1 + count // _SAMPLE, 0, []
+    for piece in pieces():
+        some.append(np.array([values[-seen % step :: step] for values in piece]))
+        seen += len(piece[0])
+    longitude, latitude = np.concatenate(some, axis=1)
+
+    def comes_back(projection: str, fixes: tuple[Floats, Floats]) -> bool:
+        back = _points(*inverse(projection, *forward(projection, *fixes)))
+        return bool(np.abs(back - _points(*fixes)).max() < 1e-8)
 
     def stretch(projection: str) -> float:
-        error = np.abs(np.log(distortion(projection, longitude[some], latitude[some], unit)[1]))
-        back = _points(*inverse(projection, *forward(projection, longitude, latitude)))
+        error = np.abs(np.log(distortion(projection, longitude, latitude, unit)[1]))
         # The worst fix counts a little, which keeps every fix away from where a map breaks down.
         cost = np.quantile(error, 1 - _STRAYS) + _STRAYS * error.max()
-        return float(cost) if np.isfinite(cost) and np.abs(back - points).max() < 1e-8 else np.inf
+        return float(cost) if np.isfinite(cost) else np.inf
 
-    return min((f"{candidate} {ending}" for candidate in _candidates(points[some])), key=stretch)
+    candidates = [f"{candidate} {ending}" for candidate in _candidates(_points(longitude, latitude))]
+    costs = {candidate: stretch(candidate) for candidate in candidates}
+    ranked = sorted((one for one in costs if costs[one] < np.inf), key=costs.__getitem__)
+    return next((one for one in ranked if all(comes_back(one, fixes) for fixes in pieces())), candidates[0])
 
 
 def _candidates(points: Floats) -> list[str]:

@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from gmmf.errors import DataError
+from gmmf.read.batch import Batch, Unsettled
 
 MISSING = frozenset(
     ["", "nan", "-nan", "+nan", "na", "n/a", "n.a.", "n.a", "<na>", "nat", "null", "(null)", "none", "nil"]
@@ -29,6 +30,8 @@ class Cells:
     """Whether these are typed dates that came with no zone."""
     owners: Callable[[], NDArray[np.int64]] | None = None
     """For times, the trajectory of each."""
+    batch: Batch | None = None
+    """Given where these are only some of the column's cells."""
 
     @property
     def is_text(self) -> bool:
@@ -36,6 +39,16 @@ class Cells:
 
     def holding(self, values: Any) -> "Cells":
         return replace(self, values=values)
+
+    def chose(self, way: str) -> None:
+        """Record a way of reading that was chosen from all of these cells together."""
+        if self.batch:
+            self.batch.choices.append(way)
+
+    def need_whole(self) -> None:
+        """What follows is right only for a whole column."""
+        if self.batch:
+            raise Unsettled(f"column {self.name!r} is needed whole")
 
     def fault(self, index: int, problem: str) -> DataError:
         value = self.values[int(index)]

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from gmmf.errors import DataError
 from gmmf.model.schema import SECONDS, Data
+from gmmf.read.batch import Reading
 from gmmf.read.cells import days, instants, numbers
 from gmmf.read.cells.cells import Cells, words
 from gmmf.read.cells.numbers import flags, floats, matches
@@ -36,7 +37,10 @@ def from_text(cells: Cells, data: Data, notes: Notes, mark: str, order: str) -> 
     if data.time_format and data.time_format not in instants.EPOCHS:
         return _formatted(cells, text, data.time_format, data.time_zone)
     sample = text.drop_null()[:25].to_pylist()
-    if 2 * sum(bool(_NUMERIC.fullmatch(cell)) for cell in sample) >= len(sample):
+    numeric = sum(bool(_NUMERIC.fullmatch(cell)) for cell in sample)
+    if 0 < numeric < len(sample):
+        cells.need_whole()
+    if 2 * numeric >= len(sample):
         text = numbers.cleaned(cells, data, mark)
         if data.time_format:
             return _epochs(cells, text, *instants.EPOCHS[data.time_format])
@@ -48,6 +52,7 @@ def from_text(cells: Cells, data: Data, notes: Notes, mark: str, order: str) -> 
             break
     else:
         return _spelt(cells, text, data, notes, order)
+    cells.chose(str(kind))
     return from_place(cells, found, data.time_zone) if data.time_zone and not kind.tz else found
 
 
@@ -55,6 +60,7 @@ def _formatted(cells: Cells, text: Any, form: str, place: str | None) -> NDArray
     given, zones = flags(text.is_valid()), None
     if "%Z" in form and "%z" not in form:
         text, zones = _without_zones(cells, text)
+        cells.chose("named zones" if zones else "no named zones")
     # pandas reads these as the present, whatever the format.
     text = pc.if_else(matches(text, "^(?i)(now|today)$"), None, text)
     try:
@@ -100,6 +106,7 @@ def _epochs(cells: Cells, text: Any, unit: int, origin: int) -> NDArray[np.datet
     """Counts since 1970. A float holds 16 digits and these may have 19, so they are read in two parts."""
     with contextlib.suppress(pa.ArrowInvalid):
         whole = text.cast(pa.int64()).fill_null(np.iinfo(np.int64).min)
+        cells.chose("whole counts")
         return instants.since(cells.holding(whole.to_numpy()), unit, origin)
     found = instants.since(cells.holding(floats(text)), unit, origin)
     if origin:
@@ -132,10 +139,17 @@ def _spelt(cells: Cells, text: Any, data: Data, notes: Notes, order: str) -> NDA
     readings = [days.readings(f"{head} {tail}") for (head, _), tail in zip(pairs, tails, strict=True)]
     unread = np.array([not reading for reading in readings])[codes]
     cells.refuse(given & (unread | (hours > 24) | (clock > instants.DAY + 10**9)), _NOT_A_DATE)
-    day = _settled(cells, readings, codes, given, notes, order)[codes]
+    if cells.batch:
+        cells.batch.dates.append({tuple(one.items()) for one in readings})
+        order = order or _beyond_doubt(readings)
+    else:
+        order = _settled(cells, readings, codes, given, notes, order)
+    day = np.array([one.get(order, 0) for one in readings])[codes]
     cells.refuse(np.abs(day) > 106_000, instants.OUT_OF_RANGE)
     zoneless = np.array([zone is None for zone in zones])[codes] & given
-    if zoneless.sum() < given.sum() and not data.time_zone:
+    is_zoned = zoneless.sum() < given.sum() and not data.time_zone
+    cells.chose("spelt with zones" if is_zoned else "spelt")
+    if is_zoned:
         notes.count("Times with no zone among others with one, read as UTC", zoneless.sum())
     local = np.where(given, (day * instants.DAY + clock).view(instants.DATES), np.datetime64("NaT"))
     return to_utc(cells, local, [data.time_zone if zone is None else zone for zone in zones], codes)
@@ -158,6 +172,7 @@ def _clock(cells: Cells, parts: Any, half: Any) -> tuple[NDArray[np.int64], NDAr
 
 
 def _durations(cells: Cells, seconds: NDArray[np.float64], data: Data, notes: Notes) -> NDArray[np.float64]:
+    cells.need_whole()
     step = np.diff(seconds, prepend=np.nan)
     cells.refuse(
         (step < -20 * 3600) & (np.nanmax(seconds) <= 86400),
@@ -167,6 +182,21 @@ def _durations(cells: Cells, seconds: NDArray[np.float64], data: Data, notes: No
     return seconds / SECONDS[data.time_unit]
 
 
+def _beyond_doubt(readings: list[dict[str, int]]) -> str:
+    """An order for a batch, if all those that fit it give the same days."""
+    fitting = [order for order in days.ORDERS if all(order in one for one in readings)]
+    if not fitting or any(one[order] != one[fitting[0]] for one in readings for order in fitting):
+        raise AmbiguousDates("the other batches must settle the order of day and month.")
+    return fitting[0]
+
+
+def order_of(name: str, readings: set[Reading], notes: Notes, hint: str) -> str:
+    """The order of day, month and year in a column, from the readings of all its batches."""
+    size = len(readings)
+    cells = Cells(pa.array([""] * size), name, str)
+    return _settled(cells, list(map(dict, readings)), np.arange(size), np.ones(size, bool), notes, hint)
+
+
 def _settled(
     cells: Cells,
     readings: list[dict[str, int]],
@@ -174,8 +204,8 @@ def _settled(
     given: NDArray[np.bool_],
     notes: Notes,
     hint: str,
-) -> NDArray[np.int64]:
-    """The day of each distinct text, in the one order of day, month and year that fits them all."""
+) -> str:
+    """The one order of day, month and year that fits all the distinct texts."""
     misfits = {
         order: given & np.array([order not in one for one in readings])[codes] for order in days.ORDERS
     }
@@ -203,7 +233,7 @@ def _settled(
         examples = " or ".join(f'"{_format_of(cells.values[row].as_py(), order)}"' for order in fitting)
         fault = cells.fault(row, f"{{}} could be {ways}, and no other date settles it.")
         raise AmbiguousDates(f"{fault} Set [data] time_format to {examples}.")
-    return found[0]
+    return fitting[0]
 
 
 def _format_of(date: str, order: str) -> str:

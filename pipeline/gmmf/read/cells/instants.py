@@ -22,6 +22,7 @@ EPOCHS = {
 """The unit and the origin of each count, in nanoseconds."""
 OUT_OF_RANGE = "{} is not a date between the years 1678 and 2261. Correct it, or check [data] time_format."
 NO_TIME = "the time is missing. Fill it in, or remove the row."
+PLAIN = "times as plain numbers"
 _LIMIT = 9.2e18
 _RUN_TOGETHER = (
     *((6, "%Y%m"), (6, "%y%m%d"), (7, "%Y%j"), (8, "%Y%m%d"), (9, "%Y%j%H"), (10, "%Y%m%d%H")),
@@ -46,17 +47,31 @@ def plain(cells: Cells, values: NDArray[Any], notes: Notes) -> NDArray[np.float6
     """Numeric times, as given."""
     values = values.astype(np.float64, copy=False)
     cells.refuse(np.isinf(values), "{} is infinite. Give a finite time.")
-    if form := likely_format(values):
+    cells.chose(PLAIN)
+    if not cells.batch:
+        note_format(cells.name, values[:: sample_step(len(values))], notes)
+    return values
+
+
+def sample_step(size: int) -> int:
+    """How far apart the numbers are by which a column of this size is judged."""
+    return 1 + size // 100
+
+
+def note_format(name: str, sample: NDArray[np.float64], notes: Notes) -> None:
+    if form := _format_of(sample):
         notes.add(
-            f"The times in {cells.name!r} were read as plain numbers. "
+            f"The times in {name!r} were read as plain numbers. "
             f'If they are dates, set [data] time_format = "{form}".'
         )
-    return values
 
 
 def likely_format(values: NDArray[np.float64]) -> str | None:
     """The `time_format` under which some numbers would be dates of our own age."""
-    sample = values[:: 1 + len(values) // 100]
+    return _format_of(values[:: sample_step(len(values))])
+
+
+def _format_of(sample: NDArray[np.float64]) -> str | None:
     if not len(sample := sample[np.isfinite(sample)]):
         return None
     if (sample == np.floor(sample)).all():

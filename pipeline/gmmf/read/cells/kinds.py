@@ -30,11 +30,26 @@ class Kind(Enum):
 
 
 def kind_of(cells: Cells) -> Kind:
+    return cells.batch.kinds[cells.name] if cells.batch else revised(_at_a_glance(cells), cells)
+
+
+def revised(kind: Kind, cells: Cells) -> Kind:
+    """The kind of a column whose first rows have `kind`, once these cells of it are seen too."""
+    values = cells.values
+    if cells.is_text and kind in (Kind.DAY, Kind.MAYBE_DAY):
+        if _has_clocks(values[:_GLANCE]) or _has_clocks(values):
+            return Kind.INSTANT if kind is Kind.DAY else Kind.MAYBE_INSTANT
+    elif kind is Kind.DAY and (values > values.astype("M8[D]")).any():
+        return Kind.INSTANT
+    elif kind is Kind.CLOCK and not cells.is_text and (values > np.timedelta64(1, "D")).any():
+        return Kind.OTHER
+    return kind
+
+
+def _at_a_glance(cells: Cells) -> Kind:
     values = cells.values
     if not cells.is_text and values.dtype.kind in "Mm":
-        if values.dtype.kind == "m":
-            return Kind.OTHER if (values > np.timedelta64(1, "D")).any() else Kind.CLOCK
-        return Kind.INSTANT if (values > values.astype("M8[D]")).any() else Kind.DAY
+        return Kind.CLOCK if values.dtype.kind == "m" else Kind.DAY
     texts = [
         text.lower() for text in words(cells.holding(values[:_GLANCE]))[1] if text.lower() not in MISSING
     ]
@@ -55,8 +70,6 @@ def kind_of(cells: Cells) -> Kind:
         re.fullmatch(r"\d{4}\W?q?\d\d?|\w+\W\d{4}|\d{4}\W[a-z]+", day) or not days.readings(day)
     ):
         return Kind.OTHER
-    if _has_clocks(values[:_GLANCE]) or _has_clocks(values):
-        return Kind.INSTANT if sure else Kind.MAYBE_INSTANT
     return Kind.DAY if sure else Kind.MAYBE_DAY
 
 

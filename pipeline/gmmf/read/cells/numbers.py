@@ -1,6 +1,6 @@
 """From text to numbers, with either decimal mark and the usual ways to write a missing value."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,8 @@ from gmmf.model.schema import Data
 from gmmf.read.cells.cells import MISSING, Cells, word
 from gmmf.read.names import markers
 
+TELLING_ROWS = 20_000
+"""A file's decimal mark is judged by so many."""
 _EXPONENT = r"([eEdD][+-]?\d+)?"
 _NUMBER = rf"^[+-]?((\d+\.?\d*|\.\d+){_EXPONENT}|(?i:inf|infinity))$"
 _OTHER = {".": ",", ",": "."}
@@ -45,12 +47,16 @@ def _proves(text: Any, mark: str) -> int:
     return int(matches(text, rf"^[+\x{{2212}}-]?({'|'.join(forms)})$").sum())
 
 
-def file_mark(columns: Iterable[Cells], separator: str) -> str:
+def has_comma(columns: Iterable[Cells]) -> bool:
+    return any(pc.any(pc.match_substring(cells.values, ",")).as_py() for cells in columns if cells.is_text)
+
+
+def file_mark(columns: Sequence[Cells], separator: str) -> str:
     """The decimal mark that a file's numbers and separator point to, if any has a comma."""
-    texts = [cells.values for cells in columns if cells.is_text]
-    if not any(pc.any(pc.match_substring(text, ",")).as_py() for text in texts):
+    if not has_comma(columns):
         return ""
-    proven = [mark for mark in _OTHER if any(_proves(text[:20_000], mark) for text in texts)]
+    texts = [cells.values[:TELLING_ROWS] for cells in columns if cells.is_text]
+    proven = [mark for mark in _OTHER if any(_proves(text, mark) for text in texts)]
     return proven[0] if len(proven) == 1 else "," if separator == ";" else ""
 
 
@@ -59,15 +65,18 @@ def cleaned(cells: Cells, data: Data, mark: str) -> Any:
     text = present(cells, data)
     if (data.decimal or mark) != ",":
         try:
-            text.cast(pa.float64())
+            plain = text.cast(pa.float64())
+            # Arrow takes nan(1) for a number, and the rules below do not.
+            cells.chose("nan" if pc.any(pc.is_nan(plain)).as_py() else ".")
             return text
         except pa.ArrowInvalid:
             pass
     text = pc.utf8_normalize(pc.replace_substring(text, "\u2212", "-"), "NFKC")
     cells.refuse(matches(cells.values, r"\p{No}"), _NOT_A_NUMBER)  # NFKC would turn 10² into 102.
-    for pattern, plain in (("^(?i)true$", "1"), ("^(?i)false$", "0"), (r"^\+", "")):
-        text = pc.replace_substring_regex(text, pattern, plain)
+    for pattern, digits in (("^(?i)true$", "1"), ("^(?i)false$", "0"), (r"^\+", "")):
+        text = pc.replace_substring_regex(text, pattern, digits)
     point = data.decimal or _column_mark(cells, text, mark)
+    cells.chose(point)
     group = rf"[{_OTHER[point]} '\x{{2019}}]"
     grouped = pc.match_substring_regex(text, rf"^-?[1-9]\d{{0,2}}({group}\d{{3}})+([{point}]\d*)?$")
     text = pc.if_else(grouped, pc.replace_substring_regex(text, group, ""), text)

@@ -26,6 +26,24 @@ def read_column(
     ours: str, cells: Cells, request: Request, notes: Notes, mark: str = "", rows: Any = slice(None)
 ) -> NDArray[np.float64]:
     """`mark` is the decimal mark that the rest of the file suggests. `rows` picks out what is not padding."""
+    values = read_values(ours, cells, request, notes, mark, rows)
+    note_sentinel(ours, cells.name, np.fmin.reduce(values, initial=0.0), request, notes)
+    return values
+
+
+def note_sentinel(ours: str, name: str, least: float, request: Request, notes: Notes) -> None:
+    """`least` is the least value in the whole column."""
+    if ours not in request.data.lookup and round(least, 2) in SENTINELS:
+        notes.add(
+            f"Column {name!r} holds {least:g}, which was read as a number. "
+            f"If it marks a missing value, set [data] missing = [{least:g}]."
+        )
+
+
+def read_values(
+    ours: str, cells: Cells, request: Request, notes: Notes, mark: str, rows: Any = slice(None)
+) -> NDArray[np.float64]:
+    """As `read_column`, with no look for sentinels."""
     # From here on, [data] missing is the list for this column.
     data = request.data.model_copy(
         update={"missing": markers(request.data, cells.name, ours, *request.spellings(ours))}
@@ -56,11 +74,6 @@ def read_column(
         cells.refuse(
             (values < 0) | (values > highest) | (np.floor(values) < values),
             f"{{}} is not {wanted}. Correct it, or list it under [data] missing.",
-        )
-    if round(least, 2) in SENTINELS:
-        notes.add(
-            f"Column {cells.name!r} holds {least:g}, which was read as a number. "
-            f"If it marks a missing value, set [data] missing = [{least:g}]."
         )
     return values
 

@@ -84,6 +84,7 @@ def from_place(cells: Cells, local: NDArray[Any], place: str) -> NDArray[Any]:
     )
     found = instants(slice(None), "NaT")
     if (twice := given & np.isnat(found)).any():
+        cells.need_whole()
         owners = cells.owners() if cells.owners else np.zeros(len(local), np.int64)
         among = np.flatnonzero(given & np.isin(owners, owners[twice]))
         for some in pd.Series(among).groupby(owners[among]).indices.values():

@@ -11,7 +11,7 @@ from gmmf.read.table.decoding import glimpse
 
 REMARK = r"(?m)^[ \t]*(#|//|```)[^\r\n]*"
 """A line that no JSON can hold, and that people put round it."""
-_GLIMPSE = 1 << 16
+GLIMPSE = 1 << 16
 _FOREIGN = {
     rb"CDF[\x01\x02\x05]|\x89HDF": "a compressed NetCDF file. Decompress it first",
     rb"PAR1\x15": "a compressed Parquet file. Decompress it first",
@@ -70,7 +70,7 @@ def format_of(content: bytes, path: Path) -> Format:
     for signature, what in _FOREIGN.items():
         if re.match(signature, content, re.DOTALL):
             raise DataError(f"{path}: this is {what}.")
-    head, tail = (text.strip("\ufeff\0\x1a \t\r\n") for text in glimpse(content, _GLIMPSE))
+    head, tail = (text.strip("\ufeff\0\x1a \t\r\n") for text in glimpse(content, GLIMPSE))
     # A table may have a title of XML or JSON, or names like <DATE>, but it does not end as those do.
     if root := _XML_ROOT.match(head):
         if (name := root[1].lower()) == "gpx":

@@ -12,7 +12,7 @@ from gmmf.read.names import Request
 from gmmf.read.notes import Notes
 from gmmf.read.table.decoding import decompressed
 from gmmf.read.table.delimited import read_delimited
-from gmmf.read.table.table import Table, from_frame, read_parquet
+from gmmf.read.table.table import Table, from_frame, is_parquet, read_parquet
 
 _READERS = {
     Format.TEXT: read_delimited,
@@ -26,7 +26,7 @@ _READERS = {
 
 def open_tables(names: dict[Path, str], request: Request, notes: Notes) -> list[tuple[Table, str]]:
     """Each file's table, with the id of its rows if they have none."""
-    tables = [(_open(path, name, request, notes), name) for path, name in names.items()]
+    tables = [(open_table(path, name, request, notes), name) for path, name in names.items()]
     gpx.check_namesakes([table for table, _ in tables], request)
     return tables
 
@@ -35,11 +35,10 @@ def open_frame(frame: pd.DataFrame, request: Request, notes: Notes) -> Table:
     return points.with_frame_geometry(from_frame(frame, "the DataFrame"), frame, request, notes)
 
 
-def _open(path: Path, name: str, request: Request, notes: Notes) -> Table:
-    with path.open("rb") as file:
-        if file.read(4) == b"PAR1":
-            notes.find("format", "Parquet")
-            return read_parquet(path)
+def open_table(path: Path, name: str, request: Request, notes: Notes) -> Table:
+    if is_parquet(path):
+        notes.find("format", "Parquet")
+        return read_parquet(path)
     # The reader gets the only reference, so that it can free a large text once it has split it.
     content = [decompressed(path)]
     found = format_of(content[0], path)

@@ -19,12 +19,14 @@ from gmmf.read.netcdf.stores import DatasetStore, Store
 from gmmf.read.netcdf.structure import find_structure
 from gmmf.read.notes import Notes
 from gmmf.read.paged import Page, held
+from gmmf.read.staging import Staging
 from gmmf.read.tidying import hashed, tidy
 from gmmf.tracks import Rows, ragged
 from gmmf.tracks.geographic import is_projection
-from gmmf.tracks.spans import spans
+from gmmf.tracks.spans import Span, spans
 
 PAGE_CELLS = 1 << 18
+_PAGES_A_TASK = 16
 _INTERLEAVED_PAGES = 8
 """Each page of interleaved rows costs a pass over the file, so there are only about this many."""
 
@@ -57,7 +59,7 @@ class ArrayReader:
         unit, names = self.request.data.time_unit, self.structure.time
         return next(filter(None, (calendars.epoch_of(self.store, name, unit) for name in names)), None)
 
-    def pages(self, notes: Notes) -> list[Page]:
+    def pages(self, notes: Notes, staging: Staging) -> list[Page]:
         """Go through the data once, to count the rows and to find bad cells before any work is done."""
         offsets, count = self.layout.offsets, len(self.ids)
         size = PAGE_CELLS if self.layout.order is None else max(PAGE_CELLS, offsets[-1] // _INTERLEAVED_PAGES)
@@ -67,11 +69,20 @@ class ArrayReader:
                 return [held(self.load(0, count, notes))]
         elif self.alone and len(ranges) == 1:
             return [held(self.load(0, count, notes))]
-        pages = []
-        for start, stop in ranges:
-            rows = self._times_alone(start, stop, notes) or self.load(start, stop, notes)
-            pages.append(Page(rows.ids, rows.lengths, rows.time.dtype, partial(self.load, start, stop)))
-        return pages
+        paths = (self.store.path,) if self.store.path else None
+        # An index of interleaved rows is too large to send with each task.
+        is_sent = paths and self.layout.order is None and len(ranges) > 1
+        counts = (staging if is_sent else Staging()).each(self._count, ranges, _PAGES_A_TASK)
+        notes.extend(*(found for _, _, found in counts))
+        return [
+            Page(self.ids[start:stop], lengths, dtype, partial(self.load, start, stop), paths)
+            for (start, stop), (lengths, dtype, _) in zip(ranges, counts, strict=True)
+        ]
+
+    def _count(self, span: Span) -> tuple[ragged.Index, np.dtype[Any], Notes]:
+        notes = Notes()
+        rows = self._times_alone(*span, notes) or self.load(*span, notes)
+        return rows.lengths, rows.time.dtype, notes
 
     def _times_alone(self, start: int, stop: int, notes: Notes) -> Rows | None:
         """Rows without columns, where the times settle their number: a lazy Dataset is left uncomputed."""

@@ -28,6 +28,8 @@ class Candidates:
         self.cells = cells = cache(cells)
         self.kind = cache(lambda name: Kind.OTHER if name in numeric else kind_of(cells(name)))
         self.codes = cache(lambda name: _codes(cells(name)))
+        self.id_name: str | None = None
+        """A table's column of ids, once it is found."""
         self.usual_times = self.named(TIME_NAMES, [self.data.trajectory])
 
     def named(self, known: Sequence[str], taken: Sequence[str | None]) -> list[str]:
@@ -36,11 +38,26 @@ class Candidates:
     def of(self, *kinds: Kind) -> list[str]:
         return [name for name in self.free if self.kind(name) in kinds]
 
+    def head(self, name: str, rows: int) -> Cells:
+        cells = self.cells(name)
+        return cells.holding(cells.values[:rows])
+
+    def size(self, name: str) -> int:
+        return len(self.cells(name).values)
+
+    def is_timely(self, name: str) -> bool:
+        """Whether a column, even a numeric one, may say something of time."""
+        return kind_of(self.cells(name)) is not Kind.OTHER
+
+    def tally(self, name: str) -> tuple[int, int]:
+        """How many distinct values a column has, and how many of them are on one row only."""
+        lengths = np.bincount(self.codes(name))
+        return len(lengths), int((lengths == 1).sum())
+
     def varies(self, name: str, groups: Index) -> bool:
         """Whether a column varies within any group of rows."""
-        cells = self.cells(name)
         # The first rows of a long table mostly show it.
-        head = _codes(cells.holding(cells.values[:1000]))
+        head = _codes(self.head(name, 1000))
         return _varies(head, groups[:1000]) or _varies(self.codes(name), groups)
 
     def distinct(self, names: Sequence[str], *groups: Index) -> int:

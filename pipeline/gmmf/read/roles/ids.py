@@ -3,8 +3,6 @@
 import re
 from collections.abc import Callable
 
-import numpy as np
-
 from gmmf.errors import DataError
 from gmmf.read.cells.cells import words
 from gmmf.read.cells.kinds import Kind
@@ -57,12 +55,12 @@ def _instead(among: Candidates, usual: list[str], is_shared: Callable[[str], boo
             raise among.stop("trajectory", f"several columns are named {name!r}")
         return sound
     times = (_named_times(among) or among.of(Kind.INSTANT, Kind.DAY)) + among.of(Kind.CLOCK)
-    size, instants = len(among.codes(name)), among.distinct(times)
+    size, instants = among.size(name), among.distinct(times)
     # A snapshot, or the latest rows of a feed, has one row for each of many trajectories.
     if instants == 1:
         return [name]
     if not _is_vague(name):
-        return [other for other in sound if not _is_vague(other) and among.codes(other).any()] or [name]
+        return [other for other in sound if not _is_vague(other) and among.tally(other)[0] > 1] or [name]
     if not sound and bare(name) == "id" and among.distinct([name]) == size and instants in (0, size):
         among.notes.add(f"{name!r} differs on every row, so it was not taken for trajectory ids.")
         return []
@@ -77,8 +75,8 @@ def _instead(among: Candidates, usual: list[str], is_shared: Callable[[str], boo
 
 def _gathers(among: Candidates, name: str) -> bool:
     """Not if the name is shared, or most trajectories would have one row and the rest few."""
-    lengths = np.bincount(codes := among.codes(name))
-    lonely = len(codes) > 1 and 2 * (lengths == 1).sum() > len(lengths) > len(codes) / 2
+    size, (distinct, lone) = among.size(name), among.tally(name)
+    lonely = size > 1 and 2 * lone > distinct > size / 2
     return among.free.count(name) == 1 and not lonely
 
 
@@ -87,7 +85,7 @@ def _recurring(among: Candidates, names: list[str]) -> list[str]:
     times = _named_times(among)
     names = [name for name in names if name and name not in times and not calendar_unit(name)]
     names = [name for name in names if not _is_measured(among, name) and among.kind(name) is not Kind.INSTANT]
-    return [name for name in names if among.codes(name).any() and _gathers(among, name)]
+    return [name for name in names if among.tally(name)[0] > 1 and _gathers(among, name)]
 
 
 def _named_times(among: Candidates) -> list[str]:
@@ -100,5 +98,4 @@ def _is_vague(name: str) -> bool:
 
 def _is_measured(among: Candidates, name: str) -> bool:
     """Such as an aircraft's track, in degrees."""
-    cells = among.cells(name)
-    return any(map(_FRACTION.fullmatch, words(cells.holding(cells.values[:100]))[1]))
+    return any(map(_FRACTION.fullmatch, words(among.head(name, 100))[1]))

@@ -11,7 +11,7 @@ import pandas as pd
 
 from gmmf.errors import DataError
 from gmmf.model.schema import SECONDS, Data
-from gmmf.read.cells.kinds import Kind, kind_of
+from gmmf.read.cells.kinds import Kind
 from gmmf.read.cells.times import read_times
 from gmmf.read.names import bare, calendar_unit
 from gmmf.read.notes import Notes
@@ -53,9 +53,7 @@ class Times:
                 raise among.stop("time", f"the time could be {either(firsts)}")
             if options:
                 return options[0]
-        timely = [
-            name for name in among.free if name in dated or kind_of(among.cells(name)) is not Kind.OTHER
-        ]
+        timely = [name for name in among.free if name in dated or among.is_timely(name)]
         moving = [name for name in timely if name in dated or self._moves(name)]
         if len(moving) == 1 and (form or moving[0] in dated):
             return moving
@@ -109,12 +107,12 @@ class Times:
 
     def _differ(self, names: list[str]) -> bool:
         """Whether a trajectory's rows mostly differ in these columns."""
-        return 2 * self.among.distinct(names, self.owners()) > len(self.owners())
+        return 2 * self.among.distinct(names, self.owners()) > self.among.size(names[0])
 
     def _unties(self, name: str, time: str) -> bool:
         """Whether a column tells apart most of the rows that share a trajectory and a time."""
         before, after = (self.among.distinct(names, self.owners()) for names in ([time], [time, name]))
-        return 2 * (after - before) > len(self.owners()) - before
+        return 2 * (after - before) > self.among.size(time) - before
 
     def _keep_step(self, one: str, other: str) -> bool:
         """As local time and UTC do."""

@@ -24,11 +24,12 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_OPENERS: dict[bytes, Any] = {b"\x1f": gzip.open, b"B": bz2.open, b"\xfd": lzma.open}
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "gb18030", "cp932", "cp949", "cp950")
 
 
 def to_utf8(content: bytes, path: Path, request: Request, notes: Notes) -> bytes:
-    encoding = _marked(content) or request.data.encoding
+    encoding = marked_encoding(content) or request.data.encoding
     if encoding or not content.isascii():
         try:
             text = content.decode(encoding) if encoding else _guess(content, request, notes)
@@ -41,6 +42,10 @@ def to_utf8(content: bytes, path: Path, request: Request, notes: Notes) -> bytes
                 f"{path}, line {line}: this is not {encoding} text. Save the file as UTF-8, "
                 "or correct [data] encoding."
             ) from None
+    return plain_lines(content)
+
+
+def plain_lines(content: bytes) -> bytes:
     if b"\r" in content:
         content = content.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return content.rstrip(b"\x1a\0")
@@ -48,7 +53,7 @@ def to_utf8(content: bytes, path: Path, request: Request, notes: Notes) -> bytes
 
 def glimpse(content: bytes, size: int) -> tuple[str, str]:
     """About `size` bytes from each end as text, of which only the ASCII can be relied on."""
-    encoding = _marked(content) or "latin-1"
+    encoding = marked_encoding(content) or "latin-1"
     mark = content[: {"utf-16": 2, "utf-32": 4}.get(encoding, 0)]
     head = content[:size].decode(encoding, errors="replace")
     if len(content) <= size:
@@ -57,21 +62,26 @@ def glimpse(content: bytes, size: int) -> tuple[str, str]:
 
 
 def decompressed(path: Path) -> bytes:
-    content = path.read_bytes()
-    with decompressing(path):
-        if content.startswith(b"\x1f\x8b"):
-            content = _expanded(gzip.GzipFile(fileobj=io.BytesIO(content)), path)
-        elif re.match(rb"BZh\d1AY", content):
-            content = _expanded(bz2.BZ2File(io.BytesIO(content)), path)
-        elif content.startswith(b"\xfd7zXZ"):
-            content = _expanded(lzma.LZMAFile(io.BytesIO(content)), path)  # noqa: SIM115
-        elif content.startswith(b"PK\x03\x04"):
-            with zipfile.ZipFile(io.BytesIO(content)) as archive:
-                names = [n for n in archive.namelist() if not n.endswith("/") and "__MACOSX" not in n]
-                if len(names) == 1:
-                    check_expansion(path, archive.getinfo(names[0]).file_size)
-                    content = _expanded(archive.open(names[0]), path)
-    return content
+    if not is_compressed(path):
+        return path.read_bytes()
+    content = io.BytesIO()
+    content.writelines(blocks(path))
+    return content.getvalue()
+
+
+def is_compressed(path: Path) -> bool:
+    with path.open("rb") as file:
+        return bool(re.match(rb"\x1f\x8b|BZh\d1AY|\xfd7zXZ|PK\x03\x04", file.read(8)))
+
+
+def blocks(path: Path) -> Iterator[bytes]:
+    """A file's bytes, decompressed, a megabyte at a time."""
+    size = 0
+    with path.open("rb") as file, decompressing(path):
+        stream = _expanding(file, path) if is_compressed(path) else file
+        while block := stream.read(1 << 20):
+            check_expansion(path, size := size + len(block))
+            yield block
 
 
 @contextmanager
@@ -94,15 +104,20 @@ def decompressing(path: Path) -> Iterator[None]:
         ) from None
 
 
-def _expanded(stream: Any, path: Path) -> bytes:
-    content = io.BytesIO()
-    with stream:
-        while content.write(stream.read(1 << 20)):
-            check_expansion(path, content.tell())
-    return content.getvalue()
+def _expanding(file: io.BufferedReader, path: Path) -> Any:
+    """A zip of several files is left as it is."""
+    if opener := _OPENERS.get(file.peek(1)[:1]):
+        return opener(file)
+    archive = zipfile.ZipFile(file)
+    names = [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX" not in name]
+    if len(names) != 1:
+        file.seek(0)
+        return file
+    check_expansion(path, archive.getinfo(names[0]).file_size)
+    return archive.open(names[0])
 
 
-def _marked(content: bytes) -> str | None:
+def marked_encoding(content: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if content.startswith(mark):
             return encoding

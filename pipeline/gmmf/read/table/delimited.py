@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from functools import cached_property
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -16,6 +16,7 @@ import pyarrow.csv
 from numpy.typing import NDArray
 
 from gmmf.errors import DataError
+from gmmf.read.batch import Unsettled
 from gmmf.read.cells.cells import MISSING, Cells, trimmed
 from gmmf.read.names import ID_NAMES, TIME_NAMES, Names, Request, bare
 from gmmf.read.notes import Notes
@@ -26,13 +27,19 @@ from gmmf.read.table.oddities import data_rows
 from gmmf.read.table.table import Table
 from gmmf.read.table.wide import asked_of_table
 
-_BATCH = 50_000
+_BATCH = 10_000
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", SPACES: "spaces"}
 
 
-def read_delimited(content: bytes, path: Path, request: Request, notes: Notes) -> Table:
-    request = asked_of_table(request)
-    content = to_utf8(content, path, request, notes)
+class Header(NamedTuple):
+    heading: Heading
+    found: dict[str, str]
+    """The table's name for each of the model's columns."""
+    read: list[str]
+    """Those columns, and any that may be the ids or the time."""
+
+
+def read_header(content: bytes, path: Path, request: Request, notes: Notes) -> Header:
     if (heading := find_heading(content, request)) is None:
         raise DataError(f"{path}: the file is empty. Give a table with a header and rows.")
     if (
@@ -45,7 +52,6 @@ def read_delimited(content: bytes, path: Path, request: Request, notes: Notes) -
     found = Names(heading.names, str(path), request, notes).columns()
     if request.data.wide:
         found = {name: name for name in filter(None, heading.names)}
-    used = list(found.values())
     if heading.separator in _SEPARATORS:
         notes.find(
             "format", f"text separated by {_SEPARATORS[heading.separator]}, header on line {heading.line}"
@@ -53,9 +59,16 @@ def read_delimited(content: bytes, path: Path, request: Request, notes: Notes) -
     roles = [
         name for name in heading.names if bare(name) in (*TIME_NAMES, *ID_NAMES) or name in request.declared
     ]
-    body = whole_lines(content[heading.end :], heading, str(path), [*used, *roles], notes)
+    return Header(heading, found, [*found.values(), *roles])
+
+
+def read_delimited(content: bytes, path: Path, request: Request, notes: Notes) -> Table:
+    request = asked_of_table(request)
+    content = to_utf8(content, path, request, notes)
+    heading, found, read = header = read_header(content, path, request, notes)
+    body = whole_lines(content[heading.end :], heading, str(path), read, notes)
     del content
-    columns, lines = _quickly(body, heading) or _Lines(body, heading, str(path), used, notes).read()
+    columns, lines = quickly(body, heading) or Lines(body, header, str(path), notes).read()
     wanted = data_rows(columns, heading.names, found, request, notes)
     if not wanted.all():
         columns, lines = [column.filter(wanted) for column in columns], lines[wanted]
@@ -67,7 +80,7 @@ def read_delimited(content: bytes, path: Path, request: Request, notes: Notes) -
     return Table(str(path), heading.names, len(lines), cells.__getitem__, heading.separator)
 
 
-def _quickly(body: bytes, heading: Heading) -> tuple[list[Any], NDArray[np.int64]] | None:
+def quickly(body: bytes, heading: Heading) -> tuple[list[Any], NDArray[np.int64]] | None:
     """The rows of a file in which every line is one whole row. None for any other."""
     if heading.separator == SPACES or len(heading.names) == 1:
         return None
@@ -89,13 +102,16 @@ def _quickly(body: bytes, heading: Heading) -> tuple[list[Any], NDArray[np.int64
     return columns, heading.line + 1 + np.arange(len(table))
 
 
-class _Lines:
+class Lines:
     """The rows of a file that has comments, blank lines, uneven rows or line breaks inside cells."""
 
-    def __init__(self, body: bytes, heading: Heading, origin: str, used: list[str], notes: Notes) -> None:
-        self.body, self.heading, self.origin, self.used, self.notes = body, heading, origin, used, notes
-        self.width = len(heading.names)
-        self.line = self.first_line = heading.line
+    def __init__(
+        self, body: bytes, header: Header, origin: str, notes: Notes, *, is_whole: bool = True
+    ) -> None:
+        self.body, self.origin, self.notes, self.is_whole = body, origin, notes, is_whole
+        self.heading, self.used = header.heading, header.found.values()
+        self.width = len(self.heading.names)
+        self.line = self.first_line = self.heading.line
         self.between_rows = True
 
     def read(self) -> tuple[list[Any], NDArray[np.int64]]:
@@ -132,7 +148,10 @@ class _Lines:
         whole = line.count(self.heading.separator) >= self.width - 1 > 0
         if not whole or not re.fullmatch(r"#[^\s#].*", first) or self.heading.names[0] in self.used:
             return True
-        return first[1:].encode() in self._first_cells or bare(self.heading.names[0]) in TIME_NAMES
+        is_comment = first[1:].encode() in self._first_cells or bare(self.heading.names[0]) in TIME_NAMES
+        if not (is_comment or self.is_whole):
+            raise Unsettled(f"{first!r} may be an id or a comment")
+        return is_comment
 
     @cached_property
     def _first_cells(self) -> set[bytes]:

@@ -5,7 +5,7 @@ import re
 from gmmf.read.notes import Notes
 from gmmf.read.table.heading import COMMENT, Heading, split
 
-_TAIL_BYTES = 1 << 16
+TAIL_BYTES = 1 << 16
 _TELLING_ROWS = 30
 """So many cells of one form show that the form is fixed, even if none is padded with a zero."""
 
@@ -14,15 +14,15 @@ def whole_lines(body: bytes, heading: Heading, origin: str, used: list[str], not
     """The rows, less a last one that has no line end and stops sooner than those above it."""
     if body.endswith(b"\n"):
         return body.rstrip(b"\n")
-    *lines, last = body[-_TAIL_BYTES:].decode(errors="replace").split("\n")
+    *lines, last = body[-TAIL_BYTES:].decode(errors="replace").split("\n")
     if (
         not last.strip()
         or COMMENT.match(last)
         or last.count('"') % 2
-        or (len(body) > _TAIL_BYTES and not lines)
+        or (len(body) > TAIL_BYTES and not lines)
     ):
         return body
-    lines = [line for line in lines[len(body) > _TAIL_BYTES :] if line.strip() and not COMMENT.match(line)]
+    lines = [line for line in lines[len(body) > TAIL_BYTES :] if line.strip() and not COMMENT.match(line)]
     above, cells = [split(line, heading.separator) for line in lines], split(last, heading.separator)
     line = heading.line + body.count(b"\n") + 1
     is_read = len(cells) <= len(heading.names) and heading.names[len(cells) - 1] in used

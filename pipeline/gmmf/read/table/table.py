@@ -1,6 +1,7 @@
 """A table as it was found, from a text file, a Parquet file or a DataFrame."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -88,16 +89,31 @@ def _values(series: pd.Series) -> Any:
     return series.to_numpy()
 
 
+def is_parquet(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(4) == b"PAR1"
+
+
 def read_parquet(path: Path) -> Table:
+    with opened_parquet(path) as file:
+        return from_arrow(file.read(), str(path))
+
+
+def from_arrow(rows: Any, origin: str) -> Table:
+    return from_frame(rows.to_pandas(integer_object_nulls=True), origin)
+
+
+@contextmanager
+def opened_parquet(path: Path, **options: Any) -> Iterator[Any]:
     import pyarrow.parquet
 
     try:
-        with pyarrow.parquet.ParquetFile(path) as file:
+        with pyarrow.parquet.ParquetFile(path, **options) as file:
             about = file.metadata
             stored = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
             # A value that repeats is stored once, even before compression.
             check_expansion(path, max(stored, 8 * about.num_rows * about.num_columns))
-            return from_frame(file.read().to_pandas(integer_object_nulls=True), str(path))
+            yield file
     except (pa.ArrowException, OSError) as error:
         if getattr(error, "errno", None):
             raise

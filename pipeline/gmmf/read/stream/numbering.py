@@ -1,0 +1,94 @@
+"""Numbering the trajectories in the order of their first rows, and sharing their rows among buckets."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gmmf.read import spill
+from gmmf.read.stream.pieces import Piece
+from gmmf.tracks import offsets_of
+from gmmf.tracks.ragged import Index
+from gmmf.tracks.spans import spans
+
+BUCKET_ROWS = 1 << 17
+_SAMPLES = 64
+"""So many times are drawn for each bucket of a long trajectory, to find where it ends."""
+
+
+class Census(NamedTuple):
+    """The trajectories of one piece."""
+
+    ids: Any
+    lengths: Index
+    sampled_owners: Index
+    sampled_times: NDArray[Any]
+
+
+class Buckets(NamedTuple):
+    """A page of short trajectories is one bucket. A long trajectory is a page, cut by time into several."""
+
+    tracks: Index
+    """The first trajectory of each page, then the number of trajectories."""
+    firsts: Index
+    """The first bucket of each page, then the number of buckets."""
+    times: dict[int, NDArray[Any]]
+    """For each long trajectory, the times at which its later buckets start."""
+
+    def of(self, track: Index, time: NDArray[Any]) -> Index:
+        """The bucket of each row. `track` is sorted."""
+        found = self.firsts[np.searchsorted(self.tracks, track, "right") - 1]
+        for long in np.intersect1d(track[np.diff(track, prepend=-1) > 0], list(self.times)).tolist():
+            rows = slice(*np.searchsorted(track, [long, long + 1]))
+            found[rows] += np.searchsorted(self.times[int(long)], time[rows], "right")
+        return found
+
+
+class Numbered(NamedTuple):
+    ids: NDArray[Any]
+    buckets: Buckets
+    joined: int
+    """How many trajectories have rows in several tables."""
+
+
+def take_census(piece: Piece, start: int, ids: Any, owner: Index, time: NDArray[Any]) -> None:
+    """`start` is the number of rows before the piece. An even sample could be all of one trajectory."""
+    drawn = np.random.default_rng(start).random(len(owner)) < _SAMPLES / BUCKET_ROWS
+    spill.save(piece.file("census"), Census(ids, np.bincount(owner), owner[drawn], time[drawn]))
+
+
+def number(tables: Sequence[Sequence[Path]]) -> Numbered:
+    """Beside each piece's census, write the numbers of its trajectories."""
+    known: dict[str, int] = {}
+    tally = np.zeros((3, 0), np.int64)
+    owners, times = [], []
+    for table, files in enumerate(tables, 1):
+        for file in files:
+            census = spill.load(file)
+            ids = census.ids.to_numpy(zero_copy_only=False)
+            numbers = np.array([known.setdefault(name, len(known)) for name in ids])
+            spill.save(file.with_suffix(".numbers"), numbers)
+            if len(known) > tally.shape[1]:
+                tally = np.pad(tally, ((0, 0), (0, len(known) * 5 // 4 - tally.shape[1])))
+            lengths, last_table, table_count = tally
+            lengths[numbers] += census.lengths
+            table_count[numbers] += last_table[numbers] != table
+            last_table[numbers] = table
+            owners.append(numbers[census.sampled_owners])
+            times.append(census.sampled_times)
+    buckets = _buckets(tally[0, : len(known)], np.concatenate(owners), np.concatenate(times))
+    return Numbered(np.fromiter(known, object, len(known)), buckets, int((tally[2] > 1).sum()))
+
+
+def _buckets(lengths: Index, owners: Index, times: NDArray[Any]) -> Buckets:
+    order = np.lexsort((times, owners))
+    owners, times = owners[order], times[order]
+    cuts = {
+        track: np.unique(times[slice(*np.searchsorted(owners, [track, track + 1]))][_SAMPLES::_SAMPLES])
+        for track in np.flatnonzero(lengths > BUCKET_ROWS).tolist()
+    }
+    starts = [start for start, _ in spans(lengths, BUCKET_ROWS)]
+    counts = np.array([1 + len(cuts.get(start, ())) for start in starts])
+    return Buckets(np.array([*starts, len(lengths)]), offsets_of(counts), cuts)

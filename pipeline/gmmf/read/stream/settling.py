@@ -1,0 +1,121 @@
+"""The roles of each table's columns, found by the rules that serve a table in memory."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+from gmmf.read.batch import Unsettled
+from gmmf.read.cells import numbers
+from gmmf.read.cells.kinds import Kind
+from gmmf.read.names import Request
+from gmmf.read.notes import Notes
+from gmmf.read.roles.candidates import Candidates
+from gmmf.read.roles.ids import doubt_one_trajectory
+from gmmf.read.staging import Staging
+from gmmf.read.stream.pieces import PIECES_A_TASK, Split, first_rows
+from gmmf.read.stream.survey import Surveyed, tallies
+from gmmf.read.table.part import Part, Roles, candidates_of, find_roles
+from gmmf.read.table.reader import mostly_shared
+from gmmf.read.table.table import Table
+
+
+class Settled(NamedTuple):
+    roles: Roles
+    kinds: dict[str, Kind]
+    """Those of the parts of a time."""
+    allows_commas: bool
+    """False where a comma in a later row could change the decimal mark."""
+    notes: Notes
+
+
+class _Asked(Exception):
+    """Whether this column's values recur in the other tables, which a worker cannot tell."""
+
+
+def settle(tables: Sequence[Split], request: Request, staging: Staging) -> list[Settled]:
+    shared: dict[str, bool] = {}
+    found: list[Any] = [""] * len(tables)
+    while waiting := [i for i, one in enumerate(found) if isinstance(one, str)]:
+        for name in {found[i] for i in waiting} - {""}:
+            shared[name] = _is_shared(tables, name, staging)
+        answers = _each_table(partial(_settle, request, shared), [tables[i] for i in waiting], staging)
+        for i, answer in zip(waiting, answers, strict=True):
+            found[i] = answer
+    return found
+
+
+def doubts(
+    tables: Sequence[Split], roles: Sequence[Roles], request: Request, staging: Staging, *, suspicious: bool
+) -> list[Notes]:
+    """The notes on tables with no ids that may yet be of several trajectories."""
+    unread = {
+        table.origin: own.unread
+        for table, own in zip(tables, roles, strict=True)
+        if own.unread and not own.id_name
+    }
+    doubtful = [table for table in tables if table.origin in unread]
+    return _each_table(partial(_doubt, request, unread, suspicious), doubtful, staging)
+
+
+def _each_table(
+    function: Callable[[Staging, Split], Any], tables: Sequence[Split], staging: Staging
+) -> list[Any]:
+    """The passes over a long table are shared out. Shorter tables are shared out themselves."""
+    is_long = [len(table.pieces) > 4 * PIECES_A_TASK for table in tables]
+    short = [table for table, long in zip(tables, is_long, strict=True) if not long]
+    found = iter(staging.each(partial(function, Staging()), short, 2 * PIECES_A_TASK))
+    return [
+        function(staging, table) if long else next(found) for table, long in zip(tables, is_long, strict=True)
+    ]
+
+
+def _candidates(
+    table: Split, request: Request, notes: Notes, staging: Staging
+) -> tuple[Table, dict[str, str], Candidates]:
+    is_whole = len(table.pieces) == 1
+    head = table.pieces[0].table() if is_whole else first_rows(table.pieces, numbers.TELLING_ROWS)
+    columns, among = candidates_of(replace(head, origin=table.origin), request, notes)
+    if is_whole:
+        return head, columns, among
+    if sum(map(bool, head.distinct_names())) < sum(map(bool, head.names)):
+        raise Unsettled("a column may be a copy of its namesake")
+    return head, columns, Surveyed(among, table.pieces, staging)
+
+
+def _settle(request: Request, shared: dict[str, bool], staging: Staging, table: Split) -> Settled | str:
+    """A name, if it must first be known whether that column is shared."""
+
+    def is_shared(name: str) -> bool:
+        if name not in shared:
+            raise _Asked(name)
+        return shared[name]
+
+    head, columns, among = _candidates(table, request, notes := Notes(), staging)
+    try:
+        roles = find_roles(head, columns, among, request, is_shared)
+    except _Asked as name:
+        return str(name)
+    kinds = {name: among.kind(name) for name in roles.time_names if len(roles.time_names) > 1}
+    allows_commas = bool(request.data.decimal) or numbers.has_comma(Part(head, "", request, roles).measured())
+    return Settled(roles, kinds, allows_commas, notes)
+
+
+def _is_shared(tables: Sequence[Split], name: str, staging: Staging) -> bool:
+    having = [table for table in tables if name in table.names and table.size]
+    if len({table.pieces[0].types[table.names.index(name)] for table in having}) > 1:
+        raise Unsettled(f"column {name!r} has several types")
+    groups = [table.pieces for table in having]
+    *each, whole = tallies(
+        [*groups, [piece for some in groups for piece in some]], frozenset([name]), staging
+    )
+    return mostly_shared(whole[0], sum(distinct for distinct, _ in each))
+
+
+def _doubt(
+    request: Request, unread: dict[str, list[str]], suspicious: bool, staging: Staging, table: Split
+) -> Notes:
+    among = _candidates(table, request, Notes(), staging)[2]
+    among.notes = Notes()
+    doubt_one_trajectory(among, unread[table.origin], suspicious=suspicious)
+    return among.notes
