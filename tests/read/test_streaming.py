@@ -1,4 +1,5 @@
 import gzip
+import json
 import random
 
 import numpy as np
@@ -130,6 +131,21 @@ def test_only_the_hour_that_comes_twice_needs_the_whole(tmp_path, start, is_stre
     times = pd.date_range(start, periods=SIZE, freq="10min", tz="Europe/Berlin").tz_localize(None)
     path = write(tmp_path, text(id=None, time=times))
     assert is_streamed_alike(path, model_of(time_zone="Europe/Berlin")) == is_streamed
+
+
+def test_a_note_names_the_column_of_dates(tmp_path):
+    path = write(tmp_path, text(time=DATES.strftime("%H:%M"), day=DATES.strftime("%d/%m/%y")))
+    assert is_streamed_alike(path, model_of(time=["time", "day"]))
+
+
+def test_layers_in_different_systems_are_still_refused(tmp_path):
+    point = {"type": "Feature", "properties": {}, "geometry": {"type": "Point", "coordinates": [5e5, 4e6]}}
+    for code in (32633, 3035):
+        system = {"type": "name", "properties": {"name": f"EPSG:{code}"}}
+        layer = {"type": "FeatureCollection", "crs": system, "features": [point]}
+        write(tmp_path, json.dumps(layer), f"{code}.json")
+    assert not is_streamed_alike(tmp_path / "*.json", MODEL)
+    assert is_streamed_alike(tmp_path / "3035.json", MODEL)
 
 
 def test_counts_keep_the_order_of_the_whole(tmp_path):

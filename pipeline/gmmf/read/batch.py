@@ -17,5 +17,5 @@ class Batch:
     """The kind of each whole column that is part of a time."""
     choices: list[str] = field(default_factory=list)
     """How its columns were read. Where all batches make the same choices, so does the whole."""
-    dates: list[set[Reading]] = field(default_factory=list)
-    """For each column of dates, the readings from which the order of day and month is settled."""
+    dates: list[tuple[str, set[Reading]]] = field(default_factory=list)
+    """Each column of dates, with the readings from which the order of day and month is settled."""

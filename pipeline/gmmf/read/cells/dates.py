@@ -140,7 +140,7 @@ def _spelt(cells: Cells, text: Any, data: Data, notes: Notes, order: str) -> NDA
     unread = np.array([not reading for reading in readings])[codes]
     cells.refuse(given & (unread | (hours > 24) | (clock > instants.DAY + 10**9)), _NOT_A_DATE)
     if cells.batch:
-        cells.batch.dates.append({tuple(one.items()) for one in readings})
+        cells.batch.dates.append((cells.name, {tuple(one.items()) for one in readings}))
         order = order or _beyond_doubt(readings)
     else:
         order = _settled(cells, readings, codes, given, notes, order)

@@ -69,9 +69,9 @@ class ArrayReader:
                 return [held(self.load(0, count, notes))]
         elif self.alone and len(ranges) == 1:
             return [held(self.load(0, count, notes))]
-        paths = (self.store.path,) if self.store.path else None
-        # An index of interleaved rows is too large to send with each task.
-        is_sent = paths and self.layout.order is None and len(ranges) > 1
+        # The index of interleaved rows is in memory, and too large to send with each task.
+        paths = (self.store.path,) if self.store.path and self.layout.order is None else None
+        is_sent = paths and len(ranges) > 1
         counts = (staging if is_sent else Staging()).each(self._count, ranges, _PAGES_A_TASK)
         notes.extend(*(found for _, _, found in counts))
         return [

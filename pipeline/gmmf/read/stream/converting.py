@@ -36,6 +36,7 @@ class _Task(NamedTuple):
     start: int
     """The number of the table's rows before the piece."""
     order: str = ""
+    """Of day and month: for a batch, the table's own; for a whole table, what the others suggest."""
 
 
 class _Report(NamedTuple):
@@ -73,7 +74,7 @@ def convert(
         return [[done[piece] for piece in table.pieces] for table in tables]
 
     reports = run([task for some in tasks for task in some])
-    early, late, orders = _orders(settled, reports)
+    early, late, orders = _orders(reports)
     reports = run(
         [
             task._replace(order=order)
@@ -99,29 +100,29 @@ def convert(
     return dtypes[0]
 
 
-def _orders(
-    settled: Sequence[Settled], reports: Sequence[Sequence[_Report]]
-) -> tuple[list[Notes], dict[int, Notes], list[str]]:
-    """Each table's order of dates, after the notes of a first try and of a second with the others' help."""
-    early, late, orders = [Notes() for _ in settled], {}, [""] * len(settled)
+def _orders(reports: Sequence[Sequence[_Report]]) -> tuple[list[Notes], dict[int, Notes], list[str]]:
+    """The notes from settling each table's dates alone, and then with the others' help; and its order."""
+    early, late, orders = [Notes() for _ in reports], {}, [""] * len(reports)
     for i, some in enumerate(reports):
         try:
-            orders[i] = _order(settled[i], some, early[i], "")
+            orders[i] = _order(some, early[i], "")
         except dates.AmbiguousDates:
             late[i] = Notes()
     hint = shared_order(BatchNotes.total([*early, *(some[0].time_notes for some in reports)]))
     for i, notes in late.items():
-        orders[i] = _order(settled[i], reports[i], notes, hint) if reports[i][0].batch else hint
+        orders[i] = _order(reports[i], notes, hint) if reports[i][0].batch else hint
     return early, late, orders
 
 
-def _order(settled: Settled, reports: Sequence[_Report], notes: Notes, hint: str) -> str:
+def _order(reports: Sequence[_Report], notes: Notes, hint: str) -> str:
     if reports[0].batch is None and reports[0].time_dtype is None:
         notes.extend(reports[0].time_notes)
         raise dates.AmbiguousDates("the other tables must settle the order of day and month.")
     # Only the first column of dates can be in doubt. Any other is made from it.
     found = [report.batch.dates[0] for report in reports if report.batch and report.batch.dates]
-    return dates.order_of(settled.roles.time_names[0], set().union(*found), notes, hint) if found else ""
+    return (
+        dates.order_of(found[0][0], set().union(*(some for _, some in found)), notes, hint) if found else ""
+    )
 
 
 def _agreed(reports: Sequence[_Report]) -> np.dtype[Any]:
@@ -174,7 +175,7 @@ def _tracks(part: Part) -> tuple[Any, Index]:
     if not part.roles.id_name:
         if not part.name.isprintable():
             raise Unsettled("the file's name may not be UTF-8")
-        return pa.array([part.name]), np.zeros(part.table.size, np.int64)
+        return pa.array([part.name], pa.large_string()), np.zeros(part.table.size, np.int64)
     cells = part.table.cells(part.roles.id_name)
     encoded = (cells.values if cells.is_text else as_text(cells.values)).dictionary_encode()
     ids = encoded.dictionary

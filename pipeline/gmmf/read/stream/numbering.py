@@ -1,10 +1,12 @@
 """Numbering the trajectories in the order of their first rows, and sharing their rows among buckets."""
 
+from collections import deque
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 from numpy.typing import NDArray
 
 from gmmf.read import spill
@@ -40,9 +42,9 @@ class Buckets(NamedTuple):
     def of(self, track: Index, time: NDArray[Any]) -> Index:
         """The bucket of each row. `track` is sorted."""
         found = self.firsts[np.searchsorted(self.tracks, track, "right") - 1]
-        for long in np.intersect1d(track[np.diff(track, prepend=-1) > 0], list(self.times)).tolist():
+        for long in self.times.keys() & track[np.diff(track, prepend=-1) > 0].tolist():
             rows = slice(*np.searchsorted(track, [long, long + 1]))
-            found[rows] += np.searchsorted(self.times[int(long)], time[rows], "right")
+            found[rows] += np.searchsorted(self.times[long], time[rows], "right")
         return found
 
 
@@ -61,25 +63,31 @@ def take_census(piece: Piece, start: int, ids: Any, owner: Index, time: NDArray[
 
 def number(tables: Sequence[Sequence[Path]]) -> Numbered:
     """Beside each piece's census, write the numbers of its trajectories."""
-    known: dict[str, int] = {}
+    waiting = deque((table, file) for table, files in enumerate(tables, 1) for file in files)
+    known = pa.array([], pa.large_string())
     tally = np.zeros((3, 0), np.int64)
     owners, times = [], []
-    for table, files in enumerate(tables, 1):
-        for file in files:
-            census = spill.load(file)
-            ids = census.ids.to_numpy(zero_copy_only=False)
-            numbers = np.array([known.setdefault(name, len(known)) for name in ids])
+    while waiting:
+        # The known ids are hashed again in each round, so a round takes in at least as many more.
+        some, ids, count = [], [known], 0
+        while waiting and count <= len(known):
+            table, file = waiting.popleft()
+            some.append((table, file, census := spill.load(file)))
+            ids.append(census.ids)
+            count += len(census.ids)
+        encoded = pa.concat_arrays(ids).dictionary_encode()
+        known = encoded.dictionary
+        each = np.split(encoded.indices.to_numpy(), np.cumsum(list(map(len, ids))))[1:-1]
+        lengths, last_table, table_count = tally = np.pad(tally, ((0, 0), (0, len(known) - tally.shape[1])))
+        for (table, file, census), numbers in zip(some, each, strict=True):
             spill.save(file.with_suffix(".numbers"), numbers)
-            if len(known) > tally.shape[1]:
-                tally = np.pad(tally, ((0, 0), (0, len(known) * 5 // 4 - tally.shape[1])))
-            lengths, last_table, table_count = tally
             lengths[numbers] += census.lengths
             table_count[numbers] += last_table[numbers] != table
             last_table[numbers] = table
             owners.append(numbers[census.sampled_owners])
             times.append(census.sampled_times)
-    buckets = _buckets(tally[0, : len(known)], np.concatenate(owners), np.concatenate(times))
-    return Numbered(np.fromiter(known, object, len(known)), buckets, int((tally[2] > 1).sum()))
+    buckets = _buckets(tally[0], np.concatenate(owners), np.concatenate(times))
+    return Numbered(known.to_numpy(zero_copy_only=False), buckets, int((tally[2] > 1).sum()))
 
 
 def _buckets(lengths: Index, owners: Index, times: NDArray[Any]) -> Buckets:

@@ -39,7 +39,7 @@ def settle(tables: Sequence[Split], request: Request, staging: Staging) -> list[
     while waiting := [i for i, one in enumerate(found) if isinstance(one, str)]:
         for name in {found[i] for i in waiting} - {""}:
             shared[name] = _is_shared(tables, name, staging)
-        answers = _each_table(partial(_settle, request, shared), [tables[i] for i in waiting], staging)
+        answers = _each_table(partial(_settle, request), [(tables[i], shared) for i in waiting], staging)
         for i, answer in zip(waiting, answers, strict=True):
             found[i] = answer
     return found
@@ -49,24 +49,23 @@ def doubts(
     tables: Sequence[Split], roles: Sequence[Roles], request: Request, staging: Staging, *, suspicious: bool
 ) -> list[Notes]:
     """The notes on tables with no ids that may yet be of several trajectories."""
-    unread = {
-        table.origin: own.unread
+    items = [
+        (table, own.unread)
         for table, own in zip(tables, roles, strict=True)
         if own.unread and not own.id_name
-    }
-    doubtful = [table for table in tables if table.origin in unread]
-    return _each_table(partial(_doubt, request, unread, suspicious), doubtful, staging)
+    ]
+    return _each_table(partial(_doubt, request, suspicious), items, staging)
 
 
 def _each_table(
-    function: Callable[[Staging, Split], Any], tables: Sequence[Split], staging: Staging
+    function: Callable[..., Any], items: Sequence[tuple[Split, Any]], staging: Staging
 ) -> list[Any]:
     """The passes over a long table are shared out. Shorter tables are shared out themselves."""
-    is_long = [len(table.pieces) > 4 * PIECES_A_TASK for table in tables]
-    short = [table for table, long in zip(tables, is_long, strict=True) if not long]
+    is_long = [len(table.pieces) > 4 * PIECES_A_TASK for table, _ in items]
+    short = [item for item, long in zip(items, is_long, strict=True) if not long]
     found = iter(staging.each(partial(function, Staging()), short, 2 * PIECES_A_TASK))
     return [
-        function(staging, table) if long else next(found) for table, long in zip(tables, is_long, strict=True)
+        function(staging, item) if long else next(found) for item, long in zip(items, is_long, strict=True)
     ]
 
 
@@ -83,8 +82,9 @@ def _candidates(
     return head, columns, Surveyed(among, table.pieces, staging)
 
 
-def _settle(request: Request, shared: dict[str, bool], staging: Staging, table: Split) -> Settled | str:
+def _settle(request: Request, staging: Staging, item: tuple[Split, dict[str, bool]]) -> Settled | str:
     """A name, if it must first be known whether that column is shared."""
+    table, shared = item
 
     def is_shared(name: str) -> bool:
         if name not in shared:
@@ -112,10 +112,9 @@ def _is_shared(tables: Sequence[Split], name: str, staging: Staging) -> bool:
     return mostly_shared(whole[0], sum(distinct for distinct, _ in each))
 
 
-def _doubt(
-    request: Request, unread: dict[str, list[str]], suspicious: bool, staging: Staging, table: Split
-) -> Notes:
+def _doubt(request: Request, suspicious: bool, staging: Staging, item: tuple[Split, list[str]]) -> Notes:
+    table, unread = item
     among = _candidates(table, request, Notes(), staging)[2]
     among.notes = Notes()
-    doubt_one_trajectory(among, unread[table.origin], suspicious=suspicious)
+    doubt_one_trajectory(among, unread, suspicious=suspicious)
     return among.notes

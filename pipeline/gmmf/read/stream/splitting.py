@@ -80,6 +80,8 @@ def split(
             pieces = [piece for piece in pieces if piece.size]
             file.stem.with_suffix(".copy").unlink(missing_ok=True)
         tables.append(Split(file.origin, file.name, one.names, pieces))
+    if len(notes.found.get("coordinates", ())) > 1:
+        raise Unsettled("the layers have several coordinate systems")
     return tables
 
 

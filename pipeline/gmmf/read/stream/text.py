@@ -76,6 +76,7 @@ def _as_utf8(path: Path, copy: Path, request: Request) -> Path:
     encoding = "utf-8" if first.startswith(codecs.BOM_UTF8) else decoding.marked_encoding(first)
     encoding = encoding or request.data.encoding or "utf-8"
     try:
+        b" ".decode(encoding, "ignore")  # This refuses the codecs that are not of text.
         content = chain([first], blocks)
         if codecs.lookup(encoding).name != "utf-8":
             content = chain(map(str.encode, codecs.iterdecode(content, encoding)))
