@@ -15,7 +15,7 @@ from gmmf.read.roles.ids import doubt_one_trajectory
 from gmmf.read.staging import Staging
 from gmmf.read.stream.pieces import PIECES_A_TASK, Split, first_rows
 from gmmf.read.stream.survey import Surveyed, tallies
-from gmmf.read.table.part import Part, Roles, candidates_of, find_roles
+from gmmf.read.table.part import Roles, candidates_of, find_roles
 from gmmf.read.table.reader import mostly_shared
 from gmmf.read.table.table import Table
 
@@ -93,12 +93,13 @@ def _settle(request: Request, staging: Staging, item: tuple[Split, dict[str, boo
 
     head, columns, among = _candidates(table, request, notes := Notes(), staging)
     try:
-        roles = find_roles(head, columns, among, request, is_shared)
+        part = find_roles(head, table.name, columns, among, request, is_shared)
     except _Asked as name:
         return str(name)
-    kinds = {name: among.kind(name) for name in roles.time_names if len(roles.time_names) > 1}
-    allows_commas = bool(request.data.decimal) or numbers.has_comma(Part(head, "", request, roles).measured())
-    return Settled(roles, kinds, allows_commas, notes)
+    times = part.roles.time_names
+    kinds = {name: among.kind(name) for name in times if len(times) > 1}
+    allows_commas = bool(request.data.decimal) or numbers.has_comma(part.measured())
+    return Settled(part.roles, kinds, allows_commas, notes)
 
 
 def _is_shared(tables: Sequence[Split], name: str, staging: Staging) -> bool:

@@ -28,11 +28,11 @@ class Sorted(NamedTuple):
     repeats: int
     has_ties: bool
     places: tuple[int, int] | None
-    """For some rows of a long trajectory, the first and last place in the input of those that are not late."""
+    """In a long trajectory, the first and the last place in the input of the rows that are not late."""
 
 
 def record(time: np.dtype[Any], columns: int) -> np.dtype[Any]:
-    """A row. Its `place` counts the rows of all tables, and its `mark` hashes its unread cells."""
+    """A row. `place` counts the rows of all tables, and `mark` hashes its unread cells."""
     return np.dtype(
         [("track", "i8"), ("place", "i8"), ("time", time), ("mark", "u8"), ("values", "f8", (columns,))]
     )

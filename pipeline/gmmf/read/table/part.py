@@ -3,7 +3,7 @@
 import unicodedata
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -59,28 +59,31 @@ def candidates_of(table: Table, request: Request, notes: Notes) -> tuple[dict[st
 
 def find_roles(
     table: Table,
+    name: str,
     columns: dict[str, str],
     among: Candidates,
     request: Request,
     is_shared: Callable[[str], bool],
-) -> Roles:
-    """`among` is left with the columns that are not the ids."""
+) -> "Part":
+    """The table with its roles. `among` is left with the columns that are not the ids."""
     wide, notes = request.data.wide, among.notes
     id_name = None if wide else find_ids(among, is_shared)
     if not id_name:
         among.names.lack_nothing()  # Its rows could not join those of another file.
     among.free = [name for name in among.free if name != id_name]
     among.id_name = id_name
-    time_names = Times(among, lambda: _owners(table, id_name, "")[0]).find()
+    owners = cache(partial(_owners, table, id_name, name))
+    time_names = Times(among, lambda: owners()[0]).find()
     roles = Roles(columns, id_name, time_names, [name for name in among.free if name not in time_names], "")
-    measured = Part(table, "", request, roles).measured()
-    mark = request.data.decimal or numbers.file_mark(measured, table.separator)
+    part = Part(table, name, request, roles)
+    mark = request.data.decimal or numbers.file_mark(part.measured(), table.separator)
     no_ids = "the names of the columns" if wide else "none, so each table is one trajectory"
     notes.find("ids", repr(id_name) if id_name else no_ids)
     notes.find("times", " and ".join(map(repr, time_names)) or "none, so t is 1, 2, 3, ...")
     if mark == ",":
         notes.find("decimal mark", "comma")
-    return roles._replace(mark=mark)
+    part.roles, part.owners = roles._replace(mark=mark), owners
+    return part
 
 
 def spelt(id_: str) -> str:
@@ -105,6 +108,7 @@ class Part:
     def __init__(self, table: Table, name: str, request: Request, roles: Roles) -> None:
         self.table, self.name, self.request, self.roles = table, name, request, roles
         self.cells = {ours: table.cells(name) for ours, name in roles.columns.items()}
+        self.owners = cache(partial(_owners, table, roles.id_name, name))
         timed = bool(roles.time_names)
         self.series = series_of(table, roles.unread, request, timed=timed) if request.data.wide else []
         """In a wide table, the columns that are trajectories. Their rows are read end to end."""
@@ -115,13 +119,9 @@ class Part:
         numeric = [cells for ours, cells in self.cells.items() if ours not in self.request.data.lookup]
         return [*numeric, *map(self.table.cells, self.roles.time_names), *self.series]
 
-    @cached_property
-    def owners(self) -> tuple[ragged.Index, list[str]]:
-        return _owners(self.table, self.roles.id_name, self.name)
-
     def tracks(self) -> tuple[ragged.Index, list[str]]:
         if not self.series:
-            return self.owners
+            return self.owners()
         return np.repeat(np.arange(self.copies), self.table.size), [cells.name for cells in self.series]
 
     def values(self, ours: str, notes: Notes) -> NDArray[np.float64]:
@@ -139,7 +139,7 @@ class Part:
         if not self.roles.time_names:
             return np.zeros(self.table.size * self.copies)
         parts = [
-            replace(self.table.cells(name), owners=lambda: self.owners[0]) for name in self.roles.time_names
+            replace(self.table.cells(name), owners=lambda: self.owners()[0]) for name in self.roles.time_names
         ]
         found = read_parts(parts, self.request.data, notes, self.roles.mark, order)
         if (missing := np.isnan(found)).any():

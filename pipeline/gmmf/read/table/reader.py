@@ -57,8 +57,7 @@ class TableReader:
         for table, name in tables:
             asked = with_roles(request, table, notes)
             columns, among = candidates_of(table, asked, notes)
-            roles = find_roles(table, columns, among, asked, is_shared)
-            self.candidates[Part(table, name, asked, roles)] = among
+            self.candidates[find_roles(table, name, columns, among, asked, is_shared)] = among
         parts = list(self.candidates)
         self.parts = [part for part in parts if part.table.size] or parts[:1]
         notes.count(EMPTY, len(parts) - len(self.parts))
