@@ -75,6 +75,7 @@ def number(tables: Sequence[Sequence[Path]]) -> Numbered:
             some.append((table, file, census := spill.load(file)))
             ids.append(census.ids)
             count += len(census.ids)
+        pa.default_memory_pool().release_unused()  # Or what parsing freed would add to the peak.
         encoded = pa.concat_arrays(ids).dictionary_encode()
         known = encoded.dictionary
         each = np.split(encoded.indices.to_numpy(), np.cumsum(list(map(len, ids))))[1:-1]
