@@ -27,13 +27,24 @@ def all_read(executor: Executor, paths: Sequence[Path]) -> bool:
     return all(theirs == ours for theirs in executor.ask_all(_stamps, paths))
 
 
+def all_can_spill(executor: Executor, folder: Path, inputs: Sequence[Path]) -> bool:
+    """A spill is open to its own user alone."""
+    same_user = all(theirs == _user() for theirs in executor.ask_all(_user))
+    return same_user and all_write_in(executor, folder) and all_read(executor, inputs)
+
+
+def _user() -> int:
+    return os.getuid() if hasattr(os, "getuid") else 0
+
+
 def _can_write_beside(token: Path) -> bool:
     return token.exists() and os.access(token.parent, os.W_OK | os.X_OK)
 
 
 def _stamps(paths: Sequence[Path]) -> str:
-    """Of their sizes and times, and of the start of the first."""
-    digest = hashlib.sha256(repr([(each.st_size, each.st_mtime_ns) for each in map(os.stat, paths)]).encode())
+    """Of their sizes, times and permissions, and of the start of the first."""
+    stamps = [(path.stat().st_size, path.stat().st_mtime_ns, os.access(path, os.R_OK)) for path in paths]
+    digest = hashlib.sha256(repr(stamps).encode())
     with suppress(IsADirectoryError, IndexError), paths[0].open("rb") as file:
         digest.update(file.read(_SAMPLE_BYTES))
     return digest.hexdigest()

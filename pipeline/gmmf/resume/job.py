@@ -18,6 +18,7 @@ from gmmf.engine.work import Work
 from gmmf.model import Model
 from gmmf.read.paged import PagedSource, held
 from gmmf.read.sources import Feed, open_source, to_source
+from gmmf.read.spill import sweep
 from gmmf.read.staging import Staging
 from gmmf.result.atomic import StrPath
 from gmmf.result.definition import Origin, origin_of
@@ -118,13 +119,14 @@ def fresh_plan(
     target = Path(output).expanduser().resolve()
     staging = Staging(target / ".spill" if parts else target.with_name(f".{target.name}.spill"))
     with ExitStack() as stack:
+        if staging.folder and staging.folder.is_dir():  # A run was killed, and its spill is no use.
+            sweep(staging.folder)
+            _remove_if_empty(staging.folder)
         if parts and scheduler and sum(path.stat().st_size for path in files) > _SHARED_BYTES:
             executor = stack.enter_context(Executor(None, scheduler))
             target.mkdir(parents=True, exist_ok=True)
             stack.callback(_remove_if_empty, target)
-            if sharing.all_write_in(executor, target) and sharing.all_read(
-                executor, [*map(Path.absolute, files)]
-            ):
+            if sharing.all_can_spill(executor, target, [*map(Path.absolute, files)]):
                 staging = staging._replace(map=executor.map)
         source = open_source(files, model, feed=feed, staging=staging)
     return Plan(work_on(source, model, smooth=smooth), list(source.notes), source.timed)
