@@ -7,6 +7,8 @@ import pytest
 os.environ.setdefault("PREFECT_SERVER_ANALYTICS_ENABLED", "false")
 os.environ.setdefault("DO_NOT_TRACK", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Many small tests would add up to enough work to tune each shape. Those of the tuning ask for it themselves.
+os.environ.setdefault("GMMF_KERNELS", "general")
 
 # Prefect settles its home as it is imported, and the user's own must stay as it is.
 _HOME = tempfile.TemporaryDirectory(prefix="gmmf-prefect-")

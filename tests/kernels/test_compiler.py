@@ -106,8 +106,9 @@ def test_tuned_code_gives_the_bits_of_general_code(models, monkeypatch):
 @pytest.mark.xdist_group("checked")
 def test_no_index_is_out_of_range(monkeypatch):
     models = [*models_of_size(1, 3), *models_of_size(4, 2), *models_of_size(5, 5), *nonlinear_models()]
+    # Checked code comes first, so that it is translated while another process waits for the usual kind.
     for pair in zip(
-        results(models, "general", monkeypatch), results(models, "checked", monkeypatch), strict=True
+        results(models, "checked", monkeypatch), results(models, "general", monkeypatch), strict=True
     ):
         xr.testing.assert_identical(*pair)
     monkeypatch.setenv("GMMF_KERNELS", "checked")

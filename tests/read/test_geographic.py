@@ -8,8 +8,9 @@ import pytest
 
 import gmmf
 from gmmf import DataError
-from gmmf.read.sources import Feed, open_source
-from gmmf.resume.joining import open_after
+from gmmf.read.paged import held
+from gmmf.read.sources import Feed, open_source, to_source
+from gmmf.resume.joining import extend, read_delivery
 from gmmf.tracks.geographic import position_states
 from tests.read.reading import listed, model_of, read, write
 
@@ -109,7 +110,9 @@ def test_opened_tracks_keep_their_map_and_earlier_rows_are_known_again(tmp_path)
     source, tracks = open_source(path, MODEL), gmmf.open_tracks(path, MODEL)
     assert read(tracks, MODEL)["data"][1][:5] == (2, *(float(tracks[name][0, 1]) for name in MODEL.columns))
     for again in (path, tracks):
-        assert listed(open_after(source.whole(), again, MODEL, Feed())) == listed(source)
+        delivery = read_delivery(again, MODEL, Feed())
+        pages = [held(extend(source.whole(), delivery))]
+        assert listed(to_source(delivery.reading._replace(pages=pages), MODEL)) == listed(source)
     with pytest.raises(DataError, match="not one that gmmf made in km"):
         read(tracks, MODEL.updated({"data.geographic.unit": "km"}))
 
