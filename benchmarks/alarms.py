@@ -85,16 +85,17 @@ def faults(count):
 
 
 def cost(model, steps):
-    """The share of a block's time that judging takes, by the least of alternating runs."""
+    """The share of a block's time that judging takes, as the median over pairs of runs."""
     model = model.updated(MOMENTS)
-    count = 2000 if model.is_gaussian else 200
+    count = 500 if model.is_gaussian else 100
     rows = open_source(gmmf.simulate(model, trajectories=count, steps=steps, seed=0), model).read(0, count)
-    least = {True: np.inf, False: np.inf}
-    for judge in [True, False] * 12:
+
+    def seconds(judge):
         start = time.process_time()
         filter_block(rows, model, judge=judge)
-        least[judge] = min(least[judge], time.process_time() - start)
-    return 1 - least[False] / least[True]
+        return time.process_time() - start
+
+    return float(np.median([1 - seconds(False) / seconds(True) for _ in range(41)]))
 
 
 def main():

@@ -3,6 +3,10 @@
 The model is M. Start-up is what the same command costs on 100 rows, and is taken off.
 """
 
+import shutil
+import time
+from statistics import median
+
 import psutil
 from running import cluster, judge, measure, prepare, run_call, same_numbers, scratch, table_of
 from workloads import model_m
@@ -18,8 +22,9 @@ def cpu(processes):
 
 with scratch():
     prepare(model_m("mixtures"), tracks=(TRACKS, STEPS), some=(500, STEPS))
-    with gmmf.open_tracks("tracks.nc", model_m()) as tracks:
-        table_of(tracks).to_csv("tracks.csv", index=False)
+    frame = table_of(gmmf.open_tracks("tracks.nc", model_m()))
+    frame.to_csv("tracks.csv", index=False)
+    frame[:100].to_csv("tiny.csv", index=False)
     measure(run_call("some.nc", "some-result.nc"))
     with cluster(2, own_cache=False) as (address, scheduler, workers):
 
@@ -30,10 +35,16 @@ with scratch():
 
         costs("some.nc")
         judge(same_numbers("out", "some-result.nc"), "the workers' parts equal a local run's file")
-        start_up = [sorted(each)[1] for each in zip(*(costs("tiny.nc") for _ in range(3)), strict=True)]
-        for data in ("tracks.nc", "tracks.csv"):
-            client, told, work, seconds = (a - b for a, b in zip(costs(data), start_up, strict=True))
+        for suffix in ("nc", "csv"):
+            start_up = [
+                median(each) for each in zip(*(costs(f"tiny.{suffix}") for _ in range(3)), strict=True)
+            ]
+            whole = costs(f"tracks.{suffix}")
+            client, told, work, seconds = (a - b for a, b in zip(whole, start_up, strict=True))
             share = (client + told) / work
             figures = f"client {client:.2f} s and scheduler {told:.2f} s of CPU, workers {work:.1f} s"
-            judge(share < 0.03, f"{data}: {figures}, a share of {share:.2%}, in {seconds:.1f} s")
-            costs("tiny.nc")  # So that no measured run has to delete the last one's parts.
+            judge(share < 0.03, f"from {suffix}: {figures}, a share of {share:.2%}, in {seconds:.1f} s")
+            shutil.rmtree("out")
+        before = cpu([scheduler])
+        time.sleep(10)
+        print(f"Idle, the scheduler takes {(cpu([scheduler]) - before) / 10:.1%} of a core.")

@@ -55,9 +55,10 @@ def kills(seconds):
         with gmmf.open_result("out") as reader, subprocess.Popen(adding("last.csv"), **QUIET) as process:
             while len(found) % 2 and process.poll() is None and not is_merging():
                 time.sleep(0.001)
-            time.sleep(draw.uniform(0, 0.12) if len(found) % 2 else draw.uniform(0.5, 1) * seconds)
+            time.sleep(draw.uniform(0, 0.4) if len(found) % 2 else draw.uniform(0.5, 1) * seconds)
             process.kill()
             if process.wait() != -9:
+                seconds *= 0.9  # It had ended already.
                 continue
             merging += is_merging()
             state = (

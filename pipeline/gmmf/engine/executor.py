@@ -19,7 +19,7 @@ Result = TypeVar("Result")
 CONNECT_SECONDS = 10
 WORKER_SECONDS = 120
 """How long a cluster may be without a worker, at the start or later."""
-_POLL_SECONDS = 1.0
+_POLL_SECONDS = 4.0
 _LOST = "The dask scheduler has stopped answering. Start it again, then repeat the command."
 
 

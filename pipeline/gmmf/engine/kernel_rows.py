@@ -81,7 +81,10 @@ def gaps_of(time: np.ndarray, offsets: Integers, model: Model, before: np.ndarra
     """A trajectory's first gap is from its time `before`, if it has one, and else 0."""
     gap, some = np.empty(len(time)), offsets[:-1] < offsets[1:]
     starts = offsets[:-1][some]
-    gap[1:] = between(time[:-1], time[1:], model)
+    if time.dtype.kind == "M":
+        gap[1:] = between(time[:-1], time[1:], model)
+    else:
+        np.subtract(time[1:], time[:-1], out=gap[1:])
     gap[starts] = 0 if before is None else between(known_or(before[some], time[starts]), time[starts], model)
     return gap
 

@@ -19,7 +19,7 @@ from gmmf.result.variables import check_stages
 from gmmf.resume.corrections import Correction
 from gmmf.resume.earlier import EarlierResult, differences
 from gmmf.resume.inbox import Inbox, settled
-from gmmf.resume.job import Plan, fresh_plan, job_of, plan_after
+from gmmf.resume.job import Plan, fresh_plan, job_of, plan_after, staging_for
 from gmmf.resume.joining import read_delivery
 from gmmf.tracks import Rows
 from gmmf.tracks.geographic import projected_columns
@@ -167,9 +167,8 @@ class Intake:
         notes = [f"Took {counted(len(arrivals), 'file', 'files')}."]
         files, inbox = [arrival.copy for arrival in arrivals], self.inbox
         if self._earlier is None:
-            plan = fresh_plan(
-                files, self.model, inbox.result, smooth=self.smooth, parts=inbox.parts, feed=self._feed
-            )
+            with staging_for(files, inbox.result, parts=inbox.parts) as staging:
+                plan = fresh_plan(files, self.model, staging, smooth=self.smooth, feed=self._feed)
         else:
             changed = {
                 each.origin.name: self._correction(each)

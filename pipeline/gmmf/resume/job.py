@@ -1,7 +1,7 @@
 """Loading a run, which may carry on from an earlier result."""
 
-from collections.abc import Sequence
-from contextlib import ExitStack, suppress
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -83,10 +83,12 @@ def load(
     """Read the data. `resume` may be the output itself, since the new result holds all its rows."""
     check_stages(model, smooth)
     files = check_paths(model, data, output, parts=parts)
-    origins = [origin_of(path) for path in files]
     if resume is None:
-        plan = fresh_plan(files, model, output, smooth=smooth, parts=parts, scheduler=scheduler)
+        with staging_for(files, output, parts=parts, scheduler=scheduler) as staging:
+            origins = staging.each(origin_of, [*map(Path.absolute, files)], 1 + len(files) // 16)
+            plan = fresh_plan(files, model, staging, smooth=smooth)
         return job_of(plan, None, output, origins, smooth=smooth, parts=parts)
+    origins = [origin_of(path) for path in files]
     earlier = EarlierResult(Path(resume).expanduser(), model, smooth=smooth, parts=parts)
     try:
         delivery, notes = read_delivery(files, model, earlier.feed), []
@@ -105,16 +107,10 @@ def load(
         raise
 
 
-def fresh_plan(
-    files: Sequence[Path],
-    model: Model,
-    output: StrPath,
-    *,
-    smooth: bool,
-    parts: bool,
-    scheduler: str | None = None,
-    feed: Feed | None = None,
-) -> Plan:
+@contextmanager
+def staging_for(
+    files: Sequence[Path], output: StrPath, *, parts: bool, scheduler: str | None = None
+) -> Iterator[Staging]:
     """Large tables spill to the output's disk. For parts, a cluster reads them if it shares the files."""
     target = Path(output).expanduser().resolve()
     staging = Staging(target / ".spill" if parts else target.with_name(f".{target.name}.spill"))
@@ -128,7 +124,13 @@ def fresh_plan(
             stack.callback(_remove_if_empty, target)
             if sharing.all_can_spill(executor, target, [*map(Path.absolute, files)]):
                 staging = staging._replace(map=executor.map)
-        source = open_source(files, model, feed=feed, staging=staging)
+        yield staging
+
+
+def fresh_plan(
+    files: Sequence[Path], model: Model, staging: Staging, *, smooth: bool, feed: Feed | None = None
+) -> Plan:
+    source = open_source(files, model, feed=feed, staging=staging)
     return Plan(work_on(source, model, smooth=smooth), list(source.notes), source.timed)
 
 

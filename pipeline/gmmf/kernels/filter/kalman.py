@@ -3,14 +3,14 @@
 import math
 from typing import NamedTuple
 
-from gmmf.kernels.charts import ROWS_SEEN
+from gmmf.kernels.charts import MONITOR
 from gmmf.kernels.compiler.lanes import Tile, lane, select
 from gmmf.kernels.compiler.memory import get_lane, set_lane, tile
 from gmmf.kernels.compiler.sizes import WIDTH, D, N, P
 from gmmf.kernels.compiler.translation import inlined, routine
 from gmmf.kernels.faults import MEASUREMENT, PROCESS, Fault
 from gmmf.kernels.filter.linearisation import linear_prediction
-from gmmf.kernels.filter.monitoring import judge_innovations, widening_gain
+from gmmf.kernels.filter.monitoring import judge_side_by_side, widening_gain
 from gmmf.kernels.filter.noise import (
     EVERY_OUTPUT,
     NOISE,
@@ -69,6 +69,8 @@ class _Rows(NamedTuple):
     """-1 where the track has ended or failed. Such a lane computes on, and is ignored."""
     stepping: Tile
     sensing: Tile
+    judged: Tile
+    monitor: Tile
     y: Tile
     process: _Laned
     measurement: _Laned
@@ -82,7 +84,9 @@ def filter_side_by_side(
     x, moved, prediction, innovation = new_gaussian(), new_gaussian(), new_prediction(), new_innovation()
     process = _Laned(tile(D, _BLOCK), tile(1, _ARGUMENTS), tile(1, 1))
     measurement = _Laned(tile(D, _BLOCK), tile(1, _ARGUMENTS), tile(1, 1))
-    rows = _Rows(tile(1, 1), tile(1, 1), tile(1, 1), tile(1, P), process, measurement)
+    rows = _Rows(
+        tile(1, 1), tile(1, 1), tile(1, 1), tile(1, 1), tile(1, MONITOR), tile(1, P), process, measurement
+    )
     period = work.reducer.period
     _clear(process, x)
     _clear(measurement, x)
@@ -92,8 +96,9 @@ def filter_side_by_side(
             longest = max(longest, tracks.stop[track] - tracks.start[track])
         if len(system.process.own):
             process.outputs[0] = measurement.outputs[0] = NOT_READY
+        _take_monitors(out, group, size, rows.monitor)
         for step in range(longest):
-            rows.row[0], rows.stepping[0], rows.sensing[0] = -1.0, 0.0, 0.0
+            rows.row[0], rows.stepping[0], rows.sensing[0], rows.judged[0] = -1.0, 0.0, 0.0, 0.0
             for k in range(P):
                 rows.y[k] = math.nan
             for which in range(size):
@@ -117,6 +122,22 @@ def filter_side_by_side(
             _record(x, rows, out.filtered, out, group, fault(Fault.OVERFLOW, MEASUREMENT, 0, 0))
             if len(out.history.states.size) or len(out.kept.entry):
                 _leave(x, rows, tracks, out, group)
+        for which in range(size):
+            _leave_monitor(rows.monitor, which, out, group + which)
+
+
+@routine
+def _take_monitors(out: Results, group: int, size: int, monitors: Tile) -> None:
+    for cell in range(MONITOR):
+        monitors[cell] = 0.0
+        for which in range(size if len(out.monitor) else 0):
+            set_lane(monitors, cell, which, out.monitor[group + which, cell])
+
+
+@routine
+def _leave_monitor(monitors: Tile, which: int, out: Results, track: int) -> None:
+    for cell in range(MONITOR if len(out.monitor) else 0):
+        out.monitor[track, cell] = get_lane(monitors, cell, which)
 
 
 @inlined
@@ -157,6 +178,8 @@ def _enter(
         failure = _ready(
             system.process, tracks, track, t, tracks.gap[row], inputs, EVERY_OUTPUT, which, rows.process
         )
+    if not math.isnan(tracks.sensor_gap[row]):
+        set_lane(rows.judged, 0, which, 1.0)
     if outputs and not failure:
         set_lane(rows.sensing, 0, which, 1.0)
         t, gap, inputs = tracks.t[row], tracks.sensor_gap[row], tracks.inputs[row]
@@ -227,6 +250,9 @@ def _record_likelihood(innovation: Innovation, rows: _Rows, tracks: Tracks, out:
         failures = select(
             seen & is_singular(innovation, k), fault(Fault.SINGULAR, MEASUREMENT, 0, k), failures
         )
+    if len(out.monitor):
+        judged = select(rows.row[0] >= 0.0, rows.judged[0], 0.0)
+        judge_side_by_side(rows.monitor, widening_gain(squares, observed), judged)
     for which in range(WIDTH):
         row, stage = int(get_lane(rows.row, 0, which)), out.filtered
         if row < 0:
@@ -235,10 +261,6 @@ def _record_likelihood(innovation: Innovation, rows: _Rows, tracks: Tracks, out:
         if len(stage.process_probability):
             stage.process_probability[row, 0] = 1.0 if get_lane(rows.stepping, 0, which) else math.nan
             stage.measurement_probability[row, 0] = math.nan if math.isnan(tracks.sensor_gap[row]) else 1.0
-        if len(out.monitor) and not math.isnan(tracks.sensor_gap[row]):
-            monitor = out.monitor[group + which]
-            judge_innovations(monitor, widening_gain(lane(squares, which), lane(observed, which)), False)
-            monitor[ROWS_SEEN] += 1
         _stop(int(lane(failures, which)), rows, which, out, group)
 
 
@@ -267,9 +289,9 @@ def _leave(x: Gaussian, rows: _Rows, tracks: Tracks, out: Results, group: int) -
         row, history = int(get_lane(rows.row, 0, which)), out.history
         if row >= 0 and len(history.states.size):
             _leave_lane(x, which, tracks, row, history.states, row - history.first_row)
-        entry = checkpoint(out, group + which, row) if row >= 0 else -1
-        if entry >= 0:
-            _leave_lane(x, which, tracks, row, out.kept.states, entry)
+        if row >= 0 and len(out.kept.entry) and out.kept.entry[row] >= 0:
+            _leave_monitor(rows.monitor, which, out, group + which)
+            _leave_lane(x, which, tracks, row, out.kept.states, checkpoint(out, group + which, row))
 
 
 @inlined

@@ -8,6 +8,7 @@ The charts on the data ask how much better a rival would have foretold the row t
 """
 
 import math
+from typing import Any
 
 from gmmf.kernels.charts import (
     CELLS,
@@ -25,6 +26,7 @@ from gmmf.kernels.charts import (
     WORST_START,
     WORST_STOP,
 )
+from gmmf.kernels.compiler.lanes import Lanes, Tile, select, some
 from gmmf.kernels.compiler.memory import scalar_tile
 from gmmf.kernels.compiler.sizes import P
 from gmmf.kernels.compiler.translation import inlined, routine
@@ -35,6 +37,8 @@ from gmmf.kernels.mixture import count
 from gmmf.kernels.qr import square
 from gmmf.kernels.structures import CompiledNoise, Floats, Limits, System, Workspace
 
+Monitor = Any
+"""One track's cells, or a tile with a track in each lane."""
 _ODDS, _WIDER = 6.0, 3.0
 _SHRINK, _LOG_WIDER = 0.5 * (1 - 1 / _WIDER**2), math.log(_WIDER)
 _MOST_FROM_A_ROW, _ABSURD = 8.0, 100.0
@@ -43,31 +47,38 @@ _USUAL_MERGE_COST = 0.1
 
 
 @inlined
-def add(monitor: Floats, chart: int, amount: float) -> None:
+def add(monitor: Monitor, chart: int, amount: Lanes) -> None:
     at, row = chart * CELLS, monitor[ROWS_SEEN]
-    if monitor[at + SUM] == 0:
-        monitor[at + START] = row
-    total = monitor[at + SUM] + amount
-    monitor[at + SUM] = total if total > 0 else 0.0
-    if total > monitor[at + WORST]:
-        monitor[at + WORST], monitor[at + WORST_START] = total, monitor[at + START]
-        monitor[at + WORST_STOP] = row + 1
+    start, total = select(monitor[at + SUM] == 0.0, row, monitor[at + START]), monitor[at + SUM] + amount
+    monitor[at + START], monitor[at + SUM] = start, select(total > 0.0, total, 0.0)
+    worst = total > monitor[at + WORST]
+    if some(worst):
+        monitor[at + WORST] = select(worst, total, monitor[at + WORST])
+        monitor[at + WORST_START] = select(worst, start, monitor[at + WORST_START])
+        monitor[at + WORST_STOP] = select(worst, row + 1.0, monitor[at + WORST_STOP])
 
 
 @inlined
-def widening_gain(squares: float, seen: float) -> float:
+def widening_gain(squares: Lanes, seen: Lanes) -> Lanes:
     """The log likelihood ratio for wider innovations, of `seen` whitened ones with this sum of squares."""
     return _SHRINK * squares - seen * _LOG_WIDER
 
 
 @inlined
-def judge_innovations(monitor: Floats, gain: float, outliers_allowed: bool) -> None:
-    absurd = gain > _ABSURD and not outliers_allowed
-    add(
-        monitor,
-        INNOVATIONS,
-        FALSE_ALARM + _MOST_FROM_A_ROW if absurd else min(gain, _MOST_FROM_A_ROW),
-    )
+def judge_innovations(monitor: Monitor, gain: Lanes, outliers_allowed: bool) -> None:
+    absurd = gain > (math.inf if outliers_allowed else _ABSURD)
+    bounded = select(gain > _MOST_FROM_A_ROW, _MOST_FROM_A_ROW, gain)
+    add(monitor, INNOVATIONS, select(absurd, FALSE_ALARM + _MOST_FROM_A_ROW, bounded))
+
+
+@inlined
+def judge_side_by_side(monitors: Tile, gain: Lanes, judged: Lanes) -> None:
+    """For a model of one Gaussian, in the lanes where `judged` is 1."""
+    at = INNOVATIONS * CELLS + START
+    start = monitors[at]
+    judge_innovations(monitors, select(judged > 0.0, gain, 0.0), False)
+    monitors[at] = select(judged > 0.0, monitors[at], start)
+    monitors[ROWS_SEEN] += judged
 
 
 @routine
@@ -77,14 +88,15 @@ def judge_row(system: System, y: Floats, work: Workspace, monitor: Floats) -> No
     for k in range(P):
         seen += not math.isnan(y[k])
     if seen:
-        ratio = 0.0
+        ratio, gain, mixed = 0.0, 0.0, count(conditioned) > 1
         for c in range(count(conditioned)):
             squares = 0.0
             for k in range(P):
                 squares += square(conditioned[INNOVATION + k, c])
-            if conditioned[WEIGHT, c] > 0:
-                ratio += conditioned[WEIGHT, c] * math.exp(min(widening_gain(squares, seen), 700.0))
-        judge_innovations(monitor, math.log(ratio), len(system.measurement.kind) > 1)
+            gain = widening_gain(squares, seen)
+            if mixed and conditioned[WEIGHT, c] > 0:
+                ratio += conditioned[WEIGHT, c] * math.exp(min(gain, 700.0))
+        judge_innovations(monitor, math.log(ratio) if mixed else gain, len(system.measurement.kind) > 1)
         if len(system.measurement.kind) > 1:
             _judge_components(system.measurement, work.predicted, conditioned, monitor)
     if conditioned[HEADER, UNRESOLVED]:

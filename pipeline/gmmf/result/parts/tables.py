@@ -46,7 +46,8 @@ def write(
                 _define(defined, name, field, shapes[name], shuffle)
         with ChunkFile(temporary) as file:
             for name, field in fields.items():
-                if not (array := values(name)).size:
+                # Text that is never written reads as empty.
+                if not (array := values(name)).size or (field.dtype == "str" and (array == "").all()):
                     continue
                 if field.dtype == "str":
                     file.write([], 0, **{name: array})
