@@ -1,11 +1,13 @@
 """A result as an xarray Dataset, the same as the one that xarray reads from its file."""
 
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
+from xarray.indexes import PandasIndex
 
 from gmmf.result.definition import Definition, Field
 from gmmf.tracks import Block
@@ -55,4 +57,21 @@ def dataset(definition: Definition, arrays: Mapping[str, Any]) -> xr.Dataset:
         # The fast path keeps xarray from searching dates and text for other types.
         variables[name] = xr.Variable(field.dims, arrays[name], attrs, encoding, fastpath=True)
     coords = {name: variables.pop(name) for name in definition.fields if name in coordinates}
-    return xr.Dataset(variables, coords, dict(definition.attrs))
+    indexes = {dim: _index(dim, arrays[dim]) for dim in coords if dim in definition.sizes}
+    for dim, index in indexes.items():
+        coords |= index.create_variables({dim: coords[dim]})
+    return xr.Dataset(variables, xr.Coordinates(coords, indexes), dict(definition.attrs))
+
+
+def _index(dim: str, labels: NDArray[Any]) -> PandasIndex:
+    """Making the model's own again for every result would be a fifth of the time of a short call."""
+    return _new_index(dim, labels) if dim == "trajectory" else _known_index(dim, tuple(labels))
+
+
+@lru_cache(maxsize=256)
+def _known_index(dim: str, labels: tuple[str, ...]) -> PandasIndex:
+    return _new_index(dim, np.array(labels, object))
+
+
+def _new_index(dim: str, labels: NDArray[Any]) -> PandasIndex:
+    return PandasIndex.from_variables({dim: xr.Variable(dim, labels, fastpath=True)}, options={})
