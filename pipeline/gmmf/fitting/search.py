@@ -1,6 +1,6 @@
 """The search over shared parameters, each track's own, or both, from one start or several."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +14,8 @@ from gmmf.kernels.structures import Floats, Integers
 _TURNS = 30
 _SPREAD = 2.5
 """Of other starts: a factor of 12 either way, or with no bounds, 2.5 times the value."""
+_CLOUD, _NEARBY = 64, 0.15
+"""The points of a cloud, and its share of that spread."""
 
 
 @dataclass
@@ -158,10 +160,14 @@ class Search:
     def _response(self, own: Floats) -> Floats:
         return np.concatenate([np.zeros((len(own), len(self._shared), len(self._shared))), own], axis=1)
 
-    def _other_starts(self, count: int) -> list[Floats]:
-        """Halton points about the first. An unbounded coordinate goes at least as far as one row allows."""
+    def _other_starts(self, count: int) -> Iterator[Floats]:
+        """Halton points about the first. An unbounded coordinate goes at least as far as one row allows.
+
+        Among cliffs a climb stops at any ledge. So the later half then start from the best of a cloud of
+        points about the highest so far.
+        """
         if not count:
-            return []
+            return
         from scipy.stats import qmc
 
         likelihood, start = self.likelihood, self.likelihood.start
@@ -170,8 +176,16 @@ class Search:
         per_row = information.sum(axis=0) / likelihood.lengths.sum()
         allowed = np.where(per_row > 0, per_row, 1) ** -0.5
         spread = np.where(joint.logarithmic, _SPREAD, np.maximum(allowed, _SPREAD))
-        places = qmc.Halton(start.shape[1], seed=0).random(count)
-        return [start + spread * (2 * place - 1) for place in places]
+        halton = qmc.Halton(start.shape[1], seed=0)
+        for number, place in enumerate(halton.random(count), 1):
+            top = max(self.finished, key=lambda each: each.values.sum())
+            if 2 * number <= count or top.shared.verdict[0] != Verdict.CLIFF:
+                yield start + spread * (2 * place - 1)
+                continue
+            cloud = (_NEARBY * spread * (2 * halton.random(_CLOUD) - 1))[:, self._shared]
+            surface = Pooled(likelihood, top.points, self._shared, self._seen)
+            cloud += surface.best_point
+            yield surface.whole(cloud[[surface.values(np.zeros(_CLOUD, np.int64), cloud).argmax()]])[0]
 
 
 def _margin(optimum: Optimum) -> Floats:

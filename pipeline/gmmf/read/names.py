@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 from gmmf.errors import DataError
 from gmmf.model import Model
@@ -34,11 +35,13 @@ PLAIN_POSITIONS = {
 _UNIT = re.compile(r"\s*(\([^()]*\)|\[[^\[\]]*\])\s*$")
 
 
+@lru_cache(maxsize=4096)
 def fold(name: str) -> str:
     """A name without its case and spacing."""
     return re.sub(r"[\s_.\-\ufeff\u200b]", "", unicodedata.normalize("NFKC", name).casefold())
 
 
+@lru_cache(maxsize=4096)
 def bare(name: str) -> str:
     """A folded name without the unit in brackets that may follow it."""
     return fold(_UNIT.sub("", name))

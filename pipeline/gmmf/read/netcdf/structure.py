@@ -211,7 +211,7 @@ class _Finder:
             # CF leaves the ids of unused trajectories blank.
             for blank in np.flatnonzero(ids == ""):
                 ids[blank] = f"{layout.track_dim or name}[{blank}]"
-        if not (index := pd.Index(ids)).is_unique:
+        if len(ids) > 1 and not (index := pd.Index(ids)).is_unique:
             raise DataError(
                 f"{self.store.origin}: {name!r} gives the id {str(ids[index.duplicated()][0])!r} to several "
                 'trajectories. Give each its own, or set [data] trajectory = "" to number them.'

@@ -95,8 +95,10 @@ class Times:
             counts = [other for other in units if units[other] == "day" and self._moves(other)]
             return counts + [other for other in among.of(Kind.INSTANT) if self._loses_days(name, other)]
         instants = [] if self.declared else among.of(Kind.INSTANT, Kind.MAYBE_INSTANT)
+        finer = [other for other in units if units[other] in ("hour", "minute", "second")]
+        if not (finer or instants or days):
+            return []
         if name in days or not self._moves(name):
-            finer = [other for other in units if units[other] in ("hour", "minute", "second")]
             return [other for other in finer + instants if self._unties(other, name)]
         dates = [other for other in days if not _stem(other)]
         dates += [other for other in instants if other in among.usual_times and other != name]
