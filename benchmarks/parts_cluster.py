@@ -1,17 +1,21 @@
 """The share of a run in parts that falls to the client and the scheduler, with two worker processes.
 
-The model is M. Start-up is what the same command costs on 100 rows, and is taken off.
+The model is M. This process is the client. Start-up is what a run of 100 rows costs, and is taken off.
 """
 
+import gc
 import shutil
 import time
+from contextlib import closing
 from statistics import median
 
+import numpy as np
 import psutil
 from running import cluster, judge, measure, prepare, run_call, same_numbers, scratch, table_of
 from workloads import model_m
 
 import gmmf
+from gmmf.resume.job import load
 
 TRACKS, STEPS = 10_000, 200
 
@@ -20,8 +24,12 @@ def cpu(processes):
     return sum(sum(psutil.Process(process.pid).cpu_times()[:2]) for process in processes)
 
 
+def clocks(scheduler, workers):
+    return np.array([time.process_time(), cpu([scheduler]), cpu(workers), time.perf_counter()])
+
+
 with scratch():
-    prepare(model_m("mixtures"), tracks=(TRACKS, STEPS), some=(500, STEPS))
+    prepare(model := model_m("mixtures"), tracks=(TRACKS, STEPS), some=(500, STEPS))
     frame = table_of(gmmf.open_tracks("tracks.nc", model_m()))
     frame.to_csv("tracks.csv", index=False)
     frame[:100].to_csv("tiny.csv", index=False)
@@ -29,12 +37,16 @@ with scratch():
     with cluster(2, own_cache=False) as (address, scheduler, workers):
 
         def costs(data):
-            before = cpu([scheduler]), cpu(workers)
-            client = measure(run_call(data, "out", "--parts", "--scheduler", address))
-            return client.cpu_seconds, cpu([scheduler]) - before[0], cpu(workers) - before[1], client.seconds
+            before = clocks(scheduler, workers)
+            with closing(load(model, [data], "out", parts=True, scheduler=address)) as job:
+                job.filter(scheduler=address)
+                job.write()
+                job.summarise()
+            return clocks(scheduler, workers) - before
 
         costs("some.nc")
         judge(same_numbers("out", "some-result.nc"), "the workers' parts equal a local run's file")
+        gc.freeze()  # As the command does.
         for suffix in ("nc", "csv"):
             start_up = [
                 median(each) for each in zip(*(costs(f"tiny.{suffix}") for _ in range(3)), strict=True)
