@@ -6,6 +6,7 @@ import time
 import pytest
 from dask.callbacks import Callback
 from distributed import LocalCluster
+from distributed.comm import CommClosedError
 
 import gmmf
 from gmmf.engine.executor import Executor
@@ -81,6 +82,11 @@ def test_a_cluster_gives_the_local_numbers_though_a_worker_is_killed(tmp_path):
             own = {"q": {"value": 1, "fit": True, "min": 0, "per": "trajectory"}}
             free = gmmf.Model(**runs.model().fields | {"parameters": runs.model().parameters | own})
             assert gmmf.fit(frame, free, scheduler=executor.scheduler) == gmmf.fit(frame, free)
+        with (
+            pytest.raises(ConnectionError, match="stopped answering"),
+            Executor(scheduler=executor.scheduler),
+        ):
+            raise CommClosedError
     assert not victims
     runs.assert_same_numbers(tmp_path / "out.nc", expected)
 

@@ -56,8 +56,13 @@ class Executor:
             self._stack = stack.pop_all()
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, _: object, error: BaseException | None, *__: object) -> None:
         self._stack.close()
+        if self._client is not None:
+            from distributed.comm import CommClosedError
+
+            if isinstance(error, CommClosedError):  # It died in the middle of a message.
+                raise ConnectionError(_LOST) from None
 
     def stream(
         self,
