@@ -1,6 +1,7 @@
 """The share of a run in parts that falls to the client and the scheduler, with two worker processes.
 
-The model is M. This process is the client. Start-up is what a run of 100 rows costs, and is taken off.
+The model is M, and it needs 13 GB of disk.
+This process is the client. Start-up is what a run of 100 rows costs, and is taken off.
 """
 
 import gc
@@ -17,7 +18,7 @@ from workloads import model_m
 import gmmf
 from gmmf.resume.job import load
 
-TRACKS, STEPS = 10_000, 200
+TRACKS, STEPS = 20_000, 200
 
 
 def cpu(processes):
