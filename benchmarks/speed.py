@@ -15,6 +15,11 @@ from pathlib import Path
 ROWS = {
     "k": "peers.kalman.own",
     "k-shared": "peers.kalman.shared",
+    "k-damped": "peers.uneven.damped",
+    "k-smoothed": "peers.uneven.smoothed",
+    "seasonal": "peers.series.seasonal",
+    "call": "peers.series.one_call",
+    "m-2": "peers.jax_imm.compare",
     "m": "peers.imm.compare",
     "r": "peers.runnalls.compare",
     "example-4": "peers.growth.compare",

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import xarray as xr
 
 import gmmf
 
@@ -14,6 +15,8 @@ MANOEUVRES = ((0.95, 0.01), (0.05, 1.0))
 """The weight and the scale of each process noise of M."""
 OUTLIERS = ((0.9, 1.0), (0.1, 100.0))
 """The weight and the variance of each measurement noise of M."""
+DAMPING, DIFFUSION = 0.23, 0.01
+"""Of the velocities, for K in continuous time."""
 
 
 def constant_velocity(process, measurement, store, **fields):
@@ -31,6 +34,20 @@ def constant_velocity(process, measurement, store, **fields):
 def model_k(own_noise=False, store="moments"):
     """K: a Kalman filter. With `own_noise`, the input r gives each track its own R."""
     return constant_velocity([(1, 0.01)], [(1, "r" if own_noise else 1)], store, inputs=["r"] * own_noise)
+
+
+def continuous_k(damping):
+    return gmmf.Model(
+        **model_k().fields
+        | {"process": {"drift": np.kron(np.eye(2), [[0, 1], [0, -damping]]), "diffusion": [0, DIFFUSION] * 2}}
+    )
+
+
+def uneven_tracks(model, count, steps):
+    """Each has its own times, with gaps from 0.2 to 1.8."""
+    time = np.random.default_rng(0).uniform(0.2, 1.8, (count, steps)).cumsum(axis=1)
+    blank = dict.fromkeys(model.observations, (("trajectory", "step"), np.zeros(time.shape)))
+    return gmmf.simulate(model, like=xr.Dataset(blank, {"time": (("trajectory", "step"), time)}))
 
 
 def model_m(store="moments", cap=8):

@@ -56,6 +56,6 @@ def compare(bench):
         seconds["ours"] / tracks.x.size,
         f"FilterPy's IMM, 4 modes (RMSE {their_error:.3f})",
         seconds["imm"] / tracks.x[:timed].size,
-        120,
+        160,
         provided=our_error < their_error,
     )

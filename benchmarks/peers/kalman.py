@@ -1,7 +1,8 @@
 """K: many Kalman filters, against dynamax, simdkalman and statsmodels.
 
 Each peer is asked for the least that it can give: the filtered mean and covariance of every row, and each
-track's log-likelihood. gmmf also gives the predicted moments and the log-likelihood of every row.
+track's log-likelihood. gmmf also gives the log-likelihood of every row and, where each track has its own R,
+the predicted moments.
 """
 
 from functools import partial
@@ -77,6 +78,8 @@ PEERS = {"dynamax (jit, vmap)": with_dynamax, "simdkalman": with_simdkalman, "st
 
 def compare(bench, own_noise):
     count, model = bench.size(2000, 300), model_k(own_noise)
+    if not own_noise:
+        model = model.updated({"output.stages": ["filtered"]})
     tracks = gmmf.simulate(model_k(), trajectories=count, steps=200)
     r = np.random.default_rng(0).uniform(0.5, 2, count) if own_noise else np.float64(1)
     if own_noise:
@@ -96,7 +99,7 @@ def compare(bench, own_noise):
     step = {name: seconds / tracks.x.size for name, seconds in bench.medians(peers | {"": ours}).items()}
     work = f"K, {'each track with its own R' if own_noise else 'shared covariances'}, a step"
     for place, name in enumerate(sorted(peers, key=step.get)):
-        yield faster(work, step[""], name, step[name], 2 if own_noise and place == 0 else None)
+        yield faster(work, step[""], name, step[name], None if place else 3 if own_noise else 1)
 
 
 own = partial(compare, own_noise=True)
