@@ -15,6 +15,7 @@ from gmmf.kernels.structures import (
     DERIVATIVE,
     FACTOR_GIVEN,
     FUNCTION,
+    GAP,
     INTEGRATED,
     NOT_READY,
     VARYING_NOISE,
@@ -60,6 +61,10 @@ def compiled_noise(model: Model, residuals: bool = False) -> list[CompiledNoise]
         CompiledNoise(
             given=values[template.entries],
             ready=np.zeros(template.entries.shape),
+            rates=np.zeros(
+                template.entries.shape if (template.fixed["kind"] & CONTINUOUS).any() else (0, 0, 0)
+            ),
+            stepped=np.full(1, np.nan),
             ready_outputs=np.full(1, NOT_READY),
             weight=values[template.weights],
             arguments=np.append(arguments, np.full(template.scratch, np.nan)),
@@ -103,7 +108,7 @@ def _compile(model: Model, role: int, mixture: NoiseMixture, residuals: bool) ->
         "extra_pieces": model.extra_pieces(pieces),
         "named": np.array([member.named for member in mixture.members]),
         "kind": np.array([_kind(component) for component in components]),
-        "used": np.array(sorted(model.arguments_of(mixture)), np.int64),
+        "used": np.array(sorted(_used(model, mixture)), np.int64),
         "own": np.array([model.arguments.parameters[name] for name in model.own], np.int64),
         "first_values": model.arguments.first_values,
         "observed_values": model.arguments.observed_values,
@@ -114,6 +119,12 @@ def _compile(model: Model, role: int, mixture: NoiseMixture, residuals: bool) ->
         [member.normal.variance if role == MEASUREMENT else ONE for member in mixture.members]
     )
     return _Template(nodes, weights, variances, scratch, fixed, library)
+
+
+def _used(model: Model, mixture: NoiseMixture) -> set[int]:
+    """Rates are discretised over the gap in any case, and need not be evaluated again for that."""
+    by_entry = any(GAP in model.program.arguments[entry.node] for entry in mixture.entries())
+    return model.arguments_of(mixture) - (set() if by_entry or mixture.differential else {GAP})
 
 
 def _kind(component: Component) -> int:

@@ -1,56 +1,53 @@
 """The forward and the backward pass over some tracks, on one thread."""
 
+import threading
+from functools import cached_property
+from typing import Any
+
 from gmmf.engine.outputs import NO_STATE
-from gmmf.engine.system import shape_of, smoothing_room, system_of, workspace_of
+from gmmf.engine.system import (
+    abreast_workspace_of,
+    laned_system_of,
+    mixes_abreast,
+    shape_of,
+    smoothing_room,
+    system_of,
+    workspace_of,
+)
 from gmmf.kernels import loader
-from gmmf.kernels.catalogue import FILTER, KALMAN, SMOOTHER, Kernel
+from gmmf.kernels.catalogue import ABREAST, FILTER, KALMAN, RTS, SMOOTHER
 from gmmf.kernels.compiler.packing import Packed
+from gmmf.kernels.compiler.sizes import WIDTH
 from gmmf.kernels.room import new_state
-from gmmf.kernels.structures import Floats, History, Results, State, Tracks
+from gmmf.kernels.structures import Floats, History, Integers, Results, State, Tracks
 from gmmf.model import Model
 from gmmf.tracks.spans import Span, spans
 
-_SMOOTHED_AT_ONCE = 4096
-"""Rows between the forward and the backward pass, unless one trajectory is longer."""
+_SMOOTHED_AT_ONCE, _HISTORY_BYTES = 1024, 2**26
+"""Rows of each lane between the forward and the backward pass, and the most memory that lanes may ask."""
 _USUAL_COMPONENTS = 16
 """A higher cap is seldom reached on most rows."""
+_KEPT, _KEPT_SLOTS = 4, 64
+"""A thread keeps the passes of so many models, but not of those whose room or tables may be large."""
+_NO_STATE = Packed(NO_STATE)
+_threads = threading.local()
 
 
 def ensure_compiled(
     model: Model, rows: float, *, smooth: bool = False, announce: loader.Announce = None
 ) -> None:
     """Compile or load what suits so many rows. `announce` is called before any real compile."""
-    kernels = [_forward_kernel(model), *[SMOOTHER] * smooth]
-    loader.prepare(kernels, shape_of(model), _work(model, rows), announce)
+    _passes(model).prepare(rows, smooth, announce)
 
 
 def filter_tracks(model: Model, tracks: Tracks, span: Span, before: State, out: Results) -> None:
     """Take each track from its entry of `before`, or from the prior, through its rows."""
-    kernel = FILTER if len(out.cdf) else _forward_kernel(model)
-    work = _work(model, (tracks.stop - tracks.start)[slice(*span)].sum())
-    loader.run(
-        kernel,
-        shape_of(model),
-        work,
-        system_of(model, bool(len(out.cdf))),
-        tracks,
-        *span,
-        before,
-        workspace_of(model),
-        out,
-    )
-
-
-class ForwardPass:
-    """`filter_tracks` from the prior, set up once for many calls on one thread. The model must be kept."""
-
-    def __init__(self, model: Model) -> None:
-        self._kernel, self._shape, self._work = _forward_kernel(model), shape_of(model), _work(model, 1)
-        self._system, self._room, self._start = map(Packed, (system_of(model), workspace_of(model), NO_STATE))
-
-    def __call__(self, tracks: Tracks, span: Span, out: Results) -> None:
-        work = self._work * (tracks.stop[slice(*span)] - tracks.start[slice(*span)]).sum()
-        loader.run(self._kernel, self._shape, work, self._system, tracks, *span, self._start, self._room, out)
+    if len(out.cdf):
+        work = _passes(model).work * _lengths(tracks, span).sum()
+        system, room = system_of(model, residuals=True), workspace_of(model)
+        loader.run(FILTER, shape_of(model), work, system, tracks, *span, before, room, out)
+    else:
+        _passes(model).forward(_lengths(tracks, span), tracks, span, _packed(before), out)
 
 
 def smooth_tracks(
@@ -58,37 +55,113 @@ def smooth_tracks(
 ) -> Floats:
     """Filter likewise, and go back through the same rows.
 
-    Return the smoother's mixture as it leaves the last track. It is `later` for the rows before these.
+    Return the smoother's mixture as it leaves a lone track. It is `later` for the rows before these.
     """
-    shape, forward = shape_of(model), _forward_kernel(model)
-    parts = spans((tracks.stop - tracks.start)[slice(*span)], _SMOOTHED_AT_ONCE)
-    parts = [(span[0] + first, span[0] + last) for first, last in parts]
-    longest = max((tracks.stop[last - 1] - tracks.start[first] for first, last in parts), default=0)
-    states = new_state(longest, model.component_slots(smooth=False), shape.states, len(model.inputs))
-    room, back = smoothing_room(model)
-    if later is not None:
-        back.smoothed[:], back = later, back._replace(carries_on=True)
-    system, rows, state, workspace, backward = map(Packed, (system_of(model), tracks, before, room, back))
-    for first, last in parts:
-        start, stop = int(tracks.start[first]), int(tracks.stop[last - 1])
-        arguments = (
-            system,
-            rows,
-            first,
-            last,
-            state,
-            workspace,
-            Packed(out._replace(history=History(start, states))),
-        )
-        loader.run(forward, shape, _work(model, stop - start), *arguments)
-        out.smoothed.measurement_probability[start:stop] = out.filtered.measurement_probability[start:stop]
-        loader.run(SMOOTHER, shape, _work(model, stop - start), *arguments, backward)
-    return back.smoothed
+    return _passes(model).smooth(tracks, span, before, out, later)
 
 
-def _forward_kernel(model: Model) -> Kernel:
-    return KALMAN if model.is_gaussian and not model.nonlinear else FILTER
+class ForwardPass:
+    """`filter_tracks` from the prior, set up once for many calls on one thread."""
+
+    def __init__(self, model: Model) -> None:
+        self._passes = _Passes(model)
+
+    def __call__(self, tracks: Tracks, span: Span, out: Results) -> None:
+        self._passes.forward(_lengths(tracks, span), tracks, span, _NO_STATE, out)
 
 
-def _work(model: Model, rows: float) -> float:
-    return float(rows) * min(model.component_slots(smooth=False), _USUAL_COMPONENTS)
+class _Passes:
+    """A model's kernels, and their arguments for one thread."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, self._shape, self._slots = model, shape_of(model), model.component_slots(smooth=False)
+        self.work = min(self._slots, _USUAL_COMPONENTS)
+        """Of a row."""
+        self._is_kalman, self._mixes_abreast = model.is_gaussian and not model.nonlinear, mixes_abreast(model)
+
+    def prepare(self, rows: float, smooth: bool, announce: loader.Announce) -> None:
+        kernels = [KALMAN, RTS] if self._is_kalman else [FILTER, SMOOTHER]
+        abreast = self._mixes_abreast and rows * self.work >= loader.WORTH_TUNING
+        loader.prepare(kernels[: 1 + smooth] + [ABREAST] * bool(abreast), self._shape, rows * self.work, announce)
+
+    def forward(self, lengths: Integers, tracks: Any, span: Span, before: Packed, out: Any) -> None:
+        """`tracks` and `out` may be packed already."""
+        rows = int(lengths.sum())
+        work = float(self.work * rows)
+        given = self._shape, work, self._system, tracks, *span, before
+        if self._is_kalman:
+            loader.run(KALMAN, *given, self._laned, out)
+        elif self._mixes_abreast and _fills_lanes(lengths) and loader.is_worth(ABREAST, self._shape, work):
+            loader.run(ABREAST, *given, self._laned, out, self._abreast_room, self._room)
+        else:
+            loader.run(FILTER, *given, self._room, out)
+
+    def smooth(self, tracks: Tracks, span: Span, before: State, out: Results, later: Floats | None) -> Floats:
+        lengths, n = _lengths(tracks, span), self._shape.states
+        longest = int(lengths.max(initial=1)) or 1
+        at_once = WIDTH * longest * -(-_SMOOTHED_AT_ONCE // longest)
+        most = _HISTORY_BYTES // (8 * self._slots * (n * n + n + 2))
+        parts = [(span[0] + first, span[0] + last) for first, last in spans(lengths, min(at_once, most))]
+        entries = max((tracks.stop[last - 1] - tracks.start[first] for first, last in parts), default=0)
+        states = new_state(entries, self._slots, n, len(self.model.inputs))
+        room, back = self._smoothing_room
+        if later is not None:
+            back.value.smoothed[:], back = later, Packed(back.value._replace(carries_on=True))
+        rows, state = Packed(tracks), _packed(before)
+        kernel, room = (RTS, self._laned) if self._is_kalman else (SMOOTHER, room)
+        for part in parts:
+            start, stop = int(tracks.start[part[0]]), int(tracks.stop[part[1] - 1])
+            results = Packed(out._replace(history=History(start, states)))
+            self.forward(_lengths(tracks, part), rows, part, state, results)
+            out.smoothed.measurement_probability[start:stop] = out.filtered.measurement_probability[
+                start:stop
+            ]
+            work = float(self.work * (stop - start))
+            loader.run(kernel, self._shape, work, self._system, rows, *part, state, room, results, back)
+        return back.value.smoothed.copy()
+
+    @cached_property
+    def _system(self) -> Packed:
+        return Packed(system_of(self.model))
+
+    @cached_property
+    def _laned(self) -> Packed:
+        return Packed(laned_system_of(self.model, self._system.value))
+
+    @cached_property
+    def _room(self) -> Packed:
+        return Packed(workspace_of(self.model))
+
+    @cached_property
+    def _abreast_room(self) -> Packed:
+        return Packed(abreast_workspace_of(self.model))
+
+    @cached_property
+    def _smoothing_room(self) -> tuple[Packed, Packed]:
+        room, back = smoothing_room(self.model)
+        return Packed(room), Packed(back)
+
+
+def _passes(model: Model) -> _Passes:
+    """This thread's."""
+    kept: list[_Passes] = vars(_threads).setdefault("kept", [])
+    for passes in kept:
+        if passes.model is model:
+            return passes
+    passes = _Passes(model)
+    if model.component_slots(smooth=True) <= _KEPT_SLOTS and not model.tables:
+        kept[:] = [passes, *kept[: _KEPT - 1]]
+    return passes
+
+
+def _fills_lanes(lengths: Integers) -> bool:
+    """Whether lanes would be busy for long enough, however the tracks fall among them."""
+    return len(lengths) >= WIDTH - 1 and lengths.sum() >= (WIDTH - 1) * lengths.max()
+
+
+def _lengths(tracks: Tracks, span: Span) -> Integers:
+    return tracks.stop[slice(*span)] - tracks.start[slice(*span)]
+
+
+def _packed(state: State) -> Packed:
+    return _NO_STATE if state is NO_STATE else Packed(state)

@@ -1,12 +1,15 @@
 """A model as the arrays that the kernels take."""
 
 from gmmf.engine.noise import compiled_noise, periods
-from gmmf.kernels.compiler.sizes import Shape
+from gmmf.kernels.compiler.sizes import WIDTH, Shape
 from gmmf.kernels.filter.split_table import split_table
 from gmmf.kernels.quadrature.patterns import patterns
-from gmmf.kernels.room import new_mixture, new_reducer
-from gmmf.kernels.structures import PREDICTORS, Backward, Limits, Splitting, System, Workspace
+from gmmf.kernels.room import new_abreast_reducer, new_laned_noise, new_mixture, new_reducer
+from gmmf.kernels.structures import PREDICTORS, Backward, LanedSystem, Limits, Splitting, System, Workspace
 from gmmf.model import Model, limits
+
+_MOST_ABREAST = 48
+"""Components before a reduction. Abreast, each merge looks at the whole table of costs."""
 
 
 def shape_of(model: Model) -> Shape:
@@ -66,6 +69,27 @@ def workspace_of(model: Model, capacity: int = 0) -> Workspace:
         filtered=new_mixture(shape, slots),
         reducer=new_reducer(shape, max(capacity, candidates), periods(model, model.states)),
     )
+
+
+def laned_system_of(model: Model, system: System) -> LanedSystem:
+    return LanedSystem(
+        *(new_laned_noise(shape_of(model), noise) for noise in (system.process, system.measurement))
+    )
+
+
+def mixes_abreast(model: Model) -> bool:
+    """Whether the model's mixtures can be filtered with a track in each lane, and gain by it."""
+    heavy = model.process.heavy_tailed or model.measurement.heavy_tailed
+    plain = not (model.nonlinear or model.switches or heavy or model.spec.angles or model.is_gaussian)
+    return plain and _candidates(model) <= _MOST_ABREAST
+
+
+def abreast_workspace_of(model: Model) -> Workspace:
+    """Room for one thread, to filter a track in each lane."""
+    shape, slots, candidates = shape_of(model), model.component_slots(smooth=False), _candidates(model)
+    sizes = (0, candidates, slots) * 2
+    mixtures = (new_mixture(shape, size * WIDTH) for size in sizes)
+    return Workspace._make([*mixtures, new_abreast_reducer(shape, candidates, periods(model, model.states))])
 
 
 def smoothing_room(model: Model) -> tuple[Workspace, Backward]:

@@ -1,4 +1,4 @@
-"""The kernels that Python calls."""
+"""The kernels that Python calls, and which of them are translated and compiled together."""
 
 from typing import NamedTuple
 
@@ -7,6 +7,7 @@ from gmmf.kernels.structures import (
     Backward,
     Draws,
     History,
+    LanedSystem,
     Moments,
     Results,
     State,
@@ -22,15 +23,22 @@ class Kernel(NamedTuple):
     arguments: tuple[type, ...]
 
 
-_FILTERING = (System, Tracks, int, int, State, Workspace, Results)
-FILTER = Kernel("filter.filtering", "filter_tracks", _FILTERING)
-KALMAN = Kernel("filter.kalman", "filter_side_by_side", _FILTERING)
-SMOOTHER = Kernel("smooth.smoothing", "smooth_tracks", (*_FILTERING, Backward))
+_ROWS = (System, Tracks, int, int, State)
+FILTER = Kernel("filter.filtering", "filter_tracks", (*_ROWS, Workspace, Results))
+SMOOTHER = Kernel("smooth.smoothing", "smooth_tracks", (*FILTER.arguments, Backward))
+SAMPLER = Kernel("smooth.sampling", "sample_tracks", (*_ROWS, History, Workspace, Paths))
+KALMAN = Kernel("abreast.kalman", "filter_gaussians", (*_ROWS, LanedSystem, Results))
+RTS = Kernel("abreast.kalman", "smooth_gaussians", (*KALMAN.arguments, Backward))
+ABREAST = Kernel("abreast.mixtures", "filter_mixtures", (*KALMAN.arguments, Workspace, Workspace))
 SIMULATION = Kernel("filter.simulation", "simulate_tracks", (System, Tracks, Draws))
 REDUCTION = Kernel("reduce.standalone", "reduce_moments", (Moments, int, int, int, float))
-KERNELS = (FILTER, KALMAN, SMOOTHER, SIMULATION, REDUCTION)
-SAMPLER = Kernel(
-    "smooth.sampling", "sample_tracks", (System, Tracks, int, int, State, History, Workspace, Paths)
-)
-APART = (SAMPLER,)
-"""No run needs these, so they are translated and compiled by themselves, on first use."""
+
+LIBRARIES = ((FILTER, SMOOTHER), (KALMAN, RTS), (ABREAST,), (SIMULATION,), (REDUCTION,), (SAMPLER,))
+"""General code is compiled for one of these at a time, so that nobody waits for what they do not use."""
+TRANSLATIONS = {
+    "plain": (FILTER, SMOOTHER, SIMULATION, REDUCTION),
+    "whole": (FILTER, SMOOTHER, SIMULATION, SAMPLER),
+    "abreast": (KALMAN, RTS, ABREAST),
+    "checked": tuple(kernel for library in LIBRARIES for kernel in library),
+}
+"""Only "whole" and "checked" have quadrature and differential equations."""

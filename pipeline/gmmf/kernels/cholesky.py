@@ -2,11 +2,12 @@
 
 import math
 
+from gmmf.kernels.arithmetic import square
 from gmmf.kernels.compiler.lanes import Tile
 from gmmf.kernels.compiler.memory import scalar_tile
 from gmmf.kernels.compiler.sizes import D
 from gmmf.kernels.compiler.translation import inlined, routine
-from gmmf.kernels.qr import ROUNDING, square, triangularise
+from gmmf.kernels.qr import ROUNDING, triangularise
 
 _COVARIANCE_ROUNDING = 1e-7
 

@@ -6,7 +6,7 @@ It is one array of (field, component), so that a field of neighbouring component
 from itertools import accumulate
 from typing import Any
 
-from gmmf.kernels.compiler.sizes import N, P, largest
+from gmmf.kernels.compiler.sizes import D, N, P, largest
 
 HEADER = 0  # holds the next four, which belong to the whole mixture
 COUNT, MERGE_COST, LOG_LIKELIHOOD = 0, 1, 2
@@ -44,7 +44,8 @@ INNOVATION, LOG_WEIGHT, PRIOR_WEIGHT = _scratch(P, P, 1)
 JOINED, JOINING_COST, MOVED_TO = _scratch(N + N * N, 1, 1)
 # The pool, in Algorithm 1: the mode, kept while MODE marks a component as gone; the next in the ring of those
 # that merge into one; the place in the reduced mixture.
-OWN_MODE, NEXT_IN_RING, PLACE = _scratch(1, 1, 1)
+# With a track in each lane, two penalties of 0 or infinity too: for one that is gone, and one just merged.
+OWN_MODE, NEXT_IN_RING, PLACE, ABSENT, STALE = _scratch(1, 1, 1, 1, 1)
 # Propagated components, for the step back: G, R22 and m of `smooth.rts`.
 RTS_GAIN, RTS_FACTOR, RTS_MEAN = _scratch(N * N, N * N, N)
 # The filter's reduced components, as the smoother passes: how many were merged into each.
@@ -54,6 +55,10 @@ RTS_GAIN, RTS_FACTOR, RTS_MEAN = _scratch(N * N, N * N, N)
 BACKWARD_AXES, BACKWARD_CENTRE, BACKWARD_SHIFT, BACKWARD_VARIANCE = _scratch(N * N, N, N, N)
 
 FIELDS = largest(*_ends)
+
+# The columns of `CompiledNoise.given` and `CompiledNoise.ready` that follow the matrix, and room for all.
+OFFSET, NOISE = N, N + 1
+BLOCK = NOISE + D
 
 # The cells of a component's summary, by which pairs are ranked. The last hold w P or, in an ill-conditioned
 # mixture, the regularised factor of P.

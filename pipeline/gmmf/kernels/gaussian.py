@@ -7,12 +7,13 @@ e ~ N(0, I) too. Linear and nonlinear models, both updates and the smoother all 
 import math
 from typing import NamedTuple
 
+from gmmf.kernels.arithmetic import log, wrapped
 from gmmf.kernels.compiler.lanes import Lanes, Mask, Tile, select
 from gmmf.kernels.compiler.memory import tile
 from gmmf.kernels.compiler.sizes import D, N, P
 from gmmf.kernels.compiler.translation import in_callers_frame, inlined
 from gmmf.kernels.mixture import Gaussian
-from gmmf.kernels.qr import ROUNDING, log, triangularise, whiten, wrapped
+from gmmf.kernels.qr import ROUNDING, triangularise, whiten
 from gmmf.kernels.structures import Floats
 
 JOINT = D + N

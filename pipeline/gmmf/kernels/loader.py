@@ -18,7 +18,7 @@ from typing import Any
 
 from gmmf.kernels import cache as disk
 from gmmf.kernels import translated
-from gmmf.kernels.catalogue import APART, KERNELS, Kernel
+from gmmf.kernels.catalogue import LIBRARIES, TRANSLATIONS, Kernel
 from gmmf.kernels.compiler import machine_code
 from gmmf.kernels.compiler.packing import BAD_INDEX, Packed
 from gmmf.kernels.compiler.sizes import Shape
@@ -42,14 +42,14 @@ class _Loaded:
 
 
 _loaded: dict[tuple[str, Shape, str], _Loaded] = {}
+_objects: dict[Path, bytes] = {}
+"""General code serves many shapes, and the cache on disk may be read-only."""
 
 
 def prepare(kernels: Iterable[Kernel], shape: Shape, work: float, announce: Announce = None) -> None:
     """Get ready for so much work. `announce` is called first, if anything must be compiled."""
     waiting = [kernel for kernel in kernels if not _is_ready(kernel, shape, work)]
-    if announce and not all(
-        _path(kernel, shape, _code_for(kernel, shape, work)).exists() for kernel in waiting
-    ):
+    if announce and not all(_is_stored(kernel, shape, work) for kernel in waiting):
         announce()
     for kernel in waiting:
         _load(kernel, shape, work)
@@ -66,6 +66,18 @@ def run(kernel: Kernel, shape: Shape, work: float, *arguments: Any) -> int:
     if result == BAD_INDEX:
         raise IndexError(f"An index in {kernel.name} is out of range. Its callers are on standard error.")
     return result
+
+
+def is_worth(kernel: Kernel, shape: Shape, work: float) -> bool:
+    """Whether to use a kernel that is only a faster way: it needs no compiling, or the work pays for that."""
+    if _choice() or (kernel.name, shape, "") in _loaded:
+        return True
+    return work >= WORTH_TUNING / 2 or _is_stored(kernel, shape, work)
+
+
+def _is_stored(kernel: Kernel, shape: Shape, work: float) -> bool:
+    code = _code_for(kernel, shape, work)
+    return _path(_together(kernel, code), shape, code).exists()
 
 
 def _choice() -> str:
@@ -89,7 +101,7 @@ def _is_ready(kernel: Kernel, shape: Shape, work: float) -> bool:
 def _code_for(kernel: Kernel, shape: Shape, work: float) -> str:
     loaded = _loaded.get((kernel.name, shape, ""))
     pays = _pays(shape, work + (loaded.work if loaded else 0))
-    return _choice() or ("tuned" if pays or _path(kernel, shape, "tuned").exists() else "general")
+    return _choice() or ("tuned" if pays or _path((kernel,), shape, "tuned").exists() else "general")
 
 
 def _load(kernel: Kernel, shape: Shape, work: float) -> None:
@@ -97,52 +109,52 @@ def _load(kernel: Kernel, shape: Shape, work: float) -> None:
         if _is_ready(kernel, shape, work):
             return
         code = _code_for(kernel, shape, work)
-        library = _library(kernel if code == "tuned" else None, shape, code, kernel in APART)
+        library = _library(_together(kernel, code), shape, code)
         function = machine_code.c_function(library.addresses[kernel.name], kernel.arguments)
         _loaded[kernel.name, shape, _choice()] = _Loaded(
             function, library, bool(_choice()) or code == "tuned"
         )
 
 
+def _together(kernel: Kernel, code: str) -> tuple[Kernel, ...]:
+    """The kernels that are compiled with this one."""
+    if code == "general":
+        return next(library for library in LIBRARIES if kernel in library)
+    return TRANSLATIONS["checked"] if code == "checked" else (kernel,)
+
+
 @cache
-def _library(kernel: Kernel | None, shape: Shape, code: str, apart: bool) -> machine_code.Library:
+def _library(kernels: tuple[Kernel, ...], shape: Shape, code: str) -> machine_code.Library:
     """Kept for good, since another thread may be running it."""
-    if kernel is None:
-        return machine_code.load(_general(code, shape.integrated, apart), _names(apart), shape)
-    names = [kernel.name]
-    content = disk.read_or_make(
-        _path(kernel, shape, code),
-        lambda: machine_code.tuned(_ir(code, shape.integrated, apart), names, shape),
+    names = [kernel.name for kernel in kernels]
+
+    def make() -> bytes:
+        plain = [kind for kind in ("plain", "abreast") if kernels[0] in TRANSLATIONS[kind]]
+        if code == "checked":
+            return machine_code.general(_ir(code), names, {})
+        ir = _ir(plain[0] if plain and not shape.integrated else "whole")
+        if code == "tuned":
+            return machine_code.tuned(ir, names, shape)
+        return machine_code.general(ir, names, {"integrated": shape.integrated})
+
+    path = _path(kernels, shape, code)
+    if path not in _objects:
+        _objects[path] = disk.read_or_make(path, make)
+    return machine_code.load(_objects[path], names, shape)
+
+
+def _path(kernels: tuple[Kernel, ...], shape: Shape, code: str) -> Path:
+    if code == "checked":
+        return _folder() / "checked.o"
+    sizes = f"n{shape.states}-p{shape.observations}{'-nonlinear' * shape.nonlinear}"
+    return (
+        _folder()
+        / f"{kernels[0].name}-{sizes if code == 'tuned' else code}{'-integrated' * shape.integrated}.o"
     )
-    return machine_code.load(content, names, shape)
 
 
 @cache
-def _general(code: str, integrated: bool, apart: bool) -> bytes:
-    return disk.read_or_make(
-        _folder() / _name(code + "-apart" * apart, integrated),
-        lambda: machine_code.general(_ir(code, integrated, apart), _names(apart), integrated),
-    )
-
-
-def _names(apart: bool) -> list[str]:
-    return [kernel.name for kernel in (APART if apart else KERNELS)]
-
-
-def _path(kernel: Kernel, shape: Shape, code: str) -> Path:
-    tuned = f"{kernel.name}-n{shape.states}-p{shape.observations}{'-nonlinear' * shape.nonlinear}"
-    return _folder() / _name(
-        tuned if code == "tuned" else code + "-apart" * (kernel in APART), shape.integrated
-    )
-
-
-def _name(stem: str, integrated: bool) -> str:
-    return f"{stem}{'-integrated' * integrated}.o"
-
-
-@cache
-def _ir(code: str, integrated: bool, apart: bool) -> str:
-    kind = "checked" if code == "checked" else "apart" if apart else translated.SHIPPED[integrated]
+def _ir(kind: str) -> str:
     name = translated.name(kind)
     if shipped := disk.read(translated.HERE / name):
         text = zlib.decompress(shipped).decode()

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from gmmf.kernels.compiler.lanes import Lanes, Tile
+from gmmf.kernels.compiler.lanes import Lanes, Mask, Tile, select
 from gmmf.kernels.compiler.memory import gather, load, store, tile
 from gmmf.kernels.compiler.sizes import WIDTH, N
 from gmmf.kernels.compiler.translation import in_callers_frame, inlined, routine
@@ -55,6 +55,15 @@ def write(mixture: Floats, at: int, gaussian: Gaussian) -> None:
         for j in range(N):
             if j >= i:
                 store(mixture, FACTOR + i * N + j, at, gaussian.factor[i, j])
+
+
+@inlined
+def take(lanes: Mask, source: Gaussian, target: Gaussian) -> None:
+    for i in range(N):
+        target.mean[i] = select(lanes, source.mean[i], target.mean[i])
+        for k in range(N):
+            if k >= i:
+                target.factor[i, k] = select(lanes, source.factor[i, k], target.factor[i, k])
 
 
 @inlined

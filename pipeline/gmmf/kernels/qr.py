@@ -1,25 +1,29 @@
-"""The one triangularisation under every covariance factor, and the arithmetic that goes with it."""
+"""The one triangularisation under every covariance factor."""
 
 import math
+from typing import Any
 
-from gmmf.kernels.compiler.lanes import Lanes, Tile, floor, select, some, split_exponent, sqrt, summed
-from gmmf.kernels.compiler.translation import inlined
+from gmmf.kernels.compiler.lanes import Lanes, Tile, narrowed, select, some, spread, sqrt, summed
+from gmmf.kernels.compiler.sizes import UNROLLED
+from gmmf.kernels.compiler.translation import inlined, routine
 
 ROUNDING = 2e-14
 """A column that shrinks by more than this factor is taken to depend on those before it, where that may be."""
 _UNDERFLOW = 1e-290
-_LOG_2 = math.log(2)
 
 
 @inlined
 def triangularise(a: Tile, r: Tile, columns: int, dense: int, stairs: int, tolerance: Lanes) -> None:
     """Set `r` to the upper triangular R with R'R = A'A, and destroy A.
 
-    A has `dense` full rows, then `stairs` upper triangles with their rows interleaved, whose zeros are
-    skipped. This is modified Gram-Schmidt: it equals Householder QR under a block of zeros, needs no
+    A has `dense` full rows, then up to two `stairs`: upper triangles with their rows interleaved, whose zeros
+    are skipped. This is modified Gram-Schmidt: it equals Householder QR under a block of zeros, needs no
     branch, and keeps small rows accurate beside large ones. A dependent column leaves a row of zeros.
     """
-    _orthogonalise(a, r, columns, dense, stairs, tolerance, False)
+    if columns <= UNROLLED:
+        _orthogonalise(a, r, columns, dense, stairs, tolerance, False)
+    else:
+        _orthogonalise_in_loops(a, r, columns, dense, stairs, tolerance)
 
 
 @inlined
@@ -34,20 +38,85 @@ def _orthogonalise(
 ) -> None:
     for k in range(columns):
         rows = dense + stairs * (k + 1)
-        norm = _dot(a, k, k, rows, across)
-        negligible = _UNDERFLOW
-        if some(tolerance > 0.0):
-            for i in range(k):
-                negligible += tolerance * tolerance * r[i, k] * r[i, k]
-        dependent = norm <= negligible
-        r[k, k] = select(dependent, 0.0, sqrt(norm))
-        divisor = select(dependent, math.inf, norm)
+        divisor = _pivot(r, k, _dot(a, k, k, rows, across), tolerance)
         for j in range(k + 1, columns):
-            share = _dot(a, k, j, rows, across) / divisor
-            r[k, j] = share * r[k, k]
-            r[j, k] = 0.0
-            for i in range(rows):
-                a[i, j] -= share * a[i, k]
+            _remove(a, r, k, j, rows, _dot(a, k, j, rows, across) / divisor)
+
+
+@routine
+def _orthogonalise_in_loops(
+    a: Tile, r: Tile, columns: int, dense: int, stairs: int, tolerance: Lanes
+) -> None:
+    """The same numbers, with fewer turns of the loops: four columns at a time, and no rows of zeros."""
+    in_use = _rows_in_use(a, columns, dense, stairs)
+    for k in range(columns):
+        rows = min(dense + stairs * (k + 1), in_use)
+        divisor = _pivot(r, k, _dot(a, k, k, rows, False), tolerance)
+        if not some(~(divisor == math.inf)):
+            rows = 0
+        rest = columns - (columns - k - 1) % 4
+        for j in range(k + 1, rest, 4):
+            _remove_from_four(a, r, k, j, rows, divisor)
+        for j in range(rest, columns):
+            _remove(a, r, k, j, rows, _dot(a, k, j, rows, False) / divisor)
+
+
+@inlined
+def _rows_in_use(a: Tile, columns: int, dense: int, stairs: int) -> int:
+    """All rows after these are zero. The number is even, so that `_dot` pairs the rest as it would have."""
+    for i in range(dense + stairs * columns - 1, -1, -1):
+        first = 0 if i < dense else (i - dense) >> (stairs - 1)
+        for j in range(columns - 1, first - 1, -1):
+            if some(~(a[i, j] == 0.0)):
+                return i + 2 - i % 2
+    return 0
+
+
+@inlined
+def _pivot(r: Tile, k: int, norm: Lanes, tolerance: Lanes) -> Lanes:
+    """Set r[k, k] from a column's squared norm. Return that, or infinity for a dependent column."""
+    negligible = _UNDERFLOW
+    if some(tolerance > 0.0):
+        for i in range(k):
+            negligible += tolerance * tolerance * r[i, k] * r[i, k]
+    dependent = norm <= negligible
+    r[k, k] = select(dependent, 0.0, sqrt(norm))
+    return select(dependent, math.inf, norm)
+
+
+@inlined
+def _remove(a: Tile, r: Tile, k: int, j: int, rows: int, share: Lanes) -> None:
+    """Take column k's share out of column j."""
+    r[k, j], r[j, k] = share * r[k, k], 0.0
+    for i in range(rows):
+        a[i, j] -= share * a[i, k]
+
+
+@inlined
+def _remove_from_four(a: Tile, r: Tile, k: int, j: int, rows: int, divisor: Lanes) -> None:
+    """`_dot` and `_remove` for the columns from j on."""
+    zero = narrowed(spread(0.0), divisor)
+    even = odd = zero, zero, zero, zero
+    if rows % 2:
+        even = _add_products(a, k, j, rows - 1, even)
+    for i in range(rows // 2):
+        even, odd = _add_products(a, k, j, 2 * i, even), _add_products(a, k, j, 2 * i + 1, odd)
+    s, t = (even[0] + odd[0]) / divisor, (even[1] + odd[1]) / divisor
+    u, v = (even[2] + odd[2]) / divisor, (even[3] + odd[3]) / divisor
+    r[k, j], r[k, j + 1], r[k, j + 2], r[k, j + 3] = s * r[k, k], t * r[k, k], u * r[k, k], v * r[k, k]
+    r[j, k] = r[j + 1, k] = r[j + 2, k] = r[j + 3, k] = 0.0
+    for i in range(rows):
+        x = a[i, k]
+        a[i, j] -= s * x
+        a[i, j + 1] -= t * x
+        a[i, j + 2] -= u * x
+        a[i, j + 3] -= v * x
+
+
+@inlined
+def _add_products(a: Tile, k: int, j: int, i: int, sums: Any) -> Any:
+    x, (s, t, u, v) = a[i, k], sums
+    return s + x * a[i, j], t + x * a[i, j + 1], u + x * a[i, j + 2], v + x * a[i, j + 3]
 
 
 @inlined
@@ -68,31 +137,3 @@ def whiten(r: Tile, x: Tile, size: int) -> None:
         for i in range(k):
             rest -= r[i, k] * x[i]
         x[k] = select(r[k, k] == 0.0, 0.0, rest / r[k, k])
-
-
-@inlined
-def square(x: float) -> float:
-    """`x ** 2` would call the C library."""
-    return x * x
-
-
-@inlined
-def wrapped(x: Lanes, period: float) -> Lanes:
-    """x in [-period / 2, period / 2), or x itself for a period of 0."""
-    if period > 0:
-        return x - period * floor(x / period + 0.5)
-    return x
-
-
-@inlined
-def log(x: Lanes) -> Lanes:
-    """The logarithm of positive normal numbers, to rounding: log m = 2 atanh(s), s = (m - 1) / (m + 1)."""
-    mantissa, exponent = split_exponent(x)
-    s = (mantissa - 1.0) / (mantissa + 1.0)
-    s2 = s * s
-    s4 = s2 * s2
-    s8 = s4 * s4
-    # Summed as a tree, since one long chain would leave the processor waiting.
-    low = (2 + 2 / 3 * s2) + s4 * (2 / 5 + 2 / 7 * s2)
-    high = (2 / 9 + 2 / 11 * s2) + s4 * (2 / 13 + 2 / 15 * s2)
-    return exponent * _LOG_2 + s * (low + s8 * (high + s8 * (2 / 17 + 2 / 19 * s2)))

@@ -4,9 +4,9 @@ from functools import cache
 
 import numpy as np
 
-from gmmf.kernels.compiler.sizes import WIDTH, Shape, value_of
-from gmmf.kernels.fields import FIELDS, SUMMARY
-from gmmf.kernels.structures import Components, Floats, Reducer, State
+from gmmf.kernels.compiler.sizes import WIDTH, D, Shape, value_of
+from gmmf.kernels.fields import BLOCK, FIELDS, SUMMARY
+from gmmf.kernels.structures import NOT_READY, CompiledNoise, Components, Floats, LanedNoise, Reducer, State
 
 
 def new_mixture(shape: Shape, capacity: int) -> Floats:
@@ -18,8 +18,25 @@ def new_reducer(shape: Shape, capacity: int, period: Floats) -> Reducer:
     pool = new_mixture(shape, capacity)
     groups = (slots := pool.shape[1]) // WIDTH
     summaries, minima = _aligned(groups, value_of(SUMMARY, shape) * WIDTH), _aligned(1, groups**2 + WIDTH)
-    pivot_range = 10.0 ** min(200 / shape.states, 140)
-    return Reducer(pool, summaries, _aligned(slots, slots), minima, period, pivot_range)
+    return Reducer(pool, summaries, _aligned(slots, slots), minima, period, _pivot_range(shape))
+
+
+def new_abreast_reducer(shape: Shape, slots: int, period: Floats) -> Reducer:
+    """For a track in each lane, of up to so many components."""
+    pool, summaries = new_mixture(shape, slots * WIDTH), _aligned(slots, value_of(SUMMARY, shape) * WIDTH)
+    costs, owners = _aligned(2 * slots, slots * WIDTH), _aligned(1, 2 * slots * WIDTH)
+    return Reducer(pool, summaries, costs, owners, period, _pivot_range(shape))
+
+
+def new_laned_noise(shape: Shape, noise: CompiledNoise) -> LanedNoise:
+    components, cells = len(noise.kind), value_of(D * BLOCK, shape) * WIDTH
+    return LanedNoise(
+        _aligned(components, cells),
+        _aligned(len(noise.rates), cells),
+        np.zeros((components, WIDTH)),
+        np.zeros((len(noise.arguments), WIDTH)),
+        np.full((2, WIDTH), float(NOT_READY)),
+    )
 
 
 def new_state(entries: int = 0, slots: int = 0, states: int = 0, inputs: int = 0) -> State:
@@ -27,6 +44,10 @@ def new_state(entries: int = 0, slots: int = 0, states: int = 0, inputs: int = 0
     shapes = ((), (states,), (states, states), ())
     components = Components(*(np.empty((slots, entries, *shape)) for shape in shapes))
     return State(np.zeros(entries, np.int64), components, np.empty(entries), np.empty((entries, inputs)))
+
+
+def _pivot_range(shape: Shape) -> float:
+    return 10.0 ** min(200 / shape.states, 140)
 
 
 @cache

@@ -48,13 +48,17 @@ class CompiledNoise(NamedTuple):
     """Matrix, offset and noise side by side, as the model states them."""
     ready: Annotated[Floats, "component, row, column"]
     """The same for the current step, with the noise as an upper triangular factor."""
+    rates: Annotated[Floats, "component, row, column"]
+    """Stands in for `ready` of a CONTINUOUS component, until that is discretised. Empty if none is."""
+    stepped: Annotated[Floats, "1"]
+    """The gap over which `ready` was discretised; or NaN."""
     ready_outputs: Annotated[Integers, "1"]
     """A bit for each output that `ready` holds; or NOT_READY."""
     weight: Annotated[Floats, "last named component + 1, component"]
     """Row 0 holds at first use, and always where there is no Markov chain."""
     arguments: Annotated[Floats, "argument"]
     used: Annotated[Integers, "argument"]
-    """Which of the arguments that change from row to row matter."""
+    """Which of the arguments that change from row to row matter to `given` or to the functions."""
     own: Annotated[Integers, "parameter"]
     """The places among the arguments of the parameters that each track has its own value of."""
     first_values: int
@@ -64,6 +68,22 @@ class CompiledNoise(NamedTuple):
     period: Annotated[Floats, "output"]
     """0 unless it is an angle."""
     state_period: Annotated[Floats, "state"]
+
+
+class LanedNoise(NamedTuple):
+    """A noise mixture as the track in each lane needs it. The fields are those of `CompiledNoise`."""
+
+    ready: Annotated[Floats, "component, cell and lane"]
+    rates: Annotated[Floats, "component, cell and lane"]
+    weight: Annotated[Floats, "component, lane"]
+    arguments: Annotated[Floats, "argument, lane"]
+    status: Annotated[Floats, "2, lane"]
+    """`ready_outputs` and `stepped`."""
+
+
+class LanedSystem(NamedTuple):
+    process: LanedNoise
+    measurement: LanedNoise
 
 
 class Limits(NamedTuple):
@@ -189,7 +209,7 @@ class Reducer(NamedTuple):
     """What ranking a pair needs."""
     costs: Annotated[Floats, "component, component"]
     minima: Annotated[Floats, "1, square"]
-    """The least cost in each square of WIDTH by WIDTH."""
+    """The least cost in each square of WIDTH by WIDTH; or, abreast, whose each row of costs is."""
     period: Annotated[Floats, "state"]
     pivot_range: float
     """Determinants neither overflow nor underflow while pivots stay within this factor of 1."""

@@ -13,11 +13,10 @@ def main() -> None:
     # The package's own `__init__` would import every dependency.
     package = sys.modules["gmmf"] = ModuleType("gmmf")
     package.__path__ = [str(Path(__file__).parents[1])]
-    from gmmf.kernels.catalogue import APART, KERNELS
+    from gmmf.kernels.catalogue import TRANSLATIONS
     from gmmf.kernels.compiler.translation import translate
 
-    kind = os.environ.get("GMMF_TRANSLATION", "")
-    kernels = {"apart": APART, "checked": KERNELS + APART}.get(kind, KERNELS)
+    kernels = TRANSLATIONS[os.environ.get("GMMF_TRANSLATION", "whole")]
     routines = {
         kernel.name: (getattr(import_module(f"gmmf.kernels.{kernel.module}"), kernel.name), kernel.arguments)
         for kernel in kernels

@@ -10,9 +10,8 @@ from functools import cache
 from pathlib import Path
 
 HERE = Path(__file__).parent
-SHIPPED = ("plain", "whole", "apart")
-"""Kinds of translation. The first leaves out quadrature and differential equations, and the last holds only
-the kernels that are compiled apart. A fourth, "checked", holds everything."""
+SHIPPED = ("plain", "whole", "abreast")
+"""Of the `catalogue.TRANSLATIONS`."""
 
 
 @cache

@@ -1,29 +1,37 @@
-"""The time loop for linear models of one component, where the lanes would stand empty: a track in each."""
+"""The Kalman filter and the Rauch-Tung-Striebel smoother, for linear models of one component."""
 
 import math
-from typing import NamedTuple
 
-from gmmf.kernels.charts import MONITOR
-from gmmf.kernels.compiler.lanes import Tile, lane, select
+from gmmf.kernels.abreast.noise import block_of
+from gmmf.kernels.abreast.rows import (
+    Rows,
+    busy,
+    enter_step,
+    enter_update,
+    is_data,
+    kept_entry,
+    move_on,
+    new_rows,
+    place_of,
+    stop,
+    stop_lane,
+    take_track,
+)
+from gmmf.kernels.arithmetic import wrapped
+from gmmf.kernels.charts import ROWS_SEEN
+from gmmf.kernels.compiler.lanes import Lanes, lane, magnitude, select, some
 from gmmf.kernels.compiler.memory import get_lane, set_lane, tile
-from gmmf.kernels.compiler.sizes import WIDTH, D, N, P
+from gmmf.kernels.compiler.sizes import WIDTH, N, P
 from gmmf.kernels.compiler.translation import inlined, routine
 from gmmf.kernels.faults import MEASUREMENT, PROCESS, Fault
+from gmmf.kernels.fields import NOISE, OFFSET
 from gmmf.kernels.filter.linearisation import linear_prediction
-from gmmf.kernels.filter.monitoring import judge_side_by_side, widening_gain
-from gmmf.kernels.filter.noise import (
-    EVERY_OUTPUT,
-    NOISE,
-    OFFSET,
-    argument,
-    observed_columns,
-    ready_prior,
-    refresh,
-    take_parameters,
-)
+from gmmf.kernels.filter.monitoring import judge_innovations, widening_gain
+from gmmf.kernels.filter.noise import ready_prior
 from gmmf.kernels.filter.recording import record_component, record_likelihood, record_moments
-from gmmf.kernels.filter.state import checkpoint, departure, is_first_row, stamp
+from gmmf.kernels.filter.state import is_first_row, stamp
 from gmmf.kernels.gaussian import (
+    JOINT,
     LOG_ROOT_2PI,
     Innovation,
     covariance,
@@ -34,118 +42,104 @@ from gmmf.kernels.gaussian import (
     propagate,
     surprise,
 )
-from gmmf.kernels.limits import INPUTS
-from gmmf.kernels.mixture import Gaussian, fault, new_gaussian
-from gmmf.kernels.qr import wrapped
+from gmmf.kernels.mixture import Gaussian, fault, new_gaussian, read, take, write
+from gmmf.kernels.smooth.rts import Reversal, reverse, step_back
 from gmmf.kernels.structures import (
-    FIRST_INPUT,
-    NOT_READY,
+    Backward,
     CompiledNoise,
-    Floats,
+    Components,
+    LanedSystem,
     Results,
     Stage,
     State,
     System,
     Tracks,
-    Workspace,
 )
-
-_BLOCK = NOISE + D
-_ARGUMENTS = FIRST_INPUT + INPUTS
-
-
-class _Laned(NamedTuple):
-    """The one component of a noise mixture as each track needs it, and what it was made ready for."""
-
-    block: Tile
-    arguments: Tile
-    outputs: Tile
-
-
-class _Rows(NamedTuple):
-    """Where each lane's track has got to."""
-
-    row: Tile
-    """-1 where the track has ended or failed. Such a lane computes on, and is ignored."""
-    stepping: Tile
-    sensing: Tile
-    judged: Tile
-    monitor: Tile
-    y: Tile
-    process: _Laned
-    measurement: _Laned
 
 
 @routine
-def filter_side_by_side(
-    system: System, tracks: Tracks, first: int, last: int, before: State, work: Workspace, out: Results
+def filter_gaussians(
+    system: System, tracks: Tracks, first: int, last: int, before: State, laned: LanedSystem, out: Results
 ) -> None:
     """As `filtering.filter_tracks`."""
     x, moved, prediction, innovation = new_gaussian(), new_gaussian(), new_prediction(), new_innovation()
-    process = _Laned(tile(D, _BLOCK), tile(1, _ARGUMENTS), tile(1, 1))
-    measurement = _Laned(tile(D, _BLOCK), tile(1, _ARGUMENTS), tile(1, 1))
-    rows = _Rows(
-        tile(1, 1), tile(1, 1), tile(1, 1), tile(1, 1), tile(1, MONITOR), tile(1, P), process, measurement
-    )
-    period = work.reducer.period
-    _clear(process, x)
-    _clear(measurement, x)
-    for group in range(first, last, WIDTH):
-        size, longest = min(WIDTH, last - group), 0
-        for track in range(group, group + size):
-            longest = max(longest, tracks.stop[track] - tracks.start[track])
-        if len(system.process.own):
-            process.outputs[0] = measurement.outputs[0] = NOT_READY
-        _take_monitors(out, group, size, rows.monitor)
-        for step in range(longest):
-            rows.row[0], rows.stepping[0], rows.sensing[0], rows.judged[0] = -1.0, 0.0, 0.0, 0.0
-            for k in range(P):
-                rows.y[k] = math.nan
-            for which in range(size):
-                track = group + which
-                row = tracks.start[track] + step
-                if row < tracks.stop[track] and not out.faults[track, 0]:
-                    failure = _begin(system.prior, tracks, before, track, which, x) if step == 0 else 0
-                    failure = failure or _enter(system, tracks, before, track, row, which, rows)
-                    set_lane(rows.row, 0, which, row)
-                    _stop(failure, rows, which, out, group)
+    rows, period, following = new_rows(), system.process.period, first
+    _clear(x)
+    while following < last or some(busy(rows)):
+        for which in range(WIDTH if following < last and some(~busy(rows)) else 0):
+            if place_of(rows, which)[0] < 0:
+                following = take_track(system, tracks, following, last, False, out, laned, rows, which)
+                _begin(system.prior, tracks, before, out, rows, which, x)
 
-            linear_prediction(process.block, N, x, prediction)
-            propagate(prediction, period, moved)
-            _take(rows.stepping, moved, x)
-            _record(x, rows, out.predicted, out, group, fault(Fault.OVERFLOW, PROCESS, 0, 0))
+        enter_step(system, tracks, before, out, laned, rows)
+        linear_prediction(block_of(laned.process, 0), N, x, prediction)
+        propagate(prediction, period, moved)
+        take(rows.gap[0] > 0.0, moved, x)
+        _record(x, rows, out.predicted, out, fault(Fault.OVERFLOW, PROCESS, 0, 0))
 
-            linear_prediction(measurement.block, P, x, prediction)
-            observe(x, prediction, rows.y, (system.measurement.period, period), moved, innovation)
-            _take(rows.sensing, moved, x)
-            _record_likelihood(innovation, rows, tracks, out, group)
-            _record(x, rows, out.filtered, out, group, fault(Fault.OVERFLOW, MEASUREMENT, 0, 0))
-            if len(out.history.states.size) or len(out.kept.entry):
-                _leave(x, rows, tracks, out, group)
-        for which in range(size):
-            _leave_monitor(rows.monitor, which, out, group + which)
+        seen = enter_update(system, tracks, False, out, laned, rows)
+        linear_prediction(block_of(laned.measurement, 0), P, x, prediction)
+        observe(x, prediction, rows.y, (system.measurement.period, period), moved, innovation)
+        take(seen > 0.0, moved, x)
+        _record_likelihood(innovation, seen, rows, out)
+        _record(x, rows, out.filtered, out, fault(Fault.OVERFLOW, MEASUREMENT, 0, 0))
+        if len(out.history.states.size) or len(out.kept.entry):
+            _leave(x, rows, tracks, out)
+        move_on(1, out, rows)
 
 
 @routine
-def _take_monitors(out: Results, group: int, size: int, monitors: Tile) -> None:
-    for cell in range(MONITOR):
-        monitors[cell] = 0.0
-        for which in range(size if len(out.monitor) else 0):
-            set_lane(monitors, cell, which, out.monitor[group + which, cell])
+def smooth_gaussians(
+    system: System,
+    tracks: Tracks,
+    first: int,
+    last: int,
+    before: State,
+    laned: LanedSystem,
+    out: Results,
+    back: Backward,
+) -> None:
+    """As `smoothing.smooth_tracks`. `back.smoothed` is that of the first lane."""
+    x, earlier, moved, prediction = new_gaussian(), new_gaussian(), new_gaussian(), new_prediction()
+    rows, period, following, history = new_rows(), system.process.period, first, out.history
+    reversal = Reversal(earlier.mean, tile(1, N), tile(JOINT, JOINT))
+    _clear(x)
+    _clear(earlier)
+    while following < last or some(busy(rows)):
+        for which in range(WIDTH if following < last and some(~busy(rows)) else 0):
+            if place_of(rows, which)[0] < 0:
+                following = take_track(system, tracks, following, last, True, out, laned, rows, which)
+                track, row = place_of(rows, which)
+                if track >= 0 and back.carries_on:
+                    read(back.smoothed, 0, x)
+                elif track >= 0:
+                    _recall(history.states.components, row - history.first_row, which, x)
 
-
-@routine
-def _leave_monitor(monitors: Tile, which: int, out: Results, track: int) -> None:
-    for cell in range(MONITOR if len(out.monitor) else 0):
-        out.monitor[track, cell] = get_lane(monitors, cell, which)
+        _record(x, rows, out.smoothed, out, fault(Fault.OVERFLOW, PROCESS, 0, 0))
+        enter_step(system, tracks, before, out, laned, rows)
+        for which in range(WIDTH):
+            track, row = place_of(rows, which)
+            if track < 0:
+                continue
+            out.smoothed.process_probability[row, 0] = 1.0 if get_lane(rows.gap, 0, which) else math.nan
+            if row > tracks.start[track]:
+                _recall(history.states.components, row - 1 - history.first_row, which, earlier)
+            elif not is_first_row(tracks, before, track, row):
+                _recall(before.components, track, which, earlier)
+        linear_prediction(block_of(laned.process, 0), N, earlier, prediction)
+        reverse(earlier, prediction, reversal.joint)
+        for i in range(N):
+            reversal.predicted[i] = wrapped(prediction.mean[i], period[i])
+        step_back(reversal, period, x, moved)
+        for i in range(N):
+            moved.mean[i] = wrapped(moved.mean[i], period[i])
+        take(rows.gap[0] > 0.0, moved, x)
+        move_on(-1, out, rows)
+    write(back.smoothed, 0, x)
 
 
 @inlined
-def _clear(laned: _Laned, x: Gaussian) -> None:
-    laned.outputs[0] = NOT_READY
-    for i in range(D):
-        for k in range(_BLOCK):
-            laned.block[i, k] = 1.0 if k == NOISE + i else 0.0
+def _clear(x: Gaussian) -> None:
     for i in range(N):
         x.mean[i] = 0.0
         for k in range(N):
@@ -153,145 +147,87 @@ def _clear(laned: _Laned, x: Gaussian) -> None:
 
 
 @routine
-def _begin(prior: CompiledNoise, tracks: Tracks, before: State, track: int, which: int, x: Gaussian) -> int:
-    """Start a lane from the prior, or from its state."""
-    fresh, held = is_first_row(tracks, before, track, tracks.start[track]), before.components
-    failure = ready_prior(prior, tracks, track, tracks.start[track]) if fresh else 0
+def _begin(
+    prior: CompiledNoise, tracks: Tracks, before: State, out: Results, rows: Rows, which: int, x: Gaussian
+) -> None:
+    """Start a lane's new track, if it has one, from the prior or from its state."""
+    track, row = place_of(rows, which)
+    if track >= 0 and not is_first_row(tracks, before, track, row):
+        _recall(before.components, track, which, x)
+    elif track >= 0:
+        stop_lane(ready_prior(prior, tracks, track, row), out, rows, which)
+        for i in range(N):
+            set_lane(x.mean, i, which, wrapped(prior.ready[0, i, OFFSET], prior.period[i]))
+            for k in range(N):
+                set_lane(x.factor, (i, k), which, prior.ready[0, i, NOISE + k])
+
+
+@inlined
+def _recall(held: Components, entry: int, which: int, x: Gaussian) -> None:
     for i in range(N):
-        mean = wrapped(prior.ready[0, i, OFFSET], prior.period[i]) if fresh else held.mean[0, track, i]
-        set_lane(x.mean, i, which, mean)
-        for k in range(N):
-            entry = prior.ready[0, i, NOISE + k] if fresh else held.sqrt_cov[0, track, i, k]
-            set_lane(x.factor, (i, k), which, entry)
-    return failure
-
-
-@inlined
-def _enter(
-    system: System, tracks: Tracks, before: State, track: int, row: int, which: int, rows: _Rows
-) -> int:
-    """Make a lane's noise and observation ready for a row."""
-    failure, outputs = 0, observed_columns(tracks.observed[row])
-    if tracks.gap[row] > 0 and not is_first_row(tracks, before, track, row):
-        set_lane(rows.stepping, 0, which, 1.0)
-        t, inputs = departure(tracks, before, track, row)
-        failure = _ready(
-            system.process, tracks, track, t, tracks.gap[row], inputs, EVERY_OUTPUT, which, rows.process
-        )
-    if not math.isnan(tracks.sensor_gap[row]):
-        set_lane(rows.judged, 0, which, 1.0)
-    if outputs and not failure:
-        set_lane(rows.sensing, 0, which, 1.0)
-        t, gap, inputs = tracks.t[row], tracks.sensor_gap[row], tracks.inputs[row]
-        failure = _ready(system.measurement, tracks, track, t, gap, inputs, outputs, which, rows.measurement)
-        for k in range(P):
-            set_lane(rows.y, k, which, tracks.observed[row, k])
-    return failure
-
-
-@inlined
-def _ready(
-    noise: CompiledNoise,
-    tracks: Tracks,
-    track: int,
-    t: float,
-    gap: float,
-    inputs: Floats,
-    outputs: int,
-    which: int,
-    laned: _Laned,
-) -> int:
-    changed = get_lane(laned.outputs, 0, which) != outputs
-    for index in noise.used:
-        value = argument(index, t, gap, inputs)
-        if get_lane(laned.arguments, index, which) != value:
-            changed = True
-            set_lane(laned.arguments, index, which, value)
-    if not changed:
-        return 0
-    take_parameters(noise, tracks, track)
-    failure = refresh(noise, t, gap, inputs, outputs)
-    set_lane(laned.outputs, 0, which, noise.ready_outputs[0])
-    for i in range(len(noise.period)):
-        for k in range(NOISE + len(noise.period)):
-            set_lane(laned.block, (i, k), which, noise.ready[0, i, k])
-    return failure
-
-
-@inlined
-def _take(acting: Tile, moved: Gaussian, x: Gaussian) -> None:
-    """Move `x` on in the lanes where something acts."""
-    for i in range(N):
-        x.mean[i] = select(acting[0] > 0.0, moved.mean[i], x.mean[i])
+        set_lane(x.mean, i, which, held.mean[0, entry, i])
         for k in range(N):
             if k >= i:
-                x.factor[i, k] = select(acting[0] > 0.0, moved.factor[i, k], x.factor[i, k])
+                set_lane(x.factor, (i, k), which, held.sqrt_cov[0, entry, i, k])
 
 
 @inlined
-def _stop(failure: int, rows: _Rows, which: int, out: Results, group: int) -> None:
-    if failure:
-        out.faults[group + which, 0], out.faults[group + which, 1] = (
-            failure,
-            int(get_lane(rows.row, 0, which)),
-        )
-        set_lane(rows.row, 0, which, -1.0)
-
-
-@inlined
-def _record_likelihood(innovation: Innovation, rows: _Rows, tracks: Tracks, out: Results, group: int) -> None:
-    log_density, failures, squares, observed = 0.0, 0.0, 0.0, 0.0
+def _record_likelihood(innovation: Innovation, seen: Lanes, rows: Rows, out: Results) -> None:
+    log_density, failures, squares = 0.0, 0.0, 0.0
     for k in range(P - 1, -1, -1):
-        seen, loss = rows.y[k] == rows.y[k], surprise(innovation, k) + LOG_ROOT_2PI
-        log_density -= select(seen, loss, 0.0)
-        squares += innovation.whitened[k] * innovation.whitened[k]
-        observed += select(seen, 1.0, 0.0)
-        failures = select(seen & ~(loss < math.inf), fault(Fault.OVERFLOW, MEASUREMENT, 0, 0), failures)
+        given, loss = rows.y[k] == rows.y[k], surprise(innovation, k) + LOG_ROOT_2PI
+        log_density -= select(given, loss, 0.0)
+        squares += select(given, innovation.whitened[k] * innovation.whitened[k], 0.0)
+        failures = select(given & ~(loss < math.inf), fault(Fault.OVERFLOW, MEASUREMENT, 0, 0), failures)
         failures = select(
-            seen & is_singular(innovation, k), fault(Fault.SINGULAR, MEASUREMENT, 0, k), failures
+            given & is_singular(innovation, k), fault(Fault.SINGULAR, MEASUREMENT, 0, k), failures
         )
     if len(out.monitor):
-        judged = select(rows.row[0] >= 0.0, rows.judged[0], 0.0)
-        judge_side_by_side(rows.monitor, widening_gain(squares, observed), judged)
+        judge_innovations(rows.monitor, widening_gain(squares, seen), False, is_data(rows))
+        rows.monitor[ROWS_SEEN] += select(is_data(rows), 1.0, 0.0)
+    stepped, sensed = select(rows.gap[0] > 0.0, 1.0, math.nan), select(is_data(rows), 1.0, math.nan)
     for which in range(WIDTH):
-        row, stage = int(get_lane(rows.row, 0, which)), out.filtered
-        if row < 0:
-            continue
-        record_likelihood(lane(log_density, which), out, group + which, row)
-        if len(stage.process_probability):
-            stage.process_probability[row, 0] = 1.0 if get_lane(rows.stepping, 0, which) else math.nan
-            stage.measurement_probability[row, 0] = math.nan if math.isnan(tracks.sensor_gap[row]) else 1.0
-        _stop(int(lane(failures, which)), rows, which, out, group)
+        (track, row), stage = place_of(rows, which), out.filtered
+        if track >= 0:
+            record_likelihood(lane(log_density, which), out, track, row)
+            if len(stage.process_probability):
+                stage.process_probability[row, 0] = lane(stepped, which)
+                stage.measurement_probability[row, 0] = lane(sensed, which)
+    stop(failures, out, rows)
 
 
 @inlined
-def _record(x: Gaussian, rows: _Rows, stage: Stage, out: Results, group: int, overflow: int) -> None:
+def _record(x: Gaussian, rows: Rows, stage: Stage, out: Results, overflow: int) -> None:
     cov, total = tile(N, N), 0.0
     for k in range(N):
-        for m in range(N):
-            if m >= k:
-                cov[k, m] = covariance(x.factor, k, m)
+        cov[k, k] = covariance(x.factor, k, k)
         total += cov[k, k] + x.mean[k]
+    stop(select(magnitude(total) < math.inf, 0.0, overflow), out, rows)
+    if not len(stage.mean):
+        return
+    for k in range(N):
+        for m in range(N):
+            if m > k:
+                cov[k, m] = covariance(x.factor, k, m)
     for which in range(WIDTH):
-        row = int(get_lane(rows.row, 0, which))
-        if row < 0:
-            continue
-        if not math.isfinite(lane(total, which)):
-            _stop(overflow, rows, which, out, group)
-        record_moments(1, 0.0, x.mean, cov, which, stage, row)
-        if len(stage.components.weight):
-            record_component(1.0, 0.0, x, which, stage.components, 0, row)
+        track, row = place_of(rows, which)
+        if track >= 0:
+            record_moments(1, 0.0, x.mean, cov, which, stage, row)
+            if len(stage.components.weight):
+                record_component(1.0, 0.0, x, which, stage.components, 0, row)
 
 
 @inlined
-def _leave(x: Gaussian, rows: _Rows, tracks: Tracks, out: Results, group: int) -> None:
+def _leave(x: Gaussian, rows: Rows, tracks: Tracks, out: Results) -> None:
     for which in range(WIDTH):
-        row, history = int(get_lane(rows.row, 0, which)), out.history
-        if row >= 0 and len(history.states.size):
+        (track, row), history = place_of(rows, which), out.history
+        if track < 0:
+            continue
+        if len(history.states.size):
             _leave_lane(x, which, tracks, row, history.states, row - history.first_row)
-        if row >= 0 and len(out.kept.entry) and out.kept.entry[row] >= 0:
-            _leave_monitor(rows.monitor, which, out, group + which)
-            _leave_lane(x, which, tracks, row, out.kept.states, checkpoint(out, group + which, row))
+        entry = kept_entry(out, rows, which)
+        if entry >= 0:
+            _leave_lane(x, which, tracks, row, out.kept.states, entry)
 
 
 @inlined

@@ -146,6 +146,24 @@ def _elementwise(name: str) -> Any:
 
 
 sqrt, floor, magnitude = _elementwise("sqrt"), _elementwise("floor"), _elementwise("fabs")
+# A call to the C library for each lane, as `math` makes for a scalar.
+libm_exp, libm_log = _elementwise("exp"), _elementwise("log")
+
+
+@intrinsic
+def spread(typing: Any, x: Any) -> Any:
+    """Lanes as they are, and a number in every lane."""
+    return LANES(LANES), lambda _, __, ___, values: values[0]
+
+
+@intrinsic
+def narrowed(typing: Any, x: Any, like: Any) -> Any:
+    """`x` as it is beside lanes, and its first lane beside a number."""
+    if x == LANES and like != LANES:
+        return types.float64(x, like), lambda _, builder, __, values: builder.extract_element(
+            values[0], _INT32(0)
+        )
+    return x(x, like), lambda _, __, ___, values: values[0]
 
 
 @intrinsic
@@ -202,19 +220,48 @@ smallest = _across(lambda builder, a, b: builder.select(builder.fcmp_ordered("<"
 summed = _across(ir.IRBuilder.fadd)
 
 
+# Few processors convert vectors of integers. Added to 2**52, a whole number is the last bits of a float.
+_TWO_52, _MANTISSA = _VECTOR([2.0**52] * WIDTH), _BITS([2**52 - 1] * WIDTH)
+
+
+def _as_bits(builder: Any, whole: Any) -> Any:
+    return builder.bitcast(builder.fadd(whole, _TWO_52), _BITS)
+
+
+def _as_floats(builder: Any, bits: Any) -> Any:
+    return builder.fsub(builder.bitcast(builder.or_(bits, builder.bitcast(_TWO_52, _BITS)), _VECTOR), _TWO_52)
+
+
 @intrinsic
-def tagged(typing: Any, x: Any, mask: Any, first: Any) -> Any:
-    """`x` with the bits of `mask` replaced by first, first + 1, ..., which then ride through comparisons."""
+def tagged(typing: Any, x: Any, mask: Any, tag: Any) -> Any:
+    """`x` with the bits of `mask` replaced by `tag`, which then rides through comparisons. Both are whole."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        mask, first = (
-            _shuffle(builder, builder.insert_element(_BITS(ir.Undefined), value, _INT32(0)), [0] * WIDTH)
-            for value in (builder.not_(values[1]), values[2])
-        )
-        kept = builder.and_(builder.bitcast(values[0], _BITS), mask)
-        return builder.bitcast(builder.or_(kept, builder.add(first, _BITS(list(range(WIDTH))))), _VECTOR)
+        mask, tag = (builder.and_(_as_bits(builder, value), _MANTISSA) for value in values[1:])
+        kept = builder.and_(builder.bitcast(values[0], _BITS), builder.not_(mask))
+        return builder.bitcast(builder.or_(kept, builder.and_(tag, mask)), _VECTOR)
 
-    return LANES(LANES, types.int64, types.int64), emit
+    return LANES(LANES, LANES, LANES), emit
+
+
+@intrinsic
+def tag_of(typing: Any, x: Any, mask: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        mask = builder.and_(_as_bits(builder, values[1]), _MANTISSA)
+        return _as_floats(builder, builder.and_(builder.bitcast(values[0], _BITS), mask))
+
+    return LANES(LANES, LANES), emit
+
+
+@intrinsic
+def power_of_two(typing: Any, exponent: Any) -> Any:
+    """For a whole exponent from -1022 to 1023."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        biased = _as_bits(builder, builder.fadd(values[0], _VECTOR([1023.0] * WIDTH)))
+        return builder.bitcast(builder.shl(biased, _BITS([52] * WIDTH)), _VECTOR)
+
+    return LANES(LANES), emit
 
 
 @intrinsic
@@ -225,17 +272,16 @@ def bits_of(typing: Any, x: Any) -> Any:
 @intrinsic
 def split_exponent(typing: Any, x: Any) -> Any:
     """m in [sqrt(1/2), sqrt(2)) and e such that x = m * 2**e, for a positive normal x."""
-    root_half, one, two_52 = 0x3FE6A09E667F3BCD, 0x3FF0000000000000, 0x4330000000000000
+    root_half, one = 0x3FE6A09E667F3BCD, 0x3FF0000000000000
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         def bits(value: int) -> Any:
             return _BITS([value] * WIDTH)
 
         moved = builder.add(builder.bitcast(values[0], _BITS), bits(one - root_half))
-        mantissa = builder.add(builder.and_(moved, bits(2**52 - 1)), bits(root_half))
-        # Few processors convert vectors of integers. Written into the mantissa of 2**52, one is a float.
-        biased = builder.bitcast(builder.or_(builder.lshr(moved, bits(52)), bits(two_52)), _VECTOR)
-        exponent = builder.fsub(biased, _VECTOR([2.0**52 + 1023] * WIDTH))
+        mantissa = builder.add(builder.and_(moved, _MANTISSA), bits(root_half))
+        biased = builder.or_(builder.lshr(moved, bits(52)), builder.bitcast(_TWO_52, _BITS))
+        exponent = builder.fsub(builder.bitcast(biased, _VECTOR), _VECTOR([2.0**52 + 1023] * WIDTH))
         return context.make_tuple(
             builder, signature.return_type, [builder.bitcast(mantissa, _VECTOR), exponent]
         )

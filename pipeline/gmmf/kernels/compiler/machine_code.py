@@ -12,6 +12,7 @@ from llvmlite import binding
 from gmmf.kernels.compiler.sizes import Shape, global_name
 
 _UNROLL, _USUAL_UNROLL = 1200, 300
+_UNROLLED_COLUMNS = 12
 _OPTIMISING = threading.Lock()
 
 
@@ -37,14 +38,14 @@ def can_read(code: str) -> bool:
     return True
 
 
-def general(code: str, names: Sequence[str], integrated: bool) -> bytes:
-    """An object file for all shapes that are alike in `integrated`, lightly optimised."""
-    return _optimised(_with_sizes(code, {"integrated": integrated}), names, 1)
+def general(code: str, names: Sequence[str], known: Mapping[str, int]) -> bytes:
+    """An object file for all shapes that have the `known` fields, lightly optimised."""
+    return _optimised(_with_sizes(code, {**known, "unrolled": 0}), names, 1)
 
 
 def tuned(code: str, names: Sequence[str], shape: Shape) -> bytes:
     """An object file for one shape."""
-    module = _with_sizes(code, shape._asdict())
+    module = _with_sizes(code, shape._asdict() | {"unrolled": _UNROLLED_COLUMNS})
     with _OPTIMISING:
         # A small factorisation must unroll whole to stay in registers. The setting is the process's own.
         binding.set_option("gmmf", f"-unroll-threshold-aggressive={_UNROLL}")

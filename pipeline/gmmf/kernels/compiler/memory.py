@@ -6,13 +6,14 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import lower_builtin, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 from gmmf.kernels.compiler.arguments import WORD, emit_size
 from gmmf.kernels.compiler.lanes import LANES, TileType
 from gmmf.kernels.compiler.sizes import WIDTH
 from gmmf.kernels.compiler.translation import CHECKED, intrinsic
 
+Abreast = Any
 _INDEX = types.int64
 
 
@@ -115,15 +116,65 @@ def store(typing: Any, array: Any, row: Any, at: Any, value: Any) -> Any:
 
 
 @intrinsic(prefer_literal=True)
-def row_as_tile(typing: Any, array: Any, row: Any, cells: Any) -> Any:
-    """An aligned array[row] as a tile of so many cells, which lie at constant offsets."""
+def row_as_tile(typing: Any, array: Any, row: Any, rows: Any, columns: Any) -> Any:
+    """An aligned array[row] as a tile of that size, whose cells lie at constant offsets."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        if CHECKED:
+            cells = emit_size(builder, rows.literal_value * columns.literal_value * WIDTH)
+            _address(context, builder, array, *values[:2], builder.sub(cells, WORD(1)))
         return _vector_address(context, builder, signature, (*values[:2], WORD(0)))
 
-    if isinstance(cells, types.Literal):
-        return TileType(LANES, cells.literal_value, 1 if CHECKED else None)(array, _INDEX, cells), emit
+    if isinstance(rows, types.Literal) and isinstance(columns, types.Literal):
+        kind = TileType(LANES, columns.literal_value, rows.literal_value if CHECKED else None)
+        return kind(array, _INDEX, rows, columns), emit
     return None
+
+
+class _AbreastType(types.Type):
+    def __init__(self) -> None:
+        super().__init__("gmmf_abreast")
+
+
+_ABREAST, _MATRIX = _AbreastType(), types.Array(types.float64, 2, "C")
+
+
+@register_model(_AbreastType)
+class _AbreastModel(models.ArrayModel):
+    def __init__(self, manager: Any, _: Any) -> None:
+        super().__init__(manager, _MATRIX)
+
+
+@intrinsic
+def abreast(typing: Any, array: Any) -> Any:
+    """An array as one of lanes: [row, slot] is then array[row, slot * WIDTH:][:WIDTH], to read and to set."""
+    return _ABREAST(_MATRIX), lambda _, __, ___, values: values[0]
+
+
+_SLOT = types.UniTuple(_INDEX, 2)
+type_callable(operator.getitem)(
+    lambda _: lambda cells, place: LANES(cells, _SLOT) if cells == _ABREAST else None
+)
+type_callable(operator.setitem)(
+    lambda _: lambda cells, place, value: types.none(cells, _SLOT, LANES) if cells == _ABREAST else None
+)
+
+
+def _slot_address(context: Any, builder: Any, values: Any) -> Any:
+    row, slot = cgutils.unpack_tuple(builder, values[1])
+    place = values[0], row, builder.mul(slot, WORD(WIDTH))
+    return _vector_address(context, builder, types.none(_MATRIX), place)
+
+
+@lower_builtin(operator.getitem, _AbreastType, types.Any)
+def _get_slot(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return builder.load(_slot_address(context, builder, values), align=8)
+
+
+@lower_builtin(operator.setitem, _AbreastType, types.Any, types.Any)
+def _set_slot(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    builder.store(values[2], _slot_address(context, builder, values), align=8)
+    return context.get_dummy_value()
 
 
 @intrinsic

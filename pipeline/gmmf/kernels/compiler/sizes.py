@@ -65,5 +65,7 @@ N: Any = Size("states")
 P: Any = Size("observations")
 NONLINEAR: Any = Size("nonlinear")
 INTEGRATING: Any = Size("integrated")
+UNROLLED: Any = Size("unrolled")
+"""The most columns for which loops unroll: none in general code. Beyond that, other loops are faster."""
 D = largest(N, P)
 """Room for the outputs of either the process or the measurement."""

@@ -112,7 +112,7 @@ in_callers_frame: Any = numba.njit(inline="always", **_OPTIONS)
 
 def integrating(function: Callable[..., Any]) -> Any:
     """A routine that only code under `if INTEGRATING` calls. A plain translation is spared it."""
-    if os.environ.get("GMMF_TRANSLATION") != "plain":
+    if os.environ.get("GMMF_TRANSLATION") not in ("plain", "abreast"):
         return routine(function)
 
     def typer(typing: Any, *arguments: Any) -> Any:

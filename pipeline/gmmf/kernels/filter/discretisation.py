@@ -12,100 +12,141 @@ import math
 
 import numpy as np
 
-from gmmf.kernels.compiler.lanes import Tile
-from gmmf.kernels.compiler.memory import scalar_tile
+from gmmf.kernels.compiler.lanes import Lanes, Mask, Tile, magnitude, select, some, spread, sqrt
+from gmmf.kernels.compiler.memory import tile
 from gmmf.kernels.compiler.sizes import N
 from gmmf.kernels.compiler.translation import inlined, routine
+from gmmf.kernels.fields import NOISE, OFFSET
 from gmmf.kernels.qr import triangularise
-from gmmf.kernels.structures import Floats
 
-_TERMS = 15
-_ROWS = _TERMS * N
-_WITH_OFFSET = N + 1
+_TERMS = 16
+_SPARE_ORDERS = 6
+"""Noise reaches every state within N orders. So many orders later, a row's square is below rounding."""
+_ROWS, _STACK, _WITH_OFFSET, _COLUMNS = _TERMS * N, 2 * N, N + 1, NOISE + N
 _HILBERT_FACTOR = np.array(
     [
         [math.sqrt(2 * m + 1) * math.perm(k, m) / math.perm(k + m + 1, m + 1) for k in range(_TERMS)]
         for m in range(_TERMS)
     ]
 )
+_RECIPROCALS = 1 / np.arange(1, _TERMS + 1)
 
 
 @routine
-def discretise(block: Floats, gap: float) -> None:
-    """Replace [F, b, G] by [A, u, factor of Q]."""
-    rows, factor = scalar_tile(_ROWS, N), scalar_tile(N, N)
+def discretise(rates: Tile, gap: Lanes, step: Tile) -> None:
+    """From [F, b, G] to [A, u, factor of Q]."""
+    rows, factor = tile(_ROWS, N), tile(N, N)
     # [A - I, u]: leaving I out keeps slow modes accurate through many doublings.
-    change, product = scalar_tile(N, _WITH_OFFSET), scalar_tile(N, _WITH_OFFSET)
-    doublings, h = 0, gap
-    terms = _sum_series(block, h, min(N, _TERMS), change, rows)
-    if terms == 0:
-        norm = 0.0
-        for i in range(N):
-            for k in range(N):
-                norm += block[i, k] * block[i, k]
-        while norm * h * h > 0.25 and doublings < 1100:
-            doublings, h = doublings + 1, h / 2
-        terms = _sum_series(block, h, _TERMS, change, rows) or _TERMS
-    for m in range(terms):
-        for i in range(N):
-            for j in range(N):
-                total = 0.0
-                for k in range(m, terms):
-                    total += _HILBERT_FACTOR[m, k] * rows[k * N + i, j]
-                rows[m * N + i, j] = total * math.sqrt(h)
-    for doubling in range(doublings + 1):
-        triangularise(rows, factor, N, 2 * N if doubling else terms * N, 0, 0.0)
-        if doubling < doublings:
-            _double(change, product, factor, rows)
+    change = tile(N, _WITH_OFFSET)
+    trace, norm = spread(0.0), spread(0.0)
     for i in range(N):
-        block[i, N] = change[i, N]
+        trace += rates[i, i]
+        for k in range(N):
+            norm += rates[i, k] * rates[i, k]
+    terms, h, doublings, ends = 0, gap, spread(0.0), trace == 0.0
+    if some(ends):
+        terms, ended = _sum_series(rates, h, min(N, _TERMS), change, rows)
+        ends = ends & ended
+    if some(~ends):
+        halve = ~ends & (norm * h * h > 0.25)
+        while some(halve):
+            h, doublings = select(halve, 0.5 * h, h), select(halve, doublings + 1.0, doublings)
+            halve = halve & (norm * h * h > 0.25) & (doublings < 1100.0)
+        terms = _sum_series(rates, h, _TERMS, change, rows)[0]
+    triangularise(rows, factor, N, _weigh_terms(rates, sqrt(h), terms, rows), 0, 0.0)
+    while some(doublings > 0.0):
+        _double(doublings > 0.0, change, factor)
+        doublings -= 1.0
+    for i in range(N):
+        step[i, OFFSET] = change[i, OFFSET]
         for j in range(N):
-            block[i, j] = change[i, j] + (i == j)
-            block[i, N + 1 + j] = factor[i, j]
+            step[i, j] = change[i, j] + (1.0 if i == j else 0.0)
+            step[i, NOISE + j] = factor[i, j]
 
 
 @routine
-def _sum_series(block: Floats, h: float, most: int, change: Tile, rows: Tile) -> int:
-    """Sum A - I and u, and stack the T_k. Return how many terms there are, or 0 if more than `most`."""
-    power, following = scalar_tile(N, N), scalar_tile(N, N)
+def _sum_series(rates: Tile, h: Lanes, most: int, change: Tile, rows: Tile) -> tuple[int, Mask]:
+    """Sum A - I and u, and keep the T_k. Return how many terms there are, and where the series has ended."""
+    # (F h)^k / k! times [I, b, G']
+    term, product = tile(N, _COLUMNS), tile(N, _COLUMNS)
     for i in range(N):
-        change[i, N] = 0.0
+        term[i, OFFSET], change[i, OFFSET] = rates[i, OFFSET], 0.0
         for j in range(N):
-            power[i, j] = 1.0 if i == j else 0.0
-            change[i, j] = 0.0
+            term[i, j], change[i, j] = 1.0 if i == j else 0.0, 0.0
+            term[i, NOISE + j] = rates[j, NOISE + i]
+    ended = h < 0.0
     for k in range(most):
-        scale, left = h / (k + 1), 0.0
+        scale, left = h * _RECIPROCALS[k], spread(0.0)
         for i in range(N):
+            change[i, OFFSET] += scale * term[i, OFFSET]
             for j in range(N):
-                noise, next_power = 0.0, 0.0
-                for m in range(N):
-                    noise += block[i, N + 1 + m] * power[j, m]
-                    next_power += power[i, m] * block[m, j]
-                rows[k * N + i, j] = noise
-                following[i, j] = next_power * scale
-                change[i, N] += power[i, j] * block[j, N] * scale
+                rows[j * _TERMS + k, i] = term[i, NOISE + j]
+            _multiply_row(rates, i, scale, term, product)
         for i in range(N):
+            for j in range(_COLUMNS):
+                term[i, j] = product[i, j]
             for j in range(N):
-                power[i, j] = following[i, j]
-                change[i, j] += following[i, j]
-                left += abs(following[i, j])
-        if left == 0:
-            return k + 1
-    return 0
+                change[i, j] += product[i, j]
+                left += magnitude(product[i, j])
+        ended = left == 0.0
+        if not some(~ended):
+            return k + 1, ended
+    return most, ended
 
 
 @inlined
-def _double(change: Tile, product: Tile, factor: Tile, rows: Tile) -> None:
-    """Two steps in one: A A, A u + u, and the rows of a factor of A Q A' + Q."""
+def _multiply_row(rates: Tile, i: int, scale: Lanes, term: Tile, product: Tile) -> None:
+    """Row i of `scale` F times `term`. Most of F is zero as a rule."""
+    for j in range(_COLUMNS):
+        product[i, j] = 0.0
+    for m in range(N):
+        if some(~(rates[i, m] == 0.0)):
+            entry = rates[i, m] * scale
+            for j in range(_COLUMNS):
+                product[i, j] += entry * term[m, j]
+
+
+@inlined
+def _weigh_terms(rates: Tile, root: Lanes, terms: int, rows: Tile) -> int:
+    """Turn the T_k into the rows of a factor of Q, in place. Return how many there are.
+
+    Each row of G that is not zero makes an even number, so that rows of zeros change no other lane's bits.
+    """
+    orders, size, total = min(terms + terms % 2, (N + _SPARE_ORDERS) // 2 * 2), 0, tile(1, N)
+    for i in range(N):
+        if not some(~(rates[i, NOISE + i] == 0.0)):
+            continue
+        for m in range(orders):
+            for j in range(N):
+                total[j] = 0.0
+            for k in range(m, terms):
+                for j in range(N):
+                    total[j] += _HILBERT_FACTOR[m, k] * rows[i * _TERMS + k, j]
+            for j in range(N):
+                rows[size, j] = total[j] * root
+            size += 1
+    return size
+
+
+@inlined
+def _double(acting: Mask, change: Tile, factor: Tile) -> None:
+    """Two steps in one: A A, A u + u, and the factor of A Q A' + Q."""
+    stack, product, doubled = tile(_STACK, N), tile(N, _WITH_OFFSET), tile(N, N)
     for i in range(N):
         for j in range(N):
-            rows[i, j] = rows[N + i, j] = factor[i, j]
+            moved = stack[N + i, j] = factor[i, j]
             for m in range(N):
-                rows[N + i, j] += factor[i, m] * change[j, m]
+                if m >= i:
+                    moved += factor[i, m] * change[j, m]
+            stack[i, j] = moved
         for j in range(N + 1):
-            product[i, j] = 2 * change[i, j]
+            total = change[i, j] + change[i, j]
             for m in range(N):
-                product[i, j] += change[i, m] * change[m, j]
+                total += change[i, m] * change[m, j]
+            product[i, j] = total
+    triangularise(stack, doubled, N, N, 1, 0.0)
     for i in range(N):
         for j in range(N + 1):
-            change[i, j] = product[i, j]
+            change[i, j] = select(acting, product[i, j], change[i, j])
+        for j in range(N):
+            factor[i, j] = select(acting, doubled[i, j], factor[i, j])

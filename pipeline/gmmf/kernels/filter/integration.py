@@ -14,7 +14,7 @@ from gmmf.kernels.compiler.lanes import Lanes, Tile, magnitude, numbered, select
 from gmmf.kernels.compiler.memory import call, tile
 from gmmf.kernels.compiler.sizes import N
 from gmmf.kernels.compiler.translation import inlined, integrating, routine
-from gmmf.kernels.filter.noise import NOISE
+from gmmf.kernels.fields import NOISE
 from gmmf.kernels.gaussian import Prediction, larger, lesser
 from gmmf.kernels.limits import SUBSTEPS
 from gmmf.kernels.structures import JACOBIAN, NOISE_FACTOR, VALUE, VARYING_NOISE, CompiledNoise

@@ -2,16 +2,17 @@
 
 import math
 
-from gmmf.kernels.compiler.lanes import Mask, Tile, magnitude, numbered, select, some
+from gmmf.kernels.arithmetic import wrapped
+from gmmf.kernels.compiler.lanes import Lanes, Mask, Tile, magnitude, numbered, select, some, spread
 from gmmf.kernels.compiler.memory import call, tile
-from gmmf.kernels.compiler.sizes import INTEGRATING, NONLINEAR, D, N
+from gmmf.kernels.compiler.sizes import INTEGRATING, NONLINEAR, UNROLLED, D, N
 from gmmf.kernels.compiler.translation import inlined, routine
 from gmmf.kernels.faults import Fault
+from gmmf.kernels.fields import NOISE, OFFSET
 from gmmf.kernels.filter.integration import NOISE_TOO, PATH, SLOPE_TOO, flow, noise_at
-from gmmf.kernels.filter.noise import NOISE, OFFSET
 from gmmf.kernels.gaussian import JOINT, Prediction, covariance
 from gmmf.kernels.mixture import Gaussian, fault
-from gmmf.kernels.qr import ROUNDING, triangularise, wrapped
+from gmmf.kernels.qr import ROUNDING, triangularise
 from gmmf.kernels.structures import (
     DERIVATIVE,
     FUNCTION,
@@ -51,28 +52,33 @@ def linear_prediction(block: Tile, size: int, x: Gaussian, prediction: Predictio
     """`block` is laid out as `CompiledNoise.ready`, and may differ between lanes."""
     read_noise(block, size, prediction)
     for k in range(size):
-        mean = block[k, OFFSET] + block[k, 0] * x.mean[0]
-        for m in range(1, N):
-            mean += block[k, m] * x.mean[m]
-        prediction.mean[k] = mean
+        mean = spread(block[k, OFFSET])
         for i in range(N):
-            slope = x.factor[i, i] * block[k, i]
-            for m in range(N):
-                if m > i:
-                    slope += x.factor[i, m] * block[k, m]
-            prediction.slope[i, k] = slope
+            prediction.slope[i, k] = 0.0
+        for m in range(N):
+            if _matters(block[k, m]):
+                mean += block[k, m] * x.mean[m]
+                for i in range(m + 1):
+                    prediction.slope[i, k] += x.factor[i, m] * block[k, m]
+        prediction.mean[k] = mean
     for k in range(size):
         exact = prediction.noise[k, k] == 0.0
         if some(exact):
             # With no noise to cover it, rounding in U C' would pass for uncertainty in a known direction.
             scale, left = 0.0, 0.0
             for i in range(N):
-                scale += covariance(x.factor, i, i) * block[k, i] * block[k, i]
+                if _matters(block[k, i]):
+                    scale += covariance(x.factor, i, i) * block[k, i] * block[k, i]
                 left += prediction.slope[i, k] * prediction.slope[i, k]
+            rounding = exact & (left <= ROUNDING * ROUNDING * scale)
             for i in range(N):
-                prediction.slope[i, k] = select(
-                    exact & (left <= ROUNDING * ROUNDING * scale), 0.0, prediction.slope[i, k]
-                )
+                prediction.slope[i, k] = select(rounding, 0.0, prediction.slope[i, k])
+
+
+@inlined
+def _matters(entry: Lanes) -> bool:
+    """Most entries of a large model are zero. In a small one, asking costs more than it saves."""
+    return 2 * N <= UNROLLED or some(~(entry == 0.0))
 
 
 @inlined

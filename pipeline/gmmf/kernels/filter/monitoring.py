@@ -10,6 +10,7 @@ The charts on the data ask how much better a rival would have foretold the row t
 import math
 from typing import Any
 
+from gmmf.kernels.arithmetic import exp, log, square
 from gmmf.kernels.charts import (
     CELLS,
     FALSE_ALARM,
@@ -26,15 +27,24 @@ from gmmf.kernels.charts import (
     WORST_START,
     WORST_STOP,
 )
-from gmmf.kernels.compiler.lanes import Lanes, Tile, select, some
-from gmmf.kernels.compiler.memory import scalar_tile
+from gmmf.kernels.compiler.lanes import Lanes, Mask, Tile, narrowed, select, some, spread
+from gmmf.kernels.compiler.memory import Abreast, scalar_tile
 from gmmf.kernels.compiler.sizes import P
 from gmmf.kernels.compiler.translation import inlined, routine
-from gmmf.kernels.fields import HEADER, INNOVATION, MERGE_COST, MODE, NOISE_COMPONENT, UNRESOLVED, WEIGHT
+from gmmf.kernels.fields import (
+    COUNT,
+    HEADER,
+    INNOVATION,
+    MERGE_COST,
+    MODE,
+    NOISE_COMPONENT,
+    UNRESOLVED,
+    WEIGHT,
+)
 from gmmf.kernels.filter.noise import follow
+from gmmf.kernels.gaussian import lesser
 from gmmf.kernels.limits import NORMALS
 from gmmf.kernels.mixture import count
-from gmmf.kernels.qr import square
 from gmmf.kernels.structures import CompiledNoise, Floats, Limits, System, Workspace
 
 Monitor = Any
@@ -47,9 +57,11 @@ _USUAL_MERGE_COST = 0.1
 
 
 @inlined
-def add(monitor: Monitor, chart: int, amount: Lanes) -> None:
+def add(monitor: Monitor, chart: int, amount: Lanes, acting: Mask) -> None:
+    """Where `acting` holds. One track's monitor takes the first lane of `amount`."""
     at, row = chart * CELLS, monitor[ROWS_SEEN]
-    start, total = select(monitor[at + SUM] == 0.0, row, monitor[at + START]), monitor[at + SUM] + amount
+    start = select(acting & (monitor[at + SUM] == 0.0), row, monitor[at + START])
+    total = monitor[at + SUM] + select(acting, narrowed(amount, row), 0.0)
     monitor[at + START], monitor[at + SUM] = start, select(total > 0.0, total, 0.0)
     worst = total > monitor[at + WORST]
     if some(worst):
@@ -61,62 +73,87 @@ def add(monitor: Monitor, chart: int, amount: Lanes) -> None:
 @inlined
 def widening_gain(squares: Lanes, seen: Lanes) -> Lanes:
     """The log likelihood ratio for wider innovations, of `seen` whitened ones with this sum of squares."""
-    return _SHRINK * squares - seen * _LOG_WIDER
+    return _SHRINK * spread(squares) - spread(seen) * _LOG_WIDER
 
 
 @inlined
-def judge_innovations(monitor: Monitor, gain: Lanes, outliers_allowed: bool) -> None:
+def mixture_gain(conditioned: Floats | Abreast, size: int, seen: Lanes) -> Lanes:
+    """The same for a mixture."""
+    ratio, alone, live = spread(0.0), spread(0.0), spread(0.0)
+    for c in range(size):
+        weight, squares = spread(conditioned[WEIGHT, c]), 0.0
+        for k in range(P):
+            squares += square(conditioned[INNOVATION + k, c])
+        gain = widening_gain(squares, seen)
+        if size == 1:
+            return gain
+        ratio += select(weight > 0.0, weight * exp(lesser(700.0, gain)), 0.0)
+        alone, live = select(weight > 0.0, gain, alone), live + select(weight > 0.0, 1.0, 0.0)
+    return select(live > 1.0, log(ratio), alone)
+
+
+@inlined
+def judge_innovations(monitor: Monitor, gain: Lanes, outliers_allowed: bool, acting: Mask) -> None:
     absurd = gain > (math.inf if outliers_allowed else _ABSURD)
     bounded = select(gain > _MOST_FROM_A_ROW, _MOST_FROM_A_ROW, gain)
-    add(monitor, INNOVATIONS, select(absurd, FALSE_ALARM + _MOST_FROM_A_ROW, bounded))
+    add(monitor, INNOVATIONS, select(absurd, FALSE_ALARM + _MOST_FROM_A_ROW, bounded), acting)
 
 
 @inlined
-def judge_side_by_side(monitors: Tile, gain: Lanes, judged: Lanes) -> None:
-    """For a model of one Gaussian, in the lanes where `judged` is 1."""
-    at = INNOVATIONS * CELLS + START
-    start = monitors[at]
-    judge_innovations(monitors, select(judged > 0.0, gain, 0.0), False)
-    monitors[at] = select(judged > 0.0, monitors[at], start)
-    monitors[ROWS_SEEN] += judged
+def judge_weights(monitor: Monitor, noise: CompiledNoise, before: Tile, after: Tile, acting: Mask) -> None:
+    """Given each measurement component's probability before the row and after it.
+
+    A rival with weights v in place of w foretells y better by the sum of P(j | y) v_j / w_j.
+    """
+    ratio, possible, unusual_before, unusual_after = 0.0, 0.0, 0.0, 0.0
+    for j in range(len(noise.kind)):
+        ratio += select(before[j] > 0.0, after[j] / before[j], 0.0)
+        possible += select(before[j] > 0.0, 1.0, 0.0)
+        if noise.tail[j] or noise.named[j] != noise.usual:
+            unusual_before, unusual_after = unusual_before + before[j], unusual_after + after[j]
+    add(monitor, LOST, lesser(_MOST_FROM_A_ROW, log(spread(ratio / possible))), acting)
+    more = _ODDS - 1
+    add(
+        monitor,
+        OUTLIERS,
+        log((1 + more * spread(unusual_after)) / (1 + more * spread(unusual_before))),
+        acting,
+    )
+
+
+@inlined
+def judge_merges(
+    monitor: Monitor, system: System, predicted: Floats | Abreast, filtered: Floats | Abreast, acting: Mask
+) -> None:
+    forced = _forced_cost(predicted, system.predicted) + _forced_cost(filtered, system.filtered)
+    add(monitor, MERGES, forced - _USUAL_MERGE_COST, acting)
+
+
+@inlined
+def _forced_cost(mixture: Floats | Abreast, limits: Limits) -> Lanes:
+    return select(mixture[HEADER, COUNT] >= limits.max_components, mixture[HEADER, MERGE_COST], 0.0)
 
 
 @routine
 def judge_row(system: System, y: Floats, work: Workspace, monitor: Floats) -> None:
-    """After the update of a row of data."""
-    conditioned, seen = work.conditioned, 0
+    """After the update of one track's row of data."""
+    conditioned, mixed, seen = work.conditioned, len(system.measurement.kind) > 1, 0
     for k in range(P):
         seen += not math.isnan(y[k])
     if seen:
-        ratio, gain, mixed = 0.0, 0.0, count(conditioned) > 1
-        for c in range(count(conditioned)):
-            squares = 0.0
-            for k in range(P):
-                squares += square(conditioned[INNOVATION + k, c])
-            gain = widening_gain(squares, seen)
-            if mixed and conditioned[WEIGHT, c] > 0:
-                ratio += conditioned[WEIGHT, c] * math.exp(min(gain, 700.0))
-        judge_innovations(monitor, math.log(ratio) if mixed else gain, len(system.measurement.kind) > 1)
-        if len(system.measurement.kind) > 1:
+        judge_innovations(monitor, mixture_gain(conditioned, count(conditioned), seen), mixed, True)
+        if mixed:
             _judge_components(system.measurement, work.predicted, conditioned, monitor)
     if conditioned[HEADER, UNRESOLVED]:
-        add(monitor, LINEARISATION, FAR_OFF + 1)
-    forced = _forced_cost(work.predicted, system.predicted) + _forced_cost(work.filtered, system.filtered)
-    add(monitor, MERGES, forced - _USUAL_MERGE_COST)
+        add(monitor, LINEARISATION, FAR_OFF + 1, True)
+    judge_merges(monitor, system, work.predicted, work.filtered, True)
     monitor[ROWS_SEEN] += 1
 
 
 @inlined
-def _forced_cost(mixture: Floats, limits: Limits) -> float:
-    return mixture[HEADER, MERGE_COST] if count(mixture) >= limits.max_components else 0.0
-
-
-@inlined
 def _judge_components(noise: CompiledNoise, predicted: Floats, conditioned: Floats, monitor: Floats) -> None:
-    """A rival with weights v in place of w foretells y better by the sum of P(j | y) v_j / w_j."""
-    components = len(noise.kind)
     before, after = scalar_tile(1, NORMALS), scalar_tile(1, NORMALS)
-    for j in range(components):
+    for j in range(len(noise.kind)):
         before[j], after[j] = noise.weight[0, j], 0.0
         if len(noise.weight) > 1:
             before[j] = 0.0
@@ -124,12 +161,4 @@ def _judge_components(noise: CompiledNoise, predicted: Floats, conditioned: Floa
                 before[j] += predicted[WEIGHT, c] * follow(noise, predicted[MODE, c], j)[0]
     for c in range(count(conditioned)):
         after[int(conditioned[NOISE_COMPONENT, c])] += conditioned[WEIGHT, c]
-    ratio, possible, unusual_before, unusual_after = 0.0, 0, 0.0, 0.0
-    for j in range(components):
-        if before[j] > 0:
-            ratio, possible = ratio + after[j] / before[j], possible + 1
-        if noise.tail[j] or noise.named[j] != noise.usual:
-            unusual_before, unusual_after = unusual_before + before[j], unusual_after + after[j]
-    add(monitor, LOST, min(math.log(ratio / possible), _MOST_FROM_A_ROW))
-    more = _ODDS - 1
-    add(monitor, OUTLIERS, math.log((1 + more * unusual_after) / (1 + more * unusual_before)))
+    judge_weights(monitor, noise, before, after, True)

@@ -3,11 +3,12 @@
 import math
 
 from gmmf.kernels.cholesky import factorise
-from gmmf.kernels.compiler.memory import call, scalar_tile
-from gmmf.kernels.compiler.sizes import D, N, P
+from gmmf.kernels.compiler.lanes import numbered, select, spread
+from gmmf.kernels.compiler.memory import call, get_lane, scalar_tile, tile
+from gmmf.kernels.compiler.sizes import WIDTH, D, N, P
 from gmmf.kernels.compiler.translation import inlined, routine
 from gmmf.kernels.faults import PROCESS, Fault
-from gmmf.kernels.fields import MODE_BASE
+from gmmf.kernels.fields import BLOCK, MODE_BASE, NOISE
 from gmmf.kernels.filter.discretisation import discretise
 from gmmf.kernels.limits import FACTOR_ROWS, OUTPUTS
 from gmmf.kernels.mixture import fault
@@ -25,8 +26,6 @@ from gmmf.kernels.structures import (
     Tracks,
 )
 
-OFFSET, NOISE = N, N + 1
-"""The columns of `CompiledNoise.given` and `CompiledNoise.ready` that follow the matrix."""
 EVERY_OUTPUT = 2**OUTPUTS - 1
 _WEIGHT_ROUNDING = 1e-6
 
@@ -37,6 +36,15 @@ def refresh(noise: CompiledNoise, t: float, gap: float, inputs: Floats, outputs:
 
     `outputs` has a bit for each output that is wanted. The others become N(0, 1), whatever the state.
     """
+    failure = refresh_entries(noise, t, gap, inputs, outputs)
+    if len(noise.rates) and not failure and noise.stepped[0] != gap:
+        _discretise_all(noise, gap)
+    return failure
+
+
+@inlined
+def refresh_entries(noise: CompiledNoise, t: float, gap: float, inputs: Floats, outputs: int) -> int:
+    """All of that but discretising."""
     arguments = noise.arguments
     changed = noise.ready_outputs[0] != outputs
     for index in noise.used:
@@ -121,7 +129,7 @@ def follow(noise: CompiledNoise, mode: float, j: int) -> tuple[float, float]:
 
 @routine
 def prepare(noise: CompiledNoise, outputs: int) -> int:
-    noise.ready_outputs[0] = NOT_READY
+    noise.ready_outputs[0], noise.stepped[0] = NOT_READY, math.nan
     call(noise.fill, noise.arguments, noise.given, noise.weight)
     if not _normalise(noise.weight):
         return fault(Fault.WEIGHTS, noise.role, 0, 0)
@@ -129,7 +137,7 @@ def prepare(noise: CompiledNoise, outputs: int) -> int:
     for j in range(len(noise.kind)):
         if not is_active(noise, j) or noise.kind[j] & INTEGRATED:
             continue
-        given, ready = noise.given[j], noise.ready[j]
+        given, ready = noise.given[j], noise.rates[j] if noise.kind[j] & CONTINUOUS else noise.ready[j]
         for i in range(size):
             for k in range(NOISE):
                 ready[i, k] = given[i, k] if outputs >> i & 1 else 0.0
@@ -137,10 +145,26 @@ def prepare(noise: CompiledNoise, outputs: int) -> int:
                     return fault(Fault.ENTRY, noise.role, j, i)
         if not _ready_noise(given, ready, size, outputs, noise.kind[j] & FACTOR_GIVEN):
             return fault(Fault.COVARIANCE, noise.role, j, 0)
-        if noise.kind[j] & CONTINUOUS:
-            discretise(ready, noise.arguments[GAP])
     noise.ready_outputs[0] = outputs
     return 0
+
+
+@routine
+def _discretise_all(noise: CompiledNoise, gap: float) -> None:
+    """A component in each lane."""
+    rates, step = tile(D, BLOCK), tile(D, BLOCK)
+    for first in range(0, len(noise.kind), WIDTH):
+        for j in range(first, min(first + WIDTH, len(noise.kind))):
+            for i in range(N):
+                for k in range(NOISE + N):
+                    entry = noise.rates[j, i, k]
+                    rates[i, k] = select(numbered(first) == j, entry, rates[i, k] if j > first else entry)
+        discretise(rates, spread(gap), step)
+        for j in range(first, min(first + WIDTH, len(noise.kind))):
+            for i in range(N if noise.kind[j] & CONTINUOUS else 0):
+                for k in range(NOISE + N):
+                    noise.ready[j, i, k] = get_lane(step, (i, k), j - first)
+    noise.stepped[0] = gap
 
 
 @inlined

@@ -5,6 +5,7 @@ update, at states typical of the posterior; and by the predicted covariance afte
 half a Kalman step, so rows are passed over while the error is small.
 """
 
+from gmmf.kernels.arithmetic import wrapped
 from gmmf.kernels.charts import CELLS, FAR_OFF, LINEARISATION, ROWS_SEEN, UNTIL_PROBE, WORST
 from gmmf.kernels.compiler.lanes import Tile, magnitude, numbered, select, summed
 from gmmf.kernels.compiler.memory import tile
@@ -17,7 +18,7 @@ from gmmf.kernels.filter.monitoring import add
 from gmmf.kernels.filter.recursion import splits
 from gmmf.kernels.gaussian import new_prediction
 from gmmf.kernels.mixture import Gaussian, count, new_gaussian, read_each
-from gmmf.kernels.qr import whiten, wrapped
+from gmmf.kernels.qr import whiten
 from gmmf.kernels.structures import FUNCTION, CompiledNoise, Floats, Splitting
 
 _HARMLESS, _MOST_FROM_A_ROW = 0.1, 10.0
@@ -36,7 +37,7 @@ def judge_linearisation(monitor: Floats, error: float) -> None:
     if not is_due(monitor):
         monitor[UNTIL_PROBE] -= 1
         return
-    add(monitor, LINEARISATION, min(error, _MOST_FROM_A_ROW) - _HARMLESS)
+    add(monitor, LINEARISATION, min(error, _MOST_FROM_A_ROW) - _HARMLESS, True)
     if monitor[LINEARISATION * CELLS + WORST] >= FAR_OFF:
         monitor[UNTIL_PROBE] = _LONG_WAIT
     elif monitor[ROWS_SEEN] > 0 and error < _SMALL:  # The first row has no step to probe.

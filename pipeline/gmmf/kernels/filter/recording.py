@@ -2,8 +2,9 @@
 
 import math
 
-from gmmf.kernels.compiler.lanes import Tile
-from gmmf.kernels.compiler.memory import get_lane, scalar_tile
+from gmmf.kernels.arithmetic import rounded, wrapped
+from gmmf.kernels.compiler.lanes import Lanes, Tile
+from gmmf.kernels.compiler.memory import Abreast, get_lane, scalar_tile
 from gmmf.kernels.compiler.sizes import WIDTH, N, P
 from gmmf.kernels.compiler.translation import inlined, routine
 from gmmf.kernels.fields import (
@@ -22,40 +23,49 @@ from gmmf.kernels.fields import (
 )
 from gmmf.kernels.filter.noise import credit
 from gmmf.kernels.mixture import Gaussian, count, new_gaussian, read
-from gmmf.kernels.qr import wrapped
 from gmmf.kernels.structures import INTEGRATED, NOT_READY, CompiledNoise, Components, Floats, Results, Stage
 
 
 @routine
 def record(mixture: Floats, period: Floats, stage: Stage, row: int) -> bool:
     """Return whether the mixture is finite."""
-    size = count(mixture)
-    shift, cov, d = scalar_tile(1, N), scalar_tile(N, N), scalar_tile(1, N)
+    size, mean, cov = count(mixture), scalar_tile(1, N), scalar_tile(N, N)
+    trace = find_moments(mixture, size, period, scalar_tile(1, N), mean, cov)
+    record_moments(size, mixture[HEADER, MERGE_COST], mean, cov, 0, stage, row)
+    if len(stage.components.weight):
+        record_components(mixture, stage.components, row)
+    return size > 0 and math.isfinite(trace)
+
+
+@inlined
+def find_moments(
+    mixture: Floats | Abreast, size: int, period: Floats, d: Tile, mean: Tile, cov: Tile
+) -> Lanes:
+    """Fill `mean` and the upper triangle of `cov`, and return its trace. `d` is room to work in."""
     # Means are measured from the heaviest component's, which keeps digits and tells angles which way to wrap.
     for k in range(N):
-        shift[k] = 0.0
+        mean[k] = 0.0
         for c in range(1, size):
-            shift[k] += mixture[WEIGHT, c] * wrapped(mixture[MEAN + k, c] - mixture[MEAN + k, 0], period[k])
+            mean[k] += rounded(
+                mixture[WEIGHT, c] * wrapped(mixture[MEAN + k, c] - mixture[MEAN + k, 0], period[k])
+            )
         for m in range(N):
             cov[k, m] = 0.0
     for c in range(size):
         for k in range(N):
-            d[k] = wrapped(mixture[MEAN + k, c] - mixture[MEAN + k, 0], period[k]) - shift[k]
+            d[k] = wrapped(mixture[MEAN + k, c] - mixture[MEAN + k, 0], period[k]) - mean[k]
         for k in range(N):
             for m in range(N):
                 if m >= k:
-                    total = d[k] * d[m]
+                    total = rounded(d[k] * d[m])
                     for i in range(k + 1):
-                        total += mixture[FACTOR + i * N + k, c] * mixture[FACTOR + i * N + m, c]
-                    cov[k, m] += mixture[WEIGHT, c] * total
+                        total += rounded(mixture[FACTOR + i * N + k, c] * mixture[FACTOR + i * N + m, c])
+                    cov[k, m] += rounded(mixture[WEIGHT, c] * total)
     trace = 0.0
     for k in range(N):
         trace += cov[k, k]
-        shift[k] = wrapped(mixture[MEAN + k, 0] + shift[k], period[k])
-    record_moments(size, mixture[HEADER, MERGE_COST], shift, cov, 0, stage, row)
-    if len(stage.components.weight):
-        record_components(mixture, stage.components, row)
-    return size > 0 and math.isfinite(trace)
+        mean[k] = wrapped(mixture[MEAN + k, 0] + mean[k], period[k])
+    return trace
 
 
 @inlined

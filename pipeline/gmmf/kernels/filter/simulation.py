@@ -2,17 +2,17 @@
 
 import math
 
+from gmmf.kernels.arithmetic import wrapped
 from gmmf.kernels.compiler.lanes import Tile, lane, numbered
 from gmmf.kernels.compiler.memory import tile
 from gmmf.kernels.compiler.sizes import INTEGRATING, D, N, P
 from gmmf.kernels.compiler.translation import routine
 from gmmf.kernels.faults import Fault
+from gmmf.kernels.fields import NOISE, OFFSET
 from gmmf.kernels.filter.integration import NOISE_TOO, flow, noise_at
 from gmmf.kernels.filter.linearisation import evaluate
 from gmmf.kernels.filter.noise import (
     EVERY_OUTPUT,
-    NOISE,
-    OFFSET,
     begin_track,
     follow,
     observed_columns,
@@ -21,7 +21,6 @@ from gmmf.kernels.filter.noise import (
 )
 from gmmf.kernels.gaussian import new_prediction
 from gmmf.kernels.mixture import fault, new_gaussian
-from gmmf.kernels.qr import wrapped
 from gmmf.kernels.structures import (
     DERIVATIVE,
     FUNCTION,

@@ -6,6 +6,7 @@ So neither the direction nor the number of pieces depends on the units of the st
 
 import math
 
+from gmmf.kernels.arithmetic import square, wrapped
 from gmmf.kernels.compiler.lanes import Lanes, Tile, lane, magnitude, numbered, select, sqrt
 from gmmf.kernels.compiler.memory import load, store, tile
 from gmmf.kernels.compiler.sizes import WIDTH, D, N
@@ -35,7 +36,7 @@ from gmmf.kernels.mixture import (
     pass_through,
     read,
 )
-from gmmf.kernels.qr import square, triangularise, whiten, wrapped
+from gmmf.kernels.qr import triangularise, whiten
 from gmmf.kernels.structures import (
     DERIVATIVE,
     FUNCTION,

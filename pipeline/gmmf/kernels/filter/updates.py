@@ -2,8 +2,9 @@
 
 import math
 
-from gmmf.kernels.compiler.lanes import numbered, select, some
-from gmmf.kernels.compiler.memory import load, store, tile
+from gmmf.kernels.arithmetic import log, wrapped
+from gmmf.kernels.compiler.lanes import Lanes, Mask, libm_exp, libm_log, numbered, select, some
+from gmmf.kernels.compiler.memory import Abreast, load, store, tile
 from gmmf.kernels.compiler.sizes import INTEGRATING, WIDTH, N, P
 from gmmf.kernels.compiler.translation import inlined, routine
 from gmmf.kernels.faults import MEASUREMENT, Fault
@@ -16,17 +17,21 @@ from gmmf.kernels.fields import (
     LOG_WEIGHT,
     MEAN,
     MODE,
+    NOISE,
     NOISE_COMPONENT,
+    OFFSET,
     ORIGIN,
     PARENT,
     PRIOR_WEIGHT,
     WEIGHT,
 )
 from gmmf.kernels.filter.linearisation import linearise
-from gmmf.kernels.filter.noise import NOISE, OFFSET, follow, is_active
+from gmmf.kernels.filter.noise import follow, is_active
 from gmmf.kernels.gaussian import (
     LOG_ROOT_2PI,
+    Innovation,
     is_singular,
+    larger,
     new_innovation,
     new_prediction,
     observe,
@@ -34,7 +39,6 @@ from gmmf.kernels.gaussian import (
     surprise,
 )
 from gmmf.kernels.mixture import copy_component, count, fault, fill_last_lanes, new_gaussian, read, write
-from gmmf.kernels.qr import log, wrapped
 from gmmf.kernels.quadrature.update import update_by_quadrature
 from gmmf.kernels.structures import DERIVATIVE, INTEGRATED, CompiledNoise, Floats, System
 
@@ -109,12 +113,7 @@ def update(system: System, period: Floats, y: Floats, source: Floats, target: Fl
                 if some(live & is_singular(innovation, k)):
                     return fault(Fault.SINGULAR, MEASUREMENT, j, k)
             write(target, size + at, after)
-            log_weight = log(weight)
-            for k in range(P):
-                store(target, INNOVATION + k, size + at, innovation.whitened[k])
-                store(target, LOG_WEIGHT + k, size + at, select(live, log_weight, -math.inf))
-                log_weight -= surprise(innovation, k)
-            store(target, WEIGHT, size + at, select(live, log_weight, -math.inf))
+            weigh(weight, live, innovation, target, size + at)
         size += count(source)
     target[HEADER, COUNT] = size
     seen = 0
@@ -132,6 +131,17 @@ def update(system: System, period: Floats, y: Floats, source: Floats, target: Fl
 
 
 @inlined
+def weigh(weight: Lanes, live: Mask, innovation: Innovation, target: Floats, at: int) -> None:
+    """Leave the log of each weight times its likelihood, and what judging and residuals need."""
+    log_weight = log(weight)
+    for k in range(P):
+        store(target, INNOVATION + k, at, innovation.whitened[k])
+        store(target, LOG_WEIGHT + k, at, select(live, log_weight, -math.inf))
+        log_weight -= surprise(innovation, k)
+    store(target, WEIGHT, at, select(live, log_weight, -math.inf))
+
+
+@inlined
 def _take_as_they_are(source: Floats, target: Floats, at: int) -> None:
     """Copy the components that `_branch` has weighed, ready for quadrature."""
     for i in range(count(source)):
@@ -144,17 +154,17 @@ def _take_as_they_are(source: Floats, target: Floats, at: int) -> None:
 
 
 @inlined
-def normalise(mixture: Floats, start: int, stop: int, total: float) -> float:
+def normalise(mixture: Floats | Abreast, start: int, stop: int, total: float) -> Lanes:
     """Turn some log weights into weights that sum to `total`, and return the log of their sum before."""
     top, mass = -math.inf, 0.0
     for i in range(start, stop):
-        top = max(top, mixture[WEIGHT, i])
+        top = larger(top, mixture[WEIGHT, i])
     for i in range(start, stop):
-        mixture[WEIGHT, i] = math.exp(mixture[WEIGHT, i] - top)
+        mixture[WEIGHT, i] = libm_exp(mixture[WEIGHT, i] - top)
         mass += mixture[WEIGHT, i]
     for i in range(start, stop):
         mixture[WEIGHT, i] *= total / mass
-    return top + math.log(mass)
+    return top + libm_log(mass)
 
 
 @inlined

@@ -2,11 +2,11 @@
 
 import math
 
+from gmmf.kernels.arithmetic import square
 from gmmf.kernels.compiler.memory import scalar_tile
 from gmmf.kernels.compiler.translation import inlined, routine
 from gmmf.kernels.gaussian import LOG_ROOT_2PI
 from gmmf.kernels.limits import NODES
-from gmmf.kernels.qr import square
 from gmmf.kernels.quadrature.nodes import (
     WHOLE,
     Frame,

@@ -7,6 +7,7 @@ which stands for z = centre + spread'g. So nodes stay well scaled however narrow
 import math
 from typing import NamedTuple
 
+from gmmf.kernels.arithmetic import square
 from gmmf.kernels.cholesky import factorise
 from gmmf.kernels.compiler.lanes import Tile, select
 from gmmf.kernels.compiler.memory import call, get_lane, scalar_tile, set_lane, tile
@@ -14,7 +15,7 @@ from gmmf.kernels.compiler.sizes import WIDTH, D, N
 from gmmf.kernels.compiler.translation import in_callers_frame, inlined, routine
 from gmmf.kernels.fields import FACTOR, MEAN
 from gmmf.kernels.limits import NODES, PIECES
-from gmmf.kernels.qr import square, whiten
+from gmmf.kernels.qr import whiten
 from gmmf.kernels.structures import GRADIENTS, PREDICTORS, CompiledNoise, Floats
 
 WHOLE = PIECES

@@ -5,11 +5,11 @@ Where too few nodes would carry the weight, the likelihood is tempered, so each 
 
 import math
 
+from gmmf.kernels.arithmetic import square
 from gmmf.kernels.compiler.lanes import Tile
 from gmmf.kernels.compiler.memory import scalar_tile
 from gmmf.kernels.compiler.translation import inlined, routine
 from gmmf.kernels.limits import NODES
-from gmmf.kernels.qr import square
 from gmmf.kernels.quadrature.nodes import WHOLE, Frame, Nodes, Piece, evaluate_nodes, find_moments, highest
 from gmmf.kernels.structures import LOG_DENSITY, CompiledNoise, Quadrature
 

@@ -7,6 +7,7 @@ pieces.
 
 import math
 
+from gmmf.kernels.arithmetic import square, wrapped
 from gmmf.kernels.compiler.memory import call, get_lane, scalar_tile, tile
 from gmmf.kernels.compiler.sizes import N, P
 from gmmf.kernels.compiler.translation import inlined, integrating, routine
@@ -23,7 +24,7 @@ from gmmf.kernels.fields import (
 )
 from gmmf.kernels.gaussian import JOINT
 from gmmf.kernels.limits import PIECES
-from gmmf.kernels.qr import square, triangularise, wrapped
+from gmmf.kernels.qr import triangularise
 from gmmf.kernels.quadrature.line import integrate_line
 from gmmf.kernels.quadrature.nodes import (
     WHOLE,

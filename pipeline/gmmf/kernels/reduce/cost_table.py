@@ -7,20 +7,21 @@ looks again at two rows and two columns of squares, and nothing branches on the 
 
 import math
 
+from gmmf.kernels.arithmetic import log
 from gmmf.kernels.compiler.lanes import Tile, bits_of, numbered, select, smallest, some, tagged
 from gmmf.kernels.compiler.memory import load, store, tile
 from gmmf.kernels.compiler.sizes import WIDTH, N
 from gmmf.kernels.compiler.translation import inlined
 from gmmf.kernels.fields import MODE, SUMMARY
-from gmmf.kernels.gaussian import larger, lesser
+from gmmf.kernels.gaussian import lesser
 from gmmf.kernels.mixture import count
-from gmmf.kernels.qr import log
 from gmmf.kernels.reduce.pairs import (
     careful_log_determinant,
+    complete_summary,
     cost,
-    finish_summary,
     merge_summaries,
     quick_determinant,
+    store_summary,
     summarise,
     summarise_carefully,
     summary_at,
@@ -83,8 +84,9 @@ def update_table(reducer: Reducer, i: int, j: int, bits: int, careful: bool) -> 
     _clear_column(reducer, i)
     _review_row(reducer, j)
     _find_determinants(reducer, i, own, 0, careful)
-    if not finish_summary(reducer, i, own, careful):
+    if not careful and some(complete_summary(reducer, own)):
         return False
+    store_summary(reducer, i, own)
     _find_costs(reducer, i, own, bits, careful)
     _review_row(reducer, i)
     return True
@@ -116,7 +118,7 @@ def _find_costs(reducer: Reducer, i: int, own: Tile, bits: int, careful: bool) -
         merged = load(reducer.costs, i, at)
         if some(merged < math.inf):
             bound = cost(own, summary_at(reducer, at), merged if careful else log(merged))
-            bound = tagged(lesser(1e305, larger(bound, 1e-300)), (1 << 2 * bits) - 1, (i << bits) + at)
+            bound = tagged(bound, (1 << 2 * bits) - 1, numbered((i << bits) + at))
             store(reducer.costs, i, at, select(merged < math.inf, bound, math.inf))
 
 

@@ -3,13 +3,14 @@
 a = w_i / (w_i + w_j),  b = 1 - a,  d = m_j - m_i,  P_ij = a P_i + b P_j + a b d d'
 """
 
+from gmmf.kernels.arithmetic import log, wrapped
 from gmmf.kernels.compiler.lanes import Lanes, Tile, magnitude, select, sqrt, summed
 from gmmf.kernels.compiler.memory import tile
 from gmmf.kernels.compiler.sizes import N
 from gmmf.kernels.compiler.translation import inlined
 from gmmf.kernels.gaussian import covariance
 from gmmf.kernels.mixture import Gaussian
-from gmmf.kernels.qr import log, triangularise, triangularise_across, wrapped
+from gmmf.kernels.qr import triangularise, triangularise_across
 from gmmf.kernels.structures import Floats
 
 _STACK = 2 * N + 1

@@ -7,7 +7,8 @@ which the whole mixture is certain then cancels out of B.
 
 import math
 
-from gmmf.kernels.compiler.lanes import Lanes, Mask, Tile, lane, numbered, select, smallest, some
+from gmmf.kernels.arithmetic import log, wrapped
+from gmmf.kernels.compiler.lanes import Lanes, Mask, Tile, lane, numbered, select, smallest
 from gmmf.kernels.compiler.memory import get_lane, load, row_as_tile, set_lane, tile
 from gmmf.kernels.compiler.sizes import WIDTH, N
 from gmmf.kernels.compiler.translation import inlined, routine
@@ -19,9 +20,8 @@ from gmmf.kernels.fields import (
     SUMMARY_WEIGHT,
     WEIGHT,
 )
-from gmmf.kernels.gaussian import covariance, larger
+from gmmf.kernels.gaussian import covariance, larger, lesser
 from gmmf.kernels.mixture import Gaussian, count, new_gaussian, read
-from gmmf.kernels.qr import log, wrapped
 from gmmf.kernels.reduce.merging import combine, log_determinant, regularise, resolution
 from gmmf.kernels.structures import Floats, Reducer
 
@@ -32,7 +32,7 @@ _CONDITION = 1e6
 @inlined
 def summary_at(reducer: Reducer, at: int) -> Tile:
     """Of the group of components that holds the one at `at`."""
-    return row_as_tile(reducer.summaries, at // WIDTH, SUMMARY)
+    return row_as_tile(reducer.summaries, at // WIDTH, 1, SUMMARY)
 
 
 @inlined
@@ -106,9 +106,10 @@ def _find_resolution(pool: Floats, tiny: Tile) -> None:
 
 @inlined
 def cost(own: Tile, other: Tile, merged: Lanes) -> Lanes:
-    """B, from two summaries and the log determinant of their merge."""
+    """B, from two summaries and the log determinant of their merge; kept positive and finite, for its tag."""
     first, second = merged - own[SUMMARY_LOG_DETERMINANT], merged - other[SUMMARY_LOG_DETERMINANT]
-    return 0.5 * own[SUMMARY_WEIGHT] * first + 0.5 * other[SUMMARY_WEIGHT] * second
+    bound = 0.5 * own[SUMMARY_WEIGHT] * first + 0.5 * other[SUMMARY_WEIGHT] * second
+    return lesser(1e305, larger(bound, 1e-300))
 
 
 @inlined
@@ -137,21 +138,24 @@ def merge_summaries(own: Tile, other: Tile, period: Floats, careful: bool) -> No
 
 
 @inlined
-def finish_summary(reducer: Reducer, i: int, own: Tile, careful: bool) -> bool:
-    """Complete a merged summary, and store it as that of component i. Return whether it can be trusted."""
-    sound = True
-    if not careful:
-        matrix, d = tile(N, N), tile(1, N)
-        for k in range(N):
-            d[k] = 0.0
-            for m in range(N):
-                if m >= k:
-                    matrix[k, m] = own[SUMMARY_MATRIX + k * N + m]
-        own[SUMMARY_LOG_DETERMINANT] = log(_determinant(matrix, 1.0 / own[SUMMARY_WEIGHT], 0.0, d))
-        for k in range(N):
-            sound &= not some(
-                _is_poor(reducer, own[SUMMARY_WEIGHT], matrix[k, k], own[SUMMARY_MATRIX + k * N + k])
-            )
+def complete_summary(reducer: Reducer, own: Tile) -> Mask:
+    """Give a summary that was merged in haste its log determinant. Return where it is ill conditioned."""
+    matrix, d = tile(N, N), tile(1, N)
+    for k in range(N):
+        d[k] = 0.0
+        for m in range(N):
+            if m >= k:
+                matrix[k, m] = own[SUMMARY_MATRIX + k * N + m]
+    own[SUMMARY_LOG_DETERMINANT] = log(_determinant(matrix, 1.0 / own[SUMMARY_WEIGHT], 0.0, d))
+    poor = d[0] > math.inf
+    for k in range(N):
+        poor = poor | _is_poor(reducer, own[SUMMARY_WEIGHT], matrix[k, k], own[SUMMARY_MATRIX + k * N + k])
+    return poor
+
+
+@inlined
+def store_summary(reducer: Reducer, i: int, own: Tile) -> None:
+    """As that of component i."""
     group = summary_at(reducer, i)
     for cell in range(SUMMARY_MATRIX):
         set_lane(group, cell, i & _LANE, lane(own[cell], 0))
@@ -161,7 +165,6 @@ def finish_summary(reducer: Reducer, i: int, own: Tile, careful: bool) -> bool:
                 set_lane(
                     group, SUMMARY_MATRIX + k * N + m, i & _LANE, lane(own[SUMMARY_MATRIX + k * N + m], 0)
                 )
-    return sound
 
 
 @inlined

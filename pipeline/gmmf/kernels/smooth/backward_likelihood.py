@@ -8,6 +8,7 @@ Merges on the way back can leave s near or above 1, which would place that obser
 So g is held up, and the variance that this takes out of q is put back afterwards.
 """
 
+from gmmf.kernels.arithmetic import wrapped
 from gmmf.kernels.compiler.lanes import Lanes, Mask, Tile, magnitude, select, some, sqrt
 from gmmf.kernels.compiler.memory import gather, load, store, tile
 from gmmf.kernels.compiler.sizes import N
@@ -23,7 +24,7 @@ from gmmf.kernels.gaussian import (
     surprise,
 )
 from gmmf.kernels.mixture import Gaussian, new_gaussian, read, read_each
-from gmmf.kernels.qr import triangularise, whiten, wrapped
+from gmmf.kernels.qr import triangularise, whiten
 from gmmf.kernels.reduce.merging import regularise, resolution
 from gmmf.kernels.structures import Floats
 

@@ -4,16 +4,68 @@ With [[R11, R12], [0, R22]] the factor of the next state and this one together, 
 N(m + G'(next - predicted), R22'R22), where R11 G = R12. A singular R11 leaves rows of zeros in G.
 """
 
-from gmmf.kernels.compiler.lanes import Lanes, numbered, select
+from typing import NamedTuple
+
+from gmmf.kernels.arithmetic import wrapped
+from gmmf.kernels.compiler.lanes import Lanes, Tile, numbered, select
 from gmmf.kernels.compiler.memory import gather, store, tile
 from gmmf.kernels.compiler.sizes import WIDTH, N
-from gmmf.kernels.compiler.translation import inlined, routine
+from gmmf.kernels.compiler.translation import in_callers_frame, inlined, routine
 from gmmf.kernels.fields import MEAN, NOISE_COMPONENT, RTS_FACTOR, RTS_GAIN, RTS_MEAN
 from gmmf.kernels.filter.linearisation import linearise
-from gmmf.kernels.gaussian import JOINT, factorise_joint, new_prediction
+from gmmf.kernels.gaussian import JOINT, Prediction, factorise_joint, new_prediction
 from gmmf.kernels.mixture import Gaussian, count, new_gaussian, read
-from gmmf.kernels.qr import triangularise, wrapped
+from gmmf.kernels.qr import triangularise
 from gmmf.kernels.structures import CompiledNoise, Floats
+
+
+class Reversal(NamedTuple):
+    """m and the predicted mean; and the joint factor, with G in place of R12."""
+
+    mean: Tile
+    predicted: Tile
+    joint: Tile
+
+
+@in_callers_frame
+def new_reversal() -> Reversal:
+    return Reversal(tile(1, N), tile(1, N), tile(JOINT, JOINT))
+
+
+@inlined
+def reverse(before: Gaussian, prediction: Prediction, joint: Tile) -> None:
+    factorise_joint(before, prediction, N, joint)
+    # Row by row, since the columns do not wait for each other.
+    for i in range(N - 1, -1, -1):
+        for j in range(N):
+            if j > i:
+                entry = joint[i, j]
+                for k in range(N):
+                    joint[i, N + k] -= entry * joint[j, N + k]
+        for k in range(N):
+            joint[i, N + k] = select(joint[i, i] == 0.0, 0.0, joint[i, N + k] / joint[i, i])
+
+
+@inlined
+def step_back(reversal: Reversal, period: Floats, x: Gaussian, earlier: Gaussian) -> None:
+    """Take `x` back to the row before. `earlier` may be `x` itself."""
+    stack, change, joint = tile(JOINT, N), tile(1, N), reversal.joint
+    for i in range(N):
+        change[i] = wrapped(x.mean[i] - reversal.predicted[i], period[i])
+    for k in range(N):
+        mean = reversal.mean[k]
+        for i in range(N):
+            mean += joint[i, N + k] * change[i]
+        earlier.mean[k] = mean
+    for i in range(N):
+        for k in range(N):
+            stack[i, k], stack[N + i, k] = 0.0, joint[N + i, N + k] if k >= i else 0.0
+        for m in range(N):
+            if m >= i:
+                entry = x.factor[i, m]
+                for k in range(N):
+                    stack[i, k] += entry * joint[m, N + k]
+    triangularise(stack, earlier.factor, N, N, 1, 0.0)
 
 
 @routine
@@ -21,45 +73,25 @@ def find_gains(noise: CompiledNoise, sigma_points: bool, source: Floats, propaga
     """For each component that `predict` made from `source`."""
     before, prediction, joint = new_gaussian(), new_prediction(), tile(JOINT, JOINT)
     for start in range(0, count(propagated), count(source)):
+        j = int(propagated[NOISE_COMPONENT, start])
         for at in range(0, count(source), WIDTH):
             read(source, at, before)
-            linearise(
-                noise,
-                int(propagated[NOISE_COMPONENT, start]),
-                N,
-                sigma_points,
-                numbered(0) < 0.0,
-                before,
-                prediction,
-            )
-            factorise_joint(before, prediction, N, joint)
+            linearise(noise, j, N, sigma_points, numbered(0) < 0.0, before, prediction)
+            reverse(before, prediction, joint)
             for k in range(N):
                 store(propagated, RTS_MEAN + k, start + at, before.mean[k])
-                for i in range(N - 1, -1, -1):
-                    rest = joint[i, N + k]
-                    for j in range(i + 1, N):
-                        rest -= joint[i, j] * joint[j, N + k]
-                    joint[i, N + k] = select(joint[i, i] == 0.0, 0.0, rest / joint[i, i])
+                for i in range(N):
                     store(propagated, RTS_GAIN + i * N + k, start + at, joint[i, N + k])
                     store(propagated, RTS_FACTOR + i * N + k, start + at, joint[N + i, N + k])
 
 
 @inlined
-def step_back(propagated: Floats, which: Lanes, period: Floats, x: Gaussian) -> None:
-    """Take `x`, which lies on some of the `propagated` components, back to the row before."""
-    stack, change, gain = tile(JOINT, N), tile(1, N), tile(1, N)
-    for i in range(N):
-        change[i] = wrapped(x.mean[i] - gather(propagated, MEAN + i, which), period[i])
+def read_reversals(propagated: Floats, which: Lanes, reversal: Reversal) -> None:
+    """What `find_gains` left."""
     for k in range(N):
-        mean = gather(propagated, RTS_MEAN + k, which)
+        reversal.mean[k] = gather(propagated, RTS_MEAN + k, which)
+        reversal.predicted[k] = gather(propagated, MEAN + k, which)
         for i in range(N):
-            gain[i] = gather(propagated, RTS_GAIN + i * N + k, which)
-            mean += gain[i] * change[i]
-        x.mean[k] = mean
-        for i in range(N):
-            total = 0.0
-            for m in range(i, N):
-                total += x.factor[i, m] * gain[m]
-            stack[i, k] = total
-            stack[N + i, k] = gather(propagated, RTS_FACTOR + i * N + k, which) if k >= i else 0.0
-    triangularise(stack, x.factor, N, N, 1, 0.0)
+            reversal.joint[i, N + k] = gather(propagated, RTS_GAIN + i * N + k, which)
+            if k >= i:
+                reversal.joint[N + i, N + k] = gather(propagated, RTS_FACTOR + i * N + k, which)

@@ -8,6 +8,7 @@ only components of one mode merge. Where the filter merged nothing, all of this 
 
 import math
 
+from gmmf.kernels.arithmetic import wrapped
 from gmmf.kernels.compiler.lanes import numbered, select
 from gmmf.kernels.compiler.memory import load, scalar_tile, tile
 from gmmf.kernels.compiler.sizes import WIDTH, N
@@ -27,7 +28,6 @@ from gmmf.kernels.fields import (
 from gmmf.kernels.filter.noise import begin_track
 from gmmf.kernels.mixture import count, fault, new_gaussian, read, read_each, write
 from gmmf.kernels.paths import Members, Paths, Position
-from gmmf.kernels.qr import wrapped
 from gmmf.kernels.reduce.merging import regularise, resolution
 from gmmf.kernels.smooth.smoothing import replay
 from gmmf.kernels.structures import Floats, History, State, System, Tracks, Workspace

@@ -10,6 +10,7 @@ Only the filter's states are kept. Each row's other mixtures are made again from
 
 import math
 
+from gmmf.kernels.arithmetic import log, wrapped
 from gmmf.kernels.compiler.lanes import numbered, select, some
 from gmmf.kernels.compiler.memory import gather, load, store
 from gmmf.kernels.compiler.sizes import NONLINEAR, WIDTH, N
@@ -33,10 +34,9 @@ from gmmf.kernels.filter.recursion import negligible_under, predict_row, rescale
 from gmmf.kernels.filter.state import is_first_row, recall
 from gmmf.kernels.filter.updates import normalise
 from gmmf.kernels.mixture import count, fault, new_gaussian, pass_through, read_each, write
-from gmmf.kernels.qr import log, wrapped
 from gmmf.kernels.reduce.reduction import reduce
 from gmmf.kernels.smooth.backward_likelihood import apply_backward_likelihood, find_backward_likelihood
-from gmmf.kernels.smooth.rts import find_gains, step_back
+from gmmf.kernels.smooth.rts import find_gains, new_reversal, read_reversals, step_back
 from gmmf.kernels.structures import (
     Backward,
     CompiledNoise,
@@ -209,7 +209,7 @@ def _form_children(
     start: int,
 ) -> None:
     """Their means, factors and log weights. An only member takes the smoothed component as it is."""
-    x, member, revised = new_gaussian(), new_gaussian(), new_gaussian()
+    x, member, revised, reversal = new_gaussian(), new_gaussian(), new_gaussian(), new_reversal()
     for at in range(start, count(children), WIDTH):
         which, on = load(children, ORIGIN, at), load(children, PARENT, at)
         shared = gather(merged, MEMBERS, gather(smoothed, MODE, which)) > 1.0
@@ -225,7 +225,8 @@ def _form_children(
                 for k in range(N):
                     x.factor[i, k] = select(shared, revised.factor[i, k], x.factor[i, k])
         if stepped:
-            step_back(members, on, period, x)
+            read_reversals(members, on, reversal)
+            step_back(reversal, period, x, x)
         for i in range(N):
             x.mean[i] = wrapped(x.mean[i], period[i])
         write(children, at, x)

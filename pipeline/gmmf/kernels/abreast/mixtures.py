@@ -1,0 +1,250 @@
+"""Algorithm 2 for a track in each lane. It gives the results of `filter.filtering`, to the bit.
+
+It takes linear models with no switching, heavy tails or angles. Component i under noise component j is in
+slot j * size + i, in every lane. A lane in which nothing acts passes its components on under j = 0.
+"""
+
+import math
+
+from gmmf.kernels.abreast.noise import block_of, is_ready, weight_of
+from gmmf.kernels.abreast.recording import leave, record, record_row
+from gmmf.kernels.abreast.reduction import put_lane, reduce_abreast, slots_of
+from gmmf.kernels.abreast.rows import (
+    Rows,
+    busy,
+    enter_step,
+    enter_update,
+    is_data,
+    move_on,
+    new_rows,
+    place_of,
+    stop,
+    stop_lane,
+    take_track,
+)
+from gmmf.kernels.arithmetic import rounded
+from gmmf.kernels.charts import ROWS_SEEN
+from gmmf.kernels.compiler.lanes import Lanes, Mask, Tile, magnitude, numbered, select, some, spread
+from gmmf.kernels.compiler.memory import abreast, gather, tile
+from gmmf.kernels.compiler.sizes import WIDTH, N, P
+from gmmf.kernels.compiler.translation import inlined, routine
+from gmmf.kernels.faults import MEASUREMENT, PROCESS, Fault
+from gmmf.kernels.fields import OWNER, POSTERIOR_WEIGHT, WEIGHT
+from gmmf.kernels.filter.linearisation import linear_prediction
+from gmmf.kernels.filter.monitoring import judge_innovations, judge_merges, judge_weights, mixture_gain
+from gmmf.kernels.filter.noise import ready_prior
+from gmmf.kernels.filter.state import is_first_row, recall
+from gmmf.kernels.filter.updates import SMALLEST_WEIGHT, initialise, normalise, weigh
+from gmmf.kernels.gaussian import (
+    LOG_ROOT_2PI,
+    is_singular,
+    new_innovation,
+    new_prediction,
+    observe,
+    propagate,
+)
+from gmmf.kernels.limits import NOISE_COMPONENTS
+from gmmf.kernels.mixture import fault, new_gaussian, read, take, write
+from gmmf.kernels.structures import (
+    CompiledNoise,
+    Floats,
+    LanedNoise,
+    LanedSystem,
+    Results,
+    State,
+    System,
+    Tracks,
+    Workspace,
+)
+
+
+@routine
+def filter_mixtures(
+    system: System,
+    tracks: Tracks,
+    first: int,
+    last: int,
+    before: State,
+    laned: LanedSystem,
+    out: Results,
+    work: Workspace,
+    alone: Workspace,
+) -> None:
+    """As `filtering.filter_tracks`. `alone` is room for one track, and `work` for one in each lane."""
+    rows, period, following = new_rows(), system.process.period, first
+    while following < last or some(busy(rows)):
+        fresh = ~busy(rows) & busy(rows)
+        for which in range(WIDTH if following < last and some(~busy(rows)) else 0):
+            if place_of(rows, which)[0] < 0:
+                following = take_track(system, tracks, following, last, False, out, laned, rows, which)
+                if _begin(system.prior, tracks, before, out, rows, which, alone.predicted, work.filtered):
+                    fresh = fresh | (numbered(0) == which)
+
+        enter_step(system, tracks, before, out, laned, rows)
+        origins = slots_of(work.filtered)
+        slots = _predict(system.process, laned.process, rows, work.filtered, origins, work.propagated)
+        reduce_abreast(work.propagated, slots, system.predicted, ~fresh, work.reducer, alone, work.predicted)
+        record(work.predicted, period, rows, out.predicted, out, fault(Fault.OVERFLOW, PROCESS, 0, 0))
+
+        seen = enter_update(system, tracks, True, out, laned, rows)
+        size = slots_of(work.predicted)
+        likelihood = _update(
+            system, laned.measurement, seen, rows, out, work.predicted, size, work.conditioned
+        )
+        slots = len(system.measurement.kind) * size
+        reduce_abreast(
+            work.conditioned, slots, system.filtered, busy(rows), work.reducer, alone, work.filtered
+        )
+        record(work.filtered, period, rows, out.filtered, out, fault(Fault.OVERFLOW, MEASUREMENT, 0, 0))
+
+        _conclude(system, laned.measurement, origins, size, seen, likelihood, rows, work, out)
+        if len(out.history.states.size) or len(out.kept.entry):
+            leave(work.filtered, rows, tracks, out)
+        move_on(1, out, rows)
+
+
+@routine
+def _begin(
+    prior: CompiledNoise,
+    tracks: Tracks,
+    before: State,
+    out: Results,
+    rows: Rows,
+    which: int,
+    scratch: Floats,
+    filtered: Floats,
+) -> bool:
+    """Start a lane's new track, if it has one. Return whether from the prior, which is never reduced."""
+    track, row = place_of(rows, which)
+    if track < 0:
+        return False
+    fresh = is_first_row(tracks, before, track, row)
+    if fresh:
+        stop_lane(ready_prior(prior, tracks, track, row), out, rows, which)
+        initialise(prior, scratch)
+    else:
+        recall(before, track, scratch)
+    put_lane(scratch, which, filtered)
+    return fresh
+
+
+@inlined
+def _branch_weight(laned: LanedNoise, j: int, acting: Mask, rows: Rows, weight: Lanes) -> Lanes:
+    return select(busy(rows), weight * select(acting, weight_of(laned, j), 0.0 if j else 1.0), 0.0)
+
+
+@routine
+def _predict(
+    noise: CompiledNoise, laned: LanedNoise, rows: Rows, source: Floats, size: int, target: Floats
+) -> int:
+    """Return how many slots there then are."""
+    before, after, prediction, acting = new_gaussian(), new_gaussian(), new_prediction(), rows.gap[0] > 0.0
+    for j in range(len(noise.kind)):
+        for i in range(size):
+            read(source, i * WIDTH, before)
+            linear_prediction(block_of(laned, j), N, before, prediction)
+            propagate(prediction, noise.period, after)
+            if some(~acting):
+                take(~acting, before, after)
+            write(target, (j * size + i) * WIDTH, after)
+            abreast(target)[WEIGHT, j * size + i] = _branch_weight(
+                laned, j, acting, rows, abreast(source)[WEIGHT, i]
+            )
+    return len(noise.kind) * size
+
+
+@routine
+def _update(
+    system: System,
+    laned: LanedNoise,
+    seen: Lanes,
+    rows: Rows,
+    out: Results,
+    source: Floats,
+    size: int,
+    target: Floats,
+) -> Lanes:
+    """Return the row's log-likelihood."""
+    before, after, prediction, innovation = new_gaussian(), new_gaussian(), new_prediction(), new_innovation()
+    noise, acting, failures = system.measurement, seen > 0.0, spread(0.0)
+    for j in range(len(noise.kind)):
+        for i in range(size):
+            read(source, i * WIDTH, before)
+            linear_prediction(block_of(laned, j), P, before, prediction)
+            observe(before, prediction, rows.y, (noise.period, system.process.period), after, innovation)
+            if some(~acting):
+                take(~acting, before, after)
+            write(target, (j * size + i) * WIDTH, after)
+            weight = _branch_weight(laned, j, acting, rows, abreast(source)[WEIGHT, i])
+            live = acting & (weight > SMALLEST_WEIGHT)
+            weigh(weight, live, innovation, target, (j * size + i) * WIDTH)
+            for k in range(P):
+                singular = live & is_singular(innovation, k) & (failures == 0.0)
+                failures = select(singular, fault(Fault.SINGULAR, MEASUREMENT, j, k), failures)
+    log_total = normalise(abreast(target), 0, len(noise.kind) * size, 1.0)
+    overflowed = acting & ~(magnitude(log_total) < math.inf) & (failures == 0.0)
+    stop(select(overflowed, fault(Fault.OVERFLOW, MEASUREMENT, 0, 0), failures), out, rows)
+    weighed = acting & busy(rows)
+    for j in range(len(noise.kind) if some(~weighed) else 0):
+        for i in range(size):
+            weight = _branch_weight(laned, j, weighed, rows, abreast(source)[WEIGHT, i])
+            abreast(target)[WEIGHT, j * size + i] = select(
+                weighed, abreast(target)[WEIGHT, j * size + i], weight
+            )
+    return select(acting, log_total - rounded(seen * LOG_ROOT_2PI), 0.0)
+
+
+@routine
+def _conclude(
+    system: System,
+    laned: LanedNoise,
+    origins: int,
+    size: int,
+    seen: Lanes,
+    likelihood: Lanes,
+    rows: Rows,
+    work: Workspace,
+    out: Results,
+) -> None:
+    """Judge the row, and record its likelihood and the probabilities of the model's components."""
+    before, after, process = tile(1, NOISE_COMPONENTS), tile(1, NOISE_COMPONENTS), tile(1, NOISE_COMPONENTS)
+    conditioned, predicted, noise = abreast(work.conditioned), abreast(work.predicted), system.measurement
+    for i in range(size):
+        predicted[POSTERIOR_WEIGHT, i] = 0.0
+    for j in range(len(noise.kind)):
+        before[j], after[j] = weight_of(laned, j), 0.0
+        for i in range(size):
+            after[j] += conditioned[WEIGHT, j * size + i]
+            predicted[POSTERIOR_WEIGHT, i] += conditioned[WEIGHT, j * size + i]
+    if len(out.monitor):
+        mixed, observed = len(noise.kind) > 1, busy(rows) & (seen > 0.0)
+        judge_innovations(
+            rows.monitor, mixture_gain(conditioned, len(noise.kind) * size, seen), mixed, observed
+        )
+        if mixed:
+            judge_weights(rows.monitor, noise, before, after, observed)
+        judge_merges(rows.monitor, system, predicted, abreast(work.filtered), is_data(rows))
+        rows.monitor[ROWS_SEEN] += select(is_data(rows), 1.0, 0.0)
+    if len(out.filtered.process_probability):
+        for j in range(len(noise.kind)):
+            after[j] = select(
+                seen > 0.0, after[j], select(is_data(rows) & is_ready(laned), before[j], math.nan)
+            )
+        _process_probability(len(system.process.kind), origins, rows.gap[0] > 0.0, work, process)
+    record_row(likelihood, after, process, rows, out)
+
+
+@inlined
+def _process_probability(
+    components: int, size: int, stepped: Mask, work: Workspace, probability: Tile
+) -> None:
+    """As `recording.record_process_probability`."""
+    propagated = abreast(work.propagated)
+    for j in range(components):
+        total = spread(0.0)
+        for s in range(j * size, (j + 1) * size):
+            kept = propagated[OWNER, s] >= 0.0
+            owner = numbered(select(kept, propagated[OWNER, s], 0.0) * WIDTH)
+            share = propagated[WEIGHT, s] / gather(work.predicted, WEIGHT, owner)
+            total += select(kept, share * gather(work.predicted, POSTERIOR_WEIGHT, owner), 0.0)
+        probability[j] = select(stepped, total, math.nan)
