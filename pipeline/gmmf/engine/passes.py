@@ -1,14 +1,17 @@
 """The forward and the backward pass over some tracks, on one thread."""
 
 import threading
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
+
+import numpy as np
 
 from gmmf.engine.outputs import NO_STATE
 from gmmf.engine.system import (
     abreast_workspace_of,
     laned_system_of,
     mixes_abreast,
+    most_candidates,
     shape_of,
     smoothing_room,
     system_of,
@@ -19,12 +22,14 @@ from gmmf.kernels.catalogue import ABREAST, FILTER, KALMAN, RTS, SMOOTHER
 from gmmf.kernels.compiler.packing import Packed
 from gmmf.kernels.compiler.sizes import WIDTH
 from gmmf.kernels.room import new_state
-from gmmf.kernels.structures import Floats, History, Integers, Results, State, Tracks
+from gmmf.kernels.structures import Floats, History, Integers, Reductions, Results, State, Tracks
 from gmmf.model import Model
 from gmmf.tracks.spans import Span, spans
 
-_SMOOTHED_AT_ONCE, _HISTORY_BYTES = 1024, 2**26
-"""Rows of each lane between the forward and the backward pass, and the most memory that lanes may ask."""
+_SMOOTHED_AT_ONCE = 256
+"""Rows of each lane between the forward and the backward pass, unless a trajectory is longer."""
+_HISTORY_BYTES = 2**25
+"""Only a long trajectory takes more, and then keeps the least that it can."""
 _USUAL_COMPONENTS = 16
 """A higher cap is seldom reached on most rows."""
 _KEPT, _KEPT_SLOTS = 4, 64
@@ -82,7 +87,9 @@ class _Passes:
     def prepare(self, rows: float, smooth: bool, announce: loader.Announce) -> None:
         kernels = [KALMAN, RTS] if self._is_kalman else [FILTER, SMOOTHER]
         abreast = self._mixes_abreast and rows * self.work >= loader.WORTH_TUNING
-        loader.prepare(kernels[: 1 + smooth] + [ABREAST] * bool(abreast), self._shape, rows * self.work, announce)
+        loader.prepare(
+            kernels[: 1 + smooth] + [ABREAST] * bool(abreast), self._shape, rows * self.work, announce
+        )
 
     def forward(self, lengths: Integers, tracks: Any, span: Span, before: Packed, out: Any) -> None:
         """`tracks` and `out` may be packed already."""
@@ -97,13 +104,13 @@ class _Passes:
             loader.run(FILTER, *given, self._room, out)
 
     def smooth(self, tracks: Tracks, span: Span, before: State, out: Results, later: Floats | None) -> Floats:
-        lengths, n = _lengths(tracks, span), self._shape.states
+        lengths = _lengths(tracks, span)
         longest = int(lengths.max(initial=1)) or 1
         at_once = WIDTH * longest * -(-_SMOOTHED_AT_ONCE // longest)
-        most = _HISTORY_BYTES // (8 * self._slots * (n * n + n + 2))
+        most = _HISTORY_BYTES // self._history_bytes
         parts = [(span[0] + first, span[0] + last) for first, last in spans(lengths, min(at_once, most))]
         entries = max((tracks.stop[last - 1] - tracks.start[first] for first, last in parts), default=0)
-        states = new_state(entries, self._slots, n, len(self.model.inputs))
+        history = self._history(entries, entries <= most)
         room, back = self._smoothing_room
         if later is not None:
             back.value.smoothed[:], back = later, Packed(back.value._replace(carries_on=True))
@@ -111,7 +118,7 @@ class _Passes:
         kernel, room = (RTS, self._laned) if self._is_kalman else (SMOOTHER, room)
         for part in parts:
             start, stop = int(tracks.start[part[0]]), int(tracks.stop[part[1] - 1])
-            results = Packed(out._replace(history=History(start, states)))
+            results = Packed(out._replace(history=history._replace(first_row=start)))
             self.forward(_lengths(tracks, part), rows, part, state, results)
             out.smoothed.measurement_probability[start:stop] = out.filtered.measurement_probability[
                 start:stop
@@ -119,6 +126,19 @@ class _Passes:
             work = float(self.work * (stop - start))
             loader.run(kernel, self._shape, work, self._system, rows, *part, state, room, results, back)
         return back.value.smoothed.copy()
+
+    def _history(self, entries: int, with_reductions: bool) -> History:
+        states = partial(new_state, entries, self._slots, self._shape.states, len(self.model.inputs))
+        if self._is_kalman or not with_reductions:
+            return History(0, states())
+        owners = np.empty((entries, 2, most_candidates(self.model)), np.int16)
+        return History(0, states(), Reductions(states(), owners))
+
+    @cached_property
+    def _history_bytes(self) -> int:
+        """Of a row."""
+        n = self._shape.states
+        return 16 * self._slots * (n * n + n + 2) + 4 * most_candidates(self.model)
 
     @cached_property
     def _system(self) -> Packed:

@@ -50,7 +50,7 @@ def system_of(model: Model, residuals: bool = False) -> System:
     )
 
 
-def _candidates(model: Model) -> int:
+def most_candidates(model: Model) -> int:
     """The most components that any step holds before it is reduced."""
     slots = model.component_slots(smooth=False)
     return max(model.candidates(mixture, slots) for mixture in (model.process, model.measurement))
@@ -59,7 +59,7 @@ def _candidates(model: Model) -> int:
 def workspace_of(model: Model, capacity: int = 0) -> Workspace:
     """Room for one thread, to filter, and to reduce up to `capacity` components."""
     shape = shape_of(model)
-    slots, candidates = model.component_slots(smooth=False), _candidates(model)
+    slots, candidates = model.component_slots(smooth=False), most_candidates(model)
     return Workspace(
         process_pieces=new_mixture(shape, model.pieces(model.process, slots)),
         propagated=new_mixture(shape, candidates),
@@ -81,12 +81,12 @@ def mixes_abreast(model: Model) -> bool:
     """Whether the model's mixtures can be filtered with a track in each lane, and gain by it."""
     heavy = model.process.heavy_tailed or model.measurement.heavy_tailed
     plain = not (model.nonlinear or model.switches or heavy or model.spec.angles or model.is_gaussian)
-    return plain and _candidates(model) <= _MOST_ABREAST
+    return plain and most_candidates(model) <= _MOST_ABREAST
 
 
 def abreast_workspace_of(model: Model) -> Workspace:
     """Room for one thread, to filter a track in each lane."""
-    shape, slots, candidates = shape_of(model), model.component_slots(smooth=False), _candidates(model)
+    shape, slots, candidates = shape_of(model), model.component_slots(smooth=False), most_candidates(model)
     sizes = (0, candidates, slots) * 2
     mixtures = (new_mixture(shape, size * WIDTH) for size in sizes)
     return Workspace._make([*mixtures, new_abreast_reducer(shape, candidates, periods(model, model.states))])
@@ -98,7 +98,7 @@ def smoothing_room(model: Model) -> tuple[Workspace, Backward]:
     limits = limits_of(model, "smoothed")
     # Each forward component may need a smoothed one. A few to spare buy most of the accuracy that more would.
     carried = slots + max(slots // 4, 2)
-    capacity = _candidates(model) + 2 * carried
+    capacity = most_candidates(model) + 2 * carried
     smoothed, children, recorded = (new_mixture(shape, size) for size in (carried, capacity, carried))
     backward = Backward(smoothed, children, recorded, limits._replace(max_components=carried), limits, False)
     return workspace_of(model, capacity), backward

@@ -51,8 +51,10 @@ RTS_GAIN, RTS_FACTOR, RTS_MEAN = _scratch(N * N, N * N, N)
 # The filter's reduced components, as the smoother passes: how many were merged into each.
 (MEMBERS,) = _scratch(1)
 # Smoothed components: the rows that take x - (the mean of c) to z, that mean, and u and s of
-# `smooth.backward_likelihood`.
-BACKWARD_AXES, BACKWARD_CENTRE, BACKWARD_SHIFT, BACKWARD_VARIANCE = _scratch(N * N, N, N, N)
+# `smooth.backward_likelihood`; and, while those are found, the factor of c, and that of q whitened by it.
+BACKWARD_AXES, BACKWARD_CENTRE, BACKWARD_SHIFT, BACKWARD_VARIANCE, BACKWARD_BASE, BACKWARD_WHITENED = (
+    _scratch(N * N, N, N, N, N * N, N * N)
+)
 
 FIELDS = largest(*_ends)
 

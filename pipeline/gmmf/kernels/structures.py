@@ -158,11 +158,24 @@ class State(NamedTuple):
     inputs: Annotated[Floats, "entry, input"]
 
 
+class Reductions(NamedTuple):
+    """What each row's two reductions did, so that the smoother need not do them again."""
+
+    predicted: State
+    owners: Annotated[NDArray[np.int16], "entry, 2, component"]
+    """The OWNER of each component that went into the first, and into the second. May have no entries."""
+
+
+_NOTHING = Components(*(np.empty((0,) * dimensions) for dimensions in (2, 3, 4, 2)))
+NO_STATE = State(np.empty(0, np.int64), _NOTHING, np.empty(0), np.empty((0, 0)))
+
+
 class History(NamedTuple):
     """The state after each row from `first_row` on, which the smoother goes back through."""
 
     first_row: int
     states: State
+    reductions: Reductions = Reductions(NO_STATE, np.empty((0, 0, 0), np.int16))
 
 
 class Kept(NamedTuple):

@@ -7,7 +7,7 @@ slot j * size + i, in every lane. A lane in which nothing acts passes its compon
 import math
 
 from gmmf.kernels.abreast.noise import block_of, is_ready, weight_of
-from gmmf.kernels.abreast.recording import leave, record, record_row
+from gmmf.kernels.abreast.recording import leave, leave_owners, record, record_row
 from gmmf.kernels.abreast.reduction import put_lane, reduce_abreast, slots_of
 from gmmf.kernels.abreast.rows import (
     Rows,
@@ -85,6 +85,10 @@ def filter_mixtures(
         slots = _predict(system.process, laned.process, rows, work.filtered, origins, work.propagated)
         reduce_abreast(work.propagated, slots, system.predicted, ~fresh, work.reducer, alone, work.predicted)
         record(work.predicted, period, rows, out.predicted, out, fault(Fault.OVERFLOW, PROCESS, 0, 0))
+        if len(out.history.reductions.owners):
+            leave_owners(
+                work.propagated, work.filtered, laned.process, rows.gap[0] > 0.0, rows, out.history, 0
+            )
 
         seen = enter_update(system, tracks, True, out, laned, rows)
         size = slots_of(work.predicted)
@@ -96,10 +100,14 @@ def filter_mixtures(
             work.conditioned, slots, system.filtered, busy(rows), work.reducer, alone, work.filtered
         )
         record(work.filtered, period, rows, out.filtered, out, fault(Fault.OVERFLOW, MEASUREMENT, 0, 0))
+        if len(out.history.reductions.owners):
+            leave_owners(
+                work.conditioned, work.predicted, laned.measurement, seen > 0.0, rows, out.history, 1
+            )
 
         _conclude(system, laned.measurement, origins, size, seen, likelihood, rows, work, out)
         if len(out.history.states.size) or len(out.kept.entry):
-            leave(work.filtered, rows, tracks, out)
+            leave(work, rows, tracks, out)
         move_on(1, out, rows)
 
 

@@ -4,14 +4,24 @@ import math
 
 from gmmf.kernels.abreast.reduction import slots_of
 from gmmf.kernels.abreast.rows import Rows, kept_entry, place_of, stop
-from gmmf.kernels.compiler.lanes import Lanes, Tile, lane, magnitude, select
+from gmmf.kernels.compiler.lanes import Lanes, Mask, Tile, lane, magnitude, select
 from gmmf.kernels.compiler.memory import abreast, get_lane, tile
 from gmmf.kernels.compiler.sizes import WIDTH, N
 from gmmf.kernels.compiler.translation import inlined, routine
-from gmmf.kernels.fields import COUNT, FACTOR, HEADER, MEAN, MERGE_COST, WEIGHT
+from gmmf.kernels.fields import COUNT, FACTOR, HEADER, MEAN, MERGE_COST, OWNER, WEIGHT
 from gmmf.kernels.filter.recording import find_moments, record_likelihood, record_moments
 from gmmf.kernels.filter.state import stamp
-from gmmf.kernels.structures import Components, Floats, Results, Stage, State, Tracks
+from gmmf.kernels.structures import (
+    Components,
+    Floats,
+    History,
+    LanedNoise,
+    Results,
+    Stage,
+    State,
+    Tracks,
+    Workspace,
+)
 
 
 @routine
@@ -45,16 +55,36 @@ def record_row(likelihood: Lanes, measurement: Tile, process: Tile, rows: Rows, 
 
 
 @routine
-def leave(mixture: Floats, rows: Rows, tracks: Tracks, out: Results) -> None:
+def leave(work: Workspace, rows: Rows, tracks: Tracks, out: Results) -> None:
     for which in range(WIDTH):
         (track, row), history = place_of(rows, which), out.history
         if track < 0:
             continue
         if len(history.states.size):
-            _leave_lane(mixture, which, tracks, row, history.states, row - history.first_row)
+            _leave_lane(work.filtered, which, tracks, row, history.states, row - history.first_row)
+        if len(history.reductions.owners):
+            predicted = history.reductions.predicted
+            _leave_lane(work.predicted, which, tracks, row, predicted, row - history.first_row)
         entry = kept_entry(out, rows, which)
         if entry >= 0:
-            _leave_lane(mixture, which, tracks, row, out.kept.states, entry)
+            _leave_lane(work.filtered, which, tracks, row, out.kept.states, entry)
+
+
+@routine
+def leave_owners(
+    source: Floats, parents: Floats, noise: LanedNoise, acting: Mask, rows: Rows, history: History, stage: int
+) -> None:
+    """Those of `source`, which was made from `parents`, in the order that one track's mixture would have."""
+    size, owners = slots_of(parents), history.reductions.owners
+    for which in range(WIDTH):
+        (track, row), acted, c = place_of(rows, which), lane(select(acting, 1.0, 0.0), which) > 0, 0
+        for j in range(len(noise.weight) if track >= 0 else 0):
+            if noise.weight[j, which] > 0 if acted else j == 0:
+                for i in range(_count(parents, which)):
+                    owners[row - history.first_row, stage, c] = int(
+                        source[OWNER, (j * size + i) * WIDTH + which]
+                    )
+                    c += 1
 
 
 @inlined

@@ -18,7 +18,7 @@ from gmmf.kernels.filter.recording import (
     record_process_probability,
 )
 from gmmf.kernels.filter.recursion import predict_row, update_row
-from gmmf.kernels.filter.state import checkpoint, is_first_row, leave, recall
+from gmmf.kernels.filter.state import checkpoint, is_first_row, leave, leave_reductions, recall
 from gmmf.kernels.mixture import fault
 from gmmf.kernels.structures import Results, State, System, Tracks, Workspace
 
@@ -44,6 +44,8 @@ def filter_tracks(
             t, inputs, history = tracks.t[row], tracks.inputs[row], out.history
             if len(history.states.size):
                 leave(work.filtered, t, inputs, history.states, row - history.first_row)
+            if len(history.reductions.owners):
+                leave_reductions(work, t, inputs, history.reductions, row - history.first_row)
             entry = checkpoint(out, track, row)
             if entry >= 0:
                 leave(work.filtered, t, inputs, out.kept.states, entry)

@@ -27,11 +27,24 @@ from gmmf.kernels.structures import (
 @routine
 def predict_row(system: System, tracks: Tracks, before: State, track: int, row: int, work: Workspace) -> int:
     """From `work.filtered` of the row before to `work.predicted`. Return the fault, if any."""
-    limits, failure, source = system.predicted, 0, work.filtered
+    failure, pieces = propagate_row(system, tracks, before, track, row, work)
+    if not failure:
+        limits = system.predicted
+        if is_first_row(tracks, before, track, row):
+            limits = Limits(count(work.propagated), count(work.propagated), 0.0)
+        reduce(work.propagated, limits, SMALLEST_WEIGHT, pieces, work.reducer, work.predicted)
+    return failure
+
+
+@routine
+def propagate_row(
+    system: System, tracks: Tracks, before: State, track: int, row: int, work: Workspace
+) -> tuple[int, bool]:
+    """As far as `work.propagated`. Also return whether anything was split."""
+    failure, source = 0, work.filtered
     if is_first_row(tracks, before, track, row):
         failure = ready_prior(system.prior, tracks, track, row)
         initialise(system.prior, work.propagated)
-        limits = Limits(count(work.propagated), count(work.propagated), 0.0)
     elif tracks.gap[row] == 0:
         pass_through(work.filtered, work.propagated)
     else:
@@ -42,21 +55,24 @@ def predict_row(system: System, tracks: Tracks, before: State, track: int, row: 
                 split(system.process, system.splitting, source, work.process_pieces)
                 source = work.process_pieces
             failure = predict(system.process, system.splitting.sigma_points, source, work.propagated)
-    if not failure:
-        reduce(
-            work.propagated,
-            limits,
-            SMALLEST_WEIGHT,
-            count(source) > count(work.filtered),
-            work.reducer,
-            work.predicted,
-        )
-    return failure
+    return failure, count(source) > count(work.filtered)
 
 
 @routine
 def update_row(system: System, tracks: Tracks, row: int, work: Workspace) -> int:
     """From `work.predicted` to `work.filtered`. Return the fault, if any."""
+    failure, pieces = condition_row(system, tracks, row, work)
+    if not failure:
+        negligible = negligible_under(system.filtered) if pieces else SMALLEST_WEIGHT
+        reduce(work.conditioned, system.filtered, negligible, pieces, work.reducer, work.filtered)
+        if pieces:
+            rescale(work.filtered)
+    return failure
+
+
+@routine
+def condition_row(system: System, tracks: Tracks, row: int, work: Workspace) -> tuple[int, bool]:
+    """As far as `work.conditioned`. Also return whether anything was split."""
     noise, y, gap = system.measurement, tracks.observed[row], tracks.sensor_gap[row]
     outputs, failure, source = observed_columns(y), 0, work.predicted
     work.conditioned[HEADER, UNRESOLVED] = 0.0
@@ -73,13 +89,7 @@ def update_row(system: System, tracks: Tracks, row: int, work: Workspace) -> int
             split(noise, system.splitting, source, work.measurement_pieces)
             source = work.measurement_pieces
         failure = update(system, work.reducer.period, y, source, work.conditioned)
-    if not failure:
-        pieces = count(source) > count(work.predicted)
-        negligible = negligible_under(system.filtered) if pieces else SMALLEST_WEIGHT
-        reduce(work.conditioned, system.filtered, negligible, pieces, work.reducer, work.filtered)
-        if pieces:
-            rescale(work.filtered)
-    return failure
+    return failure, count(source) > count(work.predicted)
 
 
 @inlined

@@ -2,10 +2,10 @@
 
 from gmmf.kernels.compiler.sizes import N
 from gmmf.kernels.compiler.translation import inlined, routine
-from gmmf.kernels.fields import COUNT, FACTOR, HEADER, MEAN, MODE, ORIGIN, WEIGHT
+from gmmf.kernels.fields import COUNT, FACTOR, HEADER, MEAN, MODE, ORIGIN, OWNER, WEIGHT
 from gmmf.kernels.filter.recording import record_components
 from gmmf.kernels.mixture import count
-from gmmf.kernels.structures import Floats, Results, State, Tracks
+from gmmf.kernels.structures import Floats, Reductions, Results, State, Tracks, Workspace
 
 
 @inlined
@@ -42,6 +42,15 @@ def recall(state: State, entry: int, mixture: Floats) -> None:
 def leave(mixture: Floats, t: float, inputs: Floats, state: State, entry: int) -> None:
     record_components(mixture, state.components, entry)
     stamp(count(mixture), t, inputs, state, entry)
+
+
+@routine
+def leave_reductions(work: Workspace, t: float, inputs: Floats, reductions: Reductions, entry: int) -> None:
+    leave(work.predicted, t, inputs, reductions.predicted, entry)
+    for c in range(count(work.propagated)):
+        reductions.owners[entry, 0, c] = int(work.propagated[OWNER, c])
+    for c in range(count(work.conditioned)):
+        reductions.owners[entry, 1, c] = int(work.conditioned[OWNER, c])
 
 
 @inlined

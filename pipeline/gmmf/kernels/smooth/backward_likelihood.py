@@ -9,11 +9,21 @@ So g is held up, and the variance that this takes out of q is put back afterward
 """
 
 from gmmf.kernels.arithmetic import wrapped
-from gmmf.kernels.compiler.lanes import Lanes, Mask, Tile, magnitude, select, some, sqrt
-from gmmf.kernels.compiler.memory import gather, load, store, tile
-from gmmf.kernels.compiler.sizes import N
+from gmmf.kernels.compiler.lanes import Lanes, magnitude, numbered, select, some, sqrt
+from gmmf.kernels.compiler.memory import Abreast, abreast, gather, tile
+from gmmf.kernels.compiler.sizes import WIDTH, N
 from gmmf.kernels.compiler.translation import inlined, routine
-from gmmf.kernels.fields import BACKWARD_AXES, BACKWARD_CENTRE, BACKWARD_SHIFT, BACKWARD_VARIANCE, MODE
+from gmmf.kernels.fields import (
+    BACKWARD_AXES,
+    BACKWARD_BASE,
+    BACKWARD_CENTRE,
+    BACKWARD_SHIFT,
+    BACKWARD_VARIANCE,
+    BACKWARD_WHITENED,
+    MEAN,
+    MEMBERS,
+    MODE,
+)
 from gmmf.kernels.gaussian import (
     JOINT,
     condition,
@@ -23,7 +33,7 @@ from gmmf.kernels.gaussian import (
     new_prediction,
     surprise,
 )
-from gmmf.kernels.mixture import Gaussian, new_gaussian, read, read_each
+from gmmf.kernels.mixture import Gaussian, count, new_gaussian, read, read_each
 from gmmf.kernels.qr import triangularise, whiten
 from gmmf.kernels.reduce.merging import regularise, resolution
 from gmmf.kernels.structures import Floats
@@ -32,74 +42,97 @@ _SWEEPS = 12
 
 
 @routine
-def find_backward_likelihood(smoothed: Floats, at: int, live: Mask, merged: Floats, period: Floats) -> None:
-    """For the smoothed components from `at` on, each of which has its component of `merged` as its mode."""
-    q, c, tiny = new_gaussian(), new_gaussian(), tile(1, N)
-    read(smoothed, at, q)
-    read_each(merged, select(live, load(smoothed, MODE, at), 0.0), c)
+def find_backward_likelihoods(smoothed: Floats, merged: Floats, period: Floats) -> None:
+    """For the smoothed components, each of which has its component of `merged` as its mode."""
+    groups = (count(smoothed) + WIDTH - 1) // WIDTH
+    for group in range(groups):
+        _whiten_by_base(smoothed, group, merged)
+    for _ in range(_SWEEPS):
+        if not _sweep(abreast(smoothed), groups):
+            break
+    for group in range(groups):
+        _along_axes(abreast(smoothed), group, period)
+
+
+@inlined
+def _whiten_by_base(smoothed: Floats, group: int, merged: Floats) -> None:
+    q, c, vector, held = new_gaussian(), new_gaussian(), tile(1, N), abreast(smoothed)
+    live = numbered(group * WIDTH) < count(smoothed)
+    which = select(live, held[MODE, group], 0.0)
+    shared = live & (gather(merged, MEMBERS, which) > 1.0)
+    read(smoothed, group * WIDTH, q)
+    read_each(merged, which, c)
     for k in range(N):
-        tiny[k] = resolution(c, k)
+        vector[k] = resolution(c, k)
     # In a direction that c is certain of, both now have the same variance, which tells nothing.
-    regularise(c.factor, tiny)
-    regularise(q.factor, tiny)
-    whitened, axes, vector = tile(N, N), tile(N, N), tile(1, N)
+    regularise(c.factor, vector)
+    regularise(q.factor, vector)
     for i in range(N):
+        held[BACKWARD_CENTRE + i, group] = c.mean[i]
         for k in range(N):
             vector[k] = q.factor[i, k]
         whiten(c.factor, vector, N)
         for k in range(N):
-            whitened[i, k] = vector[k]
-    _principal_axes(whitened, live, axes)
+            held[BACKWARD_BASE + i * N + k, group] = c.factor[i, k]
+            held[BACKWARD_WHITENED + k * N + i, group] = select(shared, vector[k], 0.0)
+            held[BACKWARD_AXES + k * N + i, group] = 1.0 if i == k else 0.0
+
+
+@inlined
+def _sweep(held: Abreast, groups: int) -> bool:
+    """One-sided Jacobi: rotate each pair of whitened columns, and the axes too. Return whether any turned.
+
+    Each rotation waits for the one before, so the groups take turns.
+    """
+    turned = False
+    for k in range(N):
+        for j in range(k + 1, N):
+            for group in range(groups):
+                turned |= _rotate(held, group, k * N, j * N)
+    return turned
+
+
+@inlined
+def _rotate(held: Abreast, group: int, one: int, other: int) -> bool:
+    first, second, both = 0.0, 0.0, 0.0
+    for i in range(N):
+        x, y = held[BACKWARD_WHITENED + one + i, group], held[BACKWARD_WHITENED + other + i, group]
+        first, second, both = first + x * x, second + y * y, both + x * y
+    turning = both * both > 1e-12 * first * second
+    if not some(turning):
+        return False
+    half = 0.5 * (second - first)
+    tangent = select(half < 0.0, -both, both) / (magnitude(half) + sqrt(half * half + both * both))
+    tangent = select(turning, tangent, 0.0)
+    cosine = 1.0 / sqrt(1.0 + tangent * tangent)
+    for i in range(N):
+        _turn(held, group, BACKWARD_WHITENED + one + i, BACKWARD_WHITENED + other + i, cosine, tangent)
+        _turn(held, group, BACKWARD_AXES + one + i, BACKWARD_AXES + other + i, cosine, tangent)
+    return True
+
+
+@inlined
+def _turn(held: Abreast, group: int, one: int, other: int, cosine: Lanes, tangent: Lanes) -> None:
+    x, y = held[one, group], held[other, group]
+    held[one, group], held[other, group] = cosine * (x - tangent * y), cosine * (y + tangent * x)
+
+
+@inlined
+def _along_axes(held: Abreast, group: int, period: Floats) -> None:
+    vector = tile(1, N)
     for k in range(N):
         shift, variance = 0.0, 0.0
         for i in range(N - 1, -1, -1):
-            rest = axes[i, k]
+            rest, whitened = (
+                held[BACKWARD_AXES + k * N + i, group],
+                held[BACKWARD_WHITENED + k * N + i, group],
+            )
             for j in range(i + 1, N):
-                rest -= c.factor[i, j] * vector[j]
-            vector[i] = rest / c.factor[i, i]
-            store(smoothed, BACKWARD_AXES + k * N + i, at, vector[i])
-            shift += vector[i] * wrapped(q.mean[i] - c.mean[i], period[i])
-            variance += whitened[i, k] * whitened[i, k]
-        store(smoothed, BACKWARD_CENTRE + k, at, c.mean[k])
-        store(smoothed, BACKWARD_SHIFT + k, at, shift)
-        store(smoothed, BACKWARD_VARIANCE + k, at, variance)
-
-
-@inlined
-def _principal_axes(a: Tile, live: Mask, axes: Tile) -> None:
-    """One-sided Jacobi: rotate the columns of `a` until they are orthogonal, and gather the rotations."""
-    for i in range(N):
-        for k in range(N):
-            axes[i, k] = 1.0 if i == k else 0.0
-    for _ in range(_SWEEPS):
-        settled = True
-        for k in range(N):
-            for j in range(k + 1, N):
-                first, second, both = 0.0, 0.0, 0.0
-                for i in range(N):
-                    first += a[i, k] * a[i, k]
-                    second += a[i, j] * a[i, j]
-                    both += a[i, k] * a[i, j]
-                turning = live & (both * both > 1e-12 * first * second)
-                if not some(turning):
-                    continue
-                settled = False
-                half = 0.5 * (second - first)
-                tangent = select(half < 0.0, -both, both) / (
-                    magnitude(half) + sqrt(half * half + both * both)
-                )
-                tangent = select(turning, tangent, 0.0)
-                cosine = 1.0 / sqrt(1.0 + tangent * tangent)
-                for i in range(N):
-                    a[i, k], a[i, j] = _rotated(a[i, k], a[i, j], cosine, tangent)
-                    axes[i, k], axes[i, j] = _rotated(axes[i, k], axes[i, j], cosine, tangent)
-        if settled:
-            return
-
-
-@inlined
-def _rotated(x: Lanes, y: Lanes, cosine: Lanes, tangent: Lanes) -> tuple[Lanes, Lanes]:
-    return cosine * (x - tangent * y), cosine * (y + tangent * x)
+                rest -= held[BACKWARD_BASE + i * N + j, group] * vector[j]
+            vector[i] = held[BACKWARD_AXES + k * N + i, group] = rest / held[BACKWARD_BASE + i * N + i, group]
+            shift += vector[i] * wrapped(held[MEAN + i, group] - held[BACKWARD_CENTRE + i, group], period[i])
+            variance += whitened * whitened
+        held[BACKWARD_SHIFT + k, group], held[BACKWARD_VARIANCE + k, group] = shift, variance
 
 
 @routine

@@ -5,13 +5,14 @@ back through a merge, it is shared among the components that were merged (`backw
 time update, it takes the RTS step of the process component that made it (`rts`). Components on one
 forward component then merge as usual. Where the filter merged nothing, all of this is exact.
 
-Only the filter's states are kept. Each row's other mixtures are made again from the row before.
+The filter's states are kept and, where there is room, what its reductions did. Each row's other mixtures
+are made again from the row before.
 """
 
 import math
 
 from gmmf.kernels.arithmetic import log, wrapped
-from gmmf.kernels.compiler.lanes import numbered, select, some
+from gmmf.kernels.compiler.lanes import select, some
 from gmmf.kernels.compiler.memory import gather, load, store
 from gmmf.kernels.compiler.sizes import NONLINEAR, WIDTH, N
 from gmmf.kernels.compiler.translation import inlined, routine
@@ -30,12 +31,20 @@ from gmmf.kernels.fields import (
 )
 from gmmf.kernels.filter.noise import begin_track, credit
 from gmmf.kernels.filter.recording import record
-from gmmf.kernels.filter.recursion import negligible_under, predict_row, rescale, splits, update_row
+from gmmf.kernels.filter.recursion import (
+    condition_row,
+    negligible_under,
+    predict_row,
+    propagate_row,
+    rescale,
+    splits,
+    update_row,
+)
 from gmmf.kernels.filter.state import is_first_row, recall
 from gmmf.kernels.filter.updates import normalise
 from gmmf.kernels.mixture import count, fault, new_gaussian, pass_through, read_each, write
 from gmmf.kernels.reduce.reduction import reduce
-from gmmf.kernels.smooth.backward_likelihood import apply_backward_likelihood, find_backward_likelihood
+from gmmf.kernels.smooth.backward_likelihood import apply_backward_likelihood, find_backward_likelihoods
 from gmmf.kernels.smooth.rts import find_gains, new_reversal, read_reversals, step_back
 from gmmf.kernels.structures import (
     Backward,
@@ -120,14 +129,27 @@ def replay(
         recall(history.states, row - 1 - history.first_row, work.filtered)
     elif not is_first_row(tracks, before, track, row):
         recall(before, track, work.filtered)
-    failure = predict_row(system, tracks, before, track, row, work)
+    entry, reductions = row - history.first_row, history.reductions
+    if len(reductions.owners):
+        failure = propagate_row(system, tracks, before, track, row, work)[0]
+    else:
+        failure = predict_row(system, tracks, before, track, row, work)
     if failure:
         return failure
     if work.propagated[NOISE_COMPONENT, 0] >= 0:
         was_split = NONLINEAR and splits(system.process, system.splitting)
         source = work.process_pieces if was_split else work.filtered
         find_gains(system.process, system.splitting.sigma_points, source, work.propagated)
-    return update_row(system, tracks, row, work)
+    if not len(reductions.owners):
+        return update_row(system, tracks, row, work)
+    recall(reductions.predicted, entry, work.predicted)
+    failure = condition_row(system, tracks, row, work)[0]
+    recall(history.states, entry, work.filtered)
+    for c in range(count(work.propagated)):
+        work.propagated[OWNER, c] = reductions.owners[entry, 0, c]
+    for c in range(count(work.conditioned)):
+        work.conditioned[OWNER, c] = reductions.owners[entry, 1, c]
+    return failure
 
 
 @routine
@@ -160,10 +182,8 @@ def _descend(
     for c in range(count(members)):
         if members[OWNER, c] >= 0:
             merged[MEMBERS, int(members[OWNER, c])] += 1
-    for at in range(0, count(smoothed), WIDTH):
-        live = numbered(at) < count(smoothed)
-        if some(live & (gather(merged, MEMBERS, select(live, load(smoothed, MODE, at), 0.0)) > 1.0)):
-            find_backward_likelihood(smoothed, at, live, merged, reducer.period)
+    if count(members) > count(merged):
+        find_backward_likelihoods(smoothed, merged, reducer.period)
     if members[NOISE_COMPONENT, 0] >= 0:
         for j in range(len(probability)):
             probability[j] = 0.0
