@@ -12,7 +12,7 @@ import pytest
 import gmmf
 from gmmf.engine.passes import ensure_compiled
 from gmmf.kernels import cache, loader, translated
-from gmmf.kernels.catalogue import REDUCTION, SAMPLER
+from gmmf.kernels.catalogue import ABREAST, FILTER, KALMAN, LIBRARIES, REDUCTION, SAMPLER, TRANSLATIONS
 from gmmf.kernels.compiler import machine_code
 from gmmf.kernels.compiler.packing import Packed
 from gmmf.kernels.compiler.sizes import Shape
@@ -42,20 +42,40 @@ def compiles(folder, *sizes, code=""):
     return int(done.stdout)
 
 
+def general_reduction():
+    """Its file, with the translation beside it."""
+    loader._ir("plain"), loader._library((REDUCTION,), Shape(1, 1, False), "general")
+    return loader._path((REDUCTION,), Shape(1, 1, False), "general")
+
+
 @pytest.fixture
 def warm(tmp_path):
     """A cache with the translation and the general code, and nothing tuned."""
-    loader._ir("general", False, False), loader._general("general", False, False)
+    general = general_reduction()
     folder = tmp_path / loader._folder().name
     folder.mkdir()
-    for name in (translated.name("plain"), "general.o"):
+    for name in (translated.name("plain"), general.name):
         shutil.copy(loader._folder() / name, folder)
     return tmp_path
 
 
-def test_the_code_that_a_run_waits_for_leaves_the_sampler_out():
-    assert SAMPLER.name not in loader._ir("general", False, False)
-    assert SAMPLER.name in loader._ir("general", False, True)
+def test_the_code_that_a_run_waits_for_leaves_the_rest_out():
+    code = loader._ir("plain")
+    assert FILTER.name in code and not any(kernel.name in code for kernel in (SAMPLER, KALMAN, ABREAST))
+
+
+def test_a_wheel_has_every_library_whole_in_one_translation():
+    for library in LIBRARIES:
+        assert any(set(library) <= set(TRANSLATIONS[kind]) for kind in translated.SHIPPED)
+
+
+def test_a_faster_kernel_is_compiled_only_for_much_work(monkeypatch, tmp_path):
+    shape = Shape(31, 31, False)
+    monkeypatch.delenv("GMMF_KERNELS", raising=False)
+    monkeypatch.setattr(loader, "_folder", lambda: tmp_path)
+    assert loader.is_worth(ABREAST, shape, loader.WORTH_TUNING) and not loader.is_worth(ABREAST, shape, 1000)
+    loader._path((ABREAST,), shape, "general").touch()
+    assert loader.is_worth(ABREAST, shape, 1000)
 
 
 def test_a_new_size_compiles_nothing(warm):
@@ -73,14 +93,13 @@ def test_shapes_tuned_apart_load_together_and_damaged_code_is_compiled_again(war
 
 
 def test_work_adds_up_until_tuning_pays(monkeypatch, tmp_path):
-    loader._ir("general", False, False), loader._general("general", False, False)
-    tuned, shape = [], Shape(1, 5, False)
+    general, tuned, shape = cache.read(general_reduction()), [], Shape(1, 5, False)
     monkeypatch.delenv("GMMF_KERNELS", raising=False)
     monkeypatch.setattr(loader, "_folder", lambda: tmp_path)
     monkeypatch.setattr(
         machine_code,
         "tuned",
-        lambda *given: tuned.append(given[2]) or loader._general("general", False, False),
+        lambda *given: tuned.append(given[2]) or general,
     )
     room = gmmf.engine.reduction._room(shape, 1)
     for work, expected in ((0.6, []), (0.3, []), (0.2, [shape]), (5, [shape])):
@@ -110,7 +129,7 @@ def test_a_file_system_without_locks_still_caches(tmp_path, monkeypatch):
 
 
 def test_other_parameters_expressions_and_sizes_compile_no_kernel():
-    ensure_compiled(plain(), 200)
+    ensure_compiled(plain(), 200, smooth=True)
     for model in (
         plain(parameters={"q": 2}, process={"cov": "q*dt"}),
         gmmf.Model(**plain().fields, angles={"x0": 1}),

@@ -29,7 +29,7 @@ from gmmf.kernels.compiler.memory import abreast, gather, tile
 from gmmf.kernels.compiler.sizes import WIDTH, N, P
 from gmmf.kernels.compiler.translation import inlined, routine
 from gmmf.kernels.faults import MEASUREMENT, PROCESS, Fault
-from gmmf.kernels.fields import OWNER, POSTERIOR_WEIGHT, WEIGHT
+from gmmf.kernels.fields import COUNT, HEADER, OWNER, POSTERIOR_WEIGHT, WEIGHT
 from gmmf.kernels.filter.linearisation import linear_prediction
 from gmmf.kernels.filter.monitoring import judge_innovations, judge_merges, judge_weights, mixture_gain
 from gmmf.kernels.filter.noise import ready_prior
@@ -137,8 +137,10 @@ def _begin(
 
 
 @inlined
-def _branch_weight(laned: LanedNoise, j: int, acting: Mask, rows: Rows, weight: Lanes) -> Lanes:
-    return select(busy(rows), weight * select(acting, weight_of(laned, j), 0.0 if j else 1.0), 0.0)
+def _branch_weight(laned: LanedNoise, j: int, acting: Mask, rows: Rows, source: Floats, i: int) -> Lanes:
+    held = busy(rows) & (abreast(source)[HEADER, COUNT] > i)
+    probability = select(acting, weight_of(laned, j), 0.0 if j else 1.0)
+    return select(held, abreast(source)[WEIGHT, i] * probability, 0.0)
 
 
 @routine
@@ -155,9 +157,7 @@ def _predict(
             if some(~acting):
                 take(~acting, before, after)
             write(target, (j * size + i) * WIDTH, after)
-            abreast(target)[WEIGHT, j * size + i] = _branch_weight(
-                laned, j, acting, rows, abreast(source)[WEIGHT, i]
-            )
+            abreast(target)[WEIGHT, j * size + i] = _branch_weight(laned, j, acting, rows, source, i)
     return len(noise.kind) * size
 
 
@@ -183,7 +183,7 @@ def _update(
             if some(~acting):
                 take(~acting, before, after)
             write(target, (j * size + i) * WIDTH, after)
-            weight = _branch_weight(laned, j, acting, rows, abreast(source)[WEIGHT, i])
+            weight = _branch_weight(laned, j, acting, rows, source, i)
             live = acting & (weight > SMALLEST_WEIGHT)
             weigh(weight, live, innovation, target, (j * size + i) * WIDTH)
             for k in range(P):
@@ -195,7 +195,7 @@ def _update(
     weighed = acting & busy(rows)
     for j in range(len(noise.kind) if some(~weighed) else 0):
         for i in range(size):
-            weight = _branch_weight(laned, j, weighed, rows, abreast(source)[WEIGHT, i])
+            weight = _branch_weight(laned, j, weighed, rows, source, i)
             abreast(target)[WEIGHT, j * size + i] = select(
                 weighed, abreast(target)[WEIGHT, j * size + i], weight
             )

@@ -1,0 +1,137 @@
+"""A track in each lane gives what each track gives alone, to the bit."""
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import gmmf
+from gmmf.engine import passes
+from gmmf.kernels import loader
+from gmmf.kernels.catalogue import ABREAST, FILTER
+from tests.models import plain, random_fields, tracks
+
+pytestmark = pytest.mark.filterwarnings("ignore::gmmf.GmmfWarning")
+COUNT, STEPS = 9, 24
+TWO = [{"cov": 0.1, "weight": 0.8}, {"cov": 9}]
+
+
+def mixed(counts, n=3, p=2, **reduction):
+    return gmmf.Model(**random_fields(np.random.default_rng(sum(counts)), n, p, counts), reduction=reduction)
+
+
+def own(*values):
+    return {
+        "value": 1,
+        "per": "trajectory",
+        "values": {str(i): values[i % len(values)] for i in range(COUNT)},
+    }
+
+
+MIXTURES = {
+    "cap 1": mixed((2, 2, 2), max_components=1),
+    "cap 2": mixed((1, 2, 2), 4, max_components=2),
+    "long rings": mixed((3, 4, 5), 2, 3, max_components=3, threshold=0),
+    "a high threshold": mixed((2, 3, 2), max_components=8, min_components=2, threshold=0.05),
+    "a prior above the cap": mixed((6, 1, 2), max_components=2),
+    "a cap for each stage": mixed((1, 2, 1), max_components=5, predicted={"max_components": 2}),
+    "exact ties": plain(2, 1, process=[{"offset": x} for x in (-1, 0, 1)], reduction={"max_components": 4}),
+    "a state known exactly": plain(2, prior={"cov": [1, 0]}, process=[{"cov": [q, 0]} for q in (1, 9)]),
+    "ill conditioned at first": plain(
+        2, prior={"cov": 1e9}, process={"matrix": [[1, 1], [0, 1]], "cov": 1e-3}, measurement=TWO
+    ),
+    "weights of zero": plain(
+        inputs=["u"],
+        process=[{"weight": "u > 0"}, {"weight": "u <= 0", "cov": 4}],
+        measurement=[{"weight": "0.3*(u > 1)", "cov": 1e-4}, {"weight": "1 - 0.3*(u > 1)"}],
+    ),
+    "rates and added rows": plain(
+        3,
+        parameters={"damping": own(0, 0.4, 30)},
+        process=[
+            {"drift": [[0, 1, 0], [0, 0, 1], [0, 0, "-damping"]], "diffusion": [0, 0, q]} for q in (1, 9)
+        ],
+        measurement=TWO,
+        output={"every": 1.5, "forecast": 2},
+    ),
+    "faults": plain(
+        parameters={"r": own(1, 1, 0, -1), "a": own(1, 1e60, 1)},
+        prior={"cov": "r"},
+        process=[{"matrix": "a", "cov": "r**2"}, {"cov": "4*r**2"}],
+        measurement={"cov": "r*where(t > 9, 1, 2)"},
+    ),
+}
+GAUSSIANS = {
+    "rates": plain(
+        3,
+        parameters={"damping": own(0, 0.4, 30), "q": own(0, 1)},
+        process={"drift": [[0, 1, 0], [0, 0, 1], [0, 0, "-damping"]], "diffusion": ["q", 0, 1], "offset": 1},
+    ),
+    "zeros in some lanes": plain(
+        7,
+        parameters={"a": own(0, 0.5), "q": own(0, 0, 1)},
+        process={
+            "matrix": np.where(np.eye(7, k=1), "a", np.eye(7).astype(str)).tolist(),
+            "cov": [1] + ["q"] * 6,
+        },
+    ),
+    "faults": plain(
+        parameters={"r": own(1, -1, 1), "a": own(1, 1e60)}, process={"matrix": "a"}, measurement={"cov": "r"}
+    ),
+}
+
+
+def ragged(model):
+    """With missing values, rows of one instant, and tracks of unequal lengths."""
+    random = np.random.default_rng(0)
+    y = 3 * random.normal(size=(COUNT, STEPS, len(model.observations)))
+    y[random.random(y.shape) < 0.15], y[0] = np.nan, 0
+    time = random.choice([0, 0.3, 1, 2.7], (COUNT, STEPS)).cumsum(axis=1)
+    for track, length in enumerate([STEPS, 1, 17, STEPS, 2, 20, 9]):
+        y[track, length:], time[track, length:] = np.nan, np.nan
+    inputs = {name: np.where(np.isnan(time), np.nan, random.normal(size=time.shape)) for name in model.inputs}
+    return tracks(y, time, **inputs).assign_coords(trajectory=np.arange(COUNT))
+
+
+@pytest.fixture
+def called(monkeypatch):
+    kernels, run = [], loader.run
+    monkeypatch.setattr(loader, "run", lambda kernel, *given: kernels.append(kernel) or run(kernel, *given))
+    return kernels
+
+
+def assert_same_as_alone(together, data, model):
+    for track in range(COUNT):
+        alone = gmmf.smooth(data.isel(trajectory=[track]), model)
+        xr.testing.assert_equal(together.isel(trajectory=[track], step=slice(alone.sizes["step"])), alone)
+
+
+@pytest.mark.parametrize("name", MIXTURES)
+def test_mixtures(name, called):
+    model, data = MIXTURES[name], ragged(MIXTURES[name])
+    together = gmmf.smooth(data, model, workers=1)
+    assert called[0] == ABREAST and (together.status != 0).any() == (name == "faults")
+    called.clear()
+    assert_same_as_alone(together, data, model)
+    assert FILTER in called and ABREAST not in called
+
+
+@pytest.mark.parametrize("name", GAUSSIANS)
+def test_gaussians(name):
+    model, data = GAUSSIANS[name], ragged(GAUSSIANS[name])
+    together = gmmf.smooth(data, model, workers=1)
+    assert (together.status != 0).any() == (name == "faults")
+    assert_same_as_alone(together, data, model)
+
+
+@pytest.mark.parametrize("name", ["long rings", "weights of zero", "rates and added rows"])
+def test_the_smoother_gives_the_same_without_room_for_the_reductions(name, monkeypatch):
+    model, data = MIXTURES[name], ragged(MIXTURES[name])
+    with_room = gmmf.smooth(data, model)
+    monkeypatch.setattr(passes, "_HISTORY_BYTES", 1)
+    xr.testing.assert_identical(gmmf.smooth(data, model), with_room)
+
+
+def test_one_long_track_among_short_ones_keeps_the_lanes_for_its_components(called):
+    data = ragged(MIXTURES["cap 2"]).isel(trajectory=[0, 1, 4, 6])
+    gmmf.filter(data, MIXTURES["cap 2"])
+    assert set(called) == {FILTER}
