@@ -33,6 +33,30 @@ def triangularise_across(a: Tile, r: Tile, columns: int, dense: int, stairs: int
 
 
 @inlined
+def triangularise_parts(a: Tile, r: Tile, columns: int, dense: int, stairs: int, parts: int) -> None:
+    """`triangularise_across` in each lane, for an even number of parts that lie side by side in `a`."""
+    for k in range(columns):
+        rows = dense + stairs * (k + 1)
+        divisor = _pivot(r, k, _dot_of_parts(a, k, k, rows, columns, parts), 0.0)
+        for j in range(k + 1, columns):
+            share = _dot_of_parts(a, k, j, rows, columns, parts) / divisor
+            r[k, j], r[j, k] = share * r[k, k], 0.0
+            for at in range(0, parts * columns, columns):
+                for i in range(rows):
+                    a[i, at + j] -= share * a[i, at + k]
+
+
+@inlined
+def _dot_of_parts(a: Tile, k: int, j: int, rows: int, columns: int, parts: int) -> Lanes:
+    """Added in the order in which `summed` adds four lanes."""
+    even, odd = _dot(a, k, j, rows, False), _dot(a, columns + k, columns + j, rows, False)
+    for at in range(2 * columns, parts * columns, 2 * columns):
+        even += _dot(a, at + k, at + j, rows, False)
+        odd += _dot(a, at + columns + k, at + columns + j, rows, False)
+    return even + odd
+
+
+@inlined
 def _orthogonalise(
     a: Tile, r: Tile, columns: int, dense: int, stairs: int, tolerance: Lanes, across: bool
 ) -> None:

@@ -7,6 +7,7 @@ different pairs writing to the same cells.
 
 import math
 
+from gmmf.kernels.abreast.merging import carry_out_merges
 from gmmf.kernels.arithmetic import log
 from gmmf.kernels.compiler.lanes import (
     Lanes,
@@ -49,7 +50,7 @@ from gmmf.kernels.reduce.pairs import (
     summarise,
     summary_at,
 )
-from gmmf.kernels.reduce.pool import carry_out_merges, note_merge
+from gmmf.kernels.reduce.pool import note_merge
 from gmmf.kernels.reduce.reduction import reduce
 from gmmf.kernels.structures import Floats, Limits, Reducer, Workspace
 
@@ -84,8 +85,7 @@ def reduce_abreast(
     wanted = merging & (size > (limits.min_components if limits.threshold > 0 else limits.max_components))
     if some(wanted):
         spent, unsound = _choose_merges(reducer, size, limits, wanted)
-        reducer.pool[HEADER, COUNT] = most * WIDTH
-        carry_out_merges(reducer)
+        carry_out_merges(reducer, most)
     _hand_out(source, slots, reducer.pool, most, some(unsound), target)
     abreast(target)[HEADER, MERGE_COST] = spent
     for which in range(WIDTH if some(unsound) else 0):

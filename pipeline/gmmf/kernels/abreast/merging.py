@@ -1,0 +1,88 @@
+"""Carrying out the merges of a track in each lane, with the numbers of `reduce.pool`.
+
+There the members of a ring share the lanes. Here they are parts that lie side by side in a tile.
+"""
+
+from gmmf.kernels.arithmetic import rounded
+from gmmf.kernels.compiler.lanes import Lanes, Mask, Tile, lane, numbered, select, some, spread, sqrt
+from gmmf.kernels.compiler.memory import abreast, gather, tile
+from gmmf.kernels.compiler.sizes import WIDTH, N
+from gmmf.kernels.compiler.translation import inlined, routine
+from gmmf.kernels.fields import FACTOR, MEAN, NEXT_IN_RING, OWNER, SUMMARY_MEAN, WEIGHT
+from gmmf.kernels.mixture import Gaussian, new_gaussian, read_each
+from gmmf.kernels.qr import triangularise_parts
+from gmmf.kernels.reduce.pairs import summary_at
+from gmmf.kernels.structures import Floats, Reducer
+
+_ROWS, _COLUMNS = N + 1, WIDTH * N
+
+
+@routine
+def carry_out_merges(reducer: Reducer, slots: int) -> None:
+    """Each round takes up to WIDTH members of one ring in each lane."""
+    pool, held = reducer.pool, abreast(reducer.pool)
+    which, weights, near, merged = tile(1, WIDTH), tile(1, WIDTH), tile(1, N), new_gaussian()
+    while True:
+        owner = numbered(0)
+        member = owner
+        for s in range(slots - 1, -1, -1):
+            own = numbered(s * WIDTH)
+            leads = (held[OWNER, s] == own) & ~(held[NEXT_IN_RING, s] == own)
+            owner, member = select(leads, own, owner), select(leads, held[NEXT_IN_RING, s], member)
+        acting = ~(member == owner)
+        if not some(acting):
+            return
+        which[0], weights[0] = owner, gather(pool, WEIGHT, owner)
+        for part in range(1, WIDTH):
+            which[part], weights[part] = member, select(member == owner, 0.0, gather(pool, WEIGHT, member))
+            member = select(member == owner, owner, gather(pool, NEXT_IN_RING, member))
+        for i in range(WIDTH):
+            summary = summary_at(reducer, int(lane(owner, i)))
+            for k in range(N):
+                near[k] = select(numbered(0) >= i, summary[SUMMARY_MEAN + k], near[k])
+        weight = _combine(pool, which, weights, WIDTH if some(weights[2] > 0.0) else 2, near, merged)
+        _replace(pool, acting, owner, member, weight, merged)
+
+
+@inlined
+def _combine(pool: Floats, which: Tile, weights: Tile, parts: int, near: Tile, merged: Gaussian) -> Lanes:
+    """As `reduce.merging.combine_lanes`. Return the weight."""
+    stack, roots, shifts, x = tile(_ROWS, _COLUMNS), tile(1, WIDTH), tile(2, N), new_gaussian()
+    even, odd = spread(0.0), spread(0.0)
+    for part in range(0, WIDTH, 2):
+        even, odd = even + weights[part], odd + weights[part + 1]
+    for k in range(N):
+        shifts[0, k] = shifts[1, k] = 0.0
+    for part in range(parts):
+        share = weights[part] / (even + odd)
+        root = roots[part] = sqrt(share)
+        read_each(pool, which[part], x)
+        for k in range(N):
+            d = stack[0, part * N + k] = x.mean[k] - near[k]
+            shifts[part % 2, k] += rounded(share * d)
+            for m in range(N):
+                if m >= k:
+                    stack[1 + k, part * N + m] = root * x.factor[k, m]
+    for k in range(N):
+        shift = shifts[0, k] + shifts[1, k]
+        merged.mean[k] = near[k] + shift
+        for part in range(parts):
+            stack[0, part * N + k] = roots[part] * (stack[0, part * N + k] - shift)
+    triangularise_parts(stack, merged.factor, N, 1, 1, parts)
+    return even + odd
+
+
+@inlined
+def _replace(
+    pool: Floats, acting: Mask, owner: Lanes, member: Lanes, weight: Lanes, merged: Gaussian
+) -> None:
+    """The owner becomes the merge, and its ring goes on at `member`."""
+    for which in range(WIDTH):
+        if lane(select(acting, 1.0, 0.0), which):
+            c = int(lane(owner, which))
+            pool[WEIGHT, c], pool[NEXT_IN_RING, c] = lane(weight, which), lane(member, which)
+            for k in range(N):
+                pool[MEAN + k, c] = lane(merged.mean[k], which)
+                for m in range(N):
+                    if m >= k:
+                        pool[FACTOR + k * N + m, c] = lane(merged.factor[k, m], which)
