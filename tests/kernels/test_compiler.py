@@ -1,12 +1,14 @@
 """Our overrides of numba, and the same bits from general, tuned and checked code."""
 
+import operator
+
 import numpy as np
 import pytest
 import xarray as xr
 
 import gmmf
 from gmmf.engine.block import BlockRun
-from gmmf.kernels.compiler import translation
+from gmmf.kernels.compiler import haste, translation
 from gmmf.kernels.compiler.lanes import lane, numbered
 from gmmf.kernels.compiler.memory import tile
 from gmmf.kernels.compiler.sizes import N
@@ -45,6 +47,25 @@ def test_a_translation_fails_if_numba_passes_an_override_by(monkeypatch):
     monkeypatch.setattr(translation.Collector, "add_ir_module", lambda *_: None)
     with pytest.raises(RuntimeError, match="no longer calls"):
         translated(probe)
+
+
+def test_numba_still_has_the_passes_that_we_leave_out_and_asks_us_for_types(monkeypatch):
+    names, define = set(), haste.compiler.DefaultPassBuilder.define_nopython_pipeline
+
+    def noting(state):
+        passes = define(state)
+        names.update(each[0].__name__ for each in passes.passes)
+        return passes
+
+    monkeypatch.setattr(haste.compiler.DefaultPassBuilder, "define_nopython_pipeline", noting)
+    typing, asked = haste.registry.cpu_target.typing_context, []
+    resolve = type(typing).resolve_function_type
+    monkeypatch.setattr(
+        type(typing), "resolve_function_type", lambda *given: asked.append(given[1:3]) or resolve(*given)
+    )
+    translated(lambda i: i * i * i * i * i)
+    assert names >= haste.NEEDLESS_PASSES
+    assert sum(getattr(function, "typing_key", None) is operator.mul for function, _ in asked) == 1
 
 
 def results(models, code, monkeypatch):

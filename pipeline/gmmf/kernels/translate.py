@@ -10,6 +10,7 @@ from types import ModuleType
 
 def main() -> None:
     gc.disable()  # Nearly all that numba makes is kept, so searching it for garbage only costs time.
+    os.environ["NUMBA_DISABLE_ERROR_MESSAGE_HIGHLIGHTING"] = "1"  # It colours a message for every statement.
     # The package's own `__init__` would import every dependency.
     package = sys.modules["gmmf"] = ModuleType("gmmf")
     package.__path__ = [str(Path(__file__).parents[1])]
@@ -22,6 +23,8 @@ def main() -> None:
         for kernel in kernels
     }
     sys.stdout.buffer.write(translate(routines).encode())
+    sys.stdout.flush()
+    os._exit(0)  # Freeing all that numba made would take a tenth of the time.
 
 
 if __name__ == "__main__":

@@ -18,6 +18,7 @@ from numba.core import codegen, compiler, registry
 from numba.core.compiler_lock import global_compiler_lock
 
 from gmmf.kernels.compiler.arguments import WORD, numba_type, unpack
+from gmmf.kernels.compiler.haste import Pipeline, remembered_typing
 from gmmf.kernels.compiler.packing import BAD_INDEX, is_tuple
 
 intrinsic: Any = numba.extending.intrinsic
@@ -65,9 +66,8 @@ def _helper(function: Callable[..., Any], forceinline: bool) -> Any:
         target.options.parse_as_flags(flags, _OPTIONS | {"nopython": True, "forceinline": forceinline})
         flags.no_compile = True
         library = Collector(function.__name__)
-        return compiler.compile_extra(
-            target.typing_context, target.target_context, function, arguments, None, flags, {}, library
-        )
+        contexts = target.typing_context, target.target_context
+        return compiler.compile_extra(*contexts, function, arguments, None, flags, {}, library, Pipeline)
 
     def typer(typing: Any, *arguments: Any) -> Any:
         result = translated(tuple(map(types.unliteral, arguments)))
@@ -125,7 +125,7 @@ def translate(kernels: Mapping[str, tuple[Any, Sequence[type]]]) -> str:
     """One module with a C function of each name, given its routine and the kinds of its arguments."""
     context = registry.cpu_target.target_context
     entries = context.create_module("gmmf")
-    with global_compiler_lock:
+    with global_compiler_lock, remembered_typing():
         try:
             libraries = [_add_entry(context, entries, name, *kernel) for name, kernel in kernels.items()]
         except numba.TypingError as error:
