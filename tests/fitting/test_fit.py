@@ -3,6 +3,7 @@ import pytest
 from scipy import stats
 
 import gmmf
+from gmmf.fitting.search import Search
 from gmmf.model.rewrite import with_values
 from tests.models import example, plain, tracks
 
@@ -198,6 +199,17 @@ def test_other_starts_find_a_higher_top_and_name_the_rival():
     assert several.converged and several.parameters["a"] == pytest.approx(tops[1], abs=1e-3)
     assert f"{several.log_likelihood - alone.log_likelihood:,.1f} lower, at a = -2." in several.message
     assert gmmf.fit(tracks(y), model, starts=8) == several
+
+
+@pytest.mark.filterwarnings("ignore::gmmf.GmmfWarning")
+@pytest.mark.parametrize(
+    ("offset", "near"), [("where(a < 2.5, a, 9)", 4), ("a - 9", 0)], ids=["cliff", "hill"]
+)
+def test_only_among_cliffs_do_the_later_starts_gather_by_the_best(offset, near, monkeypatch):
+    starts, climb = [], Search._from
+    monkeypatch.setattr(Search, "_from", lambda self, start: starts.append(start[0, 0]) or climb(self, start))
+    best = gmmf.fit(tracks(SAMPLE), shaped(offset, 0), starts=8).parameters["a"]
+    assert [0 <= best - start < 0.02 for start in starts] == [False] * (8 - near) + [True] * near
 
 
 def test_degrees_of_freedom_are_fitted_as_scipy_fits_them():

@@ -272,3 +272,16 @@ def test_resuming_goes_by_the_origin_in_the_notes_of_the_first_release(tmp_path,
     with pytest.raises(gmmf.DataError, match=refusal) if refusal else nullcontext():
         runs.run(model, model_year(tmp_path, 1993), path, resume=path)
     assert xr.load_dataset(path).time.values.tolist() == [[0, 10] if refusal else [0, 10, 730, 740]]
+
+
+@pytest.mark.filterwarnings("ignore:Trajectories with no q")
+def test_a_model_fitted_to_each_track_is_served_as_its_file_has_it(inbox, tmp_path):
+    frame, own = runs.table([40, 40, 40]), {"value": 0.1, "fit": True, "min": 0, "per": "trajectory"}
+    early = (frame.groupby("trajectory").cumcount() < 25) & (frame.trajectory != "002")
+    fitted = gmmf.fit(frame[early], gmmf.Model(**runs.model().fields | {"parameters": {"q": own}}))
+    (tmp_path / "fitted.toml").write_text(fitted.model.to_toml())
+    for name, rows in (("monday.csv", early), ("tuesday.csv", ~early)):
+        drop(inbox, name, frame[rows])
+        assert look(inbox, gmmf.load_model(tmp_path / "fitted.toml"))[1] == []
+    runs.assert_as_one_run(inbox.result, frame, fitted.model)
+    assert fitted.table.q.nunique() == 2
