@@ -50,8 +50,9 @@ class Block:
             if keep:
                 self._turn[some] = turn = 1 - self._turn[some]
                 self._tried[turn, some] = values[first:last]
-                self._rows[np.repeat(turn, self.lengths[some]), self._places(some)] = rows
-        return np.nan_to_num(np.concatenate(found), nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
+                self._rows[turn.repeat(self.lengths[some]), self._places(some)] = rows
+        totals = np.concatenate(found)
+        return np.where(np.isfinite(totals), totals, -np.inf)
 
     def differences(
         self, tracks: Integers, values: Floats, moved: Floats, spread: Spread = in_this_thread
@@ -66,7 +67,7 @@ class Block:
         for first, last in spans(self.lengths[tracks], max(_ROWS_AT_ONCE // count, 1)):
             part = slice(first, last)
             some = tracks[part]
-            rows = self._rows[np.repeat(turn[part], self.lengths[some]), self._places(some)]
+            rows = self._rows[turn[part].repeat(self.lengths[some]), self._places(some)]
             changes = self._filter(np.tile(some, count), np.concatenate(moved[:, part]), spread)
             changes = changes.reshape(count, -1) - rows
             totals[part], sums[part] = self._sums(rows, some), self._sums(changes, some).T
@@ -82,7 +83,7 @@ class Block:
 
     def _places(self, tracks: Integers) -> Integers:
         lengths = self.lengths[tracks]
-        return np.repeat(self.tracks.start[tracks] - _starts(lengths), lengths) + np.arange(lengths.sum())
+        return (self.tracks.start[tracks] - _starts(lengths)).repeat(lengths) + np.arange(lengths.sum())
 
     def _sums(self, rows: Floats, tracks: Integers) -> Floats:
         return np.add.reduceat(rows, _starts(self.lengths[tracks]), axis=-1)
@@ -90,6 +91,7 @@ class Block:
     def _filter(self, tracks: Integers, values: Floats, spread: Spread) -> Floats:
         """The rows of `tracks`, end to end. One that fails starts with NaN."""
         held, lengths = self.tracks, self.lengths[tracks]
+        starts = _starts(lengths)
         copies = held._replace(
             start=held.start[tracks],
             stop=held.stop[tracks],
@@ -97,15 +99,15 @@ class Block:
             parameters=np.ascontiguousarray(values),
         )
         out = bare_results(0, len(tracks))._replace(
-            log_likelihood=np.zeros(lengths.sum()), likelihood_shift=_starts(lengths) - copies.start
+            log_likelihood=np.zeros(lengths.sum()), likelihood_shift=starts - copies.start
         )
         spread(lambda span: _prepared(self.model)(copies, span, out), lengths)
-        out.log_likelihood[_starts(lengths)[out.faults[:, 0] != 0]] = np.nan
+        out.log_likelihood[starts[out.faults[:, 0] != 0]] = np.nan
         return out.log_likelihood
 
 
 def _starts(lengths: Integers) -> Integers:
-    return np.cumsum(lengths) - lengths
+    return lengths.cumsum() - lengths
 
 
 def _prepared(model: Model) -> passes.ForwardPass:

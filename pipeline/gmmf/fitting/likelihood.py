@@ -100,6 +100,8 @@ class Likelihood:
 
     def _parameters(self, tracks: Integers, points: Floats) -> Floats:
         """The fitted ones, and then any others that the tracks have of their own."""
+        if self._given.shape[1] == len(self.names):
+            return values_at(self.scales, points)
         others = self._given[self.usable[tracks], len(self.names) :]
         others = np.broadcast_to(others, (*points.shape[:-1], others.shape[1]))
         return np.concatenate([values_at(self.scales, points), others], axis=-1)

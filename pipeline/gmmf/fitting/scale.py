@@ -34,7 +34,8 @@ class Scale:
             return self.start + self.unit * z
         if self.is_fixed:
             return np.full(np.shape(z), self.low)
-        below, above, factor = self._below, self._above, np.exp(np.clip(z, -_FARTHEST, _FARTHEST))
+        below, above = self._below, self._above
+        factor = np.exp(np.minimum(np.maximum(z, -_FARTHEST), _FARTHEST))
         if math.isinf(above):
             return self.low + below * factor
         if math.isinf(below):
@@ -69,4 +70,7 @@ class Scale:
 
 
 def values_at(scales: list[Scale], points: Floats) -> Floats:
-    return np.stack([scale.value(points[..., k]) for k, scale in enumerate(scales)], axis=-1)
+    values = np.empty((*points.shape[:-1], len(scales)))
+    for k, scale in enumerate(scales):
+        values[..., k] = scale.value(points[..., k])
+    return values

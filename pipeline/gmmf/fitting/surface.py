@@ -67,7 +67,7 @@ class Surface(ABC):
             sizes = np.sqrt(np.einsum("bkk->bk", products))
             failed = ~np.isfinite(sizes)
             found.gradient[todo] = np.where(failed, 0, (sums + np.minimum(sizes, 1e-3) ** 2 / 2) / steps)
-            found.information[todo] = np.nan_to_num(products, posinf=0, neginf=0) / (
+            found.information[todo] = np.where(np.isfinite(products), products, 0) / (
                 steps[:, None] * steps[..., None]
             )
             wanted = np.abs(steps) * np.clip(_CHANGE / np.where(failed, _CHANGE, sizes + 1e-300), 1e-3, 1e5)
@@ -127,7 +127,7 @@ class Pooled(Surface):
 
     def whole(self, points: Floats) -> Floats:
         """(point, track, coordinate)."""
-        found = np.tile(self._points, (len(points), 1, 1))
+        found = self._points[None].repeat(len(points), axis=0)
         if self._response is not None:
             moves = np.einsum("tkc,pc->ptk", self._response, points - self._points[0, self._columns])
             found += np.clip(moves, -self._most, self._most)
@@ -136,9 +136,8 @@ class Pooled(Surface):
 
     def _values(self, problems: Integers, points: Floats, keep: bool) -> Floats:
         found: list[float] = []
-        for some in np.array_split(
-            points, min(len(points), 1 + len(points) * len(self._tracks) // _TRIES_AT_ONCE)
-        ):
+        parts = min(len(points), 1 + len(points) * len(self._tracks) // _TRIES_AT_ONCE)
+        for some in np.array_split(points, parts) if parts > 1 else [points]:
             whole = self.whole(some)
             values = self._likelihood.values(np.tile(self._tracks, len(some)), np.concatenate(whole), keep)
             values = values.reshape(len(some), -1)

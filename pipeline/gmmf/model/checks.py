@@ -1,5 +1,7 @@
 """What must hold across a model's keys, as far as can be told without data."""
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -84,7 +86,7 @@ def check_settings(spec: Spec) -> None:
 def check_values(mixture: NoiseMixture, values: NDArray[np.float64], known: NDArray[np.bool_]) -> None:
     """Check the entries whose nodes are `known`, given the `values` of all nodes."""
     for entry in mixture.entries():
-        if known[entry.node] and not np.isfinite(values[entry.node]):
+        if known[entry.node] and not math.isfinite(values[entry.node]):
             raise ModelError(f"{entry}: it comes to {values[entry.node]}. It must be a finite number.")
     for i, row in enumerate(mixture.weights):
         key = f"switching.{mixture.key}[{i - 1}]" if i else mixture.key
@@ -141,7 +143,8 @@ def covariance_fault(component: Component, size: int, values: NDArray[np.float64
         return ""
     cov = np.zeros((size, size))
     for (i, k), entry in component.noise.items():
-        cov[i, k] = np.nan_to_num(values[entry.node])
+        value = values[entry.node]
+        cov[i, k] = value if math.isfinite(value) else np.nan_to_num(value)
         if i == k and cov[i, i] < 0:
             return f"{entry}: it comes to {cov[i, i]:g}. A variance must not be negative."
     scale = np.sqrt(np.where(np.diag(cov) > 0, np.diag(cov), 1e-100))

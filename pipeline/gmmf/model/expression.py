@@ -7,7 +7,7 @@ import re
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any
 
 from gmmf.errors import ModelError
@@ -39,6 +39,8 @@ class Scope:
     """Whether it is one of our own formulas."""
     defined: dict[str, int | None] = field(default_factory=dict, init=False)
     """The node of each definition that has been used here; None while it is being read."""
+    parsed: dict[str, int] = field(default_factory=dict, init=False)
+    """The node of each text that has been read here, as the entries of a matrix often repeat."""
 
 
 def nearest(word: str, known: Iterable[str]) -> str:
@@ -51,6 +53,14 @@ def nearest(word: str, known: Iterable[str]) -> str:
 
 def parse(text: str, program: Program, scope: Scope) -> int:
     """Add an expression to `program`, and return its node."""
+    if text not in scope.parsed:
+        scope.parsed[text] = _parse(text, program, scope)
+    if program.operations > limits.OPERATIONS:
+        raise ModelError(f"the model's expressions pass {limits.OPERATIONS} operations. Simplify them.")
+    return scope.parsed[text]
+
+
+def _parse(text: str, program: Program, scope: Scope) -> int:
     if len(text) > limits.EXPRESSION_LENGTH:
         raise ModelError(f"it is longer than {limits.EXPRESSION_LENGTH} characters. Shorten it.")
     text = " ".join(text.replace("^", "**").split())
@@ -71,10 +81,7 @@ def parse(text: str, program: Program, scope: Scope) -> int:
             tree = ast.parse(source := _WORD.sub(disguise, text), mode="eval")
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         raise ModelError("it cannot be read. Check its brackets, and write * for every product.") from None
-    node = _Reader(program, scope, words, source).read(tree.body, 0)
-    if program.operations > limits.OPERATIONS:
-        raise ModelError(f"the model's expressions pass {limits.OPERATIONS} operations. Simplify them.")
-    return node
+    return _Reader(program, scope, words, source).read(tree.body, 0)
 
 
 def formula(program: Program, text: str, /, **nodes: int) -> int:
@@ -112,7 +119,10 @@ def defined(name: str, program: Program, scope: Scope) -> int:
 class _Reader:
     def __init__(self, program: Program, scope: Scope, words: dict[str, str], source: str) -> None:
         self.program, self.scope, self.words, self.source = program, scope, words, source
-        self.functions = _functions(program, scope.internal)
+
+    @cached_property
+    def functions(self) -> dict[str, tuple[int, Callable[..., int]]]:
+        return _functions(self.program, self.scope.internal)
 
     def read(self, tree: ast.expr, depth: int) -> int:
         if depth > limits.EXPRESSION_DEPTH:

@@ -3,8 +3,9 @@
 A number is one word. An array is its address, then its shape. A tuple inside it is its own words in place.
 """
 
+import ctypes
 import struct
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple, get_args, get_type_hints
 
@@ -12,6 +13,11 @@ import numpy as np
 
 BAD_INDEX = -(2**63)
 """What a checked kernel returns at the first index that is out of range."""
+_start_of = (ctypes.c_char * 0).from_buffer
+"""With `addressof`, four times as quick as an array's own `ctypes.data`."""
+_SPARE = np.zeros(64)
+_NOWHERE = _SPARE.ctypes.data
+"""The address of every empty array, which most of those in a call are."""
 
 
 class ArrayKind(NamedTuple):
@@ -49,7 +55,9 @@ class Packed:
     def __init__(self, value: Any) -> None:
         self.value = value
         kind: Any = type(value)
-        self.words = _packer(kind)(*_words(kind, value))
+        words: list[Any] = []
+        _add_words(kind, value, words)
+        self.words = _packer(kind)(*words)
 
 
 @cache
@@ -57,15 +65,25 @@ def _packer(kind: Any) -> Callable[..., bytes]:
     return struct.Struct(codes(kind)).pack
 
 
-def _words(owner: Any, value: Any) -> Iterator[Any]:
-    for (name, kind), held in zip(fields_of(owner).items(), value, strict=True):
-        if isinstance(kind, ArrayKind):
+@cache
+def _layout(owner: Any) -> list[tuple[Any, np.dtype[Any] | None, int]]:
+    """Each field's kind, then its type and dimensions if it is an array."""
+    return [
+        (kind, *kind) if isinstance(kind, ArrayKind) else (kind, None, 0)
+        for kind in fields_of(owner).values()
+    ]
+
+
+def _add_words(owner: Any, value: Any, words: list[Any]) -> None:
+    for name, (kind, dtype, ndim), held in zip(owner._fields, _layout(owner), value, strict=True):
+        if ndim:
+            shape = held.shape
             # A kernel checks nothing, so a wrong array would be a crash or a wrong number.
-            if (held.dtype, held.ndim) != kind or not held.flags.carray:
+            if held.dtype != dtype or len(shape) != ndim or not held.flags.carray:
                 raise TypeError(f"{owner.__name__}.{name} must be a writable C array of {kind}.")
-            yield held.ctypes.data
-            yield from held.shape
+            words.append(ctypes.addressof(_start_of(held)) if held.size else _NOWHERE)
+            words += shape
         elif isinstance(held, tuple):
-            yield from _words(kind, held)
+            _add_words(kind, held, words)
         else:
-            yield held
+            words.append(held)
