@@ -75,10 +75,17 @@ def has_uneven_steps(rows: Rows, model: Model) -> bool:
     if model.uses_dt:
         return False
     rows, _ = with_added_rows(rows, model)
+    return has_uneven_gaps(gaps_of(rows.time, rows.offsets, model), rows)
+
+
+def has_uneven_gaps(gaps: NDArray[np.float64], rows: Rows) -> bool:
+    """It overwrites each trajectory's first gap."""
     starts = rows.offsets[:-1][rows.lengths > 0]
-    gaps = gaps_of(rows.time, rows.offsets, model)
     longest = np.maximum.reduceat(gaps, starts)
-    shortest = np.minimum.reduceat(np.where(gaps > 0, gaps, np.inf), starts)
+    gaps[starts] = np.inf
+    shortest = np.minimum.reduceat(gaps, starts)
+    if not (shortest > 0).all():
+        shortest = np.minimum.reduceat(np.where(gaps > 0, gaps, np.inf), starts)
     return bool(are_uneven(shortest, longest).any())
 
 

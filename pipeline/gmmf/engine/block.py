@@ -1,6 +1,6 @@
 """From a block of rows to its results."""
 
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,11 +21,10 @@ from gmmf.tracks.table import Table
 
 
 def filter_block(
-    rows: Rows, model: Model, *, smooth: bool = False, pad: bool = False, threads: int = 1, judge: bool = True
+    rows: Rows, model: Model, *, smooth: bool = False, threads: int = 1, judge: bool = True
 ) -> Block:
     """The result for `rows`. The numbers of each trajectory depend on that trajectory alone.
 
-    With `pad`, the component axis has the model's full size; otherwise as many slots as were used.
     Without `judge` there are no warnings, and the block is not one to store.
     """
     run = BlockRun(rows, model, smooth=smooth)
@@ -33,7 +32,7 @@ def filter_block(
         run.outputs.results = run.outputs.results._replace(monitor=np.empty((0, MONITOR)))
     run.filter(threads=threads)
     run.judge()
-    return run.block(pad)
+    return run.block()
 
 
 class BlockRun:
@@ -45,7 +44,7 @@ class BlockRun:
     def __init__(
         self, rows: Rows, model: Model, *, smooth: bool, outset: Table | None = None, store: bool = True
     ) -> None:
-        self.model, self.smooth, self._goes_on = model, smooth, outset is not None
+        self.model, self.smooth, self._outset = model, smooth, outset
         self.rows, added, self.tracks = prepare(rows, model, outset)
         self.outputs = Outputs(model, len(self.rows.time), len(rows.ids), smooth, store=store)
         self.given = {"time": self.rows.time, "observed": self.tracks.observed}
@@ -54,13 +53,17 @@ class BlockRun:
             self.given["inputs"] = self.tracks.inputs
         if added is not None:
             self.given["added"] = added.astype(np.int8)
-        self.outset = outset or checkpoints.at_start(model, len(rows.ids), rows.time.dtype)
-        self.about = {name: self.outset[name].copy() for name in ("status", "message", "findings")}
+        self.about = checkpoints.nothing_said(len(rows.ids))
         """What is said of each trajectory."""
-        self.about["warning"] = np.full(len(rows.ids), "", object)
         if outset:
+            self.about = {name: outset[name].copy() for name in self.about}
             self.outputs.results.monitor[:] = outset["monitor"]
             self.tracks.stop[:] = np.where(outset["status"], self.tracks.start, self.tracks.stop)
+        self.about["warning"] = np.full(len(rows.ids), "", object)
+
+    @cached_property
+    def outset(self) -> Table:
+        return self._outset or checkpoints.at_start(self.model, len(self.rows.ids), self.rows.time.dtype)
 
     def filter(self, before: State | None = None, threads: int = 1) -> None:
         """Each track goes on from its outset, or from its state `before`, at its row `tracks.start`."""
@@ -109,17 +112,18 @@ class BlockRun:
         return stretch_of(self.rows, self.tracks, self.outputs.results, self.outset, track)
 
     def block(self, pad: bool = False) -> Block:
+        """With `pad`, the component axis has the model's full size; otherwise as many slots as were used."""
         rows, about = self.rows, {name: self.about[name] for name in ("status", "message", "warning")}
         about |= {"length": rows.lengths.astype(np.int32), "monitor": self.outputs.results.monitor}
         per_row = self.given | self.outputs.finished(pad)
         return locate(Block(rows.ids, rows.offsets, per_row, about | rows.per_trajectory), rows, self.model)
 
     def _state(self) -> State:
-        return checkpoints.state_of(self.outset) if self._goes_on else NO_STATE
+        return NO_STATE if self._outset is None else checkpoints.state_of(self.outset)
 
     def _mark_faults(self) -> None:
         outputs, about = self.outputs, self.about
-        for track in np.flatnonzero(outputs.results.faults[:, 0] | about["status"]).tolist():
+        for track in (outputs.results.faults[:, 0] | about["status"]).nonzero()[0].tolist():
             start, stop = self.rows.offsets[track : track + 2]
             code, row = outputs.results.faults[track].tolist()
             if code:

@@ -38,9 +38,14 @@ def at_start(model: Model, count: int, time_dtype: np.dtype[Any]) -> Table:
         | {name: np.full(count, missing(time_dtype)) for name in ("time", "data_time", "first_time")}
         | {name: np.zeros((count, *shape)) for name, shape in zeros.items()}
         | {name: np.full((count, size), np.nan) for name, size in unknown.items()}
-        | {"shortest": np.full(count, np.inf), "status": np.zeros(count, np.int8)}
-        | {name: np.full(count, "", object) for name in ("message", "findings")}
+        | {"shortest": np.full(count, np.inf)}
+        | nothing_said(count)
     )
+
+
+def nothing_said(count: int) -> Table:
+    blank = np.full(count, "", object)
+    return {"status": np.zeros(count, np.int8), "message": blank, "findings": blank.copy()}
 
 
 def state_of(checkpoints: Table) -> State:

@@ -11,16 +11,16 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from gmmf.engine import memory, plan
-from gmmf.engine.added import has_uneven_steps
-from gmmf.engine.block import filter_block
+from gmmf.engine.added import has_uneven_gaps
+from gmmf.engine.block import BlockRun
 from gmmf.engine.executor import count_workers
 from gmmf.engine.run_summary import LISTED, UNEVEN, warning_lines
 from gmmf.errors import GmmfError, GmmfWarning
-from gmmf.model import Model
-from gmmf.read.sources import open_source
+from gmmf.model import Model, per_model
+from gmmf.read.sources import is_lazy, source_of
 from gmmf.result.chunks import chunk_shape
-from gmmf.result.dataset import dataset, on_steps, read_dtype
-from gmmf.result.definition import Definition, definition_of, origin_of, origins_in
+from gmmf.result.dataset import Template, on_steps, read_dtype
+from gmmf.result.definition import Definition, blank_definition, definition_of, origin_of, origins_in
 from gmmf.result.variables import check_stages
 from gmmf.tracks import Source
 
@@ -53,28 +53,37 @@ def _estimate(tracks: Any, model: Model, smooth: bool, workers: int | None) -> x
         )
     check_stages(model, smooth)
     threads = count_workers(workers)
-    source = open_source(tracks, model)
+    source = source_of(tracks, model)
     lengths = plan.stored_lengths(source, model, smooth=smooth)
-    given = tracks if isinstance(tracks, xr.Dataset) else xr.Dataset()
+    attrs = tracks.attrs if isinstance(tracks, xr.Dataset) else {}
+    dates = source.time_dtype.kind == "M"
     definition = definition_of(
         model,
         source.ids,
         int(lengths.max(initial=0)),
-        dates=source.time_dtype.kind == "M",
+        dates=dates,
         smooth=smooth,
-        origins=[origin_of(path) for path in source.files] or origins_in(given.attrs),
-        notes=source.notes or str(given.attrs.get("gmmf_notes", "")).splitlines(),
+        origins=[origin_of(path) for path in source.files] or origins_in(attrs),
+        notes=source.notes or str(attrs.get("gmmf_notes", "")).splitlines(),
     )
+    template, row_bytes = _form(model, source.ids.dtype, dates, smooth)
     notes: list[str] = []
-    if any(variable.chunks for variable in given.variables.values()):
+    if isinstance(tracks, xr.Dataset) and is_lazy(tracks):
         arrays = _lazy(source, model, smooth, definition, lengths, threads)
     else:
-        _require_memory(definition, lengths)
+        _require_memory(len(lengths), definition.sizes["step"], row_bytes)
         arrays, notes = _compute(source, model, smooth, definition, threads, 0, len(lengths))
     for note in (*source.notes, *notes):
         if not note.startswith(_ROUTINE):
             warnings.warn(note, GmmfWarning, stacklevel=3)
-    return dataset(definition, arrays)
+    return template.filled(definition, arrays)
+
+
+@per_model
+def _form(model: Model, id_dtype: np.dtype[Any], dates: bool, smooth: bool) -> tuple[Template, int]:
+    """The template of such results, and the bytes of a row."""
+    blank = blank_definition(model, id_dtype, dates=dates, smooth=smooth)
+    return Template(blank), blank.row_bytes
 
 
 def _compute(
@@ -82,18 +91,24 @@ def _compute(
 ) -> tuple[dict[str, NDArray[Any]], list[str]]:
     """The padded arrays of some trajectories, and what to warn of."""
     rows = source.read(start, stop)
-    block = filter_block(rows, model, smooth=smooth, pad=True, threads=threads)
-    notes = [UNEVEN] if has_uneven_steps(rows, model) else []
-    if len(failed := np.flatnonzero(block.per_trajectory["status"])):
+    run = BlockRun(rows, model, smooth=smooth)
+    run.filter(threads=threads)
+    run.judge()
+    block = run.block(pad=True)
+    notes = [UNEVEN] if not model.uses_dt and has_uneven_gaps(run.tracks.gap, run.rows) else []
+    if len(failed := block.per_trajectory["status"].nonzero()[0]):
         notes.append(
             f"{len(failed)} of {stop - start} trajectories failed; see status and message. "
             f"The first is {block.ids[failed[0]]}: {block.per_trajectory['message'][failed[0]]}"
         )
     doubts = block.per_trajectory["warning"]
-    if len(warned := np.flatnonzero(doubts != "")):
+    if len(warned := (doubts != "").nonzero()[0]):
         first = [(str(block.ids[i]), doubts[i]) for i in warned[:LISTED]]
         notes.append("\n".join(warning_lines(len(warned), stop - start, first)).removeprefix("Warning: "))
-    return on_steps(block, definition.fields, definition.sizes["step"]), notes
+    arrays = on_steps(block, definition.fields, definition.sizes["step"])
+    if np.may_share_memory(arrays["time"], rows.time):  # Which may be the caller's own array.
+        arrays["time"] = arrays["time"].copy()
+    return arrays, notes
 
 
 def _compute_later(*arguments: Any) -> dict[str, NDArray[Any]]:
@@ -139,11 +154,11 @@ def _lazy(
     return arrays
 
 
-def _require_memory(definition: Definition, lengths: NDArray[np.int64]) -> None:
-    size = len(lengths) * definition.sizes["step"] * definition.row_bytes
+def _require_memory(trajectories: int, steps: int, row_bytes: int) -> None:
+    size = trajectories * steps * row_bytes
     if not memory.holds(size):
         raise GmmfError(
-            f"The result of {len(lengths):,} trajectories, padded to {definition.sizes['step']:,} rows, "
+            f"The result of {trajectories:,} trajectories, padded to {steps:,} rows, "
             f"needs {size / 1e9:,.0f} GB of memory. Use `gmmf run`, or pass tracks.chunk() and save "
             "the lazy result."
         )

@@ -1,6 +1,6 @@
 """The arrays that a block's kernels fill."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,21 +8,21 @@ from numpy.typing import NDArray
 from gmmf.kernels.charts import MONITOR
 from gmmf.kernels.room import new_state
 from gmmf.kernels.structures import Components, History, Kept, Results, Stage
-from gmmf.model import Model
+from gmmf.model import Model, per_model
 from gmmf.result.variables import labels, stage_variables, stages, stored_stages
 
 BY_COMPONENT = ("weight", "component_mean", "component_sqrt_cov", "component_mode")
 _BY_ROW = ("mean", "cov", "count", "merge_cost", "measurement_probability", "process_probability")
 TAILS = "tail_probability"
 _DIMENSIONS = dict(zip(_BY_ROW + BY_COMPONENT, (2, 3, 1, 1, 2, 2, 2, 3, 4, 2), strict=True))
+_UNSTORED = {
+    name: np.empty((0,) * ndim, np.int16 if name == "count" else float) for name, ndim in _DIMENSIONS.items()
+}
 
 
 def new_stage(arrays: dict[str, NDArray[Any]]) -> Stage:
     """A stage that stores only `arrays`, which are named as in the result but without the stage."""
-
-    def array(name: str) -> NDArray[Any]:
-        return arrays.get(name, np.empty((0,) * _DIMENSIONS[name], np.int16 if name == "count" else float))
-
+    array = (_UNSTORED | arrays).__getitem__
     return Stage._make([*map(array, _BY_ROW), Components._make(map(array, BY_COMPONENT))])
 
 
@@ -44,6 +44,38 @@ def bare_results(rows: int, tracks: int) -> Results:
     )
 
 
+class _Room(NamedTuple):
+    """What one stage needs."""
+
+    arrays: dict[str, tuple[tuple[int, ...], np.dtype[Any]]]
+    """The shape of a row or a component of each, and its type."""
+    has_tails: bool
+
+
+@per_model
+def _rooms(model: Model, smooth: bool, store: bool) -> dict[str, _Room]:
+    stored = stored_stages(model, smooth) if store else ()
+    unused = ["predicted"] if model.is_gaussian and "predicted" not in stored else []
+    sizes = {dim: len(names) for dim, names in labels(model).items()}
+    rooms = {}
+    for stage in stages(smooth):
+        declared = {
+            name.removeprefix(f"{stage}_"): variable
+            for name, variable in stage_variables(model, stage).items()
+            if stage in stored or (stage not in unused and "component" not in variable.dims)
+        }
+        arrays = {
+            name: (
+                tuple(sizes[dim] for dim in variable.dims[2:] if dim != "component"),
+                np.dtype(variable.dtype),
+            )
+            for name in _DIMENSIONS
+            if (variable := declared.get(name))
+        }
+        rooms[stage] = _Room(arrays, TAILS in declared)
+    return rooms
+
+
 class Outputs:
     """Left unset until a kernel writes them, so that unused slots cost no memory.
 
@@ -51,27 +83,16 @@ class Outputs:
     """
 
     def __init__(self, model: Model, rows: int, tracks: int, smooth: bool, *, store: bool = True) -> None:
-        stored = stored_stages(model, smooth) if store else ()
-        unused = ["predicted"] if model.is_gaussian and "predicted" not in stored else []
-        declared = {
-            name: variable
-            for stage in stages(smooth)
-            for name, variable in stage_variables(model, stage).items()
-            if stage in stored or (stage not in unused and "component" not in variable.dims)
-        }
-        sizes = {dim: len(names) for dim, names in labels(model).items()}
         self.slots = model.component_slots(smooth=smooth)
-        self.stages: dict[str, dict[str, NDArray[Any]]] = {stage: {} for stage in stages(smooth)}
-        for stage, arrays in self.stages.items():
-            for name in _DIMENSIONS:
-                if variable := declared.get(f"{stage}_{name}"):
-                    leading = (self.slots, rows) if name in BY_COMPONENT else (rows,)
-                    trailing = [sizes[dim] for dim in variable.dims[2:] if dim != "component"]
-                    arrays[name] = np.empty((*leading, *trailing), variable.dtype)
+        self.stages: dict[str, dict[str, NDArray[Any]]] = {}
         kept: dict[str, Any] = {}
-        for stage, arrays in self.stages.items():
+        for stage, room in _rooms(model, smooth, store).items():
+            arrays = self.stages[stage] = {
+                name: np.empty((self.slots, rows, *shape) if name in BY_COMPONENT else (rows, *shape), dtype)
+                for name, (shape, dtype) in room.arrays.items()
+            }
             given = dict(arrays)
-            if f"{stage}_{TAILS}" in declared:
+            if room.has_tails:
                 both = given["measurement_probability"] = np.empty((rows, len(model.measurement.names) + 1))
                 arrays["measurement_probability"], arrays[TAILS] = both[:, :-1], both[:, -1]
             kept[stage] = new_stage(given)
@@ -93,10 +114,12 @@ class Outputs:
             count = arrays["count"]
             used = max(int(count.max(initial=1)), 1)
             slots = self.slots if pad else used
-            unused = [np.flatnonzero(count <= slot) for slot in range(used)]
+            unused = {
+                slot: (count <= slot).nonzero()[0] for slot in range(max(count.min(initial=used), 0), used)
+            }
             for name in arrays.keys() & BY_COMPONENT:
-                for slot, rows in enumerate(unused):
+                for slot, rows in unused.items():
                     arrays[name][slot, rows] = np.nan
                 arrays[name][used:slots] = np.nan
-                found[f"{stage}_{name}"] = np.swapaxes(arrays[name][:slots], 0, 1)
+                found[f"{stage}_{name}"] = arrays[name][:slots].swapaxes(0, 1)
         return found

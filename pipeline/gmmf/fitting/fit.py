@@ -17,7 +17,7 @@ from gmmf.fitting.likelihood import Likelihood, OutOfTime
 from gmmf.fitting.scale import values_at
 from gmmf.fitting.search import Search
 from gmmf.model import Model
-from gmmf.read.sources import open_source
+from gmmf.read.sources import source_of
 from gmmf.tracks import Source
 
 if TYPE_CHECKING:
@@ -51,7 +51,7 @@ def fit(
         )
 
     options = Options(starts, time_limit, workers, scheduler)
-    fitted = fit_source(open_source(tracks, model), model, options, salvage)
+    fitted = fit_source(source_of(tracks, model), model, options, salvage)
     if not fitted.converged:
         warnings.warn(fitted.message, GmmfWarning, stacklevel=2)
     return fitted

@@ -1,10 +1,10 @@
 """The model: checked fields, and the program that their entries make."""
 
 import os
-from collections.abc import Mapping, Sequence
-from functools import cached_property
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import cached_property, wraps
 from pathlib import Path
-from typing import Any
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,6 +22,8 @@ from gmmf.model.program import Program
 from gmmf.model.schema import Spec, StageReduction
 
 _SETTINGS = ("reduction", "nonlinear", "output", "data")
+Options = ParamSpec("Options")
+Derived = TypeVar("Derived")
 
 
 class Model:
@@ -35,6 +37,8 @@ class Model:
         self.fields: dict[str, Any] = plain(fields)
         self.origin = ""
         """The file it came from, for messages."""
+        self.derived: dict[Hashable, Any] = {}
+        """What `per_model` functions have worked out."""
         tables.anchor(self.fields, "")
         own_values.take_in(self.fields, "")
         spec = validate(self.fields)
@@ -102,7 +106,7 @@ class Model:
     def taking_by_track(self, names: Sequence[str]) -> "Model":
         """A copy whose kernels are given these parameters with each track, ahead of any that already are."""
         other = object.__new__(Model)
-        vars(other).update(vars(self), own=tuple(dict.fromkeys((*names, *self.own))))
+        vars(other).update(vars(self), own=tuple(dict.fromkeys((*names, *self.own))), derived={})
         return other
 
     def to_toml(self) -> str:
@@ -135,11 +139,11 @@ class Model:
     def switches(self) -> bool:
         return self.process.switches or self.measurement.switches
 
-    @property
+    @cached_property
     def nonlinear(self) -> bool:
         return self.process.nonlinear or self.measurement.nonlinear or self.measurement.integrated
 
-    @property
+    @cached_property
     def uses_dt(self) -> bool:
         """Whether the process follows the length of a step."""
         by_row = any(block.kind == "autoregression" for block in self.spec.block)
@@ -153,8 +157,8 @@ class Model:
             used.add(TIME)
         return {index for index in used if index < self.arguments.observed_values}
 
-    @property
-    def first_values_used(self) -> list[str]:
+    @cached_property
+    def first_values_used(self) -> Sequence[str]:
         """The columns of which the prior takes first()."""
         used = self.arguments_of(self.prior)
         return [name for name, place in self.arguments.firsts.items() if place in used]
@@ -167,8 +171,8 @@ class Model:
             return 0
         return int(np.argmax(self.program.evaluate(self.arguments.unknown())[nodes]))
 
-    @property
-    def counts(self) -> dict[str, float]:
+    @cached_property
+    def counts(self) -> Mapping[str, float]:
         """The observations that can only be whole numbers from 0, and the most that each can be."""
         laws = {table.distribution for table in self.spec.measurement}
         return (
@@ -203,12 +207,13 @@ class Model:
 
     def component_slots(self, *, smooth: bool) -> int:
         """The size of a result's `component` dimension. The prior is stored whole."""
-        stages = ("predicted", "filtered", "smoothed")[: 2 + smooth]
-        if self.is_gaussian:
-            return 1
-        return max(len(self.prior.components), *(self.spec.reduction.of(stage)[1] for stage in stages))
+        return 1 if self.is_gaussian else max(len(self.prior.components), *self._caps[: 2 + smooth])
 
-    @property
+    @cached_property
+    def _caps(self) -> list[int]:
+        return [self.spec.reduction.of(stage)[1] for stage in ("predicted", "filtered", "smoothed")]
+
+    @cached_property
     def is_gaussian(self) -> bool:
         """Whether the mixture always has one component."""
         splits = self.nonlinear and self.spec.nonlinear.split not in ("none", 1)
@@ -266,6 +271,26 @@ class Model:
                     f"reduction.max_components: each {mixture.key} step could make {candidates} components, "
                     f"past the limit of {limits.CANDIDATES}. Lower it, or split into fewer pieces."
                 )
+
+
+def per_model(
+    function: Callable[Concatenate[Model, Options], Derived],
+) -> Callable[Concatenate[Model, Options], Derived]:
+    """Keep what `function` gives in the model, for as long as that lives. Callers must not change it.
+
+    Two threads may both work it out, and then both get the first one's.
+    """
+
+    @wraps(function)
+    def remembering(model: Model, /, *options: Options.args, **named: Options.kwargs) -> Derived:
+        key = (function, options, *named.items())
+        try:
+            return model.derived[key]
+        except KeyError:
+            pass
+        return model.derived.setdefault(key, function(model, *options, **named))
+
+    return remembering
 
 
 def from_fields(fields: dict[str, Any], origin: str) -> Model:

@@ -29,6 +29,8 @@ def note_lookalikes(ids: Iterable[NDArray[Any]], notes: Notes) -> None:
     firsts: dict[str, str] = {}
     pairs = []
     names = np.concatenate([np.zeros(0, object), *(some for some in ids if some.dtype == object)])
+    if len(names) < 2:
+        return
     # Hashes pick out the few that are worth keeping, of what may be millions.
     hashes = np.fromiter(map(hash, map(_look, names)), np.int64, len(names))
     ranked = np.sort(hashes)

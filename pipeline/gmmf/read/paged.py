@@ -1,7 +1,7 @@
 """The one kind of source: trajectories in pages, each loaded when it is asked for."""
 
+import os
 import threading
-import uuid
 from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
 from pathlib import Path
@@ -41,7 +41,7 @@ def _same(rows: Rows) -> Rows:
 
 
 @lru_cache(maxsize=1)
-def _cache_of_copies(token: str) -> tuple[Any, dict[int, Rows]]:
+def _cache_of_copies(token: bytes) -> tuple[Any, dict[int, Rows]]:
     """A worker gets a copy of the source with each task, and they share the pages read last."""
     return threading.Lock(), {}
 
@@ -61,7 +61,7 @@ class PagedSource:
         self.notes = notes.sentences()
         self._found = notes.found
         self._starts = offsets_of(np.array([len(page.ids) for page in pages]))
-        self._token = uuid.uuid4().hex
+        self._token = os.urandom(16)
         self._lock = threading.Lock()
         self._cache: dict[int, Rows] = {}
 
@@ -75,6 +75,8 @@ class PagedSource:
     def read(self, start: int, stop: int) -> Rows:
         """Trajectories `start:stop`. Safe to call from any thread."""
         stop = min(stop, len(self.ids))
+        if len(self.pages) == 1 and start == 0 < stop:
+            return ragged.cut(self._page(0), 0, stop)
         start = min(start, stop)
         first = min(int(np.searchsorted(self._starts, start, "right")), len(self.pages)) - 1
         last = max(int(np.searchsorted(self._starts, stop)), first + 1)

@@ -21,10 +21,11 @@ from gmmf.read.maps import on_maps
 from gmmf.read.names import Request
 from gmmf.read.netcdf import calendars
 from gmmf.read.netcdf.reader import ArrayReader
-from gmmf.read.netcdf.stores import DatasetStore, FileStore, Store
+from gmmf.read.netcdf.stores import DatasetStore, FileStore, Store, is_chunked
 from gmmf.read.netcdf.zarr_store import ZarrStore, is_zarr
 from gmmf.read.notes import Notes
 from gmmf.read.paged import Page, PagedSource, held
+from gmmf.read.plain import plain_source
 from gmmf.read.spill import sweep
 from gmmf.read.staging import Staging
 from gmmf.tracks import Rows
@@ -92,9 +93,22 @@ def open_source(
     if isinstance(data, xr.DataArray | pd.Series):
         name = model.observations[0] if data.name is None else data.name
         data = data.to_frame(name) if isinstance(data, pd.Series) else data.to_dataset(name=name)
-    if isinstance(data, xr.Dataset) and (known := dataset.source_behind(data, model, extra)):
+    if (
+        isinstance(data, xr.Dataset)
+        and is_lazy(data)
+        and (known := dataset.source_behind(data, model, extra))
+    ):
         return known
     return to_source(read_pages(data, model, extra, feed, staging), model, staging)
+
+
+def source_of(data: Paths | pd.DataFrame | xr.Dataset, model: Model) -> PagedSource:
+    """`open_source` for a caller that wants only the rows and the notes, which a short cut may give."""
+    return (isinstance(model, Model) and plain_source(data, model)) or open_source(data, model)
+
+
+def is_lazy(data: xr.Dataset) -> bool:
+    return any(map(is_chunked, data.variables.values()))
 
 
 class Reading(NamedTuple):

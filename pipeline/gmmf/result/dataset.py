@@ -1,14 +1,16 @@
 """A result as an xarray Dataset, the same as the one that xarray reads from its file."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 from xarray.indexes import PandasIndex
 
+from gmmf.result.assembly import Contents, assembled
 from gmmf.result.definition import Definition, Field
 from gmmf.tracks import Block
 from gmmf.tracks.padding import pad
@@ -23,7 +25,7 @@ def read_dtype(field: Field) -> np.dtype[Any]:
         return np.dtype(object)
     if "calendar" in field.attrs:
         return np.dtype("M8[ns]")
-    return np.dtype(field.dtype) if field.fill is None else np.result_type(field.dtype, np.float32)
+    return np.dtype(field.dtype) if field.fill is None else np.promote_types(field.dtype, np.float32)
 
 
 def on_steps(block: Block, fields: Mapping[str, Field], steps: int) -> dict[str, NDArray[Any]]:
@@ -31,47 +33,103 @@ def on_steps(block: Block, fields: Mapping[str, Field], steps: int) -> dict[str,
     found = {
         name: np.asarray(values, read_dtype(fields[name])) for name, values in block.per_trajectory.items()
     }
+    lengths = block.lengths
     for name in block.per_row.keys() & fields.keys():
-        values = block.per_row[name]
+        values, field = block.per_row[name], fields[name]
         if values.dtype.kind in "iub":
-            values = values.astype(read_dtype(fields[name]))
-            values[values < 0] = np.nan
-        elif values.dtype.kind == "f":
-            values = fields[name].stored(values)
-        found[name] = pad(values, block.lengths, steps)
+            whole, values = values, values.astype(read_dtype(field))
+            if whole.min(initial=0) < 0:
+                values[whole < 0] = np.nan
+        elif values.dtype.kind == "f" and values.dtype != field.dtype:
+            values = field.stored(values)
+        found[name] = pad(values, lengths, steps)
     return found
 
 
 def dataset(definition: Definition, arrays: Mapping[str, Any]) -> xr.Dataset:
     """Label numpy or dask arrays."""
-    arrays = {**definition.known, **arrays}
-    variables = {}
-    coordinates = set(definition.sizes)
-    for name, field in definition.fields.items():
-        attrs = dict(field.attrs)
-        moved = (*_ENCODING, "units") if "calendar" in attrs else _ENCODING
-        encoding = {key: attrs.pop(key) for key in moved if key in attrs}
-        coordinates.update(encoding.pop("coordinates", "").split())
-        if field.on_rows:
-            encoding |= {"dtype": np.dtype(field.dtype), "_FillValue": field.fill}
+    return Template(definition).filled(definition, arrays)
+
+
+class _Index(NamedTuple):
+    """The labels of a dimension. xarray never changes an index, so results may share one."""
+
+    lookup: PandasIndex
+    coordinate: xr.Variable
+
+
+class _Heading(NamedTuple):
+    """A variable, but for its values. xarray copies the dicts that it is given."""
+
+    dims: tuple[str, ...]
+    attrs: dict[str, Any]
+    encoding: dict[str, Any]
+
+    def over(self, values: Any) -> xr.Variable:
         # The fast path keeps xarray from searching dates and text for other types.
-        variables[name] = xr.Variable(field.dims, arrays[name], attrs, encoding, fastpath=True)
-    coords = {name: variables.pop(name) for name in definition.fields if name in coordinates}
-    indexes = {dim: _index(dim, arrays[dim]) for dim in coords if dim in definition.sizes}
-    for dim, index in indexes.items():
-        coords |= index.create_variables({dim: coords[dim]})
-    return xr.Dataset(variables, xr.Coordinates(coords, indexes), dict(definition.attrs))
+        return xr.Variable(self.dims, values, self.attrs, self.encoding, fastpath=True)
+
+    def of(self, index: _Index) -> xr.Variable:
+        coordinate = index.coordinate.copy(deep=False)
+        coordinate.attrs, coordinate.encoding = self.attrs, self.encoding
+        return coordinate
 
 
-def _index(dim: str, labels: NDArray[Any]) -> PandasIndex:
-    """Making the model's own again for every result would be a fifth of the time of a short call."""
-    return _new_index(dim, labels) if dim == "trajectory" else _known_index(dim, tuple(labels))
+class Template:
+    """What is common to the Datasets of definitions that differ only in trajectories, steps and attrs."""
+
+    def __init__(self, definition: Definition) -> None:
+        headings = {name: _heading(field) for name, field in definition.fields.items()}
+        named = " ".join(field.attrs.get("coordinates", "") for field in definition.fields.values())
+        coordinates = {*definition.sizes, *named.split()}
+        self._coords = {name: headings.pop(name) for name in definition.fields if name in coordinates}
+        self._variables = headings
+        self._indexes = {
+            dim: _index(dim, definition.known[dim])
+            for dim in self._coords
+            if dim in definition.sizes and dim != "trajectory"
+        }
+        self._axes: dict[Hashable, tuple[str, int]] = {}
+        """The first variable that has each dimension, and where."""
+        for name, heading in (self._variables | self._coords).items():
+            for axis, dim in enumerate(heading.dims):
+                self._axes.setdefault(dim, (name, axis))
+
+    def filled(self, definition: Definition, arrays: Mapping[str, Any]) -> xr.Dataset:
+        arrays = {**definition.known, **arrays}
+        ids = arrays["trajectory"]
+        own = _lone_index(ids.item(), ids.dtype) if len(ids) == 1 else _index("trajectory", ids)
+        indexes = {"trajectory": own} | self._indexes
+        contents = Contents(
+            {name: heading.over(arrays[name]) for name, heading in self._variables.items()},
+            {
+                name: heading.of(indexes[name]) if name in indexes else heading.over(arrays[name])
+                for name, heading in self._coords.items()
+            },
+            {dim: index.lookup for dim, index in indexes.items()},
+            {dim: arrays[name].shape[axis] for dim, (name, axis) in self._axes.items()},
+            dict(definition.attrs),
+        )
+        return assembled(contents)
 
 
-@lru_cache(maxsize=256)
-def _known_index(dim: str, labels: tuple[str, ...]) -> PandasIndex:
-    return _new_index(dim, np.array(labels, object))
+def _heading(field: Field) -> _Heading:
+    attrs = dict(field.attrs)
+    moved = (*_ENCODING, "units") if "calendar" in attrs else _ENCODING
+    encoding = {key: attrs.pop(key) for key in moved if key in attrs}
+    encoding.pop("coordinates", None)
+    if field.on_rows:
+        encoding |= {"dtype": np.dtype(field.dtype), "_FillValue": field.fill}
+    return _Heading(field.dims, attrs, encoding)
 
 
-def _new_index(dim: str, labels: NDArray[Any]) -> PandasIndex:
-    return PandasIndex.from_variables({dim: xr.Variable(dim, labels, fastpath=True)}, options={})
+def _index(dim: str, labels: NDArray[Any]) -> _Index:
+    keys = pd.Index(labels, object if labels.dtype == object else None, name=dim)
+    lookup = PandasIndex(keys, dim, labels.dtype)
+    return _Index(lookup, lookup.create_variables()[dim])
+
+
+@lru_cache(maxsize=256, typed=True)
+def _lone_index(name: Any, dtype: np.dtype[Any]) -> _Index:
+    """Lone trajectories mostly have the same id, and making its index is a tenth of a short call."""
+    return _index("trajectory", np.array([name], dtype))

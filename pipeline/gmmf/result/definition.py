@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gmmf.kernels.charts import MONITOR
-from gmmf.model import Model
+from gmmf.model import Model, per_model
 from gmmf.result.variables import FORMAT, ROW, Variable, labels, variables
 
 VERSION = version("gmmf")
@@ -83,8 +83,22 @@ def definition_of(
     origins: Sequence[Origin] = (),
     notes: Sequence[str] = (),
 ) -> Definition:
-    known = {"trajectory": ids} | {dim: np.array(names, object) for dim, names in labels(model).items()}
-    sizes = {dim: len(names) for dim, names in known.items()} | {"step": steps, "monitor_cell": MONITOR}
+    blank = blank_definition(model, ids.dtype, dates=dates, smooth=smooth)
+    files = _lines(f"{origin.sha256}  {origin.name}" for origin in origins)
+    return Definition(
+        blank.sizes | {"trajectory": len(ids), "step": steps},
+        dict(blank.fields),
+        {name: values.copy() for name, values in blank.known.items()} | {"trajectory": ids},
+        blank.attrs | {"gmmf_sources": files, "gmmf_notes": _lines(notes)},
+    )
+
+
+@per_model
+def blank_definition(model: Model, id_dtype: np.dtype[Any], *, dates: bool, smooth: bool) -> Definition:
+    """That of a result with no trajectories."""
+    known = {"trajectory": np.empty(0, id_dtype)}
+    known |= {dim: np.array(names, object) for dim, names in labels(model).items()}
+    sizes = {dim: len(names) for dim, names in known.items()} | {"step": 0, "monitor_cell": MONITOR}
     if model.spec.output.store == "mixtures":
         sizes["component"] = model.component_slots(smooth=smooth)
     fields = {dim: label_of(dim, names) for dim, names in known.items()}
@@ -101,7 +115,7 @@ def definition_of(
     if dates:
         attrs |= {"standard_name": "time", "units_metadata": "leap_seconds: none", **DATES}
     fields["time"] = Field(ROW, "i8" if dates else "f8", NO_DATE if dates else np.nan, attrs)
-    return Definition(sizes, fields, known, _global_attrs(model, smooth, origins, notes))
+    return Definition(sizes, fields, known, _global_attrs(model, smooth))
 
 
 def label_of(dim: str, names: NDArray[Any]) -> Field:
@@ -122,9 +136,7 @@ def _field(variable: Variable, coordinates: list[str]) -> Field:
     return Field(variable.dims, variable.dtype, fill, placed | attrs)
 
 
-def _global_attrs(
-    model: Model, smooth: bool, origins: Sequence[Origin], notes: Sequence[str]
-) -> dict[str, Any]:
+def _global_attrs(model: Model, smooth: bool) -> dict[str, Any]:
     files = [f"{table.sha256}  {table.given.file}" for table in model.tables if table.given.file]
     return {
         "Conventions": "CF-1.11",
@@ -133,8 +145,8 @@ def _global_attrs(
         "gmmf_format": np.int32(FORMAT),
         "gmmf_version": VERSION,
         "gmmf_model": model.to_toml(),
-        "gmmf_sources": _lines(f"{origin.sha256}  {origin.name}" for origin in origins),
-        "gmmf_notes": _lines(notes),
+        "gmmf_sources": "",
+        "gmmf_notes": "",
     } | ({"gmmf_tables": _lines(files)} if files else {})
 
 

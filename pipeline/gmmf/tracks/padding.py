@@ -18,7 +18,7 @@ def pad(values: NDArray[Any], lengths: NDArray[np.int64], steps: int | None = No
     """
     shape = (len(lengths), int(lengths.max(initial=0)) if steps is None else steps)
     if len(values) == shape[0] * shape[1]:
-        return values.reshape(*shape, *values.shape[1:])
+        return values.reshape(shape + values.shape[1:])
     grid = np.full((*shape, *values.shape[1:]), missing(values.dtype), values.dtype)
     grid[np.arange(shape[1]) < lengths[:, None]] = values
     return grid

@@ -17,6 +17,8 @@ def spans(lengths: NDArray[np.int64], rows: int, *, multiple: int = 1, padded: b
     """
     count, lengths = len(lengths), np.maximum(lengths, 1)
     offsets = offsets_of(lengths)
+    if count and not padded and offsets[-1] <= rows:
+        return [(0, count)]
     found, start = [], 0
     while start < count:
         stop = int(np.searchsorted(offsets, offsets[start] + rows, "right")) - 1

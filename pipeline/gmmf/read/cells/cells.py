@@ -59,7 +59,7 @@ class Cells:
 
     def refuse(self, bad: NDArray[np.bool_], problem: str) -> None:
         """Raise for the first bad cell, if there is one. `{}` in `problem` stands for its value."""
-        if bad.any():
+        if np.count_nonzero(bad):
             others = int(bad.sum()) - 1
             raise self.fault(int(bad.argmax()), problem + (f" Others like it: {others:,}." if others else ""))
 

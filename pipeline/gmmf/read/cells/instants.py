@@ -24,6 +24,8 @@ OUT_OF_RANGE = "{} is not a date between the years 1678 and 2261. Correct it, or
 NO_TIME = "the time is missing. Fill it in, or remove the row."
 PLAIN = "times as plain numbers"
 _LIMIT = 9.2e18
+LEAST_DATE = 30_000
+"""No smaller number is a date of our own age, in any format."""
 _RUN_TOGETHER = (
     *((6, "%Y%m"), (6, "%y%m%d"), (7, "%Y%j"), (8, "%Y%m%d"), (9, "%Y%j%H"), (10, "%Y%m%d%H")),
     *((11, "%Y%j%H%M"), (12, "%Y%m%d%H%M"), (12, "%y%m%d%H%M%S"), (13, "%Y%j%H%M%S"), (14, "%Y%m%d%H%M%S")),
@@ -74,15 +76,17 @@ def likely_format(values: NDArray[np.float64]) -> str | None:
 def _format_of(sample: NDArray[np.float64]) -> str | None:
     if not len(sample := sample[np.isfinite(sample)]):
         return None
+    low, high = float(sample.min()), float(sample.max())
+    if low < LEAST_DATE:
+        return None
     if (sample == np.floor(sample)).all():
         for digits, form in _RUN_TOGETHER:
-            if 10 ** (digits - 1) <= sample.min() and sample.max() < 10**digits:
+            if 10 ** (digits - 1) <= low and high < 10**digits:
                 dates = pd.to_datetime(
                     text := [f"{value:.0f}" for value in sample], format=form, errors="coerce"
                 )
                 if list(dates.strftime(form)) == text and dates.year.isin(range(1900, 2100)).all():
                     return form
-    low, high = float(sample.min()), float(sample.max())
     fitting = (
         name
         for name, (unit, zero) in EPOCHS.items()

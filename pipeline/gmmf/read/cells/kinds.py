@@ -50,6 +50,8 @@ def _at_a_glance(cells: Cells) -> Kind:
     values = cells.values
     if not cells.is_text and values.dtype.kind in "Mm":
         return Kind.CLOCK if values.dtype.kind == "m" else Kind.DAY
+    if not cells.is_text and _are_small(values[:_GLANCE]):
+        return Kind.OTHER
     texts = [
         text.lower() for text in words(cells.holding(values[:_GLANCE]))[1] if text.lower() not in MISSING
     ]
@@ -71,6 +73,11 @@ def _at_a_glance(cells: Cells) -> Kind:
     ):
         return Kind.OTHER
     return Kind.DAY if sure else Kind.MAYBE_DAY
+
+
+def _are_small(values: Any) -> bool:
+    """Whether these are numbers, and none is large enough for a date."""
+    return values.dtype.kind in "fiu" and not (values >= instants.LEAST_DATE).any()
 
 
 def _has_clocks(text: Any) -> bool:

@@ -33,7 +33,7 @@ def read_column(
 
 def note_sentinel(ours: str, name: str, least: float, request: Request, notes: Notes) -> None:
     """`least` is the least value in the whole column."""
-    if ours not in request.data.lookup and round(least, 2) in SENTINELS:
+    if ours not in request.data.lookup and least < 0 and round(least, 2) in SENTINELS:
         notes.add(
             f"Column {name!r} holds {least:g}, which was read as a number. "
             f"If it marks a missing value, set [data] missing = [{least:g}]."
@@ -45,9 +45,9 @@ def read_values(
 ) -> NDArray[np.float64]:
     """As `read_column`, with no look for sentinels."""
     # From here on, [data] missing is the list for this column.
-    data = request.data.model_copy(
-        update={"missing": markers(request.data, cells.name, ours, *request.spellings(ours))}
-    )
+    data = request.data
+    if not isinstance(data.missing, list):
+        data = data.model_copy(update={"missing": markers(data, cells.name, ours, *request.spellings(ours))})
     if ours in data.lookup:
         return _look_up(ours, cells, data, notes, rows)
     position = bool(data.geographic) and ours in POSITION
@@ -63,10 +63,9 @@ def read_values(
         given = np.full(len(cells.values), np.nan)
     else:
         given = cells.values
-    values = np.require(blank_declared(given, data), np.float64, ["C", "W"])
-    least, most = (bound.reduce(values, initial=0.0) for bound in (np.fmin, np.fmax))
-    if np.isinf(least) or np.isinf(most):
-        cells.refuse(np.isinf(values), "{} is infinite. Correct it, or leave it empty if it is missing.")
+    values = np.ascontiguousarray(blank_declared(given, data), np.float64)
+    values = values if values.flags.writeable else values.copy()
+    cells.refuse(np.isinf(values), "{} is infinite. Correct it, or leave it empty if it is missing.")
     if position:
         return _position(ours, cells, values)
     if (highest := request.model.counts.get(ours)) is not None:

@@ -63,7 +63,7 @@ class Layout:
     def _flat(self, values: NDArray[Any], dims: tuple[str, ...], shape: tuple[int, int]) -> NDArray[Any]:
         ours = (self.track_dim, self.row_dim)
         axes = [dims.index(dim) for dim in ours if dim in dims]
-        values = np.moveaxis(values, axes, range(len(axes)))
+        values = values.transpose(*axes, *(axis for axis in range(values.ndim) if axis not in axes))
         values = values.reshape([size if dim in dims else 1 for dim, size in zip(ours, shape, strict=True)])
         return (values if values.shape == shape else np.broadcast_to(values, shape).copy()).ravel()
 

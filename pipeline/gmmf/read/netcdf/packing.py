@@ -24,7 +24,7 @@ _UNWRITTEN = {kind: fill for kind, fill in netCDF4.default_fillvals.items() if k
 def numbers_in(array: Array, *keys: str) -> list[Any]:
     """The numbers that these attributes hold, even as text."""
     found = []
-    for value in (value for key in keys for value in np.ravel(array.attrs.get(key, []))):
+    for value in (value for key in keys if key in array.attrs for value in np.ravel(array.attrs[key])):
         try:
             found.append(value if isinstance(value, np.number) else np.float64(word(value).rstrip("fF")))
         except ValueError:
@@ -44,6 +44,12 @@ def filled(raw: NDArray[Any], array: Array) -> NDArray[np.bool_]:
             narrow = raw.dtype.kind == "f" and "f4" in (raw.dtype.str[1:], fill.dtype.str[1:])
             found |= raw.astype("f4", copy=False) == np.float32(fill) if narrow else raw == fill
     return found
+
+
+def has_unwritten(raw: NDArray[Any]) -> bool:
+    """Whether `filled` would find anything in numbers that have no attributes."""
+    fill = _UNWRITTEN.get(raw.dtype.str[1:])
+    return fill is not None and bool(np.count_nonzero(raw == raw.dtype.type(fill)))
 
 
 def unpack(

@@ -72,8 +72,7 @@ class DatasetStore(Store):
         super().__init__("the Dataset", sizes, arrays, dataset.attrs)
 
     def in_memory(self, names: Iterable[str]) -> bool:
-        variables = [self.variables[name] for name in names]
-        return all(isinstance(variable, xr.IndexVariable) or variable._in_memory for variable in variables)
+        return all(is_in_memory(self.variables[name]) for name in names)
 
     def _fetch(self, keys: dict[str, tuple[slice, ...]]) -> dict[str, NDArray[Any]]:
         return {name: self._values(name, key) for name, key in keys.items()}
@@ -133,6 +132,15 @@ class FileStore(Store):
     def _fetch(self, keys: dict[str, tuple[slice, ...]]) -> dict[str, NDArray[Any]]:
         with self._open() as file:
             return {name: np.asarray(file.variables[name][(*key, ...)]) for name, key in keys.items()}
+
+
+def is_in_memory(variable: xr.Variable) -> bool:
+    return variable._in_memory or isinstance(variable, xr.IndexVariable)
+
+
+def is_chunked(variable: xr.Variable) -> bool:
+    """xarray is slow to say that an array in memory has no chunks."""
+    return not is_in_memory(variable) and bool(variable.chunks)
 
 
 def _decoded(variable: xr.Variable) -> Array:

@@ -37,8 +37,7 @@ class Times:
         if repeated := [name for name in found if among.free.count(name) > 1]:
             raise among.stop("time", f"several columns are named {repeated[0]!r}")
         if len(found) > 1 or (found and not declared and found[0] not in marked):
-            taken = " and ".join(map(repr, found))
-            among.notes.add(f"The times were taken from {taken}. Set [data] time to choose otherwise.")
+            note_taken(found, among.notes)
         return found
 
     def _unnamed(self, dated: Sequence[str]) -> list[str]:
@@ -140,6 +139,11 @@ class Times:
         with suppress(DataError):
             return read_times(self.among.cells(name), Data(), Notes())
         return self.among.codes(name)
+
+
+def note_taken(names: list[str], notes: Notes) -> None:
+    taken = " and ".join(map(repr, names))
+    notes.add(f"The times were taken from {taken}. Set [data] time to choose otherwise.")
 
 
 def _stem(name: str) -> str:

@@ -55,7 +55,7 @@ class Table:
 
 def from_frame(frame: pd.DataFrame, origin: str) -> Table:
     """An index with a name, or of dates, counts as a column."""
-    columns = [(str(name), frame.iloc[:, i]) for i, name in enumerate(frame.columns)]
+    columns = [(str(name), series) for name, series in frame.items()]
     for level, name in enumerate(frame.index.names):
         index = frame.index.get_level_values(level)
         name = "time" if name is None and index.dtype.kind in "Mm" else name
@@ -70,17 +70,16 @@ def from_frame(frame: pd.DataFrame, origin: str) -> Table:
         if isinstance(series.dtype, pd.StringDtype):
             return Cells(trimmed(pa.array(series)), name, place)
         cells = from_array(_values(series), name, place)
-        return (
-            replace(cells, is_local=cells.values.dtype.kind == "M" and series.dt.tz is None)
-            if not cells.is_text
-            else cells
-        )
+        is_local = not cells.is_text and cells.values.dtype.kind == "M" and series.dt.tz is None
+        return replace(cells, is_local=True) if is_local else cells
 
     return Table(origin, [name for name, _ in columns], len(frame), cells_at)
 
 
 def _values(series: pd.Series) -> Any:
-    if isinstance(series.dtype, pd.PeriodDtype):
+    if isinstance(dtype := series.dtype, np.dtype):
+        return series.to_numpy()
+    if isinstance(dtype, pd.PeriodDtype):
         series = series.dt.start_time
     if series.dtype.kind == "M" and series.dt.tz is not None:
         series = series.dt.tz_convert("UTC").dt.tz_localize(None)
