@@ -1,6 +1,8 @@
+import mpmath
 import numpy as np
 from scipy import optimize, special
 
+from gmmf.analysis import normal
 from gmmf.analysis.roots import normal_quantiles
 
 
@@ -20,3 +22,12 @@ def test_quick_quantiles_match_a_bracketing_search_on_awkward_mixtures():
         assert abs(found[row, level] - optimize.brentq(excess, -1e5, 1e5, xtol=1e-14)) < 1e-10
     alone = [normal_quantiles(*(array[[row]] for array in (weight, mean, sd, q)))[0] for row in range(20)]
     np.testing.assert_array_equal(alone, found[:20])
+
+
+def test_the_normal_cdf_keeps_its_digits_far_into_the_tail():
+    z = np.r_[np.arange(-37, 9, 1 / 16), -np.inf, np.inf]  # Their squares are exact.
+    with mpmath.workdps(40):
+        true = np.array([float(mpmath.ncdf(each)) for each in z])
+    np.testing.assert_allclose(normal.cdf(z, np.exp(-z * z / 2)), true, rtol=3e-15)
+    single = z.astype(np.float32)
+    np.testing.assert_allclose(normal.cdf(single, np.exp(-single * single / 2)), true, atol=4e-7)

@@ -54,9 +54,12 @@ def estimate(result: xr.Dataset, name: str) -> xr.DataArray:
 
 def in_double(part: xr.Dataset) -> xr.Dataset:
     """With every variable so."""
-    return part.assign(
-        {name: a.variable.astype(float) for name, a in part.data_vars.items() if a.dtype == np.float32}
-    )
+    single = {
+        name: a.astype(float)
+        for name, a in part.variables.items()
+        if a.dtype == np.float32 and name in part.data_vars
+    }
+    return part.assign(single) if single else part.copy()
 
 
 def stages_of(result: xr.Dataset) -> list[str]:

@@ -1,5 +1,6 @@
 """A stage's mixtures as plain arrays, and the one way that array maths is applied to a labelled result."""
 
+import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -103,14 +104,17 @@ def over_rows(
     ours = {"component": "_k", "state": "_i", "state2": "_j"}
     columns = [model.states.index(state) for state in states]
 
-    def stored(name: str, *cut: str) -> xr.DataArray:
-        array = variable(result, f"{stage}_{name}")
+    def stored(name: str, *cut: str, names: Mapping[Any, str] = ours) -> xr.DataArray:
+        """Without coordinates, which xarray would compare from array to array."""
+        array = variable(result, f"{stage}_{name}").variable
         if tuple(states) != model.states:
             array = array.isel(dict.fromkeys(cut, columns))
-        array = array.drop_vars(list(ours), errors="ignore")
-        return array.rename({dim: ours[str(dim)] for dim in array.dims if dim in ours})
+        return xr.DataArray(array.data, dims=[names.get(dim, dim) for dim in array.dims])
 
-    arrays = [stored("mean", "state")]
+    mean = variable(result, f"{stage}_mean").drop_vars(list(ours), errors="ignore")
+    if tuple(states) != model.states:
+        mean = mean.isel(state=columns)
+    arrays = [mean.rename(state="_i")]
     row_dims = [dim for dim in arrays[0].dims if dim != "_i"]
     if moments:
         arrays.append(stored("cov", "state", "state2"))
@@ -119,7 +123,7 @@ def over_rows(
         if "component" not in result.dims:
             raise GmmfError("one component was selected, and this needs the whole mixture. Keep them all.")
         arrays += [stored("weight"), stored("component_mean", "state")]
-        arrays.append(stored("component_sqrt_cov", "state2").rename(_i="_r", _j="_i"))
+        arrays.append(stored("component_sqrt_cov", "state2", names=ours | {"state": "_r", "state2": "_i"}))
         core = [["_i"], ["_k"], ["_k", "_i"], ["_k", "_r", "_i"]]
     held = len(arrays)
     core += [[dim for dim in array.dims if dim not in row_dims] for array in given]
@@ -143,9 +147,9 @@ def over_rows(
         padded = Mixture(*parts, centre, periods, rounding)
         return in_batches(function, padded, flat[held:], shape).reshape(lead + shape)
 
-    pairs = zip(arrays, core, strict=True)
+    whole = [a.chunk(dict.fromkeys(d, -1)) if a.chunks else a for a, d in zip(arrays, core, strict=True)]
     try:
-        whole = xr.align(*(a.chunk(dict.fromkeys(d, -1)) if a.chunks else a for a, d in pairs), join="exact")
+        xr.align(whole[0], *whole[held:], join="exact", copy=False)
     except ValueError as error:
         raise GmmfError(f"the values do not line up with the result ({error}). Slice both alike.") from None
     return xr.apply_ufunc(
@@ -174,11 +178,11 @@ def in_batches(
     if padded.periods.any():
         sd = np.sqrt(np.nansum(padded.factor**2, axis=2))
         reaches = turns(sd, padded.periods).max(axis=(1, 2), initial=0)
-    kinds = widths * 100 + reaches
+    kinds, states = widths * 100 + reaches, len(padded.periods)
     for kind in np.unique(kinds[widths > 0]):
         width, reach = divmod(int(kind), 100)
         alike = np.flatnonzero(kinds == kind)
-        each = width * (2 * reach + 1) * max(int(np.prod(shape)), 32, cost) * len(padded.periods)
+        each = width * (2 * reach + 1) * max(max(math.prod(shape), cost, states) * states, 64)
         for rows in np.array_split(alike, min(len(alike), 1 + len(alike) * each // _BATCH)):
             # An empty slot among the live ones becomes a weightless copy of the last.
             slots: Any = rows[:, None], np.where(live[rows, :width], np.arange(width), width - 1)

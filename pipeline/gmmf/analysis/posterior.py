@@ -163,12 +163,21 @@ def to_dataframe(result: xr.Dataset, *, level: float = 0.95, stage: str | None =
     optional = {"longitude": f"{stage}_longitude", "latitude": f"{stage}_latitude", "added": "added"}
     columns |= {name: result[source] for name, source in optional.items() if source in result.variables}
     order = [dim for dim in ("trajectory", "step", "state") if dim in result.dims]
-    table = xr.Dataset(columns).assign_coords(time=lookup.variable(result, "time"))
-    frame = table.to_dataframe(order).reset_index().dropna(subset="time")
+    sizes, time = {dim: result.sizes[dim] for dim in order}, lookup.variable(result, "time")
+    real = time.variable.notnull().set_dims(sizes).values
+    keys: dict[str, Any] = {}
+    for key in ("trajectory", "step", "time", "state"):
+        if key in sizes:  # Labels are repeated by position, since pandas is slow to take in text.
+            labels = pd.Index(np.asarray(result.get_index(key)))
+            keys[key] = labels.take(xr.Variable(key, np.arange(sizes[key])).set_dims(sizes).values[real])
+        elif key in result.coords or key == "time":
+            keys[key] = result[key].variable.set_dims(sizes).values[real]
+    frame = pd.DataFrame(
+        keys | {name: a.variable.set_dims(sizes).values[real] for name, a in columns.items()}
+    )
     if "added" in frame:
         frame["added"] = frame["added"] == 1
-    keys = [key for key in ("trajectory", "step", "time", "state") if key in frame]
-    return frame[[*keys, *columns]].reset_index(drop=True)
+    return frame
 
 
 def _marginal(method: Any, result: xr.Dataset, stage: str, state: str, *given: xr.DataArray) -> xr.DataArray:

@@ -1,15 +1,19 @@
 """Finding many roots at once: of any rising functions, and quickly of the cdfs of normal mixtures."""
 
+import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 from numpy.typing import NDArray
 
+from gmmf.analysis import normal
+
 Array = NDArray[np.float64]
 Index = NDArray[np.intp]
 
-_STEPS = 30
+_STEPS, _ROUGH_STEPS = 30, 2
 _SETTLED = 2e-4
 """A step of this share of the narrowest component's width leaves an error of about its fourth power."""
 
@@ -37,37 +41,59 @@ def roots(function: Callable[[Array, Index], Array], low: Array, high: Array) ->
 def normal_quantiles(weight: Array, mean: Array, sd: Array, q: Array) -> Array:
     """(rows, levels), given (rows, components). NaN where it takes `roots`, as beside a point mass.
 
-    It starts from the normal of the same moments. Each step reverts the cdf's Taylor series to third order,
-    or halves the bracket where that would leave it.
+    Each step reverts the cdf's Taylor series to third order. The first ones start from the normal of the same
+    moments and are in single precision, after which one in double precision usually settles it.
     """
     if weight.shape[1] == 1:
         return mean + sd * scipy.special.ndtri(q)
-    weight, mean, sd = (np.ascontiguousarray(array.T) for array in (weight, mean, sd))
-    centre, found = _total(weight * mean), np.empty(q.shape)
+    weight, mean, sd = (np.ascontiguousarray(array.T)[:, None] for array in (weight, mean, sd))
+    centre, q = _total(weight * mean), np.ascontiguousarray(q.T)
     mean = mean - centre
     spread = np.sqrt(_total(weight * (sd * sd + mean * mean)))
-    for level, wanted in enumerate(q.T):
-        # The upper tail is mirrored, so that its small probabilities keep their digits.
-        side = np.where(wanted > 0.5, -1.0, 1.0)
-        with np.errstate(all="ignore"):
-            offset = _lower_quantile(weight, mean * side, sd, np.minimum(wanted, 1 - wanted), spread)
-        found[:, level] = centre + side * offset
-    return found
+    # The upper tail is mirrored, so that its small probabilities keep their digits.
+    side, tail = np.where(q > 0.5, -1.0, 1.0), np.minimum(q, 1 - q)
+    with np.errstate(all="ignore"):
+        mixtures = _Mixtures(weight, mean * side, 1 / sd)
+        x = spread * _rough_quantile(mixtures, spread, tail)
+        moved, newton = _step(mixtures, x, tail)
+        left = np.nonzero(~(np.abs(newton) < _SETTLED * sd.min(axis=0)))
+        if len(left[0]):
+            some = _Mixtures(
+                *(np.ascontiguousarray(np.broadcast_to(a, mixtures.mean.shape)[:, *left]) for a in mixtures)
+            )
+            moved[left] = _bracketed_quantile(some, moved[left], tail[left])
+    return (centre + side * moved).T
 
 
-def _lower_quantile(weight: Array, mean: Array, sd: Array, q: Array, spread: Array) -> Array:
-    score = scipy.special.ndtri(q)
-    each = mean + sd * score
-    low, high, narrowest = each.min(axis=0), each.max(axis=0), sd.min(axis=0)
-    x, found, precision = np.clip(spread * score, low, high), np.full(len(q), np.nan), 1 / sd
+class _Mixtures(NamedTuple):
+    """Each is (components, ...), and they broadcast together."""
+
+    weight: Array
+    mean: Array
+    precision: Array
+    """1 / sd"""
+
+
+def _rough_quantile(mixtures: _Mixtures, spread: Array, q: Array) -> Array:
+    """In single precision, and so in units of `spread`."""
+    weight, mean, precision = (array.astype(np.float32) for array in mixtures)
+    unit, q = spread.astype(np.float32), q.astype(np.float32)
+    scaled = _Mixtures(weight, mean / unit, precision * unit)
+    x = normal.rough_quantile(q)
+    for _ in range(_ROUGH_STEPS):
+        x = np.clip(_step(scaled, x, q)[0], x - 1, x + 1)
+    return x
+
+
+def _bracketed_quantile(mixtures: _Mixtures, x: Array, q: Array) -> Array:
+    """From x, by steps that halve the bracket where they would leave it."""
+    each = mixtures.mean + scipy.special.ndtri(q) / mixtures.precision
+    low, high, narrowest = each.min(axis=0), each.max(axis=0), 1 / mixtures.precision.max(axis=0)
+    x, found = np.fmin(np.fmax(x, low), high), np.full(len(q), np.nan)
     at: Index = np.arange(len(q))
     for _ in range(_STEPS):
-        below, density, slope, curvature = _series(weight, mean, precision, x)
-        excess, a, b = below - q, slope / (2 * density), curvature / (6 * density)
-        newton = -excess / density
-        correction = newton * (newton * (2 * a * a - b) - a)
-        moved = x + newton * (1 + np.clip(correction, -0.5, 0.5))
-        low, high = np.where(excess < 0, x, low), np.where(excess < 0, high, x)
+        moved, newton = _step(mixtures, x, q)
+        low, high = np.where(newton > 0, x, low), np.where(newton > 0, high, x)
         settled = np.abs(newton) < _SETTLED * narrowest
         found[at[settled]] = moved[settled]
         x = np.where((low < moved) & (moved < high), moved, (low + high) / 2)
@@ -77,30 +103,33 @@ def _lower_quantile(weight: Array, mean: Array, sd: Array, q: Array, spread: Arr
         if len(left) < len(at):
             at = at[left]
             x, q, low, high, narrowest = (array[left] for array in (x, q, low, high, narrowest))
-            weight, mean, precision = (array.take(left, axis=1) for array in (weight, mean, precision))
+            mixtures = _Mixtures(*(array.take(left, axis=1) for array in mixtures))
     return found
 
 
-def _series(weight: Array, mean: Array, precision: Array, x: Array) -> tuple[Array, ...]:
-    """The cdf at x and its first three derivatives. Fresh arrays would cost more than the arithmetic."""
+def _step(mixtures: _Mixtures, x: Array, q: Array) -> tuple[Array, Array]:
+    """Where x moves to, and Newton's step. Fresh arrays would cost more than the arithmetic."""
+    weight, mean, precision = mixtures
     z = x - mean
     z *= precision
-    terms = scipy.special.ndtr(z)
-    terms *= weight
-    below, square = _total(terms), z * z
-    np.multiply(square, -0.5, out=terms)
+    square = z * z
+    terms = square * -0.5
     np.exp(terms, out=terms)
-    terms *= weight
-    terms *= precision
+    below = normal.cdf(z, terms)
+    below *= weight
+    terms *= weight * precision
     density = _total(terms)
     terms *= precision
     z *= terms
     square -= 1
     square *= terms
     square *= precision
-    return below, *(total / np.sqrt(2 * np.pi) for total in (density, -_total(z), _total(square)))
+    newton = (q - _total(below)) * math.sqrt(2 * math.pi) / density
+    a, b = _total(z) / (-2 * density), _total(square) / (6 * density)
+    correction = newton * (newton * (2 * a * a - b) - a)
+    return x + newton * (1 + correction.clip(-0.5, 0.5)), newton
 
 
 def _total(terms: Array) -> Array:
     """Over the components, in order. numpy would sum a lone column pairwise, and so to other bits."""
-    return terms.sum(axis=0) if terms.shape[1] > 1 else terms.cumsum(axis=0)[-1]
+    return terms.sum(axis=0) if terms[0].size > 1 else terms.cumsum(axis=0)[-1]
