@@ -12,28 +12,17 @@ from itertools import product
 from pathlib import Path
 from statistics import median
 
-import numpy as np
+from merges import after_runs
 from running import judge, measure, prepare, run_call, same_numbers, scratch, table_of
 from workloads import model_m
 
 import gmmf
-from gmmf.result.parts import merging
 from gmmf.resume.job import load
 
 TRACKS, ROWS, MEASURED = 13, 100, 8
 SIZES = (10, 100, 1000)
-
-
-def parts_after_a_year(size):
-    """How many are left of 35,040 runs that each write so many bytes, by the rule that merges them."""
-    sizes = np.zeros(0)
-    for _ in range(35_040):
-        sizes, allowed = np.append(sizes, size), merging.allowance(size)
-        while span := merging.choose({"bytes": sizes, "live": sizes, "rows": sizes}, allowed):
-            allowed -= (total := sizes[slice(*span)].sum())
-            sizes = np.concatenate([sizes[: span[0]], [total], sizes[span[1] :]])
-    return len(sizes)
-
+YEAR = 35_040
+"""Runs, at one every 15 minutes."""
 
 with scratch():
     model = model_m("mixtures")
@@ -70,7 +59,8 @@ with scratch():
     parts, found = len(list(Path(last).glob("part-*"))), time.perf_counter() - start
     print(f"{parts} parts open in {opened:.3f} s, and give their first value after {found:.3f} s.")
     for size in (40_000, 4_000_000):
-        print(f"A year of 15-minute runs of {size:,} bytes leaves {parts_after_a_year(size):,} parts.")
+        left = len(after_runs(YEAR, size)[0])
+        print(f"A year of 15-minute runs of {size:,} bytes leaves {left:,} parts.")
 
     frame.to_csv("all.csv", index=False)
     measure(run_call("all.csv", "all.nc"))

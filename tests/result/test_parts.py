@@ -15,7 +15,7 @@ import xarray as xr
 from distributed import LocalCluster
 
 import gmmf
-from gmmf.result.parts import merging
+from benchmarks.merges import after_runs
 from tests.engine import runs
 from tests.engine.test_job import python
 
@@ -161,13 +161,7 @@ def test_without_locks_replaced_files_stay_for_a_day(monkeypatch):
 
 def test_many_small_runs_leave_few_parts_and_rewrite_little(monkeypatch):
     monkeypatch.undo()
-    sizes, rewritten = np.zeros(0), 0
-    for _ in range(3000):
-        sizes, allowed = np.append(sizes, 1e5), merging.allowance(10**5)
-        while span := merging.choose({"bytes": sizes, "live": sizes, "rows": sizes}, allowed):
-            total = sizes[slice(*span)].sum()
-            sizes = np.concatenate([sizes[: span[0]], [total], sizes[span[1] :]])
-            allowed, rewritten = allowed - total, rewritten + total
+    sizes, rewritten = after_runs(3000, 10**5)
     assert len(sizes) < 100
     assert rewritten < 5 * sizes.sum()
 
@@ -285,7 +279,7 @@ def test_workers_read_and_write_their_own_share_if_they_can_and_else_it_is_said(
     options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(tmp_path / "dask")}
     with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster:
         with monkeypatch.context() as patch:
-            patch.setattr("gmmf.engine.parts_job.write_part", None)
+            patch.setattr("gmmf.engine.parts_store.write_part", None)
             patch.setattr("gmmf.engine.work.Work.piece", None)
             near = runs.run(runs.model(), "in.nc", "near", parts=True, scheduler=cluster.scheduler_address)
         # This path leads to another folder in each process, as it would on machines that share nothing.

@@ -1,10 +1,9 @@
 """A run whose result is a folder of parts. Each block is a part, which its worker writes if it can."""
 
-import json
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, suppress
-from dataclasses import dataclass, replace
-from pathlib import Path
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,17 +11,18 @@ import numpy as np
 from gmmf.engine import plan, sharing
 from gmmf.engine.executor import Executor
 from gmmf.engine.job import Job
-from gmmf.engine.pieces import Piece, Worker, said_of
+from gmmf.engine.parts_store import Store, Stored, Task, Unwritten
+from gmmf.engine.pieces import Worker
 from gmmf.engine.run_summary import counted, totals_of
 from gmmf.engine.work import Work
 from gmmf.kernels.structures import Integers
 from gmmf.result.atomic import StrPath
-from gmmf.result.definition import Definition, label_of
+from gmmf.result.definition import label_of
 from gmmf.result.parts import layout
-from gmmf.result.parts.part import Written, contents, write_part
+from gmmf.result.parts.part import Written
 from gmmf.result.parts.snapshot import Snapshot
 from gmmf.result.parts.update import Update, check_folder, lines_of
-from gmmf.tracks import Block, table
+from gmmf.tracks import table
 from gmmf.tracks.spans import Span
 from gmmf.tracks.table import Table
 
@@ -60,10 +60,17 @@ class PartsJob(Job):
         self._said: dict[int, Table] = {}
         labels = {name: values for name, values in self.definition.known.items() if name != "trajectory"}
         bare = replace(self.definition, known=labels, attrs={})
-        self._store = _Store(
-            self._update.staging, bare, self.model.spec.output.compress, self._tracks, self._skips
+        # Threads leave the wait for the disk to this one, and go on to their next blocks.
+        self._store = Store(
+            self._update.staging,
+            bare,
+            self.model.spec.output.compress,
+            self._tracks,
+            self._skips,
+            synced=executor.scheduler is not None,
         )
         self._route(executor)
+        self._they_note = self._they_write and self._store.synced
         store = self._store if self._they_write else self._store.unwritten
         return self._blocks(self._pick_up(), executor.workers), Worker(self.model, self.smooth, store, True)
 
@@ -92,12 +99,13 @@ class PartsJob(Job):
         return list(zip(edges[::2], edges[1::2], strict=True))
 
     def _blocks(self, left: list[Span], workers: int) -> list[Span]:
-        even = int(self.work.lengths.sum()) // (_BLOCKS_A_WORKER * workers)
-        rows = min(max(even, _LEAST_ROWS), self.most_rows)
+        cut = partial(
+            plan.blocks, parts=_BLOCKS_A_WORKER * workers, least_rows=_LEAST_ROWS, most_rows=self.most_rows
+        )
         return [
             (first + start, first + stop)
             for first, last in left
-            for start, stop in plan.blocks(self.work.lengths[first:last], most_rows=rows)
+            for start, stop in cut(self.work.lengths[first:last])
         ]
 
     def _stream(
@@ -107,24 +115,21 @@ class PartsJob(Job):
             for result in results:
                 receive(*result)
 
-        tasks = list(
-            _tasks(spans, executor.workers, _MOST_IN_A_TASK if executor.scheduler and self._they_write else 1)
-        )
-        task = _Task(
-            worker, self._store if self._they_write else None, self.work if self._they_read else None
-        )
+        tasks = list(_tasks(spans, executor.workers, _MOST_IN_A_TASK if self._they_note else 1))
+        task = Task(worker, self._store if self._they_note else None, self.work if self._they_read else None)
         items = (some if self._they_read else [self.work.piece(*span) for span in some] for some in tasks)
         executor.stream(task, items, len(tasks), receive_all, self._needs(spans))
 
-    def _keep(self, stored: Any) -> None:
-        start, offset, part = stored
-        if isinstance(part, dict):
-            part = self._store.write(start, offset, part)
-        self._written.setdefault(start, []).extend(filter(None, [part]))
+    def _keep(self, stored: Stored | Unwritten) -> None:
+        if isinstance(stored, Unwritten):
+            stored = self._store.write(stored)
+        if not self._store.synced:
+            self._store.sync(stored.parts)
+        self._written.setdefault(stored.start, []).extend(stored.parts)
 
     def _add(self, span: Span, said: Table) -> None:
         self._said[span[0]] = said
-        if self._is_long(span) or not self._they_write:
+        if self._is_long(span) or not self._they_note:
             self._store.note(span[0], self._written[span[0]], said)
 
     def _finish(self) -> None:
@@ -185,75 +190,3 @@ def _tasks(spans: list[Span], workers: int, most: int) -> Iterator[list[Span]]:
         size = min(max((len(spans) - start) // (3 * workers), 1), most)
         yield spans[start : start + size]
         start += size
-
-
-@dataclass(frozen=True)
-class _Store:
-    """The staging folder: parts, and a note beside each finished block."""
-
-    folder: Path
-    definition: Definition
-    compress: bool
-    tracks: Integers
-    skips: Integers
-
-    def __call__(self, piece: Piece, block: Block, checkpoints: Table) -> tuple[int, int, Written | None]:
-        return piece.start, piece.offset, self.write(*self.unwritten(piece, block, checkpoints))
-
-    def unwritten(self, piece: Piece, block: Block, checkpoints: Table) -> tuple[int, int, Table]:
-        own = slice(piece.start, piece.start + len(block.ids))
-        steps = piece.outset["step"] if piece.outset else np.zeros_like(block.lengths)
-        skips = np.maximum(self.skips[own] - piece.offset, 0)
-        return (
-            piece.start,
-            piece.offset,
-            contents(block, checkpoints, self.tracks[own], steps, skips, self.definition),
-        )
-
-    def write(self, start: int, offset: int, values: Table) -> Written | None:
-        if not len(values["track"]):
-            return None
-        if not self.folder.is_dir():
-            raise ConnectionError(
-                f"A worker cannot see {self.folder}. Let all or none share it, and repeat the command."
-            )
-        path = self.folder / f"{start:012}-{offset:012}.nc"
-        return write_part(path, self.definition, values.__getitem__, compress=self.compress)
-
-    def note(self, start: int, written: list[Written], said: Table) -> None:
-        columns = {name: (values.dtype.str, values.tolist()) for name, values in said.items()}
-        (self.folder / f"{start}.json").write_text(json.dumps([written, columns]))
-
-    def recall(self) -> Iterator[tuple[int, list[Written], Table]]:
-        """Each finished block: its first trajectory, its parts, and what is said of it."""
-        end = 0
-        for path in sorted(self.folder.glob("[0-9]*.json"), key=lambda path: int(path.stem)):
-            found = None
-            with suppress(OSError, ValueError):
-                parts, columns = json.loads(path.read_text())
-                written = [Written._make(part) for part in parts]
-                if all((self.folder / part.name).stat().st_size == part.bytes for part in written):
-                    found = {name: np.array(values, dtype) for name, (dtype, values) in columns.items()}
-            if found is None or int(path.stem) < end:
-                path.unlink()
-                continue
-            end = int(path.stem) + len(found["length"])
-            yield int(path.stem), written, found
-
-
-@dataclass(frozen=True)
-class _Task:
-    """Some blocks. With `store` the worker notes each as it ends, and with `work` it reads its own rows."""
-
-    worker: Worker
-    store: _Store | None
-    work: Work | None
-
-    def __call__(self, blocks: list[Any]) -> list[tuple[Any, Table]]:
-        results = []
-        for block in blocks:
-            done = self.worker(self.work.piece(*block) if self.work else block)
-            results.append((done.stored, said := said_of(done.ends)))
-            if self.store:
-                self.store.note(done.stored[0], list(filter(None, done.stored[2:])), said)
-        return results

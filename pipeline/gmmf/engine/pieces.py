@@ -1,6 +1,6 @@
 """What a worker does: a piece of some trajectories in, its stored form and their standing out."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
@@ -32,7 +32,7 @@ class Piece(NamedTuple):
     """How many rows of each trajectory are in the run's pieces before this."""
     firsts: Floats | None = None
     """Of long trajectories, whose first values may be in another piece."""
-    later: list[Floats | None] | None = None
+    later: Sequence[Floats | None] = ()
     failed: tuple[int, ...] = ()
     """Going backward: the smoother's mixtures, and the trajectories that fail further on."""
     earlier: Any = None
@@ -74,12 +74,12 @@ class Worker:
             run.rows, run.tracks, run.outset, self.model, to_store=bool(store and self.checkpoints)
         )
         run.outputs.results = run.outputs.results._replace(kept=keeper.kept)
-        if piece.later is None:
+        if piece.kind != "backward":
             self.filter(run, piece.earlier)
             if piece.kind != "again":
                 run.judge(ended=piece.kind == "whole")
         else:
-            later = run.smooth_back(piece.later)
+            later = run.smooth_back(list(piece.later))
             for track in piece.failed:
                 run.outputs.blank("smoothed", *run.rows.offsets[track : track + 2])
         kept = keeper.table(run.outputs.results)

@@ -11,6 +11,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
+from gmmf.result.atomic import remove_if_empty
 from gmmf.result.exclusive import Busy, Exclusive
 
 _PREFIX = "gmmf-spill-"
@@ -62,10 +63,10 @@ def _remove(undo: ExitStack, owner: int) -> None:
 
 
 def _remove_made(staging: Path) -> None:
-    with suppress(OSError):
-        for folder in filter(_made.__contains__, (staging, *staging.parents)):
-            folder.rmdir()
-            _made.discard(folder)
+    for folder in filter(_made.__contains__, (staging, *staging.parents)):
+        if not remove_if_empty(folder):
+            break
+        _made.discard(folder)
 
 
 @contextmanager

@@ -29,13 +29,16 @@ def check_output(path: StrPath, inputs: Iterable[StrPath] = ()) -> Path:
 
 
 @contextmanager
-def replacing(path: StrPath) -> Iterator[Path]:
-    """A temporary path beside `path`, which takes its place unless the body raises."""
+def replacing(path: StrPath, *, synced: bool = True) -> Iterator[Path]:
+    """A temporary path beside `path`, which takes its place unless the body raises.
+
+    Unless `synced`, a power cut may damage the file until the caller has called `sync`.
+    """
     target = check_output(path)
     temporary = target.with_name(f".{target.stem[:40]}.{secrets.token_hex(4)}.partial{target.suffix[:10]}")
     try:
         yield temporary
-        move_into_place(temporary, target)
+        (move_into_place if synced else os.replace)(temporary, target)
     finally:
         temporary.unlink(missing_ok=True)
 
@@ -49,9 +52,20 @@ def move_into_place(finished: Path, target: Path) -> None:
     sync_folder(target.parent)
 
 
-def sync(path: Path) -> None:
+def sync(path: Path, *, uncache: bool = False) -> None:
+    """With `uncache` its pages are freed, as the system reuses those sooner than it finds new ones."""
     with path.open("r+b") as file:
         os.fsync(file.fileno())
+        if uncache and hasattr(os, "posix_fadvise"):
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
+def remove_if_empty(folder: Path) -> bool:
+    """Whether it was removed."""
+    with suppress(OSError):
+        folder.rmdir()
+        return True
+    return False
 
 
 def sync_folder(folder: Path) -> None:

@@ -34,8 +34,8 @@ _AGAIN = "so its rows were filtered again from the start."
 class EarlierResult:
     """An open result, from which `model` is to carry on. `notes` tell how far that is possible."""
 
-    def __init__(self, path: Path, model: Model, *, smooth: bool, parts: bool = False) -> None:
-        """`parts` says whether the new result is to be in parts."""
+    def __init__(self, path: Path, model: Model | None, *, smooth: bool, parts: bool = False) -> None:
+        """With no `model`, its own. `parts` says whether the new result is to be in parts."""
         self.path = path
         self._file, snapshot = _open(path)
         try:
@@ -45,6 +45,7 @@ class EarlierResult:
             self.stamp = (status.st_size, status.st_mtime_ns)
             self.origins = origins_in(self._file.attrs)
             self.model = from_toml(str(self._file.attrs["gmmf_model"]), f"the model in {path}")
+            self.in_parts, model = snapshot is not None, model or self.model
             self._epochs = noted_in(self._file.attrs.get("gmmf_notes"))
             self.feed = Feed(self._epochs)
             self.smoothed = "smoothed_mean" in self._file or "smoother" in self._file.attrs.get("title", "")
@@ -180,12 +181,9 @@ class EarlierResult:
 
 def check_whole(path: Path) -> None:
     """Raise unless a result's rows can be read back. Of one in parts, only the index is read."""
-    file, snapshot = _open(path)
-    with file:
-        model = from_toml(str(file.attrs["gmmf_model"]), f"the model in {path}")
-    if snapshot is None:
-        with closing(EarlierResult(path, model, smooth=False)) as earlier:
-            earlier.source(model)
+    with closing(EarlierResult(path, None, smooth=False)) as earlier:
+        if not earlier.in_parts:
+            earlier.source(earlier.model)
 
 
 def differences(old: Model, new: Model) -> list[str]:

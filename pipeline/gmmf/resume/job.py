@@ -1,7 +1,7 @@
 """Loading a run, which may carry on from an earlier result."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -20,7 +20,7 @@ from gmmf.read.paged import PagedSource, held
 from gmmf.read.sources import Feed, open_source, to_source
 from gmmf.read.spill import sweep
 from gmmf.read.staging import Staging
-from gmmf.result.atomic import StrPath
+from gmmf.result.atomic import StrPath, remove_if_empty
 from gmmf.result.definition import Origin, origin_of
 from gmmf.result.variables import check_stages
 from gmmf.resume.carrying import carry_on
@@ -117,11 +117,11 @@ def staging_for(
     with ExitStack() as stack:
         if staging.folder and staging.folder.is_dir():  # A run was killed, and its spill is no use.
             sweep(staging.folder)
-            _remove_if_empty(staging.folder)
+            remove_if_empty(staging.folder)
         if parts and scheduler and sum(path.stat().st_size for path in files) > _SHARED_BYTES:
             executor = stack.enter_context(Executor(None, scheduler))
             target.mkdir(parents=True, exist_ok=True)
-            stack.callback(_remove_if_empty, target)
+            stack.callback(remove_if_empty, target)
             if sharing.all_can_spill(executor, target, [*map(Path.absolute, files)]):
                 staging = staging._replace(map=executor.map)
         yield staging
@@ -194,8 +194,3 @@ def _plan_for(source: PagedSource, notes: list[str], model: Model, smooth: bool)
     rows = source.whole()
     timed = rows.time.dtype.kind == "M" or not np.array_equal(rows.time, ragged.counted(rows.offsets))
     return Plan(work_on(source, model, smooth=smooth), [*notes, *source.notes], timed)
-
-
-def _remove_if_empty(folder: Path) -> None:
-    with suppress(OSError):
-        folder.rmdir()

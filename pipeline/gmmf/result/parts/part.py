@@ -61,7 +61,12 @@ def contents(
 
 
 def write_part(
-    path: Path, definition: Definition, values: Callable[[str], NDArray[Any]], *, compress: bool
+    path: Path,
+    definition: Definition,
+    values: Callable[[str], NDArray[Any]],
+    *,
+    compress: bool,
+    synced: bool = True,
 ) -> Written:
     fields, tracks, kept = layout.part_fields(definition), values("track"), values("checkpoint_weight")
     sizes = definition.sizes | {"piece": len(tracks), "row": int(values("row_count").sum()), "axis": 2}
@@ -82,6 +87,7 @@ def write_part(
         attrs,
         unchecked=lambda name: name in definition.fields and name not in DATA and not name.endswith("_count"),
         shuffle=compress,
+        synced=synced,
     )
     return Written(path.name, path.stat().st_size, sizes["row"], int(tracks.min()), int(tracks.max()))
 

@@ -17,6 +17,7 @@ from gmmf.result.definition import Field
 from gmmf.result.failures import Damaged, writing
 from gmmf.result.file import SPARE_BYTES, ChunkFile, require_room
 from gmmf.result.lock import direct_access
+from gmmf.result.placing import PlacingFile
 
 CHUNK_BYTES = 2**18
 
@@ -30,13 +31,15 @@ def write(
     *,
     unchecked: Callable[[str], bool] = lambda _: False,
     shuffle: bool = False,
+    synced: bool = True,
 ) -> None:
     """The file appears whole or not at all. Only one variable's `values` are asked for at a time.
 
-    A variable is compressed, which gives it a checksum, unless it is `unchecked`.
+    A variable is compressed, which gives it a checksum, unless it is `unchecked`. `synced` is as
+    for `replacing`.
     """
     shapes = {name: _chunk_shape(field, sizes) for name, field in fields.items()}
-    with writing(path), replacing(path) as temporary:
+    with writing(path), replacing(path, synced=synced) as temporary:
         require_room(path.parent, SPARE_BYTES + sum(len(str(text)) for text in attrs.values()))
         with direct_access(), netCDF4.Dataset(temporary, "w") as defined:
             defined.setncatts(attrs)
@@ -44,7 +47,7 @@ def write(
                 defined.createDimension(dim, sizes[dim])
             for name, field in fields.items():
                 _define(defined, name, field, shapes[name], shuffle)
-        with ChunkFile(temporary) as file:
+        with PlacingFile(temporary) as raw, ChunkFile(temporary, raw) as file:
             for name, field in fields.items():
                 # Text that is never written reads as empty.
                 if not (array := values(name)).size or (field.dtype == "str" and (array == "").all()):

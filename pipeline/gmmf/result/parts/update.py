@@ -12,7 +12,7 @@ from typing import Self
 import numpy as np
 
 from gmmf.errors import DataError, GmmfError
-from gmmf.result.atomic import StrPath, replacing, sync_folder
+from gmmf.result.atomic import StrPath, remove_if_empty, replacing, sync_folder
 from gmmf.result.exclusive import Exclusive
 from gmmf.result.failures import check_name
 from gmmf.result.parts import layout, merging, tables
@@ -84,8 +84,7 @@ class Update:
             self._sweep()
         finally:
             self._lock.__exit__()
-        with suppress(OSError):
-            self.folder.rmdir()
+        remove_if_empty(self.folder)
 
     def commit(self, new: Snapshot, written: Sequence[Written], *, compress: bool) -> None:
         """`new` has the base's parts, which the staged ones follow."""
