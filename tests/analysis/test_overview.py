@@ -8,8 +8,7 @@ from tests.models import example, plain, run
 
 
 def drawn(result):
-    picture, caption = survey.survey(result).overview.drawn()
-    return picture.axes[0], caption
+    return survey.survey(result).overview.drawn()
 
 
 @pytest.fixture(scope="module")
@@ -26,10 +25,10 @@ def fiji():
 
 
 def test_tracks_across_the_date_line_stay_whole_beside_their_coast(fiji):
-    ax, caption = drawn(fiji)
-    out, back, _, coast = (line.get_xydata() for line in ax.lines)
+    panel, caption = drawn(fiji)
+    out, back, _, coast = (line.points for line in panel.layers)
     np.testing.assert_allclose([out[:, 0], 360 - back[:, 0]], [178 + np.arange(20) / 5] * 2, atol=0.01)
-    assert np.ptp(ax.get_xlim()) < 6 and "GSHHG" in caption
+    assert np.ptp(panel.x.ends()) < 6 and "GSHHG" in caption
     # Taveuni, Vanua Balavu and Viti Levu. No shore runs along the date line.
     for place in ([180.1, -16.8], [181.0, -17.25], [178.6, -17.7]):
         assert np.nanmin(np.hypot(*(coast - place).T)) < 0.1
@@ -39,8 +38,8 @@ def test_tracks_across_the_date_line_stay_whole_beside_their_coast(fiji):
 
 def test_without_the_package_the_caption_names_it(fiji, monkeypatch):
     monkeypatch.setattr(coastline, "find_spec", lambda name: None)
-    ax, caption = drawn(fiji)
-    assert len(ax.lines) == 3 and "basemap-data" in caption
+    panel, caption = drawn(fiji)
+    assert len(panel.layers) == 3 and "basemap-data" in caption
 
 
 def test_a_track_right_round_leaves_by_one_edge_and_returns_by_the_other():
@@ -54,10 +53,12 @@ def test_long_tracks_are_thinned_and_many_become_a_density(monkeypatch):
     monkeypatch.setattr(overview, "_DOTS", 30)
     monkeypatch.setattr(survey, "_CELLS", 150)
     result = run(plain(), np.linspace(0, 1, 300).reshape(3, 100, 1))
-    ax, caption = drawn(result)
+    panel, caption = drawn(result)
     assert "thinned" in caption
-    for line, mean in zip(ax.lines[:3], result["filtered_mean"].values[..., 0], strict=True):
-        np.testing.assert_array_equal(line.get_ydata(), mean[[*range(0, 100, 5), 99]])
+    for line, mean in zip(panel.layers[:3], result["filtered_mean"].values[..., 0], strict=True):
+        np.testing.assert_array_equal(line.points[:, 1], mean[[*range(0, 100, 5), 99]])
     monkeypatch.setattr(overview, "LINES", 2)
-    ax, _ = drawn(result)
-    assert not ax.lines and ax.collections[0].get_array().sum() == 30
+    panel, _ = drawn(result)
+    (mesh,) = panel.layers
+    counts = 0.3 * (10 / 0.3) ** mesh.shades[mesh.shades > 0]
+    assert counts.sum() == pytest.approx(30)

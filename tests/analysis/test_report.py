@@ -1,5 +1,6 @@
 import base64
 from html.parser import HTMLParser
+from xml.etree import ElementTree
 
 import numpy as np
 import pandas as pd
@@ -38,10 +39,12 @@ class Page(HTMLParser):
 
     def pictures(self):
         assert not self.tags & {"script", "link", "iframe"}
-        found = [
-            address.split("data:image/png;base64,")[1] for address in self.addresses if address[0] != "#"
-        ]
-        assert all(base64.b64decode(picture).startswith(b"\x89PNG") for picture in found)
+        found = [address.partition(";base64,") for address in self.addresses if address[0] != "#"]
+        for kind, _, picture in found:
+            if kind == "data:image/svg+xml":
+                assert ElementTree.fromstring(base64.b64decode(picture)).find(".//{*}script") is None
+            else:
+                assert (kind, base64.b64decode(picture)[:4]) == ("data:image/png", b"\x89PNG")
         return len(found)
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -56,21 +56,20 @@ def normal_quantiles(weight: Array, mean: Array, sd: Array, q: Array) -> Array:
         mixtures = _Mixtures(weight, mean * side, 1 / sd)
         x = spread * _rough_quantile(mixtures, spread, tail)
         moved, newton = _step(mixtures, x, tail)
-        left = np.nonzero(~(np.abs(newton) < _SETTLED * sd.min(axis=0)))
-        if len(left[0]):
-            some = _Mixtures(
-                *(np.ascontiguousarray(np.broadcast_to(a, mixtures.mean.shape)[:, *left]) for a in mixtures)
-            )
-            moved[left] = _bracketed_quantile(some, moved[left], tail[left])
+        levels, rows = np.nonzero(~(np.abs(newton) < _SETTLED * sd.min(axis=0)))
+        if len(rows):
+            left = weight[:, 0, rows], mixtures.mean[:, levels, rows], mixtures.precision[:, 0, rows]
+            some = _Mixtures(*map(np.ascontiguousarray, left))  # So that `_total` adds in order.
+            moved[levels, rows] = _bracketed_quantile(some, moved[levels, rows], tail[levels, rows])
     return (centre + side * moved).T
 
 
 class _Mixtures(NamedTuple):
     """Each is (components, ...), and they broadcast together."""
 
-    weight: Array
-    mean: Array
-    precision: Array
+    weight: NDArray[Any]
+    mean: NDArray[Any]
+    precision: NDArray[Any]
     """1 / sd"""
 
 

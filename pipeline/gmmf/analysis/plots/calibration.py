@@ -8,8 +8,8 @@ import xarray as xr
 
 from gmmf.analysis import diagnostics, lookup
 from gmmf.analysis.mixture import Array
-from gmmf.analysis.plots import common
-from gmmf.analysis.plots.common import Axes
+from gmmf.analysis.plots.canvas import Canvas
+from gmmf.analysis.plots.on_axes import Axes, AxesCanvas
 
 BINS = 20
 
@@ -20,7 +20,9 @@ def plot_residuals(result: xr.Dataset, *, trajectory: Any = None, ax: Axes | Non
     It is flat under a correct model, U-shaped where the noise is understated, and humped where overstated.
     """
     counts = histogram(_residuals(result, trajectory))
-    return draw_histogram(common.axes(ax, (5.5, 3.6)), counts, lookup.model_of(result).observations)
+    canvas = AxesCanvas(ax, (5.5, 3.6))
+    draw_histogram(canvas, counts, lookup.model_of(result).observations)
+    return canvas.ax
 
 
 def plot_autocorrelation(
@@ -29,7 +31,9 @@ def plot_autocorrelation(
     """The autocorrelation of each observation's residuals, over all trajectories unless one is named."""
     diagnostics.check_lags(lags)
     products = lagged(_residuals(result, trajectory), lags)
-    return draw_autocorrelation(common.axes(ax, (5.5, 3.6)), products, lookup.model_of(result).observations)
+    canvas = AxesCanvas(ax, (5.5, 3.6))
+    draw_autocorrelation(canvas, products, lookup.model_of(result).observations)
+    return canvas.ax
 
 
 def _residuals(result: xr.Dataset, trajectory: Any) -> Array:
@@ -52,39 +56,31 @@ def lagged(residuals: Array, lags: int) -> Array:
     return np.sum(diagnostics.lagged_products(residuals, lags), axis=2)
 
 
-def draw_histogram(ax: Axes, counts: Array, names: Sequence[str]) -> Axes:
+def draw_histogram(canvas: Canvas, counts: Array, names: Sequence[str]) -> None:
     totals = counts.sum(axis=1)
     for name, each, total in zip(names, counts, totals, strict=True):
         if total:
-            ax.stairs(
-                BINS * each / total,
-                np.linspace(0, 1, BINS + 1),
-                baseline=None,
-                lw=1.6,
-                label=common.literal(name),
-            )
-    _expected(ax, 1, (BINS - 1) / totals[totals > 0].min() if totals.any() else 0)
-    ax.set(xlabel="residual, P(Y ≤ y | the past)", ylabel="density", xlim=(0, 1))
-    ax.set_ylim(0, max(ax.get_ylim()[1], 2))
-    common.legend(ax)
-    return ax
+            canvas.steps(np.linspace(0, 1, BINS + 1), BINS * each / total, lw=1.6, label=name)
+    _expected(canvas, 1, (BINS - 1) / totals[totals > 0].min() if totals.any() else 0)
+    canvas.name_x("residual, P(Y ≤ y | the past)")
+    canvas.name_y("density")
+    canvas.limit(x=(0, 1), y=(0, max(canvas.y_limits()[1], 2)))
+    canvas.legend()
 
 
-def draw_autocorrelation(ax: Axes, products: Array, names: Sequence[str]) -> Axes:
+def draw_autocorrelation(canvas: Canvas, products: Array, names: Sequence[str]) -> None:
     sums, pairs = products
     for name, each in zip(names, diagnostics.correlation_of(sums, pairs), strict=True):
-        ax.plot(np.arange(1, len(each) + 1), each, "o-", ms=3, lw=1, label=common.literal(name))
+        canvas.plot(np.arange(1, len(each) + 1), each, "o-", ms=3, lw=1, label=name)
     totals = pairs[:, 0]
-    _expected(ax, 0, 1 / totals[totals > 0].min() if totals.any() else 0)
-    low, high = ax.get_ylim()
-    ax.set(xlabel="lag (observed values)", ylabel="autocorrelation of residuals")
-    ax.set_ylim(min(low, -0.2), max(high, 0.2))
-    ax.locator_params(axis="x", integer=True)
-    common.legend(ax)
-    return ax
+    _expected(canvas, 0, 1 / totals[totals > 0].min() if totals.any() else 0)
+    low, high = canvas.y_limits()
+    canvas.name_x("lag (observed values)")
+    canvas.name_y("autocorrelation of residuals")
+    canvas.limit(y=(min(low, -0.2), max(high, 0.2)))
+    canvas.tick_integers()
+    canvas.legend()
 
 
-def _expected(ax: Axes, value: float, variance: float) -> None:
-    half = 1.96 * np.sqrt(variance)
-    ax.axhspan(value - half, value + half, color="0.85", lw=0, zorder=0, label="correct model, 95%")
-    ax.axhline(value, color="0.5", lw=0.6, zorder=0)
+def _expected(canvas: Canvas, value: float, variance: float) -> None:
+    canvas.level(value, 1.96 * np.sqrt(variance), "correct model, 95%")

@@ -1,4 +1,4 @@
-"""What the plots share: colours, labels, limits, and one trajectory made ready to draw."""
+"""What the plots share: labels, limits, and one trajectory made ready to draw."""
 
 from typing import Any
 
@@ -7,78 +7,27 @@ import xarray as xr
 
 from gmmf.analysis import diagnostics, lookup
 from gmmf.analysis.mixture import Array
+from gmmf.analysis.plots.canvas import OBSERVED, OUTLIER, Canvas, Style
 from gmmf.errors import GmmfError
 from gmmf.model import Model
 
-Axes = Any
-
-ESTIMATE, OBSERVED, OUTLIER, TRUTH = "#0072b2", "#555555", "#d55e00", "#009e73"
-FORECAST = ("#e6dcf0", "#c9b5de", "#a585c6")
-"""The bands of a fan chart, widest first."""
 CROWDED = 400
 MOST_ROWS = 20_000
 """Drawn of one trajectory. A longer one is thinned evenly."""
 
 
-def shades() -> Any:
-    """From white, so that no density looks like no data."""
-    from matplotlib.colors import LinearSegmentedColormap
-
-    return LinearSegmentedColormap.from_list("density", ["white", "#9ccbe6", ESTIMATE, "#00304d"])
-
-
-def axes(ax: Axes | None, size: tuple[float, float] = (8, 3.6)) -> Axes:
-    if ax is not None:
-        return ax
-    from matplotlib import pyplot
-
-    return pyplot.subplots(figsize=size, layout="constrained")[1]
-
-
-def literal(text: Any) -> str:
-    """Text that matplotlib neither reads as mathematics nor hides from a legend."""
-    text = str(text).replace("$", r"\$")
-    return f" {text}" if text.startswith("_") else text
-
-
 def label(model: Model, name: str) -> str:
     units = lookup.units_of(model, name)
-    return literal(f"{name} ({units})" if units else name)
+    return f"{name} ({units})" if units else name
 
 
-def legend(ax: Axes, *, in_a_row: bool = False, clear_of: Array | None = None) -> None:
-    """Where it hides least; or in a row along the top, where the limits are raised to make room.
-
-    Given the (points, 2) that it should keep `clear_of`, it takes a corner, which is far quicker to find.
-    """
-    if not (count := len(ax.get_legend_handles_labels()[1])):
-        return
-    style = {"fontsize": "small", "handlelength": 1.4, "columnspacing": 1.2, "edgecolor": "none"}
-    if in_a_row:
-        width, height = ax.get_position().size * ax.figure.get_size_inches()
-        columns = max(1, min(count, int(width / 0.85)))
-        room = min(0.12 + 0.2 * -(-count // columns), height / 2)
-        low, high = ax.get_ylim()
-        ax.set_ylim(low, high + (high - low) * room / (height - room))
-        style |= {"loc": "upper left", "ncols": columns}
-    elif clear_of is not None:
-        ax.apply_aspect()
-        x, y = ax.transLimits.transform(clear_of).T
-        tall, wide = {"upper": y > 0.68, "lower": y < 0.32}, {"left": x < 0.36, "right": x > 0.64}
-        hidden = {f"{a} {b}": (tall[a] & wide[b]).sum() for a in tall for b in wide}
-        style["loc"] = min(hidden, key=hidden.__getitem__)
-    ax.legend(**{"loc": "best"} | style).set_in_layout(False)
-
-
-def time_axis(ax: Axes, track: xr.Dataset) -> None:
+def time_axis(canvas: Canvas, track: xr.Dataset) -> None:
     if track["time"].dtype.kind == "M":
-        from matplotlib.dates import ConciseDateFormatter
-
-        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
-        ax.set_xlabel("time (UTC)")
+        canvas.tick_dates()
+        canvas.name_x("time (UTC)")
     else:
         data = lookup.model_of(track).spec.data
-        ax.set_xlabel(f"time ({data.time_unit})" if "time_unit" in data.model_fields_set else "time")
+        canvas.name_x(f"time ({data.time_unit})" if "time_unit" in data.model_fields_set else "time")
 
 
 def loaded(part: xr.Dataset) -> xr.Dataset:
@@ -143,14 +92,16 @@ def unwrapped(angles: Array, period: float) -> Array:
     return found
 
 
-def draw_observations(ax: Axes, track: xr.Dataset, x: Any, y: Array) -> None:
+def draw_observations(canvas: Canvas, track: xr.Dataset, x: Any, y: Array) -> None:
     outlier = track["outlier"].values if "outlier" in track else np.zeros(len(y), bool)
     if not np.isnan(y[~outlier]).all():
         size = 4 if len(y) <= CROWDED else 1.8
-        ax.plot(x[~outlier], y[~outlier], ".", color=OBSERVED, ms=size, alpha=0.7, mew=0.5, label="observed")
+        canvas.plot(
+            x[~outlier], y[~outlier], ".", color=OBSERVED, ms=size, alpha=0.7, mew=0.5, label="observed"
+        )
     if outlier.any():
-        marks = {"ms": 5, "mew": 1.2} if outlier.sum() < 100 else {"ms": 3, "mew": 0.6, "alpha": 0.7}
-        ax.plot(x[outlier], y[outlier], "x", color=OUTLIER, label="likely outlier", **marks)
+        marks: Style = {"ms": 5, "mew": 1.2} if outlier.sum() < 100 else {"ms": 3, "mew": 0.6, "alpha": 0.7}
+        canvas.plot(x[outlier], y[outlier], "x", **marks | Style(color=OUTLIER, label="likely outlier"))
 
 
 def ellipse(mean: Array, factor: Array, level: float) -> Array:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from gmmf.analysis import lookup
 from gmmf.analysis.mixture import Array, has_posterior
-from gmmf.analysis.plots.common import FORECAST, Axes
+from gmmf.analysis.plots.canvas import FORECAST, Canvas, Style
 from gmmf.analysis.predictive import predictive
 from gmmf.errors import ModelError
 
@@ -50,11 +50,11 @@ def forecast_fan(track: xr.Dataset, observation: str, stage: str, level: float) 
     return None if np.isnan(ends).all() else Fan(track["time"].values[wanted], levels, ends)
 
 
-def draw_fan(ax: Axes, fan: Fan) -> None:
+def draw_fan(canvas: Canvas, fan: Fan) -> None:
     """A forecast of one row has bars for bands."""
-    for i, (level, ends) in enumerate(zip(fan.levels, fan.ends, strict=True)):
-        style = {"color": FORECAST[i], "label": f"{100 * level:g}%" if i else f"forecast {100 * level:g}%"}
+    for i, (level, (low, high)) in enumerate(zip(fan.levels, fan.ends, strict=True)):
+        style = Style(color=FORECAST[i], label=f"{100 * level:g}%" if i else f"forecast {100 * level:g}%")
         if len(fan.time) > 1:
-            ax.fill_between(fan.time, *ends, lw=0, **style)
+            canvas.band(fan.time, low, high, **style)
         else:
-            ax.vlines(fan.time, *ends, lw=7, zorder=1, **style)
+            canvas.bars(fan.time, low, high, **style | Style(lw=7, zorder=1))

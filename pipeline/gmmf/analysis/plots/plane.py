@@ -9,7 +9,8 @@ import xarray as xr
 from gmmf.analysis import lookup
 from gmmf.analysis.mixture import Array, factor_of, wrap
 from gmmf.analysis.plots import common
-from gmmf.analysis.plots.common import ESTIMATE, TRUTH, Axes
+from gmmf.analysis.plots.canvas import ESTIMATE, OUTLIER, TRUTH, Canvas
+from gmmf.analysis.plots.on_axes import Axes, AxesCanvas
 from gmmf.analysis.plots.series import with_truth
 from gmmf.errors import GmmfError
 from gmmf.model import Model
@@ -34,8 +35,22 @@ def plot_track(
     With no states named, a geographic result is drawn in longitude and latitude, and any other in the two
     states that look like a position.
     """
-    from matplotlib.collections import PolyCollection
+    canvas = AxesCanvas(ax, (6.5, 5.5))
+    draw_track(canvas, result, x, y, trajectory=trajectory, stage=stage, level=level, truth=truth)
+    return canvas.ax
 
+
+def draw_track(
+    canvas: Canvas,
+    result: xr.Dataset,
+    x: str | None = None,
+    y: str | None = None,
+    *,
+    trajectory: Any = None,
+    stage: str | None = None,
+    level: float = 0.95,
+    truth: Any = None,
+) -> None:
     lookup.check_level(level)
     model, stage = lookup.model_of(result), lookup.stage_of(result, stage)
     pair = _pair(model, x, y)
@@ -53,9 +68,9 @@ def plot_track(
         placed = place(points)
         return np.where(periods > 0, path[rows] + wrap(placed - path[rows], periods), placed)
 
-    ax = common.axes(ax, (6.5, 5.5))
-    ax.plot(*path.T, color=ESTIMATE, lw=1.1, zorder=3, label=f"{stage} mean")
-    ax.plot(*path[~np.isnan(path[:, 0])][0], "o", color="white", mec="black", ms=6, zorder=5, label="start")
+    canvas.plot(path[:, 0], path[:, 1], color=ESTIMATE, lw=1.1, zorder=3, label=f"{stage} mean")
+    start = path[~np.isnan(path[:, 0])][:1]
+    canvas.plot(start[:, 0], start[:, 1], "o", color="white", mec="black", ms=6, zorder=5, label="start")
     spaced = _spread_along(mean)
     parts = zip(spaced, components(track.isel(time=spaced), stage, pair), strict=True)
     rows, weights, centres, factors = map(
@@ -63,40 +78,28 @@ def plot_track(
     )
     rims = common.ellipse(centres, factors, level)
     outlines = near(rims.reshape(-1, 2), np.repeat(rows, rims.shape[1])).reshape(rims.shape)
-    shades: dict[str, Any] = {
-        "alpha": _opacity(outlines, weights),
-        "facecolor": ESTIMATE,
-        "edgecolor": ESTIMATE,
-        "lw": 0.5,
-    }
-    ax.add_collection(PolyCollection(list(outlines), **shades), autolim=False)
-    ax.fill([], [], color=ESTIMATE, alpha=0.25, lw=0, label=f"{100 * level:g}% ellipses")
+    canvas.shapes(outlines, _opacity(outlines, weights), f"{100 * level:g}% ellipses")
     core, loose = [path], [outlines.reshape(-1, 2)]
     if truth is not None:
         core.append(near(track["truth"].sel(state=pair).values))
-        ax.plot(*core[-1].T, "--", color=TRUTH, lw=1.2, zorder=4, label="truth")
+        canvas.plot(core[-1][:, 0], core[-1][:, 1], "--", color=TRUTH, lw=1.2, zorder=4, label="truth")
     seen = [common.observation_of(model, state) for state in pair]
     if all(seen):
         loose.append(near(track["observed"].sel(observation=seen).values))
-        common.draw_observations(ax, track, *loose[-1].T)
+        common.draw_observations(canvas, track, *loose[-1].T)
     elif "outlier" in track and track["outlier"].any():
         at = path[track["outlier"].values].T
-        ax.plot(*at, "x", color=common.OUTLIER, ms=5, zorder=4, label="row with a likely outlier")
+        canvas.plot(at[0], at[1], "x", color=OUTLIER, ms=5, zorder=4, label="row with a likely outlier")
 
     ranges = [common.limits([each[:, i] for each in core], *(each[:, i] for each in loose)) for i in (0, 1)]
-    # Limits given as data leave matplotlib free to widen one of them for the aspect.
-    ax.ignore_existing_data_limits = True
-    ax.update_datalim(np.transpose(ranges))
-    ax.margins(0)
-    ax.autoscale_view()
     if on_map:
-        label_map(ax, float(np.mean(ranges[1])), "datalim")
+        label_map(canvas)
+        canvas.cover(ranges[0], ranges[1], map_aspect(float(np.mean(ranges[1]))))
     else:
-        ax.set(xlabel=common.label(model, pair[0]), ylabel=common.label(model, pair[1]))
-        if pair == position_of(model):
-            ax.set_aspect("equal", adjustable="datalim")
-    common.legend(ax, clear_of=np.concatenate([*core, *loose[1:], outlines[:, ::8].reshape(-1, 2)]))
-    return ax
+        canvas.name_x(common.label(model, pair[0]))
+        canvas.name_y(common.label(model, pair[1]))
+        canvas.cover(ranges[0], ranges[1], 1 if pair == position_of(model) else None)
+    canvas.legend(clear_of=np.concatenate([*core, *loose[1:], outlines[:, ::8].reshape(-1, 2)]))
 
 
 def position_of(model: Model) -> list[str] | None:
@@ -149,8 +152,8 @@ def _spread_along(mean: Array) -> Any:
 def _opacity(outlines: Array, weights: Array) -> Array:
     """Fainter where many ellipses overlap, so that the path still shows through them."""
     low, high = np.min(outlines, axis=1), np.max(outlines, axis=1)
-    centres = (low + high)[:, None] / 2
-    depth = ((low <= centres) & (centres <= high)).all(axis=-1) @ np.sqrt(weights)
+    x, y = (low + high).T[..., None] / 2
+    depth = ((low[:, 0] <= x) & (x <= high[:, 0]) & (low[:, 1] <= y) & (y <= high[:, 1])) @ np.sqrt(weights)
     return np.sqrt(weights) * 0.6 / np.maximum(depth, 2.4)
 
 
@@ -166,9 +169,12 @@ def _to_degrees(projection: str) -> Callable[[Array], Array]:
     return degrees
 
 
-def label_map(ax: Axes, latitude: float, adjustable: str) -> None:
-    ax.set(xlabel="longitude (°E)", ylabel="latitude (°N)")
-    ax.set_aspect(1 / max(np.cos(np.radians(latitude)), 0.02), adjustable=adjustable)
-    ax.xaxis.set_major_formatter(lambda value, _: f"{-wrap(-value, 360.0) + 0:.9g}".replace("-", "−"))
-    ax.ticklabel_format(axis="y", useOffset=False)
-    ax.locator_params(axis="x", nbins=6)
+def label_map(canvas: Canvas) -> None:
+    canvas.name_x("longitude (°E)")
+    canvas.name_y("latitude (°N)")
+    canvas.tick_degrees()
+
+
+def map_aspect(latitude: float) -> float:
+    """The length of a degree of latitude, over that of one of longitude."""
+    return 1 / max(np.cos(np.radians(latitude)), 0.02)

@@ -11,8 +11,9 @@ from gmmf.analysis import lookup, metrics, posterior
 from gmmf.analysis.expected import expected
 from gmmf.analysis.mixture import Array, has_posterior, wrap
 from gmmf.analysis.plots import common
-from gmmf.analysis.plots.common import ESTIMATE, OUTLIER, TRUTH, Axes
+from gmmf.analysis.plots.canvas import ESTIMATE, TRUTH, Canvas
 from gmmf.analysis.plots.fan import draw_fan, forecast_fan
+from gmmf.analysis.plots.on_axes import Axes, AxesCanvas
 
 _CELLS = 240
 _COLUMNS = 1500
@@ -29,23 +30,36 @@ def plot_state(
     ax: Axes | None = None,
 ) -> Axes:
     """A state's mean over time, with its 50% and `level` credible bands and any direct observations."""
+    canvas = AxesCanvas(ax)
+    draw_state(canvas, result, state, trajectory=trajectory, stage=stage, level=level, truth=truth)
+    return canvas.ax
+
+
+def draw_state(
+    canvas: Canvas,
+    result: xr.Dataset,
+    state: str | None,
+    *,
+    trajectory: Any = None,
+    stage: str | None = None,
+    level: float = 0.95,
+    truth: Any = None,
+) -> None:
     lookup.check_level(level)
     series = _Series(result, state, trajectory, stage, truth, common.MOST_ROWS)
-    ax = common.axes(ax)
     time = np.insert(series.time, series.gaps, series.time[series.gaps])
     mean = np.insert(series.mean, series.gaps, np.nan)
-    ax.plot(time, mean, color=ESTIMATE, lw=1.2, zorder=3, label=f"{series.stage} mean")
+    canvas.plot(time, mean, color=ESTIMATE, lw=1.2, zorder=3, label=f"{series.stage} mean")
     if len(series.gaps):
-        ax.plot(series.time, series.mean, ":", color=ESTIMATE, lw=0.7)
+        canvas.plot(series.time, series.mean, ":", color=ESTIMATE, lw=0.7)
     shares = sorted({0.5, level})
     bands = dict(zip(shares, series.bands(shares), strict=True))
     for share, band in bands.items():
         name = f"{100 * share:g}%" + ("" if has_posterior(series.track, series.stage) else " (if Gaussian)")
         alpha = 0.2 if share == max(bands) else 0.3
-        ends = np.insert(band, series.gaps, np.nan, axis=1)
-        ax.fill_between(time, *ends, color=ESTIMATE, alpha=alpha, lw=0, label=name)
-    series.finish(ax, series.limits(bands[level]))
-    return ax
+        low, high = np.insert(band, series.gaps, np.nan, axis=1)
+        canvas.band(time, low, high, color=ESTIMATE, alpha=alpha, label=name)
+    series.finish(canvas, series.limits(bands[level]))
 
 
 def plot_density(
@@ -58,8 +72,20 @@ def plot_density(
     ax: Axes | None = None,
 ) -> Axes:
     """A state's density over time, each row shaded against its own peak, which shows every mode."""
-    from matplotlib.colors import PowerNorm
+    canvas = AxesCanvas(ax)
+    draw_density(canvas, result, state, trajectory=trajectory, stage=stage, truth=truth)
+    return canvas.ax
 
+
+def draw_density(
+    canvas: Canvas,
+    result: xr.Dataset,
+    state: str | None,
+    *,
+    trajectory: Any = None,
+    stage: str | None = None,
+    truth: Any = None,
+) -> None:
     series = _Series(result, state, trajectory, stage, truth, _COLUMNS)
     low, high = series.limits(series.bands([0.99])[0])
     edges = np.linspace(low, high, _CELLS + 1)
@@ -75,15 +101,10 @@ def plot_density(
     gaps, near = series.gaps, (time[-1] - time[0]) / 500
     between[gaps] = time[gaps] - near
     between, shade = np.insert(between, gaps, time[gaps - 1] + near), np.insert(shade, gaps, np.nan, axis=0)
-    ax = common.axes(ax)
-    mesh = ax.pcolormesh(
-        between, edges, shade.T, cmap=common.shades(), norm=PowerNorm(0.6, 0, 1), rasterized=True
-    )
-    ax.figure.colorbar(mesh, ax=ax, label=f"{series.stage} density / peak", pad=0.01)
+    canvas.density(between, edges, shade.T, f"{series.stage} density / peak")
     if len(time) > common.CROWDED:  # The dots would hide the density.
         series.observed = np.where(series.track.get("outlier", False), series.observed, np.nan)
-    series.finish(ax, (low, high))
-    return ax
+    series.finish(canvas, (low, high))
 
 
 def plot_observation(
@@ -100,6 +121,20 @@ def plot_observation(
     The band leaves out the measurement's noise. Noise that depends on the state is drawn as two lines.
     Forecast rows get a fan chart instead, which includes the noise.
     """
+    canvas = AxesCanvas(ax)
+    draw_observation(canvas, result, observation, trajectory=trajectory, stage=stage, level=level)
+    return canvas.ax
+
+
+def draw_observation(
+    canvas: Canvas,
+    result: xr.Dataset,
+    observation: str | None,
+    *,
+    trajectory: Any = None,
+    stage: str | None = None,
+    level: float = 0.95,
+) -> None:
     lookup.check_level(level)
     model, stage = lookup.model_of(result), lookup.stage_of(result, stage)
     name = model.observations[0] if observation is None else observation
@@ -127,27 +162,28 @@ def plot_observation(
         low[ahead] = high[ahead] = reach[ahead] = np.nan
     at = np.insert(time, gaps, time[gaps])
     lines = np.insert([low, middle, high, middle - reach, middle + reach], gaps, np.nan, axis=1)
-    ax, share = common.axes(ax), f"{100 * level:g}%"
+    share = f"{100 * level:g}%"
     if np.isfinite(middle).any():
-        ax.plot(at, lines[1], color=ESTIMATE, lw=1.2, zorder=3, label=f"expected, {stage}")
+        canvas.plot(at, lines[1], color=ESTIMATE, lw=1.2, zorder=3, label=f"expected, {stage}")
     if (high > low).any():
-        ax.fill_between(at, lines[0], lines[2], color=ESTIMATE, alpha=0.2, lw=0, label=share)
+        canvas.band(at, lines[0], lines[2], color=ESTIMATE, alpha=0.2, label=share)
     if np.isfinite(reach).any():
-        ax.plot(at, lines[3:].T, color=ESTIMATE, lw=0.7)[0].set_label(f"{share} of the noise")
+        canvas.plot(at, lines[3], color=ESTIMATE, lw=0.7, label=f"{share} of the noise")
+        canvas.plot(at, lines[4], color=ESTIMATE, lw=0.7)
     # The first predictions from a vague prior may be anywhere, so only the data's usual rows must show.
     usual = observed[~np.isnan(observed) & ~np.asarray(track.get("outlier", False))]
     core = np.quantile(usual, [0.01, 0.99]) if len(usual) else np.nan_to_num(middle)
-    common.draw_observations(ax, track, time, observed)
+    common.draw_observations(canvas, track, time, observed)
     shown = [core]
     if fan:
-        draw_fan(ax, fan)
+        draw_fan(canvas, fan)
         # Heavy tails, or the log of a count, can take the widest band so far out that the data would be flat.
         inner = np.r_[core, fan.ends[-1].ravel()]
         room = 3 * (np.nanmax(inner) - np.nanmin(inner))
         shown.append(fan.ends.clip(np.nanmin(inner) - room, np.nanmax(inner) + room))
-    ax.set(ylim=common.limits(shown, observed, *lines), ylabel=common.label(model, name))
-    _frame(ax, track, observed)
-    return ax
+    canvas.limit(y=common.limits(shown, observed, *lines))
+    canvas.name_y(common.label(model, name))
+    _frame(canvas, track, observed)
 
 
 class _Series:
@@ -187,24 +223,24 @@ class _Series:
     def limits(self, band: Array) -> tuple[float, float]:
         return common.limits([self.mean, self.truth], *band, self.observed)
 
-    def finish(self, ax: Axes, limits: tuple[float, float]) -> None:
+    def finish(self, canvas: Canvas, limits: tuple[float, float]) -> None:
         if not np.isnan(self.truth).all():
-            ax.plot(self.time, self.truth, "--", color=TRUTH, lw=1.2, zorder=4, label="truth")
+            canvas.plot(self.time, self.truth, "--", color=TRUTH, lw=1.2, zorder=4, label="truth")
         if not np.isnan(self.observed).all():
-            common.draw_observations(ax, self.track, self.time, self.observed)
-        ax.set(ylim=limits, ylabel=common.label(self.model, self.state))
-        _frame(ax, self.track, self.observed)
+            common.draw_observations(canvas, self.track, self.time, self.observed)
+        canvas.limit(y=limits)
+        canvas.name_y(common.label(self.model, self.state))
+        _frame(canvas, self.track, self.observed)
 
 
-def _frame(ax: Axes, track: xr.Dataset, observed: Array) -> None:
+def _frame(canvas: Canvas, track: xr.Dataset, observed: Array) -> None:
     """The time axis, the legend, and a mark on the edge for each observation beyond the limits."""
-    common.time_axis(ax, track)
-    common.legend(ax, in_a_row=True)
-    low, high = ax.get_ylim()
-    for beyond, edge, marker in ((observed < low, 0, "v"), (observed > high, 1, "^")):
+    common.time_axis(canvas, track)
+    canvas.legend(in_a_row=True)
+    low, high = canvas.y_limits()
+    for beyond, above in ((observed < low, False), (observed > high, True)):
         if beyond.any():
-            style = {"color": OUTLIER, "ms": 4, "clip_on": False, "transform": ax.get_xaxis_transform()}
-            ax.plot(track["time"].values[beyond], np.full(beyond.sum(), edge), marker, **style)
+            canvas.beyond(track["time"].values[beyond], above=above)
 
 
 def _gaps(time: NDArray[Any]) -> NDArray[np.intp]:

@@ -7,8 +7,9 @@ import xarray as xr
 
 from gmmf.analysis import lookup, posterior
 from gmmf.analysis.mixture import Array, check_posterior, wrap
-from gmmf.analysis.plots import common
-from gmmf.analysis.plots.common import ESTIMATE, OBSERVED, OUTLIER, Axes
+from gmmf.analysis.plots import common, on_axes
+from gmmf.analysis.plots.canvas import ESTIMATE, OBSERVED, OUTLIER
+from gmmf.analysis.plots.on_axes import Axes
 from gmmf.analysis.plots.plane import components
 from gmmf.errors import GmmfError
 
@@ -43,16 +44,16 @@ def plot_mixture(
     ends = posterior.quantiles_of(row, states, [tail, 1 - tail], stage).values
     margin = np.where(np.ptp(ends, axis=1) > 0, 0.1 * np.ptp(ends, axis=1), 1.0)
     grids = np.linspace(ends[:, 0] - margin, ends[:, 1] + margin, 600 if y is None else 160).T
-    ax = common.axes(ax, (6.5, 4 if y is None else 5))
+    ax = on_axes.axes(ax, (6.5, 4 if y is None else 5))
     if y is None:
         _line(ax, row, stage, states[0], grids[0], parts)
         ax.axvline(centre[0], color=OUTLIER, ls="--", lw=1, label="mean")
     else:
         _plane(ax, posterior.density(row, dict(zip(states, grids, strict=True)), stage=stage), parts, stage)
         ax.plot(*centre, "+", color=OUTLIER, ms=10, mew=2, label="mean")
-        ax.set(ylabel=common.label(model, y), ylim=grids[1, [0, -1]])
-    ax.set(xlabel=common.label(model, states[0]), xlim=grids[0, [0, -1]])
-    common.legend(ax)
+        ax.set(ylabel=on_axes.literal(common.label(model, y)), ylim=grids[1, [0, -1]])
+    ax.set(xlabel=on_axes.literal(common.label(model, states[0])), xlim=grids[0, [0, -1]])
+    on_axes.legend(ax)
     return ax
 
 
@@ -94,7 +95,7 @@ def _plane(ax: Axes, density: xr.DataArray, parts: list[Any], stage: str) -> Non
     values = np.nan_to_num(density.values.T, posinf=0)
     grids = (density[dim].values for dim in density.dims)
     mesh = ax.pcolormesh(
-        *grids, values, cmap=common.shades(), vmin=0, vmax=values.max() or 1, rasterized=True
+        *grids, values, cmap=on_axes.shades(), vmin=0, vmax=values.max() or 1, rasterized=True
     )
     ax.figure.colorbar(mesh, ax=ax, label=f"{stage} density", pad=0.01)
     for k, (weight, mean, factor) in enumerate(parts):

@@ -3,14 +3,14 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from gmmf.analysis import lookup
-from gmmf.analysis.plots import calibration, common, figures
+from gmmf.analysis.report import run_pictures
+from gmmf.analysis.report.overview import SIZE
 from gmmf.analysis.report.page import TEMPLATES
-from gmmf.analysis.report.pictures import inline
-from gmmf.analysis.report.survey import Survey, survey
+from gmmf.analysis.report.survey import survey
+from gmmf.analysis.report.svg.panel import inline
 from gmmf.engine.run_summary import UNEVEN
 from gmmf.errors import GmmfError
 
@@ -36,7 +36,7 @@ def content(result: xr.Dataset) -> dict[str, Any]:
     for at, line in zip(ran.index[:DRAWN], lines, strict=False):
         if ran["rows"][at]:
             one = result.isel(trajectory=at, step=slice(int(result["length"][at])))
-            line["picture"] = inline(figures.trajectory_figure(one, None, fitted=False))
+            line["picture"] = run_pictures.of_trajectory(one)
     doubts = result["warning"].values if "warning" in result else np.full(len(table), "")
     warned = [(table["id"][at], str(doubts[at]).split("\n")) for at in np.flatnonzero(doubts != "")]
     totals = ran.sum(numeric_only=True)
@@ -52,10 +52,12 @@ def content(result: xr.Dataset) -> dict[str, Any]:
     overview = found.overview.drawn()
     return {
         "facts": facts,
-        "overview": overview and (inline(overview[0]), overview[1]),
+        "overview": overview and (inline([overview[0]], *SIZE), overview[1]),
         "stages": lookup.stages_of(result) if model.spec.output.stages else [],
         "stage": lookup.stage_of(result, None),
-        "checks": inline(_checks(found, ran, model.observations)),
+        "checks": run_pictures.of_fit(
+            found, ran["fit"][np.isfinite(ran["fit"])].to_numpy(), model.observations
+        ),
         "no_residuals": found.no_residuals,
         "uneven": UNEVEN * found.uneven,
         "warnings": warned[:FAILURES_LISTED],
@@ -87,18 +89,3 @@ def _number(value: float, style: str) -> str:
 
 def _share(count: float, rows: float) -> str:
     return f"{int(count):,} ({count / rows:.1%})" if count else "0"
-
-
-def _checks(found: Survey, ran: pd.DataFrame, observations: tuple[str, ...]) -> Any:
-    fits = ran["fit"][np.isfinite(ran["fit"])].to_numpy()
-    picture = figures.figure(12, 3.3, fitted=False)
-    picture.subplots_adjust(left=0.06, bottom=0.21, wspace=0.25)
-    axes = picture.subplots(1, 3 if len(fits) >= 20 else 2)
-    calibration.draw_histogram(axes[0], found.histogram, observations)
-    calibration.draw_autocorrelation(axes[1], found.products, observations)
-    if len(axes) > 2:
-        low, high = common.limits([fits[-1:]], fits)
-        axes[2].hist(np.clip(fits, low, high), np.linspace(low, high, 41), color=common.ESTIMATE)
-        beyond = f"\n({(fits < low).sum():,} lower ones are in the first bar)" if fits[0] < low else ""
-        axes[2].set(xlabel=f"log-likelihood per observed value{beyond}", ylabel="trajectories")
-    return picture
