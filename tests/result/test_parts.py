@@ -16,6 +16,7 @@ from distributed import LocalCluster
 
 import gmmf
 from benchmarks.merges import after_runs
+from gmmf.engine import parts_store
 from tests.engine import runs
 from tests.engine.test_job import python
 
@@ -290,3 +291,16 @@ def test_workers_read_and_write_their_own_share_if_they_can_and_else_it_is_said(
     assert ("do not share" in str(near.notes), "do not share far" in str(far.notes)) == (False, True)
     for output in ("../near", "far"):
         runs.assert_as_one_run(output, frame, runs.model())
+
+
+def test_a_block_is_noted_only_once_its_parts_are_on_the_disk(monkeypatch):
+    synced, noted, note = set(), [], parts_store.Store.note
+
+    def check(store, start, written, said):
+        noted.extend(part.name in synced for part in written)
+        note(store, start, written, said)
+
+    monkeypatch.setattr(parts_store, "sync", lambda path, **_: synced.add(path.name))
+    monkeypatch.setattr(parts_store.Store, "note", check)
+    add(FRAME)
+    assert noted and all(noted)

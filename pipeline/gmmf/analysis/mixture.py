@@ -182,7 +182,7 @@ def in_batches(
     for kind in np.unique(kinds[widths > 0]):
         width, reach = divmod(int(kind), 100)
         alike = np.flatnonzero(kinds == kind)
-        each = width * (2 * reach + 1) * max(max(math.prod(shape), cost, states) * states, 64)
+        each = width * (2 * reach + 1) * max(max(math.prod(shape), cost, states) * states, 32)
         for rows in np.array_split(alike, min(len(alike), 1 + len(alike) * each // _BATCH)):
             # An empty slot among the live ones becomes a weightless copy of the last.
             slots: Any = rows[:, None], np.where(live[rows, :width], np.arange(width), width - 1)
