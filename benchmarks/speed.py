@@ -28,8 +28,10 @@ ROWS = {
     "tracks": "scaling.track_count",
     "states": "scaling.states",
     "cap": "scaling.cap",
+    "questions": "answers.questions",
+    "report": "answers.report",
     "start-up": "processes.start_up",
-    "million": "processes.million",
+    "parts": "processes.parts",
 }
 PACKAGES = ("numpy", "numba", "jax", "dynamax", "simdkalman", "statsmodels", "filterpy", "pyest", "particles")
 

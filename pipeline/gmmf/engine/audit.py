@@ -85,7 +85,9 @@ def audit_tracks(model: Model, given: Filtered, at: Integers) -> list[Audit | No
         moved = shifts(model, ours.filtered.mean, finer.filtered.mean, finer.filtered.cov)
     shift = np.maximum.reduceat(moved, near.start)
     caps = [model.spec.reduction.of(stage)[1] for stage in ("predicted", "filtered")]
-    full = np.logical_or.reduceat((ours.predicted.size >= caps[0]) | (ours.filtered.size >= caps[1]), near.start)
+    full = np.logical_or.reduceat(
+        (ours.predicted.size >= caps[0]) | (ours.filtered.size >= caps[1]), near.start
+    )
     sound = (ours.faults[:, 0] | finer.faults[:, 0]) == 0
     found: list[Audit | None] = [None] * len(at)
     for i in np.flatnonzero(sound & ((np.abs(nats) > _NATS) | (shift > _STANDARD_DEVIATIONS))).tolist():
@@ -151,5 +153,7 @@ def _as_one_gaussian(given: Filtered, start: Integers) -> State:
 
 def _filtered(model: Model, tracks: Tracks, before: State) -> Results:
     out = Outputs(model, len(tracks.t), len(tracks.start), smooth=False, store=False).results
-    passes.filter_tracks(model, tracks, (0, len(tracks.start)), before, out._replace(monitor=np.empty((0, 0))))
+    passes.filter_tracks(
+        model, tracks, (0, len(tracks.start)), before, out._replace(monitor=np.empty((0, 0)))
+    )
     return out

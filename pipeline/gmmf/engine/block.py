@@ -5,7 +5,7 @@ from functools import cached_property, partial
 import numpy as np
 from numpy.typing import NDArray
 
-from gmmf.engine import checkpoints, judging, passes, plan
+from gmmf.engine import checkpoints, judging, passes, plan, screening
 from gmmf.engine.added import with_added_rows
 from gmmf.engine.executor import Executor
 from gmmf.engine.faults import explain
@@ -90,10 +90,21 @@ class BlockRun:
         self._mark_faults()
         return left
 
-    def judge(self, *, ended: bool = True) -> None:
-        """A trajectory's warning is None if it needs rows from before its outset."""
-        monitors = self.outputs.results.monitor
-        for track in judging.alarmed(monitors).tolist():
+    def judge(self, *, ended: bool = True, findings: bool = False) -> None:
+        """A trajectory's warning is None if it needs rows from before its outset.
+
+        The `findings` are wanted where later rows may be judged on from them.
+        """
+        monitors, screened = self.outputs.results.monitor, {}
+        alarmed = judging.alarmed(monitors)
+        if len(alarmed) and ended and not findings and not (self._outset and self._outset["step"].any()):
+            whole = self.tracks._replace(start=self.rows.offsets[:-1], stop=self.rows.offsets[1:])
+            sound = alarmed[self.about["status"][alarmed] == 0]
+            screened = screening.screen(self.model, whole, self.rows.time, self.outputs.results, sound)
+        for track in alarmed.tolist():
+            if track in screened:
+                self.about["warning"][track] = screened[track]
+                continue
             case = judging.Case(
                 monitors[track],
                 self.about["findings"][track],

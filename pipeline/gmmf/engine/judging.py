@@ -30,12 +30,16 @@ class Case(NamedTuple):
 
 def alarmed(monitors: Floats) -> Integers:
     """The trajectories that are to be judged."""
-    return np.flatnonzero((_cells(monitors)[..., charts.WORST] >= charts.ALARMS).any(axis=-1))
+    return np.flatnonzero((cells_of(monitors)[..., charts.WORST] >= charts.ALARMS).any(axis=-1))
 
 
 def judge(model: Model, case: Case) -> tuple[str, str]:
     """The warning, a line for each doubt, and the findings from which to go on."""
-    findings, cells, seen = Findings(case.findings), _cells(case.monitor), int(case.monitor[charts.ROWS_SEEN])
+    findings, cells, seen = (
+        Findings(case.findings),
+        cells_of(case.monitor),
+        int(case.monitor[charts.ROWS_SEEN]),
+    )
     worst, known = {}, len(findings.tallies)
     for chart in np.flatnonzero(cells[:, charts.WORST] >= charts.ALARMS).tolist():
         first, last = cells[chart, charts.WORST_START :].astype(int).tolist()
@@ -48,7 +52,12 @@ def judge(model: Model, case: Case) -> tuple[str, str]:
     return "\n".join(f"{_where(rows)}: {text}" for rows, text in doubts), findings.before(seen).text()
 
 
-def _cells(monitors: Floats) -> Floats:
+def of_merging(audit: Audit) -> str:
+    """The warning of a trajectory that has no other doubt."""
+    return f"{_where(audit)}: {_merging(audit)}"
+
+
+def cells_of(monitors: Floats) -> Floats:
     return monitors[..., : charts.ROWS_SEEN].reshape(*monitors.shape[:-1], charts.CHARTS, charts.CELLS)
 
 

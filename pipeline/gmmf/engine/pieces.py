@@ -77,7 +77,7 @@ class Worker:
         if piece.kind != "backward":
             self.filter(run, piece.earlier)
             if piece.kind != "again":
-                run.judge(ended=piece.kind == "whole")
+                run.judge(ended=piece.kind == "whole", findings=self.checkpoints)
         else:
             later = run.smooth_back(list(piece.later))
             for track in piece.failed:

@@ -18,11 +18,11 @@ from gmmf.tracks import offsets_of, ragged
 _AT_ONCE = 256
 
 
-def screen(model: Model, tracks: Tracks, time: NDArray[Any], out: Results) -> dict[int, str]:
-    """The warnings that `judging.judge` would give those tracks. All must have been filtered whole."""
+def screen(model: Model, tracks: Tracks, time: NDArray[Any], out: Results, among: Integers) -> dict[int, str]:
+    """The warnings that `judging.judge` would give them, `among` tracks that are whole and have not failed."""
     cells = judging.cells_of(out.monitor)
-    alarms = cells[..., charts.WORST] >= charts.ALARMS
-    chosen = np.flatnonzero(alarms[:, charts.MERGES] & (alarms.sum(axis=1) == 1) & (out.faults[:, 0] == 0))
+    alarms = cells[among, :, charts.WORST] >= charts.ALARMS
+    chosen = among[alarms[:, charts.MERGES] & (alarms.sum(axis=1) == 1)]
     if model.is_gaussian or not len(chosen):
         return {}
     data, found = np.flatnonzero(~np.isnan(tracks.sensor_gap)), dict[int, str]()
