@@ -96,7 +96,11 @@ def compare(bench, own_noise):
             # dynamax adds 1e-9 to the diagonal of whatever it solves.
             require_close(f"the {what} of {name}", *pair, 1e-6)
 
-    step = {name: seconds / tracks.x.size for name, seconds in bench.medians(peers | {"": ours}).items()}
+    # Memory that lies free for seconds may be taken back by a virtual machine's host, and cost far more to
+    # touch again. So the two fast ones take turns by themselves.
+    fastest, *rest = peers.items()
+    times = bench.medians(dict([fastest, ("", ours)])) | bench.medians(dict(rest), 3)
+    step = {name: seconds / tracks.x.size for name, seconds in times.items()}
     work = f"K, {'each track with its own R' if own_noise else 'shared covariances'}, a step"
     for place, name in enumerate(sorted(peers, key=step.get)):
         yield faster(work, step[""], name, step[name], None if place else 3 if own_noise else 1)

@@ -7,7 +7,7 @@ import xarray as xr
 import gmmf
 from gmmf.engine import passes
 from gmmf.kernels import loader
-from gmmf.kernels.catalogue import ABREAST, FILTER
+from gmmf.kernels.catalogue import ABREAST, FILTER, FOLLOWER
 from tests.models import plain, random_fields, tracks
 
 pytestmark = pytest.mark.filterwarnings("ignore::gmmf.GmmfWarning")
@@ -135,3 +135,62 @@ def test_one_long_track_among_short_ones_keeps_the_lanes_for_its_components(call
     data = ragged(MIXTURES["cap 2"]).isel(trajectory=[0, 1, 4, 6])
     gmmf.filter(data, MIXTURES["cap 2"])
     assert set(called) == {FILTER}
+
+
+SEASON = np.vstack([-np.ones(6), np.eye(5, 6)])
+ALIKE = {
+    "zeros": plain(6, 2, process={"matrix": SEASON, "cov": np.eye(6)[0], "offset": 1}),
+    "rates, angles and added rows": plain(
+        2,
+        2,
+        prior={"mean": ["first(y0)", 0]},
+        process={"drift": [[0, 1], [0, -0.2]], "diffusion": [0, 1]},
+        angles={"x0": 5, "y0": 5},
+        output={"every": 1.5, "forecast": 2},
+    ),
+    "inputs and time": plain(inputs=["u"], process={"offset": "u"}, measurement={"cov": "1 + t"}),
+    "one stage": plain(output={"stages": ["smoothed"], "store": "moments"}),
+}
+
+
+def alike(model, count=18):
+    random = np.random.default_rng(1)
+    y = 3 * random.normal(size=(count, STEPS, len(model.observations)))
+    y[:, random.random(y.shape[1:]) < 0.2] = np.nan
+    inputs = {name: random.normal(size=STEPS) for name in model.inputs}
+    return tracks(y, random.choice([0, 0.3, 1], STEPS).cumsum(), **inputs).copy(deep=True)
+
+
+def unshared(data, model, monkeypatch, estimate=gmmf.smooth):
+    with monkeypatch.context() as patch:
+        patch.setattr(passes.alike, "are_alike", lambda *_: False)
+        return estimate(data, model)
+
+
+@pytest.mark.parametrize("name", ALIKE)
+def test_tracks_that_are_alike_share_their_covariances(name, called, monkeypatch):
+    model, data = ALIKE[name], alike(ALIKE[name])
+    for estimate in [gmmf.smooth, gmmf.filter][: 1 + (name != "one stage")]:
+        shared = estimate(data, model, workers=1)
+        assert called[-1] == FOLLOWER and not shared.status.any()
+        xr.testing.assert_identical(shared, unshared(data, model, monkeypatch, estimate))
+
+
+@pytest.mark.parametrize(
+    ("name", "step", "value"),
+    [("y0", 5, np.nan), ("y0", 5, 1e200), ("y0", 0, 0.0), ("u", 5, 7.0), ("time", -1, 99.0)],
+    ids=["missing", "overflow", "prior", "input", "time"],
+)
+@pytest.mark.parametrize("track", [0, 1, 17])
+def test_one_track_that_differs_takes_no_covariance_from_another(name, step, value, track, monkeypatch):
+    noise = {
+        "prior": {"cov": "1 + (first(y0) == 0)"},
+        "process": {"cov": "dt"},
+        "measurement": {"cov": "u**2"},
+    }
+    model = plain(inputs=["u"], **noise)
+    data = alike(model).fillna(1.0)
+    data[name].values[track, step] = value
+    result = gmmf.smooth(data, model, workers=1)
+    xr.testing.assert_identical(result, unshared(data, model, monkeypatch))
+    assert not result.filtered_cov[track].equals(result.filtered_cov[2])

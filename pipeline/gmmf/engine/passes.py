@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from gmmf.engine import alike
 from gmmf.engine.outputs import NO_STATE
 from gmmf.engine.system import (
     abreast_workspace_of,
@@ -18,7 +19,7 @@ from gmmf.engine.system import (
     workspace_of,
 )
 from gmmf.kernels import loader
-from gmmf.kernels.catalogue import ABREAST, FILTER, KALMAN, RTS, SMOOTHER
+from gmmf.kernels.catalogue import ABREAST, FILTER, FOLLOWER, KALMAN, RTS, SMOOTHER
 from gmmf.kernels.compiler.packing import Packed
 from gmmf.kernels.compiler.sizes import WIDTH
 from gmmf.kernels.room import new_state
@@ -51,8 +52,8 @@ def filter_tracks(model: Model, tracks: Tracks, span: Span, before: State, out: 
         work = _passes(model).work * _lengths(tracks, span).sum()
         system, room = system_of(model, residuals=True), workspace_of(model)
         loader.run(FILTER, shape_of(model), work, system, tracks, *span, before, room, out)
-    else:
-        _passes(model).forward(_lengths(tracks, span), tracks, span, _packed(before), out)
+    elif not (passes := _passes(model)).follow(tracks, span, before, out, smooth=False):
+        passes.forward(_lengths(tracks, span), tracks, span, _packed(before), out)
 
 
 def smooth_tracks(
@@ -62,7 +63,9 @@ def smooth_tracks(
 
     Return the smoother's mixture as it leaves a lone track. It is `later` for the rows before these.
     """
-    return _passes(model).smooth(tracks, span, before, out, later)
+    if (passes := _passes(model)).follow(tracks, span, before, out, smooth=True):
+        return np.empty((0, 0))
+    return passes.smooth(tracks, span, before, out, later)
 
 
 class ForwardPass:
@@ -126,6 +129,24 @@ class _Passes:
             work = float(self.work * (stop - start))
             loader.run(kernel, self._shape, work, self._system, rows, *part, state, room, results, back)
         return back.value.smoothed.copy()
+
+    def follow(self, tracks: Tracks, span: Span, before: State, out: Results, *, smooth: bool) -> bool:
+        """Return whether the tracks could all take their covariances from the first, and have done so."""
+        if not self._is_kalman or before.size.any() or len(out.kept.entry) or len(out.history.states.size):
+            return False
+        if not alike.are_alike(self._system.value, tracks, span):
+            return False
+        first, lengths, monitors = span[0], _lengths(tracks, span), out.monitor[slice(*span)].copy()
+        if smooth:
+            self.smooth(tracks, (first, first + 1), before, out, None)
+        else:
+            self.forward(lengths[:1], tracks, (first, first + 1), _NO_STATE, out)
+        given = self._system, tracks, *span, alike.new_gains(self._shape, lengths[0], smooth), out
+        if not out.faults[first, 0] and loader.run(FOLLOWER, self._shape, lengths.sum() / WIDTH, *given):
+            alike.copy_from_leader(tracks, span, out)
+            return True
+        out.monitor[slice(*span)], out.faults[first] = monitors, 0
+        return False
 
     def _history(self, entries: int, with_reductions: bool) -> History:
         states = partial(new_state, entries, self._slots, self._shape.states, len(self.model.inputs))

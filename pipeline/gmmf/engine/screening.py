@@ -19,7 +19,7 @@ _AT_ONCE = 256
 
 
 def screen(model: Model, tracks: Tracks, time: NDArray[Any], out: Results, among: Integers) -> dict[int, str]:
-    """The warnings that `judging.judge` would give them, `among` tracks that are whole and have not failed."""
+    """The warnings that `judging.judge` would give them, `among` tracks that are whole and sound."""
     cells = judging.cells_of(out.monitor)
     alarms = cells[among, :, charts.WORST] >= charts.ALARMS
     chosen = among[alarms[:, charts.MERGES] & (alarms.sum(axis=1) == 1)]

@@ -6,6 +6,7 @@ from gmmf.kernels.paths import Paths
 from gmmf.kernels.structures import (
     Backward,
     Draws,
+    Gains,
     History,
     LanedSystem,
     Moments,
@@ -29,16 +30,17 @@ SMOOTHER = Kernel("smooth.smoothing", "smooth_tracks", (*FILTER.arguments, Backw
 SAMPLER = Kernel("smooth.sampling", "sample_tracks", (*_ROWS, History, Workspace, Paths))
 KALMAN = Kernel("abreast.kalman", "filter_gaussians", (*_ROWS, LanedSystem, Results))
 RTS = Kernel("abreast.kalman", "smooth_gaussians", (*KALMAN.arguments, Backward))
+FOLLOWER = Kernel("abreast.following", "follow_leader", (System, Tracks, int, int, Gains, Results))
 ABREAST = Kernel("abreast.mixtures", "filter_mixtures", (*KALMAN.arguments, Workspace, Workspace))
 SIMULATION = Kernel("filter.simulation", "simulate_tracks", (System, Tracks, Draws))
 REDUCTION = Kernel("reduce.standalone", "reduce_moments", (Moments, int, int, int, float))
 
-LIBRARIES = ((FILTER, SMOOTHER), (KALMAN, RTS), (ABREAST,), (SIMULATION,), (REDUCTION,), (SAMPLER,))
+LIBRARIES = ((FILTER, SMOOTHER), (KALMAN, RTS, FOLLOWER), (ABREAST,), (SIMULATION,), (REDUCTION,), (SAMPLER,))
 """General code is compiled for one of these at a time, so that nobody waits for what they do not use."""
 TRANSLATIONS = {
     "plain": (FILTER, SMOOTHER, SIMULATION, REDUCTION),
     "whole": (FILTER, SMOOTHER, SIMULATION, SAMPLER),
-    "abreast": (KALMAN, RTS, ABREAST),
+    "abreast": (KALMAN, RTS, FOLLOWER, ABREAST),
     "checked": tuple(kernel for library in LIBRARIES for kernel in library),
 }
 """Only "whole" and "checked" have quadrature and differential equations."""

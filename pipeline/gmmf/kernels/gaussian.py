@@ -80,14 +80,25 @@ def factorise_joint(before: Gaussian, prediction: Prediction, size: int, joint: 
 @inlined
 def condition(before: Gaussian, joint: Tile, size: int, innovation: Tile, after: Gaussian) -> None:
     """The distribution of x given y. The innovation, y less its mean, is left whitened."""
+    _condition_mean(before.mean, joint, size, innovation, after.mean)
+    _condition_factor(joint, size, after.factor)
+
+
+@inlined
+def _condition_mean(before: Tile, joint: Tile, size: int, innovation: Tile, after: Tile) -> None:
     whiten(joint, innovation, size)
     for j in range(N):
-        mean = before.mean[j]
+        mean = before[j]
         for i in range(size):
             mean += joint[i, size + j] * innovation[i]
-        after.mean[j] = mean
-        for i in range(N):
-            after.factor[i, j] = joint[size + i, size + j]
+        after[j] = mean
+
+
+@inlined
+def _condition_factor(joint: Tile, size: int, after: Tile) -> None:
+    for i in range(N):
+        for j in range(N):
+            after[i, j] = joint[size + i, size + j]
 
 
 @inlined
@@ -101,11 +112,20 @@ def observe(
 ) -> None:
     """The measurement update, for y with NaN where missing. The periods are those of y and of the states."""
     factorise_joint(before, prediction, P, innovation.joint)
+    observe_mean(before.mean, prediction.mean, y, periods, innovation, after.mean)
+    _condition_factor(innovation.joint, P, after.factor)
+
+
+@inlined
+def observe_mean(
+    before: Tile, expected: Tile, y: Tile, periods: tuple[Floats, Floats], innovation: Innovation, after: Tile
+) -> None:
+    """What that does to the mean, given the joint factor."""
     for k in range(P):
-        innovation.whitened[k] = select(y[k] == y[k], wrapped(y[k] - prediction.mean[k], periods[0][k]), 0.0)
-    condition(before, innovation.joint, P, innovation.whitened, after)
+        innovation.whitened[k] = select(y[k] == y[k], wrapped(y[k] - expected[k], periods[0][k]), 0.0)
+    _condition_mean(before, innovation.joint, P, innovation.whitened, after)
     for i in range(N):
-        after.mean[i] = wrapped(after.mean[i], periods[1][i])
+        after[i] = wrapped(after[i], periods[1][i])
 
 
 @inlined

@@ -252,6 +252,22 @@ class Backward(NamedTuple):
     """Whether `smoothed` is as the one track's later rows left it. If not, each track ends here."""
 
 
+class Gains(NamedTuple):
+    """What each step does to a mean, for tracks that share their covariances."""
+
+    prior: Annotated[Floats, "state, state"]
+    """Its factor."""
+    process: Annotated[Floats, "step, state, column"]
+    measurement: Annotated[Floats, "step, observation, column"]
+    """Matrix and offset side by side."""
+    update: Annotated[Floats, "step, observation, column"]
+    """The first rows of the joint factor."""
+    back: Annotated[Floats, "step, state, state"]
+    """The smoother's G. With no steps, nothing is smoothed."""
+    means: Annotated[Floats, "step, state and lane"]
+    """Room for the predicted, then the filtered."""
+
+
 class Draws(NamedTuple):
     """The random numbers of a simulation, and the states that they lead to."""
 

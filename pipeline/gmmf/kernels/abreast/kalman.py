@@ -19,7 +19,7 @@ from gmmf.kernels.abreast.rows import (
 )
 from gmmf.kernels.arithmetic import wrapped
 from gmmf.kernels.charts import ROWS_SEEN
-from gmmf.kernels.compiler.lanes import Lanes, lane, magnitude, select, some
+from gmmf.kernels.compiler.lanes import Lanes, Tile, lane, magnitude, select, some
 from gmmf.kernels.compiler.memory import get_lane, set_lane, tile
 from gmmf.kernels.compiler.sizes import WIDTH, N, P
 from gmmf.kernels.compiler.translation import inlined, routine
@@ -81,7 +81,7 @@ def filter_gaussians(
         linear_prediction(block_of(laned.measurement, 0), P, x, prediction)
         observe(x, prediction, rows.y, (system.measurement.period, period), moved, innovation)
         take(seen > 0.0, moved, x)
-        _record_likelihood(innovation, seen, rows, out)
+        _record_likelihood(innovation, rows, out)
         _record(x, rows, out.filtered, out, fault(Fault.OVERFLOW, MEASUREMENT, 0, 0))
         if len(out.history.states.size) or len(out.kept.entry):
             _leave(x, rows, tracks, out)
@@ -172,16 +172,24 @@ def _recall(held: Components, entry: int, which: int, x: Gaussian) -> None:
 
 
 @inlined
-def _record_likelihood(innovation: Innovation, seen: Lanes, rows: Rows, out: Results) -> None:
-    log_density, failures, squares = 0.0, 0.0, 0.0
+def log_density_of(innovation: Innovation, y: Tile) -> tuple[Lanes, Lanes, Lanes]:
+    """Of the values that are not missing. Also their whitened sum of squares, and their number."""
+    log_density, squares, seen = 0.0, 0.0, 0.0
     for k in range(P - 1, -1, -1):
-        given, loss = rows.y[k] == rows.y[k], surprise(innovation, k) + LOG_ROOT_2PI
-        log_density -= select(given, loss, 0.0)
+        given = y[k] == y[k]
+        log_density -= select(given, surprise(innovation, k) + LOG_ROOT_2PI, 0.0)
         squares += select(given, innovation.whitened[k] * innovation.whitened[k], 0.0)
-        failures = select(given & ~(loss < math.inf), fault(Fault.OVERFLOW, MEASUREMENT, 0, 0), failures)
-        failures = select(
-            given & is_singular(innovation, k), fault(Fault.SINGULAR, MEASUREMENT, 0, k), failures
-        )
+        seen += select(given, 1.0, 0.0)
+    return log_density, squares, seen
+
+
+@inlined
+def _record_likelihood(innovation: Innovation, rows: Rows, out: Results) -> None:
+    log_density, squares, seen = log_density_of(innovation, rows.y)
+    failures = select(log_density > -math.inf, 0.0, fault(Fault.OVERFLOW, MEASUREMENT, 0, 0))
+    for k in range(P - 1, -1, -1):
+        singular = (rows.y[k] == rows.y[k]) & is_singular(innovation, k)
+        failures = select(singular, fault(Fault.SINGULAR, MEASUREMENT, 0, k), failures)
     if len(out.monitor):
         judge_innovations(rows.monitor, widening_gain(squares, seen), False, is_data(rows))
         rows.monitor[ROWS_SEEN] += select(is_data(rows), 1.0, 0.0)

@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from gmmf.kernels.compiler.lanes import Lanes, Mask, Tile, magnitude, select, some, spread, sqrt
+from gmmf.kernels.compiler.lanes import Lanes, Mask, Tile, select, some, spread, sqrt
 from gmmf.kernels.compiler.memory import tile
 from gmmf.kernels.compiler.sizes import N
 from gmmf.kernels.compiler.translation import inlined, routine
@@ -74,9 +74,9 @@ def _sum_series(rates: Tile, h: Lanes, most: int, change: Tile, rows: Tile) -> t
         for j in range(N):
             term[i, j], change[i, j] = 1.0 if i == j else 0.0, 0.0
             term[i, NOISE + j] = rates[j, NOISE + i]
-    ended = h < 0.0
+    going = h >= 0.0
     for k in range(most):
-        scale, left = h * _RECIPROCALS[k], spread(0.0)
+        scale = h * _RECIPROCALS[k]
         for i in range(N):
             change[i, OFFSET] += scale * term[i, OFFSET]
             for j in range(N):
@@ -87,11 +87,20 @@ def _sum_series(rates: Tile, h: Lanes, most: int, change: Tile, rows: Tile) -> t
                 term[i, j] = product[i, j]
             for j in range(N):
                 change[i, j] += product[i, j]
-                left += magnitude(product[i, j])
-        ended = left == 0.0
-        if not some(~ended):
-            return k + 1, ended
-    return most, ended
+        if k < N:
+            going = _is_left(term)
+            if not some(going):
+                return k + 1, ~going
+    return most, ~going
+
+
+@inlined
+def _is_left(term: Tile) -> Mask:
+    left = ~(term[0, 0] == 0.0)
+    for i in range(N):
+        for j in range(N):
+            left = left | ~(term[i, j] == 0.0)
+    return left
 
 
 @inlined

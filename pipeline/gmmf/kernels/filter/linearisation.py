@@ -51,16 +51,14 @@ def linearise(
 def linear_prediction(block: Tile, size: int, x: Gaussian, prediction: Prediction) -> None:
     """`block` is laid out as `CompiledNoise.ready`, and may differ between lanes."""
     read_noise(block, size, prediction)
+    linear_mean(block, size, x.mean, prediction.mean)
     for k in range(size):
-        mean = spread(block[k, OFFSET])
         for i in range(N):
             prediction.slope[i, k] = 0.0
         for m in range(N):
             if _matters(block[k, m]):
-                mean += block[k, m] * x.mean[m]
                 for i in range(m + 1):
                     prediction.slope[i, k] += x.factor[i, m] * block[k, m]
-        prediction.mean[k] = mean
     for k in range(size):
         exact = prediction.noise[k, k] == 0.0
         if some(exact):
@@ -73,6 +71,15 @@ def linear_prediction(block: Tile, size: int, x: Gaussian, prediction: Predictio
             rounding = exact & (left <= ROUNDING * ROUNDING * scale)
             for i in range(N):
                 prediction.slope[i, k] = select(rounding, 0.0, prediction.slope[i, k])
+
+
+@inlined
+def linear_mean(block: Tile, size: int, x: Tile, y: Tile) -> None:
+    for k in range(size):
+        mean = spread(block[k, OFFSET])
+        for m in range(N):
+            mean += block[k, m] * x[m]
+        y[k] = mean
 
 
 @inlined

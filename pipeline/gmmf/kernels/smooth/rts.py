@@ -49,14 +49,8 @@ def reverse(before: Gaussian, prediction: Prediction, joint: Tile) -> None:
 @inlined
 def step_back(reversal: Reversal, period: Floats, x: Gaussian, earlier: Gaussian) -> None:
     """Take `x` back to the row before. `earlier` may be `x` itself."""
-    stack, change, joint = tile(JOINT, N), tile(1, N), reversal.joint
-    for i in range(N):
-        change[i] = wrapped(x.mean[i] - reversal.predicted[i], period[i])
-    for k in range(N):
-        mean = reversal.mean[k]
-        for i in range(N):
-            mean += joint[i, N + k] * change[i]
-        earlier.mean[k] = mean
+    stack, joint = tile(JOINT, N), reversal.joint
+    mean_back(reversal.mean, reversal.predicted, joint, N, period, x.mean, earlier.mean)
     for i in range(N):
         for k in range(N):
             stack[i, k], stack[N + i, k] = 0.0, joint[N + i, N + k] if k >= i else 0.0
@@ -66,6 +60,21 @@ def step_back(reversal: Reversal, period: Floats, x: Gaussian, earlier: Gaussian
                 for k in range(N):
                     stack[i, k] += entry * joint[m, N + k]
     triangularise(stack, earlier.factor, N, N, 1, 0.0)
+
+
+@inlined
+def mean_back(
+    filtered: Tile, predicted: Tile, gain: Tile, column: int, period: Floats, x: Tile, earlier: Tile
+) -> None:
+    """What that does to the mean. G is in `gain`, from that `column` on."""
+    change = tile(1, N)
+    for i in range(N):
+        change[i] = wrapped(x[i] - predicted[i], period[i])
+    for k in range(N):
+        mean = filtered[k]
+        for i in range(N):
+            mean += gain[i, column + k] * change[i]
+        earlier[k] = mean
 
 
 @routine

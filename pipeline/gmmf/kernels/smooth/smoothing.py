@@ -208,9 +208,9 @@ def _list_children(
     size = count(children)
     while done < count(smoothed) and size + merged[MEMBERS, int(smoothed[MODE, done])] <= room:
         for c in range(count(members)):
-            if members[OWNER, c] == smoothed[MODE, done]:
-                children[ORIGIN, size], children[PARENT, size] = done, c
-                size += 1
+            # A branch here would be mispredicted. The next member overwrites one that is no child.
+            children[ORIGIN, size], children[PARENT, size] = done, c
+            size += members[OWNER, c] == smoothed[MODE, done]
         done += 1
     store(children, ORIGIN, size, children[ORIGIN, size - 1])
     store(children, PARENT, size, children[PARENT, size - 1])
