@@ -16,6 +16,7 @@ import pandas as pd
 import xarray as xr
 
 import gmmf
+from benchmarks.timing import Bench
 from benchmarks.workloads import example
 
 POSITIVE = {"value": 1, "fit": True, "min": 0}
@@ -104,8 +105,12 @@ def drivers(folder: Path) -> bool:
         ],
         measurement={"cov": "r"},
     )
-    fitted, ours = timed(lambda: gmmf.fit(data, model, workers=1))
-    peer, theirs = timed(lambda: UnobservedComponents(data, "lltrend", seasonal=12).fit(disp=False))
+    calls = {
+        "ours": lambda: gmmf.fit(data, model, workers=1),
+        "theirs": lambda: UnobservedComponents(data, "lltrend", seasonal=12).fit(disp=False),
+    }
+    fitted, peer = (call() for call in calls.values())
+    ours, theirs = Bench([]).medians(calls, 21).values()
     print(f"{ours:.3f} s against {theirs:.3f} s: {fitted}\n{peer.params.to_dict()}")
     return fitted.converged and ours <= theirs
 

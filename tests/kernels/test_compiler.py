@@ -15,6 +15,8 @@ from gmmf.kernels.compiler.sizes import N
 from gmmf.read.sources import open_source
 from tests.models import example, plain, random_fields, run, tracks
 
+NUMBERS = np.arange(3.0)
+
 
 def translated(function):
     return translation.translate({"entry": (translation.routine(function), (int,))})
@@ -66,6 +68,13 @@ def test_numba_still_has_the_passes_that_we_leave_out_and_asks_us_for_types(monk
     translated(lambda i: i * i * i * i * i)
     assert names >= haste.NEEDLESS_PASSES
     assert sum(getattr(function, "typing_key", None) is operator.mul for function, _ in asked) == 1
+
+
+def test_an_index_is_not_tested_for_its_sign():
+    def read(i):
+        return int(NUMBERS[i])
+
+    assert "icmp slt" not in translated(read)
 
 
 def results(models, code, monkeypatch):

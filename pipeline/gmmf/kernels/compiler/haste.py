@@ -6,6 +6,7 @@ from typing import Any
 
 from numba import types
 from numba.core import compiler, registry
+from numba.cpython import slicing
 
 NEEDLESS_PASSES = frozenset(
     {
@@ -49,3 +50,14 @@ def remembered_typing() -> Iterator[None]:
         yield
     finally:
         del vars(typing)["resolve_function_type"]
+
+
+@contextmanager
+def indices_from_the_start() -> Iterator[None]:
+    """No index counts from the end, so none is tested for its sign. Checked code refuses one that does."""
+    usual = slicing.fix_index
+    vars(slicing)["fix_index"] = lambda builder, index, size: index
+    try:
+        yield
+    finally:
+        vars(slicing)["fix_index"] = usual

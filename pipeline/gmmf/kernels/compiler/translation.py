@@ -18,7 +18,7 @@ from numba.core import codegen, compiler, registry
 from numba.core.compiler_lock import global_compiler_lock
 
 from gmmf.kernels.compiler.arguments import WORD, numba_type, unpack
-from gmmf.kernels.compiler.haste import Pipeline, remembered_typing
+from gmmf.kernels.compiler.haste import Pipeline, indices_from_the_start, remembered_typing
 from gmmf.kernels.compiler.packing import BAD_INDEX, is_tuple
 
 intrinsic: Any = numba.extending.intrinsic
@@ -125,7 +125,7 @@ def translate(kernels: Mapping[str, tuple[Any, Sequence[type]]]) -> str:
     """One module with a C function of each name, given its routine and the kinds of its arguments."""
     context = registry.cpu_target.target_context
     entries = context.create_module("gmmf")
-    with global_compiler_lock, remembered_typing():
+    with global_compiler_lock, remembered_typing(), indices_from_the_start():
         try:
             libraries = [_add_entry(context, entries, name, *kernel) for name, kernel in kernels.items()]
         except numba.TypingError as error:

@@ -78,7 +78,7 @@ def record_moments(
         for k in range(N):
             stage.mean[row, k] = get_lane(mean, k, lane)
             for m in range(N):
-                stage.cov[row, k, m] = get_lane(cov, (min(k, m), max(k, m)), lane)
+                stage.cov[row, k, m] = get_lane(cov, (m, k) if m < k else (k, m), lane)
 
 
 @routine
