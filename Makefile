@@ -10,8 +10,9 @@ QUICK_TESTS := read result promises resume model engine flows/test_cli.py
 demo: .venv/runnable
 	PYTHONDONTWRITEBYTECODE= $(BIN)/gmmf demo -o demo
 
+# A third process keeps both cores busy while another waits for a server, or for a kernel to compile.
 test: install
-	$(BIN)/pytest -q -n 2 --dist loadgroup
+	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -q -n 3 --dist loadgroup
 
 lint: install
 	$(BIN)/ruff check .

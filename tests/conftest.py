@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 from pathlib import Path
@@ -7,6 +8,7 @@ import pytest
 os.environ.setdefault("PREFECT_SERVER_ANALYTICS_ENABLED", "false")
 os.environ.setdefault("DO_NOT_TRACK", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Many small tests would add up to enough work to tune each shape. Those of the tuning ask for it themselves.
 os.environ.setdefault("GMMF_KERNELS", "general")
 
@@ -15,6 +17,11 @@ _HOME = tempfile.TemporaryDirectory(prefix="gmmf-prefect-")
 os.environ["PREFECT_HOME"] = _HOME.name
 for _name in ("PREFECT_API_URL", "PREFECT_API_KEY", "PREFECT_PROFILE", "PREFECT_PROFILES_PATH"):
     os.environ.pop(_name, None)
+
+
+def pytest_collection_finish():
+    """All that has been imported stays, so it need not be searched for garbage."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

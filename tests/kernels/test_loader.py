@@ -141,7 +141,7 @@ def test_other_parameters_expressions_and_sizes_compile_no_kernel():
 @pytest.mark.parametrize("wrong", [np.zeros(4, np.float32), np.zeros((4, 1)), np.zeros(8)[::2]])
 def test_an_array_of_the_wrong_kind_never_reaches_a_kernel(wrong):
     with pytest.raises(TypeError, match="State.t must be"):
-        Packed(new_state(4)._replace(t=wrong))
+        Packed(new_state(4, 1, 1, 0)._replace(t=wrong))
 
 
 def test_ir_that_this_llvm_cannot_read_is_known():

@@ -5,9 +5,9 @@ import pytest
 
 from gmmf.engine import passes
 from gmmf.engine.kernel_rows import tracks_of
-from gmmf.engine.outputs import NO_STATE, Outputs
+from gmmf.engine.outputs import Outputs
 from gmmf.kernels.room import new_state
-from gmmf.kernels.structures import Kept
+from gmmf.kernels.structures import NO_STATE, Kept
 from gmmf.read.sources import open_source
 from tests.models import plain, tracks
 

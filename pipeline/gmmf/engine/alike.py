@@ -1,5 +1,7 @@
 """Tracks that are so alike that one Kalman filter's covariances serve them all."""
 
+from typing import Any
+
 import numpy as np
 
 from gmmf.kernels.compiler.sizes import WIDTH, Shape
@@ -55,7 +57,7 @@ def copy_from_leader(tracks: Tracks, span: Span, out: Results) -> None:
     count, rows = span[1] - span[0], slice(tracks.start[span[0]], tracks.stop[span[1] - 1])
     for stage in (out.predicted, out.filtered, out.smoothed):
         held = stage.components
-        shared = [
+        shared: list[Any] = [
             *stage[1:-1],
             *(values[0] for values in (held.weight, held.sqrt_cov, held.mode) if len(values)),
         ]

@@ -145,8 +145,8 @@ def _as_one_gaussian(given: Filtered, start: Integers) -> State:
     variances, axes = np.linalg.eigh(cov / scale / scale.swapaxes(1, 2))
     factor = np.linalg.qr((axes * np.sqrt(np.maximum(variances[:, None], 0))).swapaxes(1, 2), "r") * scale
     factor *= np.where(np.einsum("rkk->rk", factor) < 0, -1, 1)[:, :, None]
-    for array, value in zip(state.components, (1, given.mean[row], factor, 0), strict=True):
-        array[0, later] = value
+    held = state.components
+    held.weight[0], held.mode[0], held.mean[0, later], held.sqrt_cov[0, later] = 1, 0, given.mean[row], factor
     state.size[later], state.t[later], state.inputs[later] = 1, tracks.t[row], tracks.inputs[row]
     return state
 

@@ -10,10 +10,10 @@ from gmmf.engine.added import with_added_rows
 from gmmf.engine.executor import Executor
 from gmmf.engine.faults import explain
 from gmmf.engine.kernel_rows import tracks_of
-from gmmf.engine.outputs import NO_STATE, Outputs
+from gmmf.engine.outputs import Outputs
 from gmmf.engine.stretch import OutOfReach, Stretch, stretch_of
 from gmmf.kernels.charts import MONITOR
-from gmmf.kernels.structures import Floats, State, Tracks
+from gmmf.kernels.structures import NO_STATE, Floats, State, Tracks
 from gmmf.model import Model
 from gmmf.tracks import Block, Rows
 from gmmf.tracks.geographic import locate

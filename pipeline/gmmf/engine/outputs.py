@@ -6,8 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gmmf.kernels.charts import MONITOR
-from gmmf.kernels.room import new_state
-from gmmf.kernels.structures import Components, History, Kept, Results, Stage
+from gmmf.kernels.structures import NO_STATE, Components, History, Kept, Results, Stage
 from gmmf.model import Model, per_model
 from gmmf.result.variables import labels, stage_variables, stages, stored_stages
 
@@ -26,7 +25,7 @@ def new_stage(arrays: dict[str, NDArray[Any]]) -> Stage:
     return Stage._make([*map(array, _BY_ROW), Components._make(map(array, BY_COMPONENT))])
 
 
-NO_STAGE, NO_STATE = new_stage({}), new_state()
+NO_STAGE = new_stage({})
 
 
 def bare_results(rows: int, tracks: int) -> Results:

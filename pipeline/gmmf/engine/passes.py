@@ -1,13 +1,13 @@
 """The forward and the backward pass over some tracks, on one thread."""
 
 import threading
+import weakref
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from gmmf.engine import alike
-from gmmf.engine.outputs import NO_STATE
 from gmmf.engine.system import (
     abreast_workspace_of,
     laned_system_of,
@@ -23,8 +23,8 @@ from gmmf.kernels.catalogue import ABREAST, FILTER, FOLLOWER, KALMAN, RTS, SMOOT
 from gmmf.kernels.compiler.packing import Packed
 from gmmf.kernels.compiler.sizes import WIDTH
 from gmmf.kernels.room import new_state
-from gmmf.kernels.structures import Floats, History, Integers, Reductions, Results, State, Tracks
-from gmmf.model import Model
+from gmmf.kernels.structures import NO_STATE, Floats, History, Integers, Reductions, Results, State, Tracks
+from gmmf.model import Model, per_model
 from gmmf.tracks.spans import Span, spans
 
 _SMOOTHED_AT_ONCE = 256
@@ -33,10 +33,9 @@ _HISTORY_BYTES = 2**25
 """Only a long trajectory takes more, and then keeps the least that it can."""
 _USUAL_COMPONENTS = 16
 """A higher cap is seldom reached on most rows."""
-_KEPT, _KEPT_SLOTS = 4, 64
-"""A thread keeps the passes of so many models, but not of those whose room or tables may be large."""
+_KEPT_COMPONENTS = 512
+"""With more before a reduction, a model's room is too large to keep between calls."""
 _NO_STATE = Packed(NO_STATE)
-_threads = threading.local()
 
 
 def ensure_compiled(
@@ -66,16 +65,6 @@ def smooth_tracks(
     if (passes := _passes(model)).follow(tracks, span, before, out, smooth=True):
         return np.empty((0, 0))
     return passes.smooth(tracks, span, before, out, later)
-
-
-class ForwardPass:
-    """`filter_tracks` from the prior, set up once for many calls on one thread."""
-
-    def __init__(self, model: Model) -> None:
-        self._passes = _Passes(model)
-
-    def __call__(self, tracks: Tracks, span: Span, out: Results) -> None:
-        self._passes.forward(_lengths(tracks, span), tracks, span, _NO_STATE, out)
 
 
 class _Passes:
@@ -132,9 +121,14 @@ class _Passes:
 
     def follow(self, tracks: Tracks, span: Span, before: State, out: Results, *, smooth: bool) -> bool:
         """Return whether the tracks could all take their covariances from the first, and have done so."""
-        if not self._is_kalman or before.size.any() or len(out.kept.entry) or len(out.history.states.size):
+        if (
+            not self._is_kalman
+            or len(out.kept.entry)
+            or len(out.history.states.size)
+            or len(out.likelihood_shift)
+        ):
             return False
-        if not alike.are_alike(self._system.value, tracks, span):
+        if not alike.are_alike(self._system.value, tracks, span) or before.size.any():
             return False
         first, lengths, monitors = span[0], _lengths(tracks, span), out.monitor[slice(*span)].copy()
         if smooth:
@@ -185,14 +179,17 @@ class _Passes:
 
 def _passes(model: Model) -> _Passes:
     """This thread's."""
-    kept: list[_Passes] = vars(_threads).setdefault("kept", [])
-    for passes in kept:
-        if passes.model is model:
-            return passes
-    passes = _Passes(model)
-    if model.component_slots(smooth=True) <= _KEPT_SLOTS and not model.tables:
-        kept[:] = [passes, *kept[: _KEPT - 1]]
-    return passes
+    if (kept := _by_thread(model)) is None:
+        return _Passes(model)
+    if not hasattr(kept, "passes"):
+        kept.passes = _Passes(weakref.proxy(model))  # The model holds it, and is to be freed without delay.
+    return kept.passes
+
+
+@per_model
+def _by_thread(model: Model) -> threading.local | None:
+    small = most_candidates(model) + model.component_slots(smooth=True) <= _KEPT_COMPONENTS
+    return threading.local() if small else None
 
 
 def _fills_lanes(lengths: Integers) -> bool:

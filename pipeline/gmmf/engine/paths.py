@@ -5,13 +5,13 @@ import hashlib
 import numpy as np
 
 from gmmf.engine import passes
-from gmmf.engine.outputs import NO_STATE, bare_results
+from gmmf.engine.outputs import bare_results
 from gmmf.engine.system import shape_of, system_of, workspace_of
 from gmmf.kernels import loader
 from gmmf.kernels.catalogue import SAMPLER
 from gmmf.kernels.paths import Members, Paths, Position
 from gmmf.kernels.room import new_state
-from gmmf.kernels.structures import Floats, History, Tracks
+from gmmf.kernels.structures import NO_STATE, Floats, History, Tracks
 from gmmf.model import Model
 
 

@@ -3,10 +3,10 @@
 import numpy as np
 
 from gmmf.engine import passes
-from gmmf.engine.outputs import NO_STAGE, NO_STATE, bare_results
+from gmmf.engine.outputs import NO_STAGE, bare_results
 from gmmf.kernels.fields import MODE_BASE
 from gmmf.kernels.room import new_state
-from gmmf.kernels.structures import Floats, Integers, Tracks
+from gmmf.kernels.structures import NO_STATE, Floats, Integers, Tracks
 from gmmf.model import Model
 
 
@@ -16,7 +16,7 @@ def predicted_mixtures(model: Model, tracks: Tracks) -> tuple[Floats, Floats, Fl
     All start with (row, component). The weight is 0 in unused slots, and from where a track fails.
     """
     rows, n, slots = len(tracks.t), len(model.states), model.component_slots(smooth=False)
-    held, size = new_state(rows, slots, n).components, np.zeros(rows, np.int16)
+    held, size = new_state(rows, slots, n, 0).components, np.zeros(rows, np.int16)
     held.mode[:] = 0
     stage = NO_STAGE._replace(
         mean=np.empty((rows, n)),

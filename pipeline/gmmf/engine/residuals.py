@@ -8,10 +8,10 @@ from gmmf.engine import passes
 from gmmf.engine.block import prepare
 from gmmf.engine.draws import arguments_at, is_given
 from gmmf.engine.observation_law import ObservationLaw
-from gmmf.engine.outputs import NO_STATE, bare_results
+from gmmf.engine.outputs import bare_results
 from gmmf.errors import ModelError
 from gmmf.kernels.room import new_state
-from gmmf.kernels.structures import Floats, History, Tracks
+from gmmf.kernels.structures import NO_STATE, Floats, History, Tracks
 from gmmf.model import Model
 from gmmf.tracks import Rows
 

@@ -1,7 +1,5 @@
 """Each row's log-likelihood in a block of tracks, at many values of the parameters in one kernel call."""
 
-import threading
-import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +7,7 @@ import numpy as np
 
 from gmmf.engine import passes
 from gmmf.engine.outputs import bare_results
-from gmmf.kernels.structures import Floats, Integers, Tracks
+from gmmf.kernels.structures import NO_STATE, Floats, Integers, Tracks
 from gmmf.model import Model
 from gmmf.tracks.spans import Span, spans
 
@@ -18,7 +16,6 @@ Spread = Callable[[Callable[[Span], None], Integers], None]
 _ROWS_AT_ONCE = 2**22
 _UNUSUAL = 7.0
 """Below a track's mean, for a row's log-likelihood."""
-_threads = threading.local()
 
 
 def in_this_thread(function: Callable[[Span], None], lengths: Integers) -> None:
@@ -101,18 +98,10 @@ class Block:
         out = bare_results(0, len(tracks))._replace(
             log_likelihood=np.zeros(lengths.sum()), likelihood_shift=starts - copies.start
         )
-        spread(lambda span: _prepared(self.model)(copies, span, out), lengths)
+        spread(lambda span: passes.filter_tracks(self.model, copies, span, NO_STATE, out), lengths)
         out.log_likelihood[starts[out.faults[:, 0] != 0]] = np.nan
         return out.log_likelihood
 
 
 def _starts(lengths: Integers) -> Integers:
     return lengths.cumsum() - lengths
-
-
-def _prepared(model: Model) -> passes.ForwardPass:
-    """This thread's, for as long as the model is kept."""
-    known = vars(_threads).setdefault("passes", weakref.WeakKeyDictionary())
-    if model.program not in known:
-        known[model.program] = passes.ForwardPass(model)
-    return known[model.program]

@@ -39,8 +39,8 @@ def new_laned_noise(shape: Shape, noise: CompiledNoise) -> LanedNoise:
     )
 
 
-def new_state(entries: int = 0, slots: int = 0, states: int = 0, inputs: int = 0) -> State:
-    """Each entry is that of a track which has yet to start. By default there are none."""
+def new_state(entries: int, slots: int, states: int, inputs: int) -> State:
+    """Each entry is that of a track which has yet to start."""
     shapes = ((), (states,), (states, states), ())
     components = Components(*(np.empty((slots, entries, *shape)) for shape in shapes))
     return State(np.zeros(entries, np.int64), components, np.empty(entries), np.empty((entries, inputs)))

@@ -109,7 +109,7 @@ def _take_in(source: Floats, slots: int, pool: Floats) -> Lanes:
         size += select(kept, 1.0, 0.0)
     for s in range(slots):
         held[OWNER, s] = held[NEXT_IN_RING, s] = numbered(s * WIDTH)
-        held[ABSENT, s] = select(size > s, 0.0, math.inf)
+        held[ABSENT, s] = held[STALE, s] = select(size > s, 0.0, math.inf)
     return size
 
 
@@ -140,7 +140,7 @@ def _choose_merges(reducer: Reducer, size: Lanes, limits: Limits, wanted: Mask) 
         poor = _merge(reducer, i, j, going, own)
         for s in range(most):
             pool[ABSENT, s] = select(going & (j == s), math.inf, pool[ABSENT, s])
-            pool[STALE, s] = select((i == s) | (j == s), math.inf, 0.0)
+            pool[STALE, s] = select(i == s, math.inf, pool[ABSENT, s])
         bound = lesser(_strike_out(reducer, row, i, j, most), _fill_row(reducer, row, i, own, 0, most, base))
         unsound, going = unsound | poor, going & ~poor
     return spent, unsound
@@ -185,11 +185,11 @@ def _fill_row(reducer: Reducer, row: int, i: Lanes, own: Tile, first: int, most:
         costs[row, s] = lesser(
             1e300, quick_determinant(own, summary_at(reducer, s * WIDTH), reducer.period, False)
         )
-    column, mask, offset = spread(first), base * base - 1.0, i * base
+    tag, mask = i * base + first, base * base - 1.0
     for s in range(first, most):
-        bound = tagged(cost(own, summary_at(reducer, s * WIDTH), log(costs[row, s])), mask, offset + column)
-        costs[row, s] = select(column == i, math.inf, bound + pool[ABSENT, s])
-        least, column = lesser(least, costs[row, s]), column + 1.0
+        bound = tagged(cost(own, summary_at(reducer, s * WIDTH), log(costs[row, s])), mask, tag)
+        cell = costs[row, s] = bound + pool[STALE, s]
+        least, tag = lesser(least, cell), tag + 1.0
     return least
 
 
