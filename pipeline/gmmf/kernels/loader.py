@@ -131,11 +131,11 @@ def _library(kernels: tuple[Kernel, ...], shape: Shape, code: str) -> machine_co
     def make() -> bytes:
         plain = [kind for kind in ("plain", "abreast") if kernels[0] in TRANSLATIONS[kind]]
         if code == "checked":
-            return machine_code.unoptimised(_ir(code), names)
+            return machine_code.general(_ir(code), names, {})
         ir = _ir(plain[0] if plain and not shape.integrated else "whole")
         if code == "tuned":
             return machine_code.tuned(ir, names, shape)
-        return machine_code.general(ir, names, shape.integrated)
+        return machine_code.general(ir, names, {"integrated": shape.integrated})
 
     path = _path(kernels, shape, code)
     if path not in _objects:

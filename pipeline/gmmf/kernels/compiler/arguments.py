@@ -4,11 +4,11 @@ from typing import Any
 
 from llvmlite import ir
 from numba import from_dtype, types
+from numba.core import cgutils
 from numba.core.imputils import lower_constant
 from numba.core.typeconv import Conversion
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import lower_cast, lower_getattr_generic, models, register_model, typeof_impl
-from numba.np.arrayobj import populate_array
 
 from gmmf.kernels.compiler.packing import ArrayKind, codes, fields_of, is_tuple
 from gmmf.kernels.compiler.sizes import Size, global_name
@@ -114,14 +114,24 @@ def unpack(context: Any, builder: Any, kind: Any, words: Any) -> Any:
     if not isinstance(kind, ArrayKind):
         stored = types.float64 if kind is float else types.int64
         return context.cast(builder, _load(builder, words, 0, context.get_value_type(stored)), stored, wanted)
-    array = context.make_array(wanted)(context, builder)
     shape = [_load(builder, words, 1 + axis, WORD) for axis in range(kind.ndim)]
-    strides = [WORD(kind.dtype.itemsize)]
+    strides, count = [WORD(kind.dtype.itemsize)], shape[0]
     for length in reversed(shape[1:]):
         strides.insert(0, builder.mul(strides[0], length))
-    data = _load(builder, words, 0, context.get_data_type(wanted.dtype).as_pointer())
-    populate_array(array, data, shape, strides, itemsize=kind.dtype.itemsize, meminfo=None)
-    return array._getvalue()
+        count = builder.mul(count, length)
+    fields = {
+        "nitems": count,
+        "itemsize": strides[-1],
+        "data": _load(builder, words, 0, context.get_data_type(wanted.dtype).as_pointer()),
+        "shape": cgutils.pack_array(builder, shape),
+        "strides": cgutils.pack_array(builder, strides),
+    }
+    # numba's own way goes through the stack, in three times the instructions.
+    model = context.data_model_manager[wanted]
+    array = model.get_value_type()(None)
+    for name, value in fields.items():
+        array = model.set(builder, array, value, name)
+    return array
 
 
 def _load(builder: Any, words: Any, place: int, kind: Any) -> Any:

@@ -38,14 +38,9 @@ def can_read(code: str) -> bool:
     return True
 
 
-def general(code: str, names: Sequence[str], integrated: bool) -> bytes:
-    """An object file for all shapes that are alike in `integrated`, lightly optimised."""
-    return _optimised(_with_sizes(code, {"integrated": integrated, "unrolled": 0}), names, 1)
-
-
-def unoptimised(code: str, names: Sequence[str]) -> bytes:
-    """An object file for all shapes."""
-    return _optimised(_with_sizes(code, {"unrolled": 0}), names, 0)
+def general(code: str, names: Sequence[str], known: Mapping[str, int]) -> bytes:
+    """An object file for all shapes that have the `known` fields, lightly optimised."""
+    return _optimised(_with_sizes(code, {**known, "unrolled": 0}), names, 1)
 
 
 def tuned(code: str, names: Sequence[str], shape: Shape) -> bytes:
