@@ -63,8 +63,9 @@ api: install
 	$(UV) --python .venv-bench --no-deps -r benchmarks/requirements.txt
 	touch $@
 
+# For some rows alone: make bench ROWS="k m"
 bench: .venv-bench/installed
-	.venv-bench/bin/python -m benchmarks.speed
+	.venv-bench/bin/python -m benchmarks.speed $(ROWS)
 
 paper: .venv-bench/installed
 	.venv-bench/bin/python -m benchmarks.paper

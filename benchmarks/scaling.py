@@ -9,7 +9,7 @@ from benchmarks.timing import Row, figure, micro
 from benchmarks.workloads import MANOEUVRES, OUTLIERS, model_m
 
 
-def step_times(bench, cases):
+def step_times(bench, cases, repeats):
     """Seconds a step for each case of (function, model, tracks, steps)."""
     calls = {}
     for name, (function, model, count, steps) in cases.items():
@@ -18,12 +18,14 @@ def step_times(bench, cases):
         )
         if calls[name]().status.any():
             raise SystemExit(f"A trajectory failed in {name}.")
-    return {name: seconds / np.prod(cases[name][2:]) for name, seconds in bench.medians(calls, 3).items()}
+    return {
+        name: seconds / np.prod(cases[name][2:]) for name, seconds in bench.medians(calls, repeats).items()
+    }
 
 
-def ladder(bench, cases):
+def ladder(bench, cases, repeats=3):
     """One row a case, each against the first."""
-    times = step_times(bench, cases)
+    times = step_times(bench, cases, repeats)
     first, *rest = times
     yield Row(f"{first}, a step", micro(times[first]))
     for name in rest:
@@ -40,7 +42,8 @@ def smoothing(bench):
     cases = {"M filtered, 200 steps": (gmmf.filter, model, rows // 200, 200)}
     for steps in (200, 2000, 20_000)[: bench.size(3, 2)]:
         cases[f"M smoothed, {steps:,} steps"] = (gmmf.smooth, model, rows // steps, steps)
-    return ladder(bench, cases)
+    filtered, short, *longer = ladder(bench, cases, 7)
+    return filtered, short._replace(target="3×", met=float(short.ratio.partition("×")[0]) <= 3), *longer
 
 
 def length(bench):

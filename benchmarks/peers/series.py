@@ -45,8 +45,9 @@ def seasonal(bench):
         measurement={"matrix": DESIGN, "cov": 0.1},
         output={"store": "moments"},
     )
-    for count, target in ((bench.size(200, 40), 5), (1, None)):
+    for count, missing, target in ((bench.size(200, 40), 0, 5), (40, 0.05, None), (1, 0, None)):
         tracks = gmmf.simulate(model, trajectories=count, steps=200)
+        tracks["y"] = tracks.y.where(np.random.default_rng(0).random(tracks.y.shape) >= missing)
         ours, y = partial(gmmf.smooth, tracks, model, workers=1), tracks.y.values
         result = ours()
         expected = result.smoothed_mean, result.smoothed_cov, result.log_likelihood.sum("step")
@@ -54,7 +55,7 @@ def seasonal(bench):
         for what, *pair in zip(("mean", "covariance", "log-likelihood"), expected, found, strict=True):
             require_close(f"the {what} of statsmodels", *pair, 1e-6)
         seconds = bench.medians({"ours": ours, "theirs": lambda y=y: list(map(smoother, y))})
-        work = f"A 13-state seasonal model smoothed, {count} × 200 rows, a step"
+        work = f"A 13-state seasonal model smoothed, {count} × 200 rows, {missing:.0%} missing, a step"
         yield faster(work, seconds["ours"] / y.size, "statsmodels", seconds["theirs"] / y.size, target)
 
 
