@@ -8,6 +8,7 @@ import argparse
 import os
 import platform
 import time
+import warnings
 from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
@@ -24,14 +25,16 @@ ROWS = {
     "r": "peers.runnalls.compare",
     "example-4": "peers.growth.compare",
     "smoothing": "scaling.smoothing",
-    "length": "scaling.length",
-    "tracks": "scaling.track_count",
-    "states": "scaling.states",
-    "cap": "scaling.cap",
     "questions": "answers.questions",
     "report": "answers.report",
     "start-up": "processes.start_up",
     "parts": "processes.parts",
+}
+ON_REQUEST = {
+    "length": "scaling.length",
+    "tracks": "scaling.track_count",
+    "states": "scaling.states",
+    "cap": "scaling.cap",
 }
 PACKAGES = ("numpy", "numba", "jax", "dynamax", "simdkalman", "statsmodels", "filterpy", "pyest", "particles")
 
@@ -45,14 +48,15 @@ def machine():
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("rows", nargs="*", help=f"any of {', '.join(ROWS)}; all by default")
+    known = ROWS | ON_REQUEST
+    parser.add_argument("rows", nargs="*", help=f"by default {', '.join(ROWS)}; or {', '.join(ON_REQUEST)}")
     parser.add_argument("--quick", action="store_true", help="small sizes, for a rough look")
     parser.add_argument(
         "--cpu-time", action="store_true", help="for a busy machine; whole processes ignore it"
     )
     options = parser.parse_args()
-    if unknown := set(options.rows) - set(ROWS):
-        parser.error(f"no row is named {', '.join(sorted(unknown))}; choose from {', '.join(ROWS)}")
+    if unknown := set(options.rows) - set(known):
+        parser.error(f"no row is named {', '.join(sorted(unknown))}; choose from {', '.join(known)}")
 
     os.environ.setdefault("GMMF_KERNELS", "tuned")  # As a long job gets, so that no run compiles while timed.
     # Libraries size their thread pools on import, so this comes first.
@@ -60,10 +64,11 @@ def main():
     os.sched_setaffinity(0, cores[-1:])
     from benchmarks.timing import HEADING, Bench
 
+    warnings.filterwarnings("ignore", r"[\d,]+ of [\d,]+ trajectories may be wrong")  # Low caps are meant.
     bench = Bench(cores, options.quick, time.process_time if options.cpu_time else time.perf_counter)
     print(f"{machine()}\n\n{HEADING}", flush=True)
     for name in options.rows or ROWS:
-        module, _, function = ROWS[name].rpartition(".")
+        module, _, function = known[name].rpartition(".")
         for row in getattr(import_module(f"benchmarks.{module}"), function)(bench):
             print(row.markdown(), flush=True)
 

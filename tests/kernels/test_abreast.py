@@ -66,6 +66,9 @@ GAUSSIANS = {
         parameters={"damping": own(0, 0.4, 30), "q": own(0, 1)},
         process={"drift": [[0, 1, 0], [0, 0, 1], [0, 0, "-damping"]], "diffusion": ["q", 0, 1], "offset": 1},
     ),
+    "a series that ends only on some gaps": plain(
+        2, process={"drift": [[1, -1], [1, -1]], "diffusion": [[0.3, 0.1], [0.1, 0.7]], "offset": [0.1, 0.7]}
+    ),
     "zeros in some lanes": plain(
         7,
         parameters={"a": own(0, 0.5), "q": own(0, 0, 1)},
@@ -85,7 +88,7 @@ def ragged(model):
     random = np.random.default_rng(0)
     y = 3 * random.normal(size=(COUNT, STEPS, len(model.observations)))
     y[random.random(y.shape) < 0.15], y[0] = np.nan, 0
-    time = random.choice([0, 0.3, 1, 2.7], (COUNT, STEPS)).cumsum(axis=1)
+    time = random.choice([0, 0.3, 1, 2.7, 2], (COUNT, STEPS)).cumsum(axis=1)
     for track, length in enumerate([STEPS, 1, 17, STEPS, 2, 20, 9]):
         y[track, length:], time[track, length:] = np.nan, np.nan
     inputs = {name: np.where(np.isnan(time), np.nan, random.normal(size=time.shape)) for name in model.inputs}

@@ -70,11 +70,11 @@ def test_a_wheel_has_every_library_whole_in_one_translation():
 
 
 def test_a_faster_kernel_is_compiled_only_for_much_work(monkeypatch, tmp_path):
-    shape = Shape(31, 31, False)
+    shape = Shape(1, 6, False)
     monkeypatch.delenv("GMMF_KERNELS", raising=False)
     monkeypatch.setattr(loader, "_folder", lambda: tmp_path)
     assert loader.is_worth(ABREAST, shape, loader.WORTH_TUNING) and not loader.is_worth(ABREAST, shape, 1000)
-    loader._path((ABREAST,), shape, "general").touch()
+    loader._path((ABREAST,), shape, "tuned").touch()
     assert loader.is_worth(ABREAST, shape, 1000)
 
 

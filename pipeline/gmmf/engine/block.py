@@ -68,7 +68,7 @@ class BlockRun:
     def filter(self, before: State | None = None, threads: int = 1) -> None:
         """Each track goes on from its outset, or from its state `before`, at its row `tracks.start`."""
         lengths = self.tracks.stop - self.tracks.start
-        passes.ensure_compiled(self.model, lengths.sum(), smooth=self.smooth)
+        passes.ensure_compiled(self.model, lengths, smooth=self.smooth)
         run_pass = passes.smooth_tracks if self.smooth else passes.filter_tracks
         run = partial(
             run_pass, self.model, self.tracks, before=before or self._state(), out=self.outputs.results

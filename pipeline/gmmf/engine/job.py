@@ -67,7 +67,8 @@ class Job(ABC):
                 picked = counted(done, "trajectory", "trajectories")
                 self.notes.append(f"Picked up {picked} that an interrupted run had finished.")
             if scheduler is None:
-                ensure_compiled(self.model, left, smooth=self.smooth, announce=compiling)
+                lengths = self.work.lengths if left == total else left
+                ensure_compiled(self.model, lengths, smooth=self.smooth, announce=compiling)
             start, report = time.monotonic(), progress or (lambda *_: None)
             report(total - left, total)
 

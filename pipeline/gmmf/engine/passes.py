@@ -39,9 +39,12 @@ _NO_STATE = Packed(NO_STATE)
 
 
 def ensure_compiled(
-    model: Model, rows: float, *, smooth: bool = False, announce: loader.Announce = None
+    model: Model, rows: float | Integers, *, smooth: bool = False, announce: loader.Announce = None
 ) -> None:
-    """Compile or load what suits so many rows. `announce` is called before any real compile."""
+    """Compile or load what suits so many rows, or tracks of so many each.
+
+    `announce` is called before any real compile.
+    """
     _passes(model).prepare(rows, smooth, announce)
 
 
@@ -76,28 +79,30 @@ class _Passes:
         """Of a row."""
         self._is_kalman, self._mixes_abreast = model.is_gaussian and not model.nonlinear, mixes_abreast(model)
 
-    def prepare(self, rows: float, smooth: bool, announce: loader.Announce) -> None:
-        kernels = [KALMAN, RTS] if self._is_kalman else [FILTER, SMOOTHER]
-        abreast = self._mixes_abreast and rows * self.work >= loader.WORTH_TUNING
-        loader.prepare(
-            kernels[: 1 + smooth] + [ABREAST] * bool(abreast), self._shape, rows * self.work, announce
-        )
+    def prepare(self, rows: float | Integers, smooth: bool, announce: loader.Announce) -> None:
+        work = self.work * float(rows.sum() if isinstance(rows, np.ndarray) else rows)
+        if self._is_kalman:
+            kernels = [KALMAN]
+        elif isinstance(rows, np.ndarray):
+            kernels = [ABREAST if self._goes_abreast(rows, work) else FILTER]
+        else:
+            kernels = [FILTER, *[ABREAST] * (self._mixes_abreast and loader.pays(self._shape, work))]
+        loader.prepare(kernels + [RTS if self._is_kalman else SMOOTHER] * smooth, self._shape, work, announce)
 
     def forward(self, lengths: Integers, tracks: Any, span: Span, before: Packed, out: Any) -> None:
         """`tracks` and `out` may be packed already."""
-        rows = int(lengths.sum())
-        work = float(self.work * rows)
+        work = self.work * float(lengths.sum())
         given = self._shape, work, self._system, tracks, *span, before
         if self._is_kalman:
             loader.run(KALMAN, *given, self._laned, out)
-        elif self._mixes_abreast and _fills_lanes(lengths) and loader.is_worth(ABREAST, self._shape, work):
+        elif self._goes_abreast(lengths, work):
             loader.run(ABREAST, *given, self._laned, out, self._abreast_room, self._room)
         else:
             loader.run(FILTER, *given, self._room, out)
 
     def smooth(self, tracks: Tracks, span: Span, before: State, out: Results, later: Floats | None) -> Floats:
         lengths = _lengths(tracks, span)
-        longest = int(lengths.max(initial=1)) or 1
+        longest = int(lengths.max(initial=1))
         at_once = WIDTH * longest * -(-_SMOOTHED_AT_ONCE // longest)
         most = _HISTORY_BYTES // self._history_bytes
         parts = [(span[0] + first, span[0] + last) for first, last in spans(lengths, min(at_once, most))]
@@ -112,20 +117,16 @@ class _Passes:
             start, stop = int(tracks.start[part[0]]), int(tracks.stop[part[1] - 1])
             results = Packed(out._replace(history=history._replace(first_row=start)))
             self.forward(_lengths(tracks, part), rows, part, state, results)
-            out.smoothed.measurement_probability[start:stop] = out.filtered.measurement_probability[
-                start:stop
-            ]
+            own = slice(start, stop)
+            out.smoothed.measurement_probability[own] = out.filtered.measurement_probability[own]
             work = float(self.work * (stop - start))
             loader.run(kernel, self._shape, work, self._system, rows, *part, state, room, results, back)
         return back.value.smoothed.copy()
 
     def follow(self, tracks: Tracks, span: Span, before: State, out: Results, *, smooth: bool) -> bool:
         """Return whether the tracks could all take their covariances from the first, and have done so."""
-        if (
-            not self._is_kalman
-            or len(out.kept.entry)
-            or len(out.history.states.size)
-            or len(out.likelihood_shift)
+        if not self._is_kalman or any(
+            map(len, (out.kept.entry, out.history.states.size, out.likelihood_shift))
         ):
             return False
         if not alike.are_alike(self._system.value, tracks, span) or before.size.any():
@@ -141,6 +142,11 @@ class _Passes:
             return True
         out.monitor[slice(*span)], out.faults[first] = monitors, 0
         return False
+
+    def _goes_abreast(self, lengths: Integers, work: float) -> bool:
+        """Lanes must be busy for long enough, however the tracks fall among them."""
+        filled = self._mixes_abreast and lengths.sum() >= (WIDTH - 1) * lengths.max(initial=1)
+        return bool(filled) and loader.is_worth(ABREAST, self._shape, work)
 
     def _history(self, entries: int, with_reductions: bool) -> History:
         states = partial(new_state, entries, self._slots, self._shape.states, len(self.model.inputs))
@@ -190,11 +196,6 @@ def _passes(model: Model) -> _Passes:
 def _by_thread(model: Model) -> threading.local | None:
     small = most_candidates(model) + model.component_slots(smooth=True) <= _KEPT_COMPONENTS
     return threading.local() if small else None
-
-
-def _fills_lanes(lengths: Integers) -> bool:
-    """Whether lanes would be busy for long enough, however the tracks fall among them."""
-    return len(lengths) >= WIDTH - 1 and lengths.sum() >= (WIDTH - 1) * lengths.max()
 
 
 def _lengths(tracks: Tracks, span: Span) -> Integers:

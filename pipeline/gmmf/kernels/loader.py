@@ -69,10 +69,8 @@ def run(kernel: Kernel, shape: Shape, work: float, *arguments: Any) -> int:
 
 
 def is_worth(kernel: Kernel, shape: Shape, work: float) -> bool:
-    """Whether to use a kernel that is only a faster way: it needs no compiling, or the work pays for that."""
-    if _choice() or (kernel.name, shape, "") in _loaded:
-        return True
-    return work >= WORTH_TUNING / 2 or _is_stored(kernel, shape, work)
+    """Whether to use a kernel that is only a faster way: it is tuned already, or the work pays for that."""
+    return bool(_choice()) or (kernel.name, shape, "") in _loaded or _code_for(kernel, shape, work) == "tuned"
 
 
 def _is_stored(kernel: Kernel, shape: Shape, work: float) -> bool:
@@ -88,20 +86,21 @@ def _choice() -> str:
     return choice
 
 
-def _pays(shape: Shape, work: float) -> bool:
+def pays(shape: Shape, work: float) -> bool:
+    """Whether tuning does."""
     small = shape.states <= _SMALL and shape.observations <= _SMALL
     return work >= (WORTH_TUNING if small else _LARGE_TAKES * WORTH_TUNING)
 
 
 def _is_ready(kernel: Kernel, shape: Shape, work: float) -> bool:
     loaded = _loaded.get((kernel.name, shape, _choice()))
-    return loaded is not None and (loaded.final or not _pays(shape, loaded.work + work))
+    return loaded is not None and (loaded.final or not pays(shape, loaded.work + work))
 
 
 def _code_for(kernel: Kernel, shape: Shape, work: float) -> str:
     loaded = _loaded.get((kernel.name, shape, ""))
-    pays = _pays(shape, work + (loaded.work if loaded else 0))
-    return _choice() or ("tuned" if pays or _path((kernel,), shape, "tuned").exists() else "general")
+    worth = pays(shape, work + (loaded.work if loaded else 0))
+    return _choice() or ("tuned" if worth or _path((kernel,), shape, "tuned").exists() else "general")
 
 
 def _load(kernel: Kernel, shape: Shape, work: float) -> None:
@@ -129,10 +128,10 @@ def _library(kernels: tuple[Kernel, ...], shape: Shape, code: str) -> machine_co
     names = [kernel.name for kernel in kernels]
 
     def make() -> bytes:
-        plain = [kind for kind in ("plain", "abreast") if kernels[0] in TRANSLATIONS[kind]]
         if code == "checked":
             return machine_code.general(_ir(code), names, {})
-        ir = _ir(plain[0] if plain and not shape.integrated else "whole")
+        kinds = ("whole",) if shape.integrated else ("plain", "abreast", "whole")
+        ir = _ir(next(kind for kind in kinds if kernels[0] in TRANSLATIONS[kind]))
         if code == "tuned":
             return machine_code.tuned(ir, names, shape)
         return machine_code.general(ir, names, {"integrated": shape.integrated})
@@ -147,10 +146,8 @@ def _path(kernels: tuple[Kernel, ...], shape: Shape, code: str) -> Path:
     if code == "checked":
         return _folder() / "checked.o"
     sizes = f"n{shape.states}-p{shape.observations}{'-nonlinear' * shape.nonlinear}"
-    return (
-        _folder()
-        / f"{kernels[0].name}-{sizes if code == 'tuned' else code}{'-integrated' * shape.integrated}.o"
-    )
+    kind = sizes if code == "tuned" else code
+    return _folder() / f"{kernels[0].name}-{kind}{'-integrated' * shape.integrated}.o"
 
 
 @cache

@@ -91,6 +91,10 @@ def _sum_series(rates: Tile, h: Lanes, most: int, change: Tile, rows: Tile) -> t
             going = _is_left(term)
             if not some(going):
                 return k + 1, ~going
+            # What rounding leaves of the other columns would depend on how long other lanes go on.
+            for i in range(N if some(~going) else 0):
+                for j in range(OFFSET, _COLUMNS):
+                    term[i, j] = select(going, term[i, j], 0.0)
     return most, ~going
 
 

@@ -1,0 +1,25 @@
+import numpy as np
+import pytest
+
+import gmmf
+from gmmf.engine import screening
+from gmmf.engine.block import BlockRun
+from gmmf.read.sources import open_source
+from tests.models import example
+
+
+@pytest.mark.parametrize(
+    "output", [{}, {"output.every": 0.7, "output.forecast": 3}], ids=["data", "added rows"]
+)
+def test_tracks_judged_at_once_are_told_what_each_would_be_alone(output, monkeypatch):
+    model = example("manoeuvre", **{"reduction.max_components": 1})
+    data = gmmf.simulate(model, trajectories=30, steps=60, seed=3)
+    rows, screened, screen = open_source(data, model).whole(), {}, screening.screen
+    monkeypatch.setattr(screening, "_AT_ONCE", 7)
+    monkeypatch.setattr(screening, "screen", lambda *given: screened.update(screen(*given)) or screened)
+    runs = [BlockRun(rows, model.updated(output), smooth=False) for _ in range(2)]
+    for run, findings in zip(runs, (True, False), strict=True):
+        run.filter()
+        run.judge(findings=findings)
+    np.testing.assert_array_equal(*(run.about["warning"] for run in runs))
+    assert 3 < sum(map(bool, screened.values())) < len(screened) - 3
