@@ -131,7 +131,8 @@ def test_a_stretch_across_a_resumption_is_judged_as_in_one_run(tmp_path, late):
     runs.assert_as_one_run(output, frame, model)
 
 
-def test_the_well_log_is_told_that_its_cap_is_too_low_and_what_will_do(shared):
+def test_the_well_log_is_told_that_its_cap_is_too_low_and_what_will_do(shared, monkeypatch):
+    monkeypatch.setenv("GMMF_KERNELS", "tuned")  # So much work at high caps pays for it.
     model, data = gmmf.load_model(shared / "models/well-log.toml"), shared / "data/series/well-log.csv"
     assert "cap is too low" in doubts(model, data).item()
     found = accuracy.measure(open_source(data, model), model)
