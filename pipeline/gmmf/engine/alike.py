@@ -9,7 +9,7 @@ from gmmf.kernels.structures import FIRST_INPUT, GAP, TIME, Gains, Results, Syst
 from gmmf.tracks.spans import Span
 
 _LEAST_TRACKS = 4 * WIDTH
-"""Finding the gains costs as much as filtering two lanes' worth."""
+"""The leader and its gains cost about as much as filtering 2 * WIDTH tracks."""
 
 
 def are_alike(system: System, tracks: Tracks, span: Span) -> bool:

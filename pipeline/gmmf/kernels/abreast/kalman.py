@@ -3,6 +3,7 @@
 import math
 
 from gmmf.kernels.abreast.noise import block_of
+from gmmf.kernels.abreast.recording import record_row
 from gmmf.kernels.abreast.rows import (
     Rows,
     busy,
@@ -19,7 +20,7 @@ from gmmf.kernels.abreast.rows import (
 )
 from gmmf.kernels.arithmetic import wrapped
 from gmmf.kernels.charts import ROWS_SEEN
-from gmmf.kernels.compiler.lanes import Lanes, Tile, lane, magnitude, select, some
+from gmmf.kernels.compiler.lanes import Lanes, Tile, magnitude, select, some
 from gmmf.kernels.compiler.memory import get_lane, set_lane, tile
 from gmmf.kernels.compiler.sizes import WIDTH, N, P
 from gmmf.kernels.compiler.translation import inlined, routine
@@ -28,7 +29,7 @@ from gmmf.kernels.fields import NOISE, OFFSET
 from gmmf.kernels.filter.linearisation import linear_prediction
 from gmmf.kernels.filter.monitoring import judge_innovations, widening_gain
 from gmmf.kernels.filter.noise import ready_prior
-from gmmf.kernels.filter.recording import record_component, record_likelihood, record_moments
+from gmmf.kernels.filter.recording import record_component, record_moments
 from gmmf.kernels.filter.state import is_first_row, stamp
 from gmmf.kernels.gaussian import (
     JOINT,
@@ -193,14 +194,9 @@ def _record_likelihood(innovation: Innovation, rows: Rows, out: Results) -> None
     if len(out.monitor):
         judge_innovations(rows.monitor, widening_gain(squares, seen), False, is_data(rows))
         rows.monitor[ROWS_SEEN] += select(is_data(rows), 1.0, 0.0)
-    stepped, sensed = select(rows.gap[0] > 0.0, 1.0, math.nan), select(is_data(rows), 1.0, math.nan)
-    for which in range(WIDTH):
-        (track, row), stage = place_of(rows, which), out.filtered
-        if track >= 0:
-            record_likelihood(lane(log_density, which), out, track, row)
-            if len(stage.process_probability):
-                stage.process_probability[row, 0] = lane(stepped, which)
-                stage.measurement_probability[row, 0] = lane(sensed, which)
+    stepped, sensed = tile(1, 1), tile(1, 1)
+    stepped[0], sensed[0] = select(rows.gap[0] > 0.0, 1.0, math.nan), select(is_data(rows), 1.0, math.nan)
+    record_row(log_density, sensed, stepped, rows, out)
     stop(failures, out, rows)
 
 
