@@ -81,10 +81,10 @@ class _Passes:
 
     def prepare(self, rows: float | Integers, smooth: bool, announce: loader.Announce) -> None:
         work = self.work * float(rows.sum() if isinstance(rows, np.ndarray) else rows)
-        if self._is_kalman:
-            kernels = [KALMAN]
-        elif isinstance(rows, np.ndarray):
-            kernels = [ABREAST if self._goes_abreast(rows, work) else FILTER]
+        if isinstance(rows, np.ndarray):
+            kernels = [KALMAN if self._is_kalman else ABREAST if self._goes_abreast(rows, work) else FILTER]
+        elif self._is_kalman:
+            kernels = [KALMAN, FOLLOWER]
         else:
             kernels = [FILTER, *[ABREAST] * (self._mixes_abreast and loader.pays(self._shape, work))]
         loader.prepare(kernels + [RTS if self._is_kalman else SMOOTHER] * smooth, self._shape, work, announce)
