@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from gmmf.kernels.compiler.sizes import WIDTH, Shape
-from gmmf.kernels.structures import FIRST_INPUT, GAP, TIME, Gains, Results, System, Tracks
+from gmmf.kernels.compiler.sizes import WIDTH
+from gmmf.kernels.structures import FIRST_INPUT, GAP, TIME, Results, System, Tracks
 from gmmf.tracks.spans import Span
 
 _LEAST_TRACKS = 4 * WIDTH
@@ -38,18 +38,6 @@ def are_alike(system: System, tracks: Tracks, span: Span) -> bool:
         and (TIME not in used or same(tracks.t[rows]))
         and all(same(tracks.inputs[rows, index - FIRST_INPUT]) for index in used if index >= FIRST_INPUT)
     )
-
-
-def new_gains(shape: Shape, steps: int, smooth: bool) -> Gains:
-    n, p = shape.states, shape.observations
-    by_step = ((n, n + 1), (p, n + 1), (p, p + n))
-    for_smoothing = ((n, n), (2 * n * WIDTH,))
-    shapes = [
-        (n, n),
-        *((steps, *each) for each in by_step),
-        *((steps * smooth, *each) for each in for_smoothing),
-    ]
-    return Gains._make(map(np.empty, shapes))
 
 
 def copy_from_leader(tracks: Tracks, span: Span, out: Results) -> None:

@@ -21,8 +21,8 @@ from gmmf.engine.system import (
 from gmmf.kernels import loader
 from gmmf.kernels.catalogue import ABREAST, FILTER, FOLLOWER, KALMAN, RTS, SMOOTHER
 from gmmf.kernels.compiler.packing import Packed
-from gmmf.kernels.compiler.sizes import WIDTH
-from gmmf.kernels.room import new_state
+from gmmf.kernels.compiler.sizes import WIDE, WIDTH
+from gmmf.kernels.room import new_gains, new_state
 from gmmf.kernels.structures import NO_STATE, Floats, History, Integers, Reductions, Results, State, Tracks
 from gmmf.model import Model, per_model
 from gmmf.tracks.spans import Span, spans
@@ -35,6 +35,8 @@ _USUAL_COMPONENTS = 16
 """A higher cap is seldom reached on most rows."""
 _KEPT_COMPONENTS = 512
 """With more before a reduction, a model's room is too large to keep between calls."""
+_BUSY_LANES = 5
+"""With fewer, tracks are filtered faster one by one."""
 _NO_STATE = Packed(NO_STATE)
 
 
@@ -78,6 +80,7 @@ class _Passes:
         self.work = min(self._slots, _USUAL_COMPONENTS)
         """Of a row."""
         self._is_kalman, self._mixes_abreast = model.is_gaussian and not model.nonlinear, mixes_abreast(model)
+        self._lanes = WIDE if self._mixes_abreast else WIDTH
 
     def prepare(self, rows: float | Integers, smooth: bool, announce: loader.Announce) -> None:
         work = self.work * float(rows.sum() if isinstance(rows, np.ndarray) else rows)
@@ -96,14 +99,14 @@ class _Passes:
         if self._is_kalman:
             loader.run(KALMAN, *given, self._laned, out)
         elif self._goes_abreast(lengths, work):
-            loader.run(ABREAST, *given, self._laned, out, self._abreast_room, self._room)
+            loader.run(ABREAST, *given, self._laned, out, *self._abreast_room)
         else:
             loader.run(FILTER, *given, self._room, out)
 
     def smooth(self, tracks: Tracks, span: Span, before: State, out: Results, later: Floats | None) -> Floats:
         lengths = _lengths(tracks, span)
         longest = int(lengths.max(initial=1))
-        at_once = WIDTH * longest * -(-_SMOOTHED_AT_ONCE // longest)
+        at_once = self._lanes * longest * -(-_SMOOTHED_AT_ONCE // longest)
         most = _HISTORY_BYTES // self._history_bytes
         parts = [(span[0] + first, span[0] + last) for first, last in spans(lengths, min(at_once, most))]
         entries = max((tracks.stop[last - 1] - tracks.start[first] for first, last in parts), default=0)
@@ -136,7 +139,7 @@ class _Passes:
             self.smooth(tracks, (first, first + 1), before, out, None)
         else:
             self.forward(lengths[:1], tracks, (first, first + 1), _NO_STATE, out)
-        given = self._system, tracks, *span, alike.new_gains(self._shape, lengths[0], smooth), out
+        given = self._system, tracks, *span, new_gains(self._shape, lengths[0], smooth), out
         if not out.faults[first, 0] and loader.run(FOLLOWER, self._shape, lengths.sum() / WIDTH, *given):
             alike.copy_from_leader(tracks, span, out)
             return True
@@ -145,7 +148,7 @@ class _Passes:
 
     def _goes_abreast(self, lengths: Integers, work: float) -> bool:
         """Lanes must be busy for long enough, however the tracks fall among them."""
-        filled = self._mixes_abreast and lengths.sum() >= (WIDTH - 1) * lengths.max(initial=1)
+        filled = self._mixes_abreast and lengths.sum() >= _BUSY_LANES * lengths.max(initial=1)
         return bool(filled) and loader.is_worth(ABREAST, self._shape, work)
 
     def _history(self, entries: int, with_reductions: bool) -> History:
@@ -167,15 +170,15 @@ class _Passes:
 
     @cached_property
     def _laned(self) -> Packed:
-        return Packed(laned_system_of(self.model, self._system.value))
+        return Packed(laned_system_of(self.model, self._system.value, self._lanes))
 
     @cached_property
     def _room(self) -> Packed:
         return Packed(workspace_of(self.model))
 
     @cached_property
-    def _abreast_room(self) -> Packed:
-        return Packed(abreast_workspace_of(self.model))
+    def _abreast_room(self) -> tuple[Packed, Packed]:
+        return Packed(abreast_workspace_of(self.model)), Packed(workspace_of(self.model, lanes=WIDE))
 
     @cached_property
     def _smoothing_room(self) -> tuple[Packed, Packed]:

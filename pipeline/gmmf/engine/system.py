@@ -1,7 +1,9 @@
 """A model as the arrays that the kernels take."""
 
+from functools import partial
+
 from gmmf.engine.noise import compiled_noise, periods
-from gmmf.kernels.compiler.sizes import WIDTH, Shape
+from gmmf.kernels.compiler.sizes import WIDE, WIDTH, Shape
 from gmmf.kernels.filter.split_table import split_table
 from gmmf.kernels.quadrature.patterns import patterns
 from gmmf.kernels.room import new_abreast_reducer, new_laned_noise, new_mixture, new_reducer
@@ -56,24 +58,25 @@ def most_candidates(model: Model) -> int:
     return max(model.candidates(mixture, slots) for mixture in (model.process, model.measurement))
 
 
-def workspace_of(model: Model, capacity: int = 0) -> Workspace:
+def workspace_of(model: Model, capacity: int = 0, lanes: int = WIDTH) -> Workspace:
     """Room for one thread, to filter, and to reduce up to `capacity` components."""
     shape = shape_of(model)
     slots, candidates = model.component_slots(smooth=False), most_candidates(model)
+    mixture = partial(new_mixture, shape, lanes=lanes)
     return Workspace(
-        process_pieces=new_mixture(shape, model.pieces(model.process, slots)),
-        propagated=new_mixture(shape, candidates),
-        predicted=new_mixture(shape, slots),
-        measurement_pieces=new_mixture(shape, model.pieces(model.measurement, slots)),
-        conditioned=new_mixture(shape, candidates),
-        filtered=new_mixture(shape, slots),
-        reducer=new_reducer(shape, max(capacity, candidates), periods(model, model.states)),
+        process_pieces=mixture(model.pieces(model.process, slots)),
+        propagated=mixture(candidates),
+        predicted=mixture(slots),
+        measurement_pieces=mixture(model.pieces(model.measurement, slots)),
+        conditioned=mixture(candidates),
+        filtered=mixture(slots),
+        reducer=new_reducer(shape, max(capacity, candidates), periods(model, model.states), lanes),
     )
 
 
-def laned_system_of(model: Model, system: System) -> LanedSystem:
+def laned_system_of(model: Model, system: System, lanes: int) -> LanedSystem:
     return LanedSystem(
-        *(new_laned_noise(shape_of(model), noise) for noise in (system.process, system.measurement))
+        *(new_laned_noise(shape_of(model), noise, lanes) for noise in (system.process, system.measurement))
     )
 
 
@@ -88,7 +91,7 @@ def abreast_workspace_of(model: Model) -> Workspace:
     """Room for one thread, to filter a track in each lane."""
     shape, slots, candidates = shape_of(model), model.component_slots(smooth=False), most_candidates(model)
     sizes = (0, candidates, slots) * 2
-    mixtures = (new_mixture(shape, size * WIDTH) for size in sizes)
+    mixtures = (new_mixture(shape, size * WIDE, WIDE) for size in sizes)
     return Workspace._make([*mixtures, new_abreast_reducer(shape, candidates, periods(model, model.states))])
 
 

@@ -40,7 +40,9 @@ LIBRARIES = ((FILTER, SMOOTHER), (KALMAN, RTS, FOLLOWER), (ABREAST,), (SIMULATIO
 TRANSLATIONS = {
     "plain": (FILTER, SMOOTHER, SIMULATION, REDUCTION),
     "whole": (FILTER, SMOOTHER, SIMULATION, SAMPLER),
-    "abreast": (KALMAN, RTS, FOLLOWER, ABREAST),
-    "checked": tuple(kernel for library in LIBRARIES for kernel in library),
+    "kalman": (KALMAN, RTS, FOLLOWER),
+    "wide": (ABREAST,),
+    "checked": tuple(kernel for library in LIBRARIES for kernel in library if kernel != ABREAST),
+    "checked-wide": (ABREAST,),
 }
 """Only "whole" and "checked" have quadrature and differential equations."""

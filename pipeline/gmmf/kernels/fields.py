@@ -44,8 +44,9 @@ INNOVATION, LOG_WEIGHT, PRIOR_WEIGHT = _scratch(P, P, 1)
 JOINED, JOINING_COST, MOVED_TO = _scratch(N + N * N, 1, 1)
 # The pool, in Algorithm 1: the mode, kept while MODE marks a component as gone; the next in the ring of those
 # that merge into one; the place in the reduced mixture.
-# With a track in each lane, two penalties of 0 or infinity too: if it is gone; if gone or just merged.
-OWN_MODE, NEXT_IN_RING, PLACE, ABSENT, STALE = _scratch(1, 1, 1, 1, 1)
+# With a track in each lane, also: infinity in a slot that the lane does not fill, and otherwise 0; the
+# component whose summary is in the slot; and the mean of an owner's summary.
+OWN_MODE, NEXT_IN_RING, PLACE, ABSENT, OCCUPANT, NEAR = _scratch(1, 1, 1, 1, 1, N)
 # Propagated components, for the step back: G, R22 and m of `smooth.rts`.
 RTS_GAIN, RTS_FACTOR, RTS_MEAN = _scratch(N * N, N * N, N)
 # The filter's reduced components, as the smoother passes: how many were merged into each.

@@ -119,7 +119,11 @@ def _together(kernel: Kernel, code: str) -> tuple[Kernel, ...]:
     """The kernels that are compiled with this one."""
     if code == "general":
         return next(library for library in LIBRARIES if kernel in library)
-    return TRANSLATIONS["checked"] if code == "checked" else (kernel,)
+    return TRANSLATIONS[_translation(kernel, ("checked", "checked-wide"))] if code == "checked" else (kernel,)
+
+
+def _translation(kernel: Kernel, kinds: Iterable[str]) -> str:
+    return next(kind for kind in kinds if kernel in TRANSLATIONS[kind])
 
 
 @cache
@@ -129,9 +133,8 @@ def _library(kernels: tuple[Kernel, ...], shape: Shape, code: str) -> machine_co
 
     def make() -> bytes:
         if code == "checked":
-            return machine_code.general(_ir(code), names, {})
-        kinds = ("whole",) if shape.integrated else ("plain", "abreast", "whole")
-        ir = _ir(next(kind for kind in kinds if kernels[0] in TRANSLATIONS[kind]))
+            return machine_code.general(_ir(_translation(kernels[0], ("checked", "checked-wide"))), names, {})
+        ir = _ir(_translation(kernels[0], ("whole",) if shape.integrated else translated.SHIPPED))
         if code == "tuned":
             return machine_code.tuned(ir, names, shape)
         return machine_code.general(ir, names, {"integrated": shape.integrated})
@@ -144,7 +147,7 @@ def _library(kernels: tuple[Kernel, ...], shape: Shape, code: str) -> machine_co
 
 def _path(kernels: tuple[Kernel, ...], shape: Shape, code: str) -> Path:
     if code == "checked":
-        return _folder() / "checked.o"
+        return _folder() / f"{kernels[0].name}-checked.o"
     sizes = f"n{shape.states}-p{shape.observations}{'-nonlinear' * shape.nonlinear}"
     kind = sizes if code == "tuned" else code
     return _folder() / f"{kernels[0].name}-{kind}{'-integrated' * shape.integrated}.o"

@@ -4,38 +4,48 @@ from functools import cache
 
 import numpy as np
 
-from gmmf.kernels.compiler.sizes import WIDTH, D, Shape, value_of
+from gmmf.kernels.compiler.sizes import WIDE, WIDTH, D, Shape, value_of
 from gmmf.kernels.fields import BLOCK, FIELDS, SUMMARY
-from gmmf.kernels.structures import NOT_READY, CompiledNoise, Components, Floats, LanedNoise, Reducer, State
+from gmmf.kernels.structures import (
+    NOT_READY,
+    CompiledNoise,
+    Components,
+    Floats,
+    Gains,
+    LanedNoise,
+    Reducer,
+    State,
+)
 
 
-def new_mixture(shape: Shape, capacity: int) -> Floats:
+def new_mixture(shape: Shape, capacity: int, lanes: int = WIDTH) -> Floats:
     # Vectors run past the last component. An odd number of them keeps fields out of each other's cache sets.
-    return _aligned(_fields(shape), ((capacity // WIDTH + 2) | 1) * WIDTH)
+    return _aligned(_fields(shape), ((capacity // lanes + 2) | 1) * lanes)
 
 
-def new_reducer(shape: Shape, capacity: int, period: Floats) -> Reducer:
-    pool = new_mixture(shape, capacity)
-    groups = (slots := pool.shape[1]) // WIDTH
-    summaries, minima = _aligned(groups, value_of(SUMMARY, shape) * WIDTH), _aligned(1, groups**2 + WIDTH)
+def new_reducer(shape: Shape, capacity: int, period: Floats, lanes: int = WIDTH) -> Reducer:
+    pool = new_mixture(shape, capacity, lanes)
+    groups = (slots := pool.shape[1]) // lanes
+    summaries, minima = _aligned(groups, value_of(SUMMARY, shape) * lanes), _aligned(1, groups**2 + lanes)
     return Reducer(pool, summaries, _aligned(slots, slots), minima, period, _pivot_range(shape))
 
 
 def new_abreast_reducer(shape: Shape, slots: int, period: Floats) -> Reducer:
     """For a track in each lane, of up to so many components."""
-    pool, summaries = new_mixture(shape, slots * WIDTH), _aligned(slots, value_of(SUMMARY, shape) * WIDTH)
-    costs, owners = _aligned(2 * slots, slots * WIDTH), _aligned(1, 2 * slots * WIDTH)
-    return Reducer(pool, summaries, costs, owners, period, _pivot_range(shape))
+    pool, summaries = new_mixture(shape, slots * WIDE, WIDE), _aligned(slots, value_of(SUMMARY, shape) * WIDE)
+    return Reducer(
+        pool, summaries, _aligned(slots, slots * WIDE), np.empty((0, 0)), period, _pivot_range(shape)
+    )
 
 
-def new_laned_noise(shape: Shape, noise: CompiledNoise) -> LanedNoise:
-    components, cells = len(noise.kind), value_of(D * BLOCK, shape) * WIDTH
+def new_laned_noise(shape: Shape, noise: CompiledNoise, lanes: int) -> LanedNoise:
+    components, cells = len(noise.kind), value_of(D * BLOCK, shape) * lanes
     return LanedNoise(
         _aligned(components, cells),
         _aligned(len(noise.rates), cells),
-        np.zeros((components, WIDTH)),
-        np.zeros((len(noise.arguments), WIDTH)),
-        np.full((2, WIDTH), float(NOT_READY)),
+        np.zeros((components, lanes)),
+        np.zeros((len(noise.arguments), lanes)),
+        np.full((2, lanes), float(NOT_READY)),
     )
 
 
@@ -44,6 +54,18 @@ def new_state(entries: int, slots: int, states: int, inputs: int) -> State:
     shapes = ((), (states,), (states, states), ())
     components = Components(*(np.empty((slots, entries, *shape)) for shape in shapes))
     return State(np.zeros(entries, np.int64), components, np.empty(entries), np.empty((entries, inputs)))
+
+
+def new_gains(shape: Shape, steps: int, smooth: bool) -> Gains:
+    n, p = shape.states, shape.observations
+    by_step = ((n, n + 1), (p, n + 1), (p, p + n))
+    for_smoothing = ((n, n), (2 * n * WIDTH,))
+    shapes = [
+        (n, n),
+        *((steps, *each) for each in by_step),
+        *((steps * smooth, *each) for each in for_smoothing),
+    ]
+    return Gains._make(map(np.empty, shapes))
 
 
 def _pivot_range(shape: Shape) -> float:
@@ -56,6 +78,6 @@ def _fields(shape: Shape) -> int:
 
 
 def _aligned(rows: int, columns: int) -> Floats:
-    memory = np.zeros(rows * columns + WIDTH)
-    skip = -(memory.ctypes.data // 8) % WIDTH
+    memory = np.zeros(rows * columns + WIDE)
+    skip = -(memory.ctypes.data // 8) % WIDE
     return memory[skip : skip + rows * columns].reshape(rows, columns)

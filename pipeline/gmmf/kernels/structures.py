@@ -222,7 +222,7 @@ class Reducer(NamedTuple):
     """What ranking a pair needs."""
     costs: Annotated[Floats, "component, component"]
     minima: Annotated[Floats, "1, square"]
-    """The least cost in each square of WIDTH by WIDTH; or, abreast, whose each row of costs is."""
+    """The least cost in each square of WIDTH by WIDTH. Empty with a track in each lane."""
     period: Annotated[Floats, "state"]
     pivot_range: float
     """Determinants neither overflow nor underflow while pivots stay within this factor of 1."""

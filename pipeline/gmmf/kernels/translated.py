@@ -10,7 +10,7 @@ from functools import cache
 from pathlib import Path
 
 HERE = Path(__file__).parent
-SHIPPED = ("plain", "whole", "abreast")
+SHIPPED = ("plain", "whole", "kalman", "wide")
 """Of the `catalogue.TRANSLATIONS`."""
 
 

@@ -8,20 +8,20 @@ from gmmf.kernels.compiler.lanes import Lanes, Mask, Tile, lane, numbered, selec
 from gmmf.kernels.compiler.memory import abreast, gather, tile
 from gmmf.kernels.compiler.sizes import WIDTH, N
 from gmmf.kernels.compiler.translation import inlined, routine
-from gmmf.kernels.fields import FACTOR, MEAN, NEXT_IN_RING, OWNER, SUMMARY_MEAN, WEIGHT
+from gmmf.kernels.fields import FACTOR, MEAN, NEAR, NEXT_IN_RING, OWNER, WEIGHT
 from gmmf.kernels.mixture import Gaussian, new_gaussian, read_each
 from gmmf.kernels.qr import triangularise_parts
-from gmmf.kernels.reduce.pairs import summary_at
+from gmmf.kernels.reduce.pool import AT_ONCE
 from gmmf.kernels.structures import Floats, Reducer
 
-_ROWS, _COLUMNS = N + 1, WIDTH * N
+_ROWS, _COLUMNS = N + 1, AT_ONCE * N
 
 
 @routine
 def carry_out_merges(reducer: Reducer, slots: int) -> None:
-    """Each round takes up to WIDTH members of one ring in each lane."""
+    """Each round takes up to AT_ONCE members of one ring in each lane."""
     pool, held = reducer.pool, abreast(reducer.pool)
-    which, weights, near, merged = tile(1, WIDTH), tile(1, WIDTH), tile(1, N), new_gaussian()
+    which, weights, near, merged = tile(1, AT_ONCE), tile(1, AT_ONCE), tile(1, N), new_gaussian()
     while True:
         owner = numbered(0)
         member = owner
@@ -33,23 +33,21 @@ def carry_out_merges(reducer: Reducer, slots: int) -> None:
         if not some(acting):
             return
         which[0], weights[0] = owner, gather(pool, WEIGHT, owner)
-        for part in range(1, WIDTH):
+        for part in range(1, AT_ONCE):
             which[part], weights[part] = member, select(member == owner, 0.0, gather(pool, WEIGHT, member))
             member = select(member == owner, owner, gather(pool, NEXT_IN_RING, member))
-        for i in range(WIDTH):
-            summary = summary_at(reducer, int(lane(owner, i)))
-            for k in range(N):
-                near[k] = select(numbered(0) >= i, summary[SUMMARY_MEAN + k], near[k])
-        weight = _combine(pool, which, weights, WIDTH if some(weights[2] > 0.0) else 2, near, merged)
+        for k in range(N):
+            near[k] = gather(pool, NEAR + k, owner)
+        weight = _combine(pool, which, weights, AT_ONCE if some(weights[2] > 0.0) else 2, near, merged)
         _replace(pool, acting, owner, member, weight, merged)
 
 
 @inlined
 def _combine(pool: Floats, which: Tile, weights: Tile, parts: int, near: Tile, merged: Gaussian) -> Lanes:
     """As `reduce.merging.combine_lanes`. Return the weight."""
-    stack, roots, shifts, x = tile(_ROWS, _COLUMNS), tile(1, WIDTH), tile(2, N), new_gaussian()
+    stack, roots, shifts, x = tile(_ROWS, _COLUMNS), tile(1, AT_ONCE), tile(2, N), new_gaussian()
     even, odd = spread(0.0), spread(0.0)
-    for part in range(0, WIDTH, 2):
+    for part in range(0, AT_ONCE, 2):
         even, odd = even + weights[part], odd + weights[part + 1]
     for k in range(N):
         shifts[0, k] = shifts[1, k] = 0.0

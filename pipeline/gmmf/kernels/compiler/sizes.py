@@ -5,12 +5,15 @@ general code loads, and is a constant in tuned code, where loops unroll and unus
 """
 
 import operator
+import os
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any, NamedTuple
 
-WIDTH = 4
-"""Components that are worked on at once, one in each lane of a vector register."""
+WIDE = 8
+"""Tracks whose mixtures are filtered at once. More lanes pay only where there is a track for each."""
+WIDTH = WIDE if "wide" in os.environ.get("GMMF_TRANSLATION", "") else 4
+"""The lanes of a vector, each of which works on one component or track."""
 _OPERATIONS: dict[str, Any] = {"+": operator.add, "*": operator.mul, "max": max}
 
 

@@ -24,7 +24,7 @@ from gmmf.kernels.compiler.packing import BAD_INDEX, is_tuple
 intrinsic: Any = numba.extending.intrinsic
 """For functions that emit LLVM themselves. Callers leave out their first argument."""
 
-CHECKED = os.environ.get("GMMF_TRANSLATION") == "checked"
+CHECKED = "checked" in os.environ.get("GMMF_TRANSLATION", "")
 """Whether every index is checked."""
 
 _NUMBAS = ("_ZN", "numba", "NRT", "Py")
@@ -112,7 +112,7 @@ in_callers_frame: Any = numba.njit(inline="always", **_OPTIONS)
 
 def integrating(function: Callable[..., Any]) -> Any:
     """A routine that only code under `if INTEGRATING` calls. A plain translation is spared it."""
-    if os.environ.get("GMMF_TRANSLATION") not in ("plain", "abreast"):
+    if os.environ.get("GMMF_TRANSLATION") not in ("plain", "kalman", "wide"):
         return routine(function)
 
     def typer(typing: Any, *arguments: Any) -> Any:

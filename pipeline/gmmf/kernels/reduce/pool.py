@@ -27,6 +27,8 @@ from gmmf.kernels.reduce.merging import combine_lanes
 from gmmf.kernels.reduce.pairs import mean_of
 from gmmf.kernels.structures import Floats, Reducer
 
+AT_ONCE = 4
+"""Components that one QR merges. It is not the number of lanes, since it decides the rounding."""
 GONE = math.nan
 """The mode of a slot that holds no component. It equals no other."""
 
@@ -63,13 +65,13 @@ def carry_out_merges(reducer: Reducer) -> None:
 
 @inlined
 def _merge_ring(reducer: Reducer, i: int) -> None:
-    """Replace component i by the merge of its ring, taking in a lane's worth of them at a time."""
+    """Replace component i by the merge of its ring, taking AT_ONCE of them at a time."""
     pool, x, merged, near = reducer.pool, new_gaussian(), new_gaussian(), tile(1, N)
     mean_of(reducer, i, near)
     member = pool[NEXT_IN_RING, i]
     while member != i:
         which = numbered(0) * 0.0 + i
-        for slot in range(1, WIDTH):
+        for slot in range(1, AT_ONCE):
             which = select(numbered(0) == slot, member, which)
             member = pool[NEXT_IN_RING, int(member)] if member != i else member
         weight = select((numbered(0) == 0.0) | ~(which == i), gather(pool, WEIGHT, which), 0.0)
