@@ -8,12 +8,12 @@ lanes that merge different pairs all need the same new row, and it is one shorte
 import math
 
 from gmmf.kernels.arithmetic import log
-from gmmf.kernels.compiler.lanes import Lanes, Mask, Tile, lane, numbered, select, spread, tagged
-from gmmf.kernels.compiler.memory import abreast, tile
+from gmmf.kernels.compiler.lanes import Lanes, Mask, Tile, lane, select, spread, tagged
+from gmmf.kernels.compiler.memory import abreast, gather_rows, get_lane, set_lane, tile
 from gmmf.kernels.compiler.sizes import WIDTH, N
 from gmmf.kernels.compiler.translation import inlined, routine
 from gmmf.kernels.fields import ABSENT, NEAR, OCCUPANT, SUMMARY, SUMMARY_MATRIX, SUMMARY_MEAN
-from gmmf.kernels.gaussian import lesser
+from gmmf.kernels.gaussian import larger, lesser
 from gmmf.kernels.reduce.pairs import complete_summary, cost, merge_summaries, quick_determinant, summary_at
 from gmmf.kernels.reduce.pool import note_merge
 from gmmf.kernels.structures import Reducer
@@ -24,7 +24,7 @@ def fill_row(reducer: Reducer, row: int, most: int, base: Lanes) -> Lanes:
     """Return its least cost. Each is tagged with the two components, as digits to that `base`."""
     pool, costs, least = abreast(reducer.pool), abreast(reducer.costs), spread(math.inf)
     own = tile(1, SUMMARY)
-    _copy_summary(base > 0.0, summary_at(reducer, row * WIDTH), own)
+    _copy_summary(summary_at(reducer, row * WIDTH), own)
     # Two short loops overlap better than one long one.
     for s in range(row + 1, most):
         costs[row, s] = lesser(
@@ -39,25 +39,27 @@ def fill_row(reducer: Reducer, row: int, most: int, base: Lanes) -> Lanes:
 
 
 @inlined
-def merge(reducer: Reducer, i: Lanes, j: Lanes, going: Mask, first: int, most: int) -> Mask:
+def merge(reducer: Reducer, i: Lanes, j: Lanes, going: Mask, first: int, most: int) -> tuple[Lanes, Mask]:
     """Merge component j into i, in slot first + 1, whose row is then to be filled.
 
-    Return the lanes in which the outcome is ill conditioned.
+    Return the least cost in the later rows, and the lanes in which the outcome is ill conditioned.
     """
     pool, own, other = abreast(reducer.pool), tile(1, SUMMARY), tile(1, SUMMARY)
-    kept, gone = spread(first), spread(first + 1)
+    kept, gone, slot = spread(first), spread(first + 1), spread(first)
     for s in range(first, most):
-        kept = select(going & (pool[OCCUPANT, s] == i), s, kept)
-        gone = select(going & (pool[OCCUPANT, s] == j), s, gone)
+        kept = select(going & (pool[OCCUPANT, s] == i), slot, kept)
+        gone = select(going & (pool[OCCUPANT, s] == j), slot, gone)
+        slot += 1.0
+    _gather_summary(reducer, kept, own)
+    _gather_summary(reducer, gone, other)
+    lower, higher = lesser(kept, gone), larger(kept, gone)
     for which in range(WIDTH):
-        lanes = numbered(0) >= which
-        _copy_summary(lanes, summary_at(reducer, int(lane(kept, which)) * WIDTH), own)
-        _copy_summary(lanes, summary_at(reducer, int(lane(gone, which)) * WIDTH), other)
+        _move(reducer, first, int(lane(lower, which)), which)
+        _move(reducer, first + 1, int(lane(higher, which)), which)
+    least = _move_costs(reducer, first, lower, higher, most)
     merge_summaries(own, other, reducer.period, False)
     poor = complete_summary(reducer, own)
-    _move(reducer, first, lesser(kept, gone), most)
-    _move(reducer, first + 1, select(kept < gone, gone, kept), most)
-    _copy_summary(numbered(0) >= 0.0, own, summary_at(reducer, (first + 1) * WIDTH))
+    _copy_summary(own, summary_at(reducer, (first + 1) * WIDTH))
     pool[OCCUPANT, first + 1] = i
     for which in range(WIDTH):
         if lane(select(going, 1.0, 0.0), which):
@@ -65,39 +67,51 @@ def merge(reducer: Reducer, i: Lanes, j: Lanes, going: Mask, first: int, most: i
             note_merge(reducer.pool, owner, int(lane(j, which)) * WIDTH + which)
             for k in range(N):
                 reducer.pool[NEAR + k, owner] = lane(own[SUMMARY_MEAN + k], which)
-    return poor & going
+    return least, poor & going
 
 
 @inlined
-def least_cost(reducer: Reducer, first: int, most: int) -> Lanes:
-    """In the rows from `first` on."""
+def _move(reducer: Reducer, slot: int, to: int, which: int) -> None:
+    source, target = summary_at(reducer, slot * WIDTH), summary_at(reducer, to * WIDTH)
+    for cell in range(SUMMARY):
+        if _is_used(cell):
+            set_lane(target, cell, which, get_lane(source, cell, which))
+    reducer.pool[OCCUPANT, to * WIDTH + which] = reducer.pool[OCCUPANT, slot * WIDTH + which]
+
+
+@inlined
+def _move_costs(reducer: Reducer, first: int, lower: Lanes, higher: Lanes, most: int) -> Lanes:
+    """As the first component moves to `lower`, and then the second to `higher`. Return the least left."""
     costs, least = abreast(reducer.costs), spread(math.inf)
-    for row in range(first, most):
-        in_row = spread(math.inf)
+    for row in range(first + 1, most):
+        slot, in_row = spread(row), spread(math.inf)
+        is_lower, is_higher = lower == slot, higher == slot
+        with_first, with_second = costs[first, row], costs[first + 1, row]
         for s in range(row + 1, most):
-            in_row = lesser(in_row, costs[row, s])
-        least = lesser(least, in_row)
+            slot += 1.0
+            cell = select(is_lower, costs[first, s], select(lower == slot, with_first, costs[row, s]))
+            cell = select(is_higher, costs[first + 1, s], select(higher == slot, with_second, cell))
+            costs[row, s], in_row = cell, lesser(in_row, cell)
+        if row > first + 1:
+            least = lesser(least, in_row)
     return least
 
 
 @inlined
-def _move(reducer: Reducer, first: int, to: Lanes, most: int) -> None:
-    """Move the first component, with its costs, over another."""
-    for which in range(WIDTH):
-        target = summary_at(reducer, int(lane(to, which)) * WIDTH)
-        _copy_summary(numbered(0) == which, summary_at(reducer, first * WIDTH), target)
-        slot, table = int(lane(to, which)), reducer.costs
-        reducer.pool[OCCUPANT, slot * WIDTH + which] = reducer.pool[OCCUPANT, first * WIDTH + which]
-        for s in range(first + 1, most):
-            table[min(s, slot), max(s, slot) * WIDTH + which] = table[first, s * WIDTH + which]
+def _gather_summary(reducer: Reducer, slots: Lanes, summary: Tile) -> None:
+    for cell in range(SUMMARY):
+        if _is_used(cell):
+            summary[cell] = gather_rows(reducer.summaries, slots, cell * WIDTH)
 
 
 @inlined
-def _copy_summary(lanes: Mask, source: Tile, target: Tile) -> None:
-    for cell in range(SUMMARY_MATRIX):
-        target[cell] = select(lanes, source[cell], target[cell])
-    for k in range(N):
-        for m in range(N):
-            if m >= k:
-                cell = SUMMARY_MATRIX + k * N + m
-                target[cell] = select(lanes, source[cell], target[cell])
+def _copy_summary(source: Tile, target: Tile) -> None:
+    for cell in range(SUMMARY):
+        if _is_used(cell):
+            target[cell] = source[cell]
+
+
+@inlined
+def _is_used(cell: int) -> bool:
+    """Of a summary's matrix, only the upper triangle is."""
+    return cell < SUMMARY_MATRIX or (cell - SUMMARY_MATRIX) % N >= (cell - SUMMARY_MATRIX) // N

@@ -5,7 +5,7 @@ Slot s of a mixture is its columns from s * WIDTH on, so a track's components ar
 
 import math
 
-from gmmf.kernels.abreast.cost_table import fill_row, least_cost, merge
+from gmmf.kernels.abreast.cost_table import fill_row, merge
 from gmmf.kernels.abreast.merging import carry_out_merges
 from gmmf.kernels.compiler.lanes import (
     Lanes,
@@ -123,8 +123,8 @@ def _choose_merges(reducer: Reducer, size: Lanes, limits: Limits, wanted: Mask) 
         other = tag - one * base
         i, j = select(one < other, one, other), select(one < other, other, one)
         left, spent = left - select(going, 1.0, 0.0), spent + select(going, bound, 0.0)
-        poor = merge(reducer, i, j, going, first, most)
-        bound = lesser(fill_row(reducer, first + 1, most, base), least_cost(reducer, first + 2, most))
+        least, poor = merge(reducer, i, j, going, first, most)
+        bound = lesser(least, fill_row(reducer, first + 1, most, base))
         unsound, going = unsound | poor, going & ~poor
     return spent, unsound
 

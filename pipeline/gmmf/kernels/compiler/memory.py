@@ -193,6 +193,21 @@ def gather(typing: Any, array: Any, row: Any, columns: Any) -> Any:
 
 
 @intrinsic
+def gather_rows(typing: Any, array: Any, rows: Any, at: Any) -> Any:
+    """array[rows, at + arange(WIDTH)]"""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        found = values[1]
+        for i in map(WORD, range(WIDTH)):
+            place = builder.fptosi(builder.extract_element(values[1], i), WORD), builder.add(values[2], i)
+            value = builder.load(_address(context, builder, array, values[0], *place))
+            found = builder.insert_element(found, value, i)
+        return found
+
+    return LANES(array, LANES, _INDEX), emit
+
+
+@intrinsic
 def set_lane(typing: Any, cells: Any, place: Any, which: Any, value: Any) -> Any:
     """cells[place][which] = value"""
 
