@@ -2,7 +2,6 @@
 
 import runpy
 import tempfile
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -17,9 +16,7 @@ class Translate(BuildHookInterface):
         kernels = Path(self.root, "pipeline", "gmmf", "kernels")
         translated, cache = (runpy.run_path(str(kernels / name)) for name in ("translated.py", "cache.py"))
         self._folder = tempfile.TemporaryDirectory()
-        kinds = translated["SHIPPED"]
-        with ThreadPoolExecutor() as pool:
-            for kind, content in zip(kinds, pool.map(translated["translate"], kinds), strict=True):
-                path = Path(self._folder.name, translated["name"](kind))
-                cache["write"](path, content)
-                build_data["force_include"][str(path)] = f"gmmf/kernels/{path.name}"
+        for kind, content in translated["translate"](*translated["SHIPPED"]).items():
+            path = Path(self._folder.name, translated["name"](kind))
+            cache["write"](path, content)
+            build_data["force_include"][str(path)] = f"gmmf/kernels/{path.name}"

@@ -82,7 +82,7 @@ def results(models, code, monkeypatch):
     found = []
     for model in models:
         random = np.random.default_rng(0)
-        y = 2 * random.normal(size=(5, 25, len(model.observations)))
+        y = 2 * random.normal(size=(6, 25, len(model.observations)))
         y[random.random(y.shape) < 0.15] = np.nan
         found.append(run(model, y, np.cumsum(random.integers(0, 3, 25)) + 1.0, smooth=True))
         found[-1]["residual"] = found[-1].gmmf.residuals()

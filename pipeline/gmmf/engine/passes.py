@@ -35,7 +35,7 @@ _USUAL_COMPONENTS = 16
 """A higher cap is seldom reached on most rows."""
 _KEPT_COMPONENTS = 512
 """With more before a reduction, a model's room is too large to keep between calls."""
-_BUSY_LANES = 5
+_BUSY_LANES = 6
 """With fewer, tracks are filtered faster one by one."""
 _NO_STATE = Packed(NO_STATE)
 

@@ -10,8 +10,8 @@ from gmmf.kernels.room import new_abreast_reducer, new_laned_noise, new_mixture,
 from gmmf.kernels.structures import PREDICTORS, Backward, LanedSystem, Limits, Splitting, System, Workspace
 from gmmf.model import Model, limits
 
-_MOST_ABREAST = 48
-"""Components before a reduction. Abreast, each merge looks at the whole table of costs."""
+_MOST_ABREAST, _STATES_ABREAST = 32, 8
+"""With more components before a reduction, or more states, a track in each lane is no faster."""
 
 
 def shape_of(model: Model) -> Shape:
@@ -84,7 +84,7 @@ def mixes_abreast(model: Model) -> bool:
     """Whether the model's mixtures can be filtered with a track in each lane, and gain by it."""
     heavy = model.process.heavy_tailed or model.measurement.heavy_tailed
     plain = not (model.nonlinear or model.switches or heavy or model.spec.angles or model.is_gaussian)
-    return plain and most_candidates(model) <= _MOST_ABREAST
+    return plain and most_candidates(model) <= _MOST_ABREAST and len(model.states) <= _STATES_ABREAST
 
 
 def abreast_workspace_of(model: Model) -> Workspace:

@@ -45,4 +45,4 @@ TRANSLATIONS = {
     "checked": tuple(kernel for library in LIBRARIES for kernel in library if kernel != ABREAST),
     "checked-wide": (ABREAST,),
 }
-"""Only "whole" and "checked" have quadrature and differential equations."""
+"""Only "whole" and "checked" have quadrature and differential equations. The wide ones have WIDE lanes."""

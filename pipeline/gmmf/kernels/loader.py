@@ -28,6 +28,7 @@ WORTH_TUNING = 250_000
 _SMALL, _LARGE_TAKES = 6, 8
 """Beyond so many states or observations tuning takes far longer, and waits for so many times the work."""
 _CHOICES = ("", "general", "tuned", "checked")
+_CHECKED = ("checked", "checked-wide")
 _LOADING = threading.RLock()
 Announce = Callable[[], None] | None
 
@@ -119,7 +120,7 @@ def _together(kernel: Kernel, code: str) -> tuple[Kernel, ...]:
     """The kernels that are compiled with this one."""
     if code == "general":
         return next(library for library in LIBRARIES if kernel in library)
-    return TRANSLATIONS[_translation(kernel, ("checked", "checked-wide"))] if code == "checked" else (kernel,)
+    return TRANSLATIONS[_translation(kernel, _CHECKED)] if code == "checked" else (kernel,)
 
 
 def _translation(kernel: Kernel, kinds: Iterable[str]) -> str:
@@ -133,7 +134,7 @@ def _library(kernels: tuple[Kernel, ...], shape: Shape, code: str) -> machine_co
 
     def make() -> bytes:
         if code == "checked":
-            return machine_code.general(_ir(_translation(kernels[0], ("checked", "checked-wide"))), names, {})
+            return machine_code.general(_ir(_translation(kernels[0], _CHECKED)), names, {})
         ir = _ir(_translation(kernels[0], ("whole",) if shape.integrated else translated.SHIPPED))
         if code == "tuned":
             return machine_code.tuned(ir, names, shape)
@@ -160,7 +161,8 @@ def _ir(kind: str) -> str:
         text = zlib.decompress(shipped).decode()
         if machine_code.can_read(text):
             return text
-    return zlib.decompress(disk.read_or_make(_folder() / name, lambda: translated.translate(kind))).decode()
+    made = disk.read_or_make(_folder() / name, lambda: translated.translate(kind)[kind])
+    return zlib.decompress(made).decode()
 
 
 @cache

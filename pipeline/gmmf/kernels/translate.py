@@ -1,4 +1,7 @@
-"""A script that prints the IR of the kernels. It needs only numba, so building a wheel can run it."""
+"""A script that prints the IR of the translations that it is given, with a null byte after each.
+
+It needs only numba, so building a wheel can run it.
+"""
 
 import gc
 import os
@@ -11,18 +14,19 @@ from types import ModuleType
 def main() -> None:
     gc.disable()  # Nearly all that numba makes is kept, so searching it for garbage only costs time.
     os.environ["NUMBA_DISABLE_ERROR_MESSAGE_HIGHLIGHTING"] = "1"  # It colours a message for every statement.
+    os.environ["GMMF_TRANSLATION"] = sys.argv[1]  # The rest must be as wide as this, and as checked.
     # The package's own `__init__` would import every dependency.
     package = sys.modules["gmmf"] = ModuleType("gmmf")
     package.__path__ = [str(Path(__file__).parents[1])]
     from gmmf.kernels.catalogue import TRANSLATIONS
     from gmmf.kernels.compiler.translation import translate
 
-    kernels = TRANSLATIONS[os.environ.get("GMMF_TRANSLATION", "whole")]
-    routines = {
-        kernel.name: (getattr(import_module(f"gmmf.kernels.{kernel.module}"), kernel.name), kernel.arguments)
-        for kernel in kernels
-    }
-    sys.stdout.buffer.write(translate(routines).encode())
+    for kind in sys.argv[1:]:
+        routines = {
+            name: (getattr(import_module(f"gmmf.kernels.{module}"), name), arguments)
+            for module, name, arguments in TRANSLATIONS[kind]
+        }
+        sys.stdout.buffer.write(translate(routines, whole=kind == "whole").encode() + b"\0")
     sys.stdout.flush()
     os._exit(0)  # Freeing all that numba made would take a tenth of the time.
 

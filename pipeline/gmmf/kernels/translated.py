@@ -6,7 +6,9 @@ import platform
 import subprocess
 import sys
 import zlib
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from itertools import chain
 from pathlib import Path
 
 HERE = Path(__file__).parent
@@ -23,12 +25,21 @@ def name(kind: str) -> str:
     return f"{digest.hexdigest()[:16]}.ir"
 
 
-def translate(kind: str) -> bytes:
-    """Compressed. A process of its own does it, where none of the user's settings of numba apply."""
+def translate(*kinds: str) -> dict[str, bytes]:
+    """Compressed. Kinds that have routines in common share a process, and the processes run at once."""
+    groups: dict[tuple[bool, bool], list[str]] = {}
+    for kind in kinds:
+        groups.setdefault(("wide" in kind, "checked" in kind), []).append(kind)
+    with ThreadPoolExecutor() as pool:
+        return dict(chain.from_iterable(pool.map(_translate_together, groups.values())))
+
+
+def _translate_together(kinds: list[str]) -> list[tuple[str, bytes]]:
+    """In a process of its own, where none of the user's settings of numba apply."""
     environment = {key: value for key, value in os.environ.items() if not key.startswith("NUMBA_")}
-    environment["GMMF_TRANSLATION"] = kind
     environment["PYTHONPATH"] = os.pathsep.join(filter(None, sys.path))
-    done = subprocess.run([sys.executable, "-P", HERE / "translate.py"], env=environment, capture_output=True)
+    command = [sys.executable, "-P", str(HERE / "translate.py"), *kinds]
+    done = subprocess.run(command, env=environment, capture_output=True)
     if done.returncode:
         raise RuntimeError(f"The kernels could not be translated:\n{done.stderr.decode(errors='replace')}")
-    return zlib.compress(done.stdout)
+    return list(zip(kinds, map(zlib.compress, done.stdout.split(b"\0")[:-1]), strict=True))

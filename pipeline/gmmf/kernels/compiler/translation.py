@@ -7,7 +7,7 @@ once for each helper. That reaches into its compiler, so a translation fails if 
 
 import inspect
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cache, partial
 from typing import Any
 
@@ -110,41 +110,75 @@ in_callers_frame: Any = numba.njit(inline="always", **_OPTIONS)
 """For functions that return tiles."""
 
 
+_postponed: list[tuple[Any, Any]] = []
+"""The routine and the signature behind each call that `integrating` has emitted."""
+
+
 def integrating(function: Callable[..., Any]) -> Any:
-    """A routine that only code under `if INTEGRATING` calls. A plain translation is spared it."""
-    if os.environ.get("GMMF_TRANSLATION") not in ("plain", "kalman", "wide"):
-        return routine(function)
+    """A routine that only code under `if INTEGRATING` calls. It returns an integer, or nothing.
+
+    It is called by a name that each translation defines. So its callers' IR serves those that leave it out.
+    """
+    helper = routine(function)
 
     def typer(typing: Any, *arguments: Any) -> Any:
-        return types.int64(*arguments), lambda *_: WORD(0)
+        signature = types.int64(*map(types.unliteral, arguments))
 
-    return _as_intrinsic(typer, function)
+        def call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            _postponed.append((helper, signature))
+            return builder.call(_postponed_function(context, builder.module, len(_postponed) - 1), values)
+
+        return signature, call
+
+    return helper if CHECKED else _as_intrinsic(typer, function)
 
 
-def translate(kernels: Mapping[str, tuple[Any, Sequence[type]]]) -> str:
-    """One module with a C function of each name, given its routine and the kinds of its arguments."""
+def _postponed_function(context: Any, module: Any, index: int) -> Any:
+    given = map(context.get_value_type, _postponed[index][1].args)
+    return ir.Function(module, ir.FunctionType(WORD, given), f"gmmf_postponed_{index}")
+
+
+def _define_postponed(context: Any, module: Any, wanted: bool) -> Iterator[Any]:
+    """Yield the libraries that this takes. Translating one may postpone another."""
+    for index, (helper, signature) in enumerate(_postponed):
+        function, value = _postponed_function(context, module, index), WORD(0)
+        function.attributes.add("alwaysinline")
+        builder = ir.IRBuilder(function.append_basic_block())
+        if wanted:
+            result = helper.translated(signature.args)
+            value = _call(context, builder, result, function.args)[1]
+            yield result.library
+        builder.ret(value)
+
+
+def translate(kernels: Mapping[str, tuple[Any, Sequence[type]]], *, whole: bool = True) -> str:
+    """One module with a C function of each name, given its routine and the kinds of its arguments.
+
+    Unless it is `whole`, what is `integrating` is left out. No routine is translated twice in one process.
+    """
     context = registry.cpu_target.target_context
     entries = context.create_module("gmmf")
     with global_compiler_lock, remembered_typing(), indices_from_the_start():
         try:
             libraries = [_add_entry(context, entries, name, *kernel) for name, kernel in kernels.items()]
+            libraries += _define_postponed(context, entries, whole)
         except numba.TypingError as error:
             # numba wraps an error once for each caller, and the innermost is the one to mend.
             innermost = str(error).rpartition("TypingError: ")[2].partition("During: Pass")[0]
             raise TypeError(innermost) from None
-        whole = binding.parse_assembly(str(entries))
+        linked = binding.parse_assembly(str(entries))
         for library in _with_callees(libraries):
             if not isinstance(library, Collector):  # numba's own, such as `max`.
-                whole.link_in(library._get_module_for_linking(), preserve=True)
+                linked.link_in(library._get_module_for_linking(), preserve=True)
             elif library.modules:
                 for module in library.modules:
-                    whole.link_in(binding.parse_assembly(str(module)))
+                    linked.link_in(binding.parse_assembly(str(module)))
             else:
                 raise RuntimeError(f"numba {numba.__version__} no longer calls the overrides of Collector.")
-    if unlinked := [f.name for f in whole.functions if f.is_declaration and f.name.startswith(_NUMBAS)]:
+    if unlinked := [f.name for f in linked.functions if f.is_declaration and f.name.startswith(_NUMBAS)]:
         raise RuntimeError(f"The kernels call {unlinked[0]}, which only numba's own runtime has.")
-    whole.verify()
-    return str(_tidied(whole))
+    linked.verify()
+    return str(_tidied(linked))
 
 
 def _tidied(module: Any) -> Any:
@@ -171,10 +205,15 @@ def _add_entry(context: Any, module: Any, name: str, kernel: Any, kinds: Sequenc
         unpack(context, builder, kind, value) if is_tuple(kind) else value
         for kind, value in zip(kinds, function.args, strict=True)
     ]
-    status, value = context.call_internal_no_propagate(builder, result.fndesc, result.signature, values)
-    value = WORD(0) if result.signature.return_type == types.none else value
+    status, value = _call(context, builder, result, values)
     builder.ret(builder.select(status.is_error, WORD(BAD_INDEX), value))
     return result.library
+
+
+def _call(context: Any, builder: Any, result: Any, values: Sequence[Any]) -> tuple[Any, Any]:
+    """The status of a translated routine, and the integer that it returns, or 0."""
+    status, value = context.call_internal_no_propagate(builder, result.fndesc, result.signature, values)
+    return status, WORD(0) if result.signature.return_type == types.none else value
 
 
 def _with_callees(libraries: list[Any]) -> list[Any]:
