@@ -80,6 +80,11 @@ def check_posterior(result: xr.Dataset, stage: str) -> None:
     )
 
 
+def check_components(result: xr.Dataset, stage: str) -> None:
+    if f"{stage}_weight" in result and "component" not in result.dims:
+        raise GmmfError("one component was selected, and this needs the whole mixture. Keep them all.")
+
+
 def over_rows(
     function: Callable[..., Array],
     result: xr.Dataset,
@@ -120,8 +125,7 @@ def over_rows(
         arrays.append(stored("cov", "state", "state2"))
         core: list[list[Hashable]] = [["_i"], ["_i", "_j"]]
     else:
-        if "component" not in result.dims:
-            raise GmmfError("one component was selected, and this needs the whole mixture. Keep them all.")
+        check_components(result, stage)
         arrays += [stored("weight"), stored("component_mean", "state")]
         arrays.append(stored("component_sqrt_cov", "state2", names=ours | {"state": "_r", "state2": "_i"}))
         core = [["_i"], ["_k"], ["_k", "_i"], ["_k", "_r", "_i"]]

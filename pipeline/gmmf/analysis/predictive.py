@@ -9,7 +9,16 @@ from numpy.typing import NDArray
 from gmmf.analysis import cubature, lookup, rerun
 from gmmf.analysis.conditional_laws import Law, Normals, is_exact, law_of
 from gmmf.analysis.marginal import Marginal
-from gmmf.analysis.mixture import Array, Mixture, check_posterior, factor_of, in_batches, rounding_of, wrap
+from gmmf.analysis.mixture import (
+    Array,
+    Mixture,
+    check_components,
+    check_posterior,
+    factor_of,
+    in_batches,
+    rounding_of,
+    wrap,
+)
 from gmmf.analysis.roots import Index, roots
 from gmmf.engine.draws import arguments_at
 from gmmf.engine.prediction import predicted_mixtures
@@ -73,6 +82,7 @@ def _stored(result: xr.Dataset, model: Model, stage: str) -> list[xr.DataArray]:
         )
     lookup.check_whole(result, "state", "state2")
     check_posterior(result, stage)
+    check_components(result, stage)
     names = (
         ("weight", "component_mean", "component_sqrt_cov") if f"{stage}_weight" in result else ("mean", "cov")
     )

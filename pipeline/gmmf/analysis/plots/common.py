@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from gmmf.analysis import diagnostics, lookup
-from gmmf.analysis.mixture import Array
+from gmmf.analysis.mixture import Array, check_components
 from gmmf.analysis.plots.canvas import OBSERVED, OUTLIER, Canvas, Style
 from gmmf.errors import GmmfError
 from gmmf.model import Model
@@ -39,6 +39,7 @@ def loaded(part: xr.Dataset) -> xr.Dataset:
 
 def drawable(result: xr.Dataset, trajectory: Any, stage: str, most: int = MOST_ROWS) -> xr.Dataset:
     """One trajectory's stage in memory, with `outlier` on its rows when that needs no rerun of the filter."""
+    check_components(result, stage)
     track = lookup.track(result, trajectory)
     others = tuple(f"{other}_" for other in lookup.STAGES if other != stage)
     track = track.drop_vars([name for name in track.data_vars if str(name).startswith(others)])

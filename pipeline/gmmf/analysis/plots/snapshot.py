@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from gmmf.analysis import lookup, posterior
-from gmmf.analysis.mixture import Array, check_posterior, wrap
+from gmmf.analysis.mixture import Array, check_components, check_posterior, wrap
 from gmmf.analysis.plots import common, on_axes
 from gmmf.analysis.plots.canvas import ESTIMATE, OBSERVED, OUTLIER
 from gmmf.analysis.plots.on_axes import Axes
@@ -32,6 +32,7 @@ def plot_mixture(
         raise GmmfError(f"x and y are both {y!r}. Name two different states, or only x.")
     lookup.check_whole(result, "state", "state2")
     check_posterior(result, stage)
+    check_components(result, stage)
     row = _row(lookup.select(result, trajectory), step)
     centre = row[f"{stage}_mean"].sel(state=states).values
     if np.isnan(centre).any():
