@@ -8,6 +8,7 @@ import gmmf
 from tests.models import plain, run
 
 Q = np.array([0.05, 0.95])
+POISSON = "y0*x0 - exp(x0) - lgamma(y0 + 1)"
 
 
 def first_row(measurement, mean=0.0, sd=0.0, p=1, **fields):
@@ -69,7 +70,7 @@ def test_outliers_and_heavy_tails_widen_the_interval():
         ),
         ({"distribution": "binomial", "trials": 40}, lambda x: stats.binom(40, special.expit(x))),
         ({"distribution": "bernoulli"}, lambda x: stats.bernoulli(special.expit(x))),
-        ({"log_density": "y0*x0 - exp(x0) - lgamma(y0 + 1)"}, lambda x: stats.poisson(np.exp(x))),
+        ({"log_density": POISSON}, lambda x: stats.poisson(np.exp(x))),
     ],
 )
 def test_counts_have_whole_bounds(keys, law):
@@ -124,6 +125,50 @@ def test_a_log_density_is_integrated(sd):
         np.testing.assert_allclose(
             averaged(lambda x: stats.gumbel_r.cdf(ends[:, None], x), 3, sd), Q, atol=1e-3
         )
+
+
+def test_a_log_density_far_narrower_than_the_state_keeps_the_states_tails():
+    mean, ends = first_row({"log_density": "x0 - y0 - exp(x0 - y0)"}, 0, 1e6)
+    assert mean == pytest.approx(np.euler_gamma, abs=1e-3)
+    np.testing.assert_allclose(ends, stats.norm.ppf(Q, 0, 1e6), atol=3e4)
+
+
+@pytest.mark.parametrize(
+    ("log_density", "x", "law"),
+    [
+        (POISSON, 9, stats.poisson(np.exp(9))),
+        ("y0*x0 - (y0 + 1)*log1p(exp(x0))", 5, stats.geom(special.expit(-5), -1)),
+        ("where(abs(y0 - x0) < 1, -log(2), log(0))", 0.3, stats.uniform(-0.7, 2)),
+        ("where(y0 < 0, log(0), -x0 - y0*exp(-x0))", 0, stats.expon()),
+        ("-0.7*log(y0) - y0 - lgamma(x0)", 0.3, stats.gamma(0.3)),
+    ],
+)
+def test_a_log_density_may_be_of_large_counts_or_end_abruptly(log_density, x, law):
+    mean, ends = first_row({"log_density": log_density}, x)
+    assert mean == pytest.approx(law.mean(), rel=0.01)
+    np.testing.assert_allclose(law.cdf(ends), law.cdf(law.ppf(Q)), atol=2e-3)
+    assert (ends % 1 == 0).all() == hasattr(law.dist, "pmf")
+
+
+def test_small_and_large_counts_of_a_log_density_are_drawn_together():
+    model = gmmf.Model(
+        states=["x0"],
+        observations=["y0"],
+        prior={"mean": 0, "cov": 0},
+        process={"matrix": 1, "offset": 0.25, "cov": 0},
+        measurement={"log_density": POISSON},
+    )
+    counts = gmmf.simulate(model, trajectories=1, steps=50, seed=0)["y0"].values.ravel()
+    mean = np.exp(np.arange(50) / 4)
+    assert (counts % 1 == 0).all()
+    assert stats.kstest((counts - mean) / np.sqrt(mean), "norm").pvalue > 0.01
+
+
+def test_one_component_is_not_taken_for_the_mixture():
+    result = run(plain(2, measurement=[{"cov": 1}, {"cov": 9}]), [0, 3]).isel(component=0)
+    for call in (lambda: result.gmmf.predict_observations(stage="filtered"), result.gmmf.plot_observation):
+        with pytest.raises(gmmf.GmmfError, match="one component was selected"):
+            call()
 
 
 def test_a_log_density_of_two_observations_is_refused():

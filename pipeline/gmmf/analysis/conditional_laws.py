@@ -11,18 +11,17 @@ from typing import Any
 
 import numpy as np
 import scipy
+from numpy.typing import NDArray
 
 from gmmf.analysis import cubature
 from gmmf.analysis.mixture import Array, Mixture
 from gmmf.analysis.roots import Index
 from gmmf.engine.draws import is_given
-from gmmf.engine.observation_law import averaged_tables
+from gmmf.engine.observation_law import STRAY, averaged_tables
 from gmmf.model import Model
 from gmmf.model.components import Component, Entry
 from gmmf.model.densities import Factor, predictors
 from gmmf.model.program import ZERO
-
-_STRAY = 1e-3
 
 
 @dataclass
@@ -109,14 +108,16 @@ class Table:
     weight: Array
     y: Array
     below: Array
-    whole: bool
+    centre: Array
+    """Each row's mean."""
+    whole: NDArray[np.bool_]
+    """The rows that are of counts."""
 
     def mean(self) -> Array:
-        mass, before = np.diff(self.below, prepend=0), np.c_[self.y[:, :1], self.y[:, :-1]]
-        return _weighted(mass, np.minimum((self.y + before + self.whole) / 2, self.y))
+        return _weighted(self.weight, self.centre[:, None])
 
     def cdf(self, y: Array, at: Index) -> Array:
-        y = np.floor(y) if self.whole else y
+        y = np.where(self.whole[at], np.floor(y), y)
         right = (self.y[at] <= y[:, None]).sum(axis=1).clip(1, self.y.shape[1] - 1)
         (a, b), (low, high) = ((each[at, right - 1], each[at, right]) for each in (self.y, self.below))
         share = np.where(y >= b, 1.0, (y - a) / (b - a))
@@ -125,7 +126,7 @@ class Table:
     def bracket(self, q: float) -> tuple[Array, Array]:
         right = (self.below < q * self.below[:, -1:]).sum(axis=1, keepdims=True).clip(1, self.y.shape[1] - 1)
         low, high = _range(self.weight, np.take_along_axis(self.y, right + [-1, 0], 1))
-        return low.clip(0) if self.whole else low, high
+        return np.where(self.whole, low.clip(0), low), high
 
     def jumps(self) -> Array:
         return np.empty((len(self.weight), 0))
@@ -175,7 +176,7 @@ def _where_defined(weight: Array, undefined: Any) -> Array:
     """A Gaussian's far tail may leave the domain of a log or a root. More than that leaves the row NaN."""
     kept = np.where(undefined, 0.0, weight)
     share = kept.sum(axis=1, keepdims=True) / weight.sum(axis=1, keepdims=True)
-    return np.where(share > 1 - _STRAY, kept / share, weight)
+    return np.where(share > 1 - STRAY, kept / share, weight)
 
 
 def _parameters(
@@ -235,9 +236,9 @@ def _table(model: Model, factor: Factor, arguments: list[Any], mixture: Mixture)
     states, weights = cubature.nodes(mixture, direction, cubature.POINTS // 4)
     weight = (mixture.weight[..., None] * weights).reshape(len(mixture.weight), -1)
     states = states.reshape(len(states), *weight.shape)
-    y, below, whole = averaged_tables(model, factor.parameters[0], arguments, states, weight)
+    y, below, mean, whole = averaged_tables(model, factor.parameters[0], arguments, states, weight)
     total = weight.sum(axis=1, keepdims=True)
-    return Table(total, y, np.where(total == 0, 0.0, below * total), whole)
+    return Table(total, y, np.where(total == 0, 0.0, below * total), mean, whole)
 
 
 def _weighted(weight: Array, values: Array) -> Array:

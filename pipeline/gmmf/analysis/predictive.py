@@ -136,9 +136,10 @@ def _summary(
         period = model.spec.angles.get(model.observations[column], 0.0)
         found[at] = _of_normals(normals, at, period, q)
     else:
-        for i, each in enumerate(q):
-            search = _least_whole if all(law.whole for law in laws) else _least
-            found[at, 1 + i] = search(laws, at, each, low[i, at], high[i, at])
+        whole = np.all([np.broadcast_to(law.whole, len(mean))[at] for law in laws], axis=0)
+        for search, rows in ((_least_whole, at[whole]), (_least, at[~whole])):
+            for i, each in enumerate(q if len(rows) else []):
+                found[rows, 1 + i] = search(laws, rows, each, low[i, rows], high[i, rows])
     return found
 
 
@@ -174,7 +175,7 @@ def _least_whole(laws: list[Law], at: Index, q: float, low: Array, high: Array) 
             np.where(reached, low[left], middle + 1),
             np.where(reached, middle, high[left]),
         )
-    return high
+    return high + 0.0  # Never -0.
 
 
 def _least(laws: list[Law], at: Index, q: float, low: Array, high: Array) -> Array:
