@@ -10,6 +10,7 @@ from scipy.special import expit
 
 import gmmf
 from gmmf.analysis.plots.figures import figure, trajectory_figure
+from tests.models import plain, run
 
 TRIALS = np.array([4.0, 9, 6, 12])
 
@@ -51,6 +52,25 @@ def test_the_line_is_the_measurement_at_the_median_state(measurement, link, stor
     np.testing.assert_array_equal(found["observed"], [2, 5, np.nan, 3])
     median = result.gmmf.quantile(0.5) if store == "mixtures" else result.smoothed_mean
     assert found["expected, smoothed"] == pytest.approx(link(median.values.ravel()), rel=0.02)
+
+
+def test_with_dates_t_counts_from_the_trajectorys_first_row():
+    dates = np.datetime64("2026-01-01", "ns") + np.arange(4) * np.timedelta64(1, "s")
+    model = plain(measurement={"offset": "100 * t"}, output={"forecast": 2})
+    result = run(model, [0, 100, 200, 300], dates)
+    fan = result.gmmf.plot_observation(ax=figure(8, 3).subplots()).collections[1]
+    assert fan.get_label() == "forecast 95%"
+    assert set(fan.get_paths()[0].vertices[:, 1].round(-2)) == {400, 500}
+    assert drawn(result.isel(step=slice(2)))["expected, filtered"] == pytest.approx([0, 100], abs=0.1)
+    assert list(drawn(result.isel(step=slice(2, None)))) == ["observed"]
+
+
+def test_dt_runs_from_the_last_row_of_data():
+    known = {"prior": {"mean": 10, "cov": 0}, "process": {"cov": "0 * dt"}}
+    result = run(plain(**known, measurement={"matrix": "dt"}, output={"every": 1}), [0, 30, 20], [0, 3, 5])
+    np.testing.assert_allclose(drawn(result)["expected, filtered"], [0, 10, 20, 30, 10, 20])
+    sliced = drawn(result.isel(step=slice(2, None)))["expected, filtered"]
+    np.testing.assert_allclose(sliced, [np.nan, np.nan, 10, 20])
 
 
 def test_noise_that_depends_on_the_state_is_drawn():

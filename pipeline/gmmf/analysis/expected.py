@@ -11,8 +11,9 @@ from gmmf.analysis import lookup
 from gmmf.analysis.conditional_laws import expected_value
 from gmmf.analysis.mixture import Array, factor_of
 from gmmf.engine.draws import arguments_at, is_given
-from gmmf.engine.kernel_rows import tracks_of
+from gmmf.engine.replaying import stored_tracks, with_sensor_gaps
 from gmmf.errors import ModelError
+from gmmf.kernels.structures import Tracks
 from gmmf.model import Model
 from gmmf.model.components import Component
 from gmmf.tracks import Rows
@@ -21,7 +22,7 @@ _DRAWS = 512
 
 
 class Expected(NamedTuple):
-    """Both are (rows, draws of the state), and NaN under a `log_density` or without a table's file."""
+    """Both are (rows, draws of the state), and NaN under a `log_density` or without a needed value."""
 
     centre: Array
     """The observation without its noise; for a count, its mean."""
@@ -38,15 +39,9 @@ def expected(track: xr.Dataset, drawn: xr.Dataset, observation: str, stage: str)
     if (name := f"{stage}_measurement_probability") in drawn:
         shares = drawn[name].values
         chosen = np.where(np.isnan(shares).any(axis=1), chosen, shares.argmax(axis=1))
+    tracks = _rows_of(track, model, stage)
     # With the other columns missing, a factor is this observation's marginal law.
-    columns = {
-        name: np.full(track.sizes["time"], 0.0 if name == observation else np.nan)
-        for name in model.observations
-    }
-    time = track["time"].values
-    inputs = {name: track["inputs"].sel(input=name).values for name in model.inputs}
-    ids = np.atleast_1d(track["trajectory"].values if "trajectory" in track.variables else "")
-    tracks = tracks_of(Rows(ids, np.array([0, len(time)]), time, columns | inputs), model)
+    tracks.observed[:] = np.where(np.arange(len(model.observations)) == column, 0.0, np.nan)
     found = np.full((2, len(steps), _DRAWS), np.nan)
     for j, component in {member.named: member.component for member in model.measurement.members}.items():
         if (rows := chosen == j).any() and not is_given(component.factors):
@@ -58,6 +53,23 @@ def expected(track: xr.Dataset, drawn: xr.Dataset, observation: str, stage: str)
             with np.errstate(all="ignore"), suppress(ModelError):
                 found[0, rows], found[1, rows] = _at(model, component, column, arguments, states[:, rows])
     return Expected(*found)
+
+
+def _rows_of(track: xr.Dataset, model: Model, stage: str) -> Tracks:
+    """Without their observations. `t` and `dt` are NaN where they count from a row that was sliced off."""
+    time, real = track["time"].values, lookup.real_rows(track).values
+    columns = dict.fromkeys(model.observations, np.full(len(time), np.nan))
+    columns |= {name: track["inputs"].sel(input=name).values for name in model.inputs}
+    ids = np.atleast_1d(track["trajectory"].values if "trajectory" in track.variables else "")
+    rows = Rows(ids, np.array([0, len(time)]), time, columns)
+    tracks = with_sensor_gaps(stored_tracks(rows, ~real, model))
+    if not lookup.has_first_row(track, stage):
+        tracks.sensor_gap[real.cumsum() - real == 0] = np.nan
+        if time.dtype.kind == "M":
+            tracks.t[:] = np.nan
+    if (np.diff(track["step"].values) != 1).any():
+        tracks.sensor_gap[:] = np.nan
+    return tracks
 
 
 def _at(model: Model, component: Component, column: int, arguments: list[Any], states: Array) -> Any:

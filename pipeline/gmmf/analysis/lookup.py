@@ -130,6 +130,15 @@ def real_rows(result: xr.Dataset) -> xr.DataArray:
     return real & (result["added"] != 1) if "added" in result else real
 
 
+def has_first_row(track: xr.Dataset, stage: str) -> bool:
+    """Whether what `track` returned starts where its trajectory does, however it was sliced."""
+    if "length" in track and track["length"] == track.sizes["time"]:
+        return True
+    led = track.get(f"{stage}_process_probability", track.get("filtered_process_probability"))
+    # No step leads into the first row.
+    return led is not None and bool(track["step"][0] == 0 and led.isel(time=0).isnull().all())
+
+
 def units_of(model: Model, name: str) -> str:
     """The units of a state or observation; empty where the model gives none."""
     geographic = model.spec.data.geographic

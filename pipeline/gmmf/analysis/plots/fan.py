@@ -1,6 +1,6 @@
 """The fan chart of an observation's forecast."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -11,6 +11,7 @@ from gmmf.analysis.mixture import Array, has_posterior
 from gmmf.analysis.plots.canvas import FORECAST, Canvas, Style
 from gmmf.analysis.predictive import predictive
 from gmmf.errors import ModelError
+from gmmf.kernels.structures import TIME
 
 _ROWS = 300
 
@@ -33,7 +34,14 @@ def forecast_fan(track: xr.Dataset, observation: str, stage: str, level: float) 
     unbroken = (np.diff(track["step"].values[real[-1] :]) == 1).all()
     if stage != "predicted" and has_posterior(track, stage) and not model.measurement.switches and unbroken:
         # All stages agree on these rows, so a stored one spares the filter another pass.
-        track = track.isel(time=slice(real[-1], None)).assign(length=1 + ahead)
+        kept: Any = slice(real[-1], None)
+        if track["time"].dtype.kind == "M" and TIME in model.arguments_of(model.measurement):
+            # With dates, `t` counts from the first row.
+            if not lookup.has_first_row(track, stage):
+                return None
+            kept = np.union1d([0], np.arange(real[-1], rows))
+        track = track.isel(time=kept)
+        track = track.assign(length=track.sizes["time"])
     elif track["length"] == rows:
         stage = "predicted"
     else:
