@@ -68,6 +68,19 @@ def test_a_wild_fix_does_not_flatten_the_plot_and_a_gap_has_no_band():
     assert np.ma.is_masked(result.gmmf.plot_density().collections[0].get_array()[:, 20])
 
 
+@pytest.mark.parametrize(("rows", "forecast"), [(1, {}), (30, {"forecast": 50})])
+def test_a_row_with_no_neighbour_has_its_mean_interval_and_density(rows, forecast):
+    model = walk(process=[{"drift": 0, "diffusion": 0.01}], output=forecast)
+    result = gmmf.filter(pd.DataFrame({"time": range(rows), "x": 1.0}), model).gmmf.track()
+    ax, time = result.gmmf.plot_state(), result["time"].values[-1]
+    (dot,) = (line for line in ax.lines if line.get_marker() == "o")
+    assert dot.get_xydata().tolist() == [[time, result["filtered_mean"][-1].item()]]
+    ends = result.gmmf.interval().values[-1, 0]
+    np.testing.assert_allclose(ax.collections[-1].get_segments(), [np.c_[[time, time], ends]])
+    edges = result.gmmf.plot_density().collections[0].get_coordinates()[0, :, 0]
+    assert edges[-1] > edges[-2]
+
+
 def test_the_density_shows_both_modes_however_narrow():
     ax = built([[[(0.5, -5, 1e-4), (0.5, 5, 1e-4)]] * 3]).pipe(_observed).gmmf.plot_density()
     mesh = ax.collections[0]
@@ -112,6 +125,7 @@ def test_moments_are_drawn_as_what_they_are(run_of_two):
     model = run_of_two[0].gmmf.model.updated({"output.store": "moments"})
     result = gmmf.filter(run_of_two[1], model).isel(trajectory=0)
     assert "95% (if Gaussian)" in result.gmmf.plot_state().get_legend_handles_labels()[1]
+    assert "95% (if Gaussian)" in result.gmmf.plot_observation().get_legend_handles_labels()[1]
     assert "filtered mean" in drawn(result.gmmf.plot_track())
     with pytest.raises(gmmf.GmmfError, match='store = "mixtures"'):
         result.gmmf.plot_density()

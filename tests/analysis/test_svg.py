@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 from matplotlib.image import imread
 
+from gmmf.analysis.report import run_pictures
 from gmmf.analysis.report.svg import elements, ticks
 from gmmf.analysis.report.svg.layers import Box
 from gmmf.analysis.report.svg.panel import Panel, inline, numbers_of
+from tests.models import plain, run
 
 
 def parsed(panel, name):
@@ -77,3 +79,10 @@ def test_a_density_is_dark_where_it_is_high():
     image = imread(io.BytesIO(base64.b64decode(parsed(panel, "image")[0].get("href").partition(",")[2])))
     dark = image[..., 0] < 1
     assert dark[:50, :25].all() and dark.sum() == 50 * 25
+
+
+def test_a_narrow_density_never_falls_between_two_pixels():
+    result = run(plain(measurement={"cov": 1e-10}), np.arange(50.0))
+    picture = ElementTree.fromstring(base64.b64decode(run_pictures.of_trajectory(result).partition(",")[2]))
+    image = imread(io.BytesIO(base64.b64decode(picture.find(".//{*}image").get("href").partition(",")[2])))
+    assert (image[..., 0].min(axis=0) < 0.1).all()

@@ -15,7 +15,8 @@ from gmmf.analysis.plots.canvas import ESTIMATE, TRUTH, Canvas
 from gmmf.analysis.plots.fan import draw_fan, forecast_fan
 from gmmf.analysis.plots.on_axes import Axes, AxesCanvas
 
-_CELLS = 240
+_CELLS = 160
+"""Each needs a pixel: one that falls between two is not drawn, and may hold all of a row's mass."""
 _COLUMNS = 1500
 
 
@@ -49,16 +50,15 @@ def draw_state(
     series = _Series(result, state, trajectory, stage, truth, common.MOST_ROWS)
     time = np.insert(series.time, series.gaps, series.time[series.gaps])
     mean = np.insert(series.mean, series.gaps, np.nan)
-    canvas.plot(time, mean, color=ESTIMATE, lw=1.2, zorder=3, label=f"{series.stage} mean")
+    _draw_line(canvas, time, mean, f"{series.stage} mean")
     if len(series.gaps):
         canvas.plot(series.time, series.mean, ":", color=ESTIMATE, lw=0.7)
     shares = sorted({0.5, level})
     bands = dict(zip(shares, series.bands(shares), strict=True))
     for share, band in bands.items():
-        name = f"{100 * share:g}%" + ("" if has_posterior(series.track, series.stage) else " (if Gaussian)")
         alpha = 0.2 if share == max(bands) else 0.3
         low, high = np.insert(band, series.gaps, np.nan, axis=1)
-        canvas.band(time, low, high, color=ESTIMATE, alpha=alpha, label=name)
+        _draw_band(canvas, time, low, high, alpha, _band_name(series.track, series.stage, share))
     series.finish(canvas, series.limits(bands[level]))
 
 
@@ -97,6 +97,9 @@ def draw_density(
     shade = mass / np.maximum(mass.max(axis=1, keepdims=True), 1e-300)
     time = series.time
     between = np.r_[time[:1], time[:-1] + np.diff(time) / 2, time[-1:]]
+    if time[0] == time[-1]:
+        half = np.timedelta64(1, "s") if time.dtype.kind == "M" else max(0.5, 1e-9 * abs(time[0]))
+        between[0], between[-1] = time[0] - half, time[0] + half
     # A gap becomes an empty cell, between two that stop just short of it.
     gaps, near = series.gaps, (time[-1] - time[0]) / 500
     between[gaps] = time[gaps] - near
@@ -164,9 +167,9 @@ def draw_observation(
     lines = np.insert([low, middle, high, middle - reach, middle + reach], gaps, np.nan, axis=1)
     share = f"{100 * level:g}%"
     if np.isfinite(middle).any():
-        canvas.plot(at, lines[1], color=ESTIMATE, lw=1.2, zorder=3, label=f"expected, {stage}")
+        _draw_line(canvas, at, lines[1], f"expected, {stage}")
     if (high > low).any():
-        canvas.band(at, lines[0], lines[2], color=ESTIMATE, alpha=0.2, label=share)
+        _draw_band(canvas, at, lines[0], lines[2], 0.2, _band_name(track, stage, level))
     if np.isfinite(reach).any():
         canvas.plot(at, lines[3], color=ESTIMATE, lw=0.7, label=f"{share} of the noise")
         canvas.plot(at, lines[4], color=ESTIMATE, lw=0.7)
@@ -231,6 +234,28 @@ class _Series:
         canvas.limit(y=limits)
         canvas.name_y(common.label(self.model, self.state))
         _frame(canvas, self.track, self.observed)
+
+
+def _draw_line(canvas: Canvas, time: NDArray[Any], values: Array, label: str) -> None:
+    canvas.plot(time, values, color=ESTIMATE, lw=1.2, zorder=3, label=label)
+    if len(alone := _alone(time, values)):
+        canvas.plot(time[alone], values[alone], "o", color=ESTIMATE, ms=3, zorder=3)
+
+
+def _draw_band(canvas: Canvas, time: NDArray[Any], low: Array, high: Array, alpha: float, label: str) -> None:
+    canvas.band(time, low, high, color=ESTIMATE, alpha=alpha, label=label)
+    if len(alone := _alone(time, high)):
+        canvas.bars(time[alone], low[alone], high[alone], color=ESTIMATE, alpha=alpha, lw=7, zorder=1)
+
+
+def _band_name(track: xr.Dataset, stage: str, level: float) -> str:
+    return f"{100 * level:g}%" + ("" if has_posterior(track, stage) else " (if Gaussian)")
+
+
+def _alone(time: NDArray[Any], values: Array) -> NDArray[np.intp]:
+    """The last row of each unbroken run that takes no time, where a line or a band would have no width."""
+    start, stop = np.flatnonzero(np.diff(np.isfinite(values), prepend=False, append=False)).reshape(-1, 2).T
+    return stop[time[start] == time[stop - 1]] - 1
 
 
 def _frame(canvas: Canvas, track: xr.Dataset, observed: Array) -> None:
