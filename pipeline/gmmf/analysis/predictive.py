@@ -9,7 +9,16 @@ from numpy.typing import NDArray
 from gmmf.analysis import cubature, lookup, rerun
 from gmmf.analysis.conditional_laws import Law, Normals, is_exact, law_of
 from gmmf.analysis.marginal import Marginal
-from gmmf.analysis.mixture import Array, Mixture, check_posterior, factor_of, in_batches, rounding_of, wrap
+from gmmf.analysis.mixture import (
+    Array,
+    Mixture,
+    check_components,
+    check_posterior,
+    factor_of,
+    in_batches,
+    rounding_of,
+    wrap,
+)
 from gmmf.analysis.roots import Index, roots
 from gmmf.engine.draws import arguments_at
 from gmmf.engine.prediction import predicted_mixtures
@@ -73,6 +82,7 @@ def _stored(result: xr.Dataset, model: Model, stage: str) -> list[xr.DataArray]:
         )
     lookup.check_whole(result, "state", "state2")
     check_posterior(result, stage)
+    check_components(result, stage)
     names = (
         ("weight", "component_mean", "component_sqrt_cov") if f"{stage}_weight" in result else ("mean", "cov")
     )
@@ -126,9 +136,10 @@ def _summary(
         period = model.spec.angles.get(model.observations[column], 0.0)
         found[at] = _of_normals(normals, at, period, q)
     else:
-        for i, each in enumerate(q):
-            search = _least_whole if all(law.whole for law in laws) else _least
-            found[at, 1 + i] = search(laws, at, each, low[i, at], high[i, at])
+        whole = np.all([np.broadcast_to(law.whole, len(mean))[at] for law in laws], axis=0)
+        for search, rows in ((_least_whole, at[whole]), (_least, at[~whole])):
+            for i, each in enumerate(q if len(rows) else []):
+                found[rows, 1 + i] = search(laws, rows, each, low[i, rows], high[i, rows])
     return found
 
 
@@ -164,7 +175,7 @@ def _least_whole(laws: list[Law], at: Index, q: float, low: Array, high: Array) 
             np.where(reached, low[left], middle + 1),
             np.where(reached, middle, high[left]),
         )
-    return high
+    return high + 0.0  # Never -0.
 
 
 def _least(laws: list[Law], at: Index, q: float, low: Array, high: Array) -> Array:
