@@ -9,7 +9,7 @@ import xarray as xr
 
 from gmmf.read.staging import Staging
 from tests.read.batches import is_streamed_alike, twice_by_pickle
-from tests.read.reading import model_of, write, zipped
+from tests.read.reading import model_of, read, write, zipped
 
 MODEL = model_of()
 SIZE = 240
@@ -158,6 +158,19 @@ def test_parquet(tmp_path, group_rows):
     table = frame(id=STEP % 5, time=DATES, key=pd.array(late([7] * SIZE, None), "Int64"))
     pd.concat([table, table]).to_parquet(tmp_path / "a.parquet", row_group_size=group_rows, index=False)
     assert is_streamed_alike(tmp_path / "a.parquet", MODEL)
+
+
+def test_periods_are_dates(tmp_path):
+    frame(id=None, time=DATES.to_period("h")).to_parquet(tmp_path / "a.parquet")
+    assert read(tmp_path / "a.parquet")["a"][1] == ("2024-03-01T02:00:00", 0.25)
+    assert is_streamed_alike(tmp_path / "a.parquet", MODEL)
+
+
+def test_a_missing_list_is_the_same_in_a_batch_with_no_lists(tmp_path):
+    table = frame(id=None, time=STEP % 120, y=1.0, state=late([None] * SIZE, [1, 2], 0))
+    table.to_parquet(tmp_path / "a.parquet")
+    assert is_streamed_alike(tmp_path / "a.parquet", MODEL)
+    assert len(read(tmp_path / "a.parquet")["a"]) == 121
 
 
 def test_many_files_through_workers_in_another_folder(tmp_path, monkeypatch):

@@ -84,7 +84,7 @@ def as_text(values: NDArray[Any]) -> Any:
     try:
         codes, distinct = pd.factorize(values)
     except TypeError:  # Cells that hold lists.
-        codes, distinct = np.arange(len(values)), values
+        codes, distinct = np.where(pd.isna(values), -1, np.arange(len(values))), values
     return pa.array([*map(word, distinct), ""], pa.large_string()).take(codes % (len(distinct) + 1))
 
 

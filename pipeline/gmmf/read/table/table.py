@@ -70,10 +70,15 @@ def from_frame(frame: pd.DataFrame, origin: str) -> Table:
         if isinstance(series.dtype, pd.StringDtype):
             return Cells(trimmed(pa.array(series)), name, place)
         cells = from_array(_values(series), name, place)
-        is_local = not cells.is_text and cells.values.dtype.kind == "M" and series.dt.tz is None
+        is_local = not cells.is_text and cells.values.dtype.kind == "M" and _zone(series) is None
         return replace(cells, is_local=True) if is_local else cells
 
     return Table(origin, [name for name, _ in columns], len(frame), cells_at)
+
+
+def _zone(series: pd.Series) -> Any:
+    """Periods, too, are read as dates, and have no zone to ask for."""
+    return None if isinstance(series.dtype, pd.PeriodDtype) else series.dt.tz
 
 
 def _values(series: pd.Series) -> Any:
