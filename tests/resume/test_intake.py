@@ -203,7 +203,8 @@ def test_a_file_with_a_stray_date_is_refused_by_name_and_the_others_are_taken(in
     assert look(inbox, model) == (None, [])
 
 
-def test_no_file_is_refused_for_damage_to_the_result(inbox):
+@pytest.mark.parametrize("beside_a_misfit", [False, True])
+def test_no_file_is_refused_for_damage_to_the_result(inbox, beside_a_misfit):
     frame = runs.table([12])
     drop(inbox, "a.csv", frame[:6])
     look(inbox)
@@ -211,10 +212,12 @@ def test_no_file_is_refused_for_damage_to_the_result(inbox):
     whole = stored.read_bytes()
     runs.zero_a_chunk(stored, "checkpoint_step" if inbox.parts else "observed")
     drop(inbox, "b.csv", frame[6:])
+    if beside_a_misfit:
+        drop(inbox, "c.csv", runs.table([3], dates=True))
     with pytest.raises(gmmf.DataError, match=f"{stored.name} is damaged"):
         look(inbox)
     stored.write_bytes(whole)
-    assert look(inbox)[1] == []
+    assert len(look(inbox)[1]) == beside_a_misfit
     holds(inbox, frame)
 
 

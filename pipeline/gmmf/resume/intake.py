@@ -156,6 +156,8 @@ class Intake:
             try:
                 plan = self._join([*self._arrivals, arrival])
                 self._arrivals.append(arrival)
+            except Damaged:
+                raise
             except GmmfError as error:
                 self._refuse(arrival, error)
         return plan
