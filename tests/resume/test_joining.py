@@ -7,9 +7,9 @@ from gmmf.resume.joining import extend, read_delivery
 from tests.read.reading import listed, model_of, noted, write
 
 
-def extended(tmp_path, old, new):
+def extended(tmp_path, old, new, may_have_grown=False):
     earlier = open_source(write(tmp_path, old), model_of())
-    delivery = read_delivery(write(tmp_path, new), model_of(), Feed())
+    delivery = read_delivery(write(tmp_path, new), model_of(), Feed())._replace(may_have_grown=may_have_grown)
     return PagedSource([held(extend(earlier.whole(), delivery))], delivery.reading.notes)
 
 
@@ -33,6 +33,15 @@ def test_each_earlier_row_accounts_for_one_new_row(tmp_path):
 )
 def test_rows_without_times_follow_on_unless_they_repeat_the_track(tmp_path, old, new, expected):
     source = extended(tmp_path, "\n".join("y" + old), "\n".join("y" + new))
+    assert listed(source) == {"data": [(t, int(y)) for t, y in enumerate(expected, 1)]}
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "expected"),
+    [("1234567", "345678", "12345678"), ("1234000000", "0000005678", "12340000000000005678")],
+)
+def test_a_file_without_times_has_grown_only_if_varied_rows_show_it(tmp_path, old, new, expected):
+    source = extended(tmp_path, "\n".join("y" + old), "\n".join("y" + new), may_have_grown=True)
     assert listed(source) == {"data": [(t, int(y)) for t, y in enumerate(expected, 1)]}
 
 

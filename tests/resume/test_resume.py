@@ -7,6 +7,7 @@ import gmmf
 from gmmf.model.model import from_toml
 from gmmf_flows import examples
 from tests.engine import runs
+from tests.read.reading import write
 
 
 @pytest.fixture
@@ -70,6 +71,36 @@ def test_a_file_without_times_is_not_counted_twice(carry_on, tmp_path, again):
     runs.csv(frame[40:], tmp_path / "c.csv")
     runs.run(runs.model(), tmp_path / again, tmp_path / "b.nc", resume=tmp_path / "b.nc")
     runs.assert_as_one_run(tmp_path / "b.nc", frame[: 40 if again == "a.csv" else 50], runs.model())
+
+
+def test_a_known_file_without_times_need_not_come_first(tmp_path):
+    frame, result = runs.table([20]).drop(columns="time"), tmp_path / "a.nc"
+    runs.run(runs.model(), runs.csv(frame[:10], tmp_path / "day9.csv"), result)
+    runs.csv(frame[10:], tmp_path / "day10.csv")
+    runs.run(runs.model(), tmp_path / "*.csv", result, resume=result)
+    runs.assert_as_one_run(result, frame, runs.model())
+
+
+@pytest.mark.parametrize("parts", [False, True])
+def test_the_last_file_without_times_may_grow(tmp_path, parts):
+    frame, result = runs.table([30]).drop(columns="time"), tmp_path / "out"
+    runs.csv(frame[:10], tmp_path / "a.csv")
+    runs.csv(frame[10:20], tmp_path / "b.csv")
+    runs.run(runs.model(), tmp_path / "*.csv", result, parts=parts)
+    runs.csv(frame[10:], tmp_path / "b.csv")
+    summary = runs.run(runs.model(), tmp_path / "*.csv", result, resume=result, parts=parts)
+    runs.assert_as_one_run(result, frame, runs.model())
+    assert "holds another b.csv" in " ".join(summary.notes)
+
+
+def test_a_new_file_keeps_its_folder_beside_known_namesakes(tmp_path):
+    data, result = tmp_path / "*" / "a.csv", tmp_path / "a.nc"
+    write(tmp_path, "y,noise\n1,1\n", "p/a.csv")
+    write(tmp_path, "y,noise\n2,1\n", "q/a.csv")
+    runs.run(runs.model(), data, result)
+    write(tmp_path, "y,noise\n3,1\n", "r/a.csv")
+    runs.run(runs.model(), data, result, resume=result)
+    assert xr.load_dataset(result).trajectory.values.tolist() == ["p/a.csv", "q/a.csv", "r/a.csv"]
 
 
 def test_a_changed_model_filters_everything_again_and_says_so(carry_on, tmp_path):

@@ -77,6 +77,8 @@ class Feed(NamedTuple):
 
     epochs: Sequence[calendars.Epoch] | None = None
     """Those that the result so far names. None if there is no result yet."""
+    passed_over: Sequence[Path] = ()
+    """Files that came with the data and are not read again. Their namesakes still keep their folders."""
 
 
 def open_source(
@@ -135,7 +137,8 @@ def read_pages(
     notes = Notes()
     files = [] if isinstance(data, xr.Dataset | pd.DataFrame) else expand(data)
     request = replace(Request.of(model, extra), is_shared=len(files) > 1 or feed is not None)
-    readers = _readers(data, files, request, notes, staging)
+    track_names = _track_names([*files, *(feed.passed_over if feed else ())])
+    readers = _readers(data, {file: track_names[file] for file in files}, request, notes, staging)
     catalogues = [names for reader in readers for names in reader.catalogues]
     union.check_columns(catalogues, notes, is_whole=feed is None)
     _share_epoch(readers, feed.epochs if feed else None, notes)
@@ -160,10 +163,13 @@ def to_source(reading: Reading, model: Model, staging: Staging | None = None) ->
     return PagedSource(pages, reading.notes, files, timed=reading.timed)
 
 
-def _readers(data: Any, files: list[Path], request: Request, notes: Notes, staging: Staging) -> list[Any]:
+def _readers(
+    data: Any, names: dict[Path, str], request: Request, notes: Notes, staging: Staging
+) -> list[Any]:
+    """`names` gives the id of each file's rows, in case they have none."""
     if isinstance(data, xr.Dataset):
         return [ArrayReader(DatasetStore(data), request, notes, "", alone=True)]
-    names = _track_names(files)
+    files = list(names)
     arrays = {file: store for file in files if (store := _store(file, notes))}
     readers: list[Any] = [
         ArrayReader(store, request, notes, names[file], alone=len(files) == 1)

@@ -92,12 +92,10 @@ def load(
     earlier = EarlierResult(Path(resume).expanduser(), model, smooth=smooth, parts=parts)
     try:
         delivery, notes = read_delivery(files, model, earlier.feed), []
-        new = [file for file, origin in zip(files, origins, strict=True) if origin not in earlier.origins]
-        if not delivery.reading.timed and len(new) < len(files) and len(earlier.origins) > 1:
-            # Rows without times cannot be found again in the middle of a trajectory, but their file can.
-            nothing = delivery._replace(rows=ragged.cut(delivery.rows, 0, 0))
-            delivery = read_delivery(new, model, earlier.feed) if new else nothing
-            notes.append(f"Files already in the earlier result, not counted again: {len(files) - len(new)}.")
+        if not delivery.reading.timed:
+            delivery, notes = _less_known_files(
+                delivery, dict(zip(files, origins, strict=True)), earlier, model
+            )
         plan = plan_after(earlier, delivery, model, smooth=smooth)
         plan = plan._replace(notes=[*notes, *plan.notes])
         origins = list(dict.fromkeys([*earlier.origins, *origins]))
@@ -105,6 +103,24 @@ def load(
     except BaseException:
         earlier.close()
         raise
+
+
+def _less_known_files(
+    delivery: Delivery, origins: dict[Path, Origin], earlier: EarlierResult, model: Model
+) -> tuple[Delivery, list[str]]:
+    """Rows without times cannot be found again in the middle of a trajectory, but their file can."""
+    known, notes = set(earlier.origins), []
+    new = [file for file, origin in origins.items() if origin not in known]
+    if old := [file for file, origin in origins.items() if origin in known]:
+        nothing = delivery._replace(rows=ragged.cut(delivery.rows, 0, 0))
+        delivery = read_delivery(new, model, earlier.feed._replace(passed_over=old)) if new else nothing
+        notes.append(f"Files already in the earlier result, not counted again: {len(old)}.")
+    if changed := {origins[file].name for file in new} & {origin.name for origin in known}:
+        notes.append(
+            f"The earlier result holds another {min(changed)}. With no times, a row that is in both "
+            "counts twice unless it is found at the end of its trajectory."
+        )
+    return delivery._replace(may_have_grown=bool(changed)), notes
 
 
 @contextmanager

@@ -26,6 +26,8 @@ class Delivery(NamedTuple):
 
     rows: Rows
     reading: Reading
+    may_have_grown: bool = False
+    """Whether it has a new version of a file whose rows are stored."""
 
 
 def read_delivery(data: Any, model: Model, feed: Feed) -> Delivery:
@@ -49,7 +51,7 @@ def extend(earlier: Rows, delivery: Delivery) -> Rows:
     rows, origin = gather([earlier, new])
     stored, owner = origin < len(earlier.time), ragged.owners(rows.offsets)
     kept = np.bincount(owner[stored], minlength=len(rows.ids))
-    seen = _seen(rows, owner, stored) if timed else _seen_untimed(rows, kept)
+    seen = _seen(rows, owner, stored) if timed else _seen_untimed(rows, kept, delivery.may_have_grown)
     fresh = ~stored & ~seen
     notes.count("Rows already in the earlier result, not counted again", seen.sum())
     notes.count("New rows", fresh.sum())
@@ -78,7 +80,7 @@ def _seen(rows: Rows, owner: ragged.Index, stored: NDArray[np.bool_]) -> NDArray
     return ~stored & (occurrence < 2 * np.bincount(kind[stored], minlength=len(kind))[kind])
 
 
-def _seen_untimed(rows: Rows, kept: ragged.Index) -> NDArray[np.bool_]:
+def _seen_untimed(rows: Rows, kept: ragged.Index, may_have_grown: bool) -> NDArray[np.bool_]:
     """Without times, rows are known again only as a whole track that has grown, or as its last stretch."""
     values = np.column_stack(list(rows.columns.values()))
     seen = np.zeros(len(values), bool)
@@ -88,5 +90,21 @@ def _seen_untimed(rows: Rows, kept: ragged.Index) -> NDArray[np.bool_]:
         same = np.array_equal(
             values[split - overlap : split], values[split : split + overlap], equal_nan=True
         )
-        seen[split : split + overlap] = same and (overlap == count or overlap >= _TELLING_OVERLAP)
+        if same and (overlap == count or overlap >= _TELLING_OVERLAP):
+            seen[split : split + overlap] = True
+        elif may_have_grown:
+            seen[split : split + _overlap(values[split - overlap : split], values[split:stop])] = True
     return seen
+
+
+def _overlap(old: NDArray[np.float64], new: NDArray[np.float64]) -> int:
+    """How many rows end `old` and start `new`. 0 unless they vary: a run of zeros recurs by chance."""
+    old, new = (np.nan_to_num(values, nan=np.inf) for values in (old, new[: len(old)]))
+    telling = np.sort(np.unique(new, axis=0, return_index=True)[1])[:_TELLING_OVERLAP]
+    if len(telling) < _TELLING_OVERLAP:
+        return 0
+    starts = np.arange(len(old) - telling[-1])
+    for row in telling:
+        starts = starts[(old[starts + row] == new[row]).all(axis=1)]
+    sizes = (len(old) - starts).tolist()
+    return next((size for size in sizes if np.array_equal(old[-size:], new[:size])), 0)
