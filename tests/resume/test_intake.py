@@ -203,6 +203,16 @@ def test_a_file_with_a_stray_date_is_refused_by_name_and_the_others_are_taken(in
     assert look(inbox, model) == (None, [])
 
 
+def test_a_correction_leaves_the_rows_that_another_file_gave_too(inbox):
+    frame = runs.table([12])
+    drop(inbox, "a.csv", frame[:8])
+    drop(inbox, "b.csv", frame[5:])
+    look(inbox)
+    drop(inbox, "a.csv", frame[:4])
+    assert "replaced: 1; kept: 7" in look(inbox)[0]
+    holds(inbox, frame.drop(4))
+
+
 @pytest.mark.parametrize("beside_a_misfit", [False, True])
 def test_no_file_is_refused_for_damage_to_the_result(inbox, beside_a_misfit):
     frame = runs.table([12])

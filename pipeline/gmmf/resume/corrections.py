@@ -1,6 +1,6 @@
 """Taking back the stored rows that a new version of their file replaces."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,24 +19,24 @@ class Correction(NamedTuple):
     new: Rows
     columns: Sequence[str]
     timed: bool
+    others: Callable[[], Iterable[Rows]]
+    """Reads each of the other files whose rows are stored."""
 
 
 def take_back(stored: Rows, correction: Correction) -> tuple[Rows, str]:
     """The rows that stay, and what to say of it."""
-    name, old, new, columns, timed = correction
-    gone = superseded(stored, old, new, columns, timed=timed)
+    name, old, gone = correction.name, correction.old, superseded(stored, correction)
     counts = f"replaced: {gone.sum():,}; kept: {len(old.time) - gone.sum():,}"
     return ragged.keep(stored, ~gone), f"{name} has changed. Rows of its earlier version {counts}."
 
 
-def superseded(
-    stored: Rows, old: Rows, new: Rows, columns: Sequence[str], *, timed: bool
-) -> NDArray[np.bool_]:
-    """Which `stored` rows came from the `old` version of a file, and give way to the `new`.
+def superseded(stored: Rows, correction: Correction) -> NDArray[np.bool_]:
+    """Which `stored` rows came from the old version of a file alone, and give way to the new.
 
     A logger may reuse a name, or drop old rows as it adds new ones, and neither corrects anything. So
     versions with no instant in common replace nothing, and rows from before the new version's first stay.
     """
+    _, old, new, columns, timed, others = correction
     if not timed:
         return _superseded_untimed(stored, old, new, columns)
     none = np.zeros(len(stored.time), bool)
@@ -50,7 +50,16 @@ def superseded(
     # All that follow the first difference go, so that rows of one instant come back in the file's order.
     since = differing.groupby("id", as_index=False).agg(since=("time", "min"))
     gone = before.merge(since).query("time >= since").drop(columns="since")
-    return (held.merge(gone, how="left", indicator=True)["_merge"] == "both").to_numpy()
+    withdrawn = gone[~_among(gone, after)]
+    # Files that overlap share one stored row. Reading them all is slow, but one that only grows needs none.
+    for other in others() if len(withdrawn) else ():
+        if other.time.dtype == old.time.dtype and other.columns.keys() >= set(columns):
+            gone = gone.drop(withdrawn.index[_among(withdrawn, _frame(other, columns))], errors="ignore")
+    return _among(held, gone)
+
+
+def _among(lines: pd.DataFrame, others: pd.DataFrame) -> NDArray[np.bool_]:
+    return (lines.merge(others, how="left", indicator=True)["_merge"] == "both").to_numpy()
 
 
 def _frame(rows: Rows, columns: Sequence[str]) -> pd.DataFrame:

@@ -2,7 +2,9 @@
 
 import hashlib
 import os
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, suppress
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple, Self
 
@@ -173,7 +175,7 @@ class Intake:
                 plan = fresh_plan(files, self.model, staging, smooth=self.smooth, feed=self._feed)
         else:
             changed = {
-                each.origin.name: self._correction(each)
+                each.origin.name: self._correction(each, arrivals)
                 for each in arrivals
                 if each.origin.name in self._held
             }
@@ -191,7 +193,7 @@ class Intake:
             )
         return plan._replace(notes=[*notes, *plan.notes])
 
-    def _correction(self, arrival: Arrival) -> Correction | None:
+    def _correction(self, arrival: Arrival, arrivals: list[Arrival]) -> Correction | None:
         try:
             old, _ = self._read(self.inbox.kept(self._held[arrival.origin.name], arrival.copy.name))
         except GmmfError:
@@ -199,4 +201,10 @@ class Intake:
         new, timed = self._read(arrival.copy)
         projected = projected_columns(self.model) if "longitude" in new.columns else {}
         columns = [name for name in new.columns if name not in projected and name in old.columns]
-        return Correction(arrival.origin.name, old, new, columns, timed)
+        return Correction(arrival.origin.name, old, new, columns, timed, partial(self._unchanged, arrivals))
+
+    def _unchanged(self, arrivals: list[Arrival]) -> Iterator[Rows]:
+        """The rows of each file in the result that has no new version, as far as copies were kept."""
+        for name in self._held.keys() - {arrival.origin.name for arrival in arrivals}:
+            with suppress(GmmfError):
+                yield self._read(self.inbox.kept(self._held[name], name))[0]
