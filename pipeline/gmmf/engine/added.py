@@ -32,15 +32,25 @@ def result_lengths(rows: Rows, model: Model, *, smooth: bool) -> NDArray[np.int6
     """How many rows each trajectory has in the result. Refuses to add more to one than memory holds."""
     if not model.spec.output.adds_rows:
         return rows.lengths
-    lengths, row_need = rows.lengths, memory.row_need(model, smooth=smooth)
+    return rows.lengths + np.fromiter(map(len, _times_that_fit(rows, model, smooth)), np.int64)
+
+
+def _times_that_fit(rows: Rows, model: Model, smooth: bool) -> Iterator[NDArray[Any]]:
+    row_need = memory.row_need(model, smooth=smooth)
     for track, times in enumerate(added_times(rows, model)):
         if not memory.holds(need := len(times) * row_need):
             size = (
                 f"whose result may need {need / 1e9:,.1f} GB of memory, of {memory.limit() / 1e9:,.1f} here"
             )
             raise _refusal(rows, model, track, f"{len(times):,} rows, {size}")
-        lengths[track] += len(times)
-    return lengths
+        yield times
+
+
+def with_rows_that_fit(rows: Rows, model: Model, *, smooth: bool) -> tuple[Rows, NDArray[np.bool_] | None]:
+    """`with_added_rows`, for rows of data that `result_lengths` has not had the chance to refuse."""
+    if model.spec.output.adds_rows:
+        rows = inserted(rows, list(_times_that_fit(rows, model, smooth)), model)
+    return with_added_rows(rows, model)
 
 
 def with_added_rows(rows: Rows, model: Model) -> tuple[Rows, NDArray[np.bool_] | None]:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from gmmf.engine.added import result_lengths, with_added_rows
+from gmmf.engine.added import with_rows_that_fit
 from gmmf.engine.checkpoints import at_start, fixes_of
 from gmmf.engine.findings import Findings
 from gmmf.engine.kernel_rows import first_of, gaps_of
@@ -105,8 +105,7 @@ class _Planner:
             rows = geographic.project(rows, model, np.where(led, maps, "").tolist())
             afresh |= rows.per_trajectory["projection"] != maps
         rows = replace(rows, ids=self.ids[self.tracks[which]])
-        result_lengths(rows, model, smooth=self._smooth)
-        rows, added = with_added_rows(rows, model)
+        rows, added = with_rows_that_fit(rows, model, smooth=self._smooth)
         stay = changes.up_to(rows, added, np.where(led, alike - outset["seen"] + 1, alike))
         afresh |= (outset["step"] == 0) & (stay < changes.rows_behind_prior(rows, model))
         if self._smooth:
