@@ -12,6 +12,7 @@ from gmmf import open_tracks
 from gmmf.read.netcdf.reader import ArrayReader
 from gmmf.read.sources import open_source
 from gmmf.read.staging import Staging
+from gmmf.resume.job import load
 from gmmf.tracks import ragged
 from tests.read.batches import exactly, tiny_batches, twice_by_pickle
 from tests.read.reading import model_of
@@ -85,12 +86,12 @@ def test_the_last_spill_takes_the_folders_that_were_made_for_it(table, tmp_path)
 
 
 def test_only_the_spills_of_the_dead_are_swept(table, tmp_path):
-    live = spilled(table, tmp_path / "spill")
-    before = set((tmp_path / "spill").iterdir())
-    shutil.copytree(live.paths[0], tmp_path / "spill" / "gmmf-spill-dead")
-    (tmp_path / "spill" / "gmmf-spill-dead.lock").touch()
-    open_source(table, MODEL, staging=Staging(tmp_path / "spill"))
-    assert set((tmp_path / "spill").iterdir()) == before
+    live = spilled(table, folder := tmp_path / ".result.nc.spill")
+    before = set(folder.iterdir())
+    shutil.copytree(live.paths[0], folder / "gmmf-spill-dead")
+    (folder / "gmmf-spill-dead.lock").touch()
+    load(MODEL, [table], tmp_path / "result.nc").close()
+    assert set(folder.iterdir()) == before
 
 
 def test_a_full_disk_is_named(table, tmp_path, monkeypatch):

@@ -26,7 +26,6 @@ from gmmf.read.netcdf.zarr_store import ZarrStore, is_zarr
 from gmmf.read.notes import Notes
 from gmmf.read.paged import Page, PagedSource, held
 from gmmf.read.plain import plain_source
-from gmmf.read.spill import sweep
 from gmmf.read.staging import Staging
 from gmmf.tracks import Rows
 
@@ -132,8 +131,6 @@ def read_pages(
     staging: Staging | None = None,
 ) -> Reading:
     staging = staging or Staging()
-    if staging.folder:
-        sweep(staging.folder)
     notes = Notes()
     files = [] if isinstance(data, xr.Dataset | pd.DataFrame) else expand(data)
     request = replace(Request.of(model, extra), is_shared=len(files) > 1 or feed is not None)
