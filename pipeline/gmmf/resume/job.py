@@ -91,7 +91,8 @@ def load(
     origins = [origin_of(path) for path in files]
     earlier = EarlierResult(Path(resume).expanduser(), model, smooth=smooth, parts=parts)
     try:
-        delivery, notes = read_delivery(files, model, earlier.feed), []
+        delivery = read_delivery(files, model, earlier.feed)
+        notes: list[str] = []
         if not delivery.reading.timed:
             delivery, notes = _less_known_files(
                 delivery, dict(zip(files, origins, strict=True)), earlier, model
