@@ -203,7 +203,18 @@ def test_a_file_with_a_stray_date_is_refused_by_name_and_the_others_are_taken(in
     assert look(inbox, model) == (None, [])
 
 
-def test_no_file_is_refused_for_damage_to_the_result(inbox):
+def test_a_correction_leaves_the_rows_that_another_file_gave_too(inbox):
+    frame = runs.table([12])
+    drop(inbox, "a.csv", frame[:8])
+    drop(inbox, "b.csv", frame[5:])
+    look(inbox)
+    drop(inbox, "a.csv", frame[:4])
+    assert "replaced: 1; kept: 7" in look(inbox)[0]
+    holds(inbox, frame.drop(4))
+
+
+@pytest.mark.parametrize("beside_a_misfit", [False, True])
+def test_no_file_is_refused_for_damage_to_the_result(inbox, beside_a_misfit):
     frame = runs.table([12])
     drop(inbox, "a.csv", frame[:6])
     look(inbox)
@@ -211,10 +222,12 @@ def test_no_file_is_refused_for_damage_to_the_result(inbox):
     whole = stored.read_bytes()
     runs.zero_a_chunk(stored, "checkpoint_step" if inbox.parts else "observed")
     drop(inbox, "b.csv", frame[6:])
+    if beside_a_misfit:
+        drop(inbox, "c.csv", runs.table([3], dates=True))
     with pytest.raises(gmmf.DataError, match=f"{stored.name} is damaged"):
         look(inbox)
     stored.write_bytes(whole)
-    assert look(inbox)[1] == []
+    assert len(look(inbox)[1]) == beside_a_misfit
     holds(inbox, frame)
 
 
