@@ -217,7 +217,7 @@ def _call(context: Any, builder: Any, result: Any, values: Sequence[Any]) -> tup
 
 
 def _with_callees(libraries: list[Any]) -> list[Any]:
-    found = list(libraries)
+    found = list(dict.fromkeys(libraries))
     for library in found:
         found += [callee for callee in getattr(library, "callees", ()) if callee not in found]
     return found
