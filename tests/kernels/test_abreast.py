@@ -11,7 +11,7 @@ from gmmf.kernels.catalogue import ABREAST, FILTER, FOLLOWER
 from tests.models import plain, random_fields, tracks
 
 pytestmark = pytest.mark.filterwarnings("ignore::gmmf.GmmfWarning")
-COUNT, STEPS = 9, 24
+COUNT, STEPS = 10, 24
 TWO = [{"cov": 0.1, "weight": 0.8}, {"cov": 9}]
 
 
