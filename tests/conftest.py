@@ -20,8 +20,9 @@ for _name in ("PREFECT_API_URL", "PREFECT_API_KEY", "PREFECT_PROFILE", "PREFECT_
 
 
 def pytest_collection_finish():
-    """All that has been imported stays, so it need not be searched for garbage."""
+    """All that has been imported stays, so it need not be searched for garbage, nor the rest so often."""
     gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(scope="session")

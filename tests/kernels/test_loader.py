@@ -62,6 +62,7 @@ def warm(tmp_path):
 def test_the_code_that_a_run_waits_for_leaves_the_rest_out():
     code = loader._ir("plain")
     assert FILTER.name in code and not any(kernel.name in code for kernel in (SAMPLER, KALMAN, ABREAST))
+    assert "update_by_quadrature" not in code and "update_by_quadrature" in loader._ir("whole")
 
 
 def test_a_wheel_has_every_library_whole_in_one_translation():

@@ -23,7 +23,6 @@ from gmmf.result.atomic import StrPath, check_output
 from gmmf.result.definition import Origin, definition_of
 from gmmf.result.parts.snapshot import holds_parts
 from gmmf.result.parts.update import check_folder
-from gmmf.result.variables import check_stages
 from gmmf.tracks import Source
 from gmmf.tracks.spans import Span
 from gmmf.tracks.table import Table
@@ -169,7 +168,6 @@ class Job(ABC):
 
 def work_on(source: Source, model: Model, *, smooth: bool) -> Work:
     """All the rows of `source`, from the prior."""
-    check_stages(model, smooth)
     return Work(model, source, plan.stored_lengths(source, model, smooth=smooth))
 
 

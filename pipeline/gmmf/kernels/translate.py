@@ -1,4 +1,4 @@
-"""A script that prints the IR of the translations that it is given, with a null byte after each.
+"""A script that prints the IR of the translations that it is given, with null bytes between them.
 
 It needs only numba, so building a wheel can run it.
 """
@@ -21,12 +21,14 @@ def main() -> None:
     from gmmf.kernels.catalogue import TRANSLATIONS
     from gmmf.kernels.compiler.translation import translate
 
-    for kind in sys.argv[1:]:
+    def code(kind: str) -> bytes:
         routines = {
             name: (getattr(import_module(f"gmmf.kernels.{module}"), name), arguments)
             for module, name, arguments in TRANSLATIONS[kind]
         }
-        sys.stdout.buffer.write(translate(routines, whole=kind == "whole").encode() + b"\0")
+        return translate(routines, whole=kind == "whole").encode()
+
+    sys.stdout.buffer.write(b"\0".join(map(code, sys.argv[1:])))
     sys.stdout.flush()
     os._exit(0)  # Freeing all that numba made would take a tenth of the time.
 

@@ -42,4 +42,4 @@ def _translate_together(kinds: list[str]) -> list[tuple[str, bytes]]:
     done = subprocess.run(command, env=environment, capture_output=True)
     if done.returncode:
         raise RuntimeError(f"The kernels could not be translated:\n{done.stderr.decode(errors='replace')}")
-    return list(zip(kinds, map(zlib.compress, done.stdout.split(b"\0")[:-1]), strict=True))
+    return list(zip(kinds, map(zlib.compress, done.stdout.split(b"\0")), strict=True))

@@ -36,9 +36,7 @@ from gmmf.kernels.fields import (
 from gmmf.kernels.filter.updates import SMALLEST_WEIGHT
 from gmmf.kernels.gaussian import lesser
 from gmmf.kernels.mixture import copy_component, count, new_gaussian, read, read_each, write
-from gmmf.kernels.reduce.pairs import (
-    summarise,
-)
+from gmmf.kernels.reduce.pairs import summarise
 from gmmf.kernels.reduce.reduction import reduce
 from gmmf.kernels.structures import Floats, Limits, Reducer, Workspace
 
@@ -105,7 +103,7 @@ def _take_in(source: Floats, slots: int, pool: Floats) -> Lanes:
 def _choose_merges(reducer: Reducer, size: Lanes, limits: Limits, wanted: Mask) -> tuple[Lanes, Mask]:
     """Return their total cost, and the lanes that are or become too ill conditioned for haste."""
     most = _greatest(size)
-    # A cost is tagged with row * base + column, in as many bits as `cost_table` takes for it.
+    # A cost is tagged with row * base + column, in as many bits as `reduce.cost_table` takes for it.
     unsound, base = size < 0.0, spread(4.0)
     for s in range(most):
         unsound = unsound | (summarise(reducer, s * WIDTH) & wanted & (size > s))

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 WIDE = 8
 """Tracks whose mixtures are filtered at once. More lanes pay only where there is a track for each."""
 WIDTH = WIDE if "wide" in os.environ.get("GMMF_TRANSLATION", "") else 4
-"""The lanes of a vector, each of which works on one component or track."""
+"""The lanes of a vector, each of which works on one component or track. Outside a translation it is 4."""
 _OPERATIONS: dict[str, Any] = {"+": operator.add, "*": operator.mul, "max": max}
 
 
