@@ -134,7 +134,7 @@ def _library(kernels: tuple[Kernel, ...], shape: Shape, code: str) -> machine_co
 
     def make() -> bytes:
         if code == "checked":
-            return machine_code.general(_ir(_translation(kernels[0], _CHECKED)), names, {})
+            return machine_code.checked(_ir(_translation(kernels[0], _CHECKED)))
         ir = _ir(_translation(kernels[0], ("whole",) if shape.integrated else translated.SHIPPED))
         if code == "tuned":
             return machine_code.tuned(ir, names, shape)

@@ -43,6 +43,11 @@ def general(code: str, names: Sequence[str], known: Mapping[str, int]) -> bytes:
     return _optimised(_with_sizes(code, {**known, "unrolled": 0}), names, 1)
 
 
+def checked(code: str) -> bytes:
+    """An object file for all shapes. It is seldom run for as long as optimising it would take."""
+    return _machine(1).emit_object(_with_sizes(code, {"unrolled": 0}))
+
+
 def tuned(code: str, names: Sequence[str], shape: Shape) -> bytes:
     """An object file for one shape."""
     module = _with_sizes(code, shape._asdict() | {"unrolled": _UNROLLED_COLUMNS})
