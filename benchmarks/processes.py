@@ -6,7 +6,6 @@ import subprocess
 import sys
 import tempfile
 import time
-from functools import partial
 from pathlib import Path
 from statistics import median
 
@@ -55,11 +54,11 @@ def parts(bench):
             shutil.rmtree(folder / "out", ignore_errors=True)
             os.sync()
             call = [*GMMF, "run", "model.toml", source, "-o", "out", "--parts", "--no-prefect"]
-            pin = partial(os.sched_setaffinity, 0, bench.cores[-cores:])
+            own = os.sched_getaffinity(0)
+            os.sched_setaffinity(0, bench.cores[-cores:])  # To be inherited.
             start = time.perf_counter()
-            subprocess.run(
-                [*call, "--workers", str(cores)], check=True, capture_output=True, cwd=folder, preexec_fn=pin
-            )
+            subprocess.run([*call, "--workers", str(cores)], check=True, capture_output=True, cwd=folder)
+            os.sched_setaffinity(0, own)
             return time.perf_counter() - start
 
         def checked(cores):

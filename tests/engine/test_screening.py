@@ -16,10 +16,12 @@ def test_tracks_judged_at_once_are_told_what_each_would_be_alone(output, monkeyp
     data = gmmf.simulate(model, trajectories=30, steps=60, seed=3)
     rows, screened, screen = open_source(data, model).whole(), {}, screening.screen
     monkeypatch.setattr(screening, "_AT_ONCE", 7)
+    alone, briefly, with_findings = (BlockRun(rows, model.updated(output), smooth=False) for _ in range(3))
+    monkeypatch.setattr(screening, "screen", lambda *_: {})
+    alone.filter(), alone.judge()
     monkeypatch.setattr(screening, "screen", lambda *given: screened.update(screen(*given)) or screened)
-    runs = [BlockRun(rows, model.updated(output), smooth=False) for _ in range(2)]
-    for run, findings in zip(runs, (True, False), strict=True):
-        run.filter()
-        run.judge(findings=findings)
-    np.testing.assert_array_equal(*(run.about["warning"] for run in runs))
+    for run in (briefly, with_findings):
+        run.filter(), run.judge(findings=run is with_findings)
+        np.testing.assert_array_equal(run.about["warning"], alone.about["warning"])
+    np.testing.assert_array_equal(with_findings.about["findings"], alone.about["findings"])
     assert 3 < sum(map(bool, screened.values())) < len(screened) - 3

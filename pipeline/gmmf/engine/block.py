@@ -97,13 +97,13 @@ class BlockRun:
         """
         monitors, screened = self.outputs.results.monitor, {}
         alarmed = judging.alarmed(monitors)
-        if len(alarmed) and ended and not findings and not (self._outset and self._outset["step"].any()):
+        if len(alarmed) and ended and not (self._outset and self._outset["step"].any()):
             whole = self.tracks._replace(start=self.rows.offsets[:-1], stop=self.rows.offsets[1:])
             sound = alarmed[self.about["status"][alarmed] == 0]
             screened = screening.screen(self.model, whole, self.rows.time, self.outputs.results, sound)
         for track in alarmed.tolist():
-            if track in screened:
-                self.about["warning"][track] = screened[track]
+            if track in screened and not findings:
+                self.about["warning"][track] = judging.of_merging(screened[track])
                 continue
             case = judging.Case(
                 monitors[track],
@@ -113,6 +113,7 @@ class BlockRun:
                 self.tracks.parameters[[track]],
                 bool(self.about["status"][track]),
                 ended,
+                (screened[track],) if track in screened else (),
             )
             try:
                 self.about["warning"][track], self.about["findings"][track] = judging.judge(self.model, case)

@@ -26,6 +26,8 @@ class Case(NamedTuple):
     failed: bool
     ended: bool = True
     """If not, more pieces are to come at once, and only the findings are wanted."""
+    screened: tuple[Audit | None, ...] = ()
+    """The audit of its only suspect, if that has been made."""
 
 
 def alarmed(monitors: Floats) -> Integers:
@@ -52,9 +54,9 @@ def judge(model: Model, case: Case) -> tuple[str, str]:
     return "\n".join(f"{_where(rows)}: {text}" for rows, text in doubts), findings.before(seen).text()
 
 
-def of_merging(audit: Audit) -> str:
+def of_merging(audit: Audit | None) -> str:
     """The warning of a trajectory that has no other doubt."""
-    return f"{_where(audit)}: {_merging(audit)}"
+    return f"{_where(audit)}: {_merging(audit)}" if audit else ""
 
 
 def cells_of(monitors: Floats) -> Floats:
@@ -87,7 +89,7 @@ def _audit(model: Model, case: Case, worst: dict[int, Tally], findings: Findings
     """About the least likely row of the first surprising stretch, then the costliest of the costly one."""
     suspects = [tally.surprising for chart, tally in worst.items() if chart != charts.MERGES][:1]
     suspects += [worst[charts.MERGES].costly] if charts.MERGES in worst else []
-    known, findings.audits = findings.audits, {}
+    known, findings.audits = dict(zip(suspects, case.screened, strict=False)) | findings.audits, {}
     for suspect in suspects:
         if suspect not in known:
             known[suspect] = audit_merging(model, suspect, case.replay, case.firsts, case.parameters)
