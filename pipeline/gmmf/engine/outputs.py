@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gmmf.kernels.charts import MONITOR
+from gmmf.kernels.compiler.packing import constant
 from gmmf.kernels.structures import NO_STATE, Components, History, Kept, Results, Stage
 from gmmf.model import Model, per_model
 from gmmf.result.variables import labels, stage_variables, stages, stored_stages
@@ -22,10 +23,13 @@ _UNSTORED = {
 def new_stage(arrays: dict[str, NDArray[Any]]) -> Stage:
     """A stage that stores only `arrays`, which are named as in the result but without the stage."""
     array = (_UNSTORED | arrays).__getitem__
-    return Stage._make([*map(array, _BY_ROW), Components._make(map(array, BY_COMPONENT))])
+    components = Components._make(map(array, BY_COMPONENT)) if "weight" in arrays else NO_STATE.components
+    return Stage._make([*map(array, _BY_ROW), components])
 
 
-NO_STAGE = new_stage({})
+NO_STAGE = constant(new_stage({}))
+_NO_HISTORY = constant(History(0, NO_STATE))
+_NOTHING_KEPT = constant(Kept(np.empty(0, np.int64), NO_STATE, np.empty((0, 0))))
 
 
 def bare_results(rows: int, tracks: int) -> Results:
@@ -36,8 +40,8 @@ def bare_results(rows: int, tracks: int) -> Results:
         np.empty(rows),
         np.empty(0, np.int64),
         np.empty((0, 0)),
-        History(0, NO_STATE),
-        Kept(np.empty(0, np.int64), NO_STATE, np.empty((0, 0))),
+        _NO_HISTORY,
+        _NOTHING_KEPT,
         np.empty((0, 0)),
         faults,
     )

@@ -5,6 +5,8 @@ from typing import Annotated, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from gmmf.kernels.compiler.packing import constant
+
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 Mixture = Annotated[Floats, "field, component"]
@@ -166,7 +168,7 @@ class Reductions(NamedTuple):
     """The OWNER of each component that went into the first, and into the second. May have no entries."""
 
 
-_NOTHING = Components(*(np.empty((0,) * dimensions) for dimensions in (2, 3, 4, 2)))
+_NOTHING = constant(Components(*(np.empty((0,) * dimensions) for dimensions in (2, 3, 4, 2))))
 NO_STATE = State(np.empty(0, np.int64), _NOTHING, np.empty(0), np.empty((0, 0)))
 
 
