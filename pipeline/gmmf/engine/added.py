@@ -89,14 +89,11 @@ def has_uneven_steps(rows: Rows, model: Model) -> bool:
 
 
 def has_uneven_gaps(gaps: NDArray[np.float64], rows: Rows) -> bool:
-    """It overwrites each trajectory's first gap."""
+    real = np.where(gaps > 0, gaps, np.inf)
+    if not are_uneven(real.min(initial=np.inf), gaps.max(initial=0)):
+        return False
     starts = rows.offsets[:-1][rows.lengths > 0]
-    longest = np.maximum.reduceat(gaps, starts)
-    gaps[starts] = np.inf
-    shortest = np.minimum.reduceat(gaps, starts)
-    if not (shortest > 0).all():
-        shortest = np.minimum.reduceat(np.where(gaps > 0, gaps, np.inf), starts)
-    return bool(are_uneven(shortest, longest).any())
+    return bool(are_uneven(np.minimum.reduceat(real, starts), np.maximum.reduceat(gaps, starts)).any())
 
 
 def are_uneven(shortest: NDArray[np.float64], longest: NDArray[np.float64]) -> NDArray[np.bool_]:

@@ -17,6 +17,7 @@ from gmmf.engine.executor import count_workers
 from gmmf.engine.run_summary import LISTED, UNEVEN, warning_lines
 from gmmf.errors import GmmfError, GmmfWarning
 from gmmf.model import Model, per_model
+from gmmf.read.paged import RowsSource
 from gmmf.read.sources import is_lazy, source_of
 from gmmf.result.chunks import chunk_shape
 from gmmf.result.dataset import Template, on_steps, read_dtype
@@ -68,7 +69,7 @@ def _estimate(tracks: Any, model: Model, smooth: bool, workers: int | None) -> x
     )
     template, row_bytes = _form(model, source.ids.dtype, dates, smooth)
     notes: list[str] = []
-    if isinstance(tracks, xr.Dataset) and is_lazy(tracks):
+    if isinstance(tracks, xr.Dataset) and not isinstance(source, RowsSource) and is_lazy(tracks):
         arrays = _lazy(source, model, smooth, definition, lengths, threads)
     else:
         _require_memory(len(lengths), definition.sizes["step"], row_bytes)

@@ -1,7 +1,7 @@
 """Putting together a Dataset whose parts are known to agree.
 
-xarray's constructor aligns and merges its arguments, which takes longer than filtering a short track. This
-is the one place that calls its private constructor, and only once that has been seen to give the same.
+xarray's constructors check, align and merge their arguments, which takes longer than filtering a short track.
+This is the one place that goes round them, and only once that has been seen to give the same.
 """
 
 from collections.abc import Hashable
@@ -22,6 +22,34 @@ class Contents(NamedTuple):
     sizes: dict[Hashable, int]
     """In the order in which `variables`, then `coords`, first have the dimensions."""
     attrs: dict[str, Any]
+
+
+class Heading(NamedTuple):
+    """A variable, but for its values. Each that is made has its own copy of the dicts."""
+
+    dims: tuple[str, ...]
+    attrs: dict[str, Any]
+    encoding: dict[str, Any]
+
+    def over(self, values: Any) -> xr.Variable:
+        if _direct_way_works():
+            return self._directly(xr.Variable, values)
+        # The fast path keeps xarray from searching dates and text for other types.
+        return xr.Variable(self.dims, values, self.attrs, self.encoding, fastpath=True)
+
+    def of(self, coordinate: xr.Variable) -> xr.Variable:
+        """Over the labels of an index."""
+        if _direct_way_works():
+            return self._directly(xr.IndexVariable, coordinate._data)
+        coordinate = coordinate.copy(deep=False)
+        coordinate.attrs, coordinate.encoding = self.attrs, self.encoding
+        return coordinate
+
+    def _directly(self, kind: type[xr.Variable], data: Any) -> xr.Variable:
+        variable = object.__new__(kind)
+        variable._dims, variable._data = self.dims, data
+        variable._attrs, variable._encoding = self.attrs.copy(), self.encoding.copy()
+        return variable
 
 
 def assembled(contents: Contents) -> xr.Dataset:
@@ -45,10 +73,17 @@ def _directly(contents: Contents) -> xr.Dataset:
 @cache
 def _direct_way_works() -> bool:
     index = PandasIndex.from_variables({"x": xr.Variable("x", np.arange(2))}, options={})
-    values = xr.Variable(("x", "y"), np.zeros((2, 3)))
-    coords = {**index.create_variables(), "time": values}
-    sample = Contents({"value": values}, coords, {"x": index}, {"x": 2, "y": 3}, {"title": "sample"})
+    grid, line = (Heading(dims, {"units": "m"}, {"dtype": "f4"}) for dims in (("x", "y"), ("x",)))
+    labels, zeros = index.create_variables()["x"], np.zeros((2, 3))
+    labels.attrs, labels.encoding = line.attrs, line.encoding
+
+    def sample(x: xr.Variable, values: xr.Variable) -> Contents:
+        return Contents({"v": values}, {"x": x, "time": values}, {"x": index}, {"x": 2, "y": 3}, {"a": 1})
+
     try:
-        return _directly(sample).sel(x=[1]).identical(_by_merging(sample).sel(x=[1]))
+        ours = sample(line._directly(xr.IndexVariable, labels._data), grid._directly(xr.Variable, zeros))
+        usual = sample(labels, xr.Variable(grid.dims, zeros, grid.attrs, grid.encoding))
+        direct, public = (each.copy().sel(x=[1]) for each in (_directly(ours), _by_merging(usual)))
+        return direct.identical(public) and direct["v"].encoding == grid.encoding
     except Exception:  # Whatever a later xarray may object to.
         return False

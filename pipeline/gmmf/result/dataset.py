@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import NDArray
 from xarray.indexes import PandasIndex
 
-from gmmf.result.assembly import Contents, assembled
+from gmmf.result.assembly import Contents, Heading, assembled
 from gmmf.result.definition import Definition, Field
 from gmmf.tracks import Block
 from gmmf.tracks.padding import pad
@@ -58,23 +58,6 @@ class _Index(NamedTuple):
     coordinate: xr.Variable
 
 
-class _Heading(NamedTuple):
-    """A variable, but for its values. xarray copies the dicts that it is given."""
-
-    dims: tuple[str, ...]
-    attrs: dict[str, Any]
-    encoding: dict[str, Any]
-
-    def over(self, values: Any) -> xr.Variable:
-        # The fast path keeps xarray from searching dates and text for other types.
-        return xr.Variable(self.dims, values, self.attrs, self.encoding, fastpath=True)
-
-    def of(self, index: _Index) -> xr.Variable:
-        coordinate = index.coordinate.copy(deep=False)
-        coordinate.attrs, coordinate.encoding = self.attrs, self.encoding
-        return coordinate
-
-
 class Template:
     """What is common to the Datasets of definitions that differ only in trajectories, steps and attrs."""
 
@@ -103,7 +86,7 @@ class Template:
         contents = Contents(
             {name: heading.over(arrays[name]) for name, heading in self._variables.items()},
             {
-                name: heading.of(indexes[name]) if name in indexes else heading.over(arrays[name])
+                name: heading.of(indexes[name].coordinate) if name in indexes else heading.over(arrays[name])
                 for name, heading in self._coords.items()
             },
             {dim: index.lookup for dim, index in indexes.items()},
@@ -113,14 +96,14 @@ class Template:
         return assembled(contents)
 
 
-def _heading(field: Field) -> _Heading:
+def _heading(field: Field) -> Heading:
     attrs = dict(field.attrs)
     moved = (*_ENCODING, "units") if "calendar" in attrs else _ENCODING
     encoding = {key: attrs.pop(key) for key in moved if key in attrs}
     encoding.pop("coordinates", None)
     if field.on_rows:
         encoding |= {"dtype": np.dtype(field.dtype), "_FillValue": field.fill}
-    return _Heading(field.dims, attrs, encoding)
+    return Heading(field.dims, attrs, encoding)
 
 
 def _index(dim: str, labels: NDArray[Any]) -> _Index:

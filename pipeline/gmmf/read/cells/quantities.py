@@ -33,7 +33,7 @@ def read_column(
 
 def note_sentinel(ours: str, name: str, least: float, request: Request, notes: Notes) -> None:
     """`least` is the least value in the whole column."""
-    if ours not in request.data.lookup and least < 0 and round(least, 2) in SENTINELS:
+    if ours not in request.data.lookup and least < 0 and round(float(least), 2) in SENTINELS:
         notes.add(
             f"Column {name!r} holds {least:g}, which was read as a number. "
             f"If it marks a missing value, set [data] missing = [{least:g}]."
