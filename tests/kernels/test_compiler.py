@@ -8,18 +8,20 @@ import xarray as xr
 
 import gmmf
 from gmmf.engine.block import BlockRun
-from gmmf.kernels.compiler import haste, translation
+from gmmf.kernels.compiler import haste, machine_code, translation
 from gmmf.kernels.compiler.lanes import lane, numbered
-from gmmf.kernels.compiler.memory import tile
-from gmmf.kernels.compiler.sizes import N
+from gmmf.kernels.compiler.memory import load, tile
+from gmmf.kernels.compiler.packing import BAD_INDEX
+from gmmf.kernels.compiler.sizes import WIDTH, N, Shape
 from gmmf.read.sources import open_source
 from tests.models import example, plain, random_fields, run, tracks
 
-NUMBERS = np.arange(3.0)
+NUMBERS, ROW = np.arange(3.0), np.arange(2.0 + WIDTH)[None]
 
 
-def translated(function):
-    return translation.translate({"entry": (translation.routine(function), (int,))})
+def translated(function, checks=False):
+    kernels = {"entry": (translation.routine(function), (int,))}
+    return translation.translate(kernels, integrates=True, checks=checks)
 
 
 def probe(i):
@@ -27,6 +29,28 @@ def probe(i):
     for k in range(N):
         cells[k, k] = numbered(k) * 2.0 + max(i, 1)
     return int(lane(cells[0, 0], 1))
+
+
+def from_array(i):
+    return int(NUMBERS[i])
+
+
+def from_tile(i):
+    cells = tile(N, N)
+    for k in range(N):
+        cells[k, 0] = numbered(k)
+    return int(lane(cells[i, 0], 0))
+
+
+def from_lanes(i):
+    return int(lane(load(ROW, 0, i), 0))
+
+
+postponed = translation.integrating(from_array)
+
+
+def from_postponed(i):
+    return postponed(i)
 
 
 def test_numba_hands_us_its_ir_and_neither_optimises_nor_links_it(monkeypatch):
@@ -71,10 +95,17 @@ def test_numba_still_has_the_passes_that_we_leave_out_and_asks_us_for_types(monk
 
 
 def test_an_index_is_not_tested_for_its_sign():
-    def read(i):
-        return int(NUMBERS[i])
+    assert "icmp slt" not in translated(from_array, checks=True)
 
-    assert "icmp slt" not in translated(read)
+
+@pytest.mark.parametrize("read", [from_array, from_tile, from_lanes, from_postponed])
+def test_one_translation_gives_code_that_checks_indices_and_code_that_does_not(read, capfd):
+    code = translated(read, checks=True)
+    library = machine_code.load(machine_code.checked(code), ["entry"], Shape(3, 1, False))
+    entry = machine_code.c_function(library.addresses["entry"], (int,))
+    assert [entry(i) for i in (0, 2, 3, -1)] == [0, 2, BAD_INDEX, BAD_INDEX]
+    assert (f"bad index in {__name__}.from_array" in capfd.readouterr().err) == (read is from_postponed)
+    assert b"bad index" not in machine_code.general(code, ["entry"], {})
 
 
 def results(models, code, monkeypatch):
@@ -136,7 +167,6 @@ def test_tuned_code_gives_the_bits_of_general_code(models, monkeypatch):
 @pytest.mark.xdist_group("checked")
 def test_no_index_is_out_of_range(monkeypatch):
     models = [*models_of_size(1, 3), *models_of_size(4, 2), *models_of_size(5, 5), *nonlinear_models()]
-    # Checked code comes first, so that it is translated while another process waits for the usual kind.
     for pair in zip(
         results(models, "checked", monkeypatch), results(models, "general", monkeypatch), strict=True
     ):

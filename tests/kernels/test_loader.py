@@ -63,11 +63,13 @@ def test_the_code_that_a_run_waits_for_leaves_the_rest_out():
     code = loader._ir("plain")
     assert FILTER.name in code and not any(kernel.name in code for kernel in (SAMPLER, KALMAN, ABREAST))
     assert "update_by_quadrature" not in code and "update_by_quadrature" in loader._ir("whole")
+    assert "call i64 @write" not in code and "call i64 @write" in loader._ir("whole")
 
 
 def test_a_wheel_has_every_library_whole_in_one_translation():
     for library in LIBRARIES:
-        assert any(set(library) <= set(TRANSLATIONS[kind]) for kind in translated.SHIPPED)
+        assert any(set(library) <= set(TRANSLATIONS[kind].kernels) for kind in translated.SHIPPED)
+    assert tuple(TRANSLATIONS) == translated.SHIPPED
 
 
 def test_a_faster_kernel_is_compiled_only_for_much_work(monkeypatch, tmp_path):

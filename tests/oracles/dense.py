@@ -3,7 +3,10 @@
 from itertools import combinations
 
 import numpy as np
-from scipy.stats import multivariate_normal
+
+
+def density(error, cov):
+    return np.exp(-error @ np.linalg.solve(cov, error) / 2) / np.sqrt(np.linalg.det(2 * np.pi * cov))
 
 
 def moments(mixture):
@@ -68,7 +71,7 @@ def _update(fields, mixture, y):
             C, v = (part[seen] for part in _linear(term, c["m"]))
             S = C @ c["P"] @ C.T + term["cov"][np.ix_(seen, seen)]
             gain, error = c["P"] @ C.T @ np.linalg.inv(S), y[seen] - C @ c["m"] - v
-            scale = chance * (multivariate_normal(cov=S).pdf(error) if seen.any() else 1)
+            scale = chance * density(error, S)
             yield {"w": c["w"] * scale, "m": c["m"] + gain @ error, "P": c["P"] - gain @ S @ gain.T, "k": k,
                    "share": c["share"] * scale, "mode": (c["mode"][0], last)}  # fmt: skip
 

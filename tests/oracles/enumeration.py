@@ -3,10 +3,16 @@
 from itertools import product
 
 import numpy as np
-from scipy.linalg import block_diag
-from scipy.stats import multivariate_normal
 
-from tests.oracles.dense import moments
+from tests.oracles.dense import density, moments
+
+
+def block_diag(*blocks):
+    """scipy's takes far longer over its arguments than over these few numbers."""
+    whole, row, column = np.zeros(tuple(map(sum, zip(*map(np.shape, blocks), strict=True)))), 0, 0
+    for block in blocks:
+        whole[row : (row := row + len(block)), column : (column := column + len(block[0]))] = block
+    return whole
 
 
 def _path_chance(fields, family, path):
@@ -32,7 +38,7 @@ def _joint(prior, steps, sensors, ys):
     S = C @ cov @ C.T + block_diag(*(term["cov"] for term in sensors))[np.ix_(seen, seen)]
     error = (ys.ravel() - np.concatenate([term["offset"] for term in sensors]))[seen] - C @ mean
     gain = np.linalg.solve(S, C @ cov).T
-    return multivariate_normal(cov=S).pdf(error), mean + gain @ error, cov - gain @ S @ gain.T
+    return density(error, S), mean + gain @ error, cov - gain @ S @ gain.T
 
 
 def condition(prior, steps, sensors, ys):

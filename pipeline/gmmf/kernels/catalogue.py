@@ -24,6 +24,14 @@ class Kernel(NamedTuple):
     arguments: tuple[type, ...]
 
 
+class Translation(NamedTuple):
+    kernels: tuple[Kernel, ...]
+    integrates: bool = False
+    """Whether it has quadrature and differential equations."""
+    checks: bool = True
+    """Whether code that checks its indices can be compiled from it."""
+
+
 _ROWS = (System, Tracks, int, int, State)
 FILTER = Kernel("filter.filtering", "filter_tracks", (*_ROWS, Workspace, Results))
 SMOOTHER = Kernel("smooth.smoothing", "smooth_tracks", (*FILTER.arguments, Backward))
@@ -38,11 +46,9 @@ REDUCTION = Kernel("reduce.standalone", "reduce_moments", (Moments, int, int, in
 LIBRARIES = ((FILTER, SMOOTHER), (KALMAN, RTS, FOLLOWER), (ABREAST,), (SIMULATION,), (REDUCTION,), (SAMPLER,))
 """General code is compiled for one of these at a time, so that nobody waits for what they do not use."""
 TRANSLATIONS = {
-    "plain": (FILTER, SMOOTHER, SIMULATION, REDUCTION),
-    "whole": (FILTER, SMOOTHER, SIMULATION, SAMPLER),
-    "kalman": (KALMAN, RTS, FOLLOWER),
-    "wide": (ABREAST,),
-    "checked": tuple(kernel for library in LIBRARIES for kernel in library if kernel != ABREAST),
-    "checked-wide": (ABREAST,),
+    "plain": Translation((FILTER, SMOOTHER, SIMULATION, REDUCTION), checks=False),
+    "whole": Translation((FILTER, SMOOTHER, SIMULATION, REDUCTION, SAMPLER), integrates=True),
+    "kalman": Translation((KALMAN, RTS, FOLLOWER)),
+    "wide": Translation((ABREAST,)),
 }
-"""Only "whole" and "checked" have quadrature and differential equations. The wide ones have WIDE lanes."""
+"""A kernel is compiled from the first that will do. "wide" has WIDE lanes."""

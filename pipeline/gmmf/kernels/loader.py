@@ -28,7 +28,6 @@ WORTH_TUNING = 250_000
 _SMALL, _LARGE_TAKES = 6, 8
 """Beyond so many states or observations tuning takes far longer, and waits for so many times the work."""
 _CHOICES = ("", "general", "tuned", "checked")
-_CHECKED = ("checked", "checked-wide")
 _LOADING = threading.RLock()
 Announce = Callable[[], None] | None
 
@@ -120,11 +119,15 @@ def _together(kernel: Kernel, code: str) -> tuple[Kernel, ...]:
     """The kernels that are compiled with this one."""
     if code == "general":
         return next(library for library in LIBRARIES if kernel in library)
-    return TRANSLATIONS[_translation(kernel, _CHECKED)] if code == "checked" else (kernel,)
+    return TRANSLATIONS[_translation(kernel, checks=True)].kernels if code == "checked" else (kernel,)
 
 
-def _translation(kernel: Kernel, kinds: Iterable[str]) -> str:
-    return next(kind for kind in kinds if kernel in TRANSLATIONS[kind])
+def _translation(kernel: Kernel, *, integrates: bool = False, checks: bool = False) -> str:
+    return next(
+        kind
+        for kind, each in TRANSLATIONS.items()
+        if kernel in each.kernels and each.integrates >= integrates and each.checks >= checks
+    )
 
 
 @cache
@@ -134,8 +137,8 @@ def _library(kernels: tuple[Kernel, ...], shape: Shape, code: str) -> machine_co
 
     def make() -> bytes:
         if code == "checked":
-            return machine_code.checked(_ir(_translation(kernels[0], _CHECKED)))
-        ir = _ir(_translation(kernels[0], ("whole",) if shape.integrated else translated.SHIPPED))
+            return machine_code.checked(_ir(_translation(kernels[0], checks=True)))
+        ir = _ir(_translation(kernels[0], integrates=shape.integrated))
         if code == "tuned":
             return machine_code.tuned(ir, names, shape)
         return machine_code.general(ir, names, {"integrated": shape.integrated})

@@ -13,7 +13,7 @@ from pathlib import Path
 
 HERE = Path(__file__).parent
 SHIPPED = ("plain", "whole", "kalman", "wide")
-"""Of the `catalogue.TRANSLATIONS`."""
+"""The `catalogue.TRANSLATIONS`, for a build that cannot import them."""
 
 
 @cache
@@ -27,9 +27,9 @@ def name(kind: str) -> str:
 
 def translate(*kinds: str) -> dict[str, bytes]:
     """Compressed. Kinds that have routines in common share a process, and the processes run at once."""
-    groups: dict[tuple[bool, bool], list[str]] = {}
+    groups: dict[bool, list[str]] = {}
     for kind in kinds:
-        groups.setdefault(("wide" in kind, "checked" in kind), []).append(kind)
+        groups.setdefault(kind == "wide", []).append(kind)
     with ThreadPoolExecutor() as pool:
         return dict(chain.from_iterable(pool.map(_translate_together, groups.values())))
 

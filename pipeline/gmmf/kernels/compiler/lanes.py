@@ -43,30 +43,18 @@ class MaskType(types.Type):
         return self if isinstance(other, types.Boolean) else None
 
 
-class TileType(types.Type):
-    """A pointer to rows of floats or of lanes, whose width is a `Size` or an integer.
-
-    `rows` is known only where indices are checked, since each new type costs a translation.
-    """
-
-    def __init__(self, element: Any, columns: Any, rows: Any = None) -> None:
-        self.element, self.columns, self.rows = element, columns, rows
-        super().__init__(f"tile({element}, {rows}, {columns})")
-
-
 LANES, MASK = LanesType("gmmf_lanes"), MaskType("gmmf_mask")
 
 
-def _represent(kind: type, as_llvm: Callable[[Any], Any]) -> None:
+def _represent(kind: type, as_llvm: Any) -> None:
     @register_model(kind)
     class Model(models.PrimitiveModel):
         def __init__(self, manager: Any, numba_type: Any) -> None:
-            super().__init__(manager, numba_type, as_llvm(numba_type))
+            super().__init__(manager, numba_type, as_llvm)
 
 
-_represent(LanesType, lambda _: _VECTOR)
-_represent(MaskType, lambda _: ir.VectorType(ir.IntType(1), WIDTH))
-_represent(TileType, lambda tile: (_VECTOR if tile.element == LANES else _DOUBLE).as_pointer())
+_represent(LanesType, _VECTOR)
+_represent(MaskType, ir.VectorType(ir.IntType(1), WIDTH))
 
 
 def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:

@@ -40,17 +40,17 @@ def can_read(code: str) -> bool:
 
 def general(code: str, names: Sequence[str], known: Mapping[str, int]) -> bytes:
     """An object file for all shapes that have the `known` fields, lightly optimised."""
-    return _optimised(_with_sizes(code, {**known, "unrolled": 0}), names, 1)
+    return _optimised(_with_sizes(code, {**known, "unrolled": 0, "checking": 0}), names, 1)
 
 
 def checked(code: str) -> bytes:
     """An object file for all shapes. It is seldom run for as long as optimising it would take."""
-    return _machine(1).emit_object(_with_sizes(code, {"unrolled": 0}))
+    return _machine(1).emit_object(_with_sizes(code, {"unrolled": 0, "checking": 1}))
 
 
 def tuned(code: str, names: Sequence[str], shape: Shape) -> bytes:
     """An object file for one shape."""
-    module = _with_sizes(code, shape._asdict() | {"unrolled": _UNROLLED_COLUMNS})
+    module = _with_sizes(code, shape._asdict() | {"unrolled": _UNROLLED_COLUMNS, "checking": 0})
     with _OPTIMISING:
         # A small factorisation must unroll whole to stay in registers. The setting is the process's own.
         binding.set_option("gmmf", f"-unroll-threshold-aggressive={_UNROLL}")

@@ -9,12 +9,30 @@ from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 from gmmf.kernels.compiler.arguments import WORD, emit_size
-from gmmf.kernels.compiler.lanes import LANES, TileType
+from gmmf.kernels.compiler.checking import check_index
+from gmmf.kernels.compiler.lanes import LANES
 from gmmf.kernels.compiler.sizes import WIDTH
-from gmmf.kernels.compiler.translation import CHECKED, intrinsic
+from gmmf.kernels.compiler.translation import intrinsic
 
 Abreast = Any
 _INDEX = types.int64
+
+
+class TileType(types.Type):
+    """Rows of floats or of lanes, whose width is a `Size` or an integer.
+
+    How many cells it has is a value, and no part of the type, since each new type costs a translation.
+    """
+
+    def __init__(self, element: Any, columns: Any) -> None:
+        self.element, self.columns = element, columns
+        super().__init__(f"tile({element}, {columns})")
+
+
+@register_model(TileType)
+class _TileModel(models.StructModel):
+    def __init__(self, manager: Any, kind: TileType) -> None:
+        super().__init__(manager, kind, [("first", types.CPointer(kind.element)), ("count", _INDEX)])
 
 
 def _allocator(element: Any) -> Any:
@@ -23,11 +41,11 @@ def _allocator(element: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             item = context.get_value_type(element)
             with builder.goto_entry_block():
-                return builder.alloca(item, emit_size(builder, rows.literal_value * columns.literal_value))
+                count = emit_size(builder, rows.literal_value * columns.literal_value)
+                return cgutils.pack_struct(builder, [builder.alloca(item, count), count])
 
         if isinstance(rows, types.Literal) and isinstance(columns, types.Literal):
-            kind = TileType(element, columns.literal_value, rows.literal_value if CHECKED else None)
-            return kind(rows, columns), emit
+            return TileType(element, columns.literal_value)(rows, columns), emit
         return None
 
     return allocate
@@ -57,21 +75,14 @@ def _type_set(context: Any) -> Any:
     return typer
 
 
-def _check(context: Any, builder: Any, index: Any, length: Any) -> None:
-    if CHECKED:
-        with builder.if_then(builder.icmp_unsigned(">=", index, length), likely=False):
-            context.call_conv.return_user_exc(builder, IndexError, ())
-
-
 def _cell(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    kind, (cells, place) = signature.args[0], values[:2]
+    kind, place, (first, count) = signature.args[0], values[1], cgutils.unpack_tuple(builder, values[0], 2)
     if isinstance(signature.args[1], types.BaseTuple):
         (row, column), columns = cgutils.unpack_tuple(builder, place), emit_size(builder, kind.columns)
-        _check(context, builder, column, columns)
+        check_index(builder, column, columns)
         place = builder.add(builder.mul(row, columns), column)
-    if kind.rows is not None:
-        _check(context, builder, place, emit_size(builder, kind.rows * kind.columns))
-    return builder.gep(cells, [place], inbounds=True)
+    check_index(builder, place, count)
+    return builder.gep(first, [place], inbounds=True)
 
 
 @lower_builtin(operator.getitem, TileType, types.Any)
@@ -85,17 +96,19 @@ def _set(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return context.get_dummy_value()
 
 
-def _address(context: Any, builder: Any, kind: Any, array: Any, *index: Any) -> Any:
+def _address(context: Any, builder: Any, kind: Any, array: Any, row: Any, at: Any, count: Any = None) -> Any:
+    """Of array[row, at], from where `count` cells are used if not one."""
     held = context.make_array(kind)(context, builder, array)
-    for place, length in zip(index, cgutils.unpack_tuple(builder, held.shape), strict=True):
-        _check(context, builder, place, length)
-    return cgutils.get_item_pointer(context, builder, kind, held, index)
+    rows, columns = cgutils.unpack_tuple(builder, held.shape)
+    check_index(builder, row, rows)
+    check_index(builder, at, columns)
+    if count is not None:
+        check_index(builder, builder.add(at, builder.sub(count, WORD(1))), columns)
+    return cgutils.get_item_pointer(context, builder, kind, held, (row, at))
 
 
 def _vector_address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    if CHECKED:
-        _address(context, builder, signature.args[0], *values[:2], builder.add(values[2], WORD(WIDTH - 1)))
-    first = _address(context, builder, signature.args[0], *values[:3])
+    first = _address(context, builder, signature.args[0], values[0], values[1], values[2], WORD(WIDTH))
     return builder.bitcast(first, context.get_value_type(LANES).as_pointer())
 
 
@@ -120,14 +133,14 @@ def row_as_tile(typing: Any, array: Any, row: Any, rows: Any, columns: Any) -> A
     """An aligned array[row] as a tile of that size, whose cells lie at constant offsets."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        if CHECKED:
-            cells = emit_size(builder, rows.literal_value * columns.literal_value * WIDTH)
-            _address(context, builder, array, *values[:2], builder.sub(cells, WORD(1)))
-        return _vector_address(context, builder, signature, (*values[:2], WORD(0)))
+        count = emit_size(builder, rows.literal_value * columns.literal_value)
+        floats = builder.mul(count, WORD(WIDTH))
+        first = _address(context, builder, array, values[0], values[1], WORD(0), floats)
+        first = builder.bitcast(first, context.get_value_type(LANES).as_pointer())
+        return cgutils.pack_struct(builder, [first, count])
 
     if isinstance(rows, types.Literal) and isinstance(columns, types.Literal):
-        kind = TileType(LANES, columns.literal_value, rows.literal_value if CHECKED else None)
-        return kind(array, _INDEX, rows, columns), emit
+        return TileType(LANES, columns.literal_value)(array, _INDEX, rows, columns), emit
     return None
 
 
@@ -177,34 +190,30 @@ def _set_slot(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return context.get_dummy_value()
 
 
+def _gathered(context: Any, builder: Any, kind: Any, array: Any, indices: Any, place: Any) -> Any:
+    """`place` gives the row and the column for a lane, from its number and its own one of the indices."""
+    found = indices
+    for i in map(WORD, range(WIDTH)):
+        index = builder.fptosi(builder.extract_element(indices, i), WORD)
+        value = builder.load(_address(context, builder, kind, array, *place(i, index)))
+        found = builder.insert_element(found, value, i)
+    return found
+
+
 @intrinsic
 def gather(typing: Any, array: Any, row: Any, columns: Any) -> Any:
     """array[row, columns]"""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        found = values[2]
-        for i in map(ir.IntType(32), range(WIDTH)):
-            column = builder.fptosi(builder.extract_element(values[2], i), values[1].type)
-            value = builder.load(_address(context, builder, array, values[0], values[1], column))
-            found = builder.insert_element(found, value, i)
-        return found
-
-    return LANES(array, _INDEX, LANES), emit
+    return LANES(array, _INDEX, LANES), lambda c, b, _, v: _gathered(
+        c, b, array, v[0], v[2], lambda _, column: (v[1], column)
+    )
 
 
 @intrinsic
 def gather_rows(typing: Any, array: Any, rows: Any, at: Any) -> Any:
     """array[rows, at + arange(WIDTH)]"""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        found = values[1]
-        for i in map(WORD, range(WIDTH)):
-            place = builder.fptosi(builder.extract_element(values[1], i), WORD), builder.add(values[2], i)
-            value = builder.load(_address(context, builder, array, values[0], *place))
-            found = builder.insert_element(found, value, i)
-        return found
-
-    return LANES(array, LANES, _INDEX), emit
+    return LANES(array, LANES, _INDEX), lambda c, b, _, v: _gathered(
+        c, b, array, v[0], v[1], lambda i, row: (row, b.add(v[2], i))
+    )
 
 
 @intrinsic
@@ -212,7 +221,7 @@ def set_lane(typing: Any, cells: Any, place: Any, which: Any, value: Any) -> Any
     """cells[place][which] = value"""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        _check(context, builder, values[2], WORD(WIDTH))
+        check_index(builder, values[2], WORD(WIDTH))
         floats = builder.bitcast(_cell(context, builder, signature, values), values[3].type.as_pointer())
         builder.store(values[3], builder.gep(floats, [values[2]]))
 
@@ -226,7 +235,7 @@ def get_lane(typing: Any, cells: Any, place: Any, which: Any) -> Any:
         return types.float64(cells, _place_type(place), _INDEX), _get
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        _check(context, builder, values[2], WORD(WIDTH))
+        check_index(builder, values[2], WORD(WIDTH))
         floats = builder.bitcast(_cell(context, builder, signature, values), ir.DoubleType().as_pointer())
         return builder.load(builder.gep(floats, [values[2]]))
 
@@ -240,7 +249,7 @@ def call(typing: Any, address: Any, first: Any, second: Any, third: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pointers = [
             builder.bitcast(
-                value
+                builder.extract_value(value, 0)
                 if isinstance(kind, TileType)
                 else context.make_array(kind)(context, builder, value).data,
                 cgutils.voidptr_t,

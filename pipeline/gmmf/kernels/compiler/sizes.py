@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 WIDE = 8
 """Tracks whose mixtures are filtered at once. More lanes pay only where there is a track for each."""
-WIDTH = WIDE if "wide" in os.environ.get("GMMF_TRANSLATION", "") else 4
+WIDTH = WIDE if os.environ.get("GMMF_TRANSLATION") == "wide" else 4
 """The lanes of a vector, each of which works on one component or track. Outside a translation it is 4."""
 _OPERATIONS: dict[str, Any] = {"+": operator.add, "*": operator.mul, "max": max}
 
@@ -68,6 +68,8 @@ N: Any = Size("states")
 P: Any = Size("observations")
 NONLINEAR: Any = Size("nonlinear")
 INTEGRATING: Any = Size("integrated")
+CHECKING: Any = Size("checking")
+"""Whether indices are checked."""
 UNROLLED: Any = Size("unrolled")
 """The most columns for which loops unroll: none in general code. Beyond that, other loops are faster."""
 D = largest(N, P)

@@ -6,7 +6,6 @@ once for each helper. That reaches into its compiler, so a translation fails if 
 """
 
 import inspect
-import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cache, partial
 from typing import Any
@@ -14,18 +13,17 @@ from typing import Any
 import numba.extending
 from llvmlite import binding, ir
 from numba import types
-from numba.core import codegen, compiler, registry
+from numba.core import cgutils, codegen, compiler, registry
 from numba.core.compiler_lock import global_compiler_lock
 
 from gmmf.kernels.compiler.arguments import WORD, numba_type, unpack
+from gmmf.kernels.compiler.checking import arrays_checked_alike, check_call
 from gmmf.kernels.compiler.haste import Pipeline, indices_from_the_start, remembered_typing
 from gmmf.kernels.compiler.packing import BAD_INDEX, is_tuple
+from gmmf.kernels.compiler.sizes import CHECKING, global_name
 
 intrinsic: Any = numba.extending.intrinsic
 """For functions that emit LLVM themselves. Callers leave out their first argument."""
-
-CHECKED = "checked" in os.environ.get("GMMF_TRANSLATION", "")
-"""Whether every index is checked."""
 
 _NUMBAS = ("_ZN", "numba", "NRT", "Py")
 _OPTIONS: dict[str, Any] = {
@@ -36,7 +34,7 @@ _OPTIONS: dict[str, Any] = {
     "_nrt": False,
     # numba would take a size for a constant, and prune the branches that depend on it.
     "no_rewrites": True,
-    "boundscheck": CHECKED,
+    "boundscheck": True,
     "no_cfunc_wrapper": True,
     "no_cpython_wrapper": True,
 }
@@ -75,10 +73,7 @@ def _helper(function: Callable[..., Any], forceinline: bool) -> Any:
         def call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             context.add_linking_libs([result.library])
             status, value = context.call_internal_no_propagate(builder, result.fndesc, signature, values)
-            if CHECKED:  # Otherwise kernels never raise.
-                with builder.if_then(status.is_error, likely=False):
-                    _print(context, builder, f"bad index in {function.__module__}.{function.__name__}\n")
-                    context.call_conv.return_status_propagate(builder, status)
+            check_call(builder, status.is_error, function)
             return value
 
         return result.signature, call
@@ -96,13 +91,6 @@ def _as_intrinsic(typer: Any, function: Callable[..., Any]) -> Any:
     return intrinsic(typer)
 
 
-def _print(context: Any, builder: Any, text: str) -> None:
-    string = context.insert_const_string(builder.module, text)
-    shape = ir.FunctionType(WORD, [ir.IntType(32), string.type, WORD])
-    write = builder.module.globals.get("write") or ir.Function(builder.module, shape, "write")
-    builder.call(write, [ir.IntType(32)(2), string, WORD(len(text))])
-
-
 routine: Any = partial(_helper, forceinline=False)
 inlined: Any = partial(_helper, forceinline=True)
 """For small helpers, whose loops unroll once their sizes are known."""
@@ -111,7 +99,7 @@ in_callers_frame: Any = numba.njit(inline="always", **_OPTIONS)
 
 
 _postponed: list[tuple[Any, Any]] = []
-"""The routine and the signature behind each call that `integrating` has emitted."""
+"""The routines, with their signatures, to which `integrating` has emitted calls."""
 
 
 def integrating(function: Callable[..., Any]) -> Any:
@@ -125,17 +113,21 @@ def integrating(function: Callable[..., Any]) -> Any:
         signature = types.int64(*map(types.unliteral, arguments))
 
         def call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            _postponed.append((helper, signature))
-            return builder.call(_postponed_function(context, builder.module, len(_postponed) - 1), values)
+            if (helper, signature) not in _postponed:
+                _postponed.append((helper, signature))
+            index = _postponed.index((helper, signature))
+            value = builder.call(_postponed_function(context, builder.module, index), values)
+            check_call(builder, builder.icmp_signed("==", value, WORD(BAD_INDEX)), function)
+            return value
 
         return signature, call
 
-    return helper if CHECKED else _as_intrinsic(typer, function)
+    return _as_intrinsic(typer, function)
 
 
 def _postponed_function(context: Any, module: Any, index: int) -> Any:
     given = map(context.get_value_type, _postponed[index][1].args)
-    return ir.Function(module, ir.FunctionType(WORD, given), f"gmmf_postponed_{index}")
+    return cgutils.get_or_insert_function(module, ir.FunctionType(WORD, given), f"gmmf_postponed_{index}")
 
 
 def _define_postponed(context: Any, module: Any, wanted: bool) -> Iterator[Any]:
@@ -146,22 +138,24 @@ def _define_postponed(context: Any, module: Any, wanted: bool) -> Iterator[Any]:
         builder = ir.IRBuilder(function.append_basic_block())
         if wanted:
             result = helper.translated(signature.args)
-            value = _call(context, builder, result, function.args)[1]
+            value = _call(context, builder, result, function.args)
             yield result.library
         builder.ret(value)
 
 
-def translate(kernels: Mapping[str, tuple[Any, Sequence[type]]], *, whole: bool = True) -> str:
+def translate(kernels: Mapping[str, tuple[Any, Sequence[type]]], *, integrates: bool, checks: bool) -> str:
     """One module with a C function of each name, given its routine and the kinds of its arguments.
 
-    Unless it is `whole`, what is `integrating` is left out. No routine is translated twice in one process.
+    It may leave out what is `integrating`, and the checks. No routine is translated twice in one process.
     """
     context = registry.cpu_target.target_context
     entries = context.create_module("gmmf")
-    with global_compiler_lock, remembered_typing(), indices_from_the_start():
+    if not checks:
+        cgutils.global_constant(entries, global_name(CHECKING.operation), WORD(0), linkage="weak_odr")
+    with global_compiler_lock, remembered_typing(), indices_from_the_start(), arrays_checked_alike():
         try:
             libraries = [_add_entry(context, entries, name, *kernel) for name, kernel in kernels.items()]
-            libraries += _define_postponed(context, entries, whole)
+            libraries += _define_postponed(context, entries, integrates)
         except numba.TypingError as error:
             # numba wraps an error once for each caller, and the innermost is the one to mend.
             innermost = str(error).rpartition("TypingError: ")[2].partition("During: Pass")[0]
@@ -188,8 +182,10 @@ def _tidied(module: Any) -> Any:
     if not hasattr(passes, "add_sroa_pass"):  # Before llvmlite 0.45.
         return module
     passes.add_sroa_pass()
+    passes.add_sccp_pass()
     passes.add_simplify_cfg_pass()
     passes.add_dead_code_elimination_pass()
+    passes.add_global_dead_code_eliminate_pass()
     passes.run(module, binding.create_pass_builder(machine, binding.create_pipeline_tuning_options(1)))
     return module
 
@@ -205,15 +201,15 @@ def _add_entry(context: Any, module: Any, name: str, kernel: Any, kinds: Sequenc
         unpack(context, builder, kind, value) if is_tuple(kind) else value
         for kind, value in zip(kinds, function.args, strict=True)
     ]
-    status, value = _call(context, builder, result, values)
-    builder.ret(builder.select(status.is_error, WORD(BAD_INDEX), value))
+    builder.ret(_call(context, builder, result, values))
     return result.library
 
 
-def _call(context: Any, builder: Any, result: Any, values: Sequence[Any]) -> tuple[Any, Any]:
-    """The status of a translated routine, and the integer that it returns, or 0."""
+def _call(context: Any, builder: Any, result: Any, values: Sequence[Any]) -> Any:
+    """The integer that a translated routine returns, or 0 if it returns nothing, or `BAD_INDEX`."""
     status, value = context.call_internal_no_propagate(builder, result.fndesc, result.signature, values)
-    return status, WORD(0) if result.signature.return_type == types.none else value
+    value = WORD(0) if result.signature.return_type == types.none else value
+    return builder.select(status.is_error, WORD(BAD_INDEX), value)
 
 
 def _with_callees(libraries: list[Any]) -> list[Any]:
