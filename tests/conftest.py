@@ -49,6 +49,23 @@ def prefect_api(tmp_path_factory):
 
 
 @pytest.fixture
+def cluster(tmp_path):
+    """Two worker processes, forked from one that has imported dask and nothing of ours.
+
+    Mark its users `xdist_group("cluster")`, so that dask is imported once.
+    """
+    import dask
+    from distributed import LocalCluster
+
+    options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(tmp_path / "dask")}
+    with (
+        dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"}),
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as started,
+    ):
+        yield started
+
+
+@pytest.fixture
 def small_memory(monkeypatch):
     """So that what is refused as too large does not depend on the machine."""
     monkeypatch.setattr("gmmf.engine.memory.limit", lambda: 2 * 10**9)

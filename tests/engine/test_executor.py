@@ -5,7 +5,6 @@ import time
 
 import pytest
 from dask.callbacks import Callback
-from distributed import LocalCluster
 from distributed.comm import CommClosedError
 
 import gmmf
@@ -63,30 +62,29 @@ def test_a_scheduler_that_does_not_answer_is_named(monkeypatch):
             pass
 
 
-def test_a_cluster_gives_the_local_numbers_though_a_worker_is_killed(tmp_path):
+@pytest.mark.xdist_group("cluster")
+def test_a_cluster_gives_the_local_numbers_though_a_worker_is_killed(cluster, tmp_path):
     frame = runs.table([40] * 64)
     expected = gmmf.filter(frame, runs.model())
-    options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(tmp_path)}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster:
-        victims = [cluster.workers[0].pid]
+    victims = [cluster.workers[0].pid]
 
-        def kill_one(done, _):
-            if done and victims:
-                os.kill(victims.pop(), 9)
+    def kill_one(done, _):
+        if done and victims:
+            os.kill(victims.pop(), 9)
 
-        with Executor(scheduler=cluster.scheduler_address) as executor:
-            held = executor.hold(list, [(len, "not a task"), {"a": 1}])
-            data = runs.csv(frame, tmp_path / "in.csv")
-            runs.run(runs.model(), data, tmp_path / "out.nc", scheduler=executor.scheduler, progress=kill_one)
-            assert executor.call_held(len, [(each, ()) for each in held], list) == [2, 1]
-            own = {"q": {"value": 1, "fit": True, "min": 0, "per": "trajectory"}}
-            free = gmmf.Model(**runs.model().fields | {"parameters": runs.model().parameters | own})
-            assert gmmf.fit(frame, free, scheduler=executor.scheduler) == gmmf.fit(frame, free)
-        with (
-            pytest.raises(ConnectionError, match="stopped answering"),
-            Executor(scheduler=executor.scheduler),
-        ):
-            raise CommClosedError
+    with Executor(scheduler=cluster.scheduler_address) as executor:
+        held = executor.hold(list, [(len, "not a task"), {"a": 1}])
+        data = runs.csv(frame, tmp_path / "in.csv")
+        runs.run(runs.model(), data, tmp_path / "out.nc", scheduler=executor.scheduler, progress=kill_one)
+        assert executor.call_held(len, [(each, ()) for each in held], list) == [2, 1]
+        own = {"q": {"value": 1, "fit": True, "min": 0, "per": "trajectory"}}
+        free = gmmf.Model(**runs.model().fields | {"parameters": runs.model().parameters | own})
+        assert gmmf.fit(frame, free, scheduler=executor.scheduler) == gmmf.fit(frame, free)
+    with (
+        pytest.raises(ConnectionError, match="stopped answering"),
+        Executor(scheduler=executor.scheduler),
+    ):
+        raise CommClosedError
     assert not victims
     runs.assert_same_numbers(tmp_path / "out.nc", expected)
 

@@ -12,7 +12,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
-from distributed import LocalCluster
 
 import gmmf
 from benchmarks.merges import after_runs
@@ -272,22 +271,23 @@ def test_other_files_in_the_folder_are_left_alone_and_other_outputs_refused():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it needs /proc")
-def test_workers_read_and_write_their_own_share_if_they_can_and_else_it_is_said(tmp_path, monkeypatch):
+@pytest.mark.xdist_group("cluster")
+def test_workers_read_and_write_their_own_share_if_they_can_and_else_it_is_said(
+    cluster, tmp_path, monkeypatch
+):
     monkeypatch.setattr("gmmf.read.netcdf.reader.PAGE_CELLS", 400)
     monkeypatch.setattr("gmmf.engine.plan.MOST_ROWS", 100)
     frame = runs.table([40] * 30 + [500])
     gmmf.save(gmmf.open_tracks(frame, runs.model()), "in.nc")
-    options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(tmp_path / "dask")}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster:
-        with monkeypatch.context() as patch:
-            patch.setattr("gmmf.engine.parts_store.write_part", None)
-            patch.setattr("gmmf.engine.work.Work.piece", None)
-            near = runs.run(runs.model(), "in.nc", "near", parts=True, scheduler=cluster.scheduler_address)
-        # This path leads to another folder in each process, as it would on machines that share nothing.
-        (tmp_path / "client").mkdir()
-        monkeypatch.chdir(tmp_path / "client")
-        monkeypatch.setattr("gmmf.engine.parts_job.check_folder", lambda name: Path("/proc/self/cwd", name))
-        far = runs.run(runs.model(), "../in.nc", "far", parts=True, scheduler=cluster.scheduler_address)
+    with monkeypatch.context() as patch:
+        patch.setattr("gmmf.engine.parts_store.write_part", None)
+        patch.setattr("gmmf.engine.work.Work.piece", None)
+        near = runs.run(runs.model(), "in.nc", "near", parts=True, scheduler=cluster.scheduler_address)
+    # This path leads to another folder in each process, as it would on machines that share nothing.
+    (tmp_path / "client").mkdir()
+    monkeypatch.chdir(tmp_path / "client")
+    monkeypatch.setattr("gmmf.engine.parts_job.check_folder", lambda name: Path("/proc/self/cwd", name))
+    far = runs.run(runs.model(), "../in.nc", "far", parts=True, scheduler=cluster.scheduler_address)
     assert ("do not share" in str(near.notes), "do not share far" in str(far.notes)) == (False, True)
     for output in ("../near", "far"):
         runs.assert_as_one_run(output, frame, runs.model())

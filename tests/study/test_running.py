@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from distributed import LocalCluster
 
 import gmmf
 from gmmf.study import run_study
@@ -55,16 +54,10 @@ def test_a_trial_depends_only_on_the_seed_and_its_number(study, tmp_path):
     assert not np.isin(other["rmse"], study["rmse"]).any()
 
 
-def test_a_cluster_gives_the_local_numbers(tmp_path):
-    options = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-    }
+@pytest.mark.xdist_group("cluster")
+def test_a_cluster_gives_the_local_numbers(cluster, tmp_path):
     text = COMPARED.replace("trials = 24", "trials = 60")
-    with LocalCluster(**options) as cluster:
-        _, remote = run(tmp_path, text, scheduler=cluster.scheduler_address)
+    _, remote = run(tmp_path, text, scheduler=cluster.scheduler_address)
     xr.testing.assert_identical(numbers(remote), numbers(run(tmp_path, text, workers=1)[1]))
 
 
