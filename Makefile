@@ -12,8 +12,7 @@ demo: .venv/runnable
 
 # A third process keeps both cores busy while another waits for a server, or for a kernel to compile.
 test: install
-	PYTHONDONTWRITEBYTECODE= $(BIN)/python -m tests.translate
-	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -q -n 3 --dist loadgroup
+	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -q -n 3 --dist loadgroup --no-loadscope-reorder
 
 lint: install
 	$(BIN)/ruff check .

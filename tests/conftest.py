@@ -1,6 +1,7 @@
 import gc
 import os
 import tempfile
+from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
@@ -17,6 +18,27 @@ _HOME = tempfile.TemporaryDirectory(prefix="gmmf-prefect-")
 os.environ["PREFECT_HOME"] = _HOME.name
 for _name in ("PREFECT_API_URL", "PREFECT_API_KEY", "PREFECT_PROFILE", "PREFECT_PROFILES_PATH"):
     os.environ.pop(_name, None)
+_prefect = ExitStack()
+_FIRST = ("test_flows.py", "read", "test_compiler.py", "test_notebooks.py")
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_setupnodes():
+    """The kernels are translated while the workers start and collect."""
+    from tests import translate
+
+    translate.begin()
+
+
+def pytest_collection_modifyitems(items):
+    """Reading needs no kernel, so it fills the wait for them. Long tests follow, lest they run on alone."""
+    items.sort(key=lambda item: [name not in item.path.parts[-2:] for name in _FIRST])
+
+
+def pytest_runtest_teardown(nextitem):
+    """Prefect's server is busy even with nothing to do, so it ends with its last user."""
+    if "prefect_api" not in getattr(nextitem, "fixturenames", ()):
+        _prefect.close()
 
 
 def pytest_collection_finish():
@@ -34,7 +56,7 @@ def shared():
     return folder
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture
 def prefect_api(tmp_path_factory):
     """The address of a real server on loopback, which flows here and in subprocesses use.
 
@@ -42,10 +64,11 @@ def prefect_api(tmp_path_factory):
     """
     from gmmf_flows.server import scheduling_server
 
-    log = tmp_path_factory.mktemp("prefect") / "server.log"
-    with pytest.MonkeyPatch.context() as patch, scheduling_server(log, port=0) as address:
-        patch.setenv("PREFECT_API_URL", address)
-        yield address
+    if "PREFECT_API_URL" not in os.environ:
+        log = tmp_path_factory.mktemp("prefect") / "server.log"
+        address = _prefect.enter_context(scheduling_server(log, port=0))
+        _prefect.enter_context(pytest.MonkeyPatch.context()).setenv("PREFECT_API_URL", address)
+    return os.environ["PREFECT_API_URL"]
 
 
 @pytest.fixture

@@ -1,10 +1,16 @@
 """Make every translation of the kernels that the cache lacks. Together they take far less than one by one."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 from gmmf.kernels import cache, loader, translated
 from gmmf.kernels.catalogue import TRANSLATIONS
 
-if __name__ == "__main__":
+
+def begin():
+    """Return at once. Each file is locked meanwhile, so a test that needs it waits."""
     paths = {kind: loader._folder() / translated.name(kind) for kind in TRANSLATIONS}
     missing = [kind for kind, path in paths.items() if not path.exists()]
-    for kind, content in translated.translate(*missing).items():
-        cache.read_or_make(paths[kind], lambda content=content: content)
+    pool = ThreadPoolExecutor(1 + len(missing))
+    made = pool.submit(translated.translate, *missing)
+    for kind in missing:
+        pool.submit(cache.read_or_make, paths[kind], lambda kind=kind: made.result()[kind])

@@ -18,7 +18,6 @@ MODEL = plain(
     measurement=[{"weight": 0.8, "cov": 0.3}, {"weight": 0.2, "cov": 30}],
     output={"forecast": 2},
 )
-DATA = gmmf.simulate(MODEL, trajectories=1, steps=8, seed=2)
 BY_STAGE = {
     "density": [{"x0": [0.0, 1]}],
     "cdf": ["x0", 0.5],
@@ -29,7 +28,6 @@ BY_STAGE = {
     "sample": [2],
     "component_cov": [],
     "predict_observations": [],
-    "metrics": [DATA],
     "to_dataframe": [],
 }
 PLOTS = ("plot_state", "plot_observation", "plot_density", "plot_mixture", "plot_track")
@@ -43,13 +41,14 @@ def numbers(answer):
 
 @pytest.mark.parametrize("stage", ["predicted", "filtered", "smoothed"])
 def test_one_stage_in_single_precision_answers_as_the_whole_result_does(stage, tmp_path):
-    whole = gmmf.smooth(DATA, MODEL).gmmf
+    data = gmmf.simulate(MODEL, trajectories=1, steps=8, seed=2)
+    whole = gmmf.smooth(data, MODEL).gmmf
     less = MODEL.updated({"output.stages": [stage], "output.precision": "single"})
-    gmmf.save(gmmf.smooth(DATA, less), path := tmp_path / "less.nc")
+    gmmf.save(gmmf.smooth(data, less), path := tmp_path / "less.nc")
     result = xr.load_dataset(path)
     assert result[f"{stage}_mean"].dtype == np.float32
     other = "filtered" if stage == "smoothed" else "smoothed"
-    for name, given in BY_STAGE.items():
+    for name, given in (BY_STAGE | {"metrics": [data]}).items():
         ours, theirs = (numbers(getattr(each, name)(*given, stage=stage)) for each in (result.gmmf, whole))
         for a, b in zip(ours, theirs, strict=True):
             assert a.dtype == np.float64, name

@@ -11,7 +11,7 @@ import pytest
 import xarray as xr
 
 import gmmf
-from gmmf_flows import fit_flow, run_flow, serve_flow
+import gmmf_flows
 from gmmf_flows.cli import app
 from tests.engine import runs
 
@@ -85,14 +85,14 @@ def test_more_file_names_than_prefect_records_are_all_read(prefect_api, folder):
     frame = runs.table([2] * 80)
     names = [str(runs.csv(rows, deep / f"буй-{name}.csv")) for name, rows in frame.groupby("trajectory")]
     assert len(json.dumps(names)) > 2**19
-    assert run_flow("model.toml", names, "out.nc").trajectories == 80
+    assert gmmf_flows.run_flow("model.toml", names, "out.nc").trajectories == 80
     assert latest_run(prefect_api)["parameters"]["data"][-1].startswith("and 77 more")
 
 
 def test_bad_input_fails_the_flow_without_a_retry(prefect_api, folder):
     runs.csv(runs.table().drop(columns="y"), folder / "in.csv")
     with pytest.raises(gmmf.DataError, match="no column 'y'"):
-        run_flow("model.toml", "in.csv", "out.nc")
+        gmmf_flows.run_flow("model.toml", "in.csv", "out.nc")
     run = latest_run(prefect_api)
     assert run["state_type"] == "FAILED"
     assert tasks_of(prefect_api, run, 1) == [("load", 1)]
@@ -111,9 +111,9 @@ def test_a_passing_fault_is_retried_and_a_lasting_one_holds_up_no_other_file(fol
         return copy(source, target)
 
     monkeypatch.setattr(shutil, "copyfile", falter)
-    assert serve_flow("model.toml", "inbox", "out").rows == 9
-    assert serve_flow("model.toml", "inbox", "out").rows == 18
-    assert serve_flow("model.toml", "inbox", "out") is None
+    assert gmmf_flows.serve_flow("model.toml", "inbox", "out").rows == 9
+    assert gmmf_flows.serve_flow("model.toml", "inbox", "out").rows == 18
+    assert gmmf_flows.serve_flow("model.toml", "inbox", "out") is None
     runs.assert_as_one_run("out/result.nc", frame, runs.model())
 
 
@@ -150,7 +150,7 @@ def test_a_fit_is_a_recorded_flow(prefect_api, folder):
         runs.MODEL.replace("q = 0.1", "q = { value = 1, fit = true, min = 0 }")
     )
     runs.csv(runs.table(), folder / "in.csv")
-    fitted = fit_flow("model.toml", "in.csv", "fitted.toml", starts=2)
+    fitted = gmmf_flows.fit_flow("model.toml", "in.csv", "fitted.toml", starts=2)
     assert gmmf.load_model("fitted.toml") == fitted.model
     assert fitted == gmmf.fit("in.csv", gmmf.load_model("model.toml"), starts=2)
     run = latest_run(prefect_api)
