@@ -18,6 +18,8 @@ _HOME = tempfile.TemporaryDirectory(prefix="gmmf-prefect-")
 os.environ["PREFECT_HOME"] = _HOME.name
 for _name in ("PREFECT_API_URL", "PREFECT_API_KEY", "PREFECT_PROFILE", "PREFECT_PROFILES_PATH"):
     os.environ.pop(_name, None)
+if "PYTEST_XDIST_WORKER" in os.environ:
+    os.nice(5)  # Below the translation of the kernels, for which nearly all tests wait.
 _prefect = ExitStack()
 _FIRST = ("test_flows.py", "read", "test_compiler.py", "test_notebooks.py")
 
