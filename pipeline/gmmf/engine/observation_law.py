@@ -1,6 +1,7 @@
 """The distribution of one observation given the state, from nothing but its log density."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +20,8 @@ _SURE, _WHOLE = 1e-3, 0.02
 """How far from 1 a total may be: for no other reading of the formula to be tried, and at all."""
 _LARGEST = 500.0
 _LEVELS = 500
+_INSIDE = 1e-10
+"""A landmark may be the very end of the support, so values this near it are tried too."""
 
 _LogDensity = Callable[[Floats], Floats]
 """Of values on (row, any)."""
@@ -75,10 +78,10 @@ class ObservationLaw:
             program.nodes[i].operation == "lgamma" and observed in program.arguments[i]
             for i in program.needed_for([self.node])
         )
-        y, below, _ = _tabulated(self._on(rows), len(rows), _POINTS, counted=factorial)
+        y, below, _ = _tabulated(self, rows, _POINTS, counted=factorial)
         counted, error = np.full(len(rows), factorial), np.abs(below[:, -1] - 1)
         if len(at := np.flatnonzero(~(error < _SURE))):
-            other = _tabulated(self._on(rows[at]), len(at), _POINTS, counted=not factorial)
+            other = _tabulated(self, rows[at], _POINTS, counted=not factorial)
             better = np.abs(other.below[:, -1] - 1) < np.fmin(error[at] / 5, _WHOLE)
             at = at[better]
             y[at], below[at], counted[at] = other.y[better], other.below[better], not factorial
@@ -93,16 +96,26 @@ class ObservationLaw:
             )
 
     def _on(self, rows: NDArray[np.intp]) -> _LogDensity:
-        arguments = [value[rows, None] if np.ndim(value) else value for value in self.arguments]
-        states = self.states[:, rows, None]
-
         def log_density(y: Floats) -> Floats:
-            arguments[self.model.arguments.observed_values] = y
-            (found,) = self.model.program.evaluate_at([self.node], arguments, states)
+            (found,) = self._evaluate([self.node], rows, y)
             # What is larger is the rounding of terms that cancel, far out in a tail.
             return np.where(found + np.zeros(y.shape) < _LARGEST, found, -np.inf)
 
         return log_density
+
+    def _landmarks(self, rows: NDArray[np.intp]) -> Floats:
+        """(row, any): each term's value, and where it would be 0 if it were linear in the observation."""
+        y = np.tile([0.0, 1.0], (len(rows), 1))
+        nodes = list(self.model.program.needed_for([self.node]))
+        at_0, at_1 = np.array([term + 0 * y for term in self._evaluate(nodes, rows, y)]).T
+        with np.errstate(all="ignore"):
+            found = np.nan_to_num(np.c_[at_0, at_0 / (at_0 - at_1)], posinf=0, neginf=0)
+            return np.c_[found, found * (1 - _INSIDE), found * (1 + _INSIDE)]
+
+    def _evaluate(self, nodes: list[int], rows: NDArray[np.intp], y: Floats) -> list[Any]:
+        arguments = [value[rows, None] if np.ndim(value) else value for value in self.arguments]
+        arguments[self.model.arguments.observed_values] = y
+        return self.model.program.evaluate_at(nodes, arguments, self.states[:, rows, None])
 
 
 def averaged_tables(
@@ -129,7 +142,7 @@ def _averaged_table(law: ObservationLaw, weight: Floats) -> tuple[Floats, Floats
     if heaviest[0, -1] == 0:
         return None
     law._check(heaviest[:, -1])
-    tables = _tabulated(law._on(np.arange(len(weight))), len(weight), _COARSE_POINTS, counted=counted)
+    tables = _tabulated(law, np.arange(len(weight)), _COARSE_POINTS, counted=counted)
     sound = np.abs(tables.below[:, -1] - 1) < 0.5
     if weight[sound].sum() < 1 - STRAY:
         return None
@@ -146,15 +159,16 @@ def _averaged_table(law: ObservationLaw, weight: Floats) -> tuple[Floats, Floats
     return y, total / total[-1], weight @ means, counted
 
 
-def _tabulated(given: _LogDensity, rows: int, points: int, *, counted: bool) -> _Tables:
+def _tabulated(law: ObservationLaw, rows: NDArray[np.intp], points: int, *, counted: bool) -> _Tables:
     """On values that are close together about each row's median, and reach far out for heavy tails."""
+    given = law._on(rows)
 
     def of_counts(y: Floats) -> Floats:
         """The formula may give anything between the counts, and below them."""
         return np.where(y < -0.5, -np.inf, given(np.round(y)))
 
     log_density, places = of_counts if counted else given, np.arange(points) - points // 2
-    middle, width = _middle_and_width(log_density, rows, points)
+    middle, width = _middle_and_width(log_density, partial(law._landmarks, rows), len(rows), points)
     offsets = width * np.sinh(_STRETCH * places / places[-1])
     if counted:
         y = np.round(middle) + np.copysign(np.maximum(np.abs(offsets).round(), np.abs(places)), places)
@@ -176,13 +190,20 @@ def _tabulated(given: _LogDensity, rows: int, points: int, *, counted: bool) -> 
         return _Tables(y, below, middle[:, 0] + over_gaps(density * (y - middle)).sum(axis=1) / below[:, -1])
 
 
-def _middle_and_width(log_density: _LogDensity, rows: int, points: int) -> tuple[Floats, Floats]:
+def _middle_and_width(
+    log_density: _LogDensity, landmarks: Callable[[], Floats], rows: int, points: int
+) -> tuple[Floats, Floats]:
     """(row, 1): about the median, and half the interquartile range. A row stops once it has them."""
     steps, settled = np.linspace(-1, 1, points), np.zeros((rows, 1), bool)
     middle, width, pattern = np.zeros((rows, 1)), np.full((rows, 1), 1e-6), np.sinh(42 * steps)
     for zoom in range(_ZOOMS):
         y = middle + width * pattern
-        values = log_density(y) + np.log(np.gradient(pattern))
+        values = log_density(y)
+        if zoom == 0 and (lost := np.isneginf(values).all(axis=1, keepdims=True)).any():
+            # A narrow support far from 0 lies between two of the values.
+            best = np.take_along_axis(tried := landmarks(), log_density(tried).argmax(1, keepdims=True), 1)
+            values = log_density(y := np.where(lost, best, 0) + y)
+        values = values + np.log(np.gradient(pattern))
         mass = np.exp(np.maximum(values - np.maximum(values.max(axis=1, keepdims=True), -1e300), -600))
         below = np.cumsum(mass, axis=1)
         low, median, high = (
