@@ -298,3 +298,19 @@ def test_a_model_fitted_to_each_track_is_served_as_its_file_has_it(inbox, tmp_pa
         assert look(inbox, gmmf.load_model(tmp_path / "fitted.toml"))[1] == []
     runs.assert_as_one_run(inbox.result, frame, fitted.model)
     assert fitted.table.q.nunique() == 2
+
+
+@pytest.mark.parametrize("together", [True, False])
+def test_a_corrected_file_keeps_its_trajectory_whatever_namesake_comes_with_it(inbox, together):
+    frame = runs.table([20]).drop(columns="trajectory")
+    drop(inbox, "a.csv", frame)
+    if together:
+        drop(inbox, "a.txt", frame[:7])
+    look(inbox)
+    frame.loc[10, "y"] = 77.0
+    drop(inbox, "a.csv", frame)
+    if not together:
+        drop(inbox, "a.txt", frame[:7])
+    look(inbox)
+    first = "a.csv" if together else "a"
+    holds(inbox, pd.concat([frame.assign(trajectory=first), frame[:7].assign(trajectory="a.txt")]))

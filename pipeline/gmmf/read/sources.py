@@ -3,7 +3,7 @@
 import glob
 import os
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -78,6 +78,8 @@ class Feed(NamedTuple):
     """Those that the result so far names. None if there is no result yet."""
     passed_over: Sequence[Path] = ()
     """Files that came with the data and are not read again. Their namesakes still keep their folders."""
+    in_full: Mapping[str, bool] = {}
+    """For the names of files that were taken before: whether their trajectory's id kept the suffix."""
 
 
 def open_source(
@@ -134,7 +136,7 @@ def read_pages(
     notes = Notes()
     files = [] if isinstance(data, xr.Dataset | pd.DataFrame) else expand(data)
     request = replace(Request.of(model, extra), is_shared=len(files) > 1 or feed is not None)
-    track_names = _track_names([*files, *(feed.passed_over if feed else ())])
+    track_names = _track_names(files, feed or Feed())
     readers = _readers(data, {file: track_names[file] for file in files}, request, notes, staging)
     catalogues = [names for reader in readers for names in reader.catalogues]
     union.check_columns(catalogues, notes, is_whole=feed is None)
@@ -205,18 +207,21 @@ def _store(file: Path, notes: Notes) -> Store | None:
         raise DataError(f"{file}: {error.strerror}. Check the path and its permissions.") from None
 
 
-def _track_names(files: list[Path]) -> dict[Path, str]:
+def _track_names(files: list[Path], feed: Feed) -> dict[Path, str]:
     """What a file's trajectory is called when it has no ids. Namesakes keep their folders."""
+    files = [*files, *feed.passed_over]
     stems = {
         file: Path(file.stem).stem if file.suffix.lower() in _COMPRESSED else file.stem for file in files
     }
     uses = Counter(stems.values())
-    if shared := [file.absolute() for file in files if uses[stems[file]] > 1]:
-        root = os.path.commonpath(shared)
+    if shared := [file for file in files if uses[stems[file]] > 1]:
+        root = os.path.commonpath([file.absolute() for file in shared])
         stems |= {
-            file: file.absolute().relative_to(root).as_posix() for file in files if uses[stems[file]] > 1
+            file: file.absolute().relative_to(root).as_posix()
+            for file in shared
+            if file.name not in feed.in_full
         }
-    return stems
+    return stems | {file: file.name for file in files if feed.in_full.get(file.name)}
 
 
 def _pages(readers: list[Any], model: Model, notes: Notes, staging: Staging) -> list[Page]:

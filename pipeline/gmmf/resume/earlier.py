@@ -1,6 +1,6 @@
 """Reading an earlier result back: its rows, and the mixtures to carry on from."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import closing
 from functools import cached_property
 from pathlib import Path
@@ -67,6 +67,11 @@ class EarlierResult:
         self.notes = [f"{path} {obstacle}, {_AGAIN}"] if obstacle else []
         if self.smoothed and not smooth:
             self.notes.append(f"{path} was smoothed, but the new result is not. Add --smooth to keep that.")
+
+    def names_in_ids(self, names: Iterable[str]) -> dict[str, bool]:
+        """Whether each file's whole name is an id, or starts one, as it does for a file of several tracks."""
+        starts = {key.partition("/")[0] for key in self._ids.tolist() if isinstance(key, str)}
+        return {name: name in starts for name in names}
 
     def close(self) -> None:
         with NETCDF_LOCK:

@@ -55,8 +55,8 @@ class Intake:
             if path := self.inbox.earlier:
                 self._earlier = EarlierResult(path, self.model, smooth=self.smooth, parts=self.inbox.parts)
                 stack.callback(self._earlier.close)
-                self._feed = self._earlier.feed
                 self._held = {origin.name: origin for origin in self._earlier.origins}
+                self._feed = self._earlier.feed._replace(in_full=self._earlier.names_in_ids(self._held))
             self._stack = stack.pop_all()
         return self
 
