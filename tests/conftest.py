@@ -10,6 +10,9 @@ os.environ.setdefault("PREFECT_SERVER_ANALYTICS_ENABLED", "false")
 os.environ.setdefault("DO_NOT_TRACK", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# glibc would give each large array's pages back, and a virtual machine is slow to supply new ones.
+os.environ.setdefault("MALLOC_MMAP_MAX_", "0")
+os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", str(10**9))
 # Many small tests would add up to enough work to tune each shape. Those of the tuning ask for it themselves.
 os.environ.setdefault("GMMF_KERNELS", "general")
 
