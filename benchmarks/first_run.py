@@ -77,8 +77,8 @@ with scratch():
         CHECKOUT / "requirements.lock",
     ]
     subprocess.run([*UV, *install, *Path("dist").glob("*.whl")], check=True)
-    first = median(cold("4 states") for _ in range(3))
-    warm = median(run("4 states") for _ in range(5))
+    # In turns, since a shared machine's speed drifts.
+    first, warm = map(median, zip(*((cold("4 states"), run("4 states")) for _ in range(7)), strict=True))
     judge(first <= 6 * warm, f"an empty cache: {first:.2f} s, {first / warm:.2f} times a warm {warm:.2f} s")
     for name in sizes:
         unseen = run(name)
