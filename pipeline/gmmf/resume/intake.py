@@ -4,7 +4,7 @@ import hashlib
 import os
 from collections.abc import Iterator
 from contextlib import ExitStack, suppress
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import NamedTuple, Self
 
@@ -41,7 +41,6 @@ class Intake:
         self.problems: list[str] = []
         """A sentence for each file that was refused, or left for next time."""
         self._earlier: EarlierResult | None = None
-        self._feed = Feed()
         self._held: dict[str, Origin] = {}
         self._arrivals: list[Arrival] = []
         self._reader = hashlib.sha256(f"{VERSION} {model.to_toml()}{'smooth' * smooth}".encode()).hexdigest()
@@ -56,7 +55,6 @@ class Intake:
                 self._earlier = EarlierResult(path, self.model, smooth=self.smooth, parts=self.inbox.parts)
                 stack.callback(self._earlier.close)
                 self._held = {origin.name: origin for origin in self._earlier.origins}
-                self._feed = self._earlier.feed._replace(in_full=self._earlier.names_in_ids(self._held))
             self._stack = stack.pop_all()
         return self
 
@@ -116,6 +114,12 @@ class Intake:
 
     def done(self) -> None:
         self.inbox.remember(self._origins())
+
+    @cached_property
+    def _feed(self) -> Feed:
+        """It takes a pass over the result's ids, which a look that finds no file is spared."""
+        earlier = self._earlier
+        return earlier.feed._replace(in_full=earlier.names_in_ids(self._held)) if earlier else Feed()
 
     def _origins(self) -> list[Origin]:
         """The latest version of each file, once the arrivals are in."""
