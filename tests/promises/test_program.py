@@ -10,7 +10,6 @@ from tests.promises.program import STORED
 from tests.promises.surface import signatures
 
 pytestmark = pytest.mark.filterwarnings("ignore::gmmf.GmmfWarning")
-RELEASED = json.loads((STORED / "signatures.json").read_text())
 
 
 @pytest.fixture(autouse=True)
@@ -38,9 +37,10 @@ def test_its_simulation_and_fit_give_the_released_numbers():
     assert error == pytest.approx(released[1], rel=0.05)
 
 
-def test_every_released_call_binds_as_it_did():
+@pytest.mark.parametrize("release", ["stored", "stored-0.2"])
+def test_every_released_call_binds_as_it_did(release):
     today = signatures()
-    for name, released in RELEASED.items():
+    for name, released in json.loads((STORED.with_name(release) / "signatures.json").read_text()).items():
         assert all(parameter in today[name] for parameter in released), name
         positional = [parameter for parameter in released if parameter[1] != "KEYWORD_ONLY"]
         assert today[name][: len(positional)] == positional, name
