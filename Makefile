@@ -3,8 +3,11 @@ BIN := .venv/bin
 UV := $(BIN)/uv pip install --quiet --compile-bytecode
 LOCKED_UV = "$$(grep '^uv==' requirements.lock)"
 QUICK_TESTS := read result promises resume model engine flows/test_cli.py
+SHORT_TESTS := promises model read/test_times.py read/test_zarr.py engine/test_added_rows.py
+TEST_TOOLS := geopandas gpxpy hypothesis mpmath odfpy openpyxl pytest pytest-xdist sympy
+NEWEST_PYTHON ?= $(shell $(PYTHON) .ci/newest_python.py)
 
-.PHONY: demo test lint install lock floor api bench paper clean
+.PHONY: demo test lint install lock floor newest api bench paper clean
 
 # Compiling the bytecode of all that is installed takes far longer than that of what the demo imports.
 demo: .venv/runnable
@@ -48,10 +51,19 @@ floor: .venv/bin/uv
 	$(BIN)/uv pip install --quiet --python .venv-floor --resolution lowest-direct -r pyproject.toml -e . \
 		--extra geopackage --extra zarr
 	$(BIN)/uv pip freeze --quiet --python .venv-floor --exclude-editable > .venv-floor/lowest.txt
-	$(BIN)/uv pip install --quiet --python .venv-floor -c .venv-floor/lowest.txt hypothesis mpmath pytest pytest-xdist sympy \
-		geopandas odfpy openpyxl
+	$(BIN)/uv pip install --quiet --python .venv-floor -c .venv-floor/lowest.txt $(TEST_TOOLS)
 	PREFECT_HOME=.venv-floor/prefect .venv-floor/bin/gmmf demo -o .venv-floor/demo
 	.venv-floor/bin/pytest -q $(addprefix tests/,$(QUICK_TESTS))
+
+# The newest versions that pyproject.toml allows, on the newest Python here, from a wheel built with them.
+newest: .venv/bin/uv
+	rm -rf .venv-newest
+	$(NEWEST_PYTHON) -m venv --without-pip .venv-newest
+	.venv-newest/bin/python --version
+	$(BIN)/uv build --quiet --wheel --python .venv-newest --out-dir .venv-newest/dist
+	$(BIN)/uv pip install --quiet --python .venv-newest "$$(ls .venv-newest/dist/*.whl)[geopackage,zarr]" $(TEST_TOOLS)
+	cd .venv-newest && PYTHONDONTWRITEBYTECODE= PREFECT_HOME=prefect bin/gmmf demo -o demo
+	PYTHONDONTWRITEBYTECODE= .venv-newest/bin/pytest -q -n 2 --dist loadgroup $(addprefix tests/,$(SHORT_TESTS))
 
 api: install
 	$(BIN)/python docs/make_api.py
@@ -71,4 +83,4 @@ paper: .venv-bench/installed
 	.venv-bench/bin/python -m benchmarks.paper
 
 clean:
-	rm -rf .venv .venv-bench .venv-floor demo
+	rm -rf .venv .venv-bench .venv-floor .venv-newest demo

@@ -1,6 +1,7 @@
 """Put the kernels' IR in the wheel, so that no user waits for numba to translate them."""
 
 import runpy
+import sysconfig
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,9 @@ class Translate(BuildHookInterface):
     def initialize(self, version: str, build_data: dict[str, Any]) -> None:
         if version == "editable":  # Its sources will change.
             return
+        # The IR serves any Python, but only this operating system and kind of processor.
+        platform = sysconfig.get_platform().replace("-", "_").replace(".", "_")
+        build_data.update(tag=f"py3-none-{platform}", pure_python=False)
         # Importing these as modules would import the package, and so every dependency.
         kernels = Path(self.root, "pipeline", "gmmf", "kernels")
         translated, cache = (runpy.run_path(str(kernels / name)) for name in ("translated.py", "cache.py"))

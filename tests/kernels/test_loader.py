@@ -145,8 +145,3 @@ def test_other_parameters_expressions_and_sizes_compile_no_kernel():
 def test_an_array_of_the_wrong_kind_never_reaches_a_kernel(wrong):
     with pytest.raises(TypeError, match="State.t must be"):
         Packed(new_state(4, 1, 1, 0)._replace(t=wrong))
-
-
-def test_ir_that_this_llvm_cannot_read_is_known():
-    assert machine_code.can_read("declare void @f()")
-    assert not machine_code.can_read("declare void @f() attribute_of_tomorrow")

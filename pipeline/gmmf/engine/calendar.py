@@ -10,7 +10,7 @@ from gmmf.kernels.structures import Floats
 from gmmf.model.schema import MONTHS, Output
 
 Dates = NDArray[np.datetime64]
-_DAY = np.timedelta64(1, "D")
+_DAY, _MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
 
 
 def months_between(earlier: Dates, later: Dates) -> Floats:
@@ -54,13 +54,13 @@ def _after(time: Dates, start: np.datetime64, months: NDArray[np.int64]) -> Date
     if day == days - 1:
         _, all_days, _, lengths = _parts(time)
         day = 30 if (all_days == lengths - 1).all() else max(day[0], np.bincount(all_days).argmax())
-    first = (month + months).astype("M8[D]")
-    last = (month + months + 1).astype("M8[D]") - 1
-    return (np.minimum(first + day, last) + clock).astype(time.dtype)
+    first = (month + months * _MONTH).astype("M8[D]")
+    last = (month + (months + 1) * _MONTH).astype("M8[D]") - _DAY
+    return (np.minimum(first + day * _DAY, last) + clock).astype(time.dtype)
 
 
 def _parts(time: Dates) -> tuple[Any, Any, Any, Any]:
     """The month, the day in it from 0, the clock time, and how many days that month has."""
     month, date = time.astype("M8[M]"), time.astype("M8[D]")
-    first, following = month.astype("M8[D]"), (month + 1).astype("M8[D]")
+    first, following = month.astype("M8[D]"), (month + _MONTH).astype("M8[D]")
     return month, (date - first).astype(np.int64), time - date, (following - first).astype(np.int64)

@@ -7,6 +7,7 @@ give the same bits.
 
 import hashlib
 import os
+import sys
 import threading
 import zlib
 from collections.abc import Callable, Iterable
@@ -160,19 +161,17 @@ def _path(kernels: tuple[Kernel, ...], shape: Shape, code: str) -> Path:
 @cache
 def _ir(kind: str) -> str:
     name = translated.name(kind)
-    if shipped := disk.read(translated.HERE / name):
-        text = zlib.decompress(shipped).decode()
-        if machine_code.can_read(text):
-            return text
-    made = disk.read_or_make(_folder() / name, lambda: translated.translate(kind)[kind])
-    return zlib.decompress(made).decode()
+    compressed = disk.read(translated.HERE / name) or disk.read_or_make(
+        _folder() / name, lambda: translated.translate(kind)[kind]
+    )
+    return zlib.decompress(compressed).decode()
 
 
 @cache
 def _folder() -> Path:
     """Code from different translations never meets, as the smoother must replay the filter to the bit."""
     name = translated.name("plain")
-    origin = (translated.HERE / name).exists(), version("numba")
+    origin = (translated.HERE / name).exists(), version("numba"), sys.version_info[:2]
     return (
         disk.folder() / hashlib.sha256(repr((name, origin, machine_code.target())).encode()).hexdigest()[:16]
     )

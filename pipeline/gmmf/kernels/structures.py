@@ -3,12 +3,10 @@
 from typing import Annotated, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from gmmf.array_types import Floats, Integers, ShortIntegers
 from gmmf.kernels.compiler.packing import constant
 
-Floats = NDArray[np.float64]
-Integers = NDArray[np.int64]
 Mixture = Annotated[Floats, "field, component"]
 """One that is being worked on. `fields` describes it."""
 
@@ -164,7 +162,7 @@ class Reductions(NamedTuple):
     """What each row's two reductions did, so that the smoother need not do them again."""
 
     predicted: State
-    owners: Annotated[NDArray[np.int16], "entry, 2, component"]
+    owners: Annotated[ShortIntegers, "entry, 2, component"]
     """The OWNER of each component that went into the first, and into the second. May have no entries."""
 
 
@@ -194,7 +192,7 @@ class Stage(NamedTuple):
 
     mean: Annotated[Floats, "row, state"]
     cov: Annotated[Floats, "row, state, state"]
-    size: Annotated[NDArray[np.int16], "row"]
+    size: Annotated[ShortIntegers, "row"]
     merge_cost: Annotated[Floats, "row"]
     measurement_probability: Annotated[Floats, "row, component"]
     """Under heavy tails, one more column holds the probability of the tails."""

@@ -4,7 +4,7 @@ import codecs
 import os
 import tomllib
 from collections.abc import Mapping
-from typing import Any, get_args
+from typing import Any, get_args, get_origin
 
 import numpy as np
 from pydantic import BaseModel, ValidationError
@@ -102,7 +102,7 @@ def _keys(table: Any, place: tuple[int | str, ...]) -> list[str]:
     for part in place:
         if isinstance(part, str) and not named:
             annotation = table.model_fields[part].annotation
-            table, named = _table_in(annotation), getattr(annotation, "__origin__", None) is dict
+            table, named = _table_in(annotation), get_origin(annotation) is dict
         else:
             named = False
     return list(table.model_fields)

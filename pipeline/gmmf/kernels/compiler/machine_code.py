@@ -29,15 +29,6 @@ def target() -> tuple[str, str, str, str]:
     return binding.get_process_triple(), binding.get_host_cpu_name(), features, llvmlite.__version__
 
 
-def can_read(code: str) -> bool:
-    """A later LLVM than ours may have written it."""
-    try:
-        _parsed(code)
-    except RuntimeError:
-        return False
-    return True
-
-
 def general(code: str, names: Sequence[str], known: Mapping[str, int]) -> bytes:
     """An object file for all shapes that have the `known` fields, lightly optimised."""
     return _optimised(_with_sizes(code, {**known, "unrolled": 0, "checking": 0}), names, 1)

@@ -11,6 +11,8 @@ from typing import Any, NamedTuple, TypeVar, get_args, get_type_hints
 
 import numpy as np
 
+from gmmf.array_types import Floats, Integers, ShortIntegers
+
 BAD_INDEX = -(2**63)
 """What a checked kernel returns at the first index that is out of range."""
 _start_of = (ctypes.c_char * 0).from_buffer
@@ -20,6 +22,8 @@ _NOWHERE = _SPARE.ctypes.data
 """The address of every empty array, which most of those in a call are."""
 _constants: dict[int, tuple[Any, list[Any]]] = {}
 _Tuple = TypeVar("_Tuple")
+_DTYPES: dict[Any, type] = {Floats: np.float64, Integers: np.int64, ShortIntegers: np.int16}
+"""The arrays that a kernel can take. How numpy spells the type inside its hints differs between versions."""
 
 
 class ArrayKind(NamedTuple):
@@ -37,7 +41,7 @@ def _kind_of(hint: Any) -> Any:
     if isinstance(hint, type):
         return hint
     array, dimensions = get_args(hint)
-    return ArrayKind(np.dtype(get_args(get_args(array)[-1])[0]), dimensions.count(",") + 1)
+    return ArrayKind(np.dtype(_DTYPES[array]), dimensions.count(",") + 1)
 
 
 def is_tuple(kind: Any) -> bool:

@@ -179,8 +179,6 @@ def _tidied(module: Any) -> Any:
     """numba puts every variable on the stack. Undoing that here spares every later compile the work."""
     machine = binding.Target.from_default_triple().create_target_machine()
     passes = binding.create_new_module_pass_manager()
-    if not hasattr(passes, "add_sroa_pass"):  # Before llvmlite 0.45.
-        return module
     passes.add_sroa_pass()
     passes.add_sccp_pass()
     passes.add_simplify_cfg_pass()

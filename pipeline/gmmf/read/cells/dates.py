@@ -151,7 +151,7 @@ def _spelt(cells: Cells, text: Any, data: Data, notes: Notes, order: str) -> NDA
     cells.chose("spelt with zones" if is_zoned else "spelt")
     if is_zoned:
         notes.count("Times with no zone among others with one, read as UTC", zoneless.sum())
-    local = np.where(given, (day * instants.DAY + clock).view(instants.DATES), np.datetime64("NaT"))
+    local = np.where(given, (day * instants.DAY + clock).view(instants.DATES), np.datetime64("NaT", "ns"))
     return to_utc(cells, local, [data.time_zone if zone is None else zone for zone in zones], codes)
 
 

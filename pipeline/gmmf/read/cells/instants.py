@@ -112,4 +112,4 @@ def since(cells: Cells, unit: int, origin: int) -> NDArray[np.datetime64]:
         quantum = 10 ** np.ceil(np.log10(spacing))
         rounded = np.round(exact / quantum) * quantum
         total += np.round(np.where(np.abs(rounded - exact) <= spacing / 2, rounded, exact)).astype(np.int64)
-    return np.where(missing, np.datetime64("NaT"), total.view(DATES))
+    return np.where(missing, np.datetime64("NaT", "ns"), total.view(DATES))

@@ -91,7 +91,8 @@ def _added_up(parts: list[Cells], data: Data, notes: Notes, mark: str, order: st
             bad = (count % 1 > 0) | (count >= 12 / _MONTHS[unit])
             found = found + (count * _MONTHS[unit]).astype("m8[M]")
         elif unit == "day":
-            bad = count >= ((found + 1).astype("M8[D]") - found.astype("M8[D]")) / np.timedelta64(1, "D")
+            following = found + np.timedelta64(1, np.datetime_data(found.dtype)[0])
+            bad = count >= (following.astype("M8[D]") - found.astype("M8[D]")) / np.timedelta64(1, "D")
         else:
             # The hour 24 and the second 60 are both in use.
             bad = count > _NANOSECONDS.get(above, 0) / _NANOSECONDS[unit] + (unit == "second") - (

@@ -66,7 +66,7 @@ def to_utc(
     found = local - ahead[codes]
     for place in {zone for zone in zones if isinstance(zone, str)}:
         there = np.array([zone == place for zone in zones])[codes]
-        found[there] = from_place(cells, np.where(there, local, np.datetime64("NaT")), place)[there]
+        found[there] = from_place(cells, np.where(there, local, np.datetime64("NaT", "ns")), place)[there]
     return found
 
 
@@ -90,7 +90,7 @@ def from_place(cells: Cells, local: NDArray[Any], place: str) -> NDArray[Any]:
         for some in pd.Series(among).groupby(owners[among]).indices.values():
             # Only rows that are in order show which came before the change. pandas 2 raises pytz's errors.
             with contextlib.suppress(Exception):
-                if (np.diff(inferred := instants(among[some], "infer")) >= np.timedelta64(0)).all():
+                if (np.diff(inferred := instants(among[some], "infer")) >= np.timedelta64(0, "ns")).all():
                     found[among[some]] = inferred
     cells.refuse(
         given & np.isnat(found),
