@@ -6,7 +6,7 @@ from contextlib import suppress
 from datetime import timedelta
 from typing import Any
 
-from prefect import get_client
+from prefect import Flow, flow, get_client, get_run_logger
 from prefect.client.schemas.actions import GlobalConcurrencyLimitUpdate
 from prefect.client.schemas.filters import DeploymentFilter, FlowRunFilter
 from prefect.client.schemas.objects import ConcurrencyLimitConfig, ConcurrencyLimitStrategy
@@ -15,7 +15,9 @@ from prefect.schedules import Cron, Interval, Schedule
 from prefect.settings import PREFECT_RUNNER_POLL_FREQUENCY, temporary_settings
 from prefect.states import Crashed
 from prefect.types.entrypoint import EntrypointType
+from pydantic_core import to_jsonable_python
 
+from gmmf.engine.run_summary import Summary
 from gmmf.errors import GmmfError
 from gmmf.result.exclusive import Exclusive
 from gmmf.resume.inbox import Inbox
@@ -52,17 +54,42 @@ def serve_until_stopped(inbox: Inbox, schedule: Schedule, parameters: dict[str, 
     ):
         _clear_after_a_kill(f"{serve.name}/{name}")
         terminal.say(f"Serving {inbox.folder} into {inbox.result}, as {serve.name}/{name} on {address}.")
-        serve.serve(
+        _with_fixed_arguments(parameters).serve(
             name,
             schedule=schedule,
             parameters=parameters,
             global_limit=ConcurrencyLimitConfig(
                 limit=1, collision_strategy=ConcurrencyLimitStrategy.CANCEL_NEW
             ),
+            enforce_parameter_schema=False,
             entrypoint_type=EntrypointType.MODULE_PATH,
             print_starting_message=False,
         )
     terminal.say("Stopped serving.")
+
+
+def _with_fixed_arguments(arguments: dict[str, Any]) -> Flow[..., Any]:
+    """Make a copy of the inbox flow that runs with `arguments`, whatever parameters its run was given.
+
+    Whoever can reach the server can change a deployment's parameters, and with them which files are read and
+    written, or which dask scheduler is trusted. Prefect's runner takes only the parameters from the server:
+    it runs the flow object that it was given, and ignores the deployment's entry point and pull steps.
+    """
+
+    def run(**requested: Any) -> Summary | None:
+        if ignored := sorted(name for name in requested if requested[name] != recorded.get(name)):
+            get_run_logger().warning(
+                "This run asked for other values for %s. gmmf serve uses those of its command line.",
+                ", ".join(ignored),
+            )
+        return serve.fn(**arguments)
+
+    recorded = to_jsonable_python(arguments, inf_nan_mode="null")
+    # The deployment then names the public flow as its entry point.
+    run.__module__, run.__name__ = serve.fn.__module__, serve.fn.__name__
+    options = {"name": serve.name, "description": serve.description}
+    # Validation would load any Prefect block that a parameter refers to.
+    return flow(run, persist_result=False, validate_parameters=False, **options)
 
 
 def _clear_after_a_kill(name: str) -> None:

@@ -1,17 +1,25 @@
-"""Finding the user's Prefect server, or starting one on loopback that ends when we do."""
+"""Finding the user's Prefect server, or starting one on loopback that ends with this process."""
 
 import logging
 import os
+import secrets
 import socket
 import subprocess
 import sys
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from http import HTTPStatus
 from pathlib import Path
 
 from prefect import get_client
-from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
+from prefect.exceptions import PrefectHTTPStatusError
+from prefect.settings import (
+    PREFECT_API_AUTH_STRING,
+    PREFECT_API_URL,
+    get_current_settings,
+    temporary_settings,
+)
 
 from gmmf.result.exclusive import Exclusive
 from gmmf_flows import terminal
@@ -19,71 +27,97 @@ from gmmf_flows import terminal
 USUAL_PORT = 4200
 START_SECONDS = 180
 STOP_SECONDS = 10
-_WATCHDOG = "import os, signal, sys; sys.stdin.read(); os.kill(int(sys.argv[1]), signal.SIGTERM)"
+PASSWORD_SETTING = "PREFECT_SERVER_API_AUTH_STRING"
 
 
 @contextmanager
 def some_server() -> Iterator[None]:
-    """The configured server or an embedded one, for a command that prints its own summary and errors."""
+    """Use the configured server, or start an embedded one whose password only this process knows.
+
+    Prefect's log is silenced, because the commands print their own summary and errors.
+    """
     with ExitStack() as stack:
         for handler in logging.getLogger().handlers:
             if "PREFECT_LOGGING_LEVEL" not in os.environ:
                 stack.callback(handler.setLevel, handler.level)
                 handler.setLevel(logging.CRITICAL)
-        if not _configured():
+        if _configured_address():
+            stack.callback(_send_logs)
+        else:
             terminal.tell("Starting an embedded Prefect server. --no-prefect does without.")
-            from prefect.server.api.server import SubprocessASGIServer
-
-            server = SubprocessASGIServer()
-            stack.callback(server.stop)
-            with _starting():
-                server.start()
-            assert server.server_process is not None
-            stack.enter_context(_tied_to_us(server.server_process.pid))
-            stack.enter_context(temporary_settings({PREFECT_API_URL: server.api_url}))
-        stack.callback(_send_logs)
+            stack.enter_context(_local_server("embedded", 0, f"gmmf:{secrets.token_urlsafe(32)}", None))
         yield
 
 
 @contextmanager
 def scheduling_server(log: Path, port: int = USUAL_PORT) -> Iterator[str]:
-    """The API address of the configured server, or of a whole new one. An embedded one never schedules."""
-    if address := _configured():
+    """Give the API address of the configured server, or of a new one that schedules runs and logs to `log`."""
+    if address := _configured_address():
         yield address
         return
-    port = _free_port(port)
-    address = f"http://127.0.0.1:{port}/api"
-    command = [sys.executable, "-m", "prefect", "server", "start", "--host", "127.0.0.1", "--port", str(port)]
+    secret = get_current_settings().server.api.auth_string
+    password = secret.get_secret_value() if secret else None
+    with _local_server("scheduling", port, password, log) as address:
+        if not password:
+            terminal.tell(
+                f"The Prefect server has no password, so any user or program on this machine can reach it. "
+                f"Set {PASSWORD_SETTING} to require one."
+            )
+        yield address
+
+
+@contextmanager
+def _local_server(kind: str, port: int, password: str | None, log: Path | None) -> Iterator[str]:
+    """Start a server, and point Prefect's client at it. It takes another port if `port` is in use or 0."""
     with ExitStack() as stack:
-        with _starting(), log.open("wb") as file:
+        with _start_lock(), ExitStack() as files:
+            port = _free_port(port)
+            address = f"http://127.0.0.1:{port}/api"
+            client_settings = {PREFECT_API_URL: address, PREFECT_API_AUTH_STRING: password}
+            stack.enter_context(temporary_settings(client_settings))
+            environment = os.environ | get_current_settings().to_environment_variables(exclude_unset=True)
+            environment.pop(PASSWORD_SETTING, None)  # Prefect would take an empty one for a password.
+            output = files.enter_context(log.open("wb")) if log else None
             # In its own session it misses Ctrl-C, and is still there to hear that we are stopping.
             process = subprocess.Popen(
-                command,
-                stdin=subprocess.DEVNULL,
-                stdout=file,
-                stderr=file,
-                env=os.environ | {"PREFECT_API_URL": address},
+                [sys.executable, "-P", "-m", "gmmf_flows.local_server", str(port), kind],
+                stdin=subprocess.PIPE,
+                stdout=output,
+                stderr=output,
+                env=environment | ({PASSWORD_SETTING: password} if password else {}),
                 start_new_session=True,
             )
+            stack.enter_context(process)
             stack.callback(_stop, process)
-            stack.enter_context(_tied_to_us(process.pid))
-            stack.enter_context(temporary_settings({PREFECT_API_URL: address}))
             deadline = time.monotonic() + START_SECONDS
             while not _answers():
                 if process.poll() is not None or time.monotonic() > deadline:
-                    raise ConnectionError(f"The Prefect server did not start. {log} says why.")
+                    advice = f"{log} says why." if log else "--no-prefect does without it."
+                    raise ConnectionError(f"The Prefect server did not start. {advice}")
                 time.sleep(0.2)
         stack.callback(_send_logs)
         yield address
 
 
-def _configured() -> str | None:
+def _configured_address() -> str | None:
+    """Give the address of the server that the user's settings name, after checking that it lets us in."""
     address = get_current_settings().api.url
-    if address and not _answers():
+    if not address:
+        return None
+    if not _answers():
         raise ConnectionError(
             f"No Prefect server answers at {address}. Start it, or take PREFECT_API_URL out of the "
             "environment and the profile."
         )
+    try:
+        with get_client(sync_client=True) as client:
+            client.hello()
+    except PrefectHTTPStatusError as error:
+        if error.response.status_code == HTTPStatus.UNAUTHORIZED:
+            raise ConnectionError(
+                f"The Prefect server at {address} wants a password. Set PREFECT_API_AUTH_STRING to it, or "
+                "PREFECT_API_KEY for Prefect Cloud."
+            ) from None
     return address
 
 
@@ -92,8 +126,8 @@ def _answers() -> bool:
         return client.api_healthcheck() is None
 
 
-def _starting() -> Exclusive:
-    """Servers that start together race to make their shared database."""
+def _start_lock() -> Exclusive:
+    """Give the lock to hold while a server starts, since two at once would race to make their database."""
     for name in ("NO_PROXY", "no_proxy"):  # No proxy can reach our loopback.
         kept = os.environ.get(name) or os.environ.get(name.swapcase())
         os.environ[name] = f"{kept},127.0.0.1" if kept else "127.0.0.1"
@@ -111,29 +145,15 @@ def _free_port(wanted: int) -> int:
         return probe.getsockname()[1]
 
 
-@contextmanager
-def _tied_to_us(pid: int) -> Iterator[None]:
-    """End the process `pid` should we be killed, which closes the pipe that a watchdog waits on."""
-    command = [sys.executable, "-S", "-c", _WATCHDOG, str(pid)]
-    with subprocess.Popen(
-        command, stdin=subprocess.PIPE, stderr=subprocess.DEVNULL, start_new_session=True
-    ) as dog:
-        try:
-            yield
-        finally:
-            dog.kill()
-
-
 def _stop(process: subprocess.Popen[bytes]) -> None:
     process.terminate()
     with suppress(subprocess.TimeoutExpired):
         process.wait(STOP_SECONDS)
     process.kill()
-    process.wait()
 
 
 def _send_logs() -> None:
-    """Prefect sends logs and task states in the background, and the server is about to go."""
+    """Wait for the logs and task states that Prefect sends in the background, before the server goes."""
     from prefect.events.worker import EventsWorker
     from prefect.logging.handlers import APILogWorker
 

@@ -4,7 +4,6 @@ import shutil
 import signal
 import subprocess
 import sys
-import time
 
 import httpx
 import pytest
@@ -14,6 +13,7 @@ import gmmf
 import gmmf_flows
 from gmmf_flows.cli import app
 from tests.engine import runs
+from tests.flows.waiting import eventually
 
 pytestmark = [pytest.mark.xdist_group("prefect"), pytest.mark.usefixtures("prefect_api")]
 
@@ -24,14 +24,6 @@ def folder(tmp_path, monkeypatch):
     (tmp_path / "model.toml").write_text(runs.MODEL)
     (tmp_path / "inbox").mkdir()
     return tmp_path
-
-
-def eventually(condition, seconds=90):
-    deadline = time.monotonic() + seconds
-    while not (found := condition()):
-        assert time.monotonic() < deadline
-        time.sleep(0.2)
-    return found
 
 
 def ask(api, what, **query):
@@ -141,7 +133,8 @@ def test_a_schedule_fires_and_serving_stops_cleanly(prefect_api, folder):
             process.send_signal(signal.SIGTERM)
     assert process.returncode == 0, (folder / "log").read_text()
     xr.testing.assert_equal(xr.load_dataset("out/result.nc"), expected)
-    (deployment,) = ask(prefect_api, "deployments")
+    deployments = ask(prefect_api, "deployments")
+    (deployment,) = (one for one in deployments if one["parameters"]["output"] == str(folder / "out"))
     assert deployment["paused"] or not deployment["schedules"][0]["active"]
 
 
