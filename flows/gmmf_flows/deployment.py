@@ -1,6 +1,8 @@
 """Serving the inbox flow on a schedule, until a signal comes."""
 
+import functools
 import hashlib
+import inspect
 import os
 from contextlib import suppress
 from datetime import timedelta
@@ -61,7 +63,6 @@ def serve_until_stopped(inbox: Inbox, schedule: Schedule, parameters: dict[str, 
             global_limit=ConcurrencyLimitConfig(
                 limit=1, collision_strategy=ConcurrencyLimitStrategy.CANCEL_NEW
             ),
-            enforce_parameter_schema=False,
             entrypoint_type=EntrypointType.MODULE_PATH,
             print_starting_message=False,
         )
@@ -76,17 +77,19 @@ def _with_fixed_arguments(arguments: dict[str, Any]) -> Flow[..., Any]:
     it runs the flow object that it was given, and ignores the deployment's entry point and pull steps.
     """
 
-    def run(**requested: Any) -> Summary | None:
-        if ignored := sorted(name for name in requested if requested[name] != recorded.get(name)):
+    recorded = to_jsonable_python(arguments, inf_nan_mode="null")
+
+    @functools.wraps(serve.fn)  # The deployment keeps the public flow's entry point and parameter schema.
+    def run(*args: Any, **kwargs: Any) -> Summary | None:
+        requested = inspect.signature(serve.fn).bind(*args, **kwargs).arguments
+        ignored = sorted(name for name in recorded if requested[name] != recorded[name])
+        if ignored:
             get_run_logger().warning(
                 "This run asked for other values for %s. gmmf serve uses those of its command line.",
                 ", ".join(ignored),
             )
         return serve.fn(**arguments)
 
-    recorded = to_jsonable_python(arguments, inf_nan_mode="null")
-    # The deployment then names the public flow as its entry point.
-    run.__module__, run.__name__ = serve.fn.__module__, serve.fn.__name__
     options = {"name": serve.name, "description": serve.description}
     # Validation would load any Prefect block that a parameter refers to.
     return flow(run, persist_result=False, validate_parameters=False, **options)
