@@ -8,7 +8,7 @@ from contextlib import suppress
 from datetime import timedelta
 from typing import Any
 
-from prefect import Flow, flow, get_client, get_run_logger
+from prefect import Flow, get_client, get_run_logger
 from prefect.client.schemas.actions import GlobalConcurrencyLimitUpdate
 from prefect.client.schemas.filters import DeploymentFilter, FlowRunFilter
 from prefect.client.schemas.objects import ConcurrencyLimitConfig, ConcurrencyLimitStrategy
@@ -90,9 +90,8 @@ def _with_fixed_arguments(arguments: dict[str, Any]) -> Flow[..., Any]:
             )
         return serve.fn(**arguments)
 
-    options = {"name": serve.name, "description": serve.description}
     # Validation would load any Prefect block that a parameter refers to.
-    return flow(run, persist_result=False, validate_parameters=False, **options)
+    return Flow(run, name=serve.name, persist_result=False, validate_parameters=False)
 
 
 def _clear_after_a_kill(name: str) -> None:

@@ -51,7 +51,7 @@ def some_server() -> Iterator[None]:
 
 @contextmanager
 def scheduling_server(log: Path, port: int = USUAL_PORT) -> Iterator[str]:
-    """Give the API address of the configured server, or of a new one that schedules runs and logs to `log`."""
+    """Give the API address of the configured server, or of a new scheduling one that logs to `log`."""
     if address := _configured_address():
         yield address
         return
