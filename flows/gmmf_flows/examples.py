@@ -6,6 +6,7 @@ from pathlib import Path
 from gmmf.errors import GmmfError
 from gmmf.model.expression import nearest
 from gmmf.result.atomic import replacing
+from gmmf.urls import refuse_url
 
 
 def folder() -> Path:
@@ -26,6 +27,7 @@ def descriptions() -> dict[str, str]:
 
 def copy(name: str, destination: Path) -> list[Path]:
     """Copy an example with its tracks, and the files that it names. None of the user's is replaced."""
+    refuse_url(destination)
     name = name.removesuffix(".toml")
     if name not in (known := descriptions()):
         raise GmmfError(f"There is no example {name!r}. {nearest(name, known)} `gmmf examples` lists them.")

@@ -20,6 +20,7 @@ from gmmf.model.expression import nearest
 from gmmf.model.fields import decode, parse_toml, plain, validate
 from gmmf.model.program import Program
 from gmmf.model.schema import Spec, StageReduction
+from gmmf.urls import refuse_url
 
 _SETTINGS = ("reduction", "nonlinear", "output", "data")
 Options = ParamSpec("Options")
@@ -320,6 +321,7 @@ def from_toml(text: str, origin: str = "") -> Model:
 
 def read_text(path: str | os.PathLike[str]) -> str:
     """The text of a TOML file."""
+    refuse_url(path, ModelError)
     try:
         with Path(path).open("rb") as file:
             content = file.read(limits.FILE_BYTES + 1)

@@ -7,14 +7,14 @@ three pointers to floats, and reads the model's arguments through the first.
 import ctypes
 import re
 from collections.abc import Mapping
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any
 
 from llvmlite import ir
 
 from gmmf.kernels.compiler.machine_code import Library, compile_now
 from gmmf.model.native_tables import add_lookup
-from gmmf.model.program import INTERNAL, Node, Program
+from gmmf.model.program import INTERNAL, OPERATIONS, Node, Program
 
 _DOUBLE, _INDEX = ir.DoubleType(), ir.IntType(32)
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
@@ -62,12 +62,19 @@ def _scipy_address(name: str) -> int:
     pointer_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
         ("PyCapsule_GetPointer", api)
     )
-    for exported, capsule in vars(cython_special)["__pyx_capi__"].items():
+    for exported, capsule in getattr(cython_special, "__pyx_capi__", {}).items():
         if re.fullmatch(rf"(__pyx_fuse_\d+)?{name}", exported) and name_of(capsule).startswith(
             b"double (double"
         ):
             return pointer_of(capsule, name_of(capsule))
-    raise RuntimeError(f"scipy no longer exports {name}.")
+    return ctypes.cast(_scipy_callback(name), ctypes.c_void_p).value or 0
+
+
+@cache
+def _scipy_callback(name: str) -> Any:
+    """Wrap scipy's public ufunc as a slower C function, in case scipy no longer exports a native one."""
+    signature = ctypes.CFUNCTYPE(ctypes.c_double, *[ctypes.c_double] * INTERNAL[name], ctypes.c_int)
+    return signature(lambda *arguments: OPERATIONS[name](*arguments[:-1]))
 
 
 class _Body:

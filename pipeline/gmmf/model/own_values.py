@@ -10,6 +10,7 @@ from typing import Any
 from gmmf.errors import ModelError
 from gmmf.model import limits
 from gmmf.model.fields import decode
+from gmmf.urls import refuse_url
 
 ByParameter = Mapping[str, Mapping[str, float]]
 """And then by trajectory id."""
@@ -23,6 +24,7 @@ def take_in(fields: dict[str, Any], folder: str) -> None:
         if isinstance(values, dict):
             given["values"] = {str(key): value for key, value in values.items()}
         elif isinstance(values, str):
+            refuse_url(values, ModelError)
             path = Path(folder, os.path.expanduser(values))
             try:
                 if path not in files:

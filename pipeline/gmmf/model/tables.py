@@ -15,6 +15,8 @@ from gmmf.errors import ModelError
 from gmmf.kernels.structures import Floats
 from gmmf.model import limits, schema
 from gmmf.netcdf3 import is_cut_short
+from gmmf.netcdf_locks import XARRAY_LOCK
+from gmmf.urls import refuse_url
 
 _DIRECTIONS = dict.fromkeys(("lon", "longitude", "easting"), "east")
 _DIRECTIONS |= dict.fromkeys(("lat", "latitude", "northing"), "north")
@@ -118,10 +120,9 @@ class Table:
 def _read_netcdf(path: Path, variable: str) -> tuple[dict[str, Any], Any]:
     """Not through xarray, which heeds neither valid ranges nor unwritten cells."""
     import netCDF4
-    from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
     try:
-        with NETCDF4_PYTHON_LOCK, netCDF4.Dataset(path) as file:
+        with XARRAY_LOCK, netCDF4.Dataset(path) as file:
             if file.data_model.startswith("NETCDF3") and is_cut_short(path):
                 raise ModelError(f"{path} is cut short. Copy or write it again.")
             if variable not in file.variables:
@@ -176,4 +177,5 @@ def anchor(fields: dict[str, Any], folder: str | os.PathLike[str]) -> None:
     tables = fields.get("tables")
     for table in tables.values() if isinstance(tables, dict) else ():
         if isinstance(table, dict) and isinstance(table.get("file"), str | os.PathLike):
+            refuse_url(table["file"], ModelError)
             table["file"] = os.path.abspath(os.path.join(folder, os.path.expanduser(table["file"])))

@@ -28,6 +28,7 @@ from gmmf.read.paged import Page, PagedSource, held
 from gmmf.read.plain import plain_source
 from gmmf.read.staging import Staging
 from gmmf.tracks import Rows
+from gmmf.urls import refuse_url
 
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 _NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
@@ -51,6 +52,7 @@ def expand(paths: Paths) -> list[Path]:
     for item in given:
         if not isinstance(item, str | os.PathLike):
             raise DataError(f"a {type(item).__name__} is not tracks. Give paths, a DataFrame or a Dataset.")
+        refuse_url(item, DataError)
         path = Path(os.path.expanduser(item))
         if _is_folder(path):
             raise DataError(f"{item} is a folder. Name the files in it, as in {str(path / '*.csv')!r}.")

@@ -8,12 +8,14 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from gmmf.errors import GmmfError
+from gmmf.urls import refuse_url
 
 StrPath = str | os.PathLike[str]
 
 
 def check_output(path: StrPath, inputs: Iterable[StrPath] = ()) -> Path:
     """Where `path` leads, if a file may be put there. Its folder is made if need be."""
+    refuse_url(path)
     target = Path(os.path.realpath(Path(path).expanduser()))
     try:
         if os.fspath(path).endswith(("/", os.sep)) or (target.exists() and not target.is_file()):

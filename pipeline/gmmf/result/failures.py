@@ -10,6 +10,7 @@ from pathlib import Path
 from gmmf.errors import DataError, GmmfError
 from gmmf.result import no_flock
 from gmmf.result.atomic import StrPath, check_output
+from gmmf.urls import refuse_url
 
 _FULL_BYTES = 2**16
 """A disk with less free than this, after a failed write, was the cause."""
@@ -24,6 +25,7 @@ class Damaged(DataError):
 
 def check_name(path: StrPath) -> None:
     """Refuse a path that the system allows, but under which NetCDF can neither write nor read."""
+    refuse_url(path)
     whole = os.path.realpath(Path(path).expanduser())
     if os.sep == "/" and "\\" in whole:
         raise GmmfError(f"{whole} has a backslash, which NetCDF takes for a slash. Give a path without one.")

@@ -1,13 +1,11 @@
-"""The locks round the NetCDF and HDF5 libraries, which are not thread-safe even on separate files."""
+"""Taking the locks round the NetCDF and HDF5 libraries."""
 
-import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
+from gmmf.netcdf_locks import NETCDF_LOCK, XARRAY_LOCK
 
-NETCDF_LOCK = threading.RLock()
-"""Hold this round a call to xarray on a file. xarray locks as it moves values, but not for all else."""
+__all__ = ["NETCDF_LOCK", "direct_access"]
 
 
 @contextmanager
@@ -16,5 +14,5 @@ def direct_access() -> Iterator[None]:
 
     xarray's lock is not re-entrant, so neither nest this nor let xarray touch a file inside it.
     """
-    with NETCDF_LOCK, NETCDF4_PYTHON_LOCK:
+    with NETCDF_LOCK, XARRAY_LOCK:
         yield

@@ -11,6 +11,7 @@ from gmmf.result.lock import NETCDF_LOCK
 from gmmf.result.parts.snapshot import Snapshot, holds_parts
 from gmmf.result.parts.whole import whole
 from gmmf.result.variables import FORMAT
+from gmmf.urls import refuse_url
 
 SERVED = "result.nc"
 _CURE = "Give a file or a folder that gmmf run, serve or trials wrote."
@@ -26,6 +27,7 @@ def open_result(path: StrPath) -> xr.Dataset:
 
 def open_stored(given: StrPath) -> tuple[xr.Dataset, Snapshot | None]:
     """The result, and its parts if it is in parts."""
+    refuse_url(given, DataError)
     path = Path(given).expanduser()
     if holds_parts(path):
         snapshot = Snapshot.open(path)

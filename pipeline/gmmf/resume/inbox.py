@@ -21,6 +21,7 @@ from gmmf.result.definition import Origin, origin_of
 from gmmf.result.failures import check_name
 from gmmf.result.opening import SERVED
 from gmmf.result.parts.snapshot import holds_parts
+from gmmf.urls import refuse_url
 
 STATE_FORMAT = 1
 SETTLE_SECONDS = 2.0
@@ -31,6 +32,8 @@ _UNFINISHED = (".tmp", ".temp", ".part", ".partial", ".filepart", ".crdownload",
 
 class Inbox:
     def __init__(self, folder: Path, output: Path, *, parts: bool = False) -> None:
+        refuse_url(folder)
+        refuse_url(output)
         if not folder.is_dir():
             raise GmmfError(f"The inbox {folder} is not a folder. Make it, or check the path.")
         if folder.resolve() == output.resolve():

@@ -15,6 +15,7 @@ from gmmf.engine.job import Job, check_paths, work_on
 from gmmf.engine.parts_job import PartsJob, Sequel
 from gmmf.engine.pieces import Piece, Worker
 from gmmf.engine.work import Work
+from gmmf.errors import DataError
 from gmmf.model import Model
 from gmmf.read.paged import PagedSource, held
 from gmmf.read.sources import Feed, open_source, to_source
@@ -30,6 +31,7 @@ from gmmf.resume.joining import Delivery, extend, read_delivery
 from gmmf.resume.sequel import Reach, sequel_of
 from gmmf.tracks import Rows, ragged
 from gmmf.tracks.spans import Span
+from gmmf.urls import refuse_url
 
 _SHARED_BYTES = 2**22
 """Less input than this is read sooner than a cluster is reached."""
@@ -88,6 +90,7 @@ def load(
             origins = staging.each(origin_of, [*map(Path.absolute, files)], 1 + len(files) // 16)
             plan = fresh_plan(files, model, staging, smooth=smooth)
         return job_of(plan, None, output, origins, smooth=smooth, parts=parts)
+    refuse_url(resume, DataError)
     origins = [origin_of(path) for path in files]
     earlier = EarlierResult(Path(resume).expanduser(), model, smooth=smooth, parts=parts)
     try:

@@ -13,13 +13,14 @@ from typing import Any, NamedTuple
 from pydantic import ValidationError
 
 from gmmf.analysis.lookup import check_names
-from gmmf.errors import GmmfError, ModelError
+from gmmf.errors import DataError, GmmfError, ModelError
 from gmmf.model import Model, from_fields, load_model, tables
 from gmmf.model.expression import nearest
 from gmmf.model.fields import explain, parse_toml, plain
 from gmmf.model.model import read_text
 from gmmf.study import schema
 from gmmf.study.summary import RESERVED
+from gmmf.urls import refuse_url
 
 
 class Axis(NamedTuple):
@@ -78,6 +79,8 @@ class Design:
 
     def beside(self, paths: list[str]) -> list[str]:
         """Paths and globs, which count from the study's folder."""
+        for path in paths:
+            refuse_url(path, DataError)
         found = [self.path.parent / os.path.expanduser(path) for path in paths]
         folder = glob.escape(str(self.path.parent))
         return [
@@ -139,6 +142,7 @@ class Design:
                 return from_fields(given, "")
             if not isinstance(given, str) or "\0" in given:
                 raise ModelError(f"{given!r:.60} will not do. Give the path of a model file, in quotes.")
+            refuse_url(given, ModelError)
             self.files.append(self.path.parent / os.path.expanduser(given))
             return load_model(self.files[-1])
 

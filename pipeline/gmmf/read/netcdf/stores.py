@@ -135,7 +135,8 @@ class FileStore(Store):
 
 
 def is_in_memory(variable: xr.Variable) -> bool:
-    return variable._in_memory or isinstance(variable, xr.IndexVariable)
+    """xarray has no public test for this. False is always safe, as the values are then read lazily."""
+    return getattr(variable, "_in_memory", False) or isinstance(variable, xr.IndexVariable)
 
 
 def is_chunked(variable: xr.Variable) -> bool:

@@ -112,7 +112,8 @@ def opened_parquet(path: Path, **options: Any) -> Iterator[Any]:
     import pyarrow.parquet
 
     try:
-        with pyarrow.parquet.ParquetFile(path, **options) as file:
+        # pyarrow would take a relative name with a colon, such as `track:7.parquet`, for a URL.
+        with pyarrow.parquet.ParquetFile(path.absolute(), **options) as file:
             about = file.metadata
             stored = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
             # A value that repeats is stored once, even before compression.
