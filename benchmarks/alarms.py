@@ -12,7 +12,7 @@ import numpy as np
 
 import gmmf
 from benchmarks.workloads import ACCELERATION, STEP, example, model_k, model_m
-from gmmf.engine.block import filter_block
+from gmmf.engine.parallel.block import filter_block
 from gmmf.read.sources import open_source
 
 MOMENTS = {"output.store": "moments"}

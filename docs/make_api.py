@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import gmmf
 import gmmf_flows
 from gmmf.accessor import Accessor
-from gmmf.engine.run_summary import Summary
+from gmmf.engine.jobs.run_summary import Summary
 from gmmf.fitting.fitted import Fitted
 from gmmf.study import Outcome
 

@@ -96,4 +96,4 @@ def cluster(tmp_path):
 @pytest.fixture
 def small_memory(monkeypatch):
     """So that what is refused as too large does not depend on the machine."""
-    monkeypatch.setattr("gmmf.engine.memory.limit", lambda: 2 * 10**9)
+    monkeypatch.setattr("gmmf.engine.arrays.memory.limit", lambda: 2 * 10**9)

@@ -3,11 +3,11 @@
 import shlex
 
 from gmmf.analysis import accuracy
-from gmmf.engine import plan
-from gmmf.engine.added import has_uneven_steps
-from gmmf.engine.executor import count_workers
-from gmmf.engine.passes import ensure_compiled
-from gmmf.engine.run_summary import UNEVEN, counted
+from gmmf.engine.arrays.added import has_uneven_steps
+from gmmf.engine.filtering.passes import ensure_compiled
+from gmmf.engine.jobs.run_summary import UNEVEN, counted
+from gmmf.engine.parallel import plan
+from gmmf.engine.parallel.executor import count_workers
 from gmmf.model import Model
 from gmmf.model.components import Entry
 from gmmf.read.sources import open_source

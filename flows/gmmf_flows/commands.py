@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 import gmmf
-from gmmf.engine.passes import ensure_compiled
-from gmmf.engine.run_summary import UNEVEN
+from gmmf.engine.filtering.passes import ensure_compiled
+from gmmf.engine.jobs.run_summary import UNEVEN
 from gmmf.errors import GmmfError
 from gmmf.result.atomic import check_output, replacing
 from gmmf.result.failures import check_name, check_netcdf_output
@@ -143,8 +143,8 @@ def run(
     parts: bool = False,
     **where: Any,
 ) -> int:
-    from gmmf.engine.executor import Executor
-    from gmmf.engine.job import check_paths
+    from gmmf.engine.jobs.job import check_paths
+    from gmmf.engine.parallel.executor import Executor
     from gmmf.resume.job import load
 
     # A mistake in the call should not wait for a server to start.
@@ -237,7 +237,7 @@ def serve(
     changes: list[str],
     **options: Any,
 ) -> None:
-    from gmmf.engine.executor import Executor
+    from gmmf.engine.parallel.executor import Executor
     from gmmf.resume.earlier import check_whole
     from gmmf.resume.inbox import Inbox
     from gmmf_flows.deployment import schedule_of, serve_until_stopped

@@ -19,7 +19,7 @@ from prefect.states import Crashed
 from prefect.types.entrypoint import EntrypointType
 from pydantic_core import to_jsonable_python
 
-from gmmf.engine.run_summary import Summary
+from gmmf.engine.jobs.run_summary import Summary
 from gmmf.errors import GmmfError
 from gmmf.result.exclusive import Exclusive
 from gmmf.resume.inbox import Inbox

@@ -12,8 +12,8 @@ from prefect import Flow, get_run_logger, task
 from prefect.artifacts import create_markdown_artifact
 from prefect.cache_policies import NO_CACHE
 
-from gmmf.engine.job import Job
-from gmmf.engine.run_summary import Summary
+from gmmf.engine.jobs.job import Job
+from gmmf.engine.jobs.run_summary import Summary
 from gmmf.model import load_model
 from gmmf.result.definition import one_line
 from gmmf.resume import job as jobs

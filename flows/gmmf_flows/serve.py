@@ -6,8 +6,8 @@ from typing import Any
 from prefect import flow, get_run_logger, task
 from prefect.artifacts import create_markdown_artifact
 
-from gmmf.engine.job import Job
-from gmmf.engine.run_summary import Summary
+from gmmf.engine.jobs.job import Job
+from gmmf.engine.jobs.run_summary import Summary
 from gmmf.model import load_model
 from gmmf.resume.inbox import Inbox
 from gmmf.resume.intake import Intake

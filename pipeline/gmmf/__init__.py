@@ -6,9 +6,9 @@ from gmmf.result import no_flock  # noqa: F401 (must come before HDF5 loads)
 
 # isort: split
 from gmmf import accessor  # noqa: F401 (registers Dataset.gmmf)
-from gmmf.engine.estimate import filter, smooth
-from gmmf.engine.reduction import reduce
-from gmmf.engine.simulation import simulate
+from gmmf.engine.api.estimate import filter, smooth
+from gmmf.engine.api.reduction import reduce
+from gmmf.engine.api.simulation import simulate
 from gmmf.errors import DataError, GmmfError, GmmfWarning, ModelError
 from gmmf.fitting.fit import fit
 from gmmf.model import Model, load_model

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import gmmf
-from gmmf.engine.run_summary import UNEVEN
+from gmmf.engine.jobs.run_summary import UNEVEN
 from tests.engine import runs
 from tests.models import assert_agrees, plain, run, tracks
 

@@ -8,7 +8,7 @@ from dask.callbacks import Callback
 from distributed.comm import CommClosedError
 
 import gmmf
-from gmmf.engine.executor import Executor
+from gmmf.engine.parallel.executor import Executor
 from tests.engine import runs
 
 
@@ -54,7 +54,7 @@ def test_a_bad_choice_of_workers_is_refused(options):
 
 
 def test_a_scheduler_that_does_not_answer_is_named(monkeypatch):
-    monkeypatch.setattr("gmmf.engine.executor.CONNECT_SECONDS", 0.2)
+    monkeypatch.setattr("gmmf.engine.parallel.executor.CONNECT_SECONDS", 0.2)
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"

@@ -12,9 +12,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::gmmf.GmmfWarning")
 def test_a_track_in_pieces_is_as_if_taken_whole(tmp_path, monkeypatch, kind, smooth, parts):
     model, data = KINDS[kind][0](), runs.csv(KINDS[kind][1](0), tmp_path / "in.csv")
     expected = (gmmf.smooth if smooth else gmmf.filter)(data, model)
-    monkeypatch.setattr("gmmf.engine.plan.MOST_ROWS", int(expected.length.max()) * 2 // 5)
-    monkeypatch.setattr("gmmf.engine.plan.LONG", 1)
-    monkeypatch.setattr("gmmf.engine.file_job.chunk_shape", lambda *_: (2, 8))
+    monkeypatch.setattr("gmmf.engine.parallel.plan.MOST_ROWS", int(expected.length.max()) * 2 // 5)
+    monkeypatch.setattr("gmmf.engine.parallel.plan.LONG", 1)
+    monkeypatch.setattr("gmmf.engine.jobs.file_job.chunk_shape", lambda *_: (2, 8))
     summary = runs.run(model, data, tmp_path / "out", smooth=smooth, parts=parts)
     runs.assert_same_numbers(tmp_path / "out", expected)
     ran = expected.status == 0

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from gmmf.engine import plan
+from gmmf.engine.parallel import plan
 from gmmf.tracks.spans import spans
 
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import gmmf
-from gmmf.engine import screening
-from gmmf.engine.block import BlockRun
+from gmmf.engine.health import screening
+from gmmf.engine.parallel.block import BlockRun
 from gmmf.read.sources import open_source
 from tests.models import example
 

@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 import gmmf
-from gmmf.engine import passes
+from gmmf.engine.filtering import passes
 from gmmf.kernels import loader
 from gmmf.kernels.catalogue import ABREAST, FILTER, FOLLOWER
 from tests.models import plain, random_fields, tracks

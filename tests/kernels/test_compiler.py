@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import gmmf
-from gmmf.engine.block import BlockRun
+from gmmf.engine.parallel.block import BlockRun
 from gmmf.kernels.compiler import haste, machine_code, translation
 from gmmf.kernels.compiler.lanes import lane, numbered
 from gmmf.kernels.compiler.memory import load, tile

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import gmmf
-from gmmf.engine.passes import ensure_compiled
+from gmmf.engine.filtering.passes import ensure_compiled
 from gmmf.kernels import cache, loader, translated
 from gmmf.kernels.catalogue import ABREAST, FILTER, KALMAN, LIBRARIES, REDUCTION, SAMPLER, TRANSLATIONS
 from gmmf.kernels.compiler import machine_code
@@ -104,7 +104,7 @@ def test_work_adds_up_until_tuning_pays(monkeypatch, tmp_path):
         "tuned",
         lambda *given: tuned.append(given[2]) or general,
     )
-    room = gmmf.engine.reduction._room(shape, 1)
+    room = gmmf.engine.api.reduction._room(shape, 1)
     for work, expected in ((0.6, []), (0.3, []), (0.2, [shape]), (5, [shape])):
         loader.run(REDUCTION, shape, work * loader.WORTH_TUNING, room, 0, 1, 1, 0.0)
         assert tuned == expected

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from gmmf.engine import passes
-from gmmf.engine.kernel_rows import tracks_of
-from gmmf.engine.outputs import Outputs
+from gmmf.engine.arrays.kernel_rows import tracks_of
+from gmmf.engine.arrays.outputs import Outputs
+from gmmf.engine.filtering import passes
 from gmmf.kernels.room import new_state
 from gmmf.kernels.structures import NO_STATE, Kept
 from gmmf.read.sources import open_source

@@ -15,7 +15,7 @@ import xarray as xr
 
 import gmmf
 from benchmarks.merges import after_runs
-from gmmf.engine import parts_store
+from gmmf.engine.jobs import parts_store
 from tests.engine import runs
 from tests.engine.test_job import python
 
@@ -183,7 +183,7 @@ def test_an_interrupted_run_is_picked_up_with_any_workers(monkeypatch):
         if done > total / 2:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr("gmmf.engine.plan.MOST_ROWS", 30)
+    monkeypatch.setattr("gmmf.engine.parallel.plan.MOST_ROWS", 30)
     frame = runs.table([10] * 30 + [150])
     with pytest.raises(KeyboardInterrupt):
         add(frame, workers=1, progress=stop)
@@ -276,17 +276,17 @@ def test_workers_read_and_write_their_own_share_if_they_can_and_else_it_is_said(
     cluster, tmp_path, monkeypatch
 ):
     monkeypatch.setattr("gmmf.read.netcdf.reader.PAGE_CELLS", 400)
-    monkeypatch.setattr("gmmf.engine.plan.MOST_ROWS", 100)
+    monkeypatch.setattr("gmmf.engine.parallel.plan.MOST_ROWS", 100)
     frame = runs.table([40] * 30 + [500])
     gmmf.save(gmmf.open_tracks(frame, runs.model()), "in.nc")
     with monkeypatch.context() as patch:
-        patch.setattr("gmmf.engine.parts_store.write_part", None)
-        patch.setattr("gmmf.engine.work.Work.piece", None)
+        patch.setattr("gmmf.engine.jobs.parts_store.write_part", None)
+        patch.setattr("gmmf.engine.jobs.work.Work.piece", None)
         near = runs.run(runs.model(), "in.nc", "near", parts=True, scheduler=cluster.scheduler_address)
     # This path leads to another folder in each process, as it would on machines that share nothing.
     (tmp_path / "client").mkdir()
     monkeypatch.chdir(tmp_path / "client")
-    monkeypatch.setattr("gmmf.engine.parts_job.check_folder", lambda name: Path("/proc/self/cwd", name))
+    monkeypatch.setattr("gmmf.engine.jobs.parts_job.check_folder", lambda name: Path("/proc/self/cwd", name))
     far = runs.run(runs.model(), "../in.nc", "far", parts=True, scheduler=cluster.scheduler_address)
     assert ("do not share" in str(near.notes), "do not share far" in str(far.notes)) == (False, True)
     for output in ("../near", "far"):

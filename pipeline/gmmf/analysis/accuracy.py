@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gmmf.engine.audit import less_merging, shifts
-from gmmf.engine.block import filter_block
+from gmmf.engine.health.audit import less_merging, shifts
+from gmmf.engine.parallel.block import filter_block
 from gmmf.errors import DataError, ModelError
 from gmmf.model import Model, limits
 from gmmf.tracks import Block, Rows, Source, ragged

@@ -16,8 +16,8 @@ from numpy.typing import NDArray
 from gmmf.analysis import cubature
 from gmmf.analysis.mixture import Array, Mixture
 from gmmf.analysis.roots import Index
-from gmmf.engine.draws import is_given
-from gmmf.engine.observation_law import STRAY, averaged_tables
+from gmmf.engine.replay.draws import is_given
+from gmmf.engine.replay.observation_law import STRAY, averaged_tables
 from gmmf.model import Model
 from gmmf.model.components import Component, Entry
 from gmmf.model.densities import Factor, predictors

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from gmmf.analysis import lookup, rerun
 from gmmf.analysis.mixture import Array
-from gmmf.engine.residuals import predictive_cdf
+from gmmf.engine.replay.residuals import predictive_cdf
 from gmmf.errors import GmmfError
 from gmmf.tracks import Rows, ragged
 

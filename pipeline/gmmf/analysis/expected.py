@@ -10,8 +10,8 @@ import xarray as xr
 from gmmf.analysis import lookup
 from gmmf.analysis.conditional_laws import expected_value
 from gmmf.analysis.mixture import Array, factor_of
-from gmmf.engine.draws import arguments_at, is_given
-from gmmf.engine.replaying import stored_tracks, with_sensor_gaps
+from gmmf.engine.replay.draws import arguments_at, is_given
+from gmmf.engine.replay.replaying import stored_tracks, with_sensor_gaps
 from gmmf.errors import ModelError
 from gmmf.kernels.structures import Tracks
 from gmmf.model import Model

@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 
 from gmmf.analysis import lookup, rerun
 from gmmf.analysis.mixture import Array, wrap
-from gmmf.engine import memory
-from gmmf.engine.paths import draw_paths, row_need
-from gmmf.engine.replaying import stored_tracks
+from gmmf.engine.arrays import memory
+from gmmf.engine.replay.paths import draw_paths, row_need
+from gmmf.engine.replay.replaying import stored_tracks
 from gmmf.errors import GmmfError
 from gmmf.model import Model
 from gmmf.tracks import Rows

@@ -20,9 +20,9 @@ from gmmf.analysis.mixture import (
     wrap,
 )
 from gmmf.analysis.roots import Index, roots
-from gmmf.engine.draws import arguments_at
-from gmmf.engine.prediction import predicted_mixtures
-from gmmf.engine.replaying import stored_tracks, with_sensor_gaps
+from gmmf.engine.replay.draws import arguments_at
+from gmmf.engine.replay.prediction import predicted_mixtures
+from gmmf.engine.replay.replaying import stored_tracks, with_sensor_gaps
 from gmmf.errors import GmmfError
 from gmmf.model import Model
 from gmmf.tracks import Rows

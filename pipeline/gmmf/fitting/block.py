@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from gmmf.engine import passes
-from gmmf.engine.outputs import bare_results
+from gmmf.engine.arrays.outputs import bare_results
+from gmmf.engine.filtering import passes
 from gmmf.kernels.structures import NO_STATE, Floats, Integers, Tracks
 from gmmf.model import Model
 from gmmf.tracks.spans import Span, spans

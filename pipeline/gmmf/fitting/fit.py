@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gmmf.engine.executor import Executor
-from gmmf.engine.passes import ensure_compiled
+from gmmf.engine.filtering.passes import ensure_compiled
+from gmmf.engine.parallel.executor import Executor
 from gmmf.errors import GmmfError, GmmfWarning, ModelError
 from gmmf.fitting.likelihood import Likelihood, OutOfTime
 from gmmf.fitting.scale import values_at

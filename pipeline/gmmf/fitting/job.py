@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from gmmf.engine.job import check_paths
+from gmmf.engine.jobs.job import check_paths
 from gmmf.fitting.fitted import Fitted
 from gmmf.model.model import from_toml, read_text
 from gmmf.model.rewrite import with_values

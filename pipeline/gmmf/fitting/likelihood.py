@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from gmmf.engine import plan
-from gmmf.engine.block import filter_block
-from gmmf.engine.executor import Executor
-from gmmf.engine.kernel_rows import tracks_of
+from gmmf.engine.arrays.kernel_rows import tracks_of
+from gmmf.engine.parallel import plan
+from gmmf.engine.parallel.block import filter_block
+from gmmf.engine.parallel.executor import Executor
 from gmmf.errors import DataError
 from gmmf.fitting.block import Block
 from gmmf.fitting.scale import Scale, values_at

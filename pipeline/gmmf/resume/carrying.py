@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from gmmf.engine.block import BlockRun
-from gmmf.engine.outputs import BY_COMPONENT
+from gmmf.engine.arrays.outputs import BY_COMPONENT
+from gmmf.engine.parallel.block import BlockRun
 from gmmf.kernels.charts import ROWS_SEEN
 from gmmf.kernels.room import new_state
 from gmmf.kernels.structures import Integers, State

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from gmmf.engine.kernel_rows import between, first_of, first_present
+from gmmf.engine.arrays.kernel_rows import between, first_of, first_present
 from gmmf.kernels.structures import Integers
 from gmmf.model import Model
 from gmmf.tracks import Rows, offsets_of, ragged

@@ -8,9 +8,9 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import NamedTuple, Self
 
-from gmmf.engine.added import result_lengths
-from gmmf.engine.job import Job
-from gmmf.engine.run_summary import counted
+from gmmf.engine.arrays.added import result_lengths
+from gmmf.engine.jobs.job import Job
+from gmmf.engine.jobs.run_summary import counted
 from gmmf.errors import GmmfError
 from gmmf.model import Model
 from gmmf.read.sources import Feed, open_source

@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gmmf.engine import memory, sharing
-from gmmf.engine.executor import Executor
-from gmmf.engine.file_job import FileJob
-from gmmf.engine.job import Job, check_paths, work_on
-from gmmf.engine.parts_job import PartsJob, Sequel
-from gmmf.engine.pieces import Piece, Worker
-from gmmf.engine.work import Work
+from gmmf.engine.arrays import memory
+from gmmf.engine.jobs.file_job import FileJob
+from gmmf.engine.jobs.job import Job, check_paths, work_on
+from gmmf.engine.jobs.parts_job import PartsJob, Sequel
+from gmmf.engine.jobs.pieces import Piece, Worker
+from gmmf.engine.jobs.work import Work
+from gmmf.engine.parallel import sharing
+from gmmf.engine.parallel.executor import Executor
 from gmmf.errors import DataError
 from gmmf.model import Model
 from gmmf.read.paged import PagedSource, held

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from gmmf.engine.added import with_rows_that_fit
-from gmmf.engine.checkpoints import at_start, fixes_of
-from gmmf.engine.findings import Findings
-from gmmf.engine.kernel_rows import first_of, gaps_of
-from gmmf.engine.parts_job import Sequel
-from gmmf.engine.work import Work
+from gmmf.engine.arrays.added import with_rows_that_fit
+from gmmf.engine.arrays.kernel_rows import first_of, gaps_of
+from gmmf.engine.filtering.checkpoints import at_start, fixes_of
+from gmmf.engine.health.findings import Findings
+from gmmf.engine.jobs.parts_job import Sequel
+from gmmf.engine.jobs.work import Work
 from gmmf.kernels.structures import Integers
 from gmmf.model import Model
 from gmmf.model.schema import MONTHS

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gmmf.engine.checkpoints import at_start
+from gmmf.engine.filtering.checkpoints import at_start
 from gmmf.kernels.structures import Integers
 from gmmf.model import Model
 from gmmf.result.parts import layout

@@ -10,9 +10,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from gmmf.engine import plan
-from gmmf.engine.executor import Executor
-from gmmf.engine.passes import ensure_compiled
+from gmmf.engine.filtering.passes import ensure_compiled
+from gmmf.engine.parallel import plan
+from gmmf.engine.parallel.executor import Executor
 from gmmf.result.atomic import StrPath
 from gmmf.result.definition import VERSION, Origin, origin_of
 from gmmf.result.failures import check_netcdf_output

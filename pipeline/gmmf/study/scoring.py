@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from gmmf.analysis import metrics
 from gmmf.analysis.mixture import Array
-from gmmf.engine.block import filter_block
-from gmmf.engine.passes import ensure_compiled
+from gmmf.engine.filtering.passes import ensure_compiled
+from gmmf.engine.parallel.block import filter_block
 from gmmf.result.variables import variables
 from gmmf.study.design import Run, World
 from gmmf.study.trials import RecordedBlock, SimulatedBlock

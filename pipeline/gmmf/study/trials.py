@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from gmmf.analysis.lookup import check_names
 from gmmf.analysis.mixture import Array
-from gmmf.engine.added import result_lengths
-from gmmf.engine.plan import stored_lengths
-from gmmf.engine.simulation import blank_rows, simulate_rows
+from gmmf.engine.api.simulation import blank_rows, simulate_rows
+from gmmf.engine.arrays.added import result_lengths
+from gmmf.engine.parallel.plan import stored_lengths
 from gmmf.errors import DataError, ModelError
 from gmmf.model import Model
 from gmmf.read.sources import expand, open_source

@@ -11,7 +11,7 @@ from gmmf.analysis.report.overview import SIZE
 from gmmf.analysis.report.page import TEMPLATES
 from gmmf.analysis.report.survey import survey
 from gmmf.analysis.report.svg.panel import inline
-from gmmf.engine.run_summary import UNEVEN
+from gmmf.engine.jobs.run_summary import UNEVEN
 from gmmf.errors import GmmfError
 
 TEMPLATE = TEMPLATES / "run.html"

@@ -10,7 +10,7 @@ from gmmf.analysis import diagnostics, lookup
 from gmmf.analysis.mixture import Array
 from gmmf.analysis.plots import calibration
 from gmmf.analysis.report.overview import Overview
-from gmmf.engine.added import has_uneven_steps
+from gmmf.engine.arrays.added import has_uneven_steps
 from gmmf.errors import GmmfError
 from gmmf.tracks import Rows, offsets_of
 from gmmf.tracks.spans import spans

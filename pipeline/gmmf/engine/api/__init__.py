@@ -1,0 +1,1 @@
+"""The public functions that filter, smooth, simulate and reduce in memory."""

@@ -1,0 +1,166 @@
+"""`gmmf.filter` and `gmmf.smooth`: tracks in, a labelled Dataset out."""
+
+import operator
+import uuid
+import warnings
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from gmmf.engine.arrays import memory
+from gmmf.engine.arrays.added import has_uneven_gaps
+from gmmf.engine.jobs.run_summary import LISTED, UNEVEN, warning_lines
+from gmmf.engine.parallel import plan
+from gmmf.engine.parallel.block import BlockRun
+from gmmf.engine.parallel.executor import count_workers
+from gmmf.errors import GmmfError, GmmfWarning
+from gmmf.model import Model, per_model
+from gmmf.read.paged import RowsSource
+from gmmf.read.sources import is_lazy, source_of
+from gmmf.result.chunks import chunk_shape
+from gmmf.result.dataset import Template, on_steps, read_dtype
+from gmmf.result.definition import Definition, blank_definition, definition_of, origin_of, origins_in
+from gmmf.result.variables import check_stages
+from gmmf.tracks import Source
+
+LAZY_BLOCKS = 256
+"""About the most in a lazy result, while its blocks stay under LAZY_BYTES. Each costs a task a variable."""
+LAZY_BYTES = 2**28
+_ROUTINE = ("The times were taken from", "The ids were taken from")
+"""Notes of the reader that go into the result, but are no cause for a warning."""
+
+
+def filter(tracks: Any, model: Model, *, workers: int | None = None) -> xr.Dataset:
+    """The predicted and filtered mixture at every row of `tracks`.
+
+    `tracks` is a Dataset, or anything that `open_tracks` takes. The result is lazy when `tracks` is
+    dask-backed. Otherwise `workers` threads compute it now: by default, one for each core.
+    A `GmmfWarning` tells of trajectories that failed, or whose estimates are in doubt.
+    """
+    return _estimate(tracks, model, False, workers)
+
+
+def smooth(tracks: Any, model: Model, *, workers: int | None = None) -> xr.Dataset:
+    """What `filter` gives, and the smoothed mixture at every row, given the whole trajectory."""
+    return _estimate(tracks, model, True, workers)
+
+
+def _estimate(tracks: Any, model: Model, smooth: bool, workers: int | None) -> xr.Dataset:
+    if not isinstance(model, Model):
+        raise GmmfError(
+            f"The model is a {type(model).__name__}. Give the tracks, then a gmmf.Model or load_model(path)."
+        )
+    check_stages(model, smooth)
+    threads = count_workers(workers)
+    source = source_of(tracks, model)
+    lengths = plan.stored_lengths(source, model, smooth=smooth)
+    attrs = tracks.attrs if isinstance(tracks, xr.Dataset) else {}
+    dates = source.time_dtype.kind == "M"
+    definition = definition_of(
+        model,
+        source.ids,
+        int(lengths.max(initial=0)),
+        dates=dates,
+        smooth=smooth,
+        origins=[origin_of(path) for path in source.files] or origins_in(attrs),
+        notes=source.notes or str(attrs.get("gmmf_notes", "")).splitlines(),
+    )
+    template, row_bytes = _form(model, source.ids.dtype, dates, smooth)
+    notes: list[str] = []
+    if isinstance(tracks, xr.Dataset) and not isinstance(source, RowsSource) and is_lazy(tracks):
+        arrays = _lazy(source, model, smooth, definition, lengths, threads)
+    else:
+        _require_memory(len(lengths), definition.sizes["step"], row_bytes)
+        arrays, notes = _compute(source, model, smooth, definition, threads, 0, len(lengths))
+    for note in (*source.notes, *notes):
+        if not note.startswith(_ROUTINE):
+            warnings.warn(note, GmmfWarning, stacklevel=3)
+    return template.filled(definition, arrays)
+
+
+@per_model
+def _form(model: Model, id_dtype: np.dtype[Any], dates: bool, smooth: bool) -> tuple[Template, int]:
+    """The template of such results, and the bytes of a row."""
+    blank = blank_definition(model, id_dtype, dates=dates, smooth=smooth)
+    return Template(blank), blank.row_bytes
+
+
+def _compute(
+    source: Source, model: Model, smooth: bool, definition: Definition, threads: int, start: int, stop: int
+) -> tuple[dict[str, NDArray[Any]], list[str]]:
+    """The padded arrays of some trajectories, and what to warn of."""
+    rows = source.read(start, stop)
+    run = BlockRun(rows, model, smooth=smooth)
+    run.filter(threads=threads)
+    run.judge()
+    block = run.block(pad=True)
+    notes = [UNEVEN] if not model.uses_dt and has_uneven_gaps(run.tracks.gap, run.rows) else []
+    if len(failed := block.per_trajectory["status"].nonzero()[0]):
+        notes.append(
+            f"{len(failed)} of {stop - start} trajectories failed; see status and message. "
+            f"The first is {block.ids[failed[0]]}: {block.per_trajectory['message'][failed[0]]}"
+        )
+    doubts = block.per_trajectory["warning"]
+    if len(warned := (doubts != "").nonzero()[0]):
+        first = [(str(block.ids[i]), doubts[i]) for i in warned[:LISTED]]
+        notes.append("\n".join(warning_lines(len(warned), stop - start, first)).removeprefix("Warning: "))
+    arrays = on_steps(block, definition.fields, definition.sizes["step"])
+    if np.may_share_memory(arrays["time"], rows.time):  # Which may be the caller's own array.
+        arrays["time"] = arrays["time"].copy()
+    return arrays, notes
+
+
+def _compute_later(*arguments: Any) -> dict[str, NDArray[Any]]:
+    arrays, notes = _compute(*arguments)
+    for note in notes:
+        warnings.warn(note, GmmfWarning, stacklevel=1)
+    return arrays
+
+
+def _lazy(
+    source: Source,
+    model: Model,
+    smooth: bool,
+    definition: Definition,
+    lengths: NDArray[np.int64],
+    threads: int,
+) -> dict[str, Any]:
+    from dask.array import Array
+    from dask.highlevelgraph import HighLevelGraph
+    from dask.task_spec import DataNode, Task, TaskRef
+
+    steps = np.full(len(lengths), definition.sizes["step"])
+    rows = max(
+        plan.most_rows(definition), min(int(steps.sum()) // LAZY_BLOCKS, LAZY_BYTES // definition.row_bytes)
+    )
+    # Blocks that end where the chunks of a file do are each computed once by `save`.
+    height, _ = chunk_shape(steps, len(model.states))
+    ranges = plan.blocks(steps, plan.BLOCKS_A_WORKER * threads, most_rows=rows, multiple=height) or [(0, 0)]
+    key = f"gmmf-{uuid.uuid4().hex}"
+    bare = Definition(definition.sizes, definition.fields, {}, {})
+    compute = DataNode(key, partial(_compute_later, source, model, smooth, bare, 1))
+    blocks: dict[Any, Any] = {key: compute}
+    blocks |= {(key, i): Task((key, i), operator.call, compute.ref(), *span) for i, span in enumerate(ranges)}
+    arrays = {}
+    for name, field in definition.fields.items():
+        if name not in definition.known:
+            own, rest = f"{name}-{key}", [(definition.sizes[dim],) for dim in field.dims[1:]]
+            keys: list[Any] = [(own, i, *(0,) * len(rest)) for i in range(len(ranges))]
+            layer = {at: Task(at, operator.getitem, TaskRef((key, i)), name) for i, at in enumerate(keys)}
+            graph = HighLevelGraph({key: blocks, own: layer}, {key: set(), own: {key}})
+            chunks = (tuple(stop - start for start, stop in ranges), *rest)
+            arrays[name] = Array(graph, own, chunks, dtype=read_dtype(field))
+    return arrays
+
+
+def _require_memory(trajectories: int, steps: int, row_bytes: int) -> None:
+    size = trajectories * steps * row_bytes
+    if not memory.holds(size):
+        raise GmmfError(
+            f"The result of {trajectories:,} trajectories, padded to {steps:,} rows, "
+            f"needs {size / 1e9:,.0f} GB of memory. Use `gmmf run`, or pass tracks.chunk() and save "
+            "the lazy result."
+        )

@@ -1,0 +1,141 @@
+"""Simulated tracks, with their true states."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from gmmf.engine.arrays.kernel_rows import tracks_of
+from gmmf.engine.arrays.system import shape_of, system_of
+from gmmf.engine.filtering.checkpoints import at_start
+from gmmf.engine.filtering.faults import explain
+from gmmf.engine.replay.draws import draw_integrated
+from gmmf.errors import GmmfError, ModelError
+from gmmf.kernels import loader
+from gmmf.kernels.catalogue import SIMULATION
+from gmmf.kernels.structures import Draws
+from gmmf.model import Model
+from gmmf.tracks import Rows, offsets_of
+from gmmf.tracks.geographic import projected_columns, unproject
+from gmmf.tracks.padding import pad
+
+_PARTS_OF_A_STEP = 16
+"""How often within a step the noise of a differential equation is drawn."""
+
+
+def simulate(
+    model: Model,
+    *,
+    trajectories: int | None = None,
+    steps: int | None = None,
+    seed: int = 0,
+    like: Any = None,
+) -> xr.Dataset:
+    """Draw tracks from `model`, with `truth(trajectory, step, state)`.
+
+    `like` is anything that `open_tracks` takes. It gives the times, the inputs and which values are missing;
+    its trajectories are used in turn if more are asked for, and cut to `steps`. Without it, t is 1, 2, 3, ...
+    A trajectory depends only on the seed and on its place.
+    """
+    for name, value, least in (("trajectories", trajectories, 1), ("steps", steps, 1), ("seed", seed, 0)):
+        if value is not None and not (isinstance(value, int | np.integer) and value >= least):
+            raise GmmfError(f"{name} is {value!r}. Give a whole number, {least} or more.")
+    if like is not None:
+        template = _rows_like(like, model, trajectories, steps)
+    elif trajectories is None or steps is None:
+        raise GmmfError("Give the numbers of trajectories and steps, or tracks to be like.")
+    else:
+        template = blank_rows(model, trajectories, steps)
+    rows, truth = simulate_rows(model, template, seed=seed)
+    row, units = ("trajectory", "step"), model.spec.units
+    variables: dict[str, Any] = {
+        "length": ("trajectory", rows.lengths),
+        "truth": ((*row, "state"), pad(truth, rows.lengths), {"long_name": "true state"}),
+    }
+    for name in model.columns:
+        if name in (*variables, *row, "state"):
+            raise ModelError(f"Simulated tracks keep the name {name!r} for themselves. Rename that column.")
+        variables[name] = (
+            row,
+            pad(rows.columns[name], rows.lengths),
+            {"units": units[name]} if name in units else {},
+        )
+    if "projection" in rows.per_trajectory:
+        variables["projection"] = ("trajectory", rows.per_trajectory["projection"])
+        variables |= {
+            name: (row, pad(values, rows.lengths)) for name, values in unproject(rows, model).items()
+        }
+    coordinates = {
+        "trajectory": rows.ids,
+        "state": list(model.states),
+        "time": (row, pad(rows.time, rows.lengths)),
+    }
+    return xr.Dataset(variables, coordinates, {"gmmf_model": model.to_toml(), "gmmf_seed": str(seed)})
+
+
+def blank_rows(model: Model, trajectories: int, steps: int) -> Rows:
+    """A template with t = 1, 2, 3, ... and everything observed."""
+    scales = {name: column == "grid_scale" for name, column in projected_columns(model).items()}
+    if unknown := [name for name in model.inputs if name not in scales]:
+        raise ModelError(
+            f"{model.origin or 'The model'} has the inputs {', '.join(unknown)}, which a simulation "
+            "cannot make up. Give tracks that hold them, with --like or like=."
+        )
+    return Rows(
+        np.arange(trajectories),
+        np.arange(trajectories + 1, dtype=np.int64) * steps,
+        np.tile(np.arange(1.0, steps + 1), trajectories),
+        {name: np.full(trajectories * steps, float(scales.get(name, 0))) for name in model.columns},
+    )
+
+
+def simulate_rows(
+    model: Model, template: Rows, *, seed: int, first: int = 0
+) -> tuple[Rows, NDArray[np.float64]]:
+    """`template` with drawn observations, and the true states. Trajectory i draws from `first + i`."""
+    shape = shape_of(model)
+    n, p = shape.states, shape.observations
+    tracks, size = tracks_of(template, model), len(template.time)
+    uniform, normal, truth = np.empty((size, 2)), np.empty((size, n + p)), np.empty((size, n))
+    path = np.empty((size, _PARTS_OF_A_STEP * model.process.differential, n))
+    for i, (start, stop) in enumerate(zip(tracks.start, tracks.stop, strict=True)):
+        random = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(first + i,)))
+        random.random(out=uniform[start:stop])
+        random.standard_normal(out=normal[start:stop])
+        random.standard_normal(out=path[start:stop])
+    faults = np.zeros((len(template.ids), 2), np.int64)
+    draws = Draws(uniform, normal, path, np.full(size, -1), truth, faults)
+    # Drawing is too quick for tuning to pay.
+    loader.run(SIMULATION, shape, 0, system_of(model), tracks, draws)
+    for track in np.flatnonzero(faults[:, 0]).tolist():
+        _, message = explain(
+            model,
+            template,
+            tracks,
+            at_start(model, len(template.ids), template.time.dtype),
+            track,
+            *faults[track].tolist(),
+        )
+        raise ModelError(
+            f"{model.origin or 'The model'} cannot be simulated: trajectory {first + track}, {message}"
+        )
+    draw_integrated(model, tracks, draws)
+    drawn = {name: tracks.observed[:, k].copy() for k, name in enumerate(model.observations)}
+    return replace(template, columns={name: template.columns[name] for name in model.inputs} | drawn), truth
+
+
+def _rows_like(like: Any, model: Model, trajectories: int | None, steps: int | None) -> Rows:
+    from gmmf.read.sources import open_source
+
+    source = open_source(like, model)
+    given = source.read(0, min(len(source.ids), trajectories or len(source.ids)))
+    chosen = np.arange(trajectories or len(given.ids)) % len(given.ids)
+    lengths = np.minimum(given.lengths[chosen], steps or len(given.time))
+    offsets = offsets_of(lengths)
+    index = np.arange(offsets[-1]) + np.repeat(given.offsets[chosen] - offsets[:-1], lengths)
+    ids = given.ids if len(chosen) == len(given.ids) else np.arange(len(chosen))
+    columns = {name: given.columns[name][index] for name in model.columns}
+    about = {name: values[chosen] for name, values in given.per_trajectory.items()}
+    return Rows(ids, offsets, given.time[index], columns, about)

@@ -1,0 +1,107 @@
+"""A model as the arrays that the kernels take."""
+
+from functools import partial
+
+from gmmf.engine.arrays.noise import compiled_noise, periods
+from gmmf.kernels.compiler.sizes import WIDE, WIDTH, Shape
+from gmmf.kernels.filter.split_table import split_table
+from gmmf.kernels.quadrature.patterns import patterns
+from gmmf.kernels.room import new_abreast_reducer, new_laned_noise, new_mixture, new_reducer
+from gmmf.kernels.structures import PREDICTORS, Backward, LanedSystem, Limits, Splitting, System, Workspace
+from gmmf.model import Model, limits
+
+_MOST_ABREAST, _STATES_ABREAST = 32, 8
+"""With more components before a reduction, or more states, a track in each lane is no faster."""
+
+
+def shape_of(model: Model) -> Shape:
+    return Shape(
+        len(model.states),
+        len(model.observations),
+        model.nonlinear,
+        model.measurement.integrated or model.process.differential,
+    )
+
+
+def limits_of(model: Model, stage: str) -> Limits:
+    min_components, max_components, threshold = model.spec.reduction.of(stage)
+    return Limits(min_components, max_components, float(threshold))
+
+
+def system_of(model: Model, residuals: bool = False) -> System:
+    """The model for one thread's use, for as long as `model` is kept."""
+    prior, process, measurement = compiled_noise(model, residuals)
+    quadrature = patterns(int(measurement.factors[:, PREDICTORS].max(initial=0)))
+    settings = model.spec.nonlinear
+    pieces = {"none": 1, "adaptive": 0}.get(settings.split, settings.split) if model.nonlinear else 1
+    splitting = Splitting(
+        settings.linearisation == "sigma-point",
+        pieces,
+        float(settings.tolerance),
+        settings.max_pieces,
+        *split_table(pieces or limits.PIECES),
+    )
+    return System(
+        prior,
+        process,
+        measurement,
+        splitting,
+        quadrature,
+        limits_of(model, "predicted"),
+        limits_of(model, "filtered"),
+    )
+
+
+def most_candidates(model: Model) -> int:
+    """The most components that any step holds before it is reduced."""
+    slots = model.component_slots(smooth=False)
+    return max(model.candidates(mixture, slots) for mixture in (model.process, model.measurement))
+
+
+def workspace_of(model: Model, capacity: int = 0, lanes: int = WIDTH) -> Workspace:
+    """Room for one thread, to filter, and to reduce up to `capacity` components."""
+    shape = shape_of(model)
+    slots, candidates = model.component_slots(smooth=False), most_candidates(model)
+    mixture = partial(new_mixture, shape, lanes=lanes)
+    return Workspace(
+        process_pieces=mixture(model.pieces(model.process, slots)),
+        propagated=mixture(candidates),
+        predicted=mixture(slots),
+        measurement_pieces=mixture(model.pieces(model.measurement, slots)),
+        conditioned=mixture(candidates),
+        filtered=mixture(slots),
+        reducer=new_reducer(shape, max(capacity, candidates), periods(model, model.states), lanes),
+    )
+
+
+def laned_system_of(model: Model, system: System, lanes: int) -> LanedSystem:
+    return LanedSystem(
+        *(new_laned_noise(shape_of(model), noise, lanes) for noise in (system.process, system.measurement))
+    )
+
+
+def mixes_abreast(model: Model) -> bool:
+    """Whether the model's mixtures can be filtered with a track in each lane, and gain by it."""
+    heavy = model.process.heavy_tailed or model.measurement.heavy_tailed
+    plain = not (model.nonlinear or model.switches or heavy or model.spec.angles or model.is_gaussian)
+    return plain and most_candidates(model) <= _MOST_ABREAST and len(model.states) <= _STATES_ABREAST
+
+
+def abreast_workspace_of(model: Model) -> Workspace:
+    """Room for one thread, to filter a track in each lane."""
+    shape, slots, candidates = shape_of(model), model.component_slots(smooth=False), most_candidates(model)
+    sizes = (0, candidates, slots) * 2
+    mixtures = (new_mixture(shape, size * WIDE, WIDE) for size in sizes)
+    return Workspace._make([*mixtures, new_abreast_reducer(shape, candidates, periods(model, model.states))])
+
+
+def smoothing_room(model: Model) -> tuple[Workspace, Backward]:
+    """Room for one thread, to filter and to smooth."""
+    shape, slots = shape_of(model), model.component_slots(smooth=True)
+    limits = limits_of(model, "smoothed")
+    # Each forward component may need a smoothed one. A few to spare buy most of the accuracy that more would.
+    carried = slots + max(slots // 4, 2)
+    capacity = most_candidates(model) + 2 * carried
+    smoothed, children, recorded = (new_mixture(shape, size) for size in (carried, capacity, carried))
+    backward = Backward(smoothed, children, recorded, limits._replace(max_components=carried), limits, False)
+    return workspace_of(model, capacity), backward

@@ -1,0 +1,1 @@
+"""The warnings about a trajectory whose estimates should not be trusted."""

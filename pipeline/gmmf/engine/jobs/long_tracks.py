@@ -1,0 +1,94 @@
+"""Trajectories too long to hold: filtered a piece at a time, and smoothed from the checkpoints between."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gmmf.engine.health import judging
+from gmmf.engine.jobs.pieces import Done, Piece, Worker, said_of
+from gmmf.engine.jobs.work import Course, Work
+from gmmf.engine.parallel.executor import Executor
+from gmmf.kernels.structures import Floats
+from gmmf.tracks import ragged, table
+from gmmf.tracks.spans import Span
+from gmmf.tracks.table import Table
+
+Heard = Callable[[Any, int], None]
+"""Is given what a worker stored, and how many rows that is."""
+
+
+class Size(NamedTuple):
+    """Of a piece: about so many `rows`, in steps that are a `multiple`."""
+
+    rows: int
+    multiple: int = 1
+
+
+def go_through(
+    work: Work, groups: Sequence[Span], size: Size, worker: Worker, executor: Executor, heard: Heard
+) -> list[Table]:
+    """What is said of each group, whose trajectories go together. Groups go side by side."""
+    walks = [_Walk(work, *group, size) for group in groups]
+
+    def take_turn(pieces: list[tuple["_Walk", int]], backward: bool) -> None:
+        waiting = iter(pieces)
+
+        def receive(done: Done) -> None:
+            walk, offset = next(waiting)
+            walk.note(done, offset, backward)
+            if backward == worker.smooth:
+                heard(done.stored, walk.rows_at(offset))
+
+        executor.stream(
+            worker, (walk.piece(offset, backward) for walk, offset in pieces), len(pieces), receive
+        )
+
+    for backward in (False, True)[: 1 + worker.smooth]:
+        for turn in range(max((len(walk.offsets) for walk in walks), default=0)):
+            going = [walk for walk in walks if turn < len(walk.offsets)]
+            take_turn([(walk, walk.offsets[~turn if backward else turn]) for walk in going], backward)
+    return [walk.said() for walk in walks]
+
+
+class _Walk:
+    def __init__(self, work: Work, start: int, stop: int, size: Size) -> None:
+        self._start, self._lengths = start, work.lengths[start:stop]
+        self._courses = [Course(work, track) for track in range(start, stop)]
+        self._ends, offset = dict[int, int](), 0
+        while going := int((self._lengths > offset).sum()):
+            self._ends[offset] = offset + size.multiple * max(1, round(size.rows / going / size.multiple))
+            offset = self._ends[offset]
+        self.offsets = list(self._ends)
+        self._later: list[Floats | None] = [None] * len(self._courses)
+        self._said: Table = {}
+
+    def rows_at(self, offset: int) -> int:
+        return int((np.clip(self._lengths, offset, self._ends[offset]) - offset).sum())
+
+    def piece(self, offset: int, backward: bool) -> Piece:
+        rows = ragged.concatenate([course.rows(offset, self._ends[offset]) for course in self._courses])
+        outset = table.concatenate([course.outsets[offset] for course in self._courses])
+        firsts = np.concatenate([course.firsts for course in self._courses])
+        if not backward:
+            return Piece(self._start, rows, outset, "forward", offset, firsts)
+        failed = tuple(np.flatnonzero(self._said["status"]).tolist())
+        later = [None if track in failed else mixture for track, mixture in enumerate(self._later)]
+        return Piece(self._start, rows, outset, "backward", offset, firsts, later, failed)
+
+    def note(self, done: Done, offset: int, backward: bool) -> None:
+        ends = done.ends
+        if backward:
+            self._later, new = done.later or [], (ends["status"] != 0) & (self._said["status"] == 0)
+            table.put(self._said, new, {name: ends[name][new] for name in ("status", "message")})
+            return
+        for line, course in enumerate(self._courses):
+            if ends["warning"][line] is None:
+                course.judge(ends, line, ended=False)
+            course.outsets[self._ends[offset]] = table.take(ends, [line])
+        self._said = said_of(ends)
+
+    def said(self) -> Table:
+        for line in judging.alarmed(self._said["monitor"]).tolist():
+            self._courses[line].judge(self._said, line)
+        return self._said

@@ -1,0 +1,1 @@
+"""Second passes over a result's rows, for the analyses that need more than a result stores."""

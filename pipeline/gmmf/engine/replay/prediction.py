@@ -1,0 +1,34 @@
+"""Each row's predicted mixture with its modes, which no result stores, from another pass of the filter."""
+
+import numpy as np
+
+from gmmf.engine.arrays.outputs import NO_STAGE, bare_results
+from gmmf.engine.filtering import passes
+from gmmf.kernels.fields import MODE_BASE
+from gmmf.kernels.room import new_state
+from gmmf.kernels.structures import NO_STATE, Floats, Integers, Tracks
+from gmmf.model import Model
+
+
+def predicted_mixtures(model: Model, tracks: Tracks) -> tuple[Floats, Floats, Floats, Integers]:
+    """Weights, means, factors, and the row of the measurement's weights that follows each component.
+
+    All start with (row, component). The weight is 0 in unused slots, and from where a track fails.
+    """
+    rows, n, slots = len(tracks.t), len(model.states), model.component_slots(smooth=False)
+    held, size = new_state(rows, slots, n, 0).components, np.zeros(rows, np.int16)
+    held.mode[:] = 0
+    stage = NO_STAGE._replace(
+        mean=np.empty((rows, n)),
+        cov=np.empty((rows, n, n)),
+        size=size,
+        merge_cost=np.empty(rows),
+        components=held,
+    )
+    out = bare_results(rows, len(tracks.start))._replace(predicted=stage)
+    passes.filter_tracks(model, tracks, (0, len(tracks.start)), NO_STATE, out)
+    for track in np.flatnonzero(out.faults[:, 0]):
+        size[out.faults[track, 1] : tracks.stop[track]] = 0
+    weight, mean, factor, mode = (np.swapaxes(array, 0, 1) for array in held)
+    weight = np.where(np.arange(slots) < size[:, None], weight, 0.0)
+    return weight, mean, factor, mode.astype(np.int64) // MODE_BASE

@@ -1,0 +1,23 @@
+"""The rows of a result as the kernels take them."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gmmf.engine.arrays.kernel_rows import tracks_of
+from gmmf.kernels.structures import Tracks
+from gmmf.model import Model
+from gmmf.tracks import Rows
+
+
+def stored_tracks(rows: Rows, added: NDArray[np.bool_], model: Model) -> Tracks:
+    """The rows that were added are among them already, and are not worked out again."""
+    tracks = tracks_of(rows, model, added if added.any() else None)
+    tracks.observed[added] = np.nan  # A column that is an input too is held there.
+    return tracks
+
+
+def with_sensor_gaps(tracks: Tracks) -> Tracks:
+    """As if each added row were the next to be observed: its `dt` runs from the last row of data."""
+    added = np.isnan(tracks.sensor_gap)
+    last = np.maximum.accumulate(np.where(added, 0, np.arange(len(added))))
+    return tracks._replace(sensor_gap=np.where(added, tracks.t - tracks.t[last], tracks.sensor_gap))

@@ -1,0 +1,68 @@
+"""The probability integral transform of each observed value, from another pass of the filter."""
+
+import zlib
+
+import numpy as np
+
+from gmmf.engine.arrays.outputs import bare_results
+from gmmf.engine.filtering import passes
+from gmmf.engine.parallel.block import prepare
+from gmmf.engine.replay.draws import arguments_at, is_given
+from gmmf.engine.replay.observation_law import ObservationLaw
+from gmmf.errors import ModelError
+from gmmf.kernels.room import new_state
+from gmmf.kernels.structures import NO_STATE, Floats, History, Tracks
+from gmmf.model import Model
+from gmmf.tracks import Rows
+
+
+def predictive_cdf(rows: Rows, model: Model) -> Floats:
+    """P(Y <= y) for each observed value, given earlier rows and the row's earlier columns; NaN elsewhere."""
+    rows, added, tracks = prepare(rows, model)
+    if model.measurement.integrated:
+        tracks = tracks._replace(uniform=_uniform(tracks, len(model.observations)))
+    if any(is_given(member.component.factors) for member in model.measurement.members):
+        cdf = _at_a_drawn_state(model, tracks)
+    else:
+        cdf = np.full(tracks.observed.shape, np.nan)
+        out = bare_results(len(rows.time), len(rows.ids))._replace(cdf=cdf)
+        passes.filter_tracks(model, tracks, (0, len(rows.ids)), NO_STATE, out)
+    return cdf if added is None else cdf[~added]
+
+
+def _uniform(tracks: Tracks, columns: int) -> Floats:
+    """Draws that are seeded by each track's own data, so that they do not depend on the other tracks."""
+    found = np.empty((len(tracks.t), columns))
+    for start, stop in zip(tracks.start, tracks.stop, strict=True):
+        seed = zlib.crc32(np.nan_to_num(tracks.observed[start:stop]).tobytes())
+        found[start:stop] = np.random.default_rng([seed, columns]).random((stop - start, columns))
+    return found
+
+
+def _at_a_drawn_state(model: Model, tracks: Tracks) -> Floats:
+    """For a `log_density`, which has no cdf to average over the prediction.
+
+    A state drawn from the filtered mixture is, with y, a draw from their joint law. So P(Y <= y) given that
+    state is uniform too, and independent of the earlier rows.
+    """
+    from scipy.special import ndtri
+
+    if len(model.measurement.members) > 1:
+        raise ModelError("a log_density has residuals only as the one measurement component. Write it so.")
+    size, n = len(tracks.t), len(model.states)
+    history = History(0, new_state(size, model.component_slots(smooth=False), n, len(model.inputs)))
+    out = bare_results(size, len(tracks.start))._replace(history=history)
+    passes.filter_tracks(model, tracks, (0, len(tracks.start)), NO_STATE, out)
+    rows = np.flatnonzero((history.states.size > 0) & ~np.isnan(tracks.observed).all(axis=1))
+    held, uniform = history.states.components, _uniform(tracks, 2 + n)[rows]
+    slots = np.arange(len(held.weight))[:, None]
+    weights = np.where(slots < history.states.size[rows], held.weight[:, rows], 0).cumsum(axis=0)
+    chosen = (weights < uniform[:, 0] * weights[-1]).sum(axis=0)
+    states = held.mean[chosen, rows] + np.einsum(
+        "ri,rik->rk", ndtri(uniform[:, 2:]), held.sqrt_cov[chosen, rows]
+    )
+    node = model.measurement.members[0].component.factors[0].parameters[0]
+    found = np.full(tracks.observed.shape, np.nan)
+    law = ObservationLaw(model, node, arguments_at(model, tracks, rows), states.T)
+    found[rows, 0] = law.cdf(tracks.observed[rows, 0], uniform[:, 1])
+    return found
