@@ -73,8 +73,9 @@ def _local_server(kind: str, port: int, password: str | None, log: Path | None) 
         with _start_lock(), ExitStack() as files:
             port = _free_port(port)
             address = f"http://127.0.0.1:{port}/api"
-            client_settings = {PREFECT_API_URL: address, PREFECT_API_AUTH_STRING: password}
-            stack.enter_context(temporary_settings(client_settings))
+            stack.enter_context(
+                temporary_settings({PREFECT_API_URL: address, PREFECT_API_AUTH_STRING: password})
+            )
             environment = os.environ | get_current_settings().to_environment_variables(exclude_unset=True)
             environment.pop(PASSWORD_SETTING, None)  # Prefect would take an empty one for a password.
             output = files.enter_context(log.open("wb")) if log else None

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from gmmf.array_types import Floats, Integers
 from gmmf.engine.arrays.outputs import bare_results
 from gmmf.engine.filtering import passes
-from gmmf.kernels.structures import NO_STATE, Floats, Integers, Tracks
+from gmmf.kernels.structures import NO_STATE, Tracks
 from gmmf.model import Model
 from gmmf.tracks.spans import Span, spans
 

@@ -6,8 +6,8 @@ learns a correction to it, in the coordinates in which the information is the id
 
 import numpy as np
 
+from gmmf.array_types import Floats, Integers
 from gmmf.fitting.surface import Slope, Surface
-from gmmf.kernels.structures import Floats, Integers
 
 NULL = 1e-8
 """An eigenvalue of the information, scaled to a unit diagonal, below which the rows say nothing."""

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gmmf.array_types import Floats
 from gmmf.fitting import remarks
 from gmmf.fitting.optimum import Optimum
 from gmmf.fitting.scale import Scale, values_at
 from gmmf.fitting.search import Found, Search
 from gmmf.fitting.survey import Verdict
-from gmmf.kernels.structures import Floats
 from gmmf.model import Model
 
 _HALF_WIDTH = 1.959964

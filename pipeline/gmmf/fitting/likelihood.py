@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from gmmf.array_types import Floats, Integers
 from gmmf.engine.arrays.kernel_rows import tracks_of
 from gmmf.engine.parallel import plan
 from gmmf.engine.parallel.block import filter_block
@@ -15,7 +16,6 @@ from gmmf.engine.parallel.executor import Executor
 from gmmf.errors import DataError
 from gmmf.fitting.block import Block
 from gmmf.fitting.scale import Scale, values_at
-from gmmf.kernels.structures import Floats, Integers
 from gmmf.model import Model
 from gmmf.tracks import Source
 from gmmf.tracks.spans import Span

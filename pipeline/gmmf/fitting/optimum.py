@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from gmmf.array_types import Floats, Integers
 from gmmf.fitting.climb import Climber
 from gmmf.fitting.surface import Surface
 from gmmf.fitting.survey import TOO_ROUGH, Standing, Survey, Verdict
-from gmmf.kernels.structures import Floats, Integers
 
 _SURVEYS, _SECOND_LOOKS = 20, 2
 _LAST_LOOKS = (48.0, 24.0, 12.0, 6.0)

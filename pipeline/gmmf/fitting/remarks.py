@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from gmmf.array_types import Integers
 from gmmf.fitting.optimum import Optimum
 from gmmf.fitting.scale import values_at
 from gmmf.fitting.search import Found, Search
 from gmmf.fitting.survey import TOO_ROUGH, Standing, Verdict
-from gmmf.kernels.structures import Integers
 
 LEFT_OUT = "It has no rows, or fails at the starting values."
 _VERDICTS = {

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gmmf.kernels.structures import Floats
+from gmmf.array_types import Floats
 from gmmf.model.schema import Parameter
 
 _FARTHEST = 150

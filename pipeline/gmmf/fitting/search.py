@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gmmf.array_types import Floats, Integers
 from gmmf.fitting.likelihood import Likelihood
 from gmmf.fitting.optimum import Optimum, climbed, maximise
 from gmmf.fitting.surface import EachTrack, Pooled
 from gmmf.fitting.survey import Standing, Verdict
-from gmmf.kernels.structures import Floats, Integers
 
 _TURNS = 30
 _SPREAD = 2.5

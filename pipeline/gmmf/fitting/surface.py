@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gmmf.array_types import Floats, Integers
 from gmmf.fitting.likelihood import Likelihood
 from gmmf.fitting.scale import Scale
-from gmmf.kernels.structures import Floats, Integers
 
 Seen = Callable[[Integers, Floats, Floats], None]
 """Hears of some tracks' best points, and their values."""

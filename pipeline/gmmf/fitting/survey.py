@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from gmmf.array_types import Floats, Integers
 from gmmf.fitting.climb import NULL, Climber, principal
 from gmmf.kernels.compiler.sizes import WIDTH
-from gmmf.kernels.structures import Floats, Integers
 
 _NEAR, _WIDE, _FAR = 0.02, 2.0, 5.0
 """Distances, in standard errors: for the curvature where it is smooth, and rough; and for cliffs."""

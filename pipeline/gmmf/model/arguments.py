@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from gmmf.kernels.structures import FIRST_INPUT, GAP, TIME, Floats
+from gmmf.array_types import Floats
+from gmmf.kernels.structures import FIRST_INPUT, GAP, TIME
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 
-from gmmf.kernels.structures import Floats
+from gmmf.array_types import Floats
 from gmmf.model.tables import Grid
 
 _DOUBLE, _WORD = ir.DoubleType(), ir.IntType(64)

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from gmmf.array_types import Floats
 from gmmf.errors import ModelError
-from gmmf.kernels.structures import Floats
 from gmmf.model import limits, schema
 from gmmf.netcdf3 import is_cut_short
 from gmmf.netcdf_locks import XARRAY_LOCK

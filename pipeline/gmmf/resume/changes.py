@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from gmmf.array_types import Integers
 from gmmf.engine.arrays.kernel_rows import between, first_of, first_present
-from gmmf.kernels.structures import Integers
 from gmmf.model import Model
 from gmmf.tracks import Rows, offsets_of, ragged
 

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from gmmf.array_types import Integers
 from gmmf.engine.arrays.added import with_rows_that_fit
 from gmmf.engine.arrays.kernel_rows import first_of, gaps_of
 from gmmf.engine.filtering.checkpoints import at_start, fixes_of
 from gmmf.engine.health.findings import Findings
 from gmmf.engine.jobs.parts_job import Sequel
 from gmmf.engine.jobs.work import Work
-from gmmf.kernels.structures import Integers
 from gmmf.model import Model
 from gmmf.model.schema import MONTHS
 from gmmf.read.paged import RowsSource

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from gmmf.array_types import Integers
 from gmmf.engine.filtering.checkpoints import at_start
-from gmmf.kernels.structures import Integers
 from gmmf.model import Model
 from gmmf.result.parts import layout
 from gmmf.result.parts.snapshot import Live, Snapshot

@@ -6,13 +6,14 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gmmf.array_types import Floats
 from gmmf.errors import GmmfError
 from gmmf.kernels import loader
 from gmmf.kernels.catalogue import REDUCTION
 from gmmf.kernels.compiler.packing import Packed
 from gmmf.kernels.compiler.sizes import Shape
 from gmmf.kernels.room import new_mixture, new_reducer
-from gmmf.kernels.structures import Floats, Moments
+from gmmf.kernels.structures import Moments
 from gmmf.model import limits
 
 _SMALL = 128

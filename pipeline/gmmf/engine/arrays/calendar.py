@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gmmf.array_types import Floats
 from gmmf.errors import ModelError
-from gmmf.kernels.structures import Floats
 from gmmf.model.schema import MONTHS, Output
 
 Dates = NDArray[np.datetime64]

@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from gmmf.array_types import Floats, Integers
 from gmmf.engine.arrays.calendar import months_between
 from gmmf.errors import ModelError
-from gmmf.kernels.structures import Floats, Integers, Tracks
+from gmmf.kernels.structures import Tracks
 from gmmf.model import Model
 from gmmf.model.schema import MONTHS, SECONDS
 from gmmf.tracks import Rows

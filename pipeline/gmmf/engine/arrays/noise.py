@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gmmf.array_types import Floats, Integers
 from gmmf.kernels.compiler.machine_code import Library
 from gmmf.kernels.compiler.sizes import WIDTH
 from gmmf.kernels.faults import MEASUREMENT
@@ -20,8 +21,6 @@ from gmmf.kernels.structures import (
     NOT_READY,
     VARYING_NOISE,
     CompiledNoise,
-    Floats,
-    Integers,
 )
 from gmmf.model import Model, native
 from gmmf.model.components import Component, NoiseMixture

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gmmf.kernels.structures import Floats, Integers, Results, Tracks
+from gmmf.array_types import Floats, Integers
+from gmmf.kernels.structures import Results, Tracks
 from gmmf.tracks import Rows
 from gmmf.tracks.table import Table
 

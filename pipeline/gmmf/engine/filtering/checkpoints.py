@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from gmmf.array_types import Integers
 from gmmf.engine.arrays.kernel_rows import first_of, first_present, known_or
 from gmmf.kernels.charts import MONITOR
 from gmmf.kernels.room import new_state
-from gmmf.kernels.structures import Components, Integers, Kept, Results, State, Tracks
+from gmmf.kernels.structures import Components, Kept, Results, State, Tracks
 from gmmf.model import Model
 from gmmf.result.parts.layout import CHECKPOINT_ROWS
 from gmmf.tracks import Rows, offsets_of, ragged

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from gmmf.array_types import Floats
 from gmmf.kernels.faults import MEASUREMENT, PROCESS, Fault, decode
 from gmmf.kernels.limits import SUBSTEPS
-from gmmf.kernels.structures import Floats, Tracks
+from gmmf.kernels.structures import Tracks
 from gmmf.model import Model, checks
 from gmmf.model.components import Component, Entry, NoiseMixture
 from gmmf.tracks import Rows

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from gmmf.array_types import Floats, Integers
 from gmmf.engine.arrays.system import (
     abreast_workspace_of,
     laned_system_of,
@@ -23,7 +24,7 @@ from gmmf.kernels.catalogue import ABREAST, FILTER, FOLLOWER, KALMAN, RTS, SMOOT
 from gmmf.kernels.compiler.packing import Packed
 from gmmf.kernels.compiler.sizes import WIDE, WIDTH
 from gmmf.kernels.room import new_gains, new_state
-from gmmf.kernels.structures import NO_STATE, Floats, History, Integers, Reductions, Results, State, Tracks
+from gmmf.kernels.structures import NO_STATE, History, Reductions, Results, State, Tracks
 from gmmf.model import Model, per_model
 from gmmf.tracks.spans import Span, spans
 

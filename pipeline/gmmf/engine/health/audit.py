@@ -9,13 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from gmmf.array_types import Floats, Integers
 from gmmf.engine.arrays.outputs import Outputs
 from gmmf.engine.arrays.stretch import Replay, joined
 from gmmf.engine.filtering import passes
 from gmmf.engine.filtering.faults import moment
 from gmmf.errors import ModelError
 from gmmf.kernels.room import new_state
-from gmmf.kernels.structures import Floats, Integers, Results, State, Tracks
+from gmmf.kernels.structures import Results, State, Tracks
 from gmmf.model import Model, per_model
 from gmmf.tracks import offsets_of, ragged
 

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gmmf.array_types import Floats, Integers
 from gmmf.engine.arrays.stretch import Replay
 from gmmf.engine.health.audit import Audit, audit_merging
 from gmmf.engine.health.findings import Findings, Tally
 from gmmf.kernels import charts
-from gmmf.kernels.structures import Floats, Integers
 from gmmf.model import Model
 
 _REJECTED = 0.75

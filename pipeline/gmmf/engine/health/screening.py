@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gmmf.array_types import Integers
 from gmmf.engine.health import judging
 from gmmf.engine.health.audit import Audit, Filtered, audit_tracks
 from gmmf.kernels import charts
-from gmmf.kernels.structures import Integers, Results, Tracks
+from gmmf.kernels.structures import Results, Tracks
 from gmmf.model import Model
 from gmmf.tracks import offsets_of, ragged
 

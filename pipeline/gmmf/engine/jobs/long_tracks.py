@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gmmf.array_types import Floats
 from gmmf.engine.health import judging
 from gmmf.engine.jobs.pieces import Done, Piece, Worker, said_of
 from gmmf.engine.jobs.work import Course, Work
 from gmmf.engine.parallel.executor import Executor
-from gmmf.kernels.structures import Floats
 from gmmf.tracks import ragged, table
 from gmmf.tracks.spans import Span
 from gmmf.tracks.table import Table

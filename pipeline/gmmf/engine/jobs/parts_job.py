@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gmmf.array_types import Integers
 from gmmf.engine.jobs.job import Job
 from gmmf.engine.jobs.parts_store import Store, Stored, Task, Unwritten
 from gmmf.engine.jobs.pieces import Worker
@@ -15,7 +16,6 @@ from gmmf.engine.jobs.run_summary import counted, totals_of
 from gmmf.engine.jobs.work import Work
 from gmmf.engine.parallel import plan, sharing
 from gmmf.engine.parallel.executor import Executor
-from gmmf.kernels.structures import Integers
 from gmmf.result.atomic import StrPath
 from gmmf.result.definition import label_of
 from gmmf.result.parts import layout

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gmmf.array_types import Integers
 from gmmf.engine.jobs.pieces import Piece, Worker, said_of
 from gmmf.engine.jobs.work import Work
-from gmmf.kernels.structures import Integers
 from gmmf.result.atomic import sync
 from gmmf.result.definition import Definition
 from gmmf.result.failures import writing

@@ -6,10 +6,10 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from gmmf.array_types import Floats
 from gmmf.engine.arrays.added import are_uneven
 from gmmf.engine.filtering.checkpoints import Keeper
 from gmmf.engine.parallel.block import BlockRun
-from gmmf.kernels.structures import Floats
 from gmmf.model import Model
 from gmmf.tracks import Block, Rows
 from gmmf.tracks.table import Table, put, take

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from gmmf.array_types import Floats, Integers
 from gmmf.engine.arrays.added import added_times, inserted
 from gmmf.engine.arrays.kernel_rows import firsts_of, known_or
 from gmmf.engine.arrays.stretch import Stretch
@@ -13,7 +14,6 @@ from gmmf.engine.filtering import checkpoints
 from gmmf.engine.health import judging
 from gmmf.engine.jobs.pieces import Piece, Worker
 from gmmf.engine.parallel import plan
-from gmmf.kernels.structures import Floats, Integers
 from gmmf.model import Model
 from gmmf.tracks import Rows, Source, ragged
 from gmmf.tracks.table import Table, take

@@ -5,6 +5,7 @@ from functools import cached_property, partial
 import numpy as np
 from numpy.typing import NDArray
 
+from gmmf.array_types import Floats
 from gmmf.engine.arrays.added import with_added_rows
 from gmmf.engine.arrays.kernel_rows import tracks_of
 from gmmf.engine.arrays.outputs import Outputs
@@ -15,7 +16,7 @@ from gmmf.engine.health import judging, screening
 from gmmf.engine.parallel import plan
 from gmmf.engine.parallel.executor import Executor
 from gmmf.kernels.charts import MONITOR
-from gmmf.kernels.structures import NO_STATE, Floats, State, Tracks
+from gmmf.kernels.structures import NO_STATE, State, Tracks
 from gmmf.model import Model
 from gmmf.tracks import Block, Rows
 from gmmf.tracks.geographic import locate

@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from gmmf.array_types import Floats
 from gmmf.engine.replay.observation_law import ObservationLaw
 from gmmf.errors import ModelError
-from gmmf.kernels.structures import Draws, Floats, Tracks
+from gmmf.kernels.structures import Draws, Tracks
 from gmmf.model import Model
 from gmmf.model.densities import JOINT, Factor
 

@@ -8,8 +8,8 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
+from gmmf.array_types import Floats
 from gmmf.errors import ModelError
-from gmmf.kernels.structures import Floats
 from gmmf.model import Model
 
 STRAY = 1e-3

@@ -4,6 +4,7 @@ import hashlib
 
 import numpy as np
 
+from gmmf.array_types import Floats
 from gmmf.engine.arrays.outputs import bare_results
 from gmmf.engine.arrays.system import shape_of, system_of, workspace_of
 from gmmf.engine.filtering import passes
@@ -11,7 +12,7 @@ from gmmf.kernels import loader
 from gmmf.kernels.catalogue import SAMPLER
 from gmmf.kernels.paths import Members, Paths, Position
 from gmmf.kernels.room import new_state
-from gmmf.kernels.structures import NO_STATE, Floats, History, Tracks
+from gmmf.kernels.structures import NO_STATE, History, Tracks
 from gmmf.model import Model
 
 

@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from gmmf.array_types import Floats, Integers
 from gmmf.engine.arrays.outputs import NO_STAGE, bare_results
 from gmmf.engine.filtering import passes
 from gmmf.kernels.fields import MODE_BASE
 from gmmf.kernels.room import new_state
-from gmmf.kernels.structures import NO_STATE, Floats, Integers, Tracks
+from gmmf.kernels.structures import NO_STATE, Tracks
 from gmmf.model import Model
 
 

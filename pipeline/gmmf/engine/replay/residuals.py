@@ -4,6 +4,7 @@ import zlib
 
 import numpy as np
 
+from gmmf.array_types import Floats
 from gmmf.engine.arrays.outputs import bare_results
 from gmmf.engine.filtering import passes
 from gmmf.engine.parallel.block import prepare
@@ -11,7 +12,7 @@ from gmmf.engine.replay.draws import arguments_at, is_given
 from gmmf.engine.replay.observation_law import ObservationLaw
 from gmmf.errors import ModelError
 from gmmf.kernels.room import new_state
-from gmmf.kernels.structures import NO_STATE, Floats, History, Tracks
+from gmmf.kernels.structures import NO_STATE, History, Tracks
 from gmmf.model import Model
 from gmmf.tracks import Rows
 

@@ -91,7 +91,7 @@ def _added_up(parts: list[Cells], data: Data, notes: Notes, mark: str, order: st
             bad = (count % 1 > 0) | (count >= 12 / _MONTHS[unit])
             found = found + (count * _MONTHS[unit]).astype("m8[M]")
         elif unit == "day":
-            following = found + np.timedelta64(1, np.datetime_data(found.dtype)[0])
+            following = found + np.array(1, dtype=found.dtype.str.replace("M8", "m8"))
             bad = count >= (following.astype("M8[D]") - found.astype("M8[D]")) / np.timedelta64(1, "D")
         else:
             # The hour 24 and the second 60 are both in use.

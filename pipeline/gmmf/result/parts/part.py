@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gmmf.kernels.structures import Integers
+from gmmf.array_types import Integers
 from gmmf.result.chunks import DATA
 from gmmf.result.definition import VERSION, Definition
 from gmmf.result.parts import layout, tables

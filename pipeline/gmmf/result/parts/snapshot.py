@@ -11,8 +11,8 @@ import netCDF4
 import numpy as np
 from numpy.typing import NDArray
 
+from gmmf.array_types import Integers
 from gmmf.errors import DataError
-from gmmf.kernels.structures import Integers
 from gmmf.result.definition import Definition
 from gmmf.result.failures import Damaged, check_name
 from gmmf.result.lock import direct_access

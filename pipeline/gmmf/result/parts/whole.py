@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from xarray.backends import BackendArray, BackendEntrypoint
 from xarray.core import indexing
 
-from gmmf.kernels.structures import Integers
+from gmmf.array_types import Integers
 from gmmf.result.dataset import dataset, read_dtype
 from gmmf.result.parts.snapshot import Snapshot
 from gmmf.result.variables import AS_STORED
