@@ -12,7 +12,7 @@ import pytest
 import gmmf
 from gmmf.engine.filtering.passes import ensure_compiled
 from gmmf.kernels import cache, loader, translated
-from gmmf.kernels.catalogue import ABREAST, FILTER, KALMAN, LIBRARIES, REDUCTION, SAMPLER, TRANSLATIONS
+from gmmf.kernels.catalogue import BATCHED, FILTER, KALMAN, LIBRARIES, REDUCTION, SAMPLER, TRANSLATIONS
 from gmmf.kernels.compiler import machine_code
 from gmmf.kernels.compiler.packing import Packed
 from gmmf.kernels.compiler.sizes import Shape
@@ -61,7 +61,7 @@ def warm(tmp_path):
 
 def test_the_code_that_a_run_waits_for_leaves_the_rest_out():
     code = loader._ir("plain")
-    assert FILTER.name in code and not any(kernel.name in code for kernel in (SAMPLER, KALMAN, ABREAST))
+    assert FILTER.name in code and not any(kernel.name in code for kernel in (SAMPLER, KALMAN, BATCHED))
     assert "update_by_quadrature" not in code and "update_by_quadrature" in loader._ir("whole")
     assert "call i64 @write" not in code and "call i64 @write" in loader._ir("whole")
 
@@ -76,9 +76,9 @@ def test_a_faster_kernel_is_compiled_only_for_much_work(monkeypatch, tmp_path):
     shape = Shape(1, 6, False)
     monkeypatch.delenv("GMMF_KERNELS", raising=False)
     monkeypatch.setattr(loader, "_folder", lambda: tmp_path)
-    assert loader.is_worth(ABREAST, shape, loader.WORTH_TUNING) and not loader.is_worth(ABREAST, shape, 1000)
-    loader._path((ABREAST,), shape, "tuned").touch()
-    assert loader.is_worth(ABREAST, shape, 1000)
+    assert loader.is_worth(BATCHED, shape, loader.WORTH_TUNING) and not loader.is_worth(BATCHED, shape, 1000)
+    loader._path((BATCHED,), shape, "tuned").touch()
+    assert loader.is_worth(BATCHED, shape, 1000)
 
 
 def test_a_new_size_compiles_nothing(warm):

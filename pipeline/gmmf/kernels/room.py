@@ -30,7 +30,7 @@ def new_reducer(shape: Shape, capacity: int, period: Floats, lanes: int = WIDTH)
     return Reducer(pool, summaries, _aligned(slots, slots), minima, period, _pivot_range(shape))
 
 
-def new_abreast_reducer(shape: Shape, slots: int, period: Floats) -> Reducer:
+def new_batched_reducer(shape: Shape, slots: int, period: Floats) -> Reducer:
     """For a track in each lane, of up to so many components."""
     pool, summaries = new_mixture(shape, slots * WIDE, WIDE), _aligned(slots, value_of(SUMMARY, shape) * WIDE)
     return Reducer(

@@ -6,11 +6,11 @@ from gmmf.engine.arrays.noise import compiled_noise, periods
 from gmmf.kernels.compiler.sizes import WIDE, WIDTH, Shape
 from gmmf.kernels.filter.split_table import split_table
 from gmmf.kernels.quadrature.patterns import patterns
-from gmmf.kernels.room import new_abreast_reducer, new_laned_noise, new_mixture, new_reducer
+from gmmf.kernels.room import new_batched_reducer, new_laned_noise, new_mixture, new_reducer
 from gmmf.kernels.structures import PREDICTORS, Backward, LanedSystem, Limits, Splitting, System, Workspace
 from gmmf.model import Model, limits
 
-_MOST_ABREAST, _STATES_ABREAST = 32, 8
+_MOST_BATCHED, _STATES_BATCHED = 32, 8
 """With more components before a reduction, or more states, a track in each lane is no faster."""
 
 
@@ -80,19 +80,19 @@ def laned_system_of(model: Model, system: System, lanes: int) -> LanedSystem:
     )
 
 
-def mixes_abreast(model: Model) -> bool:
+def mixes_batched(model: Model) -> bool:
     """Whether the model's mixtures can be filtered with a track in each lane, and gain by it."""
     heavy = model.process.heavy_tailed or model.measurement.heavy_tailed
     plain = not (model.nonlinear or model.switches or heavy or model.spec.angles or model.is_gaussian)
-    return plain and most_candidates(model) <= _MOST_ABREAST and len(model.states) <= _STATES_ABREAST
+    return plain and most_candidates(model) <= _MOST_BATCHED and len(model.states) <= _STATES_BATCHED
 
 
-def abreast_workspace_of(model: Model) -> Workspace:
+def batched_workspace_of(model: Model) -> Workspace:
     """Room for one thread, to filter a track in each lane."""
     shape, slots, candidates = shape_of(model), model.component_slots(smooth=False), most_candidates(model)
     sizes = (0, candidates, slots) * 2
     mixtures = (new_mixture(shape, size * WIDE, WIDE) for size in sizes)
-    return Workspace._make([*mixtures, new_abreast_reducer(shape, candidates, periods(model, model.states))])
+    return Workspace._make([*mixtures, new_batched_reducer(shape, candidates, periods(model, model.states))])
 
 
 def smoothing_room(model: Model) -> tuple[Workspace, Backward]:

@@ -9,9 +9,9 @@ import numpy as np
 
 from gmmf.array_types import Floats, Integers
 from gmmf.engine.arrays.system import (
-    abreast_workspace_of,
+    batched_workspace_of,
     laned_system_of,
-    mixes_abreast,
+    mixes_batched,
     most_candidates,
     shape_of,
     smoothing_room,
@@ -20,7 +20,7 @@ from gmmf.engine.arrays.system import (
 )
 from gmmf.engine.filtering import alike
 from gmmf.kernels import loader
-from gmmf.kernels.catalogue import ABREAST, FILTER, FOLLOWER, KALMAN, RTS, SMOOTHER
+from gmmf.kernels.catalogue import BATCHED, FILTER, KALMAN, RTS, SHARED_COVARIANCE, SMOOTHER
 from gmmf.kernels.compiler.packing import Packed
 from gmmf.kernels.compiler.sizes import WIDE, WIDTH
 from gmmf.kernels.room import new_gains, new_state
@@ -80,17 +80,17 @@ class _Passes:
         self.model, self._shape, self._slots = model, shape_of(model), model.component_slots(smooth=False)
         self.work = min(self._slots, _USUAL_COMPONENTS)
         """Of a row."""
-        self._is_kalman, self._mixes_abreast = model.is_gaussian and not model.nonlinear, mixes_abreast(model)
-        self._lanes = WIDE if self._mixes_abreast else WIDTH
+        self._is_kalman, self._mixes_batched = model.is_gaussian and not model.nonlinear, mixes_batched(model)
+        self._lanes = WIDE if self._mixes_batched else WIDTH
 
     def prepare(self, rows: float | Integers, smooth: bool, announce: loader.Announce) -> None:
         work = self.work * float(rows.sum() if isinstance(rows, np.ndarray) else rows)
         if isinstance(rows, np.ndarray):
-            kernels = [KALMAN if self._is_kalman else ABREAST if self._goes_abreast(rows, work) else FILTER]
+            kernels = [KALMAN if self._is_kalman else BATCHED if self._goes_batched(rows, work) else FILTER]
         elif self._is_kalman:
-            kernels = [KALMAN, FOLLOWER]
+            kernels = [KALMAN, SHARED_COVARIANCE]
         else:
-            kernels = [FILTER, *[ABREAST] * (self._mixes_abreast and loader.pays(self._shape, work))]
+            kernels = [FILTER, *[BATCHED] * (self._mixes_batched and loader.pays(self._shape, work))]
         loader.prepare(kernels + [RTS if self._is_kalman else SMOOTHER] * smooth, self._shape, work, announce)
 
     def forward(self, lengths: Integers, tracks: Any, span: Span, before: Packed, out: Any) -> None:
@@ -99,8 +99,8 @@ class _Passes:
         given = self._shape, work, self._system, tracks, *span, before
         if self._is_kalman:
             loader.run(KALMAN, *given, self._laned, out)
-        elif self._goes_abreast(lengths, work):
-            loader.run(ABREAST, *given, self._laned, out, *self._abreast_room)
+        elif self._goes_batched(lengths, work):
+            loader.run(BATCHED, *given, self._laned, out, *self._batched_room)
         else:
             loader.run(FILTER, *given, self._room, out)
 
@@ -141,16 +141,18 @@ class _Passes:
         else:
             self.forward(lengths[:1], tracks, (first, first + 1), _NO_STATE, out)
         given = self._system, tracks, *span, new_gains(self._shape, lengths[0], smooth), out
-        if not out.faults[first, 0] and loader.run(FOLLOWER, self._shape, lengths.sum() / WIDTH, *given):
+        if not out.faults[first, 0] and loader.run(
+            SHARED_COVARIANCE, self._shape, lengths.sum() / WIDTH, *given
+        ):
             alike.copy_from_leader(tracks, span, out)
             return True
         out.monitor[slice(*span)], out.faults[first] = monitors, 0
         return False
 
-    def _goes_abreast(self, lengths: Integers, work: float) -> bool:
+    def _goes_batched(self, lengths: Integers, work: float) -> bool:
         """Lanes must be busy for long enough, however the tracks fall among them."""
-        filled = self._mixes_abreast and lengths.sum() >= _BUSY_LANES * lengths.max(initial=1)
-        return bool(filled) and loader.is_worth(ABREAST, self._shape, work)
+        filled = self._mixes_batched and lengths.sum() >= _BUSY_LANES * lengths.max(initial=1)
+        return bool(filled) and loader.is_worth(BATCHED, self._shape, work)
 
     def _history(self, entries: int, with_reductions: bool) -> History:
         states = partial(new_state, entries, self._slots, self._shape.states, len(self.model.inputs))
@@ -178,8 +180,8 @@ class _Passes:
         return Packed(workspace_of(self.model))
 
     @cached_property
-    def _abreast_room(self) -> tuple[Packed, Packed]:
-        return Packed(abreast_workspace_of(self.model)), Packed(workspace_of(self.model, lanes=WIDE))
+    def _batched_room(self) -> tuple[Packed, Packed]:
+        return Packed(batched_workspace_of(self.model)), Packed(workspace_of(self.model, lanes=WIDE))
 
     @cached_property
     def _smoothing_room(self) -> tuple[Packed, Packed]:

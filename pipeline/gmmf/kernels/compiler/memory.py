@@ -14,7 +14,7 @@ from gmmf.kernels.compiler.lanes import LANES
 from gmmf.kernels.compiler.sizes import WIDTH
 from gmmf.kernels.compiler.translation import intrinsic
 
-Abreast = Any
+Batched = Any
 _INDEX = types.int64
 
 
@@ -144,32 +144,32 @@ def row_as_tile(typing: Any, array: Any, row: Any, rows: Any, columns: Any) -> A
     return None
 
 
-class _AbreastType(types.Type):
+class _BatchedType(types.Type):
     def __init__(self) -> None:
-        super().__init__("gmmf_abreast")
+        super().__init__("gmmf_batched")
 
 
-_ABREAST, _MATRIX = _AbreastType(), types.Array(types.float64, 2, "C")
+_BATCHED, _MATRIX = _BatchedType(), types.Array(types.float64, 2, "C")
 
 
-@register_model(_AbreastType)
-class _AbreastModel(models.ArrayModel):
+@register_model(_BatchedType)
+class _BatchedModel(models.ArrayModel):
     def __init__(self, manager: Any, _: Any) -> None:
         super().__init__(manager, _MATRIX)
 
 
 @intrinsic
-def abreast(typing: Any, array: Any) -> Any:
+def batched(typing: Any, array: Any) -> Any:
     """An array as one of lanes: [row, slot] is then array[row, slot * WIDTH:][:WIDTH], to read and to set."""
-    return _ABREAST(_MATRIX), lambda _, __, ___, values: values[0]
+    return _BATCHED(_MATRIX), lambda _, __, ___, values: values[0]
 
 
 _SLOT = types.UniTuple(_INDEX, 2)
 type_callable(operator.getitem)(
-    lambda _: lambda cells, place: LANES(cells, _SLOT) if cells == _ABREAST else None
+    lambda _: lambda cells, place: LANES(cells, _SLOT) if cells == _BATCHED else None
 )
 type_callable(operator.setitem)(
-    lambda _: lambda cells, place, value: types.none(cells, _SLOT, LANES) if cells == _ABREAST else None
+    lambda _: lambda cells, place, value: types.none(cells, _SLOT, LANES) if cells == _BATCHED else None
 )
 
 
@@ -179,12 +179,12 @@ def _slot_address(context: Any, builder: Any, values: Any) -> Any:
     return _vector_address(context, builder, types.none(_MATRIX), place)
 
 
-@lower_builtin(operator.getitem, _AbreastType, types.Any)
+@lower_builtin(operator.getitem, _BatchedType, types.Any)
 def _get_slot(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return builder.load(_slot_address(context, builder, values), align=8)
 
 
-@lower_builtin(operator.setitem, _AbreastType, types.Any, types.Any)
+@lower_builtin(operator.setitem, _BatchedType, types.Any, types.Any)
 def _set_slot(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     builder.store(values[2], _slot_address(context, builder, values), align=8)
     return context.get_dummy_value()

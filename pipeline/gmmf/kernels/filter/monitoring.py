@@ -28,7 +28,7 @@ from gmmf.kernels.charts import (
     WORST_STOP,
 )
 from gmmf.kernels.compiler.lanes import Lanes, Mask, Tile, narrowed, select, some, spread
-from gmmf.kernels.compiler.memory import Abreast, scalar_tile
+from gmmf.kernels.compiler.memory import Batched, scalar_tile
 from gmmf.kernels.compiler.sizes import P
 from gmmf.kernels.compiler.translation import inlined, routine
 from gmmf.kernels.fields import (
@@ -77,7 +77,7 @@ def widening_gain(squares: Lanes, seen: Lanes) -> Lanes:
 
 
 @inlined
-def mixture_gain(conditioned: Floats | Abreast, size: int, seen: Lanes) -> Lanes:
+def mixture_gain(conditioned: Floats | Batched, size: int, seen: Lanes) -> Lanes:
     """The same for a mixture."""
     ratio, alone, live = spread(0.0), spread(0.0), spread(0.0)
     for c in range(size):
@@ -123,14 +123,14 @@ def judge_weights(monitor: Monitor, noise: CompiledNoise, before: Tile, after: T
 
 @inlined
 def judge_merges(
-    monitor: Monitor, system: System, predicted: Floats | Abreast, filtered: Floats | Abreast, acting: Mask
+    monitor: Monitor, system: System, predicted: Floats | Batched, filtered: Floats | Batched, acting: Mask
 ) -> None:
     forced = _forced_cost(predicted, system.predicted) + _forced_cost(filtered, system.filtered)
     add(monitor, MERGES, forced - _USUAL_MERGE_COST, acting)
 
 
 @inlined
-def _forced_cost(mixture: Floats | Abreast, limits: Limits) -> Lanes:
+def _forced_cost(mixture: Floats | Batched, limits: Limits) -> Lanes:
     return select(mixture[HEADER, COUNT] >= limits.max_components, mixture[HEADER, MERGE_COST], 0.0)
 
 

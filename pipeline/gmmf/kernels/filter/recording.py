@@ -4,7 +4,7 @@ import math
 
 from gmmf.kernels.arithmetic import rounded, wrapped
 from gmmf.kernels.compiler.lanes import Lanes, Tile
-from gmmf.kernels.compiler.memory import Abreast, get_lane, scalar_tile
+from gmmf.kernels.compiler.memory import Batched, get_lane, scalar_tile
 from gmmf.kernels.compiler.sizes import WIDTH, N, P
 from gmmf.kernels.compiler.translation import inlined, routine
 from gmmf.kernels.fields import (
@@ -39,7 +39,7 @@ def record(mixture: Floats, period: Floats, stage: Stage, row: int) -> bool:
 
 @inlined
 def find_moments(
-    mixture: Floats | Abreast, size: int, period: Floats, d: Tile, mean: Tile, cov: Tile
+    mixture: Floats | Batched, size: int, period: Floats, d: Tile, mean: Tile, cov: Tile
 ) -> Lanes:
     """Fill `mean` and the upper triangle of `cov`, and return its trace. `d` is room to work in."""
     # Means are measured from the heaviest component's, which keeps digits and tells angles which way to wrap.

@@ -4,7 +4,7 @@ import math
 
 from gmmf.kernels.arithmetic import log, wrapped
 from gmmf.kernels.compiler.lanes import Lanes, Mask, libm_exp, libm_log, numbered, select, some
-from gmmf.kernels.compiler.memory import Abreast, load, store, tile
+from gmmf.kernels.compiler.memory import Batched, load, store, tile
 from gmmf.kernels.compiler.sizes import INTEGRATING, WIDTH, N, P
 from gmmf.kernels.compiler.translation import inlined, routine
 from gmmf.kernels.faults import MEASUREMENT, Fault
@@ -154,7 +154,7 @@ def _take_as_they_are(source: Floats, target: Floats, at: int) -> None:
 
 
 @inlined
-def normalise(mixture: Floats | Abreast, start: int, stop: int, total: float) -> Lanes:
+def normalise(mixture: Floats | Batched, start: int, stop: int, total: float) -> Lanes:
     """Turn some log weights into weights that sum to `total`, and return the log of their sum before."""
     top, mass = -math.inf, 0.0
     for i in range(start, stop):

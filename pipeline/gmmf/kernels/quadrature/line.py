@@ -10,8 +10,8 @@ from gmmf.kernels.limits import NODES
 from gmmf.kernels.quadrature.nodes import (
     WHOLE,
     Frame,
+    NodeGaussian,
     Nodes,
-    Piece,
     distance_from_normal,
     evaluate_nodes,
     find_moments,
@@ -32,7 +32,7 @@ _PASSES = 60
 
 @routine
 def integrate_line(
-    noise: CompiledNoise, factor: int, frame: Frame, nodes: Nodes, piece: Piece
+    noise: CompiledNoise, factor: int, frame: Frame, nodes: Nodes, piece: NodeGaussian
 ) -> tuple[int, float]:
     """Leave the nodes in order, with weights that sum to 1. Return their number and the log integral."""
     address, unimodal = noise.factors[factor, LOG_DENSITY], noise.factors[factor, UNIMODAL] != 0

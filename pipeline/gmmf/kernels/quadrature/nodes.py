@@ -40,7 +40,7 @@ class Nodes(NamedTuple):
     """(piece, node): the weight that each node gives to each piece."""
 
 
-class Piece(NamedTuple):
+class NodeGaussian(NamedTuple):
     """A Gaussian over g."""
 
     mean: Tile
@@ -60,8 +60,8 @@ def new_nodes() -> Nodes:
 
 
 @in_callers_frame
-def new_piece() -> Piece:
-    return Piece(scalar_tile(1, D), scalar_tile(D, D))
+def new_node_gaussian() -> NodeGaussian:
+    return NodeGaussian(scalar_tile(1, D), scalar_tile(D, D))
 
 
 @routine
@@ -142,7 +142,7 @@ def highest(nodes: Nodes, size: int) -> float:
 
 
 @routine
-def find_moments(nodes: Nodes, size: int, rank: int, row: int, floor: float, piece: Piece) -> float:
+def find_moments(nodes: Nodes, size: int, rank: int, row: int, floor: float, piece: NodeGaussian) -> float:
     """Of the nodes under one row of shares, each as wide as the variance `floor`. Return their weight."""
     cov, total = scalar_tile(D, D), 0.0
     for i in range(size):
@@ -168,7 +168,7 @@ def find_moments(nodes: Nodes, size: int, rank: int, row: int, floor: float, pie
 
 
 @inlined
-def standardise(nodes: Nodes, i: int, rank: int, piece: Piece, score: Tile) -> float:
+def standardise(nodes: Nodes, i: int, rank: int, piece: NodeGaussian, score: Tile) -> float:
     """Node i in the piece's own coordinates. Return the square of its length."""
     squares = 0.0
     for a in range(rank):
@@ -180,7 +180,7 @@ def standardise(nodes: Nodes, i: int, rank: int, piece: Piece, score: Tile) -> f
 
 
 @routine
-def distance_from_normal(nodes: Nodes, size: int, rank: int, piece: Piece) -> float:
+def distance_from_normal(nodes: Nodes, size: int, rank: int, piece: NodeGaussian) -> float:
     """The KL divergence of the nodes from the Gaussian of their moments, by skewness and kurtosis."""
     score, skewness = scalar_tile(1, D), scalar_tile(1, D)
     total, fourth, skew = 0.0, 0.0, 0.0

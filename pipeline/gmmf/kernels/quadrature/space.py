@@ -10,7 +10,15 @@ from gmmf.kernels.compiler.lanes import Tile
 from gmmf.kernels.compiler.memory import scalar_tile
 from gmmf.kernels.compiler.translation import inlined, routine
 from gmmf.kernels.limits import NODES
-from gmmf.kernels.quadrature.nodes import WHOLE, Frame, Nodes, Piece, evaluate_nodes, find_moments, highest
+from gmmf.kernels.quadrature.nodes import (
+    WHOLE,
+    Frame,
+    NodeGaussian,
+    Nodes,
+    evaluate_nodes,
+    find_moments,
+    highest,
+)
 from gmmf.kernels.structures import LOG_DENSITY, CompiledNoise, Quadrature
 
 _MOVES = 100
@@ -38,7 +46,7 @@ def integrate_space(
     frame: Frame,
     rank: int,
     nodes: Nodes,
-    piece: Piece,
+    piece: NodeGaussian,
 ) -> tuple[int, float, bool]:
     """As `line.integrate_line`. Also return whether the nodes resolve the posterior."""
     size, prior = lay_pattern(quadrature, rank, nodes), scalar_tile(1, NODES)
@@ -92,7 +100,7 @@ def _effective_size(nodes: Nodes, size: int) -> float:
 
 
 @inlined
-def _is_near_the_pattern(piece: Piece, rank: int) -> bool:
+def _is_near_the_pattern(piece: NodeGaussian, rank: int) -> bool:
     """A grid forgives more than the scattered points of four or more directions do."""
     slack, near = 0.3 if rank < 4 else 0.12, True
     for a in range(rank):
@@ -103,7 +111,7 @@ def _is_near_the_pattern(piece: Piece, rank: int) -> bool:
 
 
 @inlined
-def _move(frame: Frame, rank: int, piece: Piece) -> None:
+def _move(frame: Frame, rank: int, piece: NodeGaussian) -> None:
     """Make the piece the new N(0, I)."""
     for k in range(rank):
         for a in range(k + 1):

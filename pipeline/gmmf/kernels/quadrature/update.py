@@ -26,20 +26,20 @@ from gmmf.kernels.gaussian import JOINT
 from gmmf.kernels.limits import PIECES
 from gmmf.kernels.qr import triangularise
 from gmmf.kernels.quadrature.line import integrate_line
+from gmmf.kernels.quadrature.mixture_fit import share_out
 from gmmf.kernels.quadrature.nodes import (
     WHOLE,
     Frame,
+    NodeGaussian,
     Nodes,
-    Piece,
     distance_from_normal,
     evaluate_nodes,
     find_frame,
     find_moments,
     new_frame,
+    new_node_gaussian,
     new_nodes,
-    new_piece,
 )
-from gmmf.kernels.quadrature.pieces import share_out
 from gmmf.kernels.quadrature.space import integrate_space, lay_pattern
 from gmmf.kernels.structures import CDF, COLUMN, DEVIANCE, LOG_DENSITY, CompiledNoise, Floats, Quadrature
 
@@ -61,7 +61,7 @@ def update_by_quadrature(
     stop: int,
 ) -> int:
     """Components `start:stop` of `target` hold log weights. Return where they end, with their new pieces."""
-    frame, nodes, whole = new_frame(), new_nodes(), new_piece()
+    frame, nodes, whole = new_frame(), new_nodes(), new_node_gaussian()
     room, outputs = stop + noise.extra_pieces, noise.ready_outputs[0]
     for factor in range(noise.first_factor[j], noise.first_factor[j + 1]):
         column = noise.factors[factor, COLUMN]
@@ -103,7 +103,7 @@ def _integrate(
     frame: Frame,
     rank: int,
     nodes: Nodes,
-    piece: Piece,
+    piece: NodeGaussian,
 ) -> tuple[int, float, bool]:
     if rank > 1:
         return integrate_space(noise, factor, quadrature, frame, rank, nodes, piece)
@@ -130,7 +130,7 @@ def _split(
     stop: int,
 ) -> int:
     """Put the pieces of component c from `stop` on, and the last in its place. Return the new end."""
-    piece, first = new_piece(), stop
+    piece, first = new_node_gaussian(), stop
     for m in range(number):
         share = find_moments(nodes, size, rank, m, floor, piece)
         if share > 0:
@@ -151,7 +151,7 @@ def _split(
 
 @routine
 def _place(
-    noise: CompiledNoise, factor: int, frame: Frame, rank: int, piece: Piece, target: Floats, c: int
+    noise: CompiledNoise, factor: int, frame: Frame, rank: int, piece: NodeGaussian, target: Floats, c: int
 ) -> None:
     """Give component c the piece's moments in the frame's directions: U - V'V U over S V U is its factor."""
     stack, result, point, deviance = scalar_tile(JOINT, N), scalar_tile(N, N), tile(1, N), tile(1, 1)

@@ -86,7 +86,7 @@ def _merge_ring(reducer: Reducer, i: int) -> None:
 
 
 @inlined
-def take_in(source: Floats, negligible: float, pool: Floats) -> None:
+def load_components(source: Floats, negligible: float, pool: Floats) -> None:
     size, x = 0, new_gaussian()
     # Whole groups are copied at once, up to the first component that is dropped.
     while size + WIDTH <= count(source) and not some(~(load(source, WEIGHT, size) > negligible)):
@@ -106,7 +106,7 @@ def take_in(source: Floats, negligible: float, pool: Floats) -> None:
 
 
 @inlined
-def hand_out(source: Floats, pool: Floats, target: Floats) -> None:
+def store_reduced(source: Floats, pool: Floats, target: Floats) -> None:
     size = 0
     for i in range(count(pool)):
         if pool[OWNER, i] == i:

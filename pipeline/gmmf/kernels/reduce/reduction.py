@@ -12,7 +12,14 @@ from gmmf.kernels.fields import HEADER, MERGE_COST
 from gmmf.kernels.mixture import count
 from gmmf.kernels.reduce.cost_table import cheapest_pair, fill_table, index_bits, update_table
 from gmmf.kernels.reduce.neighbours import merge_neighbours
-from gmmf.kernels.reduce.pool import carry_out_merges, forget_merges, hand_out, label, note_merge, take_in
+from gmmf.kernels.reduce.pool import (
+    carry_out_merges,
+    forget_merges,
+    label,
+    load_components,
+    note_merge,
+    store_reduced,
+)
 from gmmf.kernels.structures import Floats, Limits, Reducer
 
 _UNSOUND = -1.0
@@ -27,14 +34,14 @@ def reduce(
     `pieces` says that `source` comes from a split. Each component's OWNER is left pointing into `target`.
     """
     pool = reducer.pool
-    take_in(source, negligible, pool)
+    load_components(source, negligible, pool)
     spent = merge_neighbours(source, limits, reducer.period, pool) if NONLINEAR and pieces else 0.0
     label(pool)
     if count(pool) > limits.max_components or (count(pool) > limits.min_components and limits.threshold > 0):
         chosen = _choose_merges(reducer, limits, False)
         spent += chosen if chosen != _UNSOUND else _choose_merges(reducer, limits, True)
         carry_out_merges(reducer)
-    hand_out(source, pool, target)
+    store_reduced(source, pool, target)
     target[HEADER, MERGE_COST] = spent
 
 

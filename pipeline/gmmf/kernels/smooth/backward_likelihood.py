@@ -10,7 +10,7 @@ So g is held up, and the variance that this takes out of q is put back afterward
 
 from gmmf.kernels.arithmetic import wrapped
 from gmmf.kernels.compiler.lanes import Lanes, magnitude, numbered, select, some, sqrt
-from gmmf.kernels.compiler.memory import Abreast, abreast, gather, tile
+from gmmf.kernels.compiler.memory import Batched, batched, gather, tile
 from gmmf.kernels.compiler.sizes import WIDTH, N
 from gmmf.kernels.compiler.translation import inlined, routine
 from gmmf.kernels.fields import (
@@ -48,15 +48,15 @@ def find_backward_likelihoods(smoothed: Floats, merged: Floats, period: Floats) 
     for group in range(groups):
         _whiten_by_base(smoothed, group, merged)
     for _ in range(_SWEEPS):
-        if not _sweep(abreast(smoothed), groups):
+        if not _sweep(batched(smoothed), groups):
             break
     for group in range(groups):
-        _along_axes(abreast(smoothed), group, period)
+        _along_axes(batched(smoothed), group, period)
 
 
 @inlined
 def _whiten_by_base(smoothed: Floats, group: int, merged: Floats) -> None:
-    q, c, vector, held = new_gaussian(), new_gaussian(), tile(1, N), abreast(smoothed)
+    q, c, vector, held = new_gaussian(), new_gaussian(), tile(1, N), batched(smoothed)
     live = numbered(group * WIDTH) < count(smoothed)
     which = select(live, held[MODE, group], 0.0)
     shared = live & (gather(merged, MEMBERS, which) > 1.0)
@@ -79,7 +79,7 @@ def _whiten_by_base(smoothed: Floats, group: int, merged: Floats) -> None:
 
 
 @inlined
-def _sweep(held: Abreast, groups: int) -> bool:
+def _sweep(held: Batched, groups: int) -> bool:
     """One-sided Jacobi: rotate each pair of whitened columns, and the axes too. Return whether any turned.
 
     Each rotation waits for the one before, so the groups take turns.
@@ -93,7 +93,7 @@ def _sweep(held: Abreast, groups: int) -> bool:
 
 
 @inlined
-def _rotate(held: Abreast, group: int, one: int, other: int) -> bool:
+def _rotate(held: Batched, group: int, one: int, other: int) -> bool:
     first, second, both = 0.0, 0.0, 0.0
     for i in range(N):
         x, y = held[BACKWARD_WHITENED + one + i, group], held[BACKWARD_WHITENED + other + i, group]
@@ -112,13 +112,13 @@ def _rotate(held: Abreast, group: int, one: int, other: int) -> bool:
 
 
 @inlined
-def _turn(held: Abreast, group: int, one: int, other: int, cosine: Lanes, tangent: Lanes) -> None:
+def _turn(held: Batched, group: int, one: int, other: int, cosine: Lanes, tangent: Lanes) -> None:
     x, y = held[one, group], held[other, group]
     held[one, group], held[other, group] = cosine * (x - tangent * y), cosine * (y + tangent * x)
 
 
 @inlined
-def _along_axes(held: Abreast, group: int, period: Floats) -> None:
+def _along_axes(held: Batched, group: int, period: Floats) -> None:
     vector = tile(1, N)
     for k in range(N):
         shift, variance = 0.0, 0.0

@@ -6,7 +6,14 @@ from gmmf.kernels.compiler.memory import scalar_tile
 from gmmf.kernels.compiler.sizes import D
 from gmmf.kernels.compiler.translation import inlined, routine
 from gmmf.kernels.limits import NODES, PIECES
-from gmmf.kernels.quadrature.nodes import WHOLE, Nodes, Piece, find_moments, new_piece, standardise
+from gmmf.kernels.quadrature.nodes import (
+    WHOLE,
+    NodeGaussian,
+    Nodes,
+    find_moments,
+    new_node_gaussian,
+    standardise,
+)
 
 _ITERATIONS = 25
 _FEW, _MILD = 3, 0.02
@@ -16,10 +23,12 @@ _QUANTILES = (0.55, 0.1, 0.9, 0.35, 0.01, 0.99)
 
 
 @routine
-def share_out(nodes: Nodes, size: int, rank: int, floor: float, whole: Piece, divergence: float) -> int:
+def share_out(
+    nodes: Nodes, size: int, rank: int, floor: float, whole: NodeGaussian, divergence: float
+) -> int:
     """Fill some first rows of `nodes.share`, given the moments of the `whole`. Return how many."""
     number = _FEW if divergence < _MILD else PIECES
-    piece, score = new_piece(), scalar_tile(1, D)
+    piece, score = new_node_gaussian(), scalar_tile(1, D)
     if rank == 1:
         _share_by_quantile(nodes, size, number)
     else:
@@ -56,9 +65,13 @@ def _share_by_quantile(nodes: Nodes, size: int, number: int) -> None:
 
 
 @inlined
-def _share_by_distance(nodes: Nodes, size: int, rank: int, whole: Piece, number: int) -> None:
+def _share_by_distance(nodes: Nodes, size: int, rank: int, whole: NodeGaussian, number: int) -> None:
     """Each piece starts at the node that is heaviest for its distance from the earlier starts."""
-    apart, score, start = scalar_tile(1, NODES), scalar_tile(1, D), Piece(scalar_tile(1, D), whole.factor)
+    apart, score, start = (
+        scalar_tile(1, NODES),
+        scalar_tile(1, D),
+        NodeGaussian(scalar_tile(1, D), whole.factor),
+    )
     for i in range(size):
         apart[i] = 1e100
     for m in range(number):

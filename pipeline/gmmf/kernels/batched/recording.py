@@ -2,10 +2,10 @@
 
 import math
 
-from gmmf.kernels.abreast.reduction import slots_of
-from gmmf.kernels.abreast.rows import Rows, kept_entry, place_of, stop
+from gmmf.kernels.batched.reduction import slots_of
+from gmmf.kernels.batched.rows import Rows, kept_entry, place_of, stop
 from gmmf.kernels.compiler.lanes import Lanes, Mask, Tile, lane, magnitude, select
-from gmmf.kernels.compiler.memory import abreast, get_lane, tile
+from gmmf.kernels.compiler.memory import batched, get_lane, tile
 from gmmf.kernels.compiler.sizes import WIDTH, N
 from gmmf.kernels.compiler.translation import inlined, routine
 from gmmf.kernels.fields import COUNT, FACTOR, HEADER, MEAN, MERGE_COST, OWNER, WEIGHT
@@ -27,7 +27,7 @@ from gmmf.kernels.structures import (
 @routine
 def record(mixture: Floats, period: Floats, rows: Rows, stage: Stage, out: Results, overflow: int) -> None:
     """A track whose mixture is not finite ends with the fault `overflow`."""
-    mean, cov, held = tile(1, N), tile(N, N), abreast(mixture)
+    mean, cov, held = tile(1, N), tile(N, N), batched(mixture)
     trace = find_moments(held, slots_of(mixture), period, tile(1, N), mean, cov)
     stop(select((held[HEADER, COUNT] > 0.0) & (magnitude(trace) < math.inf), 0.0, overflow), out, rows)
     for which in range(WIDTH):

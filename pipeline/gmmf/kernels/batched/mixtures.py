@@ -6,10 +6,11 @@ slot j * size + i, in every lane. A lane in which nothing acts passes its compon
 
 import math
 
-from gmmf.kernels.abreast.noise import block_of, is_ready, weight_of
-from gmmf.kernels.abreast.recording import leave, leave_owners, record, record_row
-from gmmf.kernels.abreast.reduction import put_lane, reduce_abreast, slots_of
-from gmmf.kernels.abreast.rows import (
+from gmmf.kernels.arithmetic import rounded
+from gmmf.kernels.batched.noise import block_of, is_ready, weight_of
+from gmmf.kernels.batched.recording import leave, leave_owners, record, record_row
+from gmmf.kernels.batched.reduction import put_lane, reduce_batched, slots_of
+from gmmf.kernels.batched.rows import (
     Rows,
     busy,
     enter_step,
@@ -22,10 +23,9 @@ from gmmf.kernels.abreast.rows import (
     stop_lane,
     take_track,
 )
-from gmmf.kernels.arithmetic import rounded
 from gmmf.kernels.charts import ROWS_SEEN
 from gmmf.kernels.compiler.lanes import Lanes, Mask, Tile, magnitude, numbered, select, some, spread
-from gmmf.kernels.compiler.memory import abreast, gather, tile
+from gmmf.kernels.compiler.memory import batched, gather, tile
 from gmmf.kernels.compiler.sizes import WIDTH, N, P
 from gmmf.kernels.compiler.translation import inlined, routine
 from gmmf.kernels.faults import MEASUREMENT, PROCESS, Fault
@@ -83,7 +83,7 @@ def filter_mixtures(
         enter_step(system, tracks, before, out, laned, rows)
         origins = slots_of(work.filtered)
         slots = _predict(system.process, laned.process, rows, work.filtered, origins, work.propagated)
-        reduce_abreast(work.propagated, slots, system.predicted, ~fresh, work.reducer, alone, work.predicted)
+        reduce_batched(work.propagated, slots, system.predicted, ~fresh, work.reducer, alone, work.predicted)
         record(work.predicted, period, rows, out.predicted, out, fault(Fault.OVERFLOW, PROCESS, 0, 0))
         if len(out.history.reductions.owners):
             leave_owners(
@@ -96,7 +96,7 @@ def filter_mixtures(
             system, laned.measurement, seen, rows, out, work.predicted, size, work.conditioned
         )
         slots = len(system.measurement.kind) * size
-        reduce_abreast(
+        reduce_batched(
             work.conditioned, slots, system.filtered, busy(rows), work.reducer, alone, work.filtered
         )
         record(work.filtered, period, rows, out.filtered, out, fault(Fault.OVERFLOW, MEASUREMENT, 0, 0))
@@ -138,9 +138,9 @@ def _begin(
 
 @inlined
 def _branch_weight(laned: LanedNoise, j: int, acting: Mask, rows: Rows, source: Floats, i: int) -> Lanes:
-    held = busy(rows) & (abreast(source)[HEADER, COUNT] > i)
+    held = busy(rows) & (batched(source)[HEADER, COUNT] > i)
     probability = select(acting, weight_of(laned, j), 0.0 if j else 1.0)
-    return select(held, abreast(source)[WEIGHT, i] * probability, 0.0)
+    return select(held, batched(source)[WEIGHT, i] * probability, 0.0)
 
 
 @routine
@@ -157,7 +157,7 @@ def _predict(
             if some(~acting):
                 take(~acting, before, after)
             write(target, (j * size + i) * WIDTH, after)
-            abreast(target)[WEIGHT, j * size + i] = _branch_weight(laned, j, acting, rows, source, i)
+            batched(target)[WEIGHT, j * size + i] = _branch_weight(laned, j, acting, rows, source, i)
     return len(noise.kind) * size
 
 
@@ -189,15 +189,15 @@ def _update(
             for k in range(P):
                 singular = live & is_singular(innovation, k) & (failures == 0.0)
                 failures = select(singular, fault(Fault.SINGULAR, MEASUREMENT, j, k), failures)
-    log_total = normalise(abreast(target), 0, len(noise.kind) * size, 1.0)
+    log_total = normalise(batched(target), 0, len(noise.kind) * size, 1.0)
     overflowed = acting & ~(magnitude(log_total) < math.inf) & (failures == 0.0)
     stop(select(overflowed, fault(Fault.OVERFLOW, MEASUREMENT, 0, 0), failures), out, rows)
     weighed = acting & busy(rows)
     for j in range(len(noise.kind) if some(~weighed) else 0):
         for i in range(size):
             weight = _branch_weight(laned, j, weighed, rows, source, i)
-            abreast(target)[WEIGHT, j * size + i] = select(
-                weighed, abreast(target)[WEIGHT, j * size + i], weight
+            batched(target)[WEIGHT, j * size + i] = select(
+                weighed, batched(target)[WEIGHT, j * size + i], weight
             )
     return select(acting, log_total - rounded(seen * LOG_ROOT_2PI), 0.0)
 
@@ -216,7 +216,7 @@ def _conclude(
 ) -> None:
     """Judge the row, and record its likelihood and the probabilities of the model's components."""
     before, after, process = tile(1, NOISE_COMPONENTS), tile(1, NOISE_COMPONENTS), tile(1, NOISE_COMPONENTS)
-    conditioned, predicted, noise = abreast(work.conditioned), abreast(work.predicted), system.measurement
+    conditioned, predicted, noise = batched(work.conditioned), batched(work.predicted), system.measurement
     for i in range(size):
         predicted[POSTERIOR_WEIGHT, i] = 0.0
     for j in range(len(noise.kind)):
@@ -231,7 +231,7 @@ def _conclude(
         )
         if mixed:
             judge_weights(rows.monitor, noise, before, after, observed)
-        judge_merges(rows.monitor, system, predicted, abreast(work.filtered), is_data(rows))
+        judge_merges(rows.monitor, system, predicted, batched(work.filtered), is_data(rows))
         rows.monitor[ROWS_SEEN] += select(is_data(rows), 1.0, 0.0)
     if len(out.filtered.process_probability):
         for j in range(len(noise.kind)):
@@ -247,7 +247,7 @@ def _process_probability(
     components: int, size: int, stepped: Mask, work: Workspace, probability: Tile
 ) -> None:
     """As `recording.record_process_probability`."""
-    propagated = abreast(work.propagated)
+    propagated = batched(work.propagated)
     for j in range(components):
         total = spread(0.0)
         for s in range(j * size, (j + 1) * size):

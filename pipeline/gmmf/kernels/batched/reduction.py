@@ -5,8 +5,8 @@ Slot s of a mixture is its columns from s * WIDTH on, so a track's components ar
 
 import math
 
-from gmmf.kernels.abreast.cost_table import fill_row, merge
-from gmmf.kernels.abreast.merging import carry_out_merges
+from gmmf.kernels.batched.cost_table import fill_row, merge
+from gmmf.kernels.batched.merging import carry_out_merges
 from gmmf.kernels.compiler.lanes import (
     Lanes,
     Mask,
@@ -19,7 +19,7 @@ from gmmf.kernels.compiler.lanes import (
     spread,
     tag_of,
 )
-from gmmf.kernels.compiler.memory import abreast, gather
+from gmmf.kernels.compiler.memory import batched, gather
 from gmmf.kernels.compiler.sizes import WIDTH
 from gmmf.kernels.compiler.translation import inlined, routine
 from gmmf.kernels.fields import (
@@ -44,7 +44,7 @@ from gmmf.kernels.structures import Floats, Limits, Reducer, Workspace
 @inlined
 def slots_of(mixture: Floats) -> int:
     """How many are in use in some lane."""
-    return _greatest(abreast(mixture)[HEADER, COUNT])
+    return _greatest(batched(mixture)[HEADER, COUNT])
 
 
 @inlined
@@ -53,7 +53,7 @@ def _greatest(x: Lanes) -> int:
 
 
 @routine
-def reduce_abreast(
+def reduce_batched(
     source: Floats,
     slots: int,
     limits: Limits,
@@ -66,23 +66,23 @@ def reduce_abreast(
 
     A lane with fewer components than another is filled up with weightless copies of its first.
     """
-    size = _take_in(source, slots, reducer.pool)
+    size = _load_components(source, slots, reducer.pool)
     most, spent, unsound = _greatest(size), spread(0.0), size < 0.0
     wanted = merging & (size > (limits.min_components if limits.threshold > 0 else limits.max_components))
     if some(wanted):
         spent, unsound = _choose_merges(reducer, size, limits, wanted)
         carry_out_merges(reducer, most)
-    _hand_out(source, slots, reducer.pool, most, some(unsound), target)
-    abreast(target)[HEADER, MERGE_COST] = spent
+    _store_reduced(source, slots, reducer.pool, most, some(unsound), target)
+    batched(target)[HEADER, MERGE_COST] = spent
     for which in range(WIDTH if some(unsound) else 0):
         if lane(select(unsound, 1.0, 0.0), which):
             _reduce_alone(source, slots, limits, which, alone, target)
 
 
 @inlined
-def _take_in(source: Floats, slots: int, pool: Floats) -> Lanes:
+def _load_components(source: Floats, slots: int, pool: Floats) -> Lanes:
     """Return how many components each lane has, once those of no weight are dropped."""
-    given, held, x = abreast(source), abreast(pool), new_gaussian()
+    given, held, x = batched(source), batched(pool), new_gaussian()
     size = spread(0.0)
     for s in range(slots):
         read(source, s * WIDTH, x)
@@ -128,9 +128,9 @@ def _choose_merges(reducer: Reducer, size: Lanes, limits: Limits, wanted: Mask) 
 
 
 @inlined
-def _hand_out(source: Floats, slots: int, pool: Floats, most: int, fill: bool, target: Floats) -> None:
+def _store_reduced(source: Floats, slots: int, pool: Floats, most: int, fill: bool, target: Floats) -> None:
     """Heaviest first, and in their order where they weigh the same. With `fill`, into every slot."""
-    given, held, reduced, x = abreast(source), abreast(pool), abreast(target), new_gaussian()
+    given, held, reduced, x = batched(source), batched(pool), batched(target), new_gaussian()
     size = spread(0.0)
     for s in range(most):
         kept = (held[ABSENT, s] == 0.0) & (held[OWNER, s] == numbered(s * WIDTH))

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from gmmf.kernels.abreast.noise import forget, is_stale, renew, step_over
+from gmmf.kernels.batched.noise import forget, is_stale, renew, step_over
 from gmmf.kernels.charts import MONITOR
 from gmmf.kernels.compiler.lanes import Lanes, Mask, Tile, lane, numbered, select, some
 from gmmf.kernels.compiler.memory import get_lane, set_lane, tile

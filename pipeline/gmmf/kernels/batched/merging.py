@@ -5,7 +5,7 @@ There the members of a ring share the lanes. Here they are parts that lie side b
 
 from gmmf.kernels.arithmetic import rounded
 from gmmf.kernels.compiler.lanes import Lanes, Mask, Tile, lane, numbered, select, some, spread, sqrt
-from gmmf.kernels.compiler.memory import abreast, gather, tile
+from gmmf.kernels.compiler.memory import batched, gather, tile
 from gmmf.kernels.compiler.sizes import WIDTH, N
 from gmmf.kernels.compiler.translation import inlined, routine
 from gmmf.kernels.fields import FACTOR, MEAN, NEAR, NEXT_IN_RING, OWNER, WEIGHT
@@ -20,7 +20,7 @@ _ROWS, _COLUMNS = N + 1, AT_ONCE * N
 @routine
 def carry_out_merges(reducer: Reducer, slots: int) -> None:
     """Each round takes up to AT_ONCE members of one ring in each lane."""
-    pool, held = reducer.pool, abreast(reducer.pool)
+    pool, held = reducer.pool, batched(reducer.pool)
     which, weights, near, merged = tile(1, AT_ONCE), tile(1, AT_ONCE), tile(1, N), new_gaussian()
     while True:
         owner = numbered(0)

@@ -6,11 +6,11 @@ to the bit.
 
 import math
 
-from gmmf.kernels.abreast.kalman import log_density_of
 from gmmf.kernels.arithmetic import wrapped
+from gmmf.kernels.batched.kalman import log_density_of
 from gmmf.kernels.charts import MONITOR, ROWS_SEEN
 from gmmf.kernels.compiler.lanes import Lanes, Tile, lane, magnitude, numbered, select, some, spread
-from gmmf.kernels.compiler.memory import abreast, get_lane, set_lane, tile
+from gmmf.kernels.compiler.memory import batched, get_lane, set_lane, tile
 from gmmf.kernels.compiler.sizes import WIDTH, N, P
 from gmmf.kernels.compiler.translation import inlined, routine
 from gmmf.kernels.fields import NOISE, OFFSET
@@ -24,7 +24,9 @@ from gmmf.kernels.structures import CompiledNoise, Floats, Gains, Results, Syste
 
 
 @routine
-def follow_leader(system: System, tracks: Tracks, first: int, last: int, gains: Gains, out: Results) -> int:
+def filter_shared_covariance(
+    system: System, tracks: Tracks, first: int, last: int, gains: Gains, out: Results
+) -> int:
     """Record the means, likelihoods and monitors of the tracks after `first`, which has been filtered.
 
     Return 0 if one of them fails, or has another prior covariance. They must then go the usual way.
@@ -107,7 +109,7 @@ def _forward(
     moved, expected, y, innovation = tile(1, N), tile(1, P), tile(1, P), new_innovation()
     periods, means, total = (
         (system.measurement.period, system.process.period),
-        abreast(gains.means),
+        batched(gains.means),
         spread(0.0),
     )
     for step in range(len(gains.update)):
@@ -144,7 +146,7 @@ def _forward(
 
 @routine
 def _backward(period: Floats, tracks: Tracks, starts: Lanes, gains: Gains, mean: Tile, out: Results) -> Lanes:
-    filtered, predicted, means, total = tile(1, N), tile(1, N), abreast(gains.means), spread(0.0)
+    filtered, predicted, means, total = tile(1, N), tile(1, N), batched(gains.means), spread(0.0)
     for step in range(len(gains.update) - 1, -1, -1):
         total += _record(mean, starts, step, out.smoothed.mean)
         if step and tracks.gap[int(lane(starts, 0)) + step] > 0:

@@ -7,7 +7,7 @@ import xarray as xr
 import gmmf
 from gmmf.engine.filtering import passes
 from gmmf.kernels import loader
-from gmmf.kernels.catalogue import ABREAST, FILTER, FOLLOWER
+from gmmf.kernels.catalogue import BATCHED, FILTER, SHARED_COVARIANCE
 from tests.models import plain, random_fields, tracks
 
 pytestmark = pytest.mark.filterwarnings("ignore::gmmf.GmmfWarning")
@@ -112,10 +112,10 @@ def assert_same_as_alone(together, data, model):
 def test_mixtures(name, called):
     model, data = MIXTURES[name], ragged(MIXTURES[name])
     together = gmmf.smooth(data, model, workers=1)
-    assert called[0] == ABREAST and (together.status != 0).any() == (name == "faults")
+    assert called[0] == BATCHED and (together.status != 0).any() == (name == "faults")
     called.clear()
     assert_same_as_alone(together, data, model)
-    assert FILTER in called and ABREAST not in called
+    assert FILTER in called and BATCHED not in called
 
 
 @pytest.mark.parametrize("name", GAUSSIANS)
@@ -175,7 +175,7 @@ def test_tracks_that_are_alike_share_their_covariances(name, called, monkeypatch
     model, data = ALIKE[name], alike(ALIKE[name])
     for estimate in [gmmf.smooth, gmmf.filter][: 1 + (name != "one stage")]:
         shared = estimate(data, model, workers=1)
-        assert called[-1] == FOLLOWER and not shared.status.any()
+        assert called[-1] == SHARED_COVARIANCE and not shared.status.any()
         xr.testing.assert_identical(shared, unshared(data, model, monkeypatch, estimate))
 
 

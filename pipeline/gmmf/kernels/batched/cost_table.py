@@ -9,7 +9,7 @@ import math
 
 from gmmf.kernels.arithmetic import log
 from gmmf.kernels.compiler.lanes import Lanes, Mask, Tile, lane, select, spread, tagged
-from gmmf.kernels.compiler.memory import abreast, gather_rows, get_lane, set_lane, tile
+from gmmf.kernels.compiler.memory import batched, gather_rows, get_lane, set_lane, tile
 from gmmf.kernels.compiler.sizes import WIDTH, N
 from gmmf.kernels.compiler.translation import inlined, routine
 from gmmf.kernels.fields import ABSENT, NEAR, OCCUPANT, SUMMARY, SUMMARY_MATRIX, SUMMARY_MEAN
@@ -22,7 +22,7 @@ from gmmf.kernels.structures import Reducer
 @routine
 def fill_row(reducer: Reducer, row: int, most: int, base: Lanes) -> Lanes:
     """Return its least cost. Each is tagged with the two components, as digits to that `base`."""
-    pool, costs, least = abreast(reducer.pool), abreast(reducer.costs), spread(math.inf)
+    pool, costs, least = batched(reducer.pool), batched(reducer.costs), spread(math.inf)
     own = tile(1, SUMMARY)
     _copy_summary(summary_at(reducer, row * WIDTH), own)
     # Two short loops overlap better than one long one.
@@ -44,7 +44,7 @@ def merge(reducer: Reducer, i: Lanes, j: Lanes, going: Mask, first: int, most: i
 
     Return the least cost in the later rows, and the lanes in which the outcome is ill conditioned.
     """
-    pool, own, other = abreast(reducer.pool), tile(1, SUMMARY), tile(1, SUMMARY)
+    pool, own, other = batched(reducer.pool), tile(1, SUMMARY), tile(1, SUMMARY)
     kept, gone, slot = spread(first), spread(first + 1), spread(first)
     for s in range(first, most):
         kept = select(going & (pool[OCCUPANT, s] == i), slot, kept)
@@ -82,7 +82,7 @@ def _move(reducer: Reducer, slot: int, to: int, which: int) -> None:
 @inlined
 def _move_costs(reducer: Reducer, first: int, lower: Lanes, higher: Lanes, most: int) -> Lanes:
     """As the first component moves to `lower`, and then the second to `higher`. Return the least left."""
-    costs, least = abreast(reducer.costs), spread(math.inf)
+    costs, least = batched(reducer.costs), spread(math.inf)
     for row in range(first + 1, most):
         slot, in_row = spread(row), spread(math.inf)
         is_lower, is_higher = lower == slot, higher == slot

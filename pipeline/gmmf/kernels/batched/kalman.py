@@ -2,9 +2,10 @@
 
 import math
 
-from gmmf.kernels.abreast.noise import block_of
-from gmmf.kernels.abreast.recording import record_row
-from gmmf.kernels.abreast.rows import (
+from gmmf.kernels.arithmetic import wrapped
+from gmmf.kernels.batched.noise import block_of
+from gmmf.kernels.batched.recording import record_row
+from gmmf.kernels.batched.rows import (
     Rows,
     busy,
     enter_step,
@@ -18,7 +19,6 @@ from gmmf.kernels.abreast.rows import (
     stop_lane,
     take_track,
 )
-from gmmf.kernels.arithmetic import wrapped
 from gmmf.kernels.charts import ROWS_SEEN
 from gmmf.kernels.compiler.lanes import Lanes, Tile, magnitude, select, some
 from gmmf.kernels.compiler.memory import get_lane, set_lane, tile
