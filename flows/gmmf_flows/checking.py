@@ -5,7 +5,7 @@ import shlex
 from gmmf.analysis import accuracy
 from gmmf.engine.arrays.added import has_uneven_steps
 from gmmf.engine.filtering.passes import ensure_compiled
-from gmmf.engine.jobs.run_summary import UNEVEN, counted
+from gmmf.engine.jobs.run_summary import UNEVEN_TIMES_NOTE, format_count
 from gmmf.engine.parallel import plan
 from gmmf.engine.parallel.executor import count_workers
 from gmmf.model import Model
@@ -88,7 +88,7 @@ def show_data(data: list[str], model: Model) -> Source:
     uneven = [has_uneven_steps(source.read(*span), model) for span in plan.blocks(source.lengths)]
     terminal.say("The data can be read.")
     terminal.table([(f"  {label}", text) for label, text in source.describe()])
-    terminal.note([*source.notes, *[UNEVEN] * any(uneven)])
+    terminal.note([*source.notes, *[UNEVEN_TIMES_NOTE] * any(uneven)])
     return source
 
 
@@ -102,7 +102,7 @@ def show_accuracy(source: Source, model: Model) -> None:
         found = accuracy.measure(source, model, count_workers(None))
     own, best = found.rungs[0], found.suggested
     terminal.say(
-        f"On {found.rows:,} rows of {counted(found.trajectories, 'trajectory', 'trajectories')}, "
+        f"On {found.rows:,} rows of {format_count(found.trajectories, 'trajectory', 'trajectories')}, "
         "against the last line. The filtered means move by so many posterior standard deviations:"
     )
     lines = [("  log-likelihood", "nats off", "means, RMS", "at worst", "seconds", "settings")]

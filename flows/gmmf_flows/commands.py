@@ -11,7 +11,7 @@ from typing import Any
 
 import gmmf
 from gmmf.engine.filtering.passes import ensure_compiled
-from gmmf.engine.jobs.run_summary import UNEVEN
+from gmmf.engine.jobs.run_summary import UNEVEN_TIMES_NOTE
 from gmmf.errors import GmmfError
 from gmmf.result.atomic import check_output, replacing
 from gmmf.result.failures import check_name, check_netcdf_output
@@ -170,7 +170,7 @@ def run(
     terminal.say(*summary.lines)
     if summary.failed:
         return SOME_FAILED
-    return IN_DOUBT if strict and (summary.warned or UNEVEN in summary.notes) else 0
+    return IN_DOUBT if strict and (summary.warned or UNEVEN_TIMES_NOTE in summary.notes) else 0
 
 
 def fit(path: str, data: list[str], output: str, strict: bool, **options: Any) -> int:
@@ -238,7 +238,7 @@ def serve(
     **options: Any,
 ) -> None:
     from gmmf.engine.parallel.executor import Executor
-    from gmmf.resume.earlier import check_whole
+    from gmmf.resume.earlier import check_resumable
     from gmmf.resume.inbox import Inbox
     from gmmf_flows.deployment import schedule_of, serve_until_stopped
 
@@ -247,7 +247,7 @@ def serve(
     check_stages(_model(path, changes), options["smooth"])
     folders = Inbox(Path(inbox), Path(output), parts=options["parts"])
     if folders.earlier:
-        check_whole(folders.earlier)  # Every run would fail, in a log that nobody may read.
+        check_resumable(folders.earlier)  # Every run would fail, in a log that nobody may read.
     paths = {
         "model": os.path.abspath(path),
         "inbox": os.path.abspath(inbox),

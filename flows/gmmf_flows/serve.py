@@ -16,17 +16,17 @@ from gmmf_flows.run import RETRIED, as_text, finish
 
 @task(name="scan", **RETRIED)
 def scan(intake: Intake) -> list[Path]:
-    return intake.waiting()
+    return intake.pending_files()
 
 
 @task(name="take", **RETRIED)
 def take(intake: Intake, path: Path) -> None:
-    intake.take(path)
+    intake.ingest(path)
 
 
 @task(name="load", **RETRIED)
 def load(intake: Intake) -> Job | None:
-    return intake.job()
+    return intake.build_job()
 
 
 @flow(name="gmmf-serve", persist_result=False)
@@ -58,5 +58,5 @@ def serve(
         if job is None:
             logger.info("Nothing new in %s.", inbox)
         summary = finish(job, workers, scheduler) if job else None
-        intake.done()
+        intake.commit()
     return summary

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import gmmf
-from gmmf.engine.jobs.run_summary import UNEVEN
+from gmmf.engine.jobs.run_summary import UNEVEN_TIMES_NOTE
 from tests.engine import runs
 from tests.models import assert_agrees, plain, run, tracks
 
@@ -92,8 +92,8 @@ def test_uneven_steps_are_those_within_a_trajectory_whatever_the_blocks(tmp_path
     frame = pd.DataFrame({"trajectory": np.arange(16).repeat(40), "time": steps.cumsum(1).ravel(), "y0": 0})
     model = plain(2, measurement=[{}, {}])
     summary = runs.run(model, runs.csv(frame, tmp_path / "in.csv"), tmp_path / "out.nc", workers=workers)
-    assert (UNEVEN in summary.notes) == uneven
+    assert (UNEVEN_TIMES_NOTE in summary.notes) == uneven
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         gmmf.filter(frame, model, workers=workers)
-    assert (UNEVEN in [str(warning.message) for warning in caught]) == uneven
+    assert (UNEVEN_TIMES_NOTE in [str(warning.message) for warning in caught]) == uneven

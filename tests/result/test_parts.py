@@ -281,7 +281,7 @@ def test_workers_read_and_write_their_own_share_if_they_can_and_else_it_is_said(
     gmmf.save(gmmf.open_tracks(frame, runs.model()), "in.nc")
     with monkeypatch.context() as patch:
         patch.setattr("gmmf.engine.jobs.parts_store.write_part", None)
-        patch.setattr("gmmf.engine.jobs.work.Work.piece", None)
+        patch.setattr("gmmf.engine.jobs.workload.Workload.read_segment", None)
         near = runs.run(runs.model(), "in.nc", "near", parts=True, scheduler=cluster.scheduler_address)
     # This path leads to another folder in each process, as it would on machines that share nothing.
     (tmp_path / "client").mkdir()

@@ -27,13 +27,13 @@ def look(inbox, model=None, smooth=False):
     with Intake(
         model or runs.model(), Inbox(inbox.folder, inbox.output, parts=inbox.parts), smooth=smooth
     ) as intake:
-        for path in intake.waiting():
-            intake.take(path)
-        if job := intake.job():
+        for path in intake.pending_files():
+            intake.ingest(path)
+        if job := intake.build_job():
             with closing(job):
                 job.filter()
                 job.write()
-        intake.done()
+        intake.commit()
     return job and " ".join(job.notes), intake.problems
 
 
@@ -149,7 +149,7 @@ def test_a_file_that_is_still_growing_waits(inbox, monkeypatch):
     writer.start()
     try:
         with Intake(runs.model(), inbox, smooth=False) as intake:
-            assert intake.waiting() == []
+            assert intake.pending_files() == []
     finally:
         enough.set()
         writer.join()
@@ -176,7 +176,7 @@ def test_the_result_alone_says_what_has_been_taken(inbox):
 def test_state_of_format_1_is_read_and_a_later_one_refused(inbox):
     state = {"format": 1, "files": {"a.csv": {"stamp": [1, 2, 3, 4], "sha256": "00", "copy": True}}}
     (inbox.private / "state.json").write_text(json.dumps(state))
-    inbox.recall()
+    inbox.load_state()
     assert inbox.known == state["files"]
     (inbox.private / "state.json").write_text(json.dumps(state | {"format": 2}))
     with pytest.raises(gmmf.GmmfError, match="Upgrade"):

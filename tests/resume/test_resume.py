@@ -11,7 +11,7 @@ from tests.read.reading import write
 
 
 @pytest.fixture
-def carry_on(tmp_path):
+def resume(tmp_path):
     """Run `first` into a.nc, then `second` from there into b.nc, and give what the second run noted."""
 
     def both(first, second, model, later=None, smooth=False):
@@ -33,10 +33,10 @@ def carry_on(tmp_path):
         ({"output.every": 2.5, "output.forecast": 9}, True, False),
     ],
 )
-def test_two_parts_give_the_numbers_of_one_run(carry_on, tmp_path, changes, dates, smooth):
+def test_two_parts_give_the_numbers_of_one_run(resume, tmp_path, changes, dates, smooth):
     frame, model = runs.table([100, 20, 100, 30], dates=dates), runs.model(changes)
     early = (frame.groupby("trajectory").cumcount() < 60) & (frame.trajectory != "003")
-    notes = carry_on(frame[early], frame[~early], model, smooth=smooth)
+    notes = resume(frame[early], frame[~early], model, smooth=smooth)
     runs.assert_as_one_run(tmp_path / "b.nc", frame, model, smooth)
     assert "New rows: 110" in notes
     assert [line[66:] for line in xr.load_dataset(tmp_path / "b.nc").gmmf_sources.split("\n")] == [
@@ -56,18 +56,18 @@ def test_filtering_starts_from_the_stored_mixture(tmp_path):
     assert xr.load_dataset(tmp_path / "a.nc").predicted_mean[0, 30, 0] > 900
 
 
-def test_rows_seen_before_count_once_and_late_rows_fall_into_place(carry_on, tmp_path):
+def test_rows_seen_before_count_once_and_late_rows_fall_into_place(resume, tmp_path):
     frame = runs.table([50])
-    notes = carry_on(frame[:30].drop([4, 9]), pd.concat([frame[20:], frame.loc[[4, 9]]]), runs.model())
+    notes = resume(frame[:30].drop([4, 9]), pd.concat([frame[20:], frame.loc[[4, 9]]]), runs.model())
     runs.assert_as_one_run(tmp_path / "b.nc", frame, runs.model())
     assert "not counted again: 10" in notes
     assert "among the earlier ones: 2" in notes
 
 
 @pytest.mark.parametrize("again", ["a.csv", "*.csv"])
-def test_a_file_without_times_is_not_counted_twice(carry_on, tmp_path, again):
+def test_a_file_without_times_is_not_counted_twice(resume, tmp_path, again):
     frame = runs.table([50]).drop(columns="time")
-    carry_on(frame[:20], frame[20:40], runs.model())
+    resume(frame[:20], frame[20:40], runs.model())
     runs.csv(frame[40:], tmp_path / "c.csv")
     runs.run(runs.model(), tmp_path / again, tmp_path / "b.nc", resume=tmp_path / "b.nc")
     runs.assert_as_one_run(tmp_path / "b.nc", frame[: 40 if again == "a.csv" else 50], runs.model())
@@ -103,40 +103,40 @@ def test_a_new_file_keeps_its_folder_beside_known_namesakes(tmp_path):
     assert xr.load_dataset(result).trajectory.values.tolist() == ["p/a.csv", "q/a.csv", "r/a.csv"]
 
 
-def test_a_changed_model_filters_everything_again_and_says_so(carry_on, tmp_path):
+def test_a_changed_model_filters_everything_again_and_says_so(resume, tmp_path):
     frame = runs.table([50])
-    notes = carry_on(frame[:30], frame[30:], runs.model(), runs.model({"q": 3}))
+    notes = resume(frame[:30], frame[30:], runs.model(), runs.model({"q": 3}))
     runs.assert_as_one_run(tmp_path / "b.nc", frame, runs.model({"q": 3}))
     assert "differs in parameters.q" in notes
 
 
-def test_a_model_that_needs_a_column_that_was_not_stored_is_refused(carry_on):
+def test_a_model_that_needs_a_column_that_was_not_stored_is_refused(resume):
     frame = runs.table([50]).assign(spread=1.0)
     with pytest.raises(gmmf.ModelError, match="no column 'spread'"):
-        carry_on(frame[:30], frame[30:], runs.model(), from_toml(runs.MODEL.replace("noise", "spread")))
+        resume(frame[:30], frame[30:], runs.model(), from_toml(runs.MODEL.replace("noise", "spread")))
 
 
 @pytest.mark.filterwarnings("ignore::gmmf.GmmfWarning")
-def test_a_failed_trajectory_keeps_its_rows_and_its_failure(carry_on, tmp_path):
+def test_a_failed_trajectory_keeps_its_rows_and_its_failure(resume, tmp_path):
     frame = runs.table([40, 40])
     frame.loc[10, "noise"] = -1
     early = frame.groupby("trajectory").cumcount() < 20
-    carry_on(frame[early], frame[~early], runs.model())
+    resume(frame[early], frame[~early], runs.model())
     runs.assert_as_one_run(tmp_path / "b.nc", frame, runs.model())
 
 
 @pytest.mark.filterwarnings("ignore::gmmf.GmmfWarning")
-def test_a_geographic_result_is_carried_on(carry_on, tmp_path):
+def test_a_geographic_result_is_carried_on(resume, tmp_path):
     model = gmmf.load_model(examples.folder() / "vessel.toml")
     frame = pd.read_csv(examples.folder() / "vessel.csv", dtype=str, comment="#")
-    carry_on(frame[: len(frame) * 2 // 3], frame[len(frame) * 2 // 3 :], model)
+    resume(frame[: len(frame) * 2 // 3], frame[len(frame) * 2 // 3 :], model)
     runs.assert_as_one_run(tmp_path / "b.nc", examples.folder() / "vessel.csv", model)
 
 
-def test_skewed_lengths_are_read_back(carry_on, tmp_path):
+def test_skewed_lengths_are_read_back(resume, tmp_path):
     frame = runs.table([2] * 40 + [1500] + [2] * 40)
     last = ~frame.duplicated("trajectory", keep="last")
-    carry_on(frame[~last], frame[last], runs.model())
+    resume(frame[~last], frame[last], runs.model())
     runs.assert_as_one_run(tmp_path / "b.nc", frame, runs.model())
 
 

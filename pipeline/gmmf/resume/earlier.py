@@ -63,7 +63,7 @@ class EarlierResult:
         keeps_some = (
             self.smoothed and model.spec.output.smooth_lag is not None and "smoothed_mean" in self._file
         )
-        self.lends_rows = not parts and not obstacle and (keeps_some or not smooth)
+        self.reuses_stored_rows = not parts and not obstacle and (keeps_some or not smooth)
         self.notes = [f"{path} {obstacle}, {_AGAIN}"] if obstacle else []
         if self.smoothed and not smooth:
             self.notes.append(f"{path} was smoothed, but the new result is not. Add --smooth to keep that.")
@@ -100,7 +100,7 @@ class EarlierResult:
     def block(self, start: int, ids: NDArray[Any], fields: Mapping[str, Field]) -> Block | None:
         """The results of the trajectories from number `start` on, of which the last may be new."""
         stop = min(start + len(ids), len(self._ids))
-        if start >= stop or not self.lends_rows:
+        if start >= stop or not self.reuses_stored_rows:
             return None
         on_rows = {name: field for name, field in fields.items() if field.on_rows}
         per_row = {
@@ -184,7 +184,7 @@ class EarlierResult:
         return np.concatenate(parts)
 
 
-def check_whole(path: Path) -> None:
+def check_resumable(path: Path) -> None:
     """Raise unless a result's rows can be read back. Of one in parts, only the index is read."""
     with closing(EarlierResult(path, None, smooth=False)) as earlier:
         if not earlier.in_parts:

@@ -62,7 +62,7 @@ class Inbox:
         self._taking_over.touch()
         return f"{self.output / SERVED} is kept as {self.private / _BEFORE_PARTS}, and may be deleted."
 
-    def recall(self) -> None:
+    def load_state(self) -> None:
         try:
             state = json.loads(self._state.read_text())
             version, files = state["format"], {name: dict(file) for name, file in state["files"].items()}
@@ -72,7 +72,7 @@ class Inbox:
             raise GmmfError(f"{self._state} has format {version}, which this gmmf cannot read. Upgrade gmmf.")
         self.known = files
 
-    def remember(self, held: Iterable[Origin]) -> None:
+    def save_state(self, held: Iterable[Origin]) -> None:
         """Store the state, and drop the copies of files other than those `held` in the result."""
         files = {name: file for name, file in self.known.items() if (self.folder / name).exists()}
         with replacing(self._state) as temporary:

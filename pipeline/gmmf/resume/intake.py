@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 
 from gmmf.engine.arrays.added import result_lengths
 from gmmf.engine.jobs.job import Job
-from gmmf.engine.jobs.run_summary import counted
+from gmmf.engine.jobs.run_summary import format_count
 from gmmf.errors import GmmfError
 from gmmf.model import Model
 from gmmf.read.sources import Feed, open_source
@@ -50,7 +50,7 @@ class Intake:
         with ExitStack() as stack:
             busy = f"Another run is updating {self.inbox.result}."
             stack.enter_context(Exclusive(self.inbox.private / "run.lock", busy))
-            self.inbox.recall()
+            self.inbox.load_state()
             if path := self.inbox.earlier:
                 self._earlier = EarlierResult(path, self.model, smooth=self.smooth, parts=self.inbox.parts)
                 stack.callback(self._earlier.close)
@@ -61,7 +61,7 @@ class Intake:
     def __exit__(self, *_: object) -> None:
         self._stack.close()
 
-    def waiting(self) -> list[Path]:
+    def pending_files(self) -> list[Path]:
         """The files that may be new or changed."""
         files = [
             path
@@ -72,7 +72,7 @@ class Intake:
             [path for path in files if not (self.inbox.is_untouched(path) and self._is_old(path.name))]
         )
 
-    def take(self, path: Path) -> None:
+    def ingest(self, path: Path) -> None:
         """Copy a file and see that it can be read. Only a fault of the system raises."""
         fetched = self.inbox.fetch(path)
         if fetched is None or self._is_old(path.name):
@@ -89,7 +89,7 @@ class Intake:
         else:
             self._arrivals.append(arrival)
 
-    def job(self) -> Job | None:
+    def build_job(self) -> Job | None:
         """None if the result is up to date."""
         earlier, inbox = self._earlier, self.inbox
         try:
@@ -112,8 +112,8 @@ class Intake:
             plan.notes.append(inbox.take_over())
         return job_of(plan, earlier, inbox.result, self._origins(), smooth=self.smooth, parts=inbox.parts)
 
-    def done(self) -> None:
-        self.inbox.remember(self._origins())
+    def commit(self) -> None:
+        self.inbox.save_state(self._origins())
 
     @cached_property
     def _feed(self) -> Feed:
@@ -172,7 +172,7 @@ class Intake:
         """It refuses a stray time that lies far from its trajectory's rows in other files, too."""
         if not arrivals:
             return None
-        notes = [f"Took {counted(len(arrivals), 'file', 'files')}."]
+        notes = [f"Took {format_count(len(arrivals), 'file', 'files')}."]
         files, inbox = [arrival.copy for arrival in arrivals], self.inbox
         if self._earlier is None:
             with staging_for(files, inbox.result, parts=inbox.parts) as staging:

@@ -11,9 +11,9 @@ import numpy as np
 from gmmf.engine.arrays import memory
 from gmmf.engine.jobs.file_job import FileJob
 from gmmf.engine.jobs.job import Job, check_paths, work_on
-from gmmf.engine.jobs.parts_job import PartsJob, Sequel
-from gmmf.engine.jobs.pieces import Piece, Worker
-from gmmf.engine.jobs.work import Work
+from gmmf.engine.jobs.parts_job import AppendPlan, PartsJob
+from gmmf.engine.jobs.worker import Segment, Worker
+from gmmf.engine.jobs.workload import Workload
 from gmmf.engine.parallel import sharing
 from gmmf.engine.parallel.executor import Executor
 from gmmf.errors import DataError
@@ -25,11 +25,11 @@ from gmmf.read.staging import Staging
 from gmmf.result.atomic import StrPath, remove_if_empty
 from gmmf.result.definition import Origin, origin_of
 from gmmf.result.variables import check_stages
+from gmmf.resume.append_plan import AffectedRows, sequel_of
 from gmmf.resume.carrying import carry_on
 from gmmf.resume.corrections import Correction, take_back
 from gmmf.resume.earlier import EarlierResult
 from gmmf.resume.joining import Delivery, extend, read_delivery
-from gmmf.resume.sequel import Reach, sequel_of
 from gmmf.tracks import Rows, ragged
 from gmmf.tracks.spans import Span
 from gmmf.urls import refuse_url
@@ -39,20 +39,20 @@ _SHARED_BYTES = 2**22
 
 
 class Plan(NamedTuple):
-    work: Work
+    work: Workload
     notes: list[str]
     timed: bool
-    sequel: Sequel | None = None
+    sequel: AppendPlan | None = None
 
 
 class ResumedJob(FileJob):
     """The trajectories of `earlier` come first in the work. The job closes it."""
 
-    def __init__(self, earlier: EarlierResult, work: Work, output: StrPath, **options: Any) -> None:
+    def __init__(self, earlier: EarlierResult, work: Workload, output: StrPath, **options: Any) -> None:
         super().__init__(work, output, **options)
         self.earlier = earlier
         self.closing.callback(earlier.close)
-        if earlier.lends_rows:  # A trajectory in pieces would be filtered again from its start.
+        if earlier.reuses_stored_rows:  # A trajectory in pieces would be filtered again from its start.
             self.long_rows = max(
                 self.long_rows, memory.PLENTY // memory.row_need(self.model, smooth=self.smooth)
             )
@@ -65,7 +65,7 @@ class ResumedJob(FileJob):
         spans, worker = super()._begin(stack, executor)
         return spans, replace(worker, filter=carry_on)
 
-    def _piece(self, start: int, stop: int) -> Piece:
+    def _piece(self, start: int, stop: int) -> Segment:
         piece = super()._piece(start, stop)
         return piece._replace(earlier=self.earlier.block(start, piece.rows.ids, self.definition.fields))
 
@@ -168,7 +168,7 @@ def plan_after(
         return _plan_for(earlier.source(model), [], model, smooth)
     reading, notes, reach = delivery.reading, [], None
     if earlier.base:
-        reach = Reach(
+        reach = AffectedRows(
             earlier.base, model, delivery.rows, [each.old for each in corrections], timed=reading.timed
         )
     rows = reach.rows if reach else earlier.rows

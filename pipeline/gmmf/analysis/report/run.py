@@ -11,7 +11,7 @@ from gmmf.analysis.report.overview import SIZE
 from gmmf.analysis.report.page import TEMPLATES
 from gmmf.analysis.report.survey import survey
 from gmmf.analysis.report.svg.panel import inline
-from gmmf.engine.jobs.run_summary import UNEVEN
+from gmmf.engine.jobs.run_summary import UNEVEN_TIMES_NOTE
 from gmmf.errors import GmmfError
 
 TEMPLATE = TEMPLATES / "run.html"
@@ -59,7 +59,7 @@ def content(result: xr.Dataset) -> dict[str, Any]:
             found, ran["fit"][np.isfinite(ran["fit"])].to_numpy(), model.observations
         ),
         "no_residuals": found.no_residuals,
-        "uneven": UNEVEN * found.uneven,
+        "uneven": UNEVEN_TIMES_NOTE * found.uneven,
         "warnings": warned[:FAILURES_LISTED],
         "more_warnings": max(len(warned) - FAILURES_LISTED, 0),
         "failures": failed[:FAILURES_LISTED].to_dict("records"),

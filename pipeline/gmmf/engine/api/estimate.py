@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from gmmf.engine.arrays import memory
 from gmmf.engine.arrays.added import has_uneven_gaps
-from gmmf.engine.jobs.run_summary import LISTED, UNEVEN, warning_lines
+from gmmf.engine.jobs.run_summary import MAX_LISTED, UNEVEN_TIMES_NOTE, format_warnings
 from gmmf.engine.parallel import plan
 from gmmf.engine.parallel.block import BlockRun
 from gmmf.engine.parallel.executor import count_workers
@@ -97,7 +97,7 @@ def _compute(
     run.filter(threads=threads)
     run.judge()
     block = run.block(pad=True)
-    notes = [UNEVEN] if not model.uses_dt and has_uneven_gaps(run.tracks.gap, run.rows) else []
+    notes = [UNEVEN_TIMES_NOTE] if not model.uses_dt and has_uneven_gaps(run.tracks.gap, run.rows) else []
     if len(failed := block.per_trajectory["status"].nonzero()[0]):
         notes.append(
             f"{len(failed)} of {stop - start} trajectories failed; see status and message. "
@@ -105,8 +105,8 @@ def _compute(
         )
     doubts = block.per_trajectory["warning"]
     if len(warned := (doubts != "").nonzero()[0]):
-        first = [(str(block.ids[i]), doubts[i]) for i in warned[:LISTED]]
-        notes.append("\n".join(warning_lines(len(warned), stop - start, first)).removeprefix("Warning: "))
+        first = [(str(block.ids[i]), doubts[i]) for i in warned[:MAX_LISTED]]
+        notes.append("\n".join(format_warnings(len(warned), stop - start, first)).removeprefix("Warning: "))
     arrays = on_steps(block, definition.fields, definition.sizes["step"])
     if np.may_share_memory(arrays["time"], rows.time):  # Which may be the caller's own array.
         arrays["time"] = arrays["time"].copy()

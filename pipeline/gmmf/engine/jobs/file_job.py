@@ -7,9 +7,9 @@ from functools import partial
 from typing import Any
 
 from gmmf.engine.jobs.job import Job
-from gmmf.engine.jobs.pieces import Piece, Worker, said_of
 from gmmf.engine.jobs.run_summary import Totals, totals_of
-from gmmf.engine.jobs.work import Work
+from gmmf.engine.jobs.worker import Segment, Worker, said_of
+from gmmf.engine.jobs.workload import Workload
 from gmmf.engine.parallel import plan
 from gmmf.engine.parallel.executor import Executor
 from gmmf.result.atomic import StrPath
@@ -24,7 +24,7 @@ from gmmf.tracks.table import Table
 
 
 class FileJob(Job):
-    def __init__(self, work: Work, output: StrPath, **options: Any) -> None:
+    def __init__(self, work: Workload, output: StrPath, **options: Any) -> None:
         self.target = check_netcdf_output(output)
         super().__init__(work, output, **options)
         self.shape = chunk_shape(work.lengths, len(self.model.states))
@@ -54,8 +54,8 @@ class FileJob(Job):
             partial(_whole, worker), pieces, len(spans), lambda done: receive(*done), self._needs(spans)
         )
 
-    def _piece(self, start: int, stop: int) -> Piece:
-        return self.work.piece(start, stop)
+    def _piece(self, start: int, stop: int) -> Segment:
+        return self.work.read_segment(start, stop)
 
     def _keep(self, stored: list[Chunk]) -> None:
         self._result.write(stored)
@@ -76,11 +76,11 @@ class FileJob(Job):
 
 
 def _chunks(
-    fields: dict[str, Field], shape: tuple[int, int], compress: bool, piece: Piece, block: Block, _: Table
+    fields: dict[str, Field], shape: tuple[int, int], compress: bool, piece: Segment, block: Block, _: Table
 ) -> list[Chunk]:
     return encode(block, (piece.start, piece.offset), fields, shape, compress)
 
 
-def _whole(worker: Worker, piece: Piece) -> tuple[list[Chunk], Table]:
+def _whole(worker: Worker, piece: Segment) -> tuple[list[Chunk], Table]:
     done = worker(piece)
     return done.stored, said_of(done.ends)

@@ -13,9 +13,9 @@ import numpy as np
 from gmmf.engine.arrays import memory
 from gmmf.engine.filtering.passes import ensure_compiled
 from gmmf.engine.jobs import long_tracks
-from gmmf.engine.jobs.pieces import Worker
-from gmmf.engine.jobs.run_summary import Summary, Totals, counted, summarise
-from gmmf.engine.jobs.work import Work
+from gmmf.engine.jobs.run_summary import Summary, Totals, format_count, summarise
+from gmmf.engine.jobs.worker import Worker
+from gmmf.engine.jobs.workload import Workload
 from gmmf.engine.parallel import plan
 from gmmf.engine.parallel.executor import Executor
 from gmmf.errors import GmmfError
@@ -34,7 +34,13 @@ class Job(ABC):
     """Rows to filter into `output`. The job closes their source, and whatever is put on `closing`."""
 
     def __init__(
-        self, work: Work, output: StrPath, *, smooth: bool, origins: Sequence[Origin], notes: Sequence[str]
+        self,
+        work: Workload,
+        output: StrPath,
+        *,
+        smooth: bool,
+        origins: Sequence[Origin],
+        notes: Sequence[str],
     ) -> None:
         self.work, self.model, self.smooth = work, work.model, smooth
         self.output, self.notes = str(output), list(notes)
@@ -65,7 +71,7 @@ class Job(ABC):
             spans, worker = self._begin(stack, executor)
             total, left = int(self.work.lengths.sum()), sum(map(self._rows_in, spans))
             if done := len(self.work.lengths) - sum(stop - start for start, stop in spans):
-                picked = counted(done, "trajectory", "trajectories")
+                picked = format_count(done, "trajectory", "trajectories")
                 self.notes.append(f"Picked up {picked} that an interrupted run had finished.")
             if scheduler is None:
                 lengths = self.work.lengths if left == total else left
@@ -168,9 +174,9 @@ class Job(ABC):
         return hashlib.sha256(ascii(identity).encode() + self.work.lengths.tobytes()).hexdigest()
 
 
-def work_on(source: Source, model: Model, *, smooth: bool) -> Work:
+def work_on(source: Source, model: Model, *, smooth: bool) -> Workload:
     """All the rows of `source`, from the prior."""
-    return Work(model, source, plan.stored_lengths(source, model, smooth=smooth))
+    return Workload(model, source, plan.stored_lengths(source, model, smooth=smooth))
 
 
 def check_paths(model: Model, data: Sequence[StrPath], output: StrPath, *, parts: bool = False) -> list[Path]:

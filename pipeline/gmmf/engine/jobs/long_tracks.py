@@ -7,8 +7,8 @@ import numpy as np
 
 from gmmf.array_types import Floats
 from gmmf.engine.health import judging
-from gmmf.engine.jobs.pieces import Done, Piece, Worker, said_of
-from gmmf.engine.jobs.work import Course, Work
+from gmmf.engine.jobs.worker import Done, Segment, Worker, said_of
+from gmmf.engine.jobs.workload import TrackCursor, Workload
 from gmmf.engine.parallel.executor import Executor
 from gmmf.tracks import ragged, table
 from gmmf.tracks.spans import Span
@@ -26,7 +26,7 @@ class Size(NamedTuple):
 
 
 def go_through(
-    work: Work, groups: Sequence[Span], size: Size, worker: Worker, executor: Executor, heard: Heard
+    work: Workload, groups: Sequence[Span], size: Size, worker: Worker, executor: Executor, heard: Heard
 ) -> list[Table]:
     """What is said of each group, whose trajectories go together. Groups go side by side."""
     walks = [_Walk(work, *group, size) for group in groups]
@@ -52,9 +52,9 @@ def go_through(
 
 
 class _Walk:
-    def __init__(self, work: Work, start: int, stop: int, size: Size) -> None:
+    def __init__(self, work: Workload, start: int, stop: int, size: Size) -> None:
         self._start, self._lengths = start, work.lengths[start:stop]
-        self._courses = [Course(work, track) for track in range(start, stop)]
+        self._courses = [TrackCursor(work, track) for track in range(start, stop)]
         self._ends, offset = dict[int, int](), 0
         while going := int((self._lengths > offset).sum()):
             self._ends[offset] = offset + size.multiple * max(1, round(size.rows / going / size.multiple))
@@ -66,15 +66,15 @@ class _Walk:
     def rows_at(self, offset: int) -> int:
         return int((np.clip(self._lengths, offset, self._ends[offset]) - offset).sum())
 
-    def piece(self, offset: int, backward: bool) -> Piece:
+    def piece(self, offset: int, backward: bool) -> Segment:
         rows = ragged.concatenate([course.rows(offset, self._ends[offset]) for course in self._courses])
         outset = table.concatenate([course.outsets[offset] for course in self._courses])
         firsts = np.concatenate([course.firsts for course in self._courses])
         if not backward:
-            return Piece(self._start, rows, outset, "forward", offset, firsts)
+            return Segment(self._start, rows, outset, "forward", offset, firsts)
         failed = tuple(np.flatnonzero(self._said["status"]).tolist())
         later = [None if track in failed else mixture for track, mixture in enumerate(self._later)]
-        return Piece(self._start, rows, outset, "backward", offset, firsts, later, failed)
+        return Segment(self._start, rows, outset, "backward", offset, firsts, later, failed)
 
     def note(self, done: Done, offset: int, backward: bool) -> None:
         ends = done.ends

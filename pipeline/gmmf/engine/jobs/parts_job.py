@@ -11,9 +11,9 @@ import numpy as np
 from gmmf.array_types import Integers
 from gmmf.engine.jobs.job import Job
 from gmmf.engine.jobs.parts_store import Store, Stored, Task, Unwritten
-from gmmf.engine.jobs.pieces import Worker
-from gmmf.engine.jobs.run_summary import counted, totals_of
-from gmmf.engine.jobs.work import Work
+from gmmf.engine.jobs.run_summary import format_count, totals_of
+from gmmf.engine.jobs.worker import Worker
+from gmmf.engine.jobs.workload import Workload
 from gmmf.engine.parallel import plan, sharing
 from gmmf.engine.parallel.executor import Executor
 from gmmf.result.atomic import StrPath
@@ -31,7 +31,7 @@ _MOST_IN_A_TASK = 32
 """On a cluster, where a task costs the scheduler and the client some milliseconds."""
 
 
-class Sequel(NamedTuple):
+class AppendPlan(NamedTuple):
     """How some work fits into an earlier result."""
 
     base: Snapshot
@@ -45,7 +45,13 @@ class Sequel(NamedTuple):
 
 class PartsJob(Job):
     def __init__(
-        self, work: Work, output: StrPath, *, timed: bool, sequel: Sequel | None = None, **options: Any
+        self,
+        work: Workload,
+        output: StrPath,
+        *,
+        timed: bool,
+        sequel: AppendPlan | None = None,
+        **options: Any,
     ) -> None:
         self.folder, self._timed, self._sequel = check_folder(output), timed, sequel
         super().__init__(work, output, **options)
@@ -70,18 +76,18 @@ class PartsJob(Job):
             synced=executor.scheduler is not None,
         )
         self._route(executor)
-        self._they_note = self._they_write and self._store.synced
-        store = self._store if self._they_write else self._store.unwritten
+        self._they_note = self._workers_write_parts and self._store.synced
+        store = self._store if self._workers_write_parts else self._store.unwritten
         return self._blocks(self._pick_up(), executor.workers), Worker(self.model, self.smooth, store, True)
 
     def _route(self, executor: Executor) -> None:
         paths = self.work.source.paths if self.work.outset is None else None
-        self._they_write, self._they_read = True, False
+        self._workers_write_parts, self._they_read = True, False
         if executor.scheduler is None:
             return
-        self._they_write = sharing.all_write_in(executor, self._update.staging)
+        self._workers_write_parts = sharing.all_write_in(executor, self._update.staging)
         self._they_read = paths is not None and sharing.all_read(executor, paths)
-        if not self._they_write:
+        if not self._workers_write_parts:
             self.notes.append(
                 f"The workers do not share {self.output}, so their results passed through this process."
             )
@@ -117,7 +123,9 @@ class PartsJob(Job):
 
         tasks = list(_tasks(spans, executor.workers, _MOST_IN_A_TASK if self._they_note else 1))
         task = Task(worker, self._store if self._they_note else None, self.work if self._they_read else None)
-        items = (some if self._they_read else [self.work.piece(*span) for span in some] for some in tasks)
+        items = (
+            some if self._they_read else [self.work.read_segment(*span) for span in some] for some in tasks
+        )
         executor.stream(task, items, len(tasks), receive_all, self._needs(spans))
 
     def _keep(self, stored: Stored | Unwritten) -> None:
@@ -162,7 +170,7 @@ class PartsJob(Job):
 
     def _size(self) -> str:
         added, sizes = self._sizes
-        whole = f"{sizes.sum() / 1e6:,.1f} MB in {counted(len(sizes), 'part', 'parts')}"
+        whole = f"{sizes.sum() / 1e6:,.1f} MB in {format_count(len(sizes), 'part', 'parts')}"
         return f"{added / 1e6:,.1f} MB new, of {whole}" if self._sequel else whole
 
 

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gmmf.array_types import Integers
-from gmmf.engine.jobs.pieces import Piece, Worker, said_of
-from gmmf.engine.jobs.work import Work
+from gmmf.engine.jobs.worker import Segment, Worker, said_of
+from gmmf.engine.jobs.workload import Workload
 from gmmf.result.atomic import sync
 from gmmf.result.definition import Definition
 from gmmf.result.failures import writing
@@ -25,7 +25,7 @@ class Unwritten(NamedTuple):
 
     start: int
     offset: int
-    """As in its `Piece`."""
+    """As in its `Segment`."""
     values: Table
 
 
@@ -48,10 +48,10 @@ class Store:
     synced: bool
     """Whether `write` waits for the disk. If not, its part needs `sync` before any note."""
 
-    def __call__(self, piece: Piece, block: Block, checkpoints: Table) -> Stored:
+    def __call__(self, piece: Segment, block: Block, checkpoints: Table) -> Stored:
         return self.write(self.unwritten(piece, block, checkpoints))
 
-    def unwritten(self, piece: Piece, block: Block, checkpoints: Table) -> Unwritten:
+    def unwritten(self, piece: Segment, block: Block, checkpoints: Table) -> Unwritten:
         own = slice(piece.start, piece.start + len(block.ids))
         steps = piece.outset["step"] if piece.outset else np.zeros_like(block.lengths)
         skips = np.maximum(self.skips[own] - piece.offset, 0)
@@ -103,12 +103,12 @@ class Task:
 
     worker: Worker
     store: Store | None
-    work: Work | None
+    work: Workload | None
 
     def __call__(self, blocks: list[Any]) -> list[tuple[Stored | Unwritten, Table]]:
         results = []
         for block in blocks:
-            done = self.worker(self.work.piece(*block) if self.work else block)
+            done = self.worker(self.work.read_segment(*block) if self.work else block)
             results.append((done.stored, said := said_of(done.ends)))
             if self.store:
                 self.store.note(done.stored.start, done.stored.parts, said)

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from gmmf.tracks.table import Table
 
-LISTED = 5
-UNEVEN = (
+MAX_LISTED = 5
+UNEVEN_TIMES_NOTE = (
     "The times are unevenly spaced, but the model never uses dt, so every step counts the same. "
     "Write the process with dt, or with drift and diffusion. "
     'For monthly dates, set data.time_unit = "month".'
@@ -42,7 +42,7 @@ class Totals:
 
     def __add__(self, other: "Totals") -> "Totals":
         sums = {name: value + getattr(other, name) for name, value in vars(self).items()}
-        sums |= {name: sums[name][:LISTED] for name in ("first", "failures", "warnings")}
+        sums |= {name: sums[name][:MAX_LISTED] for name in ("first", "failures", "warnings")}
         sums["uneven"] = bool(sums["uneven"])
         return Totals(**sums)
 
@@ -51,7 +51,7 @@ def totals_of(ids: NDArray[Any], said: Table) -> Totals:
     failed, warned, log_likelihoods = said["status"] != 0, said["warning"] != "", said["log_likelihood"]
 
     def listed(name: str, chosen: np.ndarray) -> list[tuple[str, str]]:
-        return [(str(ids[i]), str(said[name][i])) for i in np.flatnonzero(chosen)[:LISTED]]
+        return [(str(ids[i]), str(said[name][i])) for i in np.flatnonzero(chosen)[:MAX_LISTED]]
 
     return Totals(
         len(failed),
@@ -60,7 +60,7 @@ def totals_of(ids: NDArray[Any], said: Table) -> Totals:
         int(said["components"].sum()),
         float(log_likelihoods[~failed].sum()),
         bool(said["uneven"].any()),
-        [(str(ids[i]), float(log_likelihoods[i])) for i in np.flatnonzero(~failed)[:LISTED]],
+        [(str(ids[i]), float(log_likelihoods[i])) for i in np.flatnonzero(~failed)[:MAX_LISTED]],
         listed("message", failed),
         int(warned.sum()),
         listed("warning", warned),
@@ -95,20 +95,20 @@ def summarise(
 ) -> Summary:
     lines = [
         f"{'Smoothed' if smooth else 'Filtered'} "
-        f"{counted(totals.trajectories, 'trajectory', 'trajectories')}, "
-        f"{counted(totals.rows, 'row', 'rows')}, in {seconds:.1f} s, "
+        f"{format_count(totals.trajectories, 'trajectory', 'trajectories')}, "
+        f"{format_count(totals.rows, 'row', 'rows')}, in {seconds:.1f} s, "
         f"with {totals.components / max(1, totals.rows):.1f} components a row."
     ]
     if totals.first:
         lines.append(f"Log-likelihood: {totals.log_likelihood:.6f}")
-    if 1 < totals.trajectories <= LISTED:
+    if 1 < totals.trajectories <= MAX_LISTED:
         lines += [f"  {name}: {value:.6f}" for name, value in totals.first]
     if totals.failed:
         lines.append(f"{totals.failed:,} failed; the result's status and message tell of each:")
         lines += [f"  {name}: {message}" for name, message in totals.failures]
-    lines += warning_lines(totals.warned, totals.trajectories, totals.warnings)
+    lines += format_warnings(totals.warned, totals.trajectories, totals.warnings)
     lines.append(f"Wrote {output} ({size}).")
-    notes = [*notes, *[UNEVEN] * totals.uneven, *[COARSE] * bool(totals.coarse)]
+    notes = [*notes, *[UNEVEN_TIMES_NOTE] * totals.uneven, *[COARSE] * bool(totals.coarse)]
     return Summary(
         output,
         totals.trajectories,
@@ -121,12 +121,12 @@ def summarise(
     )
 
 
-def warning_lines(warned: int, trajectories: int, first: list[tuple[str, str]]) -> list[str]:
+def format_warnings(warned: int, trajectories: int, first: list[tuple[str, str]]) -> list[str]:
     if not warned:
         return []
     heading = f"Warning: {warned:,} of {trajectories:,} trajectories may be wrong; see the result's warning:"
     return [heading, *(f"  {name}, {doubt}" for name, text in first for doubt in text.split("\n"))]
 
 
-def counted(count: int, one: str, many: str) -> str:
+def format_count(count: int, one: str, many: str) -> str:
     return f"{count:,} {one if count == 1 else many}"

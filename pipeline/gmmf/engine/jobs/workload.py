@@ -12,7 +12,7 @@ from gmmf.engine.arrays.kernel_rows import firsts_of, known_or
 from gmmf.engine.arrays.stretch import Stretch
 from gmmf.engine.filtering import checkpoints
 from gmmf.engine.health import judging
-from gmmf.engine.jobs.pieces import Piece, Worker
+from gmmf.engine.jobs.worker import Segment, Worker
 from gmmf.engine.parallel import plan
 from gmmf.model import Model
 from gmmf.tracks import Rows, Source, ragged
@@ -22,31 +22,31 @@ _REPLAYED_AT_ONCE = 4096
 
 
 @dataclass(frozen=True)
-class Work:
+class Workload:
     model: Model
     source: Source
     lengths: Integers
     """Added rows included."""
     outset: Table | None = None
     """The checkpoints from which the trajectories go on. With them, `source` has the added rows already."""
-    earlier: Callable[[int, int], "Work"] | None = None
+    earlier: Callable[[int, int], "Workload"] | None = None
     """One trajectory alone, from a checkpoint after no more than so many rows of data."""
 
-    def piece(self, start: int, stop: int) -> Piece:
-        return Piece(
+    def read_segment(self, start: int, stop: int) -> Segment:
+        return Segment(
             start, self.source.read(start, stop), self.outset and take(self.outset, slice(start, stop))
         )
 
     def settle(self, start: int, said: Table) -> None:
         """Judge those of some trajectories that their worker could not."""
         for track in np.flatnonzero(np.equal(said["warning"], np.array(None))).tolist():
-            Course(self, start + track).judge(said, track)
+            TrackCursor(self, start + track).judge(said, track)
 
 
-class Course:
+class TrackCursor:
     """One trajectory of some work."""
 
-    def __init__(self, work: Work, track: int) -> None:
+    def __init__(self, work: Workload, track: int) -> None:
         self.work, self.track, self.length = work, track, int(work.lengths[track])
         model, source = work.model, work.source
         outset = work.outset and take(work.outset, [track])
@@ -92,13 +92,13 @@ class Course:
         known = [offset for offset, outset in self.outsets.items() if outset["seen"][0] <= first]
         if not known:
             assert self.work.earlier
-            yield from Course(self.work.earlier(self.track, first), 0)._replay(first, last)
+            yield from TrackCursor(self.work.earlier(self.track, first), 0)._replay(first, last)
             return
         outset, worker = self.outsets[max(known)], Worker(self.work.model, False, None)
         for offset in range(max(known), self.length, _REPLAYED_AT_ONCE):
             if outset["seen"][0] >= last:
                 break
             rows = self.rows(offset, offset + _REPLAYED_AT_ONCE)
-            done, run = worker.run(Piece(0, rows, outset, "again", offset, self.firsts))
+            done, run = worker.run(Segment(0, rows, outset, "again", offset, self.firsts))
             outset = done.ends
             yield run.stretch(0).within(first, last)

@@ -12,8 +12,8 @@ from gmmf.engine.arrays.added import with_rows_that_fit
 from gmmf.engine.arrays.kernel_rows import first_of, gaps_of
 from gmmf.engine.filtering.checkpoints import at_start, fixes_of
 from gmmf.engine.health.findings import Findings
-from gmmf.engine.jobs.parts_job import Sequel
-from gmmf.engine.jobs.work import Work
+from gmmf.engine.jobs.parts_job import AppendPlan
+from gmmf.engine.jobs.workload import Workload
 from gmmf.model import Model
 from gmmf.model.schema import MONTHS
 from gmmf.read.paged import RowsSource
@@ -26,7 +26,7 @@ from gmmf.tracks import Rows, geographic, offsets_of, ragged, table
 from gmmf.tracks.table import Table
 
 
-class Reach:
+class AffectedRows:
     """The stored rows that some new rows may repeat, precede or replace: those of their own trajectories.
 
     Without times, `rows` are counted from 1 as whole trajectories would be.
@@ -64,16 +64,18 @@ class Reach:
         self.rows = self.rows if timed else replace(self.rows, time=ragged.counted(self.rows.offsets))
 
 
-def sequel_of(reach: Reach, joined: Rows, *, smooth: bool, on_map: bool) -> tuple[Work, Sequel]:
+def sequel_of(
+    reach: AffectedRows, joined: Rows, *, smooth: bool, on_map: bool
+) -> tuple[Workload, AppendPlan]:
     """`joined` is what the rows of `reach` have become, then the new trajectories. `on_map` says that it
     has longitude and latitude to project."""
     planner = _Planner(reach, joined, smooth, on_map)
     work, skips = planner.work(np.arange(len(planner.tracks)), planner.alike)
-    return work, Sequel(reach.base, planner.ids, planner.tracks, skips)
+    return work, AppendPlan(reach.base, planner.ids, planner.tracks, skips)
 
 
 class _Planner:
-    def __init__(self, reach: Reach, joined: Rows, smooth: bool, on_map: bool) -> None:
+    def __init__(self, reach: AffectedRows, joined: Rows, smooth: bool, on_map: bool) -> None:
         self._base, self._model, self._smooth, self._on_map = reach.base, reach.model, smooth, on_map
         known, more = len(reach.tracks), len(joined.ids) - len(reach.tracks)
         self.ids = np.concatenate(same_kind([reach.ids, joined.ids[known:]]))
@@ -90,7 +92,7 @@ class _Planner:
             ragged.trim(replace(joined, per_trajectory={}), alike, joined.lengths), changed
         )
 
-    def work(self, which: Integers, most_rows: Integers) -> tuple[Work, Integers]:
+    def work(self, which: Integers, most_rows: Integers) -> tuple[Workload, Integers]:
         """Some of the trajectories, from after no more than `most_rows` of data; and the rows that stay."""
         model, alike, changed = self._model, self.alike[which], self._time[which]
         outset, rows = self._from(which, most_rows, self._smooth)
@@ -117,10 +119,12 @@ class _Planner:
         lead = np.where(led, 1, outset["step"])
         rows = ragged.trim(rows, lead, rows.lengths)
 
-        def earlier(track: int, seen: int) -> Work:
+        def earlier(track: int, seen: int) -> Workload:
             return self.work(which[[track]], np.array([seen]))[0]
 
-        return Work(model, RowsSource(rows), rows.lengths, outset, earlier), np.where(afresh, 0, stay - lead)
+        return Workload(model, RowsSource(rows), rows.lengths, outset, earlier), np.where(
+            afresh, 0, stay - lead
+        )
 
     def _from(self, which: Integers, most_rows: Integers, smooth: bool) -> Tails:
         """A checkpoint for each, and the rows that now follow it."""

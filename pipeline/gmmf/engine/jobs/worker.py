@@ -18,7 +18,7 @@ _COARSE = 0.1 / 2**-24
 """A mean of more standard deviations than this may be rounded by a tenth of one in single precision."""
 
 
-class Piece(NamedTuple):
+class Segment(NamedTuple):
     """Consecutive rows of some consecutive trajectories."""
 
     start: int
@@ -55,16 +55,16 @@ def _plainly(run: BlockRun, _: Any) -> None:
 class Worker:
     model: Model
     smooth: bool
-    store: Callable[[Piece, Block, Table], Any] | None
+    store: Callable[[Segment, Block, Table], Any] | None
     """Is given a piece, its results and its checkpoints."""
     checkpoints: bool = False
     """Whether those are stored."""
     filter: Callable[[BlockRun, Any], None] = _plainly
 
-    def __call__(self, piece: Piece) -> Done:
+    def __call__(self, piece: Segment) -> Done:
         return self.run(piece)[0]
 
-    def run(self, piece: Piece) -> tuple[Done, BlockRun]:
+    def run(self, piece: Segment) -> tuple[Done, BlockRun]:
         smooth, later = self.smooth and piece.kind != "forward", None
         store = self.store if smooth == self.smooth else None
         run = BlockRun(piece.rows, self.model, smooth=smooth, outset=piece.outset, store=store is not None)
