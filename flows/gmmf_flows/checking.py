@@ -100,24 +100,30 @@ def show_accuracy(source: Source, model: Model) -> None:
     with terminal.progress("Trying tighter settings") as progress:
         progress(0, None)
         found = accuracy.measure(source, model, count_workers(None))
-    own, best = found.rungs[0], found.suggested
+    own, best = found.refinements[0], found.suggested
     terminal.say(
         f"On {found.rows:,} rows of {format_count(found.trajectories, 'trajectory', 'trajectories')}, "
         "against the last line. The filtered means move by so many posterior standard deviations:"
     )
     lines = [("  log-likelihood", "nats off", "means, RMS", "at worst", "seconds", "settings")]
-    for rung in found.rungs:
-        figures = f"{rung.nats:.2f}", f"{rung.rms:.3f}", f"{rung.most:.2f}", f"{rung.seconds:.2f}"
+    for each in found.refinements:
+        figures = (
+            f"{each.nats_off:.2f}",
+            f"{each.rms_shift:.3f}",
+            f"{each.max_shift:.2f}",
+            f"{each.seconds:.2f}",
+        )
         lines.append(
-            (f"  {rung.log_likelihood:.2f}", *figures, " ".join(_settings(rung)) or "the model's own")
+            (f"  {each.log_likelihood:.2f}", *figures, " ".join(_settings(each)) or "the model's own")
         )
     terminal.table(lines)
     if best is own:
         terminal.say("The model's own settings have settled.")
         return
-    if len(found.rungs) > 1:
+    if len(found.refinements) > 1:
         terminal.say(
-            f"The model's own settings are {abs(own.nats):.1f} nats and up to {own.most:.1f} sds out."
+            f"The model's own settings are {abs(own.nats_off):.1f} nats and up to {own.max_shift:.1f} "
+            "sds out."
         )
     if best is None:
         terminal.say("No settings were seen to settle: tighter ones would take too long, or pass a limit.")
@@ -126,5 +132,5 @@ def show_accuracy(source: Source, model: Model) -> None:
         terminal.say(f"The cheapest that have settled: {flags}")
 
 
-def _settings(rung: accuracy.Rung) -> list[str]:
-    return [f"{key}={value}" for key, value in rung.changes.items()]
+def _settings(refinement: accuracy.Refinement) -> list[str]:
+    return [f"{key}={value}" for key, value in refinement.changes.items()]

@@ -88,10 +88,10 @@ def demo(output: str, *, prefect: bool) -> int:
         status = run(str(model), [data], result, [], prefect=prefect, smooth=True)
     import xarray as xr
 
-    from gmmf.analysis.plots import overview
+    from gmmf.analysis.plots import save_overview
 
     with replacing(picture) as temporary:
-        overview(xr.load_dataset(result), temporary, truth=tracks["truth"])
+        save_overview(xr.load_dataset(result), temporary, truth=tracks["truth"])
     terminal.say(f"Drew {picture}.")
     return status
 

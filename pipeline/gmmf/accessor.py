@@ -33,7 +33,7 @@ class Accessor:
     @property
     def model(self) -> Model:
         """The model that made the result."""
-        return lookup.model_of(self._dataset)
+        return lookup.get_model(self._dataset)
 
     track = _method(lookup.track)
     to_dataframe = _method(posterior.to_dataframe)

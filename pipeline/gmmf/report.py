@@ -17,7 +17,7 @@ def write_report(result_path: StrPath, output_path: StrPath) -> None:
     """Write the page of the result of `gmmf run` or `gmmf trials`."""
     check_output(output_path, [result_path])
     with NETCDF_LOCK, open_result(result_path) as result, reading(result_path):
-        if not lookup.is_study(result) and not lookup.stages_of(result):
+        if not lookup.is_study(result) and not lookup.stored_stages(result):
             raise DataError(f"{result_path} is not a result. Give what gmmf run or gmmf trials wrote.")
         kind = study if lookup.is_study(result) else run
         page = render(kind.TEMPLATE, kind.content(result), result.attrs, Path(result_path).absolute().name)

@@ -9,7 +9,7 @@ import xarray as xr
 from scipy.special import expit
 
 import gmmf
-from gmmf.analysis.plots.figures import figure, trajectory_figure
+from gmmf.analysis.plots.figures import new_figure, trajectory_figure
 from tests.models import plain, run
 
 TRIALS = np.array([4.0, 9, 6, 12])
@@ -33,7 +33,7 @@ def lines(ax):
 
 
 def drawn(result):
-    return lines(result.gmmf.plot_observation(ax=figure(8, 3).subplots()))
+    return lines(result.gmmf.plot_observation(ax=new_figure(8, 3).subplots()))
 
 
 @pytest.mark.parametrize("store", ["mixtures", "moments"])
@@ -58,7 +58,7 @@ def test_with_dates_t_counts_from_the_trajectorys_first_row():
     dates = np.datetime64("2026-01-01", "ns") + np.arange(4) * np.timedelta64(1, "s")
     model = plain(measurement={"offset": "100 * t"}, output={"forecast": 2})
     result = run(model, [0, 100, 200, 300], dates)
-    fan = result.gmmf.plot_observation(ax=figure(8, 3).subplots()).collections[1]
+    fan = result.gmmf.plot_observation(ax=new_figure(8, 3).subplots()).collections[1]
     assert fan.get_label() == "forecast 95%"
     assert set(fan.get_paths()[0].vertices[:, 1].round(-2)) == {400, 500}
     assert drawn(result.isel(step=slice(2)))["expected, filtered"] == pytest.approx([0, 100], abs=0.1)

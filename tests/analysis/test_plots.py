@@ -6,7 +6,7 @@ import pytest
 from matplotlib import pyplot
 
 import gmmf
-from gmmf.analysis.plots import overview
+from gmmf.analysis.plots import save_overview
 from tests.analysis.built import built, walk
 from tests.study.studies import COMPARED, run
 
@@ -158,5 +158,5 @@ def test_a_study_is_drawn_against_its_sweep_or_its_cost(tmp_path):
 
 
 def test_the_overview_is_a_picture(run_of_two, tmp_path):
-    overview(run_of_two[0], tmp_path / "result.png", truth=run_of_two[1]["truth"])
+    save_overview(run_of_two[0], tmp_path / "result.png", truth=run_of_two[1]["truth"])
     assert pyplot.imread(tmp_path / "result.png").std() > 0.05

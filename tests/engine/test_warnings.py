@@ -136,7 +136,7 @@ def test_the_well_log_is_told_that_its_cap_is_too_low_and_what_will_do(shared, m
     model, data = gmmf.load_model(shared / "models/well-log.toml"), shared / "data/series/well-log.csv"
     assert "cap is too low" in doubts(model, data).item()
     found = accuracy.measure(open_source(data, model), model)
-    assert -19 < found.rungs[0].nats < -17.5
+    assert -19 < found.refinements[0].nats_off < -17.5
     assert found.suggested.log_likelihood == pytest.approx(-37895.3, abs=1)
     assert "cap is too low" not in doubts(model.updated(found.suggested.changes), data).item()
 
@@ -145,7 +145,7 @@ def test_the_suggestion_for_a_nonlinear_model_brings_its_errors_to_what_it_claim
     model = example("paper-4").updated(TAYLOR)
     data = drawn(model, 6, 40)
     found = accuracy.measure(open_source(data, model), model)
-    assert found.suggested.changes["nonlinear.split"] == "adaptive" and found.rungs[0].nats < -500
+    assert found.suggested.changes["nonlinear.split"] == "adaptive" and found.refinements[0].nats_off < -500
     result = gmmf.filter(data, model.updated(found.suggested.changes))
     assert float(result.gmmf.metrics(data.truth)["nees"].mean()) == pytest.approx(1, abs=0.4)
 
@@ -154,4 +154,4 @@ def test_the_suggestion_for_a_nonlinear_model_brings_its_errors_to_what_it_claim
 def test_the_sample_shares_its_rows_among_the_tracks(lengths, expected):
     ids = np.repeat(np.arange(len(lengths)), lengths)
     source = open_source(pd.DataFrame({"trajectory": ids, "y0": 0.0}), plain())
-    assert accuracy._sample(source).lengths.tolist() == expected
+    assert accuracy._sample_rows(source).lengths.tolist() == expected

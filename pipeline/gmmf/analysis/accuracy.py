@@ -21,27 +21,31 @@ _UNWANTED = ("output.every", "output.forecast", "output.stages")
 _TRACKS, _RUNGS, _LEAST_CAP = 20, 12, 16
 
 
-class Rung(NamedTuple):
+class Refinement(NamedTuple):
     """Some settings, and how far their result is from that of the tightest."""
 
     changes: dict[str, Any]
     seconds: float
     log_likelihood: float
-    nats: float
-    rms: float
-    most: float
+    nats_off: float
+    rms_shift: float
+    max_shift: float
 
     @property
     def is_close(self) -> bool:
-        return abs(self.nats) <= SETTLED_NATS and self.rms <= SETTLED_RMS and self.most <= SETTLED_MOST
+        return (
+            abs(self.nats_off) <= SETTLED_NATS
+            and self.rms_shift <= SETTLED_RMS
+            and self.max_shift <= SETTLED_MOST
+        )
 
 
 class Accuracy(NamedTuple):
     trajectories: int
     rows: int
-    rungs: list[Rung]
+    refinements: list[Refinement]
     """The model's own settings come first."""
-    suggested: Rung | None
+    suggested: Refinement | None
     """The cheapest that is close, with all those after it. None if even the last two differ."""
 
 
@@ -50,25 +54,31 @@ def is_exact(model: Model) -> bool:
 
 
 def measure(source: Source, model: Model, threads: int = 1) -> Accuracy:
-    rows = _sample(source)
+    rows = _sample_rows(source)
     model = model.updated({"output.store": "moments", **dict.fromkeys(_UNWANTED)})
     runs: list[tuple[dict[str, Any], float, Block]] = []
-    rungs: list[Rung] = []
+    refinements: list[Refinement] = []
     for changes, tighter in _ladder(model):
         start = time.perf_counter()
         block = filter_block(rows, tighter, threads=threads, judge=False)
         runs.append((changes, time.perf_counter() - start, block))
-        rungs = _compared(model, runs)
+        refinements = _compared(model, runs)
         # Two that agree may both lack a hypothesis, so it takes three, or a dear third, and a generous cap.
-        slow = 4 * rungs[-1].seconds > PATIENCE_SECONDS
+        slow = 4 * refinements[-1].seconds > PATIENCE_SECONDS
         generous = tighter.spec.reduction.of("filtered")[1] >= _LEAST_CAP
-        if slow or (generous and len(rungs) > 2 and all(rung.is_close for rung in rungs[-3:])):
+        if slow or (
+            generous and len(refinements) > 2 and all(refinement.is_close for refinement in refinements[-3:])
+        ):
             break
-    settled = [rung for i, rung in enumerate(rungs[:-1]) if all(later.is_close for later in rungs[i:])]
-    return Accuracy(len(rows.ids), len(rows.time), rungs, settled[0] if settled else None)
+    settled = [
+        refinement
+        for i, refinement in enumerate(refinements[:-1])
+        if all(later.is_close for later in refinements[i:])
+    ]
+    return Accuracy(len(rows.ids), len(rows.time), refinements, settled[0] if settled else None)
 
 
-def _sample(source: Source) -> Rows:
+def _sample_rows(source: Source) -> Rows:
     """Whole trajectories from all over the data while there is room, and otherwise their first rows."""
     chosen = np.flatnonzero(source.lengths)
     if not len(chosen):
@@ -114,7 +124,7 @@ def _one_tighter(model: Model) -> dict[str, Any]:
     return changes
 
 
-def _compared(model: Model, runs: list[tuple[dict[str, Any], float, Block]]) -> list[Rung]:
+def _compared(model: Model, runs: list[tuple[dict[str, Any], float, Block]]) -> list[Refinement]:
     """Against the last, on the trajectories that it filtered. Settings that fail one are infinitely far."""
     last = runs[-1][2]
     ran = np.repeat(last.per_trajectory["status"] == 0, last.lengths)
@@ -133,5 +143,5 @@ def _compared(model: Model, runs: list[tuple[dict[str, Any], float, Block]]) -> 
         own = float(np.nan_to_num(block.per_row["log_likelihood"][ran].sum(), nan=-np.inf, neginf=-np.inf))
         with np.errstate(over="ignore"):
             rms = float(np.sqrt(np.mean(moved**2)))
-        found.append(Rung(changes, seconds, own, own - float(total.sum()), rms, float(moved.max())))
+        found.append(Refinement(changes, seconds, own, own - float(total.sum()), rms, float(moved.max())))
     return found

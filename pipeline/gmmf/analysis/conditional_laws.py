@@ -14,8 +14,9 @@ import scipy
 from numpy.typing import NDArray
 
 from gmmf.analysis import cubature
-from gmmf.analysis.mixture import Array, Mixture
+from gmmf.analysis.mixture import RowMixtures
 from gmmf.analysis.roots import Index
+from gmmf.array_types import Floats
 from gmmf.engine.replay.draws import is_given
 from gmmf.engine.replay.observation_law import STRAY, averaged_tables
 from gmmf.model import Model
@@ -28,14 +29,14 @@ from gmmf.model.program import ZERO
 class Normals:
     """A value past `lower` or `upper` is recorded as that limit."""
 
-    weight: Array
-    centre: Array
-    sd: Array
-    lower: Array
-    upper: Array
+    weight: Floats
+    centre: Floats
+    sd: Floats
+    lower: Floats
+    upper: Floats
     whole = False
 
-    def mean(self) -> Array:
+    def mean(self) -> Floats:
         found = self.centre.copy()
         for limit, sign in ((self.lower, 1), (self.upper, -1)):
             beyond = sign * (limit - self.centre)
@@ -44,17 +45,17 @@ class Normals:
             found += sign * np.where(np.isfinite(z), gain, np.maximum(beyond, 0))
         return _weighted(self.weight, found)
 
-    def cdf(self, y: Array, at: Index) -> Array:
+    def cdf(self, y: Floats, at: Index) -> Floats:
         y, centre, sd = y[:, None], self.centre[at], self.sd[at]
         each = np.where(sd > 0, scipy.special.ndtr((y - centre) / sd), y >= centre)
         return _weighted(self.weight[at], np.where(y >= self.upper[at], 1.0, each * (y >= self.lower[at])))
 
-    def bracket(self, q: float) -> tuple[Array, Array]:
+    def bracket(self, q: float) -> tuple[Floats, Floats]:
         """Values between which the quantile lies."""
         each = np.clip(self.centre + self.sd * scipy.special.ndtri(q), self.lower, self.upper)
         return _range(self.weight, each)
 
-    def jumps(self) -> Array:
+    def jumps(self) -> Floats:
         """(rows, any): places where the cdf may jump."""
         return np.c_[self.lower[:, 0], self.upper[:, 0]]
 
@@ -62,18 +63,18 @@ class Normals:
 @dataclass
 class Counts:
     law: str
-    weight: Array
-    eta: Array
+    weight: Floats
+    eta: Floats
     """The log mean, or the log odds."""
-    n: Array
+    n: Floats
     """The dispersion, or the trials."""
-    exact_mean: Array | None
+    exact_mean: Floats | None
     whole = True
 
-    def mean(self) -> Array:
+    def mean(self) -> Floats:
         return _weighted(self.weight, self._moments()[0]) if self.exact_mean is None else self.exact_mean
 
-    def cdf(self, y: Array, at: Index) -> Array:
+    def cdf(self, y: Floats, at: Index) -> Floats:
         k, eta, n = np.floor(y)[:, None], self.eta[at], self.n[at]
         if self.law == "poisson":
             each = scipy.special.gammaincc(k + 1, np.exp(eta))
@@ -83,17 +84,17 @@ class Counts:
             each = np.where(k >= n, 1.0, scipy.special.betainc(n - k, k + 1, scipy.special.expit(-eta)))
         return _weighted(self.weight[at], np.where(k < 0, 0.0, each))
 
-    def bracket(self, q: float) -> tuple[Array, Array]:
+    def bracket(self, q: float) -> tuple[Floats, Floats]:
         """By Cantelli's inequality."""
         mean, variance = self._moments()
         low = _range(self.weight, mean - np.sqrt(variance * (1 - q) / q))[0]
         high = _range(self.weight, mean + np.sqrt(variance * q / (1 - q)))[1]
         return np.maximum(np.floor(low), 0), np.ceil(high)
 
-    def jumps(self) -> Array:
+    def jumps(self) -> Floats:
         return np.empty((len(self.weight), 0))
 
-    def _moments(self) -> tuple[Array, Array]:
+    def _moments(self) -> tuple[Floats, Floats]:
         if self.law in ("poisson", "negative-binomial"):
             mean = np.exp(np.minimum(self.eta, 300))
             return mean, mean if self.law == "poisson" else mean + mean * mean / self.n
@@ -105,30 +106,30 @@ class Counts:
 class Table:
     """Of a `log_density`: rising values `y`, and the weight up to each."""
 
-    weight: Array
-    y: Array
-    below: Array
-    centre: Array
+    weight: Floats
+    y: Floats
+    below: Floats
+    centre: Floats
     """Each row's mean."""
     whole: NDArray[np.bool_]
     """The rows that are of counts."""
 
-    def mean(self) -> Array:
+    def mean(self) -> Floats:
         return _weighted(self.weight, self.centre[:, None])
 
-    def cdf(self, y: Array, at: Index) -> Array:
+    def cdf(self, y: Floats, at: Index) -> Floats:
         y = np.where(self.whole[at], np.floor(y), y)
         right = (self.y[at] <= y[:, None]).sum(axis=1).clip(1, self.y.shape[1] - 1)
         (a, b), (low, high) = ((each[at, right - 1], each[at, right]) for each in (self.y, self.below))
         share = np.where(y >= b, 1.0, (y - a) / (b - a))
         return np.where((y < a) | (self.weight[at, 0] == 0), 0.0, low + share * (high - low))
 
-    def bracket(self, q: float) -> tuple[Array, Array]:
+    def bracket(self, q: float) -> tuple[Floats, Floats]:
         right = (self.below < q * self.below[:, -1:]).sum(axis=1, keepdims=True).clip(1, self.y.shape[1] - 1)
         low, high = _range(self.weight, np.take_along_axis(self.y, right + [-1, 0], 1))
         return np.where(self.whole, low.clip(0), low), high
 
-    def jumps(self) -> Array:
+    def jumps(self) -> Floats:
         return np.empty((len(self.weight), 0))
 
 
@@ -137,20 +138,22 @@ OfState = Callable[[Any], Any]
 """It takes (states, rows, components, points)."""
 
 
-def law_of(model: Model, component: Component, column: int, arguments: list[Any], mixture: Mixture) -> Law:
+def law_of(
+    model: Model, component: Component, column: int, arguments: list[Any], mixture: RowMixtures
+) -> Law:
     """`arguments` are on the rows of `mixture`, whose weights include the component's own."""
     if is_given(component.factors):
         return _table(model, component.factors[0], arguments, mixture)
     law, degree, (first, *rest) = _parameters(model, component, column, arguments)
     means = np.moveaxis(mixture.mean, -1, 0)[..., None]
 
-    def terms(weights: Any, *values: Any) -> list[Array]:
+    def terms(weights: Any, *values: Any) -> list[Floats]:
         each = np.broadcast_arrays(mixture.weight[..., None] * weights, *values)
         return [array.reshape(len(array), -1) for array in each]
 
     if component.factors or component.function:
         period = model.spec.angles.get(model.observations[column], 0.0) * (degree > 1)
-        slope = cubature.slopes(first, mixture, period)
+        slope = cubature.central_differences(first, mixture, period)
     else:
         without_offset = component._replace(offset=[])
         factors = np.moveaxis(mixture.factor, -1, 0)
@@ -159,7 +162,7 @@ def law_of(model: Model, component: Component, column: int, arguments: list[Any]
     if is_exact(model, component):
         sd, lower, upper = (function(means) for function in rest)
         return Normals(*terms(1.0, first(means), np.sqrt(sd * sd + variance), lower, upper))
-    direction = slope if degree else cubature.slopes(rest[0], mixture)
+    direction = slope if degree else cubature.central_differences(rest[0], mixture)
     states, weights = cubature.nodes(mixture, direction, cubature.POINTS)
     values = terms(weights, *(function(states) for function in (first, *rest)))
     values[0] = _where_defined(values[0], np.isnan(values[1:]).any(axis=0))
@@ -172,7 +175,7 @@ def law_of(model: Model, component: Component, column: int, arguments: list[Any]
     return Counts(law, values[0], values[1], values[2], mean)
 
 
-def _where_defined(weight: Array, undefined: Any) -> Array:
+def _where_defined(weight: Floats, undefined: Any) -> Floats:
     """A Gaussian's far tail may leave the domain of a log or a root. More than that leaves the row NaN."""
     kept = np.where(undefined, 0.0, weight)
     share = kept.sum(axis=1, keepdims=True) / weight.sum(axis=1, keepdims=True)
@@ -217,7 +220,7 @@ def is_exact(model: Model, component: Component) -> bool:
 
 
 def expected_value(
-    model: Model, component: Component, column: int, arguments: list[Any], states: Array
+    model: Model, component: Component, column: int, arguments: list[Any], states: Floats
 ) -> Any:
     """Of an observation given the states, under a component that needs no quadrature."""
 
@@ -230,9 +233,9 @@ def expected_value(
     return sum(terms, value(component.offset[column]) if component.offset else 0.0)
 
 
-def _table(model: Model, factor: Factor, arguments: list[Any], mixture: Mixture) -> Table:
+def _table(model: Model, factor: Factor, arguments: list[Any], mixture: RowMixtures) -> Table:
     along = predictors(model.program, factor) or [ZERO]
-    direction = cubature.slopes(_of_state(model, along[0], arguments), mixture)
+    direction = cubature.central_differences(_of_state(model, along[0], arguments), mixture)
     states, weights = cubature.nodes(mixture, direction, cubature.POINTS // 4)
     weight = (mixture.weight[..., None] * weights).reshape(len(mixture.weight), -1)
     states = states.reshape(len(states), *weight.shape)
@@ -241,12 +244,12 @@ def _table(model: Model, factor: Factor, arguments: list[Any], mixture: Mixture)
     return Table(total, y, np.where(total == 0, 0.0, below * total), mean, whole)
 
 
-def _weighted(weight: Array, values: Array) -> Array:
+def _weighted(weight: Floats, values: Floats) -> Floats:
     """The sum over the terms. One of no weight may be undefined."""
     return np.where(weight == 0, 0.0, weight * values).sum(axis=1)
 
 
-def _range(weight: Array, values: Array) -> tuple[Array, Array]:
+def _range(weight: Floats, values: Floats) -> tuple[Floats, Floats]:
     return np.where(weight == 0, np.inf, values).min(axis=1), np.where(weight == 0, -np.inf, values).max(
         axis=1
     )

@@ -6,7 +6,8 @@ from functools import lru_cache
 import numpy as np
 import scipy
 
-from gmmf.analysis.mixture import Array, Mixture, wrap
+from gmmf.analysis.mixture import RowMixtures, wrap
+from gmmf.array_types import Floats
 
 POINTS = 1024
 """For one component. Several share them, down to a quarter each, as their errors partly cancel."""
@@ -14,7 +15,9 @@ _REACH = 6.0
 """In standard deviations."""
 
 
-def slopes(function: Callable[[Array], Array], mixture: Mixture, period: float = 0.0) -> Array:
+def central_differences(
+    function: Callable[[Floats], Floats], mixture: RowMixtures, period: float = 0.0
+) -> Floats:
     """(rows, components, any): half the change in `function` across each row of each component's factor.
 
     `function` takes (states, rows, components, points).
@@ -25,7 +28,7 @@ def slopes(function: Callable[[Array], Array], mixture: Mixture, period: float =
     return np.broadcast_to((up - down) / 2, factor.shape[1:])
 
 
-def nodes(mixture: Mixture, direction: Array, size: int) -> tuple[Array, Array]:
+def nodes(mixture: RowMixtures, direction: Floats, size: int) -> tuple[Floats, Floats]:
     """The states (states, rows, components, points) and the points' weights.
 
     They are evenly spaced along `direction`, which is given as `slopes` are, and quasi-random across it.
@@ -41,7 +44,7 @@ def nodes(mixture: Mixture, direction: Array, size: int) -> tuple[Array, Array]:
 
 
 @lru_cache(maxsize=16)
-def _pattern(dimensions: int, size: int) -> tuple[Array, Array]:
+def _pattern(dimensions: int, size: int) -> tuple[Floats, Floats]:
     """Points with exactly the mean and covariance of N(0, I): the trapezoid rule by a Kronecker sequence."""
     half = np.arange(size // 2) + 0.5
     primes = [k for k in range(2, 140) if all(k % divisor for divisor in range(2, k))]

@@ -7,7 +7,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from gmmf.analysis import lookup, rerun
-from gmmf.analysis.mixture import Array
+from gmmf.array_types import Floats
 from gmmf.engine.replay.residuals import predictive_cdf
 from gmmf.errors import GmmfError
 from gmmf.tracks import Rows, ragged
@@ -23,9 +23,9 @@ def residuals(result: xr.Dataset) -> xr.DataArray:
     run again to find them, so they need whole trajectories but no stored mixtures. Those of counts and of
     censored values are spread over their jumps by seeded draws.
     """
-    model = lookup.model_of(result)
+    model = lookup.get_model(result)
 
-    def function(rows: Rows, added: NDArray[np.bool_]) -> Array:
+    def function(rows: Rows, added: NDArray[np.bool_]) -> Floats:
         found = np.full((len(added), len(model.observations)), np.nan)
         found[~added] = predictive_cdf(ragged.keep(rows, ~added), model)
         return found
@@ -59,7 +59,7 @@ def check_lags(lags: int) -> None:
         raise GmmfError(f"lags: {lags!r} will not do. Give a whole number, 1 or more.")
 
 
-def lagged_products(values: Array, lags: int) -> tuple[Array, Array]:
+def lagged_products(values: Floats, lags: int) -> tuple[Floats, Floats]:
     """Sums of products of residuals 0 to `lags` apart along the last axis, and how many each sum has.
 
     They are taken about 1/2, the mean under a correct model: a short track's own mean would bias them.
@@ -73,12 +73,12 @@ def lagged_products(values: Array, lags: int) -> tuple[Array, Array]:
     return np.stack(sums, axis=-1), np.maximum(pairs, 0.0)
 
 
-def correlation_of(sums: Array, pairs: Array) -> Array:
+def correlation_of(sums: Floats, pairs: Floats) -> Floats:
     with np.errstate(invalid="ignore"):
         return np.where(pairs[..., 1:] > 0, sums[..., 1:] / sums[..., :1], np.nan)
 
 
-def autocorrelation(values: Array, lags: int) -> Array:
+def autocorrelation(values: Floats, lags: int) -> Floats:
     return correlation_of(*lagged_products(values, lags))
 
 
@@ -90,13 +90,13 @@ def outliers(
     By default those are all but the heaviest, and heavy-tailed noise beyond three times its scale.
     Under a model with neither, a row is an outlier when a residual falls in the outer 0.1%.
     """
-    model, stage = lookup.model_of(result), lookup.stage_of(result, stage)
+    model, stage = lookup.get_model(result), lookup.resolve_stage(result, stage)
     names = model.measurement.names
     if components is None and not model.allows_outliers:
         found = extreme(residuals(result))
     else:
-        if lookup.stages_of(result) == ["predicted"] and model.spec.output.stages:
-            lookup.stage_of(result, "filtered")  # It says that output.stages left that out.
+        if lookup.stored_stages(result) == ["predicted"] and model.spec.output.stages:
+            lookup.resolve_stage(result, "filtered")  # It says that output.stages left that out.
         if stage == "predicted":
             raise GmmfError('the predicted stage has not seen the row. Give stage="filtered" or "smoothed".')
         by_default = components is None
@@ -122,9 +122,9 @@ def costly_merges(result: xr.Dataset, *, above: float = 0.1, stage: str | None =
 
     Every stored stage is looked at unless one is named. Raising the cap may change the answer on these rows.
     """
-    reduction, named = lookup.model_of(result).spec.reduction, lookup.stage_of(result, stage)
+    reduction, named = lookup.get_model(result).spec.reduction, lookup.resolve_stage(result, stage)
     found = xr.DataArray(False)
-    for each in [named] if stage else lookup.stages_of(result):
+    for each in [named] if stage else lookup.stored_stages(result):
         _, cap, threshold = reduction.of(each)
         cost, count = (lookup.variable(result, f"{each}_{name}") for name in ("merge_cost", "count"))
         found = found | ((count >= cap) & (cost > max(above, threshold)))

@@ -9,7 +9,8 @@ import xarray as xr
 
 from gmmf.analysis import lookup
 from gmmf.analysis.conditional_laws import expected_value
-from gmmf.analysis.mixture import Array, factor_of
+from gmmf.analysis.mixture import factor_of
+from gmmf.array_types import Floats
 from gmmf.engine.replay.draws import arguments_at, is_given
 from gmmf.engine.replay.replaying import stored_tracks, with_sensor_gaps
 from gmmf.errors import ModelError
@@ -24,15 +25,15 @@ _DRAWS = 512
 class Expected(NamedTuple):
     """Both are (rows, draws of the state), and NaN under a `log_density` or without a needed value."""
 
-    centre: Array
+    centre: Floats
     """The observation without its noise; for a count, its mean."""
-    noise: Array
+    noise: Floats
     """The noise's standard deviation, where that depends on the state."""
 
 
 def expected(track: xr.Dataset, drawn: xr.Dataset, observation: str, stage: str) -> Expected:
     """On the rows `drawn` of the whole `track`, each under its likeliest measurement component."""
-    model = lookup.model_of(track)
+    model = lookup.get_model(track)
     column, states = model.observations.index(observation), _states(drawn, stage)
     steps = np.searchsorted(track["step"].values, drawn["step"].values)
     chosen = np.full(len(steps), model.usual_measurement)
@@ -72,7 +73,7 @@ def _rows_of(track: xr.Dataset, model: Model, stage: str) -> Tracks:
     return tracks
 
 
-def _at(model: Model, component: Component, column: int, arguments: list[Any], states: Array) -> Any:
+def _at(model: Model, component: Component, column: int, arguments: list[Any], states: Floats) -> Any:
     if component.factors:
         factor = next(factor for factor in component.factors if factor.column == column)
         first, second = model.program.evaluate_at(factor.parameters[:2], arguments, states)
@@ -84,7 +85,7 @@ def _at(model: Model, component: Component, column: int, arguments: list[Any], s
     return expected_value(model, component, column, arguments, states), np.nan
 
 
-def _states(drawn: xr.Dataset, stage: str) -> Array:
+def _states(drawn: xr.Dataset, stage: str) -> Floats:
     """(state, row, draw). Every row uses the same even pattern, so that a band through them is smooth."""
     if f"{stage}_weight" in drawn:
         names = ("weight", "component_mean", "component_sqrt_cov")

@@ -6,7 +6,8 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from gmmf.analysis.mixture import WIDEST, Array, Mixture, turns, wrap
+from gmmf.analysis.mixture import WIDEST, RowMixtures, turns, wrap
+from gmmf.array_types import Floats
 
 
 class Conditionals(NamedTuple):
@@ -15,19 +16,19 @@ class Conditionals(NamedTuple):
     All broadcast to (states, rows, components, points).
     """
 
-    error: Array
-    sd: Array
+    error: Floats
+    sd: Floats
     """0 where the earlier states determine this one."""
     impossible: NDArray[np.bool_]
     """Where the state is determined, and the point has another value."""
 
 
-def _order(periods: Array) -> NDArray[np.intp]:
+def _order(periods: Floats) -> NDArray[np.intp]:
     """Angles come last, so that no other state is conditioned on an ambiguous turn."""
     return np.argsort(periods > 0, kind="stable")
 
 
-def conditionals(mixture: Mixture, points: Array) -> Conditionals:
+def conditionals(mixture: RowMixtures, points: Floats) -> Conditionals:
     """Gram-Schmidt on the factor's columns, which unlike a library's QR passes over a dependent one."""
     order = _order(mixture.periods)
     columns = [mixture.factor[..., i] for i in order]
@@ -56,7 +57,7 @@ def conditionals(mixture: Mixture, points: Array) -> Conditionals:
     return Conditionals(np.stack(errors), np.stack(sds), np.stack(impossible))
 
 
-def log_density(mixture: Mixture, points: Array, ignored: NDArray[np.bool_] | None = None) -> Array:
+def log_density(mixture: RowMixtures, points: Floats, ignored: NDArray[np.bool_] | None = None) -> Floats:
     """(rows, points) from (rows, points, states). A singular component is infinite on its support.
 
     `ignored`, shaped like `Conditionals.sd`, marks states whose certainty does not count.
@@ -78,7 +79,7 @@ def log_density(mixture: Mixture, points: Array, ignored: NDArray[np.bool_] | No
     return np.where(np.isnan(points).any(axis=-1), np.nan, total)
 
 
-def squared_distance(gaussian: Mixture, point: Array) -> Array:
+def squared_distance(gaussian: RowMixtures, point: Floats) -> Floats:
     """Mahalanobis's, of one point a row, over the directions in which the Gaussian is uncertain."""
     nearest = gaussian.centre + wrap(point - gaussian.centre, gaussian.periods)
     error, sd, impossible = conditionals(gaussian._replace(periods=0 * gaussian.periods), nearest[:, None])
@@ -86,7 +87,7 @@ def squared_distance(gaussian: Mixture, point: Array) -> Array:
     return np.where(impossible, np.inf, squares).sum(axis=0)[:, 0, 0]
 
 
-def collapsed(mixture: Mixture) -> Mixture:
+def collapsed(mixture: RowMixtures) -> RowMixtures:
     """The Gaussian with the mixture's mean and covariance, as a tall factor."""
     offsets = wrap(mixture.mean - mixture.centre[:, None], mixture.periods)
     stacked = np.concatenate([mixture.factor, offsets[:, :, None]], axis=2)
@@ -96,7 +97,7 @@ def collapsed(mixture: Mixture) -> Mixture:
     return mixture._replace(weight=np.ones((len(factor), 1)), mean=mixture.centre[:, None], factor=factor)
 
 
-def draw(mixture: Mixture, row_numbers: NDArray[np.int64], count: int, seed: int) -> Array:
+def draw(mixture: RowMixtures, row_numbers: NDArray[np.int64], count: int, seed: int) -> Floats:
     """(rows, count, states). A row's draws depend on the seed and its number alone, not on the chunks."""
     rows, _, rank, _ = mixture.factor.shape
     uniform = np.stack([np.random.default_rng([seed, row]).random((count, rank + 1)) for row in row_numbers])

@@ -14,7 +14,7 @@ from gmmf.model.expression import nearest
 STAGES = ("predicted", "filtered", "smoothed")
 
 
-def model_of(result: xr.Dataset) -> Model:
+def get_model(result: xr.Dataset) -> Model:
     """The model that made the result."""
     if "gmmf_model" in result.attrs:
         return _parsed(result.attrs["gmmf_model"])
@@ -62,13 +62,13 @@ def in_double(part: xr.Dataset) -> xr.Dataset:
     return part.assign(single) if single else part.copy()
 
 
-def stages_of(result: xr.Dataset) -> list[str]:
+def stored_stages(result: xr.Dataset) -> list[str]:
     return [stage for stage in STAGES if f"{stage}_mean" in result]
 
 
-def stage_of(result: xr.Dataset, stage: str | None) -> str:
+def resolve_stage(result: xr.Dataset, stage: str | None) -> str:
     """The stage asked for; by default the best informed one that the result holds."""
-    model, held = model_of(result), stages_of(result)
+    model, held = get_model(result), stored_stages(result)
     if not held:
         raise GmmfError(
             "this Dataset holds no stage's mean. Give a whole result of gmmf.filter or gmmf.smooth."
@@ -93,9 +93,9 @@ def check_names(kind: str, names: Iterable[Any], known: Iterable[str]) -> None:
             raise GmmfError(f"there is no {kind} {name!r}. {nearest(str(name), known)}")
 
 
-def check_whole(result: xr.Dataset, *dims: str) -> None:
+def check_unsliced(result: xr.Dataset, *dims: str) -> None:
     """Refuse a result from which some of the model's states, observations or inputs were cut."""
-    model = model_of(result)
+    model = get_model(result)
     for dim in dims:
         names = {"observation": model.observations, "input": model.inputs}.get(dim, model.states)
         if dim not in result.dims or tuple(result[dim].values) != names:
@@ -139,7 +139,7 @@ def has_first_row(track: xr.Dataset, stage: str) -> bool:
     return led is not None and bool(track["step"][0] == 0 and led.isel(time=0).isnull().all())
 
 
-def units_of(model: Model, name: str) -> str:
+def get_units(model: Model, name: str) -> str:
     """The units of a state or observation; empty where the model gives none."""
     geographic = model.spec.data.geographic
     default = geographic.unit if geographic and name in ("east", "north") else ""
@@ -166,7 +166,7 @@ def select(dataset: Any, trajectory: Any) -> Any:
 
 def track(result: xr.Dataset, trajectory: Any = None) -> xr.Dataset:
     """One trajectory without its padding, indexed by `time`. The id may be left out if it is the only one."""
-    model_of(result)
+    get_model(result)
     one = select(result, trajectory)
     if step_dim(one) == "time":
         return one

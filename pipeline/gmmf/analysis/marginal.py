@@ -3,8 +3,9 @@
 import numpy as np
 import scipy
 
-from gmmf.analysis.mixture import WIDEST, Array, Mixture, turns, wrap
+from gmmf.analysis.mixture import WIDEST, RowMixtures, turns, wrap
 from gmmf.analysis.roots import Index, normal_quantiles, roots
+from gmmf.array_types import Floats
 
 _PROBES = np.linspace(-1.1, 1.1, 24)
 """A mixture is concave only within one standard deviation of some component, so every mode lies there."""
@@ -17,7 +18,7 @@ class Marginal:
     matters, and its distribution runs over one period from `start`, the point opposite its mean.
     """
 
-    def __init__(self, mixture: Mixture, i: int) -> None:
+    def __init__(self, mixture: RowMixtures, i: int) -> None:
         self.period = period = mixture.periods[i]
         self.weight, self.mean = mixture.weight, mixture.mean[..., i]
         self.sd = np.sqrt(np.einsum("rkj,rkj->rk", mixture.factor[..., i], mixture.factor[..., i]))
@@ -31,13 +32,13 @@ class Marginal:
             self.weight = np.tile(self.weight, len(shifts))
             self.sd = np.tile(np.minimum(self.sd, WIDEST * period), len(shifts))
 
-    def within_turn(self, x: Array) -> Array:
+    def within_turn(self, x: Floats) -> Floats:
         return x - self.period * np.floor((x - self.start) / self.period) if self.period else x
 
-    def cdf(self, x: Array) -> Array:
+    def cdf(self, x: Floats) -> Floats:
         return self._mass(self.start, self.within_turn(x))
 
-    def probability(self, lower: Array, upper: Array) -> Array:
+    def probability(self, lower: Floats, upper: Floats) -> Floats:
         """Of lower <= x <= upper; for an angle, of the arc that runs upwards from lower to upper."""
         if not self.period:
             return np.where(upper < lower, 0.0, self._mass(lower, upper))
@@ -46,7 +47,7 @@ class Marginal:
             mass = self._mass(first, np.where(last < first, last + self.period, last))
         return np.where(upper - lower >= self.period, 1.0, mass)
 
-    def quantile(self, q: Array) -> Array:
+    def quantile(self, q: Floats) -> Floats:
         """The least x whose cdf reaches q, for 0 < q < 1."""
         found = (
             np.full(q.shape, np.nan) if self.period else normal_quantiles(self.weight, self.mean, self.sd, q)
@@ -61,7 +62,7 @@ class Marginal:
         low, high = (np.where(np.isnan(found), end, found) for end in (low, high))
         rows, wanted = np.repeat(np.arange(len(q)), q.shape[1]), q.ravel()
 
-        def excess(x: Array, at: Index) -> Array:
+        def excess(x: Floats, at: Index) -> Floats:
             return self._mass(self.start[rows[at]], x[:, None], rows[at])[:, 0] - wanted[at]
 
         found = roots(excess, low.ravel(), high.ravel()).reshape(q.shape)
@@ -71,7 +72,7 @@ class Marginal:
             found = np.where(jumps, point, found)
         return found
 
-    def modes(self, slots: int) -> Array:
+    def modes(self, slots: int) -> Floats:
         """(rows, slots, 2): the place and density of each local maximum, highest first, then NaN."""
         mean, sd = self.mean[:, : self.count], self.sd[:, : self.count]
         probes = self.within_turn((mean[..., None] + sd[..., None] * _PROBES).reshape(len(mean), -1))
@@ -107,7 +108,7 @@ class Marginal:
             found[..., 0] = centre + wrap(found[..., 0] - centre, self.period)
         return found
 
-    def _mass(self, lower: Array, upper: Array, rows: Index | slice = slice(None)) -> Array:
+    def _mass(self, lower: Floats, upper: Floats, rows: Index | slice = slice(None)) -> Floats:
         mean, sd = self.mean[rows, None], self.sd[rows, None]
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             a, b = (lower[..., None] - mean) / sd, (upper[..., None] - mean) / sd
@@ -119,14 +120,14 @@ class Marginal:
         each = np.abs(scipy.special.ndtr(side * b) - scipy.special.ndtr(side * a))
         return np.minimum((self.weight[rows, None] * each).sum(axis=-1), 1.0)
 
-    def _log_terms(self, x: Array, rows: Index | slice) -> tuple[Array, Array]:
+    def _log_terms(self, x: Floats, rows: Index | slice) -> tuple[Floats, Floats]:
         """Each component's log weighted density at one x a row, and its slope. Point masses have neither."""
         sd = np.where(self.sd[rows] > 0, self.sd[rows], np.inf)
         z = (x[:, None] - self.mean[rows]) / sd
         with np.errstate(divide="ignore", over="ignore"):
             return np.log(self.weight[rows] / sd / np.sqrt(2 * np.pi)) - z * z / 2, -z / sd
 
-    def _slope(self, x: Array, rows: Index | slice) -> Array:
+    def _slope(self, x: Floats, rows: Index | slice) -> Floats:
         """A positive multiple of the density's slope, which does not underflow."""
         terms, slopes = self._log_terms(x, rows)
         with np.errstate(invalid="ignore"):

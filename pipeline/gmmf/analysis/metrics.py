@@ -10,10 +10,11 @@ import xarray as xr
 
 from gmmf.analysis import joint, lookup
 from gmmf.analysis.marginal import Marginal
-from gmmf.analysis.mixture import Array, Mixture, has_posterior, over_rows, wrap
+from gmmf.analysis.mixture import RowMixtures, has_posterior, over_rows, wrap
+from gmmf.array_types import Floats
 from gmmf.errors import GmmfError, GmmfWarning
 
-MEANINGS = {
+LONG_NAMES = {
     "rmse": "root mean square error of the posterior mean",
     "nees": "mean normalised estimation error squared",
     "log_score": "mean log density of the truth under the mixture",
@@ -32,28 +33,28 @@ def metrics(
     some or all of the states. Rows where it is NaN are passed over. A failed trajectory scores NaN.
     """
     lookup.check_level(level)
-    stage = lookup.stage_of(result, stage)
+    stage = lookup.resolve_stage(result, stage)
     if not has_posterior(result, stage):
         warnings.warn(
             'log_score and coverage are left out: they need the components, which store = "moments" drops.',
             GmmfWarning,
             stacklevel=3,
         )
-    rows = by_row(result, lined_up(truth, result), level, stage)
+    rows = row_metrics(result, lined_up(truth, result), level, stage)
     steps = [dim for dim in rows["nees"].dims if dim != "trajectory"]
-    found = by_trajectory(rows, lambda values: values.sum(steps))
+    found = aggregate_rows(rows, lambda values: values.sum(steps))
     if "status" in result:
         found = found.where(result["status"] == 0)
     for name, values in found.items():
-        values.attrs = {"long_name": MEANINGS[str(name)]}
+        values.attrs = {"long_name": LONG_NAMES[str(name)]}
     return found.assign_attrs(stage=stage, level=level)
 
 
-def by_row(result: xr.Dataset, truth: xr.DataArray, level: float, stage: str) -> xr.Dataset:
+def row_metrics(result: xr.Dataset, truth: xr.DataArray, level: float, stage: str) -> xr.Dataset:
     """What each row adds to each metric; NaN where it adds nothing."""
     states = [str(state) for state in truth["state"].values]
 
-    def apply(function: Callable[..., Array], *, each_state: bool, moments: bool) -> xr.DataArray:
+    def apply(function: Callable[..., Floats], *, each_state: bool, moments: bool) -> xr.DataArray:
         sizes: Any = {"state": len(states)} if each_state else {}
         return over_rows(function, result, stage, states, truth, sizes=sizes, moments=moments)
 
@@ -70,28 +71,28 @@ def by_row(result: xr.Dataset, truth: xr.DataArray, level: float, stage: str) ->
     return xr.Dataset(found)
 
 
-def by_trajectory(rows: xr.Dataset, total: Callable[[xr.Dataset], xr.Dataset]) -> xr.Dataset:
-    """Reduce `by_row`, given what sums over the rows of each trajectory."""
+def aggregate_rows(rows: xr.Dataset, total: Callable[[xr.Dataset], xr.Dataset]) -> xr.Dataset:
+    """Reduce `row_metrics`, given what sums over the rows of each trajectory."""
     sums, counts = total(rows.fillna(0.0)), total(rows.notnull().astype(float))
     found = sums / counts.where(counts > 0)
     return found.assign(rmse=found["rmse"] ** 0.5, log_likelihood=sums["log_likelihood"])
 
 
-def _squared_error(mixture: Mixture, truth: Array) -> Array:
+def _squared_error(mixture: RowMixtures, truth: Floats) -> Floats:
     return wrap(truth - mixture.centre, mixture.periods) ** 2
 
 
-def _nees(mixture: Mixture, truth: Array) -> Array:
+def _nees(mixture: RowMixtures, truth: Floats) -> Floats:
     return joint.squared_distance(joint.collapsed(mixture), truth)
 
 
-def _log_score(mixture: Mixture, truth: Array) -> Array:
+def _log_score(mixture: RowMixtures, truth: Floats) -> Floats:
     """A state of which the whole mixture is certain would make every score infinite, so it does not count."""
     certain = joint.conditionals(joint.collapsed(mixture), truth[:, None]).sd == 0
     return joint.log_density(mixture, truth[:, None], certain)[:, 0]
 
 
-def _covered(mixture: Mixture, truth: Array, level: float) -> Array:
+def _covered(mixture: RowMixtures, truth: Floats, level: float) -> Floats:
     """The truth is inside the interval when neither tail beyond it is too small, which needs no quantile."""
     found, tail = np.empty_like(truth), (1 - level) / 2
     for i, values in enumerate(truth.T):
@@ -113,7 +114,7 @@ def lined_up(truth: xr.Dataset | xr.DataArray, result: xr.Dataset) -> xr.DataArr
         raise GmmfError(
             "truth: give what gmmf.simulate returns, or a DataArray with a labelled state dimension."
         )
-    known = lookup.model_of(result).states
+    known = lookup.get_model(result).states
     states = [state for state in truth["state"].values.tolist() if state in known]
     if not states:
         raise GmmfError(f"truth: none of its states is the result's. Label them from: {', '.join(known)}.")

@@ -8,10 +8,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from gmmf.analysis.lookup import check_names, check_whole, model_of, variable
+from gmmf.analysis.lookup import check_names, check_unsliced, get_model, variable
+from gmmf.array_types import Floats
 from gmmf.errors import GmmfError
-
-Array = NDArray[np.float64]
 
 WIDEST = 1.2
 """An angle whose standard deviation is this many periods is uniform, to 1e-12."""
@@ -19,18 +18,18 @@ _BATCH = 2_000_000
 """Numbers in one temporary array."""
 
 
-class Mixture(NamedTuple):
+class RowMixtures(NamedTuple):
     """One mixture for each row, with no padding."""
 
-    weight: Array
+    weight: Floats
     """(rows, components)"""
-    mean: Array
+    mean: Floats
     """(rows, components, states)"""
-    factor: Array
+    factor: Floats
     """(rows, components, any, states): U, with covariance U'U."""
-    centre: Array
+    centre: Floats
     """(rows, states): the mean of the whole mixture. An angle is read within half a turn of it."""
-    periods: Array
+    periods: Floats
     """(states,): 0 for a state that is no angle."""
     rounding: float = 0.0
     """The relative error of the numbers, if they were stored in single precision."""
@@ -40,17 +39,17 @@ def rounding_of(stored: Any) -> float:
     return float(np.finfo(np.float32).eps) if stored.dtype == np.float32 else 0.0
 
 
-def wrap(difference: Array, period: Any) -> Array:
+def wrap(difference: Floats, period: Any) -> Floats:
     """The shortest equivalent of a difference of angles. A period of 0 leaves it alone."""
     return difference - period * np.floor(difference / np.where(period, period, np.inf) + 0.5)
 
 
-def turns(sd: Array, period: Any) -> NDArray[np.int64]:
+def turns(sd: Floats, period: Any) -> NDArray[np.int64]:
     """How many turns to each side hold any of the mass of a wrapped normal."""
     return np.ceil(8.5 * np.minimum(sd / np.where(period, period, np.inf), WIDEST)).astype(np.int64)
 
 
-def factor_of(cov: Array, rounding: float = 0.0) -> Array:
+def factor_of(cov: Floats, rounding: float = 0.0) -> Floats:
     """Cholesky's upper factor, with a row of zeros for a state that the earlier ones determine."""
     rest, factor = cov.copy(), np.zeros_like(cov)
     for i in range(cov.shape[-1]):
@@ -63,7 +62,7 @@ def factor_of(cov: Array, rounding: float = 0.0) -> Array:
 
 def has_posterior(result: xr.Dataset, stage: str) -> bool:
     """Whether the result holds the stage's whole distribution, as moments do for one component."""
-    model = model_of(result)
+    model = get_model(result)
     whole_prior = stage == "predicted" and len(model.prior.components) > 1
     capped = model.spec.reduction.of(stage)[1] == 1 and not whole_prior
     return f"{stage}_weight" in result or model.is_gaussian or capped
@@ -72,7 +71,7 @@ def has_posterior(result: xr.Dataset, stage: str) -> bool:
 def check_posterior(result: xr.Dataset, stage: str) -> None:
     if has_posterior(result, stage):
         return
-    if model_of(result).spec.output.store == "mixtures":
+    if get_model(result).spec.output.store == "mixtures":
         variable(result, f"{stage}_weight")
     raise GmmfError(
         'this needs the components of the mixture, but the run had store = "moments" and kept only their '
@@ -86,7 +85,7 @@ def check_components(result: xr.Dataset, stage: str) -> None:
 
 
 def over_rows(
-    function: Callable[..., Array],
+    function: Callable[..., Floats],
     result: xr.Dataset,
     stage: str,
     states: Sequence[str],
@@ -99,9 +98,9 @@ def over_rows(
     It is lazy when the result is, and NaN on rows that hold no mixture. Each of `given` reaches the function
     with one leading axis of rows. With `moments`, the mixture is the Gaussian of its mean and covariance.
     """
-    model = model_of(result)
+    model = get_model(result)
     check_names("state", states, model.states)
-    check_whole(result, "state", "state2")
+    check_unsliced(result, "state", "state2")
     if not moments:
         check_posterior(result, stage)
     moments = moments or f"{stage}_weight" not in result
@@ -136,7 +135,7 @@ def over_rows(
     shape = tuple(sizes.values())
     ranks = [len(dims) for dims in core]
 
-    def chunk(*values: Array) -> Array:
+    def chunk(*values: Floats) -> Floats:
         lead = values[0].shape[:-1]
         flat = []
         for value, rank in zip(values, ranks, strict=True):
@@ -148,7 +147,7 @@ def over_rows(
             parts = weight, centre[:, None], factor_of(np.asarray(flat[1], float), rounding)[:, None]
         else:
             parts = flat[1], flat[2], flat[3]
-        padded = Mixture(*parts, centre, periods, rounding)
+        padded = RowMixtures(*parts, centre, periods, rounding)
         return in_batches(function, padded, flat[held:], shape).reshape(lead + shape)
 
     whole = [a.chunk(dict.fromkeys(d, -1)) if a.chunks else a for a, d in zip(arrays, core, strict=True)]
@@ -169,8 +168,12 @@ def over_rows(
 
 
 def in_batches(
-    function: Callable[..., Array], padded: Mixture, given: list[Any], shape: tuple[int, ...], cost: int = 0
-) -> Array:
+    function: Callable[..., Floats],
+    padded: RowMixtures,
+    given: list[Any],
+    shape: tuple[int, ...],
+    cost: int = 0,
+) -> Floats:
     """Rows go together when they are alike in size, so none pays for, or depends on, its neighbours.
 
     The function gets doubles. `cost` is how many it works with for each component and state.

@@ -7,9 +7,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+from gmmf.array_types import Floats
 
 
 class _Tail(NamedTuple):
@@ -56,7 +55,7 @@ _DOUBLE = _Tail(
 """From mpmath's `chebyfit` for |z| up to 40, where the tail underflows. Its relative error is below 2e-15."""
 
 
-def cdf(z: Array, bell: Array) -> Array:
+def cdf(z: Floats, bell: Floats) -> Floats:
     """To the precision of z's type, given `bell`, which is exp(-z² / 2)."""
     c, shift, (first, *rest) = _SINGLE if z.dtype == np.float32 else _DOUBLE
     t = np.abs(z)
@@ -74,7 +73,7 @@ def cdf(z: Array, bell: Array) -> Array:
     return np.abs(tail, out=tail)
 
 
-def rough_quantile(q: Array) -> Array:
+def rough_quantile(q: Floats) -> Floats:
     """Within 0.003, for q up to 1/2. This is Hastings's too."""
     t = np.sqrt(-2 * np.log(q))
     return (2.30753 + 0.27061 * t) / (1 + t * (0.99229 + 0.04481 * t)) - t

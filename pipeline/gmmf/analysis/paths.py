@@ -7,7 +7,8 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from gmmf.analysis import lookup, rerun
-from gmmf.analysis.mixture import Array, wrap
+from gmmf.analysis.mixture import wrap
+from gmmf.array_types import Floats
 from gmmf.engine.arrays import memory
 from gmmf.engine.replay.paths import draw_paths, row_need
 from gmmf.engine.replay.replaying import stored_tracks
@@ -25,14 +26,14 @@ def sample_paths(result: xr.Dataset, count: int, seed: int = 0) -> xr.DataArray:
     The filter is run again to find them, so they need whole trajectories, but neither a smoothed result nor
     stored mixtures. Those of a geographic result have the coordinates `longitude` and `latitude`.
     """
-    model, stage = lookup.model_of(result), lookup.stage_of(result, None)
+    model, stage = lookup.get_model(result), lookup.resolve_stage(result, None)
     lookup.check_draws(count, seed)
-    lookup.check_whole(result, "state")
+    lookup.check_unsliced(result, "state")
     count, seed = int(count), int(seed)
     _check_room(result, model, count)
     angles = {model.states.index(name): p for name, p in model.spec.angles.items() if name in model.states}
 
-    def function(rows: Rows, added: NDArray[np.bool_], failed: NDArray[np.bool_], centre: Array) -> Array:
+    def function(rows: Rows, added: NDArray[np.bool_], failed: NDArray[np.bool_], centre: Floats) -> Floats:
         paths = draw_paths(model, stored_tracks(rows, added, model), rows.ids, count, seed)
         paths[failed] = np.nan
         for i, period in angles.items():
@@ -77,7 +78,7 @@ def _on_the_globe(
     assert model.spec.data.geographic
     unit = model.spec.data.geographic.unit
 
-    def degrees(east: Array, north: Array, maps: Any) -> tuple[Array, Array]:
+    def degrees(east: Floats, north: Floats, maps: Any) -> tuple[Floats, Floats]:
         found = np.full((2, *east.shape), np.nan)
         for track, text in np.ndenumerate(np.broadcast_to(maps, east.shape[:-2])):
             if text and not is_projection(str(text), unit):

@@ -10,21 +10,22 @@ from numpy.typing import ArrayLike
 
 from gmmf.analysis import joint, lookup
 from gmmf.analysis.marginal import Marginal
-from gmmf.analysis.mixture import Array, Mixture, check_posterior, has_posterior, over_rows
+from gmmf.analysis.mixture import RowMixtures, check_posterior, has_posterior, over_rows
+from gmmf.array_types import Floats
 from gmmf.errors import GmmfError
 
 
 def density(result: xr.Dataset, grid: Mapping[str, ArrayLike], *, stage: str | None = None) -> xr.DataArray:
     """The density of one state or two on a grid, such as `{"x": xs}` or `{"x": xs, "y": ys}`."""
-    stage = lookup.stage_of(result, stage)
+    stage = lookup.resolve_stage(result, stage)
     if not isinstance(grid, Mapping) or len(grid) not in (1, 2):
         raise GmmfError('grid: give the values of one state or two, as in {"x": xs, "y": ys}.')
-    lookup.check_names("state", grid, lookup.model_of(result).states)
+    lookup.check_names("state", grid, lookup.get_model(result).states)
     axes = [_along(result, state, np.atleast_1d(values)) for state, values in grid.items()]
     shape = [axis.size for axis in axes]
     points = np.stack(np.meshgrid(*(axis.values for axis in axes), indexing="ij"), axis=-1)
 
-    def function(mixture: Mixture) -> Array:
+    def function(mixture: RowMixtures) -> Floats:
         logs = joint.log_density(mixture, points.reshape(1, -1, len(axes)))
         return np.exp(logs).reshape(len(logs), *shape)
 
@@ -35,7 +36,7 @@ def density(result: xr.Dataset, grid: Mapping[str, ArrayLike], *, stage: str | N
 
 def cdf(result: xr.Dataset, state: str, values: ArrayLike, *, stage: str | None = None) -> xr.DataArray:
     """P(state <= value), for a number, a list, or a DataArray that may differ from row to row."""
-    stage = lookup.stage_of(result, stage)
+    stage = lookup.resolve_stage(result, stage)
     found = _marginal(Marginal.cdf, result, stage, state, _along(result, state, values))
     return _named(found, "cdf", f"{stage} distribution function of {state}")
 
@@ -44,12 +45,12 @@ def probability(
     result: xr.Dataset, state: str, lower: Any = -np.inf, upper: Any = np.inf, *, stage: str | None = None
 ) -> xr.DataArray:
     """P(lower <= state <= upper). The bounds are numbers or DataArrays; an angle's arc runs up from lower."""
-    stage = lookup.stage_of(result, stage)
+    stage = lookup.resolve_stage(result, stage)
     if not all(isinstance(bound, xr.DataArray) or np.ndim(bound) == 0 for bound in (lower, upper)):
         raise GmmfError("a bound is a list. Give numbers, or DataArrays with named dimensions.")
     bounds = [_along(result, state, bound) for bound in (lower, upper)]
     if not any(bound.ndim for bound in bounds):
-        if state in lookup.model_of(result).spec.angles:
+        if state in lookup.get_model(result).spec.angles:
             if np.isinf(bounds[0]) != np.isinf(bounds[1]):
                 raise GmmfError(f"{state} is an angle, so its arc needs two ends. Give lower and upper.")
         elif bounds[0] > bounds[1]:
@@ -60,9 +61,9 @@ def probability(
 
 def quantile(result: xr.Dataset, q: ArrayLike, *, stage: str | None = None) -> xr.DataArray:
     """Exact marginal quantiles of every state. A list of `q` adds the dimension `quantile`."""
-    stage = lookup.stage_of(result, stage)
+    stage = lookup.resolve_stage(result, stage)
     return _named(
-        quantiles_of(result, lookup.model_of(result).states, q, stage), "value", f"{stage} quantile"
+        quantiles_of(result, lookup.get_model(result).states, q, stage), "value", f"{stage} quantile"
     )
 
 
@@ -73,7 +74,7 @@ def quantiles_of(result: xr.Dataset, states: Any, q: ArrayLike, stage: str) -> x
             f"q: {q!r:.60} will not do. Give probabilities between 0 and 1, such as [0.05, 0.95]."
         )
 
-    def function(mixture: Mixture) -> Array:
+    def function(mixture: RowMixtures) -> Floats:
         wanted = np.broadcast_to(levels, (len(mixture.weight), len(levels)))
         return np.stack([Marginal(mixture, i).quantile(wanted) for i in range(len(states))], axis=1)
 
@@ -85,7 +86,7 @@ def quantiles_of(result: xr.Dataset, states: Any, q: ArrayLike, stage: str) -> x
 def interval(result: xr.Dataset, level: float = 0.95, *, stage: str | None = None) -> xr.DataArray:
     """The equal-tailed credible interval of every state, along `bound`: "lower" and "upper"."""
     lookup.check_level(level)
-    stage = lookup.stage_of(result, stage)
+    stage = lookup.resolve_stage(result, stage)
     found = quantile(result, [(1 - level) / 2, (1 + level) / 2], stage=stage)
     found = found.rename(quantile="bound").assign_coords(bound=["lower", "upper"])
     return _named(found, "interval", f"{stage} {100 * level:g}% credible interval")
@@ -93,7 +94,7 @@ def interval(result: xr.Dataset, level: float = 0.95, *, stage: str | None = Non
 
 def modes(result: xr.Dataset, state: str, *, stage: str | None = None) -> xr.Dataset:
     """The `location` and `density` of each peak of a state's density, along `mode`, highest first."""
-    stage = lookup.stage_of(result, stage)
+    stage = lookup.resolve_stage(result, stage)
     slots = result.sizes.get("component", 1)
     found = over_rows(
         lambda mixture: Marginal(mixture, 0).modes(slots),
@@ -108,9 +109,9 @@ def modes(result: xr.Dataset, state: str, *, stage: str | None = None) -> xr.Dat
 
 def sample(result: xr.Dataset, count: int, *, seed: int = 0, stage: str | None = None) -> xr.DataArray:
     """Draws of the whole state from each row's mixture. Rows are drawn independently: these are not paths."""
-    stage = lookup.stage_of(result, stage)
+    stage = lookup.resolve_stage(result, stage)
     lookup.check_draws(count, seed)
-    states = lookup.model_of(result).states
+    states = lookup.get_model(result).states
     numbers = xr.DataArray(0)
     for dim, size in result[f"{stage}_mean"].sizes.items():
         if dim != "state":
@@ -128,10 +129,10 @@ def sample(result: xr.Dataset, count: int, *, seed: int = 0, stage: str | None =
 
 def component_cov(result: xr.Dataset, *, stage: str | None = None) -> xr.DataArray:
     """The covariance U'U of each component."""
-    stage = lookup.stage_of(result, stage)
+    stage = lookup.resolve_stage(result, stage)
     check_posterior(result, stage)
     if f"{stage}_weight" in result:
-        lookup.check_whole(result, "state", "state2")
+        lookup.check_unsliced(result, "state", "state2")
         factor = lookup.estimate(result, f"{stage}_component_sqrt_cov").rename(state="_").drop_vars("_")
         found = xr.dot(factor.rename(state2="state"), factor, dim="_")
     else:
@@ -140,7 +141,7 @@ def component_cov(result: xr.Dataset, *, stage: str | None = None) -> xr.DataArr
 
 
 def standard_deviation(result: xr.Dataset, stage: str) -> xr.DataArray:
-    lookup.check_whole(result, "state", "state2")
+    lookup.check_unsliced(result, "state", "state2")
     diagonal = xr.Variable("state", np.arange(result.sizes["state"]))
     cov = lookup.variable(result, f"{stage}_cov").drop_vars(["state", "state2"])
     variance = cov.rename(state="_").isel(_=diagonal, state2=diagonal)
@@ -153,7 +154,7 @@ def to_dataframe(result: xr.Dataset, *, level: float = 0.95, stage: str | None =
     It holds the time, `mean` and `sd`; the credible interval's `lower` and `upper`, unless only the moments
     of a mixture were stored; and `longitude`, `latitude` and `added` where the result has them.
     """
-    stage = lookup.stage_of(result, stage)
+    stage = lookup.resolve_stage(result, stage)
     if "time" in result.dims:
         result = result.swap_dims(time="step").reset_coords("time").set_coords("time")
     columns = {"mean": lookup.estimate(result, f"{stage}_mean"), "sd": standard_deviation(result, stage)}
@@ -184,7 +185,7 @@ def _marginal(method: Any, result: xr.Dataset, stage: str, state: str, *given: x
     rows = set(result[f"{stage}_mean"].dims) - {"state"}
     sizes: dict[Hashable, int] = {dim: size for dim, size in given[0].sizes.items() if dim not in rows}
 
-    def function(mixture: Mixture, *values: Array) -> Array:
+    def function(mixture: RowMixtures, *values: Floats) -> Floats:
         flat = (value.reshape(len(value), -1) for value in values)
         return np.reshape(method(Marginal(mixture, 0), *flat), values[0].shape)
 
@@ -204,7 +205,7 @@ def _along(result: xr.Dataset, state: str, values: Any) -> xr.DataArray:
     return xr.DataArray(numbers, dims=[dim], coords={dim: (dim, numbers, _units(result, state))})
 
 
-def _numbers(name: str, values: Any) -> Array:
+def _numbers(name: str, values: Any) -> Floats:
     try:
         if values is not None:
             return np.asarray(values, float)
@@ -214,7 +215,7 @@ def _numbers(name: str, values: Any) -> Array:
 
 
 def _units(result: xr.Dataset, state: str) -> dict[str, str]:
-    units = lookup.units_of(lookup.model_of(result), state)
+    units = lookup.get_units(lookup.get_model(result), state)
     return {"units": units} if units else {}
 
 

@@ -10,8 +10,7 @@ from gmmf.analysis import cubature, lookup, rerun
 from gmmf.analysis.conditional_laws import Law, Normals, is_exact, law_of
 from gmmf.analysis.marginal import Marginal
 from gmmf.analysis.mixture import (
-    Array,
-    Mixture,
+    RowMixtures,
     check_components,
     check_posterior,
     factor_of,
@@ -20,6 +19,7 @@ from gmmf.analysis.mixture import (
     wrap,
 )
 from gmmf.analysis.roots import Index, roots
+from gmmf.array_types import Floats
 from gmmf.engine.replay.draws import arguments_at
 from gmmf.engine.replay.prediction import predicted_mixtures
 from gmmf.engine.replay.replaying import stored_tracks, with_sensor_gaps
@@ -48,23 +48,23 @@ def predictive(
     result: xr.Dataset, q: list[float], stage: str, wanted: xr.DataArray | None = None
 ) -> xr.DataArray:
     """Along `summary`, the mean and then the quantiles `q`. Only the rows `wanted` are worked out."""
-    model = lookup.model_of(result)
-    stored = [] if stage == "predicted" else _stored(result, model, lookup.stage_of(result, stage))
+    model = lookup.get_model(result)
+    stored = [] if stage == "predicted" else _stored(result, model, lookup.resolve_stage(result, stage))
     shape = len(model.observations), 1 + len(q)
 
-    def function(rows: Rows, added: NDArray[np.bool_], chosen: NDArray[np.bool_], *held: Array) -> Array:
+    def function(rows: Rows, added: NDArray[np.bool_], chosen: NDArray[np.bool_], *held: Floats) -> Floats:
         tracks = stored_tracks(rows, added, model)
         weight, mean, factor, modes = _mixtures(*held) if held else predicted_mixtures(model, tracks)
         tracks = with_sensor_gaps(tracks)
 
-        def summarise(mixture: Mixture, at: Index) -> Array:
+        def summarise(mixture: RowMixtures, at: Index) -> Floats:
             arguments = arguments_at(model, tracks, at)
             with np.errstate(all="ignore"):
                 chances = _chances(model, arguments, modes[at, : mixture.weight.shape[1]])
                 each = [_summary(model, k, arguments, mixture, chances, q) for k in range(shape[0])]
             return np.stack(each, axis=1)
 
-        padded = Mixture(weight * chosen[:, None], mean, factor, mean[:, 0], np.zeros(len(model.states)))
+        padded = RowMixtures(weight * chosen[:, None], mean, factor, mean[:, 0], np.zeros(len(model.states)))
         terms = sum(1 if is_exact(model, m.component) else cubature.POINTS for m in model.measurement.members)
         return in_batches(summarise, padded, [np.arange(len(weight))], shape, cost=2 * terms)
 
@@ -80,7 +80,7 @@ def _stored(result: xr.Dataset, model: Model, stage: str) -> list[xr.DataArray]:
             f"under switching.measurement, a further reading depends on the mode of each {stage} component. "
             'Give stage="predicted".'
         )
-    lookup.check_whole(result, "state", "state2")
+    lookup.check_unsliced(result, "state", "state2")
     check_posterior(result, stage)
     check_components(result, stage)
     names = (
@@ -90,7 +90,7 @@ def _stored(result: xr.Dataset, model: Model, stage: str) -> list[xr.DataArray]:
     return [lookup.variable(result, f"{stage}_{n}").transpose(*order, missing_dims="ignore") for n in names]
 
 
-def _mixtures(*held: Array) -> tuple[Array, Array, Array, NDArray[np.int64]]:
+def _mixtures(*held: Floats) -> tuple[Floats, Floats, Floats, NDArray[np.int64]]:
     """As `predicted_mixtures` gives them, from stored components or moments."""
     if len(held) == 2:
         mean, factor = held[0][:, None], factor_of(held[1].astype(float), rounding_of(held[1]))[:, None]
@@ -99,7 +99,7 @@ def _mixtures(*held: Array) -> tuple[Array, Array, Array, NDArray[np.int64]]:
     return weight, mean, factor, np.zeros(weight.shape, np.int64)
 
 
-def _chances(model: Model, arguments: list[Any], modes: NDArray[np.int64]) -> Array:
+def _chances(model: Model, arguments: list[Any], modes: NDArray[np.int64]) -> Floats:
     """(member of the measurement, row, component): its probability, given the component's mode."""
     nodes = np.array(model.measurement.member_weights)
     values = model.program.evaluate_at(nodes.ravel().tolist(), arguments, None)
@@ -113,8 +113,8 @@ def _chances(model: Model, arguments: list[Any], modes: NDArray[np.int64]) -> Ar
 
 
 def _summary(
-    model: Model, column: int, arguments: list[Any], mixture: Mixture, chances: Array, q: list[float]
-) -> Array:
+    model: Model, column: int, arguments: list[Any], mixture: RowMixtures, chances: Floats, q: list[float]
+) -> Floats:
     """(rows, 1 + len(q)). NaN where the measurement is undefined, as without an input that it needs."""
     # With the other columns missing, a factor is this observation's marginal law.
     arguments = list(arguments)
@@ -143,7 +143,7 @@ def _summary(
     return found
 
 
-def _of_normals(laws: list[Normals], at: Index, period: float, q: list[float]) -> Array:
+def _of_normals(laws: list[Normals], at: Index, period: float, q: list[float]) -> Floats:
     weight, centre, sd = (
         np.concatenate([getattr(law, name)[at] for law in laws], axis=1)
         for name in ("weight", "centre", "sd")
@@ -155,15 +155,15 @@ def _of_normals(laws: list[Normals], at: Index, period: float, q: list[float]) -
         turn = 2 * np.pi / period
         near = np.angle((weight * np.exp(1j * turn * centre)).sum(axis=1, keepdims=True)) / turn
         mean = wrap(near + (weight * wrap(centre - near, period)).sum(axis=1, keepdims=True), period)
-    mixture = Mixture(weight, centre[..., None], sd[..., None, None], mean, np.array([period]))
+    mixture = RowMixtures(weight, centre[..., None], sd[..., None, None], mean, np.array([period]))
     return np.c_[mean, Marginal(mixture, 0).quantile(np.tile(q, (len(at), 1)))]
 
 
-def _cdf(laws: list[Law], y: Array, at: Index) -> Array:
+def _cdf(laws: list[Law], y: Floats, at: Index) -> Floats:
     return np.sum([law.cdf(y, at) for law in laws], axis=0)
 
 
-def _least_whole(laws: list[Law], at: Index, q: float, low: Array, high: Array) -> Array:
+def _least_whole(laws: list[Law], at: Index, q: float, low: Floats, high: Floats) -> Floats:
     """The least count whose cdf reaches q. The bracket is halved by ratio, since it may span many orders."""
     low, high = low.copy(), high.copy()
     while len(left := np.flatnonzero(high - low > 1e-12 * high)):
@@ -178,7 +178,7 @@ def _least_whole(laws: list[Law], at: Index, q: float, low: Array, high: Array) 
     return high + 0.0  # Never -0.
 
 
-def _least(laws: list[Law], at: Index, q: float, low: Array, high: Array) -> Array:
+def _least(laws: list[Law], at: Index, q: float, low: Floats, high: Floats) -> Floats:
     """The least value whose cdf reaches q, exactly so where that is at a jump."""
     found = roots(lambda y, i: _cdf(laws, y, at[i]) - q, low, high)
     for y in np.concatenate([np.round(found)[:, None], *(law.jumps()[at] for law in laws)], axis=1).T:

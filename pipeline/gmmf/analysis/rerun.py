@@ -8,7 +8,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from gmmf.analysis import lookup
-from gmmf.analysis.mixture import Array
+from gmmf.array_types import Floats
 from gmmf.errors import GmmfError
 from gmmf.model import Model
 from gmmf.tracks import Rows, offsets_of
@@ -19,7 +19,7 @@ ROWS = 50_000
 
 
 def over_tracks(
-    function: Callable[..., Array],
+    function: Callable[..., Floats],
     result: xr.Dataset,
     *given: xr.DataArray,
     sizes: Mapping[Hashable, int],
@@ -31,8 +31,8 @@ def over_tracks(
     It is lazy when the result is, and NaN on padding. The rows include the added ones. Each of `given`
     reaches the function with one leading axis of rows. `what` is the answer's name, in the plural.
     """
-    model, step = lookup.model_of(result), lookup.step_dim(result)
-    lookup.check_whole(result, "observation", *(["input"] if model.inputs else []))
+    model, step = lookup.get_model(result), lookup.step_dim(result)
+    lookup.check_unsliced(result, "observation", *(["input"] if model.inputs else []))
     time = result["time"].variable.to_base_variable()
     named = model.own or "trajectory" in result.variables or "trajectory" in result.dims
     ids = lookup.text(result, "trajectory") if named else ""
@@ -44,7 +44,7 @@ def over_tracks(
     ]
     shape = tuple(sizes.values())
 
-    def chunk(length: Any, names: Any, times: NDArray[Any], *values: NDArray[Any]) -> Array:
+    def chunk(length: Any, names: Any, times: NDArray[Any], *values: NDArray[Any]) -> Floats:
         held = times == times
         if (held.sum(axis=-1) != length).any() or (times[..., 1:] < times[..., :-1]).any():
             raise GmmfError(
@@ -79,7 +79,9 @@ def over_tracks(
     return xr.DataArray(found).assign_coords(coords)
 
 
-def _rows(model: Model, ids: Any, lengths: Any, time: NDArray[Any], observed: Array, *inputs: Array) -> Rows:
+def _rows(
+    model: Model, ids: Any, lengths: Any, time: NDArray[Any], observed: Floats, *inputs: Floats
+) -> Rows:
     columns = {name: observed[:, i] for i, name in enumerate(model.observations)}
     columns |= {name: inputs[0][:, i] for i, name in enumerate(model.inputs)}
     return Rows(ids, offsets_of(lengths), time.astype("M8[ns]" if time.dtype.kind == "M" else float), columns)

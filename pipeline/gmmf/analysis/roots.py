@@ -9,8 +9,8 @@ import scipy
 from numpy.typing import NDArray
 
 from gmmf.analysis import normal
+from gmmf.array_types import Floats
 
-Array = NDArray[np.float64]
 Index = NDArray[np.intp]
 
 _STEPS, _ROUGH_STEPS = 30, 2
@@ -18,7 +18,7 @@ _SETTLED = 2e-4
 """A step of this share of the narrowest component's width leaves an error of about its fourth power."""
 
 
-def roots(function: Callable[[Array, Index], Array], low: Array, high: Array) -> Array:
+def roots(function: Callable[[Floats, Index], Floats], low: Floats, high: Floats) -> Floats:
     """Where each of many functions rises through zero; an end of its bracket if it is already there."""
     from scipy.optimize.elementwise import find_root
 
@@ -38,7 +38,7 @@ def roots(function: Callable[[Array, Index], Array], low: Array, high: Array) ->
     return found
 
 
-def normal_quantiles(weight: Array, mean: Array, sd: Array, q: Array) -> Array:
+def normal_quantiles(weight: Floats, mean: Floats, sd: Floats, q: Floats) -> Floats:
     """(rows, levels), given (rows, components). NaN where it takes `roots`, as beside a point mass.
 
     Each step reverts the cdf's Taylor series to third order. The first ones start from the normal of the same
@@ -73,7 +73,7 @@ class _Mixtures(NamedTuple):
     """1 / sd"""
 
 
-def _rough_quantile(mixtures: _Mixtures, spread: Array, q: Array) -> Array:
+def _rough_quantile(mixtures: _Mixtures, spread: Floats, q: Floats) -> Floats:
     """In single precision, and so in units of `spread`."""
     weight, mean, precision = (array.astype(np.float32) for array in mixtures)
     unit, q = spread.astype(np.float32), q.astype(np.float32)
@@ -84,7 +84,7 @@ def _rough_quantile(mixtures: _Mixtures, spread: Array, q: Array) -> Array:
     return x
 
 
-def _bracketed_quantile(mixtures: _Mixtures, x: Array, q: Array) -> Array:
+def _bracketed_quantile(mixtures: _Mixtures, x: Floats, q: Floats) -> Floats:
     """From x, by steps that halve the bracket where they would leave it."""
     each = mixtures.mean + scipy.special.ndtri(q) / mixtures.precision
     low, high, narrowest = each.min(axis=0), each.max(axis=0), 1 / mixtures.precision.max(axis=0)
@@ -106,7 +106,7 @@ def _bracketed_quantile(mixtures: _Mixtures, x: Array, q: Array) -> Array:
     return found
 
 
-def _step(mixtures: _Mixtures, x: Array, q: Array) -> tuple[Array, Array]:
+def _step(mixtures: _Mixtures, x: Floats, q: Floats) -> tuple[Floats, Floats]:
     """Where x moves to, and Newton's step. Fresh arrays would cost more than the arithmetic."""
     weight, mean, precision = mixtures
     z = x - mean
@@ -129,6 +129,6 @@ def _step(mixtures: _Mixtures, x: Array, q: Array) -> tuple[Array, Array]:
     return x + newton * (1 + correction.clip(-0.5, 0.5)), newton
 
 
-def _total(terms: Array) -> Array:
+def _total(terms: Floats) -> Floats:
     """Over the components, in order. numpy would sum a lone column pairwise, and so to other bits."""
     return terms.sum(axis=0) if terms[0].size > 1 else terms.cumsum(axis=0)[-1]

@@ -7,8 +7,8 @@ import pandas as pd
 import xarray as xr
 
 from gmmf.analysis import lookup
-from gmmf.analysis.plots import on_axes
-from gmmf.analysis.plots.on_axes import Axes
+from gmmf.analysis.plots import drawing
+from gmmf.analysis.plots.drawing import Axes
 from gmmf.study import summary
 
 
@@ -43,7 +43,7 @@ def draw(
     lookup.check_names("metric", [metric], metrics)
     lookup.check_names("state", [state], states)
     lookup.check_names("swept value or metric", [against], ["filter", *swept, *metrics])
-    ax = on_axes.axes(ax, (6, 4))
+    ax = drawing.ensure_axes(ax, (6, 4))
     lines = _lines(frame, metric, state)
     if against in metrics:
         along = next(iter(swept), None)
@@ -54,9 +54,9 @@ def draw(
         ordered = values.dtype.kind in "fiu"
         places = dict(zip(values.tolist(), values if ordered else range(len(values)), strict=True))
         lines["_x"] = lines[against].map(places).astype(float)
-        ax.set_xlabel(on_axes.literal(study[against].attrs.get("long_name", against)))
+        ax.set_xlabel(drawing.escape_text(study[against].attrs.get("long_name", against)))
         if not ordered:
-            ax.set_xticks(range(len(values)), [on_axes.literal(value) for value in values])
+            ax.set_xticks(range(len(values)), [drawing.escape_text(value) for value in values])
             ax.set_xlim(-0.5, len(values) - 0.5)
 
     keys = [key for key in ("filter", *swept) if key != along]
@@ -64,7 +64,7 @@ def draw(
     for i, (key, group) in enumerate(groups):
         named = [(dim, value) for dim, value in zip(keys, key, strict=True) if pd.notna(value)]
         name = ", ".join(value if dim == "filter" else f"{dim} {summary.text(value)}" for dim, value in named)
-        _draw_group(ax, group, on_axes.literal(name), f"C{i % 10}", joined=against != "filter")
+        _draw_group(ax, group, drawing.escape_text(name), f"C{i % 10}", joined=against != "filter")
         if along and against in metrics:
             _name_points(ax, group, along)
     x = lines["_x"].dropna()
@@ -74,7 +74,7 @@ def draw(
     if ideal is not None:
         ax.axhline(ideal, color="0.4", ls=":", lw=1, label="calibrated")
     ax.set_ylabel(_label(study, metric, state))
-    on_axes.legend(ax)
+    drawing.add_legend(ax)
     return ax
 
 
@@ -109,7 +109,7 @@ def _name_points(ax: Axes, group: pd.DataFrame, along: str) -> None:
     for i, (x, y, value) in enumerate(zip(group["_x"], group["mean"], group[along], strict=True)):
         if pd.notna(value) and np.isfinite([x, y]).all():
             style: Any = {"textcoords": "offset points", "fontsize": "x-small", "color": "0.25"}
-            ax.annotate(on_axes.literal(summary.text(value)), (x, y), (4, -10 if i % 2 else 5), **style)
+            ax.annotate(drawing.escape_text(summary.text(value)), (x, y), (4, -10 if i % 2 else 5), **style)
     ax.margins(0.15, 0.1)
 
 
@@ -120,4 +120,4 @@ def _label(study: xr.Dataset, metric: str, state: str) -> str:
     if metric == "rmse" and "state_units" in study.coords:
         units = np.atleast_1d(study["state_units"].values)[np.atleast_1d(study["state"].values) == state][0]
         text += f" ({units})" if units else ""
-    return on_axes.literal(text)
+    return drawing.escape_text(text)

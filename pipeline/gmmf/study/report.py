@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from gmmf.analysis.plots import figures
-from gmmf.analysis.report.pictures import inline
+from gmmf.analysis.report.pictures import png_data_url
 from gmmf.study import summary
 from gmmf.study.plots import draw
 
@@ -26,9 +26,9 @@ def content(study: xr.Dataset) -> dict[str, Any]:
     plots += [(metric, None, states[0]) for metric in summary.TITLES if metric not in ("rmse", "coverage")]
     pictures = []
     for metric, against, state in plots:
-        picture = figures.figure(5.8, 3.6)
+        picture = figures.new_figure(5.8, 3.6)
         ax = draw(picture.subplots(), study, frame, metric, against, state)
-        pictures.append((f"{ax.get_ylabel()} against {ax.get_xlabel()}", inline(picture)))
+        pictures.append((f"{ax.get_ylabel()} against {ax.get_xlabel()}", png_data_url(picture)))
     lines = summary.table(study)
     facts = {
         "trials": f"{study.sizes['trial']:,}",

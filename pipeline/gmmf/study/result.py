@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gmmf.analysis.lookup import units_of
-from gmmf.analysis.metrics import MEANINGS
+from gmmf.analysis.lookup import get_units
+from gmmf.analysis.metrics import LONG_NAMES
 from gmmf.result.definition import VERSION, Origin, one_line
 from gmmf.result.variables import FORMAT
 from gmmf.study.design import Axis, Design
 from gmmf.study.scoring import Scores
 from gmmf.study.trials import Recorded, Simulated
 
-_MEANINGS = MEANINGS | {
+_MEANINGS = LONG_NAMES | {
     "seconds_per_row": "processor seconds that the filter took for a row, over the trial's block",
     "status": "0 where the run succeeded",
     "message": "why the first trial that failed did so",
@@ -36,7 +36,7 @@ def assemble(
 
     models = [design.runs[i].model for i in np.reshape(design.variants, (len(design.filters), -1))[:, 0]]
     truth = design.worlds[0].truth
-    units = [units_of(truth or models[0], state) for state in trials.states]
+    units = [get_units(truth or models[0], state) for state in trials.states]
     coords = {
         "filter": _texts("filter", [each.name for each in design.filters], "name of the filter"),
         "model": _texts(

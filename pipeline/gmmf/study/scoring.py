@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from gmmf.analysis import metrics
-from gmmf.analysis.mixture import Array
+from gmmf.array_types import Floats
 from gmmf.engine.filtering.passes import ensure_compiled
 from gmmf.engine.parallel.block import filter_block
 from gmmf.result.variables import variables
@@ -41,7 +41,7 @@ def score(worlds: list[World], assignment: Assignment) -> Scores:
     return {name: np.stack([scores[name] for scores in each]) for name in each[0]}
 
 
-def _score_run(run: Run, rows: Rows, truth: Array, assignment: Assignment) -> Scores:
+def _score_run(run: Run, rows: Rows, truth: Floats, assignment: Assignment) -> Scores:
     # No score needs the means in degrees, and finding them is no part of the filter's cost.
     rows = replace(rows, per_trajectory={})
     ensure_compiled(run.model, TIMED, smooth=run.smooth)
@@ -53,8 +53,8 @@ def _score_run(run: Run, rows: Rows, truth: Array, assignment: Assignment) -> Sc
     stage = "smoothed" if run.smooth else "filtered"
     owner = np.repeat(np.arange(len(rows.ids)), rows.lengths)
     known = xr.DataArray(truth, dims=("step", "state"), coords={"state": assignment.states})
-    by_row = metrics.by_row(_end_to_end(block, run, stage), known, assignment.level, stage)
-    found = metrics.by_trajectory(by_row, lambda values: values.map(_totals, args=(owner, len(rows.ids))))
+    by_row = metrics.row_metrics(_end_to_end(block, run, stage), known, assignment.level, stage)
+    found = metrics.aggregate_rows(by_row, lambda values: values.map(_totals, args=(owner, len(rows.ids))))
     status = block.per_trajectory["status"]
     found["seconds_per_row"] = "trial", np.full(len(status), seconds / max(len(owner), 1))
     found = found.where(xr.DataArray(status == 0, dims="trial"))

@@ -11,7 +11,7 @@ import scipy
 import xarray as xr
 
 from gmmf.analysis import lookup
-from gmmf.analysis.mixture import Array
+from gmmf.array_types import Floats
 from gmmf.errors import GmmfError
 
 TITLES = {
@@ -68,7 +68,7 @@ def summary(study: xr.Dataset, *, baseline: str | None = None) -> pd.DataFrame:
     return pd.DataFrame(lines, columns=[*columns, *_DIFFERENCE])
 
 
-def confidence(values: Array) -> tuple[float, float, float]:
+def confidence(values: Floats) -> tuple[float, float, float]:
     """The mean of the values that are not NaN, and Student's 95% interval for it."""
     values = values[~np.isnan(values)]
     with np.errstate(invalid="ignore"):
@@ -127,7 +127,7 @@ def _reference(study: xr.Dataset, place: Place, places: list[Place], baseline: i
     return None if found == place else found
 
 
-def _trials(values: xr.DataArray, place: Place) -> Array:
+def _trials(values: xr.DataArray, place: Place) -> Floats:
     return values.isel({dim: place.get(str(dim), 0) for dim in values.dims if dim != "trial"}).values
 
 

@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from gmmf.analysis.lookup import check_names
-from gmmf.analysis.mixture import Array
+from gmmf.array_types import Floats
 from gmmf.engine.api.simulation import blank_rows, simulate_rows
 from gmmf.engine.arrays.added import result_lengths
 from gmmf.engine.parallel.plan import stored_lengths
@@ -31,7 +31,7 @@ class SimulatedBlock:
     seed: int
     first: int
 
-    def data(self, world: World, states: list[str]) -> list[tuple[Rows, Array]]:
+    def data(self, world: World, states: list[str]) -> list[tuple[Rows, Floats]]:
         """The rows and the truth for each of the world's runs."""
         assert world.truth
         with blaming("truth.model"):
@@ -43,9 +43,9 @@ class SimulatedBlock:
 class RecordedBlock:
     """Some trials, read by the client, as a worker may not share its disk."""
 
-    readings: dict[str, tuple[Rows, Array]]
+    readings: dict[str, tuple[Rows, Floats]]
 
-    def data(self, world: World, states: list[str]) -> list[tuple[Rows, Array]]:
+    def data(self, world: World, states: list[str]) -> list[tuple[Rows, Floats]]:
         return [self.readings[_reading(run)] for run in world.runs]
 
 
@@ -132,7 +132,7 @@ class Recorded:
             found = {key: source.read(start, stop) for key, source in self._sources.items()}
         return RecordedBlock({key: self._split(rows, self._models[key]) for key, rows in found.items()})
 
-    def _split(self, rows: Rows, model: Model) -> tuple[Rows, Array]:
+    def _split(self, rows: Rows, model: Model) -> tuple[Rows, Floats]:
         truth = {name: rows.columns[column] for name, column in self._columns.items()}
         if not set(self.states) <= set(truth):
             places = position_states(model) if "projection" in rows.per_trajectory else None
@@ -150,7 +150,7 @@ def _reading(run: Run) -> str:
     return repr((run.model.spec.data, run.model.observations, run.model.inputs, position_states(run.model)))
 
 
-def _projected(rows: Rows, truth: dict[str, Array]) -> NDArray[np.float64]:
+def _projected(rows: Rows, truth: dict[str, Floats]) -> NDArray[np.float64]:
     from gmmf.tracks.projection import forward
 
     found = np.full((2, len(rows.time)), np.nan)

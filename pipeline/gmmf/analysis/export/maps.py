@@ -13,7 +13,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from gmmf.analysis.export.pieces import date_unit, ids_of, iso, pieces, remarks_of
-from gmmf.analysis.mixture import Array
+from gmmf.array_types import Floats
 from gmmf.errors import GmmfError
 from gmmf.result.definition import VERSION
 from gmmf.tracks.geographic import POSITION
@@ -27,7 +27,7 @@ class _Track(NamedTuple):
     id: Any
     remarks: dict[str, str]
     time: NDArray[Any]
-    points: Array
+    points: Floats
     """(rows, 2): longitude and latitude, on the rows that have an estimate."""
 
 
@@ -72,7 +72,7 @@ def write_gpx(result: xr.Dataset, stage: str, path: Path) -> None:
         file.write("</gpx>\n")
 
 
-def cut_at_date_line(points: Array) -> list[Array]:
+def cut_at_date_line(points: Floats) -> list[Floats]:
     """Lines of two points or more, which meet on the two edges of the map where the path crosses."""
     points, on_edge = points.copy(), np.abs(points[:, 0]) == 180
     # A point on the edge stays on the side that the path came from.
@@ -89,12 +89,12 @@ def cut_at_date_line(points: Array) -> list[Array]:
     return lines
 
 
-def _crossings(points: Array) -> NDArray[np.intp]:
+def _crossings(points: Floats) -> NDArray[np.intp]:
     """The rows that the short way from the row before reaches across the date line."""
     return np.flatnonzero(np.abs(np.diff(points[:, 0])) > 180) + 1
 
 
-def _write_geometry(file: TextIO, points: Array) -> None:
+def _write_geometry(file: TextIO, points: Floats) -> None:
     if len(points) < 2:
         file.write(json.dumps({"type": "Point", "coordinates": points[0].tolist()} if len(points) else None))
         return
@@ -116,7 +116,7 @@ def _tracks(result: xr.Dataset, stage: str) -> Iterator[_Track]:
             "or run a model with [data.geographic] and the states east and north."
         )
 
-    def stretches() -> Iterator[tuple[int, NDArray[Any], Array]]:
+    def stretches() -> Iterator[tuple[int, NDArray[Any], Floats]]:
         for start, piece in pieces(result, names):
             points = np.stack([piece[name].values for name in names], axis=-1, dtype=np.float64).round(9)
             for i, (time, some) in enumerate(zip(piece["time"].values, points, strict=True), start):

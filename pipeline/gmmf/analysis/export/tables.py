@@ -63,7 +63,7 @@ def _tables(result: xr.Dataset, stage: str) -> Iterator[pa.Table]:
 
 def _columns(piece: xr.Dataset, stage: str) -> dict[str, xr.DataArray]:
     """The model's names all get an ending, so that none can clash with another column's."""
-    model, found = lookup.model_of(piece), {"time": piece["time"]}
+    model, found = lookup.get_model(piece), {"time": piece["time"]}
     found |= {axis: piece[f"{stage}_{axis}"] for axis in POSITION if f"{stage}_{axis}" in piece}
     by_state = {"mean": piece[f"{stage}_mean"], "sd": posterior.standard_deviation(piece, stage)}
     if has_posterior(piece, stage):

@@ -24,9 +24,9 @@ def write_export(result_path: StrPath, output: StrPath) -> str:
         raise GmmfError(f"{output}: its suffix names no format. End it in one of {', '.join(_WRITERS)}.")
     check_output(output, [result_path])
     with NETCDF_LOCK, open_result(result_path) as result, reading(result_path):
-        if lookup.is_study(result) or not lookup.stages_of(result) or "step" not in result.dims:
+        if lookup.is_study(result) or not lookup.stored_stages(result) or "step" not in result.dims:
             raise DataError(f"{result_path} is not the result of a run. Give what gmmf run wrote.")
-        stage = lookup.stage_of(result, None)
+        stage = lookup.resolve_stage(result, None)
         with replacing(output) as temporary:
             write(result, stage, temporary)
     return stage

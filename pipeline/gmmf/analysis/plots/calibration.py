@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 
 from gmmf.analysis import diagnostics, lookup
-from gmmf.analysis.mixture import Array
 from gmmf.analysis.plots.canvas import Canvas
-from gmmf.analysis.plots.on_axes import Axes, AxesCanvas
+from gmmf.analysis.plots.drawing import Axes, AxesCanvas
+from gmmf.array_types import Floats
 
 BINS = 20
 
@@ -21,7 +21,7 @@ def plot_residuals(result: xr.Dataset, *, trajectory: Any = None, ax: Axes | Non
     """
     counts = histogram(_residuals(result, trajectory))
     canvas = AxesCanvas(ax, (5.5, 3.6))
-    draw_histogram(canvas, counts, lookup.model_of(result).observations)
+    draw_histogram(canvas, counts, lookup.get_model(result).observations)
     return canvas.ax
 
 
@@ -32,31 +32,31 @@ def plot_autocorrelation(
     diagnostics.check_lags(lags)
     products = lagged(_residuals(result, trajectory), lags)
     canvas = AxesCanvas(ax, (5.5, 3.6))
-    draw_autocorrelation(canvas, products, lookup.model_of(result).observations)
+    draw_autocorrelation(canvas, products, lookup.get_model(result).observations)
     return canvas.ax
 
 
-def _residuals(result: xr.Dataset, trajectory: Any) -> Array:
+def _residuals(result: xr.Dataset, trajectory: Any) -> Floats:
     chosen = result if trajectory is None else lookup.select(result, trajectory)
     return by_observation(diagnostics.residuals(chosen))
 
 
-def by_observation(residuals: xr.DataArray) -> Array:
+def by_observation(residuals: xr.DataArray) -> Floats:
     """(observations, trajectories, steps)"""
     values = np.moveaxis(residuals.values, -1, 0)
     return values if values.ndim == 3 else values[:, None]
 
 
-def histogram(residuals: Array) -> Array:
+def histogram(residuals: Floats) -> Floats:
     return np.array([np.histogram(each[~np.isnan(each)], BINS, (0, 1))[0] for each in residuals], float)
 
 
-def lagged(residuals: Array, lags: int) -> Array:
+def lagged(residuals: Floats, lags: int) -> Floats:
     """(sums or pairs, observations, lags + 1), which add up over blocks of trajectories."""
     return np.sum(diagnostics.lagged_products(residuals, lags), axis=2)
 
 
-def draw_histogram(canvas: Canvas, counts: Array, names: Sequence[str]) -> None:
+def draw_histogram(canvas: Canvas, counts: Floats, names: Sequence[str]) -> None:
     totals = counts.sum(axis=1)
     for name, each, total in zip(names, counts, totals, strict=True):
         if total:
@@ -68,7 +68,7 @@ def draw_histogram(canvas: Canvas, counts: Array, names: Sequence[str]) -> None:
     canvas.legend()
 
 
-def draw_autocorrelation(canvas: Canvas, products: Array, names: Sequence[str]) -> None:
+def draw_autocorrelation(canvas: Canvas, products: Floats, names: Sequence[str]) -> None:
     sums, pairs = products
     for name, each in zip(names, diagnostics.correlation_of(sums, pairs), strict=True):
         canvas.plot(np.arange(1, len(each) + 1), each, "o-", ms=3, lw=1, label=name)

@@ -4,7 +4,7 @@ from typing import Any, Protocol, TypedDict, Unpack
 
 from numpy.typing import NDArray
 
-from gmmf.analysis.mixture import Array
+from gmmf.array_types import Floats
 
 Range = tuple[float, float]
 Places = NDArray[Any]
@@ -34,22 +34,22 @@ class Style(TypedDict, total=False):
 class Canvas(Protocol):
     """One pair of axes. All text is shown as it is given, and NaN breaks a line or a band."""
 
-    def plot(self, x: Places, y: Array, form: str = "-", **style: Unpack[Style]) -> None:
+    def plot(self, x: Places, y: Floats, form: str = "-", **style: Unpack[Style]) -> None:
         """`form` is a line, "-", "--" or ":"; a mark, ".", "x" or "o"; or both, "o-"."""
 
-    def band(self, x: Places, low: Array, high: Array, **style: Unpack[Style]) -> None: ...
+    def band(self, x: Places, low: Floats, high: Floats, **style: Unpack[Style]) -> None: ...
 
-    def bars(self, x: Places, low: Array, high: Array, **style: Unpack[Style]) -> None: ...
+    def bars(self, x: Places, low: Floats, high: Floats, **style: Unpack[Style]) -> None: ...
 
-    def steps(self, edges: Array, heights: Array, **style: Unpack[Style]) -> None: ...
+    def steps(self, edges: Floats, heights: Floats, **style: Unpack[Style]) -> None: ...
 
     def level(self, value: float, half: float, label: str) -> None:
         """A line right across, in a grey band that reaches `half` to each side."""
 
-    def shapes(self, outlines: Array, opacity: Array, label: str) -> None:
+    def shapes(self, outlines: Floats, opacity: Floats, label: str) -> None:
         """(shape, point, x or y), in the colour of an estimate. They take no part in the limits."""
 
-    def density(self, x_edges: Places, y_edges: Array, shares: Array, label: str) -> None:
+    def density(self, x_edges: Places, y_edges: Floats, shares: Floats, label: str) -> None:
         """(y, x), from 0 to 1, with a colour bar."""
 
     def beyond(self, x: Places, *, above: bool) -> None:
@@ -73,7 +73,7 @@ class Canvas(Protocol):
     def tick_degrees(self) -> None:
         """x is a longitude on any turn, and y a latitude."""
 
-    def legend(self, *, in_a_row: bool = False, clear_of: Array | None = None) -> None:
+    def legend(self, *, in_a_row: bool = False, clear_of: Floats | None = None) -> None:
         """Where it hides least; or in a row along the top, where the limits are raised to make room.
 
         Given the (points, 2) that it should keep `clear_of`, it takes a corner, which is far quicker to find.
@@ -86,7 +86,7 @@ def raised(limits: Range, rows: int, inches: float) -> Range:
     return low, high + (high - low) * room / (inches - room)
 
 
-def emptiest_corner(x: Array, y: Array) -> str:
+def emptiest_corner(x: Floats, y: Floats) -> str:
     """Such as "upper left", given points as shares of the axes."""
     tall, wide = {"upper": y > 0.68, "lower": y < 0.32}, {"left": x < 0.36, "right": x > 0.64}
     hidden = {f"{a} {b}": (tall[a] & wide[b]).sum() for a in tall for b in wide}

@@ -6,8 +6,9 @@ import numpy as np
 import xarray as xr
 
 from gmmf.analysis import diagnostics, lookup
-from gmmf.analysis.mixture import Array, check_components
+from gmmf.analysis.mixture import check_components
 from gmmf.analysis.plots.canvas import OBSERVED, OUTLIER, Canvas, Style
+from gmmf.array_types import Floats
 from gmmf.errors import GmmfError
 from gmmf.model import Model
 
@@ -17,7 +18,7 @@ MOST_ROWS = 20_000
 
 
 def label(model: Model, name: str) -> str:
-    units = lookup.units_of(model, name)
+    units = lookup.get_units(model, name)
     return f"{name} ({units})" if units else name
 
 
@@ -26,7 +27,7 @@ def time_axis(canvas: Canvas, track: xr.Dataset) -> None:
         canvas.tick_dates()
         canvas.name_x("time (UTC)")
     else:
-        data = lookup.model_of(track).spec.data
+        data = lookup.get_model(track).spec.data
         canvas.name_x(f"time ({data.time_unit})" if "time_unit" in data.model_fields_set else "time")
 
 
@@ -47,7 +48,7 @@ def drawable(result: xr.Dataset, trajectory: Any, stage: str, most: int = MOST_R
     if not track[f"{stage}_mean"].notnull().any():
         why = track["message"].item() if "message" in track else ""
         raise GmmfError(f"this trajectory has no estimate to draw. {why or 'Choose one with rows.'}")
-    if stage != "predicted" and "outlier" not in track and lookup.model_of(track).allows_outliers:
+    if stage != "predicted" and "outlier" not in track and lookup.get_model(track).allows_outliers:
         track["outlier"] = diagnostics.outliers(track, stage=stage)
     return track
 
@@ -67,7 +68,7 @@ def observation_of(model: Model, state: str) -> str | None:
     return None
 
 
-def limits(core: list[Array], *loose: Array) -> tuple[float, float]:
+def limits(core: list[Floats], *loose: Floats) -> tuple[float, float]:
     """A range that holds all of `core` and most of each of `loose`.
 
     A vague prior or a wild observation would otherwise flatten everything else.
@@ -85,7 +86,7 @@ def limits(core: list[Array], *loose: Array) -> tuple[float, float]:
     return low - margin, high + margin
 
 
-def unwrapped(angles: Array, period: float) -> Array:
+def unwrapped(angles: Floats, period: float) -> Floats:
     """Angles without their jumps, so that a line through them does not cross the picture."""
     found, known = angles.copy(), ~np.isnan(angles)
     if period:
@@ -93,7 +94,7 @@ def unwrapped(angles: Array, period: float) -> Array:
     return found
 
 
-def draw_observations(canvas: Canvas, track: xr.Dataset, x: Any, y: Array) -> None:
+def draw_observations(canvas: Canvas, track: xr.Dataset, x: Any, y: Floats) -> None:
     outlier = track["outlier"].values if "outlier" in track else np.zeros(len(y), bool)
     if not np.isnan(y[~outlier]).all():
         size = 4 if len(y) <= CROWDED else 1.8
@@ -105,7 +106,7 @@ def draw_observations(canvas: Canvas, track: xr.Dataset, x: Any, y: Array) -> No
         canvas.plot(x[outlier], y[outlier], "x", **marks | Style(color=OUTLIER, label="likely outlier"))
 
 
-def ellipse(mean: Array, factor: Array, level: float) -> Array:
+def ellipse(mean: Floats, factor: Floats, level: float) -> Floats:
     """(..., points, 2): what encloses `level` of a Gaussian in the plane, given its two columns of U."""
     angle = np.linspace(0, 2 * np.pi, 49)
     circle = np.sqrt(-2 * np.log1p(-level)) * np.c_[np.cos(angle), np.sin(angle)]

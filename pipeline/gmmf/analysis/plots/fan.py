@@ -7,9 +7,10 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from gmmf.analysis import lookup
-from gmmf.analysis.mixture import Array, has_posterior
+from gmmf.analysis.mixture import has_posterior
 from gmmf.analysis.plots.canvas import FORECAST, Canvas, Style
 from gmmf.analysis.predictive import predictive
+from gmmf.array_types import Floats
 from gmmf.errors import ModelError
 from gmmf.kernels.structures import TIME
 
@@ -20,13 +21,13 @@ class Fan(NamedTuple):
     time: NDArray[np.generic]
     levels: list[float]
     """Widest first."""
-    ends: Array
+    ends: Floats
     """(level, lower or upper, row)"""
 
 
 def forecast_fan(track: xr.Dataset, observation: str, stage: str, level: float) -> Fan | None:
     """Of the rows after the last of the data. None if there are none, or if their law cannot be had."""
-    model, real = lookup.model_of(track), np.flatnonzero(lookup.real_rows(track).values)
+    model, real = lookup.get_model(track), np.flatnonzero(lookup.real_rows(track).values)
     rows = track.sizes["time"]
     if not len(real) or real[-1] == rows - 1 or "length" not in track:
         return None

@@ -12,7 +12,7 @@ from gmmf.analysis import lookup
 from gmmf.analysis.mixture import has_posterior
 from gmmf.analysis.plots import common
 from gmmf.analysis.plots.canvas import Canvas
-from gmmf.analysis.plots.on_axes import AxesCanvas, literal
+from gmmf.analysis.plots.drawing import AxesCanvas, escape_text
 from gmmf.analysis.plots.plane import draw_track, position_of
 from gmmf.analysis.plots.series import draw_density, draw_observation, draw_state
 from gmmf.errors import GmmfError
@@ -37,7 +37,7 @@ def plots_of(one: xr.Dataset, truth: Any = None) -> Plots:
 
     Where those would show none of the data, the first observation is drawn above them.
     """
-    model, stage = lookup.model_of(one), lookup.stage_of(one, None)
+    model, stage = lookup.get_model(one), lookup.resolve_stage(one, None)
     position = position_of(model)
     states = position or sorted(model.states, key=lambda state: not common.observation_of(model, state))[:2]
     drawn = common.drawable(one, None, stage) if truth is None else one  # Read once for all the states.
@@ -50,7 +50,7 @@ def plots_of(one: xr.Dataset, truth: Any = None) -> Plots:
     return Plots(partial(draw_track, result=drawn, truth=truth) if position else None, series, has_density)
 
 
-def figure(width: float, height: float) -> Any:
+def new_figure(width: float, height: float) -> Any:
     """One that pyplot does not know of, so that it needs no display and is freed with its last reference."""
     from matplotlib.figure import Figure
 
@@ -59,7 +59,7 @@ def figure(width: float, height: float) -> Any:
 
 def trajectory_figure(result: xr.Dataset, trajectory: Any, *, truth: Any = None) -> Any:
     track, series, _ = plots_of(lookup.select(result, trajectory), truth)
-    picture = figure(12, 1 + 2.2 * len(series))
+    picture = new_figure(12, 1 + 2.2 * len(series))
     grid = picture.add_gridspec(len(series), 2 if track else 1, width_ratios=[1, 1.4] if track else None)
     if track:
         track(AxesCanvas(picture.add_subplot(grid[:, 0])))
@@ -75,13 +75,13 @@ def trajectory_figure(result: xr.Dataset, trajectory: Any, *, truth: Any = None)
     return picture
 
 
-def overview(result: xr.Dataset, path: str | os.PathLike[str], *, truth: Any = None) -> None:
+def save_overview(result: xr.Dataset, path: str | os.PathLike[str], *, truth: Any = None) -> None:
     """Save a picture of the first trajectory that ran."""
     ran = np.atleast_1d(((result["status"] == 0) & (result["length"] > 0)).values)
     if not ran.any():
         raise GmmfError("no trajectory ran, so there is nothing to draw. See the result's message variable.")
     trajectory = np.atleast_1d(result["trajectory"].values)[ran][0]
     picture = trajectory_figure(result, trajectory, truth=truth)
-    picture.suptitle(literal(f"Trajectory {trajectory}"))
+    picture.suptitle(escape_text(f"Trajectory {trajectory}"))
     with replacing(path) as temporary:
         picture.savefig(temporary, dpi=110, format=temporary.suffix[1:].replace("partial", "png"))

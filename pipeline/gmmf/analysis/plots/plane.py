@@ -7,11 +7,12 @@ import numpy as np
 import xarray as xr
 
 from gmmf.analysis import lookup
-from gmmf.analysis.mixture import Array, factor_of, wrap
+from gmmf.analysis.mixture import factor_of, wrap
 from gmmf.analysis.plots import common
 from gmmf.analysis.plots.canvas import ESTIMATE, OUTLIER, TRUTH, Canvas
-from gmmf.analysis.plots.on_axes import Axes, AxesCanvas
+from gmmf.analysis.plots.drawing import Axes, AxesCanvas
 from gmmf.analysis.plots.series import with_truth
+from gmmf.array_types import Floats
 from gmmf.errors import GmmfError
 from gmmf.model import Model
 from gmmf.tracks.geographic import position_states
@@ -52,9 +53,9 @@ def draw_track(
     truth: Any = None,
 ) -> None:
     lookup.check_level(level)
-    model, stage = lookup.model_of(result), lookup.stage_of(result, stage)
+    model, stage = lookup.get_model(result), lookup.resolve_stage(result, stage)
     pair = _pair(model, x, y)
-    lookup.check_whole(result, "state", "state2")
+    lookup.check_unsliced(result, "state", "state2")
     track = common.drawable(with_truth(result, trajectory, truth), None, stage)
     on_map = (
         x is None and "projection" in track and bool(track["projection"].item() and position_states(model))
@@ -64,7 +65,7 @@ def draw_track(
     periods = np.array([360.0, 0.0] if on_map else [model.spec.angles.get(state, 0.0) for state in pair])
     path = np.column_stack([common.unwrapped(*each) for each in zip(place(mean).T, periods, strict=True)])
 
-    def near(points: Array, rows: Any = slice(None)) -> Array:
+    def near(points: Floats, rows: Any = slice(None)) -> Floats:
         placed = place(points)
         return np.where(periods > 0, path[rows] + wrap(placed - path[rows], periods), placed)
 
@@ -123,9 +124,9 @@ def _pair(model: Model, x: str | None, y: str | None) -> list[str]:
     return [x, y]
 
 
-def components(rows: xr.Dataset, stage: str, states: list[str]) -> list[list[tuple[float, Array, Array]]]:
+def components(rows: xr.Dataset, stage: str, states: list[str]) -> list[list[tuple[float, Floats, Floats]]]:
     """The weight, mean and columns of U of each row's components; of its moments if those alone were kept."""
-    at = [lookup.model_of(rows).states.index(state) for state in states]
+    at = [lookup.get_model(rows).states.index(state) for state in states]
     if f"{stage}_weight" not in rows:
         means, covs = rows[f"{stage}_mean"].values[..., at], rows[f"{stage}_cov"].values[..., at, :][..., at]
         weights, factors = np.ones((*means.shape[:-1], 1)), factor_of(covs)
@@ -140,7 +141,7 @@ def components(rows: xr.Dataset, stage: str, states: list[str]) -> list[list[tup
     ]
 
 
-def _spread_along(mean: Array) -> Any:
+def _spread_along(mean: Floats) -> Any:
     """Rows at about equal distances along the path, so that ellipses do not pile up where it rests."""
     rows = np.flatnonzero(~np.isnan(mean[:, 0]))
     if len(rows) <= _ELLIPSE_ROWS:
@@ -149,7 +150,7 @@ def _spread_along(mean: Array) -> Any:
     return rows[np.unique(np.searchsorted(travelled, np.linspace(0, travelled[-1], _ELLIPSE_ROWS)))]
 
 
-def _opacity(outlines: Array, weights: Array) -> Array:
+def _opacity(outlines: Floats, weights: Floats) -> Floats:
     """Fainter where many ellipses overlap, so that the path still shows through them."""
     low, high = np.min(outlines, axis=1), np.max(outlines, axis=1)
     x, y = (low + high).T[..., None] / 2
@@ -157,12 +158,12 @@ def _opacity(outlines: Array, weights: Array) -> Array:
     return np.sqrt(weights) * 0.6 / np.maximum(depth, 2.4)
 
 
-def _to_degrees(projection: str) -> Callable[[Array], Array]:
+def _to_degrees(projection: str) -> Callable[[Floats], Floats]:
     import pyproj
 
     project = pyproj.Proj(projection)
 
-    def degrees(points: Array) -> Array:
+    def degrees(points: Floats) -> Floats:
         found = np.column_stack(project(points[:, 0], points[:, 1], inverse=True))
         return np.where(np.isfinite(found), found, np.nan)
 

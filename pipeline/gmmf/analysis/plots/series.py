@@ -9,11 +9,12 @@ from numpy.typing import NDArray
 
 from gmmf.analysis import lookup, metrics, posterior
 from gmmf.analysis.expected import expected
-from gmmf.analysis.mixture import Array, has_posterior, wrap
+from gmmf.analysis.mixture import has_posterior, wrap
 from gmmf.analysis.plots import common
 from gmmf.analysis.plots.canvas import ESTIMATE, TRUTH, Canvas
+from gmmf.analysis.plots.drawing import Axes, AxesCanvas
 from gmmf.analysis.plots.fan import draw_fan, forecast_fan
-from gmmf.analysis.plots.on_axes import Axes, AxesCanvas
+from gmmf.array_types import Floats
 
 _CELLS = 160
 """Each needs a pixel: one that falls between two is not drawn, and may hold all of a row's mass."""
@@ -139,10 +140,10 @@ def draw_observation(
     level: float = 0.95,
 ) -> None:
     lookup.check_level(level)
-    model, stage = lookup.model_of(result), lookup.stage_of(result, stage)
+    model, stage = lookup.get_model(result), lookup.resolve_stage(result, stage)
     name = model.observations[0] if observation is None else observation
     lookup.check_names("observation", [name], model.observations)
-    lookup.check_whole(result, "state", "state2", "observation", *(["input"] if model.inputs else []))
+    lookup.check_unsliced(result, "state", "state2", "observation", *(["input"] if model.inputs else []))
     whole = lookup.track(result, trajectory)
     track = common.drawable(whole, None, stage, _COLUMNS)
     time, observed = track["time"].values, track["observed"].sel(observation=name).values
@@ -195,10 +196,10 @@ class _Series:
     def __init__(
         self, result: xr.Dataset, state: str | None, trajectory: Any, stage: str | None, truth: Any, most: int
     ) -> None:
-        self.model, self.stage = lookup.model_of(result), lookup.stage_of(result, stage)
+        self.model, self.stage = lookup.get_model(result), lookup.resolve_stage(result, stage)
         self.state = self.model.states[0] if state is None else state
         lookup.check_names("state", [self.state], self.model.states)
-        lookup.check_whole(result, "state", "state2")
+        lookup.check_unsliced(result, "state", "state2")
         self.track = common.drawable(with_truth(result, trajectory, truth), None, self.stage, most)
         self.time = self.track["time"].values
         self.gaps = _gaps(self.time)
@@ -211,10 +212,10 @@ class _Series:
         if truth is not None:
             self.truth = self._near(self.track["truth"].sel(state=self.state).values)
 
-    def _near(self, values: Array) -> Array:
+    def _near(self, values: Floats) -> Floats:
         return self.mean + wrap(values - self.mean, self.period) if self.period else values
 
-    def bands(self, levels: list[float]) -> Array:
+    def bands(self, levels: list[float]) -> Floats:
         """(level, lower or upper, row)"""
         q = np.array([[1 - level, 1 + level] for level in levels]) / 2
         if has_posterior(self.track, self.stage):
@@ -223,7 +224,7 @@ class _Series:
         sd = posterior.standard_deviation(self.track, self.stage).sel(state=self.state).values
         return self.mean + scipy.special.ndtri(q)[..., None] * sd
 
-    def limits(self, band: Array) -> tuple[float, float]:
+    def limits(self, band: Floats) -> tuple[float, float]:
         return common.limits([self.mean, self.truth], *band, self.observed)
 
     def finish(self, canvas: Canvas, limits: tuple[float, float]) -> None:
@@ -236,13 +237,15 @@ class _Series:
         _frame(canvas, self.track, self.observed)
 
 
-def _draw_line(canvas: Canvas, time: NDArray[Any], values: Array, label: str) -> None:
+def _draw_line(canvas: Canvas, time: NDArray[Any], values: Floats, label: str) -> None:
     canvas.plot(time, values, color=ESTIMATE, lw=1.2, zorder=3, label=label)
     if len(alone := _alone(time, values)):
         canvas.plot(time[alone], values[alone], "o", color=ESTIMATE, ms=3, zorder=3)
 
 
-def _draw_band(canvas: Canvas, time: NDArray[Any], low: Array, high: Array, alpha: float, label: str) -> None:
+def _draw_band(
+    canvas: Canvas, time: NDArray[Any], low: Floats, high: Floats, alpha: float, label: str
+) -> None:
     canvas.band(time, low, high, color=ESTIMATE, alpha=alpha, label=label)
     if len(alone := _alone(time, high)):
         canvas.bars(time[alone], low[alone], high[alone], color=ESTIMATE, alpha=alpha, lw=7, zorder=1)
@@ -252,13 +255,13 @@ def _band_name(track: xr.Dataset, stage: str, level: float) -> str:
     return f"{100 * level:g}%" + ("" if has_posterior(track, stage) else " (if Gaussian)")
 
 
-def _alone(time: NDArray[Any], values: Array) -> NDArray[np.intp]:
+def _alone(time: NDArray[Any], values: Floats) -> NDArray[np.intp]:
     """The last row of each unbroken run that takes no time, where a line or a band would have no width."""
     start, stop = np.flatnonzero(np.diff(np.isfinite(values), prepend=False, append=False)).reshape(-1, 2).T
     return stop[time[start] == time[stop - 1]] - 1
 
 
-def _frame(canvas: Canvas, track: xr.Dataset, observed: Array) -> None:
+def _frame(canvas: Canvas, track: xr.Dataset, observed: Floats) -> None:
     """The time axis, the legend, and a mark on the edge for each observation beyond the limits."""
     common.time_axis(canvas, track)
     canvas.legend(in_a_row=True)

@@ -6,11 +6,12 @@ import numpy as np
 import xarray as xr
 
 from gmmf.analysis import lookup, posterior
-from gmmf.analysis.mixture import Array, check_components, check_posterior, wrap
-from gmmf.analysis.plots import common, on_axes
+from gmmf.analysis.mixture import check_components, check_posterior, wrap
+from gmmf.analysis.plots import common, drawing
 from gmmf.analysis.plots.canvas import ESTIMATE, OBSERVED, OUTLIER
-from gmmf.analysis.plots.on_axes import Axes
+from gmmf.analysis.plots.drawing import Axes
 from gmmf.analysis.plots.plane import components
+from gmmf.array_types import Floats
 from gmmf.errors import GmmfError
 
 
@@ -25,12 +26,12 @@ def plot_mixture(
     ax: Axes | None = None,
 ) -> Axes:
     """The density of one state or two at one `step` (by default the last), with its components."""
-    model, stage = lookup.model_of(result), lookup.stage_of(result, stage)
+    model, stage = lookup.get_model(result), lookup.resolve_stage(result, stage)
     states = [model.states[0] if x is None else x, *([] if y is None else [y])]
     lookup.check_names("state", states, model.states)
     if len(set(states)) < len(states):
         raise GmmfError(f"x and y are both {y!r}. Name two different states, or only x.")
-    lookup.check_whole(result, "state", "state2")
+    lookup.check_unsliced(result, "state", "state2")
     check_posterior(result, stage)
     check_components(result, stage)
     row = _row(lookup.select(result, trajectory), step)
@@ -45,16 +46,16 @@ def plot_mixture(
     ends = posterior.quantiles_of(row, states, [tail, 1 - tail], stage).values
     margin = np.where(np.ptp(ends, axis=1) > 0, 0.1 * np.ptp(ends, axis=1), 1.0)
     grids = np.linspace(ends[:, 0] - margin, ends[:, 1] + margin, 600 if y is None else 160).T
-    ax = on_axes.axes(ax, (6.5, 4 if y is None else 5))
+    ax = drawing.ensure_axes(ax, (6.5, 4 if y is None else 5))
     if y is None:
         _line(ax, row, stage, states[0], grids[0], parts)
         ax.axvline(centre[0], color=OUTLIER, ls="--", lw=1, label="mean")
     else:
         _plane(ax, posterior.density(row, dict(zip(states, grids, strict=True)), stage=stage), parts, stage)
         ax.plot(*centre, "+", color=OUTLIER, ms=10, mew=2, label="mean")
-        ax.set(ylabel=on_axes.literal(common.label(model, y)), ylim=grids[1, [0, -1]])
-    ax.set(xlabel=on_axes.literal(common.label(model, states[0])), xlim=grids[0, [0, -1]])
-    on_axes.legend(ax)
+        ax.set(ylabel=drawing.escape_text(common.label(model, y)), ylim=grids[1, [0, -1]])
+    ax.set(xlabel=drawing.escape_text(common.label(model, states[0])), xlim=grids[0, [0, -1]])
+    drawing.add_legend(ax)
     return ax
 
 
@@ -68,7 +69,7 @@ def _row(one: xr.Dataset, step: int | None) -> xr.Dataset:
     return common.loaded(one)
 
 
-def _line(ax: Axes, row: xr.Dataset, stage: str, state: str, grid: Array, parts: list[Any]) -> None:
+def _line(ax: Axes, row: xr.Dataset, stage: str, state: str, grid: Floats, parts: list[Any]) -> None:
     shapes = [(weight, mean[0], float(np.linalg.norm(factor))) for weight, mean, factor in parts]
     # An even grid could step over a narrow component.
     grid = np.unique(
@@ -96,7 +97,7 @@ def _plane(ax: Axes, density: xr.DataArray, parts: list[Any], stage: str) -> Non
     values = np.nan_to_num(density.values.T, posinf=0)
     grids = (density[dim].values for dim in density.dims)
     mesh = ax.pcolormesh(
-        *grids, values, cmap=on_axes.shades(), vmin=0, vmax=values.max() or 1, rasterized=True
+        *grids, values, cmap=drawing.shades(), vmin=0, vmax=values.max() or 1, rasterized=True
     )
     ax.figure.colorbar(mesh, ax=ax, label=f"{stage} density", pad=0.01)
     for k, (weight, mean, factor) in enumerate(parts):

@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gmmf.analysis.mixture import Array
+from gmmf.array_types import Floats
 
 _RESOLUTIONS = ((100.0, "c", 25), (15.0, "l", 5), (0.1, "i", 1))
 """The least width of a map in degrees, the letter of the files that suit it, and their error in km."""
 
 
 class Coastline(NamedTuple):
-    points: Array
+    points: Floats
     """(point, longitude or latitude), with NaN between the lines."""
     error: int
     """In km."""

@@ -6,7 +6,7 @@ import warnings
 from typing import Any
 
 
-def inline(figure: Any) -> str:
+def png_data_url(figure: Any) -> str:
     buffer = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # The page's own text has the name in full.

@@ -27,7 +27,7 @@ def content(result: xr.Dataset) -> dict[str, Any]:
         raise GmmfError(
             "a report needs trajectories and steps, and this result has none. Give a whole one, with rows."
         )
-    model, found = lookup.model_of(result), survey(result)
+    model, found = lookup.get_model(result), survey(result)
     table = found.table
     failed, ran = table[table["status"] != 0], table[table["status"] == 0]
     ran = ran.assign(fit=ran["log_likelihood"] / ran["values"].where(ran["values"] > 0))
@@ -53,8 +53,8 @@ def content(result: xr.Dataset) -> dict[str, Any]:
     return {
         "facts": facts,
         "overview": overview and (inline([overview[0]], *SIZE), overview[1]),
-        "stages": lookup.stages_of(result) if model.spec.output.stages else [],
-        "stage": lookup.stage_of(result, None),
+        "stages": lookup.stored_stages(result) if model.spec.output.stages else [],
+        "stage": lookup.resolve_stage(result, None),
         "checks": run_pictures.of_fit(
             found, ran["fit"][np.isfinite(ran["fit"])].to_numpy(), model.observations
         ),

@@ -3,11 +3,11 @@
 import numpy as np
 import xarray as xr
 
-from gmmf.analysis.mixture import Array
 from gmmf.analysis.plots import calibration, common, figures
 from gmmf.analysis.report.survey import Survey
 from gmmf.analysis.report.svg.layers import Box
 from gmmf.analysis.report.svg.panel import Axis, Panel, inline
+from gmmf.array_types import Floats
 
 _WIDTH = 1200
 
@@ -29,7 +29,7 @@ def of_trajectory(one: xr.Dataset) -> str:
     return inline(panels, _WIDTH, top + height + 60)
 
 
-def of_fit(found: Survey, fits: Array, observations: tuple[str, ...]) -> str:
+def of_fit(found: Survey, fits: Floats, observations: tuple[str, ...]) -> str:
     """`fits` ascend, and have a histogram if there are enough of them."""
     count = 3 if len(fits) >= 20 else 2
     width = 1098 // (1.25 * count - 0.25)

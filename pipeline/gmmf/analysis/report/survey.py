@@ -7,9 +7,9 @@ import pandas as pd
 import xarray as xr
 
 from gmmf.analysis import diagnostics, lookup
-from gmmf.analysis.mixture import Array
 from gmmf.analysis.plots import calibration
 from gmmf.analysis.report.overview import Overview
+from gmmf.array_types import Floats
 from gmmf.engine.arrays.added import has_uneven_steps
 from gmmf.errors import GmmfError
 from gmmf.tracks import Rows, offsets_of
@@ -24,8 +24,8 @@ _CELLS = 250_000
 class Survey:
     table: pd.DataFrame
     """A line for each trajectory, indexed by its position."""
-    histogram: Array
-    products: Array
+    histogram: Floats
+    products: Floats
     no_residuals: str
     """Why there are none, if so."""
     overview: Overview
@@ -34,7 +34,7 @@ class Survey:
 
 
 def survey(result: xr.Dataset) -> Survey:
-    model, stage = lookup.model_of(result), lookup.stage_of(result, None)
+    model, stage = lookup.get_model(result), lookup.resolve_stage(result, None)
     observations = len(model.observations)
     found = Survey(
         pd.DataFrame(),
@@ -93,7 +93,7 @@ def _times(block: xr.Dataset) -> Rows:
     return Rows(block["trajectory"].values, offsets_of(real.sum(axis=1)), time[real], {})
 
 
-def _distance_from_uniform(residuals: Array) -> Array:
+def _distance_from_uniform(residuals: Floats) -> Floats:
     """Kolmogorov and Smirnov's, along the last axis."""
     ordered, count = np.sort(residuals, axis=-1), (~np.isnan(residuals)).sum(axis=-1, keepdims=True)
     count = np.maximum(count, 1)

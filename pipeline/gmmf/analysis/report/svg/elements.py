@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gmmf.analysis.mixture import Array
 from gmmf.analysis.plots.canvas import SHADES, Style
+from gmmf.array_types import Floats
 
 POINT = 100 / 72
 """In pixels."""
@@ -52,7 +52,7 @@ def width_of(words: str, size: float = FONT) -> float:
     return size * sum(map(ems, words))
 
 
-def line(points: Array, form: str, style: Style) -> str:
+def line(points: Floats, form: str, style: Style) -> str:
     width = style.get("lw", 1.5) * POINT
     dashes = " ".join(f"{_FINE * width * each:.0f}" for each in _DASHES.get(form, ()))
     # Round ends keep the smallest islands in sight, but would lengthen a bar.
@@ -60,11 +60,11 @@ def line(points: Array, form: str, style: Style) -> str:
     return _stroke(_route(thinned(points)), style["color"], width, style, **pattern)
 
 
-def area(points: Array, style: Style) -> str:
+def area(points: Floats, style: Style) -> str:
     return _path(_route(thinned(points)), fill=style["color"], opacity=style.get("alpha", 1))
 
 
-def marks(points: Array, form: str, style: Style) -> str:
+def marks(points: Floats, form: str, style: Style) -> str:
     size, edge = style.get("ms", 6) * POINT, style.get("mew", 1) * POINT
     if len(points) > _CROWDED:  # One to a pixel, as x + iy.
         pixels = np.unique(points.round() @ [1, 1j])
@@ -84,7 +84,7 @@ def marks(points: Array, form: str, style: Style) -> str:
     )
 
 
-def shapes(outlines: Array, opacity: Array, color: str) -> str:
+def shapes(outlines: Floats, opacity: Floats, color: str) -> str:
     """Of (shape, point, 2), each of which is closed and smooth. A small one needs fewer of its points."""
     seen = np.isfinite(outlines).all(axis=(1, 2)) & (opacity >= 0.002)
     whole, opacity = _whole(outlines[seen]), opacity[seen]
@@ -99,7 +99,7 @@ def shapes(outlines: Array, opacity: Array, color: str) -> str:
     return tag("g", "".join(paths), transform=f"scale({1 / _FINE})", **style)
 
 
-def shading(shares: Array, **box: float) -> str:
+def shading(shares: Floats, **box: float) -> str:
     """A PNG of (row, column), whose colours run through SHADES from 0 to 1. NaN is as 0."""
     anchors = np.array([list(bytes.fromhex(color[1:])) for color in SHADES])
     levels, at = np.linspace(0, 1, 256), np.linspace(0, 1, len(SHADES))
@@ -119,7 +119,7 @@ def shading(shares: Array, **box: float) -> str:
     return tag("image", href=address, preserveAspectRatio="none", **box)
 
 
-def thinned(points: Array) -> Array:
+def thinned(points: Floats) -> Floats:
     """A long path that looks the same. Each run within a column of pixels keeps its ends and extremes."""
     if len(points) <= _CROWDED:
         return points
@@ -130,11 +130,11 @@ def thinned(points: Array) -> Array:
     return points[np.union1d(ends, by_height[ends])]
 
 
-def _whole(points: Array) -> NDArray[np.int64]:
+def _whole(points: Floats) -> NDArray[np.int64]:
     return (_FINE * points.clip(-_FAR, _FAR)).round().astype(np.int64)
 
 
-def _route(points: Array) -> str:
+def _route(points: Floats) -> str:
     known: Any = np.isfinite(points).all(axis=1)
     steps, starts = np.diff(_whole(points[known]), axis=0, prepend=0), ~np.r_[False, known[:-1]][known]
     moves: Any = steps.any(axis=1) | (np.arange(len(steps)) == 0)
@@ -142,7 +142,7 @@ def _route(points: Array) -> str:
     return "".join([f"{command}{x} {y}" for command, x, y in each])
 
 
-def _repeated(points: Array, glyph: str) -> str:
+def _repeated(points: Floats, glyph: str) -> str:
     """A glyph that ends where it starts, at each point."""
     steps = np.diff(_whole(points[np.isfinite(points).all(axis=1)]), axis=0, prepend=0)
     return "".join([f"m{x} {y}{glyph}" for x, y in steps.tolist()])

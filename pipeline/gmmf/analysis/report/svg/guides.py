@@ -65,7 +65,7 @@ def in_rows(entries: Sequence[Trace], box: Box) -> list[list[Trace]]:
     return rows
 
 
-def legend(rows: Sequence[Sequence[Trace]], box: Box, corner: str) -> str:
+def add_legend(rows: Sequence[Sequence[Trace]], box: Box, corner: str) -> str:
     """In a corner such as "upper left", or else "beside" the box."""
     width, height = max(sum(map(_entry_width, row)) for row in rows), _ROW * len(rows) + 2
     right = box.x + box.width

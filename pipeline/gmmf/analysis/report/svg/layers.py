@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gmmf.analysis.mixture import Array
 from gmmf.analysis.plots.canvas import Range, Style
 from gmmf.analysis.report.svg import elements
+from gmmf.array_types import Floats
 
 AREA = "area"
 
@@ -28,20 +28,20 @@ class View(NamedTuple):
     x: Range
     y: Range
 
-    def shares(self, points: Array) -> Array:
+    def shares(self, points: Floats) -> Floats:
         """(..., 2), from 0 to 1 within the limits."""
         low, high = np.transpose([self.x, self.y])
         with np.errstate(over="ignore"):
             return (points - low) / (high - low)
 
-    def pixels(self, points: Array) -> Array:
+    def pixels(self, points: Floats) -> Floats:
         x, y, width, height = self.box
         with np.errstate(over="ignore"):
             return self.shares(points) * [width, -height] + [x, y + height]
 
 
 class Trace(NamedTuple):
-    points: Array
+    points: Floats
     form: str
     """As for `Canvas.plot`; or AREA, for what the points enclose."""
     style: Style
@@ -49,7 +49,7 @@ class Trace(NamedTuple):
     def svg(self, view: View) -> str:
         return self.at(view.pixels(self.points), np.abs(view.shares(self.points) - 0.5).max(axis=1) < 0.55)
 
-    def at(self, pixels: Array, marked: Any) -> str:
+    def at(self, pixels: Floats, marked: Any) -> str:
         """`marked` is an index of the pixels that get a mark, if the form has one."""
         if self.form == AREA:
             return elements.area(pixels, self.style)
@@ -61,8 +61,8 @@ class Trace(NamedTuple):
 
 
 class Shapes(NamedTuple):
-    outlines: Array
-    opacity: Array
+    outlines: Floats
+    opacity: Floats
     style: Style
 
     def svg(self, view: View) -> str:
@@ -83,16 +83,16 @@ class Level(NamedTuple):
 
 
 class Mesh(NamedTuple):
-    x_edges: Array
-    y_edges: Array
-    shades: Array
+    x_edges: Floats
+    y_edges: Floats
+    shades: Floats
     """(y, x), from 0 to 1."""
     style: Style
 
     def svg(self, view: View) -> str:
         """Each pixel takes the cell under its centre."""
 
-        def cells(edges: Array, limits: Range, pixels: float) -> NDArray[np.intp]:
+        def cells(edges: Floats, limits: Range, pixels: float) -> NDArray[np.intp]:
             centres = np.linspace(*limits, 2 * round(pixels) + 1)[1::2]
             return np.searchsorted(edges, centres)
 

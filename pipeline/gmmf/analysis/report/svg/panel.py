@@ -7,12 +7,12 @@ from typing import Unpack
 
 import numpy as np
 
-from gmmf.analysis.mixture import Array
 from gmmf.analysis.plots import canvas
 from gmmf.analysis.plots.canvas import ESTIMATE, OUTLIER, Places, Range, Style
 from gmmf.analysis.report.svg import elements, guides, ticks
 from gmmf.analysis.report.svg.elements import tag
 from gmmf.analysis.report.svg.layers import AREA, Box, Layer, Level, Mesh, Shapes, Trace, View
+from gmmf.array_types import Floats
 
 _COLORS = (
     "#1f77b4",
@@ -38,7 +38,7 @@ class Axis:
         self.ticker: ticks.Ticker = ticks.numbers
         self._low, self._high = np.inf, -np.inf
 
-    def include(self, values: Array) -> None:
+    def include(self, values: Floats) -> None:
         values = values[np.isfinite(values)]
         self._low, self._high = float(values.min(initial=self._low)), float(values.max(initial=self._high))
 
@@ -64,10 +64,10 @@ class Panel:
         self._entries: list[Trace] = []
         self._legend: tuple[list[list[Trace]], str] | None = None
         self._bar: guides.ColourBar | None = None
-        self._beyond: list[tuple[Array, bool]] = []
+        self._beyond: list[tuple[Floats, bool]] = []
         self._colors = cycle(_COLORS)
 
-    def plot(self, x: Places, y: Array, form: str = "-", **style: Unpack[Style]) -> None:
+    def plot(self, x: Places, y: Floats, form: str = "-", **style: Unpack[Style]) -> None:
         style = style if "color" in style else style | {"color": next(self._colors)}
         trace = Trace(np.c_[numbers_of(x), y], form, style)
         self.x.include(trace.points[:, 0])
@@ -76,7 +76,7 @@ class Panel:
         if "label" in style:
             self._entries.append(trace)
 
-    def band(self, x: Places, low: Array, high: Array, **style: Unpack[Style]) -> None:
+    def band(self, x: Places, low: Floats, high: Floats, **style: Unpack[Style]) -> None:
         x, known = numbers_of(x), np.isfinite(low) & np.isfinite(high)
         runs = np.flatnonzero(np.diff(known, prepend=False, append=False)).reshape(-1, 2)
         outlines = [
@@ -85,13 +85,13 @@ class Panel:
         points, style = np.concatenate([_NOTHING, *outlines]), Style(zorder=1) | style
         self.plot(points[:, 0], points[:, 1], AREA, **style)
 
-    def bars(self, x: Places, low: Array, high: Array, **style: Unpack[Style]) -> None:
+    def bars(self, x: Places, low: Floats, high: Floats, **style: Unpack[Style]) -> None:
         self.plot(np.repeat(x, 3), np.c_[low, high, np.full(len(x), np.nan)].ravel(), **style)
 
-    def steps(self, edges: Array, heights: Array, **style: Unpack[Style]) -> None:
+    def steps(self, edges: Floats, heights: Floats, **style: Unpack[Style]) -> None:
         self.plot(np.repeat(edges, 2)[1:-1], np.repeat(heights, 2), **style)
 
-    def histogram(self, edges: Array, counts: Array) -> None:
+    def histogram(self, edges: Floats, counts: Floats) -> None:
         self.plot(np.repeat(edges, 2), np.r_[0, np.repeat(counts, 2), 0], AREA, color=ESTIMATE)
         self.limit(y=(0, 1.05 * counts.max()))
 
@@ -101,16 +101,16 @@ class Panel:
         self._entries.append(Trace(_NOTHING, AREA, band.style))
         self.y.include(np.array([band.low, band.high]))
 
-    def shapes(self, outlines: Array, opacity: Array, label: str) -> None:
+    def shapes(self, outlines: Floats, opacity: Floats, label: str) -> None:
         self.layers.append(Shapes(outlines, opacity, Style(color=ESTIMATE, zorder=1)))
         self._entries.append(Trace(_NOTHING, AREA, Style(color=ESTIMATE, alpha=0.25, label=label)))
 
-    def density(self, x_edges: Places, y_edges: Array, shares: Array, label: str) -> None:
+    def density(self, x_edges: Places, y_edges: Floats, shares: Floats, label: str) -> None:
         marked = ticks.numbers((0, 1), 5)
         marked = marked._replace(places=marked.places**canvas.SHADE_POWER)
         self.mesh(x_edges, y_edges, shares**canvas.SHADE_POWER, guides.ColourBar(label, marked))
 
-    def mesh(self, x_edges: Places, y_edges: Array, shades: Array, bar: guides.ColourBar) -> None:
+    def mesh(self, x_edges: Places, y_edges: Floats, shades: Floats, bar: guides.ColourBar) -> None:
         """`shades` is (y, x), from 0 to 1. The bar needs room to the right of the box."""
         self.layers.append(Mesh(x := numbers_of(x_edges), y_edges, shades, Style(zorder=0)))
         self.x.include(x)
@@ -155,7 +155,7 @@ class Panel:
     def tick_degrees(self) -> None:
         self.x.ticker, self.y.ticker = ticks.longitudes, ticks.latitudes
 
-    def legend(self, *, in_a_row: bool = False, clear_of: Array | None = None) -> None:
+    def legend(self, *, in_a_row: bool = False, clear_of: Floats | None = None) -> None:
         if in_a_row and self._entries:
             self._legend = (rows := guides.in_rows(self._entries, self.box)), "upper left"
             self.limit(y=canvas.raised(self.y_limits(), len(rows), self.box.height / 100))
@@ -195,7 +195,7 @@ class Panel:
         return self.box.height / self.box.width * (right - left) / (high - low)
 
 
-def numbers_of(places: Places) -> Array:
+def numbers_of(places: Places) -> Floats:
     """Dates become seconds since 1970."""
     if places.dtype.kind != "M":
         return places.astype(float)

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gmmf.analysis.mixture import Array
 from gmmf.analysis.plots.canvas import Range, longitude_text
+from gmmf.array_types import Floats
 
 _LONGEST = 8
 """Characters in a number, beyond which what the ticks share is said once."""
 
 
 class Ticks(NamedTuple):
-    places: Array
+    places: Floats
     labels: list[str]
     note: str = ""
     """What the labels leave out."""
@@ -57,7 +57,7 @@ def longitudes(limits: Range, most: int) -> Ticks:
 
 def _round_places(
     limits: Range, most: int, multiples: tuple[float, ...], least: float = 0
-) -> tuple[Array, float]:
+) -> tuple[Floats, float]:
     low, high = limits
     rough = max((high - low) / most, least)
     unit = 10.0 ** math.floor(math.log10(rough))
@@ -67,7 +67,7 @@ def _round_places(
     ), step
 
 
-def _texts(places: Array, step: float) -> list[str]:
+def _texts(places: Floats, step: float) -> list[str]:
     digits, _, power = f"{step:.1e}".partition("e")
     decimals = max(0, (not digits.endswith("0")) - int(power))
     return [f"{place:z.{decimals}f}".replace("-", "−") for place in places]

@@ -5,14 +5,14 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from gmmf.analysis.mixture import Array
 from gmmf.analysis.plots import canvas
 from gmmf.analysis.plots.canvas import ESTIMATE, OUTLIER, Places, Range, Style
+from gmmf.array_types import Floats
 
 Axes = Any
 
 
-def axes(ax: Axes | None, size: tuple[float, float]) -> Axes:
+def ensure_axes(ax: Axes | None, size: tuple[float, float]) -> Axes:
     if ax is not None:
         return ax
     from matplotlib import pyplot
@@ -26,13 +26,13 @@ def shades() -> Any:
     return LinearSegmentedColormap.from_list("density", canvas.SHADES)
 
 
-def literal(text: Any) -> str:
+def escape_text(text: Any) -> str:
     """Text that matplotlib neither reads as mathematics nor hides from a legend."""
     text = str(text).replace("$", r"\$")
     return f" {text}" if text.startswith("_") else text
 
 
-def legend(ax: Axes, *, in_a_row: bool = False, clear_of: Array | None = None) -> None:
+def add_legend(ax: Axes, *, in_a_row: bool = False, clear_of: Floats | None = None) -> None:
     """As `Canvas.legend`."""
     if not (count := len(ax.get_legend_handles_labels()[1])):
         return
@@ -56,48 +56,48 @@ class AxesCanvas:
 
     @cached_property
     def ax(self) -> Axes:
-        return axes(self._given, self._size)
+        return ensure_axes(self._given, self._size)
 
-    def plot(self, x: Places, y: Array, form: str = "-", **style: Unpack[Style]) -> None:
+    def plot(self, x: Places, y: Floats, form: str = "-", **style: Unpack[Style]) -> None:
         # With no form, a user's own settings choose the line.
         self.ax.plot(x, y, *[form] * (form != "-"), **_literally(style))
 
-    def band(self, x: Places, low: Array, high: Array, **style: Unpack[Style]) -> None:
+    def band(self, x: Places, low: Floats, high: Floats, **style: Unpack[Style]) -> None:
         self.ax.fill_between(x, low, high, lw=0, **_literally(style))
 
-    def bars(self, x: Places, low: Array, high: Array, **style: Unpack[Style]) -> None:
+    def bars(self, x: Places, low: Floats, high: Floats, **style: Unpack[Style]) -> None:
         self.ax.vlines(x, low, high, **_literally(style))
 
-    def steps(self, edges: Array, heights: Array, **style: Unpack[Style]) -> None:
+    def steps(self, edges: Floats, heights: Floats, **style: Unpack[Style]) -> None:
         self.ax.stairs(heights, edges, baseline=None, **_literally(style))
 
     def level(self, value: float, half: float, label: str) -> None:
-        self.ax.axhspan(value - half, value + half, color="0.85", lw=0, zorder=0, label=literal(label))
+        self.ax.axhspan(value - half, value + half, color="0.85", lw=0, zorder=0, label=escape_text(label))
         self.ax.axhline(value, color="0.5", lw=0.6, zorder=0)
 
-    def shapes(self, outlines: Array, opacity: Array, label: str) -> None:
+    def shapes(self, outlines: Floats, opacity: Floats, label: str) -> None:
         from matplotlib.collections import PolyCollection
 
         style: dict[str, Any] = {"alpha": opacity, "facecolor": ESTIMATE, "edgecolor": ESTIMATE, "lw": 0.5}
         self.ax.add_collection(PolyCollection(list(outlines), **style), autolim=False)
-        self.ax.fill([], [], color=ESTIMATE, alpha=0.25, lw=0, label=literal(label))
+        self.ax.fill([], [], color=ESTIMATE, alpha=0.25, lw=0, label=escape_text(label))
 
-    def density(self, x_edges: Places, y_edges: Array, shares: Array, label: str) -> None:
+    def density(self, x_edges: Places, y_edges: Floats, shares: Floats, label: str) -> None:
         from matplotlib.colors import PowerNorm
 
         norm = PowerNorm(canvas.SHADE_POWER, 0, 1)
         mesh = self.ax.pcolormesh(x_edges, y_edges, shares, cmap=shades(), norm=norm, rasterized=True)
-        self.ax.figure.colorbar(mesh, ax=self.ax, label=literal(label), pad=0.01)
+        self.ax.figure.colorbar(mesh, ax=self.ax, label=escape_text(label), pad=0.01)
 
     def beyond(self, x: Places, *, above: bool) -> None:
         style = {"color": OUTLIER, "ms": 4, "clip_on": False, "transform": self.ax.get_xaxis_transform()}
         self.ax.plot(x, np.full(len(x), int(above)), "^" if above else "v", **style)
 
     def name_x(self, text: str) -> None:
-        self.ax.set_xlabel(literal(text))
+        self.ax.set_xlabel(escape_text(text))
 
     def name_y(self, text: str) -> None:
-        self.ax.set_ylabel(literal(text))
+        self.ax.set_ylabel(escape_text(text))
 
     def y_limits(self) -> Range:
         return self.ax.get_ylim()
@@ -127,9 +127,9 @@ class AxesCanvas:
         self.ax.ticklabel_format(axis="y", useOffset=False)
         self.ax.locator_params(axis="x", nbins=6)
 
-    def legend(self, *, in_a_row: bool = False, clear_of: Array | None = None) -> None:
-        legend(self.ax, in_a_row=in_a_row, clear_of=clear_of)
+    def legend(self, *, in_a_row: bool = False, clear_of: Floats | None = None) -> None:
+        add_legend(self.ax, in_a_row=in_a_row, clear_of=clear_of)
 
 
 def _literally(style: Style) -> Style:
-    return style | {"label": literal(style["label"])} if "label" in style else style
+    return style | {"label": escape_text(style["label"])} if "label" in style else style
