@@ -39,7 +39,7 @@ def show_model(path: str, model: Model) -> None:
 
 def show_matrices(model: Model) -> None:
     """What the blocks made, over one unit of time. An entry that depends on the data is shown as written."""
-    arguments = model.arguments.unknown()
+    arguments = model.arguments.without_row()
     arguments[model.arguments.times["dt"]] = 1
     values = model.program.evaluate(arguments)
 

@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 
 from gmmf.errors import GmmfError
-from gmmf.model.expression import nearest
+from gmmf.model.expression import suggest_name
 from gmmf.result.atomic import replacing
 from gmmf.urls import refuse_url
 
@@ -30,7 +30,9 @@ def copy(name: str, destination: Path) -> list[Path]:
     refuse_url(destination)
     name = name.removesuffix(".toml")
     if name not in (known := descriptions()):
-        raise GmmfError(f"There is no example {name!r}. {nearest(name, known)} `gmmf examples` lists them.")
+        raise GmmfError(
+            f"There is no example {name!r}. {suggest_name(name, known)} `gmmf examples` lists them."
+        )
     text = (folder() / f"{name}.toml").read_text("utf-8")
     files = [path for path in sorted(folder().iterdir()) if path.stem == name or f'"{path.name}"' in text]
     for path in files:

@@ -4,7 +4,7 @@ from scipy import stats
 
 import gmmf
 from gmmf.fitting.search import Search
-from gmmf.model.rewrite import with_values
+from gmmf.model.rewrite import replace_parameter_values
 from tests.models import example, plain, tracks
 
 POSITIVE = {"value": 1, "fit": True, "min": 0}
@@ -110,7 +110,7 @@ def test_rewriting_keeps_comments():
     text = "# mine\n[parameters]\nq = { value = 1, fit = true }  # why\n"
     text += "r = 2 # so\n\n[parameters.s]\nvalue = 3 # too\n"
     expected = text.replace("= 1,", "= 0.25,").replace("= 2 ", "= 5.0 ").replace("= 3 ", "= 1e-09 ")
-    assert with_values(text, {"q": np.float64(0.25), "r": 5, "s": 1e-9}) == expected
+    assert replace_parameter_values(text, {"q": np.float64(0.25), "r": 5, "s": 1e-9}) == expected
 
 
 def exact_covariance(y, a, q, r):

@@ -10,7 +10,7 @@ import xarray as xr
 from scipy.interpolate import RegularGridInterpolator
 
 import gmmf
-from gmmf.model.rewrite import with_values
+from gmmf.model.rewrite import replace_parameter_values
 from tests.models import plain, run, tracks
 
 RANDOM = np.random.default_rng(0)
@@ -161,7 +161,9 @@ assert gmmf.filter(data, model).identical(result)
 
 def test_a_model_written_to_another_folder_still_finds_its_table(path, tmp_path):
     (tmp_path / "out").mkdir()
-    (tmp_path / "out/m.toml").write_text(with_values(TEXT, {}, (str(tmp_path), str(tmp_path / "out"))))
+    (tmp_path / "out/m.toml").write_text(
+        replace_parameter_values(TEXT, {}, (str(tmp_path), str(tmp_path / "out")))
+    )
     assert gmmf.load_model(tmp_path / "out/m.toml") == gmmf.load_model(path)
 
 

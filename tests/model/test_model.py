@@ -114,7 +114,11 @@ def test_updated_changes_a_copy():
     other = model.updated({"noise": 2, "jump": 1, "reduction.filtered.threshold": 0.1})
     assert (other.parameters["noise"], other.parameters["jump"], model.parameters["noise"]) == (2, 1, 1)
     assert other.spec.parameters["noise"].fit
-    assert other.spec.reduction.of("filtered")[2] == 0.1 != other.spec.reduction.of("predicted")[2]
+    assert (
+        other.spec.reduction.for_stage("filtered").threshold
+        == 0.1
+        != other.spec.reduction.for_stage("predicted").threshold
+    )
     with pytest.raises(gmmf.ModelError, match="'noise'"):
         model.updated({"nois": 2})
 

@@ -65,7 +65,7 @@ def measure(source: Source, model: Model, threads: int = 1) -> Accuracy:
         refinements = _compared(model, runs)
         # Two that agree may both lack a hypothesis, so it takes three, or a dear third, and a generous cap.
         slow = 4 * refinements[-1].seconds > PATIENCE_SECONDS
-        generous = tighter.spec.reduction.of("filtered")[1] >= _LEAST_CAP
+        generous = tighter.spec.reduction.for_stage("filtered").max_components >= _LEAST_CAP
         if slow or (
             generous and len(refinements) > 2 and all(refinement.is_close for refinement in refinements[-3:])
         ):
@@ -111,7 +111,7 @@ def _one_tighter(model: Model) -> dict[str, Any]:
         return {"nonlinear.linearisation": "sigma-point"}
     if model.nonlinear and nonlinear.split != "adaptive":
         return {"nonlinear.split": "adaptive"}
-    cap = 2 * max(reduction.of(stage)[1] for stage in ("predicted", "filtered"))
+    cap = 2 * max(reduction.for_stage(stage).max_components for stage in ("predicted", "filtered"))
     changes = less_merging(model, cap, 10)
     if model.nonlinear:
         changes["nonlinear.tolerance"] = float(f"{nonlinear.tolerance / 2:.2g}")

@@ -101,7 +101,7 @@ def outliers(
             raise GmmfError('the predicted stage has not seen the row. Give stage="filtered" or "smoothed".')
         by_default = components is None
         if components is None:
-            components = [name for name in names if name != names[model.usual_measurement]]
+            components = [name for name in names if name != names[model.nominal_measurement]]
         components = [components] if isinstance(components, str) else list(components)
         lookup.check_names("measurement component", components, names)
         shares = lookup.variable(result, f"{stage}_measurement_probability")
@@ -125,7 +125,7 @@ def costly_merges(result: xr.Dataset, *, above: float = 0.1, stage: str | None =
     reduction, named = lookup.get_model(result).spec.reduction, lookup.resolve_stage(result, stage)
     found = xr.DataArray(False)
     for each in [named] if stage else lookup.stored_stages(result):
-        _, cap, threshold = reduction.of(each)
+        _, cap, threshold = reduction.for_stage(each)
         cost, count = (lookup.variable(result, f"{each}_{name}") for name in ("merge_cost", "count"))
         found = found | ((count >= cap) & (cost > max(above, threshold)))
     return found.rename("costly_merge").drop_attrs(deep=False)

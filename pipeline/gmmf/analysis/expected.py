@@ -8,11 +8,11 @@ import scipy
 import xarray as xr
 
 from gmmf.analysis import lookup
-from gmmf.analysis.conditional_laws import expected_value
+from gmmf.analysis.conditional_distributions import measurement_mean
 from gmmf.analysis.mixture import factor_of
 from gmmf.array_types import Floats
-from gmmf.engine.replay.draws import arguments_at, is_given
-from gmmf.engine.replay.replaying import stored_tracks, with_sensor_gaps
+from gmmf.engine.replay.draws import measurement_arguments
+from gmmf.engine.replay.stored_rows import stored_tracks, with_sensor_gaps
 from gmmf.errors import ModelError
 from gmmf.kernels.structures import Tracks
 from gmmf.model import Model
@@ -36,7 +36,7 @@ def expected(track: xr.Dataset, drawn: xr.Dataset, observation: str, stage: str)
     model = lookup.get_model(track)
     column, states = model.observations.index(observation), _states(drawn, stage)
     steps = np.searchsorted(track["step"].values, drawn["step"].values)
-    chosen = np.full(len(steps), model.usual_measurement)
+    chosen = np.full(len(steps), model.nominal_measurement)
     if (name := f"{stage}_measurement_probability") in drawn:
         shares = drawn[name].values
         chosen = np.where(np.isnan(shares).any(axis=1), chosen, shares.argmax(axis=1))
@@ -44,11 +44,11 @@ def expected(track: xr.Dataset, drawn: xr.Dataset, observation: str, stage: str)
     # With the other columns missing, a factor is this observation's marginal law.
     tracks.observed[:] = np.where(np.arange(len(model.observations)) == column, 0.0, np.nan)
     found = np.full((2, len(steps), _DRAWS), np.nan)
-    for j, component in {member.named: member.component for member in model.measurement.members}.items():
-        if (rows := chosen == j).any() and not is_given(component.factors):
+    for j, component in {member.parent: member.component for member in model.measurement.members}.items():
+        if (rows := chosen == j).any() and not component.has_log_density:
             arguments = [
                 value[:, None] if np.ndim(value) else value
-                for value in arguments_at(model, tracks, steps[rows])
+                for value in measurement_arguments(model, tracks, steps[rows])
             ]
             # A result may have travelled without the file of a table, and its data can still be drawn.
             with np.errstate(all="ignore"), suppress(ModelError):
@@ -82,7 +82,7 @@ def _at(model: Model, component: Component, column: int, arguments: list[Any], s
         if factor.law in ("poisson", "negative-binomial"):
             return np.exp(first), np.nan
         return second * scipy.special.expit(first), np.nan
-    return expected_value(model, component, column, arguments, states), np.nan
+    return measurement_mean(model, component, column, arguments, states), np.nan
 
 
 def _states(drawn: xr.Dataset, stage: str) -> Floats:

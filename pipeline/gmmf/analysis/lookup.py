@@ -9,7 +9,7 @@ import xarray as xr
 
 from gmmf.errors import GmmfError
 from gmmf.model import Model, from_toml
-from gmmf.model.expression import nearest
+from gmmf.model.expression import suggest_name
 
 STAGES = ("predicted", "filtered", "smoothed")
 
@@ -90,7 +90,7 @@ def check_names(kind: str, names: Iterable[Any], known: Iterable[str]) -> None:
     known = list(known)
     for name in names:
         if not isinstance(name, str) or name not in known:
-            raise GmmfError(f"there is no {kind} {name!r}. {nearest(str(name), known)}")
+            raise GmmfError(f"there is no {kind} {name!r}. {suggest_name(str(name), known)}")
 
 
 def check_unsliced(result: xr.Dataset, *dims: str) -> None:
@@ -160,7 +160,9 @@ def select(dataset: Any, trajectory: Any) -> Any:
         wanted = str(np.asarray(trajectory).item())
         found = np.flatnonzero(ids.astype(str) == wanted)
         if not len(found):
-            raise GmmfError(f"there is no trajectory {wanted!r}. {nearest(wanted, map(str, ids[:5000]))}")
+            raise GmmfError(
+                f"there is no trajectory {wanted!r}. {suggest_name(wanted, map(str, ids[:5000]))}"
+            )
     return dataset.isel(trajectory=found[0]) if "trajectory" in dataset.dims else dataset
 
 

@@ -64,7 +64,7 @@ def has_posterior(result: xr.Dataset, stage: str) -> bool:
     """Whether the result holds the stage's whole distribution, as moments do for one component."""
     model = get_model(result)
     whole_prior = stage == "predicted" and len(model.prior.components) > 1
-    capped = model.spec.reduction.of(stage)[1] == 1 and not whole_prior
+    capped = model.spec.reduction.for_stage(stage).max_components == 1 and not whole_prior
     return f"{stage}_weight" in result or model.is_gaussian or capped
 
 

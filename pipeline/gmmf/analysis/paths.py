@@ -10,8 +10,8 @@ from gmmf.analysis import lookup, rerun
 from gmmf.analysis.mixture import wrap
 from gmmf.array_types import Floats
 from gmmf.engine.arrays import memory
-from gmmf.engine.replay.paths import draw_paths, row_need
-from gmmf.engine.replay.replaying import stored_tracks
+from gmmf.engine.replay.paths import draw_paths, path_bytes_per_row
+from gmmf.engine.replay.stored_rows import stored_tracks
 from gmmf.errors import GmmfError
 from gmmf.model import Model
 from gmmf.tracks import Rows
@@ -48,7 +48,7 @@ def sample_paths(result: xr.Dataset, count: int, seed: int = 0) -> xr.DataArray:
         result[f"{stage}_mean"],
         sizes={"sample": count, "state": len(model.states)},
         what="paths",
-        at_once=max(_BLOCK_BYTES // row_need(model, count), 1),
+        at_once=max(_BLOCK_BYTES // path_bytes_per_row(model, count), 1),
     ).assign_coords(state=list(model.states))
     if "projection" in result and (places := position_states(model)):
         found = found.assign_coords(_on_the_globe(found, places, lookup.text(result, "projection"), model))
@@ -61,7 +61,7 @@ def _check_room(result: xr.Dataset, model: Model, count: int) -> None:
     steps = observed.sizes[lookup.step_dim(result)]
     tracks = max(observed.chunksizes.get("trajectory", [observed.sizes.get("trajectory", 1)]))
     values = len(model.states) + len(POSITION) * ("projection" in result)
-    need = steps * (8 * tracks * count * values + row_need(model, count))
+    need = steps * (8 * tracks * count * values + path_bytes_per_row(model, count))
     if not memory.holds(need):
         raise GmmfError(
             f"count: {count:,} paths of {tracks:,} × {steps:,} rows need {need // 10**9:,} GB of memory, of "

@@ -7,7 +7,12 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from gmmf.analysis import cubature, lookup, rerun
-from gmmf.analysis.conditional_laws import Law, Normals, is_exact, law_of
+from gmmf.analysis.conditional_distributions import (
+    ConditionalDistribution,
+    NormalTerms,
+    conditional_distribution,
+    is_exact,
+)
 from gmmf.analysis.marginal import Marginal
 from gmmf.analysis.mixture import (
     RowMixtures,
@@ -20,9 +25,9 @@ from gmmf.analysis.mixture import (
 )
 from gmmf.analysis.roots import Index, roots
 from gmmf.array_types import Floats
-from gmmf.engine.replay.draws import arguments_at
+from gmmf.engine.replay.draws import measurement_arguments
 from gmmf.engine.replay.prediction import predicted_mixtures
-from gmmf.engine.replay.replaying import stored_tracks, with_sensor_gaps
+from gmmf.engine.replay.stored_rows import stored_tracks, with_sensor_gaps
 from gmmf.errors import GmmfError
 from gmmf.model import Model
 from gmmf.tracks import Rows
@@ -58,7 +63,7 @@ def predictive(
         tracks = with_sensor_gaps(tracks)
 
         def summarise(mixture: RowMixtures, at: Index) -> Floats:
-            arguments = arguments_at(model, tracks, at)
+            arguments = measurement_arguments(model, tracks, at)
             with np.errstate(all="ignore"):
                 chances = _chances(model, arguments, modes[at, : mixture.weight.shape[1]])
                 each = [_summary(model, k, arguments, mixture, chances, q) for k in range(shape[0])]
@@ -119,9 +124,11 @@ def _summary(
     # With the other columns missing, a factor is this observation's marginal law.
     arguments = list(arguments)
     for k in range(len(model.observations)):
-        arguments[model.arguments.observed_values + k] = 0.0 if k == column else np.nan
+        arguments[model.arguments.observed_start + k] = 0.0 if k == column else np.nan
     laws = [
-        law_of(model, member.component, column, arguments, mixture._replace(weight=mixture.weight * chance))
+        conditional_distribution(
+            model, member.component, column, arguments, mixture._replace(weight=mixture.weight * chance)
+        )
         for member, chance in zip(model.measurement.members, chances, strict=True)
     ]
     mean = np.sum([law.mean() for law in laws], axis=0)
@@ -131,19 +138,19 @@ def _summary(
     if not len(at := np.flatnonzero(~np.isnan(mean) & np.isfinite(low + high).all(axis=0))):
         return found
     found[at, 0] = mean[at]
-    normals = [law for law in laws if isinstance(law, Normals) and np.isinf(law.jumps()).all()]
+    normals = [law for law in laws if isinstance(law, NormalTerms) and np.isinf(law.jumps()).all()]
     if len(normals) == len(laws):
         period = model.spec.angles.get(model.observations[column], 0.0)
         found[at] = _of_normals(normals, at, period, q)
     else:
-        whole = np.all([np.broadcast_to(law.whole, len(mean))[at] for law in laws], axis=0)
+        whole = np.all([np.broadcast_to(law.is_discrete, len(mean))[at] for law in laws], axis=0)
         for search, rows in ((_least_whole, at[whole]), (_least, at[~whole])):
             for i, each in enumerate(q if len(rows) else []):
                 found[rows, 1 + i] = search(laws, rows, each, low[i, rows], high[i, rows])
     return found
 
 
-def _of_normals(laws: list[Normals], at: Index, period: float, q: list[float]) -> Floats:
+def _of_normals(laws: list[NormalTerms], at: Index, period: float, q: list[float]) -> Floats:
     weight, centre, sd = (
         np.concatenate([getattr(law, name)[at] for law in laws], axis=1)
         for name in ("weight", "centre", "sd")
@@ -159,11 +166,13 @@ def _of_normals(laws: list[Normals], at: Index, period: float, q: list[float]) -
     return np.c_[mean, Marginal(mixture, 0).quantile(np.tile(q, (len(at), 1)))]
 
 
-def _cdf(laws: list[Law], y: Floats, at: Index) -> Floats:
+def _cdf(laws: list[ConditionalDistribution], y: Floats, at: Index) -> Floats:
     return np.sum([law.cdf(y, at) for law in laws], axis=0)
 
 
-def _least_whole(laws: list[Law], at: Index, q: float, low: Floats, high: Floats) -> Floats:
+def _least_whole(
+    laws: list[ConditionalDistribution], at: Index, q: float, low: Floats, high: Floats
+) -> Floats:
     """The least count whose cdf reaches q. The bracket is halved by ratio, since it may span many orders."""
     low, high = low.copy(), high.copy()
     while len(left := np.flatnonzero(high - low > 1e-12 * high)):
@@ -178,7 +187,7 @@ def _least_whole(laws: list[Law], at: Index, q: float, low: Floats, high: Floats
     return high + 0.0  # Never -0.
 
 
-def _least(laws: list[Law], at: Index, q: float, low: Floats, high: Floats) -> Floats:
+def _least(laws: list[ConditionalDistribution], at: Index, q: float, low: Floats, high: Floats) -> Floats:
     """The least value whose cdf reaches q, exactly so where that is at a jump."""
     found = roots(lambda y, i: _cdf(laws, y, at[i]) - q, low, high)
     for y in np.concatenate([np.round(found)[:, None], *(law.jumps()[at] for law in laws)], axis=1).T:

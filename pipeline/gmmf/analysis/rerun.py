@@ -34,7 +34,7 @@ def over_tracks(
     model, step = lookup.get_model(result), lookup.step_dim(result)
     lookup.check_unsliced(result, "observation", *(["input"] if model.inputs else []))
     time = result["time"].variable.to_base_variable()
-    named = model.own or "trajectory" in result.variables or "trajectory" in result.dims
+    named = model.track_parameters or "trajectory" in result.variables or "trajectory" in result.dims
     ids = lookup.text(result, "trajectory") if named else ""
     columns = [lookup.variable(result, name) for name in ("observed", "inputs")[: 1 + bool(model.inputs)]]
     by_row = [time, *(array.variable for array in (lookup.real_rows(result), *columns, *given))]

@@ -51,7 +51,7 @@ def gather(search: Search, model: Model, ids: np.ndarray, stopped: str) -> Fitte
     model = model.updated(parameters) if parameters else model
     if own:
         keys = list(map(str, ids[likelihood.usable].tolist()))
-        model = model.with_own_values(
+        model = model.with_track_values(
             {name: dict(zip(keys, values[:, k].tolist(), strict=True)) for k, name in enumerate(own, count)}
         )
     spread, point = _spreads(found.shared)[0], found.points[0, :count]

@@ -10,8 +10,8 @@ from typing import Any
 
 from gmmf.engine.jobs.job import check_paths
 from gmmf.fitting.fitted import Fitted
-from gmmf.model.model import from_toml, read_text
-from gmmf.model.rewrite import with_values
+from gmmf.model.model import from_toml, read_toml_text
+from gmmf.model.rewrite import replace_parameter_values
 from gmmf.read.sources import open_source
 from gmmf.result.atomic import replacing
 
@@ -21,7 +21,7 @@ IN_THE_MODEL = 50
 
 class FitJob:
     def __init__(self, path: str, data: Sequence[str], output: str) -> None:
-        self._text, self._folder, self.output = read_text(path), os.path.dirname(path), output
+        self._text, self._folder, self.output = read_toml_text(path), os.path.dirname(path), output
         self.model = from_toml(self._text, path)
         self.source = open_source(check_paths(self.model, data, output), self.model)
 
@@ -37,7 +37,9 @@ class FitJob:
             beside, own = [os.path.join(os.path.dirname(self.output), name)], dict.fromkeys(own, name)
             with replacing(beside[0]) as temporary:
                 temporary.write_bytes(content)
-        text = with_values(self._text, fitted.parameters, (self._folder, os.path.dirname(self.output)), own)
+        text = replace_parameter_values(
+            self._text, fitted.parameters, (self._folder, os.path.dirname(self.output)), own
+        )
         with replacing(self.output) as temporary:
             temporary.write_bytes(text.encode())
         return [self.output, *beside]

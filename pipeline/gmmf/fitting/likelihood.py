@@ -38,9 +38,9 @@ class Likelihood:
         self.deadline, self._rows_filtered, self._executor = math.inf, 0, executor
         self.is_smooth = model.is_gaussian
         """Whether it is known to be, since nothing is merged."""
-        self._model = model.taking_by_track(names)
+        self._model = model.with_track_parameters(names)
         self._cost = model.component_slots(smooth=False) * len(model.states) / (8 if self.is_smooth else 1)
-        self._given = self._model.own_values(source.ids)
+        self._given = self._model.track_parameter_values(source.ids)
         self._hold(source)
         self.usable, self.lengths = np.flatnonzero(source.lengths), source.lengths[source.lengths > 0]
         start = np.stack([s.coordinate(self._given[self.usable, k]) for k, s in enumerate(self.scales)], 1)

@@ -11,7 +11,7 @@ from gmmf.kernels.structures import FIRST_INPUT, GAP, TIME
 
 
 @dataclass(frozen=True)
-class Arguments:
+class ArgumentLayout:
     """What comes from the data, then the parameters.
 
     That is t, dt, the inputs, the columns' first values, the observed values, and a uniform draw for each.
@@ -32,38 +32,38 @@ class Arguments:
 
     @property
     def firsts(self) -> dict[str, int]:
-        return _places(self.column_names, self.first_values)
+        return _places(self.column_names, self.first_values_start)
 
     @property
     def observed(self) -> dict[str, int]:
-        return _places(self.observation_names, self.observed_values)
+        return _places(self.observation_names, self.observed_start)
 
     @property
     def uniforms(self) -> dict[str, int]:
-        return _places(self.observation_names, self.observed_values + len(self.observation_names))
+        return _places(self.observation_names, self.observed_start + len(self.observation_names))
 
     @property
     def parameters(self) -> dict[str, int]:
-        return _places(self.parameter_values, self.from_data)
+        return _places(self.parameter_values, self.parameters_start)
 
     @property
-    def first_values(self) -> int:
+    def first_values_start(self) -> int:
         """Where those start."""
         return FIRST_INPUT + len(self.input_names)
 
     @property
-    def observed_values(self) -> int:
+    def observed_start(self) -> int:
         """Where those start."""
-        return self.first_values + len(self.column_names)
+        return self.first_values_start + len(self.column_names)
 
     @property
-    def from_data(self) -> int:
+    def parameters_start(self) -> int:
         """How many come before the parameters."""
-        return self.observed_values + 2 * len(self.observation_names)
+        return self.observed_start + 2 * len(self.observation_names)
 
-    def unknown(self) -> Floats:
+    def without_row(self) -> Floats:
         """The arguments before any row is known."""
-        return np.array([np.nan] * self.from_data + list(self.parameter_values.values()))
+        return np.array([np.nan] * self.parameters_start + list(self.parameter_values.values()))
 
     def at(self, t: Any, dt: Any, inputs: Any, firsts: Any, observed: Any) -> list[Any]:
         """Of one row; or of many, given an array for each value."""

@@ -16,7 +16,7 @@ Entries = dict[tuple[int, int], Any]
 
 
 @dataclass
-class Part:
+class BlockTerms:
     """What a block makes. Places count among its own states, and `cov` holds the upper triangle."""
 
     states: list[str]
@@ -36,7 +36,7 @@ class Given:
     """One block's keys. Each entry becomes a definition, so that an error in it names the block."""
 
     def __init__(
-        self, number: int, block: schema.Block, observations: list[str], definitions: dict[str, Any]
+        self, number: int, block: schema.ModelBlock, observations: list[str], definitions: dict[str, Any]
     ) -> None:
         self.key, self.block, self.definitions = f"block[{number}]", block, definitions
         self._prefix, self._observations = f"block{number}_", observations
@@ -74,17 +74,17 @@ class Given:
         return dict.fromkeys(self.observations(), amounts)
 
 
-def _level(given: Given) -> Part:
+def _level(given: Given) -> BlockTerms:
     cov = {(0, 0): f"{given.entry('sd')}**2*dt"}
     starts = dict(enumerate(given.observations()[:1]))
-    return Part([given.name("level")], {(0, 0): 1}, cov, given.adds({0: 1}), starts_at=starts)
+    return BlockTerms([given.name("level")], {(0, 0): 1}, cov, given.adds({0: 1}), starts_at=starts)
 
 
-def _trend(given: Given) -> Part:
+def _trend(given: Given) -> BlockTerms:
     level, (matrix, cov) = _level(given), _integrated(given.entry("slope_sd"), 0)
     cov[0, 0] += f" + {level.cov[0, 0]}"
     slope = f"{given.block.name}_slope" if given.block.name else "slope"
-    return Part([*level.states, slope], matrix, cov, level.signal, starts_at=level.starts_at)
+    return BlockTerms([*level.states, slope], matrix, cov, level.signal, starts_at=level.starts_at)
 
 
 def _integrated(sd: str, at: int) -> tuple[Entries, Entries]:
@@ -97,7 +97,7 @@ def _integrated(sd: str, at: int) -> tuple[Entries, Entries]:
     }
 
 
-def _season(given: Given) -> Part:
+def _season(given: Given) -> BlockTerms:
     """Each harmonic is a turning pair of states. The first state is their sum, not its own term."""
     period, name = given.get("period"), given.name("season")
     harmonics = given.get("harmonics", int(period // 2))
@@ -121,14 +121,14 @@ def _season(given: Given) -> Part:
         if at:
             matrix[0, at], matrix[1, at] = f"{cos} - {matrix[0, 0]}", matrix[0, 1]
     cov = {(i, i): variance for i in range(len(states))} | {(0, at): variance for at in cosines}
-    return Part(states, matrix, cov | {(0, 0): f"{harmonics}*{variance}"}, given.adds({0: 1}))
+    return BlockTerms(states, matrix, cov | {(0, 0): f"{harmonics}*{variance}"}, given.adds({0: 1}))
 
 
-def _regression(given: Given) -> Part:
+def _regression(given: Given) -> BlockTerms:
     inputs, sd, prefix = given.get("inputs"), given.entry("sd", 0), given.name("")
     states = [f"{prefix}_{name}" if prefix else f"{name}_effect" for name in inputs]
     diagonal = [(i, i) for i in range(len(inputs))]
-    return Part(
+    return BlockTerms(
         states,
         dict.fromkeys(diagonal, 1),
         dict.fromkeys(diagonal, f"{sd}**2*dt"),
@@ -136,7 +136,7 @@ def _regression(given: Given) -> Part:
     )
 
 
-def _autoregression(given: Given) -> Part:
+def _autoregression(given: Given) -> BlockTerms:
     """It starts from its stationary distribution, by the Levinson-Durbin recursion run backwards."""
     listed, sd, name = given.get("coefficients"), given.entry("sd"), given.name("ar")
     listed = listed if isinstance(listed, list) else [listed]
@@ -156,7 +156,7 @@ def _autoregression(given: Given) -> Part:
         by_lag.append(
             given.define(f"lag{k}", " + ".join(f"{a}*{by_lag[k - 1 - j]}" for j, a in enumerate(by_order[k])))
         )
-    return Part(
+    return BlockTerms(
         [name, *(f"{name}_lag{k}" for k in range(1, order))],
         {(0, j): a for j, a in enumerate(by_order[order])} | {(k, k - 1): 1 for k in range(1, order)},
         {(0, 0): f"{sd}**2"},
@@ -165,10 +165,10 @@ def _autoregression(given: Given) -> Part:
     )
 
 
-def _moving(given: Given, axis: Callable[[int], tuple[Entries, Entries]]) -> Part:
+def _moving(given: Given, axis: Callable[[int], tuple[Entries, Entries]]) -> BlockTerms:
     """A position and a velocity for each observation, or for each of `axes` where none measures them."""
     observed = [] if given.block.axes else given.observations(each=True)
-    part = Part([], {}, {}, {name: {2 * i: 1} for i, name in enumerate(observed)})
+    part = BlockTerms([], {}, {}, {name: {2 * i: 1} for i, name in enumerate(observed)})
     part.starts_at = {2 * i: name for i, name in enumerate(observed)}
     for i, name in enumerate(given.get("axes", observed)):
         position = re.sub(r"\W|^(?=\d)", "_", name)
@@ -179,12 +179,12 @@ def _moving(given: Given, axis: Callable[[int], tuple[Entries, Entries]]) -> Par
     return part
 
 
-def _constant_velocity(given: Given) -> Part:
+def _constant_velocity(given: Given) -> BlockTerms:
     sd = given.entry("sd")
     return _moving(given, lambda at: _integrated(sd, at))
 
 
-def _correlated_walk(given: Given) -> Part:
+def _correlated_walk(given: Given) -> BlockTerms:
     """Each velocity is an Ornstein-Uhlenbeck process."""
     speed, memory = given.entry("speed"), given.entry("memory")
     x = given.define("memories", f"dt/{memory}")
@@ -208,7 +208,7 @@ def _correlated_walk(given: Given) -> Part:
     return part
 
 
-def _coordinated_turn(given: Given) -> Part:
+def _coordinated_turn(given: Given) -> BlockTerms:
     """The velocity turns anticlockwise at a rate, in radians, that is a random walk."""
     part, rate = _constant_velocity(given), given.name("turn_rate")
     if len(part.states) != 4:
@@ -234,7 +234,7 @@ def _coordinated_turn(given: Given) -> Part:
     return part
 
 
-KINDS: dict[str, Callable[[Given], Part]] = {
+KINDS: dict[str, Callable[[Given], BlockTerms]] = {
     "level": _level,
     "trend": _trend,
     "season": _season,

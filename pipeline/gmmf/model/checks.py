@@ -8,15 +8,15 @@ from numpy.typing import NDArray
 from gmmf.errors import ModelError
 from gmmf.model import limits
 from gmmf.model.components import Component, Entry, NoiseMixture
-from gmmf.model.expression import nearest
-from gmmf.model.schema import Spec
+from gmmf.model.expression import suggest_name
+from gmmf.model.schema import ModelSpec
 
 WEIGHT_ROUNDING = 1e-6
 COVARIANCE_ROUNDING = 1e-9
 """How far a correlation matrix may be from symmetric, or an eigenvalue of it below zero."""
 
 
-def check_names(spec: Spec) -> None:
+def check_names(spec: ModelSpec) -> None:
     for key in ("states", "observations", "inputs"):
         names = getattr(spec, key)
         for i, name in enumerate(names):
@@ -42,7 +42,7 @@ def check_names(spec: Spec) -> None:
     ):
         for name in used:
             if name not in known:
-                raise ModelError(f"{key}.{name}: the model has no such name. {nearest(name, known)}")
+                raise ModelError(f"{key}.{name}: the model has no such name. {suggest_name(name, known)}")
     if spec.data.wide and (len(spec.observations) > 1 or spec.data.trajectory or spec.data.geographic):
         raise ModelError(
             "data.wide: each column is then a trajectory of the one observation. Give the model only one, "
@@ -50,7 +50,7 @@ def check_names(spec: Spec) -> None:
         )
 
 
-def check_settings(spec: Spec) -> None:
+def check_settings(spec: ModelSpec) -> None:
     for name, parameter in spec.parameters.items():
         if parameter.values and not parameter.per:
             raise ModelError(f'parameters.{name}.values: they go with per = "trajectory". Add that.')
@@ -62,15 +62,16 @@ def check_settings(spec: Spec) -> None:
                     "Move the value or the bounds."
                 )
     split = spec.nonlinear.split
-    if split not in ("none", "adaptive") and not (type(split) is int and 1 <= split <= limits.PIECES):
+    if split not in ("none", "adaptive") and not (type(split) is int and 1 <= split <= limits.SPLIT_SIZE):
         raise ModelError(
-            f'nonlinear.split: {split!r:.60} will not do. Give "none", "adaptive" or 1 to {limits.PIECES}.'
+            f'nonlinear.split: {split!r:.60} will not do. Give "none", "adaptive" or '
+            f"1 to {limits.SPLIT_SIZE}."
         )
     modes = 1
     for key in ("process", "measurement"):
         modes *= 1 if getattr(spec.switching, key) is None else len(getattr(spec, key))
     for stage in ("predicted", "filtered", "smoothed"):
-        least, most, _ = spec.reduction.of(stage)
+        least, most, _ = spec.reduction.for_stage(stage)
         if least > most:
             raise ModelError(
                 f"reduction: min_components ({least}) is above max_components ({most}) "
@@ -90,7 +91,9 @@ def check_values(mixture: NoiseMixture, values: NDArray[np.float64], known: NDAr
             raise ModelError(f"{entry}: it comes to {values[entry.node]}. It must be a finite number.")
     for i, row in enumerate(mixture.weights):
         key = f"switching.{mixture.key}[{i - 1}]" if i else mixture.key
-        if fault := weight_fault(key, [entry for entry in row if known[entry.node]], values, len(row)):
+        if fault := describe_invalid_weights(
+            key, [entry for entry in row if known[entry.node]], values, len(row)
+        ):
             raise ModelError(fault)
     for component in mixture.components:
         settled = all(known[entry.node] for entry in component.noise.values())
@@ -98,7 +101,7 @@ def check_values(mixture: NoiseMixture, values: NDArray[np.float64], known: NDAr
             if fault := _range_fault(entry, values[entry.node] if known[entry.node] else None):
                 raise ModelError(f"{entry}: {fault}")
         _check_limits([entry for entry in component.others if known[entry.node]], values)
-        if settled and (fault := covariance_fault(component, mixture.size, values)):
+        if settled and (fault := describe_invalid_covariance(component, mixture.size, values)):
             raise ModelError(fault)
 
 
@@ -126,7 +129,7 @@ def _range_fault(entry: Entry, value: float | None) -> str:
     return ""
 
 
-def weight_fault(key: str, weights: list[Entry], values: NDArray[np.float64], count: int) -> str:
+def describe_invalid_weights(key: str, weights: list[Entry], values: NDArray[np.float64], count: int) -> str:
     """What is wrong with these of a mixture's `count` weights, if anything."""
     for entry in weights:
         if values[entry.node] < -WEIGHT_ROUNDING:
@@ -137,7 +140,7 @@ def weight_fault(key: str, weights: list[Entry], values: NDArray[np.float64], co
     return ""
 
 
-def covariance_fault(component: Component, size: int, values: NDArray[np.float64]) -> str:
+def describe_invalid_covariance(component: Component, size: int, values: NDArray[np.float64]) -> str:
     """Why the noise of `component` is no covariance, if it is not."""
     if component.noise_is_factor:
         return ""

@@ -4,8 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from gmmf.model.densities import Factor
-from gmmf.model.heavy_tails import Normal
+from gmmf.model.factors import JOINT, LikelihoodFactor
 
 
 class Entry(NamedTuple):
@@ -37,10 +36,14 @@ class Component(NamedTuple):
     """Whether all are rates: to be discretised over each step or, with a function, integrated."""
     noise_function: dict[tuple[int, int], int] = {}
     """Nodes for a factor of a process noise that depends on the states."""
-    factors: tuple[Factor, ...] = ()
+    factors: tuple[LikelihoodFactor, ...] = ()
     """Of a measurement that is integrated numerically. The kernels then use nothing else."""
     others: tuple[Entry, ...] = ()
     """Further entries that it depends on, for checks and messages."""
+
+    @property
+    def has_log_density(self) -> bool:
+        return bool(self.factors) and self.factors[0].column == JOINT
 
     def entries(self) -> Iterator[Entry]:
         yield from (*self.matrix.values(), *self.offset, *self.noise.values(), *self.function, *self.others)
@@ -49,9 +52,10 @@ class Component(NamedTuple):
 class Member(NamedTuple):
     """What the kernels take for a component: itself, or one of the normals that make its heavy tails."""
 
-    named: int
+    parent: int
     """The component's place in its mixture."""
-    normal: Normal
+    share: int
+    variance_ratio: int
     component: Component
 
 
@@ -82,12 +86,12 @@ class NoiseMixture:
         return any(member.component.function for member in self.members)
 
     @property
-    def integrated(self) -> bool:
+    def needs_quadrature(self) -> bool:
         """Whether any component needs quadrature."""
         return any(member.component.factors for member in self.members)
 
     @property
-    def differential(self) -> bool:
+    def has_ode(self) -> bool:
         """Whether any component is a differential equation to be integrated."""
         return any(member.component.continuous and member.component.function for member in self.members)
 

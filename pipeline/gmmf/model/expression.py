@@ -43,7 +43,7 @@ class Scope:
     """The node of each text that has been read here, as the entries of a matrix often repeat."""
 
 
-def nearest(word: str, known: Iterable[str]) -> str:
+def suggest_name(word: str, known: Iterable[str]) -> str:
     """The end of a message about an unknown word: a suggestion, or else the choices."""
     known = list(known)
     if close := difflib.get_close_matches(word[:100], known, n=1, cutoff=0.5):
@@ -174,7 +174,7 @@ class _Reader:
             raise ModelError(self.scope.refused[name])
         if name == "pi":
             return self.program.number(math.pi)
-        hint = nearest(name, [*self.scope.names, *self.scope.definitions])
+        hint = suggest_name(name, [*self.scope.names, *self.scope.definitions])
         raise ModelError(f"{name!r} is unknown. Declare it under [parameters] or inputs. {hint}")
 
     def first(self, arguments: list[ast.expr]) -> int:
@@ -188,13 +188,13 @@ class _Reader:
     def call(self, name: str, arguments: list[int], names: list[str]) -> int:
         for number, table in enumerate(() if self.scope.internal else self.program.tables):
             if table.name == name:
-                if table.is_read:
+                if table.is_loaded:
                     table.check_arguments(len(arguments))
                     table.check_order(names)
                 return self.program.apply("table", *arguments, value=number)
         name = _SPELLINGS.get(name, name)
         if name not in self.functions:
-            hint = nearest(name, [*(table.name for table in self.program.tables), *self.functions])
+            hint = suggest_name(name, [*(table.name for table in self.program.tables), *self.functions])
             if name in ("interp", "interpolate", "lookup"):
                 hint = "Declare the values under [tables], and call the table by its name."
             raise ModelError(f"{name!r} is not a function. {hint}")

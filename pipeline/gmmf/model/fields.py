@@ -10,8 +10,8 @@ import numpy as np
 from pydantic import BaseModel, ValidationError
 
 from gmmf.errors import ModelError
-from gmmf.model.expression import nearest
-from gmmf.model.schema import Spec
+from gmmf.model.expression import suggest_name
+from gmmf.model.schema import ModelSpec
 
 _DEEPEST = 6
 _KINDS = {
@@ -50,7 +50,7 @@ def parse_toml(text: str) -> dict[str, Any]:
         raise ModelError(f"it is not valid TOML: {error}. Put expressions and names in quotes.") from None
 
 
-def plain(value: Any, key: str = "", depth: int = 0) -> Any:
+def to_toml_types(value: Any, key: str = "", depth: int = 0) -> Any:
     """A copy of `value` in TOML's types: arrays and tuples become lists, and None is left out."""
     if depth > _DEEPEST:
         raise ModelError(f"{key}: it is nested too deeply. A matrix is a list of lists.")
@@ -60,32 +60,32 @@ def plain(value: Any, key: str = "", depth: int = 0) -> Any:
         return os.fspath(value)
     if isinstance(value, Mapping):
         return {
-            name: plain(item, f"{key}.{name}".lstrip("."), depth + 1)
+            name: to_toml_types(item, f"{key}.{name}".lstrip("."), depth + 1)
             for name, item in value.items()
             if item is not None
         }
     if isinstance(value, list | tuple):
-        return [plain(item, key, depth + 1) for item in value]
+        return [to_toml_types(item, key, depth + 1) for item in value]
     return value
 
 
-def validate(fields: dict[str, Any]) -> Spec:
+def validate(fields: dict[str, Any]) -> ModelSpec:
     for key in ("prior", "process", "measurement", "block"):
         if isinstance(fields.get(key), dict):
             fields[key] = [fields[key]]
     try:
-        return Spec.model_validate(fields)
+        return ModelSpec.model_validate(fields)
     except ValidationError as error:
-        raise ModelError(explain(error, Spec)) from None
+        raise ModelError(describe_validation_error(error, ModelSpec)) from None
 
 
-def explain(error: ValidationError, table: type[BaseModel]) -> str:
+def describe_validation_error(error: ValidationError, table: type[BaseModel]) -> str:
     """The first fault that pydantic found in `table`. A misspelt key explains a missing one, so it leads."""
     fault = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
     place, kind = fault["loc"], fault["type"]
     key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in place).lstrip(".")
     if kind == "extra_forbidden":
-        return f"{key}: this key is unknown. {nearest(str(place[-1]), _keys(table, place[:-1]))}"
+        return f"{key}: this key is unknown. {suggest_name(str(place[-1]), _keys(table, place[:-1]))}"
     if kind == "missing":
         return f"{key}: it is missing. Add it."
     if kind == "too_long":

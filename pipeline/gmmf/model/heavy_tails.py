@@ -6,7 +6,7 @@ from typing import NamedTuple
 from gmmf.model.expression import formula
 from gmmf.model.program import ONE, ZERO, Program
 
-TAIL = 9.0
+TAIL_VARIANCE_RATIO = 9.0
 """A normal whose variance is more than this many times the scale's belongs to the tails."""
 MOST_DOF = 200
 """More counts as this, which is all but normal."""

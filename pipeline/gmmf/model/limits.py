@@ -7,7 +7,7 @@ COMPONENTS = 4096
 """In the prior, and in a reduced mixture."""
 CANDIDATES = 16384
 """Components before a reduction, whose table of pair costs grows with the square of this."""
-PIECES = 255
+SPLIT_SIZE = 255
 """Of one split."""
 EXPRESSION_LENGTH = 2000
 EXPRESSION_DEPTH = 100

@@ -11,15 +11,15 @@ from numpy.typing import NDArray
 
 from gmmf.errors import ModelError
 from gmmf.kernels.structures import GAP, TIME
-from gmmf.model import checks, limits, own_values, scopes, tables
-from gmmf.model.arguments import Arguments
-from gmmf.model.assembly import assembled
+from gmmf.model import checks, limits, scopes, tables, track_values
+from gmmf.model.arguments import ArgumentLayout
+from gmmf.model.block_assembly import assembled
 from gmmf.model.components import NoiseMixture
-from gmmf.model.densities import COUNTS
-from gmmf.model.expression import nearest
-from gmmf.model.fields import decode, parse_toml, plain, validate
+from gmmf.model.expression import suggest_name
+from gmmf.model.factors import COUNTS
+from gmmf.model.fields import decode, parse_toml, to_toml_types, validate
 from gmmf.model.program import Program
-from gmmf.model.schema import Spec, StageReduction
+from gmmf.model.schema import ModelSpec, StageReduction
 from gmmf.urls import refuse_url
 
 _SETTINGS = ("reduction", "nonlinear", "output", "data")
@@ -35,16 +35,16 @@ class Model:
     """
 
     def __init__(self, /, **fields: Any) -> None:
-        self.fields: dict[str, Any] = plain(fields)
+        self.fields: dict[str, Any] = to_toml_types(fields)
         self.origin = ""
         """The file it came from, for messages."""
         self.derived: dict[Hashable, Any] = {}
-        """What `per_model` functions have worked out."""
-        tables.anchor(self.fields, "")
-        own_values.take_in(self.fields, "")
+        """What `cache_per_model` functions have worked out."""
+        tables.resolve_paths(self.fields, "")
+        track_values.take_in(self.fields, "")
         spec = validate(self.fields)
-        self.tables = [tables.Table(name, given) for name, given in spec.tables.items()]
-        if read := {table.name: table.sha256 for table in self.tables if table.given.file}:
+        self.tables = [tables.LookupTable(name, given) for name, given in spec.tables.items()]
+        if read := {table.name: table.sha256 for table in self.tables if table.section.file}:
             for name, sha256 in read.items():
                 self.fields["tables"][name]["sha256"] = sha256
             spec = validate(self.fields)
@@ -56,8 +56,8 @@ class Model:
         self.inputs = tuple(spec.inputs)
         self.columns = tuple(dict.fromkeys((*self.observations, *self.inputs)))
         """What the data must supply."""
-        self.arguments = Arguments(self.inputs, self.columns, self.observations, self.parameters)
-        self.own = tuple(name for name, parameter in spec.parameters.items() if parameter.per)
+        self.arguments = ArgumentLayout(self.inputs, self.columns, self.observations, self.parameters)
+        self.track_parameters = tuple(name for name, parameter in spec.parameters.items() if parameter.per)
         """The parameters that each trajectory has its own value of."""
         self.program = Program(self.tables)
         self.prior, self.process, self.measurement = scopes.read_mixtures(spec, self.arguments, self.program)
@@ -76,7 +76,7 @@ class Model:
 
         A parameter's new value holds for every trajectory, in place of any of their own.
         """
-        fields = plain(self.fields)
+        fields = to_toml_types(self.fields)
         for name, value in changes.items():
             *path, last = name.split(".")
             if name in self.parameters:
@@ -87,7 +87,7 @@ class Model:
             elif not path or path[0] not in _SETTINGS:
                 raise ModelError(
                     f"{self.origin or 'the model'}: {name!r} is neither a parameter nor a setting "
-                    f"such as reduction.threshold. {nearest(name, self.parameters)}"
+                    f"such as reduction.threshold. {suggest_name(name, self.parameters)}"
                 )
             table = fields
             for part in path:
@@ -97,17 +97,19 @@ class Model:
             table[last] = value
         return from_fields(fields, self.origin)
 
-    def with_own_values(self, values: own_values.ByParameter) -> "Model":
+    def with_track_values(self, values: track_values.ByParameter) -> "Model":
         """A copy in which these trajectories have these values. Others keep what they have."""
         parameters = dict(self.fields["parameters"])
         for name, by_id in values.items():
             parameters[name] = parameters[name] | {"values": {**self.spec.parameters[name].values, **by_id}}
         return from_fields(self.fields | {"parameters": parameters}, self.origin)
 
-    def taking_by_track(self, names: Sequence[str]) -> "Model":
+    def with_track_parameters(self, names: Sequence[str]) -> "Model":
         """A copy whose kernels are given these parameters with each track, ahead of any that already are."""
         other = object.__new__(Model)
-        vars(other).update(vars(self), own=tuple(dict.fromkeys((*names, *self.own))), derived={})
+        vars(other).update(
+            vars(self), track_parameters=tuple(dict.fromkeys((*names, *self.track_parameters))), derived={}
+        )
         return other
 
     def to_toml(self) -> str:
@@ -116,7 +118,7 @@ class Model:
 
     @cached_property
     def _toml(self) -> str:
-        return own_values.to_toml(self.fields)
+        return track_values.to_toml(self.fields)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Model) and self.spec == other.spec
@@ -125,8 +127,8 @@ class Model:
         return hash((self.states, self.observations))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        grids = [table.grid for table in self.tables if table.is_read]
-        return _unpickled, (self.fields, self.origin, self.own, grids)
+        grids = [table.grid for table in self.tables if table.is_loaded]
+        return _unpickled, (self.fields, self.origin, self.track_parameters, grids)
 
     def __repr__(self) -> str:
         counts = ", ".join(f"{len(mixture.components)} {mixture.key}" for mixture in self.noise_mixtures)
@@ -142,7 +144,7 @@ class Model:
 
     @cached_property
     def nonlinear(self) -> bool:
-        return self.process.nonlinear or self.measurement.nonlinear or self.measurement.integrated
+        return self.process.nonlinear or self.measurement.nonlinear or self.measurement.needs_quadrature
 
     @cached_property
     def uses_dt(self) -> bool:
@@ -154,9 +156,9 @@ class Model:
         """Which of the arguments that change from row to row `mixture` depends on."""
         used = {GAP} if any(component.continuous for component in mixture.components) else set()
         used = used.union(*(self.program.arguments[entry.node] for entry in mixture.entries()))
-        if mixture.differential:
+        if mixture.has_ode:
             used.add(TIME)
-        return {index for index in used if index < self.arguments.observed_values}
+        return {index for index in used if index < self.arguments.observed_start}
 
     @cached_property
     def first_values_used(self) -> Sequence[str]:
@@ -165,15 +167,15 @@ class Model:
         return [name for name, place in self.arguments.firsts.items() if place in used]
 
     @cached_property
-    def usual_measurement(self) -> int:
+    def nominal_measurement(self) -> int:
         """The heaviest measurement component, or the first if the weights change from row to row."""
         nodes = [entry.node for entry in self.measurement.weights[0]]
         if not all(self.is_fixed(node) for node in nodes):
             return 0
-        return int(np.argmax(self.program.evaluate(self.arguments.unknown())[nodes]))
+        return int(np.argmax(self.program.evaluate(self.arguments.without_row())[nodes]))
 
     @cached_property
-    def counts(self) -> Mapping[str, float]:
+    def count_upper_bounds(self) -> Mapping[str, float]:
         """The observations that can only be whole numbers from 0, and the most that each can be."""
         laws = {table.distribution for table in self.spec.measurement}
         return (
@@ -186,25 +188,28 @@ class Model:
     def allows_outliers(self) -> bool:
         return len(self.measurement.members) > 1
 
-    def own_values(self, ids: NDArray[Any]) -> NDArray[np.float64]:
+    def track_parameter_values(self, ids: NDArray[Any]) -> NDArray[np.float64]:
         """(trajectory, parameter of `own`)."""
-        found, keys = np.empty((len(ids), len(self.own))), list(map(str, ids.tolist())) if self.own else []
-        for k, name in enumerate(self.own):
+        found, keys = (
+            np.empty((len(ids), len(self.track_parameters))),
+            list(map(str, ids.tolist())) if self.track_parameters else [],
+        )
+        for k, name in enumerate(self.track_parameters):
             given = self.spec.parameters[name]
             found[:, k] = [given.values.get(key, given.value) for key in keys]
         return found
 
     def arguments_at(self, own: Any, *row: Any) -> list[Any]:
-        """`Arguments.at`, with the values of the parameters in `own`."""
+        """`ArgumentLayout.at`, with the values of the parameters in `own`."""
         found = self.arguments.at(*row)
-        for name, value in zip(self.own, own, strict=True):
+        for name, value in zip(self.track_parameters, own, strict=True):
             found[self.arguments.parameters[name]] = value
         return found
 
     def is_fixed(self, node: int) -> bool:
         """Whether the parameters alone settle the value of `node`."""
-        first = min(self.program.arguments[node], default=self.arguments.from_data)
-        return first >= self.arguments.from_data and not self.program.degree[node]
+        first = min(self.program.arguments[node], default=self.arguments.parameters_start)
+        return first >= self.arguments.parameters_start and not self.program.degree[node]
 
     def component_slots(self, *, smooth: bool) -> int:
         """The size of a result's `component` dimension. The prior is stored whole."""
@@ -212,35 +217,39 @@ class Model:
 
     @cached_property
     def _caps(self) -> list[int]:
-        return [self.spec.reduction.of(stage)[1] for stage in ("predicted", "filtered", "smoothed")]
+        return [
+            self.spec.reduction.for_stage(stage).max_components
+            for stage in ("predicted", "filtered", "smoothed")
+        ]
 
     @cached_property
     def is_gaussian(self) -> bool:
         """Whether the mixture always has one component."""
         splits = self.nonlinear and self.spec.nonlinear.split not in ("none", 1)
-        return not (splits or self.measurement.integrated) and all(
+        return not (splits or self.measurement.needs_quadrature) and all(
             len(mixture.members) == 1 for mixture in self.noise_mixtures
         )
 
-    def pieces(self, mixture: NoiseMixture, count: int) -> int:
+    def split_capacity(self, mixture: NoiseMixture, count: int) -> int:
         """The most pieces into which `count` components are split before `mixture` acts on them."""
         split = self.spec.nonlinear.split
         if not mixture.nonlinear or split == "none":
             return count
         return max(count, self.spec.nonlinear.max_pieces) if split == "adaptive" else count * split
 
-    def candidates(self, mixture: NoiseMixture, count: int) -> int:
+    def candidate_capacity(self, mixture: NoiseMixture, count: int) -> int:
         """The most components that `mixture` makes of `count`, before they are reduced."""
-        pieces = self.pieces(mixture, count)
+        pieces = self.split_capacity(mixture, count)
         return sum(
-            pieces + self.extra_pieces(pieces) * bool(member.component.factors) for member in mixture.members
+            pieces + self.extra_quadrature_slots(pieces) * bool(member.component.factors)
+            for member in mixture.members
         )
 
-    def extra_pieces(self, count: int) -> int:
+    def extra_quadrature_slots(self, count: int) -> int:
         """How many more pieces the quadrature may make of `count` components, under one member."""
         return max(min(2 * count, 32) // len(self.measurement.members), 10)
 
-    def _with_suitable_defaults(self, spec: Spec) -> Spec:
+    def _with_suitable_defaults(self, spec: ModelSpec) -> ModelSpec:
         """The usual defaults would lose what two kinds of process are written for."""
         if "split" not in spec.nonlinear.model_fields_set and any(
             member.component.noise_function for member in self.process.members
@@ -259,14 +268,14 @@ class Model:
         return spec
 
     def _check_values(self) -> None:
-        values = self.program.evaluate(self.arguments.unknown())
+        values = self.program.evaluate(self.arguments.without_row())
         for mixture in self.noise_mixtures:
             checks.check_values(mixture, values, self._known)
 
     def _check_room(self) -> None:
         slots = self.component_slots(smooth=True)
         for mixture in (self.process, self.measurement):
-            candidates = self.candidates(mixture, slots)
+            candidates = self.candidate_capacity(mixture, slots)
             if candidates > limits.CANDIDATES:
                 raise ModelError(
                     f"reduction.max_components: each {mixture.key} step could make {candidates} components, "
@@ -274,7 +283,7 @@ class Model:
                 )
 
 
-def per_model(
+def cache_per_model(
     function: Callable[Concatenate[Model, Options], Derived],
 ) -> Callable[Concatenate[Model, Options], Derived]:
     """Keep what `function` gives in the model, for as long as that lives. Callers must not change it.
@@ -306,20 +315,20 @@ def from_fields(fields: dict[str, Any], origin: str) -> Model:
 
 def _unpickled(fields: dict[str, Any], origin: str, own: tuple[str, ...], _grids: list[tables.Grid]) -> Model:
     """The model finds the grids by their checksums, for as long as they are held here."""
-    return from_fields(fields, origin).taking_by_track(own)
+    return from_fields(fields, origin).with_track_parameters(own)
 
 
 def from_toml(text: str, origin: str = "") -> Model:
     try:
         fields = parse_toml(text)
-        own_values.take_in(fields, os.path.dirname(origin))
+        track_values.take_in(fields, os.path.dirname(origin))
     except ModelError as error:
         raise ModelError(f"{origin or 'the model'}: {error}") from None
-    tables.anchor(fields, os.path.dirname(origin))
+    tables.resolve_paths(fields, os.path.dirname(origin))
     return from_fields(fields, origin)
 
 
-def read_text(path: str | os.PathLike[str]) -> str:
+def read_toml_text(path: str | os.PathLike[str]) -> str:
     """The text of a TOML file."""
     refuse_url(path, ModelError)
     try:
@@ -338,7 +347,7 @@ def read_text(path: str | os.PathLike[str]) -> str:
 
 def load_model(path: str | os.PathLike[str]) -> Model:
     """Read a model file."""
-    model = from_toml(read_text(path), os.fspath(path))
+    model = from_toml(read_toml_text(path), os.fspath(path))
     for table in model.tables:
         table.grid  # noqa: B018 (a missing file is an error now, and not in the middle of a run)
     return model

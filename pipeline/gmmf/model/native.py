@@ -23,7 +23,7 @@ _SMALL_POWERS = {Node("number", value=exponent) for exponent in (-3, -2, -1, 2, 
 _compile = lru_cache(maxsize=256)(compile_now)
 
 
-class Module:
+class NativeModule:
     """Native functions in the making."""
 
     def __init__(self, program: Program) -> None:
@@ -78,7 +78,7 @@ def _scipy_callback(name: str) -> Any:
 
 
 class _Body:
-    def __init__(self, owner: Module, name: str, width: int) -> None:
+    def __init__(self, owner: NativeModule, name: str, width: int) -> None:
         self.program, self.module, self.width = owner.program, owner.module, width
         self.type = _DOUBLE if width == 1 else ir.VectorType(_DOUBLE, width)
         shape = ir.FunctionType(ir.VoidType(), [_DOUBLE.as_pointer(), *[self.type.as_pointer()] * 2])

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gmmf.model.tables import Table
+from gmmf.model.tables import LookupTable
 
 
 def _comparison(compare: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
@@ -62,7 +62,7 @@ class Node(NamedTuple):
 
 
 class Program:
-    def __init__(self, tables: Sequence[Table] = ()) -> None:
+    def __init__(self, tables: Sequence[LookupTable] = ()) -> None:
         self.tables = tables
         self.nodes: list[Node] = []
         self.arguments: list[frozenset[int]] = []

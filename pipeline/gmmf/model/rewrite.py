@@ -12,7 +12,7 @@ _LONGEST_KEPT = 500_000
 """Of a text that holds trajectories' values. tomlkit, which keeps the comments, is too slow for more."""
 
 
-def with_values(
+def replace_parameter_values(
     text: str,
     values: Mapping[str, float],
     moved: tuple[str, str] = ("", ""),

@@ -1,7 +1,7 @@
 """The keys of a model file, and the type of each."""
 
 from collections.abc import Callable
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, NamedTuple
 from zoneinfo import ZoneInfo
 
 from pydantic import (
@@ -25,11 +25,11 @@ Entries = Any
 """A number or an expression, or lists of them. `gmmf.model.components` checks their shapes."""
 
 
-class Table(BaseModel):
+class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True, defer_build=True)
 
 
-class Parameter(Table):
+class Parameter(Section):
     value: Finite
     fit: bool = False
     min: float = float("-inf")
@@ -42,7 +42,7 @@ def _bare_value(given: Any) -> Any:
     return given if isinstance(given, dict) else {"value": given}
 
 
-class Noise(Table):
+class Noise(Section):
     name: str | None = None
     weight: Entries = None
     cov: Entries = None
@@ -68,7 +68,7 @@ class Process(Acting):
     diffusion: Entries = None
 
 
-class Censored(Table):
+class Censored(Section):
     lower: Entries = None
     upper: Entries = None
 
@@ -83,7 +83,7 @@ class Measurement(Acting):
     censored: Censored | None = None
 
 
-class Tabulated(Table):
+class Tabulated(Section):
     file: str | None = None
     variable: str | None = None
     sha256: str | None = None
@@ -91,7 +91,7 @@ class Tabulated(Table):
     values: list[float] | None = None
 
 
-class Block(Table):
+class ModelBlock(Section):
     """`gmmf.model.blocks` checks which keys go with each kind."""
 
     kind: str
@@ -111,18 +111,24 @@ class Block(Table):
     prior_sd: Entries = None
 
 
-class Switching(Table):
+class Switching(Section):
     process: Entries = None
     measurement: Entries = None
 
 
-class StageReduction(Table):
+class StageReduction(Section):
     min_components: Count | None = None
     max_components: Count | None = None
     threshold: Threshold | None = None
 
 
-class Reduction(Table):
+class ReductionLimits(NamedTuple):
+    min_components: int
+    max_components: int
+    threshold: float
+
+
+class Reduction(Section):
     min_components: Count = 1
     max_components: Count = 8
     threshold: Threshold = 1e-4
@@ -130,30 +136,30 @@ class Reduction(Table):
     filtered: StageReduction | None = None
     smoothed: StageReduction | None = None
 
-    def of(self, stage: str) -> tuple[int, int, float]:
+    def for_stage(self, stage: str) -> ReductionLimits:
         """The least and most components of one stage, and its threshold."""
         own = getattr(self, stage) or StageReduction()
-        return (
+        return ReductionLimits(
             own.min_components or self.min_components,
             own.max_components or self.max_components,
             self.threshold if own.threshold is None else own.threshold,
         )
 
 
-class Nonlinear(Table):
+class Nonlinear(Section):
     linearisation: Literal["taylor", "sigma-point"] = "taylor"
     split: Any = "none"
     tolerance: Positive = 0.1
     max_pieces: Count = 1024
 
 
-class Geographic(Table):
+class Geographic(Section):
     longitude: str | None = None
     latitude: str | None = None
     unit: Literal["m", "km"] = "m"
 
 
-class Lookup(Table):
+class Lookup(Section):
     """An input whose value is looked up from the text of a column."""
 
     column: str | None = None
@@ -183,7 +189,7 @@ def _known_zone(name: str) -> str:
     return name
 
 
-class Data(Table):
+class DataSection(Section):
     trajectory: str | None = None
     time: Annotated[
         str | Annotated[list[str], Field(min_length=1)] | None, _either("a column's name, or a list of them")
@@ -210,7 +216,7 @@ class Data(Table):
         return self.time if isinstance(self.time, list) else [self.time] if self.time else []
 
 
-class Output(Table):
+class OutputSection(Section):
     store: Literal["mixtures", "moments"] = "mixtures"
     every: Positive | None = None
     forecast: Annotated[float, Field(ge=0, allow_inf_nan=False)] | None = None
@@ -224,7 +230,7 @@ class Output(Table):
         return bool(self.every or self.forecast)
 
 
-class Spec(Table):
+class ModelSpec(Section):
     states: Annotated[list[str], Field(min_length=1, max_length=limits.STATES)] = []
     observations: Annotated[list[str], Field(min_length=1, max_length=limits.OBSERVATIONS)]
     inputs: Annotated[list[str], Field(max_length=limits.INPUTS)] = []
@@ -235,15 +241,15 @@ class Spec(Table):
     ] = {}
     definitions: Annotated[dict[str, Entries], Field(max_length=limits.PARAMETERS)] = {}
     tables: Annotated[dict[str, Tabulated], Field(max_length=limits.NOISE_COMPONENTS)] = {}
-    block: Annotated[list[Block], Field(max_length=limits.STATES)] = []
+    block: Annotated[list[ModelBlock], Field(max_length=limits.STATES)] = []
     prior: Annotated[list[Prior], Field(min_length=1, max_length=limits.COMPONENTS)] = []
     process: Annotated[list[Process], Field(min_length=1, max_length=limits.NOISE_COMPONENTS)] = []
     measurement: Annotated[list[Measurement], Field(min_length=1, max_length=limits.NOISE_COMPONENTS)]
     switching: Switching = Field(default_factory=Switching)
     reduction: Reduction = Field(default_factory=Reduction)
     nonlinear: Nonlinear = Field(default_factory=Nonlinear)
-    data: Data = Field(default_factory=Data)
-    output: Output = Field(default_factory=Output)
+    data: DataSection = Field(default_factory=DataSection)
+    output: OutputSection = Field(default_factory=OutputSection)
 
 
 SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86400, "month": 2629746, "quarter": 7889238, "year": 31556952}

@@ -1,12 +1,12 @@
 """What the expressions of the prior, the process and the measurement may name."""
 
-from gmmf.model.arguments import Arguments
+from gmmf.model.arguments import ArgumentLayout
 from gmmf.model.components import NoiseMixture
-from gmmf.model.densities import Column
 from gmmf.model.expression import Scope, defined
+from gmmf.model.factors import Column
+from gmmf.model.mixture_reader import MeasurementReader, NoiseMixtureReader
 from gmmf.model.program import Program
-from gmmf.model.reading import MeasurementReader, NoiseMixtureReader
-from gmmf.model.schema import Spec
+from gmmf.model.schema import ModelSpec
 
 _STATES_GO = {
     "prior": "the prior cannot use it. Write first({}) for its first observed value.",
@@ -18,7 +18,7 @@ _STATES_GO = {
 
 
 def read_mixtures(
-    spec: Spec, arguments: Arguments, program: Program
+    spec: ModelSpec, arguments: ArgumentLayout, program: Program
 ) -> tuple[NoiseMixture, NoiseMixture, NoiseMixture]:
     def nodes(places: dict[str, int]) -> dict[str, int]:
         return {name: program.argument(place) for name, place in places.items()}
@@ -60,7 +60,7 @@ def read_mixtures(
     return prior, process, reader.read(spec.measurement, spec.switching.measurement)
 
 
-def _check_definitions(spec: Spec, program: Program) -> None:
+def _check_definitions(spec: ModelSpec, program: Program) -> None:
     """Each must make sense somewhere, though nothing uses it yet."""
     scratch = Program(program.tables)
     known = dict.fromkeys(

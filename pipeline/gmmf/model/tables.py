@@ -52,11 +52,11 @@ class Grid:
         return total
 
 
-class Table:
+class LookupTable:
     """One with a `sha256` is read only when it is needed, so a result's model opens without the file."""
 
     def __init__(self, name: str, given: schema.Tabulated) -> None:
-        self.name, self.given, self.sha256 = name, given, given.sha256
+        self.name, self.section, self.sha256 = name, given, given.sha256
         keys = {key for key in ("file", "variable", "x", "values") if getattr(given, key) is not None}
         if keys not in ({"file", "variable"}, {"x", "values"}):
             raise ModelError(f"tables.{name}: give either file and variable, or x and values.")
@@ -70,7 +70,7 @@ class Table:
         return self._read()
 
     @property
-    def is_read(self) -> bool:
+    def is_loaded(self) -> bool:
         return "grid" in vars(self)
 
     def check_arguments(self, count: int) -> None:
@@ -90,7 +90,7 @@ class Table:
             )
 
     def _read(self) -> Grid:
-        given = self.given
+        given = self.section
         try:
             if given.file is None:
                 return Grid(*_rising({"x": np.array(given.x)}, np.array(given.values)))
@@ -172,7 +172,7 @@ def _rising(axes: dict[str, Any], values: Any) -> tuple[list[Floats], Floats]:
     return found, values
 
 
-def anchor(fields: dict[str, Any], folder: str | os.PathLike[str]) -> None:
+def resolve_paths(fields: dict[str, Any], folder: str | os.PathLike[str]) -> None:
     """Make the paths of the tables absolute, from `folder`. What is malformed is left to the schema."""
     tables = fields.get("tables")
     for table in tables.values() if isinstance(tables, dict) else ():

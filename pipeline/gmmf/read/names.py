@@ -8,8 +8,8 @@ from functools import lru_cache
 
 from gmmf.errors import DataError
 from gmmf.model import Model
-from gmmf.model.expression import nearest
-from gmmf.model.schema import Data
+from gmmf.model.expression import suggest_name
+from gmmf.model.schema import DataSection
 from gmmf.read.notes import Notes
 from gmmf.tracks.geographic import POSITION, projected_columns
 
@@ -56,7 +56,7 @@ def calendar_unit(name: str) -> str:
     return next(fitting, "")
 
 
-def markers(data: Data, *names: str) -> list[str | float]:
+def markers(data: DataSection, *names: str) -> list[str | float]:
     """What [data] missing lists for a column that goes by these names."""
     if isinstance(data.missing, list):
         return data.missing
@@ -72,7 +72,7 @@ class Request:
     """The data's name for each of ours."""
     observed: tuple[str, ...]
     """Those of our names that say whether a row holds an observation."""
-    data: Data
+    data: DataSection
     model: Model
     extra: tuple[str, ...] = ()
     is_shared: bool = False
@@ -137,7 +137,7 @@ class Names:
 
     def absent(self, name: str, key: str) -> DataError:
         shown = [other[:40] for other in self.names if other]
-        hint = nearest(name, shown)
+        hint = suggest_name(name, shown)
         listing = f"It has: {', '.join(shown[:40]) or 'nothing'}."
         return DataError(
             f"{self.origin}: there is no column {name!r}. {hint + ' ' if hint.startswith('Did') else ''}"

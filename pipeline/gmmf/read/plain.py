@@ -14,8 +14,8 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from gmmf.errors import DataError
-from gmmf.model import Model, per_model
-from gmmf.model.schema import Data
+from gmmf.model import Model, cache_per_model
+from gmmf.model.schema import DataSection
 from gmmf.read.cells.cells import Cells
 from gmmf.read.cells.quantities import read_column
 from gmmf.read.cells.times import read_times
@@ -60,12 +60,12 @@ def _require(condition: Any) -> None:
         raise _NotPlain
 
 
-@per_model
+@cache_per_model
 def _asks_nothing(model: Model) -> bool:
     data = model.spec.data
     is_clash = any(name in ("time", "step", *_BESIDE) for name in model.columns)
     has_own_values = any(given.values for given in model.spec.parameters.values())
-    return data == Data(time_unit=data.time_unit) and not is_clash and not has_own_values
+    return data == DataSection(time_unit=data.time_unit) and not is_clash and not has_own_values
 
 
 def _of_frame(frame: pd.DataFrame, model: Model, notes: Notes) -> Rows:

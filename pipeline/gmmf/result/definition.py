@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gmmf.kernels.charts import MONITOR
-from gmmf.model import Model, per_model
+from gmmf.model import Model, cache_per_model
 from gmmf.result.variables import FORMAT, ROW, Variable, labels, variables
 
 VERSION = version("gmmf")
@@ -93,7 +93,7 @@ def definition_of(
     )
 
 
-@per_model
+@cache_per_model
 def blank_definition(model: Model, id_dtype: np.dtype[Any], *, dates: bool, smooth: bool) -> Definition:
     """That of a result with no trajectories."""
     known = {"trajectory": np.empty(0, id_dtype)}
@@ -137,7 +137,7 @@ def _field(variable: Variable, coordinates: list[str]) -> Field:
 
 
 def _global_attrs(model: Model, smooth: bool) -> dict[str, Any]:
-    files = [f"{table.sha256}  {table.given.file}" for table in model.tables if table.given.file]
+    files = [f"{table.sha256}  {table.section.file}" for table in model.tables if table.section.file]
     return {
         "Conventions": "CF-1.11",
         "title": f"Gaussian mixture {'smoother' if smooth else 'filter'} estimates",

@@ -15,9 +15,9 @@ from pydantic import ValidationError
 from gmmf.analysis.lookup import check_names
 from gmmf.errors import DataError, GmmfError, ModelError
 from gmmf.model import Model, from_fields, load_model, tables
-from gmmf.model.expression import nearest
-from gmmf.model.fields import explain, parse_toml, plain
-from gmmf.model.model import read_text
+from gmmf.model.expression import suggest_name
+from gmmf.model.fields import describe_validation_error, parse_toml, to_toml_types
+from gmmf.model.model import read_toml_text
 from gmmf.study import schema
 from gmmf.study.summary import RESERVED
 from gmmf.urls import refuse_url
@@ -58,7 +58,7 @@ class Design:
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path)
-        self.text = read_text(path)
+        self.text = read_toml_text(path)
         self.files = [self.path]
         """The study and its models."""
         with blaming(path):
@@ -112,7 +112,7 @@ class Design:
         for key in spec.sweep:
             if "." not in key and key not in parameters:
                 raise ModelError(
-                    f"sweep.{key}: no filter has this parameter. {nearest(key, set(parameters))}"
+                    f"sweep.{key}: no filter has this parameter. {suggest_name(key, set(parameters))}"
                 )
             if all(key in each.set for each in self.filters):
                 raise ModelError(
@@ -138,7 +138,7 @@ class Design:
     def _model(self, key: str, given: Any) -> Model:
         with blaming(key):
             if isinstance(given, dict):
-                tables.anchor(given, self.path.parent)
+                tables.resolve_paths(given, self.path.parent)
                 return from_fields(given, "")
             if not isinstance(given, str) or "\0" in given:
                 raise ModelError(f"{given!r:.60} will not do. Give the path of a model file, in quotes.")
@@ -160,10 +160,10 @@ class Design:
         if truth and (absent := [name for name in model.columns if name not in truth.columns]):
             raise ModelError(
                 f"filter[{i}].model: it reads {absent[0]!r}, which the true model does not give. "
-                f"{nearest(absent[0], truth.columns)}"
+                f"{suggest_name(absent[0], truth.columns)}"
             )
         # Scores need the components, and a forecast has no truth.
-        fields = plain(model.fields)
+        fields = to_toml_types(model.fields)
         fields["output"] = {"every": model.spec.output.every}
         return Run(from_fields(fields, model.origin), entry.smooth)
 
@@ -177,7 +177,7 @@ def _validated(text: str) -> schema.Spec:
     try:
         spec = schema.Spec.model_validate(fields)
     except ValidationError as error:
-        raise ModelError(explain(error, schema.Spec)) from None
+        raise ModelError(describe_validation_error(error, schema.Spec)) from None
     truth, simulated = spec.truth, spec.truth.model is not None
     if simulated == bool(truth.data):
         raise ModelError("truth: give either model, to simulate trials, or data, to read them.")

@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field
 
-from gmmf.model.schema import Table
+from gmmf.model.schema import Section
 
 MOST_VARIANTS = 10_000
 """Filters times combinations of swept values."""
@@ -35,7 +35,7 @@ ModelEntry = Any
 """The path of a model file, or a table of its keys."""
 
 
-class Truth(Table):
+class Truth(Section):
     model: ModelEntry = None
     set: Changes = {}
     sweep: Sweep = {}
@@ -44,14 +44,14 @@ class Truth(Table):
     columns: dict[str, str] = {}
 
 
-class Filter(Table):
+class Filter(Section):
     name: str
     model: ModelEntry = None
     set: Changes = {}
     smooth: bool = False
 
 
-class Spec(Table):
+class Spec(Section):
     trials: Annotated[int, Field(ge=1)] | None = None
     steps: Annotated[int, Field(ge=1, le=MOST_STEPS)] | None = None
     seed: Annotated[int, Field(ge=0)] = 0

@@ -78,7 +78,7 @@ def _columns(piece: xr.Dataset, stage: str) -> dict[str, xr.DataArray]:
     found |= {f"{name}_observed": observed.sel(observation=name) for name in observed["observation"].values}
     if len(model.measurement.names) > 1 and f"{stage}_measurement_probability" in piece:
         shares = piece[f"{stage}_measurement_probability"].drop_isel(
-            measurement_component=model.usual_measurement
+            measurement_component=model.nominal_measurement
         )
         chance = shares.sum("measurement_component", skipna=False).clip(max=1)
         found["outlier_probability"] = chance.where(observed.notnull().any("observation"))

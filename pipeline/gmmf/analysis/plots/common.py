@@ -55,11 +55,11 @@ def drawable(result: xr.Dataset, trajectory: Any, stage: str, most: int = MOST_R
 
 def observation_of(model: Model, state: str) -> str | None:
     """The observation that measures `state` directly, if one does."""
-    if model.counts:  # They are on another scale.
+    if model.count_upper_bounds:  # They are on another scale.
         return None
     if state in model.observations:
         return state
-    values, term = model.program.evaluate(model.arguments.unknown()), model.measurement.components[0]
+    values, term = model.program.evaluate(model.arguments.without_row()), model.measurement.components[0]
     for i, name in enumerate(model.observations):
         slopes = {model.states[k]: values[entry.node] for (j, k), entry in term.matrix.items() if j == i}
         shifted = term.offset and values[term.offset[i].node] != 0

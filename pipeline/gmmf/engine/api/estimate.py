@@ -17,7 +17,7 @@ from gmmf.engine.parallel import plan
 from gmmf.engine.parallel.block import BlockRun
 from gmmf.engine.parallel.executor import count_workers
 from gmmf.errors import GmmfError, GmmfWarning
-from gmmf.model import Model, per_model
+from gmmf.model import Model, cache_per_model
 from gmmf.read.paged import RowsSource
 from gmmf.read.sources import is_lazy, source_of
 from gmmf.result.chunks import chunk_shape
@@ -81,7 +81,7 @@ def _estimate(tracks: Any, model: Model, smooth: bool, workers: int | None) -> x
     return template.filled(definition, arrays)
 
 
-@per_model
+@cache_per_model
 def _form(model: Model, id_dtype: np.dtype[Any], dates: bool, smooth: bool) -> tuple[Template, int]:
     """The template of such results, and the bytes of a row."""
     blank = blank_definition(model, id_dtype, dates=dates, smooth=smooth)

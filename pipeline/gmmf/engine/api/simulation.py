@@ -99,7 +99,7 @@ def simulate_rows(
     n, p = shape.states, shape.observations
     tracks, size = tracks_of(template, model), len(template.time)
     uniform, normal, truth = np.empty((size, 2)), np.empty((size, n + p)), np.empty((size, n))
-    path = np.empty((size, _PARTS_OF_A_STEP * model.process.differential, n))
+    path = np.empty((size, _PARTS_OF_A_STEP * model.process.has_ode, n))
     for i, (start, stop) in enumerate(zip(tracks.start, tracks.stop, strict=True)):
         random = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(first + i,)))
         random.random(out=uniform[start:stop])

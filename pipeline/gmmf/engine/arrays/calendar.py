@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from gmmf.array_types import Floats
 from gmmf.errors import ModelError
-from gmmf.model.schema import MONTHS, Output
+from gmmf.model.schema import MONTHS, OutputSection
 
 Dates = NDArray[np.datetime64]
 _DAY, _MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
@@ -22,7 +22,7 @@ def months_between(earlier: Dates, later: Dates) -> Floats:
     return np.where(same_day & (clock == clock2), whole, whole + share)
 
 
-def added_dates(time: Dates, output: Output, unit: str, uses_dt: bool) -> Dates:
+def added_dates(time: Dates, output: OutputSection, unit: str, uses_dt: bool) -> Dates:
     """The dates of `every` and `forecast` for one trajectory. Months count from its own rows."""
     every, forecast = (_whole_months(key, getattr(output, key) or 0, unit) for key in ("every", "forecast"))
     if (time[-1].astype("M8[M]") - np.datetime64("2262-03")).astype(int) + max(every, forecast) > 0:

@@ -35,7 +35,7 @@ def tracks_of(
         offsets[:-1].copy(),
         offsets[1:],
         known_or(before.get("firsts"), firsts_of(rows, model)),
-        model.own_values(rows.ids),
+        model.track_parameter_values(rows.ids),
         t,
         gap,
         sensor_gap,

@@ -24,9 +24,9 @@ from gmmf.kernels.structures import (
 )
 from gmmf.model import Model, native
 from gmmf.model.components import Component, NoiseMixture
-from gmmf.model.densities import Factor, predictors
 from gmmf.model.derivative import derivatives
-from gmmf.model.heavy_tails import TAIL
+from gmmf.model.factors import LikelihoodFactor, linear_predictors
+from gmmf.model.heavy_tails import TAIL_VARIANCE_RATIO
 from gmmf.model.program import ONE, ZERO, Program
 
 
@@ -49,12 +49,12 @@ _COMPILING = threading.Lock()
 
 def compiled_noise(model: Model, residuals: bool = False) -> list[CompiledNoise]:
     """The prior, the process and the measurement for one thread's use, for as long as `model` is kept."""
-    residuals = residuals and model.measurement.integrated
+    residuals = residuals and model.measurement.needs_quadrature
     with _COMPILING:
         known = _templates.setdefault(model.program, {})
-        if (key := (residuals, model.own)) not in known:
+        if (key := (residuals, model.track_parameters)) not in known:
             known[key] = [_compile(model, *each, residuals) for each in enumerate(model.noise_mixtures)]
-    arguments = model.arguments.unknown()
+    arguments = model.arguments.without_row()
     values = model.program.evaluate(arguments)
     return [
         CompiledNoise(
@@ -67,8 +67,8 @@ def compiled_noise(model: Model, residuals: bool = False) -> list[CompiledNoise]
             ready_outputs=np.full(1, NOT_READY),
             weight=values[template.weights],
             arguments=np.append(arguments, np.full(template.scratch, np.nan)),
-            tail=(values[template.variances] > TAIL).astype(np.int64),
-            usual=model.usual_measurement,
+            tail=(values[template.variances] > TAIL_VARIANCE_RATIO).astype(np.int64),
+            usual=model.nominal_measurement,
             **template.fixed,
         )
         for template in known[key]
@@ -94,8 +94,10 @@ def _compile(model: Model, role: int, mixture: NoiseMixture, residuals: bool) ->
     addresses = [
         [library.addresses.get(f"f{i}_{k}", 0) for k in range(len(some))] for i, some in enumerate(each)
     ]
-    about = [[factor.column, factor.unimodal, len(predictors(model.program, factor))] for factor in factors]
-    pieces = model.pieces(mixture, model.component_slots(smooth=False))
+    about = [
+        [factor.column, factor.unimodal, len(linear_predictors(model.program, factor))] for factor in factors
+    ]
+    pieces = model.split_capacity(mixture, model.component_slots(smooth=False))
     fixed = {
         "role": role,
         "fill": library.addresses["fill"],
@@ -104,18 +106,18 @@ def _compile(model: Model, role: int, mixture: NoiseMixture, residuals: bool) ->
             [a + b for a, b in zip(about, addresses[len(components) :], strict=True)], np.int64
         ).reshape(-1, CDF + 1),
         "first_factor": np.cumsum([0, *(len(component.factors) for component in components)]),
-        "extra_pieces": model.extra_pieces(pieces),
-        "named": np.array([member.named for member in mixture.members]),
+        "extra_pieces": model.extra_quadrature_slots(pieces),
+        "named": np.array([member.parent for member in mixture.members]),
         "kind": np.array([_kind(component) for component in components]),
         "used": np.array(sorted(_used(model, mixture)), np.int64),
-        "own": np.array([model.arguments.parameters[name] for name in model.own], np.int64),
-        "first_values": model.arguments.first_values,
-        "observed_values": model.arguments.observed_values,
+        "own": np.array([model.arguments.parameters[name] for name in model.track_parameters], np.int64),
+        "first_values": model.arguments.first_values_start,
+        "observed_values": model.arguments.observed_start,
         "period": periods(model, model.observations if role == MEASUREMENT else model.states),
         "state_period": periods(model, model.states),
     }
     variances = np.array(
-        [member.normal.variance if role == MEASUREMENT else ONE for member in mixture.members]
+        [member.variance_ratio if role == MEASUREMENT else ONE for member in mixture.members]
     )
     return _Template(nodes, weights, variances, scratch, fixed, library)
 
@@ -123,7 +125,7 @@ def _compile(model: Model, role: int, mixture: NoiseMixture, residuals: bool) ->
 def _used(model: Model, mixture: NoiseMixture) -> set[int]:
     """Rates are discretised over the gap in any case, and need not be evaluated again for that."""
     by_entry = any(GAP in model.program.arguments[entry.node] for entry in mixture.entries())
-    return model.arguments_of(mixture) - (set() if by_entry or mixture.differential else {GAP})
+    return model.arguments_of(mixture) - (set() if by_entry or mixture.has_ode else {GAP})
 
 
 def _kind(component: Component) -> int:
@@ -159,8 +161,8 @@ def _functions_of(model: Model, component: Component) -> list[list[int]]:
     return [values, _jacobian(model, values), noise if component.noise_function else []]
 
 
-def _functions_of_factor(model: Model, factor: Factor, residuals: bool) -> list[list[int]]:
-    gradients = _jacobian(model, predictors(model.program, factor)) or [ZERO]
+def _functions_of_factor(model: Model, factor: LikelihoodFactor, residuals: bool) -> list[list[int]]:
+    gradients = _jacobian(model, linear_predictors(model.program, factor)) or [ZERO]
     return [
         gradients,
         [factor.log_density],
@@ -183,15 +185,15 @@ def _native_code(
     results = [node for listed in functions.values() for node in listed]
     constant = {node for node in range(len(program.nodes)) if not program.degree[node]}
     shared = [i for i in program.needed_for(results, constant) if i in constant and program.nodes[i].operands]
-    stored = {node: place for place, node in enumerate(shared, len(model.arguments.unknown()))}
-    own = {model.arguments.parameters[name] for name in model.own}
+    stored = {node: place for place, node in enumerate(shared, len(model.arguments.without_row()))}
+    own = {model.arguments.parameters[name] for name in model.track_parameters}
     varies = np.array(
         [
             not model.is_fixed(node) or bool(own & program.arguments[node])
             for node in range(len(program.nodes))
         ]
     )
-    module = native.Module(program)
+    module = native.NativeModule(program)
     module.add_filler(
         "fill",
         [

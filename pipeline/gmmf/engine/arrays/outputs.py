@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from gmmf.kernels.charts import MONITOR
 from gmmf.kernels.compiler.packing import constant
 from gmmf.kernels.structures import NO_STATE, Components, History, Kept, Results, Stage
-from gmmf.model import Model, per_model
+from gmmf.model import Model, cache_per_model
 from gmmf.result.variables import labels, stage_variables, stages, stored_stages
 
 BY_COMPONENT = ("weight", "component_mean", "component_sqrt_cov", "component_mode")
@@ -55,7 +55,7 @@ class _Room(NamedTuple):
     has_tails: bool
 
 
-@per_model
+@cache_per_model
 def _rooms(model: Model, smooth: bool, store: bool) -> dict[str, _Room]:
     stored = stored_stages(model, smooth) if store else ()
     unused = ["predicted"] if model.is_gaussian and "predicted" not in stored else []

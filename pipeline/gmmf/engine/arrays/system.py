@@ -19,12 +19,12 @@ def shape_of(model: Model) -> Shape:
         len(model.states),
         len(model.observations),
         model.nonlinear,
-        model.measurement.integrated or model.process.differential,
+        model.measurement.needs_quadrature or model.process.has_ode,
     )
 
 
 def limits_of(model: Model, stage: str) -> Limits:
-    min_components, max_components, threshold = model.spec.reduction.of(stage)
+    min_components, max_components, threshold = model.spec.reduction.for_stage(stage)
     return Limits(min_components, max_components, float(threshold))
 
 
@@ -39,7 +39,7 @@ def system_of(model: Model, residuals: bool = False) -> System:
         pieces,
         float(settings.tolerance),
         settings.max_pieces,
-        *split_table(pieces or limits.PIECES),
+        *split_table(pieces or limits.SPLIT_SIZE),
     )
     return System(
         prior,
@@ -55,7 +55,7 @@ def system_of(model: Model, residuals: bool = False) -> System:
 def most_candidates(model: Model) -> int:
     """The most components that any step holds before it is reduced."""
     slots = model.component_slots(smooth=False)
-    return max(model.candidates(mixture, slots) for mixture in (model.process, model.measurement))
+    return max(model.candidate_capacity(mixture, slots) for mixture in (model.process, model.measurement))
 
 
 def workspace_of(model: Model, capacity: int = 0, lanes: int = WIDTH) -> Workspace:
@@ -64,10 +64,10 @@ def workspace_of(model: Model, capacity: int = 0, lanes: int = WIDTH) -> Workspa
     slots, candidates = model.component_slots(smooth=False), most_candidates(model)
     mixture = partial(new_mixture, shape, lanes=lanes)
     return Workspace(
-        process_pieces=mixture(model.pieces(model.process, slots)),
+        process_pieces=mixture(model.split_capacity(model.process, slots)),
         propagated=mixture(candidates),
         predicted=mixture(slots),
-        measurement_pieces=mixture(model.pieces(model.measurement, slots)),
+        measurement_pieces=mixture(model.split_capacity(model.measurement, slots)),
         conditioned=mixture(candidates),
         filtered=mixture(slots),
         reducer=new_reducer(shape, max(capacity, candidates), periods(model, model.states), lanes),

@@ -50,7 +50,7 @@ class _Cause:
 
     def of(self, kind: Fault, number: int, output: int) -> str:
         mixture, member = self.mixture, self.mixture.members[number]
-        j, component = member.named, mixture.components[member.named]
+        j, component = member.parent, mixture.components[member.parent]
         if kind == Fault.IMPOSSIBLE:
             return self.impossible()
         if kind == Fault.WEIGHTS:
@@ -108,7 +108,9 @@ class _Cause:
     def weights(self) -> str:
         for i, row in enumerate(self.mixture.weights):
             key = f"switching.{self.mixture.key}[{i - 1}]" if i else self.mixture.key
-            if fault := self.not_finite(row) or checks.weight_fault(key, row, self.values, len(row)):
+            if fault := self.not_finite(row) or checks.describe_invalid_weights(
+                key, row, self.values, len(row)
+            ):
                 return fault
         return ""
 
@@ -121,7 +123,9 @@ class _Cause:
         }
         return (
             self.not_finite(noise.values())
-            or checks.covariance_fault(component._replace(noise=noise), self.mixture.size, self.values)
+            or checks.describe_invalid_covariance(
+                component._replace(noise=noise), self.mixture.size, self.values
+            )
             or f"{component.noise_key}: it is not positive semidefinite. Lower the entries off its diagonal."
         )
 
@@ -147,7 +151,7 @@ class _Cause:
                 if int(value) in inputs:
                     return f"{entry} needs the input {inputs[int(value)]!r}, which is missing. Fill it in."
                 if int(value) not in firsts:
-                    name = self.model.observations[int(value) - places.observed_values]
+                    name = self.model.observations[int(value) - places.observed_start]
                     return f"{entry} needs {name!r}, which is missing. Use where(isnan({name}), ...)."
                 return f"{entry} needs a first value of {firsts[int(value)]!r}, and the track has none."
             if operation == "where" and not np.isnan(condition := self.values[operands[0]]):

@@ -25,7 +25,7 @@ from gmmf.kernels.compiler.packing import Packed
 from gmmf.kernels.compiler.sizes import WIDE, WIDTH
 from gmmf.kernels.room import new_gains, new_state
 from gmmf.kernels.structures import NO_STATE, History, Reductions, Results, State, Tracks
-from gmmf.model import Model, per_model
+from gmmf.model import Model, cache_per_model
 from gmmf.tracks.spans import Span, spans
 
 _SMOOTHED_AT_ONCE = 256
@@ -198,7 +198,7 @@ def _passes(model: Model) -> _Passes:
     return kept.passes
 
 
-@per_model
+@cache_per_model
 def _by_thread(model: Model) -> threading.local | None:
     small = most_candidates(model) + model.component_slots(smooth=True) <= _KEPT_COMPONENTS
     return threading.local() if small else None

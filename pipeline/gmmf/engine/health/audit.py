@@ -17,7 +17,7 @@ from gmmf.engine.filtering.faults import moment
 from gmmf.errors import ModelError
 from gmmf.kernels.room import new_state
 from gmmf.kernels.structures import Results, State, Tracks
-from gmmf.model import Model, per_model
+from gmmf.model import Model, cache_per_model
 from gmmf.tracks import offsets_of, ragged
 
 BEFORE, AFTER = 15, 10
@@ -85,7 +85,7 @@ def audit_tracks(model: Model, given: Filtered, at: Integers) -> list[Audit | No
         nats = np.add.reduceat(finer.log_likelihood - ours.log_likelihood, near.start)
         moved = shifts(model, ours.filtered.mean, finer.filtered.mean, finer.filtered.cov)
     shift = np.maximum.reduceat(moved, near.start)
-    caps = [model.spec.reduction.of(stage)[1] for stage in ("predicted", "filtered")]
+    caps = [model.spec.reduction.for_stage(stage).max_components for stage in ("predicted", "filtered")]
     full = np.logical_or.reduceat(
         (ours.predicted.size >= caps[0]) | (ours.filtered.size >= caps[1]), near.start
     )
@@ -115,7 +115,7 @@ def less_merging(model: Model, cap: int, divisor: float) -> dict[str, Any]:
     """The settings that give the filter's two stages at least this cap, and divide their thresholds."""
     reduction, changes = model.spec.reduction, dict[str, Any]()
     for stage in ("predicted", "filtered"):
-        own, (_, most, threshold) = getattr(reduction, stage), reduction.of(stage)
+        own, (_, most, threshold) = getattr(reduction, stage), reduction.for_stage(stage)
         lower = float(f"{min(threshold, 0.1) / divisor:.1g}")
         for key, now, wanted in (("max_components", most, max(most, cap)), ("threshold", threshold, lower)):
             if wanted != now:
@@ -124,10 +124,10 @@ def less_merging(model: Model, cap: int, divisor: float) -> dict[str, Any]:
     return changes
 
 
-@per_model
+@cache_per_model
 def _finer(model: Model) -> Model | None:
     """The same with less merging, if that is allowed."""
-    cap = max(2 * model.spec.reduction.of("filtered")[1], 4)
+    cap = max(2 * model.spec.reduction.for_stage("filtered").max_components, 4)
     try:
         return model.updated(less_merging(model, cap, 100))
     except ModelError:

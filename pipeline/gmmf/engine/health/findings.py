@@ -73,7 +73,7 @@ def _tally(rows: Stretch, model: Model) -> Tally:
         return Suspect(float(scores[row]), int(rows.step[row]), int(rows.seen[row]))
 
     count, probability = len(model.measurement.names), rows.probability[~np.isnan(rows.observed).all(axis=1)]
-    unusual = (probability[:, model.usual_measurement] < 0.5) | (probability[:, count:] > 0.5).any(axis=1)
+    unusual = (probability[:, model.nominal_measurement] < 0.5) | (probability[:, count:] > 0.5).any(axis=1)
     return Tally(
         int(rows.seen[0]),
         int(rows.seen[-1]) + 1,

@@ -120,7 +120,7 @@ def _rejections(model: Model, tally: Tally) -> str:
 
 
 def _finer(model: Model) -> str:
-    if model.measurement.integrated and not (model.process.nonlinear or model.measurement.nonlinear):
+    if model.measurement.needs_quadrature and not (model.process.nonlinear or model.measurement.nonlinear):
         return "The likelihood is too narrow for its quadrature: narrow the prior, or write it as a function."
     if model.spec.nonlinear.split == "adaptive":
         return "Lower nonlinear.tolerance, or raise nonlinear.max_pieces."

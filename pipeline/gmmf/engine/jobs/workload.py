@@ -84,7 +84,7 @@ class TrackCursor:
         model, ids = self.work.model, self.work.source.ids[[self.track]]
         monitor, findings, failed = said["monitor"][line], said["findings"][line], bool(said["status"][line])
         case = judging.Case(
-            monitor, findings, self._replay, self.firsts, model.own_values(ids), failed, ended
+            monitor, findings, self._replay, self.firsts, model.track_parameter_values(ids), failed, ended
         )
         said["warning"][line], said["findings"][line] = judging.judge(model, case)
 

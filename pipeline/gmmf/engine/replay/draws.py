@@ -5,25 +5,25 @@ from typing import Any
 import numpy as np
 
 from gmmf.array_types import Floats
-from gmmf.engine.replay.observation_law import ObservationLaw
+from gmmf.engine.replay.tabulation import TabulatedDistribution
 from gmmf.errors import ModelError
 from gmmf.kernels.structures import Draws, Tracks
 from gmmf.model import Model
-from gmmf.model.densities import JOINT, Factor
+from gmmf.model.factors import JOINT, LikelihoodFactor
 
 
 def draw_integrated(model: Model, tracks: Tracks, draws: Draws) -> None:
     """Fill the values of `tracks.observed` that are not NaN, on the rows that chose such a component."""
     for j, member in enumerate(model.measurement.members):
         rows = np.flatnonzero(draws.measurement == j)
-        for factor in member.component.factors[: 1 if is_given(member.component.factors) else None]:
+        for factor in member.component.factors[: 1 if member.component.has_log_density else None]:
             k = max(factor.column, 0)
             wanted = rows[~np.isnan(tracks.observed[rows, k])]
-            arguments, states = arguments_at(model, tracks, wanted), draws.truth[wanted].T
+            arguments, states = measurement_arguments(model, tracks, wanted), draws.truth[wanted].T
             values = _draw(model, factor, arguments, states, draws.normal[wanted, len(model.states) + k])
             if not np.isfinite(values).all():
                 raise ModelError(
-                    f"{model.origin or 'The model'} cannot be simulated: measurement[{member.named}] is no "
+                    f"{model.origin or 'The model'} cannot be simulated: measurement[{member.parent}] is no "
                     "distribution at some state that was drawn. Keep its mean and its noise in range."
                 )
             period = model.spec.angles.get(model.observations[k])
@@ -32,11 +32,7 @@ def draw_integrated(model: Model, tracks: Tracks, draws: Draws) -> None:
             )
 
 
-def is_given(factors: tuple[Factor, ...]) -> bool:
-    return bool(factors) and factors[0].column == JOINT
-
-
-def arguments_at(model: Model, tracks: Tracks, rows: Any) -> list[Any]:
+def measurement_arguments(model: Model, tracks: Tracks, rows: Any) -> list[Any]:
     """Of the measurement, with an array over `rows` for each."""
     firsts = [np.nan] * len(model.columns)
     own = np.repeat(tracks.parameters, tracks.stop - tracks.start, axis=0)[rows].T
@@ -45,12 +41,14 @@ def arguments_at(model: Model, tracks: Tracks, rows: Any) -> list[Any]:
     )
 
 
-def _draw(model: Model, factor: Factor, arguments: list[Any], states: Floats, normal: Floats) -> Floats:
+def _draw(
+    model: Model, factor: LikelihoodFactor, arguments: list[Any], states: Floats, normal: Floats
+) -> Floats:
     from scipy import special, stats
 
     uniform = special.ndtr(normal)
     if factor.column == JOINT:
-        return ObservationLaw(model, factor.parameters[0], arguments, states).quantile(uniform)
+        return TabulatedDistribution(model, factor.parameters[0], arguments, states).quantile(uniform)
     first, *rest = model.program.evaluate_at(factor.parameters, arguments, states)
     with np.errstate(all="ignore"):
         if factor.law == "normal":

@@ -45,7 +45,7 @@ def draw_paths(model: Model, tracks: Tracks, ids: np.ndarray, count: int, seed: 
     return paths.states
 
 
-def row_need(model: Model, count: int) -> int:
+def path_bytes_per_row(model: Model, count: int) -> int:
     """The bytes that `draw_paths` takes for each row."""
     n = len(model.states)
     return 8 * (count * (n + 2) + model.component_slots(smooth=False) * (2 + n + n * n))

@@ -8,8 +8,8 @@ from gmmf.array_types import Floats
 from gmmf.engine.arrays.outputs import bare_results
 from gmmf.engine.filtering import passes
 from gmmf.engine.parallel.block import prepare
-from gmmf.engine.replay.draws import arguments_at, is_given
-from gmmf.engine.replay.observation_law import ObservationLaw
+from gmmf.engine.replay.draws import measurement_arguments
+from gmmf.engine.replay.tabulation import TabulatedDistribution
 from gmmf.errors import ModelError
 from gmmf.kernels.room import new_state
 from gmmf.kernels.structures import NO_STATE, History, Tracks
@@ -20,9 +20,9 @@ from gmmf.tracks import Rows
 def predictive_cdf(rows: Rows, model: Model) -> Floats:
     """P(Y <= y) for each observed value, given earlier rows and the row's earlier columns; NaN elsewhere."""
     rows, added, tracks = prepare(rows, model)
-    if model.measurement.integrated:
+    if model.measurement.needs_quadrature:
         tracks = tracks._replace(uniform=_uniform(tracks, len(model.observations)))
-    if any(is_given(member.component.factors) for member in model.measurement.members):
+    if any(member.component.has_log_density for member in model.measurement.members):
         cdf = _at_a_drawn_state(model, tracks)
     else:
         cdf = np.full(tracks.observed.shape, np.nan)
@@ -64,6 +64,6 @@ def _at_a_drawn_state(model: Model, tracks: Tracks) -> Floats:
     )
     node = model.measurement.members[0].component.factors[0].parameters[0]
     found = np.full(tracks.observed.shape, np.nan)
-    law = ObservationLaw(model, node, arguments_at(model, tracks, rows), states.T)
+    law = TabulatedDistribution(model, node, measurement_arguments(model, tracks, rows), states.T)
     found[rows, 0] = law.cdf(tracks.observed[rows, 0], uniform[:, 1])
     return found

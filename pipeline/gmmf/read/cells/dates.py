@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from gmmf.errors import DataError
-from gmmf.model.schema import SECONDS, Data
+from gmmf.model.schema import SECONDS, DataSection
 from gmmf.read.batch import Reading
 from gmmf.read.cells import days, instants, numbers
 from gmmf.read.cells.cells import Cells, words
@@ -32,7 +32,7 @@ class AmbiguousDates(DataError):
     """Other files may yet settle it."""
 
 
-def from_text(cells: Cells, data: Data, notes: Notes, mark: str, order: str) -> NDArray[Any]:
+def from_text(cells: Cells, data: DataSection, notes: Notes, mark: str, order: str) -> NDArray[Any]:
     text = numbers.present(cells, data)
     if data.time_format and data.time_format not in instants.EPOCHS:
         return _formatted(cells, text, data.time_format, data.time_zone)
@@ -120,7 +120,7 @@ def _epochs(cells: Cells, text: Any, unit: int, origin: int) -> NDArray[np.datet
     return found
 
 
-def _spelt(cells: Cells, text: Any, data: Data, notes: Notes, order: str) -> NDArray[Any]:
+def _spelt(cells: Cells, text: Any, data: DataSection, notes: Notes, order: str) -> NDArray[Any]:
     """Dates in any common spelling. The clock is read in bulk, and each distinct day and zone once."""
     given = flags(text.is_valid())
     text = pc.utf8_lower(pc.utf8_normalize(text.fill_null(""), "NFKC"))
@@ -171,7 +171,9 @@ def _clock(cells: Cells, parts: Any, half: Any) -> tuple[NDArray[np.int64], NDAr
     ), hours
 
 
-def _durations(cells: Cells, seconds: NDArray[np.float64], data: Data, notes: Notes) -> NDArray[np.float64]:
+def _durations(
+    cells: Cells, seconds: NDArray[np.float64], data: DataSection, notes: Notes
+) -> NDArray[np.float64]:
     cells.need_whole()
     step = np.diff(seconds, prepend=np.nan)
     cells.refuse(

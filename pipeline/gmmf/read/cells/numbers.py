@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from gmmf.model.schema import Data
+from gmmf.model.schema import DataSection
 from gmmf.read.cells.cells import MISSING, Cells, word
 from gmmf.read.names import markers
 
@@ -28,7 +28,7 @@ def matches(text: Any, pattern: str) -> NDArray[np.bool_]:
     return flags(pc.match_substring_regex(text, pattern))
 
 
-def present(cells: Cells, data: Data) -> Any:
+def present(cells: Cells, data: DataSection) -> Any:
     """The text, null where it spells a missing value."""
     spellings = [*MISSING, *(word(marker).lower() for marker in markers(data, cells.name))]
     blank = pc.is_in(pc.utf8_lower(cells.values), pa.array(spellings, cells.values.type))
@@ -60,7 +60,7 @@ def file_mark(columns: Sequence[Cells], separator: str) -> str:
     return proven[0] if len(proven) == 1 else "," if separator == ";" else ""
 
 
-def cleaned(cells: Cells, data: Data, mark: str) -> Any:
+def cleaned(cells: Cells, data: DataSection, mark: str) -> Any:
     """The numbers written plainly, null where missing. `mark` is the file's decimal mark, if known."""
     text = present(cells, data)
     if (data.decimal or mark) != ",":
@@ -107,11 +107,11 @@ def floats(text: Any) -> NDArray[np.float64]:
     return np.array(text.cast(pa.float64()).to_numpy(zero_copy_only=False), np.float64)
 
 
-def parse(cells: Cells, data: Data, mark: str) -> NDArray[np.float64]:
+def parse(cells: Cells, data: DataSection, mark: str) -> NDArray[np.float64]:
     return floats(cleaned(cells, data, mark))
 
 
-def degrees(cells: Cells, axis: str, data: Data, mark: str) -> NDArray[np.float64]:
+def degrees(cells: Cells, axis: str, data: DataSection, mark: str) -> NDArray[np.float64]:
     """Longitudes or latitudes, also as 66.5N or as 66°30'00"N."""
     positive, negative = "EW" if axis == "longitude" else "NS"
     side, number = f"[{positive}{negative}]?", r"\d+(?:[.,]\d+)?"

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from gmmf.errors import DataError
-from gmmf.model.schema import Data
+from gmmf.model.schema import DataSection
 from gmmf.read.cells import days, instants, numbers
 from gmmf.read.cells.cells import Cells, as_text, words
 from gmmf.read.cells.kinds import Kind, kind_of
@@ -27,7 +27,9 @@ _NANOSECONDS = {
 _MONTHS = {"quarter": 3, "month": 1}
 
 
-def read_parts(parts: list[Cells], data: Data, notes: Notes, mark: str = "", order: str = "") -> NDArray[Any]:
+def read_parts(
+    parts: list[Cells], data: DataSection, notes: Notes, mark: str = "", order: str = ""
+) -> NDArray[Any]:
     """As `read_times`, and missing wherever a part is."""
     form = data.time_format or ""
     if len(parts) == 1:
@@ -48,7 +50,7 @@ def read_parts(parts: list[Cells], data: Data, notes: Notes, mark: str = "", ord
     return read_times(whole, unformatted, notes, order=order)
 
 
-def _joined(parts: list[Cells], data: Data) -> Cells:
+def _joined(parts: list[Cells], data: DataSection) -> Cells:
     """The text of the parts, with spaces between."""
     first, *others = (numbers.present(part.holding(_text(part)), data) for part in parts)
     # A spreadsheet writes midnight after a bare date.
@@ -68,7 +70,7 @@ def _text(cells: Cells) -> Any:
     return pc.replace_substring_regex(as_text(clock), "^1970-01-01T", "")
 
 
-def _added_up(parts: list[Cells], data: Data, notes: Notes, mark: str, order: str) -> Cells:
+def _added_up(parts: list[Cells], data: DataSection, notes: Notes, mark: str, order: str) -> Cells:
     """A year or a date, and the numbers that follow it."""
     units = _units(parts, data)
     if "year" in units:
@@ -107,7 +109,7 @@ def _added_up(parts: list[Cells], data: Data, notes: Notes, mark: str, order: st
     return replace(first.holding(found), is_local=not (data.time_format or "").startswith("epoch"))
 
 
-def _units(parts: list[Cells], data: Data) -> list[str]:
+def _units(parts: list[Cells], data: DataSection) -> list[str]:
     """What each part counts: by its name, or else the unit after that of the part before."""
     units: list[str] = []
     for part in parts:
@@ -132,7 +134,7 @@ def _units(parts: list[Cells], data: Data) -> list[str]:
     return units
 
 
-def _numbers(cells: Cells, unit: str, data: Data, mark: str) -> NDArray[np.float64]:
+def _numbers(cells: Cells, unit: str, data: DataSection, mark: str) -> NDArray[np.float64]:
     codes, texts = words(cells)
     if unit == "month":
         texts = [str(days.month_of(text.lower().rstrip(".")) or text) for text in texts]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gmmf.model.schema import Data
+from gmmf.model.schema import DataSection
 from gmmf.read.cells.cells import MISSING, Cells, as_text, word, words
 from gmmf.read.names import Request, markers
 from gmmf.read.notes import Notes
@@ -68,7 +68,7 @@ def read_values(
     cells.refuse(np.isinf(values), "{} is infinite. Correct it, or leave it empty if it is missing.")
     if position:
         return _position(ours, cells, values)
-    if (highest := request.model.counts.get(ours)) is not None:
+    if (highest := request.model.count_upper_bounds.get(ours)) is not None:
         wanted = "0 or 1" if highest == 1 else "a count, a whole number from 0"
         cells.refuse(
             (values < 0) | (values > highest) | (np.floor(values) < values),
@@ -77,7 +77,7 @@ def read_values(
     return values
 
 
-def blank_declared(values: NDArray[Any], data: Data) -> NDArray[Any]:
+def blank_declared(values: NDArray[Any], data: DataSection) -> NDArray[Any]:
     """NaN in place of the numbers that [data] missing lists."""
     for marker in data.missing:
         if (number := _number(marker)) is not None and (marked := values == number).any():
@@ -92,7 +92,7 @@ def _number(text: str | float) -> float | None:
         return None
 
 
-def _half_of_pair(ours: str, cells: Cells, data: Data, notes: Notes) -> Cells:
+def _half_of_pair(ours: str, cells: Cells, data: DataSection, notes: Notes) -> Cells:
     """One coordinate from cells such as `52.5, 13.4`."""
     import pyarrow.compute as pc
 
@@ -122,7 +122,7 @@ def _position(ours: str, cells: Cells, values: NDArray[np.float64]) -> NDArray[n
     return np.where(np.abs(values) > 180, values - 360 * np.round(values / 360), values)
 
 
-def _look_up(ours: str, cells: Cells, data: Data, notes: Notes, rows: Any) -> NDArray[np.float64]:
+def _look_up(ours: str, cells: Cells, data: DataSection, notes: Notes, rows: Any) -> NDArray[np.float64]:
     lookup = data.lookup[ours]
     loose: dict[str | float, set[float]] = {}
     for key, value in lookup.values.items():

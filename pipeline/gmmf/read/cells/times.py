@@ -5,14 +5,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gmmf.model.schema import SECONDS, Data
+from gmmf.model.schema import SECONDS, DataSection
 from gmmf.read.cells.cells import Cells, as_text
 from gmmf.read.cells.instants import EPOCHS, in_nanoseconds, plain, since
 from gmmf.read.cells.zones import from_place
 from gmmf.read.notes import Notes
 
 
-def read_times(cells: Cells, data: Data, notes: Notes, *, mark: str = "", order: str = "") -> NDArray[Any]:
+def read_times(
+    cells: Cells, data: DataSection, notes: Notes, *, mark: str = "", order: str = ""
+) -> NDArray[Any]:
     """float64 or dates, NaN where missing. `mark` and `order` are what the rest of the data suggests."""
     if cells.is_text:
         from gmmf.read.cells import dates

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from gmmf.model.schema import Data
+from gmmf.model.schema import DataSection
 from gmmf.read.cells.cells import Cells, from_array
 from gmmf.read.names import PLAIN_POSITIONS, Request, fold
 from gmmf.read.table.table import Table
@@ -17,7 +17,7 @@ from gmmf.read.table.table import Table
 Place = Callable[[int], str]
 
 
-def from_records(origin: str, records: Sequence[dict[str, Any]], place: Place, data: Data) -> Table:
+def from_records(origin: str, records: Sequence[dict[str, Any]], place: Place, data: DataSection) -> Table:
     """A column for each key. A record that lacks one is missing there."""
     names = list(dict.fromkeys(name for record in records for name in record))
 
@@ -28,7 +28,7 @@ def from_records(origin: str, records: Sequence[dict[str, Any]], place: Place, d
     return Table(origin, names, len(records), cells_at)
 
 
-def typed(given: Iterable[Any], name: str, place: Place, data: Data) -> Cells:
+def typed(given: Iterable[Any], name: str, place: Place, data: DataSection) -> Cells:
     """Numbers and dates stay as they are, beyond the reach of [data] decimal and time_format."""
     values: NDArray[Any] = np.fromiter((None if value == "" else value for value in given), object)
     kinds = set(map(type, values)) - {type(None)}

@@ -16,7 +16,7 @@ import defusedxml.sax
 import pandas as pd
 
 from gmmf.errors import DataError
-from gmmf.model.schema import Data
+from gmmf.model.schema import DataSection
 from gmmf.read.cells.cells import Cells, words
 from gmmf.read.cells.times import read_times
 from gmmf.read.formats.columns import from_records, number, position_names
@@ -99,7 +99,7 @@ def read(content: bytes, path: Path, name: str, request: Request, notes: Notes) 
         if cells.name != "time":
             return cells
         # The model's time_format is for its other files.
-        return cells.holding(read_times(cells, Data(time_zone=request.data.time_zone), notes))
+        return cells.holding(read_times(cells, DataSection(time_zone=request.data.time_zone), notes))
 
     roles = {"trajectory": _IDS} | ({"time": "time"} if "time" in table.names else {})
     return replace(table, cells_at=cells_at, roles=roles)

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from gmmf.model.schema import Data
+from gmmf.model.schema import DataSection
 from gmmf.read.names import Request, fold
 from gmmf.read.netcdf.stores import Store
 from gmmf.read.notes import Notes
@@ -16,10 +16,10 @@ def as_made_here(store: Store, request: Request) -> Request | None:
         return None
     # Without either sign the likeness may be chance, so it counts only where [data] asks for nothing.
     signed = "truth" in arrays or "gmmf_tracks" in store.attrs
-    if not signed and request.data != Data(time_unit=request.data.time_unit):
+    if not signed and request.data != DataSection(time_unit=request.data.time_unit):
         return None
     located = POSITION if request.data.geographic and {"projection", *POSITION} <= set(arrays) else ()
-    return _untranslated(request, located, Data(time="time", time_unit=request.data.time_unit))
+    return _untranslated(request, located, DataSection(time="time", time_unit=request.data.time_unit))
 
 
 def under_our_names(store: Store, request: Request, notes: Notes) -> Request | None:
@@ -36,6 +36,6 @@ def under_our_names(store: Store, request: Request, notes: Notes) -> Request | N
     return _untranslated(request, (), data.model_copy(update={"geographic": None, "lookup": lookup}))
 
 
-def _untranslated(request: Request, more: tuple[str, ...], data: Data) -> Request:
+def _untranslated(request: Request, more: tuple[str, ...], data: DataSection) -> Request:
     columns = {name: name for name in (*request.model.columns, *more, *request.extra)}
     return replace(request, columns=columns, observed=request.model.observations, data=data)

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gmmf.errors import DataError
-from gmmf.model.schema import Data
+from gmmf.model.schema import DataSection
 from gmmf.read.cells import instants, times
 from gmmf.read.cells.cells import Cells, from_array, word
 from gmmf.read.netcdf import time_units
@@ -130,7 +130,7 @@ def unpack_times(
     array: Array,
     name: str,
     place: Callable[[int], str],
-    data: Data,
+    data: DataSection,
     notes: Notes,
     owners: Callable[[], NDArray[np.int64]] | None = None,
 ) -> NDArray[Any]:

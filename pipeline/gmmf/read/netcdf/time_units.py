@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from gmmf.errors import DataError
-from gmmf.model.schema import SECONDS, Data
+from gmmf.model.schema import SECONDS, DataSection
 from gmmf.read.cells.cells import Cells
 from gmmf.read.cells.instants import since
 from gmmf.read.cells.zones import split_zone
@@ -36,7 +36,7 @@ def of_objects(values: NDArray[Any]) -> tuple[str, str] | None:
     return ("seconds since 1970-01-01", sample.calendar) if hasattr(sample, "calendar") else None
 
 
-def from_units(cells: Cells, units: str, calendar: str, data: Data) -> NDArray[Any]:
+def from_units(cells: Cells, units: str, calendar: str, data: DataSection) -> NDArray[Any]:
     """Dates or, in a calendar with no real ones, `time_unit` since the origin that the units name."""
     match = _SINCE.fullmatch(units)
     assert match

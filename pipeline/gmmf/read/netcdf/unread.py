@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from gmmf.errors import DataError
-from gmmf.model.schema import Data
+from gmmf.model.schema import DataSection
 from gmmf.read.cells.cells import Cells
 from gmmf.read.names import TIME_NAMES, Names, fold
 from gmmf.read.netcdf import packing, time_units
@@ -57,7 +57,7 @@ class Unread:
         numeric = [name for name in free if arrays[name].dtype.kind in "fiu" and name not in self.dated]
         return Candidates(self.names, free, cells, numeric)
 
-    def time(self, layout: Layout, label: str | None) -> tuple[list[str], Data]:
+    def time(self, layout: Layout, label: str | None) -> tuple[list[str], DataSection]:
         """The variables that make the time, and [data] as it applies to them."""
         lengths, data = np.diff(layout.offsets), self.data
         stops = (stop for _, stop in spans(lengths, _WEIGHED_CELLS) if layout.offsets[stop])

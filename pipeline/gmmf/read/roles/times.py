@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from gmmf.errors import DataError
-from gmmf.model.schema import SECONDS, Data
+from gmmf.model.schema import SECONDS, DataSection
 from gmmf.read.cells.kinds import Kind
 from gmmf.read.cells.times import read_times
 from gmmf.read.names import bare, calendar_unit
@@ -137,7 +137,7 @@ class Times:
     def _values(self, name: str) -> Any:
         """A candidate's times. If they cannot be read as they stand, the order in which they first come."""
         with suppress(DataError):
-            return read_times(self.among.cells(name), Data(), Notes())
+            return read_times(self.among.cells(name), DataSection(), Notes())
         return self.among.codes(name)
 
 

@@ -5,11 +5,12 @@ from functools import reduce
 from typing import Any
 
 from gmmf.errors import ModelError
-from gmmf.model import densities, heavy_tails, limits, schema
+from gmmf.model import factors as factors_
+from gmmf.model import heavy_tails, limits, schema
 from gmmf.model.components import Component, Entry, Member, NoiseMixture
-from gmmf.model.densities import COUNTS, Column, Factor
 from gmmf.model.entries import EntryReader
 from gmmf.model.expression import Scope, formula
+from gmmf.model.factors import COUNTS, Column, LikelihoodFactor
 from gmmf.model.heavy_tails import Normal
 from gmmf.model.program import ONE, ZERO
 
@@ -24,7 +25,7 @@ class NoiseMixtureReader(EntryReader):
         for j, table in enumerate(tables):
             component, normals = self.component(f"{self.key}[{j}]", table, str(j))
             components.append(component)
-            members += [Member(j, normal, self.member(component, table, normal)) for normal in normals]
+            members += [Member(j, *normal, self.member(component, table, normal)) for normal in normals]
         if len({component.name for component in components}) < len(components):
             raise ModelError(f"{self.key}: two components have one name. Give each its own.")
         if len(members) > max(limits.NORMALS, len(components)):
@@ -38,7 +39,7 @@ class NoiseMixtureReader(EntryReader):
             zero = Entry(ZERO, f"switching.{self.key}", "0")
             weights += [[chain.get((i, j), zero) for j in range(count)] for i in range(count)]
         shares = [
-            [self.program.apply("mul", row[each.named].node, each.normal.share) for each in members]
+            [self.program.apply("mul", row[each.parent].node, each.share) for each in members]
             for row in weights
         ]
         return NoiseMixture(self.key, self.size, components, weights, members, shares)
@@ -126,7 +127,7 @@ class NoiseMixtureReader(EntryReader):
         component = self.scaled(component, normal.variance)
         if not self.has_varying_noise(component):
             return component
-        factor = densities.cholesky(self.program, self.covariance(component), self.size)
+        factor = factors_.cholesky(self.program, self.covariance(component), self.size)
         function = component.function or [
             Entry(node, component.noise_key, "its mean") for node in self.means(component)
         ]
@@ -216,12 +217,12 @@ class MeasurementReader(NoiseMixtureReader):
     def member(self, component: Component, table: Any, normal: Normal) -> Component:
         component = self.scaled(component, normal.variance)
         if table.log_density is not None:
-            factors = densities.given_factors(self.program, component.others[0].node, self.columns)
+            factors = factors_.given_factors(self.program, component.others[0].node, self.columns)
         elif table.distribution in COUNTS:
             sizes = [entry.node for entry in component.others] or [ONE] * self.size
             each = enumerate(zip(self.columns, self.means(component), sizes, strict=True))
             factors = [
-                densities.count_factor(self.program, table.distribution, k, *given) for k, given in each
+                factors_.count_factor(self.program, table.distribution, k, *given) for k, given in each
             ]
         elif table.censored or self.has_varying_noise(component):
             factors = self.normal_factors(component, table.censored or schema.Censored())
@@ -229,7 +230,7 @@ class MeasurementReader(NoiseMixtureReader):
             return component
         return component._replace(matrix={}, offset=[], function=[], noise={}, factors=tuple(factors))
 
-    def normal_factors(self, component: Component, censored: schema.Censored) -> list[Factor]:
+    def normal_factors(self, component: Component, censored: schema.Censored) -> list[LikelihoodFactor]:
         cov = self.covariance(component)
         lower, upper = (
             [entry and entry.node for entry in self.limits("", given)]
@@ -239,9 +240,9 @@ class MeasurementReader(NoiseMixtureReader):
             raise ModelError(
                 f"{component.noise_key}: censored values must have independent noise. Make it diagonal."
             )
-        moments = densities.conditionals(self.program, self.columns, self.means(component), cov, self.periods)
+        moments = factors_.conditionals(self.program, self.columns, self.means(component), cov, self.periods)
         return [
-            densities.normal_factor(
+            factors_.normal_factor(
                 self.program, k, self.columns[k], *moments[k], self.periods[k], (lower[k], upper[k])
             )
             for k in range(self.size)

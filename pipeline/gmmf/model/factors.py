@@ -18,7 +18,7 @@ _SOFTPLUS = "(max({0}, 0) + log1p(exp(-abs({0}))))".format
 _LOG_NORMAL_CDF = "where(z > -30, log(erfc(-z/sqrt(2))/2), -z*z/2 - log(-z*sqrt(2*pi)) + log1p(-1/(z*z)))"
 
 
-class Factor(NamedTuple):
+class LikelihoodFactor(NamedTuple):
     """Its fields after the first three are nodes."""
 
     column: int
@@ -43,7 +43,7 @@ class Column(NamedTuple):
     u: int
 
 
-def count_factor(program: Program, law: str, k: int, column: Column, eta: int, n: int) -> Factor:
+def count_factor(program: Program, law: str, k: int, column: Column, eta: int, n: int) -> LikelihoodFactor:
     """`eta` is the log mean or the log odds, and `n` the dispersion or the trials."""
     names = {"y": column.y, "u": column.u, "n": n}
     valid = "y >= 0 and y == floor(y)"
@@ -71,7 +71,7 @@ def count_factor(program: Program, law: str, k: int, column: Column, eta: int, n
         )
         for less in (1, 0)
     )
-    return Factor(
+    return LikelihoodFactor(
         k,
         law,
         program.degree[eta] <= 1,
@@ -90,7 +90,7 @@ def normal_factor(
     sd: int,
     period: float,
     limits: tuple[int | None, int | None],
-) -> Factor:
+) -> LikelihoodFactor:
     """A value at or past one of the `limits` says only that it was past it."""
     names = {"y": column.y, "u": column.u, "mean": mean, "sd": sd}
     names["z"] = _standard_score(program, column.y, mean, sd, period)
@@ -124,7 +124,7 @@ def normal_factor(
         program.number(sign * math.inf) if limit is None else limit
         for limit, sign in zip(limits, (-1, 1), strict=True)
     )
-    return Factor(k, "normal", unimodal, log_density, deviance, cdf, (mean, sd, *ends))
+    return LikelihoodFactor(k, "normal", unimodal, log_density, deviance, cdf, (mean, sd, *ends))
 
 
 def _standard_score(program: Program, y: int, mean: int, sd: int, period: float) -> int:
@@ -181,7 +181,7 @@ def cholesky(program: Program, cov: Mapping[tuple[int, int], int], size: int) ->
     return factor
 
 
-def given_factors(program: Program, log_density: int, columns: Sequence[Column]) -> list[Factor]:
+def given_factors(program: Program, log_density: int, columns: Sequence[Column]) -> list[LikelihoodFactor]:
     """The terms of a sum that share no state are integrated apart, which is quicker and more accurate."""
     constant = reduce(
         lambda total, column: formula(
@@ -202,7 +202,7 @@ def given_factors(program: Program, log_density: int, columns: Sequence[Column])
         groups.append((states, term))
     first, *others = [node for _, node in groups] or [ZERO]
     nodes = [program.apply("add", first, constant), *others]
-    return [Factor(JOINT, "given", False, node, parameters=(log_density,)) for node in nodes]
+    return [LikelihoodFactor(JOINT, "given", False, node, parameters=(log_density,)) for node in nodes]
 
 
 def _terms(program: Program, node: int, sign: int) -> list[int]:
@@ -218,7 +218,7 @@ def _terms(program: Program, node: int, sign: int) -> list[int]:
     return found
 
 
-def predictors(program: Program, factor: Factor) -> list[int]:
+def linear_predictors(program: Program, factor: LikelihoodFactor) -> list[int]:
     """As few nodes as can be found, affine in the states, through which alone it depends on them."""
     cores: dict[int, None] = {}
     visited, waiting = set(), [factor.log_density]

@@ -12,7 +12,7 @@ from gmmf.array_types import Floats
 from gmmf.errors import ModelError
 from gmmf.model import Model
 
-STRAY = 1e-3
+MAX_UNDEFINED_MASS = 1e-3
 """The share of a state's distribution on which a measurement may be undefined."""
 _POINTS, _COARSE_POINTS, _ZOOMS, _HALVINGS, _ROWS = 1001, 301, 24, 44, 500
 _STRETCH = 9
@@ -37,7 +37,7 @@ class _Tables(NamedTuple):
     mean: Floats
 
 
-class ObservationLaw:
+class TabulatedDistribution:
     """On many rows, each by itself. A row's law is of counts or continuous, whichever has a total of 1."""
 
     def __init__(self, model: Model, node: int, arguments: list[Any], states: Floats) -> None:
@@ -73,7 +73,7 @@ class ObservationLaw:
 
     def _read(self, rows: NDArray[np.intp]) -> tuple[Floats, Floats, NDArray[np.bool_]]:
         """A wide law both sums and integrates to 1, so a factorial of the observation decides."""
-        program, observed = self.model.program, self.model.arguments.observed_values
+        program, observed = self.model.program, self.model.arguments.observed_start
         factorial = any(
             program.nodes[i].operation == "lgamma" and observed in program.arguments[i]
             for i in program.needed_for([self.node])
@@ -114,7 +114,7 @@ class ObservationLaw:
 
     def _evaluate(self, nodes: list[int], rows: NDArray[np.intp], y: Floats) -> list[Any]:
         arguments = [value[rows, None] if np.ndim(value) else value for value in self.arguments]
-        arguments[self.model.arguments.observed_values] = y
+        arguments[self.model.arguments.observed_start] = y
         return self.model.program.evaluate_at(nodes, arguments, self.states[:, rows, None])
 
 
@@ -130,13 +130,13 @@ def averaged_tables(
     mean, counted = np.full(len(weights), np.nan), np.ones(len(weights), bool)
     for row in np.flatnonzero(weights.sum(axis=1) > 0):
         own = [value[row] if np.ndim(value) else value for value in arguments]
-        law = ObservationLaw(model, node, own, states[:, row])
+        law = TabulatedDistribution(model, node, own, states[:, row])
         if found := _averaged_table(law, weights[row] / weights[row].sum()):
             y[row], below[row], mean[row], counted[row] = found
     return y, below, mean, counted
 
 
-def _averaged_table(law: ObservationLaw, weight: Floats) -> tuple[Floats, Floats, float, bool] | None:
+def _averaged_table(law: TabulatedDistribution, weight: Floats) -> tuple[Floats, Floats, float, bool] | None:
     """Each point has a table of its own, since its law may be far narrower than the points' spread."""
     _, heaviest, (counted,) = law._read(np.array([weight.argmax()]))
     if heaviest[0, -1] == 0:
@@ -144,7 +144,7 @@ def _averaged_table(law: ObservationLaw, weight: Floats) -> tuple[Floats, Floats
     law._check(heaviest[:, -1])
     tables = _tabulated(law, np.arange(len(weight)), _COARSE_POINTS, counted=counted)
     sound = np.abs(tables.below[:, -1] - 1) < 0.5
-    if weight[sound].sum() < 1 - STRAY:
+    if weight[sound].sum() < 1 - MAX_UNDEFINED_MASS:
         return None
     values, below, means = (array[sound] for array in tables)
     weight = weight[sound] / weight[sound].sum()
@@ -159,7 +159,7 @@ def _averaged_table(law: ObservationLaw, weight: Floats) -> tuple[Floats, Floats
     return y, total / total[-1], weight @ means, counted
 
 
-def _tabulated(law: ObservationLaw, rows: NDArray[np.intp], points: int, *, counted: bool) -> _Tables:
+def _tabulated(law: TabulatedDistribution, rows: NDArray[np.intp], points: int, *, counted: bool) -> _Tables:
     """On values that are close together about each row's median, and reach far out for heavy tails."""
     given = law._on(rows)
 

@@ -17,16 +17,15 @@ from gmmf.analysis import cubature
 from gmmf.analysis.mixture import RowMixtures
 from gmmf.analysis.roots import Index
 from gmmf.array_types import Floats
-from gmmf.engine.replay.draws import is_given
-from gmmf.engine.replay.observation_law import STRAY, averaged_tables
+from gmmf.engine.replay.tabulation import MAX_UNDEFINED_MASS, averaged_tables
 from gmmf.model import Model
 from gmmf.model.components import Component, Entry
-from gmmf.model.densities import Factor, predictors
+from gmmf.model.factors import LikelihoodFactor, linear_predictors
 from gmmf.model.program import ZERO
 
 
 @dataclass
-class Normals:
+class NormalTerms:
     """A value past `lower` or `upper` is recorded as that limit."""
 
     weight: Floats
@@ -34,7 +33,7 @@ class Normals:
     sd: Floats
     lower: Floats
     upper: Floats
-    whole = False
+    is_discrete = False
 
     def mean(self) -> Floats:
         found = self.centre.copy()
@@ -61,7 +60,7 @@ class Normals:
 
 
 @dataclass
-class Counts:
+class CountTerms:
     law: str
     weight: Floats
     eta: Floats
@@ -69,7 +68,7 @@ class Counts:
     n: Floats
     """The dispersion, or the trials."""
     exact_mean: Floats | None
-    whole = True
+    is_discrete = True
 
     def mean(self) -> Floats:
         return _weighted(self.weight, self._moments()[0]) if self.exact_mean is None else self.exact_mean
@@ -103,7 +102,7 @@ class Counts:
 
 
 @dataclass
-class Table:
+class CdfTable:
     """Of a `log_density`: rising values `y`, and the weight up to each."""
 
     weight: Floats
@@ -111,14 +110,14 @@ class Table:
     below: Floats
     centre: Floats
     """Each row's mean."""
-    whole: NDArray[np.bool_]
+    is_discrete: NDArray[np.bool_]
     """The rows that are of counts."""
 
     def mean(self) -> Floats:
         return _weighted(self.weight, self.centre[:, None])
 
     def cdf(self, y: Floats, at: Index) -> Floats:
-        y = np.where(self.whole[at], np.floor(y), y)
+        y = np.where(self.is_discrete[at], np.floor(y), y)
         right = (self.y[at] <= y[:, None]).sum(axis=1).clip(1, self.y.shape[1] - 1)
         (a, b), (low, high) = ((each[at, right - 1], each[at, right]) for each in (self.y, self.below))
         share = np.where(y >= b, 1.0, (y - a) / (b - a))
@@ -127,22 +126,22 @@ class Table:
     def bracket(self, q: float) -> tuple[Floats, Floats]:
         right = (self.below < q * self.below[:, -1:]).sum(axis=1, keepdims=True).clip(1, self.y.shape[1] - 1)
         low, high = _range(self.weight, np.take_along_axis(self.y, right + [-1, 0], 1))
-        return np.where(self.whole, low.clip(0), low), high
+        return np.where(self.is_discrete, low.clip(0), low), high
 
     def jumps(self) -> Floats:
         return np.empty((len(self.weight), 0))
 
 
-Law = Normals | Counts | Table
+ConditionalDistribution = NormalTerms | CountTerms | CdfTable
 OfState = Callable[[Any], Any]
 """It takes (states, rows, components, points)."""
 
 
-def law_of(
+def conditional_distribution(
     model: Model, component: Component, column: int, arguments: list[Any], mixture: RowMixtures
-) -> Law:
+) -> ConditionalDistribution:
     """`arguments` are on the rows of `mixture`, whose weights include the component's own."""
-    if is_given(component.factors):
+    if component.has_log_density:
         return _table(model, component.factors[0], arguments, mixture)
     law, degree, (first, *rest) = _parameters(model, component, column, arguments)
     means = np.moveaxis(mixture.mean, -1, 0)[..., None]
@@ -157,35 +156,35 @@ def law_of(
     else:
         without_offset = component._replace(offset=[])
         factors = np.moveaxis(mixture.factor, -1, 0)
-        slope = expected_value(model, without_offset, column, _spread(arguments), factors) + 0 * factors[0]
+        slope = measurement_mean(model, without_offset, column, _spread(arguments), factors) + 0 * factors[0]
     variance = (slope * slope).sum(axis=-1, keepdims=True)
     if is_exact(model, component):
         sd, lower, upper = (function(means) for function in rest)
-        return Normals(*terms(1.0, first(means), np.sqrt(sd * sd + variance), lower, upper))
+        return NormalTerms(*terms(1.0, first(means), np.sqrt(sd * sd + variance), lower, upper))
     direction = slope if degree else cubature.central_differences(rest[0], mixture)
     states, weights = cubature.nodes(mixture, direction, cubature.POINTS)
     values = terms(weights, *(function(states) for function in (first, *rest)))
     values[0] = _where_defined(values[0], np.isnan(values[1:]).any(axis=0))
     if law == "normal":
-        return Normals(*values)
+        return NormalTerms(*values)
     mean = None
     if law in ("poisson", "negative-binomial") and degree <= 1:
         # Under a vague state, much of a lognormal's mean comes from beyond the nodes.
         mean = _weighted(*terms(1.0, np.exp(first(means) + variance / 2)))
-    return Counts(law, values[0], values[1], values[2], mean)
+    return CountTerms(law, values[0], values[1], values[2], mean)
 
 
 def _where_defined(weight: Floats, undefined: Any) -> Floats:
     """A Gaussian's far tail may leave the domain of a log or a root. More than that leaves the row NaN."""
     kept = np.where(undefined, 0.0, weight)
     share = kept.sum(axis=1, keepdims=True) / weight.sum(axis=1, keepdims=True)
-    return np.where(share > 1 - STRAY, kept / share, weight)
+    return np.where(share > 1 - MAX_UNDEFINED_MASS, kept / share, weight)
 
 
 def _parameters(
     model: Model, component: Component, column: int, arguments: list[Any]
 ) -> tuple[str, int, list[OfState]]:
-    """The law's name, its first parameter's degree in the states, and its parameters as in a `Factor`."""
+    """The law's name, its first parameter's degree in the states, and its parameters."""
     if component.factors:
         factor = next(factor for factor in component.factors if factor.column == column)
         functions = [_of_state(model, node, arguments) for node in factor.parameters]
@@ -196,7 +195,7 @@ def _parameters(
         if k == column
     }
     sd = np.sqrt(sum(v * v for v in noise.values()) if component.noise_is_factor else noise.get(column, 0.0))
-    mean = partial(expected_value, model, component, column, _spread(arguments))
+    mean = partial(measurement_mean, model, component, column, _spread(arguments))
     return "normal", 1 + bool(component.function), [mean, lambda _: sd, lambda _: -np.inf, lambda _: np.inf]
 
 
@@ -219,7 +218,7 @@ def is_exact(model: Model, component: Component) -> bool:
     )
 
 
-def expected_value(
+def measurement_mean(
     model: Model, component: Component, column: int, arguments: list[Any], states: Floats
 ) -> Any:
     """Of an observation given the states, under a component that needs no quadrature."""
@@ -233,15 +232,15 @@ def expected_value(
     return sum(terms, value(component.offset[column]) if component.offset else 0.0)
 
 
-def _table(model: Model, factor: Factor, arguments: list[Any], mixture: RowMixtures) -> Table:
-    along = predictors(model.program, factor) or [ZERO]
+def _table(model: Model, factor: LikelihoodFactor, arguments: list[Any], mixture: RowMixtures) -> CdfTable:
+    along = linear_predictors(model.program, factor) or [ZERO]
     direction = cubature.central_differences(_of_state(model, along[0], arguments), mixture)
     states, weights = cubature.nodes(mixture, direction, cubature.POINTS // 4)
     weight = (mixture.weight[..., None] * weights).reshape(len(mixture.weight), -1)
     states = states.reshape(len(states), *weight.shape)
     y, below, mean, whole = averaged_tables(model, factor.parameters[0], arguments, states, weight)
     total = weight.sum(axis=1, keepdims=True)
-    return Table(total, y, np.where(total == 0, 0.0, below * total), mean, whole)
+    return CdfTable(total, y, np.where(total == 0, 0.0, below * total), mean, whole)
 
 
 def _weighted(weight: Floats, values: Floats) -> Floats:

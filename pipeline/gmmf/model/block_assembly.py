@@ -4,16 +4,16 @@ from typing import Any
 
 from gmmf.errors import ModelError
 from gmmf.model import limits, schema
-from gmmf.model.blocks import KINDS, Entries, Given, Part
-from gmmf.model.densities import COUNTS
-from gmmf.model.expression import nearest
+from gmmf.model.blocks import KINDS, BlockTerms, Entries, Given
+from gmmf.model.expression import suggest_name
+from gmmf.model.factors import COUNTS
 
 VAGUE, VAGUE_ON_A_LOG_SCALE = 1e6, 10.0
 """Prior standard deviations."""
 _FORMS = ("matrix", "function", "drift", "derivative", "offset", "cov", "sqrt_cov", "diffusion")
 
 
-def assembled(spec: schema.Spec) -> schema.Spec:
+def assembled(spec: schema.ModelSpec) -> schema.ModelSpec:
     if not spec.block:
         for key in ("states", "prior", "process"):
             if not getattr(spec, key):
@@ -21,12 +21,17 @@ def assembled(spec: schema.Spec) -> schema.Spec:
         return spec
     if spec.states:
         raise ModelError("states: the blocks name them. Remove it.")
-    whole, definitions = Part([], {}, {}, {name: {} for name in spec.observations}), dict(spec.definitions)
+    whole, definitions = (
+        BlockTerms([], {}, {}, {name: {} for name in spec.observations}),
+        dict(spec.definitions),
+    )
     means: list[Any] = []
     linked = any(each.distribution in COUNTS for each in spec.measurement)
     for number, block in enumerate(spec.block):
         if block.kind not in KINDS:
-            raise ModelError(f"block[{number}].kind: {block.kind!r} is unknown. {nearest(block.kind, KINDS)}")
+            raise ModelError(
+                f"block[{number}].kind: {block.kind!r} is unknown. {suggest_name(block.kind, KINDS)}"
+            )
         given = Given(number, block, spec.observations, definitions)
         part = KINDS[block.kind](given)
         if given.unused:
@@ -60,7 +65,7 @@ def assembled(spec: schema.Spec) -> schema.Spec:
     return spec.model_copy(update=changes)
 
 
-def _prior(given: Given, part: Part, linked: bool, before: Part) -> list[Any]:
+def _prior(given: Given, part: BlockTerms, linked: bool, before: BlockTerms) -> list[Any]:
     """Complete the part's prior covariance, and return its mean."""
     size = len(part.states)
     means: list[Any] = [0] * size
@@ -75,7 +80,7 @@ def _prior(given: Given, part: Part, linked: bool, before: Part) -> list[Any]:
     return means if given.block.prior_mean is None else _each(given, "prior_mean", part)
 
 
-def _each(given: Given, key: str, part: Part) -> list[str]:
+def _each(given: Given, key: str, part: BlockTerms) -> list[str]:
     values = getattr(given.block, key)
     values = values if isinstance(values, list) else [values] * len(part.states)
     if len(values) != len(part.states):
@@ -85,7 +90,7 @@ def _each(given: Given, key: str, part: Part) -> list[str]:
     return [given.define(f"{key}{i}", value) for i, value in enumerate(values)]
 
 
-def _append(whole: Part, part: Part) -> None:
+def _append(whole: BlockTerms, part: BlockTerms) -> None:
     at = len(whole.states)
     whole.states += part.states
     for name in ("matrix", "cov", "prior_cov"):
@@ -98,7 +103,7 @@ def _append(whole: Part, part: Part) -> None:
         whole.signal[name] |= {at + k: amount for k, amount in amounts.items()}
 
 
-def _process(j: int, given: schema.Process, whole: Part) -> schema.Process:
+def _process(j: int, given: schema.Process, whole: BlockTerms) -> schema.Process:
     if typed := [key for key in _FORMS if getattr(given, key) is not None]:
         raise ModelError(f"process[{j}].{typed[0]}: the blocks make it. To widen their noise, give scale.")
     size = len(whole.states)
