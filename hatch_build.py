@@ -18,9 +18,9 @@ class Translate(BuildHookInterface):
         build_data.update(tag=f"py3-none-{platform}", pure_python=False)
         # Importing these as modules would import the package, and so every dependency.
         kernels = Path(self.root, "pipeline", "gmmf", "kernels")
-        translated, cache = (runpy.run_path(str(kernels / name)) for name in ("translated.py", "cache.py"))
+        ir_files, cache = (runpy.run_path(str(kernels / name)) for name in ("ir_files.py", "cache.py"))
         self._folder = tempfile.TemporaryDirectory()
-        for kind, content in translated["translate"](*translated["SHIPPED"]).items():
-            path = Path(self._folder.name, translated["name"](kind))
+        for kind, content in ir_files["translate"](*ir_files["SHIPPED"]).items():
+            path = Path(self._folder.name, ir_files["file_name"](kind))
             cache["write"](path, content)
             build_data["force_include"][str(path)] = f"gmmf/kernels/{path.name}"

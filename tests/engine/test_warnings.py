@@ -10,7 +10,7 @@ import xarray as xr
 
 import gmmf
 from gmmf.analysis import accuracy
-from gmmf.kernels import charts
+from gmmf.kernels import cusum
 from gmmf.read.sources import open_source
 from tests.engine import runs
 from tests.models import example, plain, run
@@ -69,7 +69,7 @@ def test_the_chart_of_innovations_is_the_cusum_of_the_likelihood_ratio():
         total = worst = 0
         for ratio in np.nan_to_num(norm.logpdf(y, mean, 3 * deviation) - norm.logpdf(y, mean, deviation)):
             worst = max(worst, total := max(total + min(ratio, 8), 0))
-        assert result.monitor[charts.INNOVATIONS * charts.CELLS + charts.WORST] == pytest.approx(worst)
+        assert result.monitor[cusum.INNOVATIONS * cusum.CELLS + cusum.PEAK] == pytest.approx(worst)
 
 
 def test_a_lost_track_is_named_by_its_rows():

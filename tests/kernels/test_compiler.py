@@ -8,8 +8,8 @@ import xarray as xr
 
 import gmmf
 from gmmf.engine.parallel.block import BlockRun
-from gmmf.kernels.compiler import haste, machine_code, translation
-from gmmf.kernels.compiler.lanes import lane, numbered
+from gmmf.kernels.compiler import machine_code, numba_patches, translation
+from gmmf.kernels.compiler.lanes import extract_lane, lane_range
 from gmmf.kernels.compiler.memory import load, tile
 from gmmf.kernels.compiler.packing import BAD_INDEX
 from gmmf.kernels.compiler.sizes import WIDTH, N, Shape
@@ -27,8 +27,8 @@ def translated(function, checks=False):
 def probe(i):
     cells = tile(N, N)
     for k in range(N):
-        cells[k, k] = numbered(k) * 2.0 + max(i, 1)
-    return int(lane(cells[0, 0], 1))
+        cells[k, k] = lane_range(k) * 2.0 + max(i, 1)
+    return int(extract_lane(cells[0, 0], 1))
 
 
 def from_array(i):
@@ -38,12 +38,12 @@ def from_array(i):
 def from_tile(i):
     cells = tile(N, N)
     for k in range(N):
-        cells[k, 0] = numbered(k)
-    return int(lane(cells[i, 0], 0))
+        cells[k, 0] = lane_range(k)
+    return int(extract_lane(cells[i, 0], 0))
 
 
 def from_lanes(i):
-    return int(lane(load(ROW, 0, i), 0))
+    return int(extract_lane(load(ROW, 0, i), 0))
 
 
 postponed = translation.integrating(from_array)
@@ -76,21 +76,21 @@ def test_a_translation_fails_if_numba_passes_an_override_by(monkeypatch):
 
 
 def test_numba_still_has_the_passes_that_we_leave_out_and_asks_us_for_types(monkeypatch):
-    names, define = set(), haste.compiler.DefaultPassBuilder.define_nopython_pipeline
+    names, define = set(), numba_patches.compiler.DefaultPassBuilder.define_nopython_pipeline
 
     def noting(state):
         passes = define(state)
         names.update(each[0].__name__ for each in passes.passes)
         return passes
 
-    monkeypatch.setattr(haste.compiler.DefaultPassBuilder, "define_nopython_pipeline", noting)
-    typing, asked = haste.registry.cpu_target.typing_context, []
+    monkeypatch.setattr(numba_patches.compiler.DefaultPassBuilder, "define_nopython_pipeline", noting)
+    typing, asked = numba_patches.registry.cpu_target.typing_context, []
     resolve = type(typing).resolve_function_type
     monkeypatch.setattr(
         type(typing), "resolve_function_type", lambda *given: asked.append(given[1:3]) or resolve(*given)
     )
     translated(lambda i: i * i * i * i * i)
-    assert names >= haste.NEEDLESS_PASSES
+    assert names >= numba_patches.NEEDLESS_PASSES
     assert sum(getattr(function, "typing_key", None) is operator.mul for function, _ in asked) == 1
 
 

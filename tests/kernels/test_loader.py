@@ -11,12 +11,12 @@ import pytest
 
 import gmmf
 from gmmf.engine.filtering.passes import ensure_compiled
-from gmmf.kernels import cache, loader, translated
+from gmmf.kernels import cache, ir_files, loader
 from gmmf.kernels.catalogue import BATCHED, FILTER, KALMAN, LIBRARIES, REDUCTION, SAMPLER, TRANSLATIONS
 from gmmf.kernels.compiler import machine_code
 from gmmf.kernels.compiler.packing import Packed
 from gmmf.kernels.compiler.sizes import Shape
-from gmmf.kernels.room import new_state
+from gmmf.kernels.workspace import new_state
 from tests.models import plain
 
 REDUCE = """
@@ -44,41 +44,43 @@ def compiles(folder, *sizes, code=""):
 
 def general_reduction():
     """Its file, with the translation beside it."""
-    loader._ir("plain"), loader._library((REDUCTION,), Shape(1, 1, False), "general")
-    return loader._path((REDUCTION,), Shape(1, 1, False), "general")
+    loader._load_ir("basic"), loader._load_library((REDUCTION,), Shape(1, 1, False), "general")
+    return loader._object_path((REDUCTION,), Shape(1, 1, False), "general")
 
 
 @pytest.fixture
 def warm(tmp_path):
     """A cache with the translation and the general code, and nothing tuned."""
     general = general_reduction()
-    folder = tmp_path / loader._folder().name
+    folder = tmp_path / loader._cache_folder().name
     folder.mkdir()
-    for name in (translated.name("plain"), general.name):
-        shutil.copy(loader._folder() / name, folder)
+    for name in (ir_files.file_name("basic"), general.name):
+        shutil.copy(loader._cache_folder() / name, folder)
     return tmp_path
 
 
 def test_the_code_that_a_run_waits_for_leaves_the_rest_out():
-    code = loader._ir("plain")
+    code = loader._load_ir("basic")
     assert FILTER.name in code and not any(kernel.name in code for kernel in (SAMPLER, KALMAN, BATCHED))
-    assert "update_by_quadrature" not in code and "update_by_quadrature" in loader._ir("whole")
-    assert "call i64 @write" not in code and "call i64 @write" in loader._ir("whole")
+    assert "update_by_quadrature" not in code and "update_by_quadrature" in loader._load_ir("full")
+    assert "call i64 @write" not in code and "call i64 @write" in loader._load_ir("full")
 
 
 def test_a_wheel_has_every_library_whole_in_one_translation():
     for library in LIBRARIES:
-        assert any(set(library) <= set(TRANSLATIONS[kind].kernels) for kind in translated.SHIPPED)
-    assert tuple(TRANSLATIONS) == translated.SHIPPED
+        assert any(set(library) <= set(TRANSLATIONS[kind].kernels) for kind in ir_files.SHIPPED)
+    assert tuple(TRANSLATIONS) == ir_files.SHIPPED
 
 
 def test_a_faster_kernel_is_compiled_only_for_much_work(monkeypatch, tmp_path):
     shape = Shape(1, 6, False)
     monkeypatch.delenv("GMMF_KERNELS", raising=False)
-    monkeypatch.setattr(loader, "_folder", lambda: tmp_path)
-    assert loader.is_worth(BATCHED, shape, loader.WORTH_TUNING) and not loader.is_worth(BATCHED, shape, 1000)
-    loader._path((BATCHED,), shape, "tuned").touch()
-    assert loader.is_worth(BATCHED, shape, 1000)
+    monkeypatch.setattr(loader, "_cache_folder", lambda: tmp_path)
+    assert loader.is_worth_using(BATCHED, shape, loader.TUNING_THRESHOLD) and not loader.is_worth_using(
+        BATCHED, shape, 1000
+    )
+    loader._object_path((BATCHED,), shape, "tuned").touch()
+    assert loader.is_worth_using(BATCHED, shape, 1000)
 
 
 def test_a_new_size_compiles_nothing(warm):
@@ -98,7 +100,7 @@ def test_shapes_tuned_apart_load_together_and_damaged_code_is_compiled_again(war
 def test_work_adds_up_until_tuning_pays(monkeypatch, tmp_path):
     general, tuned, shape = cache.read(general_reduction()), [], Shape(1, 5, False)
     monkeypatch.delenv("GMMF_KERNELS", raising=False)
-    monkeypatch.setattr(loader, "_folder", lambda: tmp_path)
+    monkeypatch.setattr(loader, "_cache_folder", lambda: tmp_path)
     monkeypatch.setattr(
         machine_code,
         "tuned",
@@ -106,7 +108,7 @@ def test_work_adds_up_until_tuning_pays(monkeypatch, tmp_path):
     )
     room = gmmf.engine.api.reduction._room(shape, 1)
     for work, expected in ((0.6, []), (0.3, []), (0.2, [shape]), (5, [shape])):
-        loader.run(REDUCTION, shape, work * loader.WORTH_TUNING, room, 0, 1, 1, 0.0)
+        loader.run(REDUCTION, shape, work * loader.TUNING_THRESHOLD, room, 0, 1, 1, 0.0)
         assert tuned == expected
 
 

@@ -6,8 +6,8 @@ import pytest
 from gmmf.engine.arrays.kernel_rows import tracks_of
 from gmmf.engine.arrays.outputs import Outputs
 from gmmf.engine.filtering import passes
-from gmmf.kernels.room import new_state
-from gmmf.kernels.structures import NO_STATE, Kept
+from gmmf.kernels.structures import NO_STATE, CheckpointBuffers
+from gmmf.kernels.workspace import new_state
 from gmmf.read.sources import open_source
 from tests.models import plain, tracks
 
@@ -32,8 +32,10 @@ def through(run_pass, model, rows, start, stop, before):
     )
     outputs = Outputs(model, len(t), count, smooth=True)
     after = new_state(count, model.component_slots(smooth=False), 2, 1)
-    kept = Kept(np.where(steps == stop - 1, np.arange(len(t)) // 20, -1), after, np.empty((count, 0)))
-    run_pass(model, given, (0, count), before, outputs.results._replace(kept=kept))
+    kept = CheckpointBuffers(
+        np.where(steps == stop - 1, np.arange(len(t)) // 20, -1), after, np.empty((count, 0))
+    )
+    run_pass(model, given, (0, count), before, outputs.results._replace(checkpoints=kept))
     assert not outputs.results.faults.any()
     return outputs.results, after
 

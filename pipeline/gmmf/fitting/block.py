@@ -93,7 +93,7 @@ class Block:
         copies = held._replace(
             start=held.start[tracks],
             stop=held.stop[tracks],
-            firsts=held.firsts[tracks],
+            first_values=held.first_values[tracks],
             parameters=np.ascontiguousarray(values),
         )
         out = bare_results(0, len(tracks))._replace(

@@ -9,7 +9,7 @@ _LOG_2 = math.log(2)
 
 
 @inlined
-def rounded(x: Lanes) -> Lanes:
+def unfused(x: Lanes) -> Lanes:
     """Keeps a product from being fused into a sum, so that lanes give the bits that a scalar would."""
     return x
 
@@ -21,7 +21,7 @@ def square(x: float) -> float:
 
 
 @inlined
-def wrapped(x: Lanes, period: float) -> Lanes:
+def wrap(x: Lanes, period: float) -> Lanes:
     """x in [-period / 2, period / 2), or x itself for a period of 0."""
     if period > 0:
         return x - period * floor(x / period + 0.5)

@@ -2,15 +2,12 @@
 
 from typing import NamedTuple
 
-from gmmf.kernels.paths import Paths
+from gmmf.kernels.auxiliary_structures import Draws, Gains, Moments, Paths
 from gmmf.kernels.structures import (
-    Backward,
-    Draws,
-    Gains,
+    BatchedSystem,
     History,
-    LanedSystem,
-    Moments,
     Results,
+    SmootherWorkspace,
     State,
     System,
     Tracks,
@@ -34,10 +31,10 @@ class Translation(NamedTuple):
 
 _ROWS = (System, Tracks, int, int, State)
 FILTER = Kernel("filter.filtering", "filter_tracks", (*_ROWS, Workspace, Results))
-SMOOTHER = Kernel("smooth.smoothing", "smooth_tracks", (*FILTER.arguments, Backward))
+SMOOTHER = Kernel("smooth.smoothing", "smooth_tracks", (*FILTER.arguments, SmootherWorkspace))
 SAMPLER = Kernel("smooth.sampling", "sample_tracks", (*_ROWS, History, Workspace, Paths))
-KALMAN = Kernel("batched.kalman", "filter_gaussians", (*_ROWS, LanedSystem, Results))
-RTS = Kernel("batched.kalman", "smooth_gaussians", (*KALMAN.arguments, Backward))
+KALMAN = Kernel("batched.kalman", "filter_gaussians", (*_ROWS, BatchedSystem, Results))
+RTS = Kernel("batched.kalman", "smooth_gaussians", (*KALMAN.arguments, SmootherWorkspace))
 SHARED_COVARIANCE = Kernel(
     "batched.shared_covariance", "filter_shared_covariance", (System, Tracks, int, int, Gains, Results)
 )
@@ -55,8 +52,8 @@ LIBRARIES = (
 )
 """General code is compiled for one of these at a time, so that nobody waits for what they do not use."""
 TRANSLATIONS = {
-    "plain": Translation((FILTER, SMOOTHER, SIMULATION, REDUCTION), checks=False),
-    "whole": Translation((FILTER, SMOOTHER, SIMULATION, REDUCTION, SAMPLER), integrates=True),
+    "basic": Translation((FILTER, SMOOTHER, SIMULATION, REDUCTION), checks=False),
+    "full": Translation((FILTER, SMOOTHER, SIMULATION, REDUCTION, SAMPLER), integrates=True),
     "kalman": Translation((KALMAN, RTS, SHARED_COVARIANCE)),
     "wide": Translation((BATCHED,)),
 }

@@ -34,23 +34,23 @@ def _scratch(*sizes: Any) -> list[Any]:
 
 
 # Pieces, while they are split: U'v, one standard deviation along the direction v; v; the error; how many.
-SPLIT_SHIFT, SPLIT_DIRECTION, SPLIT_ERROR, SPLIT_PIECES = _scratch(N, N, 1, 1)
+SPLIT_SHIFT, SPLIT_DIRECTION, SPLIT_ERROR, SPLIT_COUNT = _scratch(N, N, 1, 1)
 # Conditioned components, for each observed column: its whitened innovation, and the log weight before it.
 # Under quadrature the first holds the column's cdf where residuals are wanted; and the weight before the row.
 INNOVATION, LOG_WEIGHT, PRIOR_WEIGHT = _scratch(P, P, 1)
 # Predicted components: the weight that each has once the row is seen.
 (POSTERIOR_WEIGHT,) = _scratch(1)
 # The pool, while neighbours merge: the mean and factor of a piece with the next, their cost, its new place.
-JOINED, JOINING_COST, MOVED_TO = _scratch(N + N * N, 1, 1)
+PAIR_MOMENTS, PAIR_COST, MOVED_TO = _scratch(N + N * N, 1, 1)
 # The pool, in Algorithm 1: the mode, kept while MODE marks a component as gone; the next in the ring of those
 # that merge into one; the place in the reduced mixture.
 # With a track in each lane, also: infinity in a slot that the lane does not fill, and otherwise 0; the
 # component whose summary is in the slot; and the mean of an owner's summary.
-OWN_MODE, NEXT_IN_RING, PLACE, ABSENT, OCCUPANT, NEAR = _scratch(1, 1, 1, 1, 1, N)
+SAVED_MODE, NEXT_IN_RING, OUTPUT_SLOT, ABSENT, OCCUPANT, OWNER_MEAN = _scratch(1, 1, 1, 1, 1, N)
 # Propagated components, for the step back: G, R22 and m of `smooth.rts`.
 RTS_GAIN, RTS_FACTOR, RTS_MEAN = _scratch(N * N, N * N, N)
 # The filter's reduced components, as the smoother passes: how many were merged into each.
-(MEMBERS,) = _scratch(1)
+(MEMBER_COUNT,) = _scratch(1)
 # Smoothed components: the rows that take x - (the mean of c) to z, that mean, and u and s of
 # `smooth.backward_likelihood`; and, while those are found, the factor of c, and that of q whitened by it.
 BACKWARD_AXES, BACKWARD_CENTRE, BACKWARD_SHIFT, BACKWARD_VARIANCE, BACKWARD_BASE, BACKWARD_WHITENED = (
@@ -59,9 +59,9 @@ BACKWARD_AXES, BACKWARD_CENTRE, BACKWARD_SHIFT, BACKWARD_VARIANCE, BACKWARD_BASE
 
 FIELDS = largest(*_ends)
 
-# The columns of `CompiledNoise.given` and `CompiledNoise.ready` that follow the matrix, and room for all.
+# The columns of `CompiledNoise.entries` that follow the matrix, and their number.
 OFFSET, NOISE = N, N + 1
-BLOCK = NOISE + D
+ENTRY_COLUMNS = NOISE + D
 
 # The cells of a component's summary, by which pairs are ranked. The last hold w P or, in an ill-conditioned
 # mixture, the regularised factor of P.

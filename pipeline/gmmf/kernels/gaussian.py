@@ -7,14 +7,14 @@ e ~ N(0, I) too. Linear and nonlinear models, both updates and the smoother all 
 import math
 from typing import NamedTuple
 
-from gmmf.kernels.arithmetic import log, wrapped
+from gmmf.array_types import Floats
+from gmmf.kernels.arithmetic import log, wrap
 from gmmf.kernels.compiler.lanes import Lanes, Mask, Tile, select
 from gmmf.kernels.compiler.memory import tile
 from gmmf.kernels.compiler.sizes import D, N, P
 from gmmf.kernels.compiler.translation import in_callers_frame, inlined
 from gmmf.kernels.mixture import Gaussian
 from gmmf.kernels.qr import ROUNDING, triangularise, whiten
-from gmmf.kernels.structures import Floats
 
 JOINT = D + N
 LOG_ROOT_2PI = math.log(2 * math.pi) / 2
@@ -50,7 +50,7 @@ def propagate(prediction: Prediction, period: Floats, after: Gaussian) -> None:
     """The distribution of y, as the next state."""
     stack = tile(JOINT, N)
     for j in range(N):
-        after.mean[j] = wrapped(prediction.mean[j], period[j])
+        after.mean[j] = wrap(prediction.mean[j], period[j])
         for i in range(N):
             stack[i, j] = prediction.slope[i, j]
             stack[N + i, j] = prediction.noise[i, j]
@@ -102,7 +102,7 @@ def _condition_factor(joint: Tile, size: int, after: Tile) -> None:
 
 
 @inlined
-def observe(
+def update_gaussian(
     before: Gaussian,
     prediction: Prediction,
     y: Tile,
@@ -112,24 +112,24 @@ def observe(
 ) -> None:
     """The measurement update, for y with NaN where missing. The periods are those of y and of the states."""
     factorise_joint(before, prediction, P, innovation.joint)
-    observe_mean(before.mean, prediction.mean, y, periods, innovation, after.mean)
+    update_mean(before.mean, prediction.mean, y, periods, innovation, after.mean)
     _condition_factor(innovation.joint, P, after.factor)
 
 
 @inlined
-def observe_mean(
+def update_mean(
     before: Tile, expected: Tile, y: Tile, periods: tuple[Floats, Floats], innovation: Innovation, after: Tile
 ) -> None:
     """What that does to the mean, given the joint factor."""
     for k in range(P):
-        innovation.whitened[k] = select(y[k] == y[k], wrapped(y[k] - expected[k], periods[0][k]), 0.0)
+        innovation.whitened[k] = select(y[k] == y[k], wrap(y[k] - expected[k], periods[0][k]), 0.0)
     _condition_mean(before, innovation.joint, P, innovation.whitened, after)
     for i in range(N):
-        after[i] = wrapped(after[i], periods[1][i])
+        after[i] = wrap(after[i], periods[1][i])
 
 
 @inlined
-def surprise(innovation: Innovation, k: int) -> Lanes:
+def neg_log_likelihood(innovation: Innovation, k: int) -> Lanes:
     """Minus the log density of y[k] given y[:k], less LOG_ROOT_2PI."""
     return log(innovation.joint[k, k]) + 0.5 * innovation.whitened[k] * innovation.whitened[k]
 
@@ -149,11 +149,11 @@ def covariance(factor: Tile, k: int, m: int) -> Lanes:
 
 
 @inlined
-def larger(a: Lanes, b: Lanes) -> Lanes:
+def maximum(a: Lanes, b: Lanes) -> Lanes:
     return select(b > a, b, a)
 
 
 @inlined
-def lesser(a: Lanes, b: Lanes) -> Lanes:
+def minimum(a: Lanes, b: Lanes) -> Lanes:
     """`a` if `b` is NaN."""
     return select(b < a, b, a)

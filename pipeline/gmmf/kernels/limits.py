@@ -14,5 +14,5 @@ SUBSTEPS = 100_000
 """Of a differential equation, in one step."""
 NODES = 1400
 """Of one quadrature."""
-PIECES = 6
+SUBCOMPONENTS = 6
 """Into which a quadrature may cut a component."""

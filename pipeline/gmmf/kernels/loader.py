@@ -18,15 +18,15 @@ from pathlib import Path
 from typing import Any
 
 from gmmf.kernels import cache as disk
-from gmmf.kernels import translated
+from gmmf.kernels import ir_files
 from gmmf.kernels.catalogue import LIBRARIES, TRANSLATIONS, Kernel
 from gmmf.kernels.compiler import machine_code
 from gmmf.kernels.compiler.packing import BAD_INDEX, Packed
 from gmmf.kernels.compiler.sizes import Shape
 
-WORTH_TUNING = 250_000
+TUNING_THRESHOLD = 250_000
 """Work, in rows times components. Tuning takes seconds, but serves every later run too."""
-_SMALL, _LARGE_TAKES = 6, 8
+_LARGEST_SMALL_MODEL, _LARGE_MODEL_FACTOR = 6, 8
 """Beyond so many states or observations tuning takes far longer, and waits for so many times the work."""
 _CHOICES = ("", "general", "tuned", "checked")
 _LOADING = threading.RLock()
@@ -34,7 +34,7 @@ Announce = Callable[[], None] | None
 
 
 @dataclass
-class _Loaded:
+class _LoadedKernel:
     function: Any
     library: machine_code.Library
     final: bool
@@ -42,15 +42,15 @@ class _Loaded:
     work: float = 0
 
 
-_loaded: dict[tuple[str, Shape, str], _Loaded] = {}
+_loaded: dict[tuple[str, Shape, str], _LoadedKernel] = {}
 _objects: dict[Path, bytes] = {}
 """General code serves many shapes, and the cache on disk may be read-only."""
 
 
 def prepare(kernels: Iterable[Kernel], shape: Shape, work: float, announce: Announce = None) -> None:
     """Get ready for so much work. `announce` is called first, if anything must be compiled."""
-    waiting = [kernel for kernel in kernels if not _is_ready(kernel, shape, work)]
-    if announce and not all(_is_stored(kernel, shape, work) for kernel in waiting):
+    waiting = [kernel for kernel in kernels if not _is_loaded(kernel, shape, work)]
+    if announce and not all(_is_cached(kernel, shape, work) for kernel in waiting):
         announce()
     for kernel in waiting:
         _load(kernel, shape, work)
@@ -58,9 +58,9 @@ def prepare(kernels: Iterable[Kernel], shape: Shape, work: float, announce: Anno
 
 def run(kernel: Kernel, shape: Shape, work: float, *arguments: Any) -> int:
     """Call a kernel on `work`, which adds up over the calls. Tuples may come `Packed` already."""
-    if not _is_ready(kernel, shape, work):
+    if not _is_loaded(kernel, shape, work):
         _load(kernel, shape, work)
-    loaded = _loaded[kernel.name, shape, _choice()]
+    loaded = _loaded[kernel.name, shape, _requested_code()]
     loaded.work += work
     packed = [Packed(given) if isinstance(given, tuple) else given for given in arguments]
     result = loaded.function(*(given.words if isinstance(given, Packed) else given for given in packed))
@@ -69,17 +69,21 @@ def run(kernel: Kernel, shape: Shape, work: float, *arguments: Any) -> int:
     return result
 
 
-def is_worth(kernel: Kernel, shape: Shape, work: float) -> bool:
+def is_worth_using(kernel: Kernel, shape: Shape, work: float) -> bool:
     """Whether to use a kernel that is only a faster way: it is tuned already, or the work pays for that."""
-    return bool(_choice()) or (kernel.name, shape, "") in _loaded or _code_for(kernel, shape, work) == "tuned"
+    return (
+        bool(_requested_code())
+        or (kernel.name, shape, "") in _loaded
+        or _choose_code(kernel, shape, work) == "tuned"
+    )
 
 
-def _is_stored(kernel: Kernel, shape: Shape, work: float) -> bool:
-    code = _code_for(kernel, shape, work)
-    return _path(_together(kernel, code), shape, code).exists()
+def _is_cached(kernel: Kernel, shape: Shape, work: float) -> bool:
+    code = _choose_code(kernel, shape, work)
+    return _object_path(_compiled_with(kernel, code), shape, code).exists()
 
 
-def _choice() -> str:
+def _requested_code() -> str:
     """The code that GMMF_KERNELS asks for, if any."""
     choice = os.environ.get("GMMF_KERNELS", "")
     if choice not in _CHOICES:
@@ -87,43 +91,45 @@ def _choice() -> str:
     return choice
 
 
-def pays(shape: Shape, work: float) -> bool:
+def is_worth_tuning(shape: Shape, work: float) -> bool:
     """Whether tuning does."""
-    small = shape.states <= _SMALL and shape.observations <= _SMALL
-    return work >= (WORTH_TUNING if small else _LARGE_TAKES * WORTH_TUNING)
+    small = shape.states <= _LARGEST_SMALL_MODEL and shape.observations <= _LARGEST_SMALL_MODEL
+    return work >= (TUNING_THRESHOLD if small else _LARGE_MODEL_FACTOR * TUNING_THRESHOLD)
 
 
-def _is_ready(kernel: Kernel, shape: Shape, work: float) -> bool:
-    loaded = _loaded.get((kernel.name, shape, _choice()))
-    return loaded is not None and (loaded.final or not pays(shape, loaded.work + work))
+def _is_loaded(kernel: Kernel, shape: Shape, work: float) -> bool:
+    loaded = _loaded.get((kernel.name, shape, _requested_code()))
+    return loaded is not None and (loaded.final or not is_worth_tuning(shape, loaded.work + work))
 
 
-def _code_for(kernel: Kernel, shape: Shape, work: float) -> str:
+def _choose_code(kernel: Kernel, shape: Shape, work: float) -> str:
     loaded = _loaded.get((kernel.name, shape, ""))
-    worth = pays(shape, work + (loaded.work if loaded else 0))
-    return _choice() or ("tuned" if worth or _path((kernel,), shape, "tuned").exists() else "general")
+    worth = is_worth_tuning(shape, work + (loaded.work if loaded else 0))
+    return _requested_code() or (
+        "tuned" if worth or _object_path((kernel,), shape, "tuned").exists() else "general"
+    )
 
 
 def _load(kernel: Kernel, shape: Shape, work: float) -> None:
     with _LOADING:
-        if _is_ready(kernel, shape, work):
+        if _is_loaded(kernel, shape, work):
             return
-        code = _code_for(kernel, shape, work)
-        library = _library(_together(kernel, code), shape, code)
+        code = _choose_code(kernel, shape, work)
+        library = _load_library(_compiled_with(kernel, code), shape, code)
         function = machine_code.c_function(library.addresses[kernel.name], kernel.arguments)
-        _loaded[kernel.name, shape, _choice()] = _Loaded(
-            function, library, bool(_choice()) or code == "tuned"
+        _loaded[kernel.name, shape, _requested_code()] = _LoadedKernel(
+            function, library, bool(_requested_code()) or code == "tuned"
         )
 
 
-def _together(kernel: Kernel, code: str) -> tuple[Kernel, ...]:
+def _compiled_with(kernel: Kernel, code: str) -> tuple[Kernel, ...]:
     """The kernels that are compiled with this one."""
     if code == "general":
         return next(library for library in LIBRARIES if kernel in library)
-    return TRANSLATIONS[_translation(kernel, checks=True)].kernels if code == "checked" else (kernel,)
+    return TRANSLATIONS[_find_translation(kernel, checks=True)].kernels if code == "checked" else (kernel,)
 
 
-def _translation(kernel: Kernel, *, integrates: bool = False, checks: bool = False) -> str:
+def _find_translation(kernel: Kernel, *, integrates: bool = False, checks: bool = False) -> str:
     return next(
         kind
         for kind, each in TRANSLATIONS.items()
@@ -132,46 +138,46 @@ def _translation(kernel: Kernel, *, integrates: bool = False, checks: bool = Fal
 
 
 @cache
-def _library(kernels: tuple[Kernel, ...], shape: Shape, code: str) -> machine_code.Library:
+def _load_library(kernels: tuple[Kernel, ...], shape: Shape, code: str) -> machine_code.Library:
     """Kept for good, since another thread may be running it."""
     names = [kernel.name for kernel in kernels]
 
     def make() -> bytes:
         if code == "checked":
-            return machine_code.checked(_ir(_translation(kernels[0], checks=True)))
-        ir = _ir(_translation(kernels[0], integrates=shape.integrated))
+            return machine_code.checked(_load_ir(_find_translation(kernels[0], checks=True)))
+        ir = _load_ir(_find_translation(kernels[0], integrates=shape.integrated))
         if code == "tuned":
             return machine_code.tuned(ir, names, shape)
         return machine_code.general(ir, names, {"integrated": shape.integrated})
 
-    path = _path(kernels, shape, code)
+    path = _object_path(kernels, shape, code)
     if path not in _objects:
         _objects[path] = disk.read_or_make(path, make)
     return machine_code.load(_objects[path], names, shape)
 
 
-def _path(kernels: tuple[Kernel, ...], shape: Shape, code: str) -> Path:
+def _object_path(kernels: tuple[Kernel, ...], shape: Shape, code: str) -> Path:
     if code == "checked":
-        return _folder() / f"{kernels[0].name}-checked.o"
+        return _cache_folder() / f"{kernels[0].name}-checked.o"
     sizes = f"n{shape.states}-p{shape.observations}{'-nonlinear' * shape.nonlinear}"
     kind = sizes if code == "tuned" else code
-    return _folder() / f"{kernels[0].name}-{kind}{'-integrated' * shape.integrated}.o"
+    return _cache_folder() / f"{kernels[0].name}-{kind}{'-integrated' * shape.integrated}.o"
 
 
 @cache
-def _ir(kind: str) -> str:
-    name = translated.name(kind)
-    compressed = disk.read(translated.HERE / name) or disk.read_or_make(
-        _folder() / name, lambda: translated.translate(kind)[kind]
+def _load_ir(kind: str) -> str:
+    name = ir_files.file_name(kind)
+    compressed = disk.read(ir_files.FOLDER / name) or disk.read_or_make(
+        _cache_folder() / name, lambda: ir_files.translate(kind)[kind]
     )
     return zlib.decompress(compressed).decode()
 
 
 @cache
-def _folder() -> Path:
+def _cache_folder() -> Path:
     """Code from different translations never meets, as the smoother must replay the filter to the bit."""
-    name = translated.name("plain")
-    origin = (translated.HERE / name).exists(), version("numba"), sys.version_info[:2]
+    name = ir_files.file_name("basic")
+    origin = (ir_files.FOLDER / name).exists(), version("numba"), sys.version_info[:2]
     return (
         disk.folder() / hashlib.sha256(repr((name, origin, machine_code.target())).encode()).hexdigest()[:16]
     )

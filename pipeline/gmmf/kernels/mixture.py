@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
+from gmmf.array_types import Floats
 from gmmf.kernels.compiler.lanes import Lanes, Mask, Tile, select
 from gmmf.kernels.compiler.memory import gather, load, store, tile
 from gmmf.kernels.compiler.sizes import WIDTH, N
 from gmmf.kernels.compiler.translation import in_callers_frame, inlined, routine
 from gmmf.kernels.faults import encode
 from gmmf.kernels.fields import COUNT, FACTOR, HEADER, MEAN, MODE, NOISE_COMPONENT, ORIGIN, PARENT, WEIGHT
-from gmmf.kernels.structures import Floats
 
 
 class Gaussian(NamedTuple):
@@ -23,7 +23,7 @@ def new_gaussian() -> Gaussian:
     return Gaussian(tile(1, N), tile(N, N))
 
 
-fault = inlined(encode)
+fault_code = inlined(encode)
 
 
 @inlined
@@ -32,7 +32,7 @@ def count(mixture: Floats) -> int:
 
 
 @inlined
-def read(mixture: Floats, at: int, gaussian: Gaussian) -> None:
+def load_gaussian(mixture: Floats, at: int, gaussian: Gaussian) -> None:
     """The components from `at` on, one in each lane."""
     for i in range(N):
         gaussian.mean[i] = load(mixture, MEAN + i, at)
@@ -41,7 +41,7 @@ def read(mixture: Floats, at: int, gaussian: Gaussian) -> None:
 
 
 @inlined
-def read_each(mixture: Floats, which: Lanes, gaussian: Gaussian) -> None:
+def gather_gaussian(mixture: Floats, which: Lanes, gaussian: Gaussian) -> None:
     for i in range(N):
         gaussian.mean[i] = gather(mixture, MEAN + i, which)
         for j in range(N):
@@ -49,7 +49,7 @@ def read_each(mixture: Floats, which: Lanes, gaussian: Gaussian) -> None:
 
 
 @inlined
-def write(mixture: Floats, at: int, gaussian: Gaussian) -> None:
+def store_gaussian(mixture: Floats, at: int, gaussian: Gaussian) -> None:
     for i in range(N):
         store(mixture, MEAN + i, at, gaussian.mean[i])
         for j in range(N):
@@ -58,7 +58,7 @@ def write(mixture: Floats, at: int, gaussian: Gaussian) -> None:
 
 
 @inlined
-def take(lanes: Mask, source: Gaussian, target: Gaussian) -> None:
+def copy_where(lanes: Mask, source: Gaussian, target: Gaussian) -> None:
     for i in range(N):
         target.mean[i] = select(lanes, source.mean[i], target.mean[i])
         for k in range(N):
@@ -78,14 +78,14 @@ def copy_component(source: Floats, which: int, target: Floats, slot: int) -> Non
 
 
 @routine
-def fill_last_lanes(mixture: Floats) -> None:
+def pad_last_vector(mixture: Floats) -> None:
     """Copy the last component over the leftovers, which a differential equation might never be done with."""
     for slot in range(count(mixture), (count(mixture) + WIDTH - 1) // WIDTH * WIDTH):
         copy_component(mixture, count(mixture) - 1, mixture, slot)
 
 
 @routine
-def pass_through(source: Floats, target: Floats) -> None:
+def copy_mixture(source: Floats, target: Floats) -> None:
     """A stage in which nothing happens."""
     for i in range(count(source)):
         copy_component(source, i, target, i)

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from gmmf.kernels.compiler.lanes import Lanes, Tile, narrowed, select, some, spread, sqrt, summed
+from gmmf.kernels.compiler.lanes import Lanes, Tile, any_lane, broadcast, lane_sum, narrow_like, select, sqrt
 from gmmf.kernels.compiler.sizes import UNROLLED
 from gmmf.kernels.compiler.translation import inlined, routine
 
@@ -33,7 +33,7 @@ def triangularise_across(a: Tile, r: Tile, columns: int, dense: int, stairs: int
 
 
 @inlined
-def triangularise_parts(a: Tile, r: Tile, columns: int, dense: int, stairs: int, parts: int) -> None:
+def triangularise_groups(a: Tile, r: Tile, columns: int, dense: int, stairs: int, parts: int) -> None:
     """`triangularise_across` in each lane, for an even number of parts that lie side by side in `a`."""
     for k in range(columns):
         rows = dense + stairs * (k + 1)
@@ -48,7 +48,7 @@ def triangularise_parts(a: Tile, r: Tile, columns: int, dense: int, stairs: int,
 
 @inlined
 def _dot_of_parts(a: Tile, k: int, j: int, rows: int, columns: int, parts: int) -> Lanes:
-    """Added in the order in which `summed` adds four lanes."""
+    """Added in the order in which `lane_sum` adds four lanes."""
     even, odd = _dot(a, k, j, rows, False), _dot(a, columns + k, columns + j, rows, False)
     for at in range(2 * columns, parts * columns, 2 * columns):
         even += _dot(a, at + k, at + j, rows, False)
@@ -76,7 +76,7 @@ def _orthogonalise_in_loops(
     for k in range(columns):
         rows = min(dense + stairs * (k + 1), in_use)
         divisor = _pivot(r, k, _dot(a, k, k, rows, False), tolerance)
-        if not some(~(divisor == math.inf)):
+        if not any_lane(~(divisor == math.inf)):
             rows = 0
         rest = columns - (columns - k - 1) % 4
         for j in range(k + 1, rest, 4):
@@ -91,7 +91,7 @@ def _rows_in_use(a: Tile, columns: int, dense: int, stairs: int) -> int:
     for i in range(dense + stairs * columns - 1, -1, -1):
         first = 0 if i < dense else (i - dense) >> (stairs - 1)
         for j in range(columns - 1, first - 1, -1):
-            if some(~(a[i, j] == 0.0)):
+            if any_lane(~(a[i, j] == 0.0)):
                 return i + 2 - i % 2
     return 0
 
@@ -100,7 +100,7 @@ def _rows_in_use(a: Tile, columns: int, dense: int, stairs: int) -> int:
 def _pivot(r: Tile, k: int, norm: Lanes, tolerance: Lanes) -> Lanes:
     """Set r[k, k] from a column's squared norm. Return that, or infinity for a dependent column."""
     negligible = _UNDERFLOW
-    if some(tolerance > 0.0):
+    if any_lane(tolerance > 0.0):
         for i in range(k):
             negligible += tolerance * tolerance * r[i, k] * r[i, k]
     dependent = norm <= negligible
@@ -119,7 +119,7 @@ def _remove(a: Tile, r: Tile, k: int, j: int, rows: int, share: Lanes) -> None:
 @inlined
 def _remove_from_four(a: Tile, r: Tile, k: int, j: int, rows: int, divisor: Lanes) -> None:
     """`_dot` and `_remove` for the columns from j on."""
-    zero = narrowed(spread(0.0), divisor)
+    zero = narrow_like(broadcast(0.0), divisor)
     even = odd = zero, zero, zero, zero
     if rows % 2:
         even = _add_products(a, k, j, rows - 1, even)
@@ -150,7 +150,7 @@ def _dot(a: Tile, k: int, j: int, rows: int, across: bool) -> Lanes:
     for i in range(rows // 2):
         even += a[2 * i, k] * a[2 * i, j]
         odd += a[2 * i + 1, k] * a[2 * i + 1, j]
-    return summed(even + odd) if across else even + odd
+    return lane_sum(even + odd) if across else even + odd
 
 
 @inlined

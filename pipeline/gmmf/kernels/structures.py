@@ -18,7 +18,7 @@ VALUE, JACOBIAN, NOISE_FACTOR = range(3)
 """The columns of `CompiledNoise.functions`."""
 COLUMN, UNIMODAL, PREDICTORS, GRADIENTS, LOG_DENSITY, DEVIANCE, CDF = range(7)
 """The columns of `CompiledNoise.factors`. The last four are addresses; that of CDF is 0 unless wanted."""
-NOT_READY = -1
+NOT_PREPARED = -1
 
 
 class CompiledNoise(NamedTuple):
@@ -29,37 +29,37 @@ class CompiledNoise(NamedTuple):
 
     role: int
     fill: int
-    """Address of the native function that brings `given` and `weight` up to date with `arguments`."""
+    """Address of the native function that brings `entries` and `weight` up to date with `arguments`."""
     functions: Annotated[Integers, "component, 3"]
     """Addresses of a nonlinear component's native functions."""
     factors: Annotated[Integers, "factor, 7"]
     first_factor: Annotated[Integers, "component + 1"]
     """The likelihood of an INTEGRATED component is the product of its factors."""
-    extra_pieces: int
+    extra_components: int
     """How many more components the quadrature may make, under each of these."""
-    named: Annotated[Integers, "component"]
+    model_component: Annotated[Integers, "component"]
     """Which of the model's own components it is part of."""
-    tail: Annotated[Integers, "component"]
+    is_tail: Annotated[Integers, "component"]
     """1 where it is far wider than that one's scale."""
-    usual: int
+    inlier: int
     """The model's own component that is no outlier."""
     kind: Annotated[Integers, "component"]
-    given: Annotated[Floats, "component, row, column"]
+    entries: Annotated[Floats, "component, row, column"]
     """Matrix, offset and noise side by side, as the model states them."""
-    ready: Annotated[Floats, "component, row, column"]
+    prepared: Annotated[Floats, "component, row, column"]
     """The same for the current step, with the noise as an upper triangular factor."""
     rates: Annotated[Floats, "component, row, column"]
-    """Stands in for `ready` of a CONTINUOUS component, until that is discretised. Empty if none is."""
-    stepped: Annotated[Floats, "1"]
-    """The gap over which `ready` was discretised; or NaN."""
-    ready_outputs: Annotated[Integers, "1"]
-    """A bit for each output that `ready` holds; or NOT_READY."""
+    """Stands in for `prepared` of a CONTINUOUS component, until that is discretised. Empty if none is."""
+    discretised_gap: Annotated[Floats, "1"]
+    """The gap over which `prepared` was discretised; or NaN."""
+    prepared_outputs: Annotated[Integers, "1"]
+    """A bit for each output that `prepared` holds; or NOT_READY."""
     weight: Annotated[Floats, "last named component + 1, component"]
     """Row 0 holds at first use, and always where there is no Markov chain."""
     arguments: Annotated[Floats, "argument"]
-    used: Annotated[Integers, "argument"]
-    """Which of the arguments that change from row to row matter to `given` or to the functions."""
-    own: Annotated[Integers, "parameter"]
+    row_arguments: Annotated[Integers, "argument"]
+    """Which of the arguments that change from row to row matter to `entries` or to the functions."""
+    track_parameters: Annotated[Integers, "parameter"]
     """The places among the arguments of the parameters that each track has its own value of."""
     first_values: int
     """Where the columns' first values start among the arguments."""
@@ -70,23 +70,23 @@ class CompiledNoise(NamedTuple):
     state_period: Annotated[Floats, "state"]
 
 
-class LanedNoise(NamedTuple):
+class BatchedNoise(NamedTuple):
     """A noise mixture as the track in each lane needs it. The fields are those of `CompiledNoise`."""
 
-    ready: Annotated[Floats, "component, cell and lane"]
+    prepared: Annotated[Floats, "component, cell and lane"]
     rates: Annotated[Floats, "component, cell and lane"]
     weight: Annotated[Floats, "component, lane"]
     arguments: Annotated[Floats, "argument, lane"]
     status: Annotated[Floats, "2, lane"]
-    """`ready_outputs` and `stepped`."""
+    """`prepared_outputs` and `discretised_gap`."""
 
 
-class LanedSystem(NamedTuple):
-    process: LanedNoise
-    measurement: LanedNoise
+class BatchedSystem(NamedTuple):
+    process: BatchedNoise
+    measurement: BatchedNoise
 
 
-class Limits(NamedTuple):
+class ReductionLimits(NamedTuple):
     min_components: int
     max_components: int
     threshold: float
@@ -94,13 +94,13 @@ class Limits(NamedTuple):
 
 class Splitting(NamedTuple):
     sigma_points: bool
-    pieces: int
+    fixed_count: int
     """For every component; 0 for as many as `tolerance` asks."""
     tolerance: float
     max_pieces: int
     table: Annotated[Floats, "pieces, 2, piece"]
     """The weights and means that split N(0, 1)."""
-    narrowing: Annotated[Floats, "pieces"]
+    std: Annotated[Floats, "pieces"]
     """The standard deviation of those pieces."""
 
 
@@ -116,8 +116,8 @@ class System(NamedTuple):
     measurement: CompiledNoise
     splitting: Splitting
     quadrature: Quadrature
-    predicted: Limits
-    filtered: Limits
+    predicted: ReductionLimits
+    filtered: ReductionLimits
 
 
 class Tracks(NamedTuple):
@@ -125,7 +125,7 @@ class Tracks(NamedTuple):
 
     start: Annotated[Integers, "track"]
     stop: Annotated[Integers, "track"]
-    firsts: Annotated[Floats, "track, column"]
+    first_values: Annotated[Floats, "track, column"]
     parameters: Annotated[Floats, "track, parameter"]
     t: Annotated[Floats, "row"]
     gap: Annotated[Floats, "row"]
@@ -166,8 +166,8 @@ class Reductions(NamedTuple):
     """The OWNER of each component that went into the first, and into the second. May have no entries."""
 
 
-_NOTHING = constant(Components(*(np.empty((0,) * dimensions) for dimensions in (2, 3, 4, 2))))
-NO_STATE = State(np.empty(0, np.int64), _NOTHING, np.empty(0), np.empty((0, 0)))
+_NO_COMPONENTS = constant(Components(*(np.empty((0,) * dimensions) for dimensions in (2, 3, 4, 2))))
+NO_STATE = State(np.empty(0, np.int64), _NO_COMPONENTS, np.empty(0), np.empty((0, 0)))
 
 
 class History(NamedTuple):
@@ -178,7 +178,7 @@ class History(NamedTuple):
     reductions: Reductions = Reductions(NO_STATE, np.empty((0, 0, 0), np.int16))
 
 
-class Kept(NamedTuple):
+class CheckpointBuffers(NamedTuple):
     """The state and the monitor after chosen rows. With no rows, none is kept."""
 
     entry: Annotated[Integers, "row"]
@@ -209,7 +209,7 @@ class Results(NamedTuple):
     """If given, it is added to the row there, so that tracks may share their rows."""
     cdf: Annotated[Floats, "row, observation"]
     history: History
-    kept: Kept
+    checkpoints: CheckpointBuffers
     monitor: Annotated[Floats, "track, cell"]
     """Of `charts`. It is carried on in place, from zeros. With no tracks, none is judged."""
     faults: Annotated[Integers, "track, 2"]
@@ -231,62 +231,22 @@ class Reducer(NamedTuple):
 class Workspace(NamedTuple):
     """The mixtures of one step, in the order in which they are made."""
 
-    process_pieces: Mixture
+    process_split: Mixture
     propagated: Mixture
     predicted: Mixture
-    measurement_pieces: Mixture
+    measurement_split: Mixture
     conditioned: Mixture
     filtered: Mixture
     reducer: Reducer
 
 
-class Backward(NamedTuple):
+class SmootherWorkspace(NamedTuple):
     """The smoother's own mixtures and limits."""
 
     smoothed: Mixture
     children: Mixture
     recorded: Mixture
-    carried_limits: Limits
-    recorded_limits: Limits
-    carries_on: bool
+    backward_limits: ReductionLimits
+    recorded_limits: ReductionLimits
+    resumes: bool
     """Whether `smoothed` is as the one track's later rows left it. If not, each track ends here."""
-
-
-class Gains(NamedTuple):
-    """What each step does to a mean, for tracks that share their covariances."""
-
-    prior: Annotated[Floats, "state, state"]
-    """Its factor."""
-    process: Annotated[Floats, "step, state, column"]
-    measurement: Annotated[Floats, "step, observation, column"]
-    """Matrix and offset side by side."""
-    update: Annotated[Floats, "step, observation, column"]
-    """The first rows of the joint factor."""
-    back: Annotated[Floats, "step, state, state"]
-    """The smoother's G. With no steps, nothing is smoothed."""
-    means: Annotated[Floats, "step, state and lane"]
-    """Room for the predicted, then the filtered."""
-
-
-class Draws(NamedTuple):
-    """The random numbers of a simulation, and the states that they lead to."""
-
-    uniform: Annotated[Floats, "row, 2"]
-    """They choose the process and the measurement component."""
-    normal: Annotated[Floats, "row, state then observation"]
-    path: Annotated[Floats, "row, substep, state"]
-    """Normal draws for a differential equation."""
-    measurement: Annotated[Integers, "row"]
-    """The component chosen. The caller draws the values of an INTEGRATED one."""
-    truth: Annotated[Floats, "row, state"]
-    faults: Annotated[Integers, "track, 2"]
-
-
-class Moments(NamedTuple):
-    """A mixture given by its covariances, and room to reduce it."""
-
-    weights: Annotated[Floats, "component"]
-    means: Annotated[Floats, "component, state"]
-    covs: Annotated[Floats, "component, state, state"]
-    mixture: Mixture
-    reducer: Reducer

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gmmf.kernels.charts import MONITOR
+from gmmf.kernels.cusum import MONITOR_SIZE
 from gmmf.model import Model, cache_per_model
 from gmmf.result.variables import FORMAT, ROW, Variable, labels, variables
 
@@ -98,7 +98,7 @@ def blank_definition(model: Model, id_dtype: np.dtype[Any], *, dates: bool, smoo
     """That of a result with no trajectories."""
     known = {"trajectory": np.empty(0, id_dtype)}
     known |= {dim: np.array(names, object) for dim, names in labels(model).items()}
-    sizes = {dim: len(names) for dim, names in known.items()} | {"step": 0, "monitor_cell": MONITOR}
+    sizes = {dim: len(names) for dim, names in known.items()} | {"step": 0, "monitor_cell": MONITOR_SIZE}
     if model.spec.output.store == "mixtures":
         sizes["component"] = model.component_slots(smooth=smooth)
     fields = {dim: label_of(dim, names) for dim, names in known.items()}

@@ -8,9 +8,9 @@ import numpy as np
 from gmmf.array_types import Integers
 from gmmf.engine.arrays.outputs import BY_COMPONENT
 from gmmf.engine.parallel.block import BlockRun
-from gmmf.kernels.charts import ROWS_SEEN
-from gmmf.kernels.room import new_state
+from gmmf.kernels.cusum import ROWS_SEEN
 from gmmf.kernels.structures import State
+from gmmf.kernels.workspace import new_state
 from gmmf.resume.changes import first_change, rows_behind_prior, rows_beyond_lag, up_to
 from gmmf.tracks import Block, Rows, offsets_of, ragged
 from gmmf.tracks.table import Table

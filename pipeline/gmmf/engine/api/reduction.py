@@ -9,11 +9,11 @@ from numpy.typing import ArrayLike
 from gmmf.array_types import Floats
 from gmmf.errors import GmmfError
 from gmmf.kernels import loader
+from gmmf.kernels.auxiliary_structures import Moments
 from gmmf.kernels.catalogue import REDUCTION
 from gmmf.kernels.compiler.packing import Packed
 from gmmf.kernels.compiler.sizes import Shape
-from gmmf.kernels.room import new_mixture, new_reducer
-from gmmf.kernels.structures import Moments
+from gmmf.kernels.workspace import new_mixture, new_reducer
 from gmmf.model import limits
 
 _SMALL = 128

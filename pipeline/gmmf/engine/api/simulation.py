@@ -14,8 +14,8 @@ from gmmf.engine.filtering.faults import explain
 from gmmf.engine.replay.draws import draw_integrated
 from gmmf.errors import GmmfError, ModelError
 from gmmf.kernels import loader
+from gmmf.kernels.auxiliary_structures import Draws
 from gmmf.kernels.catalogue import SIMULATION
-from gmmf.kernels.structures import Draws
 from gmmf.model import Model
 from gmmf.tracks import Rows, offsets_of
 from gmmf.tracks.geographic import projected_columns, unproject

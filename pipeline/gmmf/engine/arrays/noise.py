@@ -18,7 +18,7 @@ from gmmf.kernels.structures import (
     FUNCTION,
     GAP,
     INTEGRATED,
-    NOT_READY,
+    NOT_PREPARED,
     VARYING_NOISE,
     CompiledNoise,
 )
@@ -58,17 +58,17 @@ def compiled_noise(model: Model, residuals: bool = False) -> list[CompiledNoise]
     values = model.program.evaluate(arguments)
     return [
         CompiledNoise(
-            given=values[template.entries],
-            ready=np.zeros(template.entries.shape),
+            entries=values[template.entries],
+            prepared=np.zeros(template.entries.shape),
             rates=np.zeros(
                 template.entries.shape if (template.fixed["kind"] & CONTINUOUS).any() else (0, 0, 0)
             ),
-            stepped=np.full(1, np.nan),
-            ready_outputs=np.full(1, NOT_READY),
+            discretised_gap=np.full(1, np.nan),
+            prepared_outputs=np.full(1, NOT_PREPARED),
             weight=values[template.weights],
             arguments=np.append(arguments, np.full(template.scratch, np.nan)),
-            tail=(values[template.variances] > TAIL_VARIANCE_RATIO).astype(np.int64),
-            usual=model.nominal_measurement,
+            is_tail=(values[template.variances] > TAIL_VARIANCE_RATIO).astype(np.int64),
+            inlier=model.nominal_measurement,
             **template.fixed,
         )
         for template in known[key]
@@ -106,11 +106,13 @@ def _compile(model: Model, role: int, mixture: NoiseMixture, residuals: bool) ->
             [a + b for a, b in zip(about, addresses[len(components) :], strict=True)], np.int64
         ).reshape(-1, CDF + 1),
         "first_factor": np.cumsum([0, *(len(component.factors) for component in components)]),
-        "extra_pieces": model.extra_quadrature_slots(pieces),
-        "named": np.array([member.parent for member in mixture.members]),
+        "extra_components": model.extra_quadrature_slots(pieces),
+        "model_component": np.array([member.parent for member in mixture.members]),
         "kind": np.array([_kind(component) for component in components]),
-        "used": np.array(sorted(_used(model, mixture)), np.int64),
-        "own": np.array([model.arguments.parameters[name] for name in model.track_parameters], np.int64),
+        "row_arguments": np.array(sorted(_used(model, mixture)), np.int64),
+        "track_parameters": np.array(
+            [model.arguments.parameters[name] for name in model.track_parameters], np.int64
+        ),
         "first_values": model.arguments.first_values_start,
         "observed_values": model.arguments.observed_start,
         "period": periods(model, model.observations if role == MEASUREMENT else model.states),
@@ -141,7 +143,7 @@ def _kind(component: Component) -> int:
 
 
 def _entry_nodes(mixture: NoiseMixture, states: int) -> Integers:
-    """The node of each entry of `CompiledNoise.given`."""
+    """The node of each entry of `CompiledNoise.entries`."""
     components = [member.component for member in mixture.members]
     height = max([mixture.size, *(row + 1 for component in components for row, _ in component.noise)])
     nodes = np.zeros((len(components), height, states + 1 + mixture.size), np.int64)

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gmmf.kernels.charts import MONITOR
 from gmmf.kernels.compiler.packing import constant
-from gmmf.kernels.structures import NO_STATE, Components, History, Kept, Results, Stage
+from gmmf.kernels.cusum import MONITOR_SIZE
+from gmmf.kernels.structures import NO_STATE, CheckpointBuffers, Components, History, Results, Stage
 from gmmf.model import Model, cache_per_model
 from gmmf.result.variables import labels, stage_variables, stages, stored_stages
 
@@ -29,7 +29,7 @@ def new_stage(arrays: dict[str, NDArray[Any]]) -> Stage:
 
 NO_STAGE = constant(new_stage({}))
 _NO_HISTORY = constant(History(0, NO_STATE))
-_NOTHING_KEPT = constant(Kept(np.empty(0, np.int64), NO_STATE, np.empty((0, 0))))
+_NOTHING_KEPT = constant(CheckpointBuffers(np.empty(0, np.int64), NO_STATE, np.empty((0, 0))))
 
 
 def bare_results(rows: int, tracks: int) -> Results:
@@ -99,7 +99,7 @@ class Outputs:
                 both = given["measurement_probability"] = np.empty((rows, len(model.measurement.names) + 1))
                 arrays["measurement_probability"], arrays[TAILS] = both[:, :-1], both[:, -1]
             kept[stage] = new_stage(given)
-        self.results = bare_results(rows, tracks)._replace(monitor=np.zeros((tracks, MONITOR)), **kept)
+        self.results = bare_results(rows, tracks)._replace(monitor=np.zeros((tracks, MONITOR_SIZE)), **kept)
 
     def blank(self, stage: str, start: int, stop: int) -> None:
         """Mark rows as having no result."""

@@ -6,8 +6,16 @@ from gmmf.engine.arrays.noise import compiled_noise, periods
 from gmmf.kernels.compiler.sizes import WIDE, WIDTH, Shape
 from gmmf.kernels.filter.split_table import split_table
 from gmmf.kernels.quadrature.patterns import patterns
-from gmmf.kernels.room import new_batched_reducer, new_laned_noise, new_mixture, new_reducer
-from gmmf.kernels.structures import PREDICTORS, Backward, LanedSystem, Limits, Splitting, System, Workspace
+from gmmf.kernels.structures import (
+    PREDICTORS,
+    BatchedSystem,
+    ReductionLimits,
+    SmootherWorkspace,
+    Splitting,
+    System,
+    Workspace,
+)
+from gmmf.kernels.workspace import new_batched_noise, new_batched_reducer, new_mixture, new_reducer
 from gmmf.model import Model, limits
 
 _MOST_BATCHED, _STATES_BATCHED = 32, 8
@@ -23,9 +31,9 @@ def shape_of(model: Model) -> Shape:
     )
 
 
-def limits_of(model: Model, stage: str) -> Limits:
+def limits_of(model: Model, stage: str) -> ReductionLimits:
     min_components, max_components, threshold = model.spec.reduction.for_stage(stage)
-    return Limits(min_components, max_components, float(threshold))
+    return ReductionLimits(min_components, max_components, float(threshold))
 
 
 def system_of(model: Model, residuals: bool = False) -> System:
@@ -64,19 +72,19 @@ def workspace_of(model: Model, capacity: int = 0, lanes: int = WIDTH) -> Workspa
     slots, candidates = model.component_slots(smooth=False), most_candidates(model)
     mixture = partial(new_mixture, shape, lanes=lanes)
     return Workspace(
-        process_pieces=mixture(model.split_capacity(model.process, slots)),
+        process_split=mixture(model.split_capacity(model.process, slots)),
         propagated=mixture(candidates),
         predicted=mixture(slots),
-        measurement_pieces=mixture(model.split_capacity(model.measurement, slots)),
+        measurement_split=mixture(model.split_capacity(model.measurement, slots)),
         conditioned=mixture(candidates),
         filtered=mixture(slots),
         reducer=new_reducer(shape, max(capacity, candidates), periods(model, model.states), lanes),
     )
 
 
-def laned_system_of(model: Model, system: System, lanes: int) -> LanedSystem:
-    return LanedSystem(
-        *(new_laned_noise(shape_of(model), noise, lanes) for noise in (system.process, system.measurement))
+def laned_system_of(model: Model, system: System, lanes: int) -> BatchedSystem:
+    return BatchedSystem(
+        *(new_batched_noise(shape_of(model), noise, lanes) for noise in (system.process, system.measurement))
     )
 
 
@@ -95,7 +103,7 @@ def batched_workspace_of(model: Model) -> Workspace:
     return Workspace._make([*mixtures, new_batched_reducer(shape, candidates, periods(model, model.states))])
 
 
-def smoothing_room(model: Model) -> tuple[Workspace, Backward]:
+def smoothing_room(model: Model) -> tuple[Workspace, SmootherWorkspace]:
     """Room for one thread, to filter and to smooth."""
     shape, slots = shape_of(model), model.component_slots(smooth=True)
     limits = limits_of(model, "smoothed")
@@ -103,5 +111,7 @@ def smoothing_room(model: Model) -> tuple[Workspace, Backward]:
     carried = slots + max(slots // 4, 2)
     capacity = most_candidates(model) + 2 * carried
     smoothed, children, recorded = (new_mixture(shape, size) for size in (carried, capacity, carried))
-    backward = Backward(smoothed, children, recorded, limits._replace(max_components=carried), limits, False)
+    backward = SmootherWorkspace(
+        smoothed, children, recorded, limits._replace(max_components=carried), limits, False
+    )
     return workspace_of(model, capacity), backward

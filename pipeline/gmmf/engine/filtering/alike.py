@@ -15,7 +15,11 @@ _LEAST_TRACKS = 4 * WIDTH
 def are_alike(system: System, tracks: Tracks, span: Span) -> bool:
     """Whether they lie end to end, with the same length, gaps and missing values, and the same noise."""
     start, stop = tracks.start[slice(*span)], tracks.stop[slice(*span)]
-    if len(start) < _LEAST_TRACKS or len(system.process.own) or not (steps := stop[0] - start[0]):
+    if (
+        len(start) < _LEAST_TRACKS
+        or len(system.process.track_parameters)
+        or not (steps := stop[0] - start[0])
+    ):
         return False
     if ((stop - start) != steps).any() or (start[1:] != stop[:-1]).any():
         return False
@@ -28,7 +32,7 @@ def are_alike(system: System, tracks: Tracks, span: Span) -> bool:
     gap, sensor_gap, used = (
         tracks.gap[rows],
         tracks.sensor_gap[rows],
-        {*system.process.used, *system.measurement.used},
+        {*system.process.row_arguments, *system.measurement.row_arguments},
     )
     timed = GAP in used or len(system.process.rates)
     return (

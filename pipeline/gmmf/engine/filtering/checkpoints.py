@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 
 from gmmf.array_types import Integers
 from gmmf.engine.arrays.kernel_rows import first_of, first_present, known_or
-from gmmf.kernels.charts import MONITOR
-from gmmf.kernels.room import new_state
-from gmmf.kernels.structures import Components, Kept, Results, State, Tracks
+from gmmf.kernels.cusum import MONITOR_SIZE
+from gmmf.kernels.structures import CheckpointBuffers, Components, Results, State, Tracks
+from gmmf.kernels.workspace import new_state
 from gmmf.model import Model
 from gmmf.result.parts.layout import CHECKPOINT_ROWS
 from gmmf.tracks import Rows, offsets_of, ragged
@@ -31,7 +31,7 @@ def at_start(model: Model, count: int, time_dtype: np.dtype[Any]) -> Table:
         "sqrt_cov": (slots, states, states),
         "mode": (slots,),
         "inputs": (len(model.inputs),),
-        "monitor": (MONITOR,),
+        "monitor": (MONITOR_SIZE,),
     } | dict.fromkeys(("t", "log_likelihood", "components", "longest", "fixes", "strays"), ())
     unknown = {"firsts": len(model.columns), "first_fix": 2, "last_fix": 2}
     return (
@@ -76,7 +76,7 @@ class Keeper:
         states = new_state(count, model.component_slots(smooth=False), len(model.states), len(model.inputs))
         for array in states.components:
             array[:] = 0
-        self.kept = Kept(entry, states, np.zeros((count, MONITOR)))
+        self.kept = CheckpointBuffers(entry, states, np.zeros((count, MONITOR_SIZE)))
 
     def table(self, out: Results) -> Table:
         """Once the rows are filtered. `track` is each one's trajectory; `lasting` marks those to store."""
@@ -97,7 +97,7 @@ class Keeper:
             value = np.where(row <= at, rows.columns[name][np.minimum(row, at)], np.nan)
             found["firsts"][:, k] = known_or(found["firsts"][:, k], value)
         # A state that rests on the first value of a later row would not outlive a change to that row.
-        settled = (np.isnan(found["firsts"]) == np.isnan(self._tracks.firsts[owner])).all(axis=1)
+        settled = (np.isnan(found["firsts"]) == np.isnan(self._tracks.first_values[owner])).all(axis=1)
         found["lasting"] = self._real[at] & settled
         gap = self._tracks.gap
         self._run(found, "log_likelihood", np.add, out.log_likelihood)

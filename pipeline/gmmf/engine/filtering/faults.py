@@ -31,7 +31,7 @@ def explain(
         time, t, inputs = rows.time[source], tracks.t[source], tracks.inputs[source]
     gap = tracks.sensor_gap[row] if role == MEASUREMENT else tracks.gap[row]
     arguments = model.arguments_at(
-        tracks.parameters[track], t, gap, inputs, tracks.firsts[track], tracks.observed[row]
+        tracks.parameters[track], t, gap, inputs, tracks.first_values[track], tracks.observed[row]
     )
     mixture = model.noise_mixtures[role]
     wanted = ~np.isnan(tracks.observed[row]) if role == MEASUREMENT else np.ones(mixture.size, bool)

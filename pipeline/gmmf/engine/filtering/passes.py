@@ -23,8 +23,8 @@ from gmmf.kernels import loader
 from gmmf.kernels.catalogue import BATCHED, FILTER, KALMAN, RTS, SHARED_COVARIANCE, SMOOTHER
 from gmmf.kernels.compiler.packing import Packed
 from gmmf.kernels.compiler.sizes import WIDE, WIDTH
-from gmmf.kernels.room import new_gains, new_state
 from gmmf.kernels.structures import NO_STATE, History, Reductions, Results, State, Tracks
+from gmmf.kernels.workspace import new_gains, new_state
 from gmmf.model import Model, cache_per_model
 from gmmf.tracks.spans import Span, spans
 
@@ -90,7 +90,10 @@ class _Passes:
         elif self._is_kalman:
             kernels = [KALMAN, SHARED_COVARIANCE]
         else:
-            kernels = [FILTER, *[BATCHED] * (self._mixes_batched and loader.pays(self._shape, work))]
+            kernels = [
+                FILTER,
+                *[BATCHED] * (self._mixes_batched and loader.is_worth_tuning(self._shape, work)),
+            ]
         loader.prepare(kernels + [RTS if self._is_kalman else SMOOTHER] * smooth, self._shape, work, announce)
 
     def forward(self, lengths: Integers, tracks: Any, span: Span, before: Packed, out: Any) -> None:
@@ -114,7 +117,7 @@ class _Passes:
         history = self._history(entries, entries <= most)
         room, back = self._smoothing_room
         if later is not None:
-            back.value.smoothed[:], back = later, Packed(back.value._replace(carries_on=True))
+            back.value.smoothed[:], back = later, Packed(back.value._replace(resumes=True))
         rows, state = Packed(tracks), _packed(before)
         kernel, room = (RTS, self._laned) if self._is_kalman else (SMOOTHER, room)
         for part in parts:
@@ -130,7 +133,7 @@ class _Passes:
     def follow(self, tracks: Tracks, span: Span, before: State, out: Results, *, smooth: bool) -> bool:
         """Return whether the tracks could all take their covariances from the first, and have done so."""
         if not self._is_kalman or any(
-            map(len, (out.kept.entry, out.history.states.size, out.likelihood_shift))
+            map(len, (out.checkpoints.entry, out.history.states.size, out.likelihood_shift))
         ):
             return False
         if not alike.are_alike(self._system.value, tracks, span) or before.size.any():
@@ -152,7 +155,7 @@ class _Passes:
     def _goes_batched(self, lengths: Integers, work: float) -> bool:
         """Lanes must be busy for long enough, however the tracks fall among them."""
         filled = self._mixes_batched and lengths.sum() >= _BUSY_LANES * lengths.max(initial=1)
-        return bool(filled) and loader.is_worth(BATCHED, self._shape, work)
+        return bool(filled) and loader.is_worth_using(BATCHED, self._shape, work)
 
     def _history(self, entries: int, with_reductions: bool) -> History:
         states = partial(new_state, entries, self._slots, self._shape.states, len(self.model.inputs))

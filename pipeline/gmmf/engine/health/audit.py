@@ -15,8 +15,8 @@ from gmmf.engine.arrays.stretch import Replay, joined
 from gmmf.engine.filtering import passes
 from gmmf.engine.filtering.faults import moment
 from gmmf.errors import ModelError
-from gmmf.kernels.room import new_state
 from gmmf.kernels.structures import Results, State, Tracks
+from gmmf.kernels.workspace import new_state
 from gmmf.model import Model, cache_per_model
 from gmmf.tracks import offsets_of, ragged
 

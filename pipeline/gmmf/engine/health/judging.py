@@ -8,7 +8,7 @@ from gmmf.array_types import Floats, Integers
 from gmmf.engine.arrays.stretch import Replay
 from gmmf.engine.health.audit import Audit, audit_merging
 from gmmf.engine.health.findings import Findings, Tally
-from gmmf.kernels import charts
+from gmmf.kernels import cusum
 from gmmf.model import Model
 
 _REJECTED = 0.75
@@ -32,7 +32,7 @@ class Case(NamedTuple):
 
 def alarmed(monitors: Floats) -> Integers:
     """The trajectories that are to be judged."""
-    return np.flatnonzero((cells_of(monitors)[..., charts.WORST] >= charts.ALARMS).any(axis=-1))
+    return np.flatnonzero((cells_of(monitors)[..., cusum.PEAK] >= cusum.ALARMS).any(axis=-1))
 
 
 def judge(model: Model, case: Case) -> tuple[str, str]:
@@ -40,14 +40,14 @@ def judge(model: Model, case: Case) -> tuple[str, str]:
     findings, cells, seen = (
         Findings(case.findings),
         cells_of(case.monitor),
-        int(case.monitor[charts.ROWS_SEEN]),
+        int(case.monitor[cusum.ROWS_SEEN]),
     )
     worst, known = {}, len(findings.tallies)
-    for chart in np.flatnonzero(cells[:, charts.WORST] >= charts.ALARMS).tolist():
-        first, last = cells[chart, charts.WORST_START :].astype(int).tolist()
+    for chart in np.flatnonzero(cells[:, cusum.PEAK] >= cusum.ALARMS).tolist():
+        first, last = cells[chart, cusum.PEAK_START :].astype(int).tolist()
         worst[chart] = findings.tally(first, last, case.replay, model)
         # A sum that has not fallen back to zero may yet make the worst stretch.
-        if cells[chart, charts.SUM] > 0 and (start := int(cells[chart, charts.START]), seen) != (first, last):
+        if cells[chart, cusum.SUM] > 0 and (start := int(cells[chart, cusum.START]), seen) != (first, last):
             findings.tally(start, seen, case.replay, model)
     del findings.tallies[:known]
     doubts = _doubts(model, case, worst, findings) if case.ended else []
@@ -60,7 +60,7 @@ def of_merging(audit: Audit | None) -> str:
 
 
 def cells_of(monitors: Floats) -> Floats:
-    return monitors[..., : charts.ROWS_SEEN].reshape(*monitors.shape[:-1], charts.CHARTS, charts.CELLS)
+    return monitors[..., : cusum.ROWS_SEEN].reshape(*monitors.shape[:-1], cusum.CHARTS, cusum.CELLS)
 
 
 def _doubts(
@@ -68,27 +68,27 @@ def _doubts(
 ) -> list[tuple[Tally | Audit, str]]:
     """The filter's own faults come first, as they may be the cause of the rest."""
     found: list[tuple[Tally | Audit, str]] = []
-    if charts.LINEARISATION in worst:
+    if cusum.LINEARISATION in worst:
         text = f"the linearisation is far off, so the estimates may be too. {_finer(model)}"
-        found.append((worst[charts.LINEARISATION], text))
+        found.append((worst[cusum.LINEARISATION], text))
     elif not (model.is_gaussian or case.failed) and (audit := _audit(model, case, worst, findings)):
         found.append((audit, _merging(audit)))
-    if rejecting := [worst[chart] for chart in (charts.LOST, charts.OUTLIERS) if chart in worst]:
+    if rejecting := [worst[chart] for chart in (cusum.LOST, cusum.OUTLIERS) if chart in worst]:
         found.append((rejecting[0], _rejections(model, rejecting[0])))
-    if charts.INNOVATIONS in worst:
+    if cusum.INNOVATIONS in worst:
         text = (
             "the innovations are far larger than the model predicts. Check the units and these rows; then "
             "raise the noise, or fit it, or add a component for outliers or manoeuvres."
         )
         rough = " If the model is right, try `gmmf check --accuracy`."
-        found.append((worst[charts.INNOVATIONS], text + rough * model.nonlinear))
+        found.append((worst[cusum.INNOVATIONS], text + rough * model.nonlinear))
     return found
 
 
 def _audit(model: Model, case: Case, worst: dict[int, Tally], findings: Findings) -> Audit | None:
     """About the least likely row of the first surprising stretch, then the costliest of the costly one."""
-    suspects = [tally.surprising for chart, tally in worst.items() if chart != charts.MERGES][:1]
-    suspects += [worst[charts.MERGES].costly] if charts.MERGES in worst else []
+    suspects = [tally.surprising for chart, tally in worst.items() if chart != cusum.MERGES][:1]
+    suspects += [worst[cusum.MERGES].costly] if cusum.MERGES in worst else []
     known, findings.audits = dict(zip(suspects, case.screened, strict=False)) | findings.audits, {}
     for suspect in suspects:
         if suspect not in known:

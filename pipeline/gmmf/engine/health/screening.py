@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from gmmf.array_types import Integers
 from gmmf.engine.health import judging
 from gmmf.engine.health.audit import Audit, Filtered, audit_tracks
-from gmmf.kernels import charts
+from gmmf.kernels import cusum
 from gmmf.kernels.structures import Results, Tracks
 from gmmf.model import Model
 from gmmf.tracks import offsets_of, ragged
@@ -24,14 +24,14 @@ def screen(
 ) -> dict[int, Audit | None]:
     """The audits that `judging.judge` would make of them, `among` tracks that are whole and sound."""
     cells = judging.cells_of(out.monitor)
-    alarms = cells[among, :, charts.WORST] >= charts.ALARMS
-    chosen = among[alarms[:, charts.MERGES] & (alarms.sum(axis=1) == 1)]
+    alarms = cells[among, :, cusum.PEAK] >= cusum.ALARMS
+    chosen = among[alarms[:, cusum.MERGES] & (alarms.sum(axis=1) == 1)]
     if model.is_gaussian or not len(chosen):
         return {}
     data, found = np.flatnonzero(~np.isnan(tracks.sensor_gap)), dict[int, Audit | None]()
     for some in np.split(chosen, range(_AT_ONCE, len(chosen), _AT_ONCE)):
         own = Tracks._make([*(values[some] for values in tracks[:4]), *tracks[4:]])
-        first, last = cells[some, charts.MERGES, charts.WORST_START :].astype(np.int64).T
+        first, last = cells[some, cusum.MERGES, cusum.PEAK_START :].astype(np.int64).T
         rows = data[ragged.ranges(np.searchsorted(data, own.start) + first, last - first)]
         given = Filtered(own, time, np.zeros(len(some), np.int64), out.filtered.mean, out.filtered.cov)
         audits = audit_tracks(model, given, _costliest(out, rows, last - first))

@@ -69,11 +69,11 @@ class Worker:
         store = self.store if smooth == self.smooth else None
         run = BlockRun(piece.rows, self.model, smooth=smooth, outset=piece.outset, store=store is not None)
         if piece.firsts is not None:
-            run.tracks.firsts[:] = piece.firsts
+            run.tracks.first_values[:] = piece.firsts
         keeper = Keeper(
             run.rows, run.tracks, run.outset, self.model, to_store=bool(store and self.checkpoints)
         )
-        run.outputs.results = run.outputs.results._replace(kept=keeper.kept)
+        run.outputs.results = run.outputs.results._replace(checkpoints=keeper.kept)
         if piece.kind != "backward":
             self.filter(run, piece.earlier)
             if piece.kind != "again":

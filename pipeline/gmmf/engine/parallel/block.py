@@ -15,7 +15,7 @@ from gmmf.engine.filtering.faults import explain
 from gmmf.engine.health import judging, screening
 from gmmf.engine.parallel import plan
 from gmmf.engine.parallel.executor import Executor
-from gmmf.kernels.charts import MONITOR
+from gmmf.kernels.cusum import MONITOR_SIZE
 from gmmf.kernels.structures import NO_STATE, State, Tracks
 from gmmf.model import Model
 from gmmf.tracks import Block, Rows
@@ -32,7 +32,7 @@ def filter_block(
     """
     run = BlockRun(rows, model, smooth=smooth)
     if not judge:
-        run.outputs.results = run.outputs.results._replace(monitor=np.empty((0, MONITOR)))
+        run.outputs.results = run.outputs.results._replace(monitor=np.empty((0, MONITOR_SIZE)))
     run.filter(threads=threads)
     run.judge()
     return run.block()
@@ -112,7 +112,7 @@ class BlockRun:
                 monitors[track],
                 self.about["findings"][track],
                 partial(self._replay, self.stretch(track), self.outset["seen"][track]),
-                self.tracks.firsts[[track]],
+                self.tracks.first_values[[track]],
                 self.tracks.parameters[[track]],
                 bool(self.about["status"][track]),
                 ended,

@@ -7,7 +7,8 @@ import numpy as np
 from gmmf.array_types import Floats
 from gmmf.engine.replay.tabulation import TabulatedDistribution
 from gmmf.errors import ModelError
-from gmmf.kernels.structures import Draws, Tracks
+from gmmf.kernels.auxiliary_structures import Draws
+from gmmf.kernels.structures import Tracks
 from gmmf.model import Model
 from gmmf.model.factors import JOINT, LikelihoodFactor
 

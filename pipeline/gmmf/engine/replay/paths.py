@@ -9,10 +9,10 @@ from gmmf.engine.arrays.outputs import bare_results
 from gmmf.engine.arrays.system import shape_of, system_of, workspace_of
 from gmmf.engine.filtering import passes
 from gmmf.kernels import loader
+from gmmf.kernels.auxiliary_structures import Members, Paths, Position
 from gmmf.kernels.catalogue import SAMPLER
-from gmmf.kernels.paths import Members, Paths, Position
-from gmmf.kernels.room import new_state
 from gmmf.kernels.structures import NO_STATE, History, Tracks
+from gmmf.kernels.workspace import new_state
 from gmmf.model import Model
 
 

@@ -6,8 +6,8 @@ from gmmf.array_types import Floats, Integers
 from gmmf.engine.arrays.outputs import NO_STAGE, bare_results
 from gmmf.engine.filtering import passes
 from gmmf.kernels.fields import MODE_BASE
-from gmmf.kernels.room import new_state
 from gmmf.kernels.structures import NO_STATE, Tracks
+from gmmf.kernels.workspace import new_state
 from gmmf.model import Model
 
 

@@ -11,8 +11,8 @@ from gmmf.engine.parallel.block import prepare
 from gmmf.engine.replay.draws import measurement_arguments
 from gmmf.engine.replay.tabulation import TabulatedDistribution
 from gmmf.errors import ModelError
-from gmmf.kernels.room import new_state
 from gmmf.kernels.structures import NO_STATE, History, Tracks
+from gmmf.kernels.workspace import new_state
 from gmmf.model import Model
 from gmmf.tracks import Rows
 

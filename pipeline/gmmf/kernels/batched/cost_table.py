@@ -8,12 +8,12 @@ lanes that merge different pairs all need the same new row, and it is one shorte
 import math
 
 from gmmf.kernels.arithmetic import log
-from gmmf.kernels.compiler.lanes import Lanes, Mask, Tile, lane, select, spread, tagged
+from gmmf.kernels.compiler.lanes import Lanes, Mask, Tile, broadcast, extract_lane, select, with_tag
 from gmmf.kernels.compiler.memory import batched, gather_rows, get_lane, set_lane, tile
 from gmmf.kernels.compiler.sizes import WIDTH, N
 from gmmf.kernels.compiler.translation import inlined, routine
-from gmmf.kernels.fields import ABSENT, NEAR, OCCUPANT, SUMMARY, SUMMARY_MATRIX, SUMMARY_MEAN
-from gmmf.kernels.gaussian import larger, lesser
+from gmmf.kernels.fields import ABSENT, OCCUPANT, OWNER_MEAN, SUMMARY, SUMMARY_MATRIX, SUMMARY_MEAN
+from gmmf.kernels.gaussian import maximum, minimum
 from gmmf.kernels.reduce.pairs import complete_summary, cost, merge_summaries, quick_determinant, summary_at
 from gmmf.kernels.reduce.pool import note_merge
 from gmmf.kernels.structures import Reducer
@@ -22,19 +22,19 @@ from gmmf.kernels.structures import Reducer
 @routine
 def fill_row(reducer: Reducer, row: int, most: int, base: Lanes) -> Lanes:
     """Return its least cost. Each is tagged with the two components, as digits to that `base`."""
-    pool, costs, least = batched(reducer.pool), batched(reducer.costs), spread(math.inf)
+    pool, costs, least = batched(reducer.pool), batched(reducer.costs), broadcast(math.inf)
     own = tile(1, SUMMARY)
     _copy_summary(summary_at(reducer, row * WIDTH), own)
     # Two short loops overlap better than one long one.
     for s in range(row + 1, most):
-        costs[row, s] = lesser(
+        costs[row, s] = minimum(
             1e300, quick_determinant(own, summary_at(reducer, s * WIDTH), reducer.period, False)
         )
     tag, mask = pool[OCCUPANT, row] * base, base * base - 1.0
     for s in range(row + 1, most):
         bound = cost(own, summary_at(reducer, s * WIDTH), log(costs[row, s]))
-        cell = costs[row, s] = tagged(bound, mask, tag + pool[OCCUPANT, s]) + pool[ABSENT, s]
-        least = lesser(least, cell)
+        cell = costs[row, s] = with_tag(bound, mask, tag + pool[OCCUPANT, s]) + pool[ABSENT, s]
+        least = minimum(least, cell)
     return least
 
 
@@ -45,28 +45,28 @@ def merge(reducer: Reducer, i: Lanes, j: Lanes, going: Mask, first: int, most: i
     Return the least cost in the later rows, and the lanes in which the outcome is ill conditioned.
     """
     pool, own, other = batched(reducer.pool), tile(1, SUMMARY), tile(1, SUMMARY)
-    kept, gone, slot = spread(first), spread(first + 1), spread(first)
+    kept, gone, slot = broadcast(first), broadcast(first + 1), broadcast(first)
     for s in range(first, most):
         kept = select(going & (pool[OCCUPANT, s] == i), slot, kept)
         gone = select(going & (pool[OCCUPANT, s] == j), slot, gone)
         slot += 1.0
     _gather_summary(reducer, kept, own)
     _gather_summary(reducer, gone, other)
-    lower, higher = lesser(kept, gone), larger(kept, gone)
+    lower, higher = minimum(kept, gone), maximum(kept, gone)
     for which in range(WIDTH):
-        _move(reducer, first, int(lane(lower, which)), which)
-        _move(reducer, first + 1, int(lane(higher, which)), which)
+        _move(reducer, first, int(extract_lane(lower, which)), which)
+        _move(reducer, first + 1, int(extract_lane(higher, which)), which)
     least = _move_costs(reducer, first, lower, higher, most)
     merge_summaries(own, other, reducer.period, False)
     poor = complete_summary(reducer, own)
     _copy_summary(own, summary_at(reducer, (first + 1) * WIDTH))
     pool[OCCUPANT, first + 1] = i
     for which in range(WIDTH):
-        if lane(select(going, 1.0, 0.0), which):
-            owner = int(lane(i, which)) * WIDTH + which
-            note_merge(reducer.pool, owner, int(lane(j, which)) * WIDTH + which)
+        if extract_lane(select(going, 1.0, 0.0), which):
+            owner = int(extract_lane(i, which)) * WIDTH + which
+            note_merge(reducer.pool, owner, int(extract_lane(j, which)) * WIDTH + which)
             for k in range(N):
-                reducer.pool[NEAR + k, owner] = lane(own[SUMMARY_MEAN + k], which)
+                reducer.pool[OWNER_MEAN + k, owner] = extract_lane(own[SUMMARY_MEAN + k], which)
     return least, poor & going
 
 
@@ -82,18 +82,18 @@ def _move(reducer: Reducer, slot: int, to: int, which: int) -> None:
 @inlined
 def _move_costs(reducer: Reducer, first: int, lower: Lanes, higher: Lanes, most: int) -> Lanes:
     """As the first component moves to `lower`, and then the second to `higher`. Return the least left."""
-    costs, least = batched(reducer.costs), spread(math.inf)
+    costs, least = batched(reducer.costs), broadcast(math.inf)
     for row in range(first + 1, most):
-        slot, in_row = spread(row), spread(math.inf)
+        slot, in_row = broadcast(row), broadcast(math.inf)
         is_lower, is_higher = lower == slot, higher == slot
         with_first, with_second = costs[first, row], costs[first + 1, row]
         for s in range(row + 1, most):
             slot += 1.0
             cell = select(is_lower, costs[first, s], select(lower == slot, with_first, costs[row, s]))
             cell = select(is_higher, costs[first + 1, s], select(higher == slot, with_second, cell))
-            costs[row, s], in_row = cell, lesser(in_row, cell)
+            costs[row, s], in_row = cell, minimum(in_row, cell)
         if row > first + 1:
-            least = lesser(least, in_row)
+            least = minimum(least, in_row)
     return least
 
 

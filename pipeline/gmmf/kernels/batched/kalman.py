@@ -2,7 +2,7 @@
 
 import math
 
-from gmmf.kernels.arithmetic import wrapped
+from gmmf.kernels.arithmetic import wrap
 from gmmf.kernels.batched.noise import block_of
 from gmmf.kernels.batched.recording import record_row
 from gmmf.kernels.batched.rows import (
@@ -19,38 +19,38 @@ from gmmf.kernels.batched.rows import (
     stop_lane,
     take_track,
 )
-from gmmf.kernels.charts import ROWS_SEEN
-from gmmf.kernels.compiler.lanes import Lanes, Tile, magnitude, select, some
+from gmmf.kernels.compiler.lanes import Lanes, Tile, absolute, any_lane, select
 from gmmf.kernels.compiler.memory import get_lane, set_lane, tile
 from gmmf.kernels.compiler.sizes import WIDTH, N, P
 from gmmf.kernels.compiler.translation import inlined, routine
+from gmmf.kernels.cusum import ROWS_SEEN
 from gmmf.kernels.faults import MEASUREMENT, PROCESS, Fault
 from gmmf.kernels.fields import NOISE, OFFSET
 from gmmf.kernels.filter.linearisation import linear_prediction
-from gmmf.kernels.filter.monitoring import judge_innovations, widening_gain
-from gmmf.kernels.filter.noise import ready_prior
+from gmmf.kernels.filter.monitoring import inflation_log_ratio, monitor_innovations
+from gmmf.kernels.filter.noise import prepare_prior
 from gmmf.kernels.filter.recording import record_component, record_moments
-from gmmf.kernels.filter.state import is_first_row, stamp
+from gmmf.kernels.filter.state import is_first_row, save_state_header
 from gmmf.kernels.gaussian import (
     JOINT,
     LOG_ROOT_2PI,
     Innovation,
     covariance,
     is_singular,
+    neg_log_likelihood,
     new_innovation,
     new_prediction,
-    observe,
     propagate,
-    surprise,
+    update_gaussian,
 )
-from gmmf.kernels.mixture import Gaussian, fault, new_gaussian, read, take, write
+from gmmf.kernels.mixture import Gaussian, copy_where, fault_code, load_gaussian, new_gaussian, store_gaussian
 from gmmf.kernels.smooth.rts import Reversal, reverse, step_back
 from gmmf.kernels.structures import (
-    Backward,
+    BatchedSystem,
     CompiledNoise,
     Components,
-    LanedSystem,
     Results,
+    SmootherWorkspace,
     Stage,
     State,
     System,
@@ -60,14 +60,14 @@ from gmmf.kernels.structures import (
 
 @routine
 def filter_gaussians(
-    system: System, tracks: Tracks, first: int, last: int, before: State, laned: LanedSystem, out: Results
+    system: System, tracks: Tracks, first: int, last: int, before: State, laned: BatchedSystem, out: Results
 ) -> None:
     """As `filtering.filter_tracks`."""
     x, moved, prediction, innovation = new_gaussian(), new_gaussian(), new_prediction(), new_innovation()
     rows, period, following = new_rows(), system.process.period, first
     _clear(x)
-    while following < last or some(busy(rows)):
-        for which in range(WIDTH if following < last and some(~busy(rows)) else 0):
+    while following < last or any_lane(busy(rows)):
+        for which in range(WIDTH if following < last and any_lane(~busy(rows)) else 0):
             if place_of(rows, which)[0] < 0:
                 following = take_track(system, tracks, following, last, False, out, laned, rows, which)
                 _begin(system.prior, tracks, before, out, rows, which, x)
@@ -75,16 +75,16 @@ def filter_gaussians(
         enter_step(system, tracks, before, out, laned, rows)
         linear_prediction(block_of(laned.process, 0), N, x, prediction)
         propagate(prediction, period, moved)
-        take(rows.gap[0] > 0.0, moved, x)
-        _record(x, rows, out.predicted, out, fault(Fault.OVERFLOW, PROCESS, 0, 0))
+        copy_where(rows.gap[0] > 0.0, moved, x)
+        _record(x, rows, out.predicted, out, fault_code(Fault.OVERFLOW, PROCESS, 0, 0))
 
         seen = enter_update(system, tracks, False, out, laned, rows)
         linear_prediction(block_of(laned.measurement, 0), P, x, prediction)
-        observe(x, prediction, rows.y, (system.measurement.period, period), moved, innovation)
-        take(seen > 0.0, moved, x)
+        update_gaussian(x, prediction, rows.y, (system.measurement.period, period), moved, innovation)
+        copy_where(seen > 0.0, moved, x)
         _record_likelihood(innovation, rows, out)
-        _record(x, rows, out.filtered, out, fault(Fault.OVERFLOW, MEASUREMENT, 0, 0))
-        if len(out.history.states.size) or len(out.kept.entry):
+        _record(x, rows, out.filtered, out, fault_code(Fault.OVERFLOW, MEASUREMENT, 0, 0))
+        if len(out.history.states.size) or len(out.checkpoints.entry):
             _leave(x, rows, tracks, out)
         move_on(1, out, rows)
 
@@ -96,9 +96,9 @@ def smooth_gaussians(
     first: int,
     last: int,
     before: State,
-    laned: LanedSystem,
+    laned: BatchedSystem,
     out: Results,
-    back: Backward,
+    back: SmootherWorkspace,
 ) -> None:
     """As `smoothing.smooth_tracks`. `back.smoothed` is that of the first lane."""
     x, earlier, moved, prediction = new_gaussian(), new_gaussian(), new_gaussian(), new_prediction()
@@ -106,17 +106,17 @@ def smooth_gaussians(
     reversal = Reversal(earlier.mean, tile(1, N), tile(JOINT, JOINT))
     _clear(x)
     _clear(earlier)
-    while following < last or some(busy(rows)):
-        for which in range(WIDTH if following < last and some(~busy(rows)) else 0):
+    while following < last or any_lane(busy(rows)):
+        for which in range(WIDTH if following < last and any_lane(~busy(rows)) else 0):
             if place_of(rows, which)[0] < 0:
                 following = take_track(system, tracks, following, last, True, out, laned, rows, which)
                 track, row = place_of(rows, which)
-                if track >= 0 and back.carries_on:
-                    read(back.smoothed, 0, x)
+                if track >= 0 and back.resumes:
+                    load_gaussian(back.smoothed, 0, x)
                 elif track >= 0:
                     _recall(history.states.components, row - history.first_row, which, x)
 
-        _record(x, rows, out.smoothed, out, fault(Fault.OVERFLOW, PROCESS, 0, 0))
+        _record(x, rows, out.smoothed, out, fault_code(Fault.OVERFLOW, PROCESS, 0, 0))
         enter_step(system, tracks, before, out, laned, rows)
         for which in range(WIDTH):
             track, row = place_of(rows, which)
@@ -130,13 +130,13 @@ def smooth_gaussians(
         linear_prediction(block_of(laned.process, 0), N, earlier, prediction)
         reverse(earlier, prediction, reversal.joint)
         for i in range(N):
-            reversal.predicted[i] = wrapped(prediction.mean[i], period[i])
+            reversal.predicted[i] = wrap(prediction.mean[i], period[i])
         step_back(reversal, period, x, moved)
         for i in range(N):
-            moved.mean[i] = wrapped(moved.mean[i], period[i])
-        take(rows.gap[0] > 0.0, moved, x)
+            moved.mean[i] = wrap(moved.mean[i], period[i])
+        copy_where(rows.gap[0] > 0.0, moved, x)
         move_on(-1, out, rows)
-    write(back.smoothed, 0, x)
+    store_gaussian(back.smoothed, 0, x)
 
 
 @inlined
@@ -156,11 +156,11 @@ def _begin(
     if track >= 0 and not is_first_row(tracks, before, track, row):
         _recall(before.components, track, which, x)
     elif track >= 0:
-        stop_lane(ready_prior(prior, tracks, track, row), out, rows, which)
+        stop_lane(prepare_prior(prior, tracks, track, row), out, rows, which)
         for i in range(N):
-            set_lane(x.mean, i, which, wrapped(prior.ready[0, i, OFFSET], prior.period[i]))
+            set_lane(x.mean, i, which, wrap(prior.prepared[0, i, OFFSET], prior.period[i]))
             for k in range(N):
-                set_lane(x.factor, (i, k), which, prior.ready[0, i, NOISE + k])
+                set_lane(x.factor, (i, k), which, prior.prepared[0, i, NOISE + k])
 
 
 @inlined
@@ -178,7 +178,7 @@ def log_density_of(innovation: Innovation, y: Tile) -> tuple[Lanes, Lanes, Lanes
     log_density, squares, seen = 0.0, 0.0, 0.0
     for k in range(P - 1, -1, -1):
         given = y[k] == y[k]
-        log_density -= select(given, surprise(innovation, k) + LOG_ROOT_2PI, 0.0)
+        log_density -= select(given, neg_log_likelihood(innovation, k) + LOG_ROOT_2PI, 0.0)
         squares += select(given, innovation.whitened[k] * innovation.whitened[k], 0.0)
         seen += select(given, 1.0, 0.0)
     return log_density, squares, seen
@@ -187,12 +187,12 @@ def log_density_of(innovation: Innovation, y: Tile) -> tuple[Lanes, Lanes, Lanes
 @inlined
 def _record_likelihood(innovation: Innovation, rows: Rows, out: Results) -> None:
     log_density, squares, seen = log_density_of(innovation, rows.y)
-    failures = select(log_density > -math.inf, 0.0, fault(Fault.OVERFLOW, MEASUREMENT, 0, 0))
+    failures = select(log_density > -math.inf, 0.0, fault_code(Fault.OVERFLOW, MEASUREMENT, 0, 0))
     for k in range(P - 1, -1, -1):
         singular = (rows.y[k] == rows.y[k]) & is_singular(innovation, k)
-        failures = select(singular, fault(Fault.SINGULAR, MEASUREMENT, 0, k), failures)
+        failures = select(singular, fault_code(Fault.SINGULAR, MEASUREMENT, 0, k), failures)
     if len(out.monitor):
-        judge_innovations(rows.monitor, widening_gain(squares, seen), False, is_data(rows))
+        monitor_innovations(rows.monitor, inflation_log_ratio(squares, seen), False, is_data(rows))
         rows.monitor[ROWS_SEEN] += select(is_data(rows), 1.0, 0.0)
     stepped, sensed = tile(1, 1), tile(1, 1)
     stepped[0], sensed[0] = select(rows.gap[0] > 0.0, 1.0, math.nan), select(is_data(rows), 1.0, math.nan)
@@ -206,7 +206,7 @@ def _record(x: Gaussian, rows: Rows, stage: Stage, out: Results, overflow: int) 
     for k in range(N):
         cov[k, k] = covariance(x.factor, k, k)
         total += cov[k, k] + x.mean[k]
-    stop(select(magnitude(total) < math.inf, 0.0, overflow), out, rows)
+    stop(select(absolute(total) < math.inf, 0.0, overflow), out, rows)
     if not len(stage.mean):
         return
     for k in range(N):
@@ -231,10 +231,10 @@ def _leave(x: Gaussian, rows: Rows, tracks: Tracks, out: Results) -> None:
             _leave_lane(x, which, tracks, row, history.states, row - history.first_row)
         entry = kept_entry(out, rows, which)
         if entry >= 0:
-            _leave_lane(x, which, tracks, row, out.kept.states, entry)
+            _leave_lane(x, which, tracks, row, out.checkpoints.states, entry)
 
 
 @inlined
 def _leave_lane(x: Gaussian, which: int, tracks: Tracks, row: int, state: State, entry: int) -> None:
     record_component(1.0, 0.0, x, which, state.components, 0, entry)
-    stamp(1, tracks.t[row], tracks.inputs[row], state, entry)
+    save_state_header(1, tracks.t[row], tracks.inputs[row], state, entry)

@@ -2,46 +2,47 @@
 
 import math
 
-from gmmf.kernels.compiler.lanes import Lanes, Mask, Tile, select, some
+from gmmf.array_types import Floats
+from gmmf.kernels.compiler.lanes import Lanes, Mask, Tile, any_lane, select
 from gmmf.kernels.compiler.memory import load, row_as_tile, store
 from gmmf.kernels.compiler.sizes import D
 from gmmf.kernels.compiler.translation import inlined, routine
-from gmmf.kernels.fields import BLOCK, NOISE
+from gmmf.kernels.fields import ENTRY_COLUMNS, NOISE
 from gmmf.kernels.filter.discretisation import discretise
-from gmmf.kernels.filter.noise import argument, refresh_entries, take_parameters
-from gmmf.kernels.structures import CONTINUOUS, NOT_READY, CompiledNoise, Floats, LanedNoise, Tracks
+from gmmf.kernels.filter.noise import load_parameters, refresh_entries, row_argument
+from gmmf.kernels.structures import CONTINUOUS, NOT_PREPARED, BatchedNoise, CompiledNoise, Tracks
 
 _OUTPUTS, _STEPPED = 0, 1
 """The rows of `LanedNoise.status`."""
 
 
 @inlined
-def block_of(laned: LanedNoise, j: int) -> Tile:
-    return row_as_tile(laned.ready, j, D, BLOCK)
+def block_of(laned: BatchedNoise, j: int) -> Tile:
+    return row_as_tile(laned.prepared, j, D, ENTRY_COLUMNS)
 
 
 @inlined
-def weight_of(laned: LanedNoise, j: int) -> Lanes:
+def weight_of(laned: BatchedNoise, j: int) -> Lanes:
     return load(laned.weight, j, 0)
 
 
 @inlined
-def is_ready(laned: LanedNoise) -> Mask:
-    return load(laned.status, _OUTPUTS, 0) > NOT_READY
+def is_ready(laned: BatchedNoise) -> Mask:
+    return load(laned.status, _OUTPUTS, 0) > NOT_PREPARED
 
 
 @inlined
-def forget(laned: LanedNoise, which: int) -> None:
-    laned.status[_OUTPUTS, which] = NOT_READY
+def forget(laned: BatchedNoise, which: int) -> None:
+    laned.status[_OUTPUTS, which] = NOT_PREPARED
 
 
 @inlined
 def is_stale(
-    noise: CompiledNoise, t: float, gap: float, inputs: Floats, outputs: int, which: int, laned: LanedNoise
+    noise: CompiledNoise, t: float, gap: float, inputs: Floats, outputs: int, which: int, laned: BatchedNoise
 ) -> bool:
     stale = laned.status[_OUTPUTS, which] != outputs
-    for index in noise.used:
-        stale |= laned.arguments[index, which] != argument(index, t, gap, inputs)
+    for index in noise.row_arguments:
+        stale |= laned.arguments[index, which] != row_argument(index, t, gap, inputs)
     return stale
 
 
@@ -55,20 +56,20 @@ def renew(
     inputs: Floats,
     outputs: int,
     lanes: Mask,
-    laned: LanedNoise,
+    laned: BatchedNoise,
 ) -> int:
     """Give some lanes the noise of one track's row. Return the fault, if any."""
-    take_parameters(noise, tracks, track)
+    load_parameters(noise, tracks, track)
     failure = refresh_entries(noise, t, gap, inputs, outputs)
-    _set(laned.status, _OUTPUTS, lanes, noise.ready_outputs[0])
+    _set(laned.status, _OUTPUTS, lanes, noise.prepared_outputs[0])
     _set(laned.status, _STEPPED, lanes, math.nan)
-    for index in noise.used:
+    for index in noise.row_arguments:
         _set(laned.arguments, index, lanes, noise.arguments[index])
     for j in range(len(noise.kind)):
         _set(laned.weight, j, lanes, noise.weight[0, j])
         continuous = noise.kind[j] & CONTINUOUS
-        entries = noise.rates[j] if continuous else noise.ready[j]
-        block = row_as_tile(laned.rates if continuous else laned.ready, j, D, BLOCK)
+        entries = noise.rates[j] if continuous else noise.prepared[j]
+        block = row_as_tile(laned.rates if continuous else laned.prepared, j, D, ENTRY_COLUMNS)
         for i in range(len(noise.period)):
             for k in range(NOISE + len(noise.period)):
                 block[i, k] = select(lanes, entries[i, k], block[i, k])
@@ -76,12 +77,12 @@ def renew(
 
 
 @inlined
-def step_over(noise: CompiledNoise, gap: Lanes, laned: LanedNoise) -> None:
+def step_over(noise: CompiledNoise, gap: Lanes, laned: BatchedNoise) -> None:
     """Discretise the CONTINUOUS components, for the lanes whose gap is not 0."""
-    if len(noise.rates) and some((gap > 0.0) & ~(gap == load(laned.status, _STEPPED, 0))):
+    if len(noise.rates) and any_lane((gap > 0.0) & ~(gap == load(laned.status, _STEPPED, 0))):
         for j in range(len(noise.kind)):
             if noise.kind[j] & CONTINUOUS:
-                discretise(row_as_tile(laned.rates, j, D, BLOCK), gap, block_of(laned, j))
+                discretise(row_as_tile(laned.rates, j, D, ENTRY_COLUMNS), gap, block_of(laned, j))
         store(laned.status, _STEPPED, 0, gap)
 
 

@@ -4,14 +4,14 @@ import math
 from typing import NamedTuple
 
 from gmmf.kernels.batched.noise import forget, is_stale, renew, step_over
-from gmmf.kernels.charts import MONITOR
-from gmmf.kernels.compiler.lanes import Lanes, Mask, Tile, lane, numbered, select, some
+from gmmf.kernels.compiler.lanes import Lanes, Mask, Tile, any_lane, extract_lane, lane_range, select
 from gmmf.kernels.compiler.memory import get_lane, set_lane, tile
 from gmmf.kernels.compiler.sizes import WIDTH, P
 from gmmf.kernels.compiler.translation import in_callers_frame, inlined, routine
-from gmmf.kernels.filter.noise import EVERY_OUTPUT, observed_columns
-from gmmf.kernels.filter.state import checkpoint, departure, is_first_row
-from gmmf.kernels.structures import LanedSystem, Results, State, System, Tracks
+from gmmf.kernels.cusum import MONITOR_SIZE
+from gmmf.kernels.filter.noise import ALL_OUTPUTS, observed_columns
+from gmmf.kernels.filter.state import begin_checkpoint, is_first_row, previous_row
+from gmmf.kernels.structures import BatchedSystem, Results, State, System, Tracks
 
 IDLE = -1.0
 
@@ -31,7 +31,7 @@ class Rows(NamedTuple):
 
 @in_callers_frame
 def new_rows() -> Rows:
-    rows = Rows(tile(1, 1), tile(1, 1), tile(1, 1), tile(1, 1), tile(1, 1), tile(1, P), tile(1, MONITOR))
+    rows = Rows(tile(1, 1), tile(1, 1), tile(1, 1), tile(1, 1), tile(1, 1), tile(1, P), tile(1, MONITOR_SIZE))
     _clear(rows)
     return rows
 
@@ -39,7 +39,7 @@ def new_rows() -> Rows:
 @inlined
 def _clear(rows: Rows) -> None:
     rows.track[0], rows.row[0], rows.left[0] = IDLE, 0.0, 0.0
-    for cell in range(MONITOR):
+    for cell in range(MONITOR_SIZE):
         rows.monitor[cell] = 0.0
 
 
@@ -62,7 +62,7 @@ def take_track(
     last: int,
     backward: bool,
     out: Results,
-    laned: LanedSystem,
+    laned: BatchedSystem,
     rows: Rows,
     which: int,
 ) -> int:
@@ -73,9 +73,9 @@ def take_track(
             set_lane(rows.track, 0, which, track)
             set_lane(rows.row, 0, which, stop - 1 if backward else start)
             set_lane(rows.left, 0, which, stop - start - 1)
-            for cell in range(MONITOR if len(out.monitor) else 0):
+            for cell in range(MONITOR_SIZE if len(out.monitor) else 0):
                 set_lane(rows.monitor, cell, which, out.monitor[track, cell])
-            if len(system.process.own):
+            if len(system.process.track_parameters):
                 forget(laned.process, which)
                 forget(laned.measurement, which)
             return track + 1
@@ -84,18 +84,22 @@ def take_track(
 
 @inlined
 def enter_step(
-    system: System, tracks: Tracks, before: State, out: Results, laned: LanedSystem, rows: Rows
+    system: System, tracks: Tracks, before: State, out: Results, laned: BatchedSystem, rows: Rows
 ) -> None:
     """Make the process ready for the step that leads to each lane's row."""
-    gaps = numbered(0) * 0.0
+    gaps = lane_range(0) * 0.0
     for which in range(WIDTH):
         track, row = place_of(rows, which)
         if track >= 0 and tracks.gap[row] > 0 and not is_first_row(tracks, before, track, row):
-            (t, inputs), gap, noise = departure(tracks, before, track, row), tracks.gap[row], system.process
-            gaps = select(numbered(0) == which, gap, gaps)
-            if is_stale(noise, t, gap, inputs, EVERY_OUTPUT, which, laned.process):
+            (t, inputs), gap, noise = (
+                previous_row(tracks, before, track, row),
+                tracks.gap[row],
+                system.process,
+            )
+            gaps = select(lane_range(0) == which, gap, gaps)
+            if is_stale(noise, t, gap, inputs, ALL_OUTPUTS, which, laned.process):
                 lanes = _with_idle(rows, which)
-                failure = renew(noise, tracks, track, t, gap, inputs, EVERY_OUTPUT, lanes, laned.process)
+                failure = renew(noise, tracks, track, t, gap, inputs, ALL_OUTPUTS, lanes, laned.process)
                 stop_lane(failure, out, rows, which)
     rows.gap[0] = gaps
     step_over(system.process, gaps, laned.process)
@@ -103,13 +107,13 @@ def enter_step(
 
 @inlined
 def enter_update(
-    system: System, tracks: Tracks, weighed: bool, out: Results, laned: LanedSystem, rows: Rows
+    system: System, tracks: Tracks, weighed: bool, out: Results, laned: BatchedSystem, rows: Rows
 ) -> Lanes:
     """Read each lane's observation, and make the measurement ready. Return how many values were seen.
 
     If `weighed`, the weights are wanted even on a row that has no values.
     """
-    seen, y = numbered(0) * 0.0, tile(1, P)
+    seen, y = lane_range(0) * 0.0, tile(1, P)
     sensor_gaps = seen + math.nan
     for k in range(P):
         y[k] = math.nan
@@ -118,7 +122,7 @@ def enter_update(
         if track < 0 or math.isnan(tracks.sensor_gap[row]):
             continue
         t, gap, inputs, noise = tracks.t[row], tracks.sensor_gap[row], tracks.inputs[row], system.measurement
-        outputs, own = observed_columns(tracks.observed[row]), numbered(0) == which
+        outputs, own = observed_columns(tracks.observed[row]), lane_range(0) == which
         sensor_gaps = select(own, gap, sensor_gaps)
         for k in range(P):
             y[k] = select(own, tracks.observed[row, k], y[k])
@@ -136,7 +140,7 @@ def enter_update(
 @inlined
 def _with_idle(rows: Rows, which: int) -> Mask:
     """Idle lanes take a busy one's noise, so that they have its zeros, which can then be skipped."""
-    return (numbered(0) == which) | ~busy(rows)
+    return (lane_range(0) == which) | ~busy(rows)
 
 
 @inlined
@@ -149,8 +153,8 @@ def is_data(rows: Rows) -> Mask:
 def move_on(direction: int, out: Results, rows: Rows) -> None:
     """To each lane's next row. A lane that has none falls idle."""
     ended = busy(rows) & (rows.left[0] == 0.0)
-    for which in range(WIDTH if some(ended) else 0):
-        if lane(select(ended, 1.0, 0.0), which):
+    for which in range(WIDTH if any_lane(ended) else 0):
+        if extract_lane(select(ended, 1.0, 0.0), which):
             _release(out, rows, which)
     rows.row[0] += direction
     rows.left[0] -= 1.0
@@ -159,8 +163,8 @@ def move_on(direction: int, out: Results, rows: Rows) -> None:
 @inlined
 def stop(failures: Lanes, out: Results, rows: Rows) -> None:
     """End the tracks that have a fault."""
-    for which in range(WIDTH if some(busy(rows) & (failures > 0.0)) else 0):
-        stop_lane(int(lane(failures, which)), out, rows, which)
+    for which in range(WIDTH if any_lane(busy(rows) & (failures > 0.0)) else 0):
+        stop_lane(int(extract_lane(failures, which)), out, rows, which)
 
 
 @routine
@@ -173,11 +177,11 @@ def stop_lane(failure: int, out: Results, rows: Rows, which: int) -> None:
 
 @inlined
 def kept_entry(out: Results, rows: Rows, which: int) -> int:
-    """As `state.checkpoint`, for a busy lane."""
+    """As `state.begin_checkpoint`, for a busy lane."""
     track, row = place_of(rows, which)
-    if len(out.kept.entry) and out.kept.entry[row] >= 0:
+    if len(out.checkpoints.entry) and out.checkpoints.entry[row] >= 0:
         _leave_monitor(out, rows, which)
-    return checkpoint(out, track, row)
+    return begin_checkpoint(out, track, row)
 
 
 @inlined
@@ -188,5 +192,5 @@ def _release(out: Results, rows: Rows, which: int) -> None:
 
 @routine
 def _leave_monitor(out: Results, rows: Rows, which: int) -> None:
-    for cell in range(MONITOR if len(out.monitor) else 0):
+    for cell in range(MONITOR_SIZE if len(out.monitor) else 0):
         out.monitor[place_of(rows, which)[0], cell] = get_lane(rows.monitor, cell, which)

@@ -1,7 +1,7 @@
 """Vectors of WIDTH floats as a numba type, and small arrays of them on the stack.
 
 Code written with these reads as if for one component, and runs on WIDTH at once. LLVM does not vectorise
-small factorisations by itself, so the vectors are explicit. `sqrt`, `select` and `some` take scalars too.
+small factorisations by itself, so the vectors are explicit. `sqrt`, `select` and `any_lane` take scalars too.
 """
 
 import operator
@@ -133,19 +133,19 @@ def _elementwise(name: str) -> Any:
     return function
 
 
-sqrt, floor, magnitude = _elementwise("sqrt"), _elementwise("floor"), _elementwise("fabs")
+sqrt, floor, absolute = _elementwise("sqrt"), _elementwise("floor"), _elementwise("fabs")
 # A call to the C library for each lane, as `math` makes for a scalar.
 libm_exp, libm_log = _elementwise("exp"), _elementwise("log")
 
 
 @intrinsic
-def spread(typing: Any, x: Any) -> Any:
+def broadcast(typing: Any, x: Any) -> Any:
     """Lanes as they are, and a number in every lane."""
     return LANES(LANES), lambda _, __, ___, values: values[0]
 
 
 @intrinsic
-def narrowed(typing: Any, x: Any, like: Any) -> Any:
+def narrow_like(typing: Any, x: Any, like: Any) -> Any:
     """`x` as it is beside lanes, and its first lane beside a number."""
     if x == LANES and like != LANES:
         return types.float64(x, like), lambda _, builder, __, values: builder.extract_element(
@@ -162,7 +162,7 @@ def select(typing: Any, condition: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic
-def some(typing: Any, mask: Any) -> Any:
+def any_lane(typing: Any, mask: Any) -> Any:
     """Whether `mask` holds in any lane."""
     if mask != MASK:
         return types.boolean(types.boolean), lambda _, builder, __, values: values[0]
@@ -175,12 +175,12 @@ def some(typing: Any, mask: Any) -> Any:
 
 
 @intrinsic
-def lane(typing: Any, x: Any, which: Any) -> Any:
+def extract_lane(typing: Any, x: Any, which: Any) -> Any:
     return types.float64(LANES, types.int64), lambda _, builder, __, values: builder.extract_element(*values)
 
 
 @intrinsic
-def numbered(typing: Any, start: Any) -> Any:
+def lane_range(typing: Any, start: Any) -> Any:
     """start, start + 1, ..."""
     steps = _VECTOR([float(i) for i in range(WIDTH)])
     return LANES(LANES), lambda _, builder, __, values: builder.fadd(values[0], steps)
@@ -204,8 +204,8 @@ def _across(combine: Callable[..., Any]) -> Any:
 
 
 # Over the lanes, none of which may be NaN.
-smallest = _across(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
-summed = _across(ir.IRBuilder.fadd)
+lane_min = _across(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+lane_sum = _across(ir.IRBuilder.fadd)
 
 
 # Few processors convert vectors of integers. Added to 2**52, a whole number is the last bits of a float.
@@ -221,7 +221,7 @@ def _as_floats(builder: Any, bits: Any) -> Any:
 
 
 @intrinsic
-def tagged(typing: Any, x: Any, mask: Any, tag: Any) -> Any:
+def with_tag(typing: Any, x: Any, mask: Any, tag: Any) -> Any:
     """`x` with the bits of `mask` replaced by `tag`, which then rides through comparisons. Both are whole."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:

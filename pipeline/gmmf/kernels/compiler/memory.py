@@ -243,7 +243,7 @@ def get_lane(typing: Any, cells: Any, place: Any, which: Any) -> Any:
 
 
 @intrinsic
-def call(typing: Any, address: Any, first: Any, second: Any, third: Any) -> Any:
+def call_native(typing: Any, address: Any, first: Any, second: Any, third: Any) -> Any:
     """Call a model's native function, which takes three pointers, on arrays or tiles."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:

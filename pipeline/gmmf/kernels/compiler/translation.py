@@ -18,7 +18,7 @@ from numba.core.compiler_lock import global_compiler_lock
 
 from gmmf.kernels.compiler.arguments import WORD, numba_type, unpack
 from gmmf.kernels.compiler.checking import arrays_checked_alike, check_call
-from gmmf.kernels.compiler.haste import Pipeline, indices_from_the_start, remembered_typing
+from gmmf.kernels.compiler.numba_patches import Pipeline, indices_from_the_start, remembered_typing
 from gmmf.kernels.compiler.packing import BAD_INDEX, is_tuple
 from gmmf.kernels.compiler.sizes import CHECKING, global_name
 

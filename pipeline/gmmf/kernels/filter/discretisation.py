@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from gmmf.kernels.compiler.lanes import Lanes, Mask, Tile, select, some, spread, sqrt
+from gmmf.kernels.compiler.lanes import Lanes, Mask, Tile, any_lane, broadcast, select, sqrt
 from gmmf.kernels.compiler.memory import tile
 from gmmf.kernels.compiler.sizes import N
 from gmmf.kernels.compiler.translation import inlined, routine
@@ -38,23 +38,23 @@ def discretise(rates: Tile, gap: Lanes, step: Tile) -> None:
     rows, factor = tile(_ROWS, N), tile(N, N)
     # [A - I, u]: leaving I out keeps slow modes accurate through many doublings.
     change = tile(N, _WITH_OFFSET)
-    trace, norm = spread(0.0), spread(0.0)
+    trace, norm = broadcast(0.0), broadcast(0.0)
     for i in range(N):
         trace += rates[i, i]
         for k in range(N):
             norm += rates[i, k] * rates[i, k]
-    terms, h, doublings, ends = 0, gap, spread(0.0), trace == 0.0
-    if some(ends):
+    terms, h, doublings, ends = 0, gap, broadcast(0.0), trace == 0.0
+    if any_lane(ends):
         terms, ended = _sum_series(rates, h, min(N, _TERMS), change, rows)
         ends = ends & ended
-    if some(~ends):
+    if any_lane(~ends):
         halve = ~ends & (norm * h * h > 0.25)
-        while some(halve):
+        while any_lane(halve):
             h, doublings = select(halve, 0.5 * h, h), select(halve, doublings + 1.0, doublings)
             halve = halve & (norm * h * h > 0.25) & (doublings < 1100.0)
         terms = _sum_series(rates, h, _TERMS, change, rows)[0]
     triangularise(rows, factor, N, _weigh_terms(rates, sqrt(h), terms, rows), 0, 0.0)
-    while some(doublings > 0.0):
+    while any_lane(doublings > 0.0):
         _double(doublings > 0.0, change, factor)
         doublings -= 1.0
     for i in range(N):
@@ -89,10 +89,10 @@ def _sum_series(rates: Tile, h: Lanes, most: int, change: Tile, rows: Tile) -> t
                 change[i, j] += product[i, j]
         if k < N:
             going = _is_left(term)
-            if not some(going):
+            if not any_lane(going):
                 return k + 1, ~going
             # What rounding leaves of the other columns would depend on how long other lanes go on.
-            for i in range(N if some(~going) else 0):
+            for i in range(N if any_lane(~going) else 0):
                 for j in range(OFFSET, _COLUMNS):
                     term[i, j] = select(going, term[i, j], 0.0)
     return most, ~going
@@ -113,7 +113,7 @@ def _multiply_row(rates: Tile, i: int, scale: Lanes, term: Tile, product: Tile) 
     for j in range(_COLUMNS):
         product[i, j] = 0.0
     for m in range(N):
-        if some(~(rates[i, m] == 0.0)):
+        if any_lane(~(rates[i, m] == 0.0)):
             entry = rates[i, m] * scale
             for j in range(_COLUMNS):
                 product[i, j] += entry * term[m, j]
@@ -127,7 +127,7 @@ def _weigh_terms(rates: Tile, root: Lanes, terms: int, rows: Tile) -> int:
     """
     orders, size, total = min(terms + terms % 2, (N + _SPARE_ORDERS) // 2 * 2), 0, tile(1, N)
     for i in range(N):
-        if not some(~(rates[i, NOISE + i] == 0.0)):
+        if not any_lane(~(rates[i, NOISE + i] == 0.0)):
             continue
         for m in range(orders):
             for j in range(N):

@@ -2,14 +2,14 @@
 
 import math
 
-from gmmf.kernels.charts import ROWS_SEEN
 from gmmf.kernels.compiler.sizes import NONLINEAR
 from gmmf.kernels.compiler.translation import inlined, routine
+from gmmf.kernels.cusum import ROWS_SEEN
 from gmmf.kernels.faults import MEASUREMENT, PROCESS, Fault
 from gmmf.kernels.fields import HEADER, LOG_LIKELIHOOD
-from gmmf.kernels.filter.monitoring import judge_row
+from gmmf.kernels.filter.monitoring import monitor_row
 from gmmf.kernels.filter.noise import begin_track
-from gmmf.kernels.filter.probing import is_due, judge_linearisation, probe
+from gmmf.kernels.filter.probing import is_due, monitor_linearisation, probe
 from gmmf.kernels.filter.recording import (
     record,
     record_cdf,
@@ -18,8 +18,8 @@ from gmmf.kernels.filter.recording import (
     record_process_probability,
 )
 from gmmf.kernels.filter.recursion import predict_row, update_row
-from gmmf.kernels.filter.state import checkpoint, is_first_row, leave, leave_reductions, recall
-from gmmf.kernels.mixture import fault
+from gmmf.kernels.filter.state import begin_checkpoint, is_first_row, load_state, save_reductions, save_state
+from gmmf.kernels.mixture import fault_code
 from gmmf.kernels.structures import Results, State, System, Tracks, Workspace
 
 
@@ -35,7 +35,7 @@ def filter_tracks(
         start, stop = tracks.start[track], tracks.stop[track]
         begin_track(system, tracks, track)
         if not is_first_row(tracks, before, track, start):
-            recall(before, track, work.filtered)
+            load_state(before, track, work.filtered)
         for row in range(start, stop):
             failure = _filter_row(system, tracks, before, track, row, work, out)
             if failure:
@@ -43,12 +43,12 @@ def filter_tracks(
                 break
             t, inputs, history = tracks.t[row], tracks.inputs[row], out.history
             if len(history.states.size):
-                leave(work.filtered, t, inputs, history.states, row - history.first_row)
+                save_state(work.filtered, t, inputs, history.states, row - history.first_row)
             if len(history.reductions.owners):
-                leave_reductions(work, t, inputs, history.reductions, row - history.first_row)
-            entry = checkpoint(out, track, row)
+                save_reductions(work, t, inputs, history.reductions, row - history.first_row)
+            entry = begin_checkpoint(out, track, row)
             if entry >= 0:
-                leave(work.filtered, t, inputs, out.kept.states, entry)
+                save_state(work.filtered, t, inputs, out.checkpoints.states, entry)
 
 
 @inlined
@@ -58,17 +58,17 @@ def _filter_row(
     period, filtered = work.reducer.period, out.filtered
     failure = predict_row(system, tracks, before, track, row, work)
     if failure or not record(work.predicted, period, out.predicted, row):
-        return failure or fault(Fault.OVERFLOW, PROCESS, 0, 0)
+        return failure or fault_code(Fault.OVERFLOW, PROCESS, 0, 0)
     judged = len(out.monitor) > 0 and not math.isnan(tracks.sensor_gap[row])
     probed = NONLINEAR and judged and is_due(out.monitor[track])
     error, turn = 0.0, int(out.monitor[track, ROWS_SEEN]) if probed else 0
     if probed:
         error = probe(
-            system.process, system.splitting, work.filtered, work.process_pieces, work.propagated, turn
+            system.process, system.splitting, work.filtered, work.process_split, work.propagated, turn
         )
     failure = update_row(system, tracks, row, work)
     if failure or not record(work.filtered, period, filtered, row):
-        return failure or fault(Fault.OVERFLOW, MEASUREMENT, 0, 0)
+        return failure or fault_code(Fault.OVERFLOW, MEASUREMENT, 0, 0)
     record_likelihood(work.conditioned[HEADER, LOG_LIKELIHOOD], out, track, row)
     if len(filtered.process_probability):
         added = math.isnan(tracks.sensor_gap[row])
@@ -89,12 +89,12 @@ def _filter_row(
             system.measurement,
             system.splitting,
             work.predicted,
-            work.measurement_pieces,
+            work.measurement_split,
             work.conditioned,
             turn,
         )
     if NONLINEAR and judged:
-        judge_linearisation(out.monitor[track], error)
+        monitor_linearisation(out.monitor[track], error)
     if judged:
-        judge_row(system, tracks.observed[row], work, out.monitor[track])
+        monitor_row(system, tracks.observed[row], work, out.monitor[track])
     return 0

@@ -10,12 +10,12 @@ import math
 
 import numpy as np
 
-from gmmf.kernels.compiler.lanes import Lanes, Tile, magnitude, numbered, select, some, sqrt
-from gmmf.kernels.compiler.memory import call, tile
+from gmmf.kernels.compiler.lanes import Lanes, Tile, absolute, any_lane, lane_range, select, sqrt
+from gmmf.kernels.compiler.memory import call_native, tile
 from gmmf.kernels.compiler.sizes import N
 from gmmf.kernels.compiler.translation import inlined, integrating, routine
 from gmmf.kernels.fields import NOISE
-from gmmf.kernels.gaussian import Prediction, larger, lesser
+from gmmf.kernels.gaussian import Prediction, maximum, minimum
 from gmmf.kernels.limits import SUBSTEPS
 from gmmf.kernels.structures import JACOBIAN, NOISE_FACTOR, VALUE, VARYING_NOISE, CompiledNoise
 
@@ -59,13 +59,13 @@ def flow(
         y[i] = point[i]
         for k in range(N if carry != PATH else 0):
             y[_SLOPE + i * N + k], y[_NOISE + i * N + k] = factor[i, k], 0.0
-    done, stiffness = numbered(0) * 0.0, 0.0
+    done, stiffness = lane_range(0) * 0.0, 0.0
     _find_rates(noise, j, start + done, y, carry, rates, 0, jacobian)
     for i in range(N if carry != PATH else 0):
         for k in range(N):
             stiffness += jacobian[i, k] * jacobian[i, k]
     # The first substep has no spread yet to judge its errors by, so it is short.
-    h, going = lesser(gap + done, 0.1 / sqrt(stiffness + done)), done < gap
+    h, going = minimum(gap + done, 0.1 / sqrt(stiffness + done)), done < gap
     for _ in range(SUBSTEPS):
         last = h >= gap - done
         h = select(last, gap - done, h)
@@ -84,9 +84,9 @@ def flow(
                 select(taken, rates[_STAGES - 1, i], rates[0, i]),
             )
         done = select(taken, select(last, gap, done + h), done)
-        h *= select(error < 1e3, lesser(5.0 + done * 0.0, 0.85 / sqrt(sqrt(error))), 0.15)
+        h *= select(error < 1e3, minimum(5.0 + done * 0.0, 0.85 / sqrt(sqrt(error))), 0.15)
         going = going & (done < gap) & (h > 1e-14 * done + 1e-40 * gap)
-        if not some(going):
+        if not any_lane(going):
             break
     for k in range(N):
         into.mean[k] = select(done < gap, math.nan, y[k])
@@ -104,12 +104,12 @@ def _find_rates(
     for i in range(N):
         point[i] = y[i]
     point[N] = t
-    call(noise.functions[j, VALUE], noise.arguments, point, value)
+    call_native(noise.functions[j, VALUE], noise.arguments, point, value)
     for i in range(N):
         rates[stage, i] = value[i]
     if carry == PATH:
         return
-    call(noise.functions[j, JACOBIAN], noise.arguments, point, jacobian)
+    call_native(noise.functions[j, JACOBIAN], noise.arguments, point, jacobian)
     for i in range(N):
         for k in range(N):
             total = 0.0
@@ -136,11 +136,11 @@ def noise_at(noise: CompiledNoise, j: int, state: Tile, t: Lanes, factor: Tile) 
         for i in range(N):
             point[i] = state[i]
         point[N] = t
-        call(noise.functions[j, NOISE_FACTOR], noise.arguments, point, factor)
+        call_native(noise.functions[j, NOISE_FACTOR], noise.arguments, point, factor)
     else:
         for i in range(N):
             for k in range(N):
-                factor[i, k] = noise.ready[j, i, NOISE + k]
+                factor[i, k] = noise.prepared[j, i, NOISE + k]
 
 
 @inlined
@@ -148,9 +148,9 @@ def _error(y: Tile, tried: Tile, rates: Tile, h: Lanes, carry: int) -> Lanes:
     """The biggest, as a multiple of what is allowed. NaN counts as large."""
     scale, worst, biggest = tile(1, N), 0.0, 0.0
     for k in range(N):
-        biggest = larger(biggest, magnitude(tried[k]))
+        biggest = maximum(biggest, absolute(tried[k]))
     for k in range(N):
-        allowed = _TOLERANCE * larger(magnitude(y[k]), magnitude(tried[k])) + 1e-30 * biggest + 1e-300
+        allowed = _TOLERANCE * maximum(absolute(y[k]), absolute(tried[k])) + 1e-30 * biggest + 1e-300
         worst = _worse(worst, _estimate(rates, k, h) / allowed)
     if carry == PATH:
         return worst
@@ -160,8 +160,8 @@ def _error(y: Tile, tried: Tile, rates: Tile, h: Lanes, carry: int) -> Lanes:
             before += y[_SLOPE + i * N + k] * y[_SLOPE + i * N + k]
             after += tried[_SLOPE + i * N + k] * tried[_SLOPE + i * N + k]
         if carry == NOISE_TOO:
-            before, after = before + y[_NOISE + k * N + k], after + magnitude(tried[_NOISE + k * N + k])
-        scale[k] = select(before > 1e-280, sqrt(larger(before, after)), math.inf)
+            before, after = before + y[_NOISE + k * N + k], after + absolute(tried[_NOISE + k * N + k])
+        scale[k] = select(before > 1e-280, sqrt(maximum(before, after)), math.inf)
     for i in range(N):
         for k in range(N):
             worst = _worse(worst, _estimate(rates, _SLOPE + i * N + k, h) / (_SPREAD_TOLERANCE * scale[k]))
@@ -176,7 +176,7 @@ def _estimate(rates: Tile, i: int, h: Lanes) -> Lanes:
     total = 0.0
     for stage in range(_STAGES):
         total += _ERRORS[stage] * rates[stage, i]
-    return magnitude(h * total)
+    return absolute(h * total)
 
 
 @inlined

@@ -2,16 +2,16 @@
 
 import math
 
-from gmmf.kernels.arithmetic import wrapped
-from gmmf.kernels.compiler.lanes import Lanes, Mask, Tile, magnitude, numbered, select, some, spread
-from gmmf.kernels.compiler.memory import call, tile
+from gmmf.kernels.arithmetic import wrap
+from gmmf.kernels.compiler.lanes import Lanes, Mask, Tile, absolute, any_lane, broadcast, lane_range, select
+from gmmf.kernels.compiler.memory import call_native, tile
 from gmmf.kernels.compiler.sizes import INTEGRATING, NONLINEAR, UNROLLED, D, N
 from gmmf.kernels.compiler.translation import inlined, routine
 from gmmf.kernels.faults import Fault
 from gmmf.kernels.fields import NOISE, OFFSET
 from gmmf.kernels.filter.integration import NOISE_TOO, PATH, SLOPE_TOO, flow, noise_at
 from gmmf.kernels.gaussian import JOINT, Prediction, covariance
-from gmmf.kernels.mixture import Gaussian, fault
+from gmmf.kernels.mixture import Gaussian, fault_code
 from gmmf.kernels.qr import ROUNDING, triangularise
 from gmmf.kernels.structures import (
     DERIVATIVE,
@@ -41,15 +41,15 @@ def linearise(
 ) -> int:
     """Fill `prediction` for component j, which has `size` outputs. Only `live` lanes can be at fault."""
     if NONLINEAR and noise.kind[j] & FUNCTION:
-        read_noise(noise.ready[j], size, prediction)
+        read_noise(noise.prepared[j], size, prediction)
         return _approximate(noise, j, sigma_points, live, x, prediction)
-    linear_prediction(noise.ready[j], size, x, prediction)
+    linear_prediction(noise.prepared[j], size, x, prediction)
     return 0
 
 
 @inlined
 def linear_prediction(block: Tile, size: int, x: Gaussian, prediction: Prediction) -> None:
-    """`block` is laid out as `CompiledNoise.ready`, and may differ between lanes."""
+    """`block` is laid out as `CompiledNoise.prepared`, and may differ between lanes."""
     read_noise(block, size, prediction)
     linear_mean(block, size, x.mean, prediction.mean)
     for k in range(size):
@@ -61,7 +61,7 @@ def linear_prediction(block: Tile, size: int, x: Gaussian, prediction: Predictio
                     prediction.slope[i, k] += x.factor[i, m] * block[k, m]
     for k in range(size):
         exact = prediction.noise[k, k] == 0.0
-        if some(exact):
+        if any_lane(exact):
             # With no noise to cover it, rounding in U C' would pass for uncertainty in a known direction.
             scale, left = 0.0, 0.0
             for i in range(N):
@@ -76,7 +76,7 @@ def linear_prediction(block: Tile, size: int, x: Gaussian, prediction: Predictio
 @inlined
 def linear_mean(block: Tile, size: int, x: Tile, y: Tile) -> None:
     for k in range(size):
-        mean = spread(block[k, OFFSET])
+        mean = broadcast(block[k, OFFSET])
         for m in range(N):
             mean += block[k, m] * x[m]
         y[k] = mean
@@ -85,7 +85,7 @@ def linear_mean(block: Tile, size: int, x: Tile, y: Tile) -> None:
 @inlined
 def _matters(entry: Lanes) -> bool:
     """Most entries of a large model are zero. In a small one, asking costs more than it saves."""
-    return 2 * N <= UNROLLED or some(~(entry == 0.0))
+    return 2 * N <= UNROLLED or any_lane(~(entry == 0.0))
 
 
 @inlined
@@ -101,7 +101,7 @@ def evaluate(noise: CompiledNoise, j: int, point: Tile, value: Tile) -> None:
         unused = tile(N, N)
         _step(noise, j, PATH, point, unused, Prediction(value, value, value))
     else:
-        call(noise.functions[j, VALUE], noise.arguments, point, value)
+        call_native(noise.functions[j, VALUE], noise.arguments, point, value)
 
 
 @inlined
@@ -116,7 +116,7 @@ def slope_at(noise: CompiledNoise, j: int, point: Tile, factor: Tile, slope: Til
     if INTEGRATING and noise.kind[j] & DERIVATIVE:
         _step(noise, j, SLOPE_TOO, point, factor, Prediction(unused, slope, unused))
         return
-    call(noise.functions[j, JACOBIAN], noise.arguments, point, jacobian)
+    call_native(noise.functions[j, JACOBIAN], noise.arguments, point, jacobian)
     for k in range(len(noise.period)):
         for i in range(N):
             total = 0.0
@@ -150,7 +150,7 @@ def _average_noise(noise: CompiledNoise, j: int, x: Gaussian, average: Tile) -> 
     for node in range(2 * N):
         for m in range(N):
             point[m] = x.mean[m] + (1 - 2 * (node % 2)) * math.sqrt(N) * x.factor[node // 2, m]
-        noise_at(noise, j, point, numbered(0) * 0.0, one)
+        noise_at(noise, j, point, lane_range(0) * 0.0, one)
         for i in range(N):
             for k in range(N):
                 stack[2 * i, k], stack[2 * i + 1, k] = average[i, k], one[i, k] * math.sqrt(0.5 / N)
@@ -161,7 +161,7 @@ def _average_noise(noise: CompiledNoise, j: int, x: Gaussian, average: Tile) -> 
 def _approximate(
     noise: CompiledNoise, j: int, sigma_points: bool, live: Mask, x: Gaussian, prediction: Prediction
 ) -> int:
-    size, outputs = len(noise.period), noise.ready_outputs[0]
+    size, outputs = len(noise.period), noise.prepared_outputs[0]
     stack = tile(JOINT, D)
     tangent_at_mean(noise, j, x, not sigma_points, prediction)
     if sigma_points:
@@ -174,8 +174,8 @@ def _approximate(
             prediction.mean[k] = 0.0
             for i in range(N):
                 prediction.slope[i, k] = stack[i, k] = 0.0
-        elif some(live & ~(magnitude(total) < math.inf)):
-            return fault(Fault.FUNCTION, noise.role, j, k)
+        elif any_lane(live & ~(absolute(total) < math.inf)):
+            return fault_code(Fault.FUNCTION, noise.role, j, k)
     if sigma_points:
         for i in range(size):
             for k in range(size):
@@ -195,7 +195,7 @@ def _differences(noise: CompiledNoise, j: int, x: Gaussian, prediction: Predicti
     jacobian = tile(D, N)
     wraps = not noise.kind[j] & DERIVATIVE  # A differential equation keeps count of whole turns.
     if wraps:
-        call(noise.functions[j, JACOBIAN], noise.arguments, x.mean, jacobian)
+        call_native(noise.functions[j, JACOBIAN], noise.arguments, x.mean, jacobian)
     for k in range(size):
         centre[k] = prediction.mean[k]
     for i in range(N):
@@ -211,8 +211,8 @@ def _differences(noise: CompiledNoise, j: int, x: Gaussian, prediction: Predicti
             for m in range(N):
                 if period > 0 and noise.state_period[m] > 0:
                     turn += _REACH * x.factor[i, m] * jacobian[k, m]
-            up = turn + wrapped(above[k] - centre[k] - turn, period)
-            down = wrapped(below[k] - centre[k] + turn, period) - turn
+            up = turn + wrap(above[k] - centre[k] - turn, period)
+            down = wrap(below[k] - centre[k] + turn, period) - turn
             bend = (up + down) * (0.5 / _REACH_SQUARED)
             prediction.mean[k] += bend
             prediction.slope[i, k] = (up - down) * (0.5 / _REACH)

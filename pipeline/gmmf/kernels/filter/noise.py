@@ -2,31 +2,31 @@
 
 import math
 
+from gmmf.array_types import Floats
 from gmmf.kernels.cholesky import factorise
-from gmmf.kernels.compiler.lanes import numbered, select, spread
-from gmmf.kernels.compiler.memory import call, get_lane, scalar_tile, tile
+from gmmf.kernels.compiler.lanes import broadcast, lane_range, select
+from gmmf.kernels.compiler.memory import call_native, get_lane, scalar_tile, tile
 from gmmf.kernels.compiler.sizes import WIDTH, D, N, P
 from gmmf.kernels.compiler.translation import inlined, routine
 from gmmf.kernels.faults import PROCESS, Fault
-from gmmf.kernels.fields import BLOCK, MODE_BASE, NOISE
+from gmmf.kernels.fields import ENTRY_COLUMNS, MODE_BASE, NOISE
 from gmmf.kernels.filter.discretisation import discretise
 from gmmf.kernels.limits import FACTOR_ROWS, OUTPUTS
-from gmmf.kernels.mixture import fault
+from gmmf.kernels.mixture import fault_code
 from gmmf.kernels.structures import (
     CONTINUOUS,
     FACTOR_GIVEN,
     FIRST_INPUT,
     GAP,
     INTEGRATED,
-    NOT_READY,
+    NOT_PREPARED,
     TIME,
     CompiledNoise,
-    Floats,
     System,
     Tracks,
 )
 
-EVERY_OUTPUT = 2**OUTPUTS - 1
+ALL_OUTPUTS = 2**OUTPUTS - 1
 _WEIGHT_ROUNDING = 1e-6
 
 
@@ -37,7 +37,7 @@ def refresh(noise: CompiledNoise, t: float, gap: float, inputs: Floats, outputs:
     `outputs` has a bit for each output that is wanted. The others become N(0, 1), whatever the state.
     """
     failure = refresh_entries(noise, t, gap, inputs, outputs)
-    if len(noise.rates) and not failure and noise.stepped[0] != gap:
+    if len(noise.rates) and not failure and noise.discretised_gap[0] != gap:
         _discretise_all(noise, gap)
     return failure
 
@@ -46,58 +46,58 @@ def refresh(noise: CompiledNoise, t: float, gap: float, inputs: Floats, outputs:
 def refresh_entries(noise: CompiledNoise, t: float, gap: float, inputs: Floats, outputs: int) -> int:
     """All of that but discretising."""
     arguments = noise.arguments
-    changed = noise.ready_outputs[0] != outputs
-    for index in noise.used:
-        value = argument(index, t, gap, inputs)
+    changed = noise.prepared_outputs[0] != outputs
+    for index in noise.row_arguments:
+        value = row_argument(index, t, gap, inputs)
         changed |= arguments[index] != value
         arguments[index] = value
     return prepare(noise, outputs) if changed else 0
 
 
 @inlined
-def argument(index: int, t: float, gap: float, inputs: Floats) -> float:
+def row_argument(index: int, t: float, gap: float, inputs: Floats) -> float:
     return t if index == TIME else gap if index == GAP else inputs[index - FIRST_INPUT]
 
 
 @inlined
-def take_parameters(noise: CompiledNoise, tracks: Tracks, track: int) -> None:
-    for i in range(len(noise.own)):
-        noise.arguments[noise.own[i]] = tracks.parameters[track, i]
-        noise.ready_outputs[0] = NOT_READY
+def load_parameters(noise: CompiledNoise, tracks: Tracks, track: int) -> None:
+    for i in range(len(noise.track_parameters)):
+        noise.arguments[noise.track_parameters[i]] = tracks.parameters[track, i]
+        noise.prepared_outputs[0] = NOT_PREPARED
 
 
 @inlined
 def begin_track(system: System, tracks: Tracks, track: int) -> None:
-    take_parameters(system.process, tracks, track)
-    take_parameters(system.measurement, tracks, track)
+    load_parameters(system.process, tracks, track)
+    load_parameters(system.measurement, tracks, track)
 
 
 @inlined
-def ready_prior(prior: CompiledNoise, tracks: Tracks, track: int, row: int) -> int:
-    take_parameters(prior, tracks, track)
+def prepare_prior(prior: CompiledNoise, tracks: Tracks, track: int, row: int) -> int:
+    load_parameters(prior, tracks, track)
     prior.arguments[TIME] = tracks.t[row]
     for i in range(tracks.inputs.shape[1]):
         prior.arguments[FIRST_INPUT + i] = tracks.inputs[row, i]
-    for i in range(tracks.firsts.shape[1]):
-        prior.arguments[prior.first_values + i] = tracks.firsts[track, i]
-    return prepare(prior, EVERY_OUTPUT)
+    for i in range(tracks.first_values.shape[1]):
+        prior.arguments[prior.first_values + i] = tracks.first_values[track, i]
+    return prepare(prior, ALL_OUTPUTS)
 
 
 @inlined
-def pass_observed(noise: CompiledNoise, tracks: Tracks, row: int) -> None:
+def load_observed(noise: CompiledNoise, tracks: Tracks, row: int) -> None:
     """Make the row's values arguments, for the factors of a likelihood."""
     for k in range(P):
         noise.arguments[noise.observed_values + k] = tracks.observed[row, k]
         if len(tracks.uniform):
             noise.arguments[noise.observed_values + P + k] = tracks.uniform[row, k]
-    noise.ready_outputs[0] = NOT_READY
+    noise.prepared_outputs[0] = NOT_PREPARED
 
 
 @inlined
-def credit(noise: CompiledNoise, j: int, weight: float, probability: Floats) -> None:
+def add_probability(noise: CompiledNoise, j: int, weight: float, probability: Floats) -> None:
     """Add to the probability of the model's component that j is part of, and to that of the tails."""
-    probability[noise.named[j]] += weight
-    if noise.tail[j]:
+    probability[noise.model_component[j]] += weight
+    if noise.is_tail[j]:
         probability[len(probability) - 1] += weight
 
 
@@ -118,53 +118,53 @@ def is_active(noise: CompiledNoise, j: int) -> bool:
 
 
 @inlined
-def follow(noise: CompiledNoise, mode: float, j: int) -> tuple[float, float]:
+def transition(noise: CompiledNoise, mode: float, j: int) -> tuple[float, float]:
     """The probability that component j acts on a state of some mode, and the mode that results."""
     if len(noise.weight) == 1:
         return noise.weight[0, j], mode
     place = 1 if noise.role == PROCESS else MODE_BASE
     last = int(mode) // place % MODE_BASE
-    return noise.weight[last, j], mode + (noise.named[j] + 1 - last) * place
+    return noise.weight[last, j], mode + (noise.model_component[j] + 1 - last) * place
 
 
 @routine
 def prepare(noise: CompiledNoise, outputs: int) -> int:
-    noise.ready_outputs[0], noise.stepped[0] = NOT_READY, math.nan
-    call(noise.fill, noise.arguments, noise.given, noise.weight)
+    noise.prepared_outputs[0], noise.discretised_gap[0] = NOT_PREPARED, math.nan
+    call_native(noise.fill, noise.arguments, noise.entries, noise.weight)
     if not _normalise(noise.weight):
-        return fault(Fault.WEIGHTS, noise.role, 0, 0)
+        return fault_code(Fault.WEIGHTS, noise.role, 0, 0)
     size = len(noise.period)
     for j in range(len(noise.kind)):
         if not is_active(noise, j) or noise.kind[j] & INTEGRATED:
             continue
-        given, ready = noise.given[j], noise.rates[j] if noise.kind[j] & CONTINUOUS else noise.ready[j]
+        given, ready = noise.entries[j], noise.rates[j] if noise.kind[j] & CONTINUOUS else noise.prepared[j]
         for i in range(size):
             for k in range(NOISE):
                 ready[i, k] = given[i, k] if outputs >> i & 1 else 0.0
                 if not math.isfinite(ready[i, k]):
-                    return fault(Fault.ENTRY, noise.role, j, i)
+                    return fault_code(Fault.ENTRY, noise.role, j, i)
         if not _ready_noise(given, ready, size, outputs, noise.kind[j] & FACTOR_GIVEN):
-            return fault(Fault.COVARIANCE, noise.role, j, 0)
-    noise.ready_outputs[0] = outputs
+            return fault_code(Fault.COVARIANCE, noise.role, j, 0)
+    noise.prepared_outputs[0] = outputs
     return 0
 
 
 @routine
 def _discretise_all(noise: CompiledNoise, gap: float) -> None:
     """A component in each lane."""
-    rates, step = tile(D, BLOCK), tile(D, BLOCK)
+    rates, step = tile(D, ENTRY_COLUMNS), tile(D, ENTRY_COLUMNS)
     for first in range(0, len(noise.kind), WIDTH):
         for j in range(first, min(first + WIDTH, len(noise.kind))):
             for i in range(N):
                 for k in range(NOISE + N):
                     entry = noise.rates[j, i, k]
-                    rates[i, k] = select(numbered(first) == j, entry, rates[i, k] if j > first else entry)
-        discretise(rates, spread(gap), step)
+                    rates[i, k] = select(lane_range(first) == j, entry, rates[i, k] if j > first else entry)
+        discretise(rates, broadcast(gap), step)
         for j in range(first, min(first + WIDTH, len(noise.kind))):
             for i in range(N if noise.kind[j] & CONTINUOUS else 0):
                 for k in range(NOISE + N):
-                    noise.ready[j, i, k] = get_lane(step, (i, k), j - first)
-    noise.stepped[0] = gap
+                    noise.prepared[j, i, k] = get_lane(step, (i, k), j - first)
+    noise.discretised_gap[0] = gap
 
 
 @inlined

@@ -2,7 +2,8 @@
 
 import math
 
-from gmmf.kernels.arithmetic import rounded, wrapped
+from gmmf.array_types import Floats
+from gmmf.kernels.arithmetic import unfused, wrap
 from gmmf.kernels.compiler.lanes import Lanes, Tile
 from gmmf.kernels.compiler.memory import Batched, get_lane, scalar_tile
 from gmmf.kernels.compiler.sizes import WIDTH, N, P
@@ -21,16 +22,16 @@ from gmmf.kernels.fields import (
     POSTERIOR_WEIGHT,
     WEIGHT,
 )
-from gmmf.kernels.filter.noise import credit
-from gmmf.kernels.mixture import Gaussian, count, new_gaussian, read
-from gmmf.kernels.structures import INTEGRATED, NOT_READY, CompiledNoise, Components, Floats, Results, Stage
+from gmmf.kernels.filter.noise import add_probability
+from gmmf.kernels.mixture import Gaussian, count, load_gaussian, new_gaussian
+from gmmf.kernels.structures import INTEGRATED, NOT_PREPARED, CompiledNoise, Components, Results, Stage
 
 
 @routine
 def record(mixture: Floats, period: Floats, stage: Stage, row: int) -> bool:
     """Return whether the mixture is finite."""
     size, mean, cov = count(mixture), scalar_tile(1, N), scalar_tile(N, N)
-    trace = find_moments(mixture, size, period, scalar_tile(1, N), mean, cov)
+    trace = mixture_moments(mixture, size, period, scalar_tile(1, N), mean, cov)
     record_moments(size, mixture[HEADER, MERGE_COST], mean, cov, 0, stage, row)
     if len(stage.components.weight):
         record_components(mixture, stage.components, row)
@@ -38,7 +39,7 @@ def record(mixture: Floats, period: Floats, stage: Stage, row: int) -> bool:
 
 
 @inlined
-def find_moments(
+def mixture_moments(
     mixture: Floats | Batched, size: int, period: Floats, d: Tile, mean: Tile, cov: Tile
 ) -> Lanes:
     """Fill `mean` and the upper triangle of `cov`, and return its trace. `d` is room to work in."""
@@ -46,25 +47,25 @@ def find_moments(
     for k in range(N):
         mean[k] = 0.0
         for c in range(1, size):
-            mean[k] += rounded(
-                mixture[WEIGHT, c] * wrapped(mixture[MEAN + k, c] - mixture[MEAN + k, 0], period[k])
+            mean[k] += unfused(
+                mixture[WEIGHT, c] * wrap(mixture[MEAN + k, c] - mixture[MEAN + k, 0], period[k])
             )
         for m in range(N):
             cov[k, m] = 0.0
     for c in range(size):
         for k in range(N):
-            d[k] = wrapped(mixture[MEAN + k, c] - mixture[MEAN + k, 0], period[k]) - mean[k]
+            d[k] = wrap(mixture[MEAN + k, c] - mixture[MEAN + k, 0], period[k]) - mean[k]
         for k in range(N):
             for m in range(N):
                 if m >= k:
-                    total = rounded(d[k] * d[m])
+                    total = unfused(d[k] * d[m])
                     for i in range(k + 1):
-                        total += rounded(mixture[FACTOR + i * N + k, c] * mixture[FACTOR + i * N + m, c])
-                    cov[k, m] += rounded(mixture[WEIGHT, c] * total)
+                        total += unfused(mixture[FACTOR + i * N + k, c] * mixture[FACTOR + i * N + m, c])
+                    cov[k, m] += unfused(mixture[WEIGHT, c] * total)
     trace = 0.0
     for k in range(N):
         trace += cov[k, k]
-        mean[k] = wrapped(mixture[MEAN + k, 0] + mean[k], period[k])
+        mean[k] = wrap(mixture[MEAN + k, 0] + mean[k], period[k])
     return trace
 
 
@@ -86,7 +87,7 @@ def record_components(mixture: Floats, components: Components, entry: int) -> No
     x = new_gaussian()
     for c in range(count(mixture)):
         if c % WIDTH == 0:
-            read(mixture, c, x)
+            load_gaussian(mixture, c, x)
         record_component(mixture[WEIGHT, c], mixture[MODE, c], x, c % WIDTH, components, c, entry)
 
 
@@ -113,15 +114,15 @@ def record_measurement_probability(
     noise: CompiledNoise, conditioned: Floats, added: bool, probability: Floats
 ) -> None:
     updated = conditioned[NOISE_COMPONENT, 0] >= 0
-    known = not added and noise.ready_outputs[0] != NOT_READY
+    known = not added and noise.prepared_outputs[0] != NOT_PREPARED
     for j in range(len(probability)):
         probability[j] = 0.0 if updated or known else math.nan
     if updated:
         for c in range(count(conditioned)):
-            credit(noise, int(conditioned[NOISE_COMPONENT, c]), conditioned[WEIGHT, c], probability)
+            add_probability(noise, int(conditioned[NOISE_COMPONENT, c]), conditioned[WEIGHT, c], probability)
     elif known:
         for j in range(len(noise.kind)):
-            credit(noise, j, noise.weight[0, j], probability)
+            add_probability(noise, j, noise.weight[0, j], probability)
 
 
 @routine
@@ -142,7 +143,7 @@ def record_process_probability(
         owner = int(propagated[OWNER, c])
         if owner >= 0:
             share = propagated[WEIGHT, c] / predicted[WEIGHT, owner]
-            credit(
+            add_probability(
                 noise,
                 int(propagated[NOISE_COMPONENT, c]),
                 share * predicted[POSTERIOR_WEIGHT, owner],

@@ -2,20 +2,20 @@
 
 import math
 
+from gmmf.array_types import Floats
 from gmmf.kernels.compiler.sizes import INTEGRATING, NONLINEAR
 from gmmf.kernels.compiler.translation import inlined, routine
 from gmmf.kernels.fields import HEADER, LOG_LIKELIHOOD, UNRESOLVED, WEIGHT
-from gmmf.kernels.filter.noise import EVERY_OUTPUT, observed_columns, pass_observed, ready_prior, refresh
+from gmmf.kernels.filter.noise import ALL_OUTPUTS, load_observed, observed_columns, prepare_prior, refresh
 from gmmf.kernels.filter.splitting import split
-from gmmf.kernels.filter.state import departure, is_first_row
+from gmmf.kernels.filter.state import is_first_row, previous_row
 from gmmf.kernels.filter.updates import SMALLEST_WEIGHT, initialise, predict, update
-from gmmf.kernels.mixture import count, pass_through
+from gmmf.kernels.mixture import copy_mixture, count
 from gmmf.kernels.reduce.reduction import reduce
 from gmmf.kernels.structures import (
     FUNCTION,
     CompiledNoise,
-    Floats,
-    Limits,
+    ReductionLimits,
     Splitting,
     State,
     System,
@@ -31,7 +31,7 @@ def predict_row(system: System, tracks: Tracks, before: State, track: int, row: 
     if not failure:
         limits = system.predicted
         if is_first_row(tracks, before, track, row):
-            limits = Limits(count(work.propagated), count(work.propagated), 0.0)
+            limits = ReductionLimits(count(work.propagated), count(work.propagated), 0.0)
         reduce(work.propagated, limits, SMALLEST_WEIGHT, pieces, work.reducer, work.predicted)
     return failure
 
@@ -43,17 +43,17 @@ def propagate_row(
     """As far as `work.propagated`. Also return whether anything was split."""
     failure, source = 0, work.filtered
     if is_first_row(tracks, before, track, row):
-        failure = ready_prior(system.prior, tracks, track, row)
+        failure = prepare_prior(system.prior, tracks, track, row)
         initialise(system.prior, work.propagated)
     elif tracks.gap[row] == 0:
-        pass_through(work.filtered, work.propagated)
+        copy_mixture(work.filtered, work.propagated)
     else:
-        t, inputs = departure(tracks, before, track, row)
-        failure = refresh(system.process, t, tracks.gap[row], inputs, EVERY_OUTPUT)
+        t, inputs = previous_row(tracks, before, track, row)
+        failure = refresh(system.process, t, tracks.gap[row], inputs, ALL_OUTPUTS)
         if not failure:
-            if NONLINEAR and splits(system.process, system.splitting):
-                split(system.process, system.splitting, source, work.process_pieces)
-                source = work.process_pieces
+            if NONLINEAR and uses_splitting(system.process, system.splitting):
+                split(system.process, system.splitting, source, work.process_split)
+                source = work.process_split
             failure = predict(system.process, system.splitting.sigma_points, source, work.propagated)
     return failure, count(source) > count(work.filtered)
 
@@ -63,10 +63,10 @@ def update_row(system: System, tracks: Tracks, row: int, work: Workspace) -> int
     """From `work.predicted` to `work.filtered`. Return the fault, if any."""
     failure, pieces = condition_row(system, tracks, row, work)
     if not failure:
-        negligible = negligible_under(system.filtered) if pieces else SMALLEST_WEIGHT
+        negligible = negligible_weight(system.filtered) if pieces else SMALLEST_WEIGHT
         reduce(work.conditioned, system.filtered, negligible, pieces, work.reducer, work.filtered)
         if pieces:
-            rescale(work.filtered)
+            renormalise(work.filtered)
     return failure
 
 
@@ -78,36 +78,36 @@ def condition_row(system: System, tracks: Tracks, row: int, work: Workspace) -> 
     work.conditioned[HEADER, UNRESOLVED] = 0.0
     if not math.isnan(gap):
         if INTEGRATING and len(noise.factors):
-            pass_observed(noise, tracks, row)
+            load_observed(noise, tracks, row)
         failure = refresh(noise, tracks.t[row], gap, tracks.inputs[row], outputs)
     # A chain of measurement modes moves on even when the sensor gives nothing.
     if math.isnan(gap) or (outputs == 0 and len(noise.weight) == 1):
-        pass_through(work.predicted, work.conditioned)
+        copy_mixture(work.predicted, work.conditioned)
         work.conditioned[HEADER, LOG_LIKELIHOOD], failure = 0.0, 0
     elif not failure:
-        if NONLINEAR and outputs and splits(noise, system.splitting):
-            split(noise, system.splitting, source, work.measurement_pieces)
-            source = work.measurement_pieces
+        if NONLINEAR and outputs and uses_splitting(noise, system.splitting):
+            split(noise, system.splitting, source, work.measurement_split)
+            source = work.measurement_split
         failure = update(system, work.reducer.period, y, source, work.conditioned)
     return failure, count(source) > count(work.predicted)
 
 
 @inlined
-def splits(noise: CompiledNoise, settings: Splitting) -> bool:
+def uses_splitting(noise: CompiledNoise, settings: Splitting) -> bool:
     kinds = 0
     for kind in noise.kind:
         kinds |= kind
-    return settings.pieces != 1 and kinds & FUNCTION != 0
+    return settings.fixed_count != 1 and kinds & FUNCTION != 0
 
 
 @inlined
-def negligible_under(limits: Limits) -> float:
+def negligible_weight(limits: ReductionLimits) -> float:
     """A weight so far below the threshold that the data have as good as ruled its component out."""
     return SMALLEST_WEIGHT + 1e-5 * min(limits.threshold, 1e-2)
 
 
 @inlined
-def rescale(mixture: Floats) -> None:
+def renormalise(mixture: Floats) -> None:
     """Make the weights sum to 1 again, after some were dropped."""
     total = 0.0
     for c in range(count(mixture)):

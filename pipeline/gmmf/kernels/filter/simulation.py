@@ -2,8 +2,10 @@
 
 import math
 
-from gmmf.kernels.arithmetic import wrapped
-from gmmf.kernels.compiler.lanes import Tile, lane, numbered
+from gmmf.array_types import Floats
+from gmmf.kernels.arithmetic import wrap
+from gmmf.kernels.auxiliary_structures import Draws
+from gmmf.kernels.compiler.lanes import Tile, extract_lane, lane_range
 from gmmf.kernels.compiler.memory import tile
 from gmmf.kernels.compiler.sizes import INTEGRATING, D, N, P
 from gmmf.kernels.compiler.translation import routine
@@ -12,15 +14,15 @@ from gmmf.kernels.fields import NOISE, OFFSET
 from gmmf.kernels.filter.integration import NOISE_TOO, flow, noise_at
 from gmmf.kernels.filter.linearisation import evaluate
 from gmmf.kernels.filter.noise import (
-    EVERY_OUTPUT,
+    ALL_OUTPUTS,
     begin_track,
-    follow,
     observed_columns,
-    ready_prior,
+    prepare_prior,
     refresh,
+    transition,
 )
 from gmmf.kernels.gaussian import new_prediction
-from gmmf.kernels.mixture import fault, new_gaussian
+from gmmf.kernels.mixture import fault_code, new_gaussian
 from gmmf.kernels.structures import (
     DERIVATIVE,
     FUNCTION,
@@ -29,8 +31,6 @@ from gmmf.kernels.structures import (
     TIME,
     VARYING_NOISE,
     CompiledNoise,
-    Draws,
-    Floats,
     System,
     Tracks,
 )
@@ -49,10 +49,10 @@ def simulate_tracks(system: System, tracks: Tracks, draws: Draws) -> None:
             failure, gap, y = 0, tracks.gap[row], tracks.observed[row]
             if row == tracks.start[track] or gap > 0:
                 if row == tracks.start[track]:
-                    noise, failure = system.prior, ready_prior(system.prior, tracks, track, row)
+                    noise, failure = system.prior, prepare_prior(system.prior, tracks, track, row)
                 else:
                     noise = system.process
-                    failure = refresh(noise, tracks.t[row - 1], gap, tracks.inputs[row - 1], EVERY_OUTPUT)
+                    failure = refresh(noise, tracks.t[row - 1], gap, tracks.inputs[row - 1], ALL_OUTPUTS)
                 if not failure:
                     j, mode = _choose(noise, mode, draws.uniform[row, 0])
                     if INTEGRATING and noise.kind[j] & DERIVATIVE:
@@ -62,7 +62,7 @@ def simulate_tracks(system: System, tracks: Tracks, draws: Draws) -> None:
                 for i in range(N):
                     state[i] = drawn[i]
             for i in range(N):
-                draws.truth[row, i] = lane(state[i], 0)
+                draws.truth[row, i] = extract_lane(state[i], 0)
             noise, outputs = system.measurement, observed_columns(y)
             if not failure and (outputs or len(noise.weight) > 1):
                 failure = refresh(noise, tracks.t[row], gap, tracks.inputs[row], outputs)
@@ -73,7 +73,7 @@ def simulate_tracks(system: System, tracks: Tracks, draws: Draws) -> None:
                         failure = _draw(noise, j, draws.normal[row], N, state, drawn)
                         for k in range(P):
                             if outputs >> k & 1:
-                                y[k] = lane(drawn[k], 0)
+                                y[k] = extract_lane(drawn[k], 0)
             if failure:
                 draws.faults[track, 0], draws.faults[track, 1] = failure, row
                 break
@@ -84,7 +84,7 @@ def _choose(noise: CompiledNoise, mode: float, uniform: float) -> tuple[int, flo
     """A component, and the mode that results."""
     j, following = 0, mode
     for candidate in range(len(noise.kind)):
-        probability, result = follow(noise, mode, candidate)
+        probability, result = transition(noise, mode, candidate)
         if probability > 0 and uniform >= 0:
             j, following = candidate, result
         uniform -= probability
@@ -93,21 +93,21 @@ def _choose(noise: CompiledNoise, mode: float, uniform: float) -> tuple[int, flo
 
 @routine
 def _draw(noise: CompiledNoise, j: int, normal: Floats, first: int, x: Tile, drawn: Tile) -> int:
-    ready, outputs, nonlinear = noise.ready[j], noise.ready_outputs[0], noise.kind[j] & FUNCTION
+    ready, outputs, nonlinear = noise.prepared[j], noise.prepared_outputs[0], noise.kind[j] & FUNCTION
     varying, factor = noise.kind[j] & VARYING_NOISE, tile(N, N)
     if nonlinear:
         evaluate(noise, j, x, drawn)
     if varying:
-        noise_at(noise, j, x, numbered(0) * 0.0, factor)
+        noise_at(noise, j, x, lane_range(0) * 0.0, factor)
     for k in range(len(noise.period)):
-        value = lane(drawn[k], 0) if nonlinear else ready[k, OFFSET]
+        value = extract_lane(drawn[k], 0) if nonlinear else ready[k, OFFSET]
         for i in range(N):
-            value += ready[k, i] * lane(x[i], 0)
+            value += ready[k, i] * extract_lane(x[i], 0)
         for i in range(k + 1):
-            value += (lane(factor[i, k], 0) if varying else ready[i, NOISE + k]) * normal[first + i]
+            value += (extract_lane(factor[i, k], 0) if varying else ready[i, NOISE + k]) * normal[first + i]
         if outputs >> k & 1 and not math.isfinite(value):
-            return fault(Fault.FUNCTION if nonlinear else Fault.OVERFLOW, noise.role, j, k)
-        drawn[k] = wrapped(value, noise.period[k])
+            return fault_code(Fault.FUNCTION if nonlinear else Fault.OVERFLOW, noise.role, j, k)
+        drawn[k] = wrap(value, noise.period[k])
     return 0
 
 
@@ -125,7 +125,7 @@ def _draw_path(noise: CompiledNoise, j: int, normal: Floats, x: Tile, drawn: Til
             known.mean[k] = moved.mean[k]
             for i in range(k + 1):
                 known.mean[k] += moved.noise[i, k] * normal[part, i]
-            if not math.isfinite(lane(known.mean[k], 0)):
-                return fault(Fault.FUNCTION, noise.role, j, k)
-            drawn[k] = wrapped(known.mean[k], noise.period[k])
+            if not math.isfinite(extract_lane(known.mean[k], 0)):
+                return fault_code(Fault.FUNCTION, noise.role, j, k)
+            drawn[k] = wrap(known.mean[k], noise.period[k])
     return 0

@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 
-from gmmf.kernels.structures import Floats
+from gmmf.array_types import Floats
 
 _SPACING = 2.0
 """In the pieces' own standard deviations. Their sum then ripples by 1.4%, which the next step smooths out."""
@@ -12,7 +12,7 @@ _SPACING = 2.0
 
 @cache
 def split_table(most: int) -> tuple[Floats, Floats]:
-    """`Splitting.table` and `Splitting.narrowing` for up to `most` pieces."""
+    """`Splitting.table` and `Splitting.std` for up to `most` pieces."""
     table, narrowing = np.zeros((most + 1, 2, most)), np.ones(most + 1)
     table[1, 0, 0] = 1
     for count in range(2, most + 1):

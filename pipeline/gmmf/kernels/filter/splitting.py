@@ -6,8 +6,9 @@ So neither the direction nor the number of pieces depends on the units of the st
 
 import math
 
-from gmmf.kernels.arithmetic import square, wrapped
-from gmmf.kernels.compiler.lanes import Lanes, Tile, lane, magnitude, numbered, select, sqrt
+from gmmf.array_types import Floats
+from gmmf.kernels.arithmetic import square, wrap
+from gmmf.kernels.compiler.lanes import Lanes, Tile, absolute, extract_lane, lane_range, select, sqrt
 from gmmf.kernels.compiler.memory import load, store, tile
 from gmmf.kernels.compiler.sizes import WIDTH, D, N
 from gmmf.kernels.compiler.translation import inlined, routine
@@ -17,9 +18,9 @@ from gmmf.kernels.fields import (
     HEADER,
     MEAN,
     ORIGIN,
+    SPLIT_COUNT,
     SPLIT_DIRECTION,
     SPLIT_ERROR,
-    SPLIT_PIECES,
     SPLIT_SHIFT,
     WEIGHT,
 )
@@ -30,23 +31,14 @@ from gmmf.kernels.gaussian import JOINT, covariance, new_prediction
 from gmmf.kernels.mixture import (
     Gaussian,
     copy_component,
+    copy_mixture,
     count,
-    fill_last_lanes,
+    load_gaussian,
     new_gaussian,
-    pass_through,
-    read,
+    pad_last_vector,
 )
 from gmmf.kernels.qr import triangularise, whiten
-from gmmf.kernels.structures import (
-    DERIVATIVE,
-    FUNCTION,
-    GAP,
-    TIME,
-    VARYING_NOISE,
-    CompiledNoise,
-    Floats,
-    Splitting,
-)
+from gmmf.kernels.structures import DERIVATIVE, FUNCTION, GAP, TIME, VARYING_NOISE, CompiledNoise, Splitting
 
 _PROBES = (-2.2, -1.0, 1.0, 2.2)
 """Where the function is compared with its tangent, in standard deviations along each axis of z."""
@@ -58,9 +50,9 @@ _NOISE_FLOOR = 0.01
 @routine
 def split(noise: CompiledNoise, settings: Splitting, source: Floats, pieces: Floats) -> None:
     """Split each component of `source`. An adaptive split goes on along further directions that need it."""
-    pass_through(source, pieces)
-    for turn in range(1 if settings.pieces else N):
-        fill_last_lanes(pieces)
+    copy_mixture(source, pieces)
+    for turn in range(1 if settings.fixed_count else N):
+        pad_last_vector(pieces)
         for at in range(0, count(pieces), WIDTH):
             _find_direction(noise, pieces, at)
         total = _choose_counts(settings, turn, source, pieces)
@@ -68,7 +60,7 @@ def split(noise: CompiledNoise, settings: Splitting, source: Floats, pieces: Flo
             return
         slot = total
         for i in range(count(pieces) - 1, -1, -1):
-            slot -= int(pieces[SPLIT_PIECES, i])
+            slot -= int(pieces[SPLIT_COUNT, i])
             _cut(settings, pieces, i, slot)
         pieces[HEADER, COUNT] = total
 
@@ -77,7 +69,7 @@ def split(noise: CompiledNoise, settings: Splitting, source: Floats, pieces: Flo
 def _find_direction(noise: CompiledNoise, pieces: Floats, at: int) -> None:
     """The direction along which the functions curve most, and by how much."""
     x, curvature = new_gaussian(), tile(N, N)
-    read(pieces, at, x)
+    load_gaussian(pieces, at, x)
     for i in range(N):
         for k in range(N):
             curvature[i, k] = 0.0
@@ -100,10 +92,10 @@ def _add_curvature(noise: CompiledNoise, j: int, x: Gaussian, curvature: Tile) -
 
     Half comes from the change in slope, which sees cross terms; half from values, which see steps.
     """
-    size, outputs = len(noise.period), noise.ready_outputs[0]
+    size, outputs = len(noise.period), noise.prepared_outputs[0]
     at_mean, value, point = new_prediction(), tile(1, D), tile(1, N)
     slope, scale, change = tile(N, D), tile(D, D), tile(N, D)
-    read_noise(noise.ready[j], size, at_mean)
+    read_noise(noise.prepared[j], size, at_mean)
     tangent_at_mean(noise, j, x, True, at_mean)
     centre, tangent = at_mean.mean, at_mean.slope
     stack = tile(JOINT, D)
@@ -129,7 +121,7 @@ def _add_curvature(noise: CompiledNoise, j: int, x: Gaussian, curvature: Tile) -
                     change[i, k] = value[k]
             evaluate(noise, j, point, value)
             for k in range(size):
-                miss = wrapped(value[k] - centre[k] - h * tangent[axis, k], noise.period[k])
+                miss = wrap(value[k] - centre[k] - h * tangent[axis, k], noise.period[k])
                 value[k] = select(outputs >> k & 1 == 1, _finite(miss) * (2 / (h * h)), 0.0)
             whiten(scale, value, size)
             for k in range(size):
@@ -150,7 +142,7 @@ def _add_change_of_noise(noise: CompiledNoise, j: int, x: Gaussian, scale: Tile,
         for sign in (-1.0, 1.0):
             for m in range(N):
                 point[m] = x.mean[m] + sign * x.factor[axis, m]
-            noise_at(noise, j, point, numbered(0) * 0.0 + noise.arguments[TIME], factor)
+            noise_at(noise, j, point, lane_range(0) * 0.0 + noise.arguments[TIME], factor)
             for k in range(N):
                 change[axis, k] += _finite(
                     0.5 * sign * span * sqrt(covariance(factor, k, k) / covariance(scale, k, k))
@@ -167,7 +159,7 @@ def _add_change_of_noise(noise: CompiledNoise, j: int, x: Gaussian, scale: Tile,
 @inlined
 def _finite(x: Lanes) -> Lanes:
     """A probe outside the function's domain says nothing."""
-    return select(magnitude(x) < 1e100, x, 0.0)
+    return select(absolute(x) < 1e100, x, 0.0)
 
 
 @inlined
@@ -197,27 +189,27 @@ def _leading_eigenvector(matrix: Tile, vector: Tile) -> Lanes:
 @inlined
 def _choose_counts(settings: Splitting, turn: int, source: Floats, pieces: Floats) -> int:
     """Pieces s times as wide have s**2 times the error. Light components matter less, and may err more."""
-    size, most = count(pieces), len(settings.narrowing) - 1
+    size, most = count(pieces), len(settings.std) - 1
     extra = 0
     for i in range(size):
-        number = settings.pieces if pieces[SPLIT_ERROR, i] > 0 else 1
+        number = settings.fixed_count if pieces[SPLIT_ERROR, i] > 0 else 1
         if number == 0:
             error = pieces[SPLIT_ERROR, i] * math.sqrt(math.sqrt(source[WEIGHT, int(pieces[ORIGIN, i])]))
             number = 1
             # A further turn multiplies the pieces, which a small excess does not repay.
             if error > settings.tolerance * (2 if turn else 1):
                 number = 3
-                while number < most and error * square(settings.narrowing[number]) > settings.tolerance:
+                while number < most and error * square(settings.std[number]) > settings.tolerance:
                     number += 1
-        pieces[SPLIT_PIECES, i] = number
+        pieces[SPLIT_COUNT, i] = number
         extra += number - 1
     room = max(settings.max_pieces - size, 0)
-    if settings.pieces or extra <= room:
+    if settings.fixed_count or extra <= room:
         return size + extra
     total = 0
     for i in range(size):
-        number = 1 + (int(pieces[SPLIT_PIECES, i]) - 1) * room // extra
-        pieces[SPLIT_PIECES, i] = number
+        number = 1 + (int(pieces[SPLIT_COUNT, i]) - 1) * room // extra
+        pieces[SPLIT_COUNT, i] = number
         total += number
     return total
 
@@ -225,13 +217,13 @@ def _choose_counts(settings: Splitting, turn: int, source: Floats, pieces: Float
 @inlined
 def _cut(settings: Splitting, pieces: Floats, i: int, slot: int) -> None:
     """Write the pieces of component i from `slot` on, which is not before i."""
-    number = int(pieces[SPLIT_PIECES, i])
+    number = int(pieces[SPLIT_COUNT, i])
     weight, origin = pieces[WEIGHT, i], pieces[ORIGIN, i]
     x, stack = new_gaussian(), tile(N, N)
-    read(pieces, i, x)
+    load_gaussian(pieces, i, x)
     if number > 1:
         # (I - (1 - s) v v') U is a factor of the covariance narrowed to s along v.
-        loss = 1 - settings.narrowing[number]
+        loss = 1 - settings.std[number]
         for k in range(N):
             for m in range(N):
                 stack[k, m] = (
@@ -247,4 +239,4 @@ def _cut(settings: Splitting, pieces: Floats, i: int, slot: int) -> None:
             for k in range(N):
                 pieces[MEAN + k, at] += settings.table[number, 1, piece] * pieces[SPLIT_SHIFT + k, i]
                 for m in range(k, N):
-                    pieces[FACTOR + k * N + m, at] = lane(x.factor[k, m], 0)
+                    pieces[FACTOR + k * N + m, at] = extract_lane(x.factor[k, m], 0)

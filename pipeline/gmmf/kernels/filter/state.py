@@ -1,11 +1,12 @@
 """The filter's state as a value: taking a track up from it, and leaving it after a row."""
 
+from gmmf.array_types import Floats
 from gmmf.kernels.compiler.sizes import N
 from gmmf.kernels.compiler.translation import inlined, routine
 from gmmf.kernels.fields import COUNT, FACTOR, HEADER, MEAN, MODE, ORIGIN, OWNER, WEIGHT
 from gmmf.kernels.filter.recording import record_components
 from gmmf.kernels.mixture import count
-from gmmf.kernels.structures import Floats, Reductions, Results, State, Tracks, Workspace
+from gmmf.kernels.structures import Reductions, Results, State, Tracks, Workspace
 
 
 @inlined
@@ -15,7 +16,7 @@ def is_first_row(tracks: Tracks, before: State, track: int, row: int) -> bool:
 
 
 @inlined
-def departure(tracks: Tracks, before: State, track: int, row: int) -> tuple[float, Floats]:
+def previous_row(tracks: Tracks, before: State, track: int, row: int) -> tuple[float, Floats]:
     """The time and the inputs of the row from which a step leads to this one."""
     if row == tracks.start[track]:
         return before.t[track], before.inputs[track]
@@ -23,7 +24,7 @@ def departure(tracks: Tracks, before: State, track: int, row: int) -> tuple[floa
 
 
 @routine
-def recall(state: State, entry: int, mixture: Floats) -> None:
+def load_state(state: State, entry: int, mixture: Floats) -> None:
     held = state.components
     mixture[HEADER, COUNT] = state.size[entry]
     for c in range(count(mixture)):
@@ -39,14 +40,14 @@ def recall(state: State, entry: int, mixture: Floats) -> None:
 
 
 @routine
-def leave(mixture: Floats, t: float, inputs: Floats, state: State, entry: int) -> None:
+def save_state(mixture: Floats, t: float, inputs: Floats, state: State, entry: int) -> None:
     record_components(mixture, state.components, entry)
-    stamp(count(mixture), t, inputs, state, entry)
+    save_state_header(count(mixture), t, inputs, state, entry)
 
 
 @routine
-def leave_reductions(work: Workspace, t: float, inputs: Floats, reductions: Reductions, entry: int) -> None:
-    leave(work.predicted, t, inputs, reductions.predicted, entry)
+def save_reductions(work: Workspace, t: float, inputs: Floats, reductions: Reductions, entry: int) -> None:
+    save_state(work.predicted, t, inputs, reductions.predicted, entry)
     for c in range(count(work.propagated)):
         reductions.owners[entry, 0, c] = int(work.propagated[OWNER, c])
     for c in range(count(work.conditioned)):
@@ -54,17 +55,17 @@ def leave_reductions(work: Workspace, t: float, inputs: Floats, reductions: Redu
 
 
 @inlined
-def checkpoint(out: Results, track: int, row: int) -> int:
+def begin_checkpoint(out: Results, track: int, row: int) -> int:
     """The entry in which to leave the state after this row, or -1. The monitor is kept there."""
-    entry = out.kept.entry[row] if len(out.kept.entry) else -1
+    entry = out.checkpoints.entry[row] if len(out.checkpoints.entry) else -1
     if entry >= 0:
-        for cell in range(out.kept.monitor.shape[1]):
-            out.kept.monitor[entry, cell] = out.monitor[track, cell]
+        for cell in range(out.checkpoints.monitor.shape[1]):
+            out.checkpoints.monitor[entry, cell] = out.monitor[track, cell]
     return entry
 
 
 @inlined
-def stamp(size: int, t: float, inputs: Floats, state: State, entry: int) -> None:
+def save_state_header(size: int, t: float, inputs: Floats, state: State, entry: int) -> None:
     """Complete an entry whose components are in place."""
     state.size[entry], state.t[entry] = size, t
     for i in range(len(inputs)):

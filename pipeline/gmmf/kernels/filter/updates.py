@@ -2,8 +2,9 @@
 
 import math
 
-from gmmf.kernels.arithmetic import log, wrapped
-from gmmf.kernels.compiler.lanes import Lanes, Mask, libm_exp, libm_log, numbered, select, some
+from gmmf.array_types import Floats
+from gmmf.kernels.arithmetic import log, wrap
+from gmmf.kernels.compiler.lanes import Lanes, Mask, any_lane, lane_range, libm_exp, libm_log, select
 from gmmf.kernels.compiler.memory import Batched, load, store, tile
 from gmmf.kernels.compiler.sizes import INTEGRATING, WIDTH, N, P
 from gmmf.kernels.compiler.translation import inlined, routine
@@ -26,21 +27,29 @@ from gmmf.kernels.fields import (
     WEIGHT,
 )
 from gmmf.kernels.filter.linearisation import linearise
-from gmmf.kernels.filter.noise import follow, is_active
+from gmmf.kernels.filter.noise import is_active, transition
 from gmmf.kernels.gaussian import (
     LOG_ROOT_2PI,
     Innovation,
     is_singular,
-    larger,
+    maximum,
+    neg_log_likelihood,
     new_innovation,
     new_prediction,
-    observe,
     propagate,
-    surprise,
+    update_gaussian,
 )
-from gmmf.kernels.mixture import copy_component, count, fault, fill_last_lanes, new_gaussian, read, write
+from gmmf.kernels.mixture import (
+    copy_component,
+    count,
+    fault_code,
+    load_gaussian,
+    new_gaussian,
+    pad_last_vector,
+    store_gaussian,
+)
 from gmmf.kernels.quadrature.update import update_by_quadrature
-from gmmf.kernels.structures import DERIVATIVE, INTEGRATED, CompiledNoise, Floats, System
+from gmmf.kernels.structures import DERIVATIVE, INTEGRATED, CompiledNoise, System
 
 SMALLEST_WEIGHT = 1e-300
 
@@ -51,9 +60,9 @@ def initialise(noise: CompiledNoise, target: Floats) -> None:
         target[WEIGHT, j], target[MODE, j] = noise.weight[0, j], 0
         target[ORIGIN, j] = target[PARENT, j] = target[NOISE_COMPONENT, j] = -1
         for i in range(N):
-            target[MEAN + i, j] = wrapped(noise.ready[j, i, OFFSET], noise.period[i])
+            target[MEAN + i, j] = wrap(noise.prepared[j, i, OFFSET], noise.period[i])
             for k in range(N):
-                target[FACTOR + i * N + k, j] = noise.ready[j, i, NOISE + k]
+                target[FACTOR + i * N + k, j] = noise.prepared[j, i, NOISE + k]
     target[HEADER, COUNT] = len(noise.kind)
 
 
@@ -67,15 +76,15 @@ def predict(noise: CompiledNoise, sigma_points: bool, source: Floats, target: Fl
             continue
         _branch(noise, j, source, target, size)
         if INTEGRATING and noise.kind[j] & DERIVATIVE:
-            fill_last_lanes(source)
+            pad_last_vector(source)
         for at in range(0, count(source), WIDTH):
-            live = (numbered(at) < count(source)) & (load(target, WEIGHT, size + at) > SMALLEST_WEIGHT)
-            read(source, at, before)
+            live = (lane_range(at) < count(source)) & (load(target, WEIGHT, size + at) > SMALLEST_WEIGHT)
+            load_gaussian(source, at, before)
             failure = linearise(noise, j, N, sigma_points, live, before, prediction)
             if failure:
                 return failure
             propagate(prediction, noise.period, after)
-            write(target, size + at, after)
+            store_gaussian(target, size + at, after)
         size += count(source)
     target[HEADER, COUNT] = size
     return 0
@@ -103,41 +112,41 @@ def update(system: System, period: Floats, y: Floats, source: Floats, target: Fl
             continue
         for at in range(0, count(source), WIDTH):
             weight = load(target, WEIGHT, size + at)
-            live = (numbered(at) < count(source)) & (weight > SMALLEST_WEIGHT)
-            read(source, at, before)
+            live = (lane_range(at) < count(source)) & (weight > SMALLEST_WEIGHT)
+            load_gaussian(source, at, before)
             failure = linearise(noise, j, P, sigma_points, live, before, prediction)
             if failure:
                 return failure
-            observe(before, prediction, observed, (noise.period, period), after, innovation)
+            update_gaussian(before, prediction, observed, (noise.period, period), after, innovation)
             for k in range(P):
-                if some(live & is_singular(innovation, k)):
-                    return fault(Fault.SINGULAR, MEASUREMENT, j, k)
-            write(target, size + at, after)
-            weigh(weight, live, innovation, target, size + at)
+                if any_lane(live & is_singular(innovation, k)):
+                    return fault_code(Fault.SINGULAR, MEASUREMENT, j, k)
+            store_gaussian(target, size + at, after)
+            store_log_weights(weight, live, innovation, target, size + at)
         size += count(source)
     target[HEADER, COUNT] = size
     seen = 0
     for k in range(P):
         seen += not math.isnan(y[k])
-    log_total = normalise(target, 0, size, 1.0)
+    log_total = normalise_log_weights(target, 0, size, 1.0)
     target[HEADER, LOG_LIKELIHOOD] = log_total - seen * LOG_ROOT_2PI if seen else 0.0
     if math.isfinite(log_total):
         return 0
     return (
-        fault(Fault.IMPOSSIBLE, MEASUREMENT, 0, 0)
+        fault_code(Fault.IMPOSSIBLE, MEASUREMENT, 0, 0)
         if len(noise.factors)
-        else fault(Fault.OVERFLOW, MEASUREMENT, 0, 0)
+        else fault_code(Fault.OVERFLOW, MEASUREMENT, 0, 0)
     )
 
 
 @inlined
-def weigh(weight: Lanes, live: Mask, innovation: Innovation, target: Floats, at: int) -> None:
+def store_log_weights(weight: Lanes, live: Mask, innovation: Innovation, target: Floats, at: int) -> None:
     """Leave the log of each weight times its likelihood, and what judging and residuals need."""
     log_weight = log(weight)
     for k in range(P):
         store(target, INNOVATION + k, at, innovation.whitened[k])
         store(target, LOG_WEIGHT + k, at, select(live, log_weight, -math.inf))
-        log_weight -= surprise(innovation, k)
+        log_weight -= neg_log_likelihood(innovation, k)
     store(target, WEIGHT, at, select(live, log_weight, -math.inf))
 
 
@@ -154,11 +163,11 @@ def _take_as_they_are(source: Floats, target: Floats, at: int) -> None:
 
 
 @inlined
-def normalise(mixture: Floats | Batched, start: int, stop: int, total: float) -> Lanes:
+def normalise_log_weights(mixture: Floats | Batched, start: int, stop: int, total: float) -> Lanes:
     """Turn some log weights into weights that sum to `total`, and return the log of their sum before."""
     top, mass = -math.inf, 0.0
     for i in range(start, stop):
-        top = larger(top, mixture[WEIGHT, i])
+        top = maximum(top, mixture[WEIGHT, i])
     for i in range(start, stop):
         mixture[WEIGHT, i] = libm_exp(mixture[WEIGHT, i] - top)
         mass += mixture[WEIGHT, i]
@@ -171,7 +180,7 @@ def normalise(mixture: Floats | Batched, start: int, stop: int, total: float) ->
 def _branch(noise: CompiledNoise, j: int, source: Floats, target: Floats, at: int) -> None:
     """The weights, modes and ancestry of the components that component j of `noise` makes."""
     for i in range(count(source)):
-        probability, mode = follow(noise, source[MODE, i], j)
+        probability, mode = transition(noise, source[MODE, i], j)
         target[WEIGHT, at + i] = source[WEIGHT, i] * probability
         target[MODE, at + i] = mode
         target[ORIGIN, at + i] = source[ORIGIN, i]

@@ -5,7 +5,7 @@ import math
 from gmmf.kernels.compiler.memory import scalar_tile
 from gmmf.kernels.compiler.sizes import D
 from gmmf.kernels.compiler.translation import inlined, routine
-from gmmf.kernels.limits import NODES, PIECES
+from gmmf.kernels.limits import NODES, SUBCOMPONENTS
 from gmmf.kernels.quadrature.nodes import (
     WHOLE,
     NodeGaussian,
@@ -27,7 +27,7 @@ def share_out(
     nodes: Nodes, size: int, rank: int, floor: float, whole: NodeGaussian, divergence: float
 ) -> int:
     """Fill some first rows of `nodes.share`, given the moments of the `whole`. Return how many."""
-    number = _FEW if divergence < _MILD else PIECES
+    number = _FEW if divergence < _MILD else SUBCOMPONENTS
     piece, score = new_node_gaussian(), scalar_tile(1, D)
     if rank == 1:
         _share_by_quantile(nodes, size, number)

@@ -7,20 +7,21 @@ which stands for z = centre + spread'g. So nodes stay well scaled however narrow
 import math
 from typing import NamedTuple
 
+from gmmf.array_types import Floats
 from gmmf.kernels.arithmetic import square
 from gmmf.kernels.cholesky import factorise
 from gmmf.kernels.compiler.lanes import Tile, select
-from gmmf.kernels.compiler.memory import call, get_lane, scalar_tile, set_lane, tile
+from gmmf.kernels.compiler.memory import call_native, get_lane, scalar_tile, set_lane, tile
 from gmmf.kernels.compiler.sizes import WIDTH, D, N
 from gmmf.kernels.compiler.translation import in_callers_frame, inlined, routine
 from gmmf.kernels.fields import FACTOR, MEAN
-from gmmf.kernels.limits import NODES, PIECES
+from gmmf.kernels.limits import NODES, SUBCOMPONENTS
 from gmmf.kernels.qr import whiten
-from gmmf.kernels.structures import GRADIENTS, PREDICTORS, CompiledNoise, Floats
+from gmmf.kernels.structures import GRADIENTS, PREDICTORS, CompiledNoise
 
-WHOLE = PIECES
+WHOLE = SUBCOMPONENTS
 """The row of `Nodes.share` that holds the nodes' own weights."""
-_ROWS = PIECES + 1
+_ROWS = SUBCOMPONENTS + 1
 
 
 class Frame(NamedTuple):
@@ -68,7 +69,7 @@ def new_node_gaussian() -> NodeGaussian:
 def find_frame(noise: CompiledNoise, factor: int, mixture: Floats, c: int, frame: Frame) -> int:
     """For component c, by Gram-Schmidt on the slopes of the factor's predictors. Return the rank."""
     gradients, point, rank = tile(N, N), tile(1, N), 0
-    call(noise.factors[factor, GRADIENTS], noise.arguments, point, gradients)
+    call_native(noise.factors[factor, GRADIENTS], noise.arguments, point, gradients)
     for predictor in range(noise.factors[factor, PREDICTORS]):
         before, after = 0.0, 0.0
         for i in range(N):
@@ -126,7 +127,7 @@ def evaluate_nodes(
             squares += z * z
             for m in range(N):
                 point[m] += z * frame.basis[a, m]
-        call(address, noise.arguments, point, result)
+        call_native(address, noise.arguments, point, result)
         if prior:  # A state outside the function's domain cannot have given the data.
             result[0] = select(result[0] < math.inf, result[0] - 0.5 * squares, -math.inf)
         for which in range(min(WIDTH, stop - at)):

@@ -5,7 +5,8 @@ from functools import cache
 
 import numpy as np
 
-from gmmf.kernels.structures import Floats, Quadrature
+from gmmf.array_types import Floats
+from gmmf.kernels.structures import Quadrature
 
 _GRIDS = {2: (0.5, 5.5), 3: (0.75, 5.0)}
 """Spacing and radius."""

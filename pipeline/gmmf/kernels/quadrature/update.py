@@ -7,8 +7,9 @@ pieces.
 
 import math
 
-from gmmf.kernels.arithmetic import square, wrapped
-from gmmf.kernels.compiler.memory import call, get_lane, scalar_tile, tile
+from gmmf.array_types import Floats
+from gmmf.kernels.arithmetic import square, wrap
+from gmmf.kernels.compiler.memory import call_native, get_lane, scalar_tile, tile
 from gmmf.kernels.compiler.sizes import N, P
 from gmmf.kernels.compiler.translation import inlined, integrating, routine
 from gmmf.kernels.fields import (
@@ -23,7 +24,7 @@ from gmmf.kernels.fields import (
     WEIGHT,
 )
 from gmmf.kernels.gaussian import JOINT
-from gmmf.kernels.limits import PIECES
+from gmmf.kernels.limits import SUBCOMPONENTS
 from gmmf.kernels.qr import triangularise
 from gmmf.kernels.quadrature.line import integrate_line
 from gmmf.kernels.quadrature.mixture_fit import share_out
@@ -41,7 +42,7 @@ from gmmf.kernels.quadrature.nodes import (
     new_nodes,
 )
 from gmmf.kernels.quadrature.space import integrate_space, lay_pattern
-from gmmf.kernels.structures import CDF, COLUMN, DEVIANCE, LOG_DENSITY, CompiledNoise, Floats, Quadrature
+from gmmf.kernels.structures import CDF, COLUMN, DEVIANCE, LOG_DENSITY, CompiledNoise, Quadrature
 
 _LIGHTEST = 0.05
 """A component counts as at least this heavy, since the row may yet favour it."""
@@ -62,7 +63,7 @@ def update_by_quadrature(
 ) -> int:
     """Components `start:stop` of `target` hold log weights. Return where they end, with their new pieces."""
     frame, nodes, whole = new_frame(), new_nodes(), new_node_gaussian()
-    room, outputs = stop + noise.extra_pieces, noise.ready_outputs[0]
+    room, outputs = stop + noise.extra_components, noise.prepared_outputs[0]
     for factor in range(noise.first_factor[j], noise.first_factor[j + 1]):
         column = noise.factors[factor, COLUMN]
         if not (outputs if column < 0 else outputs >> column & 1):
@@ -86,7 +87,7 @@ def update_by_quadrature(
             floor = 0.0 if resolved else 0.02
             find_moments(nodes, size, rank, WHOLE, floor, whole)
             divergence = distance_from_normal(nodes, size, rank, whole) if rank else 0.0
-            if importance * divergence > square(_STRICTER * tolerance) and stop + PIECES - 1 <= room:
+            if importance * divergence > square(_STRICTER * tolerance) and stop + SUBCOMPONENTS - 1 <= room:
                 floor = 1e-10 * square(whole.factor[0, 0]) if rank == 1 else 0.02
                 number = share_out(nodes, size, rank, floor, whole, divergence)
                 stop = _split(noise, factor, frame, rank, nodes, size, number, floor, target, c, stop)
@@ -179,12 +180,12 @@ def _place(
     triangularise(stack, result, N, N + rank, 0, 0.0)
     for m in range(N):
         point[m] = target[MEAN + m, c]
-        target[MEAN + m, c] = wrapped(target[MEAN + m, c], noise.state_period[m])
+        target[MEAN + m, c] = wrap(target[MEAN + m, c], noise.state_period[m])
         for i in range(m + 1):
             target[FACTOR + i * N + m, c] = result[i, m]
     if not noise.factors[factor, CDF]:
         # For a normal likelihood, this is the whitened innovation.
-        call(noise.factors[factor, DEVIANCE], noise.arguments, point, deviance)
+        call_native(noise.factors[factor, DEVIANCE], noise.arguments, point, deviance)
         at, misfit = INNOVATION + max(noise.factors[factor, COLUMN], 0), get_lane(deviance, 0, 0)
         target[at, c] = math.sqrt(
             square(target[at, c]) + squares + (misfit if 0 < misfit < math.inf else 0.0)

@@ -8,12 +8,12 @@ looks again at two rows and two columns of squares, and nothing branches on the 
 import math
 
 from gmmf.kernels.arithmetic import log
-from gmmf.kernels.compiler.lanes import Tile, bits_of, numbered, select, smallest, some, tagged
+from gmmf.kernels.compiler.lanes import Tile, any_lane, bits_of, lane_min, lane_range, select, with_tag
 from gmmf.kernels.compiler.memory import load, store, tile
 from gmmf.kernels.compiler.sizes import WIDTH, N
 from gmmf.kernels.compiler.translation import inlined
 from gmmf.kernels.fields import MODE, SUMMARY
-from gmmf.kernels.gaussian import lesser
+from gmmf.kernels.gaussian import minimum
 from gmmf.kernels.mixture import count
 from gmmf.kernels.reduce.pairs import (
     careful_log_determinant,
@@ -47,7 +47,7 @@ def fill_table(reducer: Reducer, bits: int, careful: bool) -> bool:
         summarise_carefully(reducer)
     else:
         for at in range(0, size, WIDTH):
-            if some(summarise(reducer, at) & (numbered(at) < size)):
+            if any_lane(summarise(reducer, at) & (lane_range(at) < size)):
                 return False
     for i in range(_groups(reducer) * WIDTH):
         summary_of(reducer, i, own)
@@ -66,8 +66,8 @@ def cheapest_pair(reducer: Reducer, bits: int) -> tuple[int, int, float]:
     """The lower index, the higher, and the cost, which is infinite if no pair may merge."""
     least = math.inf
     for at in range(0, _groups(reducer) * _groups(reducer), WIDTH):
-        least = lesser(least, load(reducer.minima, 0, at))
-    bound, mask = smallest(least), (1 << bits) - 1
+        least = minimum(least, load(reducer.minima, 0, at))
+    bound, mask = lane_min(least), (1 << bits) - 1
     row, column = bits_of(bound) >> bits & mask, bits_of(bound) & mask
     return min(row, column), max(row, column), bound
 
@@ -84,7 +84,7 @@ def update_table(reducer: Reducer, i: int, j: int, bits: int, careful: bool) -> 
     _clear_column(reducer, i)
     _review_row(reducer, j)
     _find_determinants(reducer, i, own, 0, careful)
-    if not careful and some(complete_summary(reducer, own)):
+    if not careful and any_lane(complete_summary(reducer, own)):
         return False
     store_summary(reducer, i, own)
     _find_costs(reducer, i, own, bits, careful)
@@ -98,17 +98,17 @@ def _find_determinants(reducer: Reducer, i: int, own: Tile, first: int, careful:
     pool, angles = reducer.pool, False
     for k in range(N):
         angles |= reducer.period[k] > 0
-    mode, index = pool[MODE, i], numbered(-WIDTH)
+    mode, index = pool[MODE, i], lane_range(-WIDTH)
     for at in range(0, count(pool), WIDTH):
         index += WIDTH
         held, merged = (load(pool, MODE, at) == mode) & (index >= first) & ~(index == i), math.inf
-        if some(held):
+        if any_lane(held):
             if careful:
                 merged = careful_log_determinant(own, summary_at(reducer, at), reducer.period)
             else:
                 merged = quick_determinant(own, summary_at(reducer, at), reducer.period, angles)
         # Even a pair that has overflowed needs a cost, or the mixture could outgrow its room.
-        store(reducer.costs, i, at, select(held, lesser(1e300, merged), math.inf))
+        store(reducer.costs, i, at, select(held, minimum(1e300, merged), math.inf))
 
 
 @inlined
@@ -116,9 +116,9 @@ def _find_costs(reducer: Reducer, i: int, own: Tile, bits: int, careful: bool) -
     """Finish row i."""
     for at in range(0, count(reducer.pool), WIDTH):
         merged = load(reducer.costs, i, at)
-        if some(merged < math.inf):
+        if any_lane(merged < math.inf):
             bound = cost(own, summary_at(reducer, at), merged if careful else log(merged))
-            bound = tagged(bound, (1 << 2 * bits) - 1, numbered((i << bits) + at))
+            bound = with_tag(bound, (1 << 2 * bits) - 1, lane_range((i << bits) + at))
             store(reducer.costs, i, at, select(merged < math.inf, bound, math.inf))
 
 
@@ -131,14 +131,14 @@ def _clear_row(reducer: Reducer, i: int) -> None:
 @inlined
 def _clear_column(reducer: Reducer, j: int) -> None:
     at, squares = j & -WIDTH, _groups(reducer)
-    cleared = select(numbered(at) == j, math.inf, 0.0)
+    cleared = select(lane_range(at) == j, math.inf, 0.0)
     for down in range(squares):
         least = math.inf
         for row in range(WIDTH):
             cells = load(reducer.costs, down * WIDTH + row, at) + cleared
             store(reducer.costs, down * WIDTH + row, at, cells)
-            least = lesser(least, cells)
-        reducer.minima[0, down * squares + at // WIDTH] = smallest(least)
+            least = minimum(least, cells)
+        reducer.minima[0, down * squares + at // WIDTH] = lane_min(least)
 
 
 @inlined
@@ -148,8 +148,8 @@ def _review_row(reducer: Reducer, i: int) -> None:
     for across in range(squares):
         least = math.inf
         for row in range(WIDTH):
-            least = lesser(least, load(reducer.costs, top + row, across * WIDTH))
-        reducer.minima[0, top // WIDTH * squares + across] = smallest(least)
+            least = minimum(least, load(reducer.costs, top + row, across * WIDTH))
+        reducer.minima[0, top // WIDTH * squares + across] = lane_min(least)
 
 
 @inlined

@@ -3,15 +3,15 @@
 a = w_i / (w_i + w_j),  b = 1 - a,  d = m_j - m_i,  P_ij = a P_i + b P_j + a b d d'
 """
 
-from gmmf.kernels.arithmetic import log, wrapped
-from gmmf.kernels.compiler.lanes import Lanes, Tile, magnitude, select, sqrt, summed
+from gmmf.array_types import Floats
+from gmmf.kernels.arithmetic import log, wrap
+from gmmf.kernels.compiler.lanes import Lanes, Tile, absolute, lane_sum, select, sqrt
 from gmmf.kernels.compiler.memory import tile
 from gmmf.kernels.compiler.sizes import N
 from gmmf.kernels.compiler.translation import inlined
 from gmmf.kernels.gaussian import covariance
 from gmmf.kernels.mixture import Gaussian
 from gmmf.kernels.qr import triangularise, triangularise_across
-from gmmf.kernels.structures import Floats
 
 _STACK = 2 * N + 1
 
@@ -24,9 +24,9 @@ def combine(
     root_a, root_b = sqrt(a), sqrt(b)
     stack = tile(_STACK, N)
     for k in range(N):
-        d = wrapped(other.mean[k] - x.mean[k], period[k])
+        d = wrap(other.mean[k] - x.mean[k], period[k])
         # Stepping from the heavier mean keeps its digits when the lighter one is far away.
-        merged.mean[k] = wrapped(select(a >= b, x.mean[k] + b * d, other.mean[k] - a * d), period[k])
+        merged.mean[k] = wrap(select(a >= b, x.mean[k] + b * d, other.mean[k] - a * d), period[k])
         stack[0, k] = root_a * root_b * d
         for m in range(N):
             stack[1 + 2 * k, m] = root_a * x.factor[k, m]
@@ -37,12 +37,12 @@ def combine(
 @inlined
 def combine_lanes(weight: Lanes, x: Gaussian, near: Tile, period: Floats, merged: Gaussian) -> None:
     """The components in all the lanes as one. Differences are taken from `near`, a point near their mean."""
-    share, stack = weight / summed(weight), tile(_STACK, N)
+    share, stack = weight / lane_sum(weight), tile(_STACK, N)
     root = sqrt(share)
     for k in range(N):
-        d = wrapped(x.mean[k] - near[k], period[k])
-        shift = summed(share * d)
-        merged.mean[k] = wrapped(near[k] + shift, period[k])
+        d = wrap(x.mean[k] - near[k], period[k])
+        shift = lane_sum(share * d)
+        merged.mean[k] = wrap(near[k] + shift, period[k])
         stack[0, k] = root * (d - shift)
         for m in range(N):
             stack[1 + k, m] = root * x.factor[k, m]
@@ -60,7 +60,7 @@ def log_determinant(factor: Tile) -> Lanes:
 @inlined
 def resolution(x: Gaussian, k: int) -> Lanes:
     """A standard deviation for state k that is negligible, yet well above the rounding in `x`."""
-    return 1e-10 * sqrt(covariance(x.factor, k, k)) + 1e-12 * magnitude(x.mean[k]) + 1e-140
+    return 1e-10 * sqrt(covariance(x.factor, k, k)) + 1e-12 * absolute(x.mean[k]) + 1e-140
 
 
 @inlined

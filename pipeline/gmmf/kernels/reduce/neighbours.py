@@ -4,32 +4,33 @@ A split makes many more pieces than a reduction keeps, and all pairs of them wou
 piece's cheapest partner is nearly always the next piece, and those pairs can all be tried at once.
 """
 
+from gmmf.array_types import Floats
 from gmmf.kernels.compiler.memory import load, store, tile
 from gmmf.kernels.compiler.sizes import WIDTH, N
 from gmmf.kernels.compiler.translation import inlined, routine
 from gmmf.kernels.fields import (
     COUNT,
     HEADER,
-    JOINED,
-    JOINING_COST,
     MEAN,
     MOVED_TO,
     NOISE_COMPONENT,
     ORIGIN,
     OWNER,
+    PAIR_COST,
+    PAIR_MOMENTS,
     WEIGHT,
 )
-from gmmf.kernels.gaussian import larger
-from gmmf.kernels.mixture import copy_component, count, new_gaussian, read
+from gmmf.kernels.gaussian import maximum
+from gmmf.kernels.mixture import copy_component, count, load_gaussian, new_gaussian
 from gmmf.kernels.reduce.merging import combine, log_determinant, regularise, resolution
-from gmmf.kernels.structures import Floats, Limits
+from gmmf.kernels.structures import ReductionLimits
 
 _LEFT_TO_CHOOSE = 2
 """Algorithm 1 is left about this many times the components that it may keep."""
 
 
 @routine
-def merge_neighbours(source: Floats, limits: Limits, period: Floats, pool: Floats) -> float:
+def merge_neighbours(source: Floats, limits: ReductionLimits, period: Floats, pool: Floats) -> float:
     """Shorten `pool`, into which the OWNER of each piece of `source` points. Return the cost."""
     for i in range(count(source)):
         if source[OWNER, i] >= 0:
@@ -53,21 +54,21 @@ def merge_neighbours(source: Floats, limits: Limits, period: Floats, pool: Float
 @inlined
 def _try_pairs(pool: Floats, period: Floats, at: int) -> None:
     left, right, joined, tiny = new_gaussian(), new_gaussian(), new_gaussian(), tile(1, N)
-    read(pool, at, left)
-    read(pool, at + 1, right)
+    load_gaussian(pool, at, left)
+    load_gaussian(pool, at + 1, right)
     first, second = load(pool, WEIGHT, at), load(pool, WEIGHT, at + 1)
     combine(first, left, second, right, period, joined)
     for k in range(N):
         tiny[k] = resolution(joined, k)
-        store(pool, JOINED + k, at, joined.mean[k])
+        store(pool, PAIR_MOMENTS + k, at, joined.mean[k])
         for m in range(N):
-            store(pool, JOINED + N + k * N + m, at, joined.factor[k, m])
+            store(pool, PAIR_MOMENTS + N + k * N + m, at, joined.factor[k, m])
     regularise(left.factor, tiny)
     regularise(right.factor, tiny)
     regularise(joined.factor, tiny)
     whole = log_determinant(joined.factor)
     cost = first * (whole - log_determinant(left.factor)) + second * (whole - log_determinant(right.factor))
-    store(pool, JOINING_COST, at, larger(0.5 * cost, 0.0))
+    store(pool, PAIR_COST, at, maximum(0.5 * cost, 0.0))
 
 
 @inlined
@@ -80,10 +81,10 @@ def _take_pairs(pool: Floats, allowed: float) -> float:
         )
         copy_component(pool, i, pool, size)
         pool[ORIGIN, size], pool[NOISE_COMPONENT, size], pool[MOVED_TO, i] = origin, made_by, size
-        if siblings and pool[JOINING_COST, i] < allowed:
-            spent += pool[JOINING_COST, i]
+        if siblings and pool[PAIR_COST, i] < allowed:
+            spent += pool[PAIR_COST, i]
             for field in range(N + N * N):
-                pool[MEAN + field, size] = pool[JOINED + field, i]
+                pool[MEAN + field, size] = pool[PAIR_MOMENTS + field, i]
             i += 1
             pool[WEIGHT, size] += pool[WEIGHT, i]
             pool[MOVED_TO, i] = size

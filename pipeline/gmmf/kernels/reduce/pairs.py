@@ -7,8 +7,9 @@ which the whole mixture is certain then cancels out of B.
 
 import math
 
-from gmmf.kernels.arithmetic import log, wrapped
-from gmmf.kernels.compiler.lanes import Lanes, Mask, Tile, lane, numbered, select, smallest
+from gmmf.array_types import Floats
+from gmmf.kernels.arithmetic import log, wrap
+from gmmf.kernels.compiler.lanes import Lanes, Mask, Tile, extract_lane, lane_min, lane_range, select
 from gmmf.kernels.compiler.memory import get_lane, load, row_as_tile, set_lane, tile
 from gmmf.kernels.compiler.sizes import WIDTH, N
 from gmmf.kernels.compiler.translation import inlined, routine
@@ -20,10 +21,10 @@ from gmmf.kernels.fields import (
     SUMMARY_WEIGHT,
     WEIGHT,
 )
-from gmmf.kernels.gaussian import covariance, larger, lesser
-from gmmf.kernels.mixture import Gaussian, count, new_gaussian, read
+from gmmf.kernels.gaussian import covariance, maximum, minimum
+from gmmf.kernels.mixture import Gaussian, count, load_gaussian, new_gaussian
 from gmmf.kernels.reduce.merging import combine, log_determinant, regularise, resolution
-from gmmf.kernels.structures import Floats, Reducer
+from gmmf.kernels.structures import Reducer
 
 _LANE = WIDTH - 1
 _CONDITION = 1e6
@@ -85,7 +86,7 @@ def summarise_carefully(reducer: Reducer) -> None:
 
 @inlined
 def _start_summary(pool: Floats, at: int, x: Gaussian, summary: Tile) -> None:
-    read(pool, at, x)
+    load_gaussian(pool, at, x)
     summary[SUMMARY_WEIGHT] = load(pool, WEIGHT, at)
     for k in range(N):
         summary[SUMMARY_MEAN + k] = x.mean[k]
@@ -97,11 +98,11 @@ def _find_resolution(pool: Floats, tiny: Tile) -> None:
     for k in range(N):
         tiny[k] = 0.0
     for at in range(0, count(pool), WIDTH):
-        read(pool, at, x)
+        load_gaussian(pool, at, x)
         for k in range(N):
-            tiny[k] = larger(tiny[k], select(numbered(at) < count(pool), resolution(x, k), 0.0))
+            tiny[k] = maximum(tiny[k], select(lane_range(at) < count(pool), resolution(x, k), 0.0))
     for k in range(N):
-        tiny[k] = -smallest(-tiny[k])
+        tiny[k] = -lane_min(-tiny[k])
 
 
 @inlined
@@ -109,7 +110,7 @@ def cost(own: Tile, other: Tile, merged: Lanes) -> Lanes:
     """B, from two summaries and the log determinant of their merge; kept positive and finite, for its tag."""
     first, second = merged - own[SUMMARY_LOG_DETERMINANT], merged - other[SUMMARY_LOG_DETERMINANT]
     bound = 0.5 * own[SUMMARY_WEIGHT] * first + 0.5 * other[SUMMARY_WEIGHT] * second
-    return lesser(1e305, larger(bound, 1e-300))
+    return minimum(1e305, maximum(bound, 1e-300))
 
 
 @inlined
@@ -158,12 +159,15 @@ def store_summary(reducer: Reducer, i: int, own: Tile) -> None:
     """As that of component i."""
     group = summary_at(reducer, i)
     for cell in range(SUMMARY_MATRIX):
-        set_lane(group, cell, i & _LANE, lane(own[cell], 0))
+        set_lane(group, cell, i & _LANE, extract_lane(own[cell], 0))
     for k in range(N):
         for m in range(N):
             if m >= k:
                 set_lane(
-                    group, SUMMARY_MATRIX + k * N + m, i & _LANE, lane(own[SUMMARY_MATRIX + k * N + m], 0)
+                    group,
+                    SUMMARY_MATRIX + k * N + m,
+                    i & _LANE,
+                    extract_lane(own[SUMMARY_MATRIX + k * N + m], 0),
                 )
 
 
@@ -208,7 +212,7 @@ def _blend(own: Tile, other: Tile, period: Floats, angles: bool, blend: Tile, d:
         d[k] = other[SUMMARY_MEAN + k] - own[SUMMARY_MEAN + k]
     if angles:
         for k in range(N):
-            d[k] = wrapped(d[k], period[k])
+            d[k] = wrap(d[k], period[k])
     for k in range(N):
         for m in range(N):
             if m >= k:

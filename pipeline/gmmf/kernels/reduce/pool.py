@@ -5,7 +5,8 @@ Components that are to merge form a ring, and the first of them owns the rest.
 
 import math
 
-from gmmf.kernels.compiler.lanes import lane, numbered, select, some, summed
+from gmmf.array_types import Floats
+from gmmf.kernels.compiler.lanes import any_lane, extract_lane, lane_range, lane_sum, select
 from gmmf.kernels.compiler.memory import gather, load, store, tile
 from gmmf.kernels.compiler.sizes import WIDTH, N
 from gmmf.kernels.compiler.translation import inlined
@@ -17,15 +18,22 @@ from gmmf.kernels.fields import (
     MODE,
     NEXT_IN_RING,
     ORIGIN,
-    OWN_MODE,
+    OUTPUT_SLOT,
     OWNER,
-    PLACE,
+    SAVED_MODE,
     WEIGHT,
 )
-from gmmf.kernels.mixture import copy_component, count, new_gaussian, read, read_each, write
+from gmmf.kernels.mixture import (
+    copy_component,
+    count,
+    gather_gaussian,
+    load_gaussian,
+    new_gaussian,
+    store_gaussian,
+)
 from gmmf.kernels.reduce.merging import combine_lanes
 from gmmf.kernels.reduce.pairs import mean_of
-from gmmf.kernels.structures import Floats, Reducer
+from gmmf.kernels.structures import Reducer
 
 AT_ONCE = 4
 """Components that one QR merges. It is not the number of lanes, since it decides the rounding."""
@@ -37,16 +45,16 @@ GONE = math.nan
 def label(pool: Floats) -> None:
     """Each component owns itself, and notes its mode."""
     for at in range(0, count(pool), WIDTH):
-        store(pool, OWNER, at, numbered(at))
-        store(pool, OWN_MODE, at, select(numbered(at) < count(pool), load(pool, MODE, at), GONE))
+        store(pool, OWNER, at, lane_range(at))
+        store(pool, SAVED_MODE, at, select(lane_range(at) < count(pool), load(pool, MODE, at), GONE))
 
 
 @inlined
 def forget_merges(pool: Floats) -> None:
     for at in range(0, count(pool), WIDTH):
-        store(pool, OWNER, at, numbered(at))
-        store(pool, NEXT_IN_RING, at, numbered(at))
-        store(pool, MODE, at, load(pool, OWN_MODE, at))
+        store(pool, OWNER, at, lane_range(at))
+        store(pool, NEXT_IN_RING, at, lane_range(at))
+        store(pool, MODE, at, load(pool, SAVED_MODE, at))
 
 
 @inlined
@@ -70,31 +78,31 @@ def _merge_ring(reducer: Reducer, i: int) -> None:
     mean_of(reducer, i, near)
     member = pool[NEXT_IN_RING, i]
     while member != i:
-        which = numbered(0) * 0.0 + i
+        which = lane_range(0) * 0.0 + i
         for slot in range(1, AT_ONCE):
-            which = select(numbered(0) == slot, member, which)
+            which = select(lane_range(0) == slot, member, which)
             member = pool[NEXT_IN_RING, int(member)] if member != i else member
-        weight = select((numbered(0) == 0.0) | ~(which == i), gather(pool, WEIGHT, which), 0.0)
-        read_each(pool, which, x)
+        weight = select((lane_range(0) == 0.0) | ~(which == i), gather(pool, WEIGHT, which), 0.0)
+        gather_gaussian(pool, which, x)
         combine_lanes(weight, x, near, reducer.period, merged)
-        pool[WEIGHT, i] = summed(weight)
+        pool[WEIGHT, i] = lane_sum(weight)
         for k in range(N):
-            pool[MEAN + k, i] = lane(merged.mean[k], 0)
+            pool[MEAN + k, i] = extract_lane(merged.mean[k], 0)
             for m in range(N):
                 if m >= k:
-                    pool[FACTOR + k * N + m, i] = lane(merged.factor[k, m], 0)
+                    pool[FACTOR + k * N + m, i] = extract_lane(merged.factor[k, m], 0)
 
 
 @inlined
 def load_components(source: Floats, negligible: float, pool: Floats) -> None:
     size, x = 0, new_gaussian()
     # Whole groups are copied at once, up to the first component that is dropped.
-    while size + WIDTH <= count(source) and not some(~(load(source, WEIGHT, size) > negligible)):
-        read(source, size, x)
-        write(pool, size, x)
+    while size + WIDTH <= count(source) and not any_lane(~(load(source, WEIGHT, size) > negligible)):
+        load_gaussian(source, size, x)
+        store_gaussian(pool, size, x)
         store(pool, WEIGHT, size, load(source, WEIGHT, size))
         store(pool, MODE, size, load(source, MODE, size))
-        store(source, OWNER, size, numbered(size))
+        store(source, OWNER, size, lane_range(size))
         size += WIDTH
     for i in range(size, count(source)):
         source[OWNER, i] = -1
@@ -119,11 +127,11 @@ def store_reduced(source: Floats, pool: Floats, target: Floats) -> None:
     for slot in range(size):
         i = int(target[ORIGIN, slot])
         copy_component(pool, i, target, slot)
-        target[ORIGIN, slot] = pool[PLACE, i] = slot
+        target[ORIGIN, slot] = pool[OUTPUT_SLOT, i] = slot
     # A merge keeps the lower index, so each component's owner has its place already.
     for i in range(count(pool)):
-        pool[PLACE, i] = pool[PLACE, int(pool[OWNER, i])]
+        pool[OUTPUT_SLOT, i] = pool[OUTPUT_SLOT, int(pool[OWNER, i])]
     for i in range(count(source)):
         if source[OWNER, i] >= 0:
-            source[OWNER, i] = pool[PLACE, int(source[OWNER, i])]
+            source[OWNER, i] = pool[OUTPUT_SLOT, int(source[OWNER, i])]
     target[HEADER, COUNT] = size

@@ -6,6 +6,7 @@ Only then are they carried out, by QR on the factors, several components at a ti
 
 import math
 
+from gmmf.array_types import Floats
 from gmmf.kernels.compiler.sizes import NONLINEAR
 from gmmf.kernels.compiler.translation import routine
 from gmmf.kernels.fields import HEADER, MERGE_COST
@@ -20,14 +21,14 @@ from gmmf.kernels.reduce.pool import (
     note_merge,
     store_reduced,
 )
-from gmmf.kernels.structures import Floats, Limits, Reducer
+from gmmf.kernels.structures import Reducer, ReductionLimits
 
 _UNSOUND = -1.0
 
 
 @routine
 def reduce(
-    source: Floats, limits: Limits, negligible: float, pieces: bool, reducer: Reducer, target: Floats
+    source: Floats, limits: ReductionLimits, negligible: float, pieces: bool, reducer: Reducer, target: Floats
 ) -> None:
     """Reduce `source` into `target`, heaviest first. Weights up to `negligible` are dropped.
 
@@ -46,7 +47,7 @@ def reduce(
 
 
 @routine
-def _choose_merges(reducer: Reducer, limits: Limits, careful: bool) -> float:
+def _choose_merges(reducer: Reducer, limits: ReductionLimits, careful: bool) -> float:
     """Return their total cost; or _UNSOUND, if the mixture is or becomes too ill conditioned for haste."""
     left, spent, bits = count(reducer.pool), 0.0, index_bits(reducer)
     forget_merges(reducer.pool)

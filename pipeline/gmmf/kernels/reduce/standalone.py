@@ -2,6 +2,7 @@
 
 import math
 
+from gmmf.kernels.auxiliary_structures import Moments
 from gmmf.kernels.cholesky import factorise
 from gmmf.kernels.compiler.memory import scalar_tile
 from gmmf.kernels.compiler.sizes import D, N
@@ -9,7 +10,7 @@ from gmmf.kernels.compiler.translation import routine
 from gmmf.kernels.fields import COUNT, FACTOR, HEADER, MEAN, MODE, WEIGHT
 from gmmf.kernels.mixture import count
 from gmmf.kernels.reduce.reduction import reduce
-from gmmf.kernels.structures import Limits, Moments
+from gmmf.kernels.structures import ReductionLimits
 
 
 @routine
@@ -34,7 +35,12 @@ def reduce_moments(
                 mixture[FACTOR + i * N + k, c] = factor[i, k]
     mixture[HEADER, COUNT] = size
     reduce(
-        mixture, Limits(min_components, max_components, threshold), 1e-300, False, moments.reducer, mixture
+        mixture,
+        ReductionLimits(min_components, max_components, threshold),
+        1e-300,
+        False,
+        moments.reducer,
+        mixture,
     )
     for c in range(count(mixture)):
         weights[c] = mixture[WEIGHT, c]

@@ -8,8 +8,9 @@ Merges on the way back can leave s near or above 1, which would place that obser
 So g is held up, and the variance that this takes out of q is put back afterwards.
 """
 
-from gmmf.kernels.arithmetic import wrapped
-from gmmf.kernels.compiler.lanes import Lanes, magnitude, numbered, select, some, sqrt
+from gmmf.array_types import Floats
+from gmmf.kernels.arithmetic import wrap
+from gmmf.kernels.compiler.lanes import Lanes, absolute, any_lane, lane_range, select, sqrt
 from gmmf.kernels.compiler.memory import Batched, batched, gather, tile
 from gmmf.kernels.compiler.sizes import WIDTH, N
 from gmmf.kernels.compiler.translation import inlined, routine
@@ -21,22 +22,21 @@ from gmmf.kernels.fields import (
     BACKWARD_VARIANCE,
     BACKWARD_WHITENED,
     MEAN,
-    MEMBERS,
+    MEMBER_COUNT,
     MODE,
 )
 from gmmf.kernels.gaussian import (
     JOINT,
     condition,
     factorise_joint,
-    larger,
+    maximum,
+    neg_log_likelihood,
     new_innovation,
     new_prediction,
-    surprise,
 )
-from gmmf.kernels.mixture import Gaussian, count, new_gaussian, read, read_each
+from gmmf.kernels.mixture import Gaussian, count, gather_gaussian, load_gaussian, new_gaussian
 from gmmf.kernels.qr import triangularise, whiten
 from gmmf.kernels.reduce.merging import regularise, resolution
-from gmmf.kernels.structures import Floats
 
 _SWEEPS = 12
 
@@ -57,11 +57,11 @@ def find_backward_likelihoods(smoothed: Floats, merged: Floats, period: Floats) 
 @inlined
 def _whiten_by_base(smoothed: Floats, group: int, merged: Floats) -> None:
     q, c, vector, held = new_gaussian(), new_gaussian(), tile(1, N), batched(smoothed)
-    live = numbered(group * WIDTH) < count(smoothed)
+    live = lane_range(group * WIDTH) < count(smoothed)
     which = select(live, held[MODE, group], 0.0)
-    shared = live & (gather(merged, MEMBERS, which) > 1.0)
-    read(smoothed, group * WIDTH, q)
-    read_each(merged, which, c)
+    shared = live & (gather(merged, MEMBER_COUNT, which) > 1.0)
+    load_gaussian(smoothed, group * WIDTH, q)
+    gather_gaussian(merged, which, c)
     for k in range(N):
         vector[k] = resolution(c, k)
     # In a direction that c is certain of, both now have the same variance, which tells nothing.
@@ -99,10 +99,10 @@ def _rotate(held: Batched, group: int, one: int, other: int) -> bool:
         x, y = held[BACKWARD_WHITENED + one + i, group], held[BACKWARD_WHITENED + other + i, group]
         first, second, both = first + x * x, second + y * y, both + x * y
     turning = both * both > 1e-12 * first * second
-    if not some(turning):
+    if not any_lane(turning):
         return False
     half = 0.5 * (second - first)
-    tangent = select(half < 0.0, -both, both) / (magnitude(half) + sqrt(half * half + both * both))
+    tangent = select(half < 0.0, -both, both) / (absolute(half) + sqrt(half * half + both * both))
     tangent = select(turning, tangent, 0.0)
     cosine = 1.0 / sqrt(1.0 + tangent * tangent)
     for i in range(N):
@@ -130,7 +130,7 @@ def _along_axes(held: Batched, group: int, period: Floats) -> None:
             for j in range(i + 1, N):
                 rest -= held[BACKWARD_BASE + i * N + j, group] * vector[j]
             vector[i] = held[BACKWARD_AXES + k * N + i, group] = rest / held[BACKWARD_BASE + i * N + i, group]
-            shift += vector[i] * wrapped(held[MEAN + i, group] - held[BACKWARD_CENTRE + i, group], period[i])
+            shift += vector[i] * wrap(held[MEAN + i, group] - held[BACKWARD_CENTRE + i, group], period[i])
             variance += whitened * whitened
         held[BACKWARD_SHIFT + k, group], held[BACKWARD_VARIANCE + k, group] = shift, variance
 
@@ -143,14 +143,14 @@ def apply_backward_likelihood(
     prediction, innovation = new_prediction(), new_innovation()
     axis, offset, stack = tile(1, N), tile(1, N), tile(JOINT, N)
     for i in range(N):
-        offset[i] = wrapped(before.mean[i] - gather(smoothed, BACKWARD_CENTRE + i, which), period[i])
+        offset[i] = wrap(before.mean[i] - gather(smoothed, BACKWARD_CENTRE + i, which), period[i])
     for k in range(N):
         shift, variance = (
             gather(smoothed, BACKWARD_SHIFT + k, which),
             gather(smoothed, BACKWARD_VARIANCE + k, which),
         )
-        strength = larger(1.0 - variance, shift * shift / (4.0 + 2.0 * shift * shift) + 1e-15)
-        noise = select(strength > 1.0 - variance, 1.0 - strength, larger(variance, 1e-40))
+        strength = maximum(1.0 - variance, shift * shift / (4.0 + 2.0 * shift * shift) + 1e-15)
+        noise = select(strength > 1.0 - variance, 1.0 - strength, maximum(variance, 1e-40))
         gain, position, width = sqrt(strength), 0.0, 0.0
         for i in range(N):
             axis[i] = gather(smoothed, BACKWARD_AXES + k * N + i, which)
@@ -165,7 +165,7 @@ def apply_backward_likelihood(
             prediction.noise[i, k] = sqrt(noise) if i == k else 0.0
         innovation.whitened[k] = shift / gain - gain * position
         # What goes back lies within this component, and is no wider than it would be on c.
-        back = sqrt(larger(variance - noise, 0.0) / (larger(width, 1e-30) * larger(width, 1.0)))
+        back = sqrt(maximum(variance - noise, 0.0) / (maximum(width, 1e-30) * maximum(width, 1.0)))
         for m in range(N):
             total = 0.0
             for i in range(m + 1):
@@ -175,7 +175,7 @@ def apply_backward_likelihood(
     condition(before, innovation.joint, N, innovation.whitened, after)
     log_density = 0.0
     for k in range(N):
-        log_density -= surprise(innovation, k)
+        log_density -= neg_log_likelihood(innovation, k)
         for m in range(N):
             stack[N + k, m] = after.factor[k, m]
     triangularise(stack, after.factor, N, N, 1, 0.0)

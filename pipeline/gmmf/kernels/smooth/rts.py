@@ -6,17 +6,18 @@ N(m + G'(next - predicted), R22'R22), where R11 G = R12. A singular R11 leaves r
 
 from typing import NamedTuple
 
-from gmmf.kernels.arithmetic import wrapped
-from gmmf.kernels.compiler.lanes import Lanes, Tile, numbered, select
+from gmmf.array_types import Floats
+from gmmf.kernels.arithmetic import wrap
+from gmmf.kernels.compiler.lanes import Lanes, Tile, lane_range, select
 from gmmf.kernels.compiler.memory import gather, store, tile
 from gmmf.kernels.compiler.sizes import WIDTH, N
 from gmmf.kernels.compiler.translation import in_callers_frame, inlined, routine
 from gmmf.kernels.fields import MEAN, NOISE_COMPONENT, RTS_FACTOR, RTS_GAIN, RTS_MEAN
 from gmmf.kernels.filter.linearisation import linearise
 from gmmf.kernels.gaussian import JOINT, Prediction, factorise_joint, new_prediction
-from gmmf.kernels.mixture import Gaussian, count, new_gaussian, read
+from gmmf.kernels.mixture import Gaussian, count, load_gaussian, new_gaussian
 from gmmf.kernels.qr import triangularise
-from gmmf.kernels.structures import CompiledNoise, Floats
+from gmmf.kernels.structures import CompiledNoise
 
 
 class Reversal(NamedTuple):
@@ -69,7 +70,7 @@ def mean_back(
     """What that does to the mean. G is in `gain`, from that `column` on."""
     change = tile(1, N)
     for i in range(N):
-        change[i] = wrapped(x[i] - predicted[i], period[i])
+        change[i] = wrap(x[i] - predicted[i], period[i])
     for k in range(N):
         mean = filtered[k]
         for i in range(N):
@@ -84,8 +85,8 @@ def find_gains(noise: CompiledNoise, sigma_points: bool, source: Floats, propaga
     for start in range(0, count(propagated), count(source)):
         j = int(propagated[NOISE_COMPONENT, start])
         for at in range(0, count(source), WIDTH):
-            read(source, at, before)
-            linearise(noise, j, N, sigma_points, numbered(0) < 0.0, before, prediction)
+            load_gaussian(source, at, before)
+            linearise(noise, j, N, sigma_points, lane_range(0) < 0.0, before, prediction)
             reverse(before, prediction, joint)
             for k in range(N):
                 store(propagated, RTS_MEAN + k, start + at, before.mean[k])

@@ -8,8 +8,10 @@ only components of one mode merge. Where the filter merged nothing, all of this 
 
 import math
 
-from gmmf.kernels.arithmetic import wrapped
-from gmmf.kernels.compiler.lanes import numbered, select
+from gmmf.array_types import Floats
+from gmmf.kernels.arithmetic import wrap
+from gmmf.kernels.auxiliary_structures import Members, Paths, Position
+from gmmf.kernels.compiler.lanes import lane_range, select
 from gmmf.kernels.compiler.memory import load, scalar_tile, tile
 from gmmf.kernels.compiler.sizes import WIDTH, N
 from gmmf.kernels.compiler.translation import inlined, routine
@@ -26,11 +28,17 @@ from gmmf.kernels.fields import (
     WEIGHT,
 )
 from gmmf.kernels.filter.noise import begin_track
-from gmmf.kernels.mixture import count, fault, new_gaussian, read, read_each, write
-from gmmf.kernels.paths import Members, Paths, Position
+from gmmf.kernels.mixture import (
+    count,
+    fault_code,
+    gather_gaussian,
+    load_gaussian,
+    new_gaussian,
+    store_gaussian,
+)
 from gmmf.kernels.reduce.merging import regularise, resolution
 from gmmf.kernels.smooth.smoothing import replay
-from gmmf.kernels.structures import Floats, History, State, System, Tracks, Workspace
+from gmmf.kernels.structures import History, State, System, Tracks, Workspace
 
 _UPDATE, _STEP = 0, 1
 """The columns of `Paths.uniform`."""
@@ -58,7 +66,7 @@ def sample_tracks(
             if not failure and not _sample_row(
                 work, row - history.first_row, row == start, row == stop - 1, paths
             ):
-                failure = fault(Fault.OVERFLOW, PROCESS, 0, 0)
+                failure = fault_code(Fault.OVERFLOW, PROCESS, 0, 0)
             if failure:
                 paths.faults[track, 0], paths.faults[track, 1] = failure, row
                 break
@@ -115,7 +123,7 @@ def _unmerge(merged: Floats, source: Floats, period: Floats, uniform: Floats, us
             return False
         _move(position, p, merged, owner, period)
         chosen = members.first[owner]
-        if members.following[chosen] >= 0:
+        if members.next[chosen] >= 0:
             chosen = _choose(merged, owner, source, period, position.deviation[p], uniform[p, use], members)
         _move(position, p, source, chosen, period)
     return True
@@ -126,7 +134,7 @@ def _move(position: Position, p: int, mixture: Floats, c: int, period: Floats) -
     """Put a path on another component, at the same state."""
     position.component[p] = c
     for k in range(N):
-        position.deviation[p, k] += wrapped(position.anchor[p, k] - mixture[MEAN + k, c], period[k])
+        position.deviation[p, k] += wrap(position.anchor[p, k] - mixture[MEAN + k, c], period[k])
         position.anchor[p, k] = mixture[MEAN + k, c]
 
 
@@ -144,18 +152,20 @@ def _list_members(merged: Floats, source: Floats, members: Members) -> None:
     for c in range(count(source)):
         owner = int(source[OWNER, c])
         if owner >= 0:
-            members.following[c], members.first[owner] = members.first[owner], c
+            members.next[c], members.first[owner] = members.first[owner], c
     if count(source) == count(merged):
         return
     member, whole, tiny = new_gaussian(), new_gaussian(), tile(1, N)
     for at in range(0, count(source), WIDTH):
         owners = load(source, OWNER, at)
-        read(source, at, member)
-        read_each(merged, select((numbered(at) < count(source)) & (owners >= 0.0), owners, 0.0), whole)
+        load_gaussian(source, at, member)
+        gather_gaussian(
+            merged, select((lane_range(at) < count(source)) & (owners >= 0.0), owners, 0.0), whole
+        )
         for k in range(N):
             tiny[k] = resolution(whole, k)
         regularise(member.factor, tiny)
-        write(source, at, member)
+        store_gaussian(source, at, member)
     for c in range(count(source)):
         if source[OWNER, c] >= 0:
             members.log_peak[c] = math.log(source[WEIGHT, c])
@@ -179,23 +189,23 @@ def _choose(
     while c >= 0:
         log_density = members.log_peak[c]
         for k in range(N):
-            rest = deviation[k] + wrapped(merged[MEAN + k, owner] - source[MEAN + k, c], period[k])
+            rest = deviation[k] + wrap(merged[MEAN + k, owner] - source[MEAN + k, c], period[k])
             for i in range(k):
                 rest -= source[FACTOR + i * N + k, c] * whitened[i]
             # What all of them are certain of cannot tell them apart, and its rounding would drown the rest.
             varies = merged[FACTOR + k * N + k, owner] > 1e-12 * abs(merged[MEAN + k, owner])
             whitened[k] = rest / source[FACTOR + k * N + k, c] if varies else 0.0
             log_density -= 0.5 * whitened[k] * whitened[k]
-        members.chance[c], top = log_density, max(top, log_density)
-        c = members.following[c]
+        members.probability[c], top = log_density, max(top, log_density)
+        c = members.next[c]
     c = members.first[owner]
     while c >= 0:
-        members.chance[c] = math.exp(members.chance[c] - top)
-        total += members.chance[c]
-        c = members.following[c]
+        members.probability[c] = math.exp(members.probability[c] - top)
+        total += members.probability[c]
+        c = members.next[c]
     c, left = members.first[owner], uniform * total
-    while left >= members.chance[c] and members.following[c] >= 0:
-        c, left = members.following[c], left - members.chance[c]
+    while left >= members.probability[c] and members.next[c] >= 0:
+        c, left = members.next[c], left - members.probability[c]
     return c
 
 

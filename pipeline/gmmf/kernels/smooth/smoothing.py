@@ -11,8 +11,9 @@ are made again from the row before.
 
 import math
 
-from gmmf.kernels.arithmetic import log, wrapped
-from gmmf.kernels.compiler.lanes import select, some
+from gmmf.array_types import Floats
+from gmmf.kernels.arithmetic import log, wrap
+from gmmf.kernels.compiler.lanes import any_lane, select
 from gmmf.kernels.compiler.memory import gather, load, store
 from gmmf.kernels.compiler.sizes import NONLINEAR, WIDTH, N
 from gmmf.kernels.compiler.translation import inlined, routine
@@ -20,7 +21,7 @@ from gmmf.kernels.faults import PROCESS, Fault
 from gmmf.kernels.fields import (
     COUNT,
     HEADER,
-    MEMBERS,
+    MEMBER_COUNT,
     MERGE_COST,
     MODE,
     NOISE_COMPONENT,
@@ -29,30 +30,36 @@ from gmmf.kernels.fields import (
     PARENT,
     WEIGHT,
 )
-from gmmf.kernels.filter.noise import begin_track, credit
+from gmmf.kernels.filter.noise import add_probability, begin_track
 from gmmf.kernels.filter.recording import record
 from gmmf.kernels.filter.recursion import (
     condition_row,
-    negligible_under,
+    negligible_weight,
     predict_row,
     propagate_row,
-    rescale,
-    splits,
+    renormalise,
     update_row,
+    uses_splitting,
 )
-from gmmf.kernels.filter.state import is_first_row, recall
-from gmmf.kernels.filter.updates import normalise
-from gmmf.kernels.mixture import count, fault, new_gaussian, pass_through, read_each, write
+from gmmf.kernels.filter.state import is_first_row, load_state
+from gmmf.kernels.filter.updates import normalise_log_weights
+from gmmf.kernels.mixture import (
+    copy_mixture,
+    count,
+    fault_code,
+    gather_gaussian,
+    new_gaussian,
+    store_gaussian,
+)
 from gmmf.kernels.reduce.reduction import reduce
 from gmmf.kernels.smooth.backward_likelihood import apply_backward_likelihood, find_backward_likelihoods
 from gmmf.kernels.smooth.rts import find_gains, new_reversal, read_reversals, step_back
 from gmmf.kernels.structures import (
-    Backward,
     CompiledNoise,
-    Floats,
     History,
     Reducer,
     Results,
+    SmootherWorkspace,
     Stage,
     State,
     System,
@@ -70,7 +77,7 @@ def smooth_tracks(
     before: State,
     work: Workspace,
     out: Results,
-    back: Backward,
+    back: SmootherWorkspace,
 ) -> None:
     """Go back through the `out.history` that the filter left, given the same arguments.
 
@@ -82,13 +89,13 @@ def smooth_tracks(
         if out.faults[track, 0] or start == stop:
             continue
         begin_track(system, tracks, track)
-        if not back.carries_on:
-            recall(history.states, stop - 1 - history.first_row, back.smoothed)
+        if not back.resumes:
+            load_state(history.states, stop - 1 - history.first_row, back.smoothed)
             back.smoothed[HEADER, MERGE_COST] = 0.0
             for c in range(count(back.smoothed)):
                 back.smoothed[MODE, c] = c
         for row in range(stop - 1, start - 1, -1):
-            failure = fault(Fault.OVERFLOW, PROCESS, 0, 0)
+            failure = fault_code(Fault.OVERFLOW, PROCESS, 0, 0)
             if _record(back, work.reducer, smoothed, row):
                 failure = replay(system, tracks, before, track, row, history, work)
             if failure:
@@ -126,9 +133,9 @@ def replay(
 ) -> int:
     """Make a row's mixtures again, with the gains of the step that led to it."""
     if row > tracks.start[track]:
-        recall(history.states, row - 1 - history.first_row, work.filtered)
+        load_state(history.states, row - 1 - history.first_row, work.filtered)
     elif not is_first_row(tracks, before, track, row):
-        recall(before, track, work.filtered)
+        load_state(before, track, work.filtered)
     entry, reductions = row - history.first_row, history.reductions
     if len(reductions.owners):
         failure = propagate_row(system, tracks, before, track, row, work)[0]
@@ -137,14 +144,14 @@ def replay(
     if failure:
         return failure
     if work.propagated[NOISE_COMPONENT, 0] >= 0:
-        was_split = NONLINEAR and splits(system.process, system.splitting)
-        source = work.process_pieces if was_split else work.filtered
+        was_split = NONLINEAR and uses_splitting(system.process, system.splitting)
+        source = work.process_split if was_split else work.filtered
         find_gains(system.process, system.splitting.sigma_points, source, work.propagated)
     if not len(reductions.owners):
         return update_row(system, tracks, row, work)
-    recall(reductions.predicted, entry, work.predicted)
+    load_state(reductions.predicted, entry, work.predicted)
     failure = condition_row(system, tracks, row, work)[0]
-    recall(history.states, entry, work.filtered)
+    load_state(history.states, entry, work.filtered)
     for c in range(count(work.propagated)):
         work.propagated[OWNER, c] = reductions.owners[entry, 0, c]
     for c in range(count(work.conditioned)):
@@ -153,9 +160,9 @@ def replay(
 
 
 @routine
-def _record(back: Backward, reducer: Reducer, stage: Stage, row: int) -> bool:
+def _record(back: SmootherWorkspace, reducer: Reducer, stage: Stage, row: int) -> bool:
     """Record the smoothed mixture, reduced without regard to where its components lie."""
-    pass_through(back.smoothed, back.children)
+    copy_mixture(back.smoothed, back.children)
     for c in range(count(back.children)):
         back.children[MODE, c] = 0
     reduce(back.children, back.recorded_limits, 0.0, False, reducer, back.recorded)
@@ -170,18 +177,18 @@ def _descend(
     merged: Floats,
     members: Floats,
     stepped: bool,
-    back: Backward,
+    back: SmootherWorkspace,
     reducer: Reducer,
     probability: Floats,
 ) -> None:
     """Move the smoothed mixture from `merged` to the `members` reduced to it, then to their origins."""
     smoothed, children = back.smoothed, back.children
-    spent, negligible = smoothed[HEADER, MERGE_COST], negligible_under(back.carried_limits)
+    spent, negligible = smoothed[HEADER, MERGE_COST], negligible_weight(back.backward_limits)
     for c in range(count(merged)):
-        merged[MEMBERS, c] = 0
+        merged[MEMBER_COUNT, c] = 0
     for c in range(count(members)):
         if members[OWNER, c] >= 0:
-            merged[MEMBERS, int(members[OWNER, c])] += 1
+            merged[MEMBER_COUNT, int(members[OWNER, c])] += 1
     if count(members) > count(merged):
         find_backward_likelihoods(smoothed, merged, reducer.period)
     if members[NOISE_COMPONENT, 0] >= 0:
@@ -194,10 +201,10 @@ def _descend(
         _form_children(smoothed, merged, members, stepped, reducer.period, children, start)
         _weigh_children(noise, smoothed, members, children, start, probability)
         target = children if done < total else smoothed
-        reduce(children, back.carried_limits, negligible, False, reducer, target)
+        reduce(children, back.backward_limits, negligible, False, reducer, target)
         spent += target[HEADER, MERGE_COST]
     smoothed[HEADER, MERGE_COST] = spent
-    rescale(smoothed)
+    renormalise(smoothed)
 
 
 @inlined
@@ -206,7 +213,7 @@ def _list_children(
 ) -> int:
     """Pair smoothed components with their members while there is room. Return how many are then done."""
     size = count(children)
-    while done < count(smoothed) and size + merged[MEMBERS, int(smoothed[MODE, done])] <= room:
+    while done < count(smoothed) and size + merged[MEMBER_COUNT, int(smoothed[MODE, done])] <= room:
         for c in range(count(members)):
             # A branch here would be mispredicted. The next member overwrites one that is no child.
             children[ORIGIN, size], children[PARENT, size] = done, c
@@ -232,11 +239,11 @@ def _form_children(
     x, member, revised, reversal = new_gaussian(), new_gaussian(), new_gaussian(), new_reversal()
     for at in range(start, count(children), WIDTH):
         which, on = load(children, ORIGIN, at), load(children, PARENT, at)
-        shared = gather(merged, MEMBERS, gather(smoothed, MODE, which)) > 1.0
-        read_each(smoothed, which, x)
+        shared = gather(merged, MEMBER_COUNT, gather(smoothed, MODE, which)) > 1.0
+        gather_gaussian(smoothed, which, x)
         log_weight = log(gather(members, WEIGHT, on))
-        if some(shared):
-            read_each(members, on, member)
+        if any_lane(shared):
+            gather_gaussian(members, on, member)
             log_weight += select(
                 shared, apply_backward_likelihood(smoothed, which, period, member, revised), 0.0
             )
@@ -248,8 +255,8 @@ def _form_children(
             read_reversals(members, on, reversal)
             step_back(reversal, period, x, x)
         for i in range(N):
-            x.mean[i] = wrapped(x.mean[i], period[i])
-        write(children, at, x)
+            x.mean[i] = wrap(x.mean[i], period[i])
+        store_gaussian(children, at, x)
         store(children, WEIGHT, at, log_weight)
 
 
@@ -261,10 +268,10 @@ def _weigh_children(
     first = start
     for c in range(start, count(children)):
         if c + 1 == count(children) or children[ORIGIN, c + 1] != children[ORIGIN, c]:
-            normalise(children, first, c + 1, smoothed[WEIGHT, int(children[ORIGIN, c])])
+            normalise_log_weights(children, first, c + 1, smoothed[WEIGHT, int(children[ORIGIN, c])])
             first = c + 1
     for c in range(start, count(children)):
         member = int(children[PARENT, c])
         children[MODE, c] = members[ORIGIN, member]
         if members[NOISE_COMPONENT, member] >= 0:
-            credit(noise, int(members[NOISE_COMPONENT, member]), children[WEIGHT, c], probability)
+            add_probability(noise, int(members[NOISE_COMPONENT, member]), children[WEIGHT, c], probability)

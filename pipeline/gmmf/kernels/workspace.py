@@ -4,18 +4,11 @@ from functools import cache
 
 import numpy as np
 
+from gmmf.array_types import Floats
+from gmmf.kernels.auxiliary_structures import Gains
 from gmmf.kernels.compiler.sizes import WIDE, WIDTH, D, Shape, value_of
-from gmmf.kernels.fields import BLOCK, FIELDS, SUMMARY
-from gmmf.kernels.structures import (
-    NOT_READY,
-    CompiledNoise,
-    Components,
-    Floats,
-    Gains,
-    LanedNoise,
-    Reducer,
-    State,
-)
+from gmmf.kernels.fields import ENTRY_COLUMNS, FIELDS, SUMMARY
+from gmmf.kernels.structures import NOT_PREPARED, BatchedNoise, CompiledNoise, Components, Reducer, State
 
 
 def new_mixture(shape: Shape, capacity: int, lanes: int = WIDTH) -> Floats:
@@ -38,14 +31,14 @@ def new_batched_reducer(shape: Shape, slots: int, period: Floats) -> Reducer:
     )
 
 
-def new_laned_noise(shape: Shape, noise: CompiledNoise, lanes: int) -> LanedNoise:
-    components, cells = len(noise.kind), value_of(D * BLOCK, shape) * lanes
-    return LanedNoise(
+def new_batched_noise(shape: Shape, noise: CompiledNoise, lanes: int) -> BatchedNoise:
+    components, cells = len(noise.kind), value_of(D * ENTRY_COLUMNS, shape) * lanes
+    return BatchedNoise(
         _aligned(components, cells),
         _aligned(len(noise.rates), cells),
         np.zeros((components, lanes)),
         np.zeros((len(noise.arguments), lanes)),
-        np.full((2, lanes), float(NOT_READY)),
+        np.full((2, lanes), float(NOT_PREPARED)),
     )
 
 

@@ -11,16 +11,16 @@ from functools import cache
 from itertools import chain
 from pathlib import Path
 
-HERE = Path(__file__).parent
-SHIPPED = ("plain", "whole", "kalman", "wide")
+FOLDER = Path(__file__).parent
+SHIPPED = ("basic", "full", "kalman", "wide")
 """The `catalogue.TRANSLATIONS`, for a build that cannot import them."""
 
 
 @cache
-def name(kind: str) -> str:
+def file_name(kind: str) -> str:
     """Of the IR's file. It changes with any source here, and with the kind of machine."""
     digest = hashlib.sha256(f"{sys.platform} {platform.machine()} {kind}".encode())
-    for source in sorted(HERE.rglob("*.py")):
+    for source in sorted(FOLDER.rglob("*.py")):
         digest.update(source.read_bytes())
     return f"{digest.hexdigest()[:16]}.ir"
 
@@ -38,7 +38,7 @@ def _translate_together(kinds: list[str]) -> list[tuple[str, bytes]]:
     """In a process of its own, where none of the user's settings of numba apply."""
     environment = {key: value for key, value in os.environ.items() if not key.startswith("NUMBA_")}
     environment["PYTHONPATH"] = os.pathsep.join(filter(None, sys.path))
-    command = [sys.executable, "-P", str(HERE / "translate.py"), *kinds]
+    command = [sys.executable, "-P", str(FOLDER / "print_ir.py"), *kinds]
     done = subprocess.run(command, env=environment, capture_output=True)
     if done.returncode:
         raise RuntimeError(f"The kernels could not be translated:\n{done.stderr.decode(errors='replace')}")
