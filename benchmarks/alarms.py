@@ -92,7 +92,7 @@ def cost(model, steps):
 
     def seconds(judge):
         start = time.process_time()
-        filter_block(rows, model, judge=judge)
+        filter_block(rows, model, diagnose=judge)
         return time.process_time() - start
 
     return float(np.median([1 - seconds(False) / seconds(True) for _ in range(41)]))

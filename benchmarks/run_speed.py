@@ -21,7 +21,7 @@ REPEATS = 3
 
 def kernel_seconds(model, source):
     """One core, storing the mixtures in memory a block at a time, with no reading or writing."""
-    blocks = [source.read(*span) for span in plan.blocks(source.lengths, most_rows=10_000)]
+    blocks = [source.read(*span) for span in plan.split_into_blocks(source.lengths, max_rows=10_000)]
     start = time.perf_counter()
     for rows in blocks:
         filter_block(rows, model)

@@ -3,7 +3,7 @@
 import shlex
 
 from gmmf.analysis import accuracy
-from gmmf.engine.arrays.added import has_uneven_steps
+from gmmf.engine.arrays.added_rows import has_uneven_steps
 from gmmf.engine.filtering.passes import ensure_compiled
 from gmmf.engine.jobs.run_summary import UNEVEN_TIMES_NOTE, format_count
 from gmmf.engine.parallel import plan
@@ -85,7 +85,7 @@ def show_matrices(model: Model) -> None:
 def show_data(data: list[str], model: Model) -> Source:
     source = open_source(data, model)
     plan.stored_lengths(source, model, smooth=False)  # Refuses what a run would.
-    uneven = [has_uneven_steps(source.read(*span), model) for span in plan.blocks(source.lengths)]
+    uneven = [has_uneven_steps(source.read(*span), model) for span in plan.split_into_blocks(source.lengths)]
     terminal.say("The data can be read.")
     terminal.table([(f"  {label}", text) for label, text in source.describe()])
     terminal.note([*source.notes, *[UNEVEN_TIMES_NOTE] * any(uneven)])

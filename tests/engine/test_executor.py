@@ -4,7 +4,6 @@ import threading
 import time
 
 import pytest
-from dask.callbacks import Callback
 from distributed.comm import CommClosedError
 
 import gmmf
@@ -12,8 +11,8 @@ from gmmf.engine.parallel.executor import Executor
 from tests.engine import runs
 
 
-def test_results_come_in_order_from_dask_and_few_items_are_taken_ahead():
-    taken, received, tasks = [], [], []
+def test_results_come_in_order_and_few_items_are_taken_ahead():
+    taken, received = [], []
 
     def items():
         for item in range(50):
@@ -29,9 +28,9 @@ def test_results_come_in_order_from_dask_and_few_items_are_taken_ahead():
         time.sleep(0.05 * (item == 7))  # The others must wait for it, and not pile up.
         return -item
 
-    with Executor(2) as executor, Callback(pretask=lambda key, *_: tasks.append(key)):
-        executor.stream(work, items(), 50, receive)
-    assert len(taken) == len(received) == len(tasks) == 50
+    with Executor(2) as executor:
+        executor.stream(work, items(), receive)
+    assert len(taken) == len(received) == 50
 
 
 def test_the_workers_work_at_once():
@@ -73,10 +72,10 @@ def test_a_cluster_gives_the_local_numbers_though_a_worker_is_killed(cluster, tm
             os.kill(victims.pop(), 9)
 
     with Executor(scheduler=cluster.scheduler_address) as executor:
-        held = executor.hold(list, [(len, "not a task"), {"a": 1}])
+        held = executor.persist(list, [(len, "not a task"), {"a": 1}])
         data = runs.csv(frame, tmp_path / "in.csv")
         runs.run(runs.model(), data, tmp_path / "out.nc", scheduler=executor.scheduler, progress=kill_one)
-        assert executor.call_held(len, [(each, ()) for each in held], list) == [2, 1]
+        assert executor.map_persisted(len, [(each, ()) for each in held], list) == [2, 1]
         own = {"q": {"value": 1, "fit": True, "min": 0, "per": "trajectory"}}
         free = gmmf.Model(**runs.model().fields | {"parameters": runs.model().parameters | own})
         assert gmmf.fit(frame, free, scheduler=executor.scheduler) == gmmf.fit(frame, free)
@@ -100,5 +99,5 @@ def test_no_more_items_are_under_way_than_memory_holds(need, most):
             yield item
 
     with Executor(4) as executor:
-        executor.stream(abs, items(), 20, received.append, [need] * 20)
+        executor.stream(abs, items(), received.append, [need] * 20)
     assert (received, max(under_way)) == (list(range(20)), most)

@@ -71,7 +71,7 @@ def stop_midway(done, total):
 
 @pytest.mark.parametrize(("workers", "rows"), [(1, 10**6), (2, 10**6), (2, 1), (3, 200)])
 def test_workers_and_blocks_change_no_number(frame, data, output, monkeypatch, workers, rows):
-    monkeypatch.setattr("gmmf.engine.parallel.plan.MOST_ROWS", rows)
+    monkeypatch.setattr("gmmf.engine.parallel.plan.MAX_BLOCK_ROWS", rows)
     summary = runs.run(runs.model(), data, output, workers=workers)
     expected = gmmf.filter(frame, runs.model())
     runs.assert_same_numbers(output, expected)

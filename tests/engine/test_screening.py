@@ -18,10 +18,10 @@ def test_tracks_judged_at_once_are_told_what_each_would_be_alone(output, monkeyp
     monkeypatch.setattr(screening, "_AT_ONCE", 7)
     alone, briefly, with_findings = (BlockRun(rows, model.updated(output), smooth=False) for _ in range(3))
     monkeypatch.setattr(screening, "screen", lambda *_: {})
-    alone.filter(), alone.judge()
+    alone.filter(), alone.diagnose()
     monkeypatch.setattr(screening, "screen", lambda *given: screened.update(screen(*given)) or screened)
     for run in (briefly, with_findings):
-        run.filter(), run.judge(findings=run is with_findings)
-        np.testing.assert_array_equal(run.about["warning"], alone.about["warning"])
-    np.testing.assert_array_equal(with_findings.about["findings"], alone.about["findings"])
+        run.filter(), run.diagnose(cache_alarms=run is with_findings)
+        np.testing.assert_array_equal(run.track_summary["warning"], alone.track_summary["warning"])
+    np.testing.assert_array_equal(with_findings.track_summary["findings"], alone.track_summary["findings"])
     assert 3 < sum(map(bool, screened.values())) < len(screened) - 3

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from gmmf.engine.arrays.kernel_rows import tracks_of
-from gmmf.engine.arrays.outputs import Outputs
+from gmmf.engine.arrays.kernel_rows import build_tracks
+from gmmf.engine.arrays.outputs import OutputBuffers
 from gmmf.engine.filtering import passes
 from gmmf.kernels.structures import NO_STATE, CheckpointBuffers
 from gmmf.kernels.workspace import new_state
@@ -21,7 +21,7 @@ MODELS = {
 
 def through(run_pass, model, rows, start, stop, before):
     """The outputs of each track's steps `start:stop`, with the other rows spoilt, and the state after."""
-    given, count = tracks_of(rows, model), len(rows.ids)
+    given, count = build_tracks(rows, model), len(rows.ids)
     steps = np.arange(len(rows.time)) % 20
     outside = (steps < start) | (steps >= stop)
     t, observed, inputs = (
@@ -30,7 +30,7 @@ def through(run_pass, model, rows, start, stop, before):
     given = given._replace(
         start=given.start + start, stop=given.start + stop, t=t, observed=observed, inputs=inputs
     )
-    outputs = Outputs(model, len(t), count, smooth=True)
+    outputs = OutputBuffers(model, len(t), count, smooth=True)
     after = new_state(count, model.component_slots(smooth=False), 2, 1)
     kept = CheckpointBuffers(
         np.where(steps == stop - 1, np.arange(len(t)) // 20, -1), after, np.empty((count, 0))

@@ -37,8 +37,8 @@ def spilled(data, folder, model=MODEL):
 def assert_same_stretches(source, whole):
     for track, length in enumerate(whole.lengths):
         for first, last in [(0, 0), (0, 3), (length, length), *((i, i + 50) for i in range(1, length, 37))]:
-            expected = ragged.stretch(whole.read(track, track + 1), first, last)
-            assert exactly(source.stretch(track, first, last)) == exactly(expected)
+            expected = ragged.slice_rows(whole.read(track, track + 1), first, last)
+            assert exactly(source.read_segment(track, first, last)) == exactly(expected)
 
 
 def test_a_copy_reads_stretches_from_anywhere_and_deletes_nothing(table, tmp_path, monkeypatch):
@@ -58,7 +58,7 @@ def test_a_copy_reads_stretches_from_anywhere_and_deletes_nothing(table, tmp_pat
 def test_a_stretch_needs_only_its_own_rows(table, tmp_path):
     source = spilled(table, tmp_path / "spill")
     (source.paths[0] / "1").unlink()
-    assert source.stretch(1, 288, 290).columns["y"].tolist() == [6, 5]
+    assert source.read_segment(1, 288, 290).columns["y"].tolist() == [6, 5]
     with pytest.raises(FileNotFoundError):
         source.read(1, 2)
 
@@ -131,5 +131,7 @@ def test_workers_count_a_netcdf_file_and_load_a_long_track_once(tmp_path, monkey
     monkeypatch.setattr(ArrayReader, "_load", lambda *given: loads.append(given) or load(*given))
     for first in (0, 30, 60):
         copy = pickle.loads(pickle.dumps(source))
-        assert exactly(copy.stretch(1, first, first + 30)) == exactly(whole.stretch(1, first, first + 30))
+        assert exactly(copy.read_segment(1, first, first + 30)) == exactly(
+            whole.read_segment(1, first, first + 30)
+        )
     assert len(loads) == 1

@@ -183,7 +183,7 @@ def test_an_interrupted_run_is_picked_up_with_any_workers(monkeypatch):
         if done > total / 2:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr("gmmf.engine.parallel.plan.MOST_ROWS", 30)
+    monkeypatch.setattr("gmmf.engine.parallel.plan.MAX_BLOCK_ROWS", 30)
     frame = runs.table([10] * 30 + [150])
     with pytest.raises(KeyboardInterrupt):
         add(frame, workers=1, progress=stop)
@@ -276,7 +276,7 @@ def test_workers_read_and_write_their_own_share_if_they_can_and_else_it_is_said(
     cluster, tmp_path, monkeypatch
 ):
     monkeypatch.setattr("gmmf.read.netcdf.reader.PAGE_CELLS", 400)
-    monkeypatch.setattr("gmmf.engine.parallel.plan.MOST_ROWS", 100)
+    monkeypatch.setattr("gmmf.engine.parallel.plan.MAX_BLOCK_ROWS", 100)
     frame = runs.table([40] * 30 + [500])
     gmmf.save(gmmf.open_tracks(frame, runs.model()), "in.nc")
     with monkeypatch.context() as patch:

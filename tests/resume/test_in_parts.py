@@ -120,7 +120,7 @@ def test_another_kind_of_time_is_refused(other):
 
 
 def test_a_long_delivery_goes_in_pieces(monkeypatch):
-    monkeypatch.setattr("gmmf.engine.parallel.plan.MOST_ROWS", 12)
+    monkeypatch.setattr("gmmf.engine.parallel.plan.MAX_BLOCK_ROWS", 12)
     model, frame = KINDS["warnings"][0]().updated({"output.smooth_lag": 1e6}), KINDS["warnings"][1](0)[:90]
     deliver(model, [frame[:30], frame[30:]], smooth=True)
     runs.assert_as_one_run("out", frame, model, True)

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gmmf.engine.health.audit import less_merging, shifts
+from gmmf.engine.health.audit import less_merging_settings, standardised_shifts
 from gmmf.engine.parallel.block import filter_block
 from gmmf.errors import DataError, ModelError
 from gmmf.model import Model, limits
-from gmmf.tracks import Block, Rows, Source, ragged
+from gmmf.tracks import BlockResult, Rows, Source, ragged
 
 SAMPLE_ROWS = 5000
 SETTLED_NATS, SETTLED_RMS, SETTLED_MOST = 1.0, 0.05, 0.5
@@ -56,11 +56,11 @@ def is_exact(model: Model) -> bool:
 def measure(source: Source, model: Model, threads: int = 1) -> Accuracy:
     rows = _sample_rows(source)
     model = model.updated({"output.store": "moments", **dict.fromkeys(_UNWANTED)})
-    runs: list[tuple[dict[str, Any], float, Block]] = []
+    runs: list[tuple[dict[str, Any], float, BlockResult]] = []
     refinements: list[Refinement] = []
     for changes, tighter in _ladder(model):
         start = time.perf_counter()
-        block = filter_block(rows, tighter, threads=threads, judge=False)
+        block = filter_block(rows, tighter, threads=threads, diagnose=False)
         runs.append((changes, time.perf_counter() - start, block))
         refinements = _compared(model, runs)
         # Two that agree may both lack a hypothesis, so it takes three, or a dear third, and a generous cap.
@@ -89,7 +89,9 @@ def _sample_rows(source: Source) -> Rows:
     shares = (SAMPLE_ROWS - np.cumsum(lengths) + lengths) // np.arange(len(lengths), 0, -1)
     most = next((share for share, length in zip(shares, lengths, strict=True) if length > share), SAMPLE_ROWS)
     tracks = (source.read(track, track + 1) for track in chosen.tolist())
-    return ragged.concatenate([ragged.keep(one, np.arange(len(one.time)) < max(most, 2)) for one in tracks])
+    return ragged.concatenate(
+        [ragged.compress(one, np.arange(len(one.time)) < max(most, 2)) for one in tracks]
+    )
 
 
 def _ladder(model: Model) -> Iterator[tuple[dict[str, Any], Model]]:
@@ -112,7 +114,7 @@ def _one_tighter(model: Model) -> dict[str, Any]:
     if model.nonlinear and nonlinear.split != "adaptive":
         return {"nonlinear.split": "adaptive"}
     cap = 2 * max(reduction.for_stage(stage).max_components for stage in ("predicted", "filtered"))
-    changes = less_merging(model, cap, 10)
+    changes = less_merging_settings(model, cap, 10)
     if model.nonlinear:
         changes["nonlinear.tolerance"] = float(f"{nonlinear.tolerance / 2:.2g}")
         most = limits.CANDIDATES // max(
@@ -124,7 +126,7 @@ def _one_tighter(model: Model) -> dict[str, Any]:
     return changes
 
 
-def _compared(model: Model, runs: list[tuple[dict[str, Any], float, Block]]) -> list[Refinement]:
+def _compared(model: Model, runs: list[tuple[dict[str, Any], float, BlockResult]]) -> list[Refinement]:
     """Against the last, on the trajectories that it filtered. Settings that fail one are infinitely far."""
     last = runs[-1][2]
     ran = np.repeat(last.per_trajectory["status"] == 0, last.lengths)
@@ -138,7 +140,9 @@ def _compared(model: Model, runs: list[tuple[dict[str, Any], float, Block]]) -> 
     found = []
     for changes, seconds, block in runs:
         moved = np.nan_to_num(
-            shifts(model, block.per_row["filtered_mean"][ran], mean, cov), nan=np.inf, posinf=np.inf
+            standardised_shifts(model, block.per_row["filtered_mean"][ran], mean, cov),
+            nan=np.inf,
+            posinf=np.inf,
         )
         own = float(np.nan_to_num(block.per_row["log_likelihood"][ran].sum(), nan=-np.inf, neginf=-np.inf))
         with np.errstate(over="ignore"):

@@ -27,7 +27,7 @@ def residuals(result: xr.Dataset) -> xr.DataArray:
 
     def function(rows: Rows, added: NDArray[np.bool_]) -> Floats:
         found = np.full((len(added), len(model.observations)), np.nan)
-        found[~added] = predictive_cdf(ragged.keep(rows, ~added), model)
+        found[~added] = predictive_cdf(ragged.compress(rows, ~added), model)
         return found
 
     found = rerun.over_tracks(

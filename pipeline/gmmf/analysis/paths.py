@@ -62,7 +62,7 @@ def _check_room(result: xr.Dataset, model: Model, count: int) -> None:
     tracks = max(observed.chunksizes.get("trajectory", [observed.sizes.get("trajectory", 1)]))
     values = len(model.states) + len(POSITION) * ("projection" in result)
     need = steps * (8 * tracks * count * values + path_bytes_per_row(model, count))
-    if not memory.holds(need):
+    if not memory.fits(need):
         raise GmmfError(
             f"count: {count:,} paths of {tracks:,} × {steps:,} rows need {need // 10**9:,} GB of memory, of "
             f"{memory.limit() // 10**9:,} here. Lower it, or take fewer trajectories at a time, as "

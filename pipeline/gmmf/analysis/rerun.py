@@ -12,7 +12,7 @@ from gmmf.array_types import Floats
 from gmmf.errors import GmmfError
 from gmmf.model import Model
 from gmmf.tracks import Rows, offsets_of
-from gmmf.tracks.spans import spans
+from gmmf.tracks.track_ranges import split_by_rows
 
 ROWS = 50_000
 """In one call, unless one trajectory is longer."""
@@ -56,7 +56,7 @@ def over_tracks(
         if times.ndim == 1:
             target, held, times, values = found[None], held[None], times[None], tuple(v[None] for v in values)
         lengths = held.sum(axis=1)
-        for start, stop in spans(lengths, at_once):
+        for start, stop in split_by_rows(lengths, at_once):
             if (kept := held[start:stop]).any():
                 at, real, *rest = (array[start:stop][kept] for array in (times, *values))
                 rows = _rows(model, names[start:stop], lengths[start:stop], at, *rest[: len(columns)])

@@ -6,20 +6,20 @@ from typing import Any
 import numpy as np
 
 from gmmf.array_types import Floats, Integers
-from gmmf.engine.arrays.outputs import bare_results
+from gmmf.engine.arrays.outputs import minimal_results
 from gmmf.engine.filtering import passes
 from gmmf.kernels.structures import NO_STATE, Tracks
 from gmmf.model import Model
-from gmmf.tracks.spans import Span, spans
+from gmmf.tracks.track_ranges import TrackRange, split_by_rows
 
-Spread = Callable[[Callable[[Span], None], Integers], None]
+Spread = Callable[[Callable[[TrackRange], None], Integers], None]
 """Calls a function on spans that cover tracks of some lengths."""
 _ROWS_AT_ONCE = 2**22
 _UNUSUAL = 7.0
 """Below a track's mean, for a row's log-likelihood."""
 
 
-def in_this_thread(function: Callable[[Span], None], lengths: Integers) -> None:
+def in_this_thread(function: Callable[[TrackRange], None], lengths: Integers) -> None:
     function((0, len(lengths)))
 
 
@@ -41,7 +41,7 @@ class Block:
     def totals(self, tracks: Integers, values: Floats, keep: bool, spread: Spread = in_this_thread) -> Floats:
         """Minus infinity where a track fails. To `keep` the rows, give each track once."""
         found = []
-        for first, last in spans(self.lengths[tracks], _ROWS_AT_ONCE):
+        for first, last in split_by_rows(self.lengths[tracks], _ROWS_AT_ONCE):
             some = tracks[first:last]
             rows = self._filter(some, values[first:last], spread)
             found.append(self._sums(rows, some))
@@ -62,7 +62,7 @@ class Block:
         turn, count = (self._tried[1, tracks] == values).all(axis=1).astype(np.int64), len(moved)
         totals, sums = np.empty(len(tracks)), np.empty((len(tracks), count))
         products = np.empty((len(tracks), count, count))
-        for first, last in spans(self.lengths[tracks], max(_ROWS_AT_ONCE // count, 1)):
+        for first, last in split_by_rows(self.lengths[tracks], max(_ROWS_AT_ONCE // count, 1)):
             part = slice(first, last)
             some = tracks[part]
             rows = self._rows[turn[part].repeat(self.lengths[some]), self._places(some)]
@@ -96,7 +96,7 @@ class Block:
             first_values=held.first_values[tracks],
             parameters=np.ascontiguousarray(values),
         )
-        out = bare_results(0, len(tracks))._replace(
+        out = minimal_results(0, len(tracks))._replace(
             log_likelihood=np.zeros(lengths.sum()), likelihood_shift=starts - copies.start
         )
         spread(lambda span: passes.filter_tracks(self.model, copies, span, NO_STATE, out), lengths)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from gmmf.array_types import Floats, Integers
-from gmmf.engine.arrays.kernel_rows import tracks_of
+from gmmf.engine.arrays.kernel_rows import build_tracks
 from gmmf.engine.parallel import plan
 from gmmf.engine.parallel.block import filter_block
 from gmmf.engine.parallel.executor import Executor
@@ -18,7 +18,7 @@ from gmmf.fitting.block import Block
 from gmmf.fitting.scale import Scale, values_at
 from gmmf.model import Model
 from gmmf.tracks import Source
-from gmmf.tracks.spans import Span
+from gmmf.tracks.track_ranges import TrackRange
 
 _IN_ONE_BLOCK = 2**20
 """Up to so many rows, threads share out the tracks and points of one block."""
@@ -53,11 +53,11 @@ class Likelihood:
     def _hold(self, source: Source) -> None:
         executor, lengths = self._executor, source.lengths
         self._is_whole = executor.scheduler is None and lengths.sum() <= _IN_ONE_BLOCK
-        parts = plan.blocks(lengths, 4 * executor.workers, least_rows=plan.WORTH_SHARING)
+        parts = plan.split_into_blocks(lengths, 4 * executor.workers, min_rows=plan.MIN_PARALLEL_ROWS)
         parts = [(0, len(lengths))] if self._is_whole else parts
         self._firsts = np.array([*(first for first, _ in parts), len(lengths)])
-        tracks = (tracks_of(source.read(*span), self._model) for span in parts)
-        self._blocks = executor.hold(partial(Block, self._model), tracks)
+        tracks = (build_tracks(source.read(*span), self._model) for span in parts)
+        self._blocks = executor.persist(partial(Block, self._model), tracks)
 
     def _check(self, source: Source, model: Model) -> list[str]:
         if not len(self.failed):
@@ -118,20 +118,20 @@ class Likelihood:
         parts = np.split(order, np.searchsorted(tracks[order], self._firsts[1:-1]))
         busy = [i for i, places in enumerate(parts) if len(places)]
         calls = [(self._blocks[i], (tracks[parts[i]] - self._firsts[i], *arguments(parts[i]))) for i in busy]
-        results = self._executor.call_held(method, calls, self._check_time)
+        results = self._executor.map_persisted(method, calls, self._check_time)
         return [(parts[i], result) for i, result in zip(busy, results, strict=True)]
 
-    def _spread(self, function: Callable[[Span], None], lengths: Integers) -> None:
+    def _spread(self, function: Callable[[TrackRange], None], lengths: Integers) -> None:
         least = int(_WORTH_SHARING / self._cost) + 1
-        parts = plan.blocks(
+        parts = plan.split_into_blocks(
             lengths,
             8 * self._executor.workers,
-            least_rows=least,
-            most_rows=50 * least,
+            min_rows=least,
+            max_rows=50 * least,
             multiple=4 if self.is_smooth else 1,
         )
         if self._executor.workers > 1 and len(parts) > 1:
-            self._executor.stream(function, parts, len(parts), self._check_time)
+            self._executor.stream(function, parts, self._check_time)
             return
         for span in parts:
             function(span)

@@ -27,8 +27,8 @@ def describe(pages: Iterable[Rows], files: Sequence[Path], found: dict[str, str]
         if not len(rows.time):
             continue
         ends += [rows.time.min(), rows.time.max()]
-        ties += int(ragged.neighbours(rows, np.equal).sum())
-        if len(after := np.flatnonzero(ragged.neighbours(rows, np.greater))):
+        ties += int(ragged.compare_to_previous(rows, np.equal).sum())
+        if len(after := np.flatnonzero(ragged.compare_to_previous(rows, np.greater))):
             gap = rows.time[after] - rows.time[after - 1]
             gaps.append(gap[:: 1 + len(gap) // _SAMPLED_GAPS].copy())
             row = after[gap.argmax()]

@@ -55,14 +55,14 @@ def _stretch(page: Page, model: Model, chosen: str, first: int, last: int) -> Ro
         return replace(found, per_trajectory={"projection": np.array([chosen], object)})
     # Rows with no fix take the turn and the scale of the last one, or else of the track's first.
     if before := next(_fixes(page, range(0, first, PASS_ROWS)[::-1], first), None):
-        fix = ragged.stretch(before, -1, len(before.time))
+        fix = ragged.slice_rows(before, -1, len(before.time))
     else:
-        fix = ragged.stretch(
+        fix = ragged.slice_rows(
             next(_fixes(page, range(first, page.lengths[0], PASS_ROWS), page.lengths[0])), 0, 1
         )
     size = 1 + len(rows.time)
     led = replace(ragged.concatenate([fix, rows]), ids=rows.ids, offsets=np.array([0, size]))
-    return ragged.stretch(geographic.project(led, model, [chosen]), 1, size)
+    return ragged.slice_rows(geographic.project(led, model, [chosen]), 1, size)
 
 
 def _fixes(page: Page, starts: range, stop: int) -> Iterator[Rows]:
@@ -71,7 +71,7 @@ def _fixes(page: Page, starts: range, stop: int) -> Iterator[Rows]:
     for start in starts:
         rows = page.stretch(start, min(start + PASS_ROWS, stop))
         if (fixed := _is_fixed(rows)).any():
-            yield ragged.keep(rows, fixed)
+            yield ragged.compress(rows, fixed)
 
 
 def _is_fixed(rows: Rows) -> NDArray[np.bool_]:

@@ -76,23 +76,25 @@ class PagedSource:
         """Trajectories `start:stop`. Safe to call from any thread."""
         stop = min(stop, len(self.ids))
         if len(self.pages) == 1 and start == 0 < stop:
-            return ragged.cut(self._page(0), 0, stop)
+            return ragged.slice_tracks(self._page(0), 0, stop)
         start = min(start, stop)
         first = min(int(np.searchsorted(self._starts, start, "right")), len(self.pages)) - 1
         last = max(int(np.searchsorted(self._starts, stop)), first + 1)
         if start == stop and (stretch := self.pages[first].stretch):
-            return ragged.cut(stretch(0, 0), 0, 0)
+            return ragged.slice_tracks(stretch(0, 0), 0, 0)
         parts = []
         for number in range(first, last):
             low, high = self._starts[number : number + 2]
-            parts.append(ragged.cut(self._page(number), max(start, low) - low, min(stop, high) - low))
+            parts.append(
+                ragged.slice_tracks(self._page(number), max(start, low) - low, min(stop, high) - low)
+            )
         return ragged.concatenate(parts)
 
-    def stretch(self, track: int, first: int, last: int) -> Rows:
+    def read_segment(self, track: int, first: int, last: int) -> Rows:
         """Rows `first:last` of one trajectory, just as `read` has them."""
         if stretch := self.pages[int(np.searchsorted(self._starts, track, "right")) - 1].stretch:
             return stretch(*slice(first, last).indices(self.lengths[track])[:2])
-        return ragged.stretch(self.read(track, track + 1), first, last)
+        return ragged.slice_rows(self.read(track, track + 1), first, last)
 
     @property
     def paths(self) -> Sequence[Path] | None:

@@ -7,19 +7,20 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from gmmf.array_types import Integers
 from gmmf.read.notes import Notes
 from gmmf.tracks import Rows
-from gmmf.tracks.ragged import Index, keep, neighbours, owners, take
+from gmmf.tracks.ragged import compare_to_previous, compress, take, track_indices
 
 LATE = "Rows out of time order, now sorted"
 REPEATS = "Exact repeats dropped"
-Marks = Callable[[Index], NDArray[np.uint64]]
+Marks = Callable[[Integers], NDArray[np.uint64]]
 """For the given rows, a hash of every cell that the model does not read."""
 
 
 def tidy(rows: Rows, notes: Notes, marks: Marks | None) -> Rows:
     """Sort by time, stably, and drop exact repeats unless there are no `marks` to tell them by."""
-    if not neighbours(rows, np.less_equal).any():
+    if not compare_to_previous(rows, np.less_equal).any():
         return rows
     rows, order, late = in_time_order(rows)
     kept = rows if marks is None else drop_repeats(rows, lambda index: marks(order[index]))
@@ -28,17 +29,17 @@ def tidy(rows: Rows, notes: Notes, marks: Marks | None) -> Rows:
     return kept
 
 
-def in_time_order(rows: Rows) -> tuple[Rows, Index, NDArray[np.bool_]]:
+def in_time_order(rows: Rows) -> tuple[Rows, Integers, NDArray[np.bool_]]:
     """The sorted rows, where each came from, and whether it came after a row that now follows it."""
-    if not neighbours(rows, np.less).any():
+    if not compare_to_previous(rows, np.less).any():
         return rows, np.arange(len(rows.time)), np.zeros(len(rows.time), bool)
-    order = np.lexsort((rows.time, owners(rows.offsets)))
+    order = np.lexsort((rows.time, track_indices(rows.offsets)))
     return take(rows, order, rows.offsets), order, order > np.minimum.accumulate(order[::-1])[::-1]
 
 
 def drop_repeats(rows: Rows, marks: Marks) -> Rows:
     """Of rows that are sorted."""
-    tied = neighbours(rows, np.equal)
+    tied = compare_to_previous(rows, np.equal)
     if not tied.any():
         return rows
     suspects = np.flatnonzero(tied | np.roll(tied, -1))
@@ -47,7 +48,7 @@ def drop_repeats(rows: Rows, marks: Marks) -> Rows:
     repeats = suspects[pd.DataFrame(dict(enumerate(cells))).duplicated().to_numpy()]
     wanted = np.ones(len(tied), bool)
     wanted[repeats] = False
-    return keep(rows, wanted)
+    return compress(rows, wanted)
 
 
 def hashed(columns: dict[str, NDArray[Any]], size: int) -> NDArray[np.uint64]:

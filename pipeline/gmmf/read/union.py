@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from gmmf.array_types import Integers
 from gmmf.errors import DataError
 from gmmf.read.names import Names
 from gmmf.read.notes import Notes
@@ -57,7 +58,7 @@ def kind_of(dtype: np.dtype[Any], timed: bool = True) -> str:
     return "no times" if not timed else "dates for times" if dtype.kind == "M" else "numbers for times"
 
 
-def gather(parts: Sequence[Rows]) -> tuple[Rows, ragged.Index]:
+def gather(parts: Sequence[Rows]) -> tuple[Rows, Integers]:
     """One trajectory for each id, and each row's place among the parts laid end to end."""
     ids = same_kind([part.ids for part in parts])
     rows = ragged.concatenate([replace(part, ids=some) for part, some in zip(parts, ids, strict=True)])
@@ -71,5 +72,5 @@ def join(parts: Sequence[Rows], notes: Notes, *, timed: bool) -> Rows:
     if timed:
         rows = tidy(rows, notes, lambda index: np.zeros(len(index), np.uint64))
     else:
-        rows = replace(rows, time=ragged.counted(rows.offsets))
+        rows = replace(rows, time=ragged.default_times(rows.offsets))
     return replace(rows, columns={name: values for name, values in rows.columns.items() if name != MARK})

@@ -12,7 +12,7 @@ from xarray.indexes import PandasIndex
 
 from gmmf.result.assembly import Contents, Heading, assembled
 from gmmf.result.definition import Definition, Field
-from gmmf.tracks import Block
+from gmmf.tracks import BlockResult
 from gmmf.tracks.padding import pad
 
 _ENCODING = ("coordinates", "calendar")
@@ -28,7 +28,7 @@ def read_dtype(field: Field) -> np.dtype[Any]:
     return np.dtype(field.dtype) if field.fill is None else np.promote_types(field.dtype, np.float32)
 
 
-def on_steps(block: Block, fields: Mapping[str, Field], steps: int) -> dict[str, NDArray[Any]]:
+def on_steps(block: BlockResult, fields: Mapping[str, Field], steps: int) -> dict[str, NDArray[Any]]:
     """Each variable on (trajectory, step): a view of the block where all lengths are `steps`."""
     found = {
         name: np.asarray(values, read_dtype(fields[name])) for name, values in block.per_trajectory.items()

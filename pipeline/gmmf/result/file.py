@@ -18,7 +18,7 @@ from gmmf.result.chunks import Chunk, Cutter, Tiling
 from gmmf.result.definition import Definition, Field
 from gmmf.result.lock import direct_access
 from gmmf.result.placing import PlacingFile
-from gmmf.tracks import Block
+from gmmf.tracks import BlockResult
 
 SPARE_BYTES = 2**18
 INDEX_BYTES = 200
@@ -26,7 +26,11 @@ INDEX_BYTES = 200
 
 
 def encode(
-    block: Block, corner: tuple[int, int], fields: Mapping[str, Field], shape: tuple[int, int], compress: bool
+    block: BlockResult,
+    corner: tuple[int, int],
+    fields: Mapping[str, Field],
+    shape: tuple[int, int],
+    compress: bool,
 ) -> list[Chunk]:
     """The chunks of a block that starts at this trajectory and step, which is the `corner` of one."""
     tiling = Tiling(shape, corner[0], block.lengths, corner[1])

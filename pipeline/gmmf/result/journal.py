@@ -20,7 +20,7 @@ from gmmf.result.definition import Definition
 from gmmf.result.exclusive import Exclusive
 from gmmf.result.failures import writing
 from gmmf.result.file import ChunkFile, define
-from gmmf.tracks.table import Table
+from gmmf.tracks.records import Records
 
 CHECKPOINT_SECONDS = 1.0
 CHECKPOINT_SHARE = 0.01
@@ -84,7 +84,7 @@ class PartialResult:
         except OSError as error:
             raise self._fault(error) from None
 
-    def add(self, per_trajectory: Table, totals: Any) -> None:
+    def add(self, per_trajectory: Records, totals: Any) -> None:
         """Finish the trajectories that come next."""
         assert self._file is not None
         try:

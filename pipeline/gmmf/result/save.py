@@ -18,7 +18,7 @@ from gmmf.result.failures import check_name, writing
 from gmmf.result.file import SPARE_BYTES, ChunkFile, characters_dim, define, require_room
 from gmmf.result.lock import NETCDF_LOCK
 from gmmf.result.variables import AS_STORED, ROW
-from gmmf.tracks.spans import spans
+from gmmf.tracks.track_ranges import split_by_rows
 
 SLAB_BYTES = 2**27
 """About as much of a lazy Dataset as is in memory at once."""
@@ -142,7 +142,7 @@ def _slabs(
         return
     rows = max(1, SLAB_BYTES * count * steps // dataset.nbytes)
     lengths = _lengths(dataset) if _ends_in_padding(dataset, fields) else np.full(count, steps)
-    for start, stop in spans(lengths, rows, multiple=height, padded=True):
+    for start, stop in split_by_rows(lengths, rows, multiple=height, padded=True):
         longest, size = int(lengths[start:stop].max()), width * max(1, rows // (stop - start) // width)
         yield from ((start, stop, first, min(first + size, longest)) for first in range(0, longest, size))
 

@@ -8,10 +8,10 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from gmmf.array_types import Integers
-from gmmf.engine.arrays.added import with_rows_that_fit
-from gmmf.engine.arrays.kernel_rows import first_of, gaps_of
-from gmmf.engine.filtering.checkpoints import at_start, fixes_of
-from gmmf.engine.health.findings import Findings
+from gmmf.engine.arrays.added_rows import with_added_rows_checked
+from gmmf.engine.arrays.kernel_rows import first_per_track, time_gaps
+from gmmf.engine.filtering.checkpoints import classify_fixes, initial_checkpoints
+from gmmf.engine.health.alarm_cache import AlarmCache
 from gmmf.engine.jobs.parts_job import AppendPlan
 from gmmf.engine.jobs.workload import Workload
 from gmmf.model import Model
@@ -22,8 +22,8 @@ from gmmf.result.parts import layout
 from gmmf.result.parts.snapshot import Snapshot
 from gmmf.resume import changes
 from gmmf.resume.tails import Tails, tails
-from gmmf.tracks import Rows, geographic, offsets_of, ragged, table
-from gmmf.tracks.table import Table
+from gmmf.tracks import Rows, geographic, offsets_of, ragged, records
+from gmmf.tracks.records import Records
 
 
 class AffectedRows:
@@ -46,7 +46,7 @@ class AffectedRows:
             {
                 "track": pd.Index(self.ids).get_indexer(np.concatenate(ids)),
                 "time": np.concatenate(
-                    [np.zeros(0, stored), *(first_of(rows.time, rows.offsets) for rows in given)]
+                    [np.zeros(0, stored), *(first_per_track(rows.time, rows.offsets) for rows in given)]
                 ),
                 "rows": np.concatenate([np.zeros(0, np.int64), *(rows.lengths for rows in given)]),
             }
@@ -57,11 +57,11 @@ class AffectedRows:
             found = tails(base, model, self.tracks, lambda which, _, time: ~(time >= earliest[which]))
         else:
             last = tails(base, model, self.tracks, lambda _, seen, __: seen >= 0)
-            most = last.outset["seen"] + last.rows.lengths - reach["rows"].to_numpy() - 1
+            most = last.start_checkpoint["seen"] + last.rows.lengths - reach["rows"].to_numpy() - 1
             found = tails(base, model, self.tracks, lambda which, seen, _: seen <= most[which])
-        self.seen = found.outset["seen"]
+        self.seen = found.start_checkpoint["seen"]
         self.rows = replace(found.rows, ids=self.ids[self.tracks])
-        self.rows = self.rows if timed else replace(self.rows, time=ragged.counted(self.rows.offsets))
+        self.rows = self.rows if timed else replace(self.rows, time=ragged.default_times(self.rows.offsets))
 
 
 def sequel_of(
@@ -88,109 +88,122 @@ class _Planner:
         self.tracks = np.append(reach.tracks, len(reach.ids) + np.arange(more))[changed]
         self.alike, self._time = (seen + alike)[changed], time[changed]
         """Of each trajectory that has changed: the rows of data that have not, and the time of the change."""
-        self._new = ragged.select(
-            ragged.trim(replace(joined, per_trajectory={}), alike, joined.lengths), changed
+        self._new = ragged.take_tracks(
+            ragged.slice_steps(replace(joined, per_trajectory={}), alike, joined.lengths), changed
         )
 
     def work(self, which: Integers, most_rows: Integers) -> tuple[Workload, Integers]:
         """Some of the trajectories, from after no more than `most_rows` of data; and the rows that stay."""
         model, alike, changed = self._model, self.alike[which], self._time[which]
-        outset, rows = self._from(which, most_rows, self._smooth)
+        start_checkpoint, rows = self._from(which, most_rows, self._smooth)
         # Where something rests on all of a trajectory's data, that is read, but not filtered again.
-        whole, afresh = self._rests_on_all(which, outset, rows)
-        if (whole & (outset["step"] > 0)).any():
-            rows = self._from(which, np.where(whole, 0, outset["seen"]), False).rows
-        led = ~whole & (outset["step"] > 0)
-        rows = ragged.follow([self._last_rows(outset, rows, led), rows])
+        whole, afresh = self._rests_on_all(which, start_checkpoint, rows)
+        if (whole & (start_checkpoint["step"] > 0)).any():
+            rows = self._from(which, np.where(whole, 0, start_checkpoint["seen"]), False).rows
+        led = ~whole & (start_checkpoint["step"] > 0)
+        rows = ragged.concatenate_steps([self._last_rows(start_checkpoint, rows, led), rows])
         if self._on_map:
             maps = self._stored("projection", which, "")
             rows = geographic.project(rows, model, np.where(led, maps, "").tolist())
             afresh |= rows.per_trajectory["projection"] != maps
         rows = replace(rows, ids=self.ids[self.tracks[which]])
-        rows, added = with_rows_that_fit(rows, model, smooth=self._smooth)
-        stay = changes.up_to(rows, added, np.where(led, alike - outset["seen"] + 1, alike))
-        afresh |= (outset["step"] == 0) & (stay < changes.rows_behind_prior(rows, model))
+        rows, added = with_added_rows_checked(rows, model, smooth=self._smooth)
+        stay = changes.up_to(rows, added, np.where(led, alike - start_checkpoint["seen"] + 1, alike))
+        afresh |= (start_checkpoint["step"] == 0) & (stay < changes.rows_behind_prior(rows, model))
         if self._smooth:
             stay = np.minimum(stay, changes.rows_beyond_lag(rows, changed, model))
-        table.put(outset, afresh, at_start(model, int(afresh.sum()), rows.time.dtype))
+        records.put(start_checkpoint, afresh, initial_checkpoints(model, int(afresh.sum()), rows.time.dtype))
         texts = self._stored("findings", which, "")
         for line in np.flatnonzero(~afresh & (texts != "")).tolist():
-            outset["findings"][line] = Findings(texts[line]).before(int(alike[line])).text()
-        lead = np.where(led, 1, outset["step"])
-        rows = ragged.trim(rows, lead, rows.lengths)
+            start_checkpoint["findings"][line] = AlarmCache(texts[line]).truncate(int(alike[line])).to_json()
+        lead = np.where(led, 1, start_checkpoint["step"])
+        rows = ragged.slice_steps(rows, lead, rows.lengths)
 
         def earlier(track: int, seen: int) -> Workload:
             return self.work(which[[track]], np.array([seen]))[0]
 
-        return Workload(model, RowsSource(rows), rows.lengths, outset, earlier), np.where(
+        return Workload(model, RowsSource(rows), rows.lengths, start_checkpoint, earlier), np.where(
             afresh, 0, stay - lead
         )
 
     def _from(self, which: Integers, most_rows: Integers, smooth: bool) -> Tails:
         """A checkpoint for each, and the rows that now follow it."""
-        changed, new = self._time[which], ragged.select(self._new, which)
+        changed, new = self._time[which], ragged.take_tracks(self._new, which)
 
         def suits(at: Integers, seen: Integers, time: np.ndarray) -> NDArray[np.bool_]:
             early = seen <= most_rows[at]
             return early & changes.beyond_lag(time, changed[at], self._model) if smooth else early
 
-        outset, stored = tails(self._base, self._model, self.tracks[which], suits)
-        stored = ragged.trim(replace(stored, ids=new.ids), 0, self.alike[which] - outset["seen"])
-        return Tails(outset, ragged.follow([stored, new]))
+        start_checkpoint, stored = tails(self._base, self._model, self.tracks[which], suits)
+        stored = ragged.slice_steps(
+            replace(stored, ids=new.ids), 0, self.alike[which] - start_checkpoint["seen"]
+        )
+        return Tails(start_checkpoint, ragged.concatenate_steps([stored, new]))
 
     def _rests_on_all(
-        self, which: Integers, outset: Table, rows: Rows
+        self, which: Integers, start_checkpoint: Records, rows: Rows
     ) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
         """Which need all their data to be prepared, and which of those must be filtered afresh."""
         model, output = self._model, self._model.spec.output
         by_calendar = rows.time.dtype.kind == "M" and model.spec.data.time_unit in MONTHS
         afresh = np.full(len(which), bool(by_calendar and output.every))
         # A trajectory that had failed has no smoothed rows to keep.
-        afresh |= self._smooth & (self._stored("status", which, 0) != 0) & (outset["status"] == 0)
+        afresh |= self._smooth & (self._stored("status", which, 0) != 0) & (start_checkpoint["status"] == 0)
         for name in model.first_values_used:
             column = (
                 rows.columns[name]
                 if name in rows.columns
                 else rows.columns["longitude"] + rows.columns["latitude"]
             )
-            is_new = np.isnan(outset["firsts"][:, model.columns.index(name)]) & (outset["step"] > 0)
-            afresh |= is_new & (ragged.count(~np.isnan(column), rows.offsets) > 0)
+            is_new = np.isnan(start_checkpoint["firsts"][:, model.columns.index(name)]) & (
+                start_checkpoint["step"] > 0
+            )
+            afresh |= is_new & (ragged.count_true(~np.isnan(column), rows.offsets) > 0)
         whole = afresh | (by_calendar and output.adds_rows)
         if output.forecast and not output.every and not model.uses_dt:  # It goes by the median gap.
-            gaps = gaps_of(rows.time, rows.offsets, model, outset["time"])
-            odd = ragged.count(
-                (gaps > 0) & (gaps != np.repeat(outset["longest"], rows.lengths)), rows.offsets
+            gaps = time_gaps(rows.time, rows.offsets, model, start_checkpoint["time"])
+            odd = ragged.count_true(
+                (gaps > 0) & (gaps != np.repeat(start_checkpoint["longest"], rows.lengths)), rows.offsets
             )
             whole |= (
-                (outset["shortest"] != outset["longest"])
+                (start_checkpoint["shortest"] != start_checkpoint["longest"])
                 | (odd > 0)
-                | (ragged.count(gaps > 0, rows.offsets) == 0)
+                | (ragged.count_true(gaps > 0, rows.offsets) == 0)
             )
-        return whole | (~self._keeps_map(which, outset, rows) if self._on_map else False), afresh
+        return whole | (~self._keeps_map(which, start_checkpoint, rows) if self._on_map else False), afresh
 
-    def _keeps_map(self, which: Integers, outset: Table, rows: Rows) -> NDArray[np.bool_]:
+    def _keeps_map(self, which: Integers, start_checkpoint: Records, rows: Rows) -> NDArray[np.bool_]:
         """Whether it was mapped about its first fix, and still is."""
         from gmmf.tracks import projection
 
         assert self._model.spec.data.geographic
-        unit, fixes = self._model.spec.data.geographic.unit, fixes_of(rows, outset["first_fix"])
-        strays = outset["strays"] + np.bincount(ragged.owners(rows.offsets), fixes["strays"], len(which))
-        near = projection.stays_near(strays, outset["fixes"] + ragged.count(fixes["fixed"], rows.offsets)) & (
-            outset["fixes"] > 0
+        unit, fixes = (
+            self._model.spec.data.geographic.unit,
+            classify_fixes(rows, start_checkpoint["first_fix"]),
         )
+        strays = start_checkpoint["strays"] + np.bincount(
+            ragged.track_indices(rows.offsets), fixes["strays"], len(which)
+        )
+        near = projection.stays_near(
+            strays, start_checkpoint["fixes"] + ragged.count_true(fixes["fixed"], rows.offsets)
+        ) & (start_checkpoint["fixes"] > 0)
         for line, stored in zip(
             np.flatnonzero(near), self._stored("projection", which, "")[near], strict=True
         ):
-            longitude, latitude = outset["first_fix"][line, :, None]
+            longitude, latitude = start_checkpoint["first_fix"][line, :, None]
             near[line] = stored == projection.choose(longitude, latitude, unit)
         return near
 
-    def _last_rows(self, outset: Table, like: Rows, led: NDArray[np.bool_]) -> Rows:
+    def _last_rows(self, start_checkpoint: Records, like: Rows, led: NDArray[np.bool_]) -> Rows:
         """The row before each checkpoint, as far as the next ones depend on it."""
-        known = dict(zip(self._model.inputs, outset["inputs"].T, strict=True))
-        known |= dict(zip(geographic.POSITION, outset["last_fix"].T, strict=True)) if self._on_map else {}
+        known = dict(zip(self._model.inputs, start_checkpoint["inputs"].T, strict=True))
+        known |= (
+            dict(zip(geographic.POSITION, start_checkpoint["last_fix"].T, strict=True))
+            if self._on_map
+            else {}
+        )
         columns = {name: known.get(name, np.full(len(led), np.nan))[led] for name in like.columns}
-        return Rows(like.ids, offsets_of(led), outset["time"][led], columns)
+        return Rows(like.ids, offsets_of(led), start_checkpoint["time"][led], columns)
 
     def _stored(self, name: str, which: Integers, otherwise: object) -> np.ndarray:
         values, tracks = self._base.tracks[name], self.tracks[which]

@@ -27,7 +27,7 @@ def take_back(stored: Rows, correction: Correction) -> tuple[Rows, str]:
     """The rows that stay, and what to say of it."""
     name, old, gone = correction.name, correction.old, superseded(stored, correction)
     counts = f"replaced: {gone.sum():,}; kept: {len(old.time) - gone.sum():,}"
-    return ragged.keep(stored, ~gone), f"{name} has changed. Rows of its earlier version {counts}."
+    return ragged.compress(stored, ~gone), f"{name} has changed. Rows of its earlier version {counts}."
 
 
 def superseded(stored: Rows, correction: Correction) -> NDArray[np.bool_]:

@@ -23,8 +23,8 @@ from gmmf.result.opening import open_stored
 from gmmf.result.parts.snapshot import Snapshot
 from gmmf.result.variables import ROW, labels, stored_stages, variables
 from gmmf.resume.tails import columns_of
-from gmmf.tracks import Block, Rows, geographic, offsets_of, ragged
-from gmmf.tracks.spans import spans
+from gmmf.tracks import BlockResult, Rows, geographic, offsets_of, ragged
+from gmmf.tracks.track_ranges import split_by_rows
 
 _WINDOW_CELLS = 2**16
 """Rows that are read at once, padding included."""
@@ -87,7 +87,7 @@ class EarlierResult:
         ids = self._ids if self._ids.dtype.kind in "iu" else self._ids.astype(str).astype(object)
         rows = Rows(ids, offsets_of(self._lengths), time, found)
         given = self._read("added", 0, count) != 1 if "added" in self._file else True
-        rows = ragged.keep(rows, ~np.isnan(time) & given)
+        rows = ragged.compress(rows, ~np.isnan(time) & given)
         if not np.isin(np.flatnonzero(rows.time[1:] < rows.time[:-1]) + 1, rows.offsets).all():
             raise Damaged(self.path, "its times run backwards")
         return rows
@@ -97,7 +97,7 @@ class EarlierResult:
         rows = geographic.project(self.rows, model) if model.spec.data.geographic else self.rows
         return RowsSource(rows, [epoch.note for epoch in self._epochs])
 
-    def block(self, start: int, ids: NDArray[Any], fields: Mapping[str, Field]) -> Block | None:
+    def block(self, start: int, ids: NDArray[Any], fields: Mapping[str, Field]) -> BlockResult | None:
         """The results of the trajectories from number `start` on, of which the last may be new."""
         stop = min(start + len(ids), len(self._ids))
         if start >= stop or not self.reuses_stored_rows:
@@ -118,7 +118,7 @@ class EarlierResult:
         with NETCDF_LOCK:
             monitors, status = (self._file[name][start:stop].values for name in ("monitor", "status"))
         about = {"monitor": np.pad(monitors, (more, (0, 0))), "status": np.pad(status, more)}
-        return Block(ids, offsets_of(np.pad(self._lengths[start:stop], more)), per_row, about)
+        return BlockResult(ids, offsets_of(np.pad(self._lengths[start:stop], more)), per_row, about)
 
     def _read_lengths(self) -> NDArray[np.int64]:
         with NETCDF_LOCK, reading(self.path):
@@ -174,7 +174,7 @@ class EarlierResult:
 
     def _read(self, name: str, start: int, stop: int, *slot: int) -> NDArray[Any]:
         variable, parts = self._file.variables[name], []
-        for span in spans(self._lengths[start:stop], _WINDOW_CELLS, padded=True) or [(0, 0)]:
+        for span in split_by_rows(self._lengths[start:stop], _WINDOW_CELLS, padded=True) or [(0, 0)]:
             first, last = start + span[0], start + span[1]
             lengths = self._lengths[first:last]
             steps = int(lengths.max(initial=0))

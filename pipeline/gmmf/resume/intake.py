@@ -8,7 +8,7 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import NamedTuple, Self
 
-from gmmf.engine.arrays.added import result_lengths
+from gmmf.engine.arrays.added_rows import result_lengths
 from gmmf.engine.jobs.job import Job
 from gmmf.engine.jobs.run_summary import format_count
 from gmmf.errors import GmmfError

@@ -31,7 +31,7 @@ from gmmf.resume.corrections import Correction, take_back
 from gmmf.resume.earlier import EarlierResult
 from gmmf.resume.joining import Delivery, extend, read_delivery
 from gmmf.tracks import Rows, ragged
-from gmmf.tracks.spans import Span
+from gmmf.tracks.track_ranges import TrackRange
 from gmmf.urls import refuse_url
 
 _SHARED_BYTES = 2**22
@@ -54,14 +54,15 @@ class ResumedJob(FileJob):
         self.closing.callback(earlier.close)
         if earlier.reuses_stored_rows:  # A trajectory in pieces would be filtered again from its start.
             self.long_rows = max(
-                self.long_rows, memory.PLENTY // memory.row_need(self.model, smooth=self.smooth)
+                self.long_rows,
+                memory.ALWAYS_FITS_BYTES // memory.bytes_per_row(self.model, smooth=self.smooth),
             )
 
     def write(self) -> None:
         self.earlier.close()
         super().write()
 
-    def _begin(self, stack: ExitStack, executor: Executor) -> tuple[list[Span], Worker]:
+    def _begin(self, stack: ExitStack, executor: Executor) -> tuple[list[TrackRange], Worker]:
         spans, worker = super()._begin(stack, executor)
         return spans, replace(worker, filter=carry_on)
 
@@ -117,7 +118,7 @@ def _less_known_files(
     known, notes = set(earlier.origins), []
     new = [file for file, origin in origins.items() if origin not in known]
     if old := [file for file, origin in origins.items() if origin in known]:
-        nothing = delivery._replace(rows=ragged.cut(delivery.rows, 0, 0))
+        nothing = delivery._replace(rows=ragged.slice_tracks(delivery.rows, 0, 0))
         delivery = read_delivery(new, model, earlier.feed._replace(passed_over=old)) if new else nothing
         notes.append(f"Files already in the earlier result, not counted again: {len(old)}.")
     if changed := {origins[file].name for file in new} & {origin.name for origin in known}:
@@ -143,7 +144,7 @@ def staging_for(
             executor = stack.enter_context(Executor(None, scheduler))
             target.mkdir(parents=True, exist_ok=True)
             stack.callback(remove_if_empty, target)
-            if sharing.all_can_spill(executor, target, [*map(Path.absolute, files)]):
+            if sharing.workers_can_spill(executor, target, [*map(Path.absolute, files)]):
                 staging = staging._replace(map=executor.map)
         yield staging
 
@@ -213,5 +214,5 @@ def job_of(
 
 def _plan_for(source: PagedSource, notes: list[str], model: Model, smooth: bool) -> Plan:
     rows = source.whole()
-    timed = rows.time.dtype.kind == "M" or not np.array_equal(rows.time, ragged.counted(rows.offsets))
+    timed = rows.time.dtype.kind == "M" or not np.array_equal(rows.time, ragged.default_times(rows.offsets))
     return Plan(work_on(source, model, smooth=smooth), [*notes, *source.notes], timed)

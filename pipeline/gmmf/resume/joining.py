@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from gmmf.array_types import Integers
 from gmmf.errors import DataError
 from gmmf.model import Model
 from gmmf.read.names import Request
@@ -49,7 +50,7 @@ def extend(earlier: Rows, delivery: Delivery) -> Rows:
     if absent := [name for name in new.columns if name not in earlier.columns]:
         raise DataError(f"the earlier result has no column {absent[0]!r}. Run all of the data afresh.")
     rows, origin = gather([earlier, new])
-    stored, owner = origin < len(earlier.time), ragged.owners(rows.offsets)
+    stored, owner = origin < len(earlier.time), ragged.track_indices(rows.offsets)
     kept = np.bincount(owner[stored], minlength=len(rows.ids))
     seen = _seen(rows, owner, stored) if timed else _seen_untimed(rows, kept, delivery.may_have_grown)
     fresh = ~stored & ~seen
@@ -57,10 +58,10 @@ def extend(earlier: Rows, delivery: Delivery) -> Rows:
     notes.count("New rows", fresh.sum())
     notes.count("New trajectories", len(rows.ids) - len(earlier.ids))
     if not timed:
-        if not np.array_equal(earlier.time, ragged.counted(earlier.offsets)):
+        if not np.array_equal(earlier.time, ragged.default_times(earlier.offsets)):
             check_times([("the earlier result", "times"), ("the data", "no times")])
-        rows = ragged.keep(rows, ~seen)
-        return replace(rows, time=ragged.counted(rows.offsets))
+        rows = ragged.compress(rows, ~seen)
+        return replace(rows, time=ragged.default_times(rows.offsets))
     follows = np.flatnonzero(fresh & (kept[owner] > 0))
     last = rows.time[(rows.offsets[:-1] + kept - 1)[owner[follows]]]
     notes.count("Late rows, sorted into place among the earlier ones", (rows.time[follows] < last).sum())
@@ -69,10 +70,10 @@ def extend(earlier: Rows, delivery: Delivery) -> Rows:
         "New rows at the time of an earlier one but with other values, kept beside it",
         instants[follows].isin(instants[stored]).sum() if (rows.time[follows] <= last).any() else 0,
     )
-    return tidy(ragged.keep(rows, ~seen), Notes(), None)
+    return tidy(ragged.compress(rows, ~seen), Notes(), None)
 
 
-def _seen(rows: Rows, owner: ragged.Index, stored: NDArray[np.bool_]) -> NDArray[np.bool_]:
+def _seen(rows: Rows, owner: Integers, stored: NDArray[np.bool_]) -> NDArray[np.bool_]:
     """Each stored row accounts for one new row like it: a second may differ in a column not stored."""
     cells = pd.DataFrame(dict(enumerate([owner, rows.time, *rows.columns.values()])))
     kind = cells.groupby(list(cells), dropna=False, sort=False).ngroup().to_numpy()
@@ -80,7 +81,7 @@ def _seen(rows: Rows, owner: ragged.Index, stored: NDArray[np.bool_]) -> NDArray
     return ~stored & (occurrence < 2 * np.bincount(kind[stored], minlength=len(kind))[kind])
 
 
-def _seen_untimed(rows: Rows, kept: ragged.Index, may_have_grown: bool) -> NDArray[np.bool_]:
+def _seen_untimed(rows: Rows, kept: Integers, may_have_grown: bool) -> NDArray[np.bool_]:
     """Without times, rows are known again only as a whole track that has grown, or as its last stretch."""
     values = np.column_stack(list(rows.columns.values()))
     seen = np.zeros(len(values), bool)

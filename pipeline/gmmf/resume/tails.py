@@ -8,20 +8,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gmmf.array_types import Integers
-from gmmf.engine.filtering.checkpoints import at_start
+from gmmf.engine.filtering.checkpoints import initial_checkpoints
 from gmmf.model import Model
 from gmmf.result.parts import layout
 from gmmf.result.parts.snapshot import Live, Snapshot
-from gmmf.tracks import Rows, ragged, table
+from gmmf.tracks import Rows, ragged, records
 from gmmf.tracks.geographic import POSITION
-from gmmf.tracks.table import Table
+from gmmf.tracks.records import Records
 
 Suits = Callable[[Integers, Integers, NDArray[Any]], NDArray[np.bool_]]
 """Whether checkpoints will do, given their trajectories' places, their rows of data and their times."""
 
 
 class Tails(NamedTuple):
-    outset: Table
+    start_checkpoint: Records
     rows: Rows
 
 
@@ -41,7 +41,10 @@ def tails(snapshot: Snapshot, model: Model, tracks: Integers, suits: Suits) -> T
     """From the latest checkpoint of each that `suits`, or from its start. `tracks` ascend, and may be new."""
     fields, sizes = snapshot.definition.fields, snapshot.definition.sizes
     time_dtype = np.dtype("M8[ns]" if layout.has_dates(snapshot.definition) else np.float64)
-    outset, known = at_start(model, len(tracks), time_dtype), tracks[tracks < len(snapshot.tracks["id"])]
+    start_checkpoint, known = (
+        initial_checkpoints(model, len(tracks), time_dtype),
+        tracks[tracks < len(snapshot.tracks["id"])],
+    )
     names = [
         name
         for name in ("time", "observed", "inputs", "added", *(f"observed_{k}" for k in POSITION))
@@ -53,30 +56,38 @@ def tails(snapshot: Snapshot, model: Model, tracks: Integers, suits: Suits) -> T
             for name in names
         }
     ]
-    owners, floor = [np.zeros(0, np.int64)], outset["step"][: len(known)]
+    owners, floor = [np.zeros(0, np.int64)], start_checkpoint["step"][: len(known)]
     for live in snapshot.live(known, floor):
-        _take_checkpoints(snapshot, live, known, suits, outset)
+        _take_checkpoints(snapshot, live, known, suits, start_checkpoint)
         skipped = np.maximum(floor[live.which] - live.first_step, 0)
         if len(rows := ragged.ranges(live.row + skipped, live.row_count - skipped)):
             found.insert(0, {name: snapshot.read(live.part, name, rows) for name in names})
             owners.insert(0, np.repeat(live.which, live.row_count - skipped))
-    outset["data_time"] = outset["time"].copy()
-    failed = np.flatnonzero((outset["step"] > 0) & (outset["size"] == 0))
-    table.put(outset, failed, {name: snapshot.tracks[name][tracks[failed]] for name in ("status", "message")})
-    stored = table.concatenate(found) | {"owner": np.concatenate(owners)}
-    stored = table.take(stored, stored["added"] != 1) if "added" in stored else stored
+    start_checkpoint["data_time"] = start_checkpoint["time"].copy()
+    failed = np.flatnonzero((start_checkpoint["step"] > 0) & (start_checkpoint["size"] == 0))
+    records.put(
+        start_checkpoint,
+        failed,
+        {name: snapshot.tracks[name][tracks[failed]] for name in ("status", "message")},
+    )
+    stored = records.concatenate(found) | {"owner": np.concatenate(owners)}
+    stored = records.take(stored, stored["added"] != 1) if "added" in stored else stored
     columns = columns_of(stored.__getitem__, names, snapshot.definition.known)
     together = Rows(tracks, np.zeros(1, np.int64), stored["time"].view(time_dtype), columns)
-    return Tails(outset, ragged.regroup(together, tracks, stored["owner"])[0])
+    return Tails(start_checkpoint, ragged.regroup(together, tracks, stored["owner"])[0])
 
 
-def _take_checkpoints(snapshot: Snapshot, live: Live, tracks: Integers, suits: Suits, outset: Table) -> None:
+def _take_checkpoints(
+    snapshot: Snapshot, live: Live, tracks: Integers, suits: Suits, start_checkpoint: Records
+) -> None:
     read = partial(snapshot.read, live.part)
     track, step, seen, time = (read(f"checkpoint_{name}") for name in ("track", "step", "seen", "time"))
     at = np.minimum(np.searchsorted(tracks[live.which], track), len(live.which) - 1)
     which = live.which[at]
     lines = np.flatnonzero((tracks[which] == track) & (step <= (live.first_step + live.row_count)[at]))
-    lines = lines[suits(which[lines], seen[lines], time[lines].view(outset["time"].dtype))]
+    lines = lines[suits(which[lines], seen[lines], time[lines].view(start_checkpoint["time"].dtype))]
     if len(lines := lines[np.diff(track[lines], append=-1) != 0]):
         for name in layout.CHECKPOINT.keys() - {"track"}:
-            outset[name][which[lines]] = read(f"checkpoint_{name}", lines).view(outset[name].dtype)
+            start_checkpoint[name][which[lines]] = read(f"checkpoint_{name}", lines).view(
+                start_checkpoint[name].dtype
+            )

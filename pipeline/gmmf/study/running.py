@@ -87,7 +87,7 @@ def run_study(
             tell(done, len(trials.ids))
 
         with executor, blaming(study):
-            executor.stream(partial(score, design.worlds), assignments, len(left), store)
+            executor.stream(partial(score, design.worlds), assignments, store)
         result = assemble(design, trials, [scores[start] for start, _ in ranges], origins)
         journal.finish(result)
 
@@ -102,7 +102,7 @@ def _ranges(design: Design, lengths: NDArray[np.int64]) -> list[tuple[int, int]]
     runs = design.runs
     widest = max(run.model.component_slots(smooth=run.smooth) * len(run.model.states) ** 2 for run in runs)
     most_rows = min(_MOST_ROWS, _MOST_NUMBERS // widest)
-    return plan.blocks(lengths, _BLOCKS, least_rows=_LEAST_ROWS, most_rows=most_rows)
+    return plan.split_into_blocks(lengths, _BLOCKS, min_rows=_LEAST_ROWS, max_rows=most_rows)
 
 
 def _key(origins: list[Origin], ranges: list[tuple[int, int]]) -> str:

@@ -16,7 +16,7 @@ from gmmf.engine.parallel.block import filter_block
 from gmmf.result.variables import variables
 from gmmf.study.design import Run, World
 from gmmf.study.trials import RecordedBlock, SimulatedBlock
-from gmmf.tracks import Block, Rows
+from gmmf.tracks import BlockResult, Rows
 
 TIMED = math.inf
 """The rows to prepare for. Filters are compared by their time, so each runs on tuned code."""
@@ -47,7 +47,7 @@ def _score_run(run: Run, rows: Rows, truth: Floats, assignment: Assignment) -> S
     ensure_compiled(run.model, TIMED, smooth=run.smooth)
     # The thread's own clock does not count the time that other workers hold the core.
     start = time.thread_time()
-    block = filter_block(rows, run.model, smooth=run.smooth, judge=False)
+    block = filter_block(rows, run.model, smooth=run.smooth, diagnose=False)
     seconds = time.thread_time() - start
 
     stage = "smoothed" if run.smooth else "filtered"
@@ -64,7 +64,7 @@ def _score_run(run: Run, rows: Rows, truth: Floats, assignment: Assignment) -> S
     return scores | {"status": status.astype(np.int8), "message": np.array(message)}
 
 
-def _end_to_end(block: Block, run: Run, stage: str) -> xr.Dataset:
+def _end_to_end(block: BlockResult, run: Run, stage: str) -> xr.Dataset:
     """The block's rows of data as one long trajectory, which needs no padding."""
     model, declared = run.model, variables(run.model, smooth=run.smooth)
     real = block.per_row["added"] != 1 if "added" in block.per_row else slice(None)

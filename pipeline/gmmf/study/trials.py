@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from gmmf.analysis.lookup import check_names
 from gmmf.array_types import Floats
 from gmmf.engine.api.simulation import blank_rows, simulate_rows
-from gmmf.engine.arrays.added import result_lengths
+from gmmf.engine.arrays.added_rows import result_lengths
 from gmmf.engine.parallel.plan import stored_lengths
 from gmmf.errors import DataError, ModelError
 from gmmf.model import Model

@@ -1,5 +1,5 @@
 """Trajectories in memory: ragged rows, their padded form, and their geography."""
 
-from gmmf.tracks.rows import Block, Rows, Source, offsets_of
+from gmmf.tracks.rows import BlockResult, Rows, Source, offsets_of
 
-__all__ = ["Block", "Rows", "Source", "offsets_of"]
+__all__ = ["BlockResult", "Rows", "Source", "offsets_of"]

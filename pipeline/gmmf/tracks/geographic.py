@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from gmmf.model import Model
-from gmmf.tracks.rows import Block, Rows
+from gmmf.tracks.rows import BlockResult, Rows
 
 POSITION = ("longitude", "latitude")
 PROJECTED = ("east", "north", "grid_turn", "grid_scale")
@@ -95,7 +95,7 @@ def _picked_state(model: Model, observation: str) -> int | None:
     return row.index(1) if 1 in row and row.count(0) == len(row) - 1 else None
 
 
-def locate(block: Block, rows: Rows, model: Model) -> Block:
+def add_positions(block: BlockResult, rows: Rows, model: Model) -> BlockResult:
     """Add the longitude and latitude of the fixes and of each stage's mean, for a geographic model."""
     if not model.spec.data.geographic:
         return block

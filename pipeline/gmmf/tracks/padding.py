@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 
-def missing(dtype: np.dtype[Any]) -> NDArray[Any]:
+def missing_value(dtype: np.dtype[Any]) -> NDArray[Any]:
     """NaT for dates, and NaN for numbers."""
     return np.array("NaT" if dtype.kind == "M" else "nan", dtype)
 
@@ -19,6 +19,6 @@ def pad(values: NDArray[Any], lengths: NDArray[np.int64], steps: int | None = No
     shape = (len(lengths), int(lengths.max(initial=0)) if steps is None else steps)
     if len(values) == shape[0] * shape[1]:
         return values.reshape(shape + values.shape[1:])
-    grid = np.full((*shape, *values.shape[1:]), missing(values.dtype), values.dtype)
+    grid = np.full((*shape, *values.shape[1:]), missing_value(values.dtype), values.dtype)
     grid[np.arange(shape[1]) < lengths[:, None]] = values
     return grid

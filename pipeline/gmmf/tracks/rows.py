@@ -32,7 +32,7 @@ class Rows:
 
 
 @dataclass(frozen=True)
-class Block:
+class BlockResult:
     """The results of some trajectories, under the names of `gmmf.result.variables`."""
 
     ids: NDArray[Any]
@@ -66,7 +66,7 @@ class Source(Protocol):
     def read(self, start: int, stop: int) -> Rows:
         """Trajectories `start:stop`. Safe to call from any thread."""
 
-    def stretch(self, track: int, first: int, last: int) -> Rows:
+    def read_segment(self, track: int, first: int, last: int) -> Rows:
         """Rows `first:last` of one trajectory, just as `read` has them."""
 
     @property

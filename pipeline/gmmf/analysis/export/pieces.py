@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from gmmf.analysis.lookup import in_double, variable
 from gmmf.result.variables import ROW
-from gmmf.tracks.spans import spans
+from gmmf.tracks.track_ranges import split_by_rows
 
 NUMBERS = 1 << 21
 """In one piece, padding included."""
@@ -26,7 +26,7 @@ def pieces(result: xr.Dataset, names: Iterable[str]) -> Iterator[tuple[int, xr.D
     each = sum(math.prod(array.shape[2:]) for array in wanted.data_vars.values())
     rows, steps = max(NUMBERS // max(each, 8), 1), wanted.sizes["step"]
     lengths = np.minimum(np.atleast_1d(variable(result, "length").values), steps).astype(np.int64)
-    for start, stop in spans(lengths, rows, padded=True) or [(0, 0)]:
+    for start, stop in split_by_rows(lengths, rows, padded=True) or [(0, 0)]:
         longest = int(lengths[start:stop].max(initial=1))
         for first in range(0, longest, rows):
             window = {"trajectory": slice(start, stop), "step": slice(first, min(first + rows, longest))}

@@ -10,10 +10,10 @@ from gmmf.analysis import diagnostics, lookup
 from gmmf.analysis.plots import calibration
 from gmmf.analysis.report.overview import Overview
 from gmmf.array_types import Floats
-from gmmf.engine.arrays.added import has_uneven_steps
+from gmmf.engine.arrays.added_rows import has_uneven_steps
 from gmmf.errors import GmmfError
 from gmmf.tracks import Rows, offsets_of
-from gmmf.tracks.spans import spans
+from gmmf.tracks.track_ranges import split_by_rows
 
 LAGS = 20
 _CELLS = 250_000
@@ -56,7 +56,7 @@ def survey(result: xr.Dataset) -> Survey:
     names = [name for name in result.data_vars if str(name).endswith(light)]
     parts = []
     lengths = result["length"].values
-    for start, stop in spans(lengths, _CELLS, padded=True):
+    for start, stop in split_by_rows(lengths, _CELLS, padded=True):
         steps = int(lengths[start:stop].max(initial=1))
         block = result.isel(trajectory=slice(start, stop), step=slice(steps))
         block = block.assign(block[[*names, "length"]].compute()).assign_coords(time=block["time"].compute())

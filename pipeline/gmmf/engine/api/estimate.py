@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from gmmf.engine.arrays import memory
-from gmmf.engine.arrays.added import has_uneven_gaps
+from gmmf.engine.arrays.added_rows import has_uneven_gaps
 from gmmf.engine.jobs.run_summary import MAX_LISTED, UNEVEN_TIMES_NOTE, format_warnings
 from gmmf.engine.parallel import plan
 from gmmf.engine.parallel.block import BlockRun
@@ -95,8 +95,8 @@ def _compute(
     rows = source.read(start, stop)
     run = BlockRun(rows, model, smooth=smooth)
     run.filter(threads=threads)
-    run.judge()
-    block = run.block(pad=True)
+    run.diagnose()
+    block = run.result(pad=True)
     notes = [UNEVEN_TIMES_NOTE] if not model.uses_dt and has_uneven_gaps(run.tracks.gap, run.rows) else []
     if len(failed := block.per_trajectory["status"].nonzero()[0]):
         notes.append(
@@ -134,11 +134,14 @@ def _lazy(
 
     steps = np.full(len(lengths), definition.sizes["step"])
     rows = max(
-        plan.most_rows(definition), min(int(steps.sum()) // LAZY_BLOCKS, LAZY_BYTES // definition.row_bytes)
+        plan.max_block_rows(definition),
+        min(int(steps.sum()) // LAZY_BLOCKS, LAZY_BYTES // definition.row_bytes),
     )
     # Blocks that end where the chunks of a file do are each computed once by `save`.
     height, _ = chunk_shape(steps, len(model.states))
-    ranges = plan.blocks(steps, plan.BLOCKS_A_WORKER * threads, most_rows=rows, multiple=height) or [(0, 0)]
+    ranges = plan.split_into_blocks(
+        steps, plan.BLOCKS_PER_WORKER * threads, max_rows=rows, multiple=height
+    ) or [(0, 0)]
     key = f"gmmf-{uuid.uuid4().hex}"
     bare = Definition(definition.sizes, definition.fields, {}, {})
     compute = DataNode(key, partial(_compute_later, source, model, smooth, bare, 1))
@@ -158,7 +161,7 @@ def _lazy(
 
 def _require_memory(trajectories: int, steps: int, row_bytes: int) -> None:
     size = trajectories * steps * row_bytes
-    if not memory.holds(size):
+    if not memory.fits(size):
         raise GmmfError(
             f"The result of {trajectories:,} trajectories, padded to {steps:,} rows, "
             f"needs {size / 1e9:,.0f} GB of memory. Use `gmmf run`, or pass tracks.chunk() and save "

@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from gmmf.engine.arrays.kernel_rows import tracks_of
-from gmmf.engine.arrays.system import shape_of, system_of
-from gmmf.engine.filtering.checkpoints import at_start
-from gmmf.engine.filtering.faults import explain
+from gmmf.engine.arrays.kernel_rows import build_tracks
+from gmmf.engine.arrays.system import build_system, kernel_shape
+from gmmf.engine.filtering.checkpoints import initial_checkpoints
+from gmmf.engine.filtering.faults import explain_fault
 from gmmf.engine.replay.draws import draw_integrated
 from gmmf.errors import GmmfError, ModelError
 from gmmf.kernels import loader
@@ -95,9 +95,9 @@ def simulate_rows(
     model: Model, template: Rows, *, seed: int, first: int = 0
 ) -> tuple[Rows, NDArray[np.float64]]:
     """`template` with drawn observations, and the true states. Trajectory i draws from `first + i`."""
-    shape = shape_of(model)
+    shape = kernel_shape(model)
     n, p = shape.states, shape.observations
-    tracks, size = tracks_of(template, model), len(template.time)
+    tracks, size = build_tracks(template, model), len(template.time)
     uniform, normal, truth = np.empty((size, 2)), np.empty((size, n + p)), np.empty((size, n))
     path = np.empty((size, _PARTS_OF_A_STEP * model.process.has_ode, n))
     for i, (start, stop) in enumerate(zip(tracks.start, tracks.stop, strict=True)):
@@ -108,13 +108,13 @@ def simulate_rows(
     faults = np.zeros((len(template.ids), 2), np.int64)
     draws = Draws(uniform, normal, path, np.full(size, -1), truth, faults)
     # Drawing is too quick for tuning to pay.
-    loader.run(SIMULATION, shape, 0, system_of(model), tracks, draws)
+    loader.run(SIMULATION, shape, 0, build_system(model), tracks, draws)
     for track in np.flatnonzero(faults[:, 0]).tolist():
-        _, message = explain(
+        _, message = explain_fault(
             model,
             template,
             tracks,
-            at_start(model, len(template.ids), template.time.dtype),
+            initial_checkpoints(model, len(template.ids), template.time.dtype),
             track,
             *faults[track].tolist(),
         )

@@ -9,32 +9,32 @@ from gmmf.kernels.structures import Tracks
 from gmmf.model import Model
 from gmmf.model.schema import MONTHS, SECONDS
 from gmmf.tracks import Rows
-from gmmf.tracks.padding import missing
-from gmmf.tracks.table import Table
+from gmmf.tracks.padding import missing_value
+from gmmf.tracks.records import Records
 
 
-def tracks_of(
-    rows: Rows, model: Model, added: np.ndarray | None = None, outset: Table | None = None
+def build_tracks(
+    rows: Rows, model: Model, added: np.ndarray | None = None, start_checkpoint: Records | None = None
 ) -> Tracks:
-    """`outset` has the checkpoint that each trajectory's rows follow."""
-    offsets, before = np.array(rows.offsets, np.int64), outset or {}
-    gap = sensor_gap = gaps_of(rows.time, offsets, model, before.get("time"))
+    """`start_checkpoint` has the checkpoint that each trajectory's rows follow."""
+    offsets, before = np.array(rows.offsets, np.int64), start_checkpoint or {}
+    gap = sensor_gap = time_gaps(rows.time, offsets, model, before.get("time"))
     if added is not None:
         real = np.flatnonzero(~added)
         sensor_gap = np.full(len(gap), np.nan)
-        sensor_gap[real] = gaps_of(
+        sensor_gap[real] = time_gaps(
             rows.time[real], np.searchsorted(real, offsets), model, before.get("data_time")
         )
     if rows.time.dtype.kind == "M":
-        origins = known_or(before.get("first_time"), first_of(rows.time, offsets))
-        t = between(np.repeat(origins, rows.lengths), rows.time, model)
+        origins = fill_missing(before.get("first_time"), first_per_track(rows.time, offsets))
+        t = elapsed_time(np.repeat(origins, rows.lengths), rows.time, model)
     else:
         t = np.require(rows.time, np.float64, ["C", "W", "A"])
     observed, inputs = _table(rows, model.observations), _table(rows, model.inputs)
     return Tracks(
         offsets[:-1].copy(),
         offsets[1:],
-        known_or(before.get("firsts"), firsts_of(rows, model)),
+        fill_missing(before.get("firsts"), first_valid_values(rows, model)),
         model.track_parameter_values(rows.ids),
         t,
         gap,
@@ -45,7 +45,7 @@ def tracks_of(
     )
 
 
-def between(earlier: np.ndarray, later: np.ndarray, model: Model) -> Floats:
+def elapsed_time(earlier: np.ndarray, later: np.ndarray, model: Model) -> Floats:
     """In the model's unit. Dates are subtracted as integers, so a late, short gap keeps its digits."""
     if later.dtype.kind != "M":
         return later - earlier
@@ -61,32 +61,34 @@ def between(earlier: np.ndarray, later: np.ndarray, model: Model) -> Floats:
     return (later - earlier) / np.timedelta64(SECONDS[unit], "s")
 
 
-def first_present(column: Floats, offsets: Integers) -> Integers:
+def first_valid_row(column: Floats, offsets: Integers) -> Integers:
     """Each trajectory's first row with a value; past its end if there is none."""
     present = np.append(np.flatnonzero(~np.isnan(column)), len(column))
     return present[np.searchsorted(present, offsets[:-1])]
 
 
-def known_or(known: np.ndarray | None, otherwise: np.ndarray) -> np.ndarray:
+def fill_missing(known: np.ndarray | None, otherwise: np.ndarray) -> np.ndarray:
     return otherwise if known is None else np.where(np.isnan(known), otherwise, known)
 
 
-def first_of(values: np.ndarray, offsets: Integers) -> np.ndarray:
+def first_per_track(values: np.ndarray, offsets: Integers) -> np.ndarray:
     """Each trajectory's first value, missing if it has no rows."""
-    found, some = np.full(len(offsets) - 1, missing(values.dtype)), offsets[:-1] < offsets[1:]
+    found, some = np.full(len(offsets) - 1, missing_value(values.dtype)), offsets[:-1] < offsets[1:]
     found[some] = values[offsets[:-1][some]]
     return found
 
 
-def gaps_of(time: np.ndarray, offsets: Integers, model: Model, before: np.ndarray | None = None) -> Floats:
+def time_gaps(time: np.ndarray, offsets: Integers, model: Model, before: np.ndarray | None = None) -> Floats:
     """A trajectory's first gap is from its time `before`, if it has one, and else 0."""
     gap, some = np.empty(len(time)), offsets[:-1] < offsets[1:]
     starts = offsets[:-1][some]
     if time.dtype.kind == "M":
-        gap[1:] = between(time[:-1], time[1:], model)
+        gap[1:] = elapsed_time(time[:-1], time[1:], model)
     else:
         np.subtract(time[1:], time[:-1], out=gap[1:])
-    gap[starts] = 0 if before is None else between(known_or(before[some], time[starts]), time[starts], model)
+    gap[starts] = (
+        0 if before is None else elapsed_time(fill_missing(before[some], time[starts]), time[starts], model)
+    )
     return gap
 
 
@@ -97,10 +99,10 @@ def _table(rows: Rows, names: tuple[str, ...]) -> Floats:
     return table
 
 
-def firsts_of(rows: Rows, model: Model) -> Floats:
+def first_valid_values(rows: Rows, model: Model) -> Floats:
     firsts = np.full((len(rows.ids), len(model.columns)), np.nan)
     for name in model.first_values_used:
-        row = first_present(rows.columns[name], rows.offsets)
+        row = first_valid_row(rows.columns[name], rows.offsets)
         found = row < rows.offsets[1:]
         firsts[found, model.columns.index(name)] = rows.columns[name][row[found]]
     return firsts

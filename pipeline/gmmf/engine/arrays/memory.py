@@ -10,7 +10,7 @@ import numpy as np
 from gmmf.model import Model
 from gmmf.result.definition import definition_of
 
-PLENTY = 2**30
+ALWAYS_FITS_BYTES = 2**30
 """A need below this is taken to be met, so the system is not asked."""
 _COPIES = 2
 """A block's arrays, and the chunks that are cut from them."""
@@ -29,11 +29,11 @@ def limit() -> int:
     return min(memory_limit(), addresses) if addresses > 0 else memory_limit()
 
 
-def holds(size: int) -> bool:
-    return size <= PLENTY or size <= limit()
+def fits(size: int) -> bool:
+    return size <= ALWAYS_FITS_BYTES or size <= limit()
 
 
-def row_need(model: Model, *, smooth: bool) -> int:
+def bytes_per_row(model: Model, *, smooth: bool) -> int:
     """The bytes that filtering and writing a row take, should it use every component."""
     need = _COPIES * definition_of(model, np.zeros(0, int), 0, dates=False, smooth=smooth).row_bytes
     if smooth and model.spec.output.store == "moments":
@@ -43,7 +43,7 @@ def row_need(model: Model, *, smooth: bool) -> int:
     return need
 
 
-def most_at_once(needs: Iterable[int], wanted: int) -> int:
+def max_concurrent_blocks(needs: Iterable[int], wanted: int) -> int:
     """How many blocks with these `needs`, from 1 to `wanted`, fit in memory together whichever they are."""
     totals = accumulate(sorted(needs, reverse=True)[:wanted])
-    return next((max(count, 1) for count, total in enumerate(totals) if not holds(total)), wanted)
+    return next((max(count, 1) for count, total in enumerate(totals) if not fits(total)), wanted)

@@ -32,7 +32,7 @@ _NO_HISTORY = constant(History(0, NO_STATE))
 _NOTHING_KEPT = constant(CheckpointBuffers(np.empty(0, np.int64), NO_STATE, np.empty((0, 0))))
 
 
-def bare_results(rows: int, tracks: int) -> Results:
+def minimal_results(rows: int, tracks: int) -> Results:
     """Room for the likelihood and the faults alone."""
     stages, faults = (NO_STAGE,) * 3, np.zeros((tracks, 2), np.int64)
     return Results(
@@ -79,7 +79,7 @@ def _rooms(model: Model, smooth: bool, store: bool) -> dict[str, _Room]:
     return rooms
 
 
-class Outputs:
+class OutputBuffers:
     """Left unset until a kernel writes them, so that unused slots cost no memory.
 
     A stage that is not to be stored has no components. It has the rest, which judging and smoothing use.
@@ -99,9 +99,11 @@ class Outputs:
                 both = given["measurement_probability"] = np.empty((rows, len(model.measurement.names) + 1))
                 arrays["measurement_probability"], arrays[TAILS] = both[:, :-1], both[:, -1]
             kept[stage] = new_stage(given)
-        self.results = bare_results(rows, tracks)._replace(monitor=np.zeros((tracks, MONITOR_SIZE)), **kept)
+        self.results = minimal_results(rows, tracks)._replace(
+            monitor=np.zeros((tracks, MONITOR_SIZE)), **kept
+        )
 
-    def blank(self, stage: str, start: int, stop: int) -> None:
+    def mark_missing(self, stage: str, start: int, stop: int) -> None:
         """Mark rows as having no result."""
         for name in (*_BY_ROW, TAILS):
             if name in self.stages[stage]:

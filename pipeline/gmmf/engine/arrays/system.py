@@ -22,7 +22,7 @@ _MOST_BATCHED, _STATES_BATCHED = 32, 8
 """With more components before a reduction, or more states, a track in each lane is no faster."""
 
 
-def shape_of(model: Model) -> Shape:
+def kernel_shape(model: Model) -> Shape:
     return Shape(
         len(model.states),
         len(model.observations),
@@ -36,7 +36,7 @@ def limits_of(model: Model, stage: str) -> ReductionLimits:
     return ReductionLimits(min_components, max_components, float(threshold))
 
 
-def system_of(model: Model, residuals: bool = False) -> System:
+def build_system(model: Model, residuals: bool = False) -> System:
     """The model for one thread's use, for as long as `model` is kept."""
     prior, process, measurement = compiled_noise(model, residuals)
     quadrature = patterns(int(measurement.factors[:, PREDICTORS].max(initial=0)))
@@ -66,9 +66,9 @@ def most_candidates(model: Model) -> int:
     return max(model.candidate_capacity(mixture, slots) for mixture in (model.process, model.measurement))
 
 
-def workspace_of(model: Model, capacity: int = 0, lanes: int = WIDTH) -> Workspace:
+def allocate_workspace(model: Model, capacity: int = 0, lanes: int = WIDTH) -> Workspace:
     """Room for one thread, to filter, and to reduce up to `capacity` components."""
-    shape = shape_of(model)
+    shape = kernel_shape(model)
     slots, candidates = model.component_slots(smooth=False), most_candidates(model)
     mixture = partial(new_mixture, shape, lanes=lanes)
     return Workspace(
@@ -84,7 +84,10 @@ def workspace_of(model: Model, capacity: int = 0, lanes: int = WIDTH) -> Workspa
 
 def laned_system_of(model: Model, system: System, lanes: int) -> BatchedSystem:
     return BatchedSystem(
-        *(new_batched_noise(shape_of(model), noise, lanes) for noise in (system.process, system.measurement))
+        *(
+            new_batched_noise(kernel_shape(model), noise, lanes)
+            for noise in (system.process, system.measurement)
+        )
     )
 
 
@@ -97,7 +100,11 @@ def mixes_batched(model: Model) -> bool:
 
 def batched_workspace_of(model: Model) -> Workspace:
     """Room for one thread, to filter a track in each lane."""
-    shape, slots, candidates = shape_of(model), model.component_slots(smooth=False), most_candidates(model)
+    shape, slots, candidates = (
+        kernel_shape(model),
+        model.component_slots(smooth=False),
+        most_candidates(model),
+    )
     sizes = (0, candidates, slots) * 2
     mixtures = (new_mixture(shape, size * WIDE, WIDE) for size in sizes)
     return Workspace._make([*mixtures, new_batched_reducer(shape, candidates, periods(model, model.states))])
@@ -105,7 +112,7 @@ def batched_workspace_of(model: Model) -> Workspace:
 
 def smoothing_room(model: Model) -> tuple[Workspace, SmootherWorkspace]:
     """Room for one thread, to filter and to smooth."""
-    shape, slots = shape_of(model), model.component_slots(smooth=True)
+    shape, slots = kernel_shape(model), model.component_slots(smooth=True)
     limits = limits_of(model, "smoothed")
     # Each forward component may need a smoothed one. A few to spare buy most of the accuracy that more would.
     carried = slots + max(slots // 4, 2)
@@ -114,4 +121,4 @@ def smoothing_room(model: Model) -> tuple[Workspace, SmootherWorkspace]:
     backward = SmootherWorkspace(
         smoothed, children, recorded, limits._replace(max_components=carried), limits, False
     )
-    return workspace_of(model, capacity), backward
+    return allocate_workspace(model, capacity), backward

@@ -13,20 +13,20 @@ from gmmf.kernels.structures import Tracks
 from gmmf.model import Model, checks
 from gmmf.model.components import Component, Entry, NoiseMixture
 from gmmf.tracks import Rows
-from gmmf.tracks.table import Table
+from gmmf.tracks.records import Records
 
 
-def explain(
-    model: Model, rows: Rows, tracks: Tracks, outset: Table, track: int, code: int, row: int
+def explain_fault(
+    model: Model, rows: Rows, tracks: Tracks, start_checkpoint: Records, track: int, code: int, row: int
 ) -> tuple[int, str]:
     """The status and the message for a kernel's fault. The status is the kind of fault."""
     kind, role, component, output = decode(code)
     first = rows.offsets[track]
-    step = outset["step"][track] + row - first
+    step = start_checkpoint["step"][track] + row - first
     # A step takes its time and inputs from the row that it leaves.
     source, step = (row - 1, step - 1) if role == PROCESS and step else (row, step)
     if source < first:
-        time, t, inputs = (outset[name][track] for name in ("time", "t", "inputs"))
+        time, t, inputs = (start_checkpoint[name][track] for name in ("time", "t", "inputs"))
     else:
         time, t, inputs = rows.time[source], tracks.t[source], tracks.inputs[source]
     gap = tracks.sensor_gap[row] if role == MEASUREMENT else tracks.gap[row]
@@ -36,10 +36,10 @@ def explain(
     mixture = model.noise_mixtures[role]
     wanted = ~np.isnan(tracks.observed[row]) if role == MEASUREMENT else np.ones(mixture.size, bool)
     cause = _Cause(model, mixture, np.array(arguments), wanted).of(kind, component, output)
-    return kind.value, f"row {step + 1} (step {step}, time {moment(time)}): {cause}"
+    return kind.value, f"row {step + 1} (step {step}, time {format_time(time)}): {cause}"
 
 
-def moment(time: Any) -> str:
+def format_time(time: Any) -> str:
     return str(np.datetime_as_string(time, "auto")) if time.dtype.kind == "M" else f"{time:.15g}"
 
 

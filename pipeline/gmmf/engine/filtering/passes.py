@@ -9,16 +9,16 @@ import numpy as np
 
 from gmmf.array_types import Floats, Integers
 from gmmf.engine.arrays.system import (
+    allocate_workspace,
     batched_workspace_of,
+    build_system,
+    kernel_shape,
     laned_system_of,
     mixes_batched,
     most_candidates,
-    shape_of,
     smoothing_room,
-    system_of,
-    workspace_of,
 )
-from gmmf.engine.filtering import alike
+from gmmf.engine.filtering import shared_covariance
 from gmmf.kernels import loader
 from gmmf.kernels.catalogue import BATCHED, FILTER, KALMAN, RTS, SHARED_COVARIANCE, SMOOTHER
 from gmmf.kernels.compiler.packing import Packed
@@ -26,7 +26,7 @@ from gmmf.kernels.compiler.sizes import WIDE, WIDTH
 from gmmf.kernels.structures import NO_STATE, History, Reductions, Results, State, Tracks
 from gmmf.kernels.workspace import new_gains, new_state
 from gmmf.model import Model, cache_per_model
-from gmmf.tracks.spans import Span, spans
+from gmmf.tracks.track_ranges import TrackRange, split_by_rows
 
 _SMOOTHED_AT_ONCE = 256
 """Rows of each lane between the forward and the backward pass, unless a trajectory is longer."""
@@ -51,18 +51,18 @@ def ensure_compiled(
     _passes(model).prepare(rows, smooth, announce)
 
 
-def filter_tracks(model: Model, tracks: Tracks, span: Span, before: State, out: Results) -> None:
+def filter_tracks(model: Model, tracks: Tracks, span: TrackRange, before: State, out: Results) -> None:
     """Take each track from its entry of `before`, or from the prior, through its rows."""
     if len(out.cdf):
         work = _passes(model).work * _lengths(tracks, span).sum()
-        system, room = system_of(model, residuals=True), workspace_of(model)
-        loader.run(FILTER, shape_of(model), work, system, tracks, *span, before, room, out)
+        system, room = build_system(model, residuals=True), allocate_workspace(model)
+        loader.run(FILTER, kernel_shape(model), work, system, tracks, *span, before, room, out)
     elif not (passes := _passes(model)).follow(tracks, span, before, out, smooth=False):
         passes.forward(_lengths(tracks, span), tracks, span, _packed(before), out)
 
 
 def smooth_tracks(
-    model: Model, tracks: Tracks, span: Span, before: State, out: Results, later: Floats | None = None
+    model: Model, tracks: Tracks, span: TrackRange, before: State, out: Results, later: Floats | None = None
 ) -> Floats:
     """Filter likewise, and go back through the same rows.
 
@@ -77,7 +77,7 @@ class _Passes:
     """A model's kernels, and their arguments for one thread."""
 
     def __init__(self, model: Model) -> None:
-        self.model, self._shape, self._slots = model, shape_of(model), model.component_slots(smooth=False)
+        self.model, self._shape, self._slots = model, kernel_shape(model), model.component_slots(smooth=False)
         self.work = min(self._slots, _USUAL_COMPONENTS)
         """Of a row."""
         self._is_kalman, self._mixes_batched = model.is_gaussian and not model.nonlinear, mixes_batched(model)
@@ -96,7 +96,7 @@ class _Passes:
             ]
         loader.prepare(kernels + [RTS if self._is_kalman else SMOOTHER] * smooth, self._shape, work, announce)
 
-    def forward(self, lengths: Integers, tracks: Any, span: Span, before: Packed, out: Any) -> None:
+    def forward(self, lengths: Integers, tracks: Any, span: TrackRange, before: Packed, out: Any) -> None:
         """`tracks` and `out` may be packed already."""
         work = self.work * float(lengths.sum())
         given = self._shape, work, self._system, tracks, *span, before
@@ -107,12 +107,16 @@ class _Passes:
         else:
             loader.run(FILTER, *given, self._room, out)
 
-    def smooth(self, tracks: Tracks, span: Span, before: State, out: Results, later: Floats | None) -> Floats:
+    def smooth(
+        self, tracks: Tracks, span: TrackRange, before: State, out: Results, later: Floats | None
+    ) -> Floats:
         lengths = _lengths(tracks, span)
         longest = int(lengths.max(initial=1))
         at_once = self._lanes * longest * -(-_SMOOTHED_AT_ONCE // longest)
         most = _HISTORY_BYTES // self._history_bytes
-        parts = [(span[0] + first, span[0] + last) for first, last in spans(lengths, min(at_once, most))]
+        parts = [
+            (span[0] + first, span[0] + last) for first, last in split_by_rows(lengths, min(at_once, most))
+        ]
         entries = max((tracks.stop[last - 1] - tracks.start[first] for first, last in parts), default=0)
         history = self._history(entries, entries <= most)
         room, back = self._smoothing_room
@@ -130,13 +134,13 @@ class _Passes:
             loader.run(kernel, self._shape, work, self._system, rows, *part, state, room, results, back)
         return back.value.smoothed.copy()
 
-    def follow(self, tracks: Tracks, span: Span, before: State, out: Results, *, smooth: bool) -> bool:
+    def follow(self, tracks: Tracks, span: TrackRange, before: State, out: Results, *, smooth: bool) -> bool:
         """Return whether the tracks could all take their covariances from the first, and have done so."""
         if not self._is_kalman or any(
             map(len, (out.checkpoints.entry, out.history.states.size, out.likelihood_shift))
         ):
             return False
-        if not alike.are_alike(self._system.value, tracks, span) or before.size.any():
+        if not shared_covariance.are_alike(self._system.value, tracks, span) or before.size.any():
             return False
         first, lengths, monitors = span[0], _lengths(tracks, span), out.monitor[slice(*span)].copy()
         if smooth:
@@ -147,7 +151,7 @@ class _Passes:
         if not out.faults[first, 0] and loader.run(
             SHARED_COVARIANCE, self._shape, lengths.sum() / WIDTH, *given
         ):
-            alike.copy_from_leader(tracks, span, out)
+            shared_covariance.copy_from_leader(tracks, span, out)
             return True
         out.monitor[slice(*span)], out.faults[first] = monitors, 0
         return False
@@ -172,7 +176,7 @@ class _Passes:
 
     @cached_property
     def _system(self) -> Packed:
-        return Packed(system_of(self.model))
+        return Packed(build_system(self.model))
 
     @cached_property
     def _laned(self) -> Packed:
@@ -180,11 +184,11 @@ class _Passes:
 
     @cached_property
     def _room(self) -> Packed:
-        return Packed(workspace_of(self.model))
+        return Packed(allocate_workspace(self.model))
 
     @cached_property
     def _batched_room(self) -> tuple[Packed, Packed]:
-        return Packed(batched_workspace_of(self.model)), Packed(workspace_of(self.model, lanes=WIDE))
+        return Packed(batched_workspace_of(self.model)), Packed(allocate_workspace(self.model, lanes=WIDE))
 
     @cached_property
     def _smoothing_room(self) -> tuple[Packed, Packed]:
@@ -207,7 +211,7 @@ def _by_thread(model: Model) -> threading.local | None:
     return threading.local() if small else None
 
 
-def _lengths(tracks: Tracks, span: Span) -> Integers:
+def _lengths(tracks: Tracks, span: TrackRange) -> Integers:
     return tracks.stop[slice(*span)] - tracks.start[slice(*span)]
 
 

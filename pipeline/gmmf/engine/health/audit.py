@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gmmf.array_types import Floats, Integers
-from gmmf.engine.arrays.outputs import Outputs
-from gmmf.engine.arrays.stretch import Replay, joined
+from gmmf.engine.arrays.outputs import OutputBuffers
+from gmmf.engine.arrays.segment import Replay, concatenate_segments
 from gmmf.engine.filtering import passes
-from gmmf.engine.filtering.faults import moment
+from gmmf.engine.filtering.faults import format_time
 from gmmf.errors import ModelError
 from gmmf.kernels.structures import Results, State, Tracks
 from gmmf.kernels.workspace import new_state
@@ -61,7 +61,7 @@ def audit_merging(
     """None unless less merging changes the answer near the `suspect`. The arrays are the track's."""
     if not _finer(model):
         return None
-    near = joined(replay(max(suspect.seen - BEFORE - 2, 0), suspect.seen + AFTER))
+    near = concatenate_segments(replay(max(suspect.seen - BEFORE - 2, 0), suspect.seen + AFTER))
     by_row = (near.t, near.gap, near.sensor_gap, near.observed, near.inputs, np.empty((0, 0)))
     tracks = Tracks(np.zeros(1, np.int64), np.full(1, len(near.t)), firsts, parameters, *by_row)
     at = np.array([suspect.step - near.step[0]])
@@ -83,7 +83,7 @@ def audit_tracks(model: Model, given: Filtered, at: Integers) -> list[Audit | No
     ours, finer = (_filtered(each, near, before) for each in (model, finer_model))
     with np.errstate(all="ignore"):  # Rows after a fault are unset.
         nats = np.add.reduceat(finer.log_likelihood - ours.log_likelihood, near.start)
-        moved = shifts(model, ours.filtered.mean, finer.filtered.mean, finer.filtered.cov)
+        moved = standardised_shifts(model, ours.filtered.mean, finer.filtered.mean, finer.filtered.cov)
     shift = np.maximum.reduceat(moved, near.start)
     caps = [model.spec.reduction.for_stage(stage).max_components for stage in ("predicted", "filtered")]
     full = np.logical_or.reduceat(
@@ -93,14 +93,14 @@ def audit_tracks(model: Model, given: Filtered, at: Integers) -> list[Audit | No
     found: list[Audit | None] = [None] * len(at)
     for i in np.flatnonzero(sound & ((np.abs(nats) > _NATS) | (shift > _STANDARD_DEVIATIONS))).tolist():
         first, last = (
-            (int(given.first_step[i] + row - tracks.start[i]), moment(given.time[row]))
+            (int(given.first_step[i] + row - tracks.start[i]), format_time(given.time[row]))
             for row in (start[i], stop[i] - 1)
         )
         found[i] = Audit(first, last, bool(full[i]), float(nats[i]), float(shift[i]))
     return found
 
 
-def shifts(model: Model, mean: Floats, reference: Floats, cov: Floats) -> Floats:
+def standardised_shifts(model: Model, mean: Floats, reference: Floats, cov: Floats) -> Floats:
     """How many standard deviations each row's mean is from the reference's, in the worst state."""
     apart = mean - reference
     for k, name in enumerate(model.states):
@@ -111,7 +111,7 @@ def shifts(model: Model, mean: Floats, reference: Floats, cov: Floats) -> Floats
     return (np.abs(apart) / deviation).max(axis=1)
 
 
-def less_merging(model: Model, cap: int, divisor: float) -> dict[str, Any]:
+def less_merging_settings(model: Model, cap: int, divisor: float) -> dict[str, Any]:
     """The settings that give the filter's two stages at least this cap, and divide their thresholds."""
     reduction, changes = model.spec.reduction, dict[str, Any]()
     for stage in ("predicted", "filtered"):
@@ -129,7 +129,7 @@ def _finer(model: Model) -> Model | None:
     """The same with less merging, if that is allowed."""
     cap = max(2 * model.spec.reduction.for_stage("filtered").max_components, 4)
     try:
-        return model.updated(less_merging(model, cap, 100))
+        return model.updated(less_merging_settings(model, cap, 100))
     except ModelError:
         return None
 
@@ -153,7 +153,7 @@ def _as_one_gaussian(given: Filtered, start: Integers) -> State:
 
 
 def _filtered(model: Model, tracks: Tracks, before: State) -> Results:
-    out = Outputs(model, len(tracks.t), len(tracks.start), smooth=False, store=False).results
+    out = OutputBuffers(model, len(tracks.t), len(tracks.start), smooth=False, store=False).results
     passes.filter_tracks(
         model, tracks, (0, len(tracks.start)), before, out._replace(monitor=np.empty((0, 0)))
     )

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gmmf.array_types import Integers
-from gmmf.engine.health import judging
+from gmmf.engine.health import diagnosis
 from gmmf.engine.health.audit import Audit, Filtered, audit_tracks
 from gmmf.kernels import cusum
 from gmmf.kernels.structures import Results, Tracks
@@ -22,8 +22,8 @@ _AT_ONCE = 256
 def screen(
     model: Model, tracks: Tracks, time: NDArray[Any], out: Results, among: Integers
 ) -> dict[int, Audit | None]:
-    """The audits that `judging.judge` would make of them, `among` tracks that are whole and sound."""
-    cells = judging.cells_of(out.monitor)
+    """The audits that `diagnosis.diagnose` would make of them, `among` tracks that are whole and sound."""
+    cells = diagnosis.cells_of(out.monitor)
     alarms = cells[among, :, cusum.PEAK] >= cusum.ALARMS
     chosen = among[alarms[:, cusum.MERGES] & (alarms.sum(axis=1) == 1)]
     if model.is_gaussian or not len(chosen):

@@ -8,7 +8,7 @@ from typing import Any
 
 from gmmf.engine.jobs.job import Job
 from gmmf.engine.jobs.run_summary import Totals, totals_of
-from gmmf.engine.jobs.worker import Segment, Worker, said_of
+from gmmf.engine.jobs.worker import Segment, Worker, track_summary_of
 from gmmf.engine.jobs.workload import Workload
 from gmmf.engine.parallel import plan
 from gmmf.engine.parallel.executor import Executor
@@ -18,9 +18,9 @@ from gmmf.result.definition import Field
 from gmmf.result.failures import check_netcdf_output
 from gmmf.result.file import encode
 from gmmf.result.journal import PartialResult
-from gmmf.tracks import Block
-from gmmf.tracks.spans import Span
-from gmmf.tracks.table import Table
+from gmmf.tracks import BlockResult
+from gmmf.tracks.records import Records
+from gmmf.tracks.track_ranges import TrackRange
 
 
 class FileJob(Job):
@@ -30,16 +30,16 @@ class FileJob(Job):
         self.shape = chunk_shape(work.lengths, len(self.model.states))
         self.step_multiple = self.shape[1]
 
-    def _begin(self, stack: ExitStack, executor: Executor) -> tuple[list[Span], Worker]:
+    def _begin(self, stack: ExitStack, executor: Executor) -> tuple[list[TrackRange], Worker]:
         compress = self.model.spec.output.compress
         self._result = PartialResult(
             self.target, self._key(self.shape), self.definition, self.shape, compress
         )
         first = stack.enter_context(self._result).done
         self.totals = Totals(**self._result.totals or {})
-        count = plan.BLOCKS_A_WORKER * executor.workers
-        spans = plan.blocks(
-            self.work.lengths[first:], count, most_rows=self.most_rows, multiple=self.shape[0]
+        count = plan.BLOCKS_PER_WORKER * executor.workers
+        spans = plan.split_into_blocks(
+            self.work.lengths[first:], count, max_rows=self.most_rows, multiple=self.shape[0]
         )
         store = partial(_chunks, self.definition.fields, self.shape, compress)
         return [(first + start, first + stop) for start, stop in spans], Worker(
@@ -47,12 +47,14 @@ class FileJob(Job):
         )
 
     def _stream(
-        self, spans: list[Span], worker: Worker, executor: Executor, receive: Callable[[Any, Table], None]
+        self,
+        spans: list[TrackRange],
+        worker: Worker,
+        executor: Executor,
+        receive: Callable[[Any, Records], None],
     ) -> None:
         pieces = (self._piece(*span) for span in spans)
-        executor.stream(
-            partial(_whole, worker), pieces, len(spans), lambda done: receive(*done), self._needs(spans)
-        )
+        executor.stream(partial(_whole, worker), pieces, lambda done: receive(*done), self._needs(spans))
 
     def _piece(self, start: int, stop: int) -> Segment:
         return self.work.read_segment(start, stop)
@@ -60,11 +62,13 @@ class FileJob(Job):
     def _keep(self, stored: list[Chunk]) -> None:
         self._result.write(stored)
 
-    def _add(self, span: Span, said: Table) -> None:
-        self.totals += totals_of(self.work.source.ids[slice(*span)], said)
+    def _add(self, span: TrackRange, track_summary: Records) -> None:
+        self.totals += totals_of(self.work.source.ids[slice(*span)], track_summary)
         fields = self.definition.fields
         stored = {
-            name: values for name, values in said.items() if name in fields and not fields[name].on_rows
+            name: values
+            for name, values in track_summary.items()
+            if name in fields and not fields[name].on_rows
         }
         self._result.add(stored, asdict(self.totals))
 
@@ -76,11 +80,16 @@ class FileJob(Job):
 
 
 def _chunks(
-    fields: dict[str, Field], shape: tuple[int, int], compress: bool, piece: Segment, block: Block, _: Table
+    fields: dict[str, Field],
+    shape: tuple[int, int],
+    compress: bool,
+    piece: Segment,
+    block: BlockResult,
+    _: Records,
 ) -> list[Chunk]:
     return encode(block, (piece.start, piece.offset), fields, shape, compress)
 
 
-def _whole(worker: Worker, piece: Segment) -> tuple[list[Chunk], Table]:
+def _whole(worker: Worker, piece: Segment) -> tuple[list[Chunk], Records]:
     done = worker(piece)
-    return done.stored, said_of(done.ends)
+    return done.stored, track_summary_of(done.ends)

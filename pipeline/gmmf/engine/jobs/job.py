@@ -26,8 +26,8 @@ from gmmf.result.definition import Origin, definition_of
 from gmmf.result.parts.snapshot import holds_parts
 from gmmf.result.parts.update import check_folder
 from gmmf.tracks import Source
-from gmmf.tracks.spans import Span
-from gmmf.tracks.table import Table
+from gmmf.tracks.records import Records
+from gmmf.tracks.track_ranges import TrackRange
 
 
 class Job(ABC):
@@ -48,8 +48,8 @@ class Job(ABC):
         self.definition = definition_of(
             self.model, work.source.ids, steps, dates=dates, smooth=smooth, origins=origins, notes=notes
         )
-        self.most_rows = plan.most_rows(self.definition)
-        self.long_rows = plan.LONG * self.most_rows
+        self.most_rows = plan.max_block_rows(self.definition)
+        self.long_rows = plan.LONG_TRACK_BLOCKS * self.most_rows
         self.step_multiple = 1
         """Where a long trajectory may be cut."""
         self.totals = Totals()
@@ -102,12 +102,16 @@ class Job(ABC):
             self._open.close()
 
     @abstractmethod
-    def _begin(self, stack: ExitStack, executor: Executor) -> tuple[list[Span], Worker]:
+    def _begin(self, stack: ExitStack, executor: Executor) -> tuple[list[TrackRange], Worker]:
         """Open the unfinished result on `stack`. Return the blocks that it lacks, and what makes them."""
 
     @abstractmethod
     def _stream(
-        self, spans: list[Span], worker: Worker, executor: Executor, receive: Callable[[Any, Table], None]
+        self,
+        spans: list[TrackRange],
+        worker: Worker,
+        executor: Executor,
+        receive: Callable[[Any, Records], None],
     ) -> None:
         """Hand what the worker stored of each block, and what is said of its trajectories, to `receive`."""
 
@@ -116,7 +120,7 @@ class Job(ABC):
         """Take what a worker stored."""
 
     @abstractmethod
-    def _add(self, span: Span, said: Table) -> None:
+    def _add(self, span: TrackRange, track_summary: Records) -> None:
         """Finish some trajectories, all of whose rows are kept. They come in order."""
 
     @abstractmethod
@@ -128,7 +132,7 @@ class Job(ABC):
         """Of the output, in words."""
 
     def _go_through(
-        self, spans: list[Span], worker: Worker, executor: Executor, advance: Callable[[int], None]
+        self, spans: list[TrackRange], worker: Worker, executor: Executor, advance: Callable[[int], None]
     ) -> None:
         def heard(stored: Any, rows: int) -> None:
             self._keep(stored)
@@ -143,30 +147,32 @@ class Job(ABC):
             while waiting and waiting[-1] in finished:
                 self._add(waiting[-1], finished.pop(waiting.pop()))
 
-        def receive(stored: Any, said: Table) -> None:
+        def receive(stored: Any, track_summary: Records) -> None:
             span = waiting[-1]
             self._keep(stored)
-            self.work.settle(span[0], said)
-            finished[span] = said
+            self.work.settle(span[0], track_summary)
+            finished[span] = track_summary
             add_finished()
             advance(self._rows_in(span))
 
         add_finished()
         self._stream([span for span in spans if not self._is_long(span)], worker, executor, receive)
 
-    def _waves(self, spans: list[Span], most_long: int) -> Iterator[list[Span]]:
+    def _waves(self, spans: list[TrackRange], most_long: int) -> Iterator[list[TrackRange]]:
         """A few long blocks at a time, with the others among them, so that finished work is not held up."""
         ends = [at + 1 for at, span in enumerate(spans) if self._is_long(span)][most_long - 1 :: most_long]
         return (spans[start:stop] for start, stop in zip([0, *ends], [*ends, len(spans)], strict=True))
 
-    def _is_long(self, span: Span) -> bool:
+    def _is_long(self, span: TrackRange) -> bool:
         return self._rows_in(span) > self.long_rows
 
-    def _rows_in(self, span: Span) -> int:
+    def _rows_in(self, span: TrackRange) -> int:
         return int(self.work.lengths[slice(*span)].sum())
 
-    def _needs(self, spans: list[Span]) -> list[int]:
-        return list(memory.row_need(self.model, smooth=self.smooth) * np.array([*map(self._rows_in, spans)]))
+    def _needs(self, spans: list[TrackRange]) -> list[int]:
+        return list(
+            memory.bytes_per_row(self.model, smooth=self.smooth) * np.array([*map(self._rows_in, spans)])
+        )
 
     def _key(self, *more: Any) -> str:
         """Differs between runs whose results would."""

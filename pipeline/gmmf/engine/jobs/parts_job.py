@@ -22,9 +22,9 @@ from gmmf.result.parts import layout
 from gmmf.result.parts.part import Written
 from gmmf.result.parts.snapshot import Snapshot
 from gmmf.result.parts.update import Update, check_folder, lines_of
-from gmmf.tracks import table
-from gmmf.tracks.spans import Span
-from gmmf.tracks.table import Table
+from gmmf.tracks import records
+from gmmf.tracks.records import Records
+from gmmf.tracks.track_ranges import TrackRange
 
 _BLOCKS_A_WORKER, _LEAST_ROWS = 4, 2000
 _MOST_IN_A_TASK = 32
@@ -58,12 +58,12 @@ class PartsJob(Job):
         self._tracks = sequel.tracks if sequel else np.arange(len(work.lengths))
         self._skips = sequel.skips if sequel else np.zeros_like(work.lengths)
 
-    def _begin(self, stack: ExitStack, executor: Executor) -> tuple[list[Span], Worker]:
+    def _begin(self, stack: ExitStack, executor: Executor) -> tuple[list[TrackRange], Worker]:
         base = self._sequel and self._sequel.base
         key = self._key(base and base.index, self._tracks.tobytes(), self._skips.tobytes())
         self._update = stack.enter_context(Update(self.folder, key, base))
         self._written: dict[int, list[Written]] = {}
-        self._said: dict[int, Table] = {}
+        self._track_summary: dict[int, Records] = {}
         labels = {name: values for name, values in self.definition.known.items() if name != "trajectory"}
         bare = replace(self.definition, known=labels, attrs={})
         # Threads leave the wait for the disk to this one, and go on to their next blocks.
@@ -81,12 +81,12 @@ class PartsJob(Job):
         return self._blocks(self._pick_up(), executor.workers), Worker(self.model, self.smooth, store, True)
 
     def _route(self, executor: Executor) -> None:
-        paths = self.work.source.paths if self.work.outset is None else None
+        paths = self.work.source.paths if self.work.start_checkpoint is None else None
         self._workers_write_parts, self._they_read = True, False
         if executor.scheduler is None:
             return
-        self._workers_write_parts = sharing.all_write_in(executor, self._update.staging)
-        self._they_read = paths is not None and sharing.all_read(executor, paths)
+        self._workers_write_parts = sharing.workers_can_write(executor, self._update.staging)
+        self._they_read = paths is not None and sharing.workers_can_read(executor, paths)
         if not self._workers_write_parts:
             self.notes.append(
                 f"The workers do not share {self.output}, so their results passed through this process."
@@ -94,19 +94,22 @@ class PartsJob(Job):
         elif paths is not None and not self._they_read:
             self.notes.append("The workers do not share the input, so its rows passed through this process.")
 
-    def _pick_up(self) -> list[Span]:
+    def _pick_up(self) -> list[TrackRange]:
         """Take what an interrupted run finished, and give the ranges that are left."""
         done = np.zeros(len(self.work.lengths), np.int8)
-        for start, written, said in self._store.recall():
-            self.work.settle(start, said)
-            self._written[start], self._said[start] = written, said
-            done[start : start + len(said["length"])] = 1
+        for start, written, track_summary in self._store.recall():
+            self.work.settle(start, track_summary)
+            self._written[start], self._track_summary[start] = written, track_summary
+            done[start : start + len(track_summary["length"])] = 1
         edges = np.flatnonzero(np.diff(done, prepend=1, append=1)).tolist()
         return list(zip(edges[::2], edges[1::2], strict=True))
 
-    def _blocks(self, left: list[Span], workers: int) -> list[Span]:
+    def _blocks(self, left: list[TrackRange], workers: int) -> list[TrackRange]:
         cut = partial(
-            plan.blocks, parts=_BLOCKS_A_WORKER * workers, least_rows=_LEAST_ROWS, most_rows=self.most_rows
+            plan.split_into_blocks,
+            parts=_BLOCKS_A_WORKER * workers,
+            min_rows=_LEAST_ROWS,
+            max_rows=self.most_rows,
         )
         return [
             (first + start, first + stop)
@@ -115,9 +118,13 @@ class PartsJob(Job):
         ]
 
     def _stream(
-        self, spans: list[Span], worker: Worker, executor: Executor, receive: Callable[[Any, Table], None]
+        self,
+        spans: list[TrackRange],
+        worker: Worker,
+        executor: Executor,
+        receive: Callable[[Any, Records], None],
     ) -> None:
-        def receive_all(results: list[tuple[Any, Table]]) -> None:
+        def receive_all(results: list[tuple[Any, Records]]) -> None:
             for result in results:
                 receive(*result)
 
@@ -126,7 +133,7 @@ class PartsJob(Job):
         items = (
             some if self._they_read else [self.work.read_segment(*span) for span in some] for some in tasks
         )
-        executor.stream(task, items, len(tasks), receive_all, self._needs(spans))
+        executor.stream(task, items, receive_all, self._needs(spans))
 
     def _keep(self, stored: Stored | Unwritten) -> None:
         if isinstance(stored, Unwritten):
@@ -135,10 +142,10 @@ class PartsJob(Job):
             self._store.sync(stored.parts)
         self._written.setdefault(stored.start, []).extend(stored.parts)
 
-    def _add(self, span: Span, said: Table) -> None:
-        self._said[span[0]] = said
+    def _add(self, span: TrackRange, track_summary: Records) -> None:
+        self._track_summary[span[0]] = track_summary
         if self._is_long(span) or not self._they_note:
-            self._store.note(span[0], self._written[span[0]], said)
+            self._store.note(span[0], self._written[span[0]], track_summary)
 
     def _finish(self) -> None:
         sequel, work = self._sequel, self.work
@@ -146,12 +153,16 @@ class PartsJob(Job):
         run = base.run + 1 if base else 1
         tracks, parts = _blank(len(ids), self.definition.sizes["monitor_cell"]), lines_of([], 0)
         if base:
-            assert work.outset
-            table.put(tracks, slice(len(base.tracks["id"])), base.tracks)
-            parts = _less_replaced(base, self._tracks, work.outset["step"] + self._skips)
-        for start, said in self._said.items():
-            numbers = self._tracks[start : start + len(said["length"])]
-            table.put(tracks, numbers, said | {"coarse": said["coarse"] | (tracks["coarse"][numbers] != 0)})
+            assert work.start_checkpoint
+            records.put(tracks, slice(len(base.tracks["id"])), base.tracks)
+            parts = _less_replaced(base, self._tracks, work.start_checkpoint["step"] + self._skips)
+        for start, track_summary in self._track_summary.items():
+            numbers = self._tracks[start : start + len(track_summary["length"])]
+            records.put(
+                tracks,
+                numbers,
+                track_summary | {"coarse": track_summary["coarse"] | (tracks["coarse"][numbers] != 0)},
+            )
         tracks["run"][self._tracks], tracks["id"] = run, ids
         sizes = {"trajectory": len(ids), "step": int(tracks["length"].max(initial=0))}
         definition = replace(
@@ -174,7 +185,7 @@ class PartsJob(Job):
         return f"{added / 1e6:,.1f} MB new, of {whole}" if self._sequel else whole
 
 
-def _blank(count: int, cells: int) -> Table:
+def _blank(count: int, cells: int) -> Records:
     return {
         name: np.full(count, "", object)
         if dtype in ("str", "id")
@@ -183,7 +194,7 @@ def _blank(count: int, cells: int) -> Table:
     }
 
 
-def _less_replaced(base: Snapshot, tracks: Integers, steps: Integers) -> Table:
+def _less_replaced(base: Snapshot, tracks: Integers, steps: Integers) -> Records:
     """The parts of `base`, once the rows of `tracks` from `steps` on are no longer live."""
     known, live = tracks < len(base.tracks["id"]), base.parts["live"].copy()
     for some in base.live(tracks[known], floor := steps[known]):
@@ -191,7 +202,7 @@ def _less_replaced(base: Snapshot, tracks: Integers, steps: Integers) -> Table:
     return base.parts | {"live": live}
 
 
-def _tasks(spans: list[Span], workers: int, most: int) -> Iterator[list[Span]]:
+def _tasks(spans: list[TrackRange], workers: int, most: int) -> Iterator[list[TrackRange]]:
     """They shrink towards the end, so that the workers finish together."""
     start = 0
     while start < len(spans):

@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gmmf.array_types import Integers
-from gmmf.engine.jobs.worker import Segment, Worker, said_of
+from gmmf.engine.jobs.worker import Segment, Worker, track_summary_of
 from gmmf.engine.jobs.workload import Workload
 from gmmf.result.atomic import sync
 from gmmf.result.definition import Definition
 from gmmf.result.failures import writing
 from gmmf.result.parts.part import Written, contents, write_part
-from gmmf.tracks import Block
-from gmmf.tracks.table import Table
+from gmmf.tracks import BlockResult
+from gmmf.tracks.records import Records
 
 
 class Unwritten(NamedTuple):
@@ -26,7 +26,7 @@ class Unwritten(NamedTuple):
     start: int
     offset: int
     """As in its `Segment`."""
-    values: Table
+    values: Records
 
 
 class Stored(NamedTuple):
@@ -48,12 +48,12 @@ class Store:
     synced: bool
     """Whether `write` waits for the disk. If not, its part needs `sync` before any note."""
 
-    def __call__(self, piece: Segment, block: Block, checkpoints: Table) -> Stored:
+    def __call__(self, piece: Segment, block: BlockResult, checkpoints: Records) -> Stored:
         return self.write(self.unwritten(piece, block, checkpoints))
 
-    def unwritten(self, piece: Segment, block: Block, checkpoints: Table) -> Unwritten:
+    def unwritten(self, piece: Segment, block: BlockResult, checkpoints: Records) -> Unwritten:
         own = slice(piece.start, piece.start + len(block.ids))
-        steps = piece.outset["step"] if piece.outset else np.zeros_like(block.lengths)
+        steps = piece.start_checkpoint["step"] if piece.start_checkpoint else np.zeros_like(block.lengths)
         skips = np.maximum(self.skips[own] - piece.offset, 0)
         values = contents(block, checkpoints, self.tracks[own], steps, skips, self.definition)
         return Unwritten(piece.start, piece.offset, values)
@@ -76,11 +76,11 @@ class Store:
             with writing(path):
                 sync(path, uncache=True)
 
-    def note(self, start: int, written: list[Written], said: Table) -> None:
-        columns = {name: (values.dtype.str, values.tolist()) for name, values in said.items()}
+    def note(self, start: int, written: list[Written], track_summary: Records) -> None:
+        columns = {name: (values.dtype.str, values.tolist()) for name, values in track_summary.items()}
         (self.folder / f"{start}.json").write_text(json.dumps([written, columns]))
 
-    def recall(self) -> Iterator[tuple[int, list[Written], Table]]:
+    def recall(self) -> Iterator[tuple[int, list[Written], Records]]:
         """Each finished block: its first trajectory, its parts, and what is said of it."""
         end = 0
         for path in sorted(self.folder.glob("[0-9]*.json"), key=lambda path: int(path.stem)):
@@ -105,11 +105,11 @@ class Task:
     store: Store | None
     work: Workload | None
 
-    def __call__(self, blocks: list[Any]) -> list[tuple[Stored | Unwritten, Table]]:
+    def __call__(self, blocks: list[Any]) -> list[tuple[Stored | Unwritten, Records]]:
         results = []
         for block in blocks:
             done = self.worker(self.work.read_segment(*block) if self.work else block)
-            results.append((done.stored, said := said_of(done.ends)))
+            results.append((done.stored, track_summary := track_summary_of(done.ends)))
             if self.store:
-                self.store.note(done.stored.start, done.stored.parts, said)
+                self.store.note(done.stored.start, done.stored.parts, track_summary)
         return results

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gmmf.tracks.table import Table
+from gmmf.tracks.records import Records
 
 MAX_LISTED = 5
 UNEVEN_TIMES_NOTE = (
@@ -47,24 +47,28 @@ class Totals:
         return Totals(**sums)
 
 
-def totals_of(ids: NDArray[Any], said: Table) -> Totals:
-    failed, warned, log_likelihoods = said["status"] != 0, said["warning"] != "", said["log_likelihood"]
+def totals_of(ids: NDArray[Any], track_summary: Records) -> Totals:
+    failed, warned, log_likelihoods = (
+        track_summary["status"] != 0,
+        track_summary["warning"] != "",
+        track_summary["log_likelihood"],
+    )
 
     def listed(name: str, chosen: np.ndarray) -> list[tuple[str, str]]:
-        return [(str(ids[i]), str(said[name][i])) for i in np.flatnonzero(chosen)[:MAX_LISTED]]
+        return [(str(ids[i]), str(track_summary[name][i])) for i in np.flatnonzero(chosen)[:MAX_LISTED]]
 
     return Totals(
         len(failed),
-        int(said["length"].sum()),
+        int(track_summary["length"].sum()),
         int(failed.sum()),
-        int(said["components"].sum()),
+        int(track_summary["components"].sum()),
         float(log_likelihoods[~failed].sum()),
-        bool(said["uneven"].any()),
+        bool(track_summary["uneven"].any()),
         [(str(ids[i]), float(log_likelihoods[i])) for i in np.flatnonzero(~failed)[:MAX_LISTED]],
         listed("message", failed),
         int(warned.sum()),
         listed("warning", warned),
-        int(said["coarse"].sum()),
+        int(track_summary["coarse"].sum()),
     )
 
 

@@ -7,12 +7,12 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from gmmf.array_types import Floats
-from gmmf.engine.arrays.added import are_uneven
-from gmmf.engine.filtering.checkpoints import Keeper
+from gmmf.engine.arrays.added_rows import are_uneven
+from gmmf.engine.filtering.checkpoints import CheckpointRecorder
 from gmmf.engine.parallel.block import BlockRun
 from gmmf.model import Model
-from gmmf.tracks import Block, Rows
-from gmmf.tracks.table import Table, put, take
+from gmmf.tracks import BlockResult, Rows
+from gmmf.tracks.records import Records, put, take
 
 _COARSE = 0.1 / 2**-24
 """A mean of more standard deviations than this may be rounded by a tenth of one in single precision."""
@@ -24,7 +24,7 @@ class Segment(NamedTuple):
     start: int
     """The number of the first trajectory, among those of the run."""
     rows: Rows
-    outset: Table | None = None
+    start_checkpoint: Records | None = None
     kind: Literal["whole", "forward", "backward", "again"] = "whole"
     """Long trajectories go forward a piece at a time, then backward if they are smoothed. Judging may
     go over some rows again."""
@@ -42,7 +42,7 @@ class Segment(NamedTuple):
 class Done(NamedTuple):
     stored: Any
     """What `Worker.store` gave, if the piece is stored."""
-    ends: Table
+    ends: Records
     """Each trajectory's last checkpoint, and what is said of it."""
     later: list[Floats | None] | None = None
 
@@ -55,7 +55,7 @@ def _plainly(run: BlockRun, _: Any) -> None:
 class Worker:
     model: Model
     smooth: bool
-    store: Callable[[Segment, Block, Table], Any] | None
+    store: Callable[[Segment, BlockResult, Records], Any] | None
     """Is given a piece, its results and its checkpoints."""
     checkpoints: bool = False
     """Whether those are stored."""
@@ -67,32 +67,38 @@ class Worker:
     def run(self, piece: Segment) -> tuple[Done, BlockRun]:
         smooth, later = self.smooth and piece.kind != "forward", None
         store = self.store if smooth == self.smooth else None
-        run = BlockRun(piece.rows, self.model, smooth=smooth, outset=piece.outset, store=store is not None)
+        run = BlockRun(
+            piece.rows,
+            self.model,
+            smooth=smooth,
+            start_checkpoint=piece.start_checkpoint,
+            store=store is not None,
+        )
         if piece.firsts is not None:
             run.tracks.first_values[:] = piece.firsts
-        keeper = Keeper(
-            run.rows, run.tracks, run.outset, self.model, to_store=bool(store and self.checkpoints)
+        recorder = CheckpointRecorder(
+            run.rows, run.tracks, run.start_checkpoint, self.model, to_store=bool(store and self.checkpoints)
         )
-        run.outputs.results = run.outputs.results._replace(checkpoints=keeper.kept)
+        run.outputs.results = run.outputs.results._replace(checkpoints=recorder.buffers)
         if piece.kind != "backward":
             self.filter(run, piece.earlier)
             if piece.kind != "again":
-                run.judge(ended=piece.kind == "whole", findings=self.checkpoints)
+                run.diagnose(ended=piece.kind == "whole", cache_alarms=self.checkpoints)
         else:
-            later = run.smooth_back(list(piece.later))
+            later = run.smooth_segment(list(piece.later))
             for track in piece.failed:
-                run.outputs.blank("smoothed", *run.rows.offsets[track : track + 2])
-        kept = keeper.table(run.outputs.results)
-        stored = store(piece, run.block(), take(kept, kept["lasting"])) if store else None
+                run.outputs.mark_missing("smoothed", *run.rows.offsets[track : track + 2])
+        kept = recorder.collect(run.outputs.results)
+        stored = store(piece, run.result(), take(kept, kept["lasting"])) if store else None
         return Done(stored, self._ends(run, kept), later), run
 
-    def _ends(self, run: BlockRun, kept: Table) -> Table:
+    def _ends(self, run: BlockRun, kept: Records) -> Records:
         some = np.flatnonzero(run.rows.lengths)
-        ends = take(run.outset, np.arange(len(run.rows.ids)))
+        ends = take(run.start_checkpoint, np.arange(len(run.rows.ids)))
         put(ends, some, take(kept, np.searchsorted(kept["track"], some, "right") - 1))
         if self.model.spec.data.geographic:
             ends["projection"] = np.full(len(run.rows.ids), "", object)
-        ends |= run.about | run.rows.per_trajectory
+        ends |= run.track_summary | run.rows.per_trajectory
         ends |= {"monitor": run.outputs.results.monitor, "length": ends["step"].astype(np.int32)}
         ends["uneven"] = are_uneven(ends["shortest"], ends["longest"]) & (not self.model.uses_dt)
         ends["coarse"] = ends.get("coarse", False) | self._is_coarse(run)
@@ -110,7 +116,7 @@ class Worker:
         return found
 
 
-def said_of(ends: Table) -> Table:
+def track_summary_of(ends: Records) -> Records:
     """Without the filter's state, which is the bulk."""
     names = ("length", "status", "message", "warning", "findings", "monitor", "projection")
     return {

@@ -6,67 +6,75 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gmmf.array_types import Floats
-from gmmf.engine.arrays.added import with_added_rows
-from gmmf.engine.arrays.kernel_rows import tracks_of
-from gmmf.engine.arrays.outputs import Outputs
-from gmmf.engine.arrays.stretch import OutOfReach, Stretch, stretch_of
+from gmmf.engine.arrays.added_rows import with_added_rows
+from gmmf.engine.arrays.kernel_rows import build_tracks
+from gmmf.engine.arrays.outputs import OutputBuffers
+from gmmf.engine.arrays.segment import FilteredSegment, RowsUnavailable, extract_segment
 from gmmf.engine.filtering import checkpoints, passes
-from gmmf.engine.filtering.faults import explain
-from gmmf.engine.health import judging, screening
+from gmmf.engine.filtering.faults import explain_fault
+from gmmf.engine.health import diagnosis, screening
 from gmmf.engine.parallel import plan
 from gmmf.engine.parallel.executor import Executor
 from gmmf.kernels.cusum import MONITOR_SIZE
 from gmmf.kernels.structures import NO_STATE, State, Tracks
 from gmmf.model import Model
-from gmmf.tracks import Block, Rows
-from gmmf.tracks.geographic import locate
-from gmmf.tracks.table import Table
+from gmmf.tracks import BlockResult, Rows
+from gmmf.tracks.geographic import add_positions
+from gmmf.tracks.records import Records
 
 
 def filter_block(
-    rows: Rows, model: Model, *, smooth: bool = False, threads: int = 1, judge: bool = True
-) -> Block:
+    rows: Rows, model: Model, *, smooth: bool = False, threads: int = 1, diagnose: bool = True
+) -> BlockResult:
     """The result for `rows`. The numbers of each trajectory depend on that trajectory alone.
 
     Without `judge` there are no warnings, and the block is not one to store.
     """
     run = BlockRun(rows, model, smooth=smooth)
-    if not judge:
+    if not diagnose:
         run.outputs.results = run.outputs.results._replace(monitor=np.empty((0, MONITOR_SIZE)))
     run.filter(threads=threads)
-    run.judge()
-    return run.block()
+    run.diagnose()
+    return run.result()
 
 
 class BlockRun:
     """The steps of `filter_block`, between which a caller may fill in rows that it has results for.
 
-    The rows of each trajectory follow its line of `outset`, or are its first.
+    The rows of each trajectory follow its line of `start_checkpoint`, or are its first.
     """
 
     def __init__(
-        self, rows: Rows, model: Model, *, smooth: bool, outset: Table | None = None, store: bool = True
+        self,
+        rows: Rows,
+        model: Model,
+        *,
+        smooth: bool,
+        start_checkpoint: Records | None = None,
+        store: bool = True,
     ) -> None:
-        self.model, self.smooth, self._outset = model, smooth, outset
-        self.rows, added, self.tracks = prepare(rows, model, outset)
-        self.outputs = Outputs(model, len(self.rows.time), len(rows.ids), smooth, store=store)
+        self.model, self.smooth, self._start_checkpoint = model, smooth, start_checkpoint
+        self.rows, added, self.tracks = prepare_rows(rows, model, start_checkpoint)
+        self.outputs = OutputBuffers(model, len(self.rows.time), len(rows.ids), smooth, store=store)
         self.given = {"time": self.rows.time, "observed": self.tracks.observed}
         """The variables of the result that come from the data."""
         if model.inputs:
             self.given["inputs"] = self.tracks.inputs
         if added is not None:
             self.given["added"] = added.astype(np.int8)
-        self.about = checkpoints.nothing_said(len(rows.ids))
+        self.track_summary = checkpoints.empty_track_summary(len(rows.ids))
         """What is said of each trajectory."""
-        if outset:
-            self.about = {name: outset[name].copy() for name in self.about}
-            self.outputs.results.monitor[:] = outset["monitor"]
-            self.tracks.stop[:] = np.where(outset["status"], self.tracks.start, self.tracks.stop)
-        self.about["warning"] = np.full(len(rows.ids), "", object)
+        if start_checkpoint:
+            self.track_summary = {name: start_checkpoint[name].copy() for name in self.track_summary}
+            self.outputs.results.monitor[:] = start_checkpoint["monitor"]
+            self.tracks.stop[:] = np.where(start_checkpoint["status"], self.tracks.start, self.tracks.stop)
+        self.track_summary["warning"] = np.full(len(rows.ids), "", object)
 
     @cached_property
-    def outset(self) -> Table:
-        return self._outset or checkpoints.at_start(self.model, len(self.rows.ids), self.rows.time.dtype)
+    def start_checkpoint(self) -> Records:
+        return self._start_checkpoint or checkpoints.initial_checkpoints(
+            self.model, len(self.rows.ids), self.rows.time.dtype
+        )
 
     def filter(self, before: State | None = None, threads: int = 1) -> None:
         """Each track goes on from its outset, or from its state `before`, at its row `tracks.start`."""
@@ -76,14 +84,14 @@ class BlockRun:
         run = partial(
             run_pass, self.model, self.tracks, before=before or self._state(), out=self.outputs.results
         )
-        if threads == 1 or len(lengths) == 1 or lengths.sum() < 2 * plan.WORTH_SHARING:
+        if threads == 1 or len(lengths) == 1 or lengths.sum() < 2 * plan.MIN_PARALLEL_ROWS:
             run((0, len(lengths)))
         else:
             with Executor(threads) as executor:
-                executor.map(run, plan.blocks(lengths, 4 * threads))
+                executor.map(run, plan.split_into_blocks(lengths, 4 * threads))
         self._mark_faults()
 
-    def smooth_back(self, later: list[Floats | None]) -> list[Floats | None]:
+    def smooth_segment(self, later: list[Floats | None]) -> list[Floats | None]:
         """Filter, and smooth from the mixture that each track's later rows left. Return what these leave."""
         left, state = list(later), self._state()
         for track in np.flatnonzero(self.tracks.stop > self.tracks.start).tolist():
@@ -93,73 +101,84 @@ class BlockRun:
         self._mark_faults()
         return left
 
-    def judge(self, *, ended: bool = True, findings: bool = False) -> None:
+    def diagnose(self, *, ended: bool = True, cache_alarms: bool = False) -> None:
         """A trajectory's warning is None if it needs rows from before its outset.
 
         The `findings` are wanted where later rows may be judged on from them.
         """
         monitors, screened = self.outputs.results.monitor, {}
-        alarmed = judging.alarmed(monitors)
-        if len(alarmed) and ended and not (self._outset and self._outset["step"].any()):
+        alarmed = diagnosis.alarmed_tracks(monitors)
+        if len(alarmed) and ended and not (self._start_checkpoint and self._start_checkpoint["step"].any()):
             whole = self.tracks._replace(start=self.rows.offsets[:-1], stop=self.rows.offsets[1:])
-            sound = alarmed[self.about["status"][alarmed] == 0]
+            sound = alarmed[self.track_summary["status"][alarmed] == 0]
             screened = screening.screen(self.model, whole, self.rows.time, self.outputs.results, sound)
         for track in alarmed.tolist():
-            if track in screened and not findings:
-                self.about["warning"][track] = judging.of_merging(screened[track])
+            if track in screened and not cache_alarms:
+                self.track_summary["warning"][track] = diagnosis.of_merging(screened[track])
                 continue
-            case = judging.Case(
+            case = diagnosis.MonitorState(
                 monitors[track],
-                self.about["findings"][track],
-                partial(self._replay, self.stretch(track), self.outset["seen"][track]),
+                self.track_summary["findings"][track],
+                partial(self._replay, self.segment(track), self.start_checkpoint["seen"][track]),
                 self.tracks.first_values[[track]],
                 self.tracks.parameters[[track]],
-                bool(self.about["status"][track]),
+                bool(self.track_summary["status"][track]),
                 ended,
                 (screened[track],) if track in screened else (),
             )
             try:
-                self.about["warning"][track], self.about["findings"][track] = judging.judge(self.model, case)
-            except OutOfReach:
-                self.about["warning"][track] = None
+                self.track_summary["warning"][track], self.track_summary["findings"][track] = (
+                    diagnosis.diagnose(self.model, case)
+                )
+            except RowsUnavailable:
+                self.track_summary["warning"][track] = None
 
-    def stretch(self, track: int) -> Stretch:
-        return stretch_of(self.rows, self.tracks, self.outputs.results, self.outset, track)
+    def segment(self, track: int) -> FilteredSegment:
+        return extract_segment(self.rows, self.tracks, self.outputs.results, self.start_checkpoint, track)
 
-    def block(self, pad: bool = False) -> Block:
+    def result(self, pad: bool = False) -> BlockResult:
         """With `pad`, the component axis has the model's full size; otherwise as many slots as were used."""
-        rows, about = self.rows, {name: self.about[name] for name in ("status", "message", "warning")}
-        about |= {"length": rows.lengths.astype(np.int32), "monitor": self.outputs.results.monitor}
+        rows, track_summary = (
+            self.rows,
+            {name: self.track_summary[name] for name in ("status", "message", "warning")},
+        )
+        track_summary |= {"length": rows.lengths.astype(np.int32), "monitor": self.outputs.results.monitor}
         per_row = self.given | self.outputs.finished(pad)
-        return locate(Block(rows.ids, rows.offsets, per_row, about | rows.per_trajectory), rows, self.model)
+        return add_positions(
+            BlockResult(rows.ids, rows.offsets, per_row, track_summary | rows.per_trajectory),
+            rows,
+            self.model,
+        )
 
     def _state(self) -> State:
-        return NO_STATE if self._outset is None else checkpoints.state_of(self.outset)
+        return NO_STATE if self._start_checkpoint is None else checkpoints.state_of(self.start_checkpoint)
 
     def _mark_faults(self) -> None:
-        outputs, about = self.outputs, self.about
-        for track in (outputs.results.faults[:, 0] | about["status"]).nonzero()[0].tolist():
+        outputs, track_summary = self.outputs, self.track_summary
+        for track in (outputs.results.faults[:, 0] | track_summary["status"]).nonzero()[0].tolist():
             start, stop = self.rows.offsets[track : track + 2]
             code, row = outputs.results.faults[track].tolist()
             if code:
-                said = explain(self.model, self.rows, self.tracks, self.outset, track, code, row)
-                about["status"][track], about["message"][track] = said
+                said = explain_fault(
+                    self.model, self.rows, self.tracks, self.start_checkpoint, track, code, row
+                )
+                track_summary["status"][track], track_summary["message"][track] = said
             outputs.results.log_likelihood[max(row, start) : stop] = np.nan
             for stage in outputs.stages:
-                outputs.blank(stage, start if stage == "smoothed" else max(row, start), stop)
+                outputs.mark_missing(stage, start if stage == "smoothed" else max(row, start), stop)
 
     @staticmethod
-    def _replay(stretch: Stretch, reach: int, first: int, last: int) -> list[Stretch]:
+    def _replay(segment: FilteredSegment, reach: int, first: int, last: int) -> list[FilteredSegment]:
         if first < reach:
-            raise OutOfReach
-        return [stretch.within(first, last)]
+            raise RowsUnavailable
+        return [segment.within(first, last)]
 
 
-def prepare(
-    rows: Rows, model: Model, outset: Table | None = None
+def prepare_rows(
+    rows: Rows, model: Model, start_checkpoint: Records | None = None
 ) -> tuple[Rows, NDArray[np.bool_] | None, Tracks]:
     rows, added = with_added_rows(rows, model)
-    tracks = tracks_of(rows, model, added, outset)
+    tracks = build_tracks(rows, model, added, start_checkpoint)
     if added is not None:
         # A column that is an input too is held on added rows, but not observed there.
         tracks.observed[added] = np.nan

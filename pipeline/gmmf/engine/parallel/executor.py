@@ -3,7 +3,7 @@
 import time
 import warnings
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 from contextlib import ExitStack, suppress
 from functools import partial
@@ -68,39 +68,39 @@ class Executor:
         self,
         function: Callable[[Any], Result],
         items: Iterable[Any],
-        count: int,
         receive: Callable[[Result], None],
         needs: Sequence[int] = (),
     ) -> None:
-        """Hand `function` of each of the `count` items to `receive`, in order.
+        """Hand `function` of each of the items to `receive`, in order.
 
         Only a few items for each worker are taken ahead, and on threads no more than memory holds if each
         `needs` so many bytes. Taking and receiving happen in the calling thread.
         """
         ahead = 2 * self.workers + 1
         if self._client is None:
-            ahead = memory.most_at_once(needs, ahead)
-            _stream_on_threads(self._pool, function, iter(items), count, ahead, receive)
-            return
-        # The function may hold a large model, so it travels to each worker once.
-        held = self._submit(function)
-        futures = (self._submit(item, held) for item in items)
-        pending = deque(islice(futures, ahead - 1))
+            ahead = memory.max_concurrent_blocks(needs, ahead)
+            futures = (self._pool.submit(function, item) for item in items)
+        else:
+            # The function may hold a large model, so it travels to each worker once.
+            held = self._submit(function)
+            futures = (self._submit(item, held) for item in items)
+        pending = deque(islice(futures, ahead))
         while pending:
-            result = self._result_of(pending.popleft())
+            future = pending.popleft()
+            receive(future.result() if self._client is None else self._result_of(future))
+            del future
             pending.extend(islice(futures, 1))
-            receive(result)
 
     def map(self, function: Callable[[Any], Result], items: Sequence[Any]) -> list[Result]:
         results: list[Result] = []
-        self.stream(function, items, len(items), results.append)
+        self.stream(function, items, results.append)
         return results
 
-    def ask_all(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
+    def run_on_workers(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
         """What each of a cluster's workers answers, or the error that it raises."""
         return list(self._client.run(function, *arguments, on_error="return").values())
 
-    def hold(self, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    def persist(self, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
         """Handles for `function` of each item, which stays on its worker for `call_held`."""
         if self._client is None:
             return [function(item) for item in items]
@@ -108,7 +108,7 @@ class Executor:
         held = self._submit(function)
         return [self._submit(item, held) for item in items]
 
-    def call_held(
+    def map_persisted(
         self, function: Callable[..., Result], calls: Sequence[tuple[Any, Any]], heard: Callable[[], None]
     ) -> list[Result]:
         """`function` of what each handle stands for, and its arguments. `heard` is called after each."""
@@ -119,7 +119,7 @@ class Executor:
             heard()
 
         if self._client is None:
-            self.stream(lambda call: function(call[0], *call[1]), calls, len(calls), receive)
+            self.stream(lambda call: function(call[0], *call[1]), calls, receive)
             return results
         submit = partial(self._client.submit, pure=False)
         for future in [submit(partial(_call_with, function, given), held) for held, given in calls]:
@@ -148,41 +148,6 @@ class Executor:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")  # Workers cannot read our files.
             return self._client.submit(partial(_call_on, item), function, pure=False)
-
-
-def _stream_on_threads(
-    pool: ThreadPoolExecutor,
-    function: Callable[[Any], Any],
-    items: Iterator[Any],
-    count: int,
-    ahead: int,
-    receive: Callable[[Any], None],
-) -> None:
-    from dask.callbacks import Callback
-    from dask.local import get_async
-    from dask.task_spec import Task, TaskRef
-
-    # Items and results pass beside the graph, which would keep each until its last dependent had run.
-    taken, finished, received = dict(enumerate(islice(items, ahead))), {}, 0
-
-    def work(number: int, *_: None) -> None:
-        finished[number] = function(taken.pop(number))
-
-    def deliver(*_: Any) -> None:
-        nonlocal received
-        while received in finished:
-            receive(finished.pop(received))
-            taken.update(enumerate(islice(items, 1), received + ahead))
-            received += 1
-
-    def task(number: int) -> Task:
-        # It waits for all that are `ahead` or more before it, so a slow block cannot pile others up.
-        before = range(max(number - 2 * ahead + 1, 0), number - ahead + 1)
-        return Task(("block", number), work, number, *(TaskRef(("block", other)) for other in before))
-
-    graph = {("block", number): task(number) for number in range(count)}
-    callbacks = [*Callback.active, (None, None, None, deliver, None)]
-    get_async(pool.submit, ahead, graph, list(graph), callbacks=callbacks)
 
 
 def _call_on(item: Any, function: Callable[[Any], Any] | None) -> Any:

@@ -12,25 +12,25 @@ from gmmf.engine.parallel.executor import Executor
 _SAMPLE_BYTES = 2**16
 
 
-def all_write_in(executor: Executor, folder: Path) -> bool:
+def workers_can_write(executor: Executor, folder: Path) -> bool:
     """A folder of the same name is not enough, so each worker must find a file that we have just made."""
     token = folder / f".gmmf-{secrets.token_hex(8)}"
     token.touch()
     try:
-        return all(answer is True for answer in executor.ask_all(_can_write_beside, token))
+        return all(answer is True for answer in executor.run_on_workers(_can_write_beside, token))
     finally:
         token.unlink()
 
 
-def all_read(executor: Executor, paths: Sequence[Path]) -> bool:
+def workers_can_read(executor: Executor, paths: Sequence[Path]) -> bool:
     ours = _stamps(paths)
-    return all(theirs == ours for theirs in executor.ask_all(_stamps, paths))
+    return all(theirs == ours for theirs in executor.run_on_workers(_stamps, paths))
 
 
-def all_can_spill(executor: Executor, folder: Path, inputs: Sequence[Path]) -> bool:
+def workers_can_spill(executor: Executor, folder: Path, inputs: Sequence[Path]) -> bool:
     """A spill is open to its own user alone."""
-    same_user = all(theirs == _user() for theirs in executor.ask_all(_user))
-    return same_user and all_write_in(executor, folder) and all_read(executor, inputs)
+    same_user = all(theirs == _user() for theirs in executor.run_on_workers(_user))
+    return same_user and workers_can_write(executor, folder) and workers_can_read(executor, inputs)
 
 
 def _user() -> int:

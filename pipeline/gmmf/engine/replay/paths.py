@@ -5,8 +5,8 @@ import hashlib
 import numpy as np
 
 from gmmf.array_types import Floats
-from gmmf.engine.arrays.outputs import bare_results
-from gmmf.engine.arrays.system import shape_of, system_of, workspace_of
+from gmmf.engine.arrays.outputs import minimal_results
+from gmmf.engine.arrays.system import allocate_workspace, build_system, kernel_shape
 from gmmf.engine.filtering import passes
 from gmmf.kernels import loader
 from gmmf.kernels.auxiliary_structures import Members, Paths, Position
@@ -21,10 +21,10 @@ def draw_paths(model: Model, tracks: Tracks, ids: np.ndarray, count: int, seed: 
     rows, n, span = len(tracks.t), len(model.states), (0, len(ids))
     slots = model.component_slots(smooth=False)
     history = History(0, new_state(rows, slots, n, len(model.inputs)))
-    out = bare_results(rows, len(ids))._replace(history=history)
+    out = minimal_results(rows, len(ids))._replace(history=history)
     passes.filter_tracks(model, tracks, span, NO_STATE, out)
 
-    work = workspace_of(model)
+    work = allocate_workspace(model)
     room = work.conditioned.shape[1]
     paths = Paths(
         np.empty((rows, count, n)),
@@ -39,7 +39,16 @@ def draw_paths(model: Model, tracks: Tracks, ids: np.ndarray, count: int, seed: 
         random.random(out=paths.uniform[start:stop])
     replayed = float(history.states.size.sum())
     loader.run(
-        SAMPLER, shape_of(model), replayed, system_of(model), tracks, *span, NO_STATE, history, work, paths
+        SAMPLER,
+        kernel_shape(model),
+        replayed,
+        build_system(model),
+        tracks,
+        *span,
+        NO_STATE,
+        history,
+        work,
+        paths,
     )
     paths.states[np.repeat(out.faults[:, 0] != 0, tracks.stop - tracks.start)] = np.nan
     return paths.states

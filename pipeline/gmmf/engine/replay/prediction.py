@@ -3,7 +3,7 @@
 import numpy as np
 
 from gmmf.array_types import Floats, Integers
-from gmmf.engine.arrays.outputs import NO_STAGE, bare_results
+from gmmf.engine.arrays.outputs import NO_STAGE, minimal_results
 from gmmf.engine.filtering import passes
 from gmmf.kernels.fields import MODE_BASE
 from gmmf.kernels.structures import NO_STATE, Tracks
@@ -26,7 +26,7 @@ def predicted_mixtures(model: Model, tracks: Tracks) -> tuple[Floats, Floats, Fl
         merge_cost=np.empty(rows),
         components=held,
     )
-    out = bare_results(rows, len(tracks.start))._replace(predicted=stage)
+    out = minimal_results(rows, len(tracks.start))._replace(predicted=stage)
     passes.filter_tracks(model, tracks, (0, len(tracks.start)), NO_STATE, out)
     for track in np.flatnonzero(out.faults[:, 0]):
         size[out.faults[track, 1] : tracks.stop[track]] = 0

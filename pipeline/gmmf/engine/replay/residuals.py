@@ -5,9 +5,9 @@ import zlib
 import numpy as np
 
 from gmmf.array_types import Floats
-from gmmf.engine.arrays.outputs import bare_results
+from gmmf.engine.arrays.outputs import minimal_results
 from gmmf.engine.filtering import passes
-from gmmf.engine.parallel.block import prepare
+from gmmf.engine.parallel.block import prepare_rows
 from gmmf.engine.replay.draws import measurement_arguments
 from gmmf.engine.replay.tabulation import TabulatedDistribution
 from gmmf.errors import ModelError
@@ -19,14 +19,14 @@ from gmmf.tracks import Rows
 
 def predictive_cdf(rows: Rows, model: Model) -> Floats:
     """P(Y <= y) for each observed value, given earlier rows and the row's earlier columns; NaN elsewhere."""
-    rows, added, tracks = prepare(rows, model)
+    rows, added, tracks = prepare_rows(rows, model)
     if model.measurement.needs_quadrature:
         tracks = tracks._replace(uniform=_uniform(tracks, len(model.observations)))
     if any(member.component.has_log_density for member in model.measurement.members):
         cdf = _at_a_drawn_state(model, tracks)
     else:
         cdf = np.full(tracks.observed.shape, np.nan)
-        out = bare_results(len(rows.time), len(rows.ids))._replace(cdf=cdf)
+        out = minimal_results(len(rows.time), len(rows.ids))._replace(cdf=cdf)
         passes.filter_tracks(model, tracks, (0, len(rows.ids)), NO_STATE, out)
     return cdf if added is None else cdf[~added]
 
@@ -52,7 +52,7 @@ def _at_a_drawn_state(model: Model, tracks: Tracks) -> Floats:
         raise ModelError("a log_density has residuals only as the one measurement component. Write it so.")
     size, n = len(tracks.t), len(model.states)
     history = History(0, new_state(size, model.component_slots(smooth=False), n, len(model.inputs)))
-    out = bare_results(size, len(tracks.start))._replace(history=history)
+    out = minimal_results(size, len(tracks.start))._replace(history=history)
     passes.filter_tracks(model, tracks, (0, len(tracks.start)), NO_STATE, out)
     rows = np.flatnonzero((history.states.size > 0) & ~np.isnan(tracks.observed).all(axis=1))
     held, uniform = history.states.components, _uniform(tracks, 2 + n)[rows]

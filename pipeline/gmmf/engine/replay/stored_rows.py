@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from gmmf.engine.arrays.kernel_rows import tracks_of
+from gmmf.engine.arrays.kernel_rows import build_tracks
 from gmmf.kernels.structures import Tracks
 from gmmf.model import Model
 from gmmf.tracks import Rows
@@ -11,7 +11,7 @@ from gmmf.tracks import Rows
 
 def stored_tracks(rows: Rows, added: NDArray[np.bool_], model: Model) -> Tracks:
     """The rows that were added are among them already, and are not worked out again."""
-    tracks = tracks_of(rows, model, added if added.any() else None)
+    tracks = build_tracks(rows, model, added if added.any() else None)
     tracks.observed[added] = np.nan  # A column that is an input too is held there.
     return tracks
 

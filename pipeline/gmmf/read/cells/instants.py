@@ -34,7 +34,7 @@ _RUN_TOGETHER = (
 
 
 def blanked(time: NDArray[Any], missing: NDArray[np.bool_]) -> NDArray[Any]:
-    return np.where(missing, padding.missing(time.dtype), time)
+    return np.where(missing, padding.missing_value(time.dtype), time)
 
 
 def in_nanoseconds(cells: Cells) -> NDArray[np.datetime64]:

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gmmf.array_types import Integers
 from gmmf.errors import DataError
 from gmmf.read.netcdf.stores import Store
 from gmmf.tracks import offsets_of
-from gmmf.tracks.ragged import Index
 
 _SLAB = 1 << 20
 """Rows read at once when picking out interleaved ones."""
@@ -21,9 +21,9 @@ class Layout:
     name: str
     track_dim: str | None
     row_dim: str
-    offsets: Index
+    offsets: Integers
     """Where the cells of each trajectory start, padding included, once they lie end to end."""
-    order: Index | None = None
+    order: Integers | None = None
     """For interleaved trajectories, the place in the file of each of those cells."""
     is_grid: bool = False
 
@@ -67,7 +67,7 @@ class Layout:
         values = values.reshape([size if dim in dims else 1 for dim, size in zip(ours, shape, strict=True)])
         return (values if values.shape == shape else np.broadcast_to(values, shape).copy()).ravel()
 
-    def _picked(self, store: Store, names: list[str], places: Index) -> dict[str, NDArray[Any]]:
+    def _picked(self, store: Store, names: list[str], places: Integers) -> dict[str, NDArray[Any]]:
         rank = np.argsort(places)
         rising = places[rank]
         slabs = []
@@ -86,7 +86,7 @@ class Layout:
         return track, int(cell if self.order is None else self.order[cell])
 
 
-def interleaved(name: str, track_dim: str | None, row_dim: str, index: Index, count: int) -> Layout:
+def interleaved(name: str, track_dim: str | None, row_dim: str, index: Integers, count: int) -> Layout:
     """The layout in which `index` gives each row's trajectory, or -1 for none."""
     order = np.argsort(index, kind="stable")[np.count_nonzero(index < 0) :]
     return Layout(

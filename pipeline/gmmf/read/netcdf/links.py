@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from gmmf.array_types import Integers
 from gmmf.errors import DataError
 from gmmf.read.names import ID_NAMES, fold
 from gmmf.read.netcdf import packing
@@ -9,7 +10,6 @@ from gmmf.read.netcdf.layouts import Layout, interleaved
 from gmmf.read.netcdf.stores import Store
 from gmmf.read.notes import Notes
 from gmmf.tracks import offsets_of
-from gmmf.tracks.ragged import Index
 
 _COUNTS = ("rowsize", "rowsizes", "count", "counts", "length", "lengths", "nobs", "numobs", "size")
 
@@ -67,7 +67,7 @@ class Links:
                 )
         return None
 
-    def _whole_numbers(self, name: str) -> Index | None:
+    def _whole_numbers(self, name: str) -> Integers | None:
         """A variable of counts or indices, with -1 where it is missing."""
         raw = self.store.whole(name)
         values = np.where(packing.filled(raw, self.vectors[name]) | ~(raw >= 0), -1, raw.astype(np.float64))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gmmf.array_types import Integers
 from gmmf.errors import DataError
 from gmmf.read.cells import instants
 from gmmf.read.cells.cells import Cells, words
@@ -23,7 +24,7 @@ from gmmf.read.staging import Staging
 from gmmf.read.tidying import hashed, tidy
 from gmmf.tracks import Rows, ragged
 from gmmf.tracks.geographic import is_projection
-from gmmf.tracks.spans import Span, spans
+from gmmf.tracks.track_ranges import TrackRange, split_by_rows
 
 PAGE_CELLS = 1 << 18
 _PAGES_A_TASK = 16
@@ -63,7 +64,7 @@ class ArrayReader:
         """Go through the data once, to count the rows and to find bad cells before any work is done."""
         offsets, count = self.layout.offsets, len(self.ids)
         size = PAGE_CELLS if self.layout.order is None else max(PAGE_CELLS, offsets[-1] // _INTERLEAVED_PAGES)
-        ranges = spans(np.diff(offsets), size) or [(0, 0)]
+        ranges = split_by_rows(np.diff(offsets), size) or [(0, 0)]
         if isinstance(self.store, DatasetStore):
             if self.store.in_memory(self.names):
                 return [held(self.load(0, count, notes))]
@@ -79,7 +80,7 @@ class ArrayReader:
             for (start, stop), (lengths, dtype, _) in zip(ranges, counts, strict=True)
         ]
 
-    def _count(self, span: Span) -> tuple[ragged.Index, np.dtype[Any], Notes]:
+    def _count(self, span: TrackRange) -> tuple[Integers, np.dtype[Any], Notes]:
         notes = Notes()
         rows = self._times_alone(*span, notes) or self.load(*span, notes)
         return rows.lengths, rows.time.dtype, notes
@@ -93,8 +94,8 @@ class ArrayReader:
         rows = self._timed(
             self.layout.cells(self.store, self.structure.time, start, stop), start, stop, notes
         )
-        rows = ragged.keep(rows, ~np.isnan(rows.time))
-        return None if ragged.neighbours(rows, np.less_equal).any() else rows
+        rows = ragged.compress(rows, ~np.isnan(rows.time))
+        return None if ragged.compare_to_previous(rows, np.less_equal).any() else rows
 
     def load(self, start: int, stop: int, notes: Notes | None = None) -> Rows:
         return self._load(start, stop, notes or Notes(), None)
@@ -123,14 +124,14 @@ class ArrayReader:
         if found.is_ours and "projection" in self.store.arrays and self.request.model.spec.data.geographic:
             rows.per_trajectory["projection"] = self._projections(start, stop)
         if not found.time:
-            return ragged.keep(rows, self._before_padding(rows))
+            return ragged.compress(rows, self._before_padding(rows))
         present = ~np.isnan(rows.time)
         if not present.all():
             observed = np.any([~np.isnan(rows.columns[name]) for name in self._own(self.request.observed)], 0)
             Cells(rows.time, found.time[0], place).refuse(observed & ~present, instants.NO_TIME)
-            rows = ragged.keep(rows, present)
+            rows = ragged.compress(rows, present)
 
-        def marks(index: ragged.Index) -> NDArray[np.uint64]:
+        def marks(index: Integers) -> NDArray[np.uint64]:
             return self._marks(start, stop, np.flatnonzero(present)[index])
 
         return tidy(rows, notes, None if found.is_ours else marks)
@@ -149,7 +150,7 @@ class ArrayReader:
     def _timed(self, raw: dict[str, NDArray[Any]], start: int, stop: int, notes: Notes) -> Rows:
         offsets = self.layout.offsets[start : stop + 1] - self.layout.offsets[start]
         arrays, data, place = self.store.arrays, self.request.data, partial(self._place, start)
-        owners = partial(ragged.owners, offsets)
+        owners = partial(ragged.track_indices, offsets)
 
         def part(name: str) -> Cells:
             if time_units.has_origin(arrays[name].says("units")):
@@ -163,7 +164,7 @@ class ArrayReader:
         elif names:
             time = packing.unpack_times(raw[names[0]], arrays[names[0]], names[0], place, data, notes, owners)
         else:
-            time = ragged.counted(offsets)
+            time = ragged.default_times(offsets)
         time = time + self.lead if self.lead else time
         return Rows(self.ids[start:stop], offsets, np.require(time, requirements=["C", "W"]), {})
 

@@ -17,7 +17,7 @@ from gmmf.read.roles.candidates import Candidates
 from gmmf.read.roles.ids import doubt_one_trajectory
 from gmmf.read.roles.times import Times
 from gmmf.tracks import ragged
-from gmmf.tracks.spans import spans
+from gmmf.tracks.track_ranges import split_by_rows
 
 _WEIGHED_CELLS = 1 << 16
 """About so many rows, of whole trajectories, are looked at to choose a time."""
@@ -60,14 +60,16 @@ class Unread:
     def time(self, layout: Layout, label: str | None) -> tuple[list[str], DataSection]:
         """The variables that make the time, and [data] as it applies to them."""
         lengths, data = np.diff(layout.offsets), self.data
-        stops = (stop for _, stop in spans(lengths, _WEIGHED_CELLS) if layout.offsets[stop])
+        stops = (stop for _, stop in split_by_rows(lengths, _WEIGHED_CELLS) if layout.offsets[stop])
         among = self.candidates(layout, stop := next(stops, len(lengths)), label)
         marked = [name for name in self.marked if name in among.free]
         if marked and isinstance(data.time, str) and data.time and not self.names.match(data.time):
             # [data] often describes the user's tables, while their NetCDF files follow CF.
             among.notes.add(f"There is no variable {data.time!r}, so {marked[0]!r} is the time.")
             data = data.model_copy(update={"time_format": None})
-        found = Times(among, partial(ragged.owners, layout.offsets[: stop + 1])).find(marked, self.dated)
+        found = Times(among, partial(ragged.track_indices, layout.offsets[: stop + 1])).find(
+            marked, self.dated
+        )
         if label is None and layout.track_dim is None:
             time = among.cells(found[0]) if len(found) == 1 else None
             rising = time and not time.is_text and (time.values[1:] > time.values[:-1]).all()

@@ -6,11 +6,11 @@ from functools import cache
 import numpy as np
 import pandas as pd
 
+from gmmf.array_types import Integers
 from gmmf.errors import DataError
 from gmmf.read.cells.cells import Cells, words
 from gmmf.read.cells.kinds import Kind, kind_of
 from gmmf.read.names import TIME_NAMES, Names
-from gmmf.tracks.ragged import Index
 
 _CURES = {
     "trajectory": 'Name the column of ids as [data] trajectory, or set that to "" if there is none.',
@@ -54,13 +54,13 @@ class Candidates:
         lengths = np.bincount(self.codes(name))
         return len(lengths), int((lengths == 1).sum())
 
-    def varies(self, name: str, groups: Index) -> bool:
+    def varies(self, name: str, groups: Integers) -> bool:
         """Whether a column varies within any group of rows."""
         # The first rows of a long table mostly show it.
         head = _codes(self.head(name, 1000))
         return _varies(head, groups[:1000]) or _varies(self.codes(name), groups)
 
-    def distinct(self, names: Sequence[str], *groups: Index) -> int:
+    def distinct(self, names: Sequence[str], *groups: Integers) -> int:
         """How many rows differ in these columns."""
         columns = dict(enumerate([*groups, *map(self.codes, names)]))
         return int((~pd.DataFrame(columns).duplicated()).sum())
@@ -73,11 +73,11 @@ def either(names: Sequence[str]) -> str:
     return " or ".join(map(repr, names[:5]))
 
 
-def _codes(cells: Cells) -> Index:
+def _codes(cells: Cells) -> Integers:
     return words(cells)[0] if cells.is_text else pd.factorize(cells.values, use_na_sentinel=False)[0]
 
 
-def _varies(codes: Index, groups: Index) -> bool:
+def _varies(codes: Integers, groups: Integers) -> bool:
     some = np.zeros(groups.max(initial=0) + 1, np.int64)
     some[groups] = codes
     return bool((some[groups] != codes).any())

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gmmf.array_types import Integers
 from gmmf.errors import DataError
 from gmmf.model.schema import SECONDS, DataSection
 from gmmf.read.cells.kinds import Kind
@@ -16,11 +17,10 @@ from gmmf.read.cells.times import read_times
 from gmmf.read.names import bare, calendar_unit
 from gmmf.read.notes import Notes
 from gmmf.read.roles.candidates import Candidates, either
-from gmmf.tracks.ragged import Index
 
 
 class Times:
-    def __init__(self, among: Candidates, owners: Callable[[], Index]) -> None:
+    def __init__(self, among: Candidates, owners: Callable[[], Integers]) -> None:
         """`owners` gives the trajectory of each row."""
         self.among, self.owners, self.declared = among, cache(owners), among.data.time
 

@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from gmmf.array_types import Integers
 from gmmf.read import spill, union
 from gmmf.read.batch import Batch, Unsettled
 from gmmf.read.cells import dates, instants, numbers
@@ -23,7 +24,6 @@ from gmmf.read.stream.settling import Settled
 from gmmf.read.stream.sorting import record
 from gmmf.read.table.part import Part, spelt
 from gmmf.read.table.reader import shared_order
-from gmmf.tracks.ragged import Index
 
 
 class _Task(NamedTuple):
@@ -170,7 +170,7 @@ def _convert(request: Request, task: _Task) -> _Report:
     return _Report(batch, notes, time.dtype, time[-task.start % step :: step].copy(), columns)
 
 
-def _tracks(part: Part) -> tuple[Any, Index]:
+def _tracks(part: Part) -> tuple[Any, Integers]:
     """As `Part.tracks`, with the ids left in Arrow: a piece of shuffled rows has nearly one a row."""
     if not part.roles.id_name:
         if not part.name.isprintable():

@@ -9,11 +9,11 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from gmmf.array_types import Integers
 from gmmf.read import spill
 from gmmf.read.stream.pieces import Piece
 from gmmf.tracks import offsets_of
-from gmmf.tracks.ragged import Index
-from gmmf.tracks.spans import spans
+from gmmf.tracks.track_ranges import split_by_rows
 
 BUCKET_ROWS = 1 << 17
 _SAMPLES = 64
@@ -24,22 +24,22 @@ class Census(NamedTuple):
     """The trajectories of one piece."""
 
     ids: Any
-    lengths: Index
-    sampled_owners: Index
+    lengths: Integers
+    sampled_owners: Integers
     sampled_times: NDArray[Any]
 
 
 class Buckets(NamedTuple):
     """A page of short trajectories is one bucket. A long trajectory is a page, cut by time into several."""
 
-    tracks: Index
+    tracks: Integers
     """The first trajectory of each page, then the number of trajectories."""
-    firsts: Index
+    firsts: Integers
     """The first bucket of each page, then the number of buckets."""
     times: dict[int, NDArray[Any]]
     """For each long trajectory, the times at which its later buckets start."""
 
-    def of(self, track: Index, time: NDArray[Any]) -> Index:
+    def of(self, track: Integers, time: NDArray[Any]) -> Integers:
         """The bucket of each row. `track` is sorted."""
         found = self.firsts[np.searchsorted(self.tracks, track, "right") - 1]
         for long in self.times.keys() & track[np.diff(track, prepend=-1) > 0].tolist():
@@ -55,7 +55,7 @@ class Numbered(NamedTuple):
     """How many trajectories have rows in several tables."""
 
 
-def take_census(piece: Piece, start: int, ids: Any, owner: Index, time: NDArray[Any]) -> None:
+def take_census(piece: Piece, start: int, ids: Any, owner: Integers, time: NDArray[Any]) -> None:
     """`start` is the number of rows before the piece. An even sample could be all of one trajectory."""
     drawn = np.random.default_rng(start).random(len(owner)) < _SAMPLES / BUCKET_ROWS
     spill.save(piece.file("census"), Census(ids, np.bincount(owner), owner[drawn], time[drawn]))
@@ -91,13 +91,13 @@ def number(tables: Sequence[Sequence[Path]]) -> Numbered:
     return Numbered(known.to_numpy(zero_copy_only=False), buckets, int((tally[2] > 1).sum()))
 
 
-def _buckets(lengths: Index, owners: Index, times: NDArray[Any]) -> Buckets:
+def _buckets(lengths: Integers, owners: Integers, times: NDArray[Any]) -> Buckets:
     order = np.lexsort((times, owners))
     owners, times = owners[order], times[order]
     cuts = {
         track: np.unique(times[slice(*np.searchsorted(owners, [track, track + 1]))][_SAMPLES::_SAMPLES])
         for track in np.flatnonzero(lengths > BUCKET_ROWS).tolist()
     }
-    starts = [start for start, _ in spans(lengths, BUCKET_ROWS)]
+    starts = [start for start, _ in split_by_rows(lengths, BUCKET_ROWS)]
     counts = np.array([1 + len(cuts.get(start, ())) for start in starts])
     return Buckets(np.array([*starts, len(lengths)]), offsets_of(counts), cuts)

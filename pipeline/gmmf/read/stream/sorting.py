@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from gmmf.array_types import Integers
 from gmmf.read import spill
 from gmmf.read.staging import Staging
 from gmmf.read.stream import numbering
@@ -16,14 +17,14 @@ from gmmf.read.stream.pieces import PIECES_A_TASK, Piece
 from gmmf.read.stream.spilled import write_bucket
 from gmmf.read.tidying import drop_repeats, in_time_order
 from gmmf.tracks import Rows, offsets_of
-from gmmf.tracks.ragged import Index, neighbours
-from gmmf.tracks.spans import spans
+from gmmf.tracks.ragged import compare_to_previous
+from gmmf.tracks.track_ranges import split_by_rows
 
 
 class Sorted(NamedTuple):
     """One bucket."""
 
-    lengths: Index
+    lengths: Integers
     late: int
     repeats: int
     has_ties: bool
@@ -44,7 +45,9 @@ def sort(
     """Write each bucket into `folder`, from the records of the pieces."""
     work = pieces[0].path.parent
     sizes = np.array([piece.size for piece in pieces])
-    runs = list(enumerate(pieces[start:stop] for start, stop in spans(sizes, 2 * numbering.BUCKET_ROWS)))
+    runs = list(
+        enumerate(pieces[start:stop] for start, stop in split_by_rows(sizes, 2 * numbering.BUCKET_ROWS))
+    )
     spill.save(work / "buckets", buckets)
     reach = staging.each(partial(_distribute, work), runs, PIECES_A_TASK)
     for piece in pieces:
@@ -118,5 +121,5 @@ def _gather(work: Path, folder: Path, dtype: np.dtype[Any], task: tuple[int, int
     if is_long and len(order):
         spill.save(work / f"places-{bucket}", prompt := records["place"][order[~late]])
         places = int(prompt[0]), int(prompt[-1])
-    has_ties = bool(neighbours(rows, np.equal).any())
+    has_ties = bool(compare_to_previous(rows, np.equal).any())
     return Sorted(kept.lengths, int(late.sum()), len(order) - len(kept.time), has_ties, places)

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gmmf.array_types import Integers
 from gmmf.read.paged import Page
 from gmmf.read.spill import Spill, writing
 from gmmf.tracks import Rows, offsets_of
-from gmmf.tracks.ragged import Index, counted
+from gmmf.tracks.ragged import default_times
 
 
 def write_bucket(folder: Path, bucket: int, rows: Rows) -> None:
@@ -25,12 +26,12 @@ class Spilled:
 
     spill: Spill
     ids: NDArray[Any]
-    lengths: Index
+    lengths: Integers
     columns: tuple[str, ...]
     time_dtype: np.dtype[Any]
     timed: bool
     first_bucket: int
-    starts: Index
+    starts: Integers
     """The first row of each bucket, then the number of rows."""
 
     def page(self, *, is_long: bool) -> Page:
@@ -45,7 +46,7 @@ class Spilled:
     def stretch(self, first: int, last: int) -> Rows:
         return self._rows(first, np.array([0, max(last - first, 0)]))
 
-    def _rows(self, first: int, offsets: Index) -> Rows:
+    def _rows(self, first: int, offsets: Integers) -> Rows:
         last = first + offsets[-1]
         cells = np.empty((1 + len(self.columns), last - first))
         for i in range(np.searchsorted(self.starts, first, "right") - 1, np.searchsorted(self.starts, last)):
@@ -56,5 +57,5 @@ class Spilled:
                     file.seek(8 * (column * (stop - start) + low - start))
                     if file.readinto(values) != values.nbytes:
                         raise OSError(f"{file.name}: the spilled rows are cut short. Run again.")
-        time = cells[0].view(self.time_dtype) if self.timed else first + counted(offsets)
+        time = cells[0].view(self.time_dtype) if self.timed else first + default_times(offsets)
         return Rows(self.ids, offsets, time, dict(zip(self.columns, cells[1:], strict=True)))

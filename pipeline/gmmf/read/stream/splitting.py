@@ -17,7 +17,7 @@ from gmmf.read.stream import text
 from gmmf.read.stream.pieces import PIECES_A_TASK, TEXT, Piece, Split, store
 from gmmf.read.table import decoding
 from gmmf.read.table.table import from_arrow, is_parquet, opened_parquet
-from gmmf.tracks.spans import spans
+from gmmf.tracks.track_ranges import split_by_rows
 
 PIECE_BYTES = 2 << 20
 _CELL_BYTES = 8
@@ -112,7 +112,7 @@ def _open_parquet(path: Path) -> _Opened | None:
     if any(isinstance(index, dict) and index.get("name") is not None for index in indexes):
         raise Unsettled("a column is stored only as a range")
     sizes = np.array([about.row_group(i).num_rows for i in range(about.num_row_groups)])
-    cuts = [_Groups(path, range(*span), rows) for span in spans(sizes, PIECES_A_TASK * rows)]
+    cuts = [_Groups(path, range(*span), rows) for span in split_by_rows(sizes, PIECES_A_TASK * rows)]
     notes = Notes()
     notes.find("format", "Parquet")
     return _Opened(from_arrow(schema.empty_table(), "").names, notes, [], cuts)

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from gmmf.array_types import Integers
 from gmmf.read import spill
 from gmmf.read.batch import Unsettled
 from gmmf.read.cells.cells import Cells
@@ -16,7 +17,6 @@ from gmmf.read.roles.candidates import Candidates
 from gmmf.read.staging import Staging
 from gmmf.read.stream.pieces import PIECES_A_TASK, Piece
 from gmmf.read.table.part import hashed_column
-from gmmf.tracks.ragged import Index
 
 HASHES = 1 << 19
 """About so many are counted at once."""
@@ -44,10 +44,10 @@ class Surveyed(Candidates):
     def tally(self, name: str) -> tuple[int, int]:
         return self._tally(frozenset([name]))
 
-    def varies(self, name: str, groups: Index) -> bool:
+    def varies(self, name: str, groups: Integers) -> bool:
         return self.first.varies(name, groups) or self.distinct([name], groups) > self.distinct([], groups)
 
-    def distinct(self, names: Sequence[str], *groups: Index) -> int:
+    def distinct(self, names: Sequence[str], *groups: Integers) -> int:
         columns = frozenset([*names, self.id_name] if groups and self.id_name else names)
         return self._tally(columns)[0] if columns else len(groups)
 
@@ -108,7 +108,7 @@ def _count(files: Sequence[Path]) -> tuple[int, int]:
     return distinct, lone
 
 
-def _between(file: Path, least: int, most: int) -> Index:
+def _between(file: Path, least: int, most: int) -> Integers:
     hashes = np.memmap(file, np.uint64, "r")
     return np.array(
         hashes[hashes.searchsorted(np.uint64(least)) : hashes.searchsorted(np.uint64(most), "right")]

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from gmmf.array_types import Integers
 from gmmf.read.cells import instants, numbers
 from gmmf.read.cells.cells import MISSING, Cells, word, words
 from gmmf.read.cells.parts import read_parts
@@ -21,7 +22,6 @@ from gmmf.read.roles.times import Times
 from gmmf.read.table.table import Table
 from gmmf.read.table.wide import asked_of_table, series_of
 from gmmf.read.tidying import hashed, salted
-from gmmf.tracks import ragged
 
 
 def with_roles(request: Request, table: Table, notes: Notes) -> Request:
@@ -91,7 +91,7 @@ def spelt(id_: str) -> str:
     return unicodedata.normalize("NFC", word(id_))
 
 
-def _owners(table: Table, id_name: str | None, name: str) -> tuple[ragged.Index, list[str]]:
+def _owners(table: Table, id_name: str | None, name: str) -> tuple[Integers, list[str]]:
     if not id_name:
         return np.zeros(table.size, np.int64), [name]
     cells = table.cells(id_name)
@@ -119,7 +119,7 @@ class Part:
         numeric = [cells for ours, cells in self.cells.items() if ours not in self.request.data.lookup]
         return [*numeric, *map(self.table.cells, self.roles.time_names), *self.series]
 
-    def tracks(self) -> tuple[ragged.Index, list[str]]:
+    def tracks(self) -> tuple[Integers, list[str]]:
         if not self.series:
             return self.owners()
         return np.repeat(np.arange(self.copies), self.table.size), [cells.name for cells in self.series]
@@ -148,7 +148,7 @@ class Part:
             next(blank, parts[0]).refuse(missing, instants.NO_TIME)
         return np.tile(found, self.copies)
 
-    def marks(self, index: ragged.Index) -> NDArray[np.uint64]:
+    def marks(self, index: Integers) -> NDArray[np.uint64]:
         unread = set(self.roles.unread) if not self.series else set()
         others = [self.table.cells_at(i) for i, name in enumerate(self.table.names) if name in unread]
         # A lookup may give two texts one value, and rows that differ so are not repeats.

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from gmmf.array_types import Integers
 from gmmf.read import union
 from gmmf.read.cells import dates
 from gmmf.read.cells.cells import words
@@ -67,11 +68,11 @@ class TableReader:
 
     def pages(self, notes: Notes) -> list[Page]:
         rows, order = self._grouped(notes)
-        suspicious = not self.timed or bool(ragged.neighbours(rows, np.less_equal).any())
+        suspicious = not self.timed or bool(ragged.compare_to_previous(rows, np.less_equal).any())
         for part in (part for part in self.parts if not part.roles.id_name and not part.series):
             doubt_one_trajectory(self.candidates[part], part.roles.unread, suspicious=suspicious)
         if not self.timed:
-            return [held(replace(rows, time=ragged.counted(rows.offsets)))]
+            return [held(replace(rows, time=ragged.default_times(rows.offsets)))]
         return [held(tidy(rows, notes, lambda index: self._marks(order[index])))]
 
     def marked(self, column: str) -> Rows:
@@ -79,7 +80,7 @@ class TableReader:
         rows, order = self._grouped(Notes())
         return replace(rows, columns=rows.columns | {column: (self._marks(order) >> 11).astype(np.float64)})
 
-    def _grouped(self, notes: Notes) -> tuple[Rows, ragged.Index]:
+    def _grouped(self, notes: Notes) -> tuple[Rows, Integers]:
         owners, names = zip(*(part.tracks() for part in self.parts), strict=True)
         codes, ids = pd.factorize(np.array([name for some in names for name in some], object))
         firsts = offsets_of(np.array([len(some) for some in names]))
@@ -110,7 +111,7 @@ class TableReader:
         )
         return np.concatenate(list(found.values()))
 
-    def _marks(self, index: ragged.Index) -> NDArray[np.uint64]:
+    def _marks(self, index: Integers) -> NDArray[np.uint64]:
         found = np.zeros(len(index), np.uint64)
         owner = np.searchsorted(self.starts, index, "right") - 1
         for number, among in pd.Series(owner).groupby(owner).indices.items():

@@ -12,7 +12,7 @@ from gmmf.result.parts import layout
 from gmmf.result.parts.part import Written, write_part
 from gmmf.result.parts.snapshot import Live, Snapshot
 from gmmf.tracks import offsets_of, ragged
-from gmmf.tracks.table import Table
+from gmmf.tracks.records import Records
 
 AT_ONCE = 8
 """Parts that are merged together."""
@@ -25,7 +25,7 @@ def allowance(written: int) -> int:
     return min(max(_TIMES_OUR_OWN * written, _LEAST_BYTES), _MOST_BYTES)
 
 
-def choose(parts: Table, allowed: float) -> tuple[int, int] | None:
+def choose(parts: Records, allowed: float) -> tuple[int, int] | None:
     """The consecutive parts to merge next.
 
     None of them is over half of the whole, so a row is rewritten only as often as its part can double.

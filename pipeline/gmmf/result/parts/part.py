@@ -11,8 +11,8 @@ from gmmf.array_types import Integers
 from gmmf.result.chunks import DATA
 from gmmf.result.definition import VERSION, Definition
 from gmmf.result.parts import layout, tables
-from gmmf.tracks import Block, ragged
-from gmmf.tracks.table import Table, take
+from gmmf.tracks import BlockResult, ragged
+from gmmf.tracks.records import Records, take
 
 
 class Written(NamedTuple):
@@ -26,13 +26,13 @@ class Written(NamedTuple):
 
 
 def contents(
-    block: Block,
-    checkpoints: Table,
+    block: BlockResult,
+    checkpoints: Records,
     tracks: Integers,
     first_steps: Integers,
     skips: Integers,
     definition: Definition,
-) -> Table:
+) -> Records:
     """The variables of a part. Each trajectory of the block gives a piece, less the rows that it `skips`."""
     counts = np.maximum(block.lengths - skips, 0)
     rows: Any = ragged.ranges(block.offsets[:-1] + skips, counts) if skips.any() else slice(None)

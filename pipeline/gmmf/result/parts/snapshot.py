@@ -19,7 +19,7 @@ from gmmf.result.lock import direct_access
 from gmmf.result.parts import layout, tables
 from gmmf.result.parts.lease import Lease
 from gmmf.tracks import offsets_of, ragged
-from gmmf.tracks.table import Table
+from gmmf.tracks.records import Records
 
 _OPEN_FILES = 64
 _OWN = ("gmmf_parts_format", "gmmf_variables", "gmmf_run", "gmmf_timed")
@@ -59,7 +59,7 @@ def current_index(folder: Path) -> str:
 
 class Snapshot:
     def __init__(
-        self, folder: Path, definition: Definition, tracks: Table, parts: Table, run: int, timed: bool
+        self, folder: Path, definition: Definition, tracks: Records, parts: Records, run: int, timed: bool
     ) -> None:
         self.folder, self.definition, self.tracks, self.parts = folder, definition, tracks, parts
         self.run = run

@@ -19,7 +19,7 @@ from gmmf.result.parts import layout, merging, tables
 from gmmf.result.parts.lease import delete_unless_held
 from gmmf.result.parts.part import Written
 from gmmf.result.parts.snapshot import Snapshot, current_index, holds_parts
-from gmmf.tracks.table import Table, concatenate, take
+from gmmf.tracks.records import Records, concatenate, take
 
 GRACE_SECONDS = 86_400
 """Where no lock can show a reader, replaced files stay for so long."""
@@ -137,7 +137,7 @@ class Update:
                     path.unlink()
 
 
-def lines_of(parts: Sequence[Written], run: int) -> Table:
+def lines_of(parts: Sequence[Written], run: int) -> Records:
     """The index's lines for new parts."""
     found = {
         name: np.array([getattr(part, name) for part in parts], object if name == "name" else np.int64)

@@ -14,8 +14,8 @@ from gmmf.result.dataset import dataset, read_dtype
 from gmmf.result.parts.snapshot import Snapshot
 from gmmf.result.variables import AS_STORED
 from gmmf.tracks import ragged
-from gmmf.tracks.padding import missing
-from gmmf.tracks.table import Table, concatenate, take
+from gmmf.tracks.padding import missing_value
+from gmmf.tracks.records import Records, concatenate, take
 
 
 def whole(snapshot: Snapshot) -> xr.Dataset:
@@ -45,7 +45,7 @@ class _Pieces:
         self.snapshot = snapshot
 
     @cached_property
-    def table(self) -> Table:
+    def table(self) -> Records:
         """All that are live, by trajectory."""
         none = np.zeros(0, np.int64)
         found = [dict.fromkeys(("part", "which", "first_step", "row_count", "row"), none)]
@@ -70,7 +70,7 @@ class _Rows(BackendArray):
     def _read(self, key: tuple[Any, ...]) -> NDArray[Any]:
         """xarray gives places that ascend."""
         tracks, steps, *rest = places = [*map(_places, key, self.shape)]
-        found = np.full([len(some) for some in places], missing(self.dtype))
+        found = np.full([len(some) for some in places], missing_value(self.dtype))
         table = self._pieces.table
         low, high = (np.searchsorted(table["which"], tracks, side) for side in ("left", "right"))
         if self._name.startswith("smoothed_"):  # Under smooth_lag, rows from before a failure are not redone.

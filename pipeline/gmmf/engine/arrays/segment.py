@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 from gmmf.array_types import Floats, Integers
 from gmmf.kernels.structures import Results, Tracks
 from gmmf.tracks import Rows
-from gmmf.tracks.table import Table
+from gmmf.tracks.records import Records
 
 
-class Stretch(NamedTuple):
+class FilteredSegment(NamedTuple):
     step: Integers
     seen: Integers
     """How many rows of data come before each."""
@@ -28,32 +28,37 @@ class Stretch(NamedTuple):
     cov: Floats
     merge_cost: Floats
 
-    def cut(self, rows: Any) -> "Stretch":
-        return Stretch._make(values[rows] for values in self)
+    def cut(self, rows: Any) -> "FilteredSegment":
+        return FilteredSegment._make(values[rows] for values in self)
 
-    def within(self, first: int, last: int) -> "Stretch":
+    def within(self, first: int, last: int) -> "FilteredSegment":
         """The rows of data `first:last`, each with the added rows that lead to it."""
         return self.cut(slice(*np.searchsorted(self.seen, [first, last])))
 
 
-Replay = Callable[[int, int], Iterable[Stretch]]
+Replay = Callable[[int, int], Iterable[FilteredSegment]]
 """Gives `Stretch.within`, a piece at a time."""
 
 
-class OutOfReach(Exception):
+class RowsUnavailable(Exception):
     """A replay was asked for rows from before those at hand."""
 
 
-def stretch_of(rows: Rows, tracks: Tracks, out: Results, outset: Table, track: int) -> Stretch:
+def extract_segment(
+    rows: Rows, tracks: Tracks, out: Results, start_checkpoint: Records, track: int
+) -> FilteredSegment:
     own, stage = slice(*rows.offsets[track : track + 2]), out.filtered
     real = ~np.isnan(tracks.sensor_gap[own])
     with np.errstate(all="ignore"):  # Rows after a fault may be unset.
         cost = stage.merge_cost[own] + (out.predicted.merge_cost[own] if len(out.predicted.mean) else 0)
-    steps = outset["step"][track] + np.arange(len(real)), outset["seen"][track] + np.cumsum(real) - real
+    steps = (
+        start_checkpoint["step"][track] + np.arange(len(real)),
+        start_checkpoint["seen"][track] + np.cumsum(real) - real,
+    )
     given = rows.time, tracks.t, tracks.gap, tracks.sensor_gap, tracks.observed, tracks.inputs
     found = out.log_likelihood, stage.measurement_probability, stage.mean, stage.cov
-    return Stretch._make([*steps, *(values[own] for values in (*given, *found)), cost])
+    return FilteredSegment._make([*steps, *(values[own] for values in (*given, *found)), cost])
 
 
-def joined(stretches: Iterable[Stretch]) -> Stretch:
-    return Stretch._make(map(np.concatenate, zip(*stretches, strict=True)))
+def concatenate_segments(stretches: Iterable[FilteredSegment]) -> FilteredSegment:
+    return FilteredSegment._make(map(np.concatenate, zip(*stretches, strict=True)))

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gmmf.engine.arrays.stretch import Replay, Stretch
-from gmmf.engine.filtering.faults import moment
+from gmmf.engine.arrays.segment import FilteredSegment, Replay
+from gmmf.engine.filtering.faults import format_time
 from gmmf.engine.health.audit import AFTER, Audit, Suspect
 from gmmf.model import Model
 
 
-class Tally(NamedTuple):
+class AlarmStats(NamedTuple):
     """Of the rows of data `first:last`. It is the same however they were cut into pieces."""
 
     first: int
@@ -26,7 +26,7 @@ class Tally(NamedTuple):
     surprising: Suspect
     costly: Suspect
 
-    def then(self, later: "Tally") -> "Tally":
+    def then(self, later: "AlarmStats") -> "AlarmStats":
         return self._replace(
             last=later.last,
             end=later.end,
@@ -37,36 +37,36 @@ class Tally(NamedTuple):
         )
 
 
-class Findings:
+class AlarmCache:
     def __init__(self, text: str = "") -> None:
         tallies, audits = json.loads(text) if text else ([], [])
-        self.tallies = [Tally._make([*each[:6], *map(Suspect._make, each[6:])]) for each in tallies]
+        self.tallies = [AlarmStats._make([*each[:6], *map(Suspect._make, each[6:])]) for each in tallies]
         self.audits: dict[Suspect, Audit | None] = {
             Suspect._make(suspect): audit and Audit._make(audit) for suspect, audit in audits
         }
 
-    def text(self) -> str:
+    def to_json(self) -> str:
         return json.dumps([self.tallies, list(self.audits.items())]) if self.tallies or self.audits else ""
 
-    def before(self, rows: int) -> "Findings":
+    def truncate(self, rows: int) -> "AlarmCache":
         """Forget all that rests on any but the first `rows` of data."""
         self.tallies = [tally for tally in self.tallies if tally.last <= rows]
         self.audits = {key: audit for key, audit in self.audits.items() if key.seen + AFTER <= rows}
         return self
 
-    def tally(self, first: int, last: int, replay: Replay, model: Model) -> Tally:
+    def tally(self, first: int, last: int, replay: Replay, model: Model) -> AlarmStats:
         known = [tally for tally in self.tallies if tally.first == first and tally.last <= last]
         found = sorted(known, key=lambda tally: tally.last)[-1:]
         if (start := found[0].last if found else first) < last:
             data = (stretch.cut(~np.isnan(stretch.sensor_gap)) for stretch in replay(start, last))
             found += [_tally(rows, model) for rows in data if len(rows.step)]
-        self.tallies.append(reduce(Tally.then, found))
+        self.tallies.append(reduce(AlarmStats.then, found))
         return self.tallies[-1]
 
 
-def _tally(rows: Stretch, model: Model) -> Tally:
+def _tally(rows: FilteredSegment, model: Model) -> AlarmStats:
     def place(row: int) -> tuple[int, str]:
-        return int(rows.step[row]), moment(rows.time[row])
+        return int(rows.step[row]), format_time(rows.time[row])
 
     def suspect(scores: np.ndarray) -> Suspect:
         row = scores.argmin()
@@ -74,7 +74,7 @@ def _tally(rows: Stretch, model: Model) -> Tally:
 
     count, probability = len(model.measurement.names), rows.probability[~np.isnan(rows.observed).all(axis=1)]
     unusual = (probability[:, model.nominal_measurement] < 0.5) | (probability[:, count:] > 0.5).any(axis=1)
-    return Tally(
+    return AlarmStats(
         int(rows.seen[0]),
         int(rows.seen[-1]) + 1,
         place(0),

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from gmmf.engine.arrays import memory
 from gmmf.engine.arrays.calendar import added_dates
-from gmmf.engine.arrays.kernel_rows import gaps_of
+from gmmf.engine.arrays.kernel_rows import time_gaps
 from gmmf.errors import ModelError
 from gmmf.model import Model
 from gmmf.model.schema import MONTHS, SECONDS
@@ -36,9 +36,9 @@ def result_lengths(rows: Rows, model: Model, *, smooth: bool) -> NDArray[np.int6
 
 
 def _times_that_fit(rows: Rows, model: Model, smooth: bool) -> Iterator[NDArray[Any]]:
-    row_need = memory.row_need(model, smooth=smooth)
+    row_need = memory.bytes_per_row(model, smooth=smooth)
     for track, times in enumerate(added_times(rows, model)):
-        if not memory.holds(need := len(times) * row_need):
+        if not memory.fits(need := len(times) * row_need):
             size = (
                 f"whose result may need {need / 1e9:,.1f} GB of memory, of {memory.limit() / 1e9:,.1f} here"
             )
@@ -46,10 +46,12 @@ def _times_that_fit(rows: Rows, model: Model, smooth: bool) -> Iterator[NDArray[
         yield times
 
 
-def with_rows_that_fit(rows: Rows, model: Model, *, smooth: bool) -> tuple[Rows, NDArray[np.bool_] | None]:
+def with_added_rows_checked(
+    rows: Rows, model: Model, *, smooth: bool
+) -> tuple[Rows, NDArray[np.bool_] | None]:
     """`with_added_rows`, for rows of data that `result_lengths` has not had the chance to refuse."""
     if model.spec.output.adds_rows:
-        rows = inserted(rows, list(_times_that_fit(rows, model, smooth)), model)
+        rows = insert_rows(rows, list(_times_that_fit(rows, model, smooth)), model)
     return with_added_rows(rows, model)
 
 
@@ -58,11 +60,11 @@ def with_added_rows(rows: Rows, model: Model) -> tuple[Rows, NDArray[np.bool_] |
     if not model.spec.output.adds_rows:
         return rows, None
     if _ADDED not in rows.columns:
-        rows = inserted(rows, list(added_times(rows, model)), model)
+        rows = insert_rows(rows, list(added_times(rows, model)), model)
     return rows, rows.columns[_ADDED] == 1
 
 
-def inserted(rows: Rows, new: list[NDArray[Any]], model: Model) -> Rows:
+def insert_rows(rows: Rows, new: list[NDArray[Any]], model: Model) -> Rows:
     """With a row at each trajectory's `new` times. Those hold the inputs of the row before."""
     places = [
         start + np.searchsorted(rows.time[start:stop], times)
@@ -85,7 +87,7 @@ def has_uneven_steps(rows: Rows, model: Model) -> bool:
     if model.uses_dt:
         return False
     rows, _ = with_added_rows(rows, model)
-    return has_uneven_gaps(gaps_of(rows.time, rows.offsets, model), rows)
+    return has_uneven_gaps(time_gaps(rows.time, rows.offsets, model), rows)
 
 
 def has_uneven_gaps(gaps: NDArray[np.float64], rows: Rows) -> bool:

@@ -6,13 +6,13 @@ import numpy as np
 
 from gmmf.kernels.compiler.sizes import WIDTH
 from gmmf.kernels.structures import FIRST_INPUT, GAP, TIME, Results, System, Tracks
-from gmmf.tracks.spans import Span
+from gmmf.tracks.track_ranges import TrackRange
 
 _LEAST_TRACKS = 4 * WIDTH
 """The leader and its gains cost about as much as filtering 2 * WIDTH tracks."""
 
 
-def are_alike(system: System, tracks: Tracks, span: Span) -> bool:
+def are_alike(system: System, tracks: Tracks, span: TrackRange) -> bool:
     """Whether they lie end to end, with the same length, gaps and missing values, and the same noise."""
     start, stop = tracks.start[slice(*span)], tracks.stop[slice(*span)]
     if (
@@ -44,7 +44,7 @@ def are_alike(system: System, tracks: Tracks, span: Span) -> bool:
     )
 
 
-def copy_from_leader(tracks: Tracks, span: Span, out: Results) -> None:
+def copy_from_leader(tracks: Tracks, span: TrackRange, out: Results) -> None:
     """Give the tracks all that the first has but its means, and each component its track's mean."""
     count, rows = span[1] - span[0], slice(tracks.start[span[0]], tracks.stop[span[1] - 1])
     for stage in (out.predicted, out.filtered, out.smoothed):

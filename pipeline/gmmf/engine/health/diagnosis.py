@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gmmf.array_types import Floats, Integers
-from gmmf.engine.arrays.stretch import Replay
+from gmmf.engine.arrays.segment import Replay
+from gmmf.engine.health.alarm_cache import AlarmCache, AlarmStats
 from gmmf.engine.health.audit import Audit, audit_merging
-from gmmf.engine.health.findings import Findings, Tally
 from gmmf.kernels import cusum
 from gmmf.model import Model
 
@@ -15,7 +15,7 @@ _REJECTED = 0.75
 """The share of outliers from which a stretch of rows counts as lost."""
 
 
-class Case(NamedTuple):
+class MonitorState(NamedTuple):
     """One trajectory, as far as it has been filtered."""
 
     monitor: Floats
@@ -30,15 +30,15 @@ class Case(NamedTuple):
     """The audit of its only suspect, if that has been made."""
 
 
-def alarmed(monitors: Floats) -> Integers:
+def alarmed_tracks(monitors: Floats) -> Integers:
     """The trajectories that are to be judged."""
     return np.flatnonzero((cells_of(monitors)[..., cusum.PEAK] >= cusum.ALARMS).any(axis=-1))
 
 
-def judge(model: Model, case: Case) -> tuple[str, str]:
+def diagnose(model: Model, case: MonitorState) -> tuple[str, str]:
     """The warning, a line for each doubt, and the findings from which to go on."""
     findings, cells, seen = (
-        Findings(case.findings),
+        AlarmCache(case.findings),
         cells_of(case.monitor),
         int(case.monitor[cusum.ROWS_SEEN]),
     )
@@ -51,7 +51,7 @@ def judge(model: Model, case: Case) -> tuple[str, str]:
             findings.tally(start, seen, case.replay, model)
     del findings.tallies[:known]
     doubts = _doubts(model, case, worst, findings) if case.ended else []
-    return "\n".join(f"{_where(rows)}: {text}" for rows, text in doubts), findings.before(seen).text()
+    return "\n".join(f"{_where(rows)}: {text}" for rows, text in doubts), findings.truncate(seen).to_json()
 
 
 def of_merging(audit: Audit | None) -> str:
@@ -64,10 +64,10 @@ def cells_of(monitors: Floats) -> Floats:
 
 
 def _doubts(
-    model: Model, case: Case, worst: dict[int, Tally], findings: Findings
-) -> list[tuple[Tally | Audit, str]]:
+    model: Model, case: MonitorState, worst: dict[int, AlarmStats], findings: AlarmCache
+) -> list[tuple[AlarmStats | Audit, str]]:
     """The filter's own faults come first, as they may be the cause of the rest."""
-    found: list[tuple[Tally | Audit, str]] = []
+    found: list[tuple[AlarmStats | Audit, str]] = []
     if cusum.LINEARISATION in worst:
         text = f"the linearisation is far off, so the estimates may be too. {_finer(model)}"
         found.append((worst[cusum.LINEARISATION], text))
@@ -85,7 +85,9 @@ def _doubts(
     return found
 
 
-def _audit(model: Model, case: Case, worst: dict[int, Tally], findings: Findings) -> Audit | None:
+def _audit(
+    model: Model, case: MonitorState, worst: dict[int, AlarmStats], findings: AlarmCache
+) -> Audit | None:
     """About the least likely row of the first surprising stretch, then the costliest of the costly one."""
     suspects = [tally.surprising for chart, tally in worst.items() if chart != cusum.MERGES][:1]
     suspects += [worst[cusum.MERGES].costly] if cusum.MERGES in worst else []
@@ -108,7 +110,7 @@ def _merging(audit: Audit) -> str:
     )
 
 
-def _rejections(model: Model, tally: Tally) -> str:
+def _rejections(model: Model, tally: AlarmStats) -> str:
     unusual, mostly = sum(tally.unusual), model.measurement.names[np.argmax(tally.unusual)]
     counted = f"{unusual:,} of {tally.observed:,} rows were taken for outliers (mostly {mostly!r})"
     if unusual >= _REJECTED * tally.observed:
@@ -127,7 +129,7 @@ def _finer(model: Model) -> str:
     return 'Set nonlinear.linearisation = "sigma-point" and nonlinear.split = "adaptive".'
 
 
-def _where(rows: Tally | Audit) -> str:
+def _where(rows: AlarmStats | Audit) -> str:
     (first, start), (last, end) = rows.start, rows.end
     if first == last:
         return f"row {first + 1} (time {start})"

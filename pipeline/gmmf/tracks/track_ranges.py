@@ -5,11 +5,13 @@ from numpy.typing import NDArray
 
 from gmmf.tracks.rows import offsets_of
 
-Span = tuple[int, int]
+TrackRange = tuple[int, int]
 """Trajectories `start:stop`."""
 
 
-def spans(lengths: NDArray[np.int64], rows: int, *, multiple: int = 1, padded: bool = False) -> list[Span]:
+def split_by_rows(
+    lengths: NDArray[np.int64], rows: int, *, multiple: int = 1, padded: bool = False
+) -> list[TrackRange]:
     """Ranges that cover the trajectories in order, each starting at a `multiple`.
 
     One has more than `rows` only where a single group of `multiple` trajectories does. With `padded`, each
