@@ -54,6 +54,16 @@ def rows(result, array):
     return array.values[result.time.notnull().values]
 
 
+@pytest.mark.parametrize(("last_nanoseconds", "unit"), [(0, "us"), (1000, "us"), (1, "ns")])
+def test_parquet_has_microseconds_unless_any_date_needs_more(export, last_nanoseconds, unit):
+    frame = runs.table([5, 4, 3], dates=True)
+    frame["time"] = frame["time"].dt.floor("s")
+    frame.loc[frame.index[-1], "time"] += pd.Timedelta(last_nanoseconds, "ns")
+    times = pd.read_parquet(export(gmmf.filter(frame, runs.model()), "parquet"))["time"]
+    assert times.dtype == f"datetime64[{unit}, UTC]"
+    np.testing.assert_array_equal(times.dt.tz_convert(None), frame["time"])
+
+
 def test_tables_have_a_line_for_each_row(result, export):
     table = pd.read_parquet(export(result, "parquet"))
     assert table.trajectory.tolist() == np.repeat(IDS, [5, 2, 1]).tolist()
@@ -69,7 +79,7 @@ def test_tables_have_a_line_for_each_row(result, export):
 
     text = pd.read_csv(export(result, "csv"), parse_dates=["time"])
     assert text.pop("trajectory").unique().tolist() == ["'=1+2", *IDS[1:]]
-    text = text.assign(warning=text.warning.fillna(""), message="", time=text.time.dt.as_unit("ns"))
+    text = text.assign(warning=text.warning.fillna(""), message="", time=text.time.dt.as_unit("us"))
     pd.testing.assert_frame_equal(text, table.drop(columns="trajectory"), check_dtype=False, rtol=1e-12)
 
 

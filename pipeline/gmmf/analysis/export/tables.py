@@ -21,7 +21,12 @@ _STORED = ("mean", "cov", "weight", "component_mean", "component_sqrt_cov", "mea
 
 
 def write_parquet(result: xr.Dataset, stage: str, path: Path) -> None:
-    _write(pyarrow.parquet.ParquetWriter, _tables(result, stage), path)
+    """Write dates in microseconds unless that would round any of them, as Spark refuses nanoseconds."""
+    tables = _tables(result, stage)
+    if date_unit(result) not in (None, "ns"):
+        time = pa.field("time", pa.timestamp("us", "UTC"))
+        tables = (one.cast(one.schema.set(one.schema.get_field_index("time"), time)) for one in tables)
+    _write(pyarrow.parquet.ParquetWriter, tables, path)
 
 
 def write_csv(result: xr.Dataset, stage: str, path: Path) -> None:
