@@ -22,6 +22,7 @@ from gmmf.result.lock import NETCDF_LOCK
 from gmmf.result.opening import open_stored
 from gmmf.result.parts.snapshot import Snapshot
 from gmmf.result.variables import ROW, labels, stored_stages, variables
+from gmmf.resume.stamps import stamp_of
 from gmmf.resume.tails import columns_of
 from gmmf.tracks import BlockResult, Rows, geographic, offsets_of, ragged
 from gmmf.tracks.track_ranges import split_by_rows
@@ -37,12 +38,9 @@ class EarlierResult:
     def __init__(self, path: Path, model: Model | None, *, smooth: bool, parts: bool = False) -> None:
         """With no `model`, its own. `parts` says whether the new result is to be in parts."""
         self.path = path
+        self.stamp = stamp_of(path)  # Taken first, so that it is never newer than what is read.
         self._file, snapshot = _open(path)
         try:
-            status = (
-                snapshot.folder / snapshot.index if snapshot else Path(self._file.encoding["source"])
-            ).stat()
-            self.stamp = (status.st_size, status.st_mtime_ns)
             self.origins = origins_in(self._file.attrs)
             self.model = from_toml(str(self._file.attrs["gmmf_model"]), f"the model in {path}")
             self.in_parts, model = snapshot is not None, model or self.model

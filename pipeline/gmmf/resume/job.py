@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -30,6 +31,7 @@ from gmmf.resume.carrying import carry_on
 from gmmf.resume.corrections import Correction, take_back
 from gmmf.resume.earlier import EarlierResult
 from gmmf.resume.joining import Delivery, extend, read_delivery
+from gmmf.resume.stamps import check_unchanged
 from gmmf.tracks import Rows, ragged
 from gmmf.tracks.track_ranges import TrackRange
 from gmmf.urls import refuse_url
@@ -198,6 +200,8 @@ def job_of(
     """It closes `earlier`."""
     options: dict[str, Any] = {"smooth": smooth, "origins": origins}
     options["notes"] = [*(earlier.notes if earlier else ()), *plan.notes]
+    if earlier:
+        options["on_locked"] = partial(check_unchanged, earlier.path, earlier.stamp, output)
     if not parts:
         return (
             ResumedJob(earlier, plan.work, output, **options)

@@ -31,7 +31,10 @@ from gmmf.tracks.track_ranges import TrackRange
 
 
 class Job(ABC):
-    """Rows to filter into `output`. The job closes their source, and whatever is put on `closing`."""
+    """Rows to filter into `output`. The job closes their source, and whatever is put on `closing`.
+
+    `on_locked` is called once the job holds the output's lock, and may raise to leave the output as it is.
+    """
 
     def __init__(
         self,
@@ -41,6 +44,7 @@ class Job(ABC):
         smooth: bool,
         origins: Sequence[Origin],
         notes: Sequence[str],
+        on_locked: Callable[[], None] = lambda: None,
     ) -> None:
         self.work, self.model, self.smooth = work, work.model, smooth
         self.output, self.notes = str(output), list(notes)
@@ -55,6 +59,7 @@ class Job(ABC):
         self.totals = Totals()
         self.closing = ExitStack()
         self.closing.callback(work.source.close)
+        self._on_locked = on_locked
         self._seconds = 0.0
         self._open = ExitStack()
 
@@ -69,6 +74,7 @@ class Job(ABC):
         """Stream the blocks into an unfinished result. `progress` hears the rows done, and all the rows."""
         with ExitStack() as stack, Executor(workers, scheduler) as executor:
             spans, worker = self._begin(stack, executor)
+            self._on_locked()
             total, left = int(self.work.lengths.sum()), sum(map(self._rows_in, spans))
             if done := len(self.work.lengths) - sum(stop - start for start, stop in spans):
                 picked = format_count(done, "trajectory", "trajectories")

@@ -58,11 +58,6 @@ class Update:
         self.folder.mkdir(parents=True, exist_ok=True)
         self._lock.__enter__()
         try:
-            base = self._base
-            if base and base.folder.resolve() == self.folder and current_index(self.folder) != base.index:
-                raise GmmfError(
-                    f"Another run has changed {self.folder} since this one read it. Repeat the command."
-                )
             for other in self.staging.parent.glob("*"):
                 if other != self.staging:
                     shutil.rmtree(other, ignore_errors=True)
