@@ -1,13 +1,16 @@
 """gmmf still works when another library drops a private name that gmmf uses for speed or safety."""
 
+import ctypes
 import subprocess
 import sys
 
-import pandas as pd
+import pytest
 import xarray as xr
+from scipy import special
 from scipy.special import cython_special
 
 import gmmf
+from gmmf.model import native
 from tests.engine import runs
 
 WITHOUT_XARRAY_LOCK = """
@@ -41,17 +44,8 @@ def test_datasets_are_read_when_xarray_cannot_say_what_is_in_memory(monkeypatch)
         xr.testing.assert_equal(result, expected)
 
 
-def test_counts_are_filtered_when_scipy_exports_no_native_functions(monkeypatch):
-    def filtered():
-        model = gmmf.Model(
-            states=["s"],
-            observations=["y"],
-            prior={"mean": 1, "cov": 1},
-            process={"matrix": 1, "cov": 0.1},
-            measurement={"distribution": "poisson", "matrix": 1},
-        )
-        return gmmf.filter(pd.DataFrame({"y": [2.0, 5.0, 3.0]}), model)
-
-    expected = filtered()
+@pytest.mark.parametrize(("name", "operands"), [("gammaincc", (3.0, 2.5)), ("betainc", (2.0, 3.0, 0.4))])
+def test_special_functions_are_called_when_scipy_exports_no_native_ones(name, operands, monkeypatch):
     monkeypatch.delattr(cython_special, "__pyx_capi__")
-    xr.testing.assert_allclose(filtered(), expected)
+    signature = ctypes.CFUNCTYPE(ctypes.c_double, *[ctypes.c_double] * len(operands), ctypes.c_int)
+    assert signature(native._scipy_address(name))(*operands, 0) == getattr(special, name)(*operands)

@@ -42,11 +42,14 @@ def _commands() -> Any:
     # Searching the imported modules for garbage, as they load and again at exit, would be a quarter of a
     # short run.
     gc.disable()
+    from gmmf.result.no_flock import prepare_hdf5
     from gmmf_flows import commands
 
     gc.freeze()
     gc.enable()
     atexit.register(gc.freeze)
+    # The first NetCDF file settles HDF5's locking for the rest, which may be on another file system.
+    prepare_hdf5(*{os.path.dirname(argument) for argument in sys.argv[1:]})
     return commands
 
 

@@ -2,9 +2,6 @@
 
 from importlib.metadata import version
 
-from gmmf.result import no_flock  # noqa: F401 (must come before HDF5 loads)
-
-# isort: split
 from gmmf import accessor  # noqa: F401 (registers Dataset.gmmf)
 from gmmf.engine.api.estimate import filter, smooth
 from gmmf.engine.api.reduction import reduce

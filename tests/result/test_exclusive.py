@@ -17,12 +17,12 @@ os.kill(os.getpid(), 9)
 """
 
 
-@pytest.fixture(autouse=True)
-def no_flock(monkeypatch):
-    """benchmarks/run_faults.py refuses HDF5's own calls too."""
+@pytest.fixture(autouse=True, params=[errno.ENOLCK, errno.ENOSYS], ids=errno.errorcode.get)
+def no_flock(request, monkeypatch):
+    """test_no_flock.py refuses HDF5's own calls too."""
 
     def refuse(*_):
-        raise OSError(errno.ENOLCK, "No locks available")
+        raise OSError(request.param, "No locks available")
 
     monkeypatch.setattr(fcntl, "flock", refuse)
 

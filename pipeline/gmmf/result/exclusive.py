@@ -6,7 +6,7 @@ from pathlib import Path
 from filelock import BaseFileLock, FileLock, SoftFileLock, Timeout
 
 from gmmf.errors import GmmfError
-from gmmf.result.no_flock import REFUSALS
+from gmmf.result.no_flock import REFUSALS, flock_error
 
 _TAKEOVER_SECONDS = 0.5
 """A dead holder's marker is removed in one attempt, and the lock taken in the next."""
@@ -25,15 +25,14 @@ class Exclusive:
         self._seconds = seconds
 
     def __enter__(self) -> None:
+        if flock_error(self._path.parent) in REFUSALS:
+            self._mark()
+            return
         self._lock: BaseFileLock = FileLock(self._path, timeout=self._seconds, thread_local=False)
         try:
             self._lock.acquire()
         except Timeout:
             raise Busy(self._message) from None
-        except OSError as error:
-            if error.errno not in REFUSALS:
-                raise
-            self._mark()
 
     def __exit__(self, *_: object) -> None:
         with suppress(OSError):  # filelock notices when the file that it has just locked is gone.

@@ -24,13 +24,17 @@ class Damaged(DataError):
 
 
 def check_name(path: StrPath) -> None:
-    """Refuse a path that the system allows, but under which NetCDF can neither write nor read."""
+    """Refuse a path that the system allows, but under which NetCDF can neither write nor read.
+
+    A path that passes is about to be used, so HDF5 is prepared for its file system.
+    """
     refuse_url(path)
     whole = os.path.realpath(Path(path).expanduser())
     if os.sep == "/" and "\\" in whole:
         raise GmmfError(f"{whole} has a backslash, which NetCDF takes for a slash. Give a path without one.")
     if whole != whole.encode(errors="replace").decode():
         raise GmmfError(f"{whole!a} is not UTF-8, as NetCDF needs a path to be. Give another.")
+    no_flock.prepare_hdf5(whole)
 
 
 def check_netcdf_output(path: StrPath, inputs: Iterable[StrPath] = ()) -> Path:
@@ -76,6 +80,7 @@ def reading(path: StrPath) -> Iterator[None]:
 @contextmanager
 def opening(path: StrPath, cure: str) -> Iterator[None]:
     """Say why `path` does not open. `cure` is for a file that never was NetCDF."""
+    no_flock.prepare_hdf5(path)
     try:
         with reading(path):
             yield
@@ -87,7 +92,7 @@ def opening(path: StrPath, cure: str) -> Iterator[None]:
             is_hdf5 = file.read(4) == b"\x89HDF"
         if not is_hdf5:
             raise DataError(f"{path} cannot be read as NetCDF. {cure}") from None
-        if no_flock.stops_hdf5(Path(path).parent):
+        if no_flock.stops_hdf5(path):
             raise OSError(errno.ENOLCK, no_flock.CURE, os.fspath(path)) from None
         if no_flock.flock_error(path) == errno.EWOULDBLOCK:
             raise DataError(f"{path} is open for writing in another program. Close it there.") from None

@@ -10,13 +10,13 @@ from pathlib import Path
 from typing import Any, Self
 
 import h5py
-import netCDF4
 import numpy as np
 from numpy.typing import NDArray
 
 from gmmf.result.chunks import Chunk, Cutter, Tiling
 from gmmf.result.definition import Definition, Field
 from gmmf.result.lock import direct_access
+from gmmf.result.no_flock import open_netcdf
 from gmmf.result.placing import PlacingFile
 from gmmf.tracks import BlockResult
 
@@ -58,7 +58,7 @@ def define(path: Path, definition: Definition, shape: tuple[int, int], compress:
     """Make the file, with its labels but no rows."""
     require_room(path.parent, SPARE_BYTES + sum(4 * values.nbytes for values in definition.known.values()))
     try:
-        with direct_access(), netCDF4.Dataset(path, "w") as file:
+        with direct_access(), open_netcdf(path, "w") as file:
             file.setncatts(definition.attrs)
             for dim, size in definition.sizes.items():
                 file.createDimension(dim, size)

@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 import cftime
-import netCDF4
 import numpy as np
 from numpy.typing import NDArray
 
@@ -17,8 +16,20 @@ from gmmf.read.netcdf import time_units
 from gmmf.read.netcdf.stores import Array
 from gmmf.read.notes import Notes
 
-_UNWRITTEN = {kind: fill for kind, fill in netCDF4.default_fillvals.items() if kind[1] != "1"}
-"""What NetCDF gives for a value that was never written, where no _FillValue is set. Bytes have none."""
+_UNWRITTEN = {
+    "i2": -32767,
+    "u2": 65535,
+    "i4": -2147483647,
+    "u4": 4294967295,
+    "i8": -9223372036854775806,
+    "u8": 18446744073709551614,
+    "f4": 9.969209968386869e36,
+    "f8": 9.969209968386869e36,
+}
+"""What NetCDF gives for a value that was never written, where no _FillValue is set. Bytes have none.
+
+The format fixes these values. They are listed here so that reading data in memory does not load HDF5.
+"""
 
 
 def numbers_in(array: Array, *keys: str) -> list[Any]:

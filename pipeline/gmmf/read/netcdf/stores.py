@@ -5,7 +5,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import netCDF4
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -14,6 +13,7 @@ from numpy.typing import NDArray
 from gmmf.errors import DataError
 from gmmf.netcdf3 import is_cut_short
 from gmmf.result.lock import NETCDF_LOCK, direct_access
+from gmmf.result.no_flock import open_netcdf
 
 _CODING = ("scale_factor", "add_offset", "_Unsigned", "_FillValue", "missing_value")
 
@@ -117,7 +117,7 @@ class FileStore(Store):
             if self._stat() != self._stamp:
                 raise DataError(f"{self.origin}: the file changed while it was being read. Run again.")
             try:
-                with netCDF4.Dataset(self.path) as file:
+                with open_netcdf(self.path) as file:
                     file.set_auto_maskandscale(False)
                     file.set_auto_chartostring(False)
                     yield file

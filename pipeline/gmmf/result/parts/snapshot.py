@@ -7,7 +7,6 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
-import netCDF4
 import numpy as np
 from numpy.typing import NDArray
 
@@ -16,6 +15,7 @@ from gmmf.errors import DataError
 from gmmf.result.definition import Definition
 from gmmf.result.failures import Damaged, check_name
 from gmmf.result.lock import direct_access
+from gmmf.result.no_flock import open_netcdf
 from gmmf.result.parts import layout, tables
 from gmmf.result.parts.lease import Lease
 from gmmf.tracks import offsets_of, ragged
@@ -94,7 +94,7 @@ class Snapshot:
             with tables.open_file(path) as file:
                 tracks = {name: tables.read(file, f"trajectory_{name}") for name in layout.TRAJECTORY}
                 parts = {name: tables.read(file, f"part_{name}") for name in layout.PART}
-            with netCDF4.Dataset(path) as file:
+            with open_netcdf(path) as file:
                 attrs = dict(file.__dict__)
             _, variables, run, timed = map(attrs.pop, _OWN)
         definition = layout.from_description(variables, tracks["id"], attrs)

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import h5py
-import netCDF4
 import numpy as np
 from numpy.typing import NDArray
 
@@ -17,6 +16,7 @@ from gmmf.result.definition import Field
 from gmmf.result.failures import Damaged, writing
 from gmmf.result.file import SPARE_BYTES, ChunkFile, require_room
 from gmmf.result.lock import direct_access
+from gmmf.result.no_flock import open_netcdf
 from gmmf.result.placing import PlacingFile
 
 CHUNK_BYTES = 2**18
@@ -41,7 +41,7 @@ def write(
     shapes = {name: _chunk_shape(field, sizes) for name, field in fields.items()}
     with writing(path), replacing(path, synced=synced) as temporary:
         require_room(path.parent, SPARE_BYTES + sum(len(str(text)) for text in attrs.values()))
-        with direct_access(), netCDF4.Dataset(temporary, "w") as defined:
+        with direct_access(), open_netcdf(temporary, "w") as defined:
             defined.setncatts(attrs)
             for dim in dict.fromkeys(dim for field in fields.values() for dim in field.dims):
                 defined.createDimension(dim, sizes[dim])
