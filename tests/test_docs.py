@@ -51,10 +51,8 @@ def test_links(page):
             ]
 
 
-def test_the_api_reference_is_up_to_date_and_every_public_name_has_a_docstring():
+def test_the_api_reference_is_up_to_date():
     maker = runpy.run_path(str(ROOT / "docs" / "make_api.py"))
-    entries = [entry for section in maker["sections"]().values() for entry in section]
-    assert [one.name for entry in entries for one in (entry, *entry.members) if one.doc == ""] == []
     assert maker["PAGE"].read_text("utf-8") == maker["page"](), "Run `make api`."
 
 

@@ -49,6 +49,36 @@ def fit(
     workers: int | None = None,
     scheduler: str | None = None,
 ) -> Fitted:
-    """Fit the `model` file to the files or globs of `data`, and write it to `output`, as `gmmf fit` does."""
+    """Fit a model to tracks and write the fitted model file, as `gmmf fit` does.
+
+    Parameters
+    ----------
+    model : str
+        The path of the model file.
+    data : str or list of str
+        Files of tracks, or globs of them.
+    output : str
+        The model file to write.
+    starts : int, default 1
+        The number of starting points.
+    time_limit : float, optional
+        The seconds after which the search stops and writes the best values so far.
+    workers : int, optional
+        The number of threads. By default, one for each core.
+    scheduler : str, optional
+        The address of a dask.distributed scheduler to work on.
+
+    Returns
+    -------
+    Fitted
+        What `gmmf.fit` returns. A fit that has not converged logs a warning.
+
+    Examples
+    --------
+    >>> from gmmf_flows import fit_flow
+    >>> fitted = fit_flow("manoeuvre.toml", "manoeuvre.csv", "fitted.toml")
+    >>> gmmf.load_model("fitted.toml") == fitted.model
+    True
+    """
     options = Options(starts, time_limit, workers, scheduler)
     return search(load(model, [data] if isinstance(data, str) else data, output), options)

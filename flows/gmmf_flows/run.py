@@ -104,7 +104,41 @@ def run(
     scheduler: str | None = None,
     parts: bool = False,
 ) -> Summary:
-    """Filter the files or globs of `data` with the `model` file into `output`, as `gmmf run` does."""
+    """Filter tracks into a stored result, as `gmmf run` does.
+
+    Parameters
+    ----------
+    model : str
+        The path of the model file.
+    data : str or list of str
+        Files of tracks, or globs of them.
+    output : str
+        The NetCDF file to write, or the folder under `parts`.
+    smooth : bool, default False
+        Whether to estimate each row from its whole trajectory too.
+    resume : str, optional
+        An earlier result to append the rows to. It may be `output`.
+    changes : dict, optional
+        Other values of parameters or settings, as `Model.updated` takes them.
+    workers : int, optional
+        The number of threads. By default, one for each core.
+    scheduler : str, optional
+        The address of a dask.distributed scheduler to work on.
+    parts : bool, default False
+        Whether to store the result as a folder of NetCDF parts, to which later runs only add.
+
+    Returns
+    -------
+    Summary
+        The counts and notes of the run. A failed trajectory is counted there, and does not fail the flow.
+
+    Examples
+    --------
+    >>> from gmmf_flows import run_flow
+    >>> summary = run_flow("manoeuvre.toml", "manoeuvre.csv", "result.nc", smooth=True)
+    >>> summary.trajectories, summary.failed
+    (3, 0)
+    """
     files = [data] if isinstance(data, str) else data
     options = {"smooth": smooth, "resume": resume, "parts": parts, "scheduler": scheduler}
     return finish(load(model, changes or {}, files, output, **options), workers, scheduler)

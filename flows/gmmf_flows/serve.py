@@ -41,7 +41,44 @@ def serve(
     scheduler: str | None = None,
     parts: bool = False,
 ) -> Summary | None:
-    """Bring the result in `output` up to date with the folder `inbox`. None if it was already."""
+    """Bring a result up to date with the files in a folder, as each scheduled run of `gmmf serve` does.
+
+    Parameters
+    ----------
+    model : str
+        The path of the model file.
+    inbox : str
+        The folder that files of tracks arrive in.
+    output : str
+        The folder for the result, and for the record of which files were read.
+    smooth : bool, default False
+        Whether to estimate each row from its whole trajectory too.
+    changes : dict, optional
+        Other values of parameters or settings, as `Model.updated` takes them.
+    workers : int, optional
+        The number of threads. By default, one for each core.
+    scheduler : str, optional
+        The address of a dask.distributed scheduler to work on.
+    parts : bool, default False
+        Whether to store the result as a folder of NetCDF parts, to which later runs only add.
+
+    Returns
+    -------
+    Summary or None
+        The counts and notes of the run, or None if the result was up to date already.
+
+    Examples
+    --------
+    >>> import os
+    >>> import time
+    >>> from gmmf_flows import serve_flow
+    >>> os.renames("manoeuvre.csv", "inbox/monday.csv")
+    >>> time.sleep(2.5)  # A file that has only just changed is left for the next run.
+    >>> serve_flow("manoeuvre.toml", "inbox", "out").trajectories
+    3
+    >>> serve_flow("manoeuvre.toml", "inbox", "out") is None
+    True
+    """
     logger = get_run_logger()
     folders = Inbox(Path(inbox), Path(output), parts=parts)
     with Intake(load_model(model).updated(changes or {}), folders, smooth=smooth) as intake:

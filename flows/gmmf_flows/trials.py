@@ -24,7 +24,31 @@ def summarise(outcome: Outcome) -> None:
 
 @flow(name="gmmf-trials", persist_result=False)
 def trials(study: str, output: str, *, workers: int | None = None, scheduler: str | None = None) -> Outcome:
-    """Run the `study` file into `output`, as `gmmf trials` does."""
+    """Run a Monte Carlo study and store its scores, as `gmmf trials` does.
+
+    Parameters
+    ----------
+    study : str
+        The path of the study file.
+    output : str
+        The NetCDF file to write.
+    workers : int, optional
+        The number of threads. By default, one for each core.
+    scheduler : str, optional
+        The address of a dask.distributed scheduler to work on.
+
+    Returns
+    -------
+    Outcome
+        The study's summary.
+
+    Examples
+    --------
+    >>> from gmmf_flows import trials_flow
+    >>> outcome = trials_flow("threshold-study.toml", "study.nc")  # From `gmmf examples threshold-study`.
+    >>> outcome.failed
+    0
+    """
     outcome = run_trials(study, output, workers, scheduler)
     summarise(outcome)
     return outcome

@@ -22,9 +22,22 @@ def _method(function: Callable[..., Any]) -> Callable[..., Any]:
 
 @xr.register_dataset_accessor("gmmf")
 class Accessor:
-    """The posterior, diagnostics and plots of a result, and the summary of a study.
+    """The accessor `.gmmf`: the posterior, diagnostics and plots of a result, and the summary of a study.
 
-    `stage` is "predicted", "filtered" or "smoothed"; by default, the last of these that the result holds.
+    Importing gmmf adds it to every xarray Dataset. Its methods work on a result in memory or opened from a
+    file, and on one sliced by trajectory and step.
+
+    Parameters
+    ----------
+    dataset : xarray.Dataset
+        The result. xarray passes it, so the class is never called by hand.
+
+    Examples
+    --------
+    >>> model = gmmf.load_model("manoeuvre.toml")  # `gmmf examples manoeuvre` copies the files.
+    >>> result = gmmf.smooth("manoeuvre.csv", model)
+    >>> result.gmmf.interval(0.9).dims
+    ('trajectory', 'step', 'state', 'bound')
     """
 
     def __init__(self, dataset: xr.Dataset) -> None:
@@ -32,7 +45,20 @@ class Accessor:
 
     @property
     def model(self) -> Model:
-        """The model that made the result."""
+        """Return the model that made the result.
+
+        Returns
+        -------
+        Model
+            The model, from the text that the result stores.
+
+        Examples
+        --------
+        >>> model = gmmf.load_model("manoeuvre.toml")  # `gmmf examples manoeuvre` copies the files.
+        >>> result = gmmf.smooth("manoeuvre.csv", model)
+        >>> result.gmmf.model == model
+        True
+        """
         return lookup.get_model(self._dataset)
 
     track = _method(lookup.track)

@@ -2,16 +2,53 @@
 
 
 class GmmfError(ValueError):
-    """A bad call, model or data. The message names the cause and the cure."""
+    """The error for a bad call, model or data. Its message names the cause and the cure.
+
+    Examples
+    --------
+    >>> model = gmmf.load_model("manoeuvre.toml")  # `gmmf examples manoeuvre` copies the files.
+    >>> gmmf.simulate(model, trajectories=0, steps=10)
+    Traceback (most recent call last):
+        ...
+    gmmf.errors.GmmfError: trajectories is 0. Give a whole number, 1 or more.
+    """
 
 
 class ModelError(GmmfError):
-    """A model that cannot be run."""
+    """The error for a model that cannot be run.
+
+    Examples
+    --------
+    >>> gmmf.load_model("missing.toml")
+    Traceback (most recent call last):
+        ...
+    gmmf.errors.ModelError: missing.toml: No such file or directory. Check the path.
+    """
 
 
 class DataError(GmmfError):
-    """Data that cannot be read, or that does not fit the model."""
+    """The error for data that cannot be read, or that does not fit the model.
+
+    Examples
+    --------
+    >>> model = gmmf.load_model("manoeuvre.toml")  # `gmmf examples manoeuvre` copies the files.
+    >>> gmmf.open_tracks("missing.csv", model)
+    Traceback (most recent call last):
+        ...
+    gmmf.errors.DataError: missing.csv: there is no such file. Check the path.
+    """
 
 
 class GmmfWarning(UserWarning):
-    """Something that ran, but may not be what was meant."""
+    """The warning for something that ran, but may not be what was meant.
+
+    Examples
+    --------
+    A fit that must converge, or else raise:
+
+    >>> import warnings
+    >>> model = gmmf.load_model("manoeuvre.toml")  # `gmmf examples manoeuvre` copies the files.
+    >>> with warnings.catch_warnings(action="error", category=gmmf.GmmfWarning):
+    ...     gmmf.fit("manoeuvre.csv", model).converged
+    True
+    """

@@ -17,11 +17,24 @@ RARE = 0.001
 
 
 def residuals(result: xr.Dataset) -> xr.DataArray:
-    """Probability-integral-transform residuals: independent and uniform on (0, 1) under a correct model.
+    """Compute the probability integral transform of each observed value.
 
-    Each is P(Y <= y), given the earlier rows and the earlier observed columns of its own row. The filter is
-    run again to find them, so they need whole trajectories but no stored mixtures. Those of counts and of
-    censored values are spread over their jumps by seeded draws.
+    These residuals are independent and uniform on (0, 1) under a correct model. Each is P(Y <= y), given the
+    earlier rows and the earlier observed columns of its own row. Those of counts and of censored values are
+    spread over their jumps by seeded draws. This runs the filter again, so it needs whole trajectories but
+    no stored mixtures.
+
+    Returns
+    -------
+    xarray.DataArray
+        The residual of each observation at every row. It is NaN where nothing was observed.
+
+    Examples
+    --------
+    >>> model = gmmf.load_model("manoeuvre.toml")  # `gmmf examples manoeuvre` copies the files.
+    >>> result = gmmf.smooth("manoeuvre.csv", model)
+    >>> round(float(result.gmmf.residuals().mean()), 1)
+    0.5
     """
     model = lookup.get_model(result)
 
@@ -38,7 +51,25 @@ def residuals(result: xr.Dataset) -> xr.DataArray:
 
 
 def residual_autocorrelation(result: xr.Dataset, lags: int = 20) -> xr.DataArray:
-    """The autocorrelation of each trajectory's residuals, at lags of 1 to `lags` observed values."""
+    """Compute the autocorrelation of each trajectory's residuals, which is near 0 under a correct model.
+
+    Parameters
+    ----------
+    lags : int, default 20
+        The greatest lag, counted in observed values.
+
+    Returns
+    -------
+    xarray.DataArray
+        The autocorrelation for each trajectory and observation, along the dimension `lag`.
+
+    Examples
+    --------
+    >>> model = gmmf.load_model("manoeuvre.toml")  # `gmmf examples manoeuvre` copies the files.
+    >>> result = gmmf.smooth("manoeuvre.csv", model)
+    >>> result.gmmf.residual_autocorrelation(lags=5).dims
+    ('trajectory', 'observation', 'lag')
+    """
     check_lags(lags)
     found = xr.apply_ufunc(
         autocorrelation,
@@ -85,10 +116,28 @@ def autocorrelation(values: Floats, lags: int) -> Floats:
 def outliers(
     result: xr.Dataset, *, components: str | Sequence[str] | None = None, stage: str | None = None
 ) -> xr.DataArray:
-    """True on the rows that more likely than not came from one of the measurement `components`.
+    """Mark the rows that more likely than not are outliers.
 
-    By default those are all but the heaviest, and heavy-tailed noise beyond three times its scale.
-    Under a model with neither, a row is an outlier when a residual falls in the outer 0.1%.
+    Parameters
+    ----------
+    components : str or list of str, optional
+        The measurement components that stand for outliers. By default they are all but the heaviest, with
+        heavy-tailed noise beyond three times its scale. Under a model with neither, a row is an outlier when
+        one of its residuals falls in the outer 0.1%.
+    stage : {"filtered", "smoothed"}, optional
+        The stage whose probabilities decide. By default, the last that the result holds.
+
+    Returns
+    -------
+    xarray.DataArray
+        True or False at every row.
+
+    Examples
+    --------
+    >>> model = gmmf.load_model("manoeuvre.toml")  # `gmmf examples manoeuvre` copies the files.
+    >>> result = gmmf.smooth("manoeuvre.csv", model)
+    >>> result.gmmf.outliers().sum("step").values
+    array([ 7,  3, 11])
     """
     model, stage = lookup.get_model(result), lookup.resolve_stage(result, stage)
     names = model.measurement.names
@@ -118,9 +167,26 @@ def extreme(residual: xr.DataArray) -> xr.DataArray:
 
 
 def costly_merges(result: xr.Dataset, *, above: float = 0.1, stage: str | None = None) -> xr.DataArray:
-    """True where a mixture is at `max_components` and its merges cost more than `above` nats.
+    """Mark the rows where `max_components` forced expensive merges, so that raising it may change the answer.
 
-    Every stored stage is looked at unless one is named. Raising the cap may change the answer on these rows.
+    Parameters
+    ----------
+    above : float, default 0.1
+        The cost of a row's merges, in nats, above which the row is marked.
+    stage : {"predicted", "filtered", "smoothed"}, optional
+        The stage to look at. By default, all that the result holds.
+
+    Returns
+    -------
+    xarray.DataArray
+        True or False at every row.
+
+    Examples
+    --------
+    >>> model = gmmf.load_model("manoeuvre.toml")  # `gmmf examples manoeuvre` copies the files.
+    >>> result = gmmf.filter("manoeuvre.csv", model.updated({"reduction.max_components": 2}))
+    >>> bool(result.gmmf.costly_merges().any())
+    True
     """
     reduction, named = lookup.get_model(result).spec.reduction, lookup.resolve_stage(result, stage)
     found = xr.DataArray(False)

@@ -167,7 +167,25 @@ def select(dataset: Any, trajectory: Any) -> Any:
 
 
 def track(result: xr.Dataset, trajectory: Any = None) -> xr.Dataset:
-    """One trajectory without its padding, indexed by `time`. The id may be left out if it is the only one."""
+    """Select one trajectory, without its padding and indexed by `time`.
+
+    Parameters
+    ----------
+    trajectory : optional
+        The trajectory's id. It may be left out if the result holds only one.
+
+    Returns
+    -------
+    xarray.Dataset
+        That trajectory's rows. The accessor works on it too.
+
+    Examples
+    --------
+    >>> model = gmmf.load_model("manoeuvre.toml")  # `gmmf examples manoeuvre` copies the files.
+    >>> result = gmmf.smooth("manoeuvre.csv", model)
+    >>> result.gmmf.track(0)["smoothed_mean"].dims
+    ('time', 'state')
+    """
     get_model(result)
     one = select(result, trajectory)
     if step_dim(one) == "time":

@@ -27,10 +27,31 @@ LONG_NAMES = {
 def metrics(
     result: xr.Dataset, truth: xr.Dataset | xr.DataArray, *, level: float = 0.95, stage: str | None = None
 ) -> xr.Dataset:
-    """Each trajectory's `rmse`, `nees`, `log_score`, `coverage`, `log_likelihood` and mean `components`.
+    """Score each trajectory's posterior against the true states.
 
-    `truth` is what `gmmf.simulate` returns, or a DataArray on the result's rows whose `state` dimension names
-    some or all of the states. Rows where it is NaN are passed over. A failed trajectory scores NaN.
+    Parameters
+    ----------
+    truth : xarray.Dataset or xarray.DataArray
+        What `gmmf.simulate` returns, or a DataArray on the result's rows whose `state` dimension names some
+        or all of the states. Rows where it is NaN are skipped.
+    level : float, default 0.95
+        The probability of the credible intervals whose coverage is measured.
+    stage : {"predicted", "filtered", "smoothed"}, optional
+        The posterior to use. By default, the last of these that the result holds.
+
+    Returns
+    -------
+    xarray.Dataset
+        Each trajectory's `rmse`, `nees`, `log_score`, `coverage`, `log_likelihood` and mean number of
+        `components`. A failed trajectory scores NaN.
+
+    Examples
+    --------
+    >>> model = gmmf.load_model("manoeuvre.toml")  # `gmmf examples manoeuvre` copies the files.
+    >>> tracks = gmmf.simulate(model, trajectories=10, steps=100)
+    >>> scores = gmmf.filter(tracks, model).gmmf.metrics(tracks)
+    >>> round(float(scores["coverage"].mean()), 2)
+    0.95
     """
     lookup.check_level(level)
     stage = lookup.resolve_stage(result, stage)

@@ -21,10 +21,33 @@ _BLOCK_BYTES = 2**26
 
 
 def sample_paths(result: xr.Dataset, count: int, seed: int = 0) -> xr.DataArray:
-    """Draws of whole trajectories from the joint posterior given all their rows, along `sample`.
+    """Draw whole trajectories from the joint posterior, given all their rows.
 
-    The filter is run again to find them, so they need whole trajectories, but neither a smoothed result nor
-    stored mixtures. Those of a geographic result have the coordinates `longitude` and `latitude`.
+    This runs the filter again. So it needs whole trajectories, but neither a smoothed result nor stored
+    mixtures.
+
+    Parameters
+    ----------
+    count : int
+        The number of paths for each trajectory.
+    seed : int, default 0
+        The random seed.
+
+    Returns
+    -------
+    xarray.DataArray
+        The paths, on (trajectory, step, sample, state). Those of a geographic result have the coordinates
+        `longitude` and `latitude`.
+
+    Examples
+    --------
+    The median of the greatest x that the first trajectory reaches:
+
+    >>> model = gmmf.load_model("manoeuvre.toml")  # `gmmf examples manoeuvre` copies the files.
+    >>> result = gmmf.smooth("manoeuvre.csv", model)
+    >>> paths = result.gmmf.sample_paths(200)
+    >>> round(float(paths.sel(state="x")[0].max("step").median()))
+    16
     """
     model, stage = lookup.get_model(result), lookup.resolve_stage(result, None)
     lookup.check_draws(count, seed)

@@ -16,7 +16,27 @@ from gmmf.errors import GmmfError
 
 
 def density(result: xr.Dataset, grid: Mapping[str, ArrayLike], *, stage: str | None = None) -> xr.DataArray:
-    """The density of one state or two on a grid, such as `{"x": xs}` or `{"x": xs, "y": ys}`."""
+    """Evaluate the marginal posterior density of one state or two on a grid.
+
+    Parameters
+    ----------
+    grid : mapping of str to array_like
+        The values of each state, such as `{"x": xs}` or `{"x": xs, "y": ys}`.
+    stage : {"predicted", "filtered", "smoothed"}, optional
+        The posterior to use. By default, the last of these that the result holds.
+
+    Returns
+    -------
+    xarray.DataArray
+        The density at every row, with a dimension named after each state of the grid.
+
+    Examples
+    --------
+    >>> model = gmmf.load_model("manoeuvre.toml")  # `gmmf examples manoeuvre` copies the files.
+    >>> result = gmmf.smooth("manoeuvre.csv", model)
+    >>> result.gmmf.density({"x": [14, 16, 18]})[0, 0].values.round(2)
+    array([0.02, 0.46, 0.05])
+    """
     stage = lookup.resolve_stage(result, stage)
     if not isinstance(grid, Mapping) or len(grid) not in (1, 2):
         raise GmmfError('grid: give the values of one state or two, as in {"x": xs, "y": ys}.')
@@ -35,7 +55,29 @@ def density(result: xr.Dataset, grid: Mapping[str, ArrayLike], *, stage: str | N
 
 
 def cdf(result: xr.Dataset, state: str, values: ArrayLike, *, stage: str | None = None) -> xr.DataArray:
-    """P(state <= value), for a number, a list, or a DataArray that may differ from row to row."""
+    """Evaluate the posterior probability that a state is at most some value.
+
+    Parameters
+    ----------
+    state : str
+        The state's name.
+    values : float, list of float or xarray.DataArray
+        The upper limits. A DataArray may differ from row to row.
+    stage : {"predicted", "filtered", "smoothed"}, optional
+        The posterior to use. By default, the last of these that the result holds.
+
+    Returns
+    -------
+    xarray.DataArray
+        P(state <= value) at every row. A list of values adds a dimension named after the state.
+
+    Examples
+    --------
+    >>> model = gmmf.load_model("manoeuvre.toml")  # `gmmf examples manoeuvre` copies the files.
+    >>> result = gmmf.smooth("manoeuvre.csv", model)
+    >>> result.gmmf.cdf("x", [14, 16, 18])[0, 0].values.round(2)
+    array([0.  , 0.4 , 0.98])
+    """
     stage = lookup.resolve_stage(result, stage)
     found = _marginal(Marginal.cdf, result, stage, state, _along(result, state, values))
     return _named(found, "cdf", f"{stage} distribution function of {state}")
@@ -44,7 +86,29 @@ def cdf(result: xr.Dataset, state: str, values: ArrayLike, *, stage: str | None 
 def probability(
     result: xr.Dataset, state: str, lower: Any = -np.inf, upper: Any = np.inf, *, stage: str | None = None
 ) -> xr.DataArray:
-    """P(lower <= state <= upper). The bounds are numbers or DataArrays; an angle's arc runs up from lower."""
+    """Evaluate the posterior probability that a state lies between two bounds.
+
+    Parameters
+    ----------
+    state : str
+        The state's name.
+    lower, upper : float or xarray.DataArray, optional
+        The bounds, which are infinite by default. An angle's arc runs upwards from `lower`.
+    stage : {"predicted", "filtered", "smoothed"}, optional
+        The posterior to use. By default, the last of these that the result holds.
+
+    Returns
+    -------
+    xarray.DataArray
+        P(lower <= state <= upper) at every row.
+
+    Examples
+    --------
+    >>> model = gmmf.load_model("manoeuvre.toml")  # `gmmf examples manoeuvre` copies the files.
+    >>> result = gmmf.smooth("manoeuvre.csv", model)
+    >>> result.gmmf.probability("x", lower=15)[0, :3].values.round(2)
+    array([0.92, 0.42, 0.01])
+    """
     stage = lookup.resolve_stage(result, stage)
     if not all(isinstance(bound, xr.DataArray) or np.ndim(bound) == 0 for bound in (lower, upper)):
         raise GmmfError("a bound is a list. Give numbers, or DataArrays with named dimensions.")
@@ -60,7 +124,27 @@ def probability(
 
 
 def quantile(result: xr.Dataset, q: ArrayLike, *, stage: str | None = None) -> xr.DataArray:
-    """Exact marginal quantiles of every state. A list of `q` adds the dimension `quantile`."""
+    """Compute marginal posterior quantiles of every state, by root-finding on the mixture's cdf.
+
+    Parameters
+    ----------
+    q : float or list of float
+        The probabilities.
+    stage : {"predicted", "filtered", "smoothed"}, optional
+        The posterior to use. By default, the last of these that the result holds.
+
+    Returns
+    -------
+    xarray.DataArray
+        The quantiles of each state at every row. A list of `q` adds the dimension `quantile`.
+
+    Examples
+    --------
+    >>> model = gmmf.load_model("manoeuvre.toml")  # `gmmf examples manoeuvre` copies the files.
+    >>> result = gmmf.smooth("manoeuvre.csv", model)
+    >>> result.gmmf.quantile([0.1, 0.5, 0.9]).sel(state="x")[0, 0].values.round(1)
+    array([15.1, 16.2, 17.3])
+    """
     stage = lookup.resolve_stage(result, stage)
     return _named(
         quantiles_of(result, lookup.get_model(result).states, q, stage), "value", f"{stage} quantile"
@@ -84,7 +168,27 @@ def quantiles_of(result: xr.Dataset, states: Any, q: ArrayLike, stage: str) -> x
 
 
 def interval(result: xr.Dataset, level: float = 0.95, *, stage: str | None = None) -> xr.DataArray:
-    """The equal-tailed credible interval of every state, along `bound`: "lower" and "upper"."""
+    """Compute the equal-tailed credible interval of every state.
+
+    Parameters
+    ----------
+    level : float, default 0.95
+        The probability that the credible interval holds.
+    stage : {"predicted", "filtered", "smoothed"}, optional
+        The posterior to use. By default, the last of these that the result holds.
+
+    Returns
+    -------
+    xarray.DataArray
+        The bounds of each state at every row, along the dimension `bound`: "lower" and "upper".
+
+    Examples
+    --------
+    >>> model = gmmf.load_model("manoeuvre.toml")  # `gmmf examples manoeuvre` copies the files.
+    >>> result = gmmf.smooth("manoeuvre.csv", model)
+    >>> result.gmmf.interval(0.9).sel(state="x")[0, 0].values.round(1)
+    array([14.8, 17.6])
+    """
     lookup.check_level(level)
     stage = lookup.resolve_stage(result, stage)
     found = quantile(result, [(1 - level) / 2, (1 + level) / 2], stage=stage)
@@ -93,7 +197,27 @@ def interval(result: xr.Dataset, level: float = 0.95, *, stage: str | None = Non
 
 
 def modes(result: xr.Dataset, state: str, *, stage: str | None = None) -> xr.Dataset:
-    """The `location` and `density` of each peak of a state's density, along `mode`, highest first."""
+    """Find the peaks of a state's marginal posterior density.
+
+    Parameters
+    ----------
+    state : str
+        The state's name.
+    stage : {"predicted", "filtered", "smoothed"}, optional
+        The posterior to use. By default, the last of these that the result holds.
+
+    Returns
+    -------
+    xarray.Dataset
+        The `location` and `density` of each peak at every row, along the dimension `mode`, highest first.
+
+    Examples
+    --------
+    >>> model = gmmf.load_model("manoeuvre.toml")  # `gmmf examples manoeuvre` copies the files.
+    >>> result = gmmf.smooth("manoeuvre.csv", model)
+    >>> result.gmmf.modes("x")["location"].isel(mode=0)[0, :3].values.round(1)
+    array([16.2, 14.9, 13.5])
+    """
     stage = lookup.resolve_stage(result, stage)
     slots = result.sizes.get("component", 1)
     found = over_rows(
@@ -108,7 +232,31 @@ def modes(result: xr.Dataset, state: str, *, stage: str | None = None) -> xr.Dat
 
 
 def sample(result: xr.Dataset, count: int, *, seed: int = 0, stage: str | None = None) -> xr.DataArray:
-    """Draws of the whole state from each row's mixture. Rows are drawn independently: these are not paths."""
+    """Draw the whole state from each row's posterior mixture.
+
+    The rows are drawn independently of each other. Use `sample_paths` for anything that depends on several.
+
+    Parameters
+    ----------
+    count : int
+        The number of draws at each row.
+    seed : int, default 0
+        The random seed.
+    stage : {"predicted", "filtered", "smoothed"}, optional
+        The posterior to use. By default, the last of these that the result holds.
+
+    Returns
+    -------
+    xarray.DataArray
+        The draws at every row, along the dimensions `sample` and `state`.
+
+    Examples
+    --------
+    >>> model = gmmf.load_model("manoeuvre.toml")  # `gmmf examples manoeuvre` copies the files.
+    >>> result = gmmf.smooth("manoeuvre.csv", model)
+    >>> result.gmmf.sample(100).dims
+    ('trajectory', 'step', 'sample', 'state')
+    """
     stage = lookup.resolve_stage(result, stage)
     lookup.check_draws(count, seed)
     states = lookup.get_model(result).states
@@ -128,7 +276,25 @@ def sample(result: xr.Dataset, count: int, *, seed: int = 0, stage: str | None =
 
 
 def component_cov(result: xr.Dataset, *, stage: str | None = None) -> xr.DataArray:
-    """The covariance U'U of each component."""
+    """Compute each component's covariance, U'U, from its stored square root U.
+
+    Parameters
+    ----------
+    stage : {"predicted", "filtered", "smoothed"}, optional
+        The posterior to use. By default, the last of these that the result holds.
+
+    Returns
+    -------
+    xarray.DataArray
+        The covariances at every row, along the dimensions `component`, `state` and `state2`.
+
+    Examples
+    --------
+    >>> model = gmmf.load_model("manoeuvre.toml")  # `gmmf examples manoeuvre` copies the files.
+    >>> result = gmmf.smooth("manoeuvre.csv", model)
+    >>> result.gmmf.component_cov().dims
+    ('trajectory', 'step', 'component', 'state', 'state2')
+    """
     stage = lookup.resolve_stage(result, stage)
     check_posterior(result, stage)
     if f"{stage}_weight" in result:
@@ -149,10 +315,29 @@ def standard_deviation(result: xr.Dataset, stage: str) -> xr.DataArray:
 
 
 def to_dataframe(result: xr.Dataset, *, level: float = 0.95, stage: str | None = None) -> pd.DataFrame:
-    """A tidy table, without padding: a line for each trajectory, step and state.
+    """Return the estimates as a tidy table, with a line for each trajectory, step and state.
 
-    It holds the time, `mean` and `sd`; the credible interval's `lower` and `upper`, unless only the moments
-    of a mixture were stored; and `longitude`, `latitude` and `added` where the result has them.
+    Parameters
+    ----------
+    level : float, default 0.95
+        The probability that the credible interval holds.
+    stage : {"predicted", "filtered", "smoothed"}, optional
+        The posterior to use. By default, the last of these that the result holds.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The `time`, `mean` and `sd`, and the credible interval's `lower` and `upper` bounds unless only the
+        moments of a mixture were stored. It has `longitude`, `latitude` and `added` where the result does.
+
+    Examples
+    --------
+    >>> model = gmmf.load_model("manoeuvre.toml")  # `gmmf examples manoeuvre` copies the files.
+    >>> result = gmmf.smooth("manoeuvre.csv", model)
+    >>> result.gmmf.to_dataframe().head(2).round(1)
+      trajectory  step  time state  mean   sd  lower  upper
+    0          0     0   1.0     x  16.2  0.9   14.5   17.9
+    1          0     0   1.0    vx  -1.3  0.3   -2.0   -0.8
     """
     stage = lookup.resolve_stage(result, stage)
     if "time" in result.dims:

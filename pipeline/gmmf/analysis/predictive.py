@@ -34,10 +34,27 @@ from gmmf.tracks import Rows
 
 
 def predict_observations(result: xr.Dataset, level: float = 0.95, *, stage: str = "predicted") -> xr.Dataset:
-    """The `mean` and the equal-tailed `interval` of each observation with its noise, forecast rows included.
+    """Predict each observation, with its measurement noise, on the data's rows and on forecast rows.
 
-    By default a row is predicted from the rows before it. The filter is run again for that, so it needs whole
-    trajectories but no stored stage. Under "filtered" or "smoothed", it is of a further reading at that row.
+    Parameters
+    ----------
+    level : float, default 0.95
+        The probability that the prediction interval holds.
+    stage : {"predicted", "filtered", "smoothed"}, default "predicted"
+        Under "predicted", each row is predicted from the rows before it. That runs the filter again, so it
+        needs whole trajectories but no stored stage. The others predict a further reading at the row.
+
+    Returns
+    -------
+    xarray.Dataset
+        The `mean` of each observation at every row, and its equal-tailed `interval` along `bound`.
+
+    Examples
+    --------
+    >>> model = gmmf.load_model("manoeuvre.toml")  # `gmmf examples manoeuvre` copies the files.
+    >>> result = gmmf.filter("manoeuvre.csv", model.updated({"output.forecast": 5}))
+    >>> result.gmmf.predict_observations(0.9)["interval"].dims
+    ('trajectory', 'step', 'observation', 'bound')
     """
     lookup.check_level(level)
     found = predictive(result, [(1 - level) / 2, (1 + level) / 2], stage)

@@ -36,10 +36,39 @@ def fit(
     workers: int | None = None,
     scheduler: str | None = None,
 ) -> "Fitted":
-    """Fit the parameters of `model` that are marked `fit` to all of `tracks`, within their bounds.
+    """Estimate the parameters that are marked `fit` by maximum likelihood, within their bounds.
 
-    The search starts from the model's values, and then from `starts - 1` other points. After `time_limit`
-    seconds it returns the best values so far. It warns unless it converges.
+    Parameters
+    ----------
+    tracks : str, path-like, list of these, DataFrame or Dataset
+        Anything that `open_tracks` takes or returns.
+    model : Model
+        The model, whose present values are the first starting point.
+    starts : int, default 1
+        The number of starting points. The further ones are the same on every call.
+    time_limit : float, optional
+        The seconds after which the search stops and returns the best values so far.
+    workers : int, optional
+        The number of threads. By default, one for each core.
+    scheduler : str, optional
+        The address of a dask.distributed scheduler to work on.
+
+    Returns
+    -------
+    Fitted
+        The fitted model, with the estimates and their standard errors.
+
+    Warns
+    -----
+    GmmfWarning
+        If the search did not converge.
+
+    Examples
+    --------
+    >>> model = gmmf.load_model("manoeuvre.toml")  # `gmmf examples manoeuvre` copies the files.
+    >>> fitted = gmmf.fit("manoeuvre.csv", model)
+    >>> fitted.converged, round(fitted.parameters["sigma"], 1)
+    (True, 1.5)
     """
 
     def salvage(fitted: "Fitted") -> None:

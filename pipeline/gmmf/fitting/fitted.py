@@ -20,25 +20,51 @@ _HALF_WIDTH = 1.959964
 
 @dataclass(frozen=True, kw_only=True)
 class Fitted:
-    """What `fit` found."""
+    """The result of `gmmf.fit`.
+
+    Attributes
+    ----------
+    model : Model
+        The model with the fitted values.
+    parameters : dict of str to float
+        The fitted values that all trajectories share.
+    standard_errors : dict of str to float
+        Their standard errors. One is NaN if its parameter ended at a bound, or the data do not determine it.
+    intervals : dict of str to (float, float)
+        Their 95% confidence intervals, which stay within the bounds.
+    correlations : pandas.DataFrame
+        The correlations between those estimates.
+    table : pandas.DataFrame
+        A line for each trajectory, with its own fitted values and their standard errors, its log-likelihood,
+        and whether it converged.
+    log_likelihood : float
+        The log-likelihood at the fitted values.
+    aic : float
+        Akaike's information criterion, which is lower for a better model.
+    converged : bool
+        Whether the search ended at a maximum.
+    message : str
+        How the search ended, and anything that bears on trusting it.
+
+    Examples
+    --------
+    >>> model = gmmf.load_model("manoeuvre.toml")  # `gmmf examples manoeuvre` copies the files.
+    >>> fitted = gmmf.fit("manoeuvre.csv", model)
+    >>> low, high = fitted.intervals["sigma"]
+    >>> round(low, 1), round(high, 1)
+    (1.4, 1.6)
+    """
 
     model: Model = field(repr=False)
-    """The model with the fitted values."""
     parameters: dict[str, float]
-    """The fitted values that all trajectories share."""
     standard_errors: dict[str, float]
-    """NaN for a parameter that ended at a bound, or that the data do not determine."""
     intervals: dict[str, tuple[float, float]] = field(repr=False)
-    """95% confidence intervals, which keep within the bounds."""
     correlations: pd.DataFrame = field(repr=False, compare=False)
-    """Between the estimates in `parameters`."""
     table: pd.DataFrame = field(repr=False, compare=False)
-    """By trajectory: its own values with their standard errors, its log-likelihood, and its convergence."""
     log_likelihood: float
     aic: float
     converged: bool
     message: str
-    """How the search ended, and anything that bears on trusting it."""
 
 
 def gather(search: Search, model: Model, ids: np.ndarray, stopped: str) -> Fitted:

@@ -28,10 +28,44 @@ Derived = TypeVar("Derived")
 
 
 class Model:
-    """A Gaussian mixture state-space model, from the fields of a model file as lists or arrays.
+    """A Gaussian mixture state-space model.
 
-    A model never changes: `updated` makes another. `states`, `observations`, `inputs`, `parameters`,
-    `updated` and `to_toml` are public; the other attributes serve the rest of the package.
+    A model never changes; `updated` makes another. Only the attributes below, `parameters`, `updated` and
+    `to_toml` are public.
+
+    Parameters
+    ----------
+    **fields
+        The keys of a model file, such as `states`, `observations`, `prior`, `process` and `measurement`. A
+        table is a dict, and a vector or matrix is a list or an array.
+
+    Attributes
+    ----------
+    states : tuple of str
+        The names of the states, including those that the model's blocks add.
+    observations : tuple of str
+        The names of the observed variables.
+    inputs : tuple of str
+        The names of the known variables that the model's expressions read from each row.
+
+    Raises
+    ------
+    ModelError
+        If the fields do not describe a model that can be run.
+
+    Examples
+    --------
+    A random walk, of which one reading in ten is an outlier:
+
+    >>> model = gmmf.Model(
+    ...     states=["level"],
+    ...     observations=["y"],
+    ...     prior=[{"mean": 0, "cov": 10}],
+    ...     process=[{"matrix": 1, "cov": 0.1}],
+    ...     measurement=[{"matrix": 1, "cov": 1}, {"weight": 0.1, "matrix": 1, "cov": 100}],
+    ... )
+    >>> model.states
+    ('level',)
     """
 
     def __init__(self, /, **fields: Any) -> None:
@@ -68,13 +102,40 @@ class Model:
 
     @property
     def parameters(self) -> dict[str, float]:
-        """The value of each parameter."""
+        """Return the value of each named parameter.
+
+        Returns
+        -------
+        dict of str to float
+            A new dict. Use `updated` to change a value.
+
+        Examples
+        --------
+        >>> model = gmmf.load_model("manoeuvre.toml")  # `gmmf examples manoeuvre` copies the files.
+        >>> model.parameters["sigma"]
+        1.5
+        """
         return {name: parameter.value for name, parameter in self.spec.parameters.items()}
 
     def updated(self, changes: Mapping[str, Any]) -> "Model":
-        """A copy with other values of parameters (`q`) or of settings (`reduction.threshold`).
+        """Return a copy of the model with other values of some parameters or settings.
 
-        A parameter's new value holds for every trajectory, in place of any of their own.
+        Parameters
+        ----------
+        changes : mapping
+            New values by name. A name is a parameter, such as "sigma", or a setting, such as
+            "reduction.threshold". A parameter's new value replaces any values for single trajectories.
+
+        Returns
+        -------
+        Model
+            The changed copy.
+
+        Examples
+        --------
+        >>> model = gmmf.load_model("manoeuvre.toml")  # `gmmf examples manoeuvre` copies the files.
+        >>> model.updated({"sigma": 2.0, "reduction.max_components": 16}).parameters["sigma"]
+        2.0
         """
         fields = to_toml_types(self.fields)
         for name, value in changes.items():
@@ -113,7 +174,21 @@ class Model:
         return other
 
     def to_toml(self) -> str:
-        """The text of a model file that gives this model."""
+        """Return the text of a model file that gives this model.
+
+        Returns
+        -------
+        str
+            TOML, without the comments of any file that the model was read from.
+
+        Examples
+        --------
+        >>> from pathlib import Path
+        >>> model = gmmf.load_model("manoeuvre.toml")  # `gmmf examples manoeuvre` copies the files.
+        >>> _ = Path("copy.toml").write_text(model.to_toml())
+        >>> gmmf.load_model("copy.toml") == model
+        True
+        """
         return self._toml
 
     @cached_property
@@ -346,7 +421,29 @@ def read_toml_text(path: str | os.PathLike[str]) -> str:
 
 
 def load_model(path: str | os.PathLike[str]) -> Model:
-    """Read a model file."""
+    """Read a model file.
+
+    Parameters
+    ----------
+    path : str or path-like
+        A TOML file. The files that it names are found relative to its folder.
+
+    Returns
+    -------
+    Model
+        The checked model.
+
+    Raises
+    ------
+    ModelError
+        If the file cannot be read, or does not describe a model that can be run.
+
+    Examples
+    --------
+    >>> model = gmmf.load_model("manoeuvre.toml")  # `gmmf examples manoeuvre` copies the files.
+    >>> model.states
+    ('x', 'vx', 'y', 'vy')
+    """
     model = from_toml(read_toml_text(path), os.fspath(path))
     for table in model.tables:
         table.grid  # noqa: B018 (a missing file is an error now, and not in the middle of a run)

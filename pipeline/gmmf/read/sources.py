@@ -36,10 +36,32 @@ _COMPRESSED = (".gz", ".bz2", ".xz", ".zip")
 
 
 def open_tracks(data: Paths | pd.DataFrame | xr.Dataset, model: Model) -> xr.Dataset:
-    """Read tracks from files, a glob, a DataFrame or a Dataset, as the model's [data] table describes them.
+    """Read tracks, as the model's `[data]` table describes them.
 
-    The variables have the model's names, on (trajectory, step), and are dask-backed when large. The
-    attribute `gmmf_notes` says what was sorted, dropped or assumed.
+    Parameters
+    ----------
+    data : str, path-like, list of these, DataFrame or Dataset
+        Files or globs in any supported format, or data in memory.
+    model : Model
+        The model whose observations and inputs are to be read.
+
+    Returns
+    -------
+    xarray.Dataset
+        The observations and inputs under the model's names, on (trajectory, step). Large data is backed by
+        dask. The attribute `gmmf_notes` says what was sorted, dropped or assumed.
+
+    Raises
+    ------
+    DataError
+        If the data cannot be read, or lacks what the model needs.
+
+    Examples
+    --------
+    >>> model = gmmf.load_model("manoeuvre.toml")  # `gmmf examples manoeuvre` copies the files.
+    >>> tracks = gmmf.open_tracks("manoeuvre.csv", model)
+    >>> tracks["x"].dims
+    ('trajectory', 'step')
     """
     return dataset.to_dataset(open_source(data, model), model)
 

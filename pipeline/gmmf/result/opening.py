@@ -18,9 +18,26 @@ _CURE = "Give a file or a folder that gmmf run, serve or trials wrote."
 
 
 def open_result(path: StrPath) -> xr.Dataset:
-    """One lazy Dataset from a result's file, or from a folder that `--parts` or `gmmf serve` wrote.
+    """Open a stored result as one lazy Dataset.
 
-    It stays as it was opened, whatever later runs do, until it is closed. `gmmf.save` makes one file of it.
+    Parameters
+    ----------
+    path : str or path-like
+        A result's file, or a folder that `gmmf run --parts` or `gmmf serve` wrote.
+
+    Returns
+    -------
+    xarray.Dataset
+        The result. It stays as it was opened until it is closed, whatever later runs write. `save` makes one
+        file of it.
+
+    Examples
+    --------
+    >>> model = gmmf.load_model("manoeuvre.toml")  # `gmmf examples manoeuvre` copies the files.
+    >>> gmmf.save(gmmf.filter("manoeuvre.csv", model), "result.nc")
+    >>> with gmmf.open_result("result.nc") as result:
+    ...     result["filtered_mean"].dims
+    ('trajectory', 'step', 'state')
     """
     return open_stored(path)[0]
 

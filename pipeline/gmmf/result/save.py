@@ -25,10 +25,24 @@ SLAB_BYTES = 2**27
 
 
 def save(dataset: xr.Dataset, path: StrPath) -> None:
-    """Store a result, tracks or any other Dataset as NetCDF.
+    """Store a result, tracks or any other Dataset as a NetCDF file.
 
-    `path` holds the old file until the new one is whole, and may be the file that `dataset` was read from.
-    A lazy result is computed once, a few blocks at a time.
+    Parameters
+    ----------
+    dataset : xarray.Dataset
+        What to store. A lazy result is computed once, a few blocks at a time.
+    path : str or path-like
+        The file to write. It keeps its old content until the new file is complete, and may be the file that
+        `dataset` was read from.
+
+    Examples
+    --------
+    >>> model = gmmf.load_model("manoeuvre.toml")  # `gmmf examples manoeuvre` copies the files.
+    >>> result = gmmf.smooth("manoeuvre.csv", model)
+    >>> gmmf.save(result, "result.nc")
+    >>> with gmmf.open_result("result.nc") as stored:
+    ...     stored["smoothed_mean"].equals(result["smoothed_mean"])
+    True
     """
     if not isinstance(dataset, xr.Dataset):
         raise GmmfError(f"save stores an xarray.Dataset, not a {type(dataset).__name__}. Give it one first.")

@@ -20,10 +20,33 @@ def plot_study(
     state: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """A study's metric for each filter, with 95% confidence intervals.
+    """Plot a study's metric for each filter, with 95% confidence intervals.
 
-    `against` is a swept dimension (by default the first) or another metric: `against="seconds_per_row"`
-    sets accuracy against cost. `state` picks among the scored states, for `rmse` and `coverage`.
+    Parameters
+    ----------
+    metric : str, default "rmse"
+        The metric on the vertical axis.
+    against : str, optional
+        A swept dimension, by default the first, or another metric. "seconds_per_row" sets accuracy against
+        cost.
+    state : str, optional
+        One of the scored states, for "rmse" and "coverage".
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    With the scores from `gmmf trials threshold-study.toml -o study.nc`:
+
+    >>> import xarray as xr
+    >>> study = xr.load_dataset("study.nc")
+    >>> ax = study.gmmf.plot_study("rmse", state="x")
+    >>> ax.figure.savefig("study.png")
     """
     return draw(ax, summary.whole(study), summary.summary(study), metric, against, state)
 

@@ -31,18 +31,45 @@ _MOST_NUMBERS = 2**22
 
 @dataclass(frozen=True)
 class Outcome:
-    """A finished study, as `trials_flow` returns it."""
+    """The summary of a study, as `trials_flow` returns it.
+
+    Attributes
+    ----------
+    output : pathlib.Path
+        The file of scores.
+    notes : list of str
+        What the reader assumed and which runs failed, in a sentence each.
+    failed : int
+        The number of trials that failed under any filter.
+
+    Examples
+    --------
+    >>> from gmmf_flows import trials_flow
+    >>> outcome = trials_flow("threshold-study.toml", "study.nc")  # From `gmmf examples threshold-study`.
+    >>> outcome.output.name
+    'study.nc'
+    """
 
     output: Path
-    """The file of scores."""
     lines: list[dict[str, str]]
     notes: list[str]
-    """What the reader assumed and which runs failed, a sentence each."""
     failed: int
-    """Trials that failed under any filter."""
 
     def table(self) -> list[dict[str, str]]:
-        """The lines that `gmmf trials` prints, each as text by column."""
+        """Return the table that `gmmf trials` prints.
+
+        Returns
+        -------
+        list of dict
+            Each line, as its text by column.
+
+        Examples
+        --------
+        >>> from gmmf_flows import trials_flow
+        >>> outcome = trials_flow("threshold-study.toml", "study.nc")  # From `gmmf examples threshold-study`.
+        >>> outcome.table()[-1]["filter"]
+        'Kalman'
+        """
         return self.lines
 
 

@@ -36,12 +36,30 @@ Place = dict[str, int]
 
 
 def summary(study: xr.Dataset, *, baseline: str | None = None) -> pd.DataFrame:
-    """A study's metrics: a line for each metric, state, filter and swept value.
+    """Summarise a study's metrics, with a line for each metric, state, filter and swept value.
 
-    `mean`, `lower` and `upper` are the mean over `trials` and its 95% confidence interval. `difference` and
-    its bounds compare trial by trial with what `against` names: the `baseline` filter (the first by default)
-    at the same swept values, or for that filter its own first ones. A swept value is missing on the lines
-    of a filter that it does not touch.
+    Parameters
+    ----------
+    baseline : str, optional
+        The filter that the others are compared with. By default, the first.
+
+    Returns
+    -------
+    pandas.DataFrame
+        `mean`, `lower` and `upper` are the mean over the `trials` and its 95% confidence interval.
+        `difference` and its bounds compare trial by trial with what `against` names: the baseline at the
+        same swept values or, on the baseline's own lines, its first swept values. A swept value is missing on
+        the lines of a filter that it does not affect.
+
+    Examples
+    --------
+    With the scores from `gmmf trials threshold-study.toml -o study.nc`:
+
+    >>> import xarray as xr
+    >>> study = xr.load_dataset("study.nc")
+    >>> list(study.gmmf.summary(baseline="Kalman").columns)
+    ['metric', 'state', 'filter', 'reduction_threshold', 'trials', 'mean', 'lower', 'upper', 'against',
+    'difference', 'difference_lower', 'difference_upper']
     """
     study = whole(study)
     filters = study["filter"].values.tolist()

@@ -15,9 +15,28 @@ BINS = 20
 
 
 def plot_residuals(result: xr.Dataset, *, trajectory: Any = None, ax: Axes | None = None) -> Axes:
-    """The histogram of each observation's residuals, over all trajectories unless one is named.
+    """Plot the histogram of each observation's residuals.
 
-    It is flat under a correct model, U-shaped where the noise is understated, and humped where overstated.
+    It is flat under a correct model, U-shaped if the noise is understated, and humped if it is overstated.
+
+    Parameters
+    ----------
+    trajectory : optional
+        The id of one trajectory. By default, all are pooled.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> model = gmmf.load_model("manoeuvre.toml")  # `gmmf examples manoeuvre` copies the files.
+    >>> result = gmmf.smooth("manoeuvre.csv", model)
+    >>> ax = result.gmmf.plot_residuals()
+    >>> ax.figure.savefig("residuals.png")
     """
     counts = histogram(_residuals(result, trajectory))
     canvas = AxesCanvas(ax, (5.5, 3.6))
@@ -28,7 +47,29 @@ def plot_residuals(result: xr.Dataset, *, trajectory: Any = None, ax: Axes | Non
 def plot_autocorrelation(
     result: xr.Dataset, lags: int = 20, *, trajectory: Any = None, ax: Axes | None = None
 ) -> Axes:
-    """The autocorrelation of each observation's residuals, over all trajectories unless one is named."""
+    """Plot the autocorrelation of each observation's residuals.
+
+    Parameters
+    ----------
+    lags : int, default 20
+        The greatest lag, counted in observed values.
+    trajectory : optional
+        The id of one trajectory. By default, all are pooled.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> model = gmmf.load_model("manoeuvre.toml")  # `gmmf examples manoeuvre` copies the files.
+    >>> result = gmmf.smooth("manoeuvre.csv", model)
+    >>> ax = result.gmmf.plot_autocorrelation(lags=10)
+    >>> ax.figure.savefig("autocorrelation.png")
+    """
     diagnostics.check_lags(lags)
     products = lagged(_residuals(result, trajectory), lags)
     canvas = AxesCanvas(ax, (5.5, 3.6))

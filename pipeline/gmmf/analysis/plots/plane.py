@@ -31,10 +31,36 @@ def plot_track(
     truth: xr.Dataset | xr.DataArray | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The mean path, with its components' `level` ellipses, the observations and the likely outliers.
+    """Plot the mean path in the plane, with its components' ellipses, the observations and likely outliers.
 
-    With no states named, a geographic result is drawn in longitude and latitude, and any other in the two
-    states that look like a position.
+    Parameters
+    ----------
+    x, y : str, optional
+        The states on the two axes. By default a geographic result is drawn in longitude and latitude, and any
+        other in the two states that look like a position.
+    trajectory : optional
+        The trajectory's id. It may be left out if the result holds only one.
+    stage : {"predicted", "filtered", "smoothed"}, optional
+        The posterior to use. By default, the last of these that the result holds.
+    level : float, default 0.95
+        The probability that each ellipse holds.
+    truth : xarray.Dataset or xarray.DataArray, optional
+        The true states to draw too, as `metrics` takes them.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> model = gmmf.load_model("manoeuvre.toml")  # `gmmf examples manoeuvre` copies the files.
+    >>> result = gmmf.smooth("manoeuvre.csv", model)
+    >>> ax = result.gmmf.plot_track(trajectory=0)
+    >>> ax.get_xlabel(), ax.get_ylabel()
+    ('x (m)', 'y (m)')
     """
     canvas = AxesCanvas(ax, (6.5, 5.5))
     draw_track(canvas, result, x, y, trajectory=trajectory, stage=stage, level=level, truth=truth)

@@ -31,7 +31,36 @@ def plot_state(
     truth: xr.Dataset | xr.DataArray | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """A state's mean over time, with its 50% and `level` credible bands and any direct observations."""
+    """Plot a state's mean over time, with its credible bands and any direct observations of it.
+
+    Parameters
+    ----------
+    state : str, optional
+        The state's name. By default, the first.
+    trajectory : optional
+        The trajectory's id. It may be left out if the result holds only one.
+    stage : {"predicted", "filtered", "smoothed"}, optional
+        The posterior to use. By default, the last of these that the result holds.
+    level : float, default 0.95
+        The probability of the outer band. The inner one holds 50%.
+    truth : xarray.Dataset or xarray.DataArray, optional
+        The true states to draw too, as `metrics` takes them.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> model = gmmf.load_model("manoeuvre.toml")  # `gmmf examples manoeuvre` copies the files.
+    >>> result = gmmf.smooth("manoeuvre.csv", model)
+    >>> ax = result.gmmf.plot_state("x", trajectory=0)
+    >>> ax.get_ylabel()
+    'x (m)'
+    """
     canvas = AxesCanvas(ax)
     draw_state(canvas, result, state, trajectory=trajectory, stage=stage, level=level, truth=truth)
     return canvas.ax
@@ -72,7 +101,34 @@ def plot_density(
     truth: xr.Dataset | xr.DataArray | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """A state's density over time, each row shaded against its own peak, which shows every mode."""
+    """Plot a state's density over time. Each row is shaded against its own peak, so every mode shows.
+
+    Parameters
+    ----------
+    state : str, optional
+        The state's name. By default, the first.
+    trajectory : optional
+        The trajectory's id. It may be left out if the result holds only one.
+    stage : {"predicted", "filtered", "smoothed"}, optional
+        The posterior to use. By default, the last of these that the result holds.
+    truth : xarray.Dataset or xarray.DataArray, optional
+        The true states to draw too, as `metrics` takes them.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> model = gmmf.load_model("manoeuvre.toml")  # `gmmf examples manoeuvre` copies the files.
+    >>> result = gmmf.smooth("manoeuvre.csv", model)
+    >>> ax = result.gmmf.plot_density("vx", trajectory=0)
+    >>> ax.get_ylabel()
+    'vx (m/s)'
+    """
     canvas = AxesCanvas(ax)
     draw_density(canvas, result, state, trajectory=trajectory, stage=stage, truth=truth)
     return canvas.ax
@@ -120,10 +176,36 @@ def plot_observation(
     level: float = 0.95,
     ax: Axes | None = None,
 ) -> Axes:
-    """An observation over time, with its expected value given the state and that value's `level` band.
+    """Plot an observation over time, with the value that the states imply and its credible band.
 
-    The band leaves out the measurement's noise. Noise that depends on the state is drawn as two lines.
+    The band leaves out the measurement noise, and noise that depends on the state is drawn as two lines.
     Forecast rows get a fan chart instead, which includes the noise.
+
+    Parameters
+    ----------
+    observation : str, optional
+        The observation's name. By default, the first.
+    trajectory : optional
+        The trajectory's id. It may be left out if the result holds only one.
+    stage : {"predicted", "filtered", "smoothed"}, optional
+        The posterior to use. By default, the last of these that the result holds.
+    level : float, default 0.95
+        The probability of the band.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> model = gmmf.load_model("manoeuvre.toml")  # `gmmf examples manoeuvre` copies the files.
+    >>> result = gmmf.smooth("manoeuvre.csv", model)
+    >>> ax = result.gmmf.plot_observation("y", trajectory=0)
+    >>> ax.get_ylabel()
+    'y (m)'
     """
     canvas = AxesCanvas(ax)
     draw_observation(canvas, result, observation, trajectory=trajectory, stage=stage, level=level)

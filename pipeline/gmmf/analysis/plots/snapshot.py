@@ -25,7 +25,36 @@ def plot_mixture(
     stage: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The density of one state or two at one `step` (by default the last), with its components."""
+    """Plot the density of one state or two at one step, with the mixture's components.
+
+    Parameters
+    ----------
+    x : str, optional
+        The state on the horizontal axis. By default, the first.
+    y : str, optional
+        The state on the vertical axis, for a joint density.
+    step : int, optional
+        The step to draw. By default, the last.
+    trajectory : optional
+        The trajectory's id. It may be left out if the result holds only one.
+    stage : {"predicted", "filtered", "smoothed"}, optional
+        The posterior to use. By default, the last of these that the result holds.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> model = gmmf.load_model("manoeuvre.toml")  # `gmmf examples manoeuvre` copies the files.
+    >>> result = gmmf.smooth("manoeuvre.csv", model)
+    >>> ax = result.gmmf.plot_mixture("x", "y", step=10, trajectory=0)
+    >>> ax.get_xlabel(), ax.get_ylabel()
+    ('x (m)', 'y (m)')
+    """
     model, stage = lookup.get_model(result), lookup.resolve_stage(result, stage)
     states = [model.states[0] if x is None else x, *([] if y is None else [y])]
     lookup.check_names("state", states, model.states)

@@ -34,17 +34,67 @@ _ROUTINE = ("The times were taken from", "The ids were taken from")
 
 
 def filter(tracks: Any, model: Model, *, workers: int | None = None) -> xr.Dataset:
-    """The predicted and filtered mixture at every row of `tracks`.
+    """Estimate the state at each row from the rows up to it, with the Gaussian mixture filter.
 
-    `tracks` is a Dataset, or anything that `open_tracks` takes. The result is lazy when `tracks` is
-    dask-backed. Otherwise `workers` threads compute it now: by default, one for each core.
-    A `GmmfWarning` tells of trajectories that failed, or whose estimates are in doubt.
+    Parameters
+    ----------
+    tracks : str, path-like, list of these, DataFrame or Dataset
+        Anything that `open_tracks` takes or returns.
+    model : Model
+        The state-space model.
+    workers : int, optional
+        The number of threads. By default, one for each core.
+
+    Returns
+    -------
+    xarray.Dataset
+        The predicted and the filtered mixture at every row, on (trajectory, step). It is lazy if `tracks` is
+        backed by dask.
+
+    Warns
+    -----
+    GmmfWarning
+        If a trajectory failed, or its estimates should not be trusted.
+
+    Examples
+    --------
+    >>> model = gmmf.load_model("manoeuvre.toml")  # `gmmf examples manoeuvre` copies the files.
+    >>> result = gmmf.filter("manoeuvre.csv", model)
+    >>> result["filtered_mean"].dims
+    ('trajectory', 'step', 'state')
     """
     return _estimate(tracks, model, False, workers)
 
 
 def smooth(tracks: Any, model: Model, *, workers: int | None = None) -> xr.Dataset:
-    """What `filter` gives, and the smoothed mixture at every row, given the whole trajectory."""
+    """Estimate the state at each row from its whole trajectory.
+
+    Parameters
+    ----------
+    tracks : str, path-like, list of these, DataFrame or Dataset
+        Anything that `open_tracks` takes or returns.
+    model : Model
+        The state-space model.
+    workers : int, optional
+        The number of threads. By default, one for each core.
+
+    Returns
+    -------
+    xarray.Dataset
+        All that `filter` returns, and the smoothed mixture at every row.
+
+    Warns
+    -----
+    GmmfWarning
+        If a trajectory failed, or its estimates should not be trusted.
+
+    Examples
+    --------
+    >>> model = gmmf.load_model("manoeuvre.toml")  # `gmmf examples manoeuvre` copies the files.
+    >>> result = gmmf.smooth("manoeuvre.csv", model)
+    >>> result["smoothed_mean"].sel(state="x")[0, :3].values.round(1)
+    array([16.2, 14.9, 13.5])
+    """
     return _estimate(tracks, model, True, workers)
 
 

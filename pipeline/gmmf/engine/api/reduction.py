@@ -28,11 +28,39 @@ def reduce(
     max_components: int = 8,
     threshold: float = 1e-4,
 ) -> tuple[Floats, Floats, Floats]:
-    """Reduce a Gaussian mixture by Runnalls' merges, keeping its total weight, mean and covariance.
+    """Reduce a Gaussian mixture by Runnalls' merges, which keep its total weight, mean and covariance.
 
-    The shapes are (k,), (k, n) and (k, n, n), in and out; the result comes heaviest first. The cheapest
-    pair is merged while there are more than `max_components`, or more than `min_components` and the bound
-    on that merge's Kullback-Leibler cost is below `threshold`. Components of zero weight are dropped.
+    The cheapest pair is merged while there are more than `max_components`, or while there are more than
+    `min_components` and that merge costs less than `threshold`. Components of zero weight are dropped.
+
+    Parameters
+    ----------
+    weights : array_like, shape (k,)
+        The components' weights.
+    means : array_like, shape (k, n)
+        The components' means.
+    covs : array_like, shape (k, n, n)
+        The components' covariances.
+    min_components : int, default 1
+        The number of components at which merging stops.
+    max_components : int, default 8
+        The most components to keep.
+    threshold : float, default 1e-4
+        The cost below which a pair is merged. The cost is Runnalls' bound on the Kullback-Leibler
+        divergence, in nats.
+
+    Returns
+    -------
+    weights, means, covs : numpy.ndarray
+        The reduced mixture, with the heaviest component first.
+
+    Examples
+    --------
+    >>> weights, means, covs = gmmf.reduce(
+    ...     [0.3, 0.3, 0.4], [[0.0], [0.2], [9.0]], [[[1.0]], [[1.0]], [[1.0]]], max_components=2
+    ... )
+    >>> weights, means.ravel(), covs.ravel()
+    (array([0.6, 0.4]), array([0.1, 9. ]), array([1.01, 1.  ]))
     """
     try:
         w, m, cov = (np.asarray(given, np.float64) for given in (weights, means, covs))

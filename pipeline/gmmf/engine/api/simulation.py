@@ -33,11 +33,35 @@ def simulate(
     seed: int = 0,
     like: Any = None,
 ) -> xr.Dataset:
-    """Draw tracks from `model`, with `truth(trajectory, step, state)`.
+    """Draw tracks from a model, with their true states.
 
-    `like` is anything that `open_tracks` takes. It gives the times, the inputs and which values are missing;
-    its trajectories are used in turn if more are asked for, and cut to `steps`. Without it, t is 1, 2, 3, ...
-    A trajectory depends only on the seed and on its place.
+    Parameters
+    ----------
+    model : Model
+        The model to draw from.
+    trajectories : int, optional
+        The number of trajectories. It is required unless `like` is given, whose trajectories are used in turn
+        if more are asked for.
+    steps : int, optional
+        The number of rows in each trajectory. It is required unless `like` is given, whose trajectories are
+        cut to this length.
+    seed : int, default 0
+        The random seed. A trajectory's draws depend only on the seed and on its position.
+    like : optional
+        Anything that `open_tracks` takes. It gives the times, the inputs and which values are missing.
+        Without it, the times are 1, 2, 3 and so on.
+
+    Returns
+    -------
+    xarray.Dataset
+        Tracks that `filter` takes, with the true states in `truth`, on (trajectory, step, state).
+
+    Examples
+    --------
+    >>> model = gmmf.load_model("manoeuvre.toml")  # `gmmf examples manoeuvre` copies the files.
+    >>> tracks = gmmf.simulate(model, trajectories=3, steps=50, seed=1)
+    >>> tracks["truth"].shape
+    (3, 50, 4)
     """
     for name, value, least in (("trajectories", trajectories, 1), ("steps", steps, 1), ("seed", seed, 0)):
         if value is not None and not (isinstance(value, int | np.integer) and value >= least):

@@ -74,20 +74,36 @@ def totals_of(ids: NDArray[Any], track_summary: Records) -> Totals:
 
 @dataclass(frozen=True)
 class Summary:
-    """What `run_flow` and `serve_flow` return."""
+    """The counts and notes of a run, as `run_flow` and `serve_flow` return them.
+
+    Attributes
+    ----------
+    output : str
+        The path of the result.
+    trajectories : int
+        The number of trajectories that the result holds.
+    rows : int
+        The number of rows in all of them, added rows included.
+    failed : int
+        The number of trajectories whose `status` is not 0.
+    log_likelihood : float
+        The total over the trajectories that did not fail.
+    notes : list of str
+        What was sorted, dropped, assumed or warned of, in a sentence each.
+
+    Examples
+    --------
+    >>> from gmmf_flows import run_flow
+    >>> run_flow("manoeuvre.toml", "manoeuvre.csv", "result.nc").rows
+    240
+    """
 
     output: str
-    """The path of the result."""
     trajectories: int
-    """How many the result holds."""
     rows: int
-    """In all of them, added ones included."""
     failed: int
-    """Trajectories whose `status` is not 0."""
     log_likelihood: float
-    """Of the trajectories that did not fail."""
     notes: list[str]
-    """What was sorted, dropped, assumed or doubted, a sentence each."""
     lines: list[str]
     """The figures, in words. This one is private."""
     warned: int = 0
