@@ -44,7 +44,7 @@ def test_the_digest_of_a_store_follows_its_content(tmp_path):
 
 @pytest.mark.parametrize(
     ("name", "change", "message"),
-    [(".zarray", {"filters": [{"id": "pickle"}]}, "holds pickles"), ("0", None, "cannot be read as Zarr")],
+    [(".zarray", {"filters": [{"id": "pickle"}]}, "codec 'pickle'"), ("0", None, "cannot be read as Zarr")],
 )
 def test_a_bad_store_is_refused(tmp_path, name, change, message):
     file = stored(LAYOUTS["contiguous"], tmp_path, 2) / "y" / name

@@ -1,6 +1,5 @@
 """Zarr, as a folder or a zip, behind the face that a NetCDF file has."""
 
-import re
 import zipfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -11,10 +10,12 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from gmmf.containment import check_inside
 from gmmf.errors import DataError
 from gmmf.read.expansion import check_expansion
 from gmmf.read.libraries import need
 from gmmf.read.netcdf.stores import Array, Store
+from gmmf.read.netcdf.zarr_codecs import METADATA_FILES, check_codecs
 from gmmf.read.notes import Notes
 
 _ROOTS = ("zarr.json", ".zgroup", ".zarray")
@@ -46,10 +47,8 @@ class ZarrStore(Store):
         self.origin, self.path = str(path), path.absolute()
         need(path, "a Zarr store", "zarr")
         self._root = None if path.is_dir() else _root_in_zip(path)
-        if any(re.search(rb"pickle|\\u00[67]", text) for text in self._codings()):
-            raise DataError(
-                f"{path}: it holds pickles, which could run code. Store numbers and text instead."
-            )
+        for document in self._metadata():
+            check_codecs(document, self.origin)
         with self._open() as dataset:
             arrays = {
                 str(name): Array(tuple(map(str, variable.dims)), _plain(variable.dtype), dict(variable.attrs))
@@ -64,17 +63,20 @@ class ZarrStore(Store):
                 f"The fill value of {name!r} is 0, so its zeros are missing. Zarr sets that by default."
             )
 
-    def _codings(self) -> Iterator[bytes]:
-        """The names of the codecs, in the files that describe the arrays."""
-        names = (".zarray", "zarr.json")
+    def _metadata(self) -> Iterator[bytes]:
+        """Yield each file that can name a codec. A folder with a link that leads out of it is refused."""
         if self._root is None:
-            texts = [file.read_bytes() for name in names for file in self.path.glob(f"*/{name}")]
+            for file in self.path.rglob("*"):
+                if file.is_symlink():
+                    check_inside(self.path, file)
+                if file.name.lower() in METADATA_FILES and file.is_file():
+                    yield file.read_bytes()
         else:
             with zipfile.ZipFile(self.path) as archive:
                 check_expansion(Path(self.origin), sum(info.file_size for info in archive.infolist()))
-                texts = [archive.read(name) for name in archive.namelist() if name.endswith(names)]
-        for text in texts:
-            yield from re.findall(rb'"(?:id|name)"\s*:\s*"([^"]*)"', text)
+                yield from (
+                    archive.read(name) for name in archive.namelist() if name.endswith(METADATA_FILES)
+                )
 
     @contextmanager
     def _open(self) -> Iterator[xr.Dataset]:
