@@ -8,8 +8,9 @@ import numpy as np
 import xarray as xr
 
 from gmmf.errors import GmmfError
-from gmmf.model import Model, from_toml
+from gmmf.model import Model
 from gmmf.model.expression import suggest_name
+from gmmf.model.stored import from_result
 
 STAGES = ("predicted", "filtered", "smoothed")
 
@@ -28,7 +29,7 @@ def get_model(result: xr.Dataset) -> Model:
 
 @lru_cache(maxsize=16)
 def _parsed(text: str) -> Model:
-    return from_toml(text, "the result's model")
+    return from_result(text, "the result's model")
 
 
 def is_study(dataset: xr.Dataset) -> bool:

@@ -15,7 +15,7 @@ from gmmf.engine.replay.stored_rows import stored_tracks
 from gmmf.errors import GmmfError
 from gmmf.model import Model
 from gmmf.tracks import Rows
-from gmmf.tracks.geographic import POSITION, is_projection, position_states
+from gmmf.tracks.geographic import POSITION, position_states
 
 _BLOCK_BYTES = 2**26
 
@@ -74,7 +74,7 @@ def sample_paths(result: xr.Dataset, count: int, seed: int = 0) -> xr.DataArray:
         at_once=max(_BLOCK_BYTES // path_bytes_per_row(model, count), 1),
     ).assign_coords(state=list(model.states))
     if "projection" in result and (places := position_states(model)):
-        found = found.assign_coords(_on_the_globe(found, places, lookup.text(result, "projection"), model))
+        found = found.assign_coords(_on_the_globe(found, places, lookup.text(result, "projection")))
     return found.rename("path").assign_attrs(long_name="draw of the whole trajectory from the posterior")
 
 
@@ -94,20 +94,13 @@ def _check_room(result: xr.Dataset, model: Model, count: int) -> None:
 
 
 def _on_the_globe(
-    paths: xr.DataArray, places: tuple[int, int], projections: xr.Variable, model: Model
+    paths: xr.DataArray, places: tuple[int, int], projections: xr.Variable
 ) -> dict[str, xr.Variable]:
     from gmmf.tracks import projection
-
-    assert model.spec.data.geographic
-    unit = model.spec.data.geographic.unit
 
     def degrees(east: Floats, north: Floats, maps: Any) -> tuple[Floats, Floats]:
         found = np.full((2, *east.shape), np.nan)
         for track, text in np.ndenumerate(np.broadcast_to(maps, east.shape[:-2])):
-            if text and not is_projection(str(text), unit):
-                raise GmmfError(
-                    f"projection: gmmf did not make {str(text)!r:.80}. Give the result as it was."
-                )
             if text:
                 found[:, *track] = projection.inverse(str(text), east[track], north[track])
         return found[0], found[1]

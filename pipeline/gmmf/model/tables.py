@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from gmmf.array_types import Floats
+from gmmf.containment import ExternalReference, check_hdf5
 from gmmf.errors import ModelError
 from gmmf.model import limits, schema
 from gmmf.netcdf3 import is_cut_short
@@ -122,6 +123,8 @@ def _read_netcdf(path: Path, variable: str) -> tuple[dict[str, Any], Any]:
     import netCDF4
 
     try:
+        with XARRAY_LOCK:
+            check_hdf5(path)
         with XARRAY_LOCK, netCDF4.Dataset(path) as file:
             if file.data_model.startswith("NETCDF3") and is_cut_short(path):
                 raise ModelError(f"{path} is cut short. Copy or write it again.")
@@ -143,6 +146,8 @@ def _read_netcdf(path: Path, variable: str) -> tuple[dict[str, Any], Any]:
                         f"Add a variable {dim!r} that gives the place of each cell along it."
                     )
             return {dim: _unmasked(file[dim][:]) for dim in array.dimensions}, _unmasked(array[:])
+    except ExternalReference as error:
+        raise ModelError(str(error)) from None
     except (OSError, RuntimeError) as error:
         raise ModelError(f"{path} cannot be read as NetCDF ({error}). Check that it is whole.") from None
 

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from gmmf.containment import ExternalReference
 from gmmf.errors import DataError, GmmfError
 from gmmf.result import no_flock
 from gmmf.result.atomic import StrPath, check_output
@@ -84,6 +85,8 @@ def opening(path: StrPath, cure: str) -> Iterator[None]:
     try:
         with reading(path):
             yield
+    except ExternalReference:
+        raise
     except (OSError, ValueError) as error:
         check_name(path)
         if (getattr(error, "errno", None) or 0) > 0:

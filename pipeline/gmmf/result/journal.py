@@ -13,6 +13,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, Self
 
+from gmmf.containment import check_hdf5, check_inside
 from gmmf.errors import GmmfError
 from gmmf.result.atomic import move_into_place, sync, sync_folder
 from gmmf.result.chunks import Chunk
@@ -20,6 +21,7 @@ from gmmf.result.definition import Definition
 from gmmf.result.exclusive import Exclusive
 from gmmf.result.failures import writing
 from gmmf.result.file import ChunkFile, define
+from gmmf.result.lock import direct_access
 from gmmf.tracks.records import Records
 
 CHECKPOINT_SECONDS = 1.0
@@ -113,6 +115,9 @@ class PartialResult:
             if journal["key"] != self._key or self._path.stat().st_size < journal["bytes"]:
                 return False
             done, totals = journal["done"], journal["totals"]
+            check_inside(self._folder, self._path)
+            with direct_access():
+                check_hdf5(self._path)
             self._file = ChunkFile(self._path)
         except (OSError, ValueError, KeyError, TypeError):
             return False

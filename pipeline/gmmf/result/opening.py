@@ -4,10 +4,11 @@ from pathlib import Path
 
 import xarray as xr
 
+from gmmf.containment import check_hdf5, check_inside
 from gmmf.errors import DataError
 from gmmf.result.atomic import StrPath
 from gmmf.result.failures import opening
-from gmmf.result.lock import NETCDF_LOCK
+from gmmf.result.lock import NETCDF_LOCK, direct_access
 from gmmf.result.parts.snapshot import Snapshot, holds_parts
 from gmmf.result.parts.whole import whole
 from gmmf.result.variables import FORMAT
@@ -49,11 +50,15 @@ def open_stored(given: StrPath) -> tuple[xr.Dataset, Snapshot | None]:
     if holds_parts(path):
         snapshot = Snapshot.open(path)
         return whole(snapshot), snapshot
-    if path.is_dir() and not (path := path / SERVED).is_file():
-        raise DataError(f"{given} is a folder that holds no finished result. {_CURE}")
+    if path.is_dir():
+        check_inside(path, path / SERVED)
+        if not (path := path / SERVED).is_file():
+            raise DataError(f"{given} is a folder that holds no finished result. {_CURE}")
     if not path.is_file():
         raise DataError(f"{given}: there is no such file. {_CURE}")
     with NETCDF_LOCK, opening(path, _CURE):
+        with direct_access():
+            check_hdf5(path)
         # Uncached, so that what has been read is freed with its reader.
         result = xr.open_dataset(path, engine="netcdf4", cache=False)
     if "gmmf_parts_format" in result.attrs:

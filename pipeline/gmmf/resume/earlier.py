@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from gmmf.errors import DataError, ModelError
 from gmmf.model import Model
-from gmmf.model.model import from_toml
+from gmmf.model.stored import from_result
 from gmmf.read.netcdf.calendars import noted_in
 from gmmf.read.paged import RowsSource
 from gmmf.read.sources import Feed
@@ -42,7 +42,7 @@ class EarlierResult:
         self._file, snapshot = _open(path)
         try:
             self.origins = origins_in(self._file.attrs)
-            self.model = from_toml(str(self._file.attrs["gmmf_model"]), f"the model in {path}")
+            self.model = from_result(str(self._file.attrs["gmmf_model"]), f"the model in {path}")
             self.in_parts, model = snapshot is not None, model or self.model
             self._epochs = noted_in(self._file.attrs.get("gmmf_notes"))
             self.feed = Feed(self._epochs)

@@ -15,6 +15,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from gmmf.containment import ExternalReference, check_inside
 from gmmf.errors import GmmfError
 from gmmf.result.atomic import check_output, replacing
 from gmmf.result.definition import Origin, origin_of
@@ -46,6 +47,7 @@ class Inbox:
         self.result = output if parts else output / SERVED
         check_name(self.result)
         self.private = output / ".gmmf"
+        check_inside(output, *(self.private / name for name in ("state.json", "kept", "incoming")))
         self._state = check_output(self.private / "state.json")
         self._taking_over = self.private / "taking-over"
         self.known: dict[str, dict[str, Any]] = {}
@@ -97,8 +99,14 @@ class Inbox:
         return bool(stamp) and self.known.get(path.name, {}).get("stamp") == stamp
 
     def fetch(self, path: Path) -> tuple[Path, Origin] | None:
-        """A copy of a file, which nothing else will change. None if it has gone or is being written."""
+        """A copy of a file, which nothing else will change. None if it has gone or is being written.
+
+        A symbolic link raises ExternalReference. One that replaces the file later changes the stamp.
+        """
         stamp = _stamp(path)
+        if path.is_symlink():
+            self.known[path.name] = {"stamp": stamp}
+            raise ExternalReference(f"{path}: it is a symbolic link. Put the file itself in the inbox.")
         if not stamp or not stamp[0] or _is_open_for_writing(path):
             return None
         copy = self.private / "incoming" / path.name
@@ -118,7 +126,10 @@ class Inbox:
             shutil.copyfile(copy, temporary)
 
     def kept(self, origin: Origin, name: str) -> Path:
-        return self.private / "kept" / origin.sha256 / name
+        """Return the path of a file's copy. The digest and the name may come from a result's attributes."""
+        path = self.private / "kept" / origin.sha256 / name
+        check_inside(self.private / "kept", path)
+        return path
 
 
 def settled(paths: list[Path]) -> list[Path]:
@@ -132,7 +143,7 @@ def settled(paths: list[Path]) -> list[Path]:
 def _stamp(path: Path) -> list[int]:
     """Changes whenever the content does. Empty for a file that has gone."""
     try:
-        status = path.stat()
+        status = path.lstat()
     except FileNotFoundError:
         return []
     return [status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino]

@@ -8,6 +8,7 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import NamedTuple, Self
 
+from gmmf.containment import ExternalReference
 from gmmf.engine.arrays.added_rows import result_lengths
 from gmmf.engine.jobs.job import Job
 from gmmf.engine.jobs.run_summary import format_count
@@ -74,7 +75,11 @@ class Intake:
 
     def ingest(self, path: Path) -> None:
         """Copy a file and see that it can be read. Only a fault of the system raises."""
-        fetched = self.inbox.fetch(path)
+        try:
+            fetched = self.inbox.fetch(path)
+        except ExternalReference as error:
+            self._refuse(path, error)
+            return
         if fetched is None or self._is_old(path.name):
             return
         arrival = Arrival(*fetched)
@@ -82,7 +87,7 @@ class Intake:
             rows, _ = self._read(arrival.copy)
             result_lengths(rows, self.model, smooth=self.smooth)
         except GmmfError as error:
-            self._refuse(arrival, error)
+            self._refuse(arrival.copy, error)
             return
         if self._is_copy(arrival, rows):
             self.inbox.known[path.name]["copy"] = True
@@ -143,11 +148,11 @@ class Intake:
         named_after = len(rows.ids) == 1 and arrival.copy.name.startswith(f"{rows.ids[0]}.")
         return twin and not named_after and arrival.origin.name not in self._held
 
-    def _refuse(self, arrival: Arrival, error: GmmfError) -> None:
-        path = str(self.inbox.folder / arrival.copy.name)
-        reason = str(error).replace(str(arrival.copy.parent), str(self.inbox.folder))
+    def _refuse(self, file: Path, error: GmmfError) -> None:
+        path = str(self.inbox.folder / file.name)
+        reason = str(error).replace(str(file.parent), str(self.inbox.folder))
         reason = reason if path in reason else f"{path}: {reason}"
-        self.inbox.known[arrival.copy.name] |= {"refused": reason, "refused_by": self._reader}
+        self.inbox.known[file.name] |= {"refused": reason, "refused_by": self._reader}
         self.problems.append(f"Refused {reason}")
 
     def _read(self, path: Path) -> tuple[Rows, bool]:
@@ -165,7 +170,7 @@ class Intake:
             except Damaged:
                 raise
             except GmmfError as error:
-                self._refuse(arrival, error)
+                self._refuse(arrival.copy, error)
         return plan
 
     def _join(self, arrivals: list[Arrival]) -> Plan | None:

@@ -10,13 +10,14 @@ from numpy.typing import NDArray
 
 from gmmf.analysis.lookup import check_names
 from gmmf.array_types import Floats
+from gmmf.containment import ExternalReference, check_hdf5
 from gmmf.engine.api.simulation import blank_rows, simulate_rows
 from gmmf.engine.arrays.added_rows import result_lengths
 from gmmf.engine.parallel.plan import stored_lengths
 from gmmf.errors import DataError, ModelError
 from gmmf.model import Model
 from gmmf.read.sources import expand, open_source
-from gmmf.result.lock import NETCDF_LOCK
+from gmmf.result.lock import NETCDF_LOCK, direct_access
 from gmmf.study import schema
 from gmmf.study.design import Design, Run, World, blaming
 from gmmf.tracks import Rows, offsets_of
@@ -165,9 +166,13 @@ def _projected(rows: Rows, truth: dict[str, Floats]) -> NDArray[np.float64]:
 def _with_truth_columns(files: list[Path]) -> tuple[xr.Dataset, dict[str, str]]:
     """A file of `gmmf simulate`, with a variable for the truth of each state."""
     try:
+        with direct_access():
+            check_hdf5(files[0])
         with NETCDF_LOCK:
             dataset = xr.load_dataset(files[0], engine="netcdf4") if len(files) == 1 else xr.Dataset()
         truth = dataset["truth"].transpose("trajectory", "step", "state")
+    except ExternalReference:
+        raise
     except (OSError, ValueError, KeyError):
         raise ModelError(
             "truth.columns: it is missing, and the data is not one file of gmmf simulate. "

@@ -68,10 +68,10 @@ def _map_back(place: np.ndarray, projections: np.ndarray, offsets: np.ndarray) -
         track[...] = projection.inverse(chosen, *track) if chosen else np.nan
 
 
-def is_projection(text: str, unit: str) -> bool:
-    """Whether `project` could have made this text. Other PROJ strings can name files to open."""
+def is_projection(text: str, *units: str) -> bool:
+    """Whether `project` could have made this text in one of `units`. Other PROJ strings can name files."""
     form = r"\+proj=(stere|omerc|tmerc)( \+(lat_0|lon_0|lonc|alpha)=[-+.e\d]+)+ \+ellps=WGS84 \+units="
-    return bool(re.fullmatch(form + unit, text))
+    return bool(re.fullmatch(f"{form}({'|'.join(units)})", text))
 
 
 def position_states(model: Model) -> tuple[int, int] | None:

@@ -11,6 +11,9 @@ import numpy as np
 import pyproj
 from numpy.typing import NDArray
 
+from gmmf.errors import DataError
+from gmmf.tracks.geographic import is_projection
+
 Floats = NDArray[np.float64]
 
 METRES = {"m": 1.0, "km": 1000.0}
@@ -26,6 +29,11 @@ _RADIUS, _ECCENTRICITY_SQUARED = 6378137.0, 6.69437999014e-3
 
 @lru_cache(maxsize=256)
 def _transformer(projection: str) -> pyproj.Transformer:
+    if not is_projection(projection, *METRES):
+        raise DataError(
+            f"projection: gmmf did not make {projection!r:.80}, and such text can name files to read. "
+            "Give the result as it was."
+        )
     # Several times quicker to make than a pyproj.Proj, which matters with one for each trajectory.
     return pyproj.Transformer.from_pipeline(projection)
 

@@ -185,13 +185,10 @@ def _opacity(outlines: Floats, weights: Floats) -> Floats:
 
 
 def _to_degrees(projection: str) -> Callable[[Floats], Floats]:
-    import pyproj
-
-    project = pyproj.Proj(projection)
+    from gmmf.tracks.projection import inverse
 
     def degrees(points: Floats) -> Floats:
-        found = np.column_stack(project(points[:, 0], points[:, 1], inverse=True))
-        return np.where(np.isfinite(found), found, np.nan)
+        return inverse(str(projection), points[:, 0], points[:, 1]).T
 
     return degrees
 

@@ -15,7 +15,7 @@ from gmmf.read.names import Request
 from gmmf.read.notes import Notes
 from gmmf.read.table.table import Table
 
-_CRS_NAME = re.compile(r"urn:[\w:.,-]+|\w+:\w+|https?://www\.opengis\.net/def/crs/\S+", re.IGNORECASE)
+_CRS_NAME = re.compile(r"urn:[\w:.,-]+|\w+:\w+|https?://www\.opengis\.net/def/crs/[\w/.-]+", re.IGNORECASE)
 """What PROJ looks up in its own database. Other text can name files for it to open."""
 
 

@@ -1,11 +1,14 @@
 """GeoPackage: a row for each point of one layer."""
 
+import sqlite3
 import warnings
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
+from gmmf.containment import ExternalReference
 from gmmf.errors import DataError
-from gmmf.read.formats.points import coordinates, with_points
+from gmmf.read.formats.points import check_crs, coordinates, with_points
 from gmmf.read.libraries import need
 from gmmf.read.names import Request
 from gmmf.read.notes import Notes
@@ -19,10 +22,11 @@ def read(content: bytes, path: Path, request: Request, notes: Notes) -> Table:
     # SQLite opens a database in memory only if its header claims no such log.
     content = content[:18] + b"\1\1" + content[20:]
     try:
+        _check_database(content, path)
         with warnings.catch_warnings(action="ignore"):
             layer = _chosen(dict(pyogrio.list_layers(content)), path, request.data.layer)
             about, found = pyogrio.read_arrow(content, layer=layer, datetime_as_string=True)
-    except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError, OSError):
+    except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError, sqlite3.Error, OSError):
         raise DataError(
             f"{path}: it cannot be read as a GeoPackage of points. Check that it is whole."
         ) from None
@@ -40,6 +44,34 @@ def read(content: bytes, path: Path, request: Request, notes: Notes) -> Table:
     except (shapely.errors.ShapelyError, NotImplementedError):
         raise DataError(f"{origin}: not all of its shapes are points. Give a point for each fix.") from None
     return with_points(from_frame(frame, origin), xyz, about["crs"], place, request, notes)
+
+
+def _check_database(content: bytes, path: Path) -> None:
+    """Refuse a database that would make GDAL read other files.
+
+    GDAL adds SpatiaLite to SQLite, and some of its virtual tables and functions read any file that they are
+    given. So every table and view must compile in plain SQLite.
+    """
+    with closing(sqlite3.connect(":memory:")) as database:
+        database.deserialize(content)
+        database.text_factory = lambda text: text.decode(errors="replace")
+        listed = database.execute(
+            "SELECT name FROM sqlite_master WHERE lower(type) NOT IN ('index', 'trigger')"
+        )
+        names = [str(name) for (name,) in listed]
+        for name in names:
+            quoted = name.replace('"', '""')
+            try:
+                database.execute(f'EXPLAIN SELECT * FROM "{quoted}"')
+            except sqlite3.OperationalError as error:
+                raise ExternalReference(
+                    f"{path}: {name!r} needs more than plain SQLite ({error}), so it could read other files. "
+                    "Export the layer of points to a new GeoPackage."
+                ) from None
+        if "gpkg_geometry_columns" in names:
+            used = "SELECT srs_id FROM gpkg_geometry_columns"
+            for system in database.execute(f"SELECT * FROM gpkg_spatial_ref_sys WHERE srs_id IN ({used})"):
+                check_crs(" ".join(map(str, system)), str(path))
 
 
 def _chosen(layers: dict[str, Any], path: Path, asked: str | None) -> str:

@@ -1,11 +1,13 @@
 """Giving a table the columns that its points provide, in any coordinate system."""
 
+import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from gmmf.containment import ExternalReference
 from gmmf.errors import DataError
 from gmmf.read.cells.cells import Cells
 from gmmf.read.formats.columns import Place, position_names
@@ -14,6 +16,25 @@ from gmmf.read.notes import Notes
 from gmmf.read.table.table import Table
 
 _AXES = ("x", "y", "z")
+_NAMES_A_FILE = re.compile(
+    r"""
+    init [\s;]*= (?! epsg:\d+ [\s"] )
+    | grids [\s;]*= (?! @null [\s"] )
+    | (file | model) [\s;]*=
+    | PARAMETERFILE | PROJ4_GRIDS | GEOIDMODEL \W+ PROJ
+    """,
+    re.IGNORECASE | re.VERBOSE,
+)
+"""The ways in which WKT, or a PROJ string or pipeline inside it, makes PROJ open a file."""
+
+
+def check_crs(text: str, origin: str) -> None:
+    """Refuse a coordinate system from a data file if it names another file, such as a grid."""
+    if found := _NAMES_A_FILE.search(text):
+        raise ExternalReference(
+            f"{origin}: its coordinate system names another file ({text[found.start() :]!r:.60}), which is "
+            "not read. Convert the points to a system with an EPSG code."
+        )
 
 
 def with_points(
@@ -22,6 +43,8 @@ def with_points(
     """Add x, y and z as they stand, unless those names are taken, and WGS 84 longitude and latitude."""
     import pyproj
 
+    if isinstance(crs, str):
+        check_crs(crs, table.origin)
     taken, asked = set(map(fold, table.names)), set(map(fold, request.columns.values()))
     axes = {name: values for name, values in zip(_AXES, xyz.T, strict=True) if name not in taken}
     columns = {name: values for name, values in axes.items() if not np.isnan(values).all()}

@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
+from gmmf.containment import check_hdf5
 from gmmf.errors import DataError
 from gmmf.netcdf3 import is_cut_short
 from gmmf.result.lock import NETCDF_LOCK, direct_access
@@ -96,7 +97,7 @@ class FileStore(Store):
     def __init__(self, path: Path) -> None:
         self.origin, self.path = str(path), path.absolute()
         self._stamp = self._stat()
-        with self._open() as file:
+        with self._open(check=True) as file:
             sizes = {name: len(dimension) for name, dimension in file.dimensions.items()}
             arrays = {
                 name: Array(variable.dimensions, _dtype(variable), variable.__dict__)
@@ -112,11 +113,14 @@ class FileStore(Store):
         return status.st_size, status.st_mtime_ns
 
     @contextmanager
-    def _open(self) -> Iterator[Any]:
+    def _open(self, *, check: bool = False) -> Iterator[Any]:
+        """Open the file. One `check` for external references is enough, since a changed file is refused."""
         with direct_access():
             if self._stat() != self._stamp:
                 raise DataError(f"{self.origin}: the file changed while it was being read. Run again.")
             try:
+                if check:
+                    check_hdf5(self.path)
                 with open_netcdf(self.path) as file:
                     file.set_auto_maskandscale(False)
                     file.set_auto_chartostring(False)
@@ -124,8 +128,9 @@ class FileStore(Store):
             except (OSError, RuntimeError) as error:
                 if (getattr(error, "errno", None) or 0) > 0:
                     raise  # The system's fault and not the file's, so a retry may help.
+                cause = getattr(error, "strerror", None) or error
                 raise DataError(
-                    f"{self.origin}: it cannot be read as NetCDF ({getattr(error, 'strerror', error)}). "
+                    f"{self.origin}: it cannot be read as NetCDF ({cause}). "
                     "Check that the file is whole and that nothing is writing it."
                 ) from None
 

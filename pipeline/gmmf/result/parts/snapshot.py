@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gmmf.array_types import Integers
+from gmmf.containment import check_hdf5, check_inside
 from gmmf.errors import DataError
 from gmmf.result.definition import Definition
 from gmmf.result.failures import Damaged, check_name
@@ -43,6 +44,7 @@ def holds_parts(folder: Path) -> bool:
 def current_index(folder: Path) -> str:
     """The name of the index that the manifest names."""
     path = folder / layout.MANIFEST
+    check_inside(folder, path)
     try:
         manifest = json.loads(path.read_bytes())
         version = manifest["gmmf_parts_format"]
@@ -94,6 +96,7 @@ class Snapshot:
             with tables.open_file(path) as file:
                 tracks = {name: tables.read(file, f"trajectory_{name}") for name in layout.TRAJECTORY}
                 parts = {name: tables.read(file, f"part_{name}") for name in layout.PART}
+            check_hdf5(path)
             with open_netcdf(path) as file:
                 attrs = dict(file.__dict__)
             _, variables, run, timed = map(attrs.pop, _OWN)

@@ -10,6 +10,7 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
+from gmmf.containment import check_hdf5_variable, check_inside
 from gmmf.result.atomic import replacing
 from gmmf.result.chunks import SKIP_ZLIB, Chunk, deflated
 from gmmf.result.definition import Field
@@ -100,10 +101,13 @@ def access(path: Path) -> Iterator[None]:
 
 
 def open_file(path: Path) -> Any:
+    """Open an index or a part, unless it leads to a file outside its folder."""
+    check_inside(path.parent, path)
     return h5py.File(path, "r", locking=False, rdcc_nbytes=0)
 
 
 def read(file: Any, name: str, lines: slice = slice(None)) -> NDArray[Any]:
     """As stored, but for text."""
+    check_hdf5_variable(file, name)
     variable = file[name]
     return (variable.asstr() if variable.dtype == object else variable)[lines]

@@ -11,6 +11,7 @@ from typing import Self
 
 import numpy as np
 
+from gmmf.containment import check_inside
 from gmmf.errors import DataError, GmmfError
 from gmmf.result.atomic import StrPath, remove_if_empty, replacing, sync_folder
 from gmmf.result.exclusive import Exclusive
@@ -55,6 +56,7 @@ class Update:
         )
 
     def __enter__(self) -> Self:
+        check_inside(self.folder, self.staging.parent, self.staging, self.folder / ".lock")
         self.folder.mkdir(parents=True, exist_ok=True)
         self._lock.__enter__()
         try:
@@ -90,6 +92,7 @@ class Update:
                 _share(self._base.folder / name, self.folder / name)
         for number, part in enumerate(written):
             moved.append(part._replace(name=f"{stem}-{number}.nc"))
+            check_inside(self.staging, self.staging / part.name)  # A killed run's notes may have named it.
             os.replace(self.staging / part.name, self.folder / moved[-1].name)
         new.parts = concatenate([new.parts, lines_of(moved, new.run)])
         allowed, number = (
@@ -148,6 +151,7 @@ def _parts_of(index: Path) -> list[str]:
 
 def _share(source: Path, target: Path) -> None:
     """Parts never change, so two results may have one file."""
+    check_inside(source.parent, source)
     if target.exists():
         return
     try:
