@@ -1,4 +1,4 @@
-"""What `gmmf check` prints."""
+"""The output of `gmmf check`."""
 
 import shlex
 
@@ -14,10 +14,11 @@ from gmmf.read.sources import open_source
 from gmmf.tracks import Source
 from gmmf_flows import terminal
 
-_OF_THE_NOISE = {"distribution", "dof", "dispersion", "trials", "censored", "log_density"}
+_DISTRIBUTION_KEYS = {"distribution", "dof", "dispersion", "trials", "censored", "log_density"}
 
 
 def show_model(path: str, model: Model) -> None:
+    """Print the model's states, observations, inputs, parameters and components."""
     parameters = (
         f"{k} = {p.value:g}{' (per trajectory)' if p.per else ''}{' (to fit)' if p.fit else ''}"
         for k, p in model.spec.parameters.items()
@@ -33,17 +34,23 @@ def show_model(path: str, model: Model) -> None:
             f"{len(model.prior.components)} in the prior, at most {model.component_slots(smooth=False)}"
         ],
     }
-    terminal.say(f"{path} is a valid {'nonlinear' if model.nonlinear else 'linear'} model.")
-    terminal.table([(f"  {label}", text) for label, parts in described.items() if (text := ", ".join(parts))])
+    terminal.print_output(f"{path} is a valid {'nonlinear' if model.nonlinear else 'linear'} model.")
+    terminal.print_table(
+        [(f"  {label}", text) for label, parts in described.items() if (text := ", ".join(parts))]
+    )
 
 
 def show_matrices(model: Model) -> None:
-    """What the blocks made, over one unit of time. An entry that depends on the data is shown as written."""
+    """Print each component's vectors and matrices for one unit of time, as the model's blocks made them.
+
+    An entry that depends on the data is shown as it was written.
+    """
     arguments = model.arguments.without_row()
     arguments[model.arguments.times["dt"]] = 1
     values = model.program.evaluate(arguments)
 
     def cell(entry: Entry | None) -> str:
+        """Format an entry as its number, or as its expression if the data decides its value."""
         value = values[entry.node] if entry else 0
         return entry.text if entry and value != value else f"{value + 0.0:.4g}" if abs(value) > 1e-15 else "0"
 
@@ -52,18 +59,18 @@ def show_matrices(model: Model) -> None:
         for j, component in enumerate(mixture.components):
             key = f"{mixture.key}[{j}]"
             if given := getattr(model.spec, mixture.key)[j].model_dump(
-                include=_OF_THE_NOISE, exclude_defaults=True
+                include=_DISTRIBUTION_KEYS, exclude_defaults=True
             ):
-                terminal.say("", key)
-                terminal.table([(f"  {name}", str(value)) for name, value in given.items()])
+                terminal.print_output("", key)
+                terminal.print_table([(f"  {name}", str(value)) for name, value in given.items()])
             vectors = {
                 "mean" if mixture is model.prior else "offset": component.offset,
                 "derivative" if component.continuous else "function": component.function,
             }
             for name, entries in vectors.items():
                 if any(cell(entry) != "0" for entry in entries):
-                    terminal.say("", f"{key}.{name}")
-                    terminal.table(
+                    terminal.print_output("", f"{key}.{name}")
+                    terminal.print_table(
                         [(f"  {row}", cell(entry)) for row, entry in zip(rows, entries, strict=True)]
                     )
             shown = (
@@ -72,65 +79,74 @@ def show_matrices(model: Model) -> None:
             )
             for name, matrix, columns in shown:
                 if matrix:
-                    terminal.say("", name + (", for dt = 1" if mixture is model.process else ""))
+                    terminal.print_output("", name + (", for dt = 1" if mixture is model.process else ""))
                     height = max(len(rows), 1 + max(i for i, _ in matrix))
                     labels = rows if height == len(rows) else range(height)
                     lines = [
                         (f"  {row}", *(cell(matrix.get((i, k))) for k in range(len(columns))))
                         for i, row in enumerate(labels)
                     ]
-                    terminal.table([("", *columns), *lines])
+                    terminal.print_table([("", *columns), *lines])
 
 
 def show_data(data: list[str], model: Model) -> Source:
+    """Read the data as a run would, print what was found and assumed, and return its source."""
     source = open_source(data, model)
     plan.stored_lengths(source, model, smooth=False)  # Refuses what a run would.
     uneven = [has_uneven_steps(source.read(*span), model) for span in plan.split_into_blocks(source.lengths)]
-    terminal.say("The data can be read.")
-    terminal.table([(f"  {label}", text) for label, text in source.describe()])
-    terminal.note([*source.notes, *[UNEVEN_TIMES_NOTE] * any(uneven)])
+    terminal.print_output("The data can be read.")
+    terminal.print_table([(f"  {label}", text) for label, text in source.describe()])
+    terminal.print_notes([*source.notes, *[UNEVEN_TIMES_NOTE] * any(uneven)])
     return source
 
 
 def show_accuracy(source: Source, model: Model) -> None:
+    """Filter a sample under tighter settings, print how far the estimates move, and suggest settings."""
     if accuracy.is_exact(model):
-        terminal.say("The model is linear and Gaussian, so the filter is exact under any settings.")
+        terminal.print_output("The model is linear and Gaussian, so the filter is exact under any settings.")
         return
-    ensure_compiled(model, 0, announce=terminal.compiling)
+    ensure_compiled(model, 0, announce=terminal.announce_compiling)
     with terminal.progress("Trying tighter settings") as progress:
         progress(0, None)
-        found = accuracy.measure(source, model, count_workers(None))
-    own, best = found.refinements[0], found.suggested
-    terminal.say(
-        f"On {found.rows:,} rows of {format_count(found.trajectories, 'trajectory', 'trajectories')}, "
+        report = accuracy.measure(source, model, count_workers(None))
+    current, best = report.refinements[0], report.suggested
+    terminal.print_output(
+        f"On {report.rows:,} rows of {format_count(report.trajectories, 'trajectory', 'trajectories')}, "
         "against the last line. The filtered means move by so many posterior standard deviations:"
     )
     lines = [("  log-likelihood", "nats off", "means, RMS", "at worst", "seconds", "settings")]
-    for each in found.refinements:
+    for refinement in report.refinements:
         figures = (
-            f"{each.nats_off:.2f}",
-            f"{each.rms_shift:.3f}",
-            f"{each.max_shift:.2f}",
-            f"{each.seconds:.2f}",
+            f"{refinement.nats_off:.2f}",
+            f"{refinement.rms_shift:.3f}",
+            f"{refinement.max_shift:.2f}",
+            f"{refinement.seconds:.2f}",
         )
         lines.append(
-            (f"  {each.log_likelihood:.2f}", *figures, " ".join(_settings(each)) or "the model's own")
+            (
+                f"  {refinement.log_likelihood:.2f}",
+                *figures,
+                " ".join(_settings(refinement)) or "the model's own",
+            )
         )
-    terminal.table(lines)
-    if best is own:
-        terminal.say("The model's own settings have settled.")
+    terminal.print_table(lines)
+    if best is current:
+        terminal.print_output("The model's own settings have settled.")
         return
-    if len(found.refinements) > 1:
-        terminal.say(
-            f"The model's own settings are {abs(own.nats_off):.1f} nats and up to {own.max_shift:.1f} "
+    if len(report.refinements) > 1:
+        terminal.print_output(
+            f"The model's own settings are {abs(current.nats_off):.1f} nats and up to {current.max_shift:.1f} "
             "sds out."
         )
     if best is None:
-        terminal.say("No settings were seen to settle: tighter ones would take too long, or pass a limit.")
+        terminal.print_output(
+            "No settings were seen to settle: tighter ones would take too long, or pass a limit."
+        )
     else:
         flags = shlex.join(word for setting in _settings(best) for word in ("--set", setting))
-        terminal.say(f"The cheapest that have settled: {flags}")
+        terminal.print_output(f"The cheapest that have settled: {flags}")
 
 
 def _settings(refinement: accuracy.Refinement) -> list[str]:
+    """Return the settings that a refinement changes, each as KEY=VALUE."""
     return [f"{key}={value}" for key, value in refinement.changes.items()]

@@ -1,4 +1,6 @@
-"""The command line. Only its grammar is here, so that `gmmf --help` imports nothing slow."""
+"""The commands' arguments and options. Their work is in `commands`, so that `gmmf --help` imports nothing
+slow.
+"""
 
 import atexit
 import gc
@@ -18,7 +20,7 @@ app = typer.Typer(
     no_args_is_help=True,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     epilog="Exit status: 0 done; 2 bad call, model or data; 3 some trajectories failed; "
-    "4 in doubt, under --strict; 1 anything else.",
+    "4 a warning, under --strict; 1 anything else.",
 )
 
 Model = Annotated[str, Argument(metavar="MODEL", help="The model, a TOML file.")]
@@ -39,6 +41,7 @@ NoPrefect = Annotated[bool, Option("--no-prefect", help="Call the stages directl
 
 @cache
 def _commands() -> Any:
+    """Import and return the module `commands`, with the garbage collector paused."""
     # Searching the imported modules for garbage, as they load and again at exit, would be a quarter of a
     # short run.
     gc.disable()
@@ -54,6 +57,7 @@ def _commands() -> Any:
 
 
 def _show_version(asked: bool) -> None:
+    """Print the version and exit, if `--version` was given."""
     if asked:
         from importlib.metadata import version
 
@@ -130,7 +134,7 @@ def run(
     smooth: Smooth = False,
     parts: Parts = False,
     resume: Annotated[
-        str | None, Option(metavar="EARLIER", help="Carry on from this result, which may be the output.")
+        str | None, Option(metavar="EARLIER", help="Append to this result, which may be the output.")
     ] = None,
     changes: Changes = None,
     workers: Workers = None,
@@ -216,6 +220,7 @@ def export(
 
 
 def main() -> None:
+    """Run the command line, and turn errors and signals into messages and exit statuses."""
     received = []
 
     def interrupt(number: int, _: object) -> None:
@@ -227,16 +232,19 @@ def main() -> None:
         app(prog_name="gmmf")
     except SystemExit as stop:
         if stop.code == 128 + signal.SIGINT:
-            _die_of(received[0] if received else signal.SIGINT)
+            _exit_by_signal(received[0] if received else signal.SIGINT)
         raise
     except Exception as error:
-        from gmmf_flows.terminal import explain
+        from gmmf_flows.terminal import report_error
 
-        sys.exit(explain(error))
+        sys.exit(report_error(error))
 
 
-def _die_of(number: int) -> None:
-    """End as the signal would have, now that all is tidy. An exit would wait for the running kernels."""
+def _exit_by_signal(number: int) -> None:
+    """End the process by the signal that interrupted it, now that the run has cleaned up.
+
+    An ordinary exit would wait for the threads that are still inside a kernel.
+    """
     print("Stopped.", file=sys.stderr, flush=True)
     signal.signal(number, signal.SIG_DFL)
     os.kill(os.getpid(), number)

@@ -1,4 +1,4 @@
-"""What each command does. Those that filter return their exit status."""
+"""The work of each command. Those that can end with a warning or a failed trajectory return an exit status."""
 
 import os
 import tomllib
@@ -20,8 +20,8 @@ from gmmf_flows import examples as shipped
 from gmmf_flows import terminal
 from gmmf_flows.listener import Listener, listening
 
-SOME_FAILED, IN_DOUBT = 3, 4
-_FOR_THE_DEMO = (
+SOME_FAILED, WARNED = 3, 4
+_DEMO_IMPORTS = (
     "gmmf.analysis.plots",
     "gmmf_flows.run",
     "matplotlib.pyplot",
@@ -34,17 +34,18 @@ terminal.show_warnings_as_notes()
 
 
 def parse_changes(texts: list[str]) -> dict[str, Any]:
-    """The values of `--set`: numbers, then anything that TOML reads, then bare text."""
+    """Turn the NAME=VALUE texts of `--set` into a dict for `Model.updated`."""
     changes = {}
     for text in texts:
         name, equals, value = (part.strip() for part in text.partition("="))
         if not (name and equals and value):
             raise GmmfError(f"--set {text}: write NAME=VALUE, as in --set reduction.threshold=1e-3.")
-        changes[name] = _value(value)
+        changes[name] = _parse_value(value)
     return changes
 
 
-def _value(text: str) -> Any:
+def _parse_value(text: str) -> Any:
+    """Read text as a number if it is one, then as a TOML value, and otherwise keep it as text."""
     for read in (int, float, lambda text: tomllib.loads(f"value = {text}")["value"]):
         try:
             return read(text)
@@ -53,22 +54,24 @@ def _value(text: str) -> Any:
     return text
 
 
-def _model(path: str, changes: list[str]) -> gmmf.Model:
+def _load_changed_model(path: str, changes: list[str]) -> gmmf.Model:
+    """Read a model file, and apply the texts of `--set` to it."""
     return gmmf.load_model(path).updated(parse_changes(changes))
 
 
 @contextmanager
-def _server_and_kernels(model: gmmf.Model | None, meanwhile: Sequence[str] = ()) -> Iterator[None]:
-    """A Prefect server. While it starts, the kernels compile if there is a `model` to run here.
+def _server_and_kernels(model: gmmf.Model | None, preload: Sequence[str] = ()) -> Iterator[None]:
+    """Provide a Prefect server, and compile the kernels for `model` while it starts.
 
-    They take longer, so the modules of `meanwhile` are imported too.
+    `model` is None if a cluster will do the filtering. Compiling takes longer than the server's start, so the
+    modules in `preload` are imported during the wait too.
     """
     with ThreadPoolExecutor(1) as pool:
-        compiled = model and pool.submit(ensure_compiled, model, 0, announce=terminal.compiling)
-        from gmmf_flows.server import some_server
+        compiled = model and pool.submit(ensure_compiled, model, 0, announce=terminal.announce_compiling)
+        from gmmf_flows.server import recording_server
 
-        with some_server():
-            for name in meanwhile:
+        with recording_server():
+            for name in preload:
                 import_module(name)
             if compiled:
                 compiled.result()
@@ -76,15 +79,16 @@ def _server_and_kernels(model: gmmf.Model | None, meanwhile: Sequence[str] = ())
 
 
 def demo(output: str, *, prefect: bool) -> int:
+    """Simulate the manoeuvre example into the folder `output`, smooth it, and draw the result."""
     folder = Path(output)
     model = next(path for path in shipped.copy("manoeuvre", folder) if path.suffix == ".toml")
     data, result, picture = (str(folder / name) for name in ("tracks.nc", "result.nc", "result.png"))
     loaded = gmmf.load_model(model)
-    with _server_and_kernels(loaded, _FOR_THE_DEMO) if prefect else nullcontext():
-        ensure_compiled(loaded, 0, announce=terminal.compiling)
+    with _server_and_kernels(loaded, _DEMO_IMPORTS) if prefect else nullcontext():
+        ensure_compiled(loaded, 0, announce=terminal.announce_compiling)
         tracks = gmmf.simulate(loaded, trajectories=20, steps=120, seed=1)
         gmmf.save(tracks, data)
-        terminal.say(f"Simulated {data}. Now: gmmf run {model} {data} -o {result} --smooth")
+        terminal.print_output(f"Simulated {data}. Now: gmmf run {model} {data} -o {result} --smooth")
         status = run(str(model), [data], result, [], prefect=prefect, smooth=True)
     import xarray as xr
 
@@ -92,24 +96,28 @@ def demo(output: str, *, prefect: bool) -> int:
 
     with replacing(picture) as temporary:
         save_overview(xr.load_dataset(result), temporary, truth=tracks["truth"])
-    terminal.say(f"Drew {picture}.")
+    terminal.print_output(f"Drew {picture}.")
     return status
 
 
 def examples(name: str | None, folder: str) -> None:
+    """List the shipped examples, or copy the one called `name` into `folder`."""
     if name is None:
-        terminal.table(list(shipped.descriptions().items()))
-        terminal.tell("", "`gmmf examples NAME DIR` copies one.")
+        terminal.print_table(list(shipped.descriptions().items()))
+        terminal.print_status("", "`gmmf examples NAME DIR` copies one.")
     else:
-        terminal.say(*(f"Wrote {path}." for path in shipped.copy(name, Path(folder))))
+        terminal.print_output(*(f"Wrote {path}." for path in shipped.copy(name, Path(folder))))
 
 
 def check(path: str, data: list[str], changes: list[str], *, accuracy: bool, matrices: bool) -> None:
+    """Print what the model at `path` holds and, given `data`, how that is read and how accurate the filter
+    is.
+    """
     from gmmf_flows import checking
 
     if accuracy and not data:
         raise GmmfError("--accuracy is measured on data. Name some files after the model.")
-    model = _model(path, changes)
+    model = _load_changed_model(path, changes)
     checking.show_model(path, model)
     if matrices:
         checking.show_matrices(model)
@@ -120,14 +128,15 @@ def check(path: str, data: list[str], changes: list[str], *, accuracy: bool, mat
 
 
 def simulate(path: str, output: str, like: list[str], changes: list[str], **options: Any) -> None:
+    """Draw tracks from the model at `path`, and write them to `output`."""
     from gmmf.read.sources import expand
 
-    model = _model(path, changes)
+    model = _load_changed_model(path, changes)
     files = expand(like) if like else []
     check_netcdf_output(output, [path, *files])
     tracks = gmmf.simulate(model, like=gmmf.open_tracks(files, model) if like else None, **options)
     gmmf.save(tracks, output)
-    terminal.say(f"Wrote {output}: {tracks.sizes['trajectory']:,} x {tracks.sizes['step']:,} rows.")
+    terminal.print_output(f"Wrote {output}: {tracks.sizes['trajectory']:,} x {tracks.sizes['step']:,} rows.")
 
 
 def run(
@@ -141,72 +150,85 @@ def run(
     resume: str | None = None,
     strict: bool = False,
     parts: bool = False,
-    **where: Any,
+    **execution: Any,
 ) -> int:
+    """Filter `data` with the model at `path` into `output`, and print the run's summary.
+
+    The stages run as a Prefect flow, or directly if `prefect` is false. `execution` holds `workers` and
+    `scheduler`.
+    """
     from gmmf.engine.jobs.job import check_paths
     from gmmf.engine.parallel.executor import Executor
     from gmmf.resume.job import load
 
     # A mistake in the call should not wait for a server to start.
-    model = _model(path, changes)
+    model = _load_changed_model(path, changes)
     check_name(output)
     check_stages(model, smooth)
     check_paths(model, data, output, parts=parts)
-    Executor(**where)
+    Executor(**execution)
     options: dict[str, Any] = {"smooth": smooth, "resume": resume, "parts": parts}
     with terminal.progress("Smoothing" if smooth else "Filtering") as progress:
         if prefect:
-            here = None if where.get("scheduler") else model
-            with _server_and_kernels(here), listening(Listener(terminal.compiling, progress)):
+            local_model = None if execution.get("scheduler") else model
+            with _server_and_kernels(local_model), listening(Listener(terminal.announce_compiling, progress)):
                 from gmmf_flows.run import run as flow
 
-                summary = flow(path, data, output, changes=parse_changes(changes), **options, **where)
+                summary = flow(path, data, output, changes=parse_changes(changes), **options, **execution)
         else:
-            with closing(load(model, data, output, scheduler=where.get("scheduler"), **options)) as job:
-                job.filter(compiling=terminal.compiling, progress=progress, **where)
+            with closing(load(model, data, output, scheduler=execution.get("scheduler"), **options)) as job:
+                job.filter(compiling=terminal.announce_compiling, progress=progress, **execution)
                 job.write()
                 summary = job.summarise()
-    terminal.note(summary.notes)
-    terminal.say(*summary.lines)
+    terminal.print_notes(summary.notes)
+    terminal.print_output(*summary.lines)
     if summary.failed:
         return SOME_FAILED
-    return IN_DOUBT if strict and (summary.warned or UNEVEN_TIMES_NOTE in summary.notes) else 0
+    return WARNED if strict and (summary.warned or UNEVEN_TIMES_NOTE in summary.notes) else 0
 
 
 def fit(path: str, data: list[str], output: str, strict: bool, **options: Any) -> int:
+    """Fit the model at `path` to `data`, write it to `output`, and print the estimates."""
     from gmmf.fitting.fit import Options, fit_source
     from gmmf.fitting.job import IN_THE_MODEL, FitJob, tables, verdict
 
-    def keep(fitted: Any) -> None:
-        """Values that cannot be written are all printed."""
+    def write_and_print(fitted: Any) -> None:
+        """Write the fitted model and print its values, all of them if they could not be written."""
         written = []
         try:
             written = job.write(fitted)
         finally:
             for rows in tables(fitted, IN_THE_MODEL if written else None):
-                terminal.say(*terminal.aligned(rows), "")
-            terminal.say(*verdict(fitted), *(f"Wrote {name}." for name in written))
+                terminal.print_output(*terminal.align_columns(rows), "")
+            terminal.print_output(*verdict(fitted), *(f"Wrote {name}." for name in written))
 
     checked, job = Options(**options), FitJob(path, data, output)
-    terminal.note(job.source.notes)
+    terminal.print_notes(job.source.notes)
     with terminal.progress("Fitting") as progress:
 
-        def heard(text: str) -> None:
+        def show_progress(text: str) -> None:
             progress.label = f"Fitting: {text}"
             progress(0, None)
 
         def salvage(fitted: Any) -> None:
+            """Keep the best values so far when an interrupt or an error ends the search."""
             progress.stop()
-            keep(fitted)
+            write_and_print(fitted)
 
         fitted = fit_source(
-            job.source, job.model, checked, salvage, compiling=terminal.compiling, progress=heard
+            job.source,
+            job.model,
+            checked,
+            salvage,
+            compiling=terminal.announce_compiling,
+            progress=show_progress,
         )
-    keep(fitted)
-    return IN_DOUBT if strict and not fitted.converged else 0
+    write_and_print(fitted)
+    return WARNED if strict and not fitted.converged else 0
 
 
-def trials(study: str, output: str, prefect: bool, **where: Any) -> int:
+def trials(study: str, output: str, prefect: bool, **execution: Any) -> int:
+    """Run the study file into `output`, as a Prefect flow or directly, and print its table."""
     from gmmf.study import run_study
     from gmmf.study.design import Design
 
@@ -214,17 +236,19 @@ def trials(study: str, output: str, prefect: bool, **where: Any) -> int:
     check_netcdf_output(output, [study])
     with terminal.progress("Trials") as progress:
         if prefect:
-            from gmmf_flows.server import some_server
+            from gmmf_flows.server import recording_server
             from gmmf_flows.trials import trials as flow
 
-            with some_server(), listening(Listener(terminal.compiling, progress)):
-                summary = flow(study, output, **where)
+            with recording_server(), listening(Listener(terminal.announce_compiling, progress)):
+                summary = flow(study, output, **execution)
         else:
-            summary = run_study(study, output, compiling=terminal.compiling, progress=progress, **where)
+            summary = run_study(
+                study, output, compiling=terminal.announce_compiling, progress=progress, **execution
+            )
     if rows := summary.table():
-        terminal.table([list(rows[0]), *([row.get(name, "") for name in rows[0]] for row in rows)])
-    terminal.note(summary.notes)
-    terminal.say(f"Wrote {output}.")
+        terminal.print_table([list(rows[0]), *([row.get(name, "") for name in rows[0]] for row in rows)])
+    terminal.print_notes(summary.notes)
+    terminal.print_output(f"Wrote {output}.")
     return SOME_FAILED if summary.failed else 0
 
 
@@ -237,6 +261,7 @@ def serve(
     changes: list[str],
     **options: Any,
 ) -> None:
+    """Check the call, and then serve the inbox flow on its schedule until a signal comes."""
     from gmmf.engine.parallel.executor import Executor
     from gmmf.resume.earlier import check_resumable
     from gmmf.resume.inbox import Inbox
@@ -244,7 +269,7 @@ def serve(
 
     Executor(options["workers"], options["scheduler"])
     schedule = schedule_of(cron, interval)
-    check_stages(_model(path, changes), options["smooth"])
+    check_stages(_load_changed_model(path, changes), options["smooth"])
     folders = Inbox(Path(inbox), Path(output), parts=options["parts"])
     if folders.earlier:
         check_resumable(folders.earlier)  # Every run would fail, in a log that nobody may read.
@@ -257,15 +282,17 @@ def serve(
 
 
 def report(result: str, output: str) -> None:
+    """Write the HTML report of a run's or a study's result."""
     from gmmf.report import write_report
 
     check_output(output, [result])
     write_report(result, output)
-    terminal.say(f"Wrote {output}.")
+    terminal.print_output(f"Wrote {output}.")
 
 
 def export(result: str, output: str) -> None:
+    """Write a result in the format that the suffix of `output` names."""
     from gmmf.analysis.export.writing import write_export
 
     stage = write_export(result, output)
-    terminal.say(f"Wrote {output}, with the {stage} estimates.")
+    terminal.print_output(f"Wrote {output}, with the {stage} estimates.")

@@ -55,7 +55,9 @@ def serve_until_stopped(inbox: Inbox, schedule: Schedule, parameters: dict[str, 
         temporary_settings(set_defaults={PREFECT_RUNNER_POLL_FREQUENCY: int(min(10, seconds))}),
     ):
         _clear_after_a_kill(f"{serve.name}/{name}")
-        terminal.say(f"Serving {inbox.folder} into {inbox.result}, as {serve.name}/{name} on {address}.")
+        terminal.print_output(
+            f"Serving {inbox.folder} into {inbox.result}, as {serve.name}/{name} on {address}."
+        )
         _with_fixed_arguments(parameters).serve(
             name,
             schedule=schedule,
@@ -66,7 +68,7 @@ def serve_until_stopped(inbox: Inbox, schedule: Schedule, parameters: dict[str, 
             entrypoint_type=EntrypointType.MODULE_PATH,
             print_starting_message=False,
         )
-    terminal.say("Stopped serving.")
+    terminal.print_output("Stopped serving.")
 
 
 def _with_fixed_arguments(arguments: dict[str, Any]) -> Flow[..., Any]:

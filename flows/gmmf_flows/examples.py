@@ -10,14 +10,14 @@ from gmmf.urls import refuse_url
 
 
 def folder() -> Path:
-    """Inside the package when it came from a wheel, and otherwise in the checkout."""
+    """Return the examples' folder, which is inside the package in a wheel and otherwise in the checkout."""
     package = Path(__file__).resolve().parent
     shipped = package / "example_files"
     return shipped if shipped.is_dir() else package.parents[1] / "data" / "examples"
 
 
 def descriptions() -> dict[str, str]:
-    """The first comment of each example, by name."""
+    """Return each example's description, which is its first comment, by name."""
     found = {}
     for path in sorted(folder().glob("*.toml"), key=lambda path: path.stem):
         comment = re.search(r"^#(.*)", path.read_text("utf-8"), re.MULTILINE)
@@ -26,7 +26,10 @@ def descriptions() -> dict[str, str]:
 
 
 def copy(name: str, destination: Path) -> list[Path]:
-    """Copy an example with its tracks, and the files that it names. None of the user's is replaced."""
+    """Copy an example with its tracks and the files that it names, and return the copies' paths.
+
+    It refuses to replace a file that has other content.
+    """
     refuse_url(destination)
     name = name.removesuffix(".toml")
     if name not in (known := descriptions()):

@@ -10,35 +10,40 @@ from gmmf.fitting.fit import Options, fit_source
 from gmmf.fitting.fitted import Fitted
 from gmmf.fitting.job import IN_THE_MODEL, FitJob, tables, verdict
 from gmmf_flows import terminal
-from gmmf_flows.run import RETRIED, STAGE, ManyFiles, as_text
+from gmmf_flows.run import RETRIED_STAGE, STAGE, FlowOfManyFiles, as_code_block
 
 
-@task(name="load", **RETRIED)
+@task(name="load", **RETRIED_STAGE)
 def load(model: str, data: list[str], output: str) -> FitJob:
+    """Read the model and open the data to fit it to."""
     return FitJob(model, data, output)
 
 
 @task(name="search", **STAGE)
 def search(job: FitJob, options: Options) -> Fitted:
-    fitted = fit_source(job.source, job.model, options, partial(_keep, job))
-    _keep(job, fitted)
+    """Maximise the likelihood, and write the fitted model."""
+    fitted = fit_source(job.source, job.model, options, partial(_write_and_log, job))
+    _write_and_log(job, fitted)
     return fitted
 
 
-def _keep(job: FitJob, fitted: Fitted) -> None:
-    """The values reach the log even if they cannot be written."""
+def _write_and_log(job: FitJob, fitted: Fitted) -> None:
+    """Write the fitted model, and report it in the log and as an artifact.
+
+    The values reach the log even if they cannot be written.
+    """
     most: int | None = None
     try:
         job.write(fitted)
         most = IN_THE_MODEL
     finally:
-        lines = [line for rows in tables(fitted, most) for line in (*terminal.aligned(rows), "")]
+        lines = [line for rows in tables(fitted, most) for line in (*terminal.align_columns(rows), "")]
         lines += [*verdict(fitted), *job.source.notes]
         get_run_logger().log(logging.INFO if fitted.converged else logging.WARNING, "%s", "\n".join(lines))
-    create_markdown_artifact(as_text(lines), key="gmmf-fit")
+    create_markdown_artifact(as_code_block(lines), key="gmmf-fit")
 
 
-@partial(ManyFiles, name="gmmf-fit", persist_result=False)
+@partial(FlowOfManyFiles, name="gmmf-fit", persist_result=False)
 def fit(
     model: str,
     data: list[str] | str,

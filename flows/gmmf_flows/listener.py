@@ -1,4 +1,4 @@
-"""How a flow tells the command that called it of its progress, which no flow parameter could carry."""
+"""Callbacks from a flow to the command that called it. They cannot be flow parameters, which Prefect records."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 
 class Listener(NamedTuple):
+    """The callbacks for when the kernels start to compile, and for the work done out of the total."""
+
     compiling: Callable[[], None] | None = None
     progress: Callable[[int, int], None] | None = None
 
@@ -15,11 +17,13 @@ _CURRENT: ContextVar[Listener | None] = ContextVar("listener", default=None)
 
 
 def current() -> Listener:
+    """Return the listener that the calling command set, or one without callbacks."""
     return _CURRENT.get() or Listener()
 
 
 @contextmanager
 def listening(listener: Listener) -> Iterator[None]:
+    """Make `listener` the current one for the flows that are called inside this context."""
     token = _CURRENT.set(listener)
     try:
         yield

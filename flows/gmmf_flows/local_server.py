@@ -18,6 +18,7 @@ from gmmf_flows.origins import SameOriginOnly
 
 
 def main(port: int, *, embedded: bool) -> None:
+    """Serve Prefect's API on 127.0.0.1 at `port` until a signal comes or the parent process ends."""
     threading.Thread(target=_stop_with_the_parent, daemon=True).start()
     settings = get_current_settings().server
     # Prefect's default is "*". Only an origin that the user has spelled out is trusted.
@@ -33,6 +34,7 @@ def main(port: int, *, embedded: bool) -> None:
 
 
 def _stop_with_the_parent() -> None:
+    """Wait for standard input to close, and then ask the server to stop."""
     # A thread that waits inside `sys.stdin` would hold its lock while the interpreter shuts down.
     os.read(sys.stdin.fileno(), 1)
     signal.raise_signal(signal.SIGTERM)

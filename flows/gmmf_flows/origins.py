@@ -34,6 +34,7 @@ class SameOriginOnly:
         await app(scope, receive, send)
 
     def _allows(self, headers: Headers) -> bool:
+        """Return whether a request with these headers comes from a program, or from a page that is trusted."""
         host = headers.get("host", "localhost")
         name = _host_name(f"//{host}")
         # A site can point its own name at 127.0.0.1 (DNS rebinding), and then has the server's origin.
@@ -47,6 +48,7 @@ class SameOriginOnly:
 
 
 def _host_name(url: str) -> str:
+    """Return a URL's host name, or "" if it has none or cannot be parsed."""
     try:
         return urlsplit(url).hostname or ""
     except ValueError:

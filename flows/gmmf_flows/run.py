@@ -19,69 +19,86 @@ from gmmf.result.definition import one_line
 from gmmf.resume import job as jobs
 from gmmf_flows import listener
 
-LASTING = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.EACCES, errno.ENOENT, errno.ENOLCK}
+PERMANENT_ERRORS = {
+    errno.ENOSPC,
+    errno.EDQUOT,
+    errno.EFBIG,
+    errno.EROFS,
+    errno.EACCES,
+    errno.ENOENT,
+    errno.ENOLCK,
+}
 RECORDED_BYTES = 100_000
 """Of file names, as escaped JSON. A Prefect server refuses a run whose parameters pass half a megabyte."""
 
 
 def is_transient(_task: Any, _run: Any, state: Any) -> bool:
-    """Whether a failure may go away by itself, as bad input and a full disk will not."""
+    """Return whether a task's failure may pass by itself, unlike bad input or a full disk, so a retry may
+    help.
+    """
     error = state.result(raise_on_failure=False)
-    return isinstance(error, OSError) and error.errno not in LASTING
+    return isinstance(error, OSError) and error.errno not in PERMANENT_ERRORS
 
 
 STAGE: dict[str, Any] = {"cache_policy": NO_CACHE, "persist_result": False}
-RETRIED: dict[str, Any] = STAGE | {
+RETRIED_STAGE: dict[str, Any] = STAGE | {
     "retries": 2,
     "retry_delay_seconds": [1, 5],
     "retry_condition_fn": is_transient,
 }
 
 
-@task(name="load", **RETRIED)
+@task(name="load", **RETRIED_STAGE)
 def load(model: str, changes: dict[str, Any], data: list[str], output: str, **options: Any) -> Job:
+    """Read the model and open the data, and return the job that the later stages work on."""
     return jobs.load(load_model(model).updated(changes), data, output, **options)
 
 
-@task(name="filter", **RETRIED)
+@task(name="filter", **RETRIED_STAGE)
 def filter_blocks(job: Job, workers: int | None, scheduler: str | None) -> None:
+    """Filter all the job's trajectories, with dask running the blocks in parallel."""
     job.filter(workers=workers, scheduler=scheduler, **listener.current()._asdict())
 
 
 @task(name="write", **STAGE)
 def write(job: Job) -> None:
+    """Complete the job's result, and put it in place of any earlier one."""
     job.write()
 
 
 @task(name="summarise", **STAGE)
 def summarise(job: Job) -> Summary:
+    """Log the run's summary, leave it as an artifact, and return it."""
     summary = job.summarise()
     for note in summary.notes:
         get_run_logger().warning("%s", note)
     get_run_logger().log(logging.WARNING if summary.warned else logging.INFO, "%s", "\n".join(summary.lines))
-    create_markdown_artifact(as_text([*summary.lines, *summary.notes]), key="gmmf-run")
+    create_markdown_artifact(as_code_block([*summary.lines, *summary.notes]), key="gmmf-run")
     return summary
 
 
-def as_text(lines: list[str]) -> str:
-    """Markdown that shows `lines` as they are: inside a fence longer than any that they hold."""
+def as_code_block(lines: list[str]) -> str:
+    """Return Markdown that shows `lines` literally, inside a fence longer than any that they hold."""
     text = "\n".join(lines)
     fence = "`" * (3 + max(map(len, re.findall("`+", text)), default=0))
     return f"{fence}\n{text}\n{fence}"
 
 
-def finish(job: Job, workers: int | None, scheduler: str | None) -> Summary:
-    """The stages after loading."""
+def run_stages(job: Job, workers: int | None, scheduler: str | None) -> Summary:
+    """Run a loaded job's filter, write and summarise stages, and close it."""
     with closing(job):
         filter_blocks(job, workers, scheduler)
         write(job)
         return summarise(job)
 
 
-class ManyFiles(Flow[..., Any]):
-    """A flow that is given all its `data`, though Prefect's record of a long list is cut short."""
+class FlowOfManyFiles(Flow[..., Any]):
+    """A flow that receives its whole list of `data` files, while Prefect records only the start of a long
+    one.
+    """
 
     def serialize_parameters(self, parameters: dict[str, Any]) -> dict[str, Any]:
+        """Return the parameters as Prefect records them, with a long `data` cut to three names and a count."""
         recorded = super().serialize_parameters(parameters)
         if isinstance(names := recorded.get("data"), list):
             names = [one_line(str(name)) for name in names]
@@ -91,7 +108,7 @@ class ManyFiles(Flow[..., Any]):
         return recorded
 
 
-@partial(ManyFiles, name="gmmf-run", persist_result=False)
+@partial(FlowOfManyFiles, name="gmmf-run", persist_result=False)
 def run(
     model: str,
     data: list[str] | str,
@@ -141,4 +158,4 @@ def run(
     """
     files = [data] if isinstance(data, str) else data
     options = {"smooth": smooth, "resume": resume, "parts": parts, "scheduler": scheduler}
-    return finish(load(model, changes or {}, files, output, **options), workers, scheduler)
+    return run_stages(load(model, changes or {}, files, output, **options), workers, scheduler)

@@ -11,20 +11,20 @@ from gmmf.engine.jobs.run_summary import Summary
 from gmmf.model import load_model
 from gmmf.resume.inbox import Inbox
 from gmmf.resume.intake import Intake
-from gmmf_flows.run import RETRIED, as_text, finish
+from gmmf_flows.run import RETRIED_STAGE, as_code_block, run_stages
 
 
-@task(name="scan", **RETRIED)
+@task(name="scan", **RETRIED_STAGE)
 def scan(intake: Intake) -> list[Path]:
     return intake.pending_files()
 
 
-@task(name="take", **RETRIED)
+@task(name="take", **RETRIED_STAGE)
 def take(intake: Intake, path: Path) -> None:
     intake.ingest(path)
 
 
-@task(name="load", **RETRIED)
+@task(name="load", **RETRIED_STAGE)
 def load(intake: Intake) -> Job | None:
     return intake.build_job()
 
@@ -91,9 +91,9 @@ def serve(
         for problem in intake.problems:
             logger.warning("%s", problem)
         if intake.problems:
-            create_markdown_artifact(as_text(intake.problems), key="gmmf-inbox-problems")
+            create_markdown_artifact(as_code_block(intake.problems), key="gmmf-inbox-problems")
         if job is None:
             logger.info("Nothing new in %s.", inbox)
-        summary = finish(job, workers, scheduler) if job else None
+        summary = run_stages(job, workers, scheduler) if job else None
         intake.commit()
     return summary

@@ -31,7 +31,7 @@ PASSWORD_SETTING = "PREFECT_SERVER_API_AUTH_STRING"
 
 
 @contextmanager
-def some_server() -> Iterator[None]:
+def recording_server() -> Iterator[None]:
     """Use the configured server, or start an embedded one whose password only this process knows.
 
     Prefect's log is silenced, because the commands print their own summary and errors.
@@ -44,7 +44,7 @@ def some_server() -> Iterator[None]:
         if _configured_address():
             stack.callback(_send_logs)
         else:
-            terminal.tell("Starting an embedded Prefect server. --no-prefect does without.")
+            terminal.print_status("Starting an embedded Prefect server. --no-prefect does without.")
             stack.enter_context(_local_server("embedded", 0, f"gmmf:{secrets.token_urlsafe(32)}", None))
         yield
 
@@ -59,7 +59,7 @@ def scheduling_server(log: Path, port: int = USUAL_PORT) -> Iterator[str]:
     password = secret.get_secret_value() if secret else None
     with _local_server("scheduling", port, password, log) as address:
         if not password:
-            terminal.tell(
+            terminal.print_status(
                 f"The Prefect server has no password, so any user or program on this machine can reach it. "
                 f"Set {PASSWORD_SETTING} to require one."
             )

@@ -1,4 +1,4 @@
-"""What the commands print. Users' text never passes through markup."""
+"""Printing for the commands: answers, notes, errors and progress. Users' text is never read as markup."""
 
 import sys
 import threading
@@ -15,20 +15,23 @@ LOG_SECONDS = 10.0
 """Between lines of progress, where there is no terminal to draw a bar on."""
 
 
-def say(*lines: str) -> None:
+def print_output(*lines: str) -> None:
+    """Print a command's answer on standard output."""
     _write(sys.stdout, lines)
 
 
-def tell(*lines: str) -> None:
-    """Print what is not the command's answer."""
+def print_status(*lines: str) -> None:
+    """Print on standard error what is not the command's answer, such as progress and errors."""
     _write(sys.stderr, lines)
 
 
-def note(notes: Iterable[str]) -> None:
-    tell(*(f"Note: {text}" for text in notes))
+def print_notes(notes: Iterable[str]) -> None:
+    """Print each note on standard error, after "Note:"."""
+    print_status(*(f"Note: {text}" for text in notes))
 
 
 def _write(stream: Any, lines: Iterable[str]) -> None:
+    """Print lines with their unprintable characters escaped, and those that the stream cannot encode."""
     encoding = getattr(stream, "encoding", None) or "utf-8"
     for line in lines:
         # An id or a file's name could hold a terminal's escape codes.
@@ -36,51 +39,65 @@ def _write(stream: Any, lines: Iterable[str]) -> None:
         print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
 
 
-def table(rows: Sequence[Sequence[str]]) -> None:
-    say(*aligned(rows))
+def print_table(rows: Sequence[Sequence[str]]) -> None:
+    """Print rows of text as aligned columns on standard output."""
+    print_output(*align_columns(rows))
 
 
-def aligned(rows: Sequence[Sequence[str]]) -> Iterator[str]:
+def align_columns(rows: Sequence[Sequence[str]]) -> Iterator[str]:
+    """Yield each row as a line, with its cells padded so that the columns line up."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
         line = "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
         yield line.replace("\n", "\n" + " " * sum(width + 2 for width in widths[:-1]))
 
 
-def compiling() -> None:
-    tell("Compiling. That is done once, and kept for later runs.")
+def announce_compiling() -> None:
+    """Tell the user that the wait is for the kernels to compile."""
+    print_status("Compiling. That is done once, and kept for later runs.")
 
 
-def explain(error: Exception) -> int:
-    """Print an error that is no fault of gmmf's, and give its exit status. Raise any other."""
+def report_error(error: Exception) -> int:
+    """Print an error of the input or of the machine, and return the exit status for it.
+
+    Any other error is a bug in gmmf, and is raised again so that its traceback shows.
+    """
     if isinstance(error, GmmfError):
-        tell(f"Error: {error}")
+        print_status(f"Error: {error}")
         return 2
     if isinstance(error, OSError) and error.strerror:
-        tell(f"Error: {error.filename}: {error.strerror}." if error.filename else f"Error: {error.strerror}.")
+        print_status(
+            f"Error: {error.filename}: {error.strerror}." if error.filename else f"Error: {error.strerror}."
+        )
     elif isinstance(error, OSError):
-        tell(f"Error: {error}")
+        print_status(f"Error: {error}")
     elif isinstance(error, MemoryError):
-        tell('Error: out of memory. Use fewer workers or components, or set output.store to "moments".')
+        print_status(
+            'Error: out of memory. Use fewer workers or components, or set output.store to "moments".'
+        )
     else:
         raise error
     return 1
 
 
 def show_warnings_as_notes() -> None:
-    shown = warnings.showwarning
+    """Make each `GmmfWarning` print as a note, without Python's file name and line."""
+    show_others = warnings.showwarning
 
     def show(message: Any, category: type[Warning], *rest: Any, **more: Any) -> None:
         if issubclass(category, GmmfWarning):
-            note([str(message)])
+            print_notes([str(message)])
         else:
-            shown(message, category, *rest, **more)
+            show_others(message, category, *rest, **more)
 
     warnings.showwarning = show
 
 
 class Progress:
-    """Call it with the work done, and all the work if that is known."""
+    """A progress bar on a terminal, or occasional lines of progress in a log.
+
+    Call it with the work done, and with the total if that is known.
+    """
 
     def __init__(self, label: str) -> None:
         self.label = label
@@ -95,16 +112,19 @@ class Progress:
             self._thread.start()
 
     def stop(self) -> None:
+        """Remove the bar, and wait for the thread that shows it to end."""
         self._stopped.set()
         if self._thread.is_alive():
             self._thread.join()
 
     def _log(self) -> None:
+        """Print the progress every `LOG_SECONDS` until stopped."""
         while not self._stopped.wait(LOG_SECONDS):
             done, total = self._state
-            tell(f"{self.label}: {done / total:.0%}" if total else self.label)
+            print_status(f"{self.label}: {done / total:.0%}" if total else self.label)
 
     def _draw(self) -> None:
+        """Redraw the bar four times a second until stopped, unless the work ends within `QUIET_SECONDS`."""
         if self._stopped.wait(QUIET_SECONDS):
             return
         from rich import progress
@@ -124,6 +144,7 @@ class Progress:
 
 @contextmanager
 def progress(label: str) -> Iterator[Progress]:
+    """Yield a `Progress` with this label, and stop it on leaving."""
     shown = Progress(label)
     try:
         yield shown

@@ -5,21 +5,24 @@ from prefect.artifacts import create_markdown_artifact
 
 from gmmf.study import Outcome, run_study
 from gmmf_flows import listener, terminal
-from gmmf_flows.run import RETRIED, STAGE, as_text
+from gmmf_flows.run import RETRIED_STAGE, STAGE, as_code_block
 
 
-@task(name="run trials", **RETRIED)
+@task(name="run trials", **RETRIED_STAGE)
 def run_trials(study: str, output: str, workers: int | None, scheduler: str | None) -> Outcome:
-    """A retry picks up the trials that were finished."""
+    """Run the study into `output`. A retry reuses the trials that were finished."""
     return run_study(study, output, workers=workers, scheduler=scheduler, **listener.current()._asdict())
 
 
 @task(name="summarise", **STAGE)
 def summarise(outcome: Outcome) -> None:
+    """Log the study's notes, and leave its table as an artifact."""
     for note in outcome.notes:
         get_run_logger().warning("%s", note)
     rows = [list(outcome.table()[0]), *(list(line.values()) for line in outcome.table())]
-    create_markdown_artifact(as_text([*terminal.aligned(rows), "", *outcome.notes]), key="gmmf-trials")
+    create_markdown_artifact(
+        as_code_block([*terminal.align_columns(rows), "", *outcome.notes]), key="gmmf-trials"
+    )
 
 
 @flow(name="gmmf-trials", persist_result=False)

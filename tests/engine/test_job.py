@@ -30,7 +30,7 @@ runs.run(runs.model(), sys.argv[1], sys.argv[2], workers=2, progress=progress)
 TOO_LARGE = """
 import resource, sys
 from tests.engine import runs
-from gmmf_flows.terminal import explain
+from gmmf_flows.terminal import report_error
 
 def progress(done, total):
     resource.setrlimit(resource.RLIMIT_FSIZE, (200_000, 200_000))

@@ -166,9 +166,9 @@ import httpx
 from prefect import get_client
 from prefect.settings import get_current_settings
 import gmmf_flows
-from gmmf_flows.server import some_server
+from gmmf_flows.server import recording_server
 
-with some_server():
+with recording_server():
     api = get_current_settings().api
     gmmf_flows.run_flow("model.toml", "inbox/a.csv", "r.nc")
     with get_client(sync_client=True) as client:
