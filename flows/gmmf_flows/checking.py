@@ -135,8 +135,8 @@ def show_accuracy(source: Source, model: Model) -> None:
         return
     if len(report.refinements) > 1:
         terminal.print_output(
-            f"The model's own settings are {abs(current.nats_off):.1f} nats and up to {current.max_shift:.1f} "
-            "sds out."
+            f"The model's own settings are {abs(current.nats_off):.1f} nats and up to "
+            f"{current.max_shift:.1f} sds out."
         )
     if best is None:
         terminal.print_output(

@@ -1,4 +1,4 @@
-"""The work of each command. Those that can end with a warning or a failed trajectory return an exit status."""
+"""The work of each command. Those that can warn, or have a trajectory fail, return an exit status."""
 
 import os
 import tomllib

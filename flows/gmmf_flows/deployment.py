@@ -32,6 +32,7 @@ UNDER_WAY = ["PENDING", "RUNNING", "CANCELLING"]
 
 
 def schedule_of(cron: str | None, interval: float | None) -> Schedule:
+    """Return the Prefect schedule for `--cron` or `--interval`, exactly one of which must be given."""
     if (cron is None) == (interval is None):
         raise GmmfError("Say when to look at the inbox, with either --cron or --interval.")
     if interval is not None:
@@ -45,6 +46,7 @@ def schedule_of(cron: str | None, interval: float | None) -> Schedule:
 
 
 def serve_until_stopped(inbox: Inbox, schedule: Schedule, parameters: dict[str, Any]) -> None:
+    """Deploy the inbox flow with `parameters`, and run it on `schedule` until SIGTERM or Ctrl-C."""
     busy = f"{inbox.output} is being served already. Stop that, or give another output folder."
     name = "inbox-" + hashlib.sha256(os.fsencode(inbox.output.resolve())).hexdigest()[:8]
     seconds = schedule.interval.total_seconds() if schedule.interval else YEAR

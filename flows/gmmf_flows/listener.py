@@ -1,4 +1,4 @@
-"""Callbacks from a flow to the command that called it. They cannot be flow parameters, which Prefect records."""
+"""Callbacks from a flow to its command. They cannot be flow parameters, which Prefect records."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager

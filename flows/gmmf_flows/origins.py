@@ -34,7 +34,7 @@ class SameOriginOnly:
         await app(scope, receive, send)
 
     def _allows(self, headers: Headers) -> bool:
-        """Return whether a request with these headers comes from a program, or from a page that is trusted."""
+        """Return whether a request with these headers comes from a program or from a trusted page."""
         host = headers.get("host", "localhost")
         name = _host_name(f"//{host}")
         # A site can point its own name at 127.0.0.1 (DNS rebinding), and then has the server's origin.

@@ -98,7 +98,7 @@ class FlowOfManyFiles(Flow[..., Any]):
     """
 
     def serialize_parameters(self, parameters: dict[str, Any]) -> dict[str, Any]:
-        """Return the parameters as Prefect records them, with a long `data` cut to three names and a count."""
+        """Return the parameters to record, with a long `data` cut to three names and a count."""
         recorded = super().serialize_parameters(parameters)
         if isinstance(names := recorded.get("data"), list):
             names = [one_line(str(name)) for name in names]

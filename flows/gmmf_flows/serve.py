@@ -16,16 +16,19 @@ from gmmf_flows.run import RETRIED_STAGE, as_code_block, run_stages
 
 @task(name="scan", **RETRIED_STAGE)
 def scan(intake: Intake) -> list[Path]:
+    """Return the inbox's files that are new or changed, and ready to read."""
     return intake.pending_files()
 
 
 @task(name="take", **RETRIED_STAGE)
-def take(intake: Intake, path: Path) -> None:
+def ingest(intake: Intake, path: Path) -> None:
+    """Read one file of the inbox, or record why it is refused."""
     intake.ingest(path)
 
 
 @task(name="load", **RETRIED_STAGE)
 def load(intake: Intake) -> Job | None:
+    """Return the job that adds the files' rows to the result, or None if there is nothing to add."""
     return intake.build_job()
 
 
@@ -84,7 +87,7 @@ def serve(
     with Intake(load_model(model).updated(changes or {}), folders, smooth=smooth) as intake:
         for path in scan(intake):
             try:
-                take(intake, path)
+                ingest(intake, path)
             except Exception as error:  # Whatever is wrong with one file, the others go ahead.
                 intake.problems.append(f"Left {path} for next time: {error!r}")
         job = load(intake)

@@ -123,6 +123,7 @@ def _configured_address() -> str | None:
 
 
 def _answers() -> bool:
+    """Return whether the server that Prefect's settings name passes its health check."""
     with get_client(sync_client=True) as client:
         return client.api_healthcheck() is None
 
@@ -138,6 +139,7 @@ def _start_lock() -> Exclusive:
 
 
 def _free_port(wanted: int) -> int:
+    """Return the loopback port `wanted` if it is free, and otherwise one that the system picks."""
     with socket.socket() as probe:
         try:
             probe.bind(("127.0.0.1", wanted))
@@ -147,6 +149,7 @@ def _free_port(wanted: int) -> int:
 
 
 def _stop(process: subprocess.Popen[bytes]) -> None:
+    """Ask the server's process to end, and kill it if it has not after `STOP_SECONDS`."""
     process.terminate()
     with suppress(subprocess.TimeoutExpired):
         process.wait(STOP_SECONDS)
