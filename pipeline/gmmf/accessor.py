@@ -1,4 +1,4 @@
-"""`result.gmmf`. Each method is a function of this package whose first argument is the Dataset."""
+"""The `.gmmf` accessor of a Dataset. Each method is a function whose first argument is the Dataset."""
 
 from collections.abc import Callable
 from functools import wraps
@@ -13,6 +13,8 @@ from gmmf.study.plots import plot_study
 
 
 def _method(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Turn a function of a Dataset into an accessor method with the same name and docstring."""
+
     @wraps(function)
     def method(self: "Accessor", /, *args: Any, **options: Any) -> Any:
         return function(self._dataset, *args, **options)

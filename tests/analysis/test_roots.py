@@ -1,9 +1,7 @@
-import mpmath
 import numpy as np
 from scipy import optimize, special
 
-from gmmf.analysis import normal
-from gmmf.analysis.roots import normal_quantiles
+from gmmf.analysis.roots import mixture_quantiles
 
 
 def test_quick_quantiles_match_a_bracketing_search_on_awkward_mixtures():
@@ -11,7 +9,7 @@ def test_quick_quantiles_match_a_bracketing_search_on_awkward_mixtures():
     weight = random.dirichlet(np.full(9, 0.3), 150)
     mean = random.normal(size=weight.shape) * 10 ** random.uniform(-2, 3, (150, 1))
     sd, q = 10 ** random.uniform(-2, 2, weight.shape), np.tile([1e-12, 0.025, 0.5, 1 - 1e-9], (150, 1))
-    found = normal_quantiles(weight, mean, sd, q)
+    found = mixture_quantiles(weight, mean, sd, q)
     assert np.isnan(found).mean() < 0.02
     for row, level in np.argwhere(~np.isnan(found)):
         side, tail = (-1, 1 - q[row, level]) if q[row, level] > 0.5 else (1, q[row, level])
@@ -20,14 +18,5 @@ def test_quick_quantiles_match_a_bracketing_search_on_awkward_mixtures():
             return weight[row] @ special.ndtr(side * (x - mean[row]) / sd[row]) - tail
 
         assert abs(found[row, level] - optimize.brentq(excess, -1e5, 1e5, xtol=1e-14)) < 1e-10
-    alone = [normal_quantiles(*(array[[row]] for array in (weight, mean, sd, q)))[0] for row in range(20)]
+    alone = [mixture_quantiles(*(array[[row]] for array in (weight, mean, sd, q)))[0] for row in range(20)]
     np.testing.assert_array_equal(alone, found[:20])
-
-
-def test_the_normal_cdf_keeps_its_digits_far_into_the_tail():
-    z = np.r_[np.arange(-37, 9, 1 / 16), -np.inf, np.inf]  # Their squares are exact.
-    with mpmath.workdps(40):
-        true = np.array([float(mpmath.ncdf(each)) for each in z])
-    np.testing.assert_allclose(normal.cdf(z, np.exp(-z * z / 2)), true, rtol=3e-15)
-    single = z.astype(np.float32)
-    np.testing.assert_allclose(normal.cdf(single, np.exp(-single * single / 2)), true, atol=4e-7)

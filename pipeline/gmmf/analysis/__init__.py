@@ -1,1 +1,1 @@
-"""What an analyst does with a result: the `.gmmf` accessor, metrics, plots and the report."""
+"""Everything that is computed from a result: the posterior, diagnostics, plots, the report and exports."""

@@ -1,4 +1,4 @@
-"""How far the approximation is out, from a sample of the data under tighter and tighter settings."""
+"""A convergence study for `gmmf check`: a sample of the data is filtered under ever tighter settings."""
 
 import time
 from collections.abc import Iterator
@@ -13,101 +13,125 @@ from gmmf.model import Model, limits
 from gmmf.tracks import BlockResult, Rows, Source, ragged
 
 SAMPLE_ROWS = 5000
-SETTLED_NATS, SETTLED_RMS, SETTLED_MOST = 1.0, 0.05, 0.5
-"""Of the log-likelihood; and of the means in posterior standard deviations, overall and at the worst."""
-PATIENCE_SECONDS = 60
-"""No settings are tried that look set to take longer."""
-_UNWANTED = ("output.every", "output.forecast", "output.stages")
-_TRACKS, _RUNGS, _LEAST_CAP = 20, 12, 16
+_MAX_NATS, _MAX_RMS_SHIFT, _MAX_SHIFT = 1.0, 0.05, 0.5
+"""The tolerances within which a `Refinement` has converged."""
+_MAX_SECONDS = 60
+"""No settings are tried that are expected to take longer than this."""
+_DROPPED_SETTINGS = ("output.every", "output.forecast", "output.stages")
+_MIN_TRACKS, _MAX_REFINEMENTS, _MIN_CAP = 20, 12, 16
 
 
 class Refinement(NamedTuple):
-    """Some settings, and how far their result is from that of the tightest."""
+    """One choice of settings, and how far its result is from that of the tightest settings tried."""
 
     changes: dict[str, Any]
+    """The settings that differ from the model's, as `Model.updated` takes them."""
     seconds: float
     log_likelihood: float
     nats_off: float
+    """The log-likelihood minus that of the tightest settings."""
     rms_shift: float
     max_shift: float
+    """The shifts are of the filtered means, in posterior standard deviations."""
 
     @property
     def is_close(self) -> bool:
+        """Whether the result is within the tolerances of that of the tightest settings."""
         return (
-            abs(self.nats_off) <= SETTLED_NATS
-            and self.rms_shift <= SETTLED_RMS
-            and self.max_shift <= SETTLED_MOST
+            abs(self.nats_off) <= _MAX_NATS
+            and self.rms_shift <= _MAX_RMS_SHIFT
+            and self.max_shift <= _MAX_SHIFT
         )
 
 
 class Accuracy(NamedTuple):
+    """The outcome of a convergence study, with the size of the sample that it used."""
+
     trajectories: int
     rows: int
     refinements: list[Refinement]
     """The model's own settings come first."""
     suggested: Refinement | None
-    """The cheapest that is close, with all those after it. None if even the last two differ."""
+    """The first that is close, as are all those after it. None if even the last two differ."""
 
 
 def is_exact(model: Model) -> bool:
+    """Return whether the model is linear and Gaussian, so that no setting changes the result."""
     return model.is_gaussian and not model.nonlinear
 
 
 def measure(source: Source, model: Model, threads: int = 1) -> Accuracy:
+    """Filter a sample of the data under ever tighter settings, until they converge or take too long."""
     rows = _sample_rows(source)
-    model = model.updated({"output.store": "moments", **dict.fromkeys(_UNWANTED)})
+    model = model.updated({"output.store": "moments", **dict.fromkeys(_DROPPED_SETTINGS)})
     runs: list[tuple[dict[str, Any], float, BlockResult]] = []
     refinements: list[Refinement] = []
-    for changes, tighter in _ladder(model):
+    for changes, tighter in _refined_models(model):
         start = time.perf_counter()
         block = filter_block(rows, tighter, threads=threads, diagnose=False)
         runs.append((changes, time.perf_counter() - start, block))
-        refinements = _compared(model, runs)
-        # Two that agree may both lack a hypothesis, so it takes three, or a dear third, and a generous cap.
-        slow = 4 * refinements[-1].seconds > PATIENCE_SECONDS
-        generous = tighter.spec.reduction.for_stage("filtered").max_components >= _LEAST_CAP
-        if slow or (
-            generous and len(refinements) > 2 and all(refinement.is_close for refinement in refinements[-3:])
+        refinements = _compare_runs(model, runs)
+        # Two runs that agree may both lack a hypothesis, so convergence takes three, and a high cap.
+        next_is_slow = 4 * refinements[-1].seconds > _MAX_SECONDS
+        cap_is_high = tighter.spec.reduction.for_stage("filtered").max_components >= _MIN_CAP
+        if next_is_slow or (
+            cap_is_high
+            and len(refinements) > 2
+            and all(refinement.is_close for refinement in refinements[-3:])
         ):
             break
-    settled = [
+    converged = [
         refinement
         for i, refinement in enumerate(refinements[:-1])
         if all(later.is_close for later in refinements[i:])
     ]
-    return Accuracy(len(rows.ids), len(rows.time), refinements, settled[0] if settled else None)
+    return Accuracy(len(rows.ids), len(rows.time), refinements, converged[0] if converged else None)
 
 
 def _sample_rows(source: Source) -> Rows:
-    """Whole trajectories from all over the data while there is room, and otherwise their first rows."""
+    """Read about `SAMPLE_ROWS` rows, from trajectories spread evenly over the data.
+
+    Short trajectories are read whole. The longer ones share the remaining rows equally, and are cut at the
+    end.
+    """
     chosen = np.flatnonzero(source.lengths)
     if not len(chosen):
         raise DataError("The tracks have no rows to measure the accuracy on.")
-    wanted = max(SAMPLE_ROWS * len(chosen) // int(source.lengths.sum()), min(_TRACKS, len(chosen)))
-    chosen = np.unique(chosen[np.linspace(0, len(chosen) - 1, min(wanted, len(chosen))).astype(int)])
+    n_tracks = max(SAMPLE_ROWS * len(chosen) // int(source.lengths.sum()), min(_MIN_TRACKS, len(chosen)))
+    chosen = np.unique(chosen[np.linspace(0, len(chosen) - 1, min(n_tracks, len(chosen))).astype(int)])
     lengths = np.sort(source.lengths[chosen])
     shares = (SAMPLE_ROWS - np.cumsum(lengths) + lengths) // np.arange(len(lengths), 0, -1)
-    most = next((share for share, length in zip(shares, lengths, strict=True) if length > share), SAMPLE_ROWS)
+    max_length = next(
+        (share for share, length in zip(shares, lengths, strict=True) if length > share), SAMPLE_ROWS
+    )
     tracks = (source.read(track, track + 1) for track in chosen.tolist())
     return ragged.concatenate(
-        [ragged.compress(one, np.arange(len(one.time)) < max(most, 2)) for one in tracks]
+        [
+            ragged.compress(track_rows, np.arange(len(track_rows.time)) < max(max_length, 2))
+            for track_rows in tracks
+        ]
     )
 
 
-def _ladder(model: Model) -> Iterator[tuple[dict[str, Any], Model]]:
-    """The model, then tighter ones, each with the settings that make it."""
+def _refined_models(model: Model) -> Iterator[tuple[dict[str, Any], Model]]:
+    """Yield the model and then ever tighter versions, each after the changes of settings that make it."""
     changes: dict[str, Any] = {}
     tighter = model
-    for _ in range(_RUNGS):
+    for _ in range(_MAX_REFINEMENTS):
         yield changes, tighter
-        changes = changes | _one_tighter(tighter)
+        changes = changes | _tighten(tighter)
         try:
             tighter = model.updated(changes)
         except ModelError:  # Past the limit on components.
             return
 
 
-def _one_tighter(model: Model) -> dict[str, Any]:
+def _tighten(model: Model) -> dict[str, Any]:
+    """Return the changes of settings that make a model's approximation one step finer.
+
+    A nonlinear model first gets sigma points, and then adaptive splitting. After that each step doubles the
+    cap on components, merges less, and splits more finely.
+    """
     nonlinear, reduction = model.spec.nonlinear, model.spec.reduction
     if model.nonlinear and nonlinear.linearisation == "taylor":
         return {"nonlinear.linearisation": "sigma-point"}
@@ -117,35 +141,50 @@ def _one_tighter(model: Model) -> dict[str, Any]:
     changes = less_merging_settings(model, cap, 10)
     if model.nonlinear:
         changes["nonlinear.tolerance"] = float(f"{nonlinear.tolerance / 2:.2g}")
-        most = limits.CANDIDATES // max(
+        split_limit = limits.CANDIDATES // max(
             len(mixture.components) for mixture in (model.process, model.measurement)
         )
         changes["nonlinear.max_pieces"] = max(
-            min(2 * nonlinear.max_pieces, limits.COMPONENTS, most), nonlinear.max_pieces
+            min(2 * nonlinear.max_pieces, limits.COMPONENTS, split_limit), nonlinear.max_pieces
         )
     return changes
 
 
-def _compared(model: Model, runs: list[tuple[dict[str, Any], float, BlockResult]]) -> list[Refinement]:
-    """Against the last, on the trajectories that it filtered. Settings that fail one are infinitely far."""
+def _compare_runs(model: Model, runs: list[tuple[dict[str, Any], float, BlockResult]]) -> list[Refinement]:
+    """Compare each run, given as (changes, seconds, output), with the last one.
+
+    Only trajectories on which the last run succeeded count. A run that fails on one of those is infinitely
+    far from it.
+    """
     last = runs[-1][2]
-    ran = np.repeat(last.per_trajectory["status"] == 0, last.lengths)
-    if not ran.any():
+    succeeded = np.repeat(last.per_trajectory["status"] == 0, last.lengths)
+    if not succeeded.any():
         raise DataError(
             f"Every trajectory of the sample fails. The first, at {last.per_trajectory['message'][0]}"
         )
-    total, mean, cov = (
-        last.per_row[name][ran] for name in ("log_likelihood", "filtered_mean", "filtered_cov")
+    reference, mean, cov = (
+        last.per_row[name][succeeded] for name in ("log_likelihood", "filtered_mean", "filtered_cov")
     )
-    found = []
+    refinements = []
     for changes, seconds, block in runs:
-        moved = np.nan_to_num(
-            standardised_shifts(model, block.per_row["filtered_mean"][ran], mean, cov),
+        shift = np.nan_to_num(
+            standardised_shifts(model, block.per_row["filtered_mean"][succeeded], mean, cov),
             nan=np.inf,
             posinf=np.inf,
         )
-        own = float(np.nan_to_num(block.per_row["log_likelihood"][ran].sum(), nan=-np.inf, neginf=-np.inf))
+        log_likelihood = float(
+            np.nan_to_num(block.per_row["log_likelihood"][succeeded].sum(), nan=-np.inf, neginf=-np.inf)
+        )
         with np.errstate(over="ignore"):
-            rms = float(np.sqrt(np.mean(moved**2)))
-        found.append(Refinement(changes, seconds, own, own - float(total.sum()), rms, float(moved.max())))
-    return found
+            rms = float(np.sqrt(np.mean(shift**2)))
+        refinements.append(
+            Refinement(
+                changes,
+                seconds,
+                log_likelihood,
+                log_likelihood - float(reference.sum()),
+                rms,
+                float(shift.max()),
+            )
+        )
+    return refinements

@@ -1,4 +1,4 @@
-"""Weighted points that stand for each component of a mixture, for averaging a function of the state."""
+"""Cubature: weighted points for each component of a mixture, to average a function of the state."""
 
 from collections.abc import Callable
 from functools import lru_cache
@@ -10,17 +10,18 @@ from gmmf.analysis.mixture import RowMixtures, wrap
 from gmmf.array_types import Floats
 
 POINTS = 1024
-"""For one component. Several share them, down to a quarter each, as their errors partly cancel."""
-_REACH = 6.0
-"""In standard deviations."""
+"""The number of points for one component. Several get down to a quarter each: their errors partly cancel."""
+_HALF_WIDTH = 6.0
+"""How far the evenly spaced points extend to each side, in standard deviations."""
 
 
 def central_differences(
     function: Callable[[Floats], Floats], mixture: RowMixtures, period: float = 0.0
 ) -> Floats:
-    """(rows, components, any): half the change in `function` across each row of each component's factor.
+    """Compute (f(mean + u) - f(mean - u)) / 2 for each row u of each component's factor.
 
-    `function` takes (states, rows, components, points).
+    This is f's gradient in whitened coordinates, as (rows, components, rank). `function` takes (states, rows,
+    components, points), and `period` is that of its values if they are angles.
     """
     mean, factor = np.moveaxis(mixture.mean, -1, 0)[..., None], np.moveaxis(mixture.factor, -1, 0)
     centre = function(mean)
@@ -29,27 +30,37 @@ def central_differences(
 
 
 def nodes(mixture: RowMixtures, direction: Floats, size: int) -> tuple[Floats, Floats]:
-    """The states (states, rows, components, points) and the points' weights.
+    """Return cubature points of shape (states, rows, components, points), and their weights.
 
-    They are evenly spaced along `direction`, which is given as `slopes` are, and quasi-random across it.
+    The points are evenly spaced along `direction`, in which the integrand varies most, and quasi-random
+    across it. `direction` is in whitened coordinates, as from `central_differences`. `size` is the number of
+    points for a mixture of one component.
     """
-    points, weights = _pattern(direction.shape[-1], size // min(mixture.weight.shape[1], 4))
-    # Householder's reflection turns the pattern's first axis into the direction.
+    points, weights = _standard_nodes(direction.shape[-1], size // min(mixture.weight.shape[1], 4))
+    # A Householder reflection maps the first axis of the standard points onto the direction.
     normal = np.nan_to_num(direction, posinf=0, neginf=0)
     normal = normal / np.maximum(np.abs(normal).max(axis=-1, keepdims=True), 1e-300)
     normal[..., 0] += np.copysign(np.linalg.norm(normal, axis=-1), normal[..., 0])
     normal /= np.maximum(np.linalg.norm(normal, axis=-1, keepdims=True), 1e-300)
-    turned = mixture.factor - 2 * normal[..., None] * (normal[..., None, :] @ mixture.factor)
-    return np.moveaxis(mixture.mean[:, :, None] + points @ turned, -1, 0), weights
+    reflected = mixture.factor - 2 * normal[..., None] * (normal[..., None, :] @ mixture.factor)
+    return np.moveaxis(mixture.mean[:, :, None] + points @ reflected, -1, 0), weights
 
 
 @lru_cache(maxsize=16)
-def _pattern(dimensions: int, size: int) -> tuple[Floats, Floats]:
-    """Points with exactly the mean and covariance of N(0, I): the trapezoid rule by a Kronecker sequence."""
+def _standard_nodes(dimensions: int, size: int) -> tuple[Floats, Floats]:
+    """Return `size` points and their weights, with exactly the mean and covariance of N(0, I).
+
+    The first coordinate follows the trapezoid rule. The others are a Kronecker sequence, mapped through the
+    normal quantile function.
+    """
     half = np.arange(size // 2) + 0.5
     primes = [k for k in range(2, 140) if all(k % divisor for divisor in range(2, k))]
-    steps = np.r_[(5**0.5 - 1) / 2, np.sqrt([prime for prime in primes if prime != 5])][: dimensions - 1]
-    points = np.c_[half * _REACH / len(half), scipy.special.ndtri((0.5 + half[:, None] * steps) % 1)]
+    irrationals = np.r_[(5**0.5 - 1) / 2, np.sqrt([prime for prime in primes if prime != 5])][
+        : dimensions - 1
+    ]
+    points = np.c_[
+        half * _HALF_WIDTH / len(half), scipy.special.ndtri((0.5 + half[:, None] * irrationals) % 1)
+    ]
     points = np.concatenate([-points[::-1], points])
     weights = np.exp(-(points[:, 0] ** 2) / 2)
     weights /= weights.sum()

@@ -12,7 +12,7 @@ from gmmf.engine.replay.residuals import predictive_cdf
 from gmmf.errors import GmmfError
 from gmmf.tracks import Rows, ragged
 
-RARE = 0.001
+OUTLIER_TAIL = 0.001
 """The two-sided tail probability past which a residual marks an outlier."""
 
 
@@ -38,16 +38,17 @@ def residuals(result: xr.Dataset) -> xr.DataArray:
     """
     model = lookup.get_model(result)
 
-    def function(rows: Rows, added: NDArray[np.bool_]) -> Floats:
-        found = np.full((len(added), len(model.observations)), np.nan)
-        found[~added] = predictive_cdf(ragged.compress(rows, ~added), model)
-        return found
+    def compute(rows: Rows, added: NDArray[np.bool_]) -> Floats:
+        """Filter the data rows again for their residuals. Added rows get NaN."""
+        values = np.full((len(added), len(model.observations)), np.nan)
+        values[~added] = predictive_cdf(ragged.compress(rows, ~added), model)
+        return values
 
-    found = rerun.over_tracks(
-        function, result, sizes={"observation": len(model.observations)}, what="residuals"
+    pit = rerun.apply_to_tracks(
+        compute, result, sizes={"observation": len(model.observations)}, what="residuals"
     )
-    found = found.assign_coords(result["observed"].coords).rename("residual")
-    return found.assign_attrs(long_name="probability integral transform of the observation")
+    pit = pit.assign_coords(result["observed"].coords).rename("residual")
+    return pit.assign_attrs(long_name="probability integral transform of the observation")
 
 
 def residual_autocorrelation(result: xr.Dataset, lags: int = 20) -> xr.DataArray:
@@ -70,11 +71,10 @@ def residual_autocorrelation(result: xr.Dataset, lags: int = 20) -> xr.DataArray
     >>> result.gmmf.residual_autocorrelation(lags=5).dims
     ('trajectory', 'observation', 'lag')
     """
-    check_lags(lags)
-    found = xr.apply_ufunc(
-        autocorrelation,
+    lookup.check_integer("lags", lags, 1)
+    correlation = xr.apply_ufunc(
+        lambda values: normalise_products(*lagged_products(values, lags)),
         residuals(result),
-        kwargs={"lags": lags},
         input_core_dims=[[lookup.step_dim(result)]],
         output_core_dims=[["lag"]],
         dask="parallelized",
@@ -82,18 +82,14 @@ def residual_autocorrelation(result: xr.Dataset, lags: int = 20) -> xr.DataArray
         dask_gufunc_kwargs={"output_sizes": {"lag": lags}},
         keep_attrs=False,
     )
-    return found.assign_coords(lag=np.arange(1, lags + 1)).rename("autocorrelation")
-
-
-def check_lags(lags: int) -> None:
-    if not isinstance(lags, int | np.integer) or lags < 1:
-        raise GmmfError(f"lags: {lags!r} will not do. Give a whole number, 1 or more.")
+    return correlation.assign_coords(lag=np.arange(1, lags + 1)).rename("autocorrelation")
 
 
 def lagged_products(values: Floats, lags: int) -> tuple[Floats, Floats]:
-    """Sums of products of residuals 0 to `lags` apart along the last axis, and how many each sum has.
+    """Sum the products of residuals that are 0 to `lags` apart along the last axis, skipping NaN.
 
-    They are taken about 1/2, the mean under a correct model: a short track's own mean would bias them.
+    Returns the sums and the number of pairs in each, both (..., lags + 1). The residuals are centred on 1/2,
+    their mean under a correct model, because a short track's sample mean would bias the sums.
     """
     packed = np.take_along_axis(values, np.argsort(np.isnan(values), axis=-1, kind="stable"), axis=-1)
     centred, steps = np.nan_to_num(packed - 0.5), values.shape[-1]
@@ -104,13 +100,10 @@ def lagged_products(values: Floats, lags: int) -> tuple[Floats, Floats]:
     return np.stack(sums, axis=-1), np.maximum(pairs, 0.0)
 
 
-def correlation_of(sums: Floats, pairs: Floats) -> Floats:
+def normalise_products(sums: Floats, pairs: Floats) -> Floats:
+    """Turn the output of `lagged_products` into autocorrelations from lag 1, or NaN without any pair."""
     with np.errstate(invalid="ignore"):
         return np.where(pairs[..., 1:] > 0, sums[..., 1:] / sums[..., :1], np.nan)
-
-
-def autocorrelation(values: Floats, lags: int) -> Floats:
-    return correlation_of(*lagged_products(values, lags))
 
 
 def outliers(
@@ -142,10 +135,10 @@ def outliers(
     model, stage = lookup.get_model(result), lookup.resolve_stage(result, stage)
     names = model.measurement.names
     if components is None and not model.allows_outliers:
-        found = extreme(residuals(result))
+        mask = is_extreme(residuals(result))
     else:
         if lookup.stored_stages(result) == ["predicted"] and model.spec.output.stages:
-            lookup.resolve_stage(result, "filtered")  # It says that output.stages left that out.
+            lookup.resolve_stage(result, "filtered")  # Raises the error about output.stages.
         if stage == "predicted":
             raise GmmfError('the predicted stage has not seen the row. Give stage="filtered" or "smoothed".')
         by_default = components is None
@@ -153,17 +146,18 @@ def outliers(
             components = [name for name in names if name != names[model.nominal_measurement]]
         components = [components] if isinstance(components, str) else list(components)
         lookup.check_names("measurement component", components, names)
-        shares = lookup.variable(result, f"{stage}_measurement_probability")
-        chance = shares.sel(measurement_component=components).sum("measurement_component")
+        probabilities = lookup.get_variable(result, f"{stage}_measurement_probability")
+        probability = probabilities.sel(measurement_component=components).sum("measurement_component")
         if by_default and model.measurement.heavy_tailed:
-            # The tails of the others count in both, so the larger is taken and not the sum.
-            chance = chance.clip(min=lookup.variable(result, f"{stage}_tail_probability"))
-        found = (chance > 0.5) & lookup.variable(result, "observed").notnull().any("observation")
-    return found.rename("outlier").drop_attrs(deep=False)
+            # The two events overlap, so take the larger probability and not the sum.
+            probability = probability.clip(min=lookup.get_variable(result, f"{stage}_tail_probability"))
+        mask = (probability > 0.5) & lookup.get_variable(result, "observed").notnull().any("observation")
+    return mask.rename("outlier").drop_attrs(deep=False)
 
 
-def extreme(residual: xr.DataArray) -> xr.DataArray:
-    return (abs(residual - 0.5) > (1 - RARE) / 2).any("observation")
+def is_extreme(residual: xr.DataArray) -> xr.DataArray:
+    """Return a mask of the rows where any residual is in the outer `OUTLIER_TAIL` of its distribution."""
+    return (abs(residual - 0.5) > (1 - OUTLIER_TAIL) / 2).any("observation")
 
 
 def costly_merges(result: xr.Dataset, *, above: float = 0.1, stage: str | None = None) -> xr.DataArray:
@@ -188,10 +182,10 @@ def costly_merges(result: xr.Dataset, *, above: float = 0.1, stage: str | None =
     >>> bool(result.gmmf.costly_merges().any())
     True
     """
-    reduction, named = lookup.get_model(result).spec.reduction, lookup.resolve_stage(result, stage)
-    found = xr.DataArray(False)
-    for each in [named] if stage else lookup.stored_stages(result):
+    reduction, resolved = lookup.get_model(result).spec.reduction, lookup.resolve_stage(result, stage)
+    mask = xr.DataArray(False)
+    for each in [resolved] if stage else lookup.stored_stages(result):
         _, cap, threshold = reduction.for_stage(each)
-        cost, count = (lookup.variable(result, f"{each}_{name}") for name in ("merge_cost", "count"))
-        found = found | ((count >= cap) & (cost > max(above, threshold)))
-    return found.rename("costly_merge").drop_attrs(deep=False)
+        cost, count = (lookup.get_variable(result, f"{each}_{name}") for name in ("merge_cost", "count"))
+        mask = mask | ((count >= cap) & (cost > max(above, threshold)))
+    return mask.rename("costly_merge").drop_attrs(deep=False)

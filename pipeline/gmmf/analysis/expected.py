@@ -9,7 +9,7 @@ import xarray as xr
 
 from gmmf.analysis import lookup
 from gmmf.analysis.conditional_distributions import measurement_mean
-from gmmf.analysis.mixture import factor_of
+from gmmf.analysis.mixture import load_mixtures
 from gmmf.array_types import Floats
 from gmmf.engine.replay.draws import measurement_arguments
 from gmmf.engine.replay.stored_rows import stored_tracks, with_sensor_gaps
@@ -58,7 +58,7 @@ def expected(track: xr.Dataset, drawn: xr.Dataset, observation: str, stage: str)
 
 def _rows_of(track: xr.Dataset, model: Model, stage: str) -> Tracks:
     """Without their observations. `t` and `dt` are NaN where they count from a row that was sliced off."""
-    time, real = track["time"].values, lookup.real_rows(track).values
+    time, real = track["time"].values, lookup.is_data_row(track).values
     columns = dict.fromkeys(model.observations, np.full(len(time), np.nan))
     columns |= {name: track["inputs"].sel(input=name).values for name in model.inputs}
     ids = np.atleast_1d(track["trajectory"].values if "trajectory" in track.variables else "")
@@ -87,13 +87,8 @@ def _at(model: Model, component: Component, column: int, arguments: list[Any], s
 
 def _states(drawn: xr.Dataset, stage: str) -> Floats:
     """(state, row, draw). Every row uses the same even pattern, so that a band through them is smooth."""
-    if f"{stage}_weight" in drawn:
-        names = ("weight", "component_mean", "component_sqrt_cov")
-        weights, means, factors = (drawn[f"{stage}_{name}"].values for name in names)
-    else:
-        means = drawn[f"{stage}_mean"].values[:, None]
-        weights = np.ones(means.shape[:2])
-        factors = np.array([[factor_of(np.nan_to_num(cov))] for cov in drawn[f"{stage}_cov"].values])
+    mixtures = load_mixtures(drawn, stage)
+    weights, means, factors = mixtures.weight, mixtures.mean, mixtures.factor
     uniform = scipy.stats.qmc.Sobol(1 + means.shape[-1], seed=0).random(_DRAWS)
     normal, found = scipy.special.ndtri(uniform[:, 1:]), []
     for weight, mean, factor in zip(np.nan_to_num(weights).cumsum(axis=1), means, factors, strict=True):

@@ -1,4 +1,4 @@
-"""Finding things in a result, however it has been opened or sliced."""
+"""Access to a result's model, stages and variables, however it was opened or sliced, and argument checks."""
 
 from collections.abc import Hashable, Iterable
 from functools import lru_cache
@@ -16,9 +16,9 @@ STAGES = ("predicted", "filtered", "smoothed")
 
 
 def get_model(result: xr.Dataset) -> Model:
-    """The model that made the result."""
+    """Return the model that made the result, from the TOML in its attributes."""
     if "gmmf_model" in result.attrs:
-        return _parsed(result.attrs["gmmf_model"])
+        return _parse_model(result.attrs["gmmf_model"])
     if is_study(result):
         raise GmmfError("this is a study, which holds no posterior. Use its summary or plot_study.")
     raise GmmfError(
@@ -28,66 +28,72 @@ def get_model(result: xr.Dataset) -> Model:
 
 
 @lru_cache(maxsize=16)
-def _parsed(text: str) -> Model:
+def _parse_model(text: str) -> Model:
+    """Parse a result's model. The cache spares each accessor call from doing so again."""
     return from_result(text, "the result's model")
 
 
 def is_study(dataset: xr.Dataset) -> bool:
+    """Return whether the Dataset is the result of a Monte Carlo study."""
     return "gmmf_study" in dataset.attrs
 
 
-def variable(result: xr.Dataset, name: str) -> xr.DataArray:
+def get_variable(result: xr.Dataset, name: str) -> xr.DataArray:
+    """Return a variable of the result, or raise a `GmmfError` if the user has dropped it."""
     if name not in result.variables:
         raise GmmfError(f"the result has no variable {name}. Keep it when you select variables.")
     return result[name]
 
 
-def text(result: xr.Dataset, name: str) -> xr.Variable:
-    """A variable as strings of one width, in memory. dask cannot cut an array of objects."""
-    array = result[name] if name in result.dims else variable(result, name)
+def get_strings(result: xr.Dataset, name: str) -> xr.Variable:
+    """Load a text variable as fixed-width strings, since dask cannot chunk an array of objects."""
+    array = result[name] if name in result.dims else get_variable(result, name)
     return xr.Variable(array.dims, np.asarray(array.values).astype(str))
 
 
-def estimate(result: xr.Dataset, name: str) -> xr.DataArray:
-    """A variable in double precision, however it was stored."""
-    return variable(result, name).astype(float, copy=False)
+def get_float64(result: xr.Dataset, name: str) -> xr.DataArray:
+    """Return a variable of the result in double precision, however it was stored."""
+    return get_variable(result, name).astype(float, copy=False)
 
 
-def in_double(part: xr.Dataset) -> xr.Dataset:
-    """With every variable so."""
-    single = {
+def to_float64(dataset: xr.Dataset) -> xr.Dataset:
+    """Return a shallow copy with every single-precision data variable in double precision."""
+    converted = {
         name: a.astype(float)
-        for name, a in part.variables.items()
-        if a.dtype == np.float32 and name in part.data_vars
+        for name, a in dataset.variables.items()
+        if a.dtype == np.float32 and name in dataset.data_vars
     }
-    return part.assign(single) if single else part.copy()
+    return dataset.assign(converted) if converted else dataset.copy()
 
 
 def stored_stages(result: xr.Dataset) -> list[str]:
+    """Return the stages whose mean the result holds, in the order of `STAGES`."""
     return [stage for stage in STAGES if f"{stage}_mean" in result]
 
 
 def resolve_stage(result: xr.Dataset, stage: str | None) -> str:
-    """The stage asked for; by default the best informed one that the result holds."""
-    model, held = get_model(result), stored_stages(result)
-    if not held:
+    """Return `stage`, checked against the result. None stands for the last of `STAGES` that it holds."""
+    model, present = get_model(result), stored_stages(result)
+    if not present:
         raise GmmfError(
             "this Dataset holds no stage's mean. Give a whole result of gmmf.filter or gmmf.smooth."
         )
-    stage = held[-1] if stage is None else stage
+    stage = present[-1] if stage is None else stage
     check_names("stage", [stage], STAGES)
-    if stage not in (stored := model.spec.output.stages or STAGES):
+    requested = model.spec.output.stages or STAGES
+    if stage not in requested:
         raise GmmfError(
-            f"the result has no {stage} stage, as the run's output.stages had only {', '.join(stored)}. "
+            f"the result has no {stage} stage, as the run's output.stages had only {', '.join(requested)}. "
             f'Run it again with "{stage}" among them.'
         )
-    if stage == "smoothed" and stage not in held:
+    if stage == "smoothed" and stage not in present:
         raise GmmfError("the result has no smoothed stage. Make it with gmmf.smooth or gmmf run --smooth.")
-    variable(result, f"{stage}_mean")
+    get_variable(result, f"{stage}_mean")
     return stage
 
 
 def check_names(kind: str, names: Iterable[Any], known: Iterable[str]) -> None:
+    """Raise a `GmmfError` with a suggestion if a name is not `known`. `kind` is a noun such as "state"."""
     known = list(known)
     for name in names:
         if not isinstance(name, str) or name not in known:
@@ -95,7 +101,7 @@ def check_names(kind: str, names: Iterable[Any], known: Iterable[str]) -> None:
 
 
 def check_unsliced(result: xr.Dataset, *dims: str) -> None:
-    """Refuse a result from which some of the model's states, observations or inputs were cut."""
+    """Raise a `GmmfError` unless each of `dims` still has all the model's states, observations or inputs."""
     model = get_model(result)
     for dim in dims:
         names = {"observation": model.observations, "input": model.inputs}.get(dim, model.states)
@@ -107,64 +113,65 @@ def check_unsliced(result: xr.Dataset, *dims: str) -> None:
 
 
 def check_level(level: float) -> None:
+    """Raise a `GmmfError` unless the level of a credible interval is strictly between 0 and 1."""
     if not 0 < level < 1:
         raise GmmfError(f"level: {level!r} will not do. Give a probability between 0 and 1, such as 0.95.")
 
 
-def check_draws(count: int, seed: int) -> None:
-    for name, value, least in (("count", count, 1), ("seed", seed, 0)):
-        if not isinstance(value, int | np.integer) or value < least:
-            raise GmmfError(f"{name}: {value!r} will not do. Give a whole number, {least} or more.")
+def check_integer(name: str, value: int, minimum: int) -> None:
+    """Raise a `GmmfError` unless the argument called `name` is an integer of at least `minimum`."""
+    if not isinstance(value, int | np.integer) or value < minimum:
+        raise GmmfError(f"{name}: {value!r} will not do. Give a whole number, {minimum} or more.")
 
 
 def step_dim(result: xr.Dataset) -> Hashable:
-    """`step`, or `time` in what `track` returns."""
-    for dim in variable(result, "time").dims:
+    """Return the dimension along which a track's rows lie: `step`, or `time` in what `track` returns."""
+    for dim in get_variable(result, "time").dims:
         if dim != "trajectory":
             return dim
     raise GmmfError("this needs whole trajectories, but one step was selected. Select the step afterwards.")
 
 
-def real_rows(result: xr.Dataset) -> xr.DataArray:
-    """True on the rows of the data: neither padding nor added for a grid or a forecast."""
-    real = variable(result, "time").notnull()
-    return real & (result["added"] != 1) if "added" in result else real
+def is_data_row(result: xr.Dataset) -> xr.DataArray:
+    """Return a mask of the rows that came from the data, and not from padding, a grid or a forecast."""
+    has_time = get_variable(result, "time").notnull()
+    return has_time & (result["added"] != 1) if "added" in result else has_time
 
 
 def has_first_row(track: xr.Dataset, stage: str) -> bool:
-    """Whether what `track` returned starts where its trajectory does, however it was sliced."""
+    """Return whether a Dataset from `track`, perhaps sliced since, starts at its trajectory's first row."""
     if "length" in track and track["length"] == track.sizes["time"]:
         return True
-    led = track.get(f"{stage}_process_probability", track.get("filtered_process_probability"))
-    # No step leads into the first row.
-    return led is not None and bool(track["step"][0] == 0 and led.isel(time=0).isnull().all())
+    process = track.get(f"{stage}_process_probability", track.get("filtered_process_probability"))
+    # No process component leads into the first row, so its probabilities are NaN there.
+    return process is not None and bool(track["step"][0] == 0 and process.isel(time=0).isnull().all())
 
 
 def get_units(model: Model, name: str) -> str:
-    """The units of a state or observation; empty where the model gives none."""
+    """Return the units of a state or observation, or "" if the model gives none."""
     geographic = model.spec.data.geographic
     default = geographic.unit if geographic and name in ("east", "north") else ""
     return model.spec.units.get(name, default)
 
 
-def select(dataset: Any, trajectory: Any) -> Any:
-    """One trajectory of a Dataset or DataArray, by its id. None stands for the only one."""
+def select_trajectory(dataset: Any, trajectory: Any) -> Any:
+    """Select one trajectory of a Dataset or DataArray by its id. None stands for the only one."""
     if "trajectory" not in dataset.coords and "trajectory" not in dataset.dims:
         return dataset
     ids = np.atleast_1d(dataset["trajectory"].values)
     if trajectory is None:
-        found = np.arange(len(ids))
+        matches = np.arange(len(ids))
         if len(ids) != 1:
             example = f", such as trajectory={ids.tolist()[0]!r}" if len(ids) else ""
             raise GmmfError(f"the result holds {len(ids)} trajectories. Name one{example}.")
     else:
         wanted = str(np.asarray(trajectory).item())
-        found = np.flatnonzero(ids.astype(str) == wanted)
-        if not len(found):
+        matches = np.flatnonzero(ids.astype(str) == wanted)
+        if not len(matches):
             raise GmmfError(
                 f"there is no trajectory {wanted!r}. {suggest_name(wanted, map(str, ids[:5000]))}"
             )
-    return dataset.isel(trajectory=found[0]) if "trajectory" in dataset.dims else dataset
+    return dataset.isel(trajectory=matches[0]) if "trajectory" in dataset.dims else dataset
 
 
 def track(result: xr.Dataset, trajectory: Any = None) -> xr.Dataset:
@@ -188,13 +195,13 @@ def track(result: xr.Dataset, trajectory: Any = None) -> xr.Dataset:
     ('time', 'state')
     """
     get_model(result)
-    one = select(result, trajectory)
-    if step_dim(one) == "time":
-        return one
-    time = one["time"].variable.compute()
+    selected = select_trajectory(result, trajectory)
+    if step_dim(selected) == "time":
+        return selected
+    time = selected["time"].variable.compute()
     steps = np.flatnonzero(time.notnull().values)
     # A slice reads from a file much faster than a list of steps does.
     rows = slice(len(steps)) if not len(steps) or steps[-1] == len(steps) - 1 else steps
-    if "step" not in one.coords:
-        one = one.assign_coords(step=np.arange(one.sizes["step"]))
-    return one.assign_coords(time=time).isel(step=rows).swap_dims(step="time")
+    if "step" not in selected.coords:
+        selected = selected.assign_coords(step=np.arange(selected.sizes["step"]))
+    return selected.assign_coords(time=time).isel(step=rows).swap_dims(step="time")

@@ -3,19 +3,23 @@
 import numpy as np
 import scipy
 
-from gmmf.analysis.mixture import WIDEST, RowMixtures, turns, wrap
-from gmmf.analysis.roots import Index, normal_quantiles, roots
+from gmmf.analysis.mixture import UNIFORM_SD, RowMixtures, count_turns, wrap
+from gmmf.analysis.roots import Index, find_roots, mixture_quantiles
 from gmmf.array_types import Floats
 
-_PROBES = np.linspace(-1.1, 1.1, 24)
-"""A mixture is concave only within one standard deviation of some component, so every mode lies there."""
+_PROBE_OFFSETS = np.linspace(-1.1, 1.1, 24)
+"""Where to look for modes around each component, in its standard deviations.
+
+A mixture is concave only within one standard deviation of some component, so every mode lies there.
+"""
 
 
 class Marginal:
-    """State `i` of each row's mixture. Arguments and results are (rows, values).
+    """The distribution of state `i` under each row's mixture. Arguments and results are (rows, values).
 
-    A component of zero variance is a point mass. An angle has a copy of its components on each turn that
-    matters, and its distribution runs over one period from `start`, the point opposite its mean.
+    A component of zero variance is a point mass. An angle has a wrapped normal mixture, which runs over one
+    period from `start`, the point opposite its mean. Its `count` components are followed by copies of them on
+    each other turn that matters.
     """
 
     def __init__(self, mixture: RowMixtures, i: int) -> None:
@@ -26,56 +30,65 @@ class Marginal:
         self.start = np.full((len(self.weight), 1), -np.inf)
         if period:
             self.start = mixture.centre[:, i, None] - period / 2
-            reach = turns(self.sd, period).max()
-            shifts = period * np.r_[0 : reach + 2, -reach:0]
-            self.mean = np.concatenate([self.within_turn(self.mean) + shift for shift in shifts], axis=1)
+            turns = count_turns(self.sd, period).max()
+            shifts = period * np.r_[0 : turns + 2, -turns:0]
+            self.mean = np.concatenate([self.to_range(self.mean) + shift for shift in shifts], axis=1)
             self.weight = np.tile(self.weight, len(shifts))
-            self.sd = np.tile(np.minimum(self.sd, WIDEST * period), len(shifts))
+            self.sd = np.tile(np.minimum(self.sd, UNIFORM_SD * period), len(shifts))
 
-    def within_turn(self, x: Floats) -> Floats:
+    def to_range(self, x: Floats) -> Floats:
+        """Shift an angle by whole periods into [start, start + period). Other states are unchanged."""
         return x - self.period * np.floor((x - self.start) / self.period) if self.period else x
 
     def cdf(self, x: Floats) -> Floats:
-        return self._mass(self.start, self.within_turn(x))
+        """Return P(state <= x). For an angle, the probability accumulates from `start`."""
+        return self._mass(self.start, self.to_range(x))
 
     def probability(self, lower: Floats, upper: Floats) -> Floats:
-        """Of lower <= x <= upper; for an angle, of the arc that runs upwards from lower to upper."""
+        """Return P(lower <= state <= upper). For an angle, the arc runs upwards from lower to upper."""
         if not self.period:
             return np.where(upper < lower, 0.0, self._mass(lower, upper))
         with np.errstate(invalid="ignore"):
-            first, last = self.within_turn(lower), self.within_turn(upper)
+            first, last = self.to_range(lower), self.to_range(upper)
             mass = self._mass(first, np.where(last < first, last + self.period, last))
         return np.where(upper - lower >= self.period, 1.0, mass)
 
     def quantile(self, q: Floats) -> Floats:
-        """The least x whose cdf reaches q, for 0 < q < 1."""
-        found = (
-            np.full(q.shape, np.nan) if self.period else normal_quantiles(self.weight, self.mean, self.sd, q)
-        )
-        if not np.isnan(found).any():
-            return found
+        """Return the least x whose cdf reaches q, for 0 < q < 1.
+
+        The fast solver is tried first. Angles, and whatever it leaves as NaN, go to a bracketing search.
+        """
+        x = np.full(q.shape, np.nan) if self.period else mixture_quantiles(self.weight, self.mean, self.sd, q)
+        if not np.isnan(x).any():
+            return x
         if self.period:
             low, high = (np.broadcast_to(end, q.shape) for end in (self.start, self.start + self.period))
         else:
-            each = self.mean[:, None] + self.sd[:, None] * scipy.special.ndtri(q)[..., None]
-            low, high = each.min(axis=-1), each.max(axis=-1)
-        low, high = (np.where(np.isnan(found), end, found) for end in (low, high))
+            bounds = self.mean[:, None] + self.sd[:, None] * scipy.special.ndtri(q)[..., None]
+            low, high = bounds.min(axis=-1), bounds.max(axis=-1)
+        low, high = (np.where(np.isnan(x), end, x) for end in (low, high))
         rows, wanted = np.repeat(np.arange(len(q)), q.shape[1]), q.ravel()
 
-        def excess(x: Floats, at: Index) -> Floats:
-            return self._mass(self.start[rows[at]], x[:, None], rows[at])[:, 0] - wanted[at]
+        def cdf_minus_q(trial: Floats, index: Index) -> Floats:
+            return self._mass(self.start[rows[index]], trial[:, None], rows[index])[:, 0] - wanted[index]
 
-        found = roots(excess, low.ravel(), high.ravel()).reshape(q.shape)
+        x = find_roots(cdf_minus_q, low.ravel(), high.ravel()).reshape(q.shape)
+        # A quantile within the jump at a point mass is exactly that point.
         for k in np.flatnonzero((self.sd[:, : self.count] == 0).any(axis=0)):
             point = self.mean[:, k, None]
-            jumps = (self._mass(self.start, np.nextafter(point, -np.inf)) < q) & (q <= self.cdf(point))
-            found = np.where(jumps, point, found)
-        return found
+            in_jump = (self._mass(self.start, np.nextafter(point, -np.inf)) < q) & (q <= self.cdf(point))
+            x = np.where(in_jump, point, x)
+        return x
 
     def modes(self, slots: int) -> Floats:
-        """(rows, slots, 2): the place and density of each local maximum, highest first, then NaN."""
+        """Find up to `slots` local maxima of each row's density, highest first.
+
+        They are bracketed by sign changes of the slope between probe points around the components. The result
+        is (rows, slots, 2): each mode's location and density, or NaN in a slot to spare. A point mass has
+        infinite density.
+        """
         mean, sd = self.mean[:, : self.count], self.sd[:, : self.count]
-        probes = self.within_turn((mean[..., None] + sd[..., None] * _PROBES).reshape(len(mean), -1))
+        probes = self.to_range((mean[..., None] + sd[..., None] * _PROBE_OFFSETS).reshape(len(mean), -1))
         probes = np.sort(probes, axis=1)
         if self.period:
             probes = np.concatenate([probes, probes[:, :1] + self.period], axis=1)
@@ -83,32 +96,35 @@ class Marginal:
         if self.period:
             slopes[:, -1] = slopes[:, 0]
         rows, left = np.nonzero((slopes[:, :-1] > 0) & (slopes[:, 1:] <= 0))
-        place = roots(lambda x, at: -self._slope(x, rows[at]), probes[rows, left], probes[rows, left + 1])
-        height = np.exp(scipy.special.logsumexp(self._log_terms(place, rows)[0], axis=1))
+        location = find_roots(
+            lambda x, index: -self._slope(x, rows[index]), probes[rows, left], probes[rows, left + 1]
+        )
+        height = np.exp(scipy.special.logsumexp(self._log_terms(location, rows)[0], axis=1))
 
         # A component too narrow for the probes to tell apart counts as a point mass.
         point_rows, k = np.nonzero((mean + sd / 16 == mean) & (self.weight[:, : self.count] > 0))
         points = np.unique(np.c_[point_rows, mean[point_rows, k]], axis=0)
         for row, point in points[sd.any(axis=1)[points[:, 0].astype(int)]]:
-            height[(rows == row) & (np.abs(place - point) <= 32 * np.abs(np.spacing(point)))] = np.nan
+            height[(rows == row) & (np.abs(location - point) <= 32 * np.abs(np.spacing(point)))] = np.nan
         smooth = ~np.isnan(height)
         rows = np.r_[rows[smooth], points[:, 0].astype(int)]
-        place, height = (
-            np.r_[place[smooth], points[:, 1]],
+        location, height = (
+            np.r_[location[smooth], points[:, 1]],
             np.r_[height[smooth], np.full(len(points), np.inf)],
         )
 
         order = np.lexsort((-height, rows))
-        rows, peaks = rows[order], np.c_[place, height][order]
+        rows, peaks = rows[order], np.c_[location, height][order]
         rank = np.arange(len(rows)) - np.searchsorted(rows, rows)
-        found = np.full((len(mean), slots, 2), np.nan)
-        found[rows[rank < slots], rank[rank < slots]] = peaks[rank < slots]
+        modes = np.full((len(mean), slots, 2), np.nan)
+        modes[rows[rank < slots], rank[rank < slots]] = peaks[rank < slots]
         if self.period:
             centre = self.start + self.period / 2
-            found[..., 0] = centre + wrap(found[..., 0] - centre, self.period)
-        return found
+            modes[..., 0] = centre + wrap(modes[..., 0] - centre, self.period)
+        return modes
 
     def _mass(self, lower: Floats, upper: Floats, rows: Index | slice = slice(None)) -> Floats:
+        """Return the probability of [lower, upper] on the real line, for the mixtures of `rows`."""
         mean, sd = self.mean[rows, None], self.sd[rows, None]
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             a, b = (lower[..., None] - mean) / sd, (upper[..., None] - mean) / sd
@@ -116,19 +132,22 @@ class Marginal:
             a = np.where((sd == 0) & (lower[..., None] == mean), -np.inf, a)
             b = np.where((sd == 0) & (upper[..., None] == mean), np.inf, b)
         # Mirroring the upper tail keeps small probabilities from cancelling to zero.
-        side = np.where(a > 0, -1.0, 1.0)
-        each = np.abs(scipy.special.ndtr(side * b) - scipy.special.ndtr(side * a))
-        return np.minimum((self.weight[rows, None] * each).sum(axis=-1), 1.0)
+        sign = np.where(a > 0, -1.0, 1.0)
+        masses = np.abs(scipy.special.ndtr(sign * b) - scipy.special.ndtr(sign * a))
+        return np.minimum((self.weight[rows, None] * masses).sum(axis=-1), 1.0)
 
     def _log_terms(self, x: Floats, rows: Index | slice) -> tuple[Floats, Floats]:
-        """Each component's log weighted density at one x a row, and its slope. Point masses have neither."""
+        """Return each component's log weighted density and that log's derivative, at one x for each row.
+
+        Both are (rows, components). A point mass gets -inf and 0.
+        """
         sd = np.where(self.sd[rows] > 0, self.sd[rows], np.inf)
         z = (x[:, None] - self.mean[rows]) / sd
         with np.errstate(divide="ignore", over="ignore"):
             return np.log(self.weight[rows] / sd / np.sqrt(2 * np.pi)) - z * z / 2, -z / sd
 
     def _slope(self, x: Floats, rows: Index | slice) -> Floats:
-        """A positive multiple of the density's slope, which does not underflow."""
+        """Return the density's derivative at one x for each row, scaled so that it cannot underflow."""
         terms, slopes = self._log_terms(x, rows)
         with np.errstate(invalid="ignore"):
             return (np.exp(terms - terms.max(axis=1, keepdims=True)) * slopes).sum(axis=1)

@@ -1,4 +1,4 @@
-"""How close a posterior is to the truth. Studies and the accessor share this code."""
+"""Metrics of how close a posterior is to the true states. Studies and the accessor share them."""
 
 import warnings
 from collections.abc import Callable
@@ -10,7 +10,7 @@ import xarray as xr
 
 from gmmf.analysis import joint, lookup
 from gmmf.analysis.marginal import Marginal
-from gmmf.analysis.mixture import RowMixtures, has_posterior, over_rows, wrap
+from gmmf.analysis.mixture import RowMixtures, apply_to_mixtures, has_posterior, wrap
 from gmmf.array_types import Floats
 from gmmf.errors import GmmfError, GmmfWarning
 
@@ -61,72 +61,89 @@ def metrics(
             GmmfWarning,
             stacklevel=3,
         )
-    rows = row_metrics(result, lined_up(truth, result), level, stage)
+    rows = row_metrics(result, align_truth(truth, result), level, stage)
     steps = [dim for dim in rows["nees"].dims if dim != "trajectory"]
-    found = aggregate_rows(rows, lambda values: values.sum(steps))
+    scores = aggregate_rows(rows, lambda values: values.sum(steps))
     if "status" in result:
-        found = found.where(result["status"] == 0)
-    for name, values in found.items():
+        scores = scores.where(result["status"] == 0)
+    for name, values in scores.items():
         values.attrs = {"long_name": LONG_NAMES[str(name)]}
-    return found.assign_attrs(stage=stage, level=level)
+    return scores.assign_attrs(stage=stage, level=level)
 
 
 def row_metrics(result: xr.Dataset, truth: xr.DataArray, level: float, stage: str) -> xr.Dataset:
-    """What each row adds to each metric; NaN where it adds nothing."""
+    """Compute each row's term of each metric, or NaN where the row does not count.
+
+    `truth` must be on the result's rows, as `align_truth` returns it. The variable `rmse` holds squared
+    errors.
+    """
     states = [str(state) for state in truth["state"].values]
 
     def apply(function: Callable[..., Floats], *, each_state: bool, moments: bool) -> xr.DataArray:
+        """Apply `function(mixture, truth)`, which returns a value for each row, or each row and state."""
         sizes: Any = {"state": len(states)} if each_state else {}
-        return over_rows(function, result, stage, states, truth, sizes=sizes, moments=moments)
+        return apply_to_mixtures(function, result, stage, states, truth, sizes=sizes, moments=moments)
 
-    found = {
+    terms = {
         "rmse": apply(_squared_error, each_state=True, moments=True),
         "nees": apply(_nees, each_state=False, moments=f"{stage}_weight" not in result),
     }
     if has_posterior(result, stage):
-        found["log_score"] = apply(_log_score, each_state=False, moments=False)
-        found["coverage"] = apply(partial(_covered, level=level), each_state=True, moments=False)
-    count = lookup.variable(result, f"{stage}_count")
-    found["log_likelihood"] = lookup.variable(result, "log_likelihood")
-    found["components"] = count.where((count > 0) & lookup.real_rows(result))
-    return xr.Dataset(found)
+        terms["log_score"] = apply(_log_score, each_state=False, moments=False)
+        terms["coverage"] = apply(partial(_coverage, level=level), each_state=True, moments=False)
+    count = lookup.get_variable(result, f"{stage}_count")
+    terms["log_likelihood"] = lookup.get_variable(result, "log_likelihood")
+    terms["components"] = count.where((count > 0) & lookup.is_data_row(result))
+    return xr.Dataset(terms)
 
 
-def aggregate_rows(rows: xr.Dataset, total: Callable[[xr.Dataset], xr.Dataset]) -> xr.Dataset:
-    """Reduce `row_metrics`, given what sums over the rows of each trajectory."""
-    sums, counts = total(rows.fillna(0.0)), total(rows.notnull().astype(float))
-    found = sums / counts.where(counts > 0)
-    return found.assign(rmse=found["rmse"] ** 0.5, log_likelihood=sums["log_likelihood"])
+def aggregate_rows(rows: xr.Dataset, sum_rows: Callable[[xr.Dataset], xr.Dataset]) -> xr.Dataset:
+    """Reduce the terms from `row_metrics` to each trajectory's metrics.
+
+    `sum_rows` sums a Dataset over the rows of each trajectory. The log-likelihood is a sum, and the others
+    are means.
+    """
+    sums, counts = sum_rows(rows.fillna(0.0)), sum_rows(rows.notnull().astype(float))
+    means = sums / counts.where(counts > 0)
+    return means.assign(rmse=means["rmse"] ** 0.5, log_likelihood=sums["log_likelihood"])
 
 
 def _squared_error(mixture: RowMixtures, truth: Floats) -> Floats:
+    """Return the squared error of each row's mean, as (rows, states). Angles differ the short way round."""
     return wrap(truth - mixture.centre, mixture.periods) ** 2
 
 
 def _nees(mixture: RowMixtures, truth: Floats) -> Floats:
-    return joint.squared_distance(joint.collapsed(mixture), truth)
+    """Return each row's normalised estimation error squared, under the covariance of the full mixture."""
+    return joint.squared_mahalanobis(joint.moment_match(mixture), truth)
 
 
 def _log_score(mixture: RowMixtures, truth: Floats) -> Floats:
-    """A state of which the whole mixture is certain would make every score infinite, so it does not count."""
-    certain = joint.conditionals(joint.collapsed(mixture), truth[:, None]).sd == 0
+    """Return the log density of the truth under each row's mixture.
+
+    A state of which the whole mixture is certain is left out, because it would make every score infinite.
+    """
+    certain = joint.conditionals(joint.moment_match(mixture), truth[:, None]).sd == 0
     return joint.log_density(mixture, truth[:, None], certain)[:, 0]
 
 
-def _covered(mixture: RowMixtures, truth: Floats, level: float) -> Floats:
-    """The truth is inside the interval when neither tail beyond it is too small, which needs no quantile."""
-    found, tail = np.empty_like(truth), (1 - level) / 2
+def _coverage(mixture: RowMixtures, truth: Floats, level: float) -> Floats:
+    """Return 1 where the equal-tailed credible interval holds the truth and 0 elsewhere, as (rows, states).
+
+    The cdf at the truth decides this, so no quantile is needed. It is NaN where the truth is.
+    """
+    covered, tail = np.empty_like(truth), (1 - level) / 2
     for i, values in enumerate(truth.T):
         # The slack lets a state that is known exactly differ from the truth by rounding.
         cdf = Marginal(mixture, i).cdf(
-            values[:, None] + (1e-13 + mixture.rounding) * np.abs(values[:, None]) * [1, -1]
+            values[:, None] + (1e-13 + mixture.epsilon) * np.abs(values[:, None]) * [1, -1]
         )
-        found[:, i] = np.where(np.isnan(values), np.nan, (cdf[:, 0] >= tail) & (cdf[:, 1] <= 1 - tail))
-    return found
+        covered[:, i] = np.where(np.isnan(values), np.nan, (cdf[:, 0] >= tail) & (cdf[:, 1] <= 1 - tail))
+    return covered
 
 
-def lined_up(truth: xr.Dataset | xr.DataArray, result: xr.Dataset) -> xr.DataArray:
-    """The truth of the result's own states, trajectories and rows."""
+def align_truth(truth: xr.Dataset | xr.DataArray, result: xr.Dataset) -> xr.DataArray:
+    """Return the true states on the result's trajectories and rows, without states that the model lacks."""
     if isinstance(truth, xr.Dataset) and "truth" in truth:
         truth = truth["truth"]
     if isinstance(truth, xr.DataArray) and "state" in truth.coords and "state" not in truth.dims:
@@ -142,14 +159,14 @@ def lined_up(truth: xr.Dataset | xr.DataArray, result: xr.Dataset) -> xr.DataArr
     truth = truth.sel(state=states)
     if "trajectory" in truth.indexes and "trajectory" in result.coords:
         ids = result["trajectory"].variable
-        at = truth.indexes["trajectory"].astype(str).get_indexer(np.atleast_1d(ids.values).astype(str))
-        if (at < 0).any():
-            absent = np.atleast_1d(ids.values)[at < 0].tolist()[0]
+        positions = truth.indexes["trajectory"].astype(str).get_indexer(np.atleast_1d(ids.values).astype(str))
+        if (positions < 0).any():
+            absent = np.atleast_1d(ids.values)[positions < 0].tolist()[0]
             raise GmmfError(
                 f"truth: it has no trajectory {absent!r}. Select the ones it has from the result."
             )
-        truth = truth.isel(trajectory=at if ids.ndim else at[0]).assign_coords(trajectory=ids)
-    truth = _on_rows(truth, result)
+        truth = truth.isel(trajectory=positions if ids.ndim else positions[0]).assign_coords(trajectory=ids)
+    truth = _align_rows(truth, result)
     if extra := set(truth.dims) - set(result["time"].dims) - {"state"}:
         raise GmmfError(
             f"truth: it has the dimension {extra.pop()}, and the result has not. Slice both alike."
@@ -157,38 +174,40 @@ def lined_up(truth: xr.Dataset | xr.DataArray, result: xr.Dataset) -> xr.DataArr
     return truth
 
 
-def _on_rows(truth: xr.DataArray, result: xr.Dataset) -> xr.DataArray:
-    own = next((dim for dim in ("step", "time") if dim in truth.dims), None)
-    if own is None or set(lookup.variable(result, "time").dims) <= {"trajectory"}:
+def _align_rows(truth: xr.DataArray, result: xr.Dataset) -> xr.DataArray:
+    """Put the truth on the result's rows, checking its times if it has any, and else its number of steps."""
+    truth_dim = next((dim for dim in ("step", "time") if dim in truth.dims), None)
+    if truth_dim is None or set(lookup.get_variable(result, "time").dims) <= {"trajectory"}:
         return truth
-    step, steps = lookup.step_dim(result), truth.sizes[own]
+    step, steps = lookup.step_dim(result), truth.sizes[truth_dim]
     if "time" not in truth.coords:
         if steps != result.sizes[step]:
             raise GmmfError(
                 f"truth: it has {steps} steps, and the result {result.sizes[step]}. Slice both alike."
             )
-        return truth.drop_vars("step", errors="ignore").rename({own: step})
+        return truth.drop_vars("step", errors="ignore").rename({truth_dim: step})
 
     # The truth has a row either for each of the result's rows, or for each but the added ones.
-    ours, real = _plain(result["time"]), _plain(lookup.real_rows(result))
-    for wanted in (ours.notnull(), real):
-        rows: dict[str, Any] = {own: (wanted.cumsum([step]) - 1).clip(0, steps - 1)}
+    times, data_rows = _load_unlabelled(result["time"]), _load_unlabelled(lookup.is_data_row(result))
+    for wanted in (times.notnull(), data_rows):
+        rows: dict[str, Any] = {truth_dim: (wanted.cumsum([step]) - 1).clip(0, steps - 1)}
         if "trajectory" in truth.dims and "trajectory" in wanted.dims:
             rows["trajectory"] = xr.Variable("trajectory", np.arange(wanted.sizes["trajectory"]))
-        theirs = _plain(truth["time"]).isel(rows, missing_dims="ignore")
-        if theirs.dtype.kind == ours.dtype.kind and (_same_times(theirs, ours) | ~wanted).all():
+        truth_times = _load_unlabelled(truth["time"]).isel(rows, missing_dims="ignore")
+        if truth_times.dtype.kind == times.dtype.kind and (_same_times(truth_times, times) | ~wanted).all():
             return xr.DataArray(
-                _plain(truth).isel(rows).where(wanted), coords={"state": truth["state"].values}
+                _load_unlabelled(truth).isel(rows).where(wanted), coords={"state": truth["state"].values}
             )
     raise GmmfError(
         "truth: its times are not the result's. Slice both alike, or interpolate it to result.time."
     )
 
 
-def _plain(array: xr.DataArray) -> xr.Variable:
+def _load_unlabelled(array: xr.DataArray) -> xr.Variable:
+    """Load an array without its coordinates, so that xarray indexes it by position alone."""
     return xr.Variable(array.dims, array.values)
 
 
 def _same_times(a: xr.Variable, b: xr.Variable) -> xr.Variable:
-    """Up to the rounding that dates suffer in a file."""
+    """Compare times elementwise, allowing for the rounding that they suffer in a file."""
     return abs(a - b) <= (np.timedelta64(1, "us") if a.dtype.kind == "M" else 1e-12 * abs(b))

@@ -1,4 +1,4 @@
-"""Draws of whole trajectories, with their places on the map."""
+"""Sampling whole trajectories from the joint posterior, with their longitudes and latitudes."""
 
 from typing import Any
 
@@ -50,13 +50,15 @@ def sample_paths(result: xr.Dataset, count: int, seed: int = 0) -> xr.DataArray:
     16
     """
     model, stage = lookup.get_model(result), lookup.resolve_stage(result, None)
-    lookup.check_draws(count, seed)
+    lookup.check_integer("count", count, 1)
+    lookup.check_integer("seed", seed, 0)
     lookup.check_unsliced(result, "state")
     count, seed = int(count), int(seed)
-    _check_room(result, model, count)
+    _check_memory(result, model, count)
     angles = {model.states.index(name): p for name, p in model.spec.angles.items() if name in model.states}
 
-    def function(rows: Rows, added: NDArray[np.bool_], failed: NDArray[np.bool_], centre: Floats) -> Floats:
+    def draw(rows: Rows, added: NDArray[np.bool_], failed: NDArray[np.bool_], centre: Floats) -> Floats:
+        """Draw a block's paths, with each angle within half a period of the stored mean, `centre`."""
         paths = draw_paths(model, stored_tracks(rows, added, model), rows.ids, count, seed)
         paths[failed] = np.nan
         for i, period in angles.items():
@@ -64,58 +66,65 @@ def sample_paths(result: xr.Dataset, count: int, seed: int = 0) -> xr.DataArray:
             paths[..., i] -= period * np.round((offset - wrap(offset, period)) / period)
         return paths
 
-    found = rerun.over_tracks(
-        function,
+    samples = rerun.apply_to_tracks(
+        draw,
         result,
-        (lookup.variable(result, "status") != 0) & lookup.variable(result, "time").notnull(),
+        (lookup.get_variable(result, "status") != 0) & lookup.get_variable(result, "time").notnull(),
         result[f"{stage}_mean"],
         sizes={"sample": count, "state": len(model.states)},
         what="paths",
-        at_once=max(_BLOCK_BYTES // path_bytes_per_row(model, count), 1),
+        block_rows=max(_BLOCK_BYTES // path_bytes_per_row(model, count), 1),
     ).assign_coords(state=list(model.states))
-    if "projection" in result and (places := position_states(model)):
-        found = found.assign_coords(_on_the_globe(found, places, lookup.text(result, "projection")))
-    return found.rename("path").assign_attrs(long_name="draw of the whole trajectory from the posterior")
+    if "projection" in result and (positions := position_states(model)):
+        samples = samples.assign_coords(
+            _geographic_coords(samples, positions, lookup.get_strings(result, "projection"))
+        )
+    return samples.rename("path").assign_attrs(long_name="draw of the whole trajectory from the posterior")
 
 
-def _check_room(result: xr.Dataset, model: Model, count: int) -> None:
-    """A lazy result need only have room for a chunk."""
-    observed = lookup.variable(result, "observed").variable
+def _check_memory(result: xr.Dataset, model: Model, count: int) -> None:
+    """Raise a `GmmfError` if `count` paths of the result, or of a chunk if it is lazy, exceed the memory."""
+    observed = lookup.get_variable(result, "observed").variable
     steps = observed.sizes[lookup.step_dim(result)]
     tracks = max(observed.chunksizes.get("trajectory", [observed.sizes.get("trajectory", 1)]))
     values = len(model.states) + len(POSITION) * ("projection" in result)
-    need = steps * (8 * tracks * count * values + path_bytes_per_row(model, count))
-    if not memory.fits(need):
+    size = steps * (8 * tracks * count * values + path_bytes_per_row(model, count))
+    if not memory.fits(size):
         raise GmmfError(
-            f"count: {count:,} paths of {tracks:,} × {steps:,} rows need {need // 10**9:,} GB of memory, of "
+            f"count: {count:,} paths of {tracks:,} × {steps:,} rows need {size // 10**9:,} GB of memory, of "
             f"{memory.limit() // 10**9:,} here. Lower it, or take fewer trajectories at a time, as "
             "result.chunk(trajectory=1) does."
         )
 
 
-def _on_the_globe(
-    paths: xr.DataArray, places: tuple[int, int], projections: xr.Variable
+def _geographic_coords(
+    paths: xr.DataArray, positions: tuple[int, int], projections: xr.Variable
 ) -> dict[str, xr.Variable]:
+    """Return the longitude and latitude of sampled paths, lazily if the paths are lazy.
+
+    `positions` holds the indices of the states east and north, and `projections` each trajectory's PROJ
+    string.
+    """
     from gmmf.tracks import projection
 
-    def degrees(east: Floats, north: Floats, maps: Any) -> tuple[Floats, Floats]:
-        found = np.full((2, *east.shape), np.nan)
-        for track, text in np.ndenumerate(np.broadcast_to(maps, east.shape[:-2])):
+    def to_degrees(east: Floats, north: Floats, proj_strings: Any) -> tuple[Floats, Floats]:
+        degrees = np.full((2, *east.shape), np.nan)
+        for track, text in np.ndenumerate(np.broadcast_to(proj_strings, east.shape[:-2])):
             if text:
-                found[:, *track] = projection.inverse(str(text), east[track], north[track])
-        return found[0], found[1]
+                degrees[:, *track] = projection.inverse(str(text), east[track], north[track])
+        return degrees[0], degrees[1]
 
-    core = [dim for dim in paths.dims if dim not in ("trajectory", "state")]
-    found = xr.apply_ufunc(
-        degrees,
-        *(paths.variable.isel(state=i) for i in places),
+    core_dims = [dim for dim in paths.dims if dim not in ("trajectory", "state")]
+    degrees = xr.apply_ufunc(
+        to_degrees,
+        *(paths.variable.isel(state=i) for i in positions),
         projections,
-        input_core_dims=[core, core, []],
-        output_core_dims=[core, core],
+        input_core_dims=[core_dims, core_dims, []],
+        output_core_dims=[core_dims, core_dims],
         dask="parallelized",
         output_dtypes=[float, float],
         keep_attrs=False,
     )
-    for axis, units in zip(found, ("degrees_east", "degrees_north"), strict=True):
+    for axis, units in zip(degrees, ("degrees_east", "degrees_north"), strict=True):
         axis.attrs = {"units": units}
-    return dict(zip(POSITION, found, strict=True))
+    return dict(zip(POSITION, degrees, strict=True))

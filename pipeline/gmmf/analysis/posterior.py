@@ -1,4 +1,4 @@
-"""Questions about a result's posterior, with labelled answers."""
+"""The accessor's methods on the posterior: densities, probabilities, quantiles, modes and samples."""
 
 from collections.abc import Hashable, Mapping
 from typing import Any
@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from gmmf.analysis import joint, lookup
 from gmmf.analysis.marginal import Marginal
-from gmmf.analysis.mixture import RowMixtures, check_posterior, has_posterior, over_rows
+from gmmf.analysis.mixture import RowMixtures, apply_to_mixtures, check_posterior, has_posterior
 from gmmf.array_types import Floats
 from gmmf.errors import GmmfError
 
@@ -41,17 +41,19 @@ def density(result: xr.Dataset, grid: Mapping[str, ArrayLike], *, stage: str | N
     if not isinstance(grid, Mapping) or len(grid) not in (1, 2):
         raise GmmfError('grid: give the values of one state or two, as in {"x": xs, "y": ys}.')
     lookup.check_names("state", grid, lookup.get_model(result).states)
-    axes = [_along(result, state, np.atleast_1d(values)) for state, values in grid.items()]
+    axes = [_label_values(result, state, np.atleast_1d(values)) for state, values in grid.items()]
     shape = [axis.size for axis in axes]
     points = np.stack(np.meshgrid(*(axis.values for axis in axes), indexing="ij"), axis=-1)
 
-    def function(mixture: RowMixtures) -> Floats:
+    def evaluate(mixture: RowMixtures) -> Floats:
         logs = joint.log_density(mixture, points.reshape(1, -1, len(axes)))
         return np.exp(logs).reshape(len(logs), *shape)
 
-    found = over_rows(function, result, stage, list(grid), sizes={axis.dims[0]: axis.size for axis in axes})
-    found = found.assign_coords({axis.dims[0]: axis[axis.dims[0]].variable for axis in axes})
-    return _named(found, "density", f"{stage} density of {' and '.join(grid)}")
+    densities = apply_to_mixtures(
+        evaluate, result, stage, list(grid), sizes={axis.dims[0]: axis.size for axis in axes}
+    )
+    densities = densities.assign_coords({axis.dims[0]: axis[axis.dims[0]].variable for axis in axes})
+    return _with_name(densities, "density", f"{stage} density of {' and '.join(grid)}")
 
 
 def cdf(result: xr.Dataset, state: str, values: ArrayLike, *, stage: str | None = None) -> xr.DataArray:
@@ -79,8 +81,8 @@ def cdf(result: xr.Dataset, state: str, values: ArrayLike, *, stage: str | None 
     array([0.  , 0.4 , 0.98])
     """
     stage = lookup.resolve_stage(result, stage)
-    found = _marginal(Marginal.cdf, result, stage, state, _along(result, state, values))
-    return _named(found, "cdf", f"{stage} distribution function of {state}")
+    probabilities = _apply_marginal(Marginal.cdf, result, stage, state, _label_values(result, state, values))
+    return _with_name(probabilities, "cdf", f"{stage} distribution function of {state}")
 
 
 def probability(
@@ -112,15 +114,15 @@ def probability(
     stage = lookup.resolve_stage(result, stage)
     if not all(isinstance(bound, xr.DataArray) or np.ndim(bound) == 0 for bound in (lower, upper)):
         raise GmmfError("a bound is a list. Give numbers, or DataArrays with named dimensions.")
-    bounds = [_along(result, state, bound) for bound in (lower, upper)]
+    bounds = [_label_values(result, state, bound) for bound in (lower, upper)]
     if not any(bound.ndim for bound in bounds):
         if state in lookup.get_model(result).spec.angles:
             if np.isinf(bounds[0]) != np.isinf(bounds[1]):
                 raise GmmfError(f"{state} is an angle, so its arc needs two ends. Give lower and upper.")
         elif bounds[0] > bounds[1]:
             raise GmmfError(f"lower ({float(lower):g}) is above upper ({float(upper):g}). Swap them.")
-    found = _marginal(Marginal.probability, result, stage, state, *xr.broadcast(*bounds))
-    return _named(found, "probability", f"{stage} probability that {state} lies in the interval")
+    probabilities = _apply_marginal(Marginal.probability, result, stage, state, *xr.broadcast(*bounds))
+    return _with_name(probabilities, "probability", f"{stage} probability that {state} lies in the interval")
 
 
 def quantile(result: xr.Dataset, q: ArrayLike, *, stage: str | None = None) -> xr.DataArray:
@@ -146,25 +148,28 @@ def quantile(result: xr.Dataset, q: ArrayLike, *, stage: str | None = None) -> x
     array([15.1, 16.2, 17.3])
     """
     stage = lookup.resolve_stage(result, stage)
-    return _named(
-        quantiles_of(result, lookup.get_model(result).states, q, stage), "value", f"{stage} quantile"
+    return _with_name(
+        state_quantiles(result, lookup.get_model(result).states, q, stage), "value", f"{stage} quantile"
     )
 
 
-def quantiles_of(result: xr.Dataset, states: Any, q: ArrayLike, stage: str) -> xr.DataArray:
-    levels = np.atleast_1d(_numbers("q", q))
+def state_quantiles(result: xr.Dataset, states: Any, q: ArrayLike, stage: str) -> xr.DataArray:
+    """Compute marginal quantiles of some states, along `state` and, if `q` is a list, `quantile`."""
+    levels = np.atleast_1d(_to_floats("q", q))
     if levels.ndim > 1 or not ((levels > 0) & (levels < 1)).all():
         raise GmmfError(
             f"q: {q!r:.60} will not do. Give probabilities between 0 and 1, such as [0.05, 0.95]."
         )
 
-    def function(mixture: RowMixtures) -> Floats:
+    def solve(mixture: RowMixtures) -> Floats:
         wanted = np.broadcast_to(levels, (len(mixture.weight), len(levels)))
         return np.stack([Marginal(mixture, i).quantile(wanted) for i in range(len(states))], axis=1)
 
-    found = over_rows(function, result, stage, states, sizes={"state": len(states), "quantile": len(levels)})
-    found = found.assign_coords(state=list(states), quantile=levels)
-    return found if np.ndim(q) else found.isel(quantile=0)
+    values = apply_to_mixtures(
+        solve, result, stage, states, sizes={"state": len(states), "quantile": len(levels)}
+    )
+    values = values.assign_coords(state=list(states), quantile=levels)
+    return values if np.ndim(q) else values.isel(quantile=0)
 
 
 def interval(result: xr.Dataset, level: float = 0.95, *, stage: str | None = None) -> xr.DataArray:
@@ -191,9 +196,9 @@ def interval(result: xr.Dataset, level: float = 0.95, *, stage: str | None = Non
     """
     lookup.check_level(level)
     stage = lookup.resolve_stage(result, stage)
-    found = quantile(result, [(1 - level) / 2, (1 + level) / 2], stage=stage)
-    found = found.rename(quantile="bound").assign_coords(bound=["lower", "upper"])
-    return _named(found, "interval", f"{stage} {100 * level:g}% credible interval")
+    bounds = quantile(result, [(1 - level) / 2, (1 + level) / 2], stage=stage)
+    bounds = bounds.rename(quantile="bound").assign_coords(bound=["lower", "upper"])
+    return _with_name(bounds, "interval", f"{stage} {100 * level:g}% credible interval")
 
 
 def modes(result: xr.Dataset, state: str, *, stage: str | None = None) -> xr.Dataset:
@@ -220,15 +225,17 @@ def modes(result: xr.Dataset, state: str, *, stage: str | None = None) -> xr.Dat
     """
     stage = lookup.resolve_stage(result, stage)
     slots = result.sizes.get("component", 1)
-    found = over_rows(
+    peaks = apply_to_mixtures(
         lambda mixture: Marginal(mixture, 0).modes(slots),
         result,
         stage,
         [state],
         sizes={"mode": slots, "_": 2},
     )
-    location = _named(found.isel(_=0), "location", f"mode of the {stage} density of {state}")
-    return xr.Dataset({"location": location.assign_attrs(_units(result, state)), "density": found.isel(_=1)})
+    location = _with_name(peaks.isel(_=0), "location", f"mode of the {stage} density of {state}")
+    return xr.Dataset(
+        {"location": location.assign_attrs(_units_attrs(result, state)), "density": peaks.isel(_=1)}
+    )
 
 
 def sample(result: xr.Dataset, count: int, *, seed: int = 0, stage: str | None = None) -> xr.DataArray:
@@ -258,21 +265,22 @@ def sample(result: xr.Dataset, count: int, *, seed: int = 0, stage: str | None =
     ('trajectory', 'step', 'sample', 'state')
     """
     stage = lookup.resolve_stage(result, stage)
-    lookup.check_draws(count, seed)
+    lookup.check_integer("count", count, 1)
+    lookup.check_integer("seed", seed, 0)
     states = lookup.get_model(result).states
-    numbers = xr.DataArray(0)
+    row_numbers = xr.DataArray(0)
     for dim, size in result[f"{stage}_mean"].sizes.items():
         if dim != "state":
-            numbers = numbers * size + xr.DataArray(np.arange(size), dims=[dim])
-    found = over_rows(
+            row_numbers = row_numbers * size + xr.DataArray(np.arange(size), dims=[dim])
+    draws = apply_to_mixtures(
         lambda mixture, rows: joint.draw(mixture, rows, count, seed),
         result,
         stage,
         states,
-        numbers,
+        row_numbers,
         sizes={"sample": count, "state": len(states)},
     )
-    return _named(found.assign_coords(state=list(states)), "draw", f"draw from the {stage} mixture")
+    return _with_name(draws.assign_coords(state=list(states)), "draw", f"draw from the {stage} mixture")
 
 
 def component_cov(result: xr.Dataset, *, stage: str | None = None) -> xr.DataArray:
@@ -299,17 +307,18 @@ def component_cov(result: xr.Dataset, *, stage: str | None = None) -> xr.DataArr
     check_posterior(result, stage)
     if f"{stage}_weight" in result:
         lookup.check_unsliced(result, "state", "state2")
-        factor = lookup.estimate(result, f"{stage}_component_sqrt_cov").rename(state="_").drop_vars("_")
-        found = xr.dot(factor.rename(state2="state"), factor, dim="_")
+        factor = lookup.get_float64(result, f"{stage}_component_sqrt_cov").rename(state="_").drop_vars("_")
+        cov = xr.dot(factor.rename(state2="state"), factor, dim="_")
     else:
-        found = lookup.estimate(result, f"{stage}_cov").expand_dims("component", axis=-3)
-    return _named(found.transpose(..., "state", "state2"), "component_cov", f"{stage} component covariance")
+        cov = lookup.get_float64(result, f"{stage}_cov").expand_dims("component", axis=-3)
+    return _with_name(cov.transpose(..., "state", "state2"), "component_cov", f"{stage} component covariance")
 
 
 def standard_deviation(result: xr.Dataset, stage: str) -> xr.DataArray:
+    """Return each state's standard deviation, from the diagonal of a stage's covariance."""
     lookup.check_unsliced(result, "state", "state2")
     diagonal = xr.Variable("state", np.arange(result.sizes["state"]))
-    cov = lookup.variable(result, f"{stage}_cov").drop_vars(["state", "state2"])
+    cov = lookup.get_variable(result, f"{stage}_cov").drop_vars(["state", "state2"])
     variance = cov.rename(state="_").isel(_=diagonal, state2=diagonal)
     return (variance.astype(float) ** 0.5).assign_coords(state=result["state"].variable)
 
@@ -342,55 +351,64 @@ def to_dataframe(result: xr.Dataset, *, level: float = 0.95, stage: str | None =
     stage = lookup.resolve_stage(result, stage)
     if "time" in result.dims:
         result = result.swap_dims(time="step").reset_coords("time").set_coords("time")
-    columns = {"mean": lookup.estimate(result, f"{stage}_mean"), "sd": standard_deviation(result, stage)}
+    columns = {"mean": lookup.get_float64(result, f"{stage}_mean"), "sd": standard_deviation(result, stage)}
     if has_posterior(result, stage):
         bounds = interval(result, level, stage=stage).compute()
         columns |= {name: bounds.sel(bound=name, drop=True) for name in ("lower", "upper")}
     optional = {"longitude": f"{stage}_longitude", "latitude": f"{stage}_latitude", "added": "added"}
     columns |= {name: result[source] for name, source in optional.items() if source in result.variables}
     order = [dim for dim in ("trajectory", "step", "state") if dim in result.dims]
-    sizes, time = {dim: result.sizes[dim] for dim in order}, lookup.variable(result, "time")
-    real = time.variable.notnull().set_dims(sizes).values
+    sizes, time = {dim: result.sizes[dim] for dim in order}, lookup.get_variable(result, "time")
+    has_time = time.variable.notnull().set_dims(sizes).values
     keys: dict[str, Any] = {}
     for key in ("trajectory", "step", "time", "state"):
-        if key in sizes:  # Labels are repeated by position, since pandas is slow to take in text.
+        if key in sizes:  # Labels are repeated by position, since pandas converts text slowly.
             labels = pd.Index(np.asarray(result.get_index(key)))
-            keys[key] = labels.take(xr.Variable(key, np.arange(sizes[key])).set_dims(sizes).values[real])
+            keys[key] = labels.take(xr.Variable(key, np.arange(sizes[key])).set_dims(sizes).values[has_time])
         elif key in result.coords or key == "time":
-            keys[key] = result[key].variable.set_dims(sizes).values[real]
+            keys[key] = result[key].variable.set_dims(sizes).values[has_time]
     frame = pd.DataFrame(
-        keys | {name: a.variable.set_dims(sizes).values[real] for name, a in columns.items()}
+        keys | {name: a.variable.set_dims(sizes).values[has_time] for name, a in columns.items()}
     )
     if "added" in frame:
         frame["added"] = frame["added"] == 1
     return frame
 
 
-def _marginal(method: Any, result: xr.Dataset, stage: str, state: str, *given: xr.DataArray) -> xr.DataArray:
-    rows = set(result[f"{stage}_mean"].dims) - {"state"}
-    sizes: dict[Hashable, int] = {dim: size for dim, size in given[0].sizes.items() if dim not in rows}
+def _apply_marginal(
+    method: Any, result: xr.Dataset, stage: str, state: str, *arguments: xr.DataArray
+) -> xr.DataArray:
+    """Apply a method of `Marginal` for one state to labelled `arguments`, of equal dimensions.
 
-    def function(mixture: RowMixtures, *values: Floats) -> Floats:
+    Those of their dimensions that are not the result's rows become dimensions of the output.
+    """
+    row_dims = set(result[f"{stage}_mean"].dims) - {"state"}
+    sizes: dict[Hashable, int] = {
+        dim: size for dim, size in arguments[0].sizes.items() if dim not in row_dims
+    }
+
+    def evaluate(mixture: RowMixtures, *values: Floats) -> Floats:
         flat = (value.reshape(len(value), -1) for value in values)
         return np.reshape(method(Marginal(mixture, 0), *flat), values[0].shape)
 
-    return over_rows(function, result, stage, [state], *given, sizes=sizes)
+    return apply_to_mixtures(evaluate, result, stage, [state], *arguments, sizes=sizes)
 
 
-def _along(result: xr.Dataset, state: str, values: Any) -> xr.DataArray:
-    """Values of a state; a list lies along a dimension named after it."""
+def _label_values(result: xr.Dataset, state: str, values: Any) -> xr.DataArray:
+    """Convert values of a state to a DataArray. A list lies along a dimension named after the state."""
     if isinstance(values, xr.DataArray):
         return values
-    numbers = _numbers(state, values)
+    numbers = _to_floats(state, values)
     if numbers.ndim > 1:
         raise GmmfError(f"{state}: the values have {numbers.ndim} dimensions. Give a flat list.")
     dim = f"{state}_value" if state in result.coords or state in result.dims else state
     if not numbers.ndim:
         return xr.DataArray(numbers)
-    return xr.DataArray(numbers, dims=[dim], coords={dim: (dim, numbers, _units(result, state))})
+    return xr.DataArray(numbers, dims=[dim], coords={dim: (dim, numbers, _units_attrs(result, state))})
 
 
-def _numbers(name: str, values: Any) -> Floats:
+def _to_floats(name: str, values: Any) -> Floats:
+    """Convert the argument called `name` to an array of floats, or raise a `GmmfError`."""
     try:
         if values is not None:
             return np.asarray(values, float)
@@ -399,10 +417,12 @@ def _numbers(name: str, values: Any) -> Floats:
     raise GmmfError(f"{name}: {values!r:.60} will not do. Give numbers.")
 
 
-def _units(result: xr.Dataset, state: str) -> dict[str, str]:
+def _units_attrs(result: xr.Dataset, state: str) -> dict[str, str]:
+    """Return the attributes that give a state's units, which are empty if it has none."""
     units = lookup.get_units(lookup.get_model(result), state)
     return {"units": units} if units else {}
 
 
-def _named(array: xr.DataArray, name: str, long_name: str) -> xr.DataArray:
+def _with_name(array: xr.DataArray, name: str, long_name: str) -> xr.DataArray:
+    """Rename an array, and replace its attributes with a `long_name`."""
     return array.rename(name).drop_attrs(deep=False).assign_attrs(long_name=long_name)

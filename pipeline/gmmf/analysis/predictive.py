@@ -16,14 +16,14 @@ from gmmf.analysis.conditional_distributions import (
 from gmmf.analysis.marginal import Marginal
 from gmmf.analysis.mixture import (
     RowMixtures,
+    apply_by_size,
+    build_mixtures,
     check_components,
     check_posterior,
-    factor_of,
-    in_batches,
-    rounding_of,
+    get_mixture_variables,
     wrap,
 )
-from gmmf.analysis.roots import Index, roots
+from gmmf.analysis.roots import Index, find_roots
 from gmmf.array_types import Floats
 from gmmf.engine.replay.draws import measurement_arguments
 from gmmf.engine.replay.prediction import predicted_mixtures
@@ -76,7 +76,12 @@ def predictive(
 
     def function(rows: Rows, added: NDArray[np.bool_], chosen: NDArray[np.bool_], *held: Floats) -> Floats:
         tracks = stored_tracks(rows, added, model)
-        weight, mean, factor, modes = _mixtures(*held) if held else predicted_mixtures(model, tracks)
+        if held:
+            padded = build_mixtures(*held)
+            modes = np.zeros(padded.weight.shape, np.int64)
+        else:
+            weight, mean, factor, modes = predicted_mixtures(model, tracks)
+            padded = build_mixtures(mean[:, 0], weight, mean, factor)
         tracks = with_sensor_gaps(tracks)
 
         def summarise(mixture: RowMixtures, at: Index) -> Floats:
@@ -86,13 +91,13 @@ def predictive(
                 each = [_summary(model, k, arguments, mixture, chances, q) for k in range(shape[0])]
             return np.stack(each, axis=1)
 
-        padded = RowMixtures(weight * chosen[:, None], mean, factor, mean[:, 0], np.zeros(len(model.states)))
+        padded = padded._replace(weight=padded.weight * chosen[:, None])
         terms = sum(1 if is_exact(model, m.component) else cubature.POINTS for m in model.measurement.members)
-        return in_batches(summarise, padded, [np.arange(len(weight))], shape, cost=2 * terms)
+        return apply_by_size(summarise, padded, [np.arange(len(chosen))], shape, cost=2 * terms)
 
-    wanted = lookup.variable(result, "time").notnull() if wanted is None else wanted
+    wanted = lookup.get_variable(result, "time").notnull() if wanted is None else wanted
     sizes: Any = dict(zip(("observation", "summary"), shape, strict=True))
-    found = rerun.over_tracks(function, result, wanted, *stored, sizes=sizes, what="predictions")
+    found = rerun.apply_to_tracks(function, result, wanted, *stored, sizes=sizes, what="predictions")
     return found.assign_coords(observation=list(model.observations))
 
 
@@ -105,20 +110,7 @@ def _stored(result: xr.Dataset, model: Model, stage: str) -> list[xr.DataArray]:
     lookup.check_unsliced(result, "state", "state2")
     check_posterior(result, stage)
     check_components(result, stage)
-    names = (
-        ("weight", "component_mean", "component_sqrt_cov") if f"{stage}_weight" in result else ("mean", "cov")
-    )
-    order = (..., "component", "state", "state2")
-    return [lookup.variable(result, f"{stage}_{n}").transpose(*order, missing_dims="ignore") for n in names]
-
-
-def _mixtures(*held: Floats) -> tuple[Floats, Floats, Floats, NDArray[np.int64]]:
-    """As `predicted_mixtures` gives them, from stored components or moments."""
-    if len(held) == 2:
-        mean, factor = held[0][:, None], factor_of(held[1].astype(float), rounding_of(held[1]))[:, None]
-        held = np.where(np.isnan(mean[..., 0]), 0.0, 1.0), mean, factor
-    weight, mean, factor = (np.asarray(array, float) for array in held)
-    return weight, mean, factor, np.zeros(weight.shape, np.int64)
+    return get_mixture_variables(result, stage)
 
 
 def _chances(model: Model, arguments: list[Any], modes: NDArray[np.int64]) -> Floats:
@@ -206,7 +198,7 @@ def _least_whole(
 
 def _least(laws: list[ConditionalDistribution], at: Index, q: float, low: Floats, high: Floats) -> Floats:
     """The least value whose cdf reaches q, exactly so where that is at a jump."""
-    found = roots(lambda y, i: _cdf(laws, y, at[i]) - q, low, high)
+    found = find_roots(lambda y, i: _cdf(laws, y, at[i]) - q, low, high)
     for y in np.concatenate([np.round(found)[:, None], *(law.jumps()[at] for law in laws)], axis=1).T:
         if np.isfinite(y).any():
             found = np.where(

@@ -76,7 +76,7 @@ def _columns(piece: xr.Dataset, stage: str) -> dict[str, xr.DataArray]:
         by_state |= {bound: bounds.sel(bound=bound) for bound in ("lower", "upper")}
     for state in model.states:
         found |= {f"{state}_{name}": array.sel(state=state) for name, array in by_state.items()}
-    observed = lookup.variable(piece, "observed")
+    observed = lookup.get_variable(piece, "observed")
     found |= {
         f"{axis}_observed": piece[f"observed_{axis}"] for axis in POSITION if f"observed_{axis}" in piece
     }

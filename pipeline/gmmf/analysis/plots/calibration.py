@@ -70,7 +70,7 @@ def plot_autocorrelation(
     >>> ax = result.gmmf.plot_autocorrelation(lags=10)
     >>> ax.figure.savefig("autocorrelation.png")
     """
-    diagnostics.check_lags(lags)
+    lookup.check_integer("lags", lags, 1)
     products = lagged(_residuals(result, trajectory), lags)
     canvas = AxesCanvas(ax, (5.5, 3.6))
     draw_autocorrelation(canvas, products, lookup.get_model(result).observations)
@@ -78,7 +78,7 @@ def plot_autocorrelation(
 
 
 def _residuals(result: xr.Dataset, trajectory: Any) -> Floats:
-    chosen = result if trajectory is None else lookup.select(result, trajectory)
+    chosen = result if trajectory is None else lookup.select_trajectory(result, trajectory)
     return by_observation(diagnostics.residuals(chosen))
 
 
@@ -111,7 +111,7 @@ def draw_histogram(canvas: Canvas, counts: Floats, names: Sequence[str]) -> None
 
 def draw_autocorrelation(canvas: Canvas, products: Floats, names: Sequence[str]) -> None:
     sums, pairs = products
-    for name, each in zip(names, diagnostics.correlation_of(sums, pairs), strict=True):
+    for name, each in zip(names, diagnostics.normalise_products(sums, pairs), strict=True):
         canvas.plot(np.arange(1, len(each) + 1), each, "o-", ms=3, lw=1, label=name)
     totals = pairs[:, 0]
     _expected(canvas, 0, 1 / totals[totals > 0].min() if totals.any() else 0)

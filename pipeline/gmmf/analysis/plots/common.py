@@ -33,7 +33,7 @@ def time_axis(canvas: Canvas, track: xr.Dataset) -> None:
 
 def loaded(part: xr.Dataset) -> xr.Dataset:
     """In memory and in double precision, with its axes in the order of the file."""
-    return lookup.in_double(part.compute()).transpose(
+    return lookup.to_float64(part.compute()).transpose(
         "time", "component", "state", "state2", ..., missing_dims="ignore"
     )
 

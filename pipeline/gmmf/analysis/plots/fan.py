@@ -27,7 +27,7 @@ class Fan(NamedTuple):
 
 def forecast_fan(track: xr.Dataset, observation: str, stage: str, level: float) -> Fan | None:
     """Of the rows after the last of the data. None if there are none, or if their law cannot be had."""
-    model, real = lookup.get_model(track), np.flatnonzero(lookup.real_rows(track).values)
+    model, real = lookup.get_model(track), np.flatnonzero(lookup.is_data_row(track).values)
     rows = track.sizes["time"]
     if not len(real) or real[-1] == rows - 1 or "length" not in track:
         return None

@@ -58,7 +58,7 @@ def new_figure(width: float, height: float) -> Any:
 
 
 def trajectory_figure(result: xr.Dataset, trajectory: Any, *, truth: Any = None) -> Any:
-    track, series, _ = plots_of(lookup.select(result, trajectory), truth)
+    track, series, _ = plots_of(lookup.select_trajectory(result, trajectory), truth)
     picture = new_figure(12, 1 + 2.2 * len(series))
     grid = picture.add_gridspec(len(series), 2 if track else 1, width_ratios=[1, 1.4] if track else None)
     if track:

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from gmmf.analysis import lookup
-from gmmf.analysis.mixture import factor_of, wrap
+from gmmf.analysis.mixture import semidefinite_cholesky, wrap
 from gmmf.analysis.plots import common
 from gmmf.analysis.plots.canvas import ESTIMATE, OUTLIER, TRUTH, Canvas
 from gmmf.analysis.plots.drawing import Axes, AxesCanvas
@@ -155,7 +155,7 @@ def components(rows: xr.Dataset, stage: str, states: list[str]) -> list[list[tup
     at = [lookup.get_model(rows).states.index(state) for state in states]
     if f"{stage}_weight" not in rows:
         means, covs = rows[f"{stage}_mean"].values[..., at], rows[f"{stage}_cov"].values[..., at, :][..., at]
-        weights, factors = np.ones((*means.shape[:-1], 1)), factor_of(covs)
+        weights, factors = np.ones((*means.shape[:-1], 1)), semidefinite_cholesky(covs)
     else:
         weights = rows[f"{stage}_weight"].values
         means, factors = (rows[f"{stage}_component_{name}"].values[..., at] for name in ("mean", "sqrt_cov"))

@@ -301,7 +301,7 @@ class _Series:
         """(level, lower or upper, row)"""
         q = np.array([[1 - level, 1 + level] for level in levels]) / 2
         if has_posterior(self.track, self.stage):
-            ends = posterior.quantiles_of(self.track, [self.state], q.ravel(), self.stage).values[:, 0].T
+            ends = posterior.state_quantiles(self.track, [self.state], q.ravel(), self.stage).values[:, 0].T
             return ends.reshape(*q.shape, -1) + self.mean - self.stored_mean
         sd = posterior.standard_deviation(self.track, self.stage).sel(state=self.state).values
         return self.mean + scipy.special.ndtri(q)[..., None] * sd
@@ -362,7 +362,9 @@ def _gaps(time: NDArray[Any]) -> NDArray[np.intp]:
 
 def with_truth(result: xr.Dataset, trajectory: Any, truth: Any) -> xr.Dataset:
     """One trajectory, with `truth` among its variables if there is any."""
-    one = lookup.select(result, trajectory)
+    one = lookup.select_trajectory(result, trajectory)
     if truth is None:
         return one
-    return one.assign(truth=metrics.lined_up(truth, one).reset_coords(drop=True).reindex(state=one["state"]))
+    return one.assign(
+        truth=metrics.align_truth(truth, one).reset_coords(drop=True).reindex(state=one["state"])
+    )

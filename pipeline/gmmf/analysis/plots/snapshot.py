@@ -63,7 +63,7 @@ def plot_mixture(
     lookup.check_unsliced(result, "state", "state2")
     check_posterior(result, stage)
     check_components(result, stage)
-    row = _row(lookup.select(result, trajectory), step)
+    row = _row(lookup.select_trajectory(result, trajectory), step)
     centre = row[f"{stage}_mean"].sel(state=states).values
     if np.isnan(centre).any():
         raise GmmfError(
@@ -72,7 +72,7 @@ def plot_mixture(
     periods = np.array([model.spec.angles.get(state, 0.0) for state in states])
     parts = [(w, centre + wrap(m - centre, periods), u) for w, m, u in components(row, stage, states)[0]]
     tail = 1e-3 if y is None else 2e-3
-    ends = posterior.quantiles_of(row, states, [tail, 1 - tail], stage).values
+    ends = posterior.state_quantiles(row, states, [tail, 1 - tail], stage).values
     margin = np.where(np.ptp(ends, axis=1) > 0, 0.1 * np.ptp(ends, axis=1), 1.0)
     grids = np.linspace(ends[:, 0] - margin, ends[:, 1] + margin, 600 if y is None else 160).T
     ax = drawing.ensure_axes(ax, (6.5, 4 if y is None else 5))

@@ -22,7 +22,7 @@ FAILURES_LISTED = 200
 
 def content(result: xr.Dataset) -> dict[str, Any]:
     for name in ("time", "length", "status", "message", "observed", "log_likelihood"):
-        lookup.variable(result, name)
+        lookup.get_variable(result, name)
     if not result.sizes.get("trajectory") or not result.sizes.get("step"):
         raise GmmfError(
             "a report needs trajectories and steps, and this result has none. Give a whole one, with rows."

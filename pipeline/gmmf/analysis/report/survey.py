@@ -72,12 +72,12 @@ def survey(result: xr.Dataset) -> Survey:
         found.products += calibration.lagged(values, LAGS)
         mixed = model.allows_outliers and stage != "predicted"
         columns = {
-            "rows": lookup.real_rows(block),
+            "rows": lookup.is_data_row(block),
             "values": block["observed"].notnull().sum("observation"),
             "log_likelihood": block["log_likelihood"],
-            "outliers": diagnostics.outliers(block) if mixed else diagnostics.extreme(residuals),
+            "outliers": diagnostics.outliers(block) if mixed else diagnostics.is_extreme(residuals),
             "costly": diagnostics.costly_merges(block),
-            "components": block[f"{stage}_count"].where(lookup.real_rows(block)),
+            "components": block[f"{stage}_count"].where(lookup.is_data_row(block)),
         }
         part = pd.DataFrame({name: column.sum("step").values for name, column in columns.items()})
         parts.append(part.assign(distance=_distance_from_uniform(np.concatenate(values, axis=-1))))
@@ -88,7 +88,7 @@ def survey(result: xr.Dataset) -> Survey:
 
 
 def _times(block: xr.Dataset) -> Rows:
-    real, time = lookup.real_rows(block).values, block["time"].values
+    real, time = lookup.is_data_row(block).values, block["time"].values
     time = time.astype("M8[ns]" if time.dtype.kind == "M" else float)
     return Rows(block["trajectory"].values, offsets_of(real.sum(axis=1)), time[real], {})
 
