@@ -4,7 +4,6 @@ It is one array of (field, component), so that a field of neighbouring component
 """
 
 from itertools import accumulate
-from typing import Any
 
 from gmmf.kernels.compiler.sizes import D, N, P, largest
 
@@ -23,10 +22,10 @@ FACTOR = MEAN + N  # the upper triangular U with cov = U'U, by rows
 MODE_BASE = 128
 """A mode is (last process component + 1) + MODE_BASE * (last measurement component + 1); 0 is "none yet"."""
 
-_ends: list[Any] = []
+_ends: list[int] = []
 
 
-def _scratch(*sizes: Any) -> list[Any]:
+def _scratch(*sizes: int) -> list[int]:
     """Fields of these sizes for one use. All uses share one room, so no two may hold a mixture at once."""
     *starts, end = accumulate(sizes, initial=FACTOR + N * N)
     _ends.append(end)

@@ -1,7 +1,6 @@
 """The one triangularisation under every covariance factor."""
 
 import math
-from typing import Any
 
 from gmmf.kernels.compiler.lanes import Lanes, Tile, any_lane, broadcast, lane_sum, narrow_like, select, sqrt
 from gmmf.kernels.compiler.sizes import UNROLLED
@@ -10,6 +9,7 @@ from gmmf.kernels.compiler.translation import inlined, routine
 ROUNDING = 2e-14
 """A column that shrinks by more than this factor is taken to depend on those before it, where that may be."""
 _UNDERFLOW = 1e-290
+_Sums = tuple[Lanes, Lanes, Lanes, Lanes]
 
 
 @inlined
@@ -138,7 +138,7 @@ def _remove_from_four(a: Tile, r: Tile, k: int, j: int, rows: int, divisor: Lane
 
 
 @inlined
-def _add_products(a: Tile, k: int, j: int, i: int, sums: Any) -> Any:
+def _add_products(a: Tile, k: int, j: int, i: int, sums: _Sums) -> _Sums:
     x, (s, t, u, v) = a[i, k], sums
     return s + x * a[i, j], t + x * a[i, j + 1], u + x * a[i, j + 2], v + x * a[i, j + 3]
 

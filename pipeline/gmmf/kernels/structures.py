@@ -5,7 +5,6 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from gmmf.array_types import Floats, Integers, ShortIntegers
-from gmmf.kernels.compiler.packing import constant
 
 Mixture = Annotated[Floats, "field, component"]
 """One that is being worked on. `fields` describes it."""
@@ -166,7 +165,7 @@ class Reductions(NamedTuple):
     """The OWNER of each component that went into the first, and into the second. May have no entries."""
 
 
-_NO_COMPONENTS = constant(Components(*(np.empty((0,) * dimensions) for dimensions in (2, 3, 4, 2))))
+_NO_COMPONENTS = Components(*(np.empty((0,) * dimensions) for dimensions in (2, 3, 4, 2)))
 NO_STATE = State(np.empty(0, np.int64), _NO_COMPONENTS, np.empty(0), np.empty((0, 0)))
 
 

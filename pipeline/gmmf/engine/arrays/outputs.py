@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gmmf.kernels.compiler.packing import constant
 from gmmf.kernels.cusum import MONITOR_SIZE
 from gmmf.kernels.structures import NO_STATE, CheckpointBuffers, Components, History, Results, Stage
 from gmmf.model import Model, cache_per_model
@@ -27,9 +26,9 @@ def new_stage(arrays: dict[str, NDArray[Any]]) -> Stage:
     return Stage._make([*map(array, _BY_ROW), components])
 
 
-NO_STAGE = constant(new_stage({}))
-_NO_HISTORY = constant(History(0, NO_STATE))
-_NOTHING_KEPT = constant(CheckpointBuffers(np.empty(0, np.int64), NO_STATE, np.empty((0, 0))))
+NO_STAGE = new_stage({})
+_NO_HISTORY = History(0, NO_STATE)
+_NOTHING_KEPT = CheckpointBuffers(np.empty(0, np.int64), NO_STATE, np.empty((0, 0)))
 
 
 def minimal_results(rows: int, tracks: int) -> Results:

@@ -75,7 +75,8 @@ def reduce_batched(
     A lane with fewer components than another is filled up with weightless copies of its first.
     """
     size = _load_components(source, slots, reducer.pool)
-    most, spent, unsound = _greatest(size), broadcast(0.0), size < 0.0
+    most, spent = _greatest(size), broadcast(0.0)
+    unsound: Mask = size < 0.0
     wanted = merging & (size > (limits.min_components if limits.threshold > 0 else limits.max_components))
     if any_lane(wanted):
         spent, unsound = _choose_merges(reducer, size, limits, wanted)
@@ -116,7 +117,8 @@ def _choose_merges(
     """Return their total cost, and the lanes that are or become too ill conditioned for haste."""
     most = _greatest(size)
     # A cost is tagged with row * base + column, in as many bits as `reduce.cost_table` takes for it.
-    unsound, base = size < 0.0, broadcast(4.0)
+    unsound: Mask = size < 0.0
+    base = broadcast(4.0)
     for s in range(most):
         unsound = unsound | (summarise(reducer, s * WIDTH) & wanted & (size > s))
         base = select((size > s) & (base == s), 2.0 * base, base)

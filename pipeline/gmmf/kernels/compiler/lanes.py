@@ -7,7 +7,7 @@ small factorisations by itself, so the vectors are explicit. `sqrt`, `select` an
 import operator
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 from llvmlite import ir
 from numba import types
@@ -18,9 +18,19 @@ from numba.extending import lower_builtin, lower_cast, models, register_model, t
 from gmmf.kernels.compiler.sizes import WIDTH
 from gmmf.kernels.compiler.translation import intrinsic
 
-Lanes = Any
-Mask = Any
-Tile = Any
+Lanes = float
+"""A float in each lane. mypy sees one float, since a number is broadcast wherever it meets lanes."""
+Mask = int
+"""A boolean in each lane. mypy sees an int, since that is what it takes `~` of a boolean to give."""
+
+
+class Tile(Protocol):
+    """A small array of lanes or of floats, indexed by (row, column) or by flat position."""
+
+    def __getitem__(self, index: int | tuple[int, int], /) -> Lanes: ...
+
+    def __setitem__(self, index: int | tuple[int, int], value: Lanes, /) -> None: ...
+
 
 _DOUBLE, _INT32, _INT64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
 _VECTOR, _BITS = ir.VectorType(_DOUBLE, WIDTH), ir.VectorType(_INT64, WIDTH)
@@ -124,7 +134,7 @@ _define(operator.or_, (MASK, MASK), MASK, lambda builder, a, b: builder.or_(a, b
 _define(operator.invert, (MASK,), MASK, lambda builder, a: builder.xor(a, ir.Constant(a.type, [1] * WIDTH)))
 
 
-def _elementwise(name: str) -> Any:
+def _elementwise(name: str) -> Callable[[Lanes], Lanes]:
     @intrinsic
     def function(typing: Any, x: Any) -> Any:
         kind = LANES if x == LANES else types.float64
@@ -186,7 +196,7 @@ def lane_range(typing: Any, start: Any) -> Any:
     return LANES(LANES), lambda _, builder, __, values: builder.fadd(values[0], steps)
 
 
-def _across(combine: Callable[..., Any]) -> Any:
+def _across(combine: Callable[..., Any]) -> Callable[[Lanes], float]:
     @intrinsic
     def function(typing: Any, x: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:

@@ -1,6 +1,7 @@
 """Where lanes are kept: tiles on the stack, and the rows of two-dimensional arrays."""
 
 import operator
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
@@ -10,11 +11,12 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 
 from gmmf.kernels.compiler.arguments import WORD, emit_size
 from gmmf.kernels.compiler.checking import check_index
-from gmmf.kernels.compiler.lanes import LANES
+from gmmf.kernels.compiler.lanes import LANES, Tile
 from gmmf.kernels.compiler.sizes import WIDTH
 from gmmf.kernels.compiler.translation import intrinsic
 
-Batched = Any
+Batched = Tile
+"""A two-dimensional array seen through `batched`. It is indexed as a tile is."""
 _INDEX = types.int64
 
 
@@ -35,8 +37,8 @@ class _TileModel(models.StructModel):
         super().__init__(manager, kind, [("first", types.CPointer(kind.element)), ("count", _INDEX)])
 
 
-def _allocator(element: Any) -> Any:
-    @intrinsic(prefer_literal=True)
+def _allocator(element: Any) -> Callable[[int, int], Tile]:
+    @intrinsic
     def allocate(typing: Any, rows: Any, columns: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             item = context.get_value_type(element)
@@ -128,7 +130,7 @@ def store(typing: Any, array: Any, row: Any, at: Any, value: Any) -> Any:
     return types.none(array, _INDEX, _INDEX, LANES), emit
 
 
-@intrinsic(prefer_literal=True)
+@intrinsic
 def row_as_tile(typing: Any, array: Any, row: Any, rows: Any, columns: Any) -> Any:
     """An aligned array[row] as a tile of that size, whose cells lie at constant offsets."""
 

@@ -7,7 +7,7 @@ import ctypes
 import struct
 from collections.abc import Callable
 from functools import cache
-from typing import Any, NamedTuple, TypeVar, get_args, get_type_hints
+from typing import Any, NamedTuple, get_args, get_type_hints
 
 import numpy as np
 
@@ -20,8 +20,6 @@ _start_of = (ctypes.c_char * 0).from_buffer
 _SPARE = np.zeros(64)
 _NOWHERE = _SPARE.ctypes.data
 """The address of every empty array, which most of those in a call are."""
-_constants: dict[int, tuple[Any, list[Any]]] = {}
-_Tuple = TypeVar("_Tuple")
 _DTYPES: dict[Any, type] = {Floats: np.float64, Integers: np.int64, ShortIntegers: np.int16}
 """The arrays that a kernel can take. How numpy spells the type inside its hints differs between versions."""
 
@@ -66,14 +64,6 @@ class Packed:
         self.words = _packer(kind)(*words)
 
 
-def constant(value: _Tuple) -> _Tuple:
-    """Note the words of a tuple that is kept for good, and that most calls pass within another."""
-    words: list[Any] = []
-    _add_words(type(value), value, words)
-    _constants[id(value)] = value, words
-    return value
-
-
 @cache
 def _packer(kind: Any) -> Callable[..., bytes]:
     return struct.Struct(codes(kind)).pack
@@ -97,8 +87,6 @@ def _add_words(owner: Any, value: Any, words: list[Any]) -> None:
                 raise TypeError(f"{owner.__name__}.{name} must be a writable C array of {kind}.")
             words.append(ctypes.addressof(_start_of(held)) if held.size else _NOWHERE)
             words += shape
-        elif known := _constants.get(id(held)):
-            words += known[1]
         elif isinstance(held, tuple):
             _add_words(kind, held, words)
         else:

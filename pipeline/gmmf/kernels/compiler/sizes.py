@@ -8,7 +8,7 @@ import operator
 import os
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 WIDE = 8
 """Tracks whose mixtures are filtered at once. More lanes pay only where there is a track for each."""
@@ -52,7 +52,12 @@ class Size:
         return f"{self.operation}{self.operands or ''}"
 
 
-def largest(*sizes: Any) -> Any:
+def _symbol(name: str) -> int:
+    """Return the `Size` that reads a global. mypy sees the integer that it is within a kernel."""
+    return cast(int, Size(name))
+
+
+def largest(*sizes: Any) -> int:
     return reduce(lambda a, b: Size("max", (a, b)), sizes)
 
 
@@ -64,13 +69,13 @@ def value_of(size: Any, shape: Shape) -> int:
     return _OPERATIONS[size.operation](*(value_of(operand, shape) for operand in size.operands))
 
 
-N: Any = Size("states")
-P: Any = Size("observations")
-NONLINEAR: Any = Size("nonlinear")
-INTEGRATING: Any = Size("integrated")
-CHECKING: Any = Size("checking")
+N = _symbol("states")
+P = _symbol("observations")
+NONLINEAR = _symbol("nonlinear")
+INTEGRATING = _symbol("integrated")
+CHECKING = _symbol("checking")
 """Whether indices are checked."""
-UNROLLED: Any = Size("unrolled")
+UNROLLED = _symbol("unrolled")
 """The most columns for which loops unroll: none in general code. Beyond that, other loops are faster."""
 D = largest(N, P)
 """Room for the outputs of either the process or the measurement."""

@@ -7,8 +7,8 @@ once for each helper. That reaches into its compiler, so a translation fails if 
 
 import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import cache, partial
-from typing import Any
+from functools import cache
+from typing import Any, Concatenate, ParamSpec, TypeVar, cast
 
 import numba.extending
 from llvmlite import binding, ir
@@ -20,11 +20,10 @@ from gmmf.kernels.compiler.arguments import WORD, numba_type, unpack
 from gmmf.kernels.compiler.checking import arrays_checked_alike, check_call
 from gmmf.kernels.compiler.numba_patches import Pipeline, indices_from_the_start, remembered_typing
 from gmmf.kernels.compiler.packing import BAD_INDEX, is_tuple
-from gmmf.kernels.compiler.sizes import CHECKING, global_name
+from gmmf.kernels.compiler.sizes import global_name
 
-intrinsic: Any = numba.extending.intrinsic
-"""For functions that emit LLVM themselves. Callers leave out their first argument."""
-
+_Parameters = ParamSpec("_Parameters")
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 _NUMBAS = ("_ZN", "numba", "NRT", "Py")
 _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
@@ -91,18 +90,35 @@ def _as_intrinsic(typer: Any, function: Callable[..., Any]) -> Any:
     return intrinsic(typer)
 
 
-routine: Any = partial(_helper, forceinline=False)
-inlined: Any = partial(_helper, forceinline=True)
-"""For small helpers, whose loops unroll once their sizes are known."""
-in_callers_frame: Any = numba.njit(inline="always", **_OPTIONS)
-"""For functions that return tiles."""
+def routine(function: _Function) -> _Function:
+    """Mark a function as kernel code, which only other kernel code can call."""
+    return _helper(function, forceinline=False)
+
+
+def inlined(function: _Function) -> _Function:
+    """Mark a small function as kernel code that LLVM always inlines, so that its loops can unroll."""
+    return _helper(function, forceinline=True)
+
+
+def in_callers_frame(function: _Function) -> _Function:
+    """Mark kernel code that returns tiles. numba inlines it, so that they lie on the caller's stack."""
+    return numba.njit(inline="always", **_OPTIONS)(function)
+
+
+def intrinsic(typer: Callable[Concatenate[Any, _Parameters], Any]) -> Callable[_Parameters, Any]:
+    """Make a kernel function that emits LLVM's IR itself.
+
+    `typer` takes numba's typing context and then the numba type of each argument. It returns the call's
+    signature, and a function that emits the call. Callers leave out the typing context.
+    """
+    return cast(Any, numba.extending.intrinsic(typer))
 
 
 _postponed: list[tuple[Any, Any]] = []
 """The routines, with their signatures, to which `integrating` has emitted calls."""
 
 
-def integrating(function: Callable[..., Any]) -> Any:
+def integrating(function: _Function) -> _Function:
     """A routine that only code under `if INTEGRATING` calls. It returns an integer, or nothing.
 
     It is called by a name that each translation defines. So its callers' IR serves those that leave it out.
@@ -151,7 +167,7 @@ def translate(kernels: Mapping[str, tuple[Any, Sequence[type]]], *, integrates: 
     context = registry.cpu_target.target_context
     entries = context.create_module("gmmf")
     if not checks:
-        cgutils.global_constant(entries, global_name(CHECKING.operation), WORD(0), linkage="weak_odr")
+        cgutils.global_constant(entries, global_name("checking"), WORD(0), linkage="weak_odr")
     with global_compiler_lock, remembered_typing(), indices_from_the_start(), arrays_checked_alike():
         try:
             libraries = [_add_entry(context, entries, name, *kernel) for name, kernel in kernels.items()]

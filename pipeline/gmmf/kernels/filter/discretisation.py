@@ -74,7 +74,7 @@ def _sum_series(rates: Tile, h: Lanes, most: int, change: Tile, rows: Tile) -> t
         for j in range(N):
             term[i, j], change[i, j] = 1.0 if i == j else 0.0, 0.0
             term[i, NOISE + j] = rates[j, NOISE + i]
-    going = h >= 0.0
+    going: Mask = h >= 0.0
     for k in range(most):
         scale = h * _RECIPROCALS[k]
         for i in range(N):

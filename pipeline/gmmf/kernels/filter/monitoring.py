@@ -8,7 +8,6 @@ The charts on the data ask how much better a rival would have foretold the row t
 """
 
 import math
-from typing import Any
 
 from gmmf.array_types import Floats
 from gmmf.kernels.arithmetic import exp, log, square
@@ -48,7 +47,7 @@ from gmmf.kernels.limits import NORMALS
 from gmmf.kernels.mixture import count
 from gmmf.kernels.structures import CompiledNoise, ReductionLimits, System, Workspace
 
-Monitor = Any
+Monitor = Floats | Tile
 """One track's cells, or a tile with a track in each lane."""
 _ODDS, _WIDER = 6.0, 3.0
 _SHRINK, _LOG_WIDER = 0.5 * (1 - 1 / _WIDER**2), math.log(_WIDER)

@@ -53,7 +53,8 @@ def summarise(reducer: Reducer, at: int) -> Mask:
     """Summarise the group that starts at `at`. Return the lanes that are ill conditioned."""
     x, summary = new_gaussian(), summary_at(reducer, at)
     _start_summary(reducer.pool, at, x, summary)
-    determinant, poor = 1.0, x.mean[0] > math.inf
+    determinant = 1.0
+    poor: Mask = x.mean[0] > math.inf
     for k in range(N):
         for m in range(N):
             if m >= k:
@@ -148,7 +149,7 @@ def complete_summary(reducer: Reducer, own: Tile) -> Mask:
             if m >= k:
                 matrix[k, m] = own[SUMMARY_MATRIX + k * N + m]
     own[SUMMARY_LOG_DETERMINANT] = log(_determinant(matrix, 1.0 / own[SUMMARY_WEIGHT], 0.0, d))
-    poor = d[0] > math.inf
+    poor: Mask = d[0] > math.inf
     for k in range(N):
         poor = poor | _is_poor(reducer, own[SUMMARY_WEIGHT], matrix[k, k], own[SUMMARY_MATRIX + k * N + k])
     return poor
