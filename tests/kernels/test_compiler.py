@@ -90,7 +90,7 @@ def test_numba_still_has_the_passes_that_we_leave_out_and_asks_us_for_types(monk
         type(typing), "resolve_function_type", lambda *given: asked.append(given[1:3]) or resolve(*given)
     )
     translated(lambda i: i * i * i * i * i)
-    assert names >= numba_patches.NEEDLESS_PASSES
+    assert names >= numba_patches.SKIPPED_PASSES
     assert sum(getattr(function, "typing_key", None) is operator.mul for function, _ in asked) == 1
 
 

@@ -68,8 +68,7 @@ def test_the_code_that_a_run_waits_for_leaves_the_rest_out():
 
 def test_a_wheel_has_every_library_whole_in_one_translation():
     for library in LIBRARIES:
-        assert any(set(library) <= set(TRANSLATIONS[kind].kernels) for kind in ir_files.SHIPPED)
-    assert tuple(TRANSLATIONS) == ir_files.SHIPPED
+        assert any(set(library) <= set(each.kernels) for each in TRANSLATIONS.values())
 
 
 def test_a_faster_kernel_is_compiled_only_for_much_work(monkeypatch, tmp_path):

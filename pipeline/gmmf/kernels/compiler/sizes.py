@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, cast
 
 WIDE = 8
 """Tracks whose mixtures are filtered at once. More lanes pay only where there is a track for each."""
-WIDTH = WIDE if os.environ.get("GMMF_TRANSLATION") == "wide" else 4
+WIDTH = WIDE if os.environ.get("GMMF_WIDE_LANES") else 4
 """The lanes of a vector, each of which works on one component or track. Outside a translation it is 4."""
 _OPERATIONS: dict[str, Any] = {"+": operator.add, "*": operator.mul, "max": max}
 

@@ -17,8 +17,8 @@ from numba.core import cgutils, codegen, compiler, registry
 from numba.core.compiler_lock import global_compiler_lock
 
 from gmmf.kernels.compiler.arguments import WORD, numba_type, unpack
-from gmmf.kernels.compiler.checking import arrays_checked_alike, check_call
-from gmmf.kernels.compiler.numba_patches import Pipeline, indices_from_the_start, remembered_typing
+from gmmf.kernels.compiler.checking import check_call
+from gmmf.kernels.compiler.numba_patches import Pipeline, patch_numba
 from gmmf.kernels.compiler.packing import BAD_INDEX, is_tuple
 from gmmf.kernels.compiler.sizes import global_name
 
@@ -168,7 +168,7 @@ def translate(kernels: Mapping[str, tuple[Any, Sequence[type]]], *, integrates: 
     entries = context.create_module("gmmf")
     if not checks:
         cgutils.global_constant(entries, global_name("checking"), WORD(0), linkage="weak_odr")
-    with global_compiler_lock, remembered_typing(), indices_from_the_start(), arrays_checked_alike():
+    with global_compiler_lock, patch_numba():
         try:
             libraries = [_add_entry(context, entries, name, *kernel) for name, kernel in kernels.items()]
             libraries += _define_postponed(context, entries, integrates)
