@@ -189,8 +189,8 @@ def run(
 
 def fit(path: str, data: list[str], output: str, strict: bool, **options: Any) -> int:
     """Fit the model at `path` to `data`, write it to `output`, and print the estimates."""
-    from gmmf.fitting.fit import Options, fit_source
-    from gmmf.fitting.job import IN_THE_MODEL, FitJob, tables, verdict
+    from gmmf.fitting.fit import FitOptions, fit_source
+    from gmmf.fitting.job import MAX_INLINE_TRACKS, FitJob, format_status, format_tables
 
     def write_and_print(fitted: Any) -> None:
         """Write the fitted model and print its values, all of them if they could not be written."""
@@ -198,11 +198,11 @@ def fit(path: str, data: list[str], output: str, strict: bool, **options: Any) -
         try:
             written = job.write(fitted)
         finally:
-            for rows in tables(fitted, IN_THE_MODEL if written else None):
+            for rows in format_tables(fitted, MAX_INLINE_TRACKS if written else None):
                 terminal.print_output(*terminal.align_columns(rows), "")
-            terminal.print_output(*verdict(fitted), *(f"Wrote {name}." for name in written))
+            terminal.print_output(*format_status(fitted), *(f"Wrote {name}." for name in written))
 
-    checked, job = Options(**options), FitJob(path, data, output)
+    checked, job = FitOptions(**options), FitJob(path, data, output)
     terminal.print_notes(job.source.notes)
     with terminal.progress("Fitting") as progress:
 
@@ -230,9 +230,9 @@ def fit(path: str, data: list[str], output: str, strict: bool, **options: Any) -
 def trials(study: str, output: str, prefect: bool, **execution: Any) -> int:
     """Run the study file into `output`, as a Prefect flow or directly, and print its table."""
     from gmmf.study import run_study
-    from gmmf.study.design import Design
+    from gmmf.study.design import StudyDesign
 
-    Design(study)  # A mistake in the study should not wait for a server to start.
+    StudyDesign(study)  # A mistake in the study should not wait for a server to start.
     check_netcdf_output(output, [study])
     with terminal.progress("Trials") as progress:
         if prefect:

@@ -6,9 +6,9 @@ from functools import partial
 from prefect import get_run_logger, task
 from prefect.artifacts import create_markdown_artifact
 
-from gmmf.fitting.fit import Options, fit_source
+from gmmf.fitting.fit import FitOptions, fit_source
 from gmmf.fitting.fitted import Fitted
-from gmmf.fitting.job import IN_THE_MODEL, FitJob, tables, verdict
+from gmmf.fitting.job import MAX_INLINE_TRACKS, FitJob, format_status, format_tables
 from gmmf_flows import terminal
 from gmmf_flows.run import RETRIED_STAGE, STAGE, FlowOfManyFiles, as_code_block
 
@@ -20,7 +20,7 @@ def load(model: str, data: list[str], output: str) -> FitJob:
 
 
 @task(name="search", **STAGE)
-def search(job: FitJob, options: Options) -> Fitted:
+def search(job: FitJob, options: FitOptions) -> Fitted:
     """Maximise the likelihood, and write the fitted model."""
     fitted = fit_source(job.source, job.model, options, partial(_write_and_log, job))
     _write_and_log(job, fitted)
@@ -35,10 +35,10 @@ def _write_and_log(job: FitJob, fitted: Fitted) -> None:
     most: int | None = None
     try:
         job.write(fitted)
-        most = IN_THE_MODEL
+        most = MAX_INLINE_TRACKS
     finally:
-        lines = [line for rows in tables(fitted, most) for line in (*terminal.align_columns(rows), "")]
-        lines += [*verdict(fitted), *job.source.notes]
+        lines = [line for rows in format_tables(fitted, most) for line in (*terminal.align_columns(rows), "")]
+        lines += [*format_status(fitted), *job.source.notes]
         get_run_logger().log(logging.INFO if fitted.converged else logging.WARNING, "%s", "\n".join(lines))
     create_markdown_artifact(as_code_block(lines), key="gmmf-fit")
 
@@ -85,5 +85,5 @@ def fit(
     >>> gmmf.load_model("fitted.toml") == fitted.model
     True
     """
-    options = Options(starts, time_limit, workers, scheduler)
+    options = FitOptions(starts, time_limit, workers, scheduler)
     return search(load(model, [data] if isinstance(data, str) else data, output), options)

@@ -8,7 +8,7 @@ _ITEM_BYTES = dict(enumerate((1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8), 1))
 """By the format's number for each type."""
 
 
-def is_cut_short(path: Path) -> bool:
+def is_truncated(path: Path) -> bool:
     """For a file that the library has opened, so that what there is of its header is sound."""
     with path.open("rb") as file:
         try:

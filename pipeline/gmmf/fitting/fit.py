@@ -79,7 +79,7 @@ def fit(
             stacklevel=4,
         )
 
-    options = Options(starts, time_limit, workers, scheduler)
+    options = FitOptions(starts, time_limit, workers, scheduler)
     fitted = fit_source(source_of(tracks, model), model, options, salvage)
     if not fitted.converged:
         warnings.warn(fitted.message, GmmfWarning, stacklevel=2)
@@ -87,7 +87,7 @@ def fit(
 
 
 @dataclass(frozen=True)
-class Options:
+class FitOptions:
     """The time limit counts from when these are made."""
 
     starts: int = 1
@@ -109,7 +109,7 @@ class Options:
 def fit_source(
     source: Source,
     model: Model,
-    options: Options,
+    options: FitOptions,
     salvage: Callable[["Fitted"], None],
     *,
     compiling: Callable[[], None] | None = None,

@@ -15,7 +15,7 @@ from gmmf.model.rewrite import replace_parameter_values
 from gmmf.read.sources import open_source
 from gmmf.result.atomic import replacing
 
-IN_THE_MODEL = 50
+MAX_INLINE_TRACKS = 50
 """The values of more trajectories go in a file beside it."""
 
 
@@ -30,7 +30,7 @@ class FitJob:
         given = fitted.model.spec.parameters
         own: dict[str, Any] = {name: each.values for name, each in given.items() if each.values}
         beside = []
-        if any(len(values) > IN_THE_MODEL for values in own.values()):
+        if any(len(values) > MAX_INLINE_TRACKS for values in own.values()):
             content = json.dumps(_columns(fitted) | own, indent=1).encode()
             # The name follows the content, so that no earlier model's values are ever replaced.
             name = f"{Path(self.output).stem}.{hashlib.sha256(content).hexdigest()[:10]}.json"
@@ -53,7 +53,7 @@ def _columns(fitted: Fitted) -> dict[str, dict[str, Any]]:
     }
 
 
-def tables(fitted: Fitted, most: int | None = IN_THE_MODEL) -> list[list[list[str]]]:
+def format_tables(fitted: Fitted, most: int | None = MAX_INLINE_TRACKS) -> list[list[list[str]]]:
     """To show: the shared parameters, their correlations, and the first trajectories' own."""
     found, names = [], list(fitted.parameters)
     if names:
@@ -80,7 +80,7 @@ def tables(fitted: Fitted, most: int | None = IN_THE_MODEL) -> list[list[list[st
     return found
 
 
-def verdict(fitted: Fitted) -> list[str]:
+def format_status(fitted: Fitted) -> list[str]:
     return [
         f"Log-likelihood: {fitted.log_likelihood:.6f}. AIC: {fitted.aic:.3f}.",
         f"{'Converged' if fitted.converged else 'NOT converged'}: {fitted.message}",

@@ -15,7 +15,7 @@ from gmmf.array_types import Floats
 from gmmf.containment import ExternalReference, check_hdf5
 from gmmf.errors import ModelError
 from gmmf.model import limits, schema
-from gmmf.netcdf3 import is_cut_short
+from gmmf.netcdf3 import is_truncated
 from gmmf.netcdf_locks import XARRAY_LOCK
 from gmmf.urls import refuse_url
 
@@ -126,7 +126,7 @@ def _read_netcdf(path: Path, variable: str) -> tuple[dict[str, Any], Any]:
         with XARRAY_LOCK:
             check_hdf5(path)
         with XARRAY_LOCK, netCDF4.Dataset(path) as file:
-            if file.data_model.startswith("NETCDF3") and is_cut_short(path):
+            if file.data_model.startswith("NETCDF3") and is_truncated(path):
                 raise ModelError(f"{path} is cut short. Copy or write it again.")
             if variable not in file.variables:
                 others = [name for name in file.variables if name not in file.dimensions]

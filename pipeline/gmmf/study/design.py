@@ -53,7 +53,7 @@ def blaming(key: Any) -> Iterator[None]:
         raise type(error)(f"{key}: {error}") from None
 
 
-class Design:
+class StudyDesign:
     """A checked study. `variants` gives, for each filter and swept value in C order, which run it is."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:

@@ -9,7 +9,7 @@ from gmmf.analysis.lookup import get_units
 from gmmf.analysis.metrics import LONG_NAMES
 from gmmf.result.definition import VERSION, Origin, one_line
 from gmmf.result.variables import FORMAT
-from gmmf.study.design import Axis, Design
+from gmmf.study.design import Axis, StudyDesign
 from gmmf.study.scoring import Scores
 from gmmf.study.trials import Recorded, Simulated
 
@@ -21,7 +21,7 @@ _MEANINGS = LONG_NAMES | {
 
 
 def assemble(
-    design: Design, trials: Simulated | Recorded, blocks: list[Scores], origins: list[Origin]
+    design: StudyDesign, trials: Simulated | Recorded, blocks: list[Scores], origins: list[Origin]
 ) -> xr.Dataset:
     dims = ("filter", *(axis.dim for axis in design.axes))
     variables: dict[str, Any] = {"length": ("trial", trials.lengths, {"long_name": "number of rows"})}

@@ -17,7 +17,7 @@ from gmmf.result.atomic import StrPath
 from gmmf.result.definition import VERSION, Origin, origin_of
 from gmmf.result.failures import check_netcdf_output
 from gmmf.study import summary
-from gmmf.study.design import Design, blaming
+from gmmf.study.design import StudyDesign, blaming
 from gmmf.study.journal import Journal
 from gmmf.study.result import assemble
 from gmmf.study.scoring import TIMED, Assignment, Scores, score
@@ -86,7 +86,7 @@ def run_study(
 
     `progress` is told the trials done and how many there are, and `compiling` that a compile is starting.
     """
-    executor, design = Executor(workers, scheduler), Design(study)
+    executor, design = Executor(workers, scheduler), StudyDesign(study)
     with blaming(study):
         trials = Recorded(design) if design.spec.truth.data else Simulated(design)
     files = list(dict.fromkeys([*design.files, *trials.files]))
@@ -124,7 +124,7 @@ def run_study(
     return Outcome(target, summary.table(result), notes, _failed(result))
 
 
-def _ranges(design: Design, lengths: NDArray[np.int64]) -> list[tuple[int, int]]:
+def _ranges(design: StudyDesign, lengths: NDArray[np.int64]) -> list[tuple[int, int]]:
     """The blocks do not depend on the workers, so finished ones serve a rerun with any number of them."""
     runs = design.runs
     widest = max(run.model.component_slots(smooth=run.smooth) * len(run.model.states) ** 2 for run in runs)

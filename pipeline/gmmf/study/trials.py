@@ -19,7 +19,7 @@ from gmmf.model import Model
 from gmmf.read.sources import expand, open_source
 from gmmf.result.lock import NETCDF_LOCK, direct_access
 from gmmf.study import schema
-from gmmf.study.design import Design, Run, World, blaming
+from gmmf.study.design import Run, StudyDesign, World, blaming
 from gmmf.tracks import Rows, offsets_of
 from gmmf.tracks.geographic import POSITION, position_states
 
@@ -51,7 +51,7 @@ class RecordedBlock:
 
 
 class Simulated:
-    def __init__(self, design: Design) -> None:
+    def __init__(self, design: StudyDesign) -> None:
         spec, model = design.spec, design.worlds[0].truth
         assert model and spec.trials
         self.states = design.scored(list(model.states))
@@ -84,7 +84,7 @@ class Simulated:
 
 
 class Recorded:
-    def __init__(self, design: Design) -> None:
+    def __init__(self, design: StudyDesign) -> None:
         spec = design.spec
         with blaming("truth.data"):
             self.files = expand(design.beside(spec.truth.data))
@@ -183,7 +183,7 @@ def _with_truth_columns(files: list[Path]) -> tuple[xr.Dataset, dict[str, str]]:
     return dataset.drop_dims("state").assign(added), columns
 
 
-def _check_size(design: Design, trials: int, states: list[str]) -> None:
+def _check_size(design: StudyDesign, trials: int, states: list[str]) -> None:
     if (scores := trials * len(design.variants) * len(states)) > schema.MOST_SCORES:
         raise ModelError(
             f"trials: the result would hold {scores} values of one metric, past the limit of "

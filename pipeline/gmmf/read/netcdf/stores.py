@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from gmmf.containment import check_hdf5
 from gmmf.errors import DataError
-from gmmf.netcdf3 import is_cut_short
+from gmmf.netcdf3 import is_truncated
 from gmmf.result.lock import NETCDF_LOCK, direct_access
 from gmmf.result.no_flock import open_netcdf
 
@@ -105,7 +105,7 @@ class FileStore(Store):
             }
             super().__init__(str(path), sizes, arrays, file.__dict__)
             classic = file.data_model.startswith("NETCDF3")
-        if classic and is_cut_short(path):
+        if classic and is_truncated(path):
             raise DataError(f"{path}: the file is cut short. Copy or write it again.")
 
     def _stat(self) -> tuple[int, int]:
