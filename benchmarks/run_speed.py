@@ -11,7 +11,7 @@ from statistics import median
 from running import judge, measure, prepare, run_call, scratch
 from workloads import model_m
 
-from gmmf.engine.filtering.passes import ensure_compiled
+from gmmf.engine.filtering.dispatch import ensure_compiled
 from gmmf.engine.parallel import plan
 from gmmf.engine.parallel.block import filter_block
 from gmmf.read.sources import open_source

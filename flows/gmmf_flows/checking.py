@@ -4,7 +4,7 @@ import shlex
 
 from gmmf.analysis import accuracy
 from gmmf.engine.arrays.added_rows import has_uneven_steps
-from gmmf.engine.filtering.passes import ensure_compiled
+from gmmf.engine.filtering.dispatch import ensure_compiled
 from gmmf.engine.jobs.run_summary import UNEVEN_TIMES_NOTE, format_count
 from gmmf.engine.parallel import plan
 from gmmf.engine.parallel.executor import count_workers

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import gmmf
-from gmmf.engine.filtering.passes import ensure_compiled
+from gmmf.engine.filtering.dispatch import ensure_compiled
 from gmmf.engine.jobs.run_summary import UNEVEN_TIMES_NOTE
 from gmmf.errors import GmmfError
 from gmmf.result.atomic import check_output, replacing

@@ -166,7 +166,7 @@ def alike(model, count=18):
 
 def unshared(data, model, monkeypatch, estimate=gmmf.smooth):
     with monkeypatch.context() as patch:
-        patch.setattr(passes.shared_covariance, "are_alike", lambda *_: False)
+        patch.setattr(passes.shared_covariance, "can_share", lambda *_: False)
         return estimate(data, model)
 
 

@@ -10,10 +10,9 @@ import numpy as np
 import pytest
 
 import gmmf
-from gmmf.engine.filtering.passes import ensure_compiled
+from gmmf.engine.filtering.dispatch import ensure_compiled
 from gmmf.kernels import cache, ir_files, loader
 from gmmf.kernels.catalogue import BATCHED, FILTER, KALMAN, LIBRARIES, REDUCTION, SAMPLER, TRANSLATIONS
-from gmmf.kernels.compiler import machine_code
 from gmmf.kernels.compiler.packing import Packed
 from gmmf.kernels.compiler.sizes import Shape
 from gmmf.kernels.workspace import new_state
@@ -71,17 +70,6 @@ def test_a_wheel_has_every_library_whole_in_one_translation():
         assert any(set(library) <= set(each.kernels) for each in TRANSLATIONS.values())
 
 
-def test_a_faster_kernel_is_compiled_only_for_much_work(monkeypatch, tmp_path):
-    shape = Shape(1, 6, False)
-    monkeypatch.delenv("GMMF_KERNELS", raising=False)
-    monkeypatch.setattr(loader, "_cache_folder", lambda: tmp_path)
-    assert loader.is_worth_using(BATCHED, shape, loader.TUNING_THRESHOLD) and not loader.is_worth_using(
-        BATCHED, shape, 1000
-    )
-    loader._object_path((BATCHED,), shape, "tuned").touch()
-    assert loader.is_worth_using(BATCHED, shape, 1000)
-
-
 def test_a_new_size_compiles_nothing(warm):
     assert compiles(warm, 1, 9, 2, 32) == 0
 
@@ -94,21 +82,6 @@ def test_shapes_tuned_apart_load_together_and_damaged_code_is_compiled_again(war
     path.write_bytes(content[:2000] + bytes(4096) + content[6096:])
     assert compiles(warm, 2, 1) == 1
     assert cache.read(path)
-
-
-def test_work_adds_up_until_tuning_pays(monkeypatch, tmp_path):
-    general, tuned, shape = cache.read(general_reduction()), [], Shape(1, 5, False)
-    monkeypatch.delenv("GMMF_KERNELS", raising=False)
-    monkeypatch.setattr(loader, "_cache_folder", lambda: tmp_path)
-    monkeypatch.setattr(
-        machine_code,
-        "tuned",
-        lambda *given: tuned.append(given[2]) or general,
-    )
-    room = gmmf.engine.api.reduction._room(shape, 1)
-    for work, expected in ((0.6, []), (0.3, []), (0.2, [shape]), (5, [shape])):
-        loader.run(REDUCTION, shape, work * loader.TUNING_THRESHOLD, room, 0, 1, 1, 0.0)
-        assert tuned == expected
 
 
 def test_a_cache_that_cannot_be_written_stops_nothing(tmp_path):

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gmmf.engine.filtering.passes import ensure_compiled
+from gmmf.engine.filtering.dispatch import ensure_compiled
 from gmmf.engine.parallel.executor import Executor
 from gmmf.errors import GmmfError, GmmfWarning, ModelError
 from gmmf.fitting.likelihood import Likelihood, OutOfTime

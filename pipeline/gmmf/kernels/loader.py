@@ -1,17 +1,14 @@
-"""Calling a kernel, on the best code that is worth having.
+"""Loading a kernel's machine code, compiling it first if the cache lacks it, and calling it.
 
-General code is compiled once for a machine, and serves every shape. Tuned code, for one kernel and shape,
-is about twice as fast. It is used whenever it is on the disk, and compiled when there is enough work. Both
-give the same bits.
+The caller names the code: "general" for every shape of model, "tuned" for one shape, or "checked" to test
+every index. `engine/filtering/dispatch.py` chooses among them.
 """
 
 import hashlib
-import os
 import sys
 import threading
 import zlib
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
@@ -24,102 +21,33 @@ from gmmf.kernels.compiler import machine_code
 from gmmf.kernels.compiler.packing import BAD_INDEX, Packed
 from gmmf.kernels.compiler.sizes import Shape
 
-TUNING_THRESHOLD = 250_000
-"""Work, in rows times components. Tuning takes seconds, but serves every later run too."""
-_LARGEST_SMALL_MODEL, _LARGE_MODEL_FACTOR = 6, 8
-"""Beyond so many states or observations tuning takes far longer, and waits for so many times the work."""
-_CHOICES = ("", "general", "tuned", "checked")
 _LOADING = threading.RLock()
-Announce = Callable[[], None] | None
-
-
-@dataclass
-class _LoadedKernel:
-    function: Any
-    library: machine_code.Library
-    final: bool
-    """Whether no better code is to come."""
-    work: float = 0
-
-
-_loaded: dict[tuple[str, Shape, str], _LoadedKernel] = {}
 _objects: dict[Path, bytes] = {}
 """General code serves many shapes, and the cache on disk may be read-only."""
 
 
-def prepare(kernels: Iterable[Kernel], shape: Shape, work: float, announce: Announce = None) -> None:
-    """Get ready for so much work. `announce` is called first, if anything must be compiled."""
-    waiting = [kernel for kernel in kernels if not _is_loaded(kernel, shape, work)]
-    if announce and not all(_is_cached(kernel, shape, work) for kernel in waiting):
-        announce()
-    for kernel in waiting:
-        _load(kernel, shape, work)
-
-
-def run(kernel: Kernel, shape: Shape, work: float, *arguments: Any) -> int:
-    """Call a kernel on `work`, which adds up over the calls. Tuples may come `Packed` already."""
-    if not _is_loaded(kernel, shape, work):
-        _load(kernel, shape, work)
-    loaded = _loaded[kernel.name, shape, _requested_code()]
-    loaded.work += work
+def run(kernel: Kernel, shape: Shape, code: str, *arguments: Any) -> int:
+    """Call a kernel and return its result. Named tuples among the `arguments` may be `Packed` already."""
+    function = load(kernel, shape, code)
     packed = [Packed(given) if isinstance(given, tuple) else given for given in arguments]
-    result = loaded.function(*(given.words if isinstance(given, Packed) else given for given in packed))
+    result = function(*(given.words if isinstance(given, Packed) else given for given in packed))
     if result == BAD_INDEX:
         raise IndexError(f"An index in {kernel.name} is out of range. Its callers are on standard error.")
     return result
 
 
-def is_worth_using(kernel: Kernel, shape: Shape, work: float) -> bool:
-    """Whether to use a kernel that is only a faster way: it is tuned already, or the work pays for that."""
-    return (
-        bool(_requested_code())
-        or (kernel.name, shape, "") in _loaded
-        or _choose_code(kernel, shape, work) == "tuned"
-    )
-
-
-def _is_cached(kernel: Kernel, shape: Shape, work: float) -> bool:
-    code = _choose_code(kernel, shape, work)
-    return _object_path(_compiled_with(kernel, code), shape, code).exists()
-
-
-def _requested_code() -> str:
-    """The code that GMMF_KERNELS asks for, if any."""
-    choice = os.environ.get("GMMF_KERNELS", "")
-    if choice not in _CHOICES:
-        raise ValueError(f"GMMF_KERNELS is {choice!r}. Unset it, or give one of {', '.join(_CHOICES[1:])}.")
-    return choice
-
-
-def is_worth_tuning(shape: Shape, work: float) -> bool:
-    """Whether tuning does."""
-    small = shape.states <= _LARGEST_SMALL_MODEL and shape.observations <= _LARGEST_SMALL_MODEL
-    return work >= (TUNING_THRESHOLD if small else _LARGE_MODEL_FACTOR * TUNING_THRESHOLD)
-
-
-def _is_loaded(kernel: Kernel, shape: Shape, work: float) -> bool:
-    loaded = _loaded.get((kernel.name, shape, _requested_code()))
-    return loaded is not None and (loaded.final or not is_worth_tuning(shape, loaded.work + work))
-
-
-def _choose_code(kernel: Kernel, shape: Shape, work: float) -> str:
-    loaded = _loaded.get((kernel.name, shape, ""))
-    worth = is_worth_tuning(shape, work + (loaded.work if loaded else 0))
-    return _requested_code() or (
-        "tuned" if worth or _object_path((kernel,), shape, "tuned").exists() else "general"
-    )
-
-
-def _load(kernel: Kernel, shape: Shape, work: float) -> None:
+@cache
+def load(kernel: Kernel, shape: Shape, code: str) -> Callable[..., int]:
+    """Return the kernel as a C function, reading its machine code from the cache or compiling it."""
     with _LOADING:
-        if _is_loaded(kernel, shape, work):
-            return
-        code = _choose_code(kernel, shape, work)
         library = _load_library(_compiled_with(kernel, code), shape, code)
-        function = machine_code.c_function(library.addresses[kernel.name], kernel.arguments)
-        _loaded[kernel.name, shape, _requested_code()] = _LoadedKernel(
-            function, library, bool(_requested_code()) or code == "tuned"
-        )
+    return machine_code.c_function(library.addresses[kernel.name], kernel.arguments)
+
+
+def is_compiled(kernel: Kernel, shape: Shape, code: str) -> bool:
+    """Return whether this machine code is in memory or in the cache, so that `load` need not compile it."""
+    path = _object_path(_compiled_with(kernel, code), shape, code)
+    return path in _objects or path.exists()
 
 
 def _compiled_with(kernel: Kernel, code: str) -> tuple[Kernel, ...]:

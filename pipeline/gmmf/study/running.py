@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from gmmf.engine.filtering.passes import ensure_compiled
+from gmmf.engine.filtering.dispatch import ensure_compiled
 from gmmf.engine.parallel import plan
 from gmmf.engine.parallel.executor import Executor
 from gmmf.result.atomic import StrPath

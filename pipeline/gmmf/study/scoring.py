@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from gmmf.analysis import metrics
 from gmmf.array_types import Floats
-from gmmf.engine.filtering.passes import ensure_compiled
+from gmmf.engine.filtering.dispatch import ensure_compiled
 from gmmf.engine.parallel.block import filter_block
 from gmmf.result.variables import variables
 from gmmf.study.design import Run, World

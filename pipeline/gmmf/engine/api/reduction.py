@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gmmf.array_types import Floats
+from gmmf.engine.filtering.dispatch import choose_code
 from gmmf.errors import GmmfError
-from gmmf.kernels import loader
 from gmmf.kernels.auxiliary_structures import Moments
 from gmmf.kernels.catalogue import REDUCTION
 from gmmf.kernels.compiler.packing import Packed
@@ -80,7 +80,7 @@ def reduce(
     room = _small_room(shape, threading.get_ident()) if count <= _SMALL else _room(shape, count)
     held = room.value
     held.weights[:count], held.means[:count], held.covs[:count] = w, m, cov
-    left = loader.run(REDUCTION, shape, count, room, count, *bounds)
+    left = choose_code(REDUCTION, shape, count).run(room, count, *bounds)
     if left < 0:
         raise GmmfError(
             f"Component {-1 - left} is not valid. Its mean must be finite, its weight finite and "

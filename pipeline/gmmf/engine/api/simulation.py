@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 from gmmf.engine.arrays.kernel_rows import build_tracks
 from gmmf.engine.arrays.system import build_system, kernel_shape
 from gmmf.engine.filtering.checkpoints import initial_checkpoints
+from gmmf.engine.filtering.dispatch import choose_code
 from gmmf.engine.filtering.faults import explain_fault
 from gmmf.engine.replay.draws import draw_integrated
 from gmmf.errors import GmmfError, ModelError
-from gmmf.kernels import loader
 from gmmf.kernels.auxiliary_structures import Draws
 from gmmf.kernels.catalogue import SIMULATION
 from gmmf.model import Model
@@ -132,7 +132,7 @@ def simulate_rows(
     faults = np.zeros((len(template.ids), 2), np.int64)
     draws = Draws(uniform, normal, path, np.full(size, -1), truth, faults)
     # Drawing is too quick for tuning to pay.
-    loader.run(SIMULATION, shape, 0, build_system(model), tracks, draws)
+    choose_code(SIMULATION, shape, 0).run(build_system(model), tracks, draws)
     for track in np.flatnonzero(faults[:, 0]).tolist():
         _, message = explain_fault(
             model,

@@ -47,7 +47,7 @@ _templates: "weakref.WeakKeyDictionary[Program, dict[Any, list[_Template]]]" = w
 _COMPILING = threading.Lock()
 
 
-def compiled_noise(model: Model, residuals: bool = False) -> list[CompiledNoise]:
+def build_noise(model: Model, residuals: bool = False) -> list[CompiledNoise]:
     """The prior, the process and the measurement for one thread's use, for as long as `model` is kept."""
     residuals = residuals and model.measurement.needs_quadrature
     with _COMPILING:
@@ -75,7 +75,7 @@ def compiled_noise(model: Model, residuals: bool = False) -> list[CompiledNoise]
     ]
 
 
-def periods(model: Model, names: tuple[str, ...]) -> Floats:
+def angle_periods(model: Model, names: tuple[str, ...]) -> Floats:
     return np.array([model.spec.angles.get(name, 0) for name in names], np.float64)
 
 
@@ -115,8 +115,8 @@ def _compile(model: Model, role: int, mixture: NoiseMixture, residuals: bool) ->
         ),
         "first_values": model.arguments.first_values_start,
         "observed_values": model.arguments.observed_start,
-        "period": periods(model, model.observations if role == MEASUREMENT else model.states),
-        "state_period": periods(model, model.states),
+        "period": angle_periods(model, model.observations if role == MEASUREMENT else model.states),
+        "state_period": angle_periods(model, model.states),
     }
     variances = np.array(
         [member.variance_ratio if role == MEASUREMENT else ONE for member in mixture.members]

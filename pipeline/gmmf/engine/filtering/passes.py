@@ -1,219 +1,223 @@
-"""The forward and the backward pass over some tracks, on one thread."""
+"""The filter's forward pass and the smoother's backward pass over some tracks, on one thread.
 
+`dispatch` chooses each kernel. This module gives the kernel its arguments, and keeps them between calls.
+"""
+
+import math
 import threading
 import weakref
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 
 from gmmf.array_types import Floats, Integers
-from gmmf.engine.arrays.system import (
-    allocate_workspace,
-    batched_workspace_of,
-    build_system,
-    kernel_shape,
-    laned_system_of,
-    mixes_batched,
-    most_candidates,
-    smoothing_room,
-)
+from gmmf.engine.arrays import system
 from gmmf.engine.filtering import shared_covariance
-from gmmf.kernels import loader
-from gmmf.kernels.catalogue import BATCHED, FILTER, KALMAN, RTS, SHARED_COVARIANCE, SMOOTHER
+from gmmf.engine.filtering.dispatch import KernelChoice, batching_obstacle, choose_kernel, is_linear_gaussian
+from gmmf.kernels.catalogue import BATCHED, KALMAN, RTS, SHARED_COVARIANCE
 from gmmf.kernels.compiler.packing import Packed
 from gmmf.kernels.compiler.sizes import WIDE, WIDTH
-from gmmf.kernels.structures import NO_STATE, History, Reductions, Results, State, Tracks
-from gmmf.kernels.workspace import new_gains, new_state
+from gmmf.kernels.structures import BatchedSystem, History, Reductions, Results, State, Tracks
+from gmmf.kernels.workspace import new_batched_noise, new_gains, new_state
 from gmmf.model import Model, cache_per_model
 from gmmf.tracks.track_ranges import TrackRange, split_by_rows
 
-_SMOOTHED_AT_ONCE = 256
-"""Rows of each lane between the forward and the backward pass, unless a trajectory is longer."""
+_SMOOTHING_ROWS_PER_LANE = 256
+"""The rows that each lane filters before the smoother goes back through them, unless a track is longer."""
 _HISTORY_BYTES = 2**25
-"""Only a long trajectory takes more, and then keeps the least that it can."""
-_USUAL_COMPONENTS = 16
-"""A higher cap is seldom reached on most rows."""
-_KEPT_COMPONENTS = 512
-"""With more before a reduction, a model's room is too large to keep between calls."""
-_BUSY_LANES = 6
-"""With fewer, tracks are filtered faster one by one."""
-_NO_STATE = Packed(NO_STATE)
+"""The memory for the smoother's history. A track that needs more keeps only its states, not its merges."""
+_MAX_CACHED_COMPONENTS = 512
+"""The workspaces of a model with more components than this are too large to keep between calls."""
 
 
-def ensure_compiled(
-    model: Model, rows: float | Integers, *, smooth: bool = False, announce: loader.Announce = None
+def filter_tracks(
+    model: Model, tracks: Tracks, track_range: TrackRange, start_state: State, out: Results
 ) -> None:
-    """Compile or load what suits so many rows, or tracks of so many each.
+    """Filter the tracks in `track_range`, and write the results into `out`.
 
-    `announce` is called before any real compile.
+    Each track starts from its entry of `start_state`, or from the prior if it has none.
     """
-    _passes(model).prepare(rows, smooth, announce)
-
-
-def filter_tracks(model: Model, tracks: Tracks, span: TrackRange, before: State, out: Results) -> None:
-    """Take each track from its entry of `before`, or from the prior, through its rows."""
-    if len(out.cdf):
-        work = _passes(model).work * _lengths(tracks, span).sum()
-        system, room = build_system(model, residuals=True), allocate_workspace(model)
-        loader.run(FILTER, kernel_shape(model), work, system, tracks, *span, before, room, out)
-    elif not (passes := _passes(model)).follow(tracks, span, before, out, smooth=False):
-        passes.forward(_lengths(tracks, span), tracks, span, _packed(before), out)
+    runner = _get_runner(model)
+    choice = runner.choose(tracks, track_range, start_state, out)
+    if choice.kernel is SHARED_COVARIANCE:
+        runner.share_covariances(choice, tracks, track_range, start_state, out, smooth=False)
+    elif len(out.cdf):
+        with_cdfs = system.build_system(model, residuals=True)
+        choice.run(with_cdfs, tracks, *track_range, start_state, runner.workspace, out)
+    else:
+        runner.forward(choice, tracks, track_range, start_state, out)
 
 
 def smooth_tracks(
-    model: Model, tracks: Tracks, span: TrackRange, before: State, out: Results, later: Floats | None = None
+    model: Model,
+    tracks: Tracks,
+    track_range: TrackRange,
+    start_state: State,
+    out: Results,
+    later_mixture: Floats | None = None,
 ) -> Floats:
-    """Filter likewise, and go back through the same rows.
+    """Filter the tracks as `filter_tracks` does, and then smooth the same rows.
 
-    Return the smoother's mixture as it leaves a lone track. It is `later` for the rows before these.
+    A long track is smoothed alone, a segment at a time from its end. Each call returns the smoother's
+    mixture at the segment's start, which is the `later_mixture` for the segment before it.
     """
-    if (passes := _passes(model)).follow(tracks, span, before, out, smooth=True):
+    runner = _get_runner(model)
+    choice = runner.choose(tracks, track_range, start_state, out)
+    if choice.kernel is SHARED_COVARIANCE:
+        runner.share_covariances(choice, tracks, track_range, start_state, out, smooth=True)
         return np.empty((0, 0))
-    return passes.smooth(tracks, span, before, out, later)
+    return runner.smooth(tracks, track_range, start_state, out, later_mixture)
 
 
-class _Passes:
-    """A model's kernels, and their arguments for one thread."""
+class _KernelRunner:
+    """Calls the kernels for one model on one thread. It allocates and packs each workspace at first use."""
 
     def __init__(self, model: Model) -> None:
-        self.model, self._shape, self._slots = model, kernel_shape(model), model.component_slots(smooth=False)
-        self.work = min(self._slots, _USUAL_COMPONENTS)
-        """Of a row."""
-        self._is_kalman, self._mixes_batched = model.is_gaussian and not model.nonlinear, mixes_batched(model)
-        self._lanes = WIDE if self._mixes_batched else WIDTH
+        self._model = model
+        self._lanes = WIDTH if batching_obstacle(model) else WIDE
 
-    def prepare(self, rows: float | Integers, smooth: bool, announce: loader.Announce) -> None:
-        work = self.work * float(rows.sum() if isinstance(rows, np.ndarray) else rows)
-        if isinstance(rows, np.ndarray):
-            kernels = [KALMAN if self._is_kalman else BATCHED if self._goes_batched(rows, work) else FILTER]
-        elif self._is_kalman:
-            kernels = [KALMAN, SHARED_COVARIANCE]
-        else:
-            kernels = [
-                FILTER,
-                *[BATCHED] * (self._mixes_batched and loader.is_worth_tuning(self._shape, work)),
-            ]
-        loader.prepare(kernels + [RTS if self._is_kalman else SMOOTHER] * smooth, self._shape, work, announce)
+    def choose(self, tracks: Tracks, track_range: TrackRange, state: State, out: Results) -> KernelChoice:
+        """Choose the kernel for the forward pass over these tracks, which start from `state`."""
+        can_share = partial(shared_covariance.can_share, self._system.value, tracks, track_range, state, out)
+        lengths = _lengths(tracks, track_range)
+        return choose_kernel(self._model, lengths, residuals=len(out.cdf) > 0, can_share=can_share)
 
-    def forward(self, lengths: Integers, tracks: Any, span: TrackRange, before: Packed, out: Any) -> None:
-        """`tracks` and `out` may be packed already."""
-        work = self.work * float(lengths.sum())
-        given = self._shape, work, self._system, tracks, *span, before
-        if self._is_kalman:
-            loader.run(KALMAN, *given, self._laned, out)
-        elif self._goes_batched(lengths, work):
-            loader.run(BATCHED, *given, self._laned, out, *self._batched_room)
+    def forward(
+        self,
+        choice: KernelChoice,
+        tracks: Tracks | Packed,
+        track_range: TrackRange,
+        state: State | Packed,
+        out: Results | Packed,
+    ) -> None:
+        """Run the chosen filter, which is any but the shared-covariance one, with its workspaces."""
+        run = partial(choice.run, self._system, tracks, *track_range, state)
+        if choice.kernel is KALMAN:
+            run(self._batched_system, out)
+        elif choice.kernel is BATCHED:
+            run(self._batched_system, out, *self._batched_workspaces)
         else:
-            loader.run(FILTER, *given, self._room, out)
+            run(self.workspace, out)
+
+    def filter(self, tracks: Tracks, track_range: TrackRange, state: State, out: Results) -> None:
+        """Filter the tracks, each with covariances of its own."""
+        choice = choose_kernel(self._model, _lengths(tracks, track_range))
+        self.forward(choice, tracks, track_range, state, out)
 
     def smooth(
-        self, tracks: Tracks, span: TrackRange, before: State, out: Results, later: Floats | None
+        self, tracks: Tracks, track_range: TrackRange, state: State, out: Results, later: Floats | None = None
     ) -> Floats:
-        lengths = _lengths(tracks, span)
-        longest = int(lengths.max(initial=1))
-        at_once = self._lanes * longest * -(-_SMOOTHED_AT_ONCE // longest)
-        most = _HISTORY_BYTES // self._history_bytes
-        parts = [
-            (span[0] + first, span[0] + last) for first, last in split_by_rows(lengths, min(at_once, most))
-        ]
-        entries = max((tracks.stop[last - 1] - tracks.start[first] for first, last in parts), default=0)
-        history = self._history(entries, entries <= most)
-        room, back = self._smoothing_room
+        """Filter and smooth a few tracks at a time, so that the history between the passes stays small.
+
+        `later` is the `later_mixture` of `smooth_tracks`, whose result this returns.
+        """
+        groups, history = self._plan_smoothing(tracks, track_range)
+        workspace, smoother = self._smoother_workspaces
         if later is not None:
-            back.value.smoothed[:], back = later, Packed(back.value._replace(resumes=True))
-        rows, state = Packed(tracks), _packed(before)
-        kernel, room = (RTS, self._laned) if self._is_kalman else (SMOOTHER, room)
-        for part in parts:
-            start, stop = int(tracks.start[part[0]]), int(tracks.stop[part[1] - 1])
-            results = Packed(out._replace(history=history._replace(first_row=start)))
-            self.forward(_lengths(tracks, part), rows, part, state, results)
-            own = slice(start, stop)
-            out.smoothed.measurement_probability[own] = out.filtered.measurement_probability[own]
-            work = float(self.work * (stop - start))
-            loader.run(kernel, self._shape, work, self._system, rows, *part, state, room, results, back)
-        return back.value.smoothed.copy()
+            smoother.value.smoothed[:] = later
+            smoother = Packed(smoother.value._replace(resumes=True))
+        packed_tracks, packed_state = Packed(tracks), Packed(state)
+        for first, last in groups:
+            lengths = _lengths(tracks, (first, last))
+            rows = slice(int(tracks.start[first]), int(tracks.stop[last - 1]))
+            results = Packed(out._replace(history=history._replace(first_row=rows.start)))
+            choice = choose_kernel(self._model, lengths)
+            self.forward(choice, packed_tracks, (first, last), packed_state, results)
+            out.smoothed.measurement_probability[rows] = out.filtered.measurement_probability[rows]
+            choice = choose_kernel(self._model, lengths, backward=True)
+            scratch = self._batched_system if choice.kernel is RTS else workspace
+            choice.run(self._system, packed_tracks, first, last, packed_state, scratch, results, smoother)
+        return smoother.value.smoothed.copy()
 
-    def follow(self, tracks: Tracks, span: TrackRange, before: State, out: Results, *, smooth: bool) -> bool:
-        """Return whether the tracks could all take their covariances from the first, and have done so."""
-        if not self._is_kalman or any(
-            map(len, (out.checkpoints.entry, out.history.states.size, out.likelihood_shift))
-        ):
-            return False
-        if not shared_covariance.are_alike(self._system.value, tracks, span) or before.size.any():
-            return False
-        first, lengths, monitors = span[0], _lengths(tracks, span), out.monitor[slice(*span)].copy()
-        if smooth:
-            self.smooth(tracks, (first, first + 1), before, out, None)
+    def share_covariances(
+        self,
+        choice: KernelChoice,
+        tracks: Tracks,
+        track_range: TrackRange,
+        state: State,
+        out: Results,
+        smooth: bool,
+    ) -> None:
+        """Filter or smooth the first track in full, and use its gains to compute the means of all.
+
+        If the first track fails, or the kernel finds a prior covariance that differs or a result that is not
+        finite, start again and give each track covariances of its own.
+        """
+        first, last = track_range
+        run_unshared = self.smooth if smooth else self.filter
+        monitors = out.monitor[first:last].copy()
+        run_unshared(tracks, (first, first + 1), state, out)
+        gains = new_gains(choice.shape, tracks.stop[first] - tracks.start[first], smooth)
+        if not out.faults[first, 0] and choice.run(self._system, tracks, first, last, gains, out):
+            shared_covariance.copy_from_first_track(tracks, track_range, out)
         else:
-            self.forward(lengths[:1], tracks, (first, first + 1), _NO_STATE, out)
-        given = self._system, tracks, *span, new_gains(self._shape, lengths[0], smooth), out
-        if not out.faults[first, 0] and loader.run(
-            SHARED_COVARIANCE, self._shape, lengths.sum() / WIDTH, *given
-        ):
-            shared_covariance.copy_from_leader(tracks, span, out)
-            return True
-        out.monitor[slice(*span)], out.faults[first] = monitors, 0
-        return False
+            out.monitor[first:last], out.faults[first] = monitors, 0
+            run_unshared(tracks, track_range, state, out)
 
-    def _goes_batched(self, lengths: Integers, work: float) -> bool:
-        """Lanes must be busy for long enough, however the tracks fall among them."""
-        filled = self._mixes_batched and lengths.sum() >= _BUSY_LANES * lengths.max(initial=1)
-        return bool(filled) and loader.is_worth_using(BATCHED, self._shape, work)
-
-    def _history(self, entries: int, with_reductions: bool) -> History:
-        states = partial(new_state, entries, self._slots, self._shape.states, len(self.model.inputs))
-        if self._is_kalman or not with_reductions:
-            return History(0, states())
-        owners = np.empty((entries, 2, most_candidates(self.model)), np.int16)
-        return History(0, states(), Reductions(states(), owners))
+    def _plan_smoothing(self, tracks: Tracks, track_range: TrackRange) -> tuple[list[TrackRange], History]:
+        """Split the tracks into groups to smooth in turn, and allocate a history that holds any group."""
+        model, lengths, offset = self._model, _lengths(tracks, track_range), track_range[0]
+        n, slots = len(model.states), model.component_slots(smooth=False)
+        candidates, longest = system.max_candidates(model), int(lengths.max(initial=1))
+        # A row holds two mixtures of doubles, and two lists of 16-bit indices that record its merges.
+        max_rows = _HISTORY_BYTES // (16 * slots * (n * n + n + 2) + 4 * candidates)
+        group_rows = min(self._lanes * longest * math.ceil(_SMOOTHING_ROWS_PER_LANE / longest), max_rows)
+        groups = [(offset + first, offset + last) for first, last in split_by_rows(lengths, group_rows)]
+        rows = max((tracks.stop[last - 1] - tracks.start[first] for first, last in groups), default=0)
+        new_states = partial(new_state, rows, slots, n, len(model.inputs))
+        if is_linear_gaussian(model) or rows > max_rows:
+            return groups, History(0, new_states())
+        reductions = Reductions(new_states(), np.empty((rows, 2, candidates), np.int16))
+        return groups, History(0, new_states(), reductions)
 
     @cached_property
-    def _history_bytes(self) -> int:
-        """Of a row."""
-        n = self._shape.states
-        return 16 * self._slots * (n * n + n + 2) + 4 * most_candidates(self.model)
+    def workspace(self) -> Packed:
+        """The workspace of the kernel that filters one track at a time."""
+        return Packed(system.allocate_workspace(self._model))
 
     @cached_property
     def _system(self) -> Packed:
-        return Packed(build_system(self.model))
+        """The model, as every kernel takes it."""
+        return Packed(system.build_system(self._model))
 
     @cached_property
-    def _laned(self) -> Packed:
-        return Packed(laned_system_of(self.model, self._system.value, self._lanes))
+    def _batched_system(self) -> Packed:
+        """Each lane's copy of the process and the measurement, for the batched kernels."""
+        new_noise = partial(new_batched_noise, system.kernel_shape(self._model), lanes=self._lanes)
+        shared = self._system.value
+        return Packed(BatchedSystem(new_noise(shared.process), new_noise(shared.measurement)))
 
     @cached_property
-    def _room(self) -> Packed:
-        return Packed(allocate_workspace(self.model))
+    def _batched_workspaces(self) -> tuple[Packed, Packed]:
+        """The batched mixture kernel's workspace, and a second for a lane that it has to reduce alone."""
+        batched = system.allocate_batched_workspace(self._model)
+        return Packed(batched), Packed(system.allocate_workspace(self._model, lanes=WIDE))
 
     @cached_property
-    def _batched_room(self) -> tuple[Packed, Packed]:
-        return Packed(batched_workspace_of(self.model)), Packed(allocate_workspace(self.model, lanes=WIDE))
-
-    @cached_property
-    def _smoothing_room(self) -> tuple[Packed, Packed]:
-        room, back = smoothing_room(self.model)
-        return Packed(room), Packed(back)
+    def _smoother_workspaces(self) -> tuple[Packed, Packed]:
+        """The workspaces in which the smoother repeats a step of the filter, and holds its mixtures."""
+        workspace, smoother = system.allocate_smoother_workspaces(self._model)
+        return Packed(workspace), Packed(smoother)
 
 
-def _passes(model: Model) -> _Passes:
-    """This thread's."""
-    if (kept := _by_thread(model)) is None:
-        return _Passes(model)
-    if not hasattr(kept, "passes"):
-        kept.passes = _Passes(weakref.proxy(model))  # The model holds it, and is to be freed without delay.
-    return kept.passes
+def _get_runner(model: Model) -> _KernelRunner:
+    """Return this thread's runner for the model: the same one each time, unless the model is large."""
+    local = _thread_storage(model)
+    if local is None:
+        return _KernelRunner(model)
+    if not hasattr(local, "runner"):
+        # The model holds the runner. A strong reference back would keep both until a garbage collection.
+        local.runner = _KernelRunner(weakref.proxy(model))
+    return local.runner
 
 
 @cache_per_model
-def _by_thread(model: Model) -> threading.local | None:
-    small = most_candidates(model) + model.component_slots(smooth=True) <= _KEPT_COMPONENTS
-    return threading.local() if small else None
+def _thread_storage(model: Model) -> threading.local | None:
+    """Return where each thread keeps its runner for the model, or None if that would hold too much memory."""
+    components = system.max_candidates(model) + model.component_slots(smooth=True)
+    return threading.local() if components <= _MAX_CACHED_COMPONENTS else None
 
 
-def _lengths(tracks: Tracks, span: TrackRange) -> Integers:
-    return tracks.stop[slice(*span)] - tracks.start[slice(*span)]
-
-
-def _packed(state: State) -> Packed:
-    return _NO_STATE if state is NO_STATE else Packed(state)
+def _lengths(tracks: Tracks, track_range: TrackRange) -> Integers:
+    """Return the number of rows to filter in each track of the range."""
+    return tracks.stop[slice(*track_range)] - tracks.start[slice(*track_range)]

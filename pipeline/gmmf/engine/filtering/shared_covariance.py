@@ -1,61 +1,68 @@
-"""Tracks that are so alike that one Kalman filter's covariances serve them all."""
+"""Sharing one Kalman filter's covariances among many tracks.
+
+A Kalman filter's covariances and gains do not depend on the observed values. So tracks with the same gaps,
+missing values and noise have the same ones, and only their means need to be computed separately.
+"""
 
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from gmmf.kernels.compiler.sizes import WIDTH
-from gmmf.kernels.structures import FIRST_INPUT, GAP, TIME, Results, System, Tracks
+from gmmf.kernels.structures import FIRST_INPUT, GAP, TIME, Results, State, System, Tracks
 from gmmf.tracks.track_ranges import TrackRange
 
-_LEAST_TRACKS = 4 * WIDTH
-"""The leader and its gains cost about as much as filtering 2 * WIDTH tracks."""
 
+def can_share(system: System, tracks: Tracks, track_range: TrackRange, state: State, out: Results) -> bool:
+    """Return whether the shared-covariance kernel can filter these tracks of a linear Gaussian model.
 
-def are_alike(system: System, tracks: Tracks, span: TrackRange) -> bool:
-    """Whether they lie end to end, with the same length, gaps and missing values, and the same noise."""
-    start, stop = tracks.start[slice(*span)], tracks.stop[slice(*span)]
-    if (
-        len(start) < _LEAST_TRACKS
-        or len(system.process.track_parameters)
-        or not (steps := stop[0] - start[0])
-    ):
+    They must lie end to end, start from the prior rather than from `state`, and agree in their length, their
+    missing values, and every time and input that the model uses. That kernel also fills no checkpoints,
+    history or shifted likelihoods, so `out` must ask for none.
+    """
+    if len(out.checkpoints.entry) or len(out.history.states.size) or len(out.likelihood_shift):
         return False
-    if ((stop - start) != steps).any() or (start[1:] != stop[:-1]).any():
+    start, stop = tracks.start[slice(*track_range)], tracks.stop[slice(*track_range)]
+    length = stop[0] - start[0]
+    if not length or len(system.process.track_parameters) or state.size.any():
+        return False
+    if (stop - start != length).any() or (start[1:] != stop[:-1]).any():
         return False
 
-    def same(values: np.ndarray) -> bool:
+    def is_common(values: NDArray[Any]) -> bool:
+        """Return whether every track has the first one's values. The second usually shows that it has not."""
         by_track = values.reshape(len(start), -1)
         return bool((by_track[1] == by_track[0]).all() and (by_track[2:] == by_track[0]).all())
 
     rows = slice(start[0], stop[-1])
-    gap, sensor_gap, used = (
-        tracks.gap[rows],
-        tracks.sensor_gap[rows],
-        {*system.process.row_arguments, *system.measurement.row_arguments},
-    )
-    timed = GAP in used or len(system.process.rates)
+    used = {*system.process.row_arguments, *system.measurement.row_arguments}
+    uses_gap = GAP in used or len(system.process.rates)
     return (
-        same(gap if timed else gap > 0)
-        and same(np.isnan(tracks.observed[rows]))
-        and (tracks.sensor_gap is tracks.gap or same(np.nan_to_num(sensor_gap, nan=-1)))
-        and (TIME not in used or same(tracks.t[rows]))
-        and all(same(tracks.inputs[rows, index - FIRST_INPUT]) for index in used if index >= FIRST_INPUT)
+        is_common(tracks.gap[rows] if uses_gap else tracks.gap[rows] > 0)
+        and is_common(np.isnan(tracks.observed[rows]))
+        and (tracks.sensor_gap is tracks.gap or is_common(np.nan_to_num(tracks.sensor_gap[rows], nan=-1)))
+        and (TIME not in used or is_common(tracks.t[rows]))
+        and all(is_common(tracks.inputs[rows, index - FIRST_INPUT]) for index in used if index >= FIRST_INPUT)
     )
 
 
-def copy_from_leader(tracks: Tracks, span: TrackRange, out: Results) -> None:
-    """Give the tracks all that the first has but its means, and each component its track's mean."""
-    count, rows = span[1] - span[0], slice(tracks.start[span[0]], tracks.stop[span[1] - 1])
+def copy_from_first_track(tracks: Tracks, track_range: TrackRange, out: Results) -> None:
+    """Complete `out` after the shared-covariance kernel, which wrote only means and likelihoods.
+
+    Every other result is copied from the first track, and each row's one component gets the row's mean.
+    """
+    first, last = track_range
+    rows = slice(tracks.start[first], tracks.stop[last - 1])
     for stage in (out.predicted, out.filtered, out.smoothed):
-        held = stage.components
-        shared: list[Any] = [
-            *stage[1:-1],
-            *(values[0] for values in (held.weight, held.sqrt_cov, held.mode) if len(values)),
+        components = stage.components
+        shared: list[NDArray[Any]] = [stage.cov, stage.size, stage.merge_cost]
+        shared += [stage.measurement_probability, stage.process_probability]
+        shared += [
+            slots[0] for slots in (components.weight, components.sqrt_cov, components.mode) if len(slots)
         ]
         for values in shared:
             if len(values):
-                by_track = values[rows].reshape(count, -1)
+                by_track = values[rows].reshape(last - first, -1)
                 by_track[1:] = by_track[0]
-        if len(held.mean):
-            held.mean[0, rows] = stage.mean[rows]
+        if len(components.mean):
+            components.mean[0, rows] = stage.mean[rows]

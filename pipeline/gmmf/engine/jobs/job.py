@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from gmmf.engine.arrays import memory
-from gmmf.engine.filtering.passes import ensure_compiled
+from gmmf.engine.filtering.dispatch import ensure_compiled
 from gmmf.engine.jobs import long_tracks
 from gmmf.engine.jobs.run_summary import Summary, Totals, format_count, summarise
 from gmmf.engine.jobs.worker import Worker

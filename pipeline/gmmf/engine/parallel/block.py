@@ -10,7 +10,7 @@ from gmmf.engine.arrays.added_rows import with_added_rows
 from gmmf.engine.arrays.kernel_rows import build_tracks
 from gmmf.engine.arrays.outputs import OutputBuffers
 from gmmf.engine.arrays.segment import FilteredSegment, RowsUnavailable, extract_segment
-from gmmf.engine.filtering import checkpoints, passes
+from gmmf.engine.filtering import checkpoints, dispatch, passes
 from gmmf.engine.filtering.faults import explain_fault
 from gmmf.engine.health import diagnosis, screening
 from gmmf.engine.parallel import plan
@@ -79,10 +79,10 @@ class BlockRun:
     def filter(self, before: State | None = None, threads: int = 1) -> None:
         """Each track goes on from its outset, or from its state `before`, at its row `tracks.start`."""
         lengths = self.tracks.stop - self.tracks.start
-        passes.ensure_compiled(self.model, lengths, smooth=self.smooth)
+        dispatch.ensure_compiled(self.model, lengths, smooth=self.smooth)
         run_pass = passes.smooth_tracks if self.smooth else passes.filter_tracks
         run = partial(
-            run_pass, self.model, self.tracks, before=before or self._state(), out=self.outputs.results
+            run_pass, self.model, self.tracks, start_state=before or self._state(), out=self.outputs.results
         )
         if threads == 1 or len(lengths) == 1 or lengths.sum() < 2 * plan.MIN_PARALLEL_ROWS:
             run((0, len(lengths)))

@@ -8,7 +8,7 @@ from gmmf.array_types import Floats
 from gmmf.engine.arrays.outputs import minimal_results
 from gmmf.engine.arrays.system import allocate_workspace, build_system, kernel_shape
 from gmmf.engine.filtering import passes
-from gmmf.kernels import loader
+from gmmf.engine.filtering.dispatch import choose_code
 from gmmf.kernels.auxiliary_structures import Members, Paths, Position
 from gmmf.kernels.catalogue import SAMPLER
 from gmmf.kernels.structures import NO_STATE, History, Tracks
@@ -38,17 +38,8 @@ def draw_paths(model: Model, tracks: Tracks, ids: np.ndarray, count: int, seed: 
         random.standard_normal(out=paths.states[start:stop])
         random.random(out=paths.uniform[start:stop])
     replayed = float(history.states.size.sum())
-    loader.run(
-        SAMPLER,
-        kernel_shape(model),
-        replayed,
-        build_system(model),
-        tracks,
-        *span,
-        NO_STATE,
-        history,
-        work,
-        paths,
+    choose_code(SAMPLER, kernel_shape(model), replayed).run(
+        build_system(model), tracks, *span, NO_STATE, history, work, paths
     )
     paths.states[np.repeat(out.faults[:, 0] != 0, tracks.stop - tracks.start)] = np.nan
     return paths.states
