@@ -182,7 +182,7 @@ class Panel:
             pixels = view.pixels(np.c_[x, np.full(len(x), view.y[above])])
             found.append(elements.marks(pixels, "^" if above else "v", Style(color=OUTLIER, ms=4)))
         if self._legend and self.shows_legend:
-            found.append(guides.legend(self._legend[0], box, self._legend[1]))
+            found.append(guides.add_legend(self._legend[0], box, self._legend[1]))
         if self._bar:
             found.append(guides.colour_bar(box, self._bar))
         return "".join(found)
