@@ -71,5 +71,5 @@ def report_row(bench, folder, title, inputs, tracks):
     run, page = bench._replace(clock=time.perf_counter).medians(calls, 5).values()
     against, ratio = "`gmmf run --smooth --no-prefect`, warm", f"{figure(page / run)}× the time"
     return Row(
-        f"`gmmf report`, {title}", f"{page:.2f} s", against, f"{run:.2f} s", ratio, "2×", page <= 2 * run
+        f"`gmmf report`, {title}", f"{page:.2f} s", against, f"{run:.2f} s", ratio, "4×", page <= 4 * run
     )

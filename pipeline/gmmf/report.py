@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+import matplotlib.style
+
 from gmmf.analysis import lookup
 from gmmf.analysis.report import run
 from gmmf.analysis.report.page import render
@@ -14,12 +16,16 @@ from gmmf.study import report as study
 
 
 def write_report(result_path: StrPath, output_path: StrPath) -> None:
-    """Write the page of the result of `gmmf run` or `gmmf trials`."""
+    """Write the HTML report of a result of `gmmf run` or `gmmf trials`."""
     check_output(output_path, [result_path])
     with NETCDF_LOCK, open_result(result_path) as result, reading(result_path):
         if not lookup.is_study(result) and not lookup.stored_stages(result):
             raise DataError(f"{result_path} is not a result. Give what gmmf run or gmmf trials wrote.")
         kind = study if lookup.is_study(result) else run
-        page = render(kind.TEMPLATE, kind.content(result), result.attrs, Path(result_path).absolute().name)
+        # A user's matplotlibrc must not change the page: `text.usetex` would run names through LaTeX.
+        with matplotlib.style.context("default"), matplotlib.rc_context({"timezone": "UTC"}):
+            page = render(
+                kind.TEMPLATE, kind.content(result), result.attrs, Path(result_path).absolute().name
+            )
     with replacing(output_path) as temporary:
         temporary.write_text(page, encoding="utf-8")

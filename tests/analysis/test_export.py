@@ -38,9 +38,9 @@ def result():
     return made.assign(warning=made.warning.copy(data=np.array(["Lost.\nTwice.", "", ""], object)))
 
 
-@pytest.fixture(params=[24, 1 << 21], ids=["in pieces", "at once"])
+@pytest.fixture(params=[24, 1 << 21], ids=["in segments", "at once"])
 def export(request, tmp_path, monkeypatch):
-    monkeypatch.setattr("gmmf.analysis.export.pieces.NUMBERS", request.param)
+    monkeypatch.setattr("gmmf.analysis.export.segments._MAX_VALUES", request.param)
 
     def written(dataset, suffix):
         gmmf.save(dataset, tmp_path / "result.nc")

@@ -7,6 +7,8 @@ from matplotlib import pyplot
 
 import gmmf
 from gmmf.analysis.plots import save_overview
+from gmmf.analysis.plots.figures import trajectory_figure
+from tests import models
 from tests.analysis.built import built, walk
 from tests.study.studies import COMPARED, run
 
@@ -88,6 +90,18 @@ def test_the_density_shows_both_modes_however_narrow():
     assert set(edges[mesh.get_array()[:, 1] > 0.4].round()) == {-5, 5}
 
 
+def test_a_narrow_density_never_falls_between_two_pixels():
+    figure = trajectory_figure(models.run(models.plain(measurement={"cov": 1e-10}), np.arange(50.0)), None)
+    ax, buffer = figure.axes[1], io.BytesIO()
+    for line in ax.lines:
+        line.set_visible(False)
+    figure.savefig(buffer, dpi=100)
+    buffer.seek(0)
+    left, bottom, right, top = ax.bbox.extents.astype(int)
+    red = pyplot.imread(buffer)[::-1, :, 0][bottom + 3 : top - 3, left + 3 : right - 3]
+    assert (red.min(axis=0) < 0.1).all()
+
+
 def _observed(result):
     nothing = result["filtered_mean"].rename(state="observation") * np.nan
     shares = (result["filtered_count"] * 0.5).expand_dims(measurement_component=["good", "bad"], axis=-1)
@@ -119,6 +133,16 @@ def test_a_map_crosses_the_antimeridian_in_one_piece():
     assert np.ptp(ax.get_xlim()) < 1
     assert ax.xaxis.get_major_formatter()(180.05, 0) == "−179.95"
     assert result.gmmf.plot_track("east", "north").get_xlabel() == "east (km)"
+
+
+@pytest.mark.parametrize("pole", [90, -90])
+def test_latitude_ticks_stop_at_a_pole(pole):
+    model = walk(("east", "north"), data={"geographic": {"unit": "km"}})
+    fixes = pd.DataFrame({"longitude": [0, 60, 120, 180], "latitude": np.copysign(89.99, pole)})
+    ax = gmmf.filter(fixes, model).gmmf.plot_track()
+    drawn(ax)
+    assert np.abs(ax.get_ylim()).max() > 91
+    assert np.abs(ax.get_yticks()).max() == pytest.approx(90)
 
 
 def test_moments_are_drawn_as_what_they_are(run_of_two):

@@ -1,15 +1,16 @@
 import base64
 from html.parser import HTMLParser
-from xml.etree import ElementTree
 
+import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib import pyplot
 from scipy import stats
 
 import gmmf
 from gmmf.analysis.report import run as run_page
-from gmmf.analysis.report import survey
+from gmmf.analysis.report import statistics
 from gmmf.report import write_report
 from tests.analysis.built import walk
 from tests.study.studies import COMPARED, run
@@ -41,10 +42,7 @@ class Page(HTMLParser):
         assert not self.tags & {"script", "link", "iframe"}
         found = [address.partition(";base64,") for address in self.addresses if address[0] != "#"]
         for kind, _, picture in found:
-            if kind == "data:image/svg+xml":
-                assert ElementTree.fromstring(base64.b64decode(picture)).find(".//{*}script") is None
-            else:
-                assert (kind, base64.b64decode(picture)[:4]) == ("data:image/png", b"\x89PNG")
+            assert (kind, base64.b64decode(picture)[:4]) == ("data:image/png", b"\x89PNG")
         return len(found)
 
 
@@ -76,13 +74,23 @@ def test_a_run_is_listed_worst_first_with_ids_as_text(result, tmp_path):
     assert page.text.index(warning[1]) < page.text.index("with warnings")
 
 
+def test_the_page_neither_follows_nor_changes_the_users_matplotlib(result, tmp_path):
+    one = result.sel(trajectory=[ODD])
+    plain, figures = report(one, tmp_path).addresses, pyplot.get_fignums()
+    with matplotlib.rc_context({"text.usetex": True, "axes.facecolor": "black"}):
+        settings = dict(matplotlib.rcParams)
+        assert report(one, tmp_path).addresses == plain
+        assert dict(matplotlib.rcParams) == settings
+    assert pyplot.get_fignums() == figures
+
+
 def test_blocks_change_nothing_and_a_long_list_is_cut(result, tmp_path, monkeypatch):
-    whole = survey.survey(result)
-    monkeypatch.setattr(survey, "_CELLS", 4)
-    parts = survey.survey(result)
+    whole = statistics.collect_statistics(result)
+    monkeypatch.setattr(statistics, "_BLOCK_ROWS", 4)
+    parts = statistics.collect_statistics(result)
     pd.testing.assert_frame_equal(parts.table, whole.table)
     np.testing.assert_allclose(parts.products, whole.products)
-    monkeypatch.setattr(run_page, "LISTED", 1)
+    monkeypatch.setattr(run_page, "_MAX_LINES", 1)
     assert "3 more fit better" in report(result, tmp_path).text
 
 
@@ -97,7 +105,7 @@ def test_uneven_steps_are_warned_of_as_the_run_did(result, tmp_path):
         uneven = gmmf.filter(pd.DataFrame({"time": [0, 1, 5], "x": 0.0}), walk())
     text = report(uneven, tmp_path).text
     assert text.index("unevenly spaced") < text.index("with warnings")
-    assert not survey.survey(result).uneven
+    assert not statistics.collect_statistics(result).has_uneven_steps
 
 
 def test_a_study_has_its_table_and_plots(tmp_path):

@@ -1,1 +1,1 @@
-"""A result as a table or a map, for programs that do not read NetCDF."""
+"""Exporting a result as a table or a map, for programs that do not read NetCDF."""

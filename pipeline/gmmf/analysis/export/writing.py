@@ -1,4 +1,4 @@
-"""From a result's file to an export's, in the format that its suffix names."""
+"""Exporting a result's file, in the format that the output's suffix names."""
 
 from pathlib import Path
 
@@ -19,8 +19,9 @@ _WRITERS = {
 
 
 def write_export(result_path: StrPath, output: StrPath) -> str:
-    """Write the best informed stage that the result holds, and say which that is."""
-    if not (write := _WRITERS.get(Path(output).suffix.lower())):
+    """Export the last stage that the result holds, and return that stage's name."""
+    write = _WRITERS.get(Path(output).suffix.lower())
+    if not write:
         raise GmmfError(f"{output}: its suffix names no format. End it in one of {', '.join(_WRITERS)}.")
     check_output(output, [result_path])
     with NETCDF_LOCK, open_result(result_path) as result, reading(result_path):

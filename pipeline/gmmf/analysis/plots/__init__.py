@@ -2,8 +2,9 @@
 
 from gmmf.analysis.plots.calibration import plot_autocorrelation, plot_residuals
 from gmmf.analysis.plots.figures import save_overview
+from gmmf.analysis.plots.observation import plot_observation
 from gmmf.analysis.plots.plane import plot_track
-from gmmf.analysis.plots.series import plot_density, plot_observation, plot_state
+from gmmf.analysis.plots.series import plot_density, plot_state
 from gmmf.analysis.plots.snapshot import plot_mixture
 
 __all__ = [

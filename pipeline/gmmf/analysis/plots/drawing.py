@@ -1,18 +1,28 @@
-"""Drawing on matplotlib's axes."""
+"""What all plots share of matplotlib: axes, colours, labels, limits and legends."""
 
-from functools import cached_property
-from typing import Any, Unpack
+from typing import Any
 
 import numpy as np
+import xarray as xr
 
-from gmmf.analysis.plots import canvas
-from gmmf.analysis.plots.canvas import ESTIMATE, OUTLIER, Places, Range, Style
+from gmmf.analysis import lookup
 from gmmf.array_types import Floats
+from gmmf.model import Model
 
 Axes = Any
+Figure = Any
+Limits = tuple[float, float]
+
+ESTIMATE, OBSERVED, OUTLIER, TRUTH = "#0072b2", "#555555", "#d55e00", "#009e73"
+CROWDED_ROWS = 400
+"""With more rows than this, the observations' dots start to hide the rest of a plot."""
 
 
-def ensure_axes(ax: Axes | None, size: tuple[float, float]) -> Axes:
+def ensure_axes(ax: Axes | None, size: tuple[float, float] = (8, 3.6)) -> Axes:
+    """Return `ax`, or if it is None the axes of a new pyplot figure of `size` inches.
+
+    Call it after all that can raise an error, so that an error leaves no empty figure open.
+    """
     if ax is not None:
         return ax
     from matplotlib import pyplot
@@ -20,116 +30,73 @@ def ensure_axes(ax: Axes | None, size: tuple[float, float]) -> Axes:
     return pyplot.subplots(figsize=size, layout="constrained")[1]
 
 
-def shades() -> Any:
-    from matplotlib.colors import LinearSegmentedColormap
-
-    return LinearSegmentedColormap.from_list("density", canvas.SHADES)
-
-
 def escape_text(text: Any) -> str:
-    """Text that matplotlib neither reads as mathematics nor hides from a legend."""
+    """Escape a user's text, so that matplotlib neither parses it as mathtext nor hides it from a legend."""
     text = str(text).replace("$", r"\$")
     return f" {text}" if text.startswith("_") else text
 
 
-def add_legend(ax: Axes, *, in_a_row: bool = False, clear_of: Floats | None = None) -> None:
-    """As `Canvas.legend`."""
-    if not (count := len(ax.get_legend_handles_labels()[1])):
-        return
-    style = {"fontsize": "small", "handlelength": 1.4, "columnspacing": 1.2, "edgecolor": "none"}
-    if in_a_row:
-        width, height = ax.get_position().size * ax.figure.get_size_inches()
-        columns = max(1, min(count, int(width / 0.85)))
-        ax.set_ylim(canvas.raised(ax.get_ylim(), -(-count // columns), height))
-        style |= {"loc": "upper left", "ncols": columns}
-    elif clear_of is not None:
-        ax.apply_aspect()
-        style["loc"] = canvas.emptiest_corner(*ax.transLimits.transform(clear_of).T)
-    ax.legend(**{"loc": "best"} | style).set_in_layout(False)
+def axis_label(model: Model, name: str) -> str:
+    """Return the escaped label of a state or observation, with its units if it has any."""
+    units = lookup.get_units(model, name)
+    return escape_text(f"{name} ({units})" if units else name)
 
 
-class AxesCanvas:
-    """A Canvas. Given no axes, it opens a figure only once something is drawn, so an error leaves none."""
+def label_time_axis(ax: Axes, result: xr.Dataset) -> None:
+    """Label the x axis as the result's time, and format its ticks if the times are dates."""
+    from matplotlib.dates import ConciseDateFormatter
 
-    def __init__(self, ax: Axes | None, size: tuple[float, float] = (8, 3.6)) -> None:
-        self._given, self._size = ax, size
-
-    @cached_property
-    def ax(self) -> Axes:
-        return ensure_axes(self._given, self._size)
-
-    def plot(self, x: Places, y: Floats, form: str = "-", **style: Unpack[Style]) -> None:
-        # With no form, a user's own settings choose the line.
-        self.ax.plot(x, y, *[form] * (form != "-"), **_literally(style))
-
-    def band(self, x: Places, low: Floats, high: Floats, **style: Unpack[Style]) -> None:
-        self.ax.fill_between(x, low, high, lw=0, **_literally(style))
-
-    def bars(self, x: Places, low: Floats, high: Floats, **style: Unpack[Style]) -> None:
-        self.ax.vlines(x, low, high, **_literally(style))
-
-    def steps(self, edges: Floats, heights: Floats, **style: Unpack[Style]) -> None:
-        self.ax.stairs(heights, edges, baseline=None, **_literally(style))
-
-    def level(self, value: float, half: float, label: str) -> None:
-        self.ax.axhspan(value - half, value + half, color="0.85", lw=0, zorder=0, label=escape_text(label))
-        self.ax.axhline(value, color="0.5", lw=0.6, zorder=0)
-
-    def shapes(self, outlines: Floats, opacity: Floats, label: str) -> None:
-        from matplotlib.collections import PolyCollection
-
-        style: dict[str, Any] = {"alpha": opacity, "facecolor": ESTIMATE, "edgecolor": ESTIMATE, "lw": 0.5}
-        self.ax.add_collection(PolyCollection(list(outlines), **style), autolim=False)
-        self.ax.fill([], [], color=ESTIMATE, alpha=0.25, lw=0, label=escape_text(label))
-
-    def density(self, x_edges: Places, y_edges: Floats, shares: Floats, label: str) -> None:
-        from matplotlib.colors import PowerNorm
-
-        norm = PowerNorm(canvas.SHADE_POWER, 0, 1)
-        mesh = self.ax.pcolormesh(x_edges, y_edges, shares, cmap=shades(), norm=norm, rasterized=True)
-        self.ax.figure.colorbar(mesh, ax=self.ax, label=escape_text(label), pad=0.01)
-
-    def beyond(self, x: Places, *, above: bool) -> None:
-        style = {"color": OUTLIER, "ms": 4, "clip_on": False, "transform": self.ax.get_xaxis_transform()}
-        self.ax.plot(x, np.full(len(x), int(above)), "^" if above else "v", **style)
-
-    def name_x(self, text: str) -> None:
-        self.ax.set_xlabel(escape_text(text))
-
-    def name_y(self, text: str) -> None:
-        self.ax.set_ylabel(escape_text(text))
-
-    def y_limits(self) -> Range:
-        return self.ax.get_ylim()
-
-    def limit(self, *, x: Range | None = None, y: Range | None = None) -> None:
-        self.ax.set(**{name: ends for name, ends in (("xlim", x), ("ylim", y)) if ends})
-
-    def cover(self, x: Range, y: Range, aspect: float | None) -> None:
-        # Limits given as data leave matplotlib free to widen one of them for the aspect.
-        self.ax.ignore_existing_data_limits = True
-        self.ax.update_datalim(np.transpose([x, y]))
-        self.ax.margins(0)
-        self.ax.autoscale_view()
-        if aspect:
-            self.ax.set_aspect(aspect, adjustable="datalim")
-
-    def tick_dates(self) -> None:
-        from matplotlib.dates import ConciseDateFormatter
-
-        self.ax.xaxis.set_major_formatter(ConciseDateFormatter(self.ax.xaxis.get_major_locator()))
-
-    def tick_integers(self) -> None:
-        self.ax.locator_params(axis="x", integer=True)
-
-    def tick_degrees(self) -> None:
-        self.ax.xaxis.set_major_formatter(lambda value, _: canvas.longitude_text(value))
-        self.ax.ticklabel_format(axis="y", useOffset=False)
-        self.ax.locator_params(axis="x", nbins=6)
-
-    def legend(self, *, in_a_row: bool = False, clear_of: Floats | None = None) -> None:
-        add_legend(self.ax, in_a_row=in_a_row, clear_of=clear_of)
+    data = lookup.get_model(result).spec.data
+    if result["time"].dtype.kind == "M":
+        ax.xaxis_date()
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
+        ax.set_xlabel("time (UTC)")
+    else:
+        ax.set_xlabel(f"time ({data.time_unit})" if "time_unit" in data.model_fields_set else "time")
 
 
-def _literally(style: Style) -> Style:
-    return style | {"label": escape_text(style["label"])} if "label" in style else style
+def robust_limits(required: list[Floats], *optional: Floats) -> Limits:
+    """Return axis limits that hold all the values of `required`, and most of each array in `optional`.
+
+    The range first takes in each optional array's central 80%, and then its values within one such range of
+    either end. A vague prior or a wild observation would otherwise flatten everything else.
+    """
+    kept = np.concatenate([np.ravel(values) for values in required])
+    ends = [np.nanmin(kept), np.nanmax(kept)]
+    finite = [values[np.isfinite(values)] for values in optional if np.isfinite(values).any()]
+    for values in finite:
+        ends += [np.quantile(values, 0.1, method="higher"), np.quantile(values, 0.9, method="lower")]
+    low, high = min(ends), max(ends)
+    for values in finite:
+        ends += list(values[np.abs(values - (low + high) / 2) <= 1.5 * (high - low)])
+    low, high = min(ends), max(ends)
+    margin = 0.05 * ((high - low) or abs(high) or 1)
+    return low - margin, high + margin
+
+
+def draw_mesh(ax: Axes, x: Any, y: Floats, values: Floats, label: str, **style: Any) -> Any:
+    """Shade `values`, of shape (y, x), as `pcolormesh` does. Return the colour bar, which gets `label`."""
+    from matplotlib.colors import LinearSegmentedColormap
+
+    # The shades start from white, so that zero density looks like the background.
+    shades = LinearSegmentedColormap.from_list("density", ["#ffffff", "#9ccbe6", ESTIMATE, "#00304d"])
+    mesh = ax.pcolormesh(x, y, values, cmap=shades, rasterized=True, **style)
+    return ax.figure.colorbar(mesh, ax=ax, label=label, pad=0.01)
+
+
+def draw_observations(ax: Axes, track: xr.Dataset, x: Any, y: Floats) -> None:
+    """Draw a dot for each row of a track, or a cross where its variable `outlier` is true."""
+    outlier = track["outlier"].values if "outlier" in track else np.zeros(len(y), bool)
+    if not np.isnan(y[~outlier]).all():
+        size = 4 if len(y) <= CROWDED_ROWS else 1.8
+        ax.plot(x[~outlier], y[~outlier], ".", color=OBSERVED, ms=size, alpha=0.7, mew=0.5, label="observed")
+    if outlier.any():
+        style = {"ms": 5, "mew": 1.2} if outlier.sum() < 100 else {"ms": 3, "mew": 0.6, "alpha": 0.7}
+        ax.plot(x[outlier], y[outlier], "x", color=OUTLIER, label="likely outlier", **style)
+
+
+def add_legend(ax: Axes, loc: str = "best", ncols: int = 1) -> None:
+    """Add a compact legend that does not affect the layout, if anything on the axes has a label."""
+    if ax.get_legend_handles_labels()[1]:
+        style = {"fontsize": "small", "handlelength": 1.4, "columnspacing": 1.2, "edgecolor": "none"}
+        ax.legend(loc=loc, ncols=ncols, **style).set_in_layout(False)

@@ -8,39 +8,53 @@ from numpy.typing import NDArray
 
 from gmmf.analysis import lookup
 from gmmf.analysis.mixture import has_posterior
-from gmmf.analysis.plots.canvas import FORECAST, Canvas, Style
+from gmmf.analysis.plots.drawing import Axes
 from gmmf.analysis.predictive import predictive
 from gmmf.array_types import Floats
 from gmmf.errors import ModelError
 from gmmf.kernels.structures import TIME
 
-_ROWS = 300
+_MAX_ROWS = 300
+"""A longer forecast is thinned evenly."""
+_COLOURS = ("#e6dcf0", "#c9b5de", "#a585c6")
+"""The colours of the bands, widest first."""
 
 
 class Fan(NamedTuple):
+    """Nested prediction intervals of one observation on a track's forecast rows."""
+
     time: NDArray[np.generic]
     levels: list[float]
-    """Widest first."""
-    ends: Floats
-    """(level, lower or upper, row)"""
+    """The intervals' probabilities, widest first."""
+    bounds: Floats
+    """(levels, 2, rows): the lower and upper ends."""
 
 
 def forecast_fan(track: xr.Dataset, observation: str, stage: str, level: float) -> Fan | None:
-    """Of the rows after the last of the data. None if there are none, or if their law cannot be had."""
-    model, real = lookup.get_model(track), np.flatnonzero(lookup.is_data_row(track).values)
+    """Compute the prediction intervals at `level`, 80% and 50% for the rows after the last of the data.
+
+    Returns None if there are no such rows, or if their predictive distribution cannot be computed from this
+    track.
+    """
+    model, data_rows = lookup.get_model(track), np.flatnonzero(lookup.is_data_row(track).values)
     rows = track.sizes["time"]
-    if not len(real) or real[-1] == rows - 1 or "length" not in track:
+    if not len(data_rows) or data_rows[-1] == rows - 1 or "length" not in track:
         return None
-    ahead = rows - 1 - real[-1]
-    unbroken = (np.diff(track["step"].values[real[-1] :]) == 1).all()
-    if stage != "predicted" and has_posterior(track, stage) and not model.measurement.switches and unbroken:
+    horizon = rows - 1 - data_rows[-1]
+    consecutive = (np.diff(track["step"].values[data_rows[-1] :]) == 1).all()
+    if (
+        stage != "predicted"
+        and has_posterior(track, stage)
+        and not model.measurement.switches
+        and consecutive
+    ):
         # All stages agree on these rows, so a stored one spares the filter another pass.
-        kept: Any = slice(real[-1], None)
+        kept: Any = slice(data_rows[-1], None)
         if track["time"].dtype.kind == "M" and TIME in model.arguments_of(model.measurement):
             # With dates, `t` counts from the first row.
             if not lookup.has_first_row(track, stage):
                 return None
-            kept = np.union1d([0], np.arange(real[-1], rows))
+            kept = np.union1d([0], np.arange(data_rows[-1], rows))
         track = track.isel(time=kept)
         track = track.assign(length=track.sizes["time"])
     elif track["length"] == rows:
@@ -48,22 +62,22 @@ def forecast_fan(track: xr.Dataset, observation: str, stage: str, level: float) 
     else:
         return None
     wanted = np.zeros(track.sizes["time"], bool)
-    wanted[-1 : -1 - ahead : ahead // -_ROWS] = True
-    levels = [level, *(share for share in (0.8, 0.5) if share < level)]
-    q = [(1 + sign * share) / 2 for share in levels for sign in (-1, 1)]
+    wanted[-1 : -1 - horizon : horizon // -_MAX_ROWS] = True
+    levels = [level, *(each for each in (0.8, 0.5) if each < level)]
+    q = [(1 + sign * each) / 2 for each in levels for sign in (-1, 1)]
     try:
-        found = predictive(track, q, stage, xr.DataArray(wanted, dims="time"))
+        summary = predictive(track, q, stage, xr.DataArray(wanted, dims="time"))
     except ModelError:  # A log density with no marginals, or a table whose file is gone.
         return None
-    ends = found.sel(observation=observation).values[wanted, 1:].T.reshape(len(levels), 2, -1)
-    return None if np.isnan(ends).all() else Fan(track["time"].values[wanted], levels, ends)
+    bounds = summary.sel(observation=observation).values[wanted, 1:].T.reshape(len(levels), 2, -1)
+    return None if np.isnan(bounds).all() else Fan(track["time"].values[wanted], levels, bounds)
 
 
-def draw_fan(canvas: Canvas, fan: Fan) -> None:
-    """A forecast of one row has bars for bands."""
-    for i, (level, (low, high)) in enumerate(zip(fan.levels, fan.ends, strict=True)):
-        style = Style(color=FORECAST[i], label=f"{100 * level:g}%" if i else f"forecast {100 * level:g}%")
+def draw_fan(ax: Axes, fan: Fan) -> None:
+    """Draw the intervals as nested bands, or as bars if the forecast has only one row."""
+    for i, (level, (low, high)) in enumerate(zip(fan.levels, fan.bounds, strict=True)):
+        label = f"{100 * level:g}%" if i else f"forecast {100 * level:g}%"
         if len(fan.time) > 1:
-            canvas.band(fan.time, low, high, **style)
+            ax.fill_between(fan.time, low, high, color=_COLOURS[i], lw=0, label=label)
         else:
-            canvas.bars(fan.time, low, high, **style | Style(lw=7, zorder=1))
+            ax.vlines(fan.time, low, high, color=_COLOURS[i], lw=7, zorder=1, label=label)

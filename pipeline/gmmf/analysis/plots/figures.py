@@ -1,87 +1,72 @@
-"""Several plots of one trajectory in one picture."""
+"""Figures of several plots, for the report and the demo. They never use pyplot."""
 
 import os
-from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from gmmf.analysis import lookup
 from gmmf.analysis.mixture import has_posterior
-from gmmf.analysis.plots import common
-from gmmf.analysis.plots.canvas import Canvas
-from gmmf.analysis.plots.drawing import AxesCanvas, escape_text
-from gmmf.analysis.plots.plane import draw_track, position_of
-from gmmf.analysis.plots.series import draw_density, draw_observation, draw_state
+from gmmf.analysis.plots.drawing import Figure, escape_text
+from gmmf.analysis.plots.observation import plot_observation
+from gmmf.analysis.plots.plane import guess_position, plot_track
+from gmmf.analysis.plots.preparation import direct_observation, load_track
+from gmmf.analysis.plots.series import plot_density, plot_state
 from gmmf.errors import GmmfError
 from gmmf.result.atomic import replacing
 
 
-class SeriesPlot(NamedTuple):
-    draw: Callable[[Canvas], None]
-    has_legend: bool
-    """False where the one above has the same."""
+def new_figure(width: float, height: float) -> Figure:
+    """Create a figure outside pyplot, so that it needs no display and is freed with its last reference."""
+    import matplotlib.figure
+
+    return matplotlib.figure.Figure(figsize=(width, height), layout="constrained")
 
 
-class Plots(NamedTuple):
-    track: Callable[[Canvas], None] | None
-    series: list[SeriesPlot]
-    """Against time, from the top."""
-    has_density: bool
+def trajectory_figure(result: xr.Dataset, trajectory: Any, *, truth: Any = None) -> Figure:
+    """Draw two states of one trajectory against time, beside its track if they are a position.
 
-
-def plots_of(one: xr.Dataset, truth: Any = None) -> Plots:
-    """Two states over time, beside the track if there is a position. A lone state has its density too.
-
-    Where those would show none of the data, the first observation is drawn above them.
+    A lone state gets its density too. Where those plots would show none of the data, the first observation
+    is drawn above them.
     """
-    model, stage = lookup.get_model(one), lookup.resolve_stage(one, None)
-    position = position_of(model)
-    states = position or sorted(model.states, key=lambda state: not common.observation_of(model, state))[:2]
-    drawn = common.drawable(one, None, stage) if truth is None else one  # Read once for all the states.
-    draws = [partial(draw_state, result=drawn, state=state, truth=truth) for state in states]
-    if has_density := len(states) == 1 and has_posterior(one, stage):
-        draws.append(partial(draw_density, result=drawn, state=states[0], truth=truth))
-    series = [SeriesPlot(draw, not i) for i, draw in enumerate(draws)]
-    if not any(common.observation_of(model, state) for state in states):
-        series.insert(0, SeriesPlot(partial(draw_observation, result=one, observation=None), True))
-    return Plots(partial(draw_track, result=drawn, truth=truth) if position else None, series, has_density)
+    selected = lookup.select_trajectory(result, trajectory)
+    model, stage = lookup.get_model(selected), lookup.resolve_stage(selected, None)
+    position = guess_position(model)
+    states = position or sorted(model.states, key=lambda state: not direct_observation(model, state))[:2]
+    # The file is read once for all the plots, unless a truth must first be aligned with all of its rows.
+    track = load_track(selected, None, stage) if truth is None else selected
+    plots = [partial(plot_state, track, state, truth=truth) for state in states]
+    if len(states) == 1 and has_posterior(selected, stage):
+        plots.append(partial(plot_density, track, states[0], truth=truth))
+    legends = 1  # The lower plots would repeat the first state's.
+    if not any(direct_observation(model, state) for state in states):
+        plots.insert(0, partial(plot_observation, selected))
+        legends = 2
 
-
-def new_figure(width: float, height: float) -> Any:
-    """One that pyplot does not know of, so that it needs no display and is freed with its last reference."""
-    from matplotlib.figure import Figure
-
-    return Figure(figsize=(width, height), layout="constrained")
-
-
-def trajectory_figure(result: xr.Dataset, trajectory: Any, *, truth: Any = None) -> Any:
-    track, series, _ = plots_of(lookup.select_trajectory(result, trajectory), truth)
-    picture = new_figure(12, 1 + 2.2 * len(series))
-    grid = picture.add_gridspec(len(series), 2 if track else 1, width_ratios=[1, 1.4] if track else None)
-    if track:
-        track(AxesCanvas(picture.add_subplot(grid[:, 0])))
-    first = None
-    for i, plot in enumerate(series):
-        plot.draw(AxesCanvas(ax := picture.add_subplot(grid[i, -1], sharex=first)))
-        if not plot.has_legend and ax.get_legend():
+    figure = new_figure(12, 1 + 2.2 * len(plots))
+    grid = figure.add_gridspec(len(plots), 2 if position else 1, width_ratios=[1, 1.4] if position else None)
+    if position:
+        plot_track(track, truth=truth, ax=figure.add_subplot(grid[:, 0]))
+    ax = None
+    for i, plot in enumerate(plots):
+        ax = plot(ax=figure.add_subplot(grid[i, -1], sharex=ax))
+        if i >= legends and ax.get_legend():
             ax.get_legend().remove()
-        if i < len(series) - 1:
+        if i < len(plots) - 1:
             ax.set_xlabel("")
             ax.tick_params(labelbottom=False)
-        first = first or ax
-    return picture
+    return figure
 
 
 def save_overview(result: xr.Dataset, path: str | os.PathLike[str], *, truth: Any = None) -> None:
-    """Save a picture of the first trajectory that ran."""
-    ran = np.atleast_1d(((result["status"] == 0) & (result["length"] > 0)).values)
-    if not ran.any():
+    """Save `trajectory_figure` of the first trajectory that has rows and did not fail."""
+    succeeded = np.atleast_1d(((result["status"] == 0) & (result["length"] > 0)).values)
+    if not succeeded.any():
         raise GmmfError("no trajectory ran, so there is nothing to draw. See the result's message variable.")
-    trajectory = np.atleast_1d(result["trajectory"].values)[ran][0]
-    picture = trajectory_figure(result, trajectory, truth=truth)
-    picture.suptitle(escape_text(f"Trajectory {trajectory}"))
+    trajectory = np.atleast_1d(result["trajectory"].values)[succeeded][0]
+    figure = trajectory_figure(result, trajectory, truth=truth)
+    figure.suptitle(escape_text(f"Trajectory {trajectory}"))
     with replacing(path) as temporary:
-        picture.savefig(temporary, dpi=110, format=temporary.suffix[1:].replace("partial", "png"))
+        figure.savefig(temporary, dpi=110, format=temporary.suffix[1:].replace("partial", "png"))

@@ -1,23 +1,22 @@
-"""A track in the plane of two states, or on the map."""
+"""The plot of a track in the plane of two states, or on a map."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from gmmf.analysis import lookup
-from gmmf.analysis.mixture import semidefinite_cholesky, wrap
-from gmmf.analysis.plots import common
-from gmmf.analysis.plots.canvas import ESTIMATE, OUTLIER, TRUTH, Canvas
-from gmmf.analysis.plots.drawing import Axes, AxesCanvas
-from gmmf.analysis.plots.series import with_truth
+from gmmf.analysis.mixture import wrap
+from gmmf.analysis.plots import drawing, preparation
+from gmmf.analysis.plots.drawing import ESTIMATE, OUTLIER, TRUTH, Axes
+from gmmf.analysis.roots import Index
 from gmmf.array_types import Floats
 from gmmf.errors import GmmfError
 from gmmf.model import Model
 from gmmf.tracks.geographic import position_states
 
 _ELLIPSE_ROWS = 60
+"""The most rows whose ellipses are drawn."""
 
 
 def plot_track(
@@ -62,77 +61,71 @@ def plot_track(
     >>> ax.get_xlabel(), ax.get_ylabel()
     ('x (m)', 'y (m)')
     """
-    canvas = AxesCanvas(ax, (6.5, 5.5))
-    draw_track(canvas, result, x, y, trajectory=trajectory, stage=stage, level=level, truth=truth)
-    return canvas.ax
+    from gmmf.analysis.plots.map_axes import label_map, map_aspect
 
-
-def draw_track(
-    canvas: Canvas,
-    result: xr.Dataset,
-    x: str | None = None,
-    y: str | None = None,
-    *,
-    trajectory: Any = None,
-    stage: str | None = None,
-    level: float = 0.95,
-    truth: Any = None,
-) -> None:
     lookup.check_level(level)
     model, stage = lookup.get_model(result), lookup.resolve_stage(result, stage)
-    pair = _pair(model, x, y)
+    states = _choose_states(model, x, y)
     lookup.check_unsliced(result, "state", "state2")
-    track = common.drawable(with_truth(result, trajectory, truth), None, stage)
-    on_map = (
-        x is None and "projection" in track and bool(track["projection"].item() and position_states(model))
-    )
-    mean = track[f"{stage}_mean"].sel(state=pair).values
-    place = _to_degrees(track["projection"].item()) if on_map else np.asarray
-    periods = np.array([360.0, 0.0] if on_map else [model.spec.angles.get(state, 0.0) for state in pair])
-    path = np.column_stack([common.unwrapped(*each) for each in zip(place(mean).T, periods, strict=True)])
+    track = preparation.load_track(result, trajectory, stage, truth)
+    on_map = x is None and "projection" in track and position_states(model)
+    projection = track["projection"].item() if on_map else ""
+    mean = track[f"{stage}_mean"].sel(state=states).values
+    periods = np.array([360.0, 0.0] if projection else [model.spec.angles.get(each, 0.0) for each in states])
+    columns = zip(_to_degrees(mean, projection).T, periods, strict=True)
+    path = np.column_stack([preparation.unwrap(values, period) for values, period in columns])
 
-    def near(points: Floats, rows: Any = slice(None)) -> Floats:
-        placed = place(points)
-        return np.where(periods > 0, path[rows] + wrap(placed - path[rows], periods), placed)
+    def place(points: Floats, rows: Any = slice(None)) -> Floats:
+        """Convert (points, 2) to the plot's coordinates, with angles nearest to the path at their `rows`."""
+        points = _to_degrees(points, projection)
+        return np.where(periods > 0, path[rows] + wrap(points - path[rows], periods), points)
 
-    canvas.plot(path[:, 0], path[:, 1], color=ESTIMATE, lw=1.1, zorder=3, label=f"{stage} mean")
+    rows = _equidistant_rows(mean)
+    components = preparation.visible_components(track.isel(time=rows), stage, states)
+    ellipses = components.ellipses(level)
+    outlines = place(ellipses.reshape(-1, 2), np.repeat(rows[components.row], ellipses.shape[1]))
+
+    ax = drawing.ensure_axes(ax, (6.5, 5.5))
+    ax.plot(*path.T, color=ESTIMATE, lw=1.1, zorder=3, label=f"{stage} mean")
     start = path[~np.isnan(path[:, 0])][:1]
-    canvas.plot(start[:, 0], start[:, 1], "o", color="white", mec="black", ms=6, zorder=5, label="start")
-    spaced = _spread_along(mean)
-    parts = zip(spaced, components(track.isel(time=spaced), stage, pair), strict=True)
-    rows, weights, centres, factors = map(
-        np.array, zip(*((row, *c) for row, some in parts for c in some), strict=True)
-    )
-    rims = common.ellipse(centres, factors, level)
-    outlines = near(rims.reshape(-1, 2), np.repeat(rows, rims.shape[1])).reshape(rims.shape)
-    canvas.shapes(outlines, _opacity(outlines, weights), f"{100 * level:g}% ellipses")
-    core, loose = [path], [outlines.reshape(-1, 2)]
+    ax.plot(*start.T, "o", color="white", mec="black", ms=6, zorder=5, label="start")
+    _draw_ellipses(ax, outlines.reshape(ellipses.shape), components.weight, level)
+    required, observed = [path], []
     if truth is not None:
-        core.append(near(track["truth"].sel(state=pair).values))
-        canvas.plot(core[-1][:, 0], core[-1][:, 1], "--", color=TRUTH, lw=1.2, zorder=4, label="truth")
-    seen = [common.observation_of(model, state) for state in pair]
-    if all(seen):
-        loose.append(near(track["observed"].sel(observation=seen).values))
-        common.draw_observations(canvas, track, *loose[-1].T)
+        required.append(place(track["truth"].sel(state=states).values))
+        ax.plot(*required[-1].T, "--", color=TRUTH, lw=1.2, zorder=4, label="truth")
+    names = [preparation.direct_observation(model, state) for state in states]
+    if all(names):
+        observed.append(place(track["observed"].sel(observation=names).values))
+        drawing.draw_observations(ax, track, *observed[0].T)
     elif "outlier" in track and track["outlier"].any():
-        at = path[track["outlier"].values].T
-        canvas.plot(at[0], at[1], "x", color=OUTLIER, ms=5, zorder=4, label="row with a likely outlier")
+        outliers = path[track["outlier"].values]
+        ax.plot(*outliers.T, "x", color=OUTLIER, ms=5, zorder=4, label="row with a likely outlier")
 
-    ranges = [common.limits([each[:, i] for each in core], *(each[:, i] for each in loose)) for i in (0, 1)]
-    if on_map:
-        label_map(canvas)
-        canvas.cover(ranges[0], ranges[1], map_aspect(float(np.mean(ranges[1]))))
+    limits = [
+        drawing.robust_limits([a[:, i] for a in required], *(a[:, i] for a in [outlines, *observed]))
+        for i in (0, 1)
+    ]
+    # Limits that are given as data leave matplotlib free to widen one of them for the aspect.
+    ax.ignore_existing_data_limits = True
+    ax.update_datalim(np.transpose(limits))
+    ax.margins(0)
+    if projection:
+        label_map(ax)
+        ax.set_aspect(map_aspect(float(np.mean(limits[1]))), adjustable="datalim")
     else:
-        canvas.name_x(common.label(model, pair[0]))
-        canvas.name_y(common.label(model, pair[1]))
-        canvas.cover(ranges[0], ranges[1], 1 if pair == position_of(model) else None)
-    canvas.legend(clear_of=np.concatenate([*core, *loose[1:], outlines[:, ::8].reshape(-1, 2)]))
+        ax.set(xlabel=drawing.axis_label(model, states[0]), ylabel=drawing.axis_label(model, states[1]))
+        if states == guess_position(model):
+            ax.set_aspect(1, adjustable="datalim")
+    drawing.add_legend(ax, _emptiest_corner(ax, np.concatenate([*required, *observed, outlines[::8]])))
+    return ax
 
 
-def position_of(model: Model) -> list[str] | None:
-    """The two states that look like a place in the plane, if any do."""
-    if model.spec.data.geographic and (places := position_states(model)):
-        return [model.states[i] for i in places]
+def guess_position(model: Model) -> list[str] | None:
+    """Return the two states that are a position in the plane, going by their names, or None."""
+    indices = position_states(model)
+    if model.spec.data.geographic and indices:
+        return [model.states[i] for i in indices]
     names = {state.lower(): state for state in model.states}
     for pair in (("east", "north"), ("x", "y"), ("px", "py")):
         if all(name in names for name in pair):
@@ -140,35 +133,28 @@ def position_of(model: Model) -> list[str] | None:
     return None
 
 
-def _pair(model: Model, x: str | None, y: str | None) -> list[str]:
+def _choose_states(model: Model, x: str | None, y: str | None) -> list[str]:
+    """Return the states for the two axes. By default they are a position, two observed, or the first two."""
     if x is None and y is None and len(model.states) > 1:
-        observed = [state for state in model.states if common.observation_of(model, state)]
-        return position_of(model) or list(observed if len(observed) > 1 else model.states)[:2]
+        observed = [state for state in model.states if preparation.direct_observation(model, state)]
+        return guess_position(model) or list(observed if len(observed) > 1 else model.states)[:2]
     if x is None or y is None or x == y:
         raise GmmfError("a track needs two different states, x and y. For one state, use plot_state.")
     lookup.check_names("state", [x, y], model.states)
     return [x, y]
 
 
-def components(rows: xr.Dataset, stage: str, states: list[str]) -> list[list[tuple[float, Floats, Floats]]]:
-    """The weight, mean and columns of U of each row's components; of its moments if those alone were kept."""
-    at = [lookup.get_model(rows).states.index(state) for state in states]
-    if f"{stage}_weight" not in rows:
-        means, covs = rows[f"{stage}_mean"].values[..., at], rows[f"{stage}_cov"].values[..., at, :][..., at]
-        weights, factors = np.ones((*means.shape[:-1], 1)), semidefinite_cholesky(covs)
-    else:
-        weights = rows[f"{stage}_weight"].values
-        means, factors = (rows[f"{stage}_component_{name}"].values[..., at] for name in ("mean", "sqrt_cov"))
-    weights = weights.reshape(-1, weights.shape[-1])
-    means, factors = means.reshape(*weights.shape, len(at)), factors.reshape(*weights.shape, -1, len(at))
-    return [
-        [(w[k], m[k], u[k]) for k in np.flatnonzero(w > 0.005 * np.nanmax(w))]
-        for w, m, u in zip(weights, means, factors, strict=True)
-    ]
+def _to_degrees(points: Floats, projection: str) -> Floats:
+    """Convert (points, 2) from east and north to longitude and latitude, unless `projection` is empty."""
+    if not projection:
+        return points
+    from gmmf.tracks.projection import inverse
+
+    return inverse(str(projection), *points.T).T
 
 
-def _spread_along(mean: Floats) -> Any:
-    """Rows at about equal distances along the path, so that ellipses do not pile up where it rests."""
+def _equidistant_rows(mean: Floats) -> Index:
+    """Choose rows at about equal distances along a path, so that ellipses do not pile up where it stops."""
     rows = np.flatnonzero(~np.isnan(mean[:, 0]))
     if len(rows) <= _ELLIPSE_ROWS:
         return rows
@@ -176,29 +162,26 @@ def _spread_along(mean: Floats) -> Any:
     return rows[np.unique(np.searchsorted(travelled, np.linspace(0, travelled[-1], _ELLIPSE_ROWS)))]
 
 
-def _opacity(outlines: Floats, weights: Floats) -> Floats:
-    """Fainter where many ellipses overlap, so that the path still shows through them."""
+def _draw_ellipses(ax: Axes, outlines: Floats, weights: Floats, level: float) -> None:
+    """Fill outlines of shape (ellipses, points, 2), without changing the limits of the axes.
+
+    An ellipse is fainter the lighter its component is, and the more others overlap it, so the path shows.
+    """
+    from matplotlib.collections import PolyCollection
+
     low, high = np.min(outlines, axis=1), np.max(outlines, axis=1)
     x, y = (low + high).T[..., None] / 2
-    depth = ((low[:, 0] <= x) & (x <= high[:, 0]) & (low[:, 1] <= y) & (y <= high[:, 1])) @ np.sqrt(weights)
-    return np.sqrt(weights) * 0.6 / np.maximum(depth, 2.4)
+    overlaps = (low[:, 0] <= x) & (x <= high[:, 0]) & (low[:, 1] <= y) & (y <= high[:, 1])
+    alpha: Any = np.sqrt(weights) * 0.6 / np.maximum(overlaps @ np.sqrt(weights), 2.4)
+    ax.add_collection(PolyCollection(list(outlines), color=ESTIMATE, alpha=alpha, lw=0.5), autolim=False)
+    ax.fill([], [], color=ESTIMATE, alpha=0.25, lw=0, label=f"{100 * level:g}% ellipses")
 
 
-def _to_degrees(projection: str) -> Callable[[Floats], Floats]:
-    from gmmf.tracks.projection import inverse
-
-    def degrees(points: Floats) -> Floats:
-        return inverse(str(projection), points[:, 0], points[:, 1]).T
-
-    return degrees
-
-
-def label_map(canvas: Canvas) -> None:
-    canvas.name_x("longitude (°E)")
-    canvas.name_y("latitude (°N)")
-    canvas.tick_degrees()
-
-
-def map_aspect(latitude: float) -> float:
-    """The length of a degree of latitude, over that of one of longitude."""
-    return 1 / max(np.cos(np.radians(latitude)), 0.02)
+def _emptiest_corner(ax: Axes, points: Floats) -> str:
+    """Return the legend's location that hides the fewest of `points`. matplotlib's "best" is far slower."""
+    ax.autoscale_view()
+    ax.apply_aspect()
+    x, y = ax.transLimits.transform(points).T
+    vertical, horizontal = {"upper": y > 0.68, "lower": y < 0.32}, {"left": x < 0.36, "right": x > 0.64}
+    hidden = {f"{a} {b}": (vertical[a] & horizontal[b]).sum() for a in vertical for b in horizontal}
+    return min(hidden, key=hidden.__getitem__)

@@ -1,4 +1,4 @@
-"""The mixture of one row."""
+"""The plot of one row's mixture."""
 
 from typing import Any
 
@@ -7,10 +7,9 @@ import xarray as xr
 
 from gmmf.analysis import lookup, posterior
 from gmmf.analysis.mixture import check_components, check_posterior, wrap
-from gmmf.analysis.plots import common, drawing
-from gmmf.analysis.plots.canvas import ESTIMATE, OBSERVED, OUTLIER
-from gmmf.analysis.plots.drawing import Axes
-from gmmf.analysis.plots.plane import components
+from gmmf.analysis.plots import drawing, preparation
+from gmmf.analysis.plots.drawing import ESTIMATE, OBSERVED, OUTLIER, Axes
+from gmmf.analysis.plots.preparation import DrawnComponents
 from gmmf.array_types import Floats
 from gmmf.errors import GmmfError
 
@@ -63,75 +62,70 @@ def plot_mixture(
     lookup.check_unsliced(result, "state", "state2")
     check_posterior(result, stage)
     check_components(result, stage)
-    row = _row(lookup.select_trajectory(result, trajectory), step)
+    row = _load_row(lookup.select_trajectory(result, trajectory), step)
     centre = row[f"{stage}_mean"].sel(state=states).values
     if np.isnan(centre).any():
         raise GmmfError(
             "this row holds no mixture: it is padding, or the run had failed. Choose an earlier step."
         )
     periods = np.array([model.spec.angles.get(state, 0.0) for state in states])
-    parts = [(w, centre + wrap(m - centre, periods), u) for w, m, u in components(row, stage, states)[0]]
+    components = preparation.visible_components(row.expand_dims("_row"), stage, states)
+    components = components._replace(mean=centre + wrap(components.mean - centre, periods))
     tail = 1e-3 if y is None else 2e-3
     ends = posterior.state_quantiles(row, states, [tail, 1 - tail], stage).values
     margin = np.where(np.ptp(ends, axis=1) > 0, 0.1 * np.ptp(ends, axis=1), 1.0)
     grids = np.linspace(ends[:, 0] - margin, ends[:, 1] + margin, 600 if y is None else 160).T
     ax = drawing.ensure_axes(ax, (6.5, 4 if y is None else 5))
     if y is None:
-        _line(ax, row, stage, states[0], grids[0], parts)
+        _draw_marginal(ax, row, stage, states[0], grids[0], components)
         ax.axvline(centre[0], color=OUTLIER, ls="--", lw=1, label="mean")
     else:
-        _plane(ax, posterior.density(row, dict(zip(states, grids, strict=True)), stage=stage), parts, stage)
+        density = posterior.density(row, dict(zip(states, grids, strict=True)), stage=stage)
+        _draw_joint(ax, grids, density.values, components, stage)
         ax.plot(*centre, "+", color=OUTLIER, ms=10, mew=2, label="mean")
-        ax.set(ylabel=drawing.escape_text(common.label(model, y)), ylim=grids[1, [0, -1]])
-    ax.set(xlabel=drawing.escape_text(common.label(model, states[0])), xlim=grids[0, [0, -1]])
+        ax.set(ylabel=drawing.axis_label(model, y), ylim=grids[1, [0, -1]])
+    ax.set(xlabel=drawing.axis_label(model, states[0]), xlim=grids[0, [0, -1]])
     drawing.add_legend(ax)
     return ax
 
 
-def _row(one: xr.Dataset, step: int | None) -> xr.Dataset:
-    if one["time"].ndim:
-        one = lookup.track(one)
-        at, count = -1 if step is None else step, one.sizes["time"]
-        if not isinstance(at, int | np.integer) or not -count <= at < count:
-            raise GmmfError(f"step: {at!r} is not among the trajectory's {count} rows. Count them from 0.")
-        one = one.isel(time=at)
-    return common.loaded(one)
+def _load_row(track: xr.Dataset, step: int | None) -> xr.Dataset:
+    """Load one row of a trajectory, by default its last, unless a single row is selected already."""
+    if track["time"].ndim:
+        track = lookup.track(track)
+        step, count = -1 if step is None else step, track.sizes["time"]
+        if not isinstance(step, int | np.integer) or not -count <= step < count:
+            raise GmmfError(f"step: {step!r} is not among the trajectory's {count} rows. Count them from 0.")
+        track = track.isel(time=step)
+    return preparation.load_ordered(track)
 
 
-def _line(ax: Axes, row: xr.Dataset, stage: str, state: str, grid: Floats, parts: list[Any]) -> None:
-    shapes = [(weight, mean[0], float(np.linalg.norm(factor))) for weight, mean, factor in parts]
+def _draw_marginal(
+    ax: Axes, row: xr.Dataset, stage: str, state: str, grid: Floats, components: DrawnComponents
+) -> None:
+    """Draw one state's density as a curve, with a thin curve for each component or a bar for a point mass."""
+    means, sds = components.mean[:, 0], np.linalg.norm(components.factor[..., 0], axis=1)
     # An even grid could step over a narrow component.
-    grid = np.unique(
-        np.concatenate([grid, *(mean + sd * np.linspace(-4, 4, 33) for _, mean, sd in shapes if sd)])
-    )
-    total = posterior.density(row, {state: grid}, stage=stage).values
-    ax.fill_between(grid, total, color=ESTIMATE, alpha=0.15, lw=0)
-    ax.plot(grid, total, color=ESTIMATE, lw=1.8, label=f"{stage} density")
-    for k, (weight, mean, sd) in enumerate(shapes):
+    grid = np.union1d(grid, (means[:, None] + sds[:, None] * np.linspace(-4, 4, 33))[sds > 0])
+    density = posterior.density(row, {state: grid}, stage=stage).values
+    ax.fill_between(grid, density, color=ESTIMATE, alpha=0.15, lw=0)
+    ax.plot(grid, density, color=ESTIMATE, lw=1.8, label=f"{stage} density")
+    for k, (weight, mean, sd) in enumerate(zip(components.weight, means, sds, strict=True)):
         style = {"color": OBSERVED, "label": None if k else "components"}
         if sd:
-            ax.plot(
-                grid,
-                weight * np.exp(-(((grid - mean) / sd) ** 2) / 2) / sd / np.sqrt(2 * np.pi),
-                lw=0.8,
-                **style,
-            )
+            normal = np.exp(-(((grid - mean) / sd) ** 2) / 2) / sd / np.sqrt(2 * np.pi)
+            ax.plot(grid, weight * normal, lw=0.8, **style)
         else:
             ax.axvline(mean, ymax=weight, lw=2.5, **style)
     ax.set_ylim(bottom=0)
     ax.set_ylabel("density")
 
 
-def _plane(ax: Axes, density: xr.DataArray, parts: list[Any], stage: str) -> None:
-    values = np.nan_to_num(density.values.T, posinf=0)
-    grids = (density[dim].values for dim in density.dims)
-    mesh = ax.pcolormesh(
-        *grids, values, cmap=drawing.shades(), vmin=0, vmax=values.max() or 1, rasterized=True
-    )
-    ax.figure.colorbar(mesh, ax=ax, label=f"{stage} density", pad=0.01)
-    for k, (weight, mean, factor) in enumerate(parts):
-        style = {"color": OBSERVED, "alpha": 0.25 + 0.75 * weight / parts[0][0] if k else 1}
-        ax.plot(
-            *common.ellipse(mean, factor, 0.95).T, lw=0.8, label=None if k else "components, 95%", **style
-        )
-        ax.plot(*mean, ".", ms=3, **style)
+def _draw_joint(ax: Axes, grids: Floats, density: Floats, components: DrawnComponents, stage: str) -> None:
+    """Shade two states' density on their `grids`, and draw each component's mean and 95% ellipse."""
+    density = np.nan_to_num(density.T, posinf=0)
+    drawing.draw_mesh(ax, grids[0], grids[1], density, f"{stage} density", vmin=0, vmax=density.max() or 1)
+    for k, outline in enumerate(components.ellipses(0.95)):
+        style = {"color": OBSERVED, "alpha": 0.25 + 0.75 * (components.weight[k] / components.weight.max())}
+        ax.plot(*outline.T, lw=0.8, label=None if k else "components, 95%", **style)
+        ax.plot(*components.mean[k], ".", ms=3, **style)

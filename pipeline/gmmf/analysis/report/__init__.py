@@ -1,1 +1,1 @@
-"""The HTML page about a run, and what it shares with that of a study."""
+"""The HTML report of a run, and the rendering that it shares with a study's report."""

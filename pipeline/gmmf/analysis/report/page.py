@@ -1,4 +1,4 @@
-"""The frame that every report shares."""
+"""Rendering the HTML page of a run or a study."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -12,13 +12,17 @@ TEMPLATES = Path(__file__).with_name("templates")
 
 
 def render(template: Path, content: dict[str, Any], attrs: Mapping[Any, Any], name: str) -> str:
-    """The page of a file called `name`, from a template that extends `page.html`."""
-    pages = jinja2.Environment(
+    """Render a template that extends `page.html`, with all values escaped.
+
+    `content` holds the template's variables, `attrs` the result's attributes, and `name` the result's file
+    name.
+    """
+    environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader([template.parent, TEMPLATES]),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
     )
-    return pages.get_template(template.name).render(
+    return environment.get_template(template.name).render(
         content,
         name=one_line(name),
         version=attrs.get("gmmf_version", ""),

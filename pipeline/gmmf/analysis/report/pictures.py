@@ -1,14 +1,17 @@
-"""Figures as text that a page can hold."""
+"""Embedding matplotlib's figures in a page."""
 
 import base64
 import io
 import warnings
-from typing import Any
+
+from gmmf.analysis.plots.drawing import Figure
 
 
-def png_data_url(figure: Any) -> str:
+def png_data_url(figure: Figure) -> str:
+    """Render a figure as a `data:` URL of a PNG, whose size, unlike an SVG's, does not grow with the rows."""
     buffer = io.BytesIO()
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # The page's own text has the name in full.
+        # A name may be in a script that the font lacks, or too long to fit. The page's text has it in full.
+        warnings.filterwarnings("ignore", "Glyph .* missing|constrained_layout not applied")
         figure.savefig(buffer, format="png", dpi=100, metadata={"Software": None})
     return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()

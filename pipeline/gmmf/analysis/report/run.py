@@ -1,4 +1,4 @@
-"""What the report says about a run."""
+"""The content of a run's report."""
 
 from typing import Any
 
@@ -6,86 +6,116 @@ import numpy as np
 import xarray as xr
 
 from gmmf.analysis import lookup
-from gmmf.analysis.report import run_pictures
-from gmmf.analysis.report.overview import SIZE
+from gmmf.analysis.plots import calibration
+from gmmf.analysis.plots.drawing import ESTIMATE, Figure, robust_limits
+from gmmf.analysis.plots.figures import new_figure, trajectory_figure
 from gmmf.analysis.report.page import TEMPLATES
-from gmmf.analysis.report.survey import survey
-from gmmf.analysis.report.svg.panel import inline
+from gmmf.analysis.report.pictures import png_data_url
+from gmmf.analysis.report.statistics import RunStatistics, collect_statistics
+from gmmf.array_types import Floats
 from gmmf.engine.jobs.run_summary import UNEVEN_TIMES_NOTE
 from gmmf.errors import GmmfError
 
 TEMPLATE = TEMPLATES / "run.html"
-DRAWN = 8
-LISTED = 5000
-FAILURES_LISTED = 200
+_MAX_PICTURES = 8
+_MAX_LINES = 5000
+_MAX_MESSAGES = 200
 
 
 def content(result: xr.Dataset) -> dict[str, Any]:
+    """Return the variables of the template `run.html`: a run's totals, warnings, tables and pictures."""
     for name in ("time", "length", "status", "message", "observed", "log_likelihood"):
         lookup.get_variable(result, name)
     if not result.sizes.get("trajectory") or not result.sizes.get("step"):
         raise GmmfError(
             "a report needs trajectories and steps, and this result has none. Give a whole one, with rows."
         )
-    model, found = lookup.get_model(result), survey(result)
-    table = found.table
-    failed, ran = table[table["status"] != 0], table[table["status"] == 0]
-    ran = ran.assign(fit=ran["log_likelihood"] / ran["values"].where(ran["values"] > 0))
-    ran = ran.sort_values("fit", kind="stable")
-    lines = [_line(line) for line in ran[:LISTED].to_dict("records")]
-    for at, line in zip(ran.index[:DRAWN], lines, strict=False):
-        if ran["rows"][at]:
-            one = result.isel(trajectory=at, step=slice(int(result["length"][at])))
-            line["picture"] = run_pictures.of_trajectory(one)
-    doubts = result["warning"].values if "warning" in result else np.full(len(table), "")
-    warned = [(table["id"][at], str(doubts[at]).split("\n")) for at in np.flatnonzero(doubts != "")]
-    totals = ran.sum(numeric_only=True)
+    model, stats = lookup.get_model(result), collect_statistics(result)
+    table = stats.table
+    failed, succeeded = table[table["status"] != 0], table[table["status"] == 0]
+    succeeded = succeeded.assign(
+        fit=succeeded["log_likelihood"] / succeeded["values"].where(succeeded["values"] > 0)
+    )
+    succeeded = succeeded.sort_values("fit", kind="stable")
+    lines = [_format_line(line) for line in succeeded[:_MAX_LINES].to_dict("records")]
+    for index, line in zip(succeeded.index[:_MAX_PICTURES], lines, strict=False):
+        if succeeded["rows"][index]:
+            track = result.isel(trajectory=index, step=slice(int(result["length"][index])))
+            line["picture"] = png_data_url(trajectory_figure(track, None))
+    warnings = result["warning"].values if "warning" in result else np.full(len(table), "")
+    warned = [
+        (table["id"][index], str(warnings[index]).split("\n")) for index in np.flatnonzero(warnings != "")
+    ]
+    totals = succeeded.sum(numeric_only=True)
     facts = {
         "trajectories": f"{len(table):,}",
         "failed": f"{len(failed):,}",
-        "with warnings": f"{len(warned):,}" if "warning" in result else "not judged",
+        "with warnings": f"{len(warned):,}" if "warning" in result else "not checked",
         "rows": f"{int(table['rows'].sum()):,}",
-        "log-likelihood": _number(totals["log_likelihood"], ",.2f"),
-        "likely outliers": _share(totals["outliers"], totals["rows"]),
-        "costly merges": _share(totals["costly"], totals["rows"]),
+        "log-likelihood": _format_number(totals["log_likelihood"], ",.2f"),
+        "likely outliers": _format_count(totals["outliers"], totals["rows"]),
+        "costly merges": _format_count(totals["costly"], totals["rows"]),
     }
-    overview = found.overview.drawn()
+    overview, caption = stats.overview.draw() or (None, "")
+    fits = succeeded["fit"][np.isfinite(succeeded["fit"])].to_numpy()
     return {
         "facts": facts,
-        "overview": overview and (inline([overview[0]], *SIZE), overview[1]),
+        "overview": overview and png_data_url(overview),
+        "overview_caption": caption,
         "stages": lookup.stored_stages(result) if model.spec.output.stages else [],
         "stage": lookup.resolve_stage(result, None),
-        "checks": run_pictures.of_fit(
-            found, ran["fit"][np.isfinite(ran["fit"])].to_numpy(), model.observations
-        ),
-        "no_residuals": found.no_residuals,
-        "uneven": UNEVEN_TIMES_NOTE * found.uneven,
-        "warnings": warned[:FAILURES_LISTED],
-        "more_warnings": max(len(warned) - FAILURES_LISTED, 0),
-        "failures": failed[:FAILURES_LISTED].to_dict("records"),
-        "more_failures": max(len(failed) - FAILURES_LISTED, 0),
+        "checks": png_data_url(_fit_figure(stats, fits, model.observations)),
+        "residuals_error": stats.residuals_error,
+        "uneven": UNEVEN_TIMES_NOTE * stats.has_uneven_steps,
+        "warnings": warned[:_MAX_MESSAGES],
+        "more_warnings": max(len(warned) - _MAX_MESSAGES, 0),
+        "failures": failed[:_MAX_MESSAGES].to_dict("records"),
+        "more_failures": max(len(failed) - _MAX_MESSAGES, 0),
         "lines": lines,
-        "more_lines": len(ran) - len(lines),
+        "more_lines": len(succeeded) - len(lines),
         "model": result.attrs["gmmf_model"],
     }
 
 
-def _line(line: dict[Any, Any]) -> dict[str, Any]:
+def _fit_figure(stats: RunStatistics, fits: Floats, observations: tuple[str, ...]) -> Figure:
+    """Draw the residuals' histogram and autocorrelation, and a histogram of `fits` if there are 20 or more.
+
+    `fits` holds each trajectory's log-likelihood per observed value, in ascending order.
+    """
+    figure = new_figure(12, 3.3)
+    axes = figure.subplots(1, 3 if len(fits) >= 20 else 2)
+    calibration.draw_histogram(axes[0], stats.histogram, observations)
+    calibration.draw_autocorrelation(axes[1], stats.products, observations)
+    if len(axes) > 2:
+        low, high = robust_limits([fits[-1:]], fits)
+        axes[2].hist(
+            np.clip(fits, low, high), np.linspace(low, high, 41), histtype="stepfilled", color=ESTIMATE
+        )
+        note = f"\n({(fits < low).sum():,} lower ones are in the first bar)" if fits[0] < low else ""
+        axes[2].set(xlabel=f"log-likelihood per observed value{note}", ylabel="trajectories")
+        axes[2].locator_params(axis="y", integer=True)
+    return figure
+
+
+def _format_line(line: dict[Any, Any]) -> dict[str, Any]:
+    """Format one trajectory's statistics as the cells of its line in the table."""
     return {
         "id": line["id"],
         "rows": f"{line['rows']:,}",
-        "fit": _number(line["fit"], ".3f"),
-        "distance": _number(line["distance"], ".3f"),
-        "outliers": _share(line["outliers"], line["rows"]),
-        "costly": _share(line["costly"], line["rows"]),
-        "components": _number(line["components"] / line["rows"] if line["rows"] else np.nan, ".1f"),
+        "fit": _format_number(line["fit"], ".3f"),
+        "distance": _format_number(line["distance"], ".3f"),
+        "outliers": _format_count(line["outliers"], line["rows"]),
+        "costly": _format_count(line["costly"], line["rows"]),
+        "components": _format_number(line["components"] / line["rows"] if line["rows"] else np.nan, ".1f"),
         "picture": "",
     }
 
 
-def _number(value: float, style: str) -> str:
-    return "–" if np.isnan(value) else format(value, style if abs(value) < 1e12 else ".3g").replace("-", "−")
+def _format_number(value: float, spec: str) -> str:
+    """Format a number with the format `spec`, or with an exponent if it is huge. NaN becomes a dash."""
+    return "–" if np.isnan(value) else format(value, spec if abs(value) < 1e12 else ".3g").replace("-", "−")
 
 
-def _share(count: float, rows: float) -> str:
+def _format_count(count: float, rows: float) -> str:
+    """Format a count of rows with its percentage of all `rows`, as in "3 (75.0%)"."""
     return f"{int(count):,} ({count / rows:.1%})" if count else "0"

@@ -1,1 +1,0 @@
-"""Pictures as SVG text. matplotlib would take several times as long over a page as a short run takes."""
