@@ -98,7 +98,8 @@ def _bracketed_quantile(mixtures: _ScalarMixtures, x: Floats, q: Floats) -> Floa
         keep = np.flatnonzero(~converged & (min_sd > 0))
         if not len(keep):
             break
-        active, x, q, low, high, min_sd = (array[keep] for array in (active, x, q, low, high, min_sd))
+        active = active[keep]
+        x, q, low, high, min_sd = (array[keep] for array in (x, q, low, high, min_sd))
         mixtures = _ScalarMixtures(*(array.take(keep, axis=1) for array in mixtures))
     return quantiles
 
