@@ -1,22 +1,15 @@
 """A result as an xarray Dataset, the same as the one that xarray reads from its file."""
 
-from collections.abc import Hashable, Mapping
-from functools import lru_cache
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
-from xarray.indexes import PandasIndex
 
-from gmmf.result.assembly import Contents, Heading, assembled
 from gmmf.result.definition import Definition, Field
 from gmmf.tracks import BlockResult
 from gmmf.tracks.padding import pad
-
-_ENCODING = ("coordinates", "calendar")
-"""Attributes that xarray moves to a variable's encoding as it reads, as it does the units of dates."""
 
 
 def read_dtype(field: Field) -> np.dtype[Any]:
@@ -46,73 +39,21 @@ def on_steps(block: BlockResult, fields: Mapping[str, Field], steps: int) -> dic
     return found
 
 
-def dataset(definition: Definition, arrays: Mapping[str, Any]) -> xr.Dataset:
-    """Label numpy or dask arrays."""
-    return Template(definition).filled(definition, arrays)
+def to_dataset(definition: Definition, arrays: Mapping[str, Any]) -> xr.Dataset:
+    """Label the numpy or dask `arrays` of a result, by the dimensions and attributes in `definition`."""
+    arrays = {**definition.known, **arrays}
+    variables = {name: _variable(field, arrays[name]) for name, field in definition.fields.items()}
+    named = " ".join(field.attrs.get("coordinates", "") for field in definition.fields.values())
+    coordinates = {*definition.sizes, *named.split()}
+    coords = {name: variables.pop(name) for name in definition.fields if name in coordinates}
+    return xr.Dataset(variables, coords, dict(definition.attrs))
 
 
-class _Index(NamedTuple):
-    """The labels of a dimension. xarray never changes an index, so results may share one."""
-
-    lookup: PandasIndex
-    coordinate: xr.Variable
-
-
-class Template:
-    """What is common to the Datasets of definitions that differ only in trajectories, steps and attrs."""
-
-    def __init__(self, definition: Definition) -> None:
-        headings = {name: _heading(field) for name, field in definition.fields.items()}
-        named = " ".join(field.attrs.get("coordinates", "") for field in definition.fields.values())
-        coordinates = {*definition.sizes, *named.split()}
-        self._coords = {name: headings.pop(name) for name in definition.fields if name in coordinates}
-        self._variables = headings
-        self._indexes = {
-            dim: _index(dim, definition.known[dim])
-            for dim in self._coords
-            if dim in definition.sizes and dim != "trajectory"
-        }
-        self._axes: dict[Hashable, tuple[str, int]] = {}
-        """The first variable that has each dimension, and where."""
-        for name, heading in (self._variables | self._coords).items():
-            for axis, dim in enumerate(heading.dims):
-                self._axes.setdefault(dim, (name, axis))
-
-    def filled(self, definition: Definition, arrays: Mapping[str, Any]) -> xr.Dataset:
-        arrays = {**definition.known, **arrays}
-        ids = arrays["trajectory"]
-        own = _lone_index(ids.item(), ids.dtype) if len(ids) == 1 else _index("trajectory", ids)
-        indexes = {"trajectory": own} | self._indexes
-        contents = Contents(
-            {name: heading.over(arrays[name]) for name, heading in self._variables.items()},
-            {
-                name: heading.of(indexes[name].coordinate) if name in indexes else heading.over(arrays[name])
-                for name, heading in self._coords.items()
-            },
-            {dim: index.lookup for dim, index in indexes.items()},
-            {dim: arrays[name].shape[axis] for dim, (name, axis) in self._axes.items()},
-            dict(definition.attrs),
-        )
-        return assembled(contents)
-
-
-def _heading(field: Field) -> Heading:
-    attrs = dict(field.attrs)
-    moved = (*_ENCODING, "units") if "calendar" in attrs else _ENCODING
-    encoding = {key: attrs.pop(key) for key in moved if key in attrs}
-    encoding.pop("coordinates", None)
+def _variable(field: Field, values: Any) -> xr.Variable:
+    """Wrap `values` with the attributes and the encoding that xarray gives `field` when it reads a file."""
+    attrs = {key: value for key, value in field.attrs.items() if key != "coordinates"}
+    encoding = {key: attrs.pop(key) for key in ("calendar", "units") if "calendar" in field.attrs}
     if field.on_rows:
         encoding |= {"dtype": np.dtype(field.dtype), "_FillValue": field.fill}
-    return Heading(field.dims, attrs, encoding)
-
-
-def _index(dim: str, labels: NDArray[Any]) -> _Index:
-    keys = pd.Index(labels, object if labels.dtype == object else None, name=dim)
-    lookup = PandasIndex(keys, dim, labels.dtype)
-    return _Index(lookup, lookup.create_variables()[dim])
-
-
-@lru_cache(maxsize=256, typed=True)
-def _lone_index(name: Any, dtype: np.dtype[Any]) -> _Index:
-    """Lone trajectories mostly have the same id, and making its index is a tenth of a short call."""
-    return _index("trajectory", np.array([name], dtype))
+    # The fast path keeps xarray from searching dates and text for other types.
+    return xr.Variable(field.dims, values, attrs, encoding, fastpath=True)

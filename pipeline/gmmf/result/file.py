@@ -17,7 +17,6 @@ from gmmf.result.chunks import Chunk, Cutter, Tiling
 from gmmf.result.definition import Definition, Field
 from gmmf.result.lock import direct_access
 from gmmf.result.no_flock import open_netcdf
-from gmmf.result.placing import PlacingFile
 from gmmf.tracks import BlockResult
 
 SPARE_BYTES = 2**18
@@ -115,18 +114,15 @@ def require_room(folder: Path, size: int) -> None:
 
 
 class ChunkFile:
-    """A defined file, open for storing. Its structure on the disk changes only as it closes.
+    """A defined file, open for storing. Its structure on the disk changes only as it closes."""
 
-    Opened `through` a PlacingFile, it does not hold the lock while its chunks are copied.
-    """
-
-    def __init__(self, path: Path, through: PlacingFile | None = None) -> None:
-        self.path, self._through = path, through
+    def __init__(self, path: Path) -> None:
+        self.path = path
         self._chunks = 0
         self._datasets: dict[str, Any] = {}
         self._per_trajectory: list[tuple[str, int, NDArray[Any]]] = []
         with direct_access():
-            self._file = h5py.File(through or path, "r+", locking=False, libver=("earliest", "v108"))
+            self._file = h5py.File(path, "r+", locking=False, libver=("earliest", "v108"))
             config = self._file.id.get_mdc_config()
             config.evictions_enabled = False
             config.incr_mode = config.flash_incr_mode = config.decr_mode = 0
@@ -147,18 +143,14 @@ class ChunkFile:
         self._chunks += len(chunks)
         size = sum(memoryview(chunk.data).nbytes for chunk in chunks)
         require_room(self.path.parent, size + SPARE_BYTES + INDEX_BYTES * self._chunks)
-        if self._through:
-            self._through.expect(chunk.data for chunk in chunks)
         with direct_access():
             for name, corner, data, skipped in chunks:
                 if name not in self._datasets:
                     self._datasets[name] = h5py.h5d.open(self._file.id, name.encode())
                 self._datasets[name].write_direct_chunk(corner, data, skipped)
-            if not self._through and hasattr(os, "posix_fadvise"):
+            if hasattr(os, "posix_fadvise"):
                 # The disk starts now, not at the last fsync, and the pages that it is done with are reused.
                 os.posix_fadvise(self._file.id.get_vfd_handle(), 0, 0, os.POSIX_FADV_DONTNEED)
-        if self._through:
-            self._through.fill()
 
     def close(self) -> None:
         with direct_access():
@@ -169,8 +161,6 @@ class ChunkFile:
                 self._file.close()
             except RuntimeError as error:
                 raise OSError(errno.EIO, str(error)) from None
-        if self._through:
-            self._through.fill()
 
     def abandon(self) -> None:
         """Close a file that will be deleted."""

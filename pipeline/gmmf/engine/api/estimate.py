@@ -17,12 +17,12 @@ from gmmf.engine.parallel import plan
 from gmmf.engine.parallel.block import BlockRun
 from gmmf.engine.parallel.executor import count_workers
 from gmmf.errors import GmmfError, GmmfWarning
-from gmmf.model import Model, cache_per_model
+from gmmf.model import Model
 from gmmf.read.paged import RowsSource
 from gmmf.read.sources import is_lazy, source_of
 from gmmf.result.chunks import chunk_shape
-from gmmf.result.dataset import Template, on_steps, read_dtype
-from gmmf.result.definition import Definition, blank_definition, definition_of, origin_of, origins_in
+from gmmf.result.dataset import on_steps, read_dtype, to_dataset
+from gmmf.result.definition import Definition, definition_of, origin_of, origins_in
 from gmmf.result.variables import check_stages
 from gmmf.tracks import Source
 
@@ -118,7 +118,7 @@ def _estimate(tracks: Any, model: Model, smooth: bool, workers: int | None) -> x
         origins=[origin_of(path) for path in source.files] or origins_in(attrs),
         notes=source.notes or str(attrs.get("gmmf_notes", "")).splitlines(),
     )
-    template, row_bytes = _form(model, source.ids.dtype, dates, smooth)
+    row_bytes = definition.row_bytes
     notes: list[str] = []
     if isinstance(tracks, xr.Dataset) and not isinstance(source, RowsSource) and is_lazy(tracks):
         arrays = _lazy(source, model, smooth, definition, lengths, threads)
@@ -128,14 +128,7 @@ def _estimate(tracks: Any, model: Model, smooth: bool, workers: int | None) -> x
     for note in (*source.notes, *notes):
         if not note.startswith(_ROUTINE):
             warnings.warn(note, GmmfWarning, stacklevel=3)
-    return template.filled(definition, arrays)
-
-
-@cache_per_model
-def _form(model: Model, id_dtype: np.dtype[Any], dates: bool, smooth: bool) -> tuple[Template, int]:
-    """The template of such results, and the bytes of a row."""
-    blank = blank_definition(model, id_dtype, dates=dates, smooth=smooth)
-    return Template(blank), blank.row_bytes
+    return to_dataset(definition, arrays)
 
 
 def _compute(

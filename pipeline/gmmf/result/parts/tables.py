@@ -18,7 +18,6 @@ from gmmf.result.failures import Damaged, writing
 from gmmf.result.file import SPARE_BYTES, ChunkFile, require_room
 from gmmf.result.lock import direct_access
 from gmmf.result.no_flock import open_netcdf
-from gmmf.result.placing import PlacingFile
 
 CHUNK_BYTES = 2**18
 
@@ -48,7 +47,7 @@ def write(
                 defined.createDimension(dim, sizes[dim])
             for name, field in fields.items():
                 _define(defined, name, field, shapes[name], shuffle)
-        with PlacingFile(temporary) as raw, ChunkFile(temporary, raw) as file:
+        with ChunkFile(temporary) as file:
             for name, field in fields.items():
                 # Text that is never written reads as empty.
                 if not (array := values(name)).size or (field.dtype == "str" and (array == "").all()):

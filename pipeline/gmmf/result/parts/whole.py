@@ -10,7 +10,7 @@ from xarray.backends import BackendArray, BackendEntrypoint
 from xarray.core import indexing
 
 from gmmf.array_types import Integers
-from gmmf.result.dataset import dataset, read_dtype
+from gmmf.result.dataset import read_dtype, to_dataset
 from gmmf.result.parts.snapshot import Snapshot
 from gmmf.result.variables import AS_STORED
 from gmmf.tracks import ragged
@@ -33,7 +33,7 @@ class _Backend(BackendEntrypoint):
             for name, field in definition.fields.items()
             if name not in definition.known
         }
-        found = dataset(definition, arrays)
+        found = to_dataset(definition, arrays)
         for name in arrays:
             found.variables[name].encoding[AS_STORED] = definition.sizes["step"]
         found.set_close(snapshot.close)
