@@ -21,7 +21,7 @@ from pydantic_core import to_jsonable_python
 
 from gmmf.engine.jobs.run_summary import Summary
 from gmmf.errors import GmmfError
-from gmmf.result.exclusive import Exclusive
+from gmmf.result.exclusive import ProcessLock
 from gmmf.resume.inbox import Inbox
 from gmmf_flows import terminal
 from gmmf_flows.serve import serve
@@ -52,7 +52,7 @@ def serve_until_stopped(inbox: Inbox, schedule: Schedule, parameters: dict[str, 
     seconds = schedule.interval.total_seconds() if schedule.interval else YEAR
     with (
         suppress(KeyboardInterrupt),
-        Exclusive(inbox.private / "serve.lock", busy),
+        ProcessLock(inbox.private / "serve.lock", busy),
         scheduling_server(inbox.private / "server.log") as address,
         temporary_settings(set_defaults={PREFECT_RUNNER_POLL_FREQUENCY: int(min(10, seconds))}),
     ):

@@ -21,7 +21,7 @@ from prefect.settings import (
     temporary_settings,
 )
 
-from gmmf.result.exclusive import Exclusive
+from gmmf.result.exclusive import ProcessLock
 from gmmf_flows import terminal
 
 USUAL_PORT = 4200
@@ -128,14 +128,16 @@ def _answers() -> bool:
         return client.api_healthcheck() is None
 
 
-def _start_lock() -> Exclusive:
+def _start_lock() -> ProcessLock:
     """Give the lock to hold while a server starts, since two at once would race to make their database."""
     for name in ("NO_PROXY", "no_proxy"):  # No proxy can reach our loopback.
         kept = os.environ.get(name) or os.environ.get(name.swapcase())
         os.environ[name] = f"{kept},127.0.0.1" if kept else "127.0.0.1"
     home = get_current_settings().home
     home.mkdir(parents=True, exist_ok=True)
-    return Exclusive(home / "gmmf-start.lock", "Another gmmf is still starting a server.", 10 * START_SECONDS)
+    return ProcessLock(
+        home / "gmmf-start.lock", "Another gmmf is still starting a server.", 10 * START_SECONDS
+    )
 
 
 def _free_port(wanted: int) -> int:

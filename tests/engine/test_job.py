@@ -24,7 +24,7 @@ def progress(done, total):
     if done > total * 2 / 3:
         os.kill(os.getpid(), 9)
 
-journal.CHECKPOINT_SECONDS, journal.CHECKPOINT_SHARE = 0, 1e9
+journal.COMMIT_SECONDS, journal.COMMIT_SHARE = 0, 1e9
 runs.run(runs.model(), sys.argv[1], sys.argv[2], workers=2, progress=progress)
 """
 TOO_LARGE = """

@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from gmmf.result.exclusive import Busy, Exclusive
+from gmmf.result.exclusive import LockHeld, ProcessLock
 from tests.engine import runs
 
 KILLED_HOLDER = """
@@ -29,7 +29,11 @@ def no_flock(request, monkeypatch):
 
 def test_without_flock_a_second_holder_is_still_kept_out(tmp_path):
     lock = tmp_path / "a.lock"
-    with Exclusive(lock, "Taken."), pytest.raises(Busy, match="Taken.*a.pid"), Exclusive(lock, "Taken."):
+    with (
+        ProcessLock(lock, "Taken."),
+        pytest.raises(LockHeld, match="Taken.*a.pid"),
+        ProcessLock(lock, "Taken."),
+    ):
         pass
     assert not list(tmp_path.iterdir())
 

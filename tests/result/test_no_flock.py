@@ -118,7 +118,7 @@ def test_python_needs_no_setting_for_its_first_file(python, call):
 @pytest.mark.parametrize("python", ["ENOLCK"], indirect=True)
 def test_a_program_that_loaded_hdf5_first_is_told_the_setting(python):
     gmmf.save(gmmf.filter(runs.table(), runs.model()), "lockless/out.nc")
-    assert no_flock.CURE in python("-c", "import netCDF4, gmmf; gmmf.open_result('lockless/out.nc')")[1]
+    assert no_flock.ADVICE in python("-c", "import netCDF4, gmmf; gmmf.open_result('lockless/out.nc')")[1]
 
 
 def test_the_default_fill_values_are_those_of_netcdf():

@@ -31,7 +31,7 @@ def die_after(function):
         os.kill(os.getpid(), 9)
     return dying
 
-merging.AT_ONCE = 3
+merging.PARTS_PER_MERGE = 3
 snapshot.Snapshot.write = die_after(snapshot.Snapshot.write)
 runs.run(runs.model(), sys.argv[1], sys.argv[2], parts=True, resume=sys.argv[2])
 """
@@ -40,7 +40,7 @@ runs.run(runs.model(), sys.argv[1], sys.argv[2], parts=True, resume=sys.argv[2])
 @pytest.fixture(autouse=True)
 def here(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("gmmf.result.parts.merging.AT_ONCE", 3)
+    monkeypatch.setattr("gmmf.result.parts.merging.PARTS_PER_MERGE", 3)
 
 
 def days(count):
@@ -200,12 +200,12 @@ def test_a_disk_that_fills_at_the_part_the_merge_or_the_index_changes_nothing(mo
     add(first), add(second)
     before, room = files(), iter(range(writes))
 
-    def require_room(*_):
+    def require_disk_space(*_):
         if next(room, None) is None:
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
     with monkeypatch.context() as patch, pytest.raises(OSError, match="No space left"):
-        patch.setattr("gmmf.result.parts.tables.require_room", require_room)
+        patch.setattr("gmmf.result.parts.tables.require_disk_space", require_disk_space)
         add(third)
     assert files() == before
 

@@ -6,7 +6,7 @@ import xarray as xr
 
 import gmmf
 from gmmf.result.atomic import replacing
-from gmmf.result.chunks import Cutter, Tiling, chunk_shape
+from gmmf.result.chunks import ChunkEncoder, Tiling, chunk_shape
 from gmmf.result.definition import Definition, Field
 from gmmf.result.file import ChunkFile, define
 from tests.engine import runs
@@ -106,7 +106,7 @@ def test_chunks_of_any_shape_read_back_as_the_padded_array(tmp_path, seed):
         compress,
     )
     with ChunkFile(tmp_path / "a.nc") as file:
-        file.write(list(Cutter(Tiling(shape, 0, lengths), compress, live)("a", values, np.nan)))
+        file.write(list(ChunkEncoder(Tiling(shape, 0, lengths), compress, live)("a", values, np.nan)))
     expected = np.full(tuple(sizes.values()), np.nan)
     expected[np.arange(13) < lengths[:, None]] = values
     np.testing.assert_array_equal(xr.load_dataset(tmp_path / "a.nc")["a"], expected)

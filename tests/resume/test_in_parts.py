@@ -18,7 +18,7 @@ def small(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for module in ("engine.checkpoints", "result.parts.layout"):
         monkeypatch.setattr(f"gmmf.{module}.CHECKPOINT_ROWS", 8)
-    monkeypatch.setattr("gmmf.result.parts.merging.AT_ONCE", 3)
+    monkeypatch.setattr("gmmf.result.parts.merging.PARTS_PER_MERGE", 3)
 
 
 def deliveries(frame, seed, count=5):
@@ -99,7 +99,7 @@ def test_new_rows_are_filtered_from_the_last_checkpoint_and_nothing_else_is_read
 
     with monkeypatch.context() as patch:
         patch.setattr(Snapshot, "read", spy)
-        patch.setattr("gmmf.result.parts.merging.AT_ONCE", 8)
+        patch.setattr("gmmf.result.parts.merging.PARTS_PER_MERGE", 8)
         deliver(model, [frame[80:]], first=2)
     assert read == {(1, False)}
     runs.assert_as_one_run("out", frame, model)

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from gmmf.result.atomic import remove_if_empty
-from gmmf.result.exclusive import Busy, Exclusive
+from gmmf.result.exclusive import LockHeld, ProcessLock
 
 _PREFIX = "gmmf-spill-"
 _LOCK_SECONDS = 10
@@ -49,12 +49,12 @@ class Spill:
 def sweep(staging: Path) -> None:
     """Delete the spills of processes that were killed."""
     for path in {found.with_suffix("") for found in Path(staging).glob(f"{_PREFIX}*")}:
-        with suppress(Busy, OSError), _lock(path, 0):
+        with suppress(LockHeld, OSError), _lock(path, 0):
             shutil.rmtree(path, ignore_errors=True)
 
 
-def _lock(spill: Path, seconds: float) -> Exclusive:
-    return Exclusive(spill.with_suffix(".lock"), f"{spill} is in use.", seconds)
+def _lock(spill: Path, seconds: float) -> ProcessLock:
+    return ProcessLock(spill.with_suffix(".lock"), f"{spill} is in use.", seconds)
 
 
 def _remove(undo: ExitStack, owner: int) -> None:

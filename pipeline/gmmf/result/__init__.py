@@ -1,1 +1,1 @@
-"""Writing results safely, and reading them back to carry on."""
+"""The variables of a result, and writing and opening it safely, as one file or as a folder of parts."""

@@ -1,4 +1,4 @@
-"""Replacing a file so that its path always holds a whole one, the old or the new."""
+"""Replacing a file atomically, so that its path always holds a complete file: the old or the new."""
 
 import os
 import secrets
@@ -14,7 +14,10 @@ StrPath = str | os.PathLike[str]
 
 
 def check_output(path: StrPath, inputs: Iterable[StrPath] = ()) -> Path:
-    """Where `path` leads, if a file may be put there. Its folder is made if need be."""
+    """Check that a file can be written at `path` without replacing one of `inputs`, and return its real path.
+
+    Missing folders are created.
+    """
     refuse_url(path)
     target = Path(os.path.realpath(Path(path).expanduser()))
     try:
@@ -32,9 +35,9 @@ def check_output(path: StrPath, inputs: Iterable[StrPath] = ()) -> Path:
 
 @contextmanager
 def replacing(path: StrPath, *, synced: bool = True) -> Iterator[Path]:
-    """A temporary path beside `path`, which takes its place unless the body raises.
+    """Yield a temporary path beside `path`, and rename it to `path` unless the body raises.
 
-    Unless `synced`, a power cut may damage the file until the caller has called `sync`.
+    If `synced` is false the file is not flushed, so a power cut may damage it until the caller calls `sync`.
     """
     target = check_output(path)
     temporary = target.with_name(f".{target.stem[:40]}.{secrets.token_hex(4)}.partial{target.suffix[:10]}")
@@ -46,7 +49,7 @@ def replacing(path: StrPath, *, synced: bool = True) -> Iterator[Path]:
 
 
 def move_into_place(finished: Path, target: Path) -> None:
-    """Rename `finished`, once it is on the disk. Whoever has the old file open keeps it."""
+    """Flush `finished` to the disk, and rename it to `target`. A reader of the old file keeps that file."""
     sync(finished)
     with suppress(OSError):
         shutil.copymode(target, finished)
@@ -55,7 +58,11 @@ def move_into_place(finished: Path, target: Path) -> None:
 
 
 def sync(path: Path, *, uncache: bool = False) -> None:
-    """With `uncache` its pages are freed, as the system reuses those sooner than it finds new ones."""
+    """Flush a file to the disk.
+
+    With `uncache` its pages are dropped from the cache too, since the system reuses freed pages sooner than
+    it finds new ones.
+    """
     with path.open("r+b") as file:
         os.fsync(file.fileno())
         if uncache and hasattr(os, "posix_fadvise"):
@@ -63,7 +70,7 @@ def sync(path: Path, *, uncache: bool = False) -> None:
 
 
 def remove_if_empty(folder: Path) -> bool:
-    """Whether it was removed."""
+    """Remove a folder if it is empty, and return whether it was removed."""
     with suppress(OSError):
         folder.rmdir()
         return True
@@ -71,6 +78,7 @@ def remove_if_empty(folder: Path) -> bool:
 
 
 def sync_folder(folder: Path) -> None:
+    """Flush a folder's entries to the disk, so that a rename in it survives a power cut."""
     with suppress(OSError):  # Windows and some network file systems cannot.
         descriptor = os.open(folder, os.O_RDONLY)
         try:

@@ -13,7 +13,7 @@ from gmmf.tracks.padding import pad
 
 
 def read_dtype(field: Field) -> np.dtype[Any]:
-    """The type in which xarray reads a variable."""
+    """Return the type that xarray gives a stored variable: integers with a fill value become floats."""
     if field.dtype in ("str", "char"):
         return np.dtype(object)
     if "calendar" in field.attrs:
@@ -21,22 +21,25 @@ def read_dtype(field: Field) -> np.dtype[Any]:
     return np.dtype(field.dtype) if field.fill is None else np.promote_types(field.dtype, np.float32)
 
 
-def on_steps(block: BlockResult, fields: Mapping[str, Field], steps: int) -> dict[str, NDArray[Any]]:
-    """Each variable on (trajectory, step): a view of the block where all lengths are `steps`."""
-    found = {
+def padded_arrays(block: BlockResult, fields: Mapping[str, Field], steps: int) -> dict[str, NDArray[Any]]:
+    """Pad each of a block's variables to (trajectory, `steps`, ...), in the type that xarray would read.
+
+    Where every trajectory has `steps` rows, the arrays are views of the block.
+    """
+    arrays = {
         name: np.asarray(values, read_dtype(fields[name])) for name, values in block.per_trajectory.items()
     }
     lengths = block.lengths
     for name in block.per_row.keys() & fields.keys():
         values, field = block.per_row[name], fields[name]
         if values.dtype.kind in "iub":
-            whole, values = values, values.astype(read_dtype(field))
-            if whole.min(initial=0) < 0:
-                values[whole < 0] = np.nan
+            integers, values = values, values.astype(read_dtype(field))
+            if integers.min(initial=0) < 0:
+                values[integers < 0] = np.nan
         elif values.dtype.kind == "f" and values.dtype != field.dtype:
             values = field.stored(values)
-        found[name] = pad(values, lengths, steps)
-    return found
+        arrays[name] = pad(values, lengths, steps)
+    return arrays
 
 
 def to_dataset(definition: Definition, arrays: Mapping[str, Any]) -> xr.Dataset:

@@ -17,21 +17,21 @@ from gmmf.result.variables import FORMAT, ROW, Variable, labels, variables
 
 VERSION = version("gmmf")
 COORDINATES = ("time", "observed_longitude", "observed_latitude")
-"""When and where a row is."""
+"""The variables that say when and where a row is."""
 NO_DATE = np.iinfo(np.int64).min
 DATES = {"units": "nanoseconds since 1970-01-01", "calendar": "proleptic_gregorian"}
-"""Whole nanoseconds, so that a time read back is the very same."""
+"""Dates are stored as whole nanoseconds, so that a time read back is the very same."""
 
 
 class Origin(NamedTuple):
-    """A file that rows came from."""
+    """The name and the SHA-256 digest of an input file that a result's rows came from."""
 
     name: str
     sha256: str
 
 
 class Field(NamedTuple):
-    """A variable as stored."""
+    """A variable as it is stored: its dimensions, NetCDF type, fill value and attributes."""
 
     dims: tuple[str, ...]
     dtype: str
@@ -40,14 +40,16 @@ class Field(NamedTuple):
 
     @property
     def on_rows(self) -> bool:
+        """Whether the variable's first dimensions are (trajectory, step)."""
         return self.dims[:2] == ROW
 
     @property
     def on_components(self) -> bool:
+        """Whether the variable has a value for each mixture component of a row."""
         return self.dims[2:3] == ("component",)
 
     def stored(self, values: NDArray[Any]) -> NDArray[Any]:
-        """`values` in the stored type, with the fill value for what is missing."""
+        """Convert `values` to the stored type, with the fill value for what is missing."""
         if values.dtype.kind == "M":
             return values.astype("M8[ns]", copy=False).view(np.int64)
         if values.dtype.kind == "f" and np.dtype(self.dtype).kind != "f":
@@ -58,7 +60,7 @@ class Field(NamedTuple):
 
 @dataclass(frozen=True)
 class Definition:
-    """All of a result file that is known before filtering."""
+    """The dimensions, variables, labels and attributes of a result, which are all known before filtering."""
 
     sizes: dict[str, int]
     fields: dict[str, Field]
@@ -68,7 +70,7 @@ class Definition:
 
     @property
     def row_bytes(self) -> int:
-        """The size of a row whose every slot is used."""
+        """The bytes that one row takes in memory, if every component slot is used."""
         on_rows = (field for field in self.fields.values() if field.on_rows)
         return 8 * sum(math.prod(self.sizes[dim] for dim in field.dims[2:]) for field in on_rows)
 
@@ -83,6 +85,11 @@ def definition_of(
     origins: Sequence[Origin] = (),
     notes: Sequence[str] = (),
 ) -> Definition:
+    """Return the definition of a result of `model` with these trajectory `ids` and at most `steps` rows in
+    each.
+
+    `dates` says whether the times are dates. `origins` and `notes` go into the global attributes.
+    """
     blank = blank_definition(model, ids.dtype, dates=dates, smooth=smooth)
     files = _lines(f"{origin.sha256}  {origin.name}" for origin in origins)
     return Definition(
@@ -95,7 +102,7 @@ def definition_of(
 
 @cache_per_model
 def blank_definition(model: Model, id_dtype: np.dtype[Any], *, dates: bool, smooth: bool) -> Definition:
-    """That of a result with no trajectories."""
+    """Return the definition of a result of `model` that has no trajectories."""
     known = {"trajectory": np.empty(0, id_dtype)}
     known |= {dim: np.array(names, object) for dim, names in labels(model).items()}
     sizes = {dim: len(names) for dim, names in known.items()} | {"step": 0, "monitor_cell": MONITOR_SIZE}
@@ -119,15 +126,18 @@ def blank_definition(model: Model, id_dtype: np.dtype[Any], *, dates: bool, smoo
 
 
 def label_of(dim: str, names: NDArray[Any]) -> Field:
+    """Return the field of the coordinate that holds the `names` along the dimension `dim`."""
     return _label(dim, names, f"name of the {dim.rstrip('2').replace('_', ' ')}")
 
 
 def _label(dim: str, values: NDArray[Any], long_name: str) -> Field:
+    """Return the field of a variable on `dim` alone. Text is stored as an array of characters."""
     dtype = "char" if values.dtype.kind in "OUT" else values.dtype.str[1:]
     return Field((dim,), dtype, None, {"long_name": long_name})
 
 
 def _field(variable: Variable, coordinates: list[str]) -> Field:
+    """Return how a declared variable is stored. One on rows gets a fill value and `coordinates`."""
     attrs = {"long_name": variable.long_name, **dict(variable.attrs)}
     if variable.dims[:2] != ROW:
         return Field(variable.dims, variable.dtype, None, attrs)
@@ -137,6 +147,7 @@ def _field(variable: Variable, coordinates: list[str]) -> Field:
 
 
 def _global_attrs(model: Model, smooth: bool) -> dict[str, Any]:
+    """Return a result's global attributes, which include the model's text and its tables' digests."""
     files = [f"{table.sha256}  {table.section.file}" for table in model.tables if table.section.file]
     return {
         "Conventions": "CF-1.11",
@@ -151,16 +162,20 @@ def _global_attrs(model: Model, smooth: bool) -> dict[str, Any]:
 
 
 def _lines(texts: Iterable[str]) -> str:
+    """Join texts into one attribute, with a line for each."""
     return "\n".join(one_line(text) for text in texts)
 
 
 def one_line(text: str) -> str:
-    """`text` as valid UTF-8 with no line break, which a file's name need not be."""
+    """Escape `text` so that it is valid UTF-8 with no line break, which a file's name need not be."""
     return text.encode(errors="backslashreplace").decode().replace("\n", "\\n").replace("\0", "")
 
 
 def origin_of(path: Path) -> Origin:
-    """A folder, such as a Zarr store, has the digest of a list of its files and their digests."""
+    """Return an input's name and SHA-256 digest.
+
+    A folder, such as a Zarr store, has the digest of a list of its files and their digests.
+    """
     if path.is_dir():
         files = sorted(file.relative_to(path).as_posix() for file in path.rglob("*") if file.is_file())
         listing = _lines(f"{origin_of(path / name).sha256}  {name}" for name in files)
@@ -170,5 +185,6 @@ def origin_of(path: Path) -> Origin:
 
 
 def origins_in(attrs: Mapping[Any, Any]) -> list[Origin]:
+    """Return the input files that a result's attribute `gmmf_sources` lists."""
     lines = (line.partition("  ") for line in str(attrs.get("gmmf_sources", "")).split("\n") if line)
     return [Origin(name, sha256) for sha256, _, name in lines]

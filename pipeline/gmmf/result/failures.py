@@ -1,4 +1,4 @@
-"""The true causes of what the NetCDF library calls an HDF error, or a denied permission."""
+"""Clear errors in place of the NetCDF library's, which reports most causes as "HDF error" or as denied."""
 
 import errno
 import os
@@ -17,10 +17,12 @@ _FULL_BYTES = 2**16
 """A disk with less free than this, after a failed write, was the cause."""
 
 
-class Damaged(DataError):
-    def __init__(self, path: StrPath, sign: object) -> None:
+class DamagedFile(DataError):
+    """The error for a stored file that cannot be read back. `symptom` says what was seen."""
+
+    def __init__(self, path: StrPath, symptom: object) -> None:
         super().__init__(
-            f"{path} is damaged ({sign}). Restore it from a copy, or move it away and make it again."
+            f"{path} is damaged ({symptom}). Restore it from a copy, or move it away and make it again."
         )
 
 
@@ -30,22 +32,25 @@ def check_name(path: StrPath) -> None:
     A path that passes is about to be used, so HDF5 is prepared for its file system.
     """
     refuse_url(path)
-    whole = os.path.realpath(Path(path).expanduser())
-    if os.sep == "/" and "\\" in whole:
-        raise GmmfError(f"{whole} has a backslash, which NetCDF takes for a slash. Give a path without one.")
-    if whole != whole.encode(errors="replace").decode():
-        raise GmmfError(f"{whole!a} is not UTF-8, as NetCDF needs a path to be. Give another.")
-    no_flock.prepare_hdf5(whole)
+    absolute = os.path.realpath(Path(path).expanduser())
+    if os.sep == "/" and "\\" in absolute:
+        raise GmmfError(
+            f"{absolute} has a backslash, which NetCDF takes for a slash. Give a path without one."
+        )
+    if absolute != absolute.encode(errors="replace").decode():
+        raise GmmfError(f"{absolute!a} is not UTF-8, as NetCDF needs a path to be. Give another.")
+    no_flock.prepare_hdf5(absolute)
 
 
 def check_netcdf_output(path: StrPath, inputs: Iterable[StrPath] = ()) -> Path:
+    """Check that a NetCDF file can be written at `path` without replacing an input; return its real path."""
     check_name(path)
     return check_output(path, inputs)
 
 
 @contextmanager
 def writing(path: StrPath) -> Iterator[None]:
-    """Turn the library's failure to write the output `path`, or a file beside it, into the system's error."""
+    """Turn the library's failure to write `path`, or a file beside it, into an OSError with its cause."""
     try:
         yield
     except (RuntimeError, OSError) as error:
@@ -56,7 +61,7 @@ def writing(path: StrPath) -> Iterator[None]:
         if usage.total and usage.free < _FULL_BYTES:
             code, cause = errno.ENOSPC, os.strerror(errno.ENOSPC)
         elif isinstance(error, PermissionError) and no_flock.stops_hdf5(folder):
-            code, cause = errno.ENOLCK, no_flock.CURE
+            code, cause = errno.ENOLCK, no_flock.ADVICE
         elif isinstance(error, OSError):
             code, cause = error.errno or errno.EIO, error.strerror or str(error)
         else:
@@ -66,21 +71,24 @@ def writing(path: StrPath) -> Iterator[None]:
 
 @contextmanager
 def reading(path: StrPath) -> Iterator[None]:
-    """Turn the library's failure to read part of the file at `path` into Damaged."""
+    """Turn the library's failure to read a part of the file at `path` into `DamagedFile`."""
     try:
         yield
     except (RuntimeError, AttributeError, KeyError, OSError) as error:
-        words = getattr(error, "strerror", None) or str(error).strip("'")
-        if not words.startswith("NetCDF:"):
+        message = getattr(error, "strerror", None) or str(error).strip("'")
+        if not message.startswith("NetCDF:"):
             raise
-        raise Damaged(path, words) from None
+        raise DamagedFile(path, message) from None
     except UnicodeDecodeError:
-        raise Damaged(path, "its text is not UTF-8") from None
+        raise DamagedFile(path, "its text is not UTF-8") from None
 
 
 @contextmanager
-def opening(path: StrPath, cure: str) -> Iterator[None]:
-    """Say why `path` does not open. `cure` is for a file that never was NetCDF."""
+def opening(path: StrPath, advice: str) -> Iterator[None]:
+    """Turn a failure to open `path` into an error that says why: it is not NetCDF, is locked or is damaged.
+
+    `advice` ends the message for a file that is not NetCDF.
+    """
     no_flock.prepare_hdf5(path)
     try:
         with reading(path):
@@ -94,9 +102,9 @@ def opening(path: StrPath, cure: str) -> Iterator[None]:
         with Path(path).open("rb") as file:
             is_hdf5 = file.read(4) == b"\x89HDF"
         if not is_hdf5:
-            raise DataError(f"{path} cannot be read as NetCDF. {cure}") from None
+            raise DataError(f"{path} cannot be read as NetCDF. {advice}") from None
         if no_flock.stops_hdf5(path):
-            raise OSError(errno.ENOLCK, no_flock.CURE, os.fspath(path)) from None
+            raise OSError(errno.ENOLCK, no_flock.ADVICE, os.fspath(path)) from None
         if no_flock.flock_error(path) == errno.EWOULDBLOCK:
             raise DataError(f"{path} is open for writing in another program. Close it there.") from None
-        raise error if isinstance(error, Damaged) else Damaged(path, error) from None
+        raise error if isinstance(error, DamagedFile) else DamagedFile(path, error) from None

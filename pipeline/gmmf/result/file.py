@@ -13,7 +13,7 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from gmmf.result.chunks import Chunk, Cutter, Tiling
+from gmmf.result.chunks import Chunk, ChunkEncoder, Tiling
 from gmmf.result.definition import Definition, Field
 from gmmf.result.lock import direct_access
 from gmmf.result.no_flock import open_netcdf
@@ -21,24 +21,30 @@ from gmmf.tracks import BlockResult
 
 SPARE_BYTES = 2**18
 INDEX_BYTES = 200
-"""Room to leave for HDF5's own records: in all, and for each chunk that it has yet to record."""
+"""The space to leave for HDF5's own records: in all, and for each chunk that it has yet to record."""
 
 
-def encode(
+def encode_block(
     block: BlockResult,
     corner: tuple[int, int],
     fields: Mapping[str, Field],
     shape: tuple[int, int],
     compress: bool,
 ) -> list[Chunk]:
-    """The chunks of a block that starts at this trajectory and step, which is the `corner` of one."""
+    """Encode all of a block's variables on rows as chunks of this `shape`, in (trajectories, steps).
+
+    `corner` is the trajectory and the step at which the block starts, and must be the corner of a chunk.
+    """
     tiling = Tiling(shape, corner[0], block.lengths, corner[1])
-    all_rows = Cutter(tiling, compress)
+    all_rows = ChunkEncoder(tiling, compress)
 
     @cache
-    def slots(stage: str) -> list[Cutter]:
+    def slots(stage: str) -> list[ChunkEncoder]:
+        """Return an encoder for each component slot that some row uses in this stage."""
         count = block.per_row[f"{stage}_count"]
-        return [Cutter(tiling, compress, count > slot, slot) for slot in range(int(count.max(initial=0)))]
+        return [
+            ChunkEncoder(tiling, compress, count > slot, slot) for slot in range(int(count.max(initial=0)))
+        ]
 
     chunks: list[Chunk] = []
     for name, field in fields.items():
@@ -54,8 +60,10 @@ def encode(
 
 
 def define(path: Path, definition: Definition, shape: tuple[int, int], compress: bool) -> None:
-    """Make the file, with its labels but no rows."""
-    require_room(path.parent, SPARE_BYTES + sum(4 * values.nbytes for values in definition.known.values()))
+    """Create a result's file with its dimensions, variables and labels, but no rows."""
+    require_disk_space(
+        path.parent, SPARE_BYTES + sum(4 * values.nbytes for values in definition.known.values())
+    )
     try:
         with direct_access(), open_netcdf(path, "w") as file:
             file.setncatts(definition.attrs)
@@ -72,6 +80,7 @@ def define(path: Path, definition: Definition, shape: tuple[int, int], compress:
 
 
 def _define_rows(file: Any, name: str, field: Field, shape: tuple[int, int], compress: bool) -> None:
+    """Create a chunked variable on (trajectory, step, ...)."""
     rest = [max(1, len(file.dimensions[dim])) for dim in field.dims[2:]]
     if field.on_components:
         rest[0] = 1  # So that the slots which no row uses are never written.
@@ -88,6 +97,7 @@ def _define_rows(file: Any, name: str, field: Field, shape: tuple[int, int], com
 
 
 def _define_plain(file: Any, name: str, field: Field, values: NDArray[Any] | None) -> None:
+    """Create a variable that is not on rows, and store its `values` if they are known already."""
     if field.dtype == "char" and values is not None:
         # CF allows no text in a coordinate variable, but does allow it as an array of characters.
         text = np.array([str(value).encode() for value in values], "S")
@@ -102,19 +112,25 @@ def _define_plain(file: Any, name: str, field: Field, values: NDArray[Any] | Non
 
 
 def characters_dim(name: str) -> str:
-    """The dimension along a label's characters. xarray would take a digit in its name for its size."""
+    """Return the name of the dimension along a label's characters.
+
+    It has no digit, which xarray would take for the dimension's size.
+    """
     return f"{name.replace('state2', 'second_state')}_characters"
 
 
-def require_room(folder: Path, size: int) -> None:
-    """Fail before HDF5 meets a full disk, after which it cannot even close its file."""
+def require_disk_space(folder: Path, size: int) -> None:
+    """Raise ENOSPC unless `size` bytes are free. On a full disk, HDF5 cannot even close its file."""
     usage = shutil.disk_usage(folder)
     if usage.total and usage.free < size:
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
 
 class ChunkFile:
-    """A defined file, open for storing. Its structure on the disk changes only as it closes."""
+    """A defined NetCDF file, open for storing encoded chunks.
+
+    HDF5's metadata is held in memory until the file closes, so a kill leaves the earlier structure intact.
+    """
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -138,11 +154,12 @@ class ChunkFile:
             self.abandon()
 
     def write(self, chunks: Sequence[Chunk], start: int = 0, **per_trajectory: NDArray[Any]) -> None:
+        """Store `chunks` now, and keep the `per_trajectory` values, from trajectory `start`, for `close`."""
         # Text refers into the file's structure, so it waits for the closing.
         self._per_trajectory += [(name, start, values) for name, values in per_trajectory.items()]
         self._chunks += len(chunks)
         size = sum(memoryview(chunk.data).nbytes for chunk in chunks)
-        require_room(self.path.parent, size + SPARE_BYTES + INDEX_BYTES * self._chunks)
+        require_disk_space(self.path.parent, size + SPARE_BYTES + INDEX_BYTES * self._chunks)
         with direct_access():
             for name, corner, data, skipped in chunks:
                 if name not in self._datasets:
@@ -153,6 +170,7 @@ class ChunkFile:
                 os.posix_fadvise(self._file.id.get_vfd_handle(), 0, 0, os.POSIX_FADV_DONTNEED)
 
     def close(self) -> None:
+        """Store the values that `write` kept, and close the file."""
         with direct_access():
             try:
                 for name, start, values in self._per_trajectory:
@@ -166,6 +184,6 @@ class ChunkFile:
         """Close a file that will be deleted."""
         self._per_trajectory.clear()
         with suppress(OSError):
-            os.truncate(self.path, 0)  # Makes room for closing.
+            os.truncate(self.path, 0)  # Frees the space that closing needs.
         with suppress(OSError):
             self.close()

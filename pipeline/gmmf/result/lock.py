@@ -1,4 +1,4 @@
-"""Taking the locks round the NetCDF and HDF5 libraries."""
+"""Taking the locks around the NetCDF and HDF5 libraries."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,7 +10,7 @@ __all__ = ["NETCDF_LOCK", "direct_access"]
 
 @contextmanager
 def direct_access() -> Iterator[None]:
-    """Hold this round calls to netCDF4 or h5py, to keep out the threads of the user's own xarray too.
+    """Hold the locks for direct calls to netCDF4 or h5py, which keep out the user's xarray threads too.
 
     xarray's lock is not re-entrant, so neither nest this nor let xarray touch a file inside it.
     """

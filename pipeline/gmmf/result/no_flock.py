@@ -17,7 +17,7 @@ from typing import Any, Literal
 
 SWITCH = "HDF5_USE_FILE_LOCKING"
 REFUSALS = {errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOSYS}
-CURE = f"its file system has no locks. Set {SWITCH}=FALSE in the environment"
+ADVICE = f"its file system has no locks. Set {SWITCH}=FALSE in the environment"
 
 
 def flock_error(path: str | os.PathLike[str]) -> int | None:
@@ -39,6 +39,7 @@ def flock_error(path: str | os.PathLike[str]) -> int | None:
 
 
 def _try_lock(descriptor: int) -> int | None:
+    """Take a shared lock without waiting, and return the errno if that fails."""
     if sys.platform == "win32":
         return None
     import fcntl

@@ -9,13 +9,13 @@ from gmmf.errors import DataError
 from gmmf.result.atomic import StrPath
 from gmmf.result.failures import opening
 from gmmf.result.lock import NETCDF_LOCK, direct_access
+from gmmf.result.parts.backend import open_parts
 from gmmf.result.parts.snapshot import Snapshot, holds_parts
-from gmmf.result.parts.whole import whole
 from gmmf.result.variables import FORMAT
 from gmmf.urls import refuse_url
 
-SERVED = "result.nc"
-_CURE = "Give a file or a folder that gmmf run, serve or trials wrote."
+SERVED_NAME = "result.nc"
+_ADVICE = "Give a file or a folder that gmmf run, serve or trials wrote."
 
 
 def open_result(path: StrPath) -> xr.Dataset:
@@ -44,19 +44,19 @@ def open_result(path: StrPath) -> xr.Dataset:
 
 
 def open_stored(given: StrPath) -> tuple[xr.Dataset, Snapshot | None]:
-    """The result, and its parts if it is in parts."""
+    """Open a result as a lazy Dataset, and return it with its `Snapshot` if it is in parts, or else None."""
     refuse_url(given, DataError)
     path = Path(given).expanduser()
     if holds_parts(path):
         snapshot = Snapshot.open(path)
-        return whole(snapshot), snapshot
+        return open_parts(snapshot), snapshot
     if path.is_dir():
-        check_inside(path, path / SERVED)
-        if not (path := path / SERVED).is_file():
-            raise DataError(f"{given} is a folder that holds no finished result. {_CURE}")
+        check_inside(path, path / SERVED_NAME)
+        if not (path := path / SERVED_NAME).is_file():
+            raise DataError(f"{given} is a folder that holds no finished result. {_ADVICE}")
     if not path.is_file():
-        raise DataError(f"{given}: there is no such file. {_CURE}")
-    with NETCDF_LOCK, opening(path, _CURE):
+        raise DataError(f"{given}: there is no such file. {_ADVICE}")
+    with NETCDF_LOCK, opening(path, _ADVICE):
         with direct_access():
             check_hdf5(path)
         # Uncached, so that what has been read is freed with its reader.
@@ -64,7 +64,7 @@ def open_stored(given: StrPath) -> tuple[xr.Dataset, Snapshot | None]:
     if "gmmf_parts_format" in result.attrs:
         problem = "is only one file of a result in parts. Give its folder."
     elif not {"gmmf_model", "gmmf_study"} & result.attrs.keys():
-        problem = f"is not a result. {_CURE}"
+        problem = f"is not a result. {_ADVICE}"
     elif result.attrs.get("gmmf_format", FORMAT) > FORMAT:
         problem = (
             f"has format {result.attrs['gmmf_format']}, and was written by a newer gmmf. Upgrade this one."

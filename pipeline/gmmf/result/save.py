@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 from gmmf.errors import GmmfError, ModelError
 from gmmf.model.fields import parse_toml
 from gmmf.result.atomic import StrPath, replacing
-from gmmf.result.chunks import Chunk, Cutter, Tiling, chunk_shape
+from gmmf.result.chunks import Chunk, ChunkEncoder, Tiling, chunk_shape
 from gmmf.result.definition import DATES, NO_DATE, Definition, Field
 from gmmf.result.failures import check_name, writing
-from gmmf.result.file import SPARE_BYTES, ChunkFile, characters_dim, define, require_room
+from gmmf.result.file import SPARE_BYTES, ChunkFile, characters_dim, define, require_disk_space
 from gmmf.result.lock import NETCDF_LOCK
 from gmmf.result.variables import AS_STORED, ROW
 from gmmf.tracks.track_ranges import split_by_rows
@@ -57,10 +57,11 @@ def save(dataset: xr.Dataset, path: StrPath) -> None:
     check_name(path)
     with replacing(path) as temporary:
         rest = _store_rows(dataset, fields, temporary, path) if fields else dataset.compute()
-        _store_rest(rest.drop_encoding(), temporary, path)
+        _store_with_xarray(rest.drop_encoding(), temporary, path)
 
 
-def _store_rest(rest: xr.Dataset, temporary: Path, path: StrPath) -> None:
+def _store_with_xarray(rest: xr.Dataset, temporary: Path, path: StrPath) -> None:
+    """Write the variables that are not on rows, and the attributes, by xarray's own writer."""
     for name in rest.dims:
         label = rest.variables.get(name)
         if label is not None and label.size and all(isinstance(value, str) for value in label.values):
@@ -72,13 +73,14 @@ def _store_rest(rest: xr.Dataset, temporary: Path, path: StrPath) -> None:
         value for array in rest.variables.values() if array.dtype == object for value in array.values.flat
     )
     size = rest.nbytes + sum(len(str(text)) for text in (*texts, *rest.attrs.values()))
-    with NETCDF_LOCK, _refusals(path), writing(path):
-        require_room(temporary.parent, SPARE_BYTES + size)
+    with NETCDF_LOCK, _explaining_refusal(path), writing(path):
+        require_disk_space(temporary.parent, SPARE_BYTES + size)
         rest.to_netcdf(temporary, mode="a" if temporary.exists() else "w", engine="netcdf4")
 
 
 @contextmanager
-def _refusals(path: StrPath) -> Iterator[None]:
+def _explaining_refusal(path: StrPath) -> Iterator[None]:
+    """Turn an error about a value that NetCDF cannot store into a `GmmfError`."""
     try:
         yield
     except (TypeError, ValueError, NotImplementedError) as error:
@@ -88,6 +90,7 @@ def _refusals(path: StrPath) -> Iterator[None]:
 
 
 def _field(dataset: xr.Dataset, name: Any) -> Field:
+    """Return how one of a Dataset's variables on rows is stored. A result's counts become integers again."""
     variable = dataset.variables[name]
     dims = tuple(map(str, variable.dims))
     attrs = {key: value for key, value in variable.attrs.items() if key != "_FillValue"}
@@ -103,11 +106,11 @@ def _field(dataset: xr.Dataset, name: Any) -> Field:
 
 
 def _store_rows(dataset: xr.Dataset, fields: dict[str, Field], temporary: Path, path: StrPath) -> xr.Dataset:
-    """Store the `fields`, and return the other variables, computed in the same pass."""
+    """Store the `fields` a slab at a time, and return the other variables, computed in the same pass."""
     sizes = {dim: dataset.sizes[dim] for field in fields.values() for dim in field.dims}
     shape = chunk_shape(_lengths(dataset), max(1, dataset.sizes.get("state", 1)))
     compress = _asks_for_compression(dataset)
-    with _refusals(path), writing(path):
+    with _explaining_refusal(path), writing(path):
         define(temporary, Definition(sizes, fields, {}, {}), shape, compress)
     rest = dataset.drop_vars(fields)
     lazy = [
@@ -130,14 +133,16 @@ def _store_rows(dataset: xr.Dataset, fields: dict[str, Field], temporary: Path, 
 
 
 def _chunks(tiling: Tiling, name: str, field: Field, values: Any, compress: bool) -> Iterator[Chunk]:
+    """Encode a slab of one variable, leaving out the chunks that would hold only NaN."""
     for slot in range(values.shape[2]) if field.on_components else (None,):
         part = values if slot is None else values[:, :, slot]
         part = part.reshape(-1, *part.shape[2:])
         live = ~np.isnan(part).reshape(len(part), -1).all(axis=1)
-        yield from Cutter(tiling, compress, live, slot)(name, field.stored(part), field.fill)
+        yield from ChunkEncoder(tiling, compress, live, slot)(name, field.stored(part), field.fill)
 
 
 def _lengths(dataset: xr.Dataset) -> NDArray[np.int64]:
+    """Return each trajectory's number of rows: its `length` if that is in memory, and otherwise all steps."""
     count, steps = (dataset.sizes[dim] for dim in ROW)
     lengths = np.full(count, steps)
     length = dataset.variables.get("length")
@@ -149,10 +154,13 @@ def _lengths(dataset: xr.Dataset) -> NDArray[np.int64]:
 def _slabs(
     dataset: xr.Dataset, fields: dict[str, Field], shape: tuple[int, int]
 ) -> Iterator[tuple[int, int, int, int]]:
-    """Ranges of trajectories and of steps that hold whole chunks of the file."""
+    """Yield (start, stop) of trajectories and (first, last) of steps for each slab to compute and store.
+
+    A slab is about `SLAB_BYTES`, and is made of whole chunks of the file.
+    """
     (count, steps), (height, width) = (dataset.sizes[dim] for dim in ROW), shape
     if any(array.chunks for array in dataset.variables.values()):
-        yield from ((*span, 0, steps) for span in _computed_together(dataset, height))
+        yield from ((*span, 0, steps) for span in _ranges_of_dask_chunks(dataset, height))
         return
     rows = max(1, SLAB_BYTES * count * steps // dataset.nbytes)
     lengths = _lengths(dataset) if _ends_in_padding(dataset, fields) else np.full(count, steps)
@@ -162,17 +170,23 @@ def _slabs(
 
 
 def _ends_in_padding(dataset: xr.Dataset, fields: dict[str, Field]) -> bool:
-    """Whether it is as read from parts, but for any trajectories or variables left out."""
+    """Return whether the rows past each `length` are known to be padding, so that they need not be read.
+
+    That holds for a result opened from parts, with its values unchanged and its steps not sliced.
+    """
     names = {*fields, "time", "length"}
     if not all(name in dataset and dataset.variables[name].encoding.get(AS_STORED) for name in names):
         return False
     lengths, time = _lengths(dataset), dataset.variables["time"]
-    whole = time.dims == ROW and time.encoding[AS_STORED] == time.shape[1]
-    return whole and np.array_equal(time[:, 0].notnull().values, lengths > 0)
+    unsliced = time.dims == ROW and time.encoding[AS_STORED] == time.shape[1]
+    return unsliced and np.array_equal(time[:, 0].notnull().values, lengths > 0)
 
 
-def _computed_together(dataset: xr.Dataset, height: int) -> Iterator[tuple[int, int]]:
-    """Trajectories that end with a chunk of dask's where they can."""
+def _ranges_of_dask_chunks(dataset: xr.Dataset, height: int) -> Iterator[tuple[int, int]]:
+    """Yield ranges of trajectories that end where a dask chunk does, rounded up to a multiple of `height`.
+
+    The rounding aside, no dask chunk is then computed twice.
+    """
     count = dataset.sizes["trajectory"]
     chunks = (array.chunksizes.get("trajectory") for array in dataset.variables.values())
     edges = np.cumsum(next(filter(None, chunks), np.ones(count, int)))
@@ -186,6 +200,7 @@ def _computed_together(dataset: xr.Dataset, height: int) -> Iterator[tuple[int, 
 
 
 def _asks_for_compression(dataset: xr.Dataset) -> bool:
+    """Return whether the Dataset is a result whose model sets `output.compress`."""
     try:
         return parse_toml(str(dataset.attrs["gmmf_model"]))["output"]["compress"] is True
     except (KeyError, TypeError, ModelError):

@@ -1,4 +1,8 @@
-"""The result's variables, declared once."""
+"""The result's variables, declared once.
+
+To add one, declare it in `variables`, or in `stage_variables` if each stage has it, and have the engine put
+an array of that name into its `BlockResult`. The writers and readers follow the declaration.
+"""
 
 from typing import NamedTuple
 
@@ -9,29 +13,33 @@ from gmmf.tracks.geographic import position_states
 FORMAT = 1
 ROW = ("trajectory", "step")
 AS_STORED = "gmmf_as_stored"
-"""A key of a variable's encoding, with its number of steps. Past each length it has only padding."""
+"""The encoding key that marks a variable as read unchanged from parts. Its value is the number of steps."""
 
 
 class Variable(NamedTuple):
+    """The declaration of one variable of a result."""
+
     dims: tuple[str, ...]
     long_name: str
     dtype: str = "f8"
-    """As stored. Integers on (trajectory, step) have the fill value -1, so their padding reads as NaN."""
+    """The stored type. Integers on (trajectory, step) have the fill value -1, so padding reads as NaN."""
     attrs: tuple[tuple[str, str], ...] = ()
     """More attributes, as pairs of name and value."""
 
 
 def stages(smooth: bool) -> tuple[str, ...]:
-    """Those that are computed."""
+    """Return the stages that a filter or a smoother computes, whether or not they are stored."""
     return ("predicted", "filtered", "smoothed") if smooth else ("predicted", "filtered")
 
 
 def stored_stages(model: Model, smooth: bool) -> tuple[str, ...]:
+    """Return the computed stages that the model's `output.stages` keeps."""
     wanted = model.spec.output.stages
     return tuple(stage for stage in stages(smooth) if wanted is None or stage in wanted)
 
 
 def check_stages(model: Model, smooth: bool) -> None:
+    """Refuse a run that would store no stage."""
     if not stored_stages(model, smooth):
         raise ModelError(
             'output.stages names only "smoothed", so a filter would store no estimate. '
@@ -40,8 +48,8 @@ def check_stages(model: Model, smooth: bool) -> None:
 
 
 def variables(model: Model, *, smooth: bool) -> dict[str, Variable]:
-    """Every variable of a result but the labels of its dimensions. `time` is float64 or dates."""
-    found = {
+    """Declare every variable of a result of `model`, by name, except the labels of its dimensions."""
+    declared = {
         "time": Variable(ROW, "time of the row"),
         "length": Variable(("trajectory",), "number of rows", "i4"),
         "status": Variable(("trajectory",), "0 where the run succeeded", "i1"),
@@ -52,31 +60,32 @@ def variables(model: Model, *, smooth: bool) -> dict[str, Variable]:
         "log_likelihood": Variable(ROW, "log density of the row's observation given earlier rows"),
     }
     if model.inputs:
-        found["inputs"] = Variable((*ROW, "input"), "input values")
+        declared["inputs"] = Variable((*ROW, "input"), "input values")
     if model.spec.output.adds_rows:
-        found["added"] = Variable(ROW, "1 where the row was added for the grid or the forecast", "i1")
+        declared["added"] = Variable(ROW, "1 where the row was added for the grid or the forecast", "i1")
     single = model.spec.output.precision == "single"
     for stage in stored_stages(model, smooth):
         for name, variable in stage_variables(model, stage).items():
-            found[name] = variable._replace(dtype="f4") if single and variable.dtype == "f8" else variable
-    return found | (_geographic(model, smooth) if model.spec.data.geographic else {})
+            declared[name] = variable._replace(dtype="f4") if single and variable.dtype == "f8" else variable
+    return declared | (_geographic(model, smooth) if model.spec.data.geographic else {})
 
 
 def _geographic(model: Model, smooth: bool) -> dict[str, Variable]:
-    found = {"projection": Variable(("trajectory",), "PROJ string of the map of east and north", "str")}
+    """Declare the projection, and the longitudes and latitudes of the fixes and of each stage's mean."""
+    declared = {"projection": Variable(("trajectory",), "PROJ string of the map of east and north", "str")}
     places = {"observed": "the fix"}
     if position_states(model):
         places |= {stage: f"the {stage} mean" for stage in stored_stages(model, smooth)}
     for prefix, place in places.items():
         for axis, units in (("longitude", "degrees_east"), ("latitude", "degrees_north")):
             attrs = (("standard_name", axis), ("units", units))
-            found[f"{prefix}_{axis}"] = Variable(ROW, f"{axis} of {place}", attrs=attrs)
-    return found
+            declared[f"{prefix}_{axis}"] = Variable(ROW, f"{axis} of {place}", attrs=attrs)
+    return declared
 
 
 def stage_variables(model: Model, stage: str) -> dict[str, Variable]:
-    """In the types in which they are computed."""
-    found = {
+    """Declare the variables of one stage, such as `filtered_mean`, in their computed types."""
+    declared = {
         "mean": Variable((*ROW, "state"), f"mean of the {stage} mixture"),
         "cov": Variable((*ROW, "state", "state2"), f"covariance of the {stage} mixture"),
         "count": Variable(ROW, f"components in the {stage} mixture", "i2"),
@@ -84,7 +93,7 @@ def stage_variables(model: Model, stage: str) -> dict[str, Variable]:
     }
     if model.spec.output.store == "mixtures":
         component = (*ROW, "component")
-        found |= {
+        declared |= {
             "weight": Variable(component, f"weight of each {stage} component"),
             "component_mean": Variable((*component, "state"), f"mean of each {stage} component"),
             "component_sqrt_cov": Variable(
@@ -93,26 +102,26 @@ def stage_variables(model: Model, stage: str) -> dict[str, Variable]:
             ),
         }
         if stage == "filtered" and model.switches:
-            found["component_mode"] = Variable(component, "switching mode of each filtered component")
+            declared["component_mode"] = Variable(component, "switching mode of each filtered component")
     if stage != "predicted":
         for role, meaning in (("measurement", "made"), ("process", "led into")):
-            found[f"{role}_probability"] = Variable(
+            declared[f"{role}_probability"] = Variable(
                 (*ROW, f"{role}_component"),
                 f"{stage} probability that each {role} component {meaning} the row",
             )
         if model.measurement.heavy_tailed:
             meaning = "that the row's noise came from the tails, at over three times the scale"
-            found["tail_probability"] = Variable(ROW, f"{stage} probability {meaning}")
-    return {f"{stage}_{name}": variable for name, variable in found.items()}
+            declared["tail_probability"] = Variable(ROW, f"{stage} probability {meaning}")
+    return {f"{stage}_{name}": variable for name, variable in declared.items()}
 
 
 def labels(model: Model) -> dict[str, tuple[str, ...]]:
-    """The names along each labelled dimension but `trajectory`."""
-    found = {
+    """Return the names along each labelled dimension, except `trajectory`."""
+    declared = {
         "state": model.states,
         "state2": model.states,
         "observation": model.observations,
         "process_component": model.process.names,
         "measurement_component": model.measurement.names,
     }
-    return found | ({"input": model.inputs} if model.inputs else {})
+    return declared | ({"input": model.inputs} if model.inputs else {})

@@ -17,7 +17,7 @@ from gmmf.read.netcdf.calendars import noted_in
 from gmmf.read.paged import RowsSource
 from gmmf.read.sources import Feed
 from gmmf.result.definition import VERSION, Field, origins_in
-from gmmf.result.failures import Damaged, reading
+from gmmf.result.failures import DamagedFile, reading
 from gmmf.result.lock import NETCDF_LOCK
 from gmmf.result.opening import open_stored
 from gmmf.result.parts.snapshot import Snapshot
@@ -87,7 +87,7 @@ class EarlierResult:
         given = self._read("added", 0, count) != 1 if "added" in self._file else True
         rows = ragged.compress(rows, ~np.isnan(time) & given)
         if not np.isin(np.flatnonzero(rows.time[1:] < rows.time[:-1]) + 1, rows.offsets).all():
-            raise Damaged(self.path, "its times run backwards")
+            raise DamagedFile(self.path, "its times run backwards")
         return rows
 
     def source(self, model: Model) -> RowsSource:
@@ -111,7 +111,7 @@ class EarlierResult:
         # Zeros in a chunk that is not compressed are read without complaint.
         for stage in (name.removesuffix("_weight") for name in per_row if name.endswith("_weight")):
             if not (per_row[f"{stage}_count"].all() and per_row[f"{stage}_weight"][:, 0].all()):
-                raise Damaged(self.path, "a mixture has no weight")
+                raise DamagedFile(self.path, "a mixture has no weight")
         more = (0, start + len(ids) - stop)
         with NETCDF_LOCK:
             monitors, status = (self._file[name][start:stop].values for name in ("monitor", "status"))
@@ -122,7 +122,7 @@ class EarlierResult:
         with NETCDF_LOCK, reading(self.path):
             lengths = np.clip(self._file["length"].values.astype(np.int64), 0, self._file.sizes["step"])
             if not lengths.all() and self._file["time"][:, :1].notnull().values[lengths == 0].any():
-                raise Damaged(self.path, "a trajectory with rows has a length of 0")
+                raise DamagedFile(self.path, "a trajectory with rows has a length of 0")
         return lengths
 
     def _check_rows_suit(self, model: Model) -> None:

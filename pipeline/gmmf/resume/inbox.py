@@ -20,7 +20,7 @@ from gmmf.errors import GmmfError
 from gmmf.result.atomic import check_output, replacing
 from gmmf.result.definition import Origin, origin_of
 from gmmf.result.failures import check_name
-from gmmf.result.opening import SERVED
+from gmmf.result.opening import SERVED_NAME
 from gmmf.result.parts.snapshot import holds_parts
 from gmmf.urls import refuse_url
 
@@ -44,7 +44,7 @@ class Inbox:
         if holds_parts(output) and not parts:
             raise GmmfError(f"{output} holds a result in parts. Add --parts, or give another folder.")
         self.folder, self.output, self.parts = folder, output, parts
-        self.result = output if parts else output / SERVED
+        self.result = output if parts else output / SERVED_NAME
         check_name(self.result)
         self.private = output / ".gmmf"
         check_inside(output, *(self.private / name for name in ("state.json", "kept", "incoming")))
@@ -56,13 +56,13 @@ class Inbox:
     @property
     def earlier(self) -> Path | None:
         """The result so far. Parts take over from a single file."""
-        single = self.output / SERVED
+        single = self.output / SERVED_NAME
         return self.output if holds_parts(self.output) else single if single.exists() else None
 
     def take_over(self) -> str:
         """Have the single file put aside once parts hold its rows, even by a later run. Say where."""
         self._taking_over.touch()
-        return f"{self.output / SERVED} is kept as {self.private / _BEFORE_PARTS}, and may be deleted."
+        return f"{self.output / SERVED_NAME} is kept as {self.private / _BEFORE_PARTS}, and may be deleted."
 
     def load_state(self) -> None:
         try:
@@ -81,7 +81,7 @@ class Inbox:
             temporary.write_text(json.dumps({"format": STATE_FORMAT, "files": files}, indent=1))
         if self._taking_over.exists() and holds_parts(self.output):
             with suppress(FileNotFoundError):  # Where it is, it would be taken for the result.
-                os.replace(self.output / SERVED, self.private / _BEFORE_PARTS)
+                os.replace(self.output / SERVED_NAME, self.private / _BEFORE_PARTS)
             self._taking_over.unlink()
         wanted = {origin.sha256 for origin in held}
         for folder in [*self.private.glob("kept/*"), self.private / "incoming"]:

@@ -16,8 +16,8 @@ from gmmf.errors import GmmfError
 from gmmf.model import Model
 from gmmf.read.sources import Feed, open_source
 from gmmf.result.definition import VERSION, Origin, one_line
-from gmmf.result.exclusive import Exclusive
-from gmmf.result.failures import Damaged
+from gmmf.result.exclusive import ProcessLock
+from gmmf.result.failures import DamagedFile
 from gmmf.result.variables import check_stages
 from gmmf.resume.corrections import Correction
 from gmmf.resume.earlier import EarlierResult, differences
@@ -50,7 +50,7 @@ class Intake:
     def __enter__(self) -> Self:
         with ExitStack() as stack:
             busy = f"Another run is updating {self.inbox.result}."
-            stack.enter_context(Exclusive(self.inbox.private / "run.lock", busy))
+            stack.enter_context(ProcessLock(self.inbox.private / "run.lock", busy))
             self.inbox.load_state()
             if path := self.inbox.earlier:
                 self._earlier = EarlierResult(path, self.model, smooth=self.smooth, parts=self.inbox.parts)
@@ -99,7 +99,7 @@ class Intake:
         earlier, inbox = self._earlier, self.inbox
         try:
             plan = self._join(self._arrivals)
-        except Damaged:
+        except DamagedFile:
             raise  # The result's fault, for which no file is to be refused.
         except GmmfError:
             plan = self._join_those_that_fit()
@@ -167,7 +167,7 @@ class Intake:
             try:
                 plan = self._join([*self._arrivals, arrival])
                 self._arrivals.append(arrival)
-            except Damaged:
+            except DamagedFile:
                 raise
             except GmmfError as error:
                 self._refuse(arrival.copy, error)

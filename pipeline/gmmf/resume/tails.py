@@ -11,7 +11,7 @@ from gmmf.array_types import Integers
 from gmmf.engine.filtering.checkpoints import initial_checkpoints
 from gmmf.model import Model
 from gmmf.result.parts import layout
-from gmmf.result.parts.snapshot import Live, Snapshot
+from gmmf.result.parts.snapshot import LivePieces, Snapshot
 from gmmf.tracks import Rows, ragged, records
 from gmmf.tracks.geographic import POSITION
 from gmmf.tracks.records import Records
@@ -78,7 +78,7 @@ def tails(snapshot: Snapshot, model: Model, tracks: Integers, suits: Suits) -> T
 
 
 def _take_checkpoints(
-    snapshot: Snapshot, live: Live, tracks: Integers, suits: Suits, start_checkpoint: Records
+    snapshot: Snapshot, live: LivePieces, tracks: Integers, suits: Suits, start_checkpoint: Records
 ) -> None:
     read = partial(snapshot.read, live.part)
     track, step, seen, time = (read(f"checkpoint_{name}") for name in ("track", "step", "seen", "time"))

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from gmmf.result.atomic import move_into_place, replacing
-from gmmf.result.exclusive import Exclusive
+from gmmf.result.exclusive import ProcessLock
 from gmmf.result.failures import writing
 from gmmf.result.save import save
 from gmmf.study.scoring import Scores
@@ -23,7 +23,7 @@ class Journal:
         self._target = target
         self._root = target.with_name(f".{target.name}.partial")
         self._folder = self._root / key
-        self._lock = Exclusive(
+        self._lock = ProcessLock(
             target.with_name(f".{target.name}.lock"),
             f"Another run is writing {target}. Wait for it, or give another output.",
         )

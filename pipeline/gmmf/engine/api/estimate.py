@@ -21,7 +21,7 @@ from gmmf.model import Model
 from gmmf.read.paged import RowsSource
 from gmmf.read.sources import is_lazy, source_of
 from gmmf.result.chunks import chunk_shape
-from gmmf.result.dataset import on_steps, read_dtype, to_dataset
+from gmmf.result.dataset import padded_arrays, read_dtype, to_dataset
 from gmmf.result.definition import Definition, definition_of, origin_of, origins_in
 from gmmf.result.variables import check_stages
 from gmmf.tracks import Source
@@ -150,7 +150,7 @@ def _compute(
     if len(warned := (doubts != "").nonzero()[0]):
         first = [(str(block.ids[i]), doubts[i]) for i in warned[:MAX_LISTED]]
         notes.append("\n".join(format_warnings(len(warned), stop - start, first)).removeprefix("Warning: "))
-    arrays = on_steps(block, definition.fields, definition.sizes["step"])
+    arrays = padded_arrays(block, definition.fields, definition.sizes["step"])
     if np.may_share_memory(arrays["time"], rows.time):  # Which may be the caller's own array.
         arrays["time"] = arrays["time"].copy()
     return arrays, notes

@@ -16,7 +16,7 @@ from gmmf.result.atomic import StrPath
 from gmmf.result.chunks import Chunk, chunk_shape
 from gmmf.result.definition import Field
 from gmmf.result.failures import check_netcdf_output
-from gmmf.result.file import encode
+from gmmf.result.file import encode_block
 from gmmf.result.journal import PartialResult
 from gmmf.tracks import BlockResult
 from gmmf.tracks.records import Records
@@ -87,7 +87,7 @@ def _chunks(
     block: BlockResult,
     _: Records,
 ) -> list[Chunk]:
-    return encode(block, (piece.start, piece.offset), fields, shape, compress)
+    return encode_block(block, (piece.start, piece.offset), fields, shape, compress)
 
 
 def _whole(worker: Worker, piece: Segment) -> tuple[list[Chunk], Records]:

@@ -19,9 +19,9 @@ from gmmf.engine.parallel.executor import Executor
 from gmmf.result.atomic import StrPath
 from gmmf.result.definition import label_of
 from gmmf.result.parts import layout
-from gmmf.result.parts.part import Written
+from gmmf.result.parts.part import PartInfo
 from gmmf.result.parts.snapshot import Snapshot
-from gmmf.result.parts.update import Update, check_folder, lines_of
+from gmmf.result.parts.update import PartsUpdate, check_folder, index_records
 from gmmf.tracks import records
 from gmmf.tracks.records import Records
 from gmmf.tracks.track_ranges import TrackRange
@@ -61,8 +61,8 @@ class PartsJob(Job):
     def _begin(self, stack: ExitStack, executor: Executor) -> tuple[list[TrackRange], Worker]:
         base = self._sequel and self._sequel.base
         key = self._key(base and base.index, self._tracks.tobytes(), self._skips.tobytes())
-        self._update = stack.enter_context(Update(self.folder, key, base))
-        self._written: dict[int, list[Written]] = {}
+        self._update = stack.enter_context(PartsUpdate(self.folder, key, base))
+        self._written: dict[int, list[PartInfo]] = {}
         self._track_summary: dict[int, Records] = {}
         labels = {name: values for name, values in self.definition.known.items() if name != "trajectory"}
         bare = replace(self.definition, known=labels, attrs={})
@@ -151,7 +151,7 @@ class PartsJob(Job):
         sequel, work = self._sequel, self.work
         base, ids = (sequel.base, sequel.ids) if sequel else (None, work.source.ids)
         run = base.run + 1 if base else 1
-        tracks, parts = _blank(len(ids), self.definition.sizes["monitor_cell"]), lines_of([], 0)
+        tracks, parts = _blank(len(ids), self.definition.sizes["monitor_cell"]), index_records([], 0)
         if base:
             assert work.start_checkpoint
             records.put(tracks, slice(len(base.tracks["id"])), base.tracks)

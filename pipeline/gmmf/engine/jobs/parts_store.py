@@ -15,7 +15,7 @@ from gmmf.engine.jobs.workload import Workload
 from gmmf.result.atomic import sync
 from gmmf.result.definition import Definition
 from gmmf.result.failures import writing
-from gmmf.result.parts.part import Written, contents, write_part
+from gmmf.result.parts.part import PartInfo, part_variables, write_part
 from gmmf.tracks import BlockResult
 from gmmf.tracks.records import Records
 
@@ -32,7 +32,7 @@ class Unwritten(NamedTuple):
 class Stored(NamedTuple):
     start: int
     """The number of the piece's first trajectory."""
-    parts: list[Written]
+    parts: list[PartInfo]
     """One, or none if the piece has no new rows."""
 
 
@@ -55,7 +55,7 @@ class Store:
         own = slice(piece.start, piece.start + len(block.ids))
         steps = piece.start_checkpoint["step"] if piece.start_checkpoint else np.zeros_like(block.lengths)
         skips = np.maximum(self.skips[own] - piece.offset, 0)
-        values = contents(block, checkpoints, self.tracks[own], steps, skips, self.definition)
+        values = part_variables(block, checkpoints, self.tracks[own], steps, skips, self.definition)
         return Unwritten(piece.start, piece.offset, values)
 
     def write(self, piece: Unwritten) -> Stored:
@@ -71,23 +71,23 @@ class Store:
         )
         return Stored(piece.start, [part])
 
-    def sync(self, parts: list[Written]) -> None:
+    def sync(self, parts: list[PartInfo]) -> None:
         for path in (self.folder / part.name for part in parts):
             with writing(path):
                 sync(path, uncache=True)
 
-    def note(self, start: int, written: list[Written], track_summary: Records) -> None:
+    def note(self, start: int, written: list[PartInfo], track_summary: Records) -> None:
         columns = {name: (values.dtype.str, values.tolist()) for name, values in track_summary.items()}
         (self.folder / f"{start}.json").write_text(json.dumps([written, columns]))
 
-    def recall(self) -> Iterator[tuple[int, list[Written], Records]]:
+    def recall(self) -> Iterator[tuple[int, list[PartInfo], Records]]:
         """Each finished block: its first trajectory, its parts, and what is said of it."""
         end = 0
         for path in sorted(self.folder.glob("[0-9]*.json"), key=lambda path: int(path.stem)):
             found = None
             with suppress(OSError, ValueError):
                 parts, columns = json.loads(path.read_text())
-                written = [Written._make(part) for part in parts]
+                written = [PartInfo._make(part) for part in parts]
                 if all((self.folder / part.name).stat().st_size == part.bytes for part in written):
                     found = {name: np.array(values, dtype) for name, (dtype, values) in columns.items()}
             if found is None or int(path.stem) < end:

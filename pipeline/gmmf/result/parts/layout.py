@@ -1,4 +1,7 @@
-"""The names and the variables of a result in parts, declared once."""
+"""The file names and the variables of a result in parts, declared once.
+
+A part holds at most one segment of each trajectory, which the format calls a piece.
+"""
 
 import json
 import re
@@ -10,9 +13,9 @@ from gmmf.result.definition import DATES, NO_DATE, Definition, Field
 
 FORMAT = 1
 MANIFEST = "manifest.json"
-OURS = re.compile(r"(index|part)-\d{6,}-[0-9a-f]{8}(-\d+)?\.nc")
+FILE_NAME = re.compile(r"(index|part)-\d{6,}-[0-9a-f]{8}(-\d+)?\.nc")
 CHECKPOINT_ROWS = 256
-"""A checkpoint stays for good after every so many rows of data."""
+"""The rows of data between permanent checkpoints, which merging keeps."""
 
 Columns = dict[str, tuple[str, tuple[str, ...], str]]
 """The type, the further dimensions and the meaning of each column of a table."""
@@ -75,23 +78,30 @@ PART: Columns = {
 
 
 def new_stem(kind: str, run: int) -> str:
-    """No name is used twice, so a reader never finds other bytes under one."""
+    """Return a new name, without its suffix, for an index or a part of this run.
+
+    No name is used twice, so a reader never finds other bytes under one.
+    """
     return f"{kind}-{run:06}-{secrets.token_hex(4)}"
 
 
 def fields_of(
     columns: Columns, dim: str, prefix: str = "", *, ids: str = "", dates: bool = False
 ) -> dict[str, Field]:
-    """`ids` is the stored type of the trajectories' ids."""
-    found = {}
+    """Return the stored fields of a table whose records lie along `dim`, with `prefix` before each name.
+
+    `ids` is the stored type of the trajectories' ids, and `dates` says whether times are dates.
+    """
+    fields = {}
     for name, (dtype, dims, meaning) in columns.items():
         attrs = {"long_name": meaning} | (DATES if dates and dtype == "time" else {})
         stored = {"id": ids, "time": "i8" if dates else "f8"}.get(dtype, dtype)
-        found[prefix + name] = Field((dim, *dims), stored, NO_DATE if "units" in attrs else None, attrs)
-    return found
+        fields[prefix + name] = Field((dim, *dims), stored, NO_DATE if "units" in attrs else None, attrs)
+    return fields
 
 
 def id_type(definition: Definition) -> str:
+    """Return the type in which parts and indexes store the trajectories' ids."""
     return definition.fields["trajectory"].dtype.replace("char", "str")
 
 
@@ -100,29 +110,36 @@ def has_dates(definition: Definition) -> bool:
 
 
 def stage_of(name: str) -> str:
+    """Return the stage that a variable's name starts with, such as "filtered"."""
     return name.partition("_")[0]
 
 
 def part_fields(definition: Definition) -> dict[str, Field]:
-    """Rows lie end to end, and so do each stage's components."""
-    found = {}
+    """Return the fields of a part's file: the result's variables without padding, its pieces and checkpoints.
+
+    Rows lie end to end along `row`, and each stage's components along `STAGE_component`.
+    """
+    fields = {}
     for name, field in definition.fields.items():
         if name in definition.known and name != "trajectory":
-            found[name] = field._replace(dtype="str")
+            fields[name] = field._replace(dtype="str")
         elif field.on_components:
             attrs = {key: value for key, value in field.attrs.items() if key != "coordinates"}
-            found[name] = Field(
+            fields[name] = Field(
                 (f"{stage_of(name)}_component", *field.dims[3:]), field.dtype, field.fill, attrs
             )
         elif field.on_rows:
-            found[name] = field._replace(dims=("row", *field.dims[2:]))
-    found |= fields_of(PIECE, "piece", ids=id_type(definition))
-    found["row_count"].attrs["sample_dimension"] = "row"
-    return found | fields_of(CHECKPOINT, "checkpoint", "checkpoint_", dates=has_dates(definition))
+            fields[name] = field._replace(dims=("row", *field.dims[2:]))
+    fields |= fields_of(PIECE, "piece", ids=id_type(definition))
+    fields["row_count"].attrs["sample_dimension"] = "row"
+    return fields | fields_of(CHECKPOINT, "checkpoint", "checkpoint_", dates=has_dates(definition))
 
 
-def described(definition: Definition) -> str:
-    """The variables of the whole result as JSON, so that opening it rests on no version's idea of them."""
+def describe_variables(definition: Definition) -> str:
+    """Return the result's sizes, labels and variables as JSON, for the index.
+
+    A later version opens the result from this text, and not from its own declarations.
+    """
     labels = {name: values.tolist() for name, values in definition.known.items() if name != "trajectory"}
     fields = {
         name: {"dims": field.dims, "dtype": field.dtype, "attrs": field.attrs}
@@ -132,6 +149,7 @@ def described(definition: Definition) -> str:
 
 
 def from_description(text: str, ids: np.ndarray, attrs: dict[str, object]) -> Definition:
+    """Rebuild a result's definition from the JSON of `describe_variables`, its ids and its attributes."""
     given, fields = json.loads(text), {}
     for name, variable in given["variables"].items():
         field = Field(tuple(variable["dims"]), variable["dtype"], None, variable["attrs"])

@@ -1,4 +1,4 @@
-"""How a reader keeps a run from deleting its files: it holds a shared lock on their index."""
+"""Leases, by which a reader keeps a run from deleting its files: it holds a shared lock on their index."""
 
 import os
 import sys
@@ -12,14 +12,14 @@ if sys.platform != "win32":
 
 
 class Lease:
-    """It ends with the object, or with its process."""
+    """A shared lock on an index file, which is released when this object is collected or its process ends."""
 
     def __init__(self, descriptor: int) -> None:
         weakref.finalize(self, os.close, descriptor)
 
     @staticmethod
     def on(index: Path) -> "Lease | None":
-        """None if the index is gone."""
+        """Take a lease on `index`, or return None if that file has been deleted."""
         try:
             descriptor = os.open(index, os.O_RDONLY)
         except FileNotFoundError:
@@ -30,7 +30,10 @@ class Lease:
 
 
 def delete_unless_held(index: Path, *, if_unknown: bool) -> bool:
-    """Whether it was deleted. `if_unknown` says what to do on a file system that has no locks."""
+    """Delete an index unless a reader holds a lease on it, and return whether it was deleted.
+
+    On a file system without locks, it is deleted only if `if_unknown` is true.
+    """
     try:
         if sys.platform == "win32":  # There, an open file cannot be deleted.
             index.unlink()
@@ -45,7 +48,7 @@ def delete_unless_held(index: Path, *, if_unknown: bool) -> bool:
 
 
 def _lock(descriptor: int, *, exclusive: bool) -> bool:
-    """False where there are no locks."""
+    """Lock an open file, and return False if its file system has no locks. Only a shared lock waits."""
     if sys.platform == "win32":
         return False
     try:

@@ -1,4 +1,4 @@
-"""One part: pieces of some trajectories' rows, and checkpoints among them."""
+"""Writing one part: a segment of each of some trajectories, and the checkpoints within those."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -8,15 +8,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gmmf.array_types import Integers
-from gmmf.result.chunks import DATA
+from gmmf.result.chunks import CHECKSUMMED
 from gmmf.result.definition import VERSION, Definition
 from gmmf.result.parts import layout, tables
 from gmmf.tracks import BlockResult, ragged
 from gmmf.tracks.records import Records, take
 
 
-class Written(NamedTuple):
-    """A file, as its line in the index starts."""
+class PartInfo(NamedTuple):
+    """What the index records of a new part: its name, size, rows and range of trajectory numbers."""
 
     name: str
     bytes: int
@@ -25,7 +25,7 @@ class Written(NamedTuple):
     last_track: int
 
 
-def contents(
+def part_variables(
     block: BlockResult,
     checkpoints: Records,
     tracks: Integers,
@@ -33,7 +33,11 @@ def contents(
     skips: Integers,
     definition: Definition,
 ) -> Records:
-    """The variables of a part. Each trajectory of the block gives a piece, less the rows that it `skips`."""
+    """Arrange a filtered block as the variables of a part.
+
+    For each of its trajectories, `tracks` is the number in the result, `first_steps` the step of its first
+    row, and `skips` the number of leading rows to leave out because they are stored already.
+    """
     counts = np.maximum(block.lengths - skips, 0)
     rows: Any = ragged.ranges(block.offsets[:-1] + skips, counts) if skips.any() else slice(None)
     pieces = {
@@ -67,7 +71,8 @@ def write_part(
     *,
     compress: bool,
     synced: bool = True,
-) -> Written:
+) -> PartInfo:
+    """Write a part's file, taking each variable from `values(name)`, and return its record for the index."""
     fields, tracks, kept = layout.part_fields(definition), values("track"), values("checkpoint_weight")
     sizes = definition.sizes | {"piece": len(tracks), "row": int(values("row_count").sum()), "axis": 2}
     sizes |= {"checkpoint": len(kept), "checkpoint_slot": kept.shape[1]}
@@ -85,11 +90,13 @@ def write_part(
         sizes,
         lambda name: definition.known[name] if name in definition.known else values(name),
         attrs,
-        unchecked=lambda name: name in definition.fields and name not in DATA and not name.endswith("_count"),
+        unchecked=lambda name: (
+            name in definition.fields and name not in CHECKSUMMED and not name.endswith("_count")
+        ),
         shuffle=compress,
         synced=synced,
     )
-    return Written(path.name, path.stat().st_size, sizes["row"], int(tracks.min()), int(tracks.max()))
+    return PartInfo(path.name, path.stat().st_size, sizes["row"], int(tracks.min()), int(tracks.max()))
 
 
 _SIZED_BY = {"input": "inputs", "column": "firsts"}

@@ -14,7 +14,7 @@ from gmmf.array_types import Integers
 from gmmf.containment import check_hdf5, check_inside
 from gmmf.errors import DataError
 from gmmf.result.definition import Definition
-from gmmf.result.failures import Damaged, check_name
+from gmmf.result.failures import DamagedFile, check_name
 from gmmf.result.lock import direct_access
 from gmmf.result.no_flock import open_netcdf
 from gmmf.result.parts import layout, tables
@@ -23,26 +23,30 @@ from gmmf.tracks import offsets_of, ragged
 from gmmf.tracks.records import Records
 
 _OPEN_FILES = 64
-_OWN = ("gmmf_parts_format", "gmmf_variables", "gmmf_run", "gmmf_timed")
+_INDEX_ATTRIBUTES = ("gmmf_parts_format", "gmmf_variables", "gmmf_run", "gmmf_timed")
 
 
-class Live(NamedTuple):
-    """The pieces of one part that no later part replaces, as far as they were asked for."""
+class LivePieces(NamedTuple):
+    """The pieces of some trajectories in one part, cut to the rows that no later part replaces.
+
+    Each array has an entry for each piece. `row` is where the piece starts in the part.
+    """
 
     part: int
     which: Integers
-    """The places of their trajectories among those asked for."""
+    """The position of each piece's trajectory among those asked for."""
     first_step: Integers
     row_count: Integers
     row: Integers
 
 
 def holds_parts(folder: Path) -> bool:
+    """Return whether `folder` holds a finished result in parts."""
     return (folder / layout.MANIFEST).is_file()
 
 
 def current_index(folder: Path) -> str:
-    """The name of the index that the manifest names."""
+    """Read a folder's manifest, and return the name of its current index file."""
     path = folder / layout.MANIFEST
     check_inside(folder, path)
     try:
@@ -54,18 +58,23 @@ def current_index(folder: Path) -> str:
         ) from None
     if version != layout.FORMAT:
         raise DataError(f"{folder} has parts of format {version}, which this gmmf cannot read. Upgrade gmmf.")
-    if not layout.OURS.fullmatch(str(manifest.get("index"))):
-        raise Damaged(path, "it names no index")
+    if not layout.FILE_NAME.fullmatch(str(manifest.get("index"))):
+        raise DamagedFile(path, "it names no index")
     return manifest["index"]
 
 
 class Snapshot:
+    """One version of a result in parts: its index in memory, and reading from its parts.
+
+    `tracks` and `parts` are the index's tables, with the columns of `layout.TRAJECTORY` and `layout.PART`.
+    """
+
     def __init__(
         self, folder: Path, definition: Definition, tracks: Records, parts: Records, run: int, timed: bool
     ) -> None:
         self.folder, self.definition, self.tracks, self.parts = folder, definition, tracks, parts
         self.run = run
-        """How many runs have made it."""
+        """The number of runs that have written to the result."""
         self.timed = timed
         """False where the data had no times."""
         self.index = ""
@@ -74,6 +83,9 @@ class Snapshot:
 
     @classmethod
     def open(cls, folder: Path) -> Self:
+        """Open the current version of the result in `folder`, with a lease that keeps its files from
+        deletion.
+        """
         check_name(folder)
         folder, name = folder.absolute(), ""
         while True:
@@ -82,16 +94,17 @@ class Snapshot:
             if lease := Lease.on(folder / name):
                 break
             if name == before:
-                raise Damaged(folder, f"its index {name} is missing")
+                raise DamagedFile(folder, f"its index {name} is missing")
         snapshot = cls._read(folder / name)
         snapshot.index, snapshot._lease = name, lease
         for part, size in zip(snapshot.parts["name"], snapshot.parts["bytes"].tolist(), strict=True):
-            if not (layout.OURS.fullmatch(part) and _size_of(folder / part) == size):
-                raise Damaged(folder, f"its part {part} is missing or cut short")
+            if not (layout.FILE_NAME.fullmatch(part) and _size_of(folder / part) == size):
+                raise DamagedFile(folder, f"its part {part} is missing or cut short")
         return snapshot
 
     @classmethod
     def _read(cls, path: Path) -> Self:
+        """Load a snapshot from the index file at `path`."""
         with tables.access(path):
             with tables.open_file(path) as file:
                 tracks = {name: tables.read(file, f"trajectory_{name}") for name in layout.TRAJECTORY}
@@ -99,12 +112,12 @@ class Snapshot:
             check_hdf5(path)
             with open_netcdf(path) as file:
                 attrs = dict(file.__dict__)
-            _, variables, run, timed = map(attrs.pop, _OWN)
+            _, variables, run, timed = map(attrs.pop, _INDEX_ATTRIBUTES)
         definition = layout.from_description(variables, tracks["id"], attrs)
         return cls(path.parent, definition, tracks, parts, int(run), bool(timed))
 
     def write(self) -> str:
-        """Write the index, and give its name."""
+        """Write this snapshot as a new index file, and return that file's name."""
         definition, name = self.definition, f"{layout.new_stem('index', self.run)}.nc"
         fields = layout.fields_of(
             layout.TRAJECTORY, "trajectory", "trajectory_", ids=layout.id_type(definition)
@@ -112,8 +125,13 @@ class Snapshot:
         fields |= layout.fields_of(layout.PART, "part", "part_")
         values = {f"trajectory_{key}": column for key, column in self.tracks.items()}
         values |= {f"part_{key}": column for key, column in self.parts.items()}
-        own = np.int32(layout.FORMAT), layout.described(definition), self.run, np.int32(self.timed)
-        attrs = definition.attrs | dict(zip(_OWN, own, strict=True))
+        recorded = (
+            np.int32(layout.FORMAT),
+            layout.describe_variables(definition),
+            self.run,
+            np.int32(self.timed),
+        )
+        attrs = definition.attrs | dict(zip(_INDEX_ATTRIBUTES, recorded, strict=True))
         sizes = definition.sizes | {"part": len(self.parts["name"])}
         tables.write(self.folder / name, fields, sizes, values.__getitem__, attrs)
         return name
@@ -122,15 +140,17 @@ class Snapshot:
         return self.__dict__ | {"_lease": None, "_files": OrderedDict()}
 
     def close(self) -> None:
+        """Close the open parts, and give up the lease."""
         with direct_access():
             while self._files:
                 self._files.popitem()[1].close()
         self._lease = None
 
-    def live(self, tracks: Integers, floor: Integers | None = None) -> Iterator[Live]:
-        """The pieces of `tracks`, which ascend, from the latest part back to each one's step `floor`.
+    def live(self, tracks: Integers, floor: Integers | None = None) -> Iterator[LivePieces]:
+        """Yield the current rows of `tracks` part by part, from the latest part backwards.
 
-        The caller may raise `floor` as it goes.
+        `tracks` are ascending trajectory numbers. The search for each ends at its step in `floor`, by default
+        0, which the caller may raise between yields.
         """
         limit, run = self.tracks["length"][tracks].astype(np.int64), self.tracks["run"][tracks]
         floor = np.zeros_like(limit) if floor is None else floor
@@ -147,15 +167,17 @@ class Snapshot:
                 each[wanted] for each in (offsets_of(count)[:-1], which, first, count)
             )
             if (first + count < limit[which]).any():
-                raise Damaged(self.folder, "some rows are in no part")
+                raise DamagedFile(self.folder, "some rows are in no part")
             count, limit[which] = limit[which] - first, first
             if len(which):
-                yield Live(part, which, first, count, row)
+                yield LivePieces(part, which, first, count, row)
         if (limit > floor).any():
-            raise Damaged(self.folder, "some rows are in no part")
+            raise DamagedFile(self.folder, "some rows are in no part")
 
     def read(self, part: int, name: str, lines: Integers | None = None) -> NDArray[Any]:
-        """Some lines of a variable, or all, as stored."""
+        """Read a part's variable in its stored type: all of it, or the positions `lines` along its first
+        axis.
+        """
         if lines is None:
             return self._slice(part, name, slice(None))
         low, high = (int(lines.min()), int(lines.max()) + 1) if len(lines) else (0, 0)
@@ -163,11 +185,15 @@ class Snapshot:
         return values if len(values) == len(lines) and (np.diff(lines) == 1).all() else values[lines - low]
 
     def components(self, part: int, name: str, rows: Integers) -> tuple[NDArray[Any], Integers]:
-        """Those of some rows, end to end, and how many each row has."""
+        """Read a variable on components for some `rows` of a part.
+
+        Return the components end to end, and the number that each row has.
+        """
         sizes = np.maximum(self.read(part, f"{layout.stage_of(name)}_count"), 0).astype(np.int64)
         return self.read(part, name, ragged.ranges(offsets_of(sizes)[rows], sizes[rows])), sizes[rows]
 
     def _slice(self, part: int, name: str, lines: slice) -> NDArray[Any]:
+        """Read a slice of a part's variable, keeping the most recently used files open."""
         key = self.parts["name"][part]
         with suppress(FileNotFoundError), tables.access(self.folder / key):
             if key not in self._files:
@@ -180,6 +206,7 @@ class Snapshot:
 
 
 def _size_of(path: Path) -> int:
+    """Return a file's size in bytes, or -1 if it is missing."""
     try:
         return path.stat().st_size
     except FileNotFoundError:

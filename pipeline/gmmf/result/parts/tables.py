@@ -1,4 +1,4 @@
-"""Writing and reading a NetCDF file of tables: variables that are cut into chunks along their first axis."""
+"""Writing and reading the NetCDF file of a part or an index, whose variables are chunked along one axis."""
 
 import math
 from collections.abc import Callable, Iterator, Mapping
@@ -14,8 +14,8 @@ from gmmf.containment import check_hdf5_variable, check_inside
 from gmmf.result.atomic import replacing
 from gmmf.result.chunks import SKIP_ZLIB, Chunk, deflated
 from gmmf.result.definition import Field
-from gmmf.result.failures import Damaged, writing
-from gmmf.result.file import SPARE_BYTES, ChunkFile, require_room
+from gmmf.result.failures import DamagedFile, writing
+from gmmf.result.file import SPARE_BYTES, ChunkFile, require_disk_space
 from gmmf.result.lock import direct_access
 from gmmf.result.no_flock import open_netcdf
 
@@ -33,14 +33,14 @@ def write(
     shuffle: bool = False,
     synced: bool = True,
 ) -> None:
-    """The file appears whole or not at all. Only one variable's `values` are asked for at a time.
+    """Write a file of these `fields` atomically, asking `values(name)` for one variable at a time.
 
-    A variable is compressed, which gives it a checksum, unless it is `unchecked`. `synced` is as
+    Each variable is compressed, which gives it a checksum, unless `unchecked(name)` is true. `synced` is as
     for `replacing`.
     """
     shapes = {name: _chunk_shape(field, sizes) for name, field in fields.items()}
     with writing(path), replacing(path, synced=synced) as temporary:
-        require_room(path.parent, SPARE_BYTES + sum(len(str(text)) for text in attrs.values()))
+        require_disk_space(path.parent, SPARE_BYTES + sum(len(str(text)) for text in attrs.values()))
         with direct_access(), open_netcdf(temporary, "w") as defined:
             defined.setncatts(attrs)
             for dim in dict.fromkeys(dim for field in fields.values() for dim in field.dims):
@@ -61,12 +61,14 @@ def write(
 
 
 def _chunk_shape(field: Field, sizes: Mapping[str, int]) -> tuple[int, ...]:
+    """Return a chunk shape that cuts the first axis evenly, into chunks of at most about `CHUNK_BYTES`."""
     lines, *rest = (max(sizes[dim], 1) for dim in field.dims)
     count = -(-lines // max(1, CHUNK_BYTES // (8 * math.prod(rest))))
     return -(-lines // count), *rest
 
 
 def _define(file: Any, name: str, field: Field, shape: tuple[int, ...], shuffle: bool) -> None:
+    """Create a variable: text as plain strings, and numbers in chunks of this `shape` under zlib."""
     if field.dtype == "str":
         variable = file.createVariable(name, str, field.dims)
     else:
@@ -76,6 +78,7 @@ def _define(file: Any, name: str, field: Field, shape: tuple[int, ...], shuffle:
 
 
 def _chunks(name: str, values: NDArray[Any], lines: int, unchecked: bool, shuffle: bool) -> Iterator[Chunk]:
+    """Encode `values` as chunks of `lines` records each, with the last one padded by zeros."""
     values, rest = np.ascontiguousarray(values), values.shape[1:]
     for start in range(0, len(values), lines):
         data, corner = values[start : start + lines], (start, *(0,) * len(rest))
@@ -89,14 +92,14 @@ def _chunks(name: str, values: NDArray[Any], lines: int, unchecked: bool, shuffl
 
 @contextmanager
 def access(path: Path) -> Iterator[None]:
-    """Hold this round reading. It turns HDF5's complaints into Damaged."""
+    """Hold the NetCDF locks for reading the file at `path`, and turn HDF5's errors into `DamagedFile`."""
     try:
         with direct_access():
             yield
     except (OSError, KeyError, RuntimeError, UnicodeDecodeError) as error:
         if getattr(error, "errno", None):
             raise  # The system's fault, and not the file's.
-        raise Damaged(path, str(error).strip("'\"")) from None
+        raise DamagedFile(path, str(error).strip("'\"")) from None
 
 
 def open_file(path: Path) -> Any:
@@ -106,7 +109,7 @@ def open_file(path: Path) -> Any:
 
 
 def read(file: Any, name: str, lines: slice = slice(None)) -> NDArray[Any]:
-    """As stored, but for text."""
+    """Read a slice of a variable in its stored type, with text decoded."""
     check_hdf5_variable(file, name)
     variable = file[name]
     return (variable.asstr() if variable.dtype == object else variable)[lines]

@@ -1,4 +1,4 @@
-"""One run's change to a folder of parts. Nothing of it shows until the manifest is replaced."""
+"""One run's change to a folder of parts. Readers see nothing of it until the manifest is replaced."""
 
 import json
 import os
@@ -14,11 +14,11 @@ import numpy as np
 from gmmf.containment import check_inside
 from gmmf.errors import DataError, GmmfError
 from gmmf.result.atomic import StrPath, remove_if_empty, replacing, sync_folder
-from gmmf.result.exclusive import Exclusive
+from gmmf.result.exclusive import ProcessLock
 from gmmf.result.failures import check_name
 from gmmf.result.parts import layout, merging, tables
 from gmmf.result.parts.lease import delete_unless_held
-from gmmf.result.parts.part import Written
+from gmmf.result.parts.part import PartInfo
 from gmmf.result.parts.snapshot import Snapshot, current_index, holds_parts
 from gmmf.tracks.records import Records, concatenate, take
 
@@ -27,7 +27,7 @@ GRACE_SECONDS = 86_400
 
 
 def check_folder(path: StrPath, inputs: Iterable[StrPath] = ()) -> Path:
-    """Where `path` leads, if parts may be put there."""
+    """Check that parts can be written at `path` without replacing one of `inputs`; return its real path."""
     check_name(path)
     folder = Path(os.path.realpath(Path(path).expanduser()))
     nearest = next(each for each in (folder, *folder.parents) if os.path.exists(each))
@@ -38,20 +38,23 @@ def check_folder(path: StrPath, inputs: Iterable[StrPath] = ()) -> Path:
     if not os.access(nearest, os.W_OK | os.X_OK):
         raise GmmfError(f"{path} cannot be written: the folder is read-only. Give another path.")
     for given in map(Path, map(os.path.realpath, filter(None, inputs))):
-        if given == folder or (given.parent == folder and layout.OURS.fullmatch(given.name)):
+        if given == folder or (given.parent == folder and layout.FILE_NAME.fullmatch(given.name)):
             raise GmmfError(f"{path} is also an input, and would be lost. Give another name for the output.")
     if holds_parts(folder):
         current_index(folder)
     return folder
 
 
-class Update:
-    """A context manager. Parts wait in `staging`, where a killed run leaves them for its `key`."""
+class PartsUpdate:
+    """A context manager that locks a folder of parts while a run adds to `base`, or starts anew without one.
+
+    New parts wait in `staging`, where a later run with the same `key` finds those of a killed one.
+    """
 
     def __init__(self, folder: Path, key: str, base: Snapshot | None) -> None:
         self.folder, self._base = folder, base
         self.staging = folder / ".partial" / key[:16]
-        self._lock = Exclusive(
+        self._lock = ProcessLock(
             folder / ".lock", f"Another run is writing {folder}. Wait for it, or give another output."
         )
 
@@ -64,37 +67,42 @@ class Update:
                 if other != self.staging:
                     shutil.rmtree(other, ignore_errors=True)
             self.staging.mkdir(parents=True, exist_ok=True)
-            self._sweep()
+            self._delete_unused()
         except BaseException:
             self._lock.__exit__()
             raise
         return self
 
     def __exit__(self, _: object, error: BaseException | None, *__: object) -> None:
-        # After a fault of the disk the room is needed. After one of the input, the next run has another.
+        # After an error of the disk the space is needed. After one of the input, the next run has another.
         futile = isinstance(error, GmmfError) or (
             isinstance(error, OSError) and not isinstance(error, ConnectionError)
         )
         try:
             if error is None or futile:
                 shutil.rmtree(self.staging.parent, ignore_errors=True)
-            self._sweep()
+            self._delete_unused()
         finally:
             self._lock.__exit__()
         remove_if_empty(self.folder)
 
-    def commit(self, new: Snapshot, written: Sequence[Written], *, compress: bool) -> None:
-        """`new` has the base's parts, which the staged ones follow."""
+    def commit(self, new: Snapshot, written: Sequence[PartInfo], *, compress: bool) -> None:
+        """Publish the `written` parts: move them in, merge small ones, write the index and replace the
+        manifest.
+
+        `new` is the snapshot to publish. It lists the base's parts so far, and the new ones are appended to
+        it.
+        """
         stem, moved = layout.new_stem("part", new.run), []
         new.parts = take(new.parts, new.parts["live"] > 0)
         if self._base and self._base.folder.resolve() != self.folder:
             for name in new.parts["name"]:
-                _share(self._base.folder / name, self.folder / name)
+                _link_or_copy(self._base.folder / name, self.folder / name)
         for number, part in enumerate(written):
             moved.append(part._replace(name=f"{stem}-{number}.nc"))
             check_inside(self.staging, self.staging / part.name)  # A killed run's notes may have named it.
             os.replace(self.staging / part.name, self.folder / moved[-1].name)
-        new.parts = concatenate([new.parts, lines_of(moved, new.run)])
+        new.parts = concatenate([new.parts, index_records(moved, new.run)])
         allowed, number = (
             merging.allowance(sum(part.bytes for part in moved)) if self._base else 0,
             len(moved),
@@ -102,7 +110,7 @@ class Update:
         while chosen := merging.choose(new.parts, allowed):
             (start, stop), parts = chosen, new.parts
             merged = merging.merge(new, start, stop, self.folder / f"{stem}-{number}.nc", compress=compress)
-            line = lines_of([merged], parts["run"][start])
+            line = index_records([merged], parts["run"][start])
             new.parts = concatenate([take(parts, slice(start)), line, take(parts, slice(stop, None))])
             allowed, number = allowed - merged.bytes, number + 1
         new.close()
@@ -111,13 +119,13 @@ class Update:
         with replacing(self.folder / layout.MANIFEST) as temporary:
             temporary.write_text(json.dumps(manifest) + "\n")
 
-    def _sweep(self) -> None:
-        """Delete what neither the manifest nor any reader needs. If that cannot be told, nothing is."""
+    def _delete_unused(self) -> None:
+        """Delete the files that neither the manifest nor any reader needs, or none if that cannot be told."""
         with suppress(OSError, DataError):
             current = current_index(self.folder) if holds_parts(self.folder) else ""
             files = [self.folder / name for name in os.listdir(self.folder)]
-            ours = [path for path in files if layout.OURS.fullmatch(path.name)]
-            indexes = sorted((path for path in ours if path.name.startswith("index")), key=os.path.getmtime)
+            stored = [path for path in files if layout.FILE_NAME.fullmatch(path.name)]
+            indexes = sorted((path for path in stored if path.name.startswith("index")), key=os.path.getmtime)
             needed = set(_parts_of(self.folder / current) if current else ())
             for index, next_one in zip(indexes, [*indexes[1:], *indexes[-1:]], strict=True):
                 is_old = next_one.stat().st_mtime < time.time() - GRACE_SECONDS
@@ -130,27 +138,28 @@ class Update:
                 if unfinished or (
                     path.name.startswith("part")
                     and path.name not in needed
-                    and layout.OURS.fullmatch(path.name)
+                    and layout.FILE_NAME.fullmatch(path.name)
                 ):
                     path.unlink()
 
 
-def lines_of(parts: Sequence[Written], run: int) -> Records:
-    """The index's lines for new parts."""
+def index_records(parts: Sequence[PartInfo], run: int) -> Records:
+    """Return the index's records for parts that this `run` has written, in which every row is live."""
     found = {
         name: np.array([getattr(part, name) for part in parts], object if name == "name" else np.int64)
-        for name in Written._fields
+        for name in PartInfo._fields
     }
     return found | {"live": found["rows"].copy(), "run": np.full(len(parts), run)}
 
 
 def _parts_of(index: Path) -> list[str]:
+    """Return the names of the parts that an index file lists."""
     with tables.access(index), tables.open_file(index) as file:
         return tables.read(file, "part_name").tolist()
 
 
-def _share(source: Path, target: Path) -> None:
-    """Parts never change, so two results may have one file."""
+def _link_or_copy(source: Path, target: Path) -> None:
+    """Give another result's part a hard link at `target`, which is safe as parts never change, or copy it."""
     check_inside(source.parent, source)
     if target.exists():
         return
