@@ -125,7 +125,7 @@ def test_workers_count_a_netcdf_file_and_load_a_long_track_once(tmp_path, monkey
         tasks.extend(items)
         return twice_by_pickle(function, items)
 
-    monkeypatch.setattr("gmmf.read.netcdf.reader.PAGE_CELLS", 50)
+    monkeypatch.setattr("gmmf.read.netcdf.reader.PARTITION_CELLS", 50)
     source = open_source(path, MODEL, staging=Staging(map=workers))
     assert (len(tasks), source.paths, source.notes) == (1, [path], whole.notes)
     monkeypatch.setattr(ArrayReader, "_load", lambda *given: loads.append(given) or load(*given))

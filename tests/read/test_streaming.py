@@ -116,13 +116,13 @@ def test_what_batches_cannot_settle_is_read_whole(tmp_path, name):
 
 
 def test_a_first_comma_beyond_the_telling_rows(tmp_path, monkeypatch):
-    monkeypatch.setattr("gmmf.read.cells.numbers.TELLING_ROWS", 200)
+    monkeypatch.setattr("gmmf.read.cells.numbers.DECIMAL_SAMPLE_ROWS", 200)
     content = text(sep=";", time=["1.250"] * SIZE, y=[1] * 200 + ["1,5"] * 40)
     assert not is_streamed_alike(write(tmp_path, content), MODEL)
 
 
 def test_a_last_line_cut_short_is_named(tmp_path, monkeypatch):
-    monkeypatch.setattr("gmmf.read.table.ending.TAIL_BYTES", 100)
+    monkeypatch.setattr("gmmf.read.table.last_line.TAIL_BYTES", 100)
     assert is_streamed_alike(write(tmp_path, inserted("").replace("\n", "\r\n") + "s1,9"), MODEL)
 
 

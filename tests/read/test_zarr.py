@@ -25,7 +25,7 @@ def test_a_store_gives_the_rows_of_its_netcdf(tmp_path, layout, version):
 
 
 def test_a_store_may_be_zipped_globbed_and_sent_to_a_worker(tmp_path, monkeypatch):
-    monkeypatch.setattr("gmmf.read.netcdf.reader.PAGE_CELLS", 3)
+    monkeypatch.setattr("gmmf.read.netcdf.reader.PARTITION_CELLS", 3)
     path = stored(LAYOUTS["contiguous"].assign(label=lambda d: d.label.astype(object)), tmp_path)
     assert read(tmp_path / "*.zarr") == ROWS
     for inside in ((path,), (tmp_path, path.name)):

@@ -275,7 +275,7 @@ def test_other_files_in_the_folder_are_left_alone_and_other_outputs_refused():
 def test_workers_read_and_write_their_own_share_if_they_can_and_else_it_is_said(
     cluster, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr("gmmf.read.netcdf.reader.PAGE_CELLS", 400)
+    monkeypatch.setattr("gmmf.read.netcdf.reader.PARTITION_CELLS", 400)
     monkeypatch.setattr("gmmf.engine.parallel.plan.MAX_BLOCK_ROWS", 100)
     frame = runs.table([40] * 30 + [500])
     gmmf.save(gmmf.open_tracks(frame, runs.model()), "in.nc")

@@ -69,7 +69,7 @@ def _asks_nothing(model: Model) -> bool:
 
 
 def _of_frame(frame: pd.DataFrame, model: Model, notes: Notes) -> Rows:
-    from gmmf.read.table.table import from_frame
+    from gmmf.read.table.input_table import from_frame
 
     _require(len(frame) and len(frame.columns) <= len(model.columns) + 1)
     table = from_frame(frame, "")
@@ -99,7 +99,7 @@ def _of_arrays(data: xr.Dataset, model: Model, notes: Notes) -> Rows:
     else:
         _require(times.dims in (dims, dims[-1:]))
         cells = _cells("time", times)
-        cells = cells if times.dims == dims else cells.holding(np.tile(cells.values, count))
+        cells = cells if times.dims == dims else cells.with_values(np.tile(cells.values, count))
         time = _rising(cells, count, model, notes)
     columns = _columns({name: _cells(name, column) for name, column in given.items()}, model, notes)
     # With no times, the padding of a grid is whatever follows a trajectory's last value.

@@ -16,13 +16,14 @@ import xarray as xr
 from gmmf.errors import DataError
 from gmmf.model import Model
 from gmmf.read import dataset, union
+from gmmf.read.formats.registry import open_store
 from gmmf.read.lookalikes import note_lookalikes
 from gmmf.read.maps import on_maps
 from gmmf.read.names import Request
 from gmmf.read.netcdf import calendars
 from gmmf.read.netcdf.reader import ArrayReader
-from gmmf.read.netcdf.stores import DatasetStore, FileStore, Store, is_chunked
-from gmmf.read.netcdf.zarr_store import ZarrStore, is_zarr
+from gmmf.read.netcdf.stores import DatasetStore, is_chunked
+from gmmf.read.netcdf.zarr_store import is_zarr
 from gmmf.read.notes import Notes
 from gmmf.read.paged import Page, PagedSource, held
 from gmmf.read.plain import plain_source
@@ -31,7 +32,6 @@ from gmmf.tracks import Rows
 from gmmf.urls import refuse_url
 
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
-_NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 _COMPRESSED = (".gz", ".bz2", ".xz", ".zip")
 
 
@@ -193,7 +193,7 @@ def _readers(
     if isinstance(data, xr.Dataset):
         return [ArrayReader(DatasetStore(data), request, notes, "", alone=True)]
     files = list(names)
-    arrays = {file: store for file in files if (store := _store(file, notes))}
+    arrays = {file: store for file in files if (store := open_store(file, notes))}
     readers: list[Any] = [
         ArrayReader(store, request, notes, names[file], alone=len(files) == 1)
         for file, store in arrays.items()
@@ -213,22 +213,11 @@ def _readers(
 
 def _share_epoch(readers: list[Any], earlier: Sequence[calendars.Epoch] | None, notes: Notes) -> None:
     own = {one: epoch for one in readers if isinstance(one, ArrayReader) and (epoch := one.epoch())}
-    if base := calendars.shared([(reader.origin, epoch) for reader, epoch in own.items()], earlier):
+    if base := calendars.common_epoch([(reader.origin, epoch) for reader, epoch in own.items()], earlier):
         notes.add(base.note)
         notes.find("calendar", base.calendar)
         for reader, epoch in own.items():
-            reader.lead = calendars.lead(reader.origin, epoch, base)
-
-
-def _store(file: Path, notes: Notes) -> Store | None:
-    """None for a file that holds no arrays."""
-    try:
-        if is_zarr(file):
-            return ZarrStore(file, notes)
-        with file.open("rb") as stream:
-            return FileStore(file) if stream.read(4) in _NETCDF else None
-    except (PermissionError, FileNotFoundError) as error:
-        raise DataError(f"{file}: {error.strerror}. Check the path and its permissions.") from None
+            reader.time_offset = calendars.epoch_offset(reader.origin, epoch, base)
 
 
 def _track_names(files: list[Path], feed: Feed) -> dict[Path, str]:

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from gmmf.errors import DataError, ModelError
 from gmmf.model import Model
 from gmmf.model.stored import from_result
-from gmmf.read.netcdf.calendars import noted_in
+from gmmf.read.netcdf.calendars import epochs_in_notes
 from gmmf.read.paged import RowsSource
 from gmmf.read.sources import Feed
 from gmmf.result.definition import VERSION, Field, origins_in
@@ -44,7 +44,7 @@ class EarlierResult:
             self.origins = origins_in(self._file.attrs)
             self.model = from_result(str(self._file.attrs["gmmf_model"]), f"the model in {path}")
             self.in_parts, model = snapshot is not None, model or self.model
-            self._epochs = noted_in(self._file.attrs.get("gmmf_notes"))
+            self._epochs = epochs_in_notes(self._file.attrs.get("gmmf_notes"))
             self.feed = Feed(self._epochs)
             self.smoothed = "smoothed_mean" in self._file or "smoother" in self._file.attrs.get("title", "")
             self._ids = self._file["trajectory"].values

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from gmmf.errors import DataError
 from gmmf.read.batch import Batch, Unsettled
 
-MISSING = frozenset(
+MISSING_TEXTS = frozenset(
     ["", "nan", "-nan", "+nan", "na", "n/a", "n.a.", "n.a", "<na>", "nat", "null", "(null)", "none", "nil"]
     + ["missing", "nd", "n/d", "\\n", "-", "--", "---", "\u2013", "\u2014", ".", "..", "?"]
     + ["#n/a", "#n/a n/a", "#na", "#nv", "#null!", "1.#qnan", "-1.#qnan", "1.#ind", "-1.#ind", "-nan(ind)"]
@@ -26,7 +26,7 @@ class Cells:
     name: str
     place: Callable[[int], str]
     """The file and the line or row of a value."""
-    is_local: bool = False
+    is_naive: bool = False
     """Whether these are typed dates that came with no zone."""
     owners: Callable[[], NDArray[np.int64]] | None = None
     """For times, the trajectory of each."""
@@ -37,20 +37,20 @@ class Cells:
     def is_text(self) -> bool:
         return not isinstance(self.values, np.ndarray)
 
-    def holding(self, values: Any) -> "Cells":
+    def with_values(self, values: Any) -> "Cells":
         return replace(self, values=values)
 
-    def chose(self, way: str) -> None:
+    def record_choice(self, way: str) -> None:
         """Record a way of reading that was chosen from all of these cells together."""
         if self.batch:
             self.batch.choices.append(way)
 
-    def need_whole(self) -> None:
+    def require_full_column(self) -> None:
         """What follows is right only for a whole column."""
         if self.batch:
             raise Unsettled(f"column {self.name!r} is needed whole")
 
-    def fault(self, index: int, problem: str) -> DataError:
+    def error_at(self, index: int, problem: str) -> DataError:
         value = self.values[int(index)]
         shown = f"{value.as_py()[:60]!r}" if self.is_text else value
         return DataError(
@@ -61,7 +61,9 @@ class Cells:
         """Raise for the first bad cell, if there is one. `{}` in `problem` stands for its value."""
         if np.count_nonzero(bad):
             others = int(bad.sum()) - 1
-            raise self.fault(int(bad.argmax()), problem + (f" Others like it: {others:,}." if others else ""))
+            raise self.error_at(
+                int(bad.argmax()), problem + (f" Others like it: {others:,}." if others else "")
+            )
 
 
 def from_array(values: NDArray[Any], name: str, place: Callable[[int], str]) -> Cells:
@@ -85,10 +87,10 @@ def as_text(values: NDArray[Any]) -> Any:
         codes, distinct = pd.factorize(values)
     except TypeError:  # Cells that hold lists.
         codes, distinct = np.where(pd.isna(values), -1, np.arange(len(values))), values
-    return pa.array([*map(word, distinct), ""], pa.large_string()).take(codes % (len(distinct) + 1))
+    return pa.array([*map(cell_text, distinct), ""], pa.large_string()).take(codes % (len(distinct) + 1))
 
 
-def word(value: Any) -> str:
+def cell_text(value: Any) -> str:
     if isinstance(value, bytes):
         value = value.split(b"\0")[0]
         try:
@@ -100,13 +102,13 @@ def word(value: Any) -> str:
     return str(value).replace("\0", "").strip()
 
 
-def words(cells: Cells) -> tuple[NDArray[np.int64], list[str]]:
+def factorize_text(cells: Cells) -> tuple[NDArray[np.int64], list[str]]:
     """The distinct texts of a column in the order they first appear, and which one each cell holds."""
     encoded = (cells.values if cells.is_text else as_text(cells.values)).dictionary_encode()
     return encoded.indices.to_numpy().astype(np.int64), encoded.dictionary.to_pylist()
 
 
-def trimmed(text: Any) -> Any:
+def trim_text(text: Any) -> Any:
     """Arrow text, in one piece or several, as `Cells` holds it."""
     import pyarrow as pa
     import pyarrow.compute as pc

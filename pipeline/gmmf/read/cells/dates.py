@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 from gmmf.errors import DataError
 from gmmf.model.schema import SECONDS, DataSection
 from gmmf.read.batch import Reading
-from gmmf.read.cells import days, instants, numbers
-from gmmf.read.cells.cells import Cells, words
-from gmmf.read.cells.numbers import flags, floats, matches
-from gmmf.read.cells.zones import Zone, from_place, split_zone, to_utc, zone_pattern
+from gmmf.read.cells import days, numbers, timestamps
+from gmmf.read.cells.cells import Cells, factorize_text
+from gmmf.read.cells.numbers import matches, to_floats, to_mask
+from gmmf.read.cells.zones import Zone, local_to_utc, split_zone, to_utc, zone_pattern
 from gmmf.read.notes import Notes
 
 ORDER_LABEL = "order of dates"
@@ -32,35 +32,35 @@ class AmbiguousDates(DataError):
     """Other files may yet settle it."""
 
 
-def from_text(cells: Cells, data: DataSection, notes: Notes, mark: str, order: str) -> NDArray[Any]:
-    text = numbers.present(cells, data)
-    if data.time_format and data.time_format not in instants.EPOCHS:
+def parse_times(cells: Cells, data: DataSection, notes: Notes, mark: str, order: str) -> NDArray[Any]:
+    text = numbers.mask_missing(cells, data)
+    if data.time_format and data.time_format not in timestamps.EPOCHS:
         return _formatted(cells, text, data.time_format, data.time_zone)
     sample = text.drop_null()[:25].to_pylist()
     numeric = sum(bool(_NUMERIC.fullmatch(cell)) for cell in sample)
     if 0 < numeric < len(sample):
-        cells.need_whole()
+        cells.require_full_column()
     if 2 * numeric >= len(sample):
-        text = numbers.cleaned(cells, data, mark)
+        text = numbers.normalise_numbers(cells, data, mark)
         if data.time_format:
-            return _epochs(cells, text, *instants.EPOCHS[data.time_format])
-        return instants.plain(cells.holding(floats(text)), floats(text), notes)
+            return _epochs(cells, text, *timestamps.EPOCHS[data.time_format])
+        return timestamps.read_numeric_times(cells.with_values(to_floats(text)), to_floats(text), notes)
     for kind in (pa.timestamp("ns"), pa.timestamp("ns", "UTC")):
         with contextlib.suppress(pa.ArrowInvalid):
             text.drop_null()[:1].cast(kind)
-            found = np.array(text.cast(kind).to_numpy(zero_copy_only=False), instants.DATES)
+            found = np.array(text.cast(kind).to_numpy(zero_copy_only=False), timestamps.DATETIME_NS)
             break
     else:
         return _spelt(cells, text, data, notes, order)
-    cells.chose(str(kind))
-    return from_place(cells, found, data.time_zone) if data.time_zone and not kind.tz else found
+    cells.record_choice(str(kind))
+    return local_to_utc(cells, found, data.time_zone) if data.time_zone and not kind.tz else found
 
 
 def _formatted(cells: Cells, text: Any, form: str, place: str | None) -> NDArray[np.datetime64]:
-    given, zones = flags(text.is_valid()), None
+    given, zones = to_mask(text.is_valid()), None
     if "%Z" in form and "%z" not in form:
         text, zones = _without_zones(cells, text)
-        cells.chose("named zones" if zones else "no named zones")
+        cells.record_choice("named zones" if zones else "no named zones")
     # pandas reads these as the present, whatever the format.
     text = pc.if_else(matches(text, "^(?i)(now|today)$"), None, text)
     try:
@@ -75,17 +75,17 @@ def _formatted(cells: Cells, text: Any, form: str, place: str | None) -> NDArray
     except (ValueError, re.error) as error:
         raise DataError(
             f"[data] time_format: {form!r} will not do ({error}). Give a strptime format such as "
-            f'"%d/%m/%Y %H:%M", or one of {", ".join(instants.EPOCHS)}.'
+            f'"%d/%m/%Y %H:%M", or one of {", ".join(timestamps.EPOCHS)}.'
         ) from None
     values = found.dt.tz_localize(None).to_numpy()
     cells.refuse(
         np.isnat(values) & given,
         f"{{}} does not fit [data] time_format = {form!r}. Correct the one or the other.",
     )
-    values = instants.in_nanoseconds(cells.holding(values))
+    values = timestamps.to_nanoseconds(cells.with_values(values))
     if zones:
         return to_utc(cells, values, *zones)
-    return from_place(cells, values, place) if place and not re.search("%[zZ]|Z$|UTC|GMT", form) else values
+    return local_to_utc(cells, values, place) if place and not re.search("%[zZ]|Z$|UTC|GMT", form) else values
 
 
 def _without_zones(cells: Cells, text: Any) -> tuple[Any, tuple[list[Zone], NDArray[np.int64]] | None]:
@@ -94,7 +94,7 @@ def _without_zones(cells: Cells, text: Any) -> tuple[Any, tuple[list[Zone], NDAr
         text, rf"(?i)^(?P<before>.*?[^a-z])(?P<zone>{zone_pattern()})(?P<after>[^a-z].*|)$"
     )
     before, zone, after = (pc.struct_field(parts, key) for key in ("before", "zone", "after"))
-    codes, names = words(cells.holding(zone.fill_null("")))
+    codes, names = factorize_text(cells.with_values(zone.fill_null("")))
     zones = [split_zone(name.lower())[0] for name in names]
     if all(zone is None for zone in zones):
         return text, None
@@ -106,59 +106,61 @@ def _epochs(cells: Cells, text: Any, unit: int, origin: int) -> NDArray[np.datet
     """Counts since 1970. A float holds 16 digits and these may have 19, so they are read in two parts."""
     with contextlib.suppress(pa.ArrowInvalid):
         whole = text.cast(pa.int64()).fill_null(np.iinfo(np.int64).min)
-        cells.chose("whole counts")
-        return instants.since(cells.holding(whole.to_numpy()), unit, origin)
-    found = instants.since(cells.holding(floats(text)), unit, origin)
+        cells.record_choice("whole counts")
+        return timestamps.from_counts(cells.with_values(whole.to_numpy()), unit, origin)
+    found = timestamps.from_counts(cells.with_values(to_floats(text)), unit, origin)
     if origin:
         # A spreadsheet keeps 15 digits of a day, or fewer, and nothing finer than a millisecond.
         return pd.DatetimeIndex(found).round("ms").to_numpy().copy()
     plain = matches(text, r"^\d+(\.\d*)?$")
     parts = pc.extract_regex(text.filter(plain), r"(?P<whole>\d+)(?P<rest>.*)")
-    rest = floats(pc.utf8_replace_slice(parts.field("rest"), 0, 1, "0."))
+    rest = to_floats(pc.utf8_replace_slice(parts.field("rest"), 0, 1, "0."))
     exact = parts.field("whole").cast(pa.int64()).to_numpy() * unit + np.round(rest * unit).astype(np.int64)
-    found[plain] = exact.view(instants.DATES)
+    found[plain] = exact.view(timestamps.DATETIME_NS)
     return found
 
 
 def _spelt(cells: Cells, text: Any, data: DataSection, notes: Notes, order: str) -> NDArray[Any]:
     """Dates in any common spelling. The clock is read in bulk, and each distinct day and zone once."""
-    given = flags(text.is_valid())
+    given = to_mask(text.is_valid())
     text = pc.utf8_lower(pc.utf8_normalize(text.fill_null(""), "NFKC"))
     text = pc.replace_substring_regex(text, r"^(\d{8})[t _](\d\d)(\d\d)(\d\d)", r"\1 \2:\3:\4")
     text = pc.replace_substring_regex(text, r"(\dt\d\d)($|[z+-])", r"\1:00\2")
     parts = pc.extract_regex(text, _PARTS)
-    has_clock = flags(parts.is_valid())
+    has_clock = to_mask(parts.is_valid())
     before, after, half = (pc.struct_field(parts, key) for key in ("before", "after", "half"))
     clock, hours = _clock(cells, parts, half)
     rest = pc.binary_join_element_wise(before, after, pa.scalar("\n", text.type))
-    codes, distinct = words(cells.holding(pc.if_else(has_clock, rest, text)))
+    codes, distinct = factorize_text(cells.with_values(pc.if_else(has_clock, rest, text)))
     if not any(rest.strip() for rest in distinct):
         return _durations(cells, np.where(given, clock / 1e9, np.nan), data, notes)
     pairs = [rest.partition("\n")[::2] for rest in distinct]
     zones, tails = zip(*(split_zone(tail) for _, tail in pairs), strict=True)
-    readings = [days.readings(f"{head} {tail}") for (head, _), tail in zip(pairs, tails, strict=True)]
+    readings = [days.days_by_order(f"{head} {tail}") for (head, _), tail in zip(pairs, tails, strict=True)]
     unread = np.array([not reading for reading in readings])[codes]
-    cells.refuse(given & (unread | (hours > 24) | (clock > instants.DAY + 10**9)), _NOT_A_DATE)
+    cells.refuse(given & (unread | (hours > 24) | (clock > timestamps.DAY_NS + 10**9)), _NOT_A_DATE)
     if cells.batch:
         cells.batch.dates.append((cells.name, {tuple(one.items()) for one in readings}))
         order = order or _beyond_doubt(readings)
     else:
         order = _settled(cells, readings, codes, given, notes, order)
     day = np.array([one.get(order, 0) for one in readings])[codes]
-    cells.refuse(np.abs(day) > 106_000, instants.OUT_OF_RANGE)
+    cells.refuse(np.abs(day) > 106_000, timestamps.OUT_OF_RANGE)
     zoneless = np.array([zone is None for zone in zones])[codes] & given
     is_zoned = zoneless.sum() < given.sum() and not data.time_zone
-    cells.chose("spelt with zones" if is_zoned else "spelt")
+    cells.record_choice("spelt with zones" if is_zoned else "spelt")
     if is_zoned:
         notes.count("Times with no zone among others with one, read as UTC", zoneless.sum())
-    local = np.where(given, (day * instants.DAY + clock).view(instants.DATES), np.datetime64("NaT", "ns"))
+    local = np.where(
+        given, (day * timestamps.DAY_NS + clock).view(timestamps.DATETIME_NS), np.datetime64("NaT", "ns")
+    )
     return to_utc(cells, local, [data.time_zone if zone is None else zone for zone in zones], codes)
 
 
 def _clock(cells: Cells, parts: Any, half: Any) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
     """Nanoseconds since midnight, and the hours alone."""
     hours, minutes, seconds = (
-        floats(
+        to_floats(
             pc.utf8_lpad(pc.replace_substring(pc.struct_field(parts, key).fill_null(""), ",", "."), 1, "0")
         )
         for key in "hms"
@@ -174,7 +176,7 @@ def _clock(cells: Cells, parts: Any, half: Any) -> tuple[NDArray[np.int64], NDAr
 def _durations(
     cells: Cells, seconds: NDArray[np.float64], data: DataSection, notes: Notes
 ) -> NDArray[np.float64]:
-    cells.need_whole()
+    cells.require_full_column()
     step = np.diff(seconds, prepend=np.nan)
     cells.refuse(
         (step < -20 * 3600) & (np.nanmax(seconds) <= 86400),
@@ -192,7 +194,7 @@ def _beyond_doubt(readings: list[dict[str, int]]) -> str:
     return fitting[0]
 
 
-def order_of(name: str, readings: set[Reading], notes: Notes, hint: str) -> str:
+def infer_order_from_batches(name: str, readings: set[Reading], notes: Notes, hint: str) -> str:
     """The order of day, month and year in a column, from the readings of all its batches."""
     size = len(readings)
     cells = Cells(pa.array([""] * size), name, str)
@@ -233,7 +235,7 @@ def _settled(
         row = int(doubtful.argmax())
         ways = " or ".join(days.ORDERS[order] for order in fitting)
         examples = " or ".join(f'"{_format_of(cells.values[row].as_py(), order)}"' for order in fitting)
-        fault = cells.fault(row, f"{{}} could be {ways}, and no other date settles it.")
+        fault = cells.error_at(row, f"{{}} could be {ways}, and no other date settles it.")
         raise AmbiguousDates(f"{fault} Set [data] time_format to {examples}.")
     return fitting[0]
 

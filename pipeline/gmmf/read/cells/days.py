@@ -10,7 +10,7 @@ ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _ENGLISH = parserinfo()
 
 
-def readings(text: str) -> dict[str, int]:
+def days_by_order(text: str) -> dict[str, int]:
     """The day that lower-case `text` means in each order that makes sense of it, in days since 1970."""
     if match := re.fullmatch(r"(\d{4})(\d\d)(\d\d)\W*t?", text.strip()):
         text = "-".join(match.groups())
@@ -22,7 +22,7 @@ def readings(text: str) -> dict[str, int]:
         return dict.fromkeys(ORDERS, (first or 0) + after) if fits else {}
     parts = [part for part in re.findall(r"[0-9]+|[^\W0-9_]+", text) if not _is_filler(part)]
     numbers = [part for part in parts if part.isascii() and part.isdigit() and len(part) <= 4]
-    named = list(filter(None, map(month_of, parts)))
+    named = list(filter(None, map(parse_month, parts)))
     if len(numbers) + len(named) != len(parts) or len(named) > 1:
         return {}
     if named:
@@ -40,7 +40,7 @@ def readings(text: str) -> dict[str, int]:
     return {order: day for order in ORDERS if (day := _day(numbers, order)) is not None}
 
 
-def month_of(word: str) -> int | None:
+def parse_month(word: str) -> int | None:
     """The month that a lower-case word names, counted from 1."""
     return next((i for i, names in enumerate(_ENGLISH.MONTHS, 1) if _abbreviates(word, names)), None)
 

@@ -9,10 +9,10 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from gmmf.model.schema import DataSection
-from gmmf.read.cells.cells import MISSING, Cells, word
+from gmmf.read.cells.cells import MISSING_TEXTS, Cells, cell_text
 from gmmf.read.names import markers
 
-TELLING_ROWS = 20_000
+DECIMAL_SAMPLE_ROWS = 20_000
 """A file's decimal mark is judged by so many."""
 _EXPONENT = r"([eEdD][+-]?\d+)?"
 _NUMBER = rf"^[+-]?((\d+\.?\d*|\.\d+){_EXPONENT}|(?i:inf|infinity))$"
@@ -20,17 +20,17 @@ _OTHER = {".": ",", ",": "."}
 _NOT_A_NUMBER = "{} is not a number. Correct it, or list it under [data] missing."
 
 
-def flags(array: Any) -> NDArray[np.bool_]:
+def to_mask(array: Any) -> NDArray[np.bool_]:
     return np.asarray(array.fill_null(False).to_numpy(zero_copy_only=False), bool)
 
 
 def matches(text: Any, pattern: str) -> NDArray[np.bool_]:
-    return flags(pc.match_substring_regex(text, pattern))
+    return to_mask(pc.match_substring_regex(text, pattern))
 
 
-def present(cells: Cells, data: DataSection) -> Any:
+def mask_missing(cells: Cells, data: DataSection) -> Any:
     """The text, null where it spells a missing value."""
-    spellings = [*MISSING, *(word(marker).lower() for marker in markers(data, cells.name))]
+    spellings = [*MISSING_TEXTS, *(cell_text(marker).lower() for marker in markers(data, cells.name))]
     blank = pc.is_in(pc.utf8_lower(cells.values), pa.array(spellings, cells.values.type))
     return pc.if_else(blank, None, cells.values)
 
@@ -51,23 +51,23 @@ def has_comma(columns: Iterable[Cells]) -> bool:
     return any(pc.any(pc.match_substring(cells.values, ",")).as_py() for cells in columns if cells.is_text)
 
 
-def file_mark(columns: Sequence[Cells], separator: str) -> str:
+def infer_decimal_mark(columns: Sequence[Cells], separator: str) -> str:
     """The decimal mark that a file's numbers and separator point to, if any has a comma."""
     if not has_comma(columns):
         return ""
-    texts = [cells.values[:TELLING_ROWS] for cells in columns if cells.is_text]
+    texts = [cells.values[:DECIMAL_SAMPLE_ROWS] for cells in columns if cells.is_text]
     proven = [mark for mark in _OTHER if any(_proves(text, mark) for text in texts)]
     return proven[0] if len(proven) == 1 else "," if separator == ";" else ""
 
 
-def cleaned(cells: Cells, data: DataSection, mark: str) -> Any:
+def normalise_numbers(cells: Cells, data: DataSection, mark: str) -> Any:
     """The numbers written plainly, null where missing. `mark` is the file's decimal mark, if known."""
-    text = present(cells, data)
+    text = mask_missing(cells, data)
     if (data.decimal or mark) != ",":
         try:
             plain = text.cast(pa.float64())
             # Arrow takes nan(1) for a number, and the rules below do not.
-            cells.chose("nan" if pc.any(pc.is_nan(plain)).as_py() else ".")
+            cells.record_choice("nan" if pc.any(pc.is_nan(plain)).as_py() else ".")
             return text
         except pa.ArrowInvalid:
             pass
@@ -76,7 +76,7 @@ def cleaned(cells: Cells, data: DataSection, mark: str) -> Any:
     for pattern, digits in (("^(?i)true$", "1"), ("^(?i)false$", "0"), (r"^\+", "")):
         text = pc.replace_substring_regex(text, pattern, digits)
     point = data.decimal or _column_mark(cells, text, mark)
-    cells.chose(point)
+    cells.record_choice(point)
     group = rf"[{_OTHER[point]} '\x{{2019}}]"
     grouped = pc.match_substring_regex(text, rf"^-?[1-9]\d{{0,2}}({group}\d{{3}})+([{point}]\d*)?$")
     text = pc.if_else(grouped, pc.replace_substring_regex(text, group, ""), text)
@@ -85,7 +85,7 @@ def cleaned(cells: Cells, data: DataSection, mark: str) -> Any:
         f"{{}} lacks the decimal mark {point!r} of the others. Correct it, or set [data] decimal.",
     )
     text = pc.replace_substring(text, point, ".")
-    cells.refuse(flags(text.is_valid()) & ~matches(text, _NUMBER), _NOT_A_NUMBER)
+    cells.refuse(to_mask(text.is_valid()) & ~matches(text, _NUMBER), _NOT_A_NUMBER)
     return pc.replace_substring_regex(text, "[dD]", "e")
 
 
@@ -103,34 +103,34 @@ def _column_mark(cells: Cells, text: Any, mark: str) -> str:
     return mark or "."
 
 
-def floats(text: Any) -> NDArray[np.float64]:
+def to_floats(text: Any) -> NDArray[np.float64]:
     return np.array(text.cast(pa.float64()).to_numpy(zero_copy_only=False), np.float64)
 
 
-def parse(cells: Cells, data: DataSection, mark: str) -> NDArray[np.float64]:
-    return floats(cleaned(cells, data, mark))
+def parse_numbers(cells: Cells, data: DataSection, mark: str) -> NDArray[np.float64]:
+    return to_floats(normalise_numbers(cells, data, mark))
 
 
-def degrees(cells: Cells, axis: str, data: DataSection, mark: str) -> NDArray[np.float64]:
+def parse_degrees(cells: Cells, axis: str, data: DataSection, mark: str) -> NDArray[np.float64]:
     """Longitudes or latitudes, also as 66.5N or as 66°30'00"N."""
     positive, negative = "EW" if axis == "longitude" else "NS"
     side, number = f"[{positive}{negative}]?", r"\d+(?:[.,]\d+)?"
     spelt = matches(cells.values, r"°|^[NSEW] ?\d|\d.? ?[NSEW]$")
     if not spelt.any():
-        return parse(cells, data, mark)
+        return parse_numbers(cells, data, mark)
     parts = pc.extract_regex(
         cells.values.filter(spelt),
         rf"^(?P<a>-|{side}) ?(?P<d>{number})(?:(?:° ?| )(?:(?P<m>{number})(?:['′] ?| )?"
         rf"(?:(?P<s>{number})(?:\"|″|'')?)?)?)? ?(?P<b>{side})$",
     )
     whole, minutes, seconds = (
-        floats(pc.utf8_lpad(pc.replace_substring(pc.struct_field(parts, key), ",", "."), 1, "0"))
+        to_floats(pc.utf8_lpad(pc.replace_substring(pc.struct_field(parts, key), ",", "."), 1, "0"))
         for key in "dms"
     )
     bad = np.zeros(len(spelt), bool)
     bad[spelt] = ~((minutes < 60) & (seconds < 60))
     cells.refuse(bad, f"{{}} is not a {axis}. Give it in decimal degrees.")
     below = np.any([matches(pc.struct_field(parts, key), f"[-{negative}]") for key in "ab"], axis=0)
-    values = parse(cells.holding(pc.if_else(spelt, "", cells.values)), data, mark)
+    values = parse_numbers(cells.with_values(pc.if_else(spelt, "", cells.values)), data, mark)
     values[spelt] = np.where(below, -1, 1) * (whole + minutes / 60 + seconds / 3600)
     return values

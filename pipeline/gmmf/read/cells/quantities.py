@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gmmf.model.schema import DataSection
-from gmmf.read.cells.cells import MISSING, Cells, as_text, word, words
+from gmmf.read.cells.cells import MISSING_TEXTS, Cells, as_text, cell_text, factorize_text
 from gmmf.read.names import Request, markers
 from gmmf.read.notes import Notes
 from gmmf.tracks.geographic import POSITION
@@ -57,13 +57,17 @@ def read_values(
     if cells.is_text:
         from gmmf.read.cells import numbers
 
-        given = numbers.degrees(cells, ours, data, mark) if position else numbers.parse(cells, data, mark)
+        given = (
+            numbers.parse_degrees(cells, ours, data, mark)
+            if position
+            else numbers.parse_numbers(cells, data, mark)
+        )
     elif cells.values.dtype.kind in "Mm":
         cells.refuse(~np.isnat(cells.values), "{} is a date or a duration. Give numbers, or name it as time.")
         given = np.full(len(cells.values), np.nan)
     else:
         given = cells.values
-    values = np.ascontiguousarray(blank_declared(given, data), np.float64)
+    values = np.ascontiguousarray(_mask_declared_missing(given, data), np.float64)
     values = values if values.flags.writeable else values.copy()
     cells.refuse(np.isinf(values), "{} is infinite. Correct it, or leave it empty if it is missing.")
     if position:
@@ -77,7 +81,7 @@ def read_values(
     return values
 
 
-def blank_declared(values: NDArray[Any], data: DataSection) -> NDArray[Any]:
+def _mask_declared_missing(values: NDArray[Any], data: DataSection) -> NDArray[Any]:
     """NaN in place of the numbers that [data] missing lists."""
     for marker in data.missing:
         if (number := _number(marker)) is not None and (marked := values == number).any():
@@ -96,13 +100,13 @@ def _half_of_pair(ours: str, cells: Cells, data: DataSection, notes: Notes) -> C
     """One coordinate from cells such as `52.5, 13.4`."""
     import pyarrow.compute as pc
 
-    from gmmf.read.cells.numbers import flags, matches, present
+    from gmmf.read.cells.numbers import mask_missing, matches, to_mask
 
-    cells = cells if cells.is_text else cells.holding(as_text(cells.values))
-    text = present(cells, data)
+    cells = cells if cells.is_text else cells.with_values(as_text(cells.values))
+    text = mask_missing(cells, data)
     pair = pc.extract_regex(text, _PAIR)
     cells.refuse(
-        flags(text.is_valid()) & ~flags(pair.is_valid()),
+        to_mask(text.is_valid()) & ~to_mask(pair.is_valid()),
         "{} is not a latitude and a longitude. Write them like 52.5, 13.4, or give each its own column.",
     )
     # Well-known text has the longitude first, and so may a column that says so.
@@ -110,7 +114,7 @@ def _half_of_pair(ours: str, cells: Cells, data: DataSection, notes: Notes) -> C
     if not swapped.all():
         notes.add(f"{cells.name!r} was read as latitude, then longitude. If it is not, name it lon_lat.")
     first, second = (pc.struct_field(pair, key) for key in ("first", "second"))
-    return cells.holding(pc.if_else(swapped == (ours == "longitude"), first, second).fill_null(""))
+    return cells.with_values(pc.if_else(swapped == (ours == "longitude"), first, second).fill_null(""))
 
 
 def _position(ours: str, cells: Cells, values: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -127,8 +131,8 @@ def _look_up(ours: str, cells: Cells, data: DataSection, notes: Notes, rows: Any
     loose: dict[str | float, set[float]] = {}
     for key, value in lookup.values.items():
         loose.setdefault(_loosely(key), set()).add(value)
-    blank = MISSING | {word(marker).lower() for marker in data.missing}
-    codes, texts = words(cells)
+    blank = MISSING_TEXTS | {cell_text(marker).lower() for marker in data.missing}
+    codes, texts = factorize_text(cells)
     found = np.full(len(texts), np.nan if lookup.default is None else lookup.default)
     unknown, empty = np.zeros((2, len(texts)), bool)
     for i, text in enumerate(texts):

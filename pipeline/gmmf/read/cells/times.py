@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 
 from gmmf.model.schema import SECONDS, DataSection
 from gmmf.read.cells.cells import Cells, as_text
-from gmmf.read.cells.instants import EPOCHS, in_nanoseconds, plain, since
-from gmmf.read.cells.zones import from_place
+from gmmf.read.cells.timestamps import EPOCHS, from_counts, read_numeric_times, to_nanoseconds
+from gmmf.read.cells.zones import local_to_utc
 from gmmf.read.notes import Notes
 
 
@@ -19,15 +19,15 @@ def read_times(
     if cells.is_text:
         from gmmf.read.cells import dates
 
-        return dates.from_text(cells, data, notes, mark, order)
+        return dates.parse_times(cells, data, notes, mark, order)
     values, kind = cells.values, cells.values.dtype.kind
     if kind == "M":
-        found = in_nanoseconds(cells)
-        return from_place(cells, found, data.time_zone) if data.time_zone and cells.is_local else found
+        found = to_nanoseconds(cells)
+        return local_to_utc(cells, found, data.time_zone) if data.time_zone and cells.is_naive else found
     if kind == "m":
         return values / np.timedelta64(SECONDS[data.time_unit], "s")
     if data.time_format in EPOCHS:
-        return since(cells, *EPOCHS[data.time_format])
+        return from_counts(cells, *EPOCHS[data.time_format])
     if data.time_format:
-        return read_times(cells.holding(as_text(values)), data, notes)
-    return plain(cells, values, notes)
+        return read_times(cells.with_values(as_text(values)), data, notes)
+    return read_numeric_times(cells, values, notes)

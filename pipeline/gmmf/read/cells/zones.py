@@ -66,11 +66,11 @@ def to_utc(
     found = local - ahead[codes]
     for place in {zone for zone in zones if isinstance(zone, str)}:
         there = np.array([zone == place for zone in zones])[codes]
-        found[there] = from_place(cells, np.where(there, local, np.datetime64("NaT", "ns")), place)[there]
+        found[there] = local_to_utc(cells, np.where(there, local, np.datetime64("NaT", "ns")), place)[there]
     return found
 
 
-def from_place(cells: Cells, local: NDArray[Any], place: str) -> NDArray[Any]:
+def local_to_utc(cells: Cells, local: NDArray[Any], place: str) -> NDArray[Any]:
     """The instants at which a place's clocks showed `local`."""
 
     def instants(rows: Any, ambiguous: Any) -> NDArray[Any]:
@@ -84,7 +84,7 @@ def from_place(cells: Cells, local: NDArray[Any], place: str) -> NDArray[Any]:
     )
     found = instants(slice(None), "NaT")
     if (twice := given & np.isnat(found)).any():
-        cells.need_whole()
+        cells.require_full_column()
         owners = cells.owners() if cells.owners else np.zeros(len(local), np.int64)
         among = np.flatnonzero(given & np.isin(owners, owners[twice]))
         for some in pd.Series(among).groupby(owners[among]).indices.values():

@@ -1,1 +1,1 @@
-"""Telling a file's format, and a small adapter from each further one to a table."""
+"""The input formats. `registry.py` lists them, and says how to add one."""

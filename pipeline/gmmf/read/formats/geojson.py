@@ -8,19 +8,28 @@ from typing import Any
 import numpy as np
 
 from gmmf.errors import DataError
-from gmmf.read.formats.columns import from_records
-from gmmf.read.formats.json_lines import flattened, json_text, objects
-from gmmf.read.formats.points import not_a_point, with_points
+from gmmf.read.formats import json_lines
+from gmmf.read.formats.input_file import InputFile
+from gmmf.read.formats.points import not_a_point_error, with_points
+from gmmf.read.formats.records import from_records
 from gmmf.read.names import Request
 from gmmf.read.notes import Notes
-from gmmf.read.table.table import Table
+from gmmf.read.table.input_table import InputTable
 
+_FEATURE = re.compile(r'"type"\s*:\s*"Feature(Collection)?"')
 _CRS_NAME = re.compile(r"urn:[\w:.,-]+|\w+:\w+|https?://www\.opengis\.net/def/crs/[\w/.-]+", re.IGNORECASE)
 """What PROJ looks up in its own database. Other text can name files for it to open."""
 
 
-def read(content: bytes, path: Path, request: Request, notes: Notes) -> Table:
-    documents = _documents(json_text(content, path, request, notes), path, notes)
+def matches(file: InputFile) -> bool:
+    """Return whether the file is JSON with a Feature or FeatureCollection near its start or end."""
+    return json_lines.matches(file) and any(map(_FEATURE.search, json_lines.uncommented_ends(file)))
+
+
+def read(file: InputFile, request: Request, notes: Notes) -> InputTable:
+    """Read the properties of the point features, and add their coordinates as columns."""
+    path = file.path
+    documents = _documents(json_lines.json_text(file, request, notes), path, notes)
     numbers, records, xyz, others = [], [], [], []
     try:
         features = [feature for one in documents for feature in one.get("features", [one])]
@@ -34,7 +43,7 @@ def read(content: bytes, path: Path, request: Request, notes: Notes) -> Table:
                 others.append((f"{path}, feature {number}", kind))
                 continue
             own = {"id": feature["id"]} if has_ids and "id" in feature else {}
-            records.append(own | dict(flattened(feature.get("properties") or {})))
+            records.append(own | dict(json_lines.flatten(feature.get("properties") or {})))
             xyz.append([*point, np.nan, np.nan, np.nan][:3])
             numbers.append(number)
         points = np.array(xyz, np.float64).reshape(-1, 3)
@@ -44,7 +53,7 @@ def read(content: bytes, path: Path, request: Request, notes: Notes) -> Table:
             "Export it as GeoJSON or CSV."
         ) from None
     if others and len(others) >= np.isfinite(points[:, 0]).sum():
-        raise not_a_point(*others[0])
+        raise not_a_point_error(*others[0])
     if not records:
         raise DataError(f"{path}: this GeoJSON has no features. Give one with points.")
     if len(systems) > 1 or not _CRS_NAME.fullmatch(crs := systems.pop()):
@@ -65,7 +74,7 @@ def _documents(text: bytes, path: Path, notes: Notes) -> list[Any]:
         whole = json.loads(text.strip(b"\x1e"))
     except json.JSONDecodeError as error:
         if error.msg == "Extra data":
-            return [one for _, one in objects(text, path, notes)]
+            return [one for _, one in json_lines.parse_objects(text, path, notes)]
         raise DataError(
             f"{path}, line {error.lineno}: this GeoJSON is not well formed ({error.msg}). Export it again."
         ) from None

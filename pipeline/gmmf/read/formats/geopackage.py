@@ -8,14 +8,22 @@ from typing import Any
 
 from gmmf.containment import ExternalReference
 from gmmf.errors import DataError
-from gmmf.read.formats.points import check_crs, coordinates, with_points
+from gmmf.read.formats.input_file import InputFile
+from gmmf.read.formats.points import check_crs, point_coordinates, with_points
 from gmmf.read.libraries import need
 from gmmf.read.names import Request
 from gmmf.read.notes import Notes
-from gmmf.read.table.table import Table, from_frame
+from gmmf.read.table.input_table import InputTable, from_frame
 
 
-def read(content: bytes, path: Path, request: Request, notes: Notes) -> Table:
+def matches(file: InputFile) -> bool:
+    """Return whether the file is an SQLite database that mentions GeoPackage's table of contents."""
+    return file.content.startswith(b"SQLite format 3\0") and b"gpkg_contents" in file.content
+
+
+def read(file: InputFile, request: Request, notes: Notes) -> InputTable:
+    """Read one layer's attributes, and add the coordinates of its points as columns."""
+    path, content = file.path, file.pop_content()
     pyogrio, shapely = need(path, "a GeoPackage", "pyogrio", "shapely")
     if (log := Path(f"{path}-wal")).is_file() and log.stat().st_size:
         raise DataError(f"{path}: its latest changes are still in {log.name}. Close it in the GIS first.")
@@ -40,7 +48,7 @@ def read(content: bytes, path: Path, request: Request, notes: Notes) -> Table:
 
     shapes = frame.pop(about["geometry_name"] or "wkb_geometry").to_numpy(object, na_value=None)
     try:
-        xyz = coordinates(shapely.from_wkb(shapes), place)
+        xyz = point_coordinates(shapely.from_wkb(shapes), place)
     except (shapely.errors.ShapelyError, NotImplementedError):
         raise DataError(f"{origin}: not all of its shapes are points. Give a point for each fix.") from None
     return with_points(from_frame(frame, origin), xyz, about["crs"], place, request, notes)

@@ -17,36 +17,38 @@ import pandas as pd
 
 from gmmf.errors import DataError
 from gmmf.model.schema import DataSection
-from gmmf.read.cells.cells import Cells, words
+from gmmf.read.cells.cells import Cells, factorize_text
 from gmmf.read.cells.times import read_times
-from gmmf.read.formats.columns import from_records, number, position_names
+from gmmf.read.formats.input_file import InputFile
+from gmmf.read.formats.records import from_records, number_or_text, position_names
 from gmmf.read.names import Request
 from gmmf.read.notes import Notes
 from gmmf.read.table.decoding import to_utf8
-from gmmf.read.table.table import Table
+from gmmf.read.table.input_table import InputTable
 
 _LAYERS = {"trkpt": "tracks", "rtept": "routes", "wpt": "waypoints"}
 _IDS = "trajectory"
+_XML_ROOT = re.compile(r"(?:<\?.*?\?>|<!--.*?-->|<![^>]*>|[\s\]>])*+<(?:[\w.-]+:)?([\w.-]+)[\s/>]", re.DOTALL)
 
 
 @dataclass
-class _Track:
+class _GpxTrack:
     name: str = ""
     points: list[tuple[int, dict[str, Any]]] = field(default_factory=list)
     """Each with its line."""
 
 
-class _Collector(ContentHandler):
+class _GpxHandler(ContentHandler):
     """Prefixes are cut off and not resolved, since many writers never declare theirs."""
 
     _locator: Any
 
     def __init__(self, position: Sequence[str]) -> None:
         self.position = position
-        self.layers: dict[str, list[_Track]] = {"tracks": [], "routes": [], "waypoints": [_Track()]}
+        self.layers: dict[str, list[_GpxTrack]] = {"tracks": [], "routes": [], "waypoints": [_GpxTrack()]}
         self.path: list[str] = []
         self.text: list[str] = []
-        self.track, self.depth = _Track(), 0
+        self.track, self.depth = _GpxTrack(), 0
         """`depth` is that of the open point, if there is one."""
         self.point: dict[str, Any] = {}
 
@@ -54,12 +56,12 @@ class _Collector(ContentHandler):
         self.path.append(tag := name.rpartition(":")[2])
         self.text = []
         if len(self.path) == 2:
-            self.track = self.layers["waypoints"][0] if tag == "wpt" else _Track()
+            self.track = self.layers["waypoints"][0] if tag == "wpt" else _GpxTrack()
             if tag in ("trk", "rte"):
                 self.layers[_LAYERS[f"{tag}pt"]].append(self.track)
         if tag in _LAYERS and not self.depth and "extensions" not in self.path:
             self.point = dict(
-                zip(self.position, (number(attrs.get(x, "")) for x in ("lon", "lat")), strict=True)
+                zip(self.position, (number_or_text(attrs.get(x, "")) for x in ("lon", "lat")), strict=True)
             )
             self.track.points.append((self._locator.getLineNumber(), self.point))
             self.depth = len(self.path)
@@ -73,18 +75,30 @@ class _Collector(ContentHandler):
             self.depth = 0
         elif self.depth and text and "link" not in self.path:
             tag = self.path[-1]
-            self.point.setdefault(tag, text if tag in ("time", "name") else number(text))
+            self.point.setdefault(tag, text if tag in ("time", "name") else number_or_text(text))
         elif self.path[1:] in (["trk", "name"], ["rte", "name"]):
             self.track.name = " ".join(text.split())
         self.path.pop()
 
 
-def read(content: bytes, path: Path, name: str, request: Request, notes: Notes) -> Table:
-    """`name` is the file's, for tracks that have none."""
-    tracks = _chosen(_parse(content, path, request, notes), path, request.data.layer, notes)
+def xml_root(text: str) -> str:
+    """Return the name of the XML element that opens the text, without its prefix, or "" if none does."""
+    match = _XML_ROOT.match(text)
+    return match[1] if match else ""
+
+
+def matches(file: InputFile) -> bool:
+    """Return whether the file is XML with the root element `gpx`."""
+    return xml_root(file.ends[0]).lower() == "gpx"
+
+
+def read(file: InputFile, request: Request, notes: Notes) -> InputTable:
+    """Read the points of one layer (tracks, routes or waypoints), with a column of their tracks' names."""
+    path = file.path
+    tracks = _chosen(_parse(file.pop_content(), path, request, notes), path, request.data.layer, notes)
     rows = [
         (line, point | {_IDS: label})
-        for label, track in zip(_labels(tracks, name), tracks, strict=True)
+        for label, track in zip(_labels(tracks, file.default_id), tracks, strict=True)
         for line, point in track.points
     ]
     if request.data.time != "" and (timed := [row for row in rows if "time" in row[1]]):
@@ -99,20 +113,20 @@ def read(content: bytes, path: Path, name: str, request: Request, notes: Notes) 
         if cells.name != "time":
             return cells
         # The model's time_format is for its other files.
-        return cells.holding(read_times(cells, DataSection(time_zone=request.data.time_zone), notes))
+        return cells.with_values(read_times(cells, DataSection(time_zone=request.data.time_zone), notes))
 
     roles = {"trajectory": _IDS} | ({"time": "time"} if "time" in table.names else {})
-    return replace(table, cells_at=cells_at, roles=roles)
+    return replace(table, cells_at=cells_at, fixed_roles=roles)
 
 
-def check_namesakes(tables: Sequence[Table], request: Request) -> None:
+def check_track_names(tables: Sequence[InputTable], request: Request) -> None:
     """Devices call every track the same, so a name joins two files only if one takes over from the other."""
-    tables = [table for table in tables if table.roles == {"trajectory": _IDS, "time": "time"}]
+    tables = [table for table in tables if table.fixed_roles == {"trajectory": _IDS, "time": "time"}]
     if len(tables) < 2 or request.data.trajectory == "":
         return
     frames = []
     for table in tables:
-        codes, names = words(table.cells(_IDS))
+        codes, names = factorize_text(table.cells(_IDS))
         columns = {"time": table.cells("time").values, "place": table.cells_at(0).values}
         frames.append(pd.DataFrame({"name": pd.Index(names)[codes], **columns, "file": table.origin}))
     rows = pd.concat(frames).drop_duplicates(["name", "time", "place"])
@@ -125,7 +139,7 @@ def check_namesakes(tables: Sequence[Table], request: Request) -> None:
         )
 
 
-def _parse(content: bytes, path: Path, request: Request, notes: Notes) -> dict[str, list[_Track]]:
+def _parse(content: bytes, path: Path, request: Request, notes: Notes) -> dict[str, list[_GpxTrack]]:
     encoding = request.data.encoding
     if declared := re.match(rb"\s*<\?xml[^>]*encoding=.([\w-]+)", content):
         with suppress(LookupError):
@@ -134,7 +148,7 @@ def _parse(content: bytes, path: Path, request: Request, notes: Notes) -> dict[s
             encoding = None if codec.startswith(("utf", "ascii")) else codec
     data = request.data.model_copy(update={"encoding": encoding})
     text = re.sub(rb"\A(\s*)<\?xml[^>]*>", rb"\1", to_utf8(content, path, replace(request, data=data), notes))
-    collector = _Collector(position_names(request))
+    collector = _GpxHandler(position_names(request))
     try:
         defusedxml.sax.parseString(text, collector)
     except defusedxml.DefusedXmlException:
@@ -149,7 +163,9 @@ def _parse(content: bytes, path: Path, request: Request, notes: Notes) -> dict[s
     return collector.layers
 
 
-def _chosen(layers: dict[str, list[_Track]], path: Path, asked: str | None, notes: Notes) -> list[_Track]:
+def _chosen(
+    layers: dict[str, list[_GpxTrack]], path: Path, asked: str | None, notes: Notes
+) -> list[_GpxTrack]:
     held = {key: some for key, tracks in layers.items() if (some := [one for one in tracks if one.points])}
     if not held:
         raise DataError(f"{path}: this GPX has no points. Give a file with a track.")
@@ -162,7 +178,7 @@ def _chosen(layers: dict[str, list[_Track]], path: Path, asked: str | None, note
     return held[layer]
 
 
-def _labels(tracks: list[_Track], file: str) -> list[str]:
+def _labels(tracks: list[_GpxTrack], file: str) -> list[str]:
     labels = [track.name or (f"{file}/{i}" if len(tracks) > 1 else file) for i, track in enumerate(tracks)]
     taken, uses = set(labels), Counter[str]()
     for i, label in enumerate(labels):

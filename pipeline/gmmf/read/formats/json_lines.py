@@ -7,32 +7,48 @@ from pathlib import Path
 from typing import Any
 
 from gmmf.errors import DataError
-from gmmf.read.formats.columns import from_records
-from gmmf.read.formats.detection import REMARK
+from gmmf.read.formats.input_file import InputFile
+from gmmf.read.formats.records import from_records
 from gmmf.read.names import Request
 from gmmf.read.notes import Notes
 from gmmf.read.table.decoding import to_utf8
-from gmmf.read.table.table import Table
+from gmmf.read.table.input_table import InputTable
 
+_COMMENT_LINE = r"(?m)^[ \t]*(#|//|```)[^\r\n]*"
+"""A comment or a Markdown fence. JSON has neither, but people put them round it."""
+_JSON_START = re.compile(r'\x1e?\{\s*["}]|\[\s*[\[{]')
 _OTHER_JSON = (
     "this is JSON, but neither JSON Lines nor GeoJSON. Write an object for each row, on a line of its own."
 )
 
 
-def read(content: bytes, path: Path, request: Request, notes: Notes) -> Table:
-    lines, records = zip(*objects(json_text(content, path, request, notes), path, notes), strict=True)
+def matches(file: InputFile) -> bool:
+    """Return whether the file starts and ends as JSON does. A text table with a JSON title does not."""
+    head, tail = uncommented_ends(file)
+    return bool(_JSON_START.match(head) and re.search(r'[{}]|\]|":', tail.splitlines()[-1] if tail else "}"))
+
+
+def read(file: InputFile, request: Request, notes: Notes) -> InputTable:
+    """Read each line's object as a row, with nested values flattened into columns."""
+    path = file.path
+    lines, records = zip(*parse_objects(json_text(file, request, notes), path, notes), strict=True)
     if len(records) == 1 and any(isinstance(x, list) and len(x) > 3 for x in records[0].values()):
         raise DataError(f"{path}: {_OTHER_JSON}")
     notes.find("format", "JSON Lines")
-    flat = [dict(flattened(record)) for record in records]
+    flat = [dict(flatten(record)) for record in records]
     return from_records(str(path), flat, lambda row: f"{path}, line {lines[row]}", request.data)
 
 
-def json_text(content: bytes, path: Path, request: Request, notes: Notes) -> bytes:
-    return re.sub(REMARK.encode(), b"", to_utf8(content, path, request, notes))
+def uncommented_ends(file: InputFile) -> list[str]:
+    """Return the text at the file's start and at its end, without comment lines."""
+    return [re.sub(_COMMENT_LINE, "", text).strip() for text in file.ends]
 
 
-def objects(text: bytes, path: Path, notes: Notes) -> Iterator[tuple[int, dict[str, Any]]]:
+def json_text(file: InputFile, request: Request, notes: Notes) -> bytes:
+    return re.sub(_COMMENT_LINE.encode(), b"", to_utf8(file.pop_content(), file.path, request, notes))
+
+
+def parse_objects(text: bytes, path: Path, notes: Notes) -> Iterator[tuple[int, dict[str, Any]]]:
     """Each with its line. There is at least one."""
     lines, is_first = text.split(b"\n"), True
     for number, line in enumerate(lines, 1):
@@ -55,7 +71,7 @@ def objects(text: bytes, path: Path, notes: Notes) -> Iterator[tuple[int, dict[s
         is_first = False
 
 
-def flattened(value: Any, name: str = "") -> Iterator[tuple[str, Any]]:
+def flatten(value: Any, name: str = "") -> Iterator[tuple[str, Any]]:
     """What lies inside objects and short lists, under names such as `fix.lat` and `velocity.0`."""
     if isinstance(value, str):
         yield name, value.encode(errors="replace").decode()  # JSON can escape half a character.
@@ -65,4 +81,4 @@ def flattened(value: Any, name: str = "") -> Iterator[tuple[str, Any]]:
         yield name, "[...]"
     else:
         for key, inner in value.items() if isinstance(value, dict) else enumerate(value):
-            yield from flattened(inner, f"{name}.{key}" if name else str(key))
+            yield from flatten(inner, f"{name}.{key}" if name else str(key))

@@ -16,13 +16,18 @@ from numpy.typing import NDArray
 
 from gmmf.errors import DataError
 from gmmf.read.cells.cells import Cells
-from gmmf.read.cells.instants import DAY
-from gmmf.read.formats.columns import from_records, number, position_names
+from gmmf.read.cells.timestamps import DAY_NS
+from gmmf.read.formats.input_file import InputFile
+from gmmf.read.formats.records import from_records, number_or_text, position_names
 from gmmf.read.names import Request
 from gmmf.read.notes import Notes
-from gmmf.read.table.decoding import glimpse
-from gmmf.read.table.table import Table
+from gmmf.read.table.decoding import decode_ends
+from gmmf.read.table.delimited import read_delimited
+from gmmf.read.table.input_table import InputTable
 
+_SIGNATURE = re.compile(
+    r"\$[A-Z]{2}(RMC|GGA|GLL|GNS|GSV|GSA|VTG|ZDA|TXT),|\$[A-Z]{5},.*\*[\dA-F]{2}|![A-Z]{2}VD[MO],"
+)
 _SENTENCE = re.compile(r"\$([A-Z]{5},[^$*\r\n]*)(\*[\dA-Fa-f]{0,2})?")
 _CLOCK = re.compile(r"([01]\d|2[0-3])([0-5]\d)([0-5]\d|60)(?:\.(\d*))?")
 _DEGREES = re.compile(r"(\d{0,3})([0-5]\d(?:\.\d*)?|60\.0*)")
@@ -48,12 +53,12 @@ _COLUMNS = {
     "ZDA": {},
 }
 """For each sentence that is read, pynmea2's name for each of our columns."""
-_LATE = DAY // 24
+_LATE = DAY_NS // 24
 """A clock that steps back by more has passed midnight."""
 
 
 @dataclass
-class _Report:
+class _TimedSentence:
     """A sentence with a clock, and those without one that follow it."""
 
     line: int
@@ -68,8 +73,27 @@ class _Report:
         return self.text[2:5]
 
 
-def read(content: bytes, path: Path, request: Request, notes: Notes) -> Table:
-    text, position = glimpse(content, len(content))[0], position_names(request)
+def matches(file: InputFile) -> bool:
+    """Return whether a common NMEA or AIS sentence occurs near the start of the file."""
+    return bool(_SIGNATURE.search(file.ends[0]))
+
+
+def read(file: InputFile, request: Request, notes: Notes) -> InputTable:
+    """Read the file as a text table if it is one with the model's columns, and otherwise as an NMEA log.
+
+    A table may quote sentences, as a logger's CSV with the columns `time,lat,lon,raw` does.
+    """
+    try:
+        read_delimited(file.content, file.path, request, Notes())
+    except DataError:
+        pass
+    else:
+        return read_delimited(file.pop_content(), file.path, request, notes)
+    return _read_log(file.pop_content(), file.path, request, notes)
+
+
+def _read_log(content: bytes, path: Path, request: Request, notes: Notes) -> InputTable:
+    text, position = decode_ends(content, len(content))[0], position_names(request)
     reports = list(_reports(text, position, notes))
     ais = len(re.findall("![A-Z]{2}VD[MO],", text))
     if not any(report.kind in _FIXES for report in reports):
@@ -102,8 +126,8 @@ def read(content: bytes, path: Path, request: Request, notes: Notes) -> Table:
         return f"{path}, line {lines[row]}"
 
     table = from_records(str(path), records, place, request.data)
-    table = table.adding([Cells(np.array(instants).view(times.dtype), "time", place)])
-    return replace(table, roles={"trajectory": "", "time": "time"})
+    table = table.with_columns([Cells(np.array(instants).view(times.dtype), "time", place)])
+    return replace(table, fixed_roles={"trajectory": "", "time": "time"})
 
 
 def _sentences(text: str, notes: Notes) -> Iterator[tuple[int, str]]:
@@ -120,7 +144,7 @@ def _sentences(text: str, notes: Notes) -> Iterator[tuple[int, str]]:
             notes.count("NMEA sentences with a bad checksum dropped", 1)
 
 
-def _reports(text: str, position: list[str], notes: Notes) -> Iterator[_Report]:
+def _reports(text: str, position: list[str], notes: Notes) -> Iterator[_TimedSentence]:
     values: dict[str, Any] = {}
     for line, body in _sentences(text, notes):
         if (kind := body[2:5]) not in _COLUMNS or body[0] == "P":  # $PGRMC is a maker's own, and no RMC.
@@ -129,7 +153,7 @@ def _reports(text: str, position: list[str], notes: Notes) -> Iterator[_Report]:
         fields = dict(zip(sentence.name_to_idx, map(str.strip, sentence.data), strict=False))
         if kind == "VTG" and fields.get("true_track_sym") not in ("T", ""):
             continue  # An early form, with its fields elsewhere.
-        own = {ours: number(fields[key]) for ours, key in _COLUMNS[kind].items() if fields.get(key)}
+        own = {ours: number_or_text(fields[key]) for ours, key in _COLUMNS[kind].items() if fields.get(key)}
         if "timestamp" not in sentence.name_to_idx:
             values |= own | values
             continue
@@ -140,7 +164,7 @@ def _reports(text: str, position: list[str], notes: Notes) -> Iterator[_Report]:
             continue
         values = dict(zip(position, fix or (), strict=False)) | own
         seconds = 3600 * int(clock[1]) + 60 * int(clock[2]) + int(clock[3])
-        yield _Report(line, body, int(f"{seconds}{clock[4] or '':0<9.9}"), _day(fields), values)
+        yield _TimedSentence(line, body, int(f"{seconds}{clock[4] or '':0<9.9}"), _day(fields), values)
 
 
 def _fix(fields: dict[str, str]) -> tuple[float, float] | None:
@@ -167,14 +191,14 @@ def _day(fields: dict[str, str]) -> int | None:
 def _midnight(text: str, form: str) -> int | None:
     with suppress(ValueError):
         if 1970 <= (day := datetime.strptime(text, form)).year < 2200:
-            return (day - datetime(1970, 1, 1)).days * DAY
+            return (day - datetime(1970, 1, 1)).days * DAY_NS
     return None
 
 
-def _times(reports: list[_Report], notes: Notes) -> NDArray[Any]:
+def _times(reports: list[_TimedSentence], notes: Notes) -> NDArray[Any]:
     """Each sentence takes its date from the nearest that has one, counting the midnights between."""
     clocks = np.array([report.clock for report in reports])
-    steps = (np.diff(clocks, prepend=clocks[0]) + _LATE) % DAY - _LATE
+    steps = (np.diff(clocks, prepend=clocks[0]) + _LATE) % DAY_NS - _LATE
     running, passed = clocks[0] + np.cumsum(steps), np.cumsum(np.abs(steps))
     dated = [i for i, report in enumerate(reports) if report.day is not None]
     # ZDA does not say whether the receiver knows the date yet.

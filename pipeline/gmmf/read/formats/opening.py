@@ -1,51 +1,39 @@
 """From a file or a DataFrame to a table, whatever its format."""
 
-from contextlib import suppress
 from pathlib import Path
 
 import pandas as pd
 
-from gmmf.errors import DataError
-from gmmf.read.formats import geojson, geopackage, gpx, json_lines, nmea, points, workbook
-from gmmf.read.formats.detection import Format, format_of
+from gmmf.read.formats import gpx, nmea, points, text
+from gmmf.read.formats.input_file import SAMPLE_BYTES, InputFile
+from gmmf.read.formats.registry import detect_format
 from gmmf.read.names import Request
 from gmmf.read.notes import Notes
-from gmmf.read.table.decoding import decompressed
-from gmmf.read.table.delimited import read_delimited
-from gmmf.read.table.table import Table, from_frame, is_parquet, read_parquet
-
-_READERS = {
-    Format.TEXT: read_delimited,
-    Format.WORKBOOK: workbook.read,
-    Format.GEOPACKAGE: geopackage.read,
-    Format.GEOJSON: geojson.read,
-    Format.JSON_LINES: json_lines.read,
-    Format.NMEA: nmea.read,
-}
+from gmmf.read.table.input_table import InputTable, from_frame
 
 
-def open_tables(names: dict[Path, str], request: Request, notes: Notes) -> list[tuple[Table, str]]:
+def open_tables(names: dict[Path, str], request: Request, notes: Notes) -> list[tuple[InputTable, str]]:
     """Each file's table, with the id of its rows if they have none."""
     tables = [(open_table(path, name, request, notes), name) for path, name in names.items()]
-    gpx.check_namesakes([table for table, _ in tables], request)
+    gpx.check_track_names([table for table, _ in tables], request)
     return tables
 
 
-def open_frame(frame: pd.DataFrame, request: Request, notes: Notes) -> Table:
+def open_frame(frame: pd.DataFrame, request: Request, notes: Notes) -> InputTable:
     return points.with_frame_geometry(from_frame(frame, "the DataFrame"), frame, request, notes)
 
 
-def open_table(path: Path, name: str, request: Request, notes: Notes) -> Table:
-    if is_parquet(path):
-        notes.find("format", "Parquet")
-        return read_parquet(path)
-    # The reader gets the only reference, so that it can free a large text once it has split it.
-    content = [decompressed(path)]
-    found = format_of(content[0], path)
-    if found is Format.GPX:
-        return gpx.read(content.pop(), path, name, request, notes)
-    if found is Format.NMEA:
-        with suppress(DataError):
-            read_delimited(content[0], path, request, Notes())
-            found = Format.TEXT
-    return _READERS[found](content.pop(), path, request, notes)
+def open_table(path: Path, name: str, request: Request, notes: Notes) -> InputTable:
+    """Read a file in any table format. `name` is the id of its rows, if they have none."""
+    file = InputFile(path, name)
+    return detect_format(file).read(file, request, notes)
+
+
+def may_be_text_table(path: Path) -> bool:
+    """Return whether a large uncompressed file may be delimited text, reading only its two ends."""
+    file = InputFile(path)
+    with path.open("rb") as stream:
+        head = stream.read(SAMPLE_BYTES)
+        stream.seek(max(path.stat().st_size - SAMPLE_BYTES, stream.tell()))
+        file.content = head + stream.read(SAMPLE_BYTES)
+    return detect_format(file) in (text, nmea)

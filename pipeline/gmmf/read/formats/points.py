@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 from gmmf.containment import ExternalReference
 from gmmf.errors import DataError
 from gmmf.read.cells.cells import Cells
-from gmmf.read.formats.columns import Place, position_names
+from gmmf.read.formats.records import Locator, position_names
 from gmmf.read.names import Names, Request, fold
 from gmmf.read.notes import Notes
-from gmmf.read.table.table import Table
+from gmmf.read.table.input_table import InputTable
 
 _AXES = ("x", "y", "z")
 _NAMES_A_FILE = re.compile(
@@ -38,8 +38,8 @@ def check_crs(text: str, origin: str) -> None:
 
 
 def with_points(
-    table: Table, xyz: NDArray[np.float64], crs: Any, place: Place, request: Request, notes: Notes
-) -> Table:
+    table: InputTable, xyz: NDArray[np.float64], crs: Any, place: Locator, request: Request, notes: Notes
+) -> InputTable:
     """Add x, y and z as they stand, unless those names are taken, and WGS 84 longitude and latitude."""
     import pyproj
 
@@ -67,10 +67,10 @@ def with_points(
             f"{table.origin}: x and y would mix {' and '.join(systems)}. Convert the files to one coordinate "
             "system, or read them with [data.geographic]."
         )
-    return table.adding([Cells(values, name, place) for name, values in columns.items()])
+    return table.with_columns([Cells(values, name, place) for name, values in columns.items()])
 
 
-def with_frame_geometry(table: Table, frame: pd.DataFrame, request: Request, notes: Notes) -> Table:
+def with_frame_geometry(table: InputTable, frame: pd.DataFrame, request: Request, notes: Notes) -> InputTable:
     """A GeoDataFrame's points, where its columns alone do not serve the model."""
     shapes = [column.array for _, column in frame.items() if column.dtype.name == "geometry"]
     names = Names(table.names, table.origin, request, notes)
@@ -78,20 +78,20 @@ def with_frame_geometry(table: Table, frame: pd.DataFrame, request: Request, not
         return table
     active = frame.geometry.array if getattr(frame, "active_geometry_name", None) else shapes[0]
     place = table.cells_at(0).place
-    return with_points(table, coordinates(np.asarray(active), place), active.crs, place, request, notes)
+    return with_points(table, point_coordinates(np.asarray(active), place), active.crs, place, request, notes)
 
 
-def coordinates(shapes: NDArray[Any], place: Place) -> NDArray[np.float64]:
+def point_coordinates(shapes: NDArray[Any], place: Locator) -> NDArray[np.float64]:
     """(rows, 3) from shapely's points. NaN where there is none."""
     import shapely
 
     if (many := shapely.get_num_coordinates(shapes) > 1).any():
-        raise not_a_point(place(int(many.argmax())), shapes[many.argmax()].geom_type)
+        raise not_a_point_error(place(int(many.argmax())), shapes[many.argmax()].geom_type)
     found = np.full((len(shapes), 3), np.nan)
     values, rows = shapely.get_coordinates(shapes, include_z=True, return_index=True)
     found[rows] = values
     return found
 
 
-def not_a_point(place: str, kind: str) -> DataError:
+def not_a_point_error(place: str, kind: str) -> DataError:
     return DataError(f"{place}: this is a {kind}, and only points are read. Give a point for each fix.")

@@ -2,6 +2,8 @@
 
 import csv
 import io
+import re
+import zipfile
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,15 +13,16 @@ import python_calamine as calamine
 from numpy.typing import NDArray
 
 from gmmf.errors import DataError
-from gmmf.read.cells.cells import Cells, as_text, word
-from gmmf.read.formats.columns import typed
-from gmmf.read.formats.workbook_parts import Merge, vetted
+from gmmf.read.cells.cells import Cells, as_text, cell_text
+from gmmf.read.formats.input_file import InputFile
+from gmmf.read.formats.records import typed_cells
+from gmmf.read.formats.workbook_xml import MergedRange, sanitise_workbook
 from gmmf.read.names import Names, Request, fold
 from gmmf.read.notes import Notes
-from gmmf.read.table.heading import LINES, find_heading
-from gmmf.read.table.oddities import data_rows
-from gmmf.read.table.table import Table
-from gmmf.read.table.wide import asked_of_table
+from gmmf.read.table.data_rows import find_data_rows
+from gmmf.read.table.header import HEADER_SEARCH_LINES, find_header
+from gmmf.read.table.input_table import InputTable
+from gmmf.read.table.wide import named_columns_request
 
 
 class _Sheet(NamedTuple):
@@ -33,9 +36,27 @@ class _Sheet(NamedTuple):
     body: NDArray[Any]
 
 
-def read(content: bytes, path: Path, request: Request, notes: Notes) -> Table:
-    request = asked_of_table(request)
-    content, merges = vetted(content, path, notes)
+def zip_members(content: bytes) -> list[str]:
+    """Return the names of the files in a zip archive, or none if the content is not a sound archive."""
+    try:
+        return zipfile.ZipFile(io.BytesIO(content)).namelist() if content.startswith(b"PK\x03\x04") else []
+    except zipfile.BadZipFile:
+        return []
+
+
+def matches(file: InputFile) -> bool:
+    """Return whether the file is an OLE container (.xls), or a zip with the main part of a workbook."""
+    main_part = re.compile(r"xl[/\\]workbook\.|content\.xml$", re.IGNORECASE)
+    return file.content.startswith(b"\xd0\xcf\x11\xe0") or any(
+        map(main_part.match, zip_members(file.content))
+    )
+
+
+def read(file: InputFile, request: Request, notes: Notes) -> InputTable:
+    """Read the table on the sheet that `[data] sheet` names, or else on the one with the model's columns."""
+    path = file.path
+    request = named_columns_request(request)
+    content, merges = sanitise_workbook(file.pop_content(), path, notes)
     try:
         book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
         sheet = _chosen(book, merges, path, request)
@@ -50,19 +71,19 @@ def read(content: bytes, path: Path, request: Request, notes: Notes) -> Table:
         notes.add(f"The sheet {sheet.name!r} was read. Set [data] sheet to choose otherwise.")
     body = _without_footnotes(sheet.body, notes)
     found = {name: name for name in filter(None, sheet.names)} if request.data.wide else sheet.found
-    rows = np.flatnonzero(data_rows(list(map(as_text, body.T)), sheet.names, found, request, notes))
+    rows = np.flatnonzero(find_data_rows(list(map(as_text, body.T)), sheet.names, found, request, notes))
 
     def place(row: int) -> str:
         return f"{sheet.origin}, row {sheet.first + rows[row]}"
 
     @cache
     def cells_at(i: int) -> Cells:
-        return typed(body[rows, i], sheet.names[i], place, request.data)
+        return typed_cells(body[rows, i], sheet.names[i], place, request.data)
 
-    return Table(sheet.origin, sheet.names, len(rows), cells_at)
+    return InputTable(sheet.origin, sheet.names, len(rows), cells_at)
 
 
-def _chosen(book: Any, merges: dict[str, list[Merge]], path: Path, request: Request) -> _Sheet:
+def _chosen(book: Any, merges: dict[str, list[MergedRange]], path: Path, request: Request) -> _Sheet:
     """The sheet that [data] names, or else the only one in sight that has the model's columns."""
     about = [one for one in book.sheets_metadata if one.typ == calamine.SheetTypeEnum.WorkSheet]
     every = [one.name for one in about]
@@ -89,7 +110,7 @@ def _chosen(book: Any, merges: dict[str, list[Merge]], path: Path, request: Requ
     return sheets[0]
 
 
-def _sheet(sheet: Any, merges: list[Merge], path: Path, request: Request) -> list[_Sheet]:
+def _sheet(sheet: Any, merges: list[MergedRange], path: Path, request: Request) -> list[_Sheet]:
     """None of an empty one."""
     grid = np.array(sheet.to_python(skip_empty_area=False), object, ndmin=2)
     filled = grid.copy()
@@ -97,16 +118,18 @@ def _sheet(sheet: Any, merges: list[Merge], path: Path, request: Request) -> lis
         filled[top : bottom + 1, left : left + 1] = grid[top : top + 1, left : left + 1]
     # The rule that finds a text table's header serves here too. The last tab marks even a lone column.
     text = io.StringIO()
-    lines = ([*(" ".join(word(cell).split()) for cell in row), ""] for row in filled[:LINES])
+    lines = (
+        [*(" ".join(cell_text(cell).split()) for cell in row), ""] for row in filled[:HEADER_SEARCH_LINES]
+    )
     csv.writer(text, delimiter="\t", lineterminator="\n").writerows(lines)
-    if not grid.size or not (heading := find_heading(text.getvalue().encode(), request, ["\t"])):
+    if not grid.size or not (header := find_header(text.getvalue().encode(), request, ["\t"])):
         return []
-    names, origin = heading.names[: grid.shape[1]], f"{path}, sheet {sheet.name!r}"
+    names, origin = header.names[: grid.shape[1]], f"{path}, sheet {sheet.name!r}"
     found = Names(names, origin, request, Notes()).columns()
     for ours in set(request.observed) & set(found):
         # An id or a date holds for all the rows that it spans, but a measurement was made once.
         filled[:, names.index(found[ours])] = grid[:, names.index(found[ours])]
-    return [_Sheet(sheet.name, origin, names, found, heading.line + 1, filled[heading.line :])]
+    return [_Sheet(sheet.name, origin, names, found, header.line + 1, filled[header.line :])]
 
 
 def _without_footnotes(body: NDArray[Any], notes: Notes) -> NDArray[Any]:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from gmmf.array_types import Integers
 from gmmf.errors import DataError
-from gmmf.read.netcdf.stores import Store
+from gmmf.read.netcdf.stores import ArrayStore
 from gmmf.tracks import offsets_of
 
 _SLAB = 1 << 20
@@ -17,7 +17,7 @@ _SLAB = 1 << 20
 
 
 @dataclass(frozen=True)
-class Layout:
+class TrackLayout:
     name: str
     track_dim: str | None
     row_dim: str
@@ -27,21 +27,23 @@ class Layout:
     """For interleaved trajectories, the place in the file of each of those cells."""
     is_grid: bool = False
 
-    def covers(self, store: Store, name: str) -> bool:
+    def covers(self, store: ArrayStore, name: str) -> bool:
         """Whether a variable has one value for each row, or one that rows share."""
         dims = store.arrays[name].dims
         both = self.track_dim in dims and self.row_dim in dims
         ours = (self.track_dim, self.row_dim)
         return (self.is_grid or not both) and all(dim in ours or store.sizes[dim] == 1 for dim in dims)
 
-    def check_covers(self, store: Store, name: str) -> None:
+    def check_covers(self, store: ArrayStore, name: str) -> None:
         if not self.covers(store, name):
             raise DataError(
                 f"{store.origin}: {name!r} has the dimensions {store.arrays[name].dims}, but rows lie along "
                 f"{self.row_dim!r}. Give variables that share their dimensions, with one value a row."
             )
 
-    def cells(self, store: Store, names: Sequence[str], start: int, stop: int) -> dict[str, NDArray[Any]]:
+    def cells(
+        self, store: ArrayStore, names: Sequence[str], start: int, stop: int
+    ) -> dict[str, NDArray[Any]]:
         """The stored values of trajectories `start:stop`, end to end."""
         window = {self.track_dim: slice(start, stop)} if self.track_dim else {}
         if self.is_grid:
@@ -67,7 +69,7 @@ class Layout:
         values = values.reshape([size if dim in dims else 1 for dim, size in zip(ours, shape, strict=True)])
         return (values if values.shape == shape else np.broadcast_to(values, shape).copy()).ravel()
 
-    def _picked(self, store: Store, names: list[str], places: Integers) -> dict[str, NDArray[Any]]:
+    def _picked(self, store: ArrayStore, names: list[str], places: Integers) -> dict[str, NDArray[Any]]:
         rank = np.argsort(places)
         rising = places[rank]
         slabs = []
@@ -86,9 +88,11 @@ class Layout:
         return track, int(cell if self.order is None else self.order[cell])
 
 
-def interleaved(name: str, track_dim: str | None, row_dim: str, index: Integers, count: int) -> Layout:
+def interleaved_layout(
+    name: str, track_dim: str | None, row_dim: str, index: Integers, count: int
+) -> TrackLayout:
     """The layout in which `index` gives each row's trajectory, or -1 for none."""
     order = np.argsort(index, kind="stable")[np.count_nonzero(index < 0) :]
-    return Layout(
+    return TrackLayout(
         name, track_dim, row_dim, offsets_of(np.bincount(index[index >= 0], minlength=count)), order
     )

@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 
 from gmmf.errors import DataError
 from gmmf.model.schema import DataSection
-from gmmf.read.cells import instants, times
-from gmmf.read.cells.cells import Cells, from_array, word
+from gmmf.read.cells import times, timestamps
+from gmmf.read.cells.cells import Cells, cell_text, from_array
 from gmmf.read.netcdf import time_units
-from gmmf.read.netcdf.stores import Array
+from gmmf.read.netcdf.stores import VariableInfo
 from gmmf.read.notes import Notes
 
 _UNWRITTEN = {
@@ -32,20 +32,20 @@ The format fixes these values. They are listed here so that reading data in memo
 """
 
 
-def numbers_in(array: Array, *keys: str) -> list[Any]:
+def _numeric_attrs(array: VariableInfo, *keys: str) -> list[Any]:
     """The numbers that these attributes hold, even as text."""
     found = []
     for value in (value for key in keys if key in array.attrs for value in np.ravel(array.attrs[key])):
         try:
-            found.append(value if isinstance(value, np.number) else np.float64(word(value).rstrip("fF")))
+            found.append(value if isinstance(value, np.number) else np.float64(cell_text(value).rstrip("fF")))
         except ValueError:
             continue
     return found
 
 
-def filled(raw: NDArray[Any], array: Array) -> NDArray[np.bool_]:
+def is_fill_value(raw: NDArray[Any], array: VariableInfo) -> NDArray[np.bool_]:
     """Where numbers hold a fill value."""
-    fills = numbers_in(array, "_FillValue", "missing_value")
+    fills = _numeric_attrs(array, "_FillValue", "missing_value")
     if "_FillValue" not in array.attrs and raw.dtype.str[1:] in _UNWRITTEN:
         fills.append(raw.dtype.type(_UNWRITTEN[raw.dtype.str[1:]]))
     found = np.zeros(raw.shape, bool)
@@ -64,15 +64,15 @@ def has_unwritten(raw: NDArray[Any]) -> bool:
 
 
 def unpack(
-    raw: NDArray[Any], array: Array, name: str, place: Callable[[int], str], notes: Notes | None = None
+    raw: NDArray[Any], array: VariableInfo, name: str, place: Callable[[int], str], notes: Notes | None = None
 ) -> Cells:
     """What stored values stand for, NaN or empty where missing. With `notes`, the valid range holds."""
     if raw.dtype.kind not in "fiu":
         for fill in (array.attrs[key] for key in ("_FillValue", "missing_value") if key in array.attrs):
             if raw.dtype.kind in "OSU" and isinstance(fill, str | bytes):
-                raw = np.where((raw == fill) | (raw == word(fill)), raw.dtype.type(""), raw)
+                raw = np.where((raw == fill) | (raw == cell_text(fill)), raw.dtype.type(""), raw)
         return from_array(raw, name, place)
-    missing = filled(raw, array)
+    missing = is_fill_value(raw, array)
     values = raw = raw.astype(raw.dtype.newbyteorder("="), copy=False)
     if array.stored:
         missing |= _missing_as_stored(raw, array.stored, name, notes)
@@ -89,17 +89,17 @@ def unpack(
     return Cells(np.where(missing, np.nan, values) if missing.any() else values, name, place)
 
 
-def _is_unsigned(array: Array) -> bool:
-    return array.says("_Unsigned").lower() == "true" and array.dtype.kind == "i"
+def _is_unsigned(array: VariableInfo) -> bool:
+    return array.text_attr("_Unsigned").lower() == "true" and array.dtype.kind == "i"
 
 
-def _packing(array: Array) -> tuple[float, float]:
-    scale, offset = (float([*numbers_in(array, key), 0][0]) for key in ("scale_factor", "add_offset"))
+def _packing(array: VariableInfo) -> tuple[float, float]:
+    scale, offset = (float([*_numeric_attrs(array, key), 0][0]) for key in ("scale_factor", "add_offset"))
     return scale or 1, offset
 
 
 def _missing_as_stored(
-    values: NDArray[Any], stored: Array, name: str, notes: Notes | None
+    values: NDArray[Any], stored: VariableInfo, name: str, notes: Notes | None
 ) -> NDArray[np.bool_]:
     """xarray heeds neither valid ranges nor unwritten values, so pack its numbers again to find those."""
     scale, offset = _packing(stored)
@@ -116,17 +116,20 @@ def _missing_as_stored(
     return missing
 
 
-def _invalid(raw: NDArray[Any], unpacked: NDArray[Any], array: Array) -> NDArray[np.bool_] | None:
-    bounds = numbers_in(array, "valid_range")
+def _invalid(raw: NDArray[Any], unpacked: NDArray[Any], array: VariableInfo) -> NDArray[np.bool_] | None:
+    bounds = _numeric_attrs(array, "valid_range")
     if len(bounds) != 2:
-        bounds = [[*numbers_in(array, "valid_min"), -np.inf][0], [*numbers_in(array, "valid_max"), np.inf][0]]
+        bounds = [
+            [*_numeric_attrs(array, "valid_min"), -np.inf][0],
+            [*_numeric_attrs(array, "valid_max"), np.inf][0],
+        ]
     if _is_unsigned(array):
         # The bounds are stored as the values are, so a large one looks negative.
         bounds = [int(b) % 256**raw.itemsize if isinstance(b, np.integer) else b for b in bounds]
     low, high = bounds
     if not low < high or (low, high) == (-np.inf, np.inf):
         return None
-    if (low, high) in ((-180, 180), (0, 360)) and "east" in array.says("units").lower():
+    if (low, high) in ((-180, 180), (0, 360)) and "east" in array.text_attr("units").lower():
         low, high = -180, 360  # Files often declare one convention for longitude and use the other.
     # CF gives the range in stored units, but a float range on packed integers can only be unpacked.
     floats = any(isinstance(bound, np.floating) and np.isfinite(bound) for bound in bounds)
@@ -138,34 +141,38 @@ def _invalid(raw: NDArray[Any], unpacked: NDArray[Any], array: Array) -> NDArray
 
 def unpack_times(
     raw: NDArray[Any],
-    array: Array,
+    array: VariableInfo,
     name: str,
     place: Callable[[int], str],
     data: DataSection,
     notes: Notes,
     owners: Callable[[], NDArray[np.int64]] | None = None,
 ) -> NDArray[Any]:
-    units, calendar = array.says("units"), array.says("calendar").lower()
-    if raw.dtype.kind == "O" and (counted := time_units.of_objects(raw)):
+    units, calendar = array.text_attr("units"), array.text_attr("calendar").lower()
+    if raw.dtype.kind == "O" and (counted := time_units.cftime_units(raw)):
         (units, calendar), dates = counted, raw
         raw = np.full(len(dates), np.nan)
         raw[dates == dates] = cftime.date2num(dates[dates == dates], units, calendar)
     cells, missing = replace(unpack(raw, array, name, place), owners=owners), None
-    if raw.dtype.kind in "iu" and raw.itemsize == 8 and not numbers_in(array, "scale_factor", "add_offset"):
+    if (
+        raw.dtype.kind in "iu"
+        and raw.itemsize == 8
+        and not _numeric_attrs(array, "scale_factor", "add_offset")
+    ):
         # Beside NaN these would be floats, which cannot hold every digit of a count of nanoseconds.
-        missing = filled(raw, array) | (raw == np.iinfo(np.int64).min)
-        cells = cells.holding(np.where(missing, raw[missing.argmin()], raw) if missing.any() else raw)
+        missing = is_fill_value(raw, array) | (raw == np.iinfo(np.int64).min)
+        cells = cells.with_values(np.where(missing, raw[missing.argmin()], raw) if missing.any() else raw)
         if missing.all():
-            cells = cells.holding(np.full(len(raw), np.nan))
+            cells = cells.with_values(np.full(len(raw), np.nan))
     numeric = not cells.is_text and cells.values.dtype.kind in "fiu"
     if numeric and time_units.has_origin(units):
         try:
-            found = time_units.from_units(cells, units, calendar, data)
+            found = time_units.decode_times(cells, units, calendar, data)
         except DataError:
             # A model's time_format is mostly meant for its tables, so it only replaces units that fail.
-            if data.time_format not in instants.EPOCHS:
+            if data.time_format not in timestamps.EPOCHS:
                 raise
             found = times.read_times(cells, data, notes)
     else:
         found = times.read_times(cells, data, notes)
-    return instants.blanked(found, missing) if missing is not None and missing.any() else found
+    return timestamps.mask_times(found, missing) if missing is not None and missing.any() else found

@@ -10,13 +10,13 @@ from numpy.typing import NDArray
 
 from gmmf.array_types import Integers
 from gmmf.errors import DataError
-from gmmf.read.cells import instants
-from gmmf.read.cells.cells import Cells, words
-from gmmf.read.cells.parts import read_parts
+from gmmf.read.cells import timestamps
+from gmmf.read.cells.cells import Cells, factorize_text
 from gmmf.read.cells.quantities import SENTINELS, read_column
+from gmmf.read.cells.time_columns import read_time_columns
 from gmmf.read.names import Request, fold
 from gmmf.read.netcdf import calendars, packing, time_units
-from gmmf.read.netcdf.stores import DatasetStore, Store
+from gmmf.read.netcdf.stores import ArrayStore, DatasetStore
 from gmmf.read.netcdf.structure import find_structure
 from gmmf.read.notes import Notes
 from gmmf.read.paged import Page, held
@@ -26,14 +26,14 @@ from gmmf.tracks import Rows, ragged
 from gmmf.tracks.geographic import is_projection
 from gmmf.tracks.track_ranges import TrackRange, split_by_rows
 
-PAGE_CELLS = 1 << 18
+PARTITION_CELLS = 1 << 18
 _PAGES_A_TASK = 16
 _INTERLEAVED_PAGES = 8
 """Each page of interleaved rows costs a pass over the file, so there are only about this many."""
 
 
 class ArrayReader:
-    def __init__(self, store: Store, request: Request, notes: Notes, name: str, *, alone: bool) -> None:
+    def __init__(self, store: ArrayStore, request: Request, notes: Notes, name: str, *, alone: bool) -> None:
         """`name` stands in for missing ids. `alone` says that no other file is read with this one."""
         self.store, self.origin, self.alone = store, store.origin, alone
         self.structure = found = find_structure(store, request, notes)
@@ -43,7 +43,7 @@ class ArrayReader:
         self.timed = bool(found.time)
         self.projected = found.request.data.geographic is None
         """Whether the columns that [data.geographic] provides are there already."""
-        self.lead = 0.0
+        self.time_offset = 0.0
         """Added to the times, where they join others that count from another epoch."""
         count = len(self.layout.offsets) - 1
         if found.ids is not None:
@@ -56,14 +56,18 @@ class ArrayReader:
     def epoch(self) -> calendars.Epoch | None:
         """What the times count from, if their calendar has no real dates."""
         if self.structure.is_ours and self.store.path:
-            return next(iter(calendars.noted_in(self.store.attrs.get("gmmf_notes"))), None)
+            return next(iter(calendars.epochs_in_notes(self.store.attrs.get("gmmf_notes"))), None)
         unit, names = self.request.data.time_unit, self.structure.time
-        return next(filter(None, (calendars.epoch_of(self.store, name, unit) for name in names)), None)
+        return next(filter(None, (calendars.variable_epoch(self.store, name, unit) for name in names)), None)
 
     def pages(self, notes: Notes, staging: Staging) -> list[Page]:
         """Go through the data once, to count the rows and to find bad cells before any work is done."""
         offsets, count = self.layout.offsets, len(self.ids)
-        size = PAGE_CELLS if self.layout.order is None else max(PAGE_CELLS, offsets[-1] // _INTERLEAVED_PAGES)
+        size = (
+            PARTITION_CELLS
+            if self.layout.order is None
+            else max(PARTITION_CELLS, offsets[-1] // _INTERLEAVED_PAGES)
+        )
         ranges = split_by_rows(np.diff(offsets), size) or [(0, 0)]
         if isinstance(self.store, DatasetStore):
             if self.store.in_memory(self.names):
@@ -113,11 +117,11 @@ class ArrayReader:
             for ours, name in found.columns.items()
         }
         if (filler := self._filler(raw, rows, unpacked)) is not None:
-            rows = replace(rows, time=instants.blanked(rows.time, filler))
+            rows = replace(rows, time=timestamps.mask_times(rows.time, filler))
             notes.count("Cells of padding with no fill value declared, left out", filler.sum())
             for ours, cells in unpacked.items():
                 if not cells.is_text:
-                    unpacked[ours] = cells.holding(np.where(filler, np.nan, cells.values))
+                    unpacked[ours] = cells.with_values(np.where(filler, np.nan, cells.values))
         self._read_columns(rows, unpacked, notes)
         if mark_column is not None:
             rows.columns[mark_column] = (self._marks(start, stop, slice(None)) >> 11).astype(np.float64)
@@ -128,7 +132,7 @@ class ArrayReader:
         present = ~np.isnan(rows.time)
         if not present.all():
             observed = np.any([~np.isnan(rows.columns[name]) for name in self._own(self.request.observed)], 0)
-            Cells(rows.time, found.time[0], place).refuse(observed & ~present, instants.NO_TIME)
+            Cells(rows.time, found.time[0], place).refuse(observed & ~present, timestamps.NO_TIME)
             rows = ragged.compress(rows, present)
 
         def marks(index: Integers) -> NDArray[np.uint64]:
@@ -153,19 +157,19 @@ class ArrayReader:
         owners = partial(ragged.track_indices, offsets)
 
         def part(name: str) -> Cells:
-            if time_units.has_origin(arrays[name].says("units")):
+            if time_units.has_origin(arrays[name].text_attr("units")):
                 return Cells(
                     packing.unpack_times(raw[name], arrays[name], name, place, data, notes), name, place
                 )
             return packing.unpack(raw[name], arrays[name], name, place)
 
         if len(names := self.structure.time) > 1:
-            time = read_parts([replace(part(name), owners=owners) for name in names], data, notes)
+            time = read_time_columns([replace(part(name), owners=owners) for name in names], data, notes)
         elif names:
             time = packing.unpack_times(raw[names[0]], arrays[names[0]], names[0], place, data, notes, owners)
         else:
             time = ragged.default_times(offsets)
-        time = time + self.lead if self.lead else time
+        time = time + self.time_offset if self.time_offset else time
         return Rows(self.ids[start:stop], offsets, np.require(time, requirements=["C", "W"]), {})
 
     def _filler(
@@ -215,14 +219,14 @@ class ArrayReader:
             if self.layout.covers(self.store, name):
                 values = self.layout.cells(self.store, [name], start, stop)[name][index]
                 total += hashed({fold(name): values}, len(total))
-            elif not array.says("bounds"):
+            elif not array.text_attr("bounds"):
                 # Rows that may differ in a variable of more dimensions are not known to be repeats.
                 return np.arange(len(total), dtype=np.uint64) * np.uint64(2048)
         return total
 
     def _projections(self, start: int, stop: int) -> NDArray[Any]:
         raw = self.store.read(["projection"], {"trajectory": slice(start, stop)})["projection"].ravel()
-        codes, texts = words(packing.unpack(raw, self.store.arrays["projection"], "projection", str))
+        codes, texts = factorize_text(packing.unpack(raw, self.store.arrays["projection"], "projection", str))
         geographic = self.request.model.spec.data.geographic
         assert geographic
         if bad := [text for text in texts if text and not is_projection(text, geographic.unit)]:

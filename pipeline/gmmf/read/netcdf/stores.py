@@ -19,24 +19,26 @@ from gmmf.result.no_flock import open_netcdf
 _CODING = ("scale_factor", "add_offset", "_Unsigned", "_FillValue", "missing_value")
 
 
-class Array(NamedTuple):
+class VariableInfo(NamedTuple):
     dims: tuple[str, ...]
     dtype: np.dtype[Any]
     attrs: dict[str, Any]
-    stored: "Array | None" = None
+    stored: "VariableInfo | None" = None
     """As the file has it, where xarray has changed the numbers in decoding them."""
 
-    def says(self, key: str) -> str:
+    def text_attr(self, key: str) -> str:
         """A text attribute, or nothing."""
         return str(self.attrs.get(key, "")).strip()
 
 
-class Store:
+class ArrayStore:
     """Values come as stored, but for arrays of characters, which come as strings."""
 
     path: Path | None = None
 
-    def __init__(self, origin: str, sizes: dict[str, int], arrays: dict[str, Array], attrs: Any) -> None:
+    def __init__(
+        self, origin: str, sizes: dict[str, int], arrays: dict[str, VariableInfo], attrs: Any
+    ) -> None:
         self.origin, self.sizes, self.attrs = origin, sizes, dict(attrs)
         used = {dim for array in arrays.values() if array.dtype != "S1" for dim in array.dims}
         self._spelt = {
@@ -58,14 +60,14 @@ class Store:
             found[name] = letters.view(f"S{width}")[..., 0] if width else np.zeros(letters.shape[:-1], "S1")
         return found
 
-    def whole(self, name: str) -> NDArray[Any]:
+    def read_all(self, name: str) -> NDArray[Any]:
         return self.read([name], {})[name]
 
     def _fetch(self, keys: dict[str, tuple[slice, ...]]) -> dict[str, NDArray[Any]]:
         raise NotImplementedError
 
 
-class DatasetStore(Store):
+class DatasetStore(ArrayStore):
     def __init__(self, dataset: xr.Dataset) -> None:
         self.variables = {str(name): variable for name, variable in dataset.variables.items()}
         arrays = {name: _decoded(variable) for name, variable in self.variables.items()}
@@ -89,7 +91,7 @@ class DatasetStore(Store):
             return variable[key].compute(scheduler="synchronous").values
 
 
-class FileStore(Store):
+class NetcdfStore(ArrayStore):
     """It keeps no file open, so it can be pickled and needs no closing."""
 
     path: Path
@@ -100,7 +102,7 @@ class FileStore(Store):
         with self._open(check=True) as file:
             sizes = {name: len(dimension) for name, dimension in file.dimensions.items()}
             arrays = {
-                name: Array(variable.dimensions, _dtype(variable), variable.__dict__)
+                name: VariableInfo(variable.dimensions, _dtype(variable), variable.__dict__)
                 for name, variable in file.variables.items()
             }
             super().__init__(str(path), sizes, arrays, file.__dict__)
@@ -139,6 +141,12 @@ class FileStore(Store):
             return {name: np.asarray(file.variables[name][(*key, ...)]) for name, key in keys.items()}
 
 
+def is_netcdf(path: Path) -> bool:
+    """Return whether the file starts with the signature of classic NetCDF or of HDF5."""
+    with path.open("rb") as file:
+        return file.read(4) in (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
+
+
 def is_in_memory(variable: xr.Variable) -> bool:
     """xarray has no public test for this. False is always safe, as the values are then read lazily."""
     return getattr(variable, "_in_memory", False) or isinstance(variable, xr.IndexVariable)
@@ -149,13 +157,13 @@ def is_chunked(variable: xr.Variable) -> bool:
     return not is_in_memory(variable) and bool(variable.chunks)
 
 
-def _decoded(variable: xr.Variable) -> Array:
+def _decoded(variable: xr.Variable) -> VariableInfo:
     dtype = np.dtype("M8[ns]") if variable.dtype.kind == "M" else _dtype(variable)
-    array = Array(tuple(map(str, variable.dims)), dtype, dict(variable.attrs))
+    array = VariableInfo(tuple(map(str, variable.dims)), dtype, dict(variable.attrs))
     coding = {key: value for key, value in variable.encoding.items() if key in _CODING and value is not None}
     if not coding or dtype.kind not in "fiu":
         return array
-    stored = Array(array.dims, np.dtype(variable.encoding.get("dtype", dtype)), array.attrs | coding)
+    stored = VariableInfo(array.dims, np.dtype(variable.encoding.get("dtype", dtype)), array.attrs | coding)
     if stored.dtype.kind == "f" and set(coding) == {"_FillValue"}:
         return array
     # xarray leaves the valid range in the file's terms.

@@ -12,15 +12,15 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from gmmf.errors import DataError
-from gmmf.read.cells.cells import words
+from gmmf.read.cells.cells import factorize_text
 from gmmf.read.expansion import check_expansion
 from gmmf.read.names import ID_NAMES, TIME_NAMES, Names, Request, fold
 from gmmf.read.netcdf import packing
-from gmmf.read.netcdf.layouts import Layout, interleaved
-from gmmf.read.netcdf.links import Links
-from gmmf.read.netcdf.own import as_made_here, under_our_names
-from gmmf.read.netcdf.stores import Store
-from gmmf.read.netcdf.unread import Unread
+from gmmf.read.netcdf.layouts import TrackLayout, interleaved_layout
+from gmmf.read.netcdf.model_names import request_for_gmmf_tracks, request_for_model_names
+from gmmf.read.netcdf.ragged_layouts import RaggedLayoutFinder
+from gmmf.read.netcdf.stores import ArrayStore
+from gmmf.read.netcdf.unused import UnusedVariables
 from gmmf.read.notes import Notes
 from gmmf.read.roles.ids import find_ids
 from gmmf.tracks.geographic import POSITION
@@ -34,10 +34,10 @@ _DEGREES = {
 
 
 @dataclass(frozen=True)
-class Structure:
+class StoreStructure:
     request: Request
     names: Names
-    layout: Layout
+    layout: TrackLayout
     columns: dict[str, str]
     time: list[str]
     """No variable, one, or the parts of a time."""
@@ -47,10 +47,12 @@ class Structure:
     """Whether gmmf made these tracks, so that their repeats are meant."""
 
 
-def find_structure(store: Store, request: Request, notes: Notes) -> Structure:
-    own = as_made_here(store, request)
-    plain = own or (None if _marked_positions(store, request) else under_our_names(store, request, notes))
-    finder = _Finder(store, plain or request, notes)
+def find_structure(store: ArrayStore, request: Request, notes: Notes) -> StoreStructure:
+    own = request_for_gmmf_tracks(store, request)
+    plain = own or (
+        None if _marked_positions(store, request) else request_for_model_names(store, request, notes)
+    )
+    finder = _StructureFinder(store, plain or request, notes)
     layout, label = finder.layout()
     declared = finder.data.trajectory
     if declared and declared not in store.sizes and not finder.names.match(declared):
@@ -65,23 +67,23 @@ def find_structure(store: Store, request: Request, notes: Notes) -> Structure:
     if ids is None:
         finder.names.lack_nothing()
     request = replace(plain or request, data=data).without(finder.names.lacking)
-    return Structure(request, finder.names, layout, finder.columns, time, ids, own is not None)
+    return StoreStructure(request, finder.names, layout, finder.columns, time, ids, own is not None)
 
 
-def _marked_positions(store: Store, request: Request) -> dict[str, str]:
+def _marked_positions(store: ArrayStore, request: Request) -> dict[str, str]:
     """The longitude and latitude that CF attributes point out, where the model does not name them."""
 
     def likeness(name: str, axis: str) -> tuple[int, bool, bool]:
         array = store.arrays[name]
         size = math.prod(store.sizes[dim] for dim in array.dims)
-        return size, axis.startswith(fold(name)), array.says("standard_name") == axis
+        return size, axis.startswith(fold(name)), array.text_attr("standard_name") == axis
 
     found, geographic = {}, request.data.geographic
     for axis in POSITION:
         marked = [
             name
             for name, array in store.arrays.items()
-            if array.says("standard_name") == axis or fold(array.says("units")) in _DEGREES[axis]
+            if array.text_attr("standard_name") == axis or fold(array.text_attr("units")) in _DEGREES[axis]
             if array.dims and not name.endswith(("_bnds", "_bounds"))
         ]
         if marked and geographic and not getattr(geographic, axis):
@@ -89,8 +91,8 @@ def _marked_positions(store: Store, request: Request) -> dict[str, str]:
     return found
 
 
-class _Finder:
-    def __init__(self, store: Store, request: Request, notes: Notes) -> None:
+class _StructureFinder:
+    def __init__(self, store: ArrayStore, request: Request, notes: Notes) -> None:
         self.store, self.arrays, self.data, self.notes = store, store.arrays, request.data, notes
         self.names = Names(store.arrays, store.origin, request, notes)
         self.columns = self.names.columns(_marked_positions(store, request))
@@ -111,7 +113,7 @@ class _Finder:
             # A trajectory is read whole, and may be as long as a dimension.
             check_expansion(Path(store.origin), 8 * len(self.columns) * max(store.sizes[dim] for dim in dims))
         self.dims = dims
-        self.unread = Unread(store, self.names, self.free)
+        self.unread = UnusedVariables(store, self.names, self.free)
         self.labels = self._labels()
         self.row_ids: NDArray[Any] | None = None
 
@@ -123,8 +125,10 @@ class _Finder:
         if declared == "" or declared in self.store.sizes:
             return []
         plain = self.names.obvious(ID_NAMES, [*self.columns.values(), *self.unread.dated])
-        marked = [name for name in self.free if self.arrays[name].says("cf_role").lower() in _ROLES]
-        marked.sort(key=lambda name: (self.arrays[name].says("cf_role") != _ROLES[0], name not in plain[:1]))
+        marked = [name for name in self.free if self.arrays[name].text_attr("cf_role").lower() in _ROLES]
+        marked.sort(
+            key=lambda name: (self.arrays[name].text_attr("cf_role") != _ROLES[0], name not in plain[:1])
+        )
         found = [name for name in (*marked, *plain) if len(self.arrays[name].dims) <= 1]
         return found
 
@@ -142,24 +146,24 @@ class _Finder:
             )
         return dim if dim in self.arrays and self.arrays[dim].dims == (dim,) else None
 
-    def layout(self) -> tuple[Layout, str | None]:
+    def layout(self) -> tuple[TrackLayout, str | None]:
         """The layout, and the variable that holds its ids."""
         if len(self.dims) == 2:
             track, row = sorted(self.dims, key=self._as_tracks, reverse=True)
             offsets = np.arange(self.store.sizes[track] + 1) * self.store.sizes[row]
-            layout = Layout(f"multidimensional ({track}, {row})", track, row, offsets, is_grid=True)
+            layout = TrackLayout(f"multidimensional ({track}, {row})", track, row, offsets, is_grid=True)
             return layout, self._label_on(track)
         (row,) = self.dims
         # An id for the whole file outranks less likely ones on its rows, such as the number of a tag.
         ahead = takewhile(lambda name: self.arrays[name].dims, self.labels)
         by_row = [name for name in ahead if self.arrays[name].dims == (row,)]
         declared = bool(by_row) and by_row[0] == self.names.match(self.data.trajectory or "")
-        links = Links(self.store, row, self.free, self.labels, self.notes)
+        links = RaggedLayoutFinder(self.store, row, self.free, self.labels, self.notes)
         if not declared and (linked := links.contiguous() or links.indexed()):
             return linked, self._label_on(linked.track_dim)
         offsets = np.array([0, self.store.sizes[row]])
-        single = Layout(f"single trajectory ({row})", None, row, offsets, is_grid=True)
-        if declared or (by_row and self.arrays[by_row[0]].says("cf_role")):
+        single = TrackLayout(f"single trajectory ({row})", None, row, offsets, is_grid=True)
+        if declared or (by_row and self.arrays[by_row[0]].text_attr("cf_role")):
             return self._listed(row, by_row[0]), by_row[0]
         is_named = self.labels or self.data.trajectory in self.store.sizes
         if (by_row or not is_named) and (listed := find_ids(self.unread.candidates(single, 1))):
@@ -186,7 +190,7 @@ class _Finder:
             not any(set(dims) & set(self.dims) == {dim} for dims in times[:1]),
         )
 
-    def _listed(self, row: str, name: str) -> Layout:
+    def _listed(self, row: str, name: str) -> TrackLayout:
         """The layout of a flat table, in which every row gives its id."""
         index, ids = pd.factorize(self._read_ids(name))
         if ids.dtype == object and "" in ids:
@@ -195,17 +199,17 @@ class _Finder:
                 "the id is missing. Fill it in, or remove the row."
             )
         self.row_ids = ids
-        return interleaved(f"table along {row!r}", None, row, index, len(ids))
+        return interleaved_layout(f"table along {row!r}", None, row, index, len(ids))
 
     def _read_ids(self, name: str) -> NDArray[Any]:
-        raw = self.store.whole(name).ravel()
+        raw = self.store.read_all(name).ravel()
         cells = packing.unpack(raw, self.arrays[name], name, str)
         if not cells.is_text and cells.values.dtype.kind in "iu":
             return cells.values
-        codes, texts = words(cells)
+        codes, texts = factorize_text(cells)
         return np.array(texts, object)[codes]
 
-    def ids(self, name: str, layout: Layout) -> NDArray[Any]:
+    def ids(self, name: str, layout: TrackLayout) -> NDArray[Any]:
         ids = self._read_ids(name) if self.row_ids is None else self.row_ids
         if ids.dtype == object:
             # CF leaves the ids of unused trajectories blank.

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from gmmf.errors import DataError
 from gmmf.model.schema import SECONDS, DataSection
 from gmmf.read.cells.cells import Cells
-from gmmf.read.cells.instants import since
+from gmmf.read.cells.timestamps import from_counts
 from gmmf.read.cells.zones import split_zone
 
 _SINCE = re.compile(r"(\w+)\s+(?:since|after|from)\s+([-+]?\d.*)", re.IGNORECASE)
@@ -26,17 +26,17 @@ def has_origin(units: str) -> bool:
     return bool(_SINCE.fullmatch(units))
 
 
-def origin_in(units: str) -> str:
+def origin_text(units: str) -> str:
     return match[2] if (match := _SINCE.fullmatch(units)) else ""
 
 
-def of_objects(values: NDArray[Any]) -> tuple[str, str] | None:
+def cftime_units(values: NDArray[Any]) -> tuple[str, str] | None:
     """The units in which to count cftime's dates, and their calendar. None for other values."""
     sample: Any = next((value for value in values if value == value), None)
     return ("seconds since 1970-01-01", sample.calendar) if hasattr(sample, "calendar") else None
 
 
-def from_units(cells: Cells, units: str, calendar: str, data: DataSection) -> NDArray[Any]:
+def decode_times(cells: Cells, units: str, calendar: str, data: DataSection) -> NDArray[Any]:
     """Dates or, in a calendar with no real ones, `time_unit` since the origin that the units name."""
     match = _SINCE.fullmatch(units)
     assert match
@@ -44,13 +44,13 @@ def from_units(cells: Cells, units: str, calendar: str, data: DataSection) -> ND
         unit = _unit(match[1].lower())
         if calendar not in REAL_CALENDARS:
             return cells.values.astype(np.float64) * (unit / (SECONDS[data.time_unit] * 1e9))
-        origin = nanoseconds_of(match[2], calendar or "standard")
+        origin = parse_origin(match[2], calendar or "standard")
     except (KeyError, ValueError, TypeError, OverflowError):
         raise DataError(
             f"{cells.place(0)}, column {cells.name!r}: the units {units!r} cannot be read. Write them like "
             "'seconds since 1970-01-01 00:00:00', or override them with [data] time_format."
         ) from None
-    return since(cells, unit, origin)
+    return from_counts(cells, unit, origin)
 
 
 def _unit(word: str) -> int:
@@ -61,7 +61,7 @@ def _unit(word: str) -> int:
     return _nanoseconds(end - start)
 
 
-def nanoseconds_of(text: str, calendar: str) -> int:
+def parse_origin(text: str, calendar: str) -> int:
     """Since 1970. In a calendar with no real dates, since its year 2000."""
     text, ahead = _without_zone(text)
     if calendar not in REAL_CALENDARS:

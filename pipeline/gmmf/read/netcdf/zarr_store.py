@@ -14,7 +14,7 @@ from gmmf.containment import check_inside
 from gmmf.errors import DataError
 from gmmf.read.expansion import check_expansion
 from gmmf.read.libraries import need
-from gmmf.read.netcdf.stores import Array, Store
+from gmmf.read.netcdf.stores import ArrayStore, VariableInfo
 from gmmf.read.netcdf.zarr_codecs import METADATA_FILES, check_codecs
 from gmmf.read.notes import Notes
 
@@ -38,7 +38,7 @@ def _root_in_zip(path: Path) -> str | None:
     return min((folder for folder, _, name in places if name in _ROOTS), key=len, default=None)
 
 
-class ZarrStore(Store):
+class ZarrStore(ArrayStore):
     """It keeps nothing open, so it can be pickled and needs no closing."""
 
     path: Path
@@ -51,7 +51,9 @@ class ZarrStore(Store):
             check_codecs(document, self.origin)
         with self._open() as dataset:
             arrays = {
-                str(name): Array(tuple(map(str, variable.dims)), _plain(variable.dtype), dict(variable.attrs))
+                str(name): VariableInfo(
+                    tuple(map(str, variable.dims)), _plain(variable.dtype), dict(variable.attrs)
+                )
                 for name, variable in sorted(dataset.variables.items())
             }
             super().__init__(str(path), {str(k): n for k, n in dataset.sizes.items()}, arrays, dataset.attrs)

@@ -8,8 +8,8 @@ import pandas as pd
 
 from gmmf.array_types import Integers
 from gmmf.errors import DataError
-from gmmf.read.cells.cells import Cells, words
-from gmmf.read.cells.kinds import Kind, kind_of
+from gmmf.read.cells.cells import Cells, factorize_text
+from gmmf.read.cells.time_kinds import TimeKind, infer_time_kind
 from gmmf.read.names import TIME_NAMES, Names
 
 _CURES = {
@@ -26,7 +26,7 @@ class Candidates:
         """`free` have a value on each row. Those known to be `numeric` are not fetched to look for dates."""
         self.names, self.free, self.notes, self.data = names, free, names.notes, names.request.data
         self.cells = cells = cache(cells)
-        self.kind = cache(lambda name: Kind.OTHER if name in numeric else kind_of(cells(name)))
+        self.kind = cache(lambda name: TimeKind.OTHER if name in numeric else infer_time_kind(cells(name)))
         self.codes = cache(lambda name: _codes(cells(name)))
         self.id_name: str | None = None
         """A table's column of ids, once it is found."""
@@ -35,19 +35,19 @@ class Candidates:
     def named(self, known: Sequence[str], taken: Sequence[str | None]) -> list[str]:
         return [name for name in self.names.obvious(known, taken) if name in self.free]
 
-    def of(self, *kinds: Kind) -> list[str]:
+    def of(self, *kinds: TimeKind) -> list[str]:
         return [name for name in self.free if self.kind(name) in kinds]
 
     def head(self, name: str, rows: int) -> Cells:
         cells = self.cells(name)
-        return cells.holding(cells.values[:rows])
+        return cells.with_values(cells.values[:rows])
 
     def size(self, name: str) -> int:
         return len(self.cells(name).values)
 
     def is_timely(self, name: str) -> bool:
         """Whether a column, even a numeric one, may say something of time."""
-        return kind_of(self.cells(name)) is not Kind.OTHER
+        return infer_time_kind(self.cells(name)) is not TimeKind.OTHER
 
     def tally(self, name: str) -> tuple[int, int]:
         """How many distinct values a column has, and how many of them are on one row only."""
@@ -74,7 +74,7 @@ def either(names: Sequence[str]) -> str:
 
 
 def _codes(cells: Cells) -> Integers:
-    return words(cells)[0] if cells.is_text else pd.factorize(cells.values, use_na_sentinel=False)[0]
+    return factorize_text(cells)[0] if cells.is_text else pd.factorize(cells.values, use_na_sentinel=False)[0]
 
 
 def _varies(codes: Integers, groups: Integers) -> bool:

@@ -4,8 +4,8 @@ import re
 from collections.abc import Callable
 
 from gmmf.errors import DataError
-from gmmf.read.cells.cells import words
-from gmmf.read.cells.kinds import Kind
+from gmmf.read.cells.cells import factorize_text
+from gmmf.read.cells.time_kinds import TimeKind
 from gmmf.read.names import ID_NAMES, bare, calendar_unit
 from gmmf.read.roles.candidates import Candidates, either
 
@@ -25,7 +25,9 @@ def find_ids(among: Candidates, is_shared: Callable[[str], bool] = lambda _: Fal
     if likely and not _gathers(among, likely[0]):
         likely = _instead(among, likely, is_shared)
     if likely and _is_vague(likely[0]):
-        rivals = [name for name in likely if not _is_vague(name) and "" not in words(among.cells(name))[1]]
+        rivals = [
+            name for name in likely if not _is_vague(name) and "" not in factorize_text(among.cells(name))[1]
+        ]
         if rivals := [name for name in rivals if among.varies(name, among.codes(likely[0]))]:
             raise among.stop("trajectory", f"the ids could be {either([likely[0], *rivals])}")
     if declared and not likely and (others := _recurring(among, among.free)):
@@ -54,7 +56,7 @@ def _instead(among: Candidates, usual: list[str], is_shared: Callable[[str], boo
         if not sound:
             raise among.stop("trajectory", f"several columns are named {name!r}")
         return sound
-    times = (_named_times(among) or among.of(Kind.INSTANT, Kind.DAY)) + among.of(Kind.CLOCK)
+    times = (_named_times(among) or among.of(TimeKind.DATETIME, TimeKind.DATE)) + among.of(TimeKind.CLOCK)
     size, instants = among.size(name), among.distinct(times)
     # A snapshot, or the latest rows of a feed, has one row for each of many trajectories.
     if instants == 1:
@@ -84,7 +86,9 @@ def _recurring(among: Candidates, names: list[str]) -> list[str]:
     """Those that could be ids, to judge by their values."""
     times = _named_times(among)
     names = [name for name in names if name and name not in times and not calendar_unit(name)]
-    names = [name for name in names if not _is_measured(among, name) and among.kind(name) is not Kind.INSTANT]
+    names = [
+        name for name in names if not _is_measured(among, name) and among.kind(name) is not TimeKind.DATETIME
+    ]
     return [name for name in names if among.tally(name)[0] > 1 and _gathers(among, name)]
 
 
@@ -98,4 +102,4 @@ def _is_vague(name: str) -> bool:
 
 def _is_measured(among: Candidates, name: str) -> bool:
     """Such as an aircraft's track, in degrees."""
-    return any(map(_FRACTION.fullmatch, words(among.head(name, 100))[1]))
+    return any(map(_FRACTION.fullmatch, factorize_text(among.head(name, 100))[1]))

@@ -12,7 +12,7 @@ import pandas as pd
 from gmmf.array_types import Integers
 from gmmf.errors import DataError
 from gmmf.model.schema import SECONDS, DataSection
-from gmmf.read.cells.kinds import Kind
+from gmmf.read.cells.time_kinds import TimeKind
 from gmmf.read.cells.times import read_times
 from gmmf.read.names import bare, calendar_unit
 from gmmf.read.notes import Notes
@@ -43,7 +43,7 @@ class Times:
     def _unnamed(self, dated: Sequence[str]) -> list[str]:
         """The time, where no column is named like one."""
         among, form, uses_dt = self.among, self.among.data.time_format, self.among.names.request.model.uses_dt
-        for kind in (Kind.INSTANT, Kind.DAY):
+        for kind in (TimeKind.DATETIME, TimeKind.DATE):
             options = [
                 some for some in map(self._whole, among.of(kind)) if some[0] in dated or self._differ(some)
             ]
@@ -69,17 +69,17 @@ class Times:
     def _whole(self, name: str) -> list[str]:
         """A time column, with its other half if it holds only days or only a clock."""
         among, kind = self.among, self.among.kind(name)
-        if kind is Kind.INSTANT and (self.declared or self._moves(name)):
+        if kind is TimeKind.DATETIME and (self.declared or self._moves(name)):
             return [name]
-        days = among.of(Kind.DAY, Kind.MAYBE_DAY)
-        days += [other for other in among.of(Kind.OTHER) if bare(other) in ("date", "dateutc")]
-        halves = days if kind is Kind.CLOCK else among.of(Kind.CLOCK) if name in days else []
+        days = among.of(TimeKind.DATE, TimeKind.MAYBE_DATE)
+        days += [other for other in among.of(TimeKind.OTHER) if bare(other) in ("date", "dateutc")]
+        halves = days if kind is TimeKind.CLOCK else among.of(TimeKind.CLOCK) if name in days else []
         named = [other for other in halves if _stem(other) == _stem(name)]
         named += [other for other in among.usual_times if other in halves]
-        is_needed = self._moves if kind is Kind.CLOCK else lambda clock: self._unties(clock, name)
+        is_needed = self._moves if kind is TimeKind.CLOCK else lambda clock: self._unties(clock, name)
         halves = named[:1] or list(filter(is_needed, halves))
         if len(halves) == 1:
-            return [*halves, name] if kind is Kind.CLOCK else [name, *halves]
+            return [*halves, name] if kind is TimeKind.CLOCK else [name, *halves]
         if rivals := halves or self._disputing(name, days):
             raise among.stop(
                 "time", f"{name!r} alone does not put the rows in order, to judge by {either(rivals)}"
@@ -90,10 +90,10 @@ class Times:
         """The columns which show that this one is at most a part of the time."""
         among = self.among
         units = {other: calendar_unit(other) for other in among.free if other != name}
-        if among.kind(name) is Kind.CLOCK:
+        if among.kind(name) is TimeKind.CLOCK:
             counts = [other for other in units if units[other] == "day" and self._moves(other)]
-            return counts + [other for other in among.of(Kind.INSTANT) if self._loses_days(name, other)]
-        instants = [] if self.declared else among.of(Kind.INSTANT, Kind.MAYBE_INSTANT)
+            return counts + [other for other in among.of(TimeKind.DATETIME) if self._loses_days(name, other)]
+        instants = [] if self.declared else among.of(TimeKind.DATETIME, TimeKind.MAYBE_DATETIME)
         finer = [other for other in units if units[other] in ("hour", "minute", "second")]
         if not (finer or instants or days):
             return []

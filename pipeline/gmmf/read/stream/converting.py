@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from gmmf.array_types import Integers
 from gmmf.read import spill, union
 from gmmf.read.batch import Batch, Unsettled
-from gmmf.read.cells import dates, instants, numbers
+from gmmf.read.cells import dates, numbers, timestamps
 from gmmf.read.cells.cells import as_text
 from gmmf.read.cells.quantities import note_sentinel, read_values
 from gmmf.read.names import Request
@@ -22,8 +22,8 @@ from gmmf.read.stream.numbering import take_census
 from gmmf.read.stream.pieces import PIECES_A_TASK, Piece, Split
 from gmmf.read.stream.settling import Settled
 from gmmf.read.stream.sorting import record
-from gmmf.read.table.part import Part, spelt
-from gmmf.read.table.reader import shared_order
+from gmmf.read.table.columns import ColumnReader, normalise_id
+from gmmf.read.table.reader import shared_date_order
 
 
 class _Task(NamedTuple):
@@ -108,7 +108,7 @@ def _orders(reports: Sequence[Sequence[_Report]]) -> tuple[list[Notes], dict[int
             orders[i] = _order(some, early[i], "")
         except dates.AmbiguousDates:
             late[i] = Notes()
-    hint = shared_order(BatchNotes.total([*early, *(some[0].time_notes for some in reports)]))
+    hint = shared_date_order(BatchNotes.total([*early, *(some[0].time_notes for some in reports)]))
     for i, notes in late.items():
         orders[i] = _order(reports[i], notes, hint) if reports[i][0].batch else hint
     return early, late, orders
@@ -121,7 +121,9 @@ def _order(reports: Sequence[_Report], notes: Notes, hint: str) -> str:
     # Only the first column of dates can be in doubt. Any other is made from it.
     found = [report.batch.dates[0] for report in reports if report.batch and report.batch.dates]
     return (
-        dates.order_of(found[0][0], set().union(*(some for _, some in found)), notes, hint) if found else ""
+        dates.infer_order_from_batches(found[0][0], set().union(*(some for _, some in found)), notes, hint)
+        if found
+        else ""
     )
 
 
@@ -135,22 +137,22 @@ def _agreed(reports: Sequence[_Report]) -> np.dtype[Any]:
 
 def _note_times(names: list[str], reports: Sequence[_Report], notes: Notes) -> None:
     notes.extend(*(report.time_notes for report in reports))
-    if (batch := reports[0].batch) and instants.PLAIN in batch.choices:
+    if (batch := reports[0].batch) and timestamps.NUMERIC_CHOICE in batch.choices:
         if len(names) > 1:
             raise Unsettled("a part of the time is a plain number")
-        instants.note_format(names[0], np.concatenate([report.sample for report in reports]), notes)
+        timestamps.note_likely_format(names[0], np.concatenate([report.sample for report in reports]), notes)
 
 
 def _convert(request: Request, task: _Task) -> _Report:
     piece, roles, notes = task.piece, task.settled.roles, Notes()
     batch = Batch(task.settled.kinds) if piece.size < task.table_size else None
-    part = Part(piece.table(batch), task.name, request, roles)
-    if not task.settled.allows_commas and numbers.has_comma(part.measured()):
+    part = ColumnReader(piece.table(batch), task.name, request, roles)
+    if not task.settled.allows_commas and numbers.has_comma(part.numeric_columns()):
         raise Unsettled("the first comma comes late")
     place = task.table_start + task.start + np.arange(piece.size)
     try:
         # Rows with no times are sorted by their places.
-        time = part.times(notes, task.order) if roles.time_names else place.astype(np.float64)
+        time = part.read_times(notes, task.order) if roles.time_names else place.astype(np.float64)
     except dates.AmbiguousDates:
         return _Report(batch, notes, None, np.zeros(0), {})
     records = np.zeros(piece.size, record(time.dtype, len(request.columns)))
@@ -158,29 +160,30 @@ def _convert(request: Request, task: _Task) -> _Report:
     columns: dict[str, tuple[Notes, float]] = {}
     for i, ours in enumerate(request.columns):
         if ours in part.cells:
-            values = read_values(ours, part.cells[ours], request, found := BatchNotes(), roles.mark)
+            values = read_values(ours, part.cells[ours], request, found := BatchNotes(), roles.decimal_mark)
             records["values"][:, i] = values
             columns[ours] = found, np.fmin.reduce(values, initial=0.0)
     if roles.time_names:
-        records["mark"] = part.marks(np.arange(piece.size))
+        records["mark"] = part.hash_unused(np.arange(piece.size))
     ids, records["track"] = _tracks(part)
     take_census(piece, int(place[0]), ids, records["track"], time)
     spill.save(piece.file("records"), records)
-    step = instants.sample_step(task.table_size)
+    step = timestamps.sample_step(task.table_size)
     return _Report(batch, notes, time.dtype, time[-task.start % step :: step].copy(), columns)
 
 
-def _tracks(part: Part) -> tuple[Any, Integers]:
-    """As `Part.tracks`, with the ids left in Arrow: a piece of shuffled rows has nearly one a row."""
+def _tracks(part: ColumnReader) -> tuple[Any, Integers]:
+    """As `ColumnReader.read_ids`, with the ids left in Arrow: shuffled rows have nearly one a row."""
     if not part.roles.id_name:
-        if not part.name.isprintable():
+        if not part.default_id.isprintable():
             raise Unsettled("the file's name may not be UTF-8")
-        return pa.array([part.name], pa.large_string()), np.zeros(part.table.size, np.int64)
+        return pa.array([part.default_id], pa.large_string()), np.zeros(part.table.size, np.int64)
     cells = part.table.cells(part.roles.id_name)
     encoded = (cells.values if cells.is_text else as_text(cells.values)).dictionary_encode()
     ids = encoded.dictionary
     if any(
-        not name or spelt(name) != name for name in ids.filter(numbers.matches(ids, "^$|[^ -~]")).to_pylist()
+        not name or normalise_id(name) != name
+        for name in ids.filter(numbers.matches(ids, "^$|[^ -~]")).to_pylist()
     ):
         raise Unsettled("an id is missing, or may be spelt in two ways")
     return ids, encoded.indices.to_numpy()

@@ -10,7 +10,7 @@ import pyarrow as pa
 from gmmf.read import spill
 from gmmf.read.batch import Batch
 from gmmf.read.cells.cells import Cells, as_text
-from gmmf.read.table.table import Table
+from gmmf.read.table.input_table import InputTable
 
 TEXT = "text"
 PIECES_A_TASK = 8
@@ -26,14 +26,14 @@ class Piece(NamedTuple):
         """Where to keep something that is made from this piece."""
         return self.path.with_suffix(f".{kind}")
 
-    def table(self, batch: Batch | None = None) -> Table:
+    def table(self, batch: Batch | None = None) -> InputTable:
         """Its cells name no place, since an error is worded by reading the table whole."""
         names, separator, columns = spill.load(self.path)
         cells = []
-        for name, type_, (values, is_local) in zip(names, self.types, columns, strict=True):
+        for name, type_, (values, is_naive) in zip(names, self.types, columns, strict=True):
             values = as_text(values) if type_ != _type_of(values) else values
-            cells.append(Cells(values, name, str, is_local, batch=batch))
-        return Table("", names, self.size, cells.__getitem__, separator)
+            cells.append(Cells(values, name, str, is_naive, batch=batch))
+        return InputTable("", names, self.size, cells.__getitem__, separator)
 
 
 class Split(NamedTuple):
@@ -50,8 +50,8 @@ class Split(NamedTuple):
         return sum(piece.size for piece in self.pieces)
 
 
-def store(table: Table, path: Path) -> Piece:
-    columns = [(cells.values, cells.is_local) for cells in map(table.cells_at, range(len(table.names)))]
+def store(table: InputTable, path: Path) -> Piece:
+    columns = [(cells.values, cells.is_naive) for cells in map(table.cells_at, range(len(table.names)))]
     spill.save(path, (table.names, table.separator, columns))
     return Piece(path, table.size, tuple(_type_of(values) for values, _ in columns))
 
@@ -60,7 +60,7 @@ def _type_of(values: Any) -> str:
     return values.dtype.str if isinstance(values, np.ndarray) else TEXT
 
 
-def first_rows(pieces: Sequence[Piece], rows: int) -> Table:
+def first_rows(pieces: Sequence[Piece], rows: int) -> InputTable:
     """So many rows, or all there are."""
     enough = 1 + int(np.searchsorted(np.cumsum([piece.size for piece in pieces]), rows))
     first, *others = (piece.table() for piece in pieces[:enough])
@@ -68,5 +68,7 @@ def first_rows(pieces: Sequence[Piece], rows: int) -> Table:
     for i in range(len(first.names)):
         cells = first.cells_at(i)
         join = pa.concat_arrays if cells.is_text else np.concatenate
-        columns.append(cells.holding(join([table.cells_at(i).values for table in (first, *others)])[:rows]))
-    return Table("", first.names, len(columns[0].values), columns.__getitem__, first.separator)
+        columns.append(
+            cells.with_values(join([table.cells_at(i).values for table in (first, *others)])[:rows])
+        )
+    return InputTable("", first.names, len(columns[0].values), columns.__getitem__, first.separator)

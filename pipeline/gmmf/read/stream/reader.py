@@ -18,7 +18,7 @@ from gmmf.read.staging import Staging
 from gmmf.read.stream import numbering, settling, sorting, splitting
 from gmmf.read.stream.converting import convert
 from gmmf.read.stream.spilled import Spilled
-from gmmf.read.table.reader import EMPTY, JOINED, TableReader
+from gmmf.read.table.reader import EMPTY_NOTE, JOINED_NOTE, TableReader
 from gmmf.read.tidying import LATE, REPEATS
 from gmmf.tracks import Rows, offsets_of
 
@@ -61,7 +61,7 @@ class StreamReader:
         self.opening_notes.extend(*(own.notes for own in settled))
         if not any(sizes := [table.size for table in tables]):
             raise Unsettled("there are no rows")
-        self.opening_notes.count(EMPTY, sizes.count(0))
+        self.opening_notes.count(EMPTY_NOTE, sizes.count(0))
         tables, settled = list(compress(tables, sizes)), list(compress(settled, sizes))
         self.timed = bool(settled[0].roles.time_names)
         self.catalogues = [Names(table.names, table.origin, request, Notes()) for table in tables]
@@ -81,7 +81,7 @@ class StreamReader:
         )
         shutil.rmtree(work, ignore_errors=True)
 
-        self.row_notes.count(JOINED, joined)
+        self.row_notes.count(JOINED_NOTE, joined)
         self.row_notes.extend(cell_notes, *doubts)
         self.row_notes.count(LATE, sum(one.late for one in found))
         self.row_notes.count(REPEATS, sum(one.repeats for one in found))

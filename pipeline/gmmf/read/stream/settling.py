@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from gmmf.read.batch import Unsettled
 from gmmf.read.cells import numbers
-from gmmf.read.cells.kinds import Kind
+from gmmf.read.cells.time_kinds import TimeKind
 from gmmf.read.names import Request
 from gmmf.read.notes import Notes
 from gmmf.read.roles.candidates import Candidates
@@ -15,14 +15,14 @@ from gmmf.read.roles.ids import doubt_one_trajectory
 from gmmf.read.staging import Staging
 from gmmf.read.stream.pieces import PIECES_A_TASK, Split, first_rows
 from gmmf.read.stream.survey import Surveyed, tallies
-from gmmf.read.table.part import Roles, candidates_of, find_roles
-from gmmf.read.table.reader import mostly_shared
-from gmmf.read.table.table import Table
+from gmmf.read.table.columns import ColumnRoles, find_roles, match_columns
+from gmmf.read.table.input_table import InputTable
+from gmmf.read.table.reader import is_mostly_shared
 
 
 class Settled(NamedTuple):
-    roles: Roles
-    kinds: dict[str, Kind]
+    roles: ColumnRoles
+    kinds: dict[str, TimeKind]
     """Those of the parts of a time."""
     allows_commas: bool
     """False where a comma in a later row could change the decimal mark."""
@@ -46,13 +46,18 @@ def settle(tables: Sequence[Split], request: Request, staging: Staging) -> list[
 
 
 def doubts(
-    tables: Sequence[Split], roles: Sequence[Roles], request: Request, staging: Staging, *, suspicious: bool
+    tables: Sequence[Split],
+    roles: Sequence[ColumnRoles],
+    request: Request,
+    staging: Staging,
+    *,
+    suspicious: bool,
 ) -> list[Notes]:
     """The notes on tables with no ids that may yet be of several trajectories."""
     items = [
-        (table, own.unread)
+        (table, own.unused)
         for table, own in zip(tables, roles, strict=True)
-        if own.unread and not own.id_name
+        if own.unused and not own.id_name
     ]
     return _each_table(partial(_doubt, request, suspicious), items, staging)
 
@@ -71,10 +76,10 @@ def _each_table(
 
 def _candidates(
     table: Split, request: Request, notes: Notes, staging: Staging
-) -> tuple[Table, dict[str, str], Candidates]:
+) -> tuple[InputTable, dict[str, str], Candidates]:
     is_whole = len(table.pieces) == 1
-    head = table.pieces[0].table() if is_whole else first_rows(table.pieces, numbers.TELLING_ROWS)
-    columns, among = candidates_of(replace(head, origin=table.origin), request, notes)
+    head = table.pieces[0].table() if is_whole else first_rows(table.pieces, numbers.DECIMAL_SAMPLE_ROWS)
+    columns, among = match_columns(replace(head, origin=table.origin), request, notes)
     if is_whole:
         return head, columns, among
     if sum(map(bool, head.distinct_names())) < sum(map(bool, head.names)):
@@ -98,7 +103,7 @@ def _settle(request: Request, staging: Staging, item: tuple[Split, dict[str, boo
         return str(name)
     times = part.roles.time_names
     kinds = {name: among.kind(name) for name in times if len(times) > 1}
-    allows_commas = bool(request.data.decimal) or numbers.has_comma(part.measured())
+    allows_commas = bool(request.data.decimal) or numbers.has_comma(part.numeric_columns())
     return Settled(part.roles, kinds, allows_commas, notes)
 
 
@@ -110,7 +115,7 @@ def _is_shared(tables: Sequence[Split], name: str, staging: Staging) -> bool:
     *each, whole = tallies(
         [*groups, [piece for some in groups for piece in some]], frozenset([name]), staging
     )
-    return mostly_shared(whole[0], sum(distinct for distinct, _ in each))
+    return is_mostly_shared(whole[0], sum(distinct for distinct, _ in each))
 
 
 def _doubt(request: Request, suspicious: bool, staging: Staging, item: tuple[Split, list[str]]) -> Notes:

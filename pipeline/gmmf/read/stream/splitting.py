@@ -9,14 +9,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gmmf.read.batch import Unsettled
+from gmmf.read.formats import parquet
+from gmmf.read.formats.input_file import InputFile
 from gmmf.read.formats.opening import open_table
+from gmmf.read.formats.parquet import from_arrow, open_parquet
 from gmmf.read.names import Request
 from gmmf.read.notes import Notes
 from gmmf.read.staging import Staging
 from gmmf.read.stream import text
 from gmmf.read.stream.pieces import PIECES_A_TASK, TEXT, Piece, Split, store
 from gmmf.read.table import decoding
-from gmmf.read.table.table import from_arrow, is_parquet, opened_parquet
 from gmmf.tracks.track_ranges import split_by_rows
 
 PIECE_BYTES = 2 << 20
@@ -53,7 +55,9 @@ class _Opened(NamedTuple):
 
 def weight(path: Path) -> int:
     """About how many bytes of cells a file holds."""
-    return path.stat().st_size * (_SHRINKING if is_parquet(path) or decoding.is_compressed(path) else 1)
+    return path.stat().st_size * (
+        _SHRINKING if parquet.matches(InputFile(path)) or decoding.is_compressed(path) else 1
+    )
 
 
 def split(
@@ -87,15 +91,15 @@ def split(
 
 def _open(request: Request, file: _File) -> _Opened:
     notes = Notes()
-    if is_parquet(file.path):
+    if parquet.matches(InputFile(file.path)):
         if found := _open_parquet(file.path):
             return found
-    elif any(size > 2 * PIECE_BYTES for size in accumulate(map(len, decoding.blocks(file.path)))):
+    elif any(size > 2 * PIECE_BYTES for size in accumulate(map(len, decoding.iter_decompressed(file.path)))):
         copy = file.stem.with_suffix(".copy")
         if cuts := text.cut_up(file.path, file.origin, copy, PIECE_BYTES, request, notes):
-            return _Opened(cuts[0].header.heading.names, notes, [], cuts)
+            return _Opened(cuts[0].header.names, notes, [], cuts)
     table = open_table(file.path, file.name, request, notes := Notes())
-    if table.roles:
+    if table.fixed_roles:
         raise Unsettled("its tracks are compared with their namesakes in other files")
     notes.rename(str(file.path), file.origin)
     return _Opened(table.names, notes, [store(table, file.stem)], [])
@@ -103,7 +107,7 @@ def _open(request: Request, file: _File) -> _Opened:
 
 def _open_parquet(path: Path) -> _Opened | None:
     """None for a small file."""
-    with opened_parquet(path) as file:
+    with open_parquet(path) as file:
         about, schema = file.metadata, file.schema_arrow
     rows = max(PIECE_BYTES // (_CELL_BYTES * max(about.num_columns, 1)), 1)
     if about.num_rows <= 2 * rows:
@@ -126,7 +130,7 @@ def _parse(request: Request, item: tuple[text.Cut | _Groups, str]) -> text.Parse
 
 
 def _batches(cut: _Groups) -> Iterator[Any]:
-    with opened_parquet(cut.path, buffer_size=1 << 16, pre_buffer=False) as file:
+    with open_parquet(cut.path, buffer_size=1 << 16, pre_buffer=False) as file:
         yield from file.iter_batches(cut.rows, cut.groups, use_threads=False)
 
 

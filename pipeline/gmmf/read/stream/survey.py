@@ -12,11 +12,11 @@ from gmmf.array_types import Integers
 from gmmf.read import spill
 from gmmf.read.batch import Unsettled
 from gmmf.read.cells.cells import Cells
-from gmmf.read.cells.kinds import Kind, kind_of, revised
+from gmmf.read.cells.time_kinds import TimeKind, infer_time_kind, refine_time_kind
 from gmmf.read.roles.candidates import Candidates
 from gmmf.read.staging import Staging
 from gmmf.read.stream.pieces import PIECES_A_TASK, Piece
-from gmmf.read.table.part import hashed_column
+from gmmf.read.table.columns import hash_column
 
 HASHES = 1 << 19
 """About so many are counted at once."""
@@ -39,7 +39,7 @@ class Surveyed(Candidates):
         return sum(piece.size for piece in self.pieces)
 
     def is_timely(self, name: str) -> bool:
-        return self.kind(name) is not Kind.OTHER
+        return self.kind(name) is not TimeKind.OTHER
 
     def tally(self, name: str) -> tuple[int, int]:
         return self._tally(frozenset([name]))
@@ -51,10 +51,10 @@ class Surveyed(Candidates):
         columns = frozenset([*names, self.id_name] if groups and self.id_name else names)
         return self._tally(columns)[0] if columns else len(groups)
 
-    def _kind(self, name: str) -> Kind:
+    def _kind(self, name: str) -> TimeKind:
         cells = self.first.cells(name)
-        kind = kind_of(cells)
-        if kind not in (Kind.DAY, Kind.MAYBE_DAY) and (cells.is_text or kind is not Kind.CLOCK):
+        kind = infer_time_kind(cells)
+        if kind not in (TimeKind.DATE, TimeKind.MAYBE_DATE) and (cells.is_text or kind is not TimeKind.CLOCK):
             return kind
         kinds = self.staging.each(partial(_revised, kind, name), self.pieces, 4 * PIECES_A_TASK)
         return next((other for other in kinds if other is not kind), kind)
@@ -67,8 +67,8 @@ def _whole_column(name: str) -> Cells:
     raise Unsettled(f"column {name!r} is needed whole")
 
 
-def _revised(kind: Kind, name: str, piece: Piece) -> Kind:
-    return revised(kind, piece.table().cells(name))
+def _revised(kind: TimeKind, name: str, piece: Piece) -> TimeKind:
+    return refine_time_kind(kind, piece.table().cells(name))
 
 
 def tallies(
@@ -92,7 +92,7 @@ def _hash(names: frozenset[str], kind: str, piece: Piece) -> None:
         values = cells.values
         if not cells.is_text and values.dtype.kind == "f":
             values = np.where(np.isnan(values), np.nan, values + 0.0)  # One zero, and one NaN.
-        hashes += hashed_column(cells.name, values)
+        hashes += hash_column(cells.name, values)
     distinct, counts = np.unique(hashes, return_counts=True)
     with spill.writing(piece.file(kind)) as file:
         file.write(np.repeat(distinct, np.minimum(counts, 2)).data)

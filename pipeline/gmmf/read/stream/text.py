@@ -13,16 +13,16 @@ import pyarrow.compute as pc
 from gmmf.read import spill
 from gmmf.read.batch import Unsettled
 from gmmf.read.cells.cells import Cells
-from gmmf.read.cells.numbers import flags
-from gmmf.read.formats.detection import GLIMPSE, Format, format_of
+from gmmf.read.cells.numbers import to_mask
+from gmmf.read.formats.opening import may_be_text_table
 from gmmf.read.names import Request
 from gmmf.read.notes import BatchNotes, Notes
 from gmmf.read.stream.pieces import Piece, store
-from gmmf.read.table import decoding, ending
-from gmmf.read.table.delimited import Header, Lines, quickly, read_header
-from gmmf.read.table.heading import LINES
-from gmmf.read.table.oddities import data_rows, summary_labels
-from gmmf.read.table.table import Table
+from gmmf.read.table import decoding, last_line
+from gmmf.read.table.data_rows import find_data_rows, summary_labels
+from gmmf.read.table.delimited import LineParser, parse_with_arrow, read_header
+from gmmf.read.table.header import HEADER_SEARCH_LINES, TableHeader
+from gmmf.read.table.input_table import InputTable
 
 _LONGEST_LINE = 1 << 22
 _TRIED_LINES = 100
@@ -33,7 +33,7 @@ class Cut(NamedTuple):
 
     path: Path
     origin: str
-    header: Header
+    header: TableHeader
     start: int
     stop: int
     ends: bool
@@ -54,15 +54,12 @@ def cut_up(path: Path, origin: str, copy: Path, size: int, request: Request, not
     """Cuts of about `size` bytes. A file that is compressed or not UTF-8 is first written out to `copy`."""
     path = _as_utf8(path, copy, request)
     length = path.stat().st_size
+    if not may_be_text_table(path):
+        raise Unsettled("it is no text table")
     with path.open("rb") as file:
-        glimpse = file.read(GLIMPSE)
-        file.seek(max(length - GLIMPSE, file.tell()))
-        if format_of(glimpse + file.read(GLIMPSE), path) not in (Format.TEXT, Format.NMEA):
-            raise Unsettled("it is no text table")
-        file.seek(0)
-        head = [_line(file) for _ in range(LINES)]
+        head = [_line(file) for _ in range(HEADER_SEARCH_LINES)]
         header = read_header(_decoded(b"".join(head)), path, request, notes)
-        starts, place = [0], sum(map(len, head[: header.heading.line]))
+        starts, place = [0], sum(map(len, head[: header.line]))
         while (place := _row_end(file, place + size, header)) < length - size // 2:
             starts.append(place)
     if len(starts) == 1:
@@ -71,9 +68,9 @@ def cut_up(path: Path, origin: str, copy: Path, size: int, request: Request, not
 
 
 def _as_utf8(path: Path, copy: Path, request: Request) -> Path:
-    blocks = decoding.blocks(path)
+    blocks = decoding.iter_decompressed(path)
     first = next(blocks)
-    encoding = "utf-8" if first.startswith(codecs.BOM_UTF8) else decoding.marked_encoding(first)
+    encoding = "utf-8" if first.startswith(codecs.BOM_UTF8) else decoding.detect_unicode_encoding(first)
     encoding = encoding or request.data.encoding or "utf-8"
     try:
         b" ".decode(encoding, "ignore")  # This refuses the codecs that are not of text.
@@ -95,11 +92,11 @@ def _line(file: BinaryIO) -> bytes:
     return line
 
 
-def _row_end(file: BinaryIO, place: int, header: Header) -> int:
+def _row_end(file: BinaryIO, place: int, header: TableHeader) -> int:
     """The end of a line that looks like a whole row, and so is hardly within quotes. `parse` makes sure."""
     file.seek(place)
     _line(file)
-    separator, width = header.heading.separator.encode(), len(header.heading.names)
+    separator, width = header.separator.encode(), len(header.names)
     for _ in range(_TRIED_LINES):
         line = _line(file)
         if line.count(b'"') % 2 == 0 and line.count(separator) >= width - 1:
@@ -112,7 +109,7 @@ def _decoded(content: bytes) -> bytes:
         content = content if content.isascii() else content.decode().replace("\ufeff", "").encode()
     except UnicodeError:
         raise Unsettled("its encoding is to be guessed") from None
-    return decoding.plain_lines(content)
+    return decoding.normalise_newlines(content)
 
 
 def _lines_before(cut: Cut) -> int:
@@ -126,36 +123,36 @@ def _lines_before(cut: Cut) -> int:
 
 
 def _body(cut: Cut, notes: Notes) -> bytes:
-    heading = cut.header.heading
+    header = cut.header
     with cut.path.open("rb") as file:
         file.seek(cut.start)
-        body = _decoded(file.read(cut.stop - cut.start))[0 if cut.start else heading.end :]
+        body = _decoded(file.read(cut.stop - cut.start))[0 if cut.start else header.end :]
     if not body.endswith(b"\n"):
-        if not cut.ends or len(body) <= ending.TAIL_BYTES:
+        if not cut.ends or len(body) <= last_line.TAIL_BYTES:
             raise Unsettled("the last line is judged by more lines than these")
-        heading = heading._replace(line=_lines_before(cut))
-    return ending.whole_lines(body, heading, cut.origin, cut.header.read, notes) if cut.ends else body
+        header = header._replace(line=_lines_before(cut))
+    return last_line.drop_truncated_line(body, header, cut.origin, notes) if cut.ends else body
 
 
 def parse(cut: Cut, path: Path, request: Request) -> Parsed:
-    heading, notes = cut.header.heading, (Notes(), Notes(), BatchNotes())
+    header, notes = cut.header, (Notes(), Notes(), BatchNotes())
     body = _body(cut, notes[0])
     rows = body if cut.ends else body[:-1]
-    if quick := quickly(rows, heading):
+    if quick := parse_with_arrow(rows, header):
         # Arrow lets a quotation mark stay open at the end, and this raises for one.
-        Lines(rows[rows.rfind(b"\n") + 1 :], cut.header, cut.origin, Notes()).read()
-    columns, _ = quick or Lines(body, cut.header, cut.origin, notes[1], is_whole=False).read()
+        LineParser(rows[rows.rfind(b"\n") + 1 :], cut.header, cut.origin, Notes()).read()
+    columns, _ = quick or LineParser(body, cut.header, cut.origin, notes[1], is_whole=False).read()
     labels = summary_labels(columns[0])
-    must_be_quick = bool(quick) and _is_fragile(columns, heading.separator)
-    wanted = data_rows(
-        columns, heading.names, cut.header.found, request, notes[2], starts=not cut.start, ends=cut.ends
+    must_be_quick = bool(quick) and _is_fragile(columns, header.separator)
+    wanted = find_data_rows(
+        columns, header.names, cut.header.columns, request, notes[2], starts=not cut.start, ends=cut.ends
     )
     if cut.ends:
         labels = sorted(set(labels) - set(summary_labels(columns[0].filter(wanted))))
     if not wanted.all():
         columns = [column.filter(wanted) for column in columns]
-    cells = [Cells(column, name, str) for name, column in zip(heading.names, columns, strict=True)]
-    table = Table("", heading.names, int(wanted.sum()), cells.__getitem__, heading.separator)
+    cells = [Cells(column, name, str) for name, column in zip(header.names, columns, strict=True)]
+    table = InputTable("", header.names, int(wanted.sum()), cells.__getitem__, header.separator)
     return Parsed(store(table, path), notes, labels, bool(quick), must_be_quick)
 
 
@@ -163,7 +160,7 @@ def _is_fragile(columns: list[Any], separator: str) -> bool:
     """Line by line, a very long cell is refused and a row of nothing but tabs is a blank line."""
     if any(pc.max(pc.binary_length(column)).as_py() > csv.field_size_limit() for column in columns):
         return True
-    return separator == "\t" and bool(np.all([flags(pc.equal(column, "")) for column in columns], 0).any())
+    return separator == "\t" and bool(np.all([to_mask(pc.equal(column, "")) for column in columns], 0).any())
 
 
 def joined(parsed: Sequence[Parsed], notes: Notes) -> list[Piece]:

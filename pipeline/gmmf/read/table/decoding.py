@@ -29,7 +29,7 @@ _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "gb18030", "cp9
 
 
 def to_utf8(content: bytes, path: Path, request: Request, notes: Notes) -> bytes:
-    encoding = marked_encoding(content) or request.data.encoding
+    encoding = detect_unicode_encoding(content) or request.data.encoding
     if encoding or not content.isascii():
         try:
             text = content.decode(encoding) if encoding else _guess(content, request, notes)
@@ -42,18 +42,18 @@ def to_utf8(content: bytes, path: Path, request: Request, notes: Notes) -> bytes
                 f"{path}, line {line}: this is not {encoding} text. Save the file as UTF-8, "
                 "or correct [data] encoding."
             ) from None
-    return plain_lines(content)
+    return normalise_newlines(content)
 
 
-def plain_lines(content: bytes) -> bytes:
+def normalise_newlines(content: bytes) -> bytes:
     if b"\r" in content:
         content = content.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return content.rstrip(b"\x1a\0")
 
 
-def glimpse(content: bytes, size: int) -> tuple[str, str]:
+def decode_ends(content: bytes, size: int) -> tuple[str, str]:
     """About `size` bytes from each end as text, of which only the ASCII can be relied on."""
-    encoding = marked_encoding(content) or "latin-1"
+    encoding = detect_unicode_encoding(content) or "latin-1"
     mark = content[: {"utf-16": 2, "utf-32": 4}.get(encoding, 0)]
     head = content[:size].decode(encoding, errors="replace")
     if len(content) <= size:
@@ -61,11 +61,11 @@ def glimpse(content: bytes, size: int) -> tuple[str, str]:
     return head, (mark + content[(len(content) - size) // 4 * 4 :]).decode(encoding, errors="replace")
 
 
-def decompressed(path: Path) -> bytes:
+def read_decompressed(path: Path) -> bytes:
     if not is_compressed(path):
         return path.read_bytes()
     content = io.BytesIO()
-    content.writelines(blocks(path))
+    content.writelines(iter_decompressed(path))
     return content.getvalue()
 
 
@@ -74,10 +74,10 @@ def is_compressed(path: Path) -> bool:
         return bool(re.match(rb"\x1f\x8b|BZh\d1AY|\xfd7zXZ|PK\x03\x04", file.read(8)))
 
 
-def blocks(path: Path) -> Iterator[bytes]:
+def iter_decompressed(path: Path) -> Iterator[bytes]:
     """A file's bytes, decompressed, a megabyte at a time."""
     size = 0
-    with path.open("rb") as file, decompressing(path):
+    with path.open("rb") as file, decompression_errors(path):
         stream = _expanding(file, path) if is_compressed(path) else file
         while block := stream.read(1 << 20):
             check_expansion(path, size := size + len(block))
@@ -85,7 +85,7 @@ def blocks(path: Path) -> Iterator[bytes]:
 
 
 @contextmanager
-def decompressing(path: Path) -> Iterator[None]:
+def decompression_errors(path: Path) -> Iterator[None]:
     try:
         yield
     except DataError:
@@ -117,7 +117,7 @@ def _expanding(file: io.BufferedReader, path: Path) -> Any:
     return archive.open(names[0])
 
 
-def marked_encoding(content: bytes) -> str | None:
+def detect_unicode_encoding(content: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if content.startswith(mark):
             return encoding

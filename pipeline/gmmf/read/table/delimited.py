@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from functools import cached_property
 from itertools import islice
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -17,101 +17,90 @@ from numpy.typing import NDArray
 
 from gmmf.errors import DataError
 from gmmf.read.batch import Unsettled
-from gmmf.read.cells.cells import MISSING, Cells, trimmed
+from gmmf.read.cells.cells import MISSING_TEXTS, Cells, trim_text
 from gmmf.read.names import ID_NAMES, TIME_NAMES, Names, Request, bare
 from gmmf.read.notes import Notes
+from gmmf.read.table.data_rows import find_data_rows
 from gmmf.read.table.decoding import to_utf8
-from gmmf.read.table.ending import whole_lines
-from gmmf.read.table.heading import COMMENT, SPACES, Heading, find_heading
-from gmmf.read.table.oddities import data_rows
-from gmmf.read.table.table import Table
-from gmmf.read.table.wide import asked_of_table
+from gmmf.read.table.header import COMMENT, SPACES, TableHeader, find_header
+from gmmf.read.table.input_table import InputTable
+from gmmf.read.table.last_line import drop_truncated_line
+from gmmf.read.table.wide import named_columns_request
 
 _BATCH = 10_000
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", SPACES: "spaces"}
 
 
-class Header(NamedTuple):
-    heading: Heading
-    found: dict[str, str]
-    """The table's name for each of the model's columns."""
-    read: list[str]
-    """Those columns, and any that may be the ids or the time."""
-
-
-def read_header(content: bytes, path: Path, request: Request, notes: Notes) -> Header:
-    if (heading := find_heading(content, request)) is None:
+def read_header(content: bytes, path: Path, request: Request, notes: Notes) -> TableHeader:
+    if (header := find_header(content, request)) is None:
         raise DataError(f"{path}: the file is empty. Give a table with a header and rows.")
-    if (
-        not all(name.isprintable() or name.split() != [name] for name in heading.names)
-        or b"\0" in content[:8]
-    ):
+    if not all(name.isprintable() or name.split() != [name] for name in header.names) or b"\0" in content[:8]:
         raise DataError(
             f"{path}: this is not a text table, nor any other format that is read. Save it as CSV."
         )
-    found = Names(heading.names, str(path), request, notes).columns()
+    found = Names(header.names, str(path), request, notes).columns()
     if request.data.wide:
-        found = {name: name for name in filter(None, heading.names)}
-    if heading.separator in _SEPARATORS:
+        found = {name: name for name in filter(None, header.names)}
+    if header.separator in _SEPARATORS:
         notes.find(
-            "format", f"text separated by {_SEPARATORS[heading.separator]}, header on line {heading.line}"
+            "format", f"text separated by {_SEPARATORS[header.separator]}, header on line {header.line}"
         )
     roles = [
-        name for name in heading.names if bare(name) in (*TIME_NAMES, *ID_NAMES) or name in request.declared
+        name for name in header.names if bare(name) in (*TIME_NAMES, *ID_NAMES) or name in request.declared
     ]
-    return Header(heading, found, [*found.values(), *roles])
+    return header._replace(columns=found, used=[*found.values(), *roles])
 
 
-def read_delimited(content: bytes, path: Path, request: Request, notes: Notes) -> Table:
-    request = asked_of_table(request)
+def read_delimited(content: bytes, path: Path, request: Request, notes: Notes) -> InputTable:
+    request = named_columns_request(request)
     content = to_utf8(content, path, request, notes)
-    heading, found, read = header = read_header(content, path, request, notes)
-    body = whole_lines(content[heading.end :], heading, str(path), read, notes)
+    header = read_header(content, path, request, notes)
+    body = drop_truncated_line(content[header.end :], header, str(path), notes)
     del content
-    columns, lines = quickly(body, heading) or Lines(body, header, str(path), notes).read()
-    wanted = data_rows(columns, heading.names, found, request, notes)
+    columns, lines = parse_with_arrow(body, header) or LineParser(body, header, str(path), notes).read()
+    wanted = find_data_rows(columns, header.names, header.columns, request, notes)
     if not wanted.all():
         columns, lines = [column.filter(wanted) for column in columns], lines[wanted]
 
     def place(row: int) -> str:
         return f"{path}, line {lines[row]}"
 
-    cells = [Cells(column, name, place) for name, column in zip(heading.names, columns, strict=True)]
-    return Table(str(path), heading.names, len(lines), cells.__getitem__, heading.separator)
+    cells = [Cells(column, name, place) for name, column in zip(header.names, columns, strict=True)]
+    return InputTable(str(path), header.names, len(lines), cells.__getitem__, header.separator)
 
 
-def quickly(body: bytes, heading: Heading) -> tuple[list[Any], NDArray[np.int64]] | None:
+def parse_with_arrow(body: bytes, header: TableHeader) -> tuple[list[Any], NDArray[np.int64]] | None:
     """The rows of a file in which every line is one whole row. None for any other."""
-    if heading.separator == SPACES or len(heading.names) == 1:
+    if header.separator == SPACES or len(header.names) == 1:
         return None
-    names = [str(i) for i in range(len(heading.names))]
+    names = [str(i) for i in range(len(header.names))]
     try:
         table = pyarrow.csv.read_csv(
             pa.BufferReader(body),
             pyarrow.csv.ReadOptions(column_names=names, use_threads=False),
-            pyarrow.csv.ParseOptions(delimiter=heading.separator),
+            pyarrow.csv.ParseOptions(delimiter=header.separator),
             pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string())),
         )
     except pa.ArrowInvalid:
         return None
-    columns = [trimmed(column) for column in table.columns]
+    columns = [trim_text(column) for column in table.columns]
     odd = [pc.starts_with(columns[0], mark) for mark in ("#", "//", "%", "`")]
     odd += [pc.starts_with(column, '"') for column in columns if b'"' in body]
     if len(table) != body.count(b"\n") + 1 or any(pc.any(found).as_py() for found in odd):
         return None
-    return columns, heading.line + 1 + np.arange(len(table))
+    return columns, header.line + 1 + np.arange(len(table))
 
 
-class Lines:
+class LineParser:
     """The rows of a file that has comments, blank lines, uneven rows or line breaks inside cells."""
 
     def __init__(
-        self, body: bytes, header: Header, origin: str, notes: Notes, *, is_whole: bool = True
+        self, body: bytes, header: TableHeader, origin: str, notes: Notes, *, is_whole: bool = True
     ) -> None:
         self.body, self.origin, self.notes, self.is_whole = body, origin, notes, is_whole
-        self.heading, self.used = header.heading, header.found.values()
-        self.width = len(self.heading.names)
-        self.line = self.first_line = self.heading.line
+        self.header, self.used = header, header.columns.values()
+        self.width = len(self.header.names)
+        self.line = self.first_line = self.header.line
         self.between_rows = True
 
     def read(self) -> tuple[list[Any], NDArray[np.int64]]:
@@ -122,7 +111,7 @@ class Lines:
                 [pa.array(cells, pa.string()) for cells in zip(*(row for _, row in batch), strict=True)]
             )
         pieces = [pa.chunked_array([batch[i] for batch in batches], pa.string()) for i in range(self.width)]
-        return [trimmed(piece) for piece in pieces], np.concatenate(lines)
+        return [trim_text(piece) for piece in pieces], np.concatenate(lines)
 
     def _text(self) -> Iterator[str]:
         for line in io.TextIOWrapper(io.BytesIO(self.body), "utf-8", newline="\n"):
@@ -134,31 +123,31 @@ class Lines:
                 if self.width > 1 and not line.strip():
                     continue
                 self.first_line, self.between_rows = self.line, False
-            yield " ".join(line.split()) if self.heading.separator == SPACES else line
+            yield " ".join(line.split()) if self.header.separator == SPACES else line
         if not self.between_rows:
             raise self._fault("a quotation mark opens here and never closes. Close or remove it.")
 
     def _is_comment(self, line: str) -> bool:
         if not COMMENT.match(line):
             return False
-        first = line.split(self.heading.separator)[0].strip()
-        if first.lower() in MISSING or re.fullmatch(r"#[A-Z/0]+[!?]", first):
+        first = line.split(self.header.separator)[0].strip()
+        if first.lower() in MISSING_TEXTS or re.fullmatch(r"#[A-Z/0]+[!?]", first):
             return False  # A spreadsheet's #N/A or #VALUE!
         # An id such as #12 starts a row, unless the same id stands elsewhere without the mark.
-        whole = line.count(self.heading.separator) >= self.width - 1 > 0
-        if not whole or not re.fullmatch(r"#[^\s#].*", first) or self.heading.names[0] in self.used:
+        whole = line.count(self.header.separator) >= self.width - 1 > 0
+        if not whole or not re.fullmatch(r"#[^\s#].*", first) or self.header.names[0] in self.used:
             return True
-        is_comment = first[1:].encode() in self._first_cells or bare(self.heading.names[0]) in TIME_NAMES
+        is_comment = first[1:].encode() in self._first_cells or bare(self.header.names[0]) in TIME_NAMES
         if not (is_comment or self.is_whole):
             raise Unsettled(f"{first!r} may be an id or a comment")
         return is_comment
 
     @cached_property
     def _first_cells(self) -> set[bytes]:
-        return set(re.findall(rb"(?m)^([^#\n].*?)" + re.escape(self.heading.separator).encode(), self.body))
+        return set(re.findall(rb"(?m)^([^#\n].*?)" + re.escape(self.header.separator).encode(), self.body))
 
     def _rows(self) -> Iterator[tuple[int, list[str]]]:
-        separator = self.heading.separator
+        separator = self.header.separator
         try:
             for row in csv.reader(self._text(), delimiter=separator, skipinitialspace=True):
                 self.between_rows = True
@@ -172,11 +161,11 @@ class Lines:
 
     def _swallows_rows(self, row: list[str]) -> bool:
         inner = [line for cell in row for line in cell.split("\n")[1:]]
-        return any(line.count(self.heading.separator) >= max(self.width - 1, 2) for line in inner)
+        return any(line.count(self.header.separator) >= max(self.width - 1, 2) for line in inner)
 
     def _fitted(self, row: list[str]) -> list[str]:
-        short = any(map(str.strip, row)) and any(self.heading.names[len(row) :])
-        if any(map(str.strip, row[self.width :])) or (short and self.heading.separator == SPACES):
+        short = any(map(str.strip, row)) and any(self.header.names[len(row) :])
+        if any(map(str.strip, row[self.width :])) or (short and self.header.separator == SPACES):
             raise self._fault(
                 f"there are {len(row)} cells, but the header names {self.width}. "
                 "Name every column, and put quotes round cells that hold the separator."

@@ -1,23 +1,23 @@
 """Wide tables, in which each column but the time and the inputs is a trajectory."""
 
 from gmmf.errors import DataError
-from gmmf.read.cells.cells import Cells, words
+from gmmf.read.cells.cells import Cells, factorize_text
 from gmmf.read.names import Request
-from gmmf.read.table.table import Table
+from gmmf.read.table.input_table import InputTable
 
 
-def asked_of_table(request: Request) -> Request:
+def named_columns_request(request: Request) -> Request:
     """A wide table has no column that is named for the observation."""
     return request.without(request.observed) if request.data.wide else request
 
 
-def series_of(table: Table, unread: list[str], request: Request, *, timed: bool) -> list[Cells]:
+def trajectory_columns(table: InputTable, unread: list[str], request: Request, *, timed: bool) -> list[Cells]:
     if not timed and request.data.time is None:
         raise DataError(
             f"{table.origin}: no column is known for the time, so it might be read as a trajectory. "
             'Name it as [data] time, or set that to "" if there is none.'
         )
-    series = [cells for cells in map(table.cells, unread) if cells.name or any(words(cells)[1])]
+    series = [cells for cells in map(table.cells, unread) if cells.name or any(factorize_text(cells)[1])]
     ids = [cells.name for cells in series]
     if not ids or "" in ids or len(set(ids)) < len(ids):
         raise DataError(

@@ -12,9 +12,9 @@ from defusedxml.ElementTree import iterparse
 from gmmf.errors import DataError
 from gmmf.read.expansion import check_expansion
 from gmmf.read.notes import Notes
-from gmmf.read.table.decoding import decompressing
+from gmmf.read.table.decoding import decompression_errors
 
-Merge = tuple[tuple[int, int], tuple[int, int]]
+MergedRange = tuple[tuple[int, int], tuple[int, int]]
 """The row and column of its first cell, and of its last."""
 _TABLE = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
 _VALUE = re.compile(rb' (office|calcext):[\w-]*value[\w-]*="[^"]*"')
@@ -22,12 +22,16 @@ _FILLED_CELL = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]+)(\d+)"[^>]*(?<!/)>')
 _BARE_FORMULA = re.compile(rb'<c(?![^>]* t="str")[^>]*><f[^<]*(?:</f>)?(?:<v ?/>|<v></v>)?</c>')
 
 
-def vetted(content: bytes, path: Path, notes: Notes) -> tuple[bytes, dict[str, list[Merge]]]:
+def sanitise_workbook(content: bytes, path: Path, notes: Notes) -> tuple[bytes, dict[str, list[MergedRange]]]:
     """The workbook with its errors as text, and the merged cells of each OpenDocument sheet."""
     if not content.startswith(b"PK"):
         return content, {}
     copy, merges = io.BytesIO(), {}
-    with decompressing(path), zipfile.ZipFile(io.BytesIO(content)) as book, zipfile.ZipFile(copy, "w") as out:
+    with (
+        decompression_errors(path),
+        zipfile.ZipFile(io.BytesIO(content)) as book,
+        zipfile.ZipFile(copy, "w") as out,
+    ):
         check_expansion(path, sum(info.file_size for info in book.infolist()))
         for name in dict.fromkeys(book.namelist()):
             part = book.read(name)
@@ -66,8 +70,8 @@ def _spelt_out(content: bytes) -> bytes:
     return re.sub(rb'<table:table-cell [^>]*calcext:value-type="error"[^>]*?(?=/?>)', as_text, content)
 
 
-def _merges(content: bytes, path: Path) -> dict[str, list[Merge]]:
-    found: dict[str, list[Merge]] = defaultdict(list)
+def _merges(content: bytes, path: Path) -> dict[str, list[MergedRange]]:
+    found: dict[str, list[MergedRange]] = defaultdict(list)
     if not re.search(rb'number-rows-spanned="(?!1")', content):
         return found
     sheet, row, column = "", 0, 0

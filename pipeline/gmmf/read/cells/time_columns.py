@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 
 from gmmf.errors import DataError
 from gmmf.model.schema import DataSection
-from gmmf.read.cells import days, instants, numbers
-from gmmf.read.cells.cells import Cells, as_text, words
-from gmmf.read.cells.kinds import Kind, kind_of
+from gmmf.read.cells import days, numbers, timestamps
+from gmmf.read.cells.cells import Cells, as_text, factorize_text
+from gmmf.read.cells.time_kinds import TimeKind, infer_time_kind
 from gmmf.read.cells.times import read_times
 from gmmf.read.names import calendar_unit
 from gmmf.read.notes import Notes
@@ -27,17 +27,17 @@ _NANOSECONDS = {
 _MONTHS = {"quarter": 3, "month": 1}
 
 
-def read_parts(
+def read_time_columns(
     parts: list[Cells], data: DataSection, notes: Notes, mark: str = "", order: str = ""
 ) -> NDArray[Any]:
     """As `read_times`, and missing wherever a part is."""
     form = data.time_format or ""
     if len(parts) == 1:
         return read_times(parts[0], data, notes, mark=mark, order=order)
-    kinds = [kind_of(part) for part in parts]
-    if kinds[0] is Kind.CLOCK and not re.search("%[dj]", form):
+    kinds = [infer_time_kind(part) for part in parts]
+    if kinds[0] is TimeKind.CLOCK and not re.search("%[dj]", form):
         parts, kinds = [*parts[1:], parts[0]], [*kinds[1:], kinds[0]]
-    split = kinds.index(Kind.CLOCK) if Kind.CLOCK in kinds else len(parts)
+    split = kinds.index(TimeKind.CLOCK) if TimeKind.CLOCK in kinds else len(parts)
     dated = "%" not in form or re.search("%[Yydj]", form)
     if dated and len(re.findall(r"\s+", form)) >= len(parts) - 1 and (split == len(parts) or "%M" in form):
         return read_times(_joined(parts, data), data, notes, order=order)
@@ -52,11 +52,11 @@ def read_parts(
 
 def _joined(parts: list[Cells], data: DataSection) -> Cells:
     """The text of the parts, with spaces between."""
-    first, *others = (numbers.present(part.holding(_text(part)), data) for part in parts)
+    first, *others = (numbers.mask_missing(part.with_values(_text(part)), data) for part in parts)
     # A spreadsheet writes midnight after a bare date.
     first = pc.replace_substring_regex(first, r"[T ](00?:00(:00(\.0*)?)?|12:00(:00)? ?AM)Z?$", "")
     text = pc.binary_join_element_wise(first, *others, pa.scalar(" ", first.type))
-    return parts[0].holding(text.fill_null(""))
+    return parts[0].with_values(text.fill_null(""))
 
 
 def _text(cells: Cells) -> Any:
@@ -77,13 +77,13 @@ def _added_up(parts: list[Cells], data: DataSection, notes: Notes, mark: str, or
         first = parts[units.index("year")]
         year = _numbers(first, "year", data, mark)
         year = np.where(year < 100, year + np.where(year >= 69, 1900, 2000), year)
-        first.refuse((year % 1 > 0) | (year < 1678) | (year > 2261), instants.OUT_OF_RANGE)
+        first.refuse((year % 1 > 0) | (year < 1678) | (year > 2261), timestamps.OUT_OF_RANGE)
         found = (year - 1970).astype("m8[Y]") + np.datetime64(0, "Y")
     else:
         first = parts[0]
         if not data.time_format and (first.is_text or first.values.dtype.kind != "M"):
             # With a clock after it, 20240131 is read as a date.
-            first = _joined([first, first.holding(as_text(np.full(len(first.values), "0:00")))], data)
+            first = _joined([first, first.with_values(as_text(np.full(len(first.values), "0:00")))], data)
         found = read_times(first, data.model_copy(update={"time_zone": None}), notes, mark=mark, order=order)
     above = "day" if "year" not in units else "year"
     for unit in (unit for unit in (*_MONTHS, *_NANOSECONDS) if unit in units):
@@ -104,9 +104,11 @@ def _added_up(parts: list[Cells], data: DataSection, notes: Notes, mark: str, or
             bad | (count < 0), f"{{}} is no {unit} of its {above}. Correct it, or set [data] time_format."
         )
         if unit in _NANOSECONDS:
-            found = found.astype(instants.DATES) + np.round(count * _NANOSECONDS[unit]).astype("m8[ns]")
+            found = found.astype(timestamps.DATETIME_NS) + np.round(count * _NANOSECONDS[unit]).astype(
+                "m8[ns]"
+            )
         above = unit
-    return replace(first.holding(found), is_local=not (data.time_format or "").startswith("epoch"))
+    return replace(first.with_values(found), is_naive=not (data.time_format or "").startswith("epoch"))
 
 
 def _units(parts: list[Cells], data: DataSection) -> list[str]:
@@ -114,7 +116,7 @@ def _units(parts: list[Cells], data: DataSection) -> list[str]:
     units: list[str] = []
     for part in parts:
         unit = calendar_unit(part.name)
-        if not units and (data.time_format or kind_of(part) is not Kind.OTHER):
+        if not units and (data.time_format or infer_time_kind(part) is not TimeKind.OTHER):
             unit = "date"
         elif not unit and not units:
             unit = "year"
@@ -135,11 +137,13 @@ def _units(parts: list[Cells], data: DataSection) -> list[str]:
 
 
 def _numbers(cells: Cells, unit: str, data: DataSection, mark: str) -> NDArray[np.float64]:
-    codes, texts = words(cells)
+    codes, texts = factorize_text(cells)
     if unit == "month":
-        texts = [str(days.month_of(text.lower().rstrip(".")) or text) for text in texts]
+        texts = [str(days.parse_month(text.lower().rstrip(".")) or text) for text in texts]
     elif unit == "quarter":
         texts = [text.lstrip("Qq") for text in texts]
-    values = numbers.parse(cells.holding(pa.array(texts, pa.large_string()).take(codes)), data, mark)
+    values = numbers.parse_numbers(
+        cells.with_values(pa.array(texts, pa.large_string()).take(codes)), data, mark
+    )
     cells.refuse(np.isinf(values), "{} is infinite. Give a finite time.")
     return values

@@ -14,20 +14,24 @@ SPACES = " "
 COMMENT = re.compile(r"\s*(#|//|```\w*\s*$|%(?!\w))")
 _SEPARATORS = (",", ";", "\t", "|", SPACES)
 _NUMBER = re.compile(r"[+-]?\.?\d")
-LINES = 500
+HEADER_SEARCH_LINES = 500
 _BYTES = 1 << 20
 
 
-class Heading(NamedTuple):
+class TableHeader(NamedTuple):
     names: list[str]
     separator: str
     line: int
     """Counted from 1."""
     end: int
     """Where the rows start, in bytes."""
+    columns: dict[str, str] = {}
+    """The table's name for each of the model's columns. `read_header` fills this in."""
+    used: Sequence[str] = ()
+    """Those columns, and any that may hold the ids or the time. `read_header` fills this in."""
 
 
-def split(line: str, separator: str) -> list[str]:
+def split_line(line: str, separator: str) -> list[str]:
     if separator == SPACES:
         line = " ".join(line.split())
     try:
@@ -36,30 +40,32 @@ def split(line: str, separator: str) -> list[str]:
         return [line]
 
 
-def find_heading(content: bytes, request: Request, separators: Sequence[str] = _SEPARATORS) -> Heading | None:
+def find_header(
+    content: bytes, request: Request, separators: Sequence[str] = _SEPARATORS
+) -> TableHeader | None:
     """The line and separator that give the most expected names. None for a file with no text."""
-    raw = content[:_BYTES].split(b"\n", LINES)[:LINES]
+    raw = content[:_BYTES].split(b"\n", HEADER_SEARCH_LINES)[:HEADER_SEARCH_LINES]
     lines = [(i, line.decode(errors="replace")) for i, line in enumerate(raw) if line.strip()]
     needed = [set(map(fold, request.spellings(name))) for name in request.columns]
     needed += [{fold(name)} for name in request.declared]
-    best: tuple[tuple[int, ...], Heading] | None = None
+    best: tuple[tuple[int, ...], TableHeader] | None = None
     for place, (i, line) in enumerate(lines):
         below = next((other for _, other in lines[place + 1 :] if _is_row(other)), "")
         commented = COMMENT.match(line)
         for separator in separators:
             if separator not in (",", SPACES) and separator not in line:
                 continue
-            names = split(line, separator)
+            names = split_line(line, separator)
             if commented and fold(names[0]) not in set().union(*needed):
-                names = split(line[commented.end() :].lstrip("#"), separator)
+                names = split_line(line[commented.end() :].lstrip("#"), separator)
             if separator == "," and "," not in line:
                 separator = "\x1f"  # One column, whose numbers may have decimal commas.
             own = names
             if _repeats(names) and not commented and not any(map(_NUMBER.match, names)):
-                above = [split(other, separator) for _, other in lines[max(place - 3, 0) : place]]
+                above = [split_line(other, separator) for _, other in lines[max(place - 3, 0) : place]]
                 names = _stacked(names, above, request)
             forms = {form(name) for name in (*own, *names) for form in (fold, bare)}
-            width = len(split(below, separator))
+            width = len(split_line(below, separator))
             score = (
                 sum(bool(forms & spellings) for spellings in needed),
                 len(forms.intersection((*ID_NAMES, *TIME_NAMES))) if separator != SPACES else 0,
@@ -70,7 +76,7 @@ def find_heading(content: bytes, request: Request, separators: Sequence[str] = _
                 len(names),
             )
             if best is None or score > best[0]:
-                best = score, Heading(names, separator, i + 1, sum(map(len, raw[: i + 1])) + i + 1)
+                best = score, TableHeader(names, separator, i + 1, sum(map(len, raw[: i + 1])) + i + 1)
         if best and best[0][0] == len(needed) and best[0][2] and best[0][3] and i > best[1].line + 20:
             break
     return best[1] if best else None

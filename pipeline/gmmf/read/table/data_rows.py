@@ -9,8 +9,8 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from gmmf.read.batch import Unsettled
-from gmmf.read.cells.cells import MISSING
-from gmmf.read.cells.numbers import flags, matches
+from gmmf.read.cells.cells import MISSING_TEXTS
+from gmmf.read.cells.numbers import matches, to_mask
 from gmmf.read.names import Request
 from gmmf.read.notes import Notes
 
@@ -19,7 +19,7 @@ _UNIT = re.compile(r"(?:[^\d.]|(?<=[^\W\d_])\^?-?[1-4](?![\d.])|1/)*|\w+ since .
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
 
 
-def data_rows(
+def find_data_rows(
     columns: list[Any],
     names: list[str],
     found: dict[str, str],
@@ -34,14 +34,14 @@ def data_rows(
     A batch says whether it `starts` or `ends` the table.
     """
     blanks = pa.array(_BLANKS, columns[0].type)
-    empty = np.all([flags(pc.is_in(column, blanks)) for column in columns], axis=0)
+    empty = np.all([to_mask(pc.is_in(column, blanks)) for column in columns], axis=0)
     wanted = ~empty
     if set(filter(None, names)) <= set(found.values()):
         # With no id, time or other column, an empty row is how a missing observation looks.
         wanted = np.logical_or.accumulate(wanted[::-1])[::-1] | (not ends)
         label = "Empty rows read as missing observations, there being no other column"
         notes.count(label, (wanted & empty).sum())
-    headers = np.all([flags(pc.equal(columns[names.index(name)], name)) for name in found.values()], axis=0)
+    headers = np.all([to_mask(pc.equal(columns[names.index(name)], name)) for name in found.values()], axis=0)
     notes.count("Repeats of the header skipped", headers.sum())
     wanted &= ~headers
     if not (starts and ends) and ((starts and not len(wanted)) or (ends and not wanted.any())):
@@ -55,7 +55,7 @@ def data_rows(
             return wanted
         last = int(np.flatnonzero(wanted)[-1])
         label = columns[0][last].as_py()
-        if _SUMMARY.fullmatch(label) and flags(pc.equal(columns[0], label)).sum() == 1:
+        if _SUMMARY.fullmatch(label) and to_mask(pc.equal(columns[0], label)).sum() == 1:
             notes.add(f"The last row, {label!r}, was taken for a summary, and skipped.")
             wanted[last] = False
     return wanted
@@ -69,7 +69,7 @@ def summary_labels(column: Any) -> list[str]:
 
 def _are_units(row: list[str], numeric: list[int]) -> bool:
     """Whether no cell of a row holds a number or a date, though those that should hold something."""
-    values = {*MISSING, "true", "false", "inf", "-inf", "infinity"}
+    values = {*MISSING_TEXTS, "true", "false", "inf", "-inf", "infinity"}
     said = any(row[i].lower() not in values and not row[i].startswith("#") for i in numeric)
     lone = len(row) == 1 and not row[0].startswith(("[", "("))
     return said and not lone and all(_UNIT.fullmatch(cell) for cell in row)

@@ -10,21 +10,21 @@ from gmmf.read.cells.cells import Cells
 from gmmf.read.notes import Notes
 from gmmf.tracks import padding
 
-DATES = np.dtype("datetime64[ns]")
-DAY = 86400 * 10**9
+DATETIME_NS = np.dtype("datetime64[ns]")
+DAY_NS = 86400 * 10**9
 EPOCHS = {
     "epoch_s": (10**9, 0),
     "epoch_ms": (10**6, 0),
     "epoch_us": (10**3, 0),
     "epoch_ns": (1, 0),
-    "excel": (DAY, -25569 * DAY),
+    "excel": (DAY_NS, -25569 * DAY_NS),
 }
 """The unit and the origin of each count, in nanoseconds."""
 OUT_OF_RANGE = "{} is not a date between the years 1678 and 2261. Correct it, or check [data] time_format."
 NO_TIME = "the time is missing. Fill it in, or remove the row."
-PLAIN = "times as plain numbers"
+NUMERIC_CHOICE = "times as plain numbers"
 _LIMIT = 9.2e18
-LEAST_DATE = 30_000
+MIN_DATE_NUMBER = 30_000
 """No smaller number is a date of our own age, in any format."""
 _RUN_TOGETHER = (
     *((6, "%Y%m"), (6, "%y%m%d"), (7, "%Y%j"), (8, "%Y%m%d"), (9, "%Y%j%H"), (10, "%Y%m%d%H")),
@@ -33,25 +33,25 @@ _RUN_TOGETHER = (
 """Dates that are written as one number, by its digits."""
 
 
-def blanked(time: NDArray[Any], missing: NDArray[np.bool_]) -> NDArray[Any]:
+def mask_times(time: NDArray[Any], missing: NDArray[np.bool_]) -> NDArray[Any]:
     return np.where(missing, padding.missing_value(time.dtype), time)
 
 
-def in_nanoseconds(cells: Cells) -> NDArray[np.datetime64]:
+def to_nanoseconds(cells: Cells) -> NDArray[np.datetime64]:
     values = cells.values
-    if values.dtype != DATES:
+    if values.dtype != DATETIME_NS:
         seconds = (values - np.datetime64(0, "s")) / np.timedelta64(1, "s")
         cells.refuse(np.abs(seconds) * 1e9 > _LIMIT, OUT_OF_RANGE)
-    return values.astype(DATES, copy=False)
+    return values.astype(DATETIME_NS, copy=False)
 
 
-def plain(cells: Cells, values: NDArray[Any], notes: Notes) -> NDArray[np.float64]:
+def read_numeric_times(cells: Cells, values: NDArray[Any], notes: Notes) -> NDArray[np.float64]:
     """Numeric times, as given."""
     values = values.astype(np.float64, copy=False)
     cells.refuse(np.isinf(values), "{} is infinite. Give a finite time.")
-    cells.chose(PLAIN)
+    cells.record_choice(NUMERIC_CHOICE)
     if not cells.batch:
-        note_format(cells.name, values[:: sample_step(len(values))], notes)
+        note_likely_format(cells.name, values[:: sample_step(len(values))], notes)
     return values
 
 
@@ -60,7 +60,7 @@ def sample_step(size: int) -> int:
     return 1 + size // 100
 
 
-def note_format(name: str, sample: NDArray[np.float64], notes: Notes) -> None:
+def note_likely_format(name: str, sample: NDArray[np.float64], notes: Notes) -> None:
     if form := _format_of(sample):
         notes.add(
             f"The times in {name!r} were read as plain numbers. "
@@ -77,7 +77,7 @@ def _format_of(sample: NDArray[np.float64]) -> str | None:
     if not len(sample := sample[np.isfinite(sample)]):
         return None
     low, high = float(sample.min()), float(sample.max())
-    if low < LEAST_DATE:
+    if low < MIN_DATE_NUMBER:
         return None
     if (sample == np.floor(sample)).all():
         for digits, form in _RUN_TOGETHER:
@@ -95,7 +95,7 @@ def _format_of(sample: NDArray[np.float64]) -> str | None:
     return next(fitting, None)
 
 
-def since(cells: Cells, unit: int, origin: int) -> NDArray[np.datetime64]:
+def from_counts(cells: Cells, unit: int, origin: int) -> NDArray[np.datetime64]:
     """Dates from counts of `unit` nanoseconds after `origin`, itself in nanoseconds since 1970."""
     values = cells.values
     missing = np.isnan(values) if values.dtype.kind == "f" else values == np.iinfo(np.int64).min
@@ -112,4 +112,4 @@ def since(cells: Cells, unit: int, origin: int) -> NDArray[np.datetime64]:
         quantum = 10 ** np.ceil(np.log10(spacing))
         rounded = np.round(exact / quantum) * quantum
         total += np.round(np.where(np.abs(rounded - exact) <= spacing / 2, rounded, exact)).astype(np.int64)
-    return np.where(missing, np.datetime64("NaT", "ns"), total.view(DATES))
+    return np.where(missing, np.datetime64("NaT", "ns"), total.view(DATETIME_NS))

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 from gmmf.model.schema import DataSection
 from gmmf.read.names import Request, fold
-from gmmf.read.netcdf.stores import Store
+from gmmf.read.netcdf.stores import ArrayStore
 from gmmf.read.notes import Notes
 from gmmf.tracks.geographic import POSITION
 
 
-def as_made_here(store: Store, request: Request) -> Request | None:
+def request_for_gmmf_tracks(store: ArrayStore, request: Request) -> Request | None:
     """How to read what `open_tracks` or `simulate` made. None for any other data."""
     arrays, model = store.arrays, request.model
     if not {"time", "length", *model.columns} <= set(arrays) or "step" not in arrays["time"].dims:
@@ -22,7 +22,7 @@ def as_made_here(store: Store, request: Request) -> Request | None:
     return _untranslated(request, located, DataSection(time="time", time_unit=request.data.time_unit))
 
 
-def under_our_names(store: Store, request: Request, notes: Notes) -> Request | None:
+def request_for_model_names(store: ArrayStore, request: Request, notes: Notes) -> Request | None:
     """How to read data that has all of the model's names, and none of those that [data] gives for them."""
     model, data = request.model, request.data
     renamed = [

@@ -10,8 +10,8 @@ from gmmf.model.schema import DataSection
 from gmmf.read.cells.cells import Cells
 from gmmf.read.names import TIME_NAMES, Names, fold
 from gmmf.read.netcdf import packing, time_units
-from gmmf.read.netcdf.layouts import Layout
-from gmmf.read.netcdf.stores import Array, Store
+from gmmf.read.netcdf.layouts import TrackLayout
+from gmmf.read.netcdf.stores import ArrayStore, VariableInfo
 from gmmf.read.notes import Notes
 from gmmf.read.roles.candidates import Candidates
 from gmmf.read.roles.ids import doubt_one_trajectory
@@ -23,8 +23,8 @@ _WEIGHED_CELLS = 1 << 16
 """About so many rows, of whole trajectories, are looked at to choose a time."""
 
 
-class Unread:
-    def __init__(self, store: Store, names: Names, free: list[str]) -> None:
+class UnusedVariables:
+    def __init__(self, store: ArrayStore, names: Names, free: list[str]) -> None:
         self.store, self.names, self.free, self.data = store, names, free, names.request.data
         self.dated = [name for name in free if _is_dated(store.arrays[name])]
         marked = [name for name in free if _is_marked(store.arrays[name]) or fold(name) == "time"]
@@ -40,7 +40,7 @@ class Unread:
         ]
         """Those that [data], attributes or names point out as times, wherever they lie."""
 
-    def candidates(self, layout: Layout, stop: int, label: str | None = None) -> Candidates:
+    def candidates(self, layout: TrackLayout, stop: int, label: str | None = None) -> Candidates:
         """Those that have a value on each row, as trajectories `:stop` show them."""
         store, arrays = self.store, self.store.arrays
 
@@ -57,7 +57,7 @@ class Unread:
         numeric = [name for name in free if arrays[name].dtype.kind in "fiu" and name not in self.dated]
         return Candidates(self.names, free, cells, numeric)
 
-    def time(self, layout: Layout, label: str | None) -> tuple[list[str], DataSection]:
+    def time(self, layout: TrackLayout, label: str | None) -> tuple[list[str], DataSection]:
         """The variables that make the time, and [data] as it applies to them."""
         lengths, data = np.diff(layout.offsets), self.data
         stops = (stop for _, stop in split_by_rows(lengths, _WEIGHED_CELLS) if layout.offsets[stop])
@@ -79,7 +79,7 @@ class Unread:
             self._check_times_apart(layout)
         return found, data
 
-    def _check_times_apart(self, layout: Layout) -> None:
+    def _check_times_apart(self, layout: TrackLayout) -> None:
         """Rows may be grouped by a time that they do not carry, as particle models write them."""
         for name in self.timely:
             dims = [dim for dim in self.store.arrays[name].dims if self.store.sizes[dim] > 1]
@@ -95,9 +95,9 @@ class Unread:
             self.names.notes.add(problem)
 
 
-def _is_dated(array: Array) -> bool:
-    return array.dtype.kind == "M" or time_units.has_origin(array.says("units"))
+def _is_dated(array: VariableInfo) -> bool:
+    return array.dtype.kind == "M" or time_units.has_origin(array.text_attr("units"))
 
 
-def _is_marked(array: Array) -> bool:
-    return array.says("standard_name") == "time" or array.says("axis").upper() == "T"
+def _is_marked(array: VariableInfo) -> bool:
+    return array.text_attr("standard_name") == "time" or array.text_attr("axis").upper() == "T"

@@ -3,14 +3,14 @@
 import re
 
 from gmmf.read.notes import Notes
-from gmmf.read.table.heading import COMMENT, Heading, split
+from gmmf.read.table.header import COMMENT, TableHeader, split_line
 
 TAIL_BYTES = 1 << 16
 _TELLING_ROWS = 30
 """So many cells of one form show that the form is fixed, even if none is padded with a zero."""
 
 
-def whole_lines(body: bytes, heading: Heading, origin: str, used: list[str], notes: Notes) -> bytes:
+def drop_truncated_line(body: bytes, header: TableHeader, origin: str, notes: Notes) -> bytes:
     """The rows, less a last one that has no line end and stops sooner than those above it."""
     if body.endswith(b"\n"):
         return body.rstrip(b"\n")
@@ -23,11 +23,11 @@ def whole_lines(body: bytes, heading: Heading, origin: str, used: list[str], not
     ):
         return body
     lines = [line for line in lines[len(body) > TAIL_BYTES :] if line.strip() and not COMMENT.match(line)]
-    above, cells = [split(line, heading.separator) for line in lines], split(last, heading.separator)
-    line = heading.line + body.count(b"\n") + 1
-    is_read = len(cells) <= len(heading.names) and heading.names[len(cells) - 1] in used
-    width = min(map(len, above), default=len(list(filter(None, heading.names))))
-    lacks_cells = len(cells) < width and any(heading.names[len(cells) :])
+    above, cells = [split_line(line, header.separator) for line in lines], split_line(last, header.separator)
+    line = header.line + body.count(b"\n") + 1
+    is_read = len(cells) <= len(header.names) and header.names[len(cells) - 1] in header.used
+    width = min(map(len, above), default=len(list(filter(None, header.names))))
+    lacks_cells = len(cells) < width and any(header.names[len(cells) :])
     if lacks_cells or (
         is_read and _stops_early(cells[-1], [row[len(cells) - 1] for row in above if len(row) >= len(cells)])
     ):

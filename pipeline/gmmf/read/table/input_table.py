@@ -1,35 +1,31 @@
 """A table as it was found, from a text file, a Parquet file or a DataFrame."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from gmmf.errors import DataError
-from gmmf.read.cells.cells import Cells, from_array, trimmed
-from gmmf.read.expansion import check_expansion
+from gmmf.read.cells.cells import Cells, from_array, trim_text
 
 
 @dataclass(frozen=True)
-class Table:
+class InputTable:
     origin: str
     names: list[str]
     size: int
     cells_at: Callable[[int], Cells]
     """The column with this index."""
     separator: str = ""
-    roles: dict[str, str] = field(default_factory=dict)
+    fixed_roles: dict[str, str] = field(default_factory=dict)
     """The `trajectory` and `time` of a format that settles them, for when [data] names none that it has."""
 
     def cells(self, name: str) -> Cells:
         return self.cells_at(self.names.index(name))
 
-    def adding(self, columns: list[Cells]) -> "Table":
+    def with_columns(self, columns: list[Cells]) -> "InputTable":
         """With more columns, which replace their namesakes."""
         added = [cells.name for cells in columns]
         kept = [i for i, name in enumerate(self.names) if name not in added]
@@ -53,7 +49,7 @@ class Table:
         ]
 
 
-def from_frame(frame: pd.DataFrame, origin: str) -> Table:
+def from_frame(frame: pd.DataFrame, origin: str) -> InputTable:
     """An index with a name, or of dates, counts as a column."""
     columns = [(str(name), series) for name, series in frame.items()]
     for level, name in enumerate(frame.index.names):
@@ -68,12 +64,12 @@ def from_frame(frame: pd.DataFrame, origin: str) -> Table:
     def cells_at(i: int) -> Cells:
         name, series = columns[i]
         if isinstance(series.dtype, pd.StringDtype):
-            return Cells(trimmed(pa.array(series)), name, place)
+            return Cells(trim_text(pa.array(series)), name, place)
         cells = from_array(_values(series), name, place)
-        is_local = not cells.is_text and cells.values.dtype.kind == "M" and _zone(series) is None
-        return replace(cells, is_local=True) if is_local else cells
+        is_naive = not cells.is_text and cells.values.dtype.kind == "M" and _zone(series) is None
+        return replace(cells, is_naive=True) if is_naive else cells
 
-    return Table(origin, [name for name, _ in columns], len(frame), cells_at)
+    return InputTable(origin, [name for name, _ in columns], len(frame), cells_at)
 
 
 def _zone(series: pd.Series) -> Any:
@@ -91,35 +87,3 @@ def _values(series: pd.Series) -> Any:
     if series.dtype.kind in "iu" and series.hasnans:
         return series.astype(object).to_numpy()  # As floats, long ids and epochs would lose digits.
     return series.to_numpy()
-
-
-def is_parquet(path: Path) -> bool:
-    with path.open("rb") as file:
-        return file.read(4) == b"PAR1"
-
-
-def read_parquet(path: Path) -> Table:
-    with opened_parquet(path) as file:
-        return from_arrow(file.read(), str(path))
-
-
-def from_arrow(rows: Any, origin: str) -> Table:
-    return from_frame(rows.to_pandas(integer_object_nulls=True), origin)
-
-
-@contextmanager
-def opened_parquet(path: Path, **options: Any) -> Iterator[Any]:
-    import pyarrow.parquet
-
-    try:
-        # pyarrow would take a relative name with a colon, such as `track:7.parquet`, for a URL.
-        with pyarrow.parquet.ParquetFile(path.absolute(), **options) as file:
-            about = file.metadata
-            stored = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
-            # A value that repeats is stored once, even before compression.
-            check_expansion(path, max(stored, 8 * about.num_rows * about.num_columns))
-            yield file
-    except (pa.ArrowException, OSError) as error:
-        if getattr(error, "errno", None):
-            raise
-        raise DataError(f"{path}: it cannot be read as Parquet ({error}). Check that it is whole.") from None

@@ -1,0 +1,50 @@
+"""Parquet files."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+
+from gmmf.errors import DataError
+from gmmf.read.expansion import check_expansion
+from gmmf.read.formats.input_file import InputFile
+from gmmf.read.names import Request
+from gmmf.read.notes import Notes
+from gmmf.read.table.input_table import InputTable, from_frame
+
+
+def matches(file: InputFile) -> bool:
+    """Return whether the file starts with Parquet's signature, without reading the rest of it."""
+    with file.path.open("rb") as stream:
+        return stream.read(4) == b"PAR1"
+
+
+def read(file: InputFile, request: Request, notes: Notes) -> InputTable:
+    """Read all the row groups of a Parquet file."""
+    notes.find("format", "Parquet")
+    with open_parquet(file.path) as parquet:
+        return from_arrow(parquet.read(), str(file.path))
+
+
+def from_arrow(rows: Any, origin: str) -> InputTable:
+    return from_frame(rows.to_pandas(integer_object_nulls=True), origin)
+
+
+@contextmanager
+def open_parquet(path: Path, **options: Any) -> Iterator[Any]:
+    import pyarrow.parquet
+
+    try:
+        # pyarrow would take a relative name with a colon, such as `track:7.parquet`, for a URL.
+        with pyarrow.parquet.ParquetFile(path.absolute(), **options) as file:
+            about = file.metadata
+            stored = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
+            # A value that repeats is stored once, even before compression.
+            check_expansion(path, max(stored, 8 * about.num_rows * about.num_columns))
+            yield file
+    except (pa.ArrowException, OSError) as error:
+        if getattr(error, "errno", None):
+            raise
+        raise DataError(f"{path}: it cannot be read as Parquet ({error}). Check that it is whole.") from None
