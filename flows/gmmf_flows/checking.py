@@ -14,7 +14,7 @@ from gmmf.read.sources import open_source
 from gmmf.tracks import Source
 from gmmf_flows import terminal
 
-_DISTRIBUTION_KEYS = {"distribution", "dof", "dispersion", "trials", "censored", "log_density"}
+_DISTRIBUTION_KEYS = {"distribution", "censored", "log_density"}
 
 
 def show_model(path: str, model: Model) -> None:
@@ -59,7 +59,7 @@ def show_matrices(model: Model) -> None:
         for j, component in enumerate(mixture.components):
             key = f"{mixture.key}[{j}]"
             if given := getattr(model.spec, mixture.key)[j].model_dump(
-                include=_DISTRIBUTION_KEYS, exclude_defaults=True
+                include={*_DISTRIBUTION_KEYS, *component.arguments}, exclude_defaults=True
             ):
                 terminal.print_output("", key)
                 terminal.print_table([(f"  {name}", str(value)) for name, value in given.items()])

@@ -1,22 +1,20 @@
 """What the posterior says of an observation, on the observation's own scale."""
 
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 import xarray as xr
 
 from gmmf.analysis import lookup
-from gmmf.analysis.conditional_distributions import measurement_mean
+from gmmf.analysis.conditional_distributions import mean_and_varying_sd
 from gmmf.analysis.mixture import load_mixtures
 from gmmf.array_types import Floats
-from gmmf.engine.replay.draws import measurement_arguments
-from gmmf.engine.replay.stored_rows import stored_tracks, with_sensor_gaps
+from gmmf.engine.replay.stored_rows import measurement_arguments, stored_tracks, with_sensor_gaps
 from gmmf.errors import ModelError
 from gmmf.kernels.structures import Tracks
 from gmmf.model import Model
-from gmmf.model.components import Component
 from gmmf.tracks import Rows
 
 _DRAWS = 512
@@ -45,14 +43,16 @@ def expected(track: xr.Dataset, drawn: xr.Dataset, observation: str, stage: str)
     tracks.observed[:] = np.where(np.arange(len(model.observations)) == column, 0.0, np.nan)
     found = np.full((2, len(steps), _DRAWS), np.nan)
     for j, component in {member.parent: member.component for member in model.measurement.members}.items():
-        if (rows := chosen == j).any() and not component.has_log_density:
+        if (rows := chosen == j).any() and not component.log_density:
             arguments = [
                 value[:, None] if np.ndim(value) else value
                 for value in measurement_arguments(model, tracks, steps[rows])
             ]
             # A result may have travelled without the file of a table, and its data can still be drawn.
             with np.errstate(all="ignore"), suppress(ModelError):
-                found[0, rows], found[1, rows] = _at(model, component, column, arguments, states[:, rows])
+                found[0, rows], found[1, rows] = mean_and_varying_sd(
+                    model, component, column, arguments, states[:, rows]
+                )
     return Expected(*found)
 
 
@@ -71,18 +71,6 @@ def _rows_of(track: xr.Dataset, model: Model, stage: str) -> Tracks:
     if (np.diff(track["step"].values) != 1).any():
         tracks.sensor_gap[:] = np.nan
     return tracks
-
-
-def _at(model: Model, component: Component, column: int, arguments: list[Any], states: Floats) -> Any:
-    if component.factors:
-        factor = next(factor for factor in component.factors if factor.column == column)
-        first, second = model.program.evaluate_at(factor.parameters[:2], arguments, states)
-        if factor.law == "normal":
-            return first, second if model.program.degree[factor.parameters[1]] else np.nan
-        if factor.law in ("poisson", "negative-binomial"):
-            return np.exp(first), np.nan
-        return second * scipy.special.expit(first), np.nan
-    return measurement_mean(model, component, column, arguments, states), np.nan
 
 
 def _states(drawn: xr.Dataset, stage: str) -> Floats:

@@ -25,9 +25,8 @@ from gmmf.analysis.mixture import (
 )
 from gmmf.analysis.roots import Index, find_roots
 from gmmf.array_types import Floats
-from gmmf.engine.replay.draws import measurement_arguments
 from gmmf.engine.replay.prediction import predicted_mixtures
-from gmmf.engine.replay.stored_rows import stored_tracks, with_sensor_gaps
+from gmmf.engine.replay.stored_rows import measurement_arguments, stored_tracks, with_sensor_gaps
 from gmmf.errors import GmmfError
 from gmmf.model import Model
 from gmmf.tracks import Rows

@@ -10,7 +10,8 @@ from typing import Any
 
 from gmmf.engine.jobs.job import check_paths
 from gmmf.fitting.fitted import Fitted
-from gmmf.model.model import from_toml, read_toml_text
+from gmmf.model import from_toml
+from gmmf.model.fields import read_toml_text
 from gmmf.model.rewrite import replace_parameter_values
 from gmmf.read.sources import open_source
 from gmmf.result.atomic import replacing

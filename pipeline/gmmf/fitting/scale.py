@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gmmf.array_types import Floats
-from gmmf.model.schema import Parameter
+from gmmf.model.schema import ParameterSection
 
 _FARTHEST = 150
 
@@ -17,7 +17,7 @@ class Scale:
     Near a bound, equal steps multiply the distance from it, which suits variances and rates.
     """
 
-    def __init__(self, given: Parameter) -> None:
+    def __init__(self, given: ParameterSection) -> None:
         self.low, self.high = given.min, given.max
         self.logarithmic = math.isfinite(self.low) or math.isfinite(self.high)
         self.is_fixed = self.low == self.high

@@ -2,11 +2,12 @@
 
 from typing import Any
 
+from gmmf.distributions import DISTRIBUTIONS
+from gmmf.distributions.records import LinkDistribution
 from gmmf.errors import ModelError
 from gmmf.model import limits, schema
 from gmmf.model.blocks import KINDS, BlockTerms, Entries, Given
 from gmmf.model.expression import suggest_name
-from gmmf.model.factors import COUNTS
 
 VAGUE, VAGUE_ON_A_LOG_SCALE = 1e6, 10.0
 """Prior standard deviations."""
@@ -26,7 +27,7 @@ def assembled(spec: schema.ModelSpec) -> schema.ModelSpec:
         dict(spec.definitions),
     )
     means: list[Any] = []
-    linked = any(each.distribution in COUNTS for each in spec.measurement)
+    linked = any(isinstance(DISTRIBUTIONS[each.distribution], LinkDistribution) for each in spec.measurement)
     for number, block in enumerate(spec.block):
         if block.kind not in KINDS:
             raise ModelError(
@@ -53,8 +54,10 @@ def assembled(spec: schema.ModelSpec) -> schema.ModelSpec:
         "states": whole.states,
         "inputs": [*spec.inputs, *dict.fromkeys(name for name in inputs if name not in spec.inputs)],
         "definitions": definitions,
-        "prior": spec.prior or [schema.Prior(mean=means, cov=_symmetric(whole.prior_cov, size))],
-        "process": [_process(j, each, whole) for j, each in enumerate(spec.process or [schema.Process()])],
+        "prior": spec.prior or [schema.PriorSection(mean=means, cov=_symmetric(whole.prior_cov, size))],
+        "process": [
+            _process(j, each, whole) for j, each in enumerate(spec.process or [schema.ProcessSection()])
+        ],
         "measurement": [
             each
             if (each.matrix, each.function, each.log_density) != (None,) * 3
@@ -103,7 +106,7 @@ def _append(whole: BlockTerms, part: BlockTerms) -> None:
         whole.signal[name] |= {at + k: amount for k, amount in amounts.items()}
 
 
-def _process(j: int, given: schema.Process, whole: BlockTerms) -> schema.Process:
+def _process(j: int, given: schema.ProcessSection, whole: BlockTerms) -> schema.ProcessSection:
     if typed := [key for key in _FORMS if getattr(given, key) is not None]:
         raise ModelError(f"process[{j}].{typed[0]}: the blocks make it. To widen their noise, give scale.")
     size = len(whole.states)

@@ -1,6 +1,5 @@
-"""Numbers and expressions in the shapes that a model file gives them: alone, as vectors and as matrices."""
+"""Reading a model file's numbers and expressions, alone or as vectors and matrices, into nodes."""
 
-from dataclasses import replace
 from typing import Any
 
 from gmmf.errors import ModelError
@@ -12,71 +11,85 @@ from gmmf.model.program import ZERO, Program
 
 
 class EntryReader:
-    """For the mixture under `key`, whose components give `size` values."""
+    """Reads the entries of the mixture under `key`, whose components have the dimension `size`.
+
+    Each method takes the `value` that the model file gives, and the `key` under which it does so, for error
+    messages. Expressions may use the names in the method's `scope`. The default scope has no states.
+    """
 
     def __init__(self, key: str, size: int, states: tuple[str, ...], program: Program, scope: Scope) -> None:
         self.key, self.size, self.states, self.program, self.scope = key, size, states, program, scope
-        self.with_states = self.adding({name: program.state(i) for i, name in enumerate(states)})
+        self.state_scope = scope.with_names({name: program.state(i) for i, name in enumerate(states)})
 
-    def adding(self, names: dict[str, int], scope: Scope | None = None) -> Scope:
-        scope = scope or self.scope
-        return replace(scope, names={**scope.names, **names})
+    def read_function(self, key: str, value: Any, scope: Scope) -> tuple[Matrix, list[Entry], list[Entry]]:
+        """Read a function of the states, and return a component's `matrix`, `offset` and `function`.
 
-    def function(self, key: str, given: Any, scope: Scope) -> tuple[Matrix, list[Entry], list[Entry]]:
-        """A matrix and an offset if it is affine in the states, and otherwise the function."""
-        given = given if isinstance(given, list) else [given]
-        values = self.vector(key, given, scope)
-        nodes, size = [entry.node for entry in values], len(self.states)
-        if any(self.program.degree[node] > 1 or size in self.program.states_of(node) for node in nodes):
-            return {}, [], values
+        An affine function becomes its Jacobian and its value at zero, so the filter treats it exactly.
+        """
+        value = value if isinstance(value, list) else [value]
+        function = self.read_vector(key, value, scope)
+        nodes = [entry.node for entry in function]
+        time_state = len(self.states)  # A differential equation has the time as one more state.
+        if any(self.program.degree[node] > 1 or time_state in self.program.states_of(node) for node in nodes):
+            return {}, [], function
         matrix = {
-            (i, k): values[i]._replace(node=slope)
-            for k in range(size)
+            (i, k): function[i]._replace(node=slope)
+            for k in range(len(self.states))
             for i, slope in enumerate(derivatives(self.program, nodes, k))
         }
-        return matrix, self.vector(key, given, self.adding(dict.fromkeys(self.states, ZERO))), []
+        return (
+            matrix,
+            self.read_vector(key, value, self.scope.with_names(dict.fromkeys(self.states, ZERO))),
+            [],
+        )
 
-    def noise(self, key: str, given: Any, scope: Scope, *, is_factor: bool) -> Matrix:
-        if not isinstance(given, list) or not any(isinstance(row, list) for row in given):
-            return {(i, i): entry for i, entry in enumerate(self.vector(key, given, scope))}
-        rows = min(len(given), limits.FACTOR_ROWS) if is_factor else self.size
-        return self.matrix(key, given, rows, self.size, scope)
+    def read_noise(self, key: str, value: Any, scope: Scope, *, is_factor: bool) -> Matrix:
+        """Read a covariance or its factor, which need not be square. A scalar or flat list is a diagonal."""
+        if not isinstance(value, list) or not any(isinstance(row, list) for row in value):
+            return {(i, i): entry for i, entry in enumerate(self.read_vector(key, value, scope))}
+        rows = min(len(value), limits.FACTOR_ROWS) if is_factor else self.size
+        return self.read_matrix(key, value, rows, self.size, scope)
 
-    def vector(self, key: str, given: Any, scope: Scope | None = None) -> list[Entry]:
-        if not isinstance(given, list):
-            return [self.entry(key, given, scope)] * self.size
-        if len(given) != self.size:
-            each = "observation" if self.key == "measurement" else "state"
-            raise ModelError(f"{key}: it has {len(given)} entries. Give {self.size}, one for each {each}.")
-        return [self.entry(f"{key}[{i}]", value, scope) for i, value in enumerate(given)]
+    def read_vector(self, key: str, value: Any, scope: Scope | None = None) -> list[Entry]:
+        """Read `size` entries from a list of that length, or from a scalar that stands for them all."""
+        if not isinstance(value, list):
+            return [self.read_entry(key, value, scope)] * self.size
+        if len(value) != self.size:
+            noun = "observation" if self.key == "measurement" else "state"
+            raise ModelError(f"{key}: it has {len(value)} entries. Give {self.size}, one for each {noun}.")
+        return [self.read_entry(f"{key}[{i}]", item, scope) for i, item in enumerate(value)]
 
-    def matrix(self, key: str, given: Any, rows: int, columns: int, scope: Scope | None = None) -> Matrix:
-        if not isinstance(given, list) and rows == columns:
-            return dict.fromkeys(((i, i) for i in range(rows)), self.entry(key, given, scope))
-        if type(given) in (int, float) and given == 0:
+    def read_matrix(
+        self, key: str, value: Any, rows: int, columns: int, scope: Scope | None = None
+    ) -> Matrix:
+        """Read a list of rows. A scalar is a multiple of the identity, and a flat list a row or column."""
+        if not isinstance(value, list) and rows == columns:
+            return dict.fromkeys(((i, i) for i in range(rows)), self.read_entry(key, value, scope))
+        if type(value) in (int, float) and value == 0:
             return {}
-        if isinstance(given, list) and not any(isinstance(row, list) for row in given):
-            given = [given] if rows == 1 else [[value] for value in given]
+        if isinstance(value, list) and not any(isinstance(row, list) for row in value):
+            value = [value] if rows == 1 else [[item] for item in value]
         if not (
-            isinstance(given, list)
-            and len(given) == rows
-            and all(isinstance(row, list) and len(row) == columns for row in given)
+            isinstance(value, list)
+            and len(value) == rows
+            and all(isinstance(row, list) and len(row) == columns for row in value)
         ):
             raise ModelError(f"{key}: its shape is wrong. Give {rows} rows of {columns} entries each.")
         return {
-            (i, k): self.entry(f"{key}[{i}][{k}]", value, scope)
-            for i, row in enumerate(given)
-            for k, value in enumerate(row)
+            (i, k): self.read_entry(f"{key}[{i}][{k}]", item, scope)
+            for i, row in enumerate(value)
+            for k, item in enumerate(row)
         }
 
-    def entry(self, key: str, given: Any, scope: Scope | None = None) -> Entry:
-        if isinstance(given, bool) or not isinstance(given, int | float | str):
-            raise ModelError(f"{key}: {given!r:.60} will not do. Give a number, or an expression in quotes.")
-        if not isinstance(given, str):
-            if not abs(given) < 1e308:
+    def read_entry(self, key: str, value: Any, scope: Scope | None = None) -> Entry:
+        """Add one number or expression to the program, and return it as an entry."""
+        if isinstance(value, bool) or not isinstance(value, int | float | str):
+            raise ModelError(f"{key}: {value!r:.60} will not do. Give a number, or an expression in quotes.")
+        if not isinstance(value, str):
+            if not abs(value) < 1e308:
                 raise ModelError(f"{key}: it is not finite. Give a finite number.")
-            return Entry(self.program.number(given), key, repr(given))
+            return Entry(self.program.number(value), key, repr(value))
         try:
-            return Entry(parse(given, self.program, scope or self.scope), key, given)
+            return Entry(parse(value, self.program, scope or self.scope), key, value)
         except ModelError as error:
-            raise ModelError(f"{Entry(ZERO, key, given)}: {error}") from None
+            raise ModelError(f"{Entry(ZERO, key, value)}: {error}") from None

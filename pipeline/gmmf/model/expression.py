@@ -1,4 +1,4 @@
-"""Parsing an expression into a program, against a list of allowed syntax. No text is ever executed."""
+"""Parsing an expression into a program's nodes. Only listed syntax is accepted, and no text is executed."""
 
 import ast
 import difflib
@@ -6,22 +6,37 @@ import math
 import re
 import warnings
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
-from functools import cached_property, reduce
+from dataclasses import dataclass, field, replace
+from functools import cache, partial, reduce
 from typing import Any
 
 from gmmf.errors import ModelError
 from gmmf.model import limits
-from gmmf.model.conditions import regrouped
-from gmmf.model.program import FUNCTIONS, INTERNAL, ONE, ZERO, Program
+from gmmf.model.conditions import regroup_comparison
+from gmmf.model.program import FUNCTIONS, INTERNAL_ARITY, ONE, ZERO, Program
 
 _WORD = re.compile(r"(?<![\w.])[^\W\d]\w*")
-_STRAY = re.compile(r"[^\w\s.,()+\-*/%<>=!&|]")
+_FORBIDDEN_CHARACTER = re.compile(r"[^\w\s.,()+\-*/%<>=!&|]")
 _ARITHMETIC = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "div", ast.Pow: "pow"}
 _COMPARISONS = {ast.Lt: "<", ast.LtE: "<=", ast.Eq: "==", ast.NotEq: "!="}
-_MIRRORED = {ast.Gt: "<", ast.GtE: "<="}
-_SINC = "where(abs(a) < 0.03, 1 - a*a*(1/6 - a*a*(1/120 - a*a/5040)), sin(a)/a)"
-_SPELLINGS = {
+_SWAPPED_COMPARISONS = {ast.Gt: "<", ast.GtE: "<="}
+_COMPOSITES = {
+    "sinc": "where(abs(a) < 0.03, 1 - a*a*(1/6 - a*a*(1/120 - a*a/5040)), sin(a)/a)",
+    "min": "where(b < a, b, a)",
+    "max": "where(a < b, b, a)",
+    "mod": "a - b*floor(a/b)",
+    "sign": "(0 < a) - (a < 0)",
+    "radians": "a*(pi/180)",
+    "degrees": "a*(180/pi)",
+    "softplus": "max(a, 0) + log1p(exp(-abs(a)))",
+}
+"""The functions that are not operations of a program, as formulas in their arguments `a` and `b`."""
+_ARITY = {name: getattr(function, "nin", 1) for name, function in FUNCTIONS.items()} | {
+    "sinc": 1, "where": 3, "pow": 2, "min": 2, "max": 2, "mod": 2, "sign": 1, "radians": 1, "degrees": 1,
+}  # fmt: skip
+"""The number of arguments of each function that a model file may call."""
+_INTERNAL_ARITY = _ARITY | INTERNAL_ARITY | {"softplus": 1}
+_ALIASES = {
     "arcsin": "asin", "arccos": "acos", "arctan": "atan", "arctan2": "atan2", "ln": "log",
     "minimum": "min", "maximum": "max", "deg2rad": "radians", "rad2deg": "degrees",
 }  # fmt: skip
@@ -29,22 +44,29 @@ _SPELLINGS = {
 
 @dataclass(frozen=True)
 class Scope:
-    """What an expression may name, and why it may not name the rest."""
+    """The names that an expression may use."""
 
     names: Mapping[str, int]
+    """The node that each name stands for."""
     firsts: Mapping[str, int]
+    """The node of `first(column)` for each column. It is empty where first() is not allowed."""
     refused: Mapping[str, str]
+    """The error message for each of the model's names that may not be used here."""
     definitions: Mapping[str, Any] = field(default_factory=dict)
     internal: bool = False
-    """Whether it is one of our own formulas."""
-    defined: dict[str, int | None] = field(default_factory=dict, init=False)
-    """The node of each definition that has been used here; None while it is being read."""
+    """Whether the expression is one of gmmf's formulas, which have a few more functions and no tables."""
+    definition_nodes: dict[str, int | None] = field(default_factory=dict, init=False)
+    """The node of each definition that has been used here. It is None while that one is being parsed."""
     parsed: dict[str, int] = field(default_factory=dict, init=False)
-    """The node of each text that has been read here, as the entries of a matrix often repeat."""
+    """The node of each text that has been parsed here, since the entries of a matrix often repeat."""
+
+    def with_names(self, names: Mapping[str, int]) -> "Scope":
+        """Return a scope that also has `names`, and in which nothing has been parsed yet."""
+        return replace(self, names={**self.names, **names})
 
 
 def suggest_name(word: str, known: Iterable[str]) -> str:
-    """The end of a message about an unknown word: a suggestion, or else the choices."""
+    """Return the sentence that ends an error about an unknown word: the closest match, or the choices."""
     known = list(known)
     if close := difflib.get_close_matches(word[:100], known, n=1, cutoff=0.5):
         return f"Did you mean {close[0]!r}?"
@@ -54,191 +76,201 @@ def suggest_name(word: str, known: Iterable[str]) -> str:
 def parse(text: str, program: Program, scope: Scope) -> int:
     """Add an expression to `program`, and return its node."""
     if text not in scope.parsed:
-        scope.parsed[text] = _parse(text, program, scope)
+        parser = _Parser(text, program, scope)
+        scope.parsed[text] = parser.visit(parser.tree, 0)
     if program.operations > limits.OPERATIONS:
         raise ModelError(f"the model's expressions pass {limits.OPERATIONS} operations. Simplify them.")
     return scope.parsed[text]
 
 
-def _parse(text: str, program: Program, scope: Scope) -> int:
-    if len(text) > limits.EXPRESSION_LENGTH:
-        raise ModelError(f"it is longer than {limits.EXPRESSION_LENGTH} characters. Shorten it.")
-    text = " ".join(text.replace("^", "**").split())
-    if stray := _STRAY.search(text):
-        raise ModelError(f"{stray.group()!r} is not allowed. Use numbers, names, arithmetic and functions.")
-    words: dict[str, str] = {}
-
-    def disguise(match: re.Match[str]) -> str:
-        # Python's parser sees only names of ours, so a user's `lambda` or `in` is a name like any other.
-        if match.group() in ("and", "or", "not") and match.group() not in scope.names:
-            return match.group()
-        words[ours := f"_{len(words)}"] = match.group()
-        return ours
-
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            tree = ast.parse(source := _WORD.sub(disguise, text), mode="eval")
-    except (SyntaxError, ValueError, RecursionError, MemoryError):
-        raise ModelError("it cannot be read. Check its brackets, and write * for every product.") from None
-    return _Reader(program, scope, words, source).read(tree.body, 0)
-
-
 def formula(program: Program, text: str, /, **nodes: int) -> int:
-    """The node of one of our own expressions, in which names stand for `nodes`."""
+    """Add one of gmmf's formulas to `program`, with its names standing for `nodes`, and return its node."""
     return parse(text, program, Scope(nodes, {}, {}, internal=True))
 
 
-def defined(name: str, program: Program, scope: Scope) -> int:
-    """A definition is read where it is used, so it may name just what is allowed there."""
-    given = scope.definitions[name]
-    if name not in scope.defined:
-        if isinstance(given, bool) or not isinstance(given, int | float | str):
+def evaluate_formula(text: str, /, **values: Any) -> Any:
+    """Evaluate one of gmmf's formulas with numpy, given a number or an array for each of its names."""
+    program, node = _formula_program(text, *values)
+    return program.evaluate_at([node], list(values.values()), None)[0]
+
+
+@cache
+def _formula_program(text: str, *names: str) -> tuple[Program, int]:
+    """Parse a formula into a new program whose arguments are `names`, and return that and its node."""
+    program = Program()
+    return program, formula(program, text, **{name: program.argument(i) for i, name in enumerate(names)})
+
+
+def parse_definition(name: str, program: Program, scope: Scope) -> int:
+    """Return the node of an entry of `[definitions]`.
+
+    A definition is parsed in the scope that uses it, so it may use exactly the names that are allowed there.
+    """
+    value, nodes = scope.definitions[name], scope.definition_nodes
+    if name not in nodes:
+        if isinstance(value, bool) or not isinstance(value, int | float | str):
             raise ModelError(
-                f"definitions.{name}: {given!r:.60} will not do. Give a number or an expression."
+                f"definitions.{name}: {value!r:.60} will not do. Give a number or an expression."
             )
-        if sum(node is None for node in scope.defined.values()) >= limits.DEFINITION_DEPTH:
+        if sum(node is None for node in nodes.values()) >= limits.DEFINITION_DEPTH:
             raise ModelError(
                 f"definitions are nested more than {limits.DEFINITION_DEPTH} deep. Simplify them."
             )
-        scope.defined[name] = None
+        nodes[name] = None
         try:
-            scope.defined[name] = parse(str(given), program, scope)
+            nodes[name] = parse(str(value), program, scope)
         except RecursionError:
             raise ModelError("its definitions are nested too deeply. Simplify them.") from None
         except ModelError as error:
-            named = str(error).startswith("definitions.")
-            raise ModelError(
-                str(error) if named else f"definitions.{name} = {given!r:.200}: {error}"
-            ) from None
-    if (node := scope.defined[name]) is None:
+            # The message names only the innermost definition, which is where the mistake is.
+            prefix = "" if str(error).startswith("definitions.") else f"definitions.{name} = {value!r:.200}: "
+            raise ModelError(f"{prefix}{error}") from None
+    node = nodes[name]
+    if node is None:
         raise ModelError(f"{name!r} is defined in terms of itself. Break the circle.")
     return node
 
 
-class _Reader:
-    def __init__(self, program: Program, scope: Scope, words: dict[str, str], source: str) -> None:
-        self.program, self.scope, self.words, self.source = program, scope, words, source
+class _Parser:
+    """Turns the Python syntax tree of one expression into nodes.
 
-    @cached_property
-    def functions(self) -> dict[str, tuple[int, Callable[..., int]]]:
-        return _functions(self.program, self.scope.internal)
+    Python parses `source`, in which every name is replaced by a placeholder such as `_0`, so that a user's
+    `lambda` or `in` is a name like any other. `original_names` maps the placeholders back.
+    """
 
-    def read(self, tree: ast.expr, depth: int) -> int:
+    def __init__(self, text: str, program: Program, scope: Scope) -> None:
+        """Check the text's length and characters, and parse it into `tree`."""
+        self.program, self.scope = program, scope
+        if len(text) > limits.EXPRESSION_LENGTH:
+            raise ModelError(f"it is longer than {limits.EXPRESSION_LENGTH} characters. Shorten it.")
+        text = " ".join(text.replace("^", "**").split())
+        if match := _FORBIDDEN_CHARACTER.search(text):
+            raise ModelError(
+                f"{match.group()!r} is not allowed. Use numbers, names, arithmetic and functions."
+            )
+        self.original_names: dict[str, str] = {}
+        self.source = _WORD.sub(self._placeholder, text)
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                self.tree = ast.parse(self.source, mode="eval").body
+        except (SyntaxError, ValueError, RecursionError, MemoryError):
+            raise ModelError(
+                "it cannot be read. Check its brackets, and write * for every product."
+            ) from None
+
+    def _placeholder(self, match: re.Match[str]) -> str:
+        """Return a new placeholder for a matched word, unless the word is a logical operator."""
+        if match.group() in ("and", "or", "not") and match.group() not in self.scope.names:
+            return match.group()
+        placeholder = f"_{len(self.original_names)}"
+        self.original_names[placeholder] = match.group()
+        return placeholder
+
+    def visit(self, tree: ast.expr, depth: int) -> int:
+        """Add a subtree that lies `depth` levels below the root to the program, and return its node."""
         if depth > limits.EXPRESSION_DEPTH:
             raise ModelError(f"it is nested more than {limits.EXPRESSION_DEPTH} deep. Simplify it.")
-        do = self.program.apply
-
-        def read(inner: ast.expr) -> int:
-            return self.read(inner, depth + 1)
-
+        apply, visit = self.program.apply, partial(self.visit, depth=depth + 1)
         match tree:
             case ast.Constant(value=int() | float() as value):
                 return self.program.number(value if abs(value) < 1e308 else math.inf)
-            case ast.Name(id=name):
-                return self.name(self.words.get(name, name))
+            case ast.Name():
+                return self._resolve_name(self._bare_name(tree))
             case ast.UnaryOp(op=ast.UAdd(), operand=a):
-                return read(a)
+                return visit(a)
             case ast.UnaryOp(op=ast.USub(), operand=a):
-                return do("mul", self.program.number(-1), read(a))
+                return apply("mul", self.program.number(-1), visit(a))
             case ast.UnaryOp(op=ast.Not(), operand=a):
-                return do("==", read(a), ZERO)
+                return apply("==", visit(a), ZERO)
             case ast.BinOp(left=a, op=op, right=b) if type(op) in _ARITHMETIC:
-                return do(_ARITHMETIC[type(op)], read(a), read(b))
+                return apply(_ARITHMETIC[type(op)], visit(a), visit(b))
             case ast.BinOp(left=a, op=ast.Mod(), right=b):
-                return self.functions["mod"][1](read(a), read(b))
+                return self._apply_function("mod", visit(a), visit(b))
             case ast.BinOp(left=a, op=ast.FloorDiv(), right=b):
-                return do("floor", do("div", read(a), read(b)))
+                return apply("floor", apply("div", visit(a), visit(b)))
             case ast.BinOp(left=a, op=ast.BitAnd() | ast.BitOr() as op, right=b):
-                return (self.both if isinstance(op, ast.BitAnd) else self.either)(read(a), read(b))
+                return (self._and if isinstance(op, ast.BitAnd) else self._or)(visit(a), visit(b))
             case ast.BoolOp(op=op, values=values):
-                return reduce(self.both if isinstance(op, ast.And) else self.either, map(read, values))
+                return reduce(self._and if isinstance(op, ast.And) else self._or, map(visit, values))
             case ast.Compare():
-                alternatives = regrouped(tree, self.source, self.words)
-                every = (reduce(self.both, (self.chain(c, read) for c in chains)) for chains in alternatives)
-                return reduce(self.either, every)
-            case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
-                name = self.words.get(name, name)
+                conjunctions = (
+                    reduce(self._and, (self._visit_chain(chain, visit) for chain in chains))
+                    for chains in regroup_comparison(tree, self.source, self.original_names)
+                )
+                return reduce(self._or, conjunctions)
+            case ast.Call(func=ast.Name() as function, args=arguments, keywords=[]):
+                name, argument_names = self._bare_name(function), [*map(self._bare_name, arguments)]
                 if name == "first":
-                    return self.first(arguments)
-                names = [self.words.get(a.id, a.id) if isinstance(a, ast.Name) else "" for a in arguments]
-                return self.call(name, [*map(read, arguments)], names)
+                    return self._first_value(argument_names)
+                return self._call(name, [*map(visit, arguments)], argument_names)
         raise ModelError("it uses syntax that is not allowed. Use arithmetic, comparisons and functions.")
 
-    def name(self, name: str) -> int:
+    def _bare_name(self, tree: ast.expr) -> str:
+        """Return the name as the user wrote it, if the subtree is only a name, and otherwise ""."""
+        return self.original_names.get(tree.id, tree.id) if isinstance(tree, ast.Name) else ""
+
+    def _resolve_name(self, name: str) -> int:
+        """Return the node of a variable, a definition or a constant, or raise an error that says why not."""
         if name in self.scope.names:
             return self.scope.names[name]
         if name in self.scope.definitions:
-            return defined(name, self.program, self.scope)
+            return parse_definition(name, self.program, self.scope)
         if name in self.scope.refused:
             raise ModelError(self.scope.refused[name])
-        if name == "pi":
-            return self.program.number(math.pi)
+        if name == "pi" or (name == "inf" and self.scope.internal):
+            return self.program.number(getattr(math, name))
         hint = suggest_name(name, [*self.scope.names, *self.scope.definitions])
         raise ModelError(f"{name!r} is unknown. Declare it under [parameters] or inputs. {hint}")
 
-    def first(self, arguments: list[ast.expr]) -> int:
+    def _first_value(self, argument_names: list[str]) -> int:
+        """Return the node of a call `first(column)`, which is the track's first value in that column."""
         if not self.scope.firsts:
             raise ModelError("first() is for the prior only. Use an input here.")
-        match arguments:
-            case [ast.Name(id=name)] if self.words.get(name) in self.scope.firsts:
-                return self.scope.firsts[self.words[name]]
-        raise ModelError(f"first() takes one observation or input: {', '.join(self.scope.firsts)}.")
+        if len(argument_names) != 1 or argument_names[0] not in self.scope.firsts:
+            raise ModelError(f"first() takes one observation or input: {', '.join(self.scope.firsts)}.")
+        return self.scope.firsts[argument_names[0]]
 
-    def call(self, name: str, arguments: list[int], names: list[str]) -> int:
-        for number, table in enumerate(() if self.scope.internal else self.program.tables):
+    def _call(self, name: str, arguments: list[int], argument_names: list[str]) -> int:
+        """Check a call of a lookup table or a function, and return its node."""
+        for index, table in enumerate(() if self.scope.internal else self.program.tables):
             if table.name == name:
                 if table.is_loaded:
-                    table.check_arguments(len(arguments))
-                    table.check_order(names)
-                return self.program.apply("table", *arguments, value=number)
-        name = _SPELLINGS.get(name, name)
-        if name not in self.functions:
-            hint = suggest_name(name, [*(table.name for table in self.program.tables), *self.functions])
+                    table.check_argument_count(len(arguments))
+                    table.check_argument_order(argument_names)
+                return self.program.apply("table", *arguments, value=index)
+        name, arity = _ALIASES.get(name, name), _INTERNAL_ARITY if self.scope.internal else _ARITY
+        if name not in arity:
+            hint = suggest_name(name, [*(table.name for table in self.program.tables), *arity])
             if name in ("interp", "interpolate", "lookup"):
                 hint = "Declare the values under [tables], and call the table by its name."
             raise ModelError(f"{name!r} is not a function. {hint}")
-        count, build = self.functions[name]
-        if name in ("min", "max") and len(arguments) > count:
-            return reduce(build, arguments)
-        if len(arguments) != count:
-            raise ModelError(f"{name}() is given {len(arguments)} arguments. Give it {count}.")
-        return build(*arguments)
+        if name in ("min", "max") and len(arguments) > 2:
+            return reduce(partial(self._apply_function, name), arguments)
+        if len(arguments) != arity[name]:
+            raise ModelError(f"{name}() is given {len(arguments)} arguments. Give it {arity[name]}.")
+        return self._apply_function(name, *arguments)
 
-    def chain(self, chain: ast.Compare, read: Callable[[ast.expr], int]) -> int:
-        sides = [read(side) for side in (chain.left, *chain.comparators)]
-        return reduce(self.both, map(self.compare, chain.ops, sides, sides[1:])) if chain.ops else sides[0]
+    def _apply_function(self, name: str, *arguments: int) -> int:
+        """Return the node of a known function, which is one operation or else a formula of several."""
+        if name in _COMPOSITES:
+            return formula(self.program, _COMPOSITES[name], a=arguments[0], b=arguments[-1])
+        return self.program.apply(name, *arguments)
 
-    def compare(self, op: ast.cmpop, a: int, b: int) -> int:
-        if type(op) in _MIRRORED:
-            return self.program.apply(_MIRRORED[type(op)], b, a)
+    def _visit_chain(self, chain: ast.Compare, visit: Callable[[ast.expr], int]) -> int:
+        """Return the node of a chain such as `a < b <= c`. A chain with no operator is a bare value."""
+        sides = [visit(side) for side in (chain.left, *chain.comparators)]
+        return reduce(self._and, map(self._compare, chain.ops, sides, sides[1:])) if chain.ops else sides[0]
+
+    def _compare(self, op: ast.cmpop, a: int, b: int) -> int:
+        """Return the node of one comparison. A program has no `>` or `>=`, so those swap their operands."""
+        if type(op) in _SWAPPED_COMPARISONS:
+            return self.program.apply(_SWAPPED_COMPARISONS[type(op)], b, a)
         return self.program.apply(_COMPARISONS[type(op)], a, b)
 
-    def both(self, a: int, b: int) -> int:
+    def _and(self, a: int, b: int) -> int:
+        """Return the node of `a and b`, which is 0 or 1. It is 0 where `a` is 0, even if `b` is missing."""
         return self.program.apply("where", a, self.program.apply("!=", b, ZERO), ZERO)
 
-    def either(self, a: int, b: int) -> int:
+    def _or(self, a: int, b: int) -> int:
+        """Return the node of `a or b`, which is 0 or 1. It is 1 where `a` holds, even if `b` is missing."""
         return self.program.apply("where", a, ONE, self.program.apply("!=", b, ZERO))
-
-
-def _functions(program: Program, internal: bool) -> dict[str, tuple[int, Callable[..., int]]]:
-    """Each function's number of arguments, and how it is built from the program's operations."""
-    do = program.apply
-
-    def direct(name: str) -> Callable[..., int]:
-        return lambda *arguments: do(name, *arguments)
-
-    counts = {name: getattr(function, "nin", 1) for name, function in FUNCTIONS.items()}
-    return {
-        name: (count, direct(name)) for name, count in (counts | INTERNAL if internal else counts).items()
-    } | {
-        "sinc": (1, lambda a: formula(program, _SINC, a=a)),
-        "where": (3, direct("where")),
-        "pow": (2, direct("pow")),
-        "min": (2, lambda a, b: do("where", do("<", b, a), b, a)),
-        "max": (2, lambda a, b: do("where", do("<", a, b), b, a)),
-        "mod": (2, lambda a, b: do("sub", a, do("mul", b, do("floor", do("div", a, b))))),
-        "sign": (1, lambda a: do("sub", do("<", ZERO, a), do("<", a, ZERO))),
-        "radians": (1, lambda a: do("mul", a, program.number(math.pi / 180))),
-        "degrees": (1, lambda a: do("mul", a, program.number(180 / math.pi))),
-    }

@@ -1,235 +1,242 @@
-"""Measurements that are not normal about a line, as products of factors that the kernels integrate.
+"""The likelihood of a measurement that needs quadrature, as a product of factors.
 
-Every log density here is raised by log(2 pi) / 2 for each observed value, as the kernels' normal ones are.
+Counts, censored values, noise that depends on the state and a `log_density` have no Kalman update. The
+kernels integrate their factors over the state numerically, one after another.
+
+Every log density here includes an extra log(2 pi) / 2 for each observed value, as the kernels' normals do.
 """
 
 import math
 from collections.abc import Mapping, Sequence
-from functools import reduce
 from typing import NamedTuple
 
+from gmmf.distributions import normal
+from gmmf.distributions.records import Distribution, LinkDistribution
 from gmmf.model.expression import formula
 from gmmf.model.program import ONE, ZERO, Program
 
-COUNTS = ("poisson", "negative-binomial", "bernoulli", "binomial")
 JOINT = -1
+"""The column of a factor that is not about one observation: a term of a `log_density`."""
 _LOG_ROOT_2PI = math.log(2 * math.pi) / 2
-_SOFTPLUS = "(max({0}, 0) + log1p(exp(-abs({0}))))".format
-_LOG_NORMAL_CDF = "where(z > -30, log(erfc(-z/sqrt(2))/2), -z*z/2 - log(-z*sqrt(2*pi)) + log1p(-1/(z*z)))"
+NodeMatrix = dict[tuple[int, int], int]
+"""The nodes of a sparse matrix, by row and column. An entry that is left out is zero."""
 
 
 class LikelihoodFactor(NamedTuple):
-    """Its fields after the first three are nodes."""
+    """One factor of a measurement's likelihood. The fields from `log_density` on are nodes."""
 
     column: int
-    """The observation that it explains, given those before it; or JOINT."""
-    law: str
-    """ "normal", one of COUNTS, or "given" for a `log_density`."""
+    """The index of the observation that it explains, given the observations before it; or JOINT."""
+    distribution: Distribution | None
+    """A link distribution, or the normal; or None for a term of a `log_density`."""
     unimodal: bool
-    """Whether it is known to have one peak in the states."""
+    """Whether it is known to have one peak as a function of the states."""
     log_density: int
     deviance: int = ZERO
-    """Twice the log density that a perfect fit would gain: for a normal, the squared standard score."""
+    """Twice the log density that a perfect fit would gain. For a normal, it is the squared standard score."""
     cdf: int | None = None
-    """At the observed value. The row's uniform draw chooses a place within any jump there."""
+    """The cdf at the observed value. The row's uniform draw chooses a point within any jump there."""
     parameters: tuple[int, ...] = ()
-    """What a draw needs."""
+    """`eta` and the arguments of a link distribution; or a normal's mean, sd, lower limit and upper limit."""
 
 
-class Column(NamedTuple):
-    """Nodes for an observed value and for its uniform draw."""
+class ObservationNodes(NamedTuple):
+    """The nodes of one observed value, and of the uniform draw that randomises its cdf."""
 
     y: int
-    u: int
+    uniform: int
 
 
-def count_factor(program: Program, law: str, k: int, column: Column, eta: int, n: int) -> LikelihoodFactor:
-    """`eta` is the log mean or the log odds, and `n` the dispersion or the trials."""
-    names = {"y": column.y, "u": column.u, "n": n}
-    valid = "y >= 0 and y == floor(y)"
-    if law == "poisson":
-        varying, constant, best = "y*eta - exp(eta)", "-lgamma(y + 1)", "log(y)"
-        cdf = "gammaincc(k + 1, exp(eta))"
-    elif law == "negative-binomial":
-        varying = f"-y*{_SOFTPLUS('log(n) - eta')} - n*{_SOFTPLUS('eta - log(n)')}"
-        constant, best = "lgamma(y + n) - lgamma(n) - lgamma(y + 1)", "log(y)"
-        cdf = "betainc(n, k + 1, 1/(1 + exp(eta)/n))"
-    else:
-        varying = f"-y*{_SOFTPLUS('-eta')} - (n - y)*{_SOFTPLUS('eta')}"
-        constant, best = "lgamma(n + 1) - lgamma(y + 1) - lgamma(n - y + 1)", "log(y/(n - y))"
-        cdf, valid = (
-            "where(k >= n, 1, betainc(n - k, k + 1, 1/(1 + exp(eta))))",
-            f"{valid} and y <= n and n == floor(n)",
-        )
-    fit = formula(program, varying, eta=eta, **names)
-    perfect = formula(
-        program, varying, eta=formula(program, f"min(max({best}, -700), 700)", **names), **names
-    )
-    below, upto = (
-        formula(
-            program, f"where(k < 0, 0, {cdf})", k=formula(program, f"y - {less}", **names), eta=eta, **names
-        )
-        for less in (1, 0)
-    )
+def cdf_formula(distribution: LinkDistribution) -> str:
+    """Return the formula of a distribution's cdf, extended to values of `y` outside its support."""
+    lower, upper, _ = distribution.support
+    return f"where(y < {lower}, 0, where(y >= {upper}, 1, {distribution.cdf}))"
+
+
+def link_factor(
+    program: Program,
+    distribution: LinkDistribution,
+    column: int,
+    observation: ObservationNodes,
+    eta: int,
+    arguments: Mapping[str, int],
+) -> LikelihoodFactor:
+    """Build the factor of one observation from its distribution's record and the nodes of its parameters."""
+
+    def node(text: str, /, **overrides: int) -> int:
+        return formula(program, text, **{"y": observation.y, "eta": eta, **arguments, **overrides})
+
+    lower, upper, is_count = distribution.support
+    in_support, cdf = node(f"{lower} <= y <= {upper}"), node(cdf_formula(distribution))
+    if is_count:
+        in_support = node("inside and y == floor(y)", inside=in_support)
+        before = node(cdf_formula(distribution), y=node("y - 1"))
+        cdf = node("before + u*(after - before)", before=before, after=cdf, u=observation.uniform)
+    fit = node(distribution.log_density)
+    # The limits keep exp(eta) finite and positive where the best predictor is infinite, as for a count of 0.
+    saturated = node(distribution.log_density, eta=node(f"min(max({distribution.saturated_eta}, -700), 700)"))
     return LikelihoodFactor(
-        k,
-        law,
-        program.degree[eta] <= 1,
-        formula(program, f"fit + where({valid}, {constant} + {_LOG_ROOT_2PI}, log(0))", fit=fit, **names),
-        formula(program, "2*(perfect - fit)", perfect=perfect, fit=fit),
-        formula(program, "below + u*(upto - below)", below=below, upto=upto, **names),
-        (eta, n),
+        column,
+        distribution,
+        distribution.is_unimodal and program.degree[eta] <= 1,
+        node(f"where(inside, fit + {_LOG_ROOT_2PI}, log(0))", inside=in_support, fit=fit),
+        node("2*(saturated - fit)", saturated=saturated, fit=fit),
+        cdf,
+        (eta, *arguments.values()),
     )
 
 
 def normal_factor(
     program: Program,
-    k: int,
-    column: Column,
+    column: int,
+    observation: ObservationNodes,
     mean: int,
     sd: int,
     period: float,
-    limits: tuple[int | None, int | None],
+    limits: Sequence[int | None],
 ) -> LikelihoodFactor:
-    """A value at or past one of the `limits` says only that it was past it."""
-    names = {"y": column.y, "u": column.u, "mean": mean, "sd": sd}
-    names["z"] = _standard_score(program, column.y, mean, sd, period)
-    log_density, deviance, cdf = (
-        formula(program, text, **names) for text in ("-z*z/2 - log(sd)", "z*z", "erfc(-z/sqrt(2))/2")
-    )
-    for limit, sign, spread in zip(limits, (1, -1), ("u*exp(past)", "1 - u*exp(past)"), strict=True):
-        if limit is not None:
-            z = formula(program, f"{sign}*(limit - mean)/sd", limit=limit, **names)
-            censored = formula(program, f"{sign}*y <= {sign}*limit", limit=limit, **names)
-            past = formula(program, _LOG_NORMAL_CDF, z=z)
-            log_density, deviance, cdf = (
-                formula(
-                    program,
-                    f"where(censored, {text}, usual)",
-                    censored=censored,
-                    past=past,
-                    usual=usual,
-                    u=column.u,
-                )
-                for text, usual in (
-                    (f"past + {_LOG_ROOT_2PI}", log_density),
-                    ("-2*past", deviance),
-                    (spread, cdf),
-                )
+    """Build the factor of one normal observation, which is an angle if `period` is not 0.
+
+    `limits` has the nodes of the lower and upper censoring limit, or None for each that is absent. The
+    likelihood of a value at or past a limit is the probability of the whole tail beyond that limit.
+    """
+    z = _standard_score(program, observation.y, mean, sd, period)
+    nodes = [formula(program, text, z=z, sd=sd) for text in ("-z*z/2 - log(sd)", "z*z", normal.CDF)]
+    ends = []
+    for limit, sign, tail_cdf in zip(
+        limits, (1, -1), ("u*exp(log_tail)", "1 - u*exp(log_tail)"), strict=True
+    ):
+        ends.append(program.number(-sign * math.inf) if limit is None else limit)
+        if limit is None:
+            continue
+        z = formula(program, f"{sign}*(limit - mean)/sd", limit=limit, mean=mean, sd=sd)
+        is_censored = formula(program, f"{sign}*y <= {sign}*limit", y=observation.y, limit=limit)
+        names = {"log_tail": formula(program, normal.LOG_CDF, z=z), "u": observation.uniform}
+        nodes = [
+            program.apply("where", is_censored, formula(program, text, **names), uncensored)
+            for text, uncensored in zip(
+                (f"log_tail + {_LOG_ROOT_2PI}", "-2*log_tail", tail_cdf), nodes, strict=True
             )
-    unimodal = not period and (
-        not program.degree[mean] or (program.degree[mean] == 1 and not program.degree[sd])
-    )
-    ends = (
-        program.number(sign * math.inf) if limit is None else limit
-        for limit, sign in zip(limits, (-1, 1), strict=True)
-    )
-    return LikelihoodFactor(k, "normal", unimodal, log_density, deviance, cdf, (mean, sd, *ends))
+        ]
+    log_density, deviance, cdf = nodes
+    degree = program.degree
+    unimodal = not period and (not degree[mean] or (degree[mean] == 1 and not degree[sd]))
+    return LikelihoodFactor(column, normal.RECORD, unimodal, log_density, deviance, cdf, (mean, sd, *ends))
 
 
 def _standard_score(program: Program, y: int, mean: int, sd: int, period: float) -> int:
+    """Return the node of (y - mean) / sd. The difference of an angle is taken the short way round."""
     error = f"(mod(y - mean + {period / 2}, {period}) - {period / 2})" if period else "(y - mean)"
     return formula(program, f"{error}/sd", y=y, mean=mean, sd=sd)
 
 
-def conditionals(
+def conditional_moments(
     program: Program,
-    columns: Sequence[Column],
+    observations: Sequence[ObservationNodes],
     means: Sequence[int],
-    cov: Mapping[tuple[int, int], int],
+    cov: NodeMatrix,
     periods: Sequence[float],
 ) -> list[tuple[int, int]]:
-    """The mean and standard deviation of each normal value, given those before it that are not missing."""
-    seen = [formula(program, "1 - isnan(y)", y=column.y) for column in columns]
+    """Return the nodes of the mean and sd of each jointly normal observation, given those before it.
+
+    With cov = F'F for an upper triangular F, observation k has the sd F[k, k] and the mean
+    means[k] + sum_{i<k} F[i, k] z_i, where z_i is the standard score of observation i. A missing observation
+    conditions nothing, because its row and column of `cov` are replaced by those of the identity.
+    """
+    present = [formula(program, "1 - isnan(y)", y=observation.y) for observation in observations]
     masked = {
-        (i, k): node
-        if i == k or node == ZERO
-        else formula(program, "where(a*b, c, 0)", a=seen[i], b=seen[k], c=node)
+        (i, k): formula(program, "where(a*b, entry, 0)", a=present[i], b=present[k], entry=node)
         for (i, k), node in cov.items()
+        if i != k
     }
-    masked |= {
-        (k, k): formula(program, "where(a, c, 1)", a=seen[k], c=cov.get((k, k), ZERO))
-        for k in range(len(seen))
-    }
-    factor, found, scores = cholesky(program, masked, len(columns)), [], list[int]()
-    for k, (column, mean) in enumerate(zip(columns, means, strict=True)):
-        for i, score in enumerate(scores):
+    for k, is_present in enumerate(present):
+        masked[k, k] = program.apply("where", is_present, cov.get((k, k), ZERO), ONE)
+    factor = cholesky(program, masked, len(observations))
+    moments: list[tuple[int, int]] = []
+    scores: list[int] = []
+    for k, (observation, mean) in enumerate(zip(observations, means, strict=True)):
+        for i, z in enumerate(scores):
             if (i, k) in factor:
                 mean = formula(
-                    program, "mean + f*where(a, z, 0)", mean=mean, f=factor[i, k], a=seen[i], z=score
+                    program, "mean + f*where(a, z, 0)", mean=mean, f=factor[i, k], a=present[i], z=z
                 )
-        found.append((mean, factor[k, k]))
-        scores.append(_standard_score(program, column.y, mean, factor[k, k], periods[k]))
-    return found
+        moments.append((mean, factor[k, k]))
+        scores.append(_standard_score(program, observation.y, mean, factor[k, k], periods[k]))
+    return moments
 
 
-def cholesky(program: Program, cov: Mapping[tuple[int, int], int], size: int) -> dict[tuple[int, int], int]:
-    """The upper triangular factor, but for its zeros. A variance that would be negative counts as zero."""
-    factor: dict[tuple[int, int], int] = {}
+def cholesky(program: Program, cov: NodeMatrix, size: int) -> NodeMatrix:
+    """Return the nodes of the upper triangular F for which F'F = `cov`. A negative pivot counts as zero."""
+    factor: NodeMatrix = {}
     for i in range(size):
         for k in range(i, size):
-            rest = cov.get((i, k), ZERO)
+            residual = cov.get((i, k), ZERO)
             for m in range(i):
                 if (m, i) in factor and (m, k) in factor:
-                    rest = formula(program, "rest - a*b", rest=rest, a=factor[m, i], b=factor[m, k])
+                    residual = formula(program, "r - a*b", r=residual, a=factor[m, i], b=factor[m, k])
             if i == k:
-                factor[i, i] = formula(program, "sqrt(max(rest, 0))", rest=rest)
-            elif rest != ZERO:
+                factor[i, i] = formula(program, "sqrt(max(r, 0))", r=residual)
+            elif residual != ZERO:
                 factor[i, k] = formula(
-                    program, "where(pivot > 0, rest/pivot, 0)", rest=rest, pivot=factor[i, i]
+                    program, "where(pivot > 0, r/pivot, 0)", r=residual, pivot=factor[i, i]
                 )
     return factor
 
 
-def given_factors(program: Program, log_density: int, columns: Sequence[Column]) -> list[LikelihoodFactor]:
-    """The terms of a sum that share no state are integrated apart, which is quicker and more accurate."""
-    constant = reduce(
-        lambda total, column: formula(
-            program, f"total + {_LOG_ROOT_2PI}*(1 - isnan(y))", total=total, y=column.y
-        ),
-        columns,
-        ZERO,
-    )
-    groups: list[tuple[set[int], int]] = []
-    for term in _terms(program, log_density, ONE):
-        states = program.states_of(term)
+def log_density_factors(
+    program: Program, log_density: int, observations: Sequence[ObservationNodes]
+) -> list[LikelihoodFactor]:
+    """Split a model's `log_density` into factors, one for each group of its terms that share states.
+
+    Integrating the groups separately is quicker and more accurate than integrating over all their states at
+    once. The terms without any state go into the first factor.
+    """
+    constant = ZERO
+    for observation in observations:
+        constant = formula(program, f"c + {_LOG_ROOT_2PI}*(1 - isnan(y))", c=constant, y=observation.y)
+    groups: dict[frozenset[int], int] = {}
+    for term in _additive_terms(program, log_density):
+        states = frozenset(program.states_of(term))
         if not states:
             constant = program.apply("add", constant, term)
             continue
-        for other in [group for group in groups if group[0] & states]:
-            groups.remove(other)
-            states, term = states | other[0], program.apply("add", other[1], term)
-        groups.append((states, term))
-    first, *others = [node for _, node in groups] or [ZERO]
+        for overlapping in [group for group in groups if group & states]:
+            states, term = states | overlapping, program.apply("add", groups.pop(overlapping), term)
+        groups[states] = term
+    first, *others = groups.values() or [ZERO]
     nodes = [program.apply("add", first, constant), *others]
-    return [LikelihoodFactor(JOINT, "given", False, node, parameters=(log_density,)) for node in nodes]
+    return [LikelihoodFactor(JOINT, None, False, node) for node in nodes]
 
 
-def _terms(program: Program, node: int, sign: int) -> list[int]:
-    found, waiting = [], [(node, sign)]
-    while waiting:
-        node, sign = waiting.pop()
+def _additive_terms(program: Program, total: int) -> list[int]:
+    """Return nodes that sum to `total`, by taking apart the sums and differences that involve states."""
+    terms, stack = [], [(total, ONE)]
+    while stack:
+        node, sign = stack.pop()
         operation, operands, _ = program.nodes[node]
         if operation in ("add", "sub") and program.degree[node]:
             opposite = program.apply("sub", ZERO, sign)
-            waiting += [(operands[1], sign if operation == "add" else opposite), (operands[0], sign)]
+            stack += [(operands[1], sign if operation == "add" else opposite), (operands[0], sign)]
         else:
-            found.append(program.apply("mul", sign, node))
-    return found
+            terms.append(program.apply("mul", sign, node))
+    return terms
 
 
 def linear_predictors(program: Program, factor: LikelihoodFactor) -> list[int]:
-    """As few nodes as can be found, affine in the states, through which alone it depends on them."""
-    cores: dict[int, None] = {}
-    visited, waiting = set(), [factor.log_density]
-    while waiting:
-        if (node := waiting.pop()) in visited or not program.degree[node]:
+    """Return a few nodes, affine in the states, through which alone a factor depends on the states.
+
+    The quadrature has one dimension for each. They are the states themselves, unless fewer can be found.
+    """
+    predictors, visited, stack = [], set(), [factor.log_density]
+    while stack:
+        node = stack.pop()
+        if node in visited or not program.degree[node]:
             continue
         visited.add(node)
         varying = [operand for operand in program.nodes[node].operands if program.degree[operand]]
         if program.degree[node] > 1 or len(varying) == 1:
-            waiting += varying
+            stack += varying
         else:
-            cores[node] = None
+            predictors.append(node)
     states = sorted(program.states_of(factor.log_density))
-    return list(cores) if len(cores) < len(states) else [program.state(state) for state in states]
+    return predictors if len(predictors) < len(states) else [program.state(state) for state in states]

@@ -1,263 +1,279 @@
-"""From the tables of a model file to a noise mixture."""
+"""Building a `NoiseMixture` from the `[[prior]]`, `[[process]]` or `[[measurement]]` sections of a model."""
 
 import math
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
+from gmmf.distributions import DISTRIBUTIONS, normal
+from gmmf.distributions.records import LinkDistribution, ScaleMixture
 from gmmf.errors import ModelError
-from gmmf.model import factors as factors_
-from gmmf.model import heavy_tails, limits, schema
+from gmmf.model import factors, limits, schema
 from gmmf.model.components import Component, Entry, Member, NoiseMixture
 from gmmf.model.entries import EntryReader
-from gmmf.model.expression import Scope, formula
-from gmmf.model.factors import COUNTS, Column, LikelihoodFactor
-from gmmf.model.heavy_tails import Normal
+from gmmf.model.expression import Scope, parse
+from gmmf.model.factors import LikelihoodFactor, NodeMatrix, ObservationNodes
 from gmmf.model.program import ONE, ZERO
 
-_PARAMETER = {"student-t": "dof", "negative-binomial": "dispersion", "binomial": "trials"}
-"""The key that each of these distributions needs."""
-_NOISES = ("cov", "sqrt_cov", "diffusion")
+_NOISE_KEYS = ("cov", "sqrt_cov", "diffusion")
 
 
-class NoiseMixtureReader(EntryReader):
-    def read(self, tables: list[Any], switching: Any) -> NoiseMixture:
+class MixtureReader(EntryReader):
+    """Reads the prior or the process. Each `section` is the schema's object for one component."""
+
+    def read(self, sections: list[Any], transition_matrix: Any) -> NoiseMixture:
+        """Read the whole mixture. `transition_matrix` is its value under `[switching]`, or None."""
         components, members = [], []
-        for j, table in enumerate(tables):
-            component, normals = self.component(f"{self.key}[{j}]", table, str(j))
+        for j, section in enumerate(sections):
+            component = self._read_component(j, section)
             components.append(component)
-            members += [Member(j, *normal, self.member(component, table, normal)) for normal in normals]
+            for share, ratio in self._scale_mixture(component):
+                members.append(
+                    Member(j, share, ratio, self._for_kernels(self._scale_noise(component, ratio)))
+                )
         if len({component.name for component in components}) < len(components):
             raise ModelError(f"{self.key}: two components have one name. Give each its own.")
         if len(members) > max(limits.NORMALS, len(components)):
             raise ModelError(
                 f"{self.key}: its heavy tails make over {limits.NORMALS} normals. Use fewer components."
             )
-        weights = [self.weights(tables)]
-        if switching is not None:
-            count = len(tables)
-            chain = self.matrix(f"switching.{self.key}", switching, count, count)
-            zero = Entry(ZERO, f"switching.{self.key}", "0")
-            weights += [[chain.get((i, j), zero) for j in range(count)] for i in range(count)]
-        shares = [
-            [self.program.apply("mul", row[each.parent].node, each.share) for each in members]
+        weights = [self._read_weights(sections)]
+        if transition_matrix is not None:
+            key, count = f"switching.{self.key}", len(sections)
+            matrix, zero = self.read_matrix(key, transition_matrix, count, count), Entry(ZERO, key, "0")
+            weights += [[matrix.get((i, j), zero) for j in range(count)] for i in range(count)]
+        member_weights = [
+            [self.program.apply("mul", row[member.parent].node, member.share) for member in members]
             for row in weights
         ]
-        return NoiseMixture(self.key, self.size, components, weights, members, shares)
+        return NoiseMixture(self.key, self.size, components, weights, members, member_weights)
 
-    def weights(self, tables: list[Any]) -> list[Entry]:
-        """Components without a weight share equally what the others leave."""
-        keys = [f"{self.key}[{j}].weight" for j in range(len(tables))]
-        given = {j: self.entry(keys[j], t.weight) for j, t in enumerate(tables) if t.weight is not None}
-        left = ONE
-        if len(given) < len(tables):
-            for entry in given.values():
-                left = self.program.apply("sub", left, entry.node)
-            left = self.program.apply("div", left, self.program.number(len(tables) - len(given)))
-        return [given.get(j, Entry(left, key, "what the others leave")) for j, key in enumerate(keys)]
+    def _read_weights(self, sections: list[Any]) -> list[Entry]:
+        """Read each component's weight. Those without one share equally what the others leave."""
+        keys = [f"{self.key}[{j}].weight" for j in range(len(sections))]
+        explicit = {
+            key: self.read_entry(key, section.weight)
+            for key, section in zip(keys, sections, strict=True)
+            if section.weight is not None
+        }
+        default = ONE
+        if len(explicit) < len(keys):
+            for entry in explicit.values():
+                default = self.program.apply("sub", default, entry.node)
+            default = self.program.apply("div", default, self.program.number(len(keys) - len(explicit)))
+        return [explicit.get(key, Entry(default, key, "what the others leave")) for key in keys]
 
-    def component(self, key: str, table: Any, default_name: str) -> tuple[Component, list[Normal]]:
-        """As it is written, and the normals that it is made of."""
-        name = default_name if table.name is None else table.name
+    def _read_component(self, index: int, section: Any) -> Component:
+        """Read one component as the model file gives it. Its default name is its index."""
+        key, name = f"{self.key}[{index}]", str(index) if section.name is None else section.name
         component = Component(name, {}, [], [], {}, key, False)
-        if isinstance(table, schema.Prior):
-            component = component._replace(offset=self.vector(f"{key}.mean", table.mean))
-            return self.with_noise(component, key, table, self.scope), [Normal(ONE, ONE)]
-        for distribution, needed in _PARAMETER.items():
-            if (getattr(table, needed, None) is None) == (table.distribution == distribution):
-                wrong = (
-                    "it is missing. Add it"
-                    if table.distribution == distribution
-                    else f'it goes with distribution = "{distribution}"'
-                )
-                raise ModelError(f"{key}.{needed}: {wrong}.")
-        component = self.acting(component, key, table)
-        dof = ZERO
-        if table.dof is not None:
-            entry = self.entry(f"{key}.dof", table.dof)
-            component, dof = component._replace(others=(*component.others, entry)), entry.node
-        return component, heavy_tails.normals(self.program, table.distribution, dof)
+        if isinstance(section, schema.PriorSection):
+            component = component._replace(offset=self.read_vector(f"{key}.mean", section.mean))
+            return self._with_noise(component, key, section, self.scope)
+        component = component._replace(distribution=DISTRIBUTIONS[section.distribution])
+        return self._with_conditional(component, key, section)
 
-    def acting(self, component: Component, key: str, table: Any) -> Component:
-        """With its mean and its noise."""
-        form = _one_of(key, table, ("matrix", "function", "drift", "derivative"))
-        # A differential equation carries the time as one more state, so that it runs on within a step.
-        timed = {"t": self.program.state(len(self.states))} if form == "derivative" else {}
-        scope = self.adding(timed, self.with_states)
-        component = self.with_mean(component, key, table, form, scope)
-        noise = _one_of(key, table, _NOISES)
+    def _with_conditional(self, component: Component, key: str, section: Any) -> Component:
+        """Return `component` with its distribution given the state: a mean, additive noise and arguments."""
+        form = _exactly_one_key(key, section, ("matrix", "function", "drift", "derivative"))
+        # A differential equation has the time as one more state, so that the time advances within a step.
+        time_state = {"t": self.program.state(len(self.states))} if form == "derivative" else {}
+        scope = self.state_scope.with_names(time_state)
+        component = self._with_mean(component, key, section, form, scope)
+        noise = _exactly_one_key(key, section, _NOISE_KEYS)
         if (form in ("drift", "derivative")) != (noise == "diffusion"):
             raise ModelError(
                 f"{key}: {form} does not go with {noise}. Give drift or derivative with diffusion."
             )
-        return self.with_noise(component._replace(continuous=noise == "diffusion"), key, table, scope)
+        component = self._with_noise(component, key, section, scope)
+        arguments = {
+            name: [self.read_entry(f"{key}.{name}", value)] for name, value in section.arguments.items()
+        }
+        return component._replace(continuous=noise == "diffusion", arguments=arguments)
 
-    def with_mean(self, component: Component, key: str, table: Any, form: str, scope: Scope) -> Component:
+    def _with_mean(self, component: Component, key: str, section: Any, form: str, scope: Scope) -> Component:
+        """Return `component` with the matrix and offset, or the function, that the key `form` gives."""
         if form in ("function", "derivative"):
-            if table.offset is not None:
+            if section.offset is not None:
                 raise ModelError(f"{key}.offset: it does not go with {form}. Add it to the {form}.")
-            matrix, offset, function = self.function(f"{key}.{form}", getattr(table, form), scope)
+            matrix, offset, function = self.read_function(f"{key}.{form}", getattr(section, form), scope)
             return component._replace(matrix=matrix, offset=offset, function=function)
-        matrix = self.matrix(f"{key}.{form}", getattr(table, form), self.size, len(self.states))
-        offset = [] if table.offset is None else self.vector(f"{key}.offset", table.offset)
+        matrix = self.read_matrix(f"{key}.{form}", getattr(section, form), self.size, len(self.states))
+        offset = [] if section.offset is None else self.read_vector(f"{key}.offset", section.offset)
         return component._replace(matrix=matrix, offset=offset)
 
-    def with_noise(self, component: Component, key: str, table: Any, scope: Scope) -> Component:
-        form = _one_of(key, table, _NOISES)
-        noise = self.noise(f"{key}.{form}", getattr(table, form), scope, is_factor=form == "sqrt_cov")
-        component = component._replace(
-            noise=noise, noise_key=f"{key}.{form}", noise_is_factor=form == "sqrt_cov"
+    def _with_noise(self, component: Component, key: str, section: Any, scope: Scope) -> Component:
+        """Return `component` with its `cov`, `sqrt_cov` or `diffusion`, widened by any `scale`."""
+        form = _exactly_one_key(key, section, _NOISE_KEYS)
+        noise_key, is_factor = f"{key}.{form}", form == "sqrt_cov"
+        noise = self.read_noise(noise_key, getattr(section, form), scope, is_factor=is_factor)
+        component = component._replace(noise=noise, noise_key=noise_key, noise_is_factor=is_factor)
+        if getattr(section, "scale", None) is None:
+            return component
+        scale = self.read_entry(f"{key}.scale", section.scale, scope)
+        return self._scale_noise(
+            component._replace(scale=scale), self.program.apply("mul", scale.node, scale.node)
         )
-        if getattr(table, "scale", None) is None:
-            return component
-        scale = self.entry(f"{key}.scale", table.scale, scope)
-        return self.scaled(component._replace(others=(scale,)), formula(self.program, "a*a", a=scale.node))
 
-    def scaled(self, component: Component, variance: int) -> Component:
-        by = self.program.apply("sqrt", variance) if component.noise_is_factor else variance
-        noise = {
-            place: entry._replace(
-                node=entry.node if entry.node == ZERO else self.program.apply("mul", entry.node, by)
-            )
-            for place, entry in component.noise.items()
+    def _scale_noise(self, component: Component, ratio: int) -> Component:
+        """Return `component` with its noise covariance multiplied by the node `ratio`."""
+        multiplier = self.program.apply("sqrt", ratio) if component.noise_is_factor else ratio
+        scaled = {
+            index: entry._replace(node=self.program.apply("mul", entry.node, multiplier))
+            for index, entry in component.noise.items()
+            if entry.node != ZERO
         }
-        return component._replace(noise=noise)
+        return component._replace(noise=component.noise | scaled)
 
-    def member(self, component: Component, table: Any, normal: Normal) -> Component:
-        """What the kernels take for one of its normals."""
-        component = self.scaled(component, normal.variance)
-        if not self.has_varying_noise(component):
+    def _scale_mixture(self, component: Component) -> list[tuple[int, int]]:
+        """Return the nodes of the weight and the variance ratio of each normal in a component's noise."""
+        record = component.distribution
+        if not isinstance(record, ScaleMixture) or record is normal.RECORD:
+            return [(ONE, ONE)]
+        arguments = {name: entries[0].node for name, entries in component.arguments.items()}
+        scope = Scope(arguments, {}, {}, record.definitions, internal=True)
+        normals = [[parse(str(term), self.program, scope) for term in pair] for pair in record.normals]
+        total = reduce(partial(self.program.apply, "add"), (weight for weight, _ in normals))
+        return [(self.program.apply("div", weight, total), ratio) for weight, ratio in normals]
+
+    def _for_kernels(self, component: Component) -> Component:
+        """Return a component as the kernels take it: as functions of the states, if its noise is one."""
+        if not self._noise_depends_on_states(component):
             return component
-        factor = factors_.cholesky(self.program, self.covariance(component), self.size)
+        factor = factors.cholesky(self.program, self._covariance_nodes(component), self.size)
         function = component.function or [
-            Entry(node, component.noise_key, "its mean") for node in self.means(component)
+            Entry(node, component.noise_key, "its mean") for node in self._mean_nodes(component)
         ]
         return component._replace(matrix={}, offset=[], function=function, noise={}, noise_function=factor)
 
-    def has_varying_noise(self, component: Component) -> bool:
+    def _noise_depends_on_states(self, component: Component) -> bool:
         return any(self.program.degree[entry.node] for entry in component.noise.values())
 
-    def means(self, component: Component) -> list[int]:
+    def _mean_nodes(self, component: Component) -> list[int]:
+        """Return the nodes of a component's mean: function(x), or matrix x + offset, for the states x."""
         if component.function:
             return [entry.node for entry in component.function]
-        found, do = [entry.node for entry in component.offset] or [ZERO] * self.size, self.program.apply
+        means, apply = [entry.node for entry in component.offset] or [ZERO] * self.size, self.program.apply
         for (i, k), entry in component.matrix.items():
             if entry.node != ZERO:
-                found[i] = do("add", found[i], do("mul", entry.node, self.program.state(k)))
-        return found
+                means[i] = apply("add", means[i], apply("mul", entry.node, self.program.state(k)))
+        return means
 
-    def covariance(self, component: Component) -> dict[tuple[int, int], int]:
-        """Nodes for its entries that are not zero."""
-        nodes = {place: entry.node for place, entry in component.noise.items() if entry.node != ZERO}
+    def _covariance_nodes(self, component: Component) -> NodeMatrix:
+        """Return the nodes of a component's noise covariance, which is F'F if the noise is a factor F."""
+        noise = {index: entry.node for index, entry in component.noise.items() if entry.node != ZERO}
         if not component.noise_is_factor:
-            if any(nodes.get((k, i)) != node for (i, k), node in nodes.items()):
+            if any(noise.get((k, i)) != node for (i, k), node in noise.items()):
                 raise ModelError(
                     f"{component.noise_key}: it is not symmetric. Write each entry twice, alike."
                 )
-            return nodes
-        products: dict[tuple[int, int], list[int]] = {}
-        for (row, i), a in nodes.items():
+            return noise
+        cov: NodeMatrix = {}
+        for (row, i), node in noise.items():
             for k in range(self.size):
-                if (row, k) in nodes:
-                    products.setdefault((i, k), []).append(self.program.apply("mul", a, nodes[row, k]))
-        return {
-            place: reduce(lambda a, b: self.program.apply("add", a, b), terms)
-            for place, terms in products.items()
-        }
+                if (row, k) in noise:
+                    term = self.program.apply("mul", node, noise[row, k])
+                    cov[i, k] = self.program.apply("add", cov[i, k], term) if (i, k) in cov else term
+        return cov
 
 
-class MeasurementReader(NoiseMixtureReader):
-    """Also reads the components that are integrated numerically."""
+class MeasurementReader(MixtureReader):
+    """Reads the measurement, whose components may also be of the kinds that need quadrature."""
 
     def __init__(
-        self, *given: Any, columns: dict[str, Column], angles: dict[str, float], parameters: dict[str, int]
+        self,
+        *reader_arguments: Any,
+        observations: dict[str, ObservationNodes],
+        angles: dict[str, float],
+        parameters: dict[str, int],
     ) -> None:
-        super().__init__(*given)
-        self.columns, self.periods = list(columns.values()), [angles.get(name, 0) for name in columns]
-        shared = set(columns) & set(self.states)
-        names = {**self.with_states.names, **{name: column.y for name, column in columns.items()}}
-        names = {name: node for name, node in names.items() if name not in shared} | parameters
-        both = "{!r} names a state and an observation. Rename one; [data] columns can map it to its column."
-        self.with_observations = Scope(
-            names, {}, {name: both.format(name) for name in shared}, self.scope.definitions
+        """Prepare the scope of a `log_density`, which may use the observations as well as the states."""
+        super().__init__(*reader_arguments)
+        self.observations = list(observations.values())
+        self.periods = [angles.get(name, 0) for name in observations]
+        message = (
+            "{!r} names a state and an observation. Rename one; [data] columns can map it to its column."
         )
+        ambiguous = {name: message.format(name) for name in observations if name in self.states}
+        names = {**self.state_scope.names, **{name: nodes.y for name, nodes in observations.items()}}
+        names = {name: node for name, node in names.items() if name not in ambiguous} | parameters
+        self.log_density_scope = Scope(names, {}, ambiguous, self.scope.definitions)
 
-    def acting(self, component: Component, key: str, table: Any) -> Component:
-        if table.log_density is not None:
-            _refuse(key, table.model_fields_set - {"name", "weight", "log_density"}, "log_density")
-            return component._replace(
-                others=(self.entry(f"{key}.log_density", table.log_density, self.with_observations),)
-            )
-        if table.distribution not in COUNTS:
-            component = super().acting(component, key, table)
-            ends = table.censored and (
-                self.limits(f"{key}.censored.{end}", getattr(table.censored, end))
-                for end in ("lower", "upper")
-            )
-            return component._replace(
-                others=(*component.others, *(e for end in ends or () for e in end if e))
-            )
-        _refuse(key, table.model_fields_set & {"cov", "sqrt_cov", "scale", "censored"}, table.distribution)
-        form = _one_of(key, table, ("matrix", "function"))
-        component = self.with_mean(component, key, table, form, self.with_states)
-        if needed := _PARAMETER.get(table.distribution):
-            component = component._replace(
-                others=tuple(self.vector(f"{key}.{needed}", getattr(table, needed)))
-            )
-        return component
+    def _with_conditional(self, component: Component, key: str, section: Any) -> Component:
+        """Return `component` with a `log_density`, a link distribution, or noise that may be censored."""
+        if section.log_density is not None:
+            _refuse_keys(key, section.model_fields_set - {"name", "weight", "log_density"}, "log_density")
+            entry = self.read_entry(f"{key}.log_density", section.log_density, self.log_density_scope)
+            return component._replace(log_density=entry)
+        if isinstance(component.distribution, LinkDistribution):
+            noise_keys = section.model_fields_set & {"cov", "sqrt_cov", "scale", "censored"}
+            _refuse_keys(key, noise_keys, section.distribution)
+            form = _exactly_one_key(key, section, ("matrix", "function"))
+            component = self._with_mean(component, key, section, form, self.state_scope)
+            names = [argument.key for argument in component.distribution.arguments]
+            arguments = {name: self.read_vector(f"{key}.{name}", section.arguments[name]) for name in names}
+            return component._replace(arguments=arguments)
+        component = super()._with_conditional(component, key, section)
+        if section.censored is None:
+            return component
+        lower = self._read_limits(f"{key}.censored.lower", section.censored.lower)
+        upper = self._read_limits(f"{key}.censored.upper", section.censored.upper)
+        return component._replace(censoring=list(zip(lower, upper, strict=True)))
 
-    def limits(self, key: str, given: Any) -> list[Entry | None]:
-        """None where an observation has no limit, which an infinite one says too."""
-        listed = given if isinstance(given, list) else [given] * self.size
-        unlimited = [each is None or (isinstance(each, float) and math.isinf(each)) for each in listed]
-        entries = self.vector(
-            key, [0 if none else each for none, each in zip(unlimited, listed, strict=True)]
-        )
-        return [None if none else entry for none, entry in zip(unlimited, entries, strict=True)]
+    def _read_limits(self, key: str, value: Any) -> list[Entry | None]:
+        """Read one censoring limit for each observation. It is None where it is absent or infinite."""
+        values = value if isinstance(value, list) else [value] * self.size
+        absent = [item is None or (isinstance(item, float) and math.isinf(item)) for item in values]
+        entries = self.read_vector(key, [0 if absent[k] else item for k, item in enumerate(values)])
+        return [None if absent[k] else entry for k, entry in enumerate(entries)]
 
-    def member(self, component: Component, table: Any, normal: Normal) -> Component:
-        component = self.scaled(component, normal.variance)
-        if table.log_density is not None:
-            factors = factors_.given_factors(self.program, component.others[0].node, self.columns)
-        elif table.distribution in COUNTS:
-            sizes = [entry.node for entry in component.others] or [ONE] * self.size
-            each = enumerate(zip(self.columns, self.means(component), sizes, strict=True))
-            factors = [
-                factors_.count_factor(self.program, table.distribution, k, *given) for k, given in each
-            ]
-        elif table.censored or self.has_varying_noise(component):
-            factors = self.normal_factors(component, table.censored or schema.Censored())
+    def _for_kernels(self, component: Component) -> Component:
+        """Return a component as the kernels take it: as likelihood factors, if it needs quadrature."""
+        record = component.distribution
+        if component.log_density:
+            likelihood = factors.log_density_factors(
+                self.program, component.log_density.node, self.observations
+            )
+        elif isinstance(record, LinkDistribution):
+            likelihood = []
+            for k, eta in enumerate(self._mean_nodes(component)):
+                arguments = {name: entries[k].node for name, entries in component.arguments.items()}
+                likelihood.append(
+                    factors.link_factor(self.program, record, k, self.observations[k], eta, arguments)
+                )
+        elif component.censoring or self._noise_depends_on_states(component):
+            likelihood = self._normal_factors(component)
         else:
             return component
-        return component._replace(matrix={}, offset=[], function=[], noise={}, factors=tuple(factors))
+        return component._replace(matrix={}, offset=[], function=[], noise={}, factors=tuple(likelihood))
 
-    def normal_factors(self, component: Component, censored: schema.Censored) -> list[LikelihoodFactor]:
-        cov = self.covariance(component)
-        lower, upper = (
-            [entry and entry.node for entry in self.limits("", given)]
-            for given in (censored.lower, censored.upper)
-        )
-        if any(i != k for i, k in cov) and any(limit is not None for limit in lower + upper):
+    def _normal_factors(self, component: Component) -> list[LikelihoodFactor]:
+        """Return a factor for each observation of a normal component, given the observations before it."""
+        cov, means = self._covariance_nodes(component), self._mean_nodes(component)
+        if any(i != k for i, k in cov) and any(map(any, component.censoring)):
             raise ModelError(
                 f"{component.noise_key}: censored values must have independent noise. Make it diagonal."
             )
-        moments = factors_.conditionals(self.program, self.columns, self.means(component), cov, self.periods)
+        ends = [[end and end.node for end in pair] for pair in component.censoring] or [
+            [None, None]
+        ] * self.size
+        moments = factors.conditional_moments(self.program, self.observations, means, cov, self.periods)
         return [
-            factors_.normal_factor(
-                self.program, k, self.columns[k], *moments[k], self.periods[k], (lower[k], upper[k])
-            )
-            for k in range(self.size)
+            factors.normal_factor(self.program, k, self.observations[k], mean, sd, self.periods[k], ends[k])
+            for k, (mean, sd) in enumerate(moments)
         ]
 
 
-def _refuse(key: str, keys: set[str], beside: str) -> None:
-    if keys:
-        raise ModelError(f"{key}.{min(keys)}: it does not go with {beside}. Remove it.")
+def _refuse_keys(key: str, conflicting: set[str], reason: str) -> None:
+    """Raise an error if the component at `key` has any keys that conflict with the setting `reason`."""
+    if conflicting:
+        raise ModelError(f"{key}.{min(conflicting)}: it does not go with {reason}. Remove it.")
 
 
-def _one_of(key: str, table: Any, choices: tuple[str, ...]) -> str:
-    choices = tuple(choice for choice in choices if choice in type(table).model_fields)
-    found = [choice for choice in choices if getattr(table, choice) is not None]
-    if len(found) != 1:
-        fault = f"it has both {found[0]} and {found[1]}" if found else f"{choices[0]} is missing"
-        raise ModelError(f"{key}: {fault}. Give exactly one of {', '.join(choices)}.")
-    return found[0]
+def _exactly_one_key(key: str, section: Any, choices: tuple[str, ...]) -> str:
+    """Return the one key among `choices` that a section gives. Raise an error if it gives none or several."""
+    choices = tuple(choice for choice in choices if choice in type(section).model_fields)
+    present = [choice for choice in choices if getattr(section, choice) is not None]
+    if len(present) != 1:
+        problem = f"it has both {present[0]} and {present[1]}" if present else f"{choices[0]} is missing"
+        raise ModelError(f"{key}: {problem}. Give exactly one of {', '.join(choices)}.")
+    return present[0]

@@ -3,12 +3,12 @@
 import os
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import cached_property, wraps
-from pathlib import Path
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+from gmmf.distributions.records import LinkDistribution
 from gmmf.errors import ModelError
 from gmmf.kernels.structures import GAP, TIME
 from gmmf.model import checks, limits, scopes, tables, track_values
@@ -16,11 +16,9 @@ from gmmf.model.arguments import ArgumentLayout
 from gmmf.model.block_assembly import assembled
 from gmmf.model.components import NoiseMixture
 from gmmf.model.expression import suggest_name
-from gmmf.model.factors import COUNTS
-from gmmf.model.fields import decode, parse_toml, to_toml_types, validate
+from gmmf.model.fields import parse_toml, read_toml_text, to_toml_types, validate
 from gmmf.model.program import Program
-from gmmf.model.schema import ModelSpec, StageReduction
-from gmmf.urls import refuse_url
+from gmmf.model.schema import ModelSpec, StageReductionSection
 
 _SETTINGS = ("reduction", "nonlinear", "output", "data")
 Options = ParamSpec("Options")
@@ -251,13 +249,14 @@ class Model:
 
     @cached_property
     def count_upper_bounds(self) -> Mapping[str, float]:
-        """The observations that can only be whole numbers from 0, and the most that each can be."""
-        laws = {table.distribution for table in self.spec.measurement}
-        return (
-            dict.fromkeys(self.observations, 1 if laws == {"bernoulli"} else np.inf)
-            if laws <= set(COUNTS)
-            else {}
-        )
+        """The largest possible value of each observation if they are all counts, and otherwise empty."""
+        bounds = []
+        for component in self.measurement.components:
+            record = component.distribution
+            if not (isinstance(record, LinkDistribution) and record.support.is_count):
+                return {}
+            bounds.append(np.inf if isinstance(record.support.upper, str) else record.support.upper)
+        return dict.fromkeys(self.observations, max(bounds))
 
     @property
     def allows_outliers(self) -> bool:
@@ -335,7 +334,7 @@ class Model:
             )
         if self.process.heavy_tailed:
             # The tails are light until a row calls on them, so they must outlast the step's merging.
-            own, usual = spec.reduction.predicted or StageReduction(), spec.reduction
+            own, usual = spec.reduction.predicted or StageReductionSection(), spec.reduction
             most = own.max_components or min(3 * usual.max_components, max(usual.max_components, 96))
             threshold = usual.threshold * 1e-4 if own.threshold is None else own.threshold
             own = own.model_copy(update={"max_components": most, "threshold": threshold})
@@ -401,23 +400,6 @@ def from_toml(text: str, origin: str = "") -> Model:
         raise ModelError(f"{origin or 'the model'}: {error}") from None
     tables.resolve_paths(fields, os.path.dirname(origin))
     return from_fields(fields, origin)
-
-
-def read_toml_text(path: str | os.PathLike[str]) -> str:
-    """The text of a TOML file."""
-    refuse_url(path, ModelError)
-    try:
-        with Path(path).open("rb") as file:
-            content = file.read(limits.FILE_BYTES + 1)
-        if content.startswith((b"\x89HDF", b"CDF\x01", b"CDF\x02")):
-            raise ModelError("this is a NetCDF file. Give a TOML file here.")
-        if len(content) > limits.FILE_BYTES:
-            raise ModelError(f"it is larger than {limits.FILE_BYTES} bytes. Give a TOML file here.")
-        return decode(content)
-    except OSError as error:
-        raise ModelError(f"{path}: {error.strerror}. Check the path.") from None
-    except ModelError as error:
-        raise ModelError(f"{path}: {error}") from None
 
 
 def load_model(path: str | os.PathLike[str]) -> Model:

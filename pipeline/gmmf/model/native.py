@@ -14,7 +14,7 @@ from llvmlite import ir
 
 from gmmf.kernels.compiler.machine_code import Library, compile_now
 from gmmf.model.native_tables import add_lookup
-from gmmf.model.program import INTERNAL, OPERATIONS, Node, Program
+from gmmf.model.program import INTERNAL_ARITY, OPERATIONS, Node, Program
 
 _DOUBLE, _INDEX = ir.DoubleType(), ir.IntType(32)
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
@@ -73,7 +73,7 @@ def _scipy_address(name: str) -> int:
 @cache
 def _scipy_callback(name: str) -> Any:
     """Wrap scipy's public ufunc as a slower C function, in case scipy no longer exports a native one."""
-    signature = ctypes.CFUNCTYPE(ctypes.c_double, *[ctypes.c_double] * INTERNAL[name], ctypes.c_int)
+    signature = ctypes.CFUNCTYPE(ctypes.c_double, *[ctypes.c_double] * INTERNAL_ARITY[name], ctypes.c_int)
     return signature(lambda *arguments: OPERATIONS[name](*arguments[:-1]))
 
 
@@ -135,7 +135,7 @@ class _Body:
 
     def lookup(self, operation: str, value: int, count: int) -> str:
         number, axis = divmod(value, 3) if operation == "slope" else (value, None)
-        self.program.tables[number].check_arguments(count)
+        self.program.tables[number].check_argument_count(count)
         if (name := f"{operation}_of_{value}") not in self.module.globals:
             add_lookup(self.module, name, self.program.tables[number].grid, axis)
         return name
@@ -147,7 +147,7 @@ class _Body:
         return product if exponent > 0 else self.builder.fdiv(self.number(1.0), product)
 
     def call(self, name: str, *operands: Any) -> Any:
-        if name in INTERNAL:
+        if name in INTERNAL_ARITY:
             shape = ir.FunctionType(_DOUBLE, [*(x.type for x in operands), _INDEX])
             function = self.builder.inttoptr(ir.IntType(64)(_scipy_address(name)), shape.as_pointer())
             return self.builder.call(function, [*operands, _INDEX(0)])

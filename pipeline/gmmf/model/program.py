@@ -33,11 +33,11 @@ FUNCTIONS: dict[str, Any] = {
     "isnan": lambda a: 1.0 * np.isnan(a), "lgamma": _special("gammaln"), "erfc": _special("erfc"),
 }  # fmt: skip
 """The operations that an expression calls by name."""
-INTERNAL = {"gammaincc": 2, "betainc": 3}
+INTERNAL_ARITY = {"gammaincc": 2, "betainc": 3}
 """Operations of scipy's that only our own formulas call, and how many operands they take."""
 
 OPERATIONS: dict[str, Any] = FUNCTIONS | {
-    **{name: _special(name) for name in INTERNAL},
+    **{name: _special(name) for name in INTERNAL_ARITY},
     "add": np.add,
     "sub": np.subtract,
     "mul": np.multiply,

@@ -1,4 +1,4 @@
-"""The keys of a model file, and the type of each."""
+"""The keys of a model file, and the type of each. There is a class for each TOML table."""
 
 from collections.abc import Callable
 from typing import Annotated, Any, Literal, NamedTuple
@@ -22,14 +22,19 @@ Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 Count = Annotated[int, Field(ge=1, le=limits.COMPONENTS)]
 Threshold = Annotated[float, Field(ge=0)]
 Entries = Any
-"""A number or an expression, or lists of them. `gmmf.model.components` checks their shapes."""
+"""A number or an expression, or lists of them. `gmmf.model.entries` checks their shapes."""
+STAGES = ("predicted", "filtered", "smoothed")
 
 
 class Section(BaseModel):
+    """A TOML table. It is immutable, refuses unknown keys, and converts no types."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True, defer_build=True)
 
 
-class Parameter(Section):
+class ParameterSection(Section):
+    """One entry of `[parameters]`. `values` has the values of single trajectories, by id."""
+
     value: Finite
     fit: bool = False
     min: float = float("-inf")
@@ -38,52 +43,72 @@ class Parameter(Section):
     values: dict[str, Finite] = {}
 
 
-def _bare_value(given: Any) -> Any:
-    return given if isinstance(given, dict) else {"value": given}
+def _expand_bare_value(value: Any) -> Any:
+    """Read the parameter `q = 1` as `q = { value = 1 }`."""
+    return value if isinstance(value, dict) else {"value": value}
 
 
-class Noise(Section):
+class ComponentSection(Section):
+    """The keys that the components of the prior, the process and the measurement all have."""
+
     name: str | None = None
     weight: Entries = None
     cov: Entries = None
     sqrt_cov: Entries = None
 
 
-class Prior(Noise):
+class PriorSection(ComponentSection):
+    """One `[[prior]]` component."""
+
     mean: Entries
 
 
-class Acting(Noise):
+class ConditionalSection(ComponentSection):
+    """The keys that process and measurement components share: a distribution given the state.
+
+    Any other key passes here as an argument of the distribution. `gmmf.model.fields` checks it against the
+    distribution's record.
+    """
+
+    model_config = ConfigDict(extra="allow")
+
     matrix: Entries = None
     offset: Entries = None
     function: Entries = None
     scale: Entries = None
-    dof: Entries = None
+    distribution: str = "normal"
+
+    @property
+    def arguments(self) -> dict[str, Entries]:
+        """The values of the distribution's arguments, such as `dof`, by key."""
+        return self.model_extra or {}
 
 
-class Process(Acting):
-    distribution: Literal["normal", "student-t", "cauchy", "laplace"] = "normal"
+class ProcessSection(ConditionalSection):
+    """One `[[process]]` component."""
+
     drift: Entries = None
     derivative: Entries = None
     diffusion: Entries = None
 
 
-class Censored(Section):
+class CensoredSection(Section):
+    """The `censored` limits of a measurement component."""
+
     lower: Entries = None
     upper: Entries = None
 
 
-class Measurement(Acting):
-    distribution: Literal[
-        "normal", "student-t", "cauchy", "laplace", "poisson", "negative-binomial", "bernoulli", "binomial"
-    ] = "normal"
-    dispersion: Entries = None
-    trials: Entries = None
+class MeasurementSection(ConditionalSection):
+    """One `[[measurement]]` component."""
+
     log_density: Entries = None
-    censored: Censored | None = None
+    censored: CensoredSection | None = None
 
 
-class Tabulated(Section):
+class TableSection(Section):
+    """One entry of `[tables]`: a NetCDF file and its variable, or else `x` and `values`."""
+
     file: str | None = None
     variable: str | None = None
     sha256: str | None = None
@@ -92,7 +117,7 @@ class Tabulated(Section):
 
 
 class ModelBlock(Section):
-    """`gmmf.model.blocks` checks which keys go with each kind."""
+    """One `[[block]]`. `gmmf.model.blocks` checks which keys go with each kind."""
 
     kind: str
     name: str | None = None
@@ -111,75 +136,88 @@ class ModelBlock(Section):
     prior_sd: Entries = None
 
 
-class Switching(Section):
+class SwitchingSection(Section):
+    """`[switching]`: the transition matrices of the Markov chains over the components."""
+
     process: Entries = None
     measurement: Entries = None
 
 
-class StageReduction(Section):
+class StageReductionSection(Section):
+    """A table such as `[reduction.predicted]`, which overrides `[reduction]` for one stage."""
+
     min_components: Count | None = None
     max_components: Count | None = None
     threshold: Threshold | None = None
 
 
 class ReductionLimits(NamedTuple):
+    """The limits of one stage's reduction, with every default filled in."""
+
     min_components: int
     max_components: int
     threshold: float
 
 
-class Reduction(Section):
+class ReductionSection(Section):
+    """`[reduction]`: how far a mixture is reduced by merging its components."""
+
     min_components: Count = 1
     max_components: Count = 8
     threshold: Threshold = 1e-4
-    predicted: StageReduction | None = None
-    filtered: StageReduction | None = None
-    smoothed: StageReduction | None = None
+    predicted: StageReductionSection | None = None
+    filtered: StageReductionSection | None = None
+    smoothed: StageReductionSection | None = None
 
     def for_stage(self, stage: str) -> ReductionLimits:
-        """The least and most components of one stage, and its threshold."""
-        own = getattr(self, stage) or StageReduction()
+        """Return the limits of one stage. Any that its table leaves out are the general ones."""
+        overrides = getattr(self, stage) or StageReductionSection()
         return ReductionLimits(
-            own.min_components or self.min_components,
-            own.max_components or self.max_components,
-            self.threshold if own.threshold is None else own.threshold,
+            overrides.min_components or self.min_components,
+            overrides.max_components or self.max_components,
+            self.threshold if overrides.threshold is None else overrides.threshold,
         )
 
 
-class Nonlinear(Section):
+class NonlinearSection(Section):
+    """`[nonlinear]`: how functions are linearised, and how components are split beforehand."""
+
     linearisation: Literal["taylor", "sigma-point"] = "taylor"
     split: Any = "none"
     tolerance: Positive = 0.1
     max_pieces: Count = 1024
 
 
-class Geographic(Section):
+class GeographicSection(Section):
+    """`[data.geographic]`: the columns of longitude and latitude, and the unit of the map."""
+
     longitude: str | None = None
     latitude: str | None = None
     unit: Literal["m", "km"] = "m"
 
 
-class Lookup(Section):
-    """An input whose value is looked up from the text of a column."""
+class LookupSection(Section):
+    """One entry of `[data.lookup]`: an input whose value is looked up from the text of a column."""
 
     column: str | None = None
     values: dict[str, Finite]
     default: Finite | None = None
 
 
-def _either(expected: str) -> WrapValidator:
-    """One complaint for a key of several forms, where pydantic would make one for each."""
+def _one_error(expected: str) -> WrapValidator:
+    """Return a validator that gives one error for a key of several forms, not pydantic's one for each."""
 
-    def validate(given: Any, handler: Callable[[Any], Any]) -> Any:
+    def validate(value: Any, handler: Callable[[Any], Any]) -> Any:
         try:
-            return handler(given)
+            return handler(value)
         except ValidationError:
             raise PydanticCustomError("form", "Give {expected}", {"expected": expected}) from None
 
     return WrapValidator(validate)
 
 
-def _known_zone(name: str) -> str:
+def _check_time_zone(name: str) -> str:
+    """Return `name` if it is in the tz database, and otherwise raise a validation error."""
     try:
         ZoneInfo(name)
     except (KeyError, ValueError, OSError):
@@ -190,33 +228,40 @@ def _known_zone(name: str) -> str:
 
 
 class DataSection(Section):
+    """`[data]`: how to read the input files."""
+
     trajectory: str | None = None
     time: Annotated[
-        str | Annotated[list[str], Field(min_length=1)] | None, _either("a column's name, or a list of them")
+        str | Annotated[list[str], Field(min_length=1)] | None,
+        _one_error("a column's name, or a list of them"),
     ] = None
     time_format: str | None = None
-    time_zone: Annotated[str, AfterValidator(_known_zone)] | None = None
+    time_zone: Annotated[str, AfterValidator(_check_time_zone)] | None = None
     time_unit: Literal["s", "min", "h", "d", "month", "quarter", "year"] = "s"
     columns: dict[str, str] = {}
     missing: Annotated[
         list[str | float] | dict[str, list[str | float]],
-        _either("a list of numbers and words, or a table with such a list for each column"),
+        _one_error("a list of numbers and words, or a table with such a list for each column"),
     ] = []
     wide: bool = False
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
     sheet: str | None = None
     layer: str | None = None
-    geographic: Geographic | None = None
-    lookup: dict[str, Lookup] = {}
+    geographic: GeographicSection | None = None
+    lookup: dict[str, LookupSection] = {}
 
     @property
     def time_columns(self) -> list[str]:
-        """Those that `time` names."""
-        return self.time if isinstance(self.time, list) else [self.time] if self.time else []
+        """The columns that `time` names, as a list."""
+        if isinstance(self.time, list):
+            return self.time
+        return [self.time] if self.time else []
 
 
 class OutputSection(Section):
+    """`[output]`: which rows and variables a result has, and how it is stored."""
+
     store: Literal["mixtures", "moments"] = "mixtures"
     every: Positive | None = None
     forecast: Annotated[float, Field(ge=0, allow_inf_nan=False)] | None = None
@@ -227,31 +272,36 @@ class OutputSection(Section):
 
     @property
     def adds_rows(self) -> bool:
+        """Whether a result gets rows that are not in the data: on a regular grid, or as a forecast."""
         return bool(self.every or self.forecast)
 
 
 class ModelSpec(Section):
+    """A whole model file, with its keys validated but its expressions not yet parsed."""
+
     states: Annotated[list[str], Field(min_length=1, max_length=limits.STATES)] = []
     observations: Annotated[list[str], Field(min_length=1, max_length=limits.OBSERVATIONS)]
     inputs: Annotated[list[str], Field(max_length=limits.INPUTS)] = []
     angles: dict[str, Positive] = {}
     units: dict[str, str] = {}
     parameters: Annotated[
-        dict[str, Annotated[Parameter, BeforeValidator(_bare_value)]], Field(max_length=limits.PARAMETERS)
+        dict[str, Annotated[ParameterSection, BeforeValidator(_expand_bare_value)]],
+        Field(max_length=limits.PARAMETERS),
     ] = {}
     definitions: Annotated[dict[str, Entries], Field(max_length=limits.PARAMETERS)] = {}
-    tables: Annotated[dict[str, Tabulated], Field(max_length=limits.NOISE_COMPONENTS)] = {}
+    tables: Annotated[dict[str, TableSection], Field(max_length=limits.NOISE_COMPONENTS)] = {}
     block: Annotated[list[ModelBlock], Field(max_length=limits.STATES)] = []
-    prior: Annotated[list[Prior], Field(min_length=1, max_length=limits.COMPONENTS)] = []
-    process: Annotated[list[Process], Field(min_length=1, max_length=limits.NOISE_COMPONENTS)] = []
-    measurement: Annotated[list[Measurement], Field(min_length=1, max_length=limits.NOISE_COMPONENTS)]
-    switching: Switching = Field(default_factory=Switching)
-    reduction: Reduction = Field(default_factory=Reduction)
-    nonlinear: Nonlinear = Field(default_factory=Nonlinear)
+    prior: Annotated[list[PriorSection], Field(min_length=1, max_length=limits.COMPONENTS)] = []
+    process: Annotated[list[ProcessSection], Field(min_length=1, max_length=limits.NOISE_COMPONENTS)] = []
+    measurement: Annotated[list[MeasurementSection], Field(min_length=1, max_length=limits.NOISE_COMPONENTS)]
+    switching: SwitchingSection = Field(default_factory=SwitchingSection)
+    reduction: ReductionSection = Field(default_factory=ReductionSection)
+    nonlinear: NonlinearSection = Field(default_factory=NonlinearSection)
     data: DataSection = Field(default_factory=DataSection)
     output: OutputSection = Field(default_factory=OutputSection)
 
 
 SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86400, "month": 2629746, "quarter": 7889238, "year": 31556952}
-"""In each `time_unit`. The last three are averages, for durations that have no dates."""
+"""The seconds in each `time_unit`. The last three are averages, for durations that have no dates."""
 MONTHS = {"month": 1, "quarter": 3, "year": 12}
+"""The months in each `time_unit` that follows the calendar."""

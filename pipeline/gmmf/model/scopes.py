@@ -2,9 +2,9 @@
 
 from gmmf.model.arguments import ArgumentLayout
 from gmmf.model.components import NoiseMixture
-from gmmf.model.expression import Scope, defined
-from gmmf.model.factors import Column
-from gmmf.model.mixture_reader import MeasurementReader, NoiseMixtureReader
+from gmmf.model.expression import Scope, parse_definition
+from gmmf.model.factors import ObservationNodes
+from gmmf.model.mixture_reader import MeasurementReader, MixtureReader
 from gmmf.model.program import Program
 from gmmf.model.schema import ModelSpec
 
@@ -40,20 +40,20 @@ def read_mixtures(
     _check_definitions(spec, program)
     states = tuple(spec.states)
     prior, process = (
-        NoiseMixtureReader(key, len(states), states, program, scope(key)).read(
+        MixtureReader(key, len(states), states, program, scope(key)).read(
             getattr(spec, key), getattr(spec.switching, key, None)
         )
         for key in ("prior", "process")
     )
     observed, uniforms = nodes(arguments.observed), nodes(arguments.uniforms)
-    columns = {name: Column(observed[name], uniforms[name]) for name in spec.observations}
+    columns = {name: ObservationNodes(observed[name], uniforms[name]) for name in spec.observations}
     reader = MeasurementReader(
         "measurement",
         len(columns),
         states,
         program,
         scope("measurement"),
-        columns=columns,
+        observations=columns,
         angles=spec.angles,
         parameters=nodes(arguments.parameters),
     )
@@ -68,4 +68,4 @@ def _check_definitions(spec: ModelSpec, program: Program) -> None:
     )
     anywhere = Scope(known, known, {}, spec.definitions)
     for name in spec.definitions:
-        defined(name, scratch, anywhere)
+        parse_definition(name, scratch, anywhere)

@@ -56,7 +56,7 @@ class Grid:
 class LookupTable:
     """One with a `sha256` is read only when it is needed, so a result's model opens without the file."""
 
-    def __init__(self, name: str, given: schema.Tabulated) -> None:
+    def __init__(self, name: str, given: schema.TableSection) -> None:
         self.name, self.section, self.sha256 = name, given, given.sha256
         keys = {key for key in ("file", "variable", "x", "values") if getattr(given, key) is not None}
         if keys not in ({"file", "variable"}, {"x", "values"}):
@@ -74,13 +74,13 @@ class LookupTable:
     def is_loaded(self) -> bool:
         return "grid" in vars(self)
 
-    def check_arguments(self, count: int) -> None:
+    def check_argument_count(self, count: int) -> None:
         if count != (wanted := len(self.grid.axes)):
             raise ModelError(
                 f"{self.name}() is given {count} arguments. Give it {wanted}, one for each dimension."
             )
 
-    def check_order(self, names: Sequence[str]) -> None:
+    def check_argument_order(self, names: Sequence[str]) -> None:
         """`names` has the name of each argument that is a bare name, and "" for the others."""
         given, dims = [*map(_direction, names)], [*map(_direction, self.grid.dims)]
         if given != dims and sorted(given) == sorted(dims):

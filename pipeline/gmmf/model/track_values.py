@@ -9,7 +9,7 @@ from typing import Any
 
 from gmmf.errors import ModelError
 from gmmf.model import limits
-from gmmf.model.fields import decode
+from gmmf.model.fields import decode_text
 from gmmf.urls import refuse_url
 
 ByParameter = Mapping[str, Mapping[str, float]]
@@ -42,7 +42,7 @@ def _read(path: Path) -> dict[str, Any]:
     try:
         if path.stat().st_size > limits.FILE_BYTES:
             raise ModelError(f"it is larger than {limits.FILE_BYTES:,} bytes. Give a smaller one.")
-        text = decode(path.read_bytes())
+        text = decode_text(path.read_bytes())
     except OSError as error:
         raise ModelError(f"{error.strerror}. Check its permissions.") from None
     try:

@@ -16,8 +16,7 @@ from gmmf.analysis.lookup import check_names
 from gmmf.errors import DataError, GmmfError, ModelError
 from gmmf.model import Model, from_fields, load_model, tables
 from gmmf.model.expression import suggest_name
-from gmmf.model.fields import describe_validation_error, parse_toml, to_toml_types
-from gmmf.model.model import read_toml_text
+from gmmf.model.fields import describe_validation_error, parse_toml, read_toml_text, to_toml_types
 from gmmf.study import schema
 from gmmf.study.summary import RESERVED
 from gmmf.urls import refuse_url

@@ -23,10 +23,9 @@ from gmmf.kernels.structures import (
     CompiledNoise,
 )
 from gmmf.model import Model, native
-from gmmf.model.components import Component, NoiseMixture
+from gmmf.model.components import TAIL_VARIANCE_RATIO, Component, NoiseMixture
 from gmmf.model.derivative import derivatives
 from gmmf.model.factors import LikelihoodFactor, linear_predictors
-from gmmf.model.heavy_tails import TAIL_VARIANCE_RATIO
 from gmmf.model.program import ONE, ZERO, Program
 
 

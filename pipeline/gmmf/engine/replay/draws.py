@@ -1,61 +1,45 @@
-"""Drawing the observations that the kernels only integrate over: counts, censored values, log densities."""
-
-from typing import Any
+"""Simulating the observations that need quadrature, which the simulation kernel cannot draw."""
 
 import numpy as np
+import scipy
 
-from gmmf.array_types import Floats
+from gmmf.distributions import normal
+from gmmf.distributions.records import LinkDistribution
+from gmmf.engine.replay.stored_rows import measurement_arguments
 from gmmf.engine.replay.tabulation import TabulatedDistribution
 from gmmf.errors import ModelError
 from gmmf.kernels.auxiliary_structures import Draws
 from gmmf.kernels.structures import Tracks
 from gmmf.model import Model
-from gmmf.model.factors import JOINT, LikelihoodFactor
 
 
 def draw_integrated(model: Model, tracks: Tracks, draws: Draws) -> None:
-    """Fill the values of `tracks.observed` that are not NaN, on the rows that chose such a component."""
+    """Draw the observations of the rows whose measurement component needs quadrature.
+
+    The values replace those in `tracks.observed`, except where that is NaN. `draws` has the kernel's true
+    states, chosen components and standard normal draws. The columns are drawn in order, because a correlated
+    normal depends on the values before it.
+    """
     for j, member in enumerate(model.measurement.members):
-        rows = np.flatnonzero(draws.measurement == j)
-        for factor in member.component.factors[: 1 if member.component.has_log_density else None]:
-            k = max(factor.column, 0)
-            wanted = rows[~np.isnan(tracks.observed[rows, k])]
-            arguments, states = measurement_arguments(model, tracks, wanted), draws.truth[wanted].T
-            values = _draw(model, factor, arguments, states, draws.normal[wanted, len(model.states) + k])
+        component, chosen = member.component, np.flatnonzero(draws.measurement == j)
+        for k, factor in enumerate(component.factors[: 1 if component.log_density else None]):
+            rows = chosen[~np.isnan(tracks.observed[chosen, k])]
+            arguments, states = measurement_arguments(model, tracks, rows), draws.truth[rows].T
+            z = draws.normal[rows, len(model.states) + k]
+            parameters = model.program.evaluate_at(factor.parameters, arguments, states)
+            with np.errstate(all="ignore"):
+                if component.log_density:
+                    tabulated = TabulatedDistribution(model, component.log_density.node, arguments, states)
+                    values = tabulated.quantile(scipy.special.ndtr(z))
+                elif isinstance(factor.distribution, LinkDistribution):
+                    values = factor.distribution.draw(scipy.special.ndtr(z), *parameters)
+                else:
+                    values = normal.censored_value(z, *parameters)
             if not np.isfinite(values).all():
                 raise ModelError(
                     f"{model.origin or 'The model'} cannot be simulated: measurement[{member.parent}] is no "
                     "distribution at some state that was drawn. Keep its mean and its noise in range."
                 )
-            period = model.spec.angles.get(model.observations[k])
-            tracks.observed[wanted, k] = (
-                values - period * np.floor(values / period + 0.5) if period else values
-            )
-
-
-def measurement_arguments(model: Model, tracks: Tracks, rows: Any) -> list[Any]:
-    """Of the measurement, with an array over `rows` for each."""
-    firsts = [np.nan] * len(model.columns)
-    own = np.repeat(tracks.parameters, tracks.stop - tracks.start, axis=0)[rows].T
-    return model.arguments_at(
-        own, tracks.t[rows], tracks.sensor_gap[rows], tracks.inputs[rows].T, firsts, tracks.observed[rows].T
-    )
-
-
-def _draw(
-    model: Model, factor: LikelihoodFactor, arguments: list[Any], states: Floats, normal: Floats
-) -> Floats:
-    from scipy import special, stats
-
-    uniform = special.ndtr(normal)
-    if factor.column == JOINT:
-        return TabulatedDistribution(model, factor.parameters[0], arguments, states).quantile(uniform)
-    first, *rest = model.program.evaluate_at(factor.parameters, arguments, states)
-    with np.errstate(all="ignore"):
-        if factor.law == "normal":
-            return np.clip(first + rest[0] * normal, rest[1], rest[2])
-        if factor.law == "poisson":
-            return stats.poisson.ppf(uniform, np.exp(first))
-        if factor.law == "negative-binomial":
-            return stats.nbinom.ppf(uniform, rest[0], 1 / (1 + np.exp(first) / rest[0]))
-        return stats.binom.ppf(uniform, rest[0], special.expit(first))
+            if period := model.spec.angles.get(model.observations[k]):
+                values = values - period * np.floor(values / period + 0.5)
+            tracks.observed[rows, k] = values

@@ -8,7 +8,7 @@ from gmmf.array_types import Floats
 from gmmf.engine.arrays.outputs import minimal_results
 from gmmf.engine.filtering import passes
 from gmmf.engine.parallel.block import prepare_rows
-from gmmf.engine.replay.draws import measurement_arguments
+from gmmf.engine.replay.stored_rows import measurement_arguments
 from gmmf.engine.replay.tabulation import TabulatedDistribution
 from gmmf.errors import ModelError
 from gmmf.kernels.structures import NO_STATE, History, Tracks
@@ -22,8 +22,8 @@ def predictive_cdf(rows: Rows, model: Model) -> Floats:
     rows, added, tracks = prepare_rows(rows, model)
     if model.measurement.needs_quadrature:
         tracks = tracks._replace(uniform=_uniform(tracks, len(model.observations)))
-    if any(member.component.has_log_density for member in model.measurement.members):
-        cdf = _at_a_drawn_state(model, tracks)
+    if given := [each.log_density.node for each in model.measurement.components if each.log_density]:
+        cdf = _at_a_drawn_state(model, given[0], tracks)
     else:
         cdf = np.full(tracks.observed.shape, np.nan)
         out = minimal_results(len(rows.time), len(rows.ids))._replace(cdf=cdf)
@@ -40,7 +40,7 @@ def _uniform(tracks: Tracks, columns: int) -> Floats:
     return found
 
 
-def _at_a_drawn_state(model: Model, tracks: Tracks) -> Floats:
+def _at_a_drawn_state(model: Model, node: int, tracks: Tracks) -> Floats:
     """For a `log_density`, which has no cdf to average over the prediction.
 
     A state drawn from the filtered mixture is, with y, a draw from their joint law. So P(Y <= y) given that
@@ -62,7 +62,6 @@ def _at_a_drawn_state(model: Model, tracks: Tracks) -> Floats:
     states = held.mean[chosen, rows] + np.einsum(
         "ri,rik->rk", ndtri(uniform[:, 2:]), held.sqrt_cov[chosen, rows]
     )
-    node = model.measurement.members[0].component.factors[0].parameters[0]
     found = np.full(tracks.observed.shape, np.nan)
     law = TabulatedDistribution(model, node, measurement_arguments(model, tracks, rows), states.T)
     found[rows, 0] = law.cdf(tracks.observed[rows, 0], uniform[:, 1])

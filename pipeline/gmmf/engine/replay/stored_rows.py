@@ -1,5 +1,7 @@
 """The rows of a result as the kernels take them."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -21,3 +23,11 @@ def with_sensor_gaps(tracks: Tracks) -> Tracks:
     added = np.isnan(tracks.sensor_gap)
     last = np.maximum.accumulate(np.where(added, 0, np.arange(len(added))))
     return tracks._replace(sensor_gap=np.where(added, tracks.t - tracks.t[last], tracks.sensor_gap))
+
+
+def measurement_arguments(model: Model, tracks: Tracks, rows: Any) -> list[Any]:
+    """Return the program's arguments as the measurement sees them, as arrays over the selected `rows`."""
+    firsts = [np.nan] * len(model.columns)
+    parameters = np.repeat(tracks.parameters, tracks.stop - tracks.start, axis=0)[rows].T
+    inputs, observed = tracks.inputs[rows].T, tracks.observed[rows].T
+    return model.arguments_at(parameters, tracks.t[rows], tracks.sensor_gap[rows], inputs, firsts, observed)

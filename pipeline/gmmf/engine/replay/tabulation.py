@@ -1,7 +1,11 @@
-"""The distribution of one observation given the state, from nothing but its log density."""
+"""The cdf, quantiles and mean of an observation whose model gives only its `log_density`.
 
-from collections.abc import Callable, Iterator
-from functools import partial
+The density is evaluated on a grid and summed. Nothing says where it lies or how wide it is, so the grid is
+found by search. Nothing says whether the observation is a count either: it is taken for a count or as
+continuous, whichever makes the total probability 1.
+"""
+
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,31 +18,35 @@ from gmmf.model import Model
 
 MAX_UNDEFINED_MASS = 1e-3
 """The share of a state's distribution on which a measurement may be undefined."""
-_POINTS, _COARSE_POINTS, _ZOOMS, _HALVINGS, _ROWS = 1001, 301, 24, 44, 500
-_STRETCH = 9
-_SURE, _WHOLE = 1e-3, 0.02
-"""How far from 1 a total may be: for no other reading of the formula to be tried, and at all."""
-_LARGEST = 500.0
-_LEVELS = 500
-_INSIDE = 1e-10
-"""A landmark may be the very end of the support, so values this near it are tried too."""
+_GRID_POINTS, _COARSE_GRID_POINTS, _MARGINAL_QUANTILES = 1001, 301, 500
+_MAX_ZOOMS, _BISECTIONS, _ROWS_AT_ONCE = 24, 44, 500
+_SINH_RANGE = 9
+"""A grid is centre + width sinh(s) for evenly spaced s up to this size, so it reaches about 4,000 widths."""
+_TIGHT_TOLERANCE, _LOOSE_TOLERANCE = 1e-3, 0.02
+"""A total this near 1 decides between a count and a continuous value; and one this far from 1 is an error."""
+_MAX_LOG_DENSITY = 500.0
+"""A larger value can only be the rounding error of terms that cancel, far out in a tail."""
+_NUDGE = 1e-10
+"""A landmark may be the very end of the support, so values at this relative distance are tried too."""
 
-_LogDensity = Callable[[Floats], Floats]
-"""Of values on (row, any)."""
 
-
-class _Tables(NamedTuple):
-    """Both are (row, value)."""
+class Tabulation(NamedTuple):
+    """One distribution for each row, tabulated on a grid."""
 
     y: Floats
-    """Rising."""
-    below: Floats
-    """The mass up to each. It ends at the total, which need not be 1."""
+    """Increasing values of the observation, of shape (rows, values)."""
+    cumulative: Floats
+    """The probability up to each of those values. It ends at the total, which need not be 1."""
     mean: Floats
+    is_count: NDArray[np.bool_]
 
 
 class TabulatedDistribution:
-    """On many rows, each by itself. A row's law is of counts or continuous, whichever has a total of 1."""
+    """The distribution of a model's one observation on each of some rows, given the state on that row.
+
+    `node` is the log density. `arguments` are those of the model's program, each a number or an array over
+    the rows, and `states` has the shape (states, rows).
+    """
 
     def __init__(self, model: Model, node: int, arguments: list[Any], states: Floats) -> None:
         if len(model.observations) > 1:
@@ -46,199 +54,232 @@ class TabulatedDistribution:
                 "a log_density of several observations cannot be drawn from, and has no residuals "
                 "or predictions. Write it with distribution, if that can say it."
             )
-        self.model, self.node, self.arguments, self.states = model, node, arguments, states
+        self.model, self.node, self.states, self.size = model, node, states, states.shape[1]
+        self.arguments = arguments
+
+    def select(self, rows: Any) -> "TabulatedDistribution":
+        """Return the distribution on the rows that an index array or a slice selects."""
+        arguments = [value[rows] if np.ndim(value) else value for value in self.arguments]
+        return TabulatedDistribution(self.model, self.node, arguments, self.states[:, rows])
 
     def quantile(self, uniform: Floats) -> Floats:
-        found = np.empty(len(uniform))
-        for row, y, below, counted in self._tables():
-            value = np.interp(uniform[row], below, y)
-            found[row] = max(0, np.ceil(value)) if counted else value
-        return found
+        """Return each row's quantile at the probability that `uniform` gives for that row."""
+        quantiles = np.empty(self.size)
+        for row, (y, cdf, is_count) in enumerate(self._row_cdfs()):
+            value = np.interp(uniform[row], cdf, y)
+            quantiles[row] = max(0, np.ceil(value)) if is_count else value
+        return quantiles
 
     def cdf(self, observed: Floats, uniform: Floats) -> Floats:
-        """`uniform` chooses a place within a jump."""
-        found = np.empty(len(observed))
-        for row, y, below, counted in self._tables():
-            found[row] = np.interp(observed[row] - counted * (1 - uniform[row]), y, below)
-        return found
+        """Return each row's cdf at `observed`. For a count, `uniform` chooses a point within its jump."""
+        probabilities = np.empty(self.size)
+        for row, (y, cdf, is_count) in enumerate(self._row_cdfs()):
+            probabilities[row] = np.interp(observed[row] - is_count * (1 - uniform[row]), y, cdf)
+        return probabilities
 
-    def _tables(self) -> Iterator[tuple[int, Floats, Floats, bool]]:
-        """For each row: some values, the probability up to each, and whether they are whole numbers."""
-        for start in range(0, self.states.shape[1], _ROWS):
-            rows = np.arange(start, min(start + _ROWS, self.states.shape[1]))
-            y, below, counted = self._read(rows)
-            self._check(below[:, -1])
-            for i, row in enumerate(rows.tolist()):
-                yield row, y[i], below[i] / below[i, -1], counted[i]
+    def _row_cdfs(self) -> Iterator[tuple[Floats, Floats, bool]]:
+        """Yield each row's grid, its cdf on that grid, and whether the observation is a count."""
+        for start in range(0, self.size, _ROWS_AT_ONCE):
+            tables = self.select(slice(start, start + _ROWS_AT_ONCE)).tabulate()
+            self.check_totals(tables.cumulative[:, -1])
+            yield from zip(
+                tables.y, tables.cumulative / tables.cumulative[:, -1:], tables.is_count, strict=True
+            )
 
-    def _read(self, rows: NDArray[np.intp]) -> tuple[Floats, Floats, NDArray[np.bool_]]:
-        """A wide law both sums and integrates to 1, so a factorial of the observation decides."""
+    def tabulate(self) -> Tabulation:
+        """Tabulate each row as a count or as continuous, whichever gives a total of 1.
+
+        A wide distribution both sums and integrates to 1. So a count is tried first if the formula has a
+        factorial (`lgamma`) of the observation, and second otherwise.
+        """
         program, observed = self.model.program, self.model.arguments.observed_start
-        factorial = any(
+        has_factorial = any(
             program.nodes[i].operation == "lgamma" and observed in program.arguments[i]
             for i in program.needed_for([self.node])
         )
-        y, below, _ = _tabulated(self, rows, _POINTS, counted=factorial)
-        counted, error = np.full(len(rows), factorial), np.abs(below[:, -1] - 1)
-        if len(at := np.flatnonzero(~(error < _SURE))):
-            other = _tabulated(self, rows[at], _POINTS, counted=not factorial)
-            better = np.abs(other.below[:, -1] - 1) < np.fmin(error[at] / 5, _WHOLE)
-            at = at[better]
-            y[at], below[at], counted[at] = other.y[better], other.below[better], not factorial
-        return y, below, counted
+        tables = _tabulate_as(self, _GRID_POINTS, is_count=has_factorial)
+        error = np.abs(tables.cumulative[:, -1] - 1)
+        retried = np.flatnonzero(~(error < _TIGHT_TOLERANCE))
+        if len(retried):
+            second = _tabulate_as(self.select(retried), _GRID_POINTS, is_count=not has_factorial)
+            is_better = np.abs(second.cumulative[:, -1] - 1) < np.fmin(error[retried] / 5, _LOOSE_TOLERANCE)
+            for array, replacement in zip(tables, second, strict=True):
+                array[retried[is_better]] = replacement[is_better]
+        return tables
 
-    def _check(self, totals: Floats) -> None:
-        if len(wrong := totals[~(np.abs(totals - 1) < _WHOLE)]):
+    def check_totals(self, totals: Floats) -> None:
+        """Raise an error if any row's total probability is not close to 1."""
+        wrong = totals[~(np.abs(totals - 1) < _LOOSE_TOLERANCE)]
+        if len(wrong):
             raise ModelError(
                 f"log_density integrates to {wrong[0]:.3g} over the observation at some state, so it "
                 "cannot be drawn from, and has no residuals or predictions. Include its constant, and rule "
                 f"out any values that cannot occur, as in where({self.model.observations[0]} < 0, log(0), …)."
             )
 
-    def _on(self, rows: NDArray[np.intp]) -> _LogDensity:
-        def log_density(y: Floats) -> Floats:
-            (found,) = self._evaluate([self.node], rows, y)
-            # What is larger is the rounding of terms that cancel, far out in a tail.
-            return np.where(found + np.zeros(y.shape) < _LARGEST, found, -np.inf)
+    def log_density(self, y: Floats, is_count: bool) -> Floats:
+        """Evaluate the log density at `y`, of shape (rows, values). It is -inf wherever it is undefined.
 
-        return log_density
+        The formula of a count may give anything between the counts and below 0, so `y` is then rounded.
+        """
+        (values,) = self._evaluate([self.node], np.round(y) if is_count else y)
+        is_possible = y >= -0.5 if is_count else np.ones(y.shape, bool)
+        return np.where(is_possible & (values < _MAX_LOG_DENSITY), values, -np.inf)
 
-    def _landmarks(self, rows: NDArray[np.intp]) -> Floats:
-        """(row, any): each term's value, and where it would be 0 if it were linear in the observation."""
-        y = np.tile([0.0, 1.0], (len(rows), 1))
-        nodes = list(self.model.program.needed_for([self.node]))
-        at_0, at_1 = np.array([term + 0 * y for term in self._evaluate(nodes, rows, y)]).T
+    def landmarks(self) -> Floats:
+        """Return values, of shape (rows, values), at which to look for a support that a grid has missed.
+
+        They are each subexpression's value at y = 0, and its root if it were linear in y. The ends of the
+        support in `where(y < a, log(0), ...)` are among them.
+        """
+        y = np.tile([0.0, 1.0], (self.size, 1))
+        nodes = self.model.program.needed_for([self.node])
+        at_0, at_1 = np.array([values + 0 * y for values in self._evaluate(nodes, y)]).T
         with np.errstate(all="ignore"):
-            found = np.nan_to_num(np.c_[at_0, at_0 / (at_0 - at_1)], posinf=0, neginf=0)
-            return np.c_[found, found * (1 - _INSIDE), found * (1 + _INSIDE)]
+            points = np.nan_to_num(np.c_[at_0, at_0 / (at_0 - at_1)], posinf=0, neginf=0)
+            return np.c_[points, points * (1 - _NUDGE), points * (1 + _NUDGE)]
 
-    def _evaluate(self, nodes: list[int], rows: NDArray[np.intp], y: Floats) -> list[Any]:
-        arguments = [value[rows, None] if np.ndim(value) else value for value in self.arguments]
+    def _evaluate(self, nodes: list[int], y: Floats) -> list[Any]:
+        """Evaluate `nodes` with the observation at `y`, which has the shape (rows, values)."""
+        arguments = [value[:, None] if np.ndim(value) else value for value in self.arguments]
         arguments[self.model.arguments.observed_start] = y
-        return self.model.program.evaluate_at(nodes, arguments, self.states[:, rows, None])
+        return self.model.program.evaluate_at(nodes, arguments, self.states[..., None])
 
 
-def averaged_tables(
+def tabulate_marginals(
     model: Model, node: int, arguments: list[Any], states: Floats, weights: Floats
-) -> tuple[Floats, Floats, Floats, NDArray[np.bool_]]:
-    """The law when each row's state is one of many, on (state, row, point), with `weights` on (row, point).
+) -> Tabulation:
+    """Tabulate the observation's distribution on each row, averaged over weighted points for the state.
 
-    Gives values on (row, value), the probability up to each, and each row's mean and whether it is of
-    counts. Where the log density is undefined, the numbers are NaN.
+    `node` is the log density, `states` has the shape (states, rows, points), and `weights` (rows, points).
+    The totals are 1. A row is NaN if it has no weight, or if its log density is undefined.
     """
-    y, below = np.full((2, len(weights), 2 * _LEVELS), np.nan)
-    mean, counted = np.full(len(weights), np.nan), np.ones(len(weights), bool)
+    y, cumulative = np.full((2, len(weights), 2 * _MARGINAL_QUANTILES), np.nan)
+    mean, is_count = np.full(len(weights), np.nan), np.ones(len(weights), bool)
     for row in np.flatnonzero(weights.sum(axis=1) > 0):
-        own = [value[row] if np.ndim(value) else value for value in arguments]
-        law = TabulatedDistribution(model, node, own, states[:, row])
-        if found := _averaged_table(law, weights[row] / weights[row].sum()):
-            y[row], below[row], mean[row], counted[row] = found
-    return y, below, mean, counted
+        row_arguments = [value[row] if np.ndim(value) else value for value in arguments]
+        points = TabulatedDistribution(model, node, row_arguments, states[:, row])
+        if marginal := _average_over_points(points, weights[row] / weights[row].sum()):
+            y[row], cumulative[row], mean[row], is_count[row] = marginal
+    return Tabulation(y, cumulative, mean, is_count)
 
 
-def _averaged_table(law: TabulatedDistribution, weight: Floats) -> tuple[Floats, Floats, float, bool] | None:
-    """Each point has a table of its own, since its law may be far narrower than the points' spread."""
-    _, heaviest, (counted,) = law._read(np.array([weight.argmax()]))
-    if heaviest[0, -1] == 0:
+def _average_over_points(
+    points: TabulatedDistribution, weight: Floats
+) -> tuple[Floats, Floats, float, bool] | None:
+    """Return one row of a `Tabulation` for the mixture of the rows of `points`, or None if it is undefined.
+
+    Each point gets a grid of its own, since its distribution may be far narrower than the points' spread.
+    """
+    heaviest = points.select([weight.argmax()]).tabulate()
+    if heaviest.cumulative[0, -1] == 0:
         return None
-    law._check(heaviest[:, -1])
-    tables = _tabulated(law, np.arange(len(weight)), _COARSE_POINTS, counted=counted)
-    sound = np.abs(tables.below[:, -1] - 1) < 0.5
-    if weight[sound].sum() < 1 - MAX_UNDEFINED_MASS:
+    points.check_totals(heaviest.cumulative[:, -1])
+    is_count = heaviest.is_count[0]
+    tables = _tabulate_as(points, _COARSE_GRID_POINTS, is_count=is_count)
+    is_defined = np.abs(tables.cumulative[:, -1] - 1) < 0.5
+    if weight[is_defined].sum() < 1 - MAX_UNDEFINED_MASS:
         return None
-    values, below, means = (array[sound] for array in tables)
-    weight = weight[sound] / weight[sound].sum()
-    below *= weight[:, None] / below[:, -1:]
-    # The table of the whole has values at about its own quantiles, each with the value before it.
-    order = np.argsort(values, axis=None)
-    reached = np.diff(below, prepend=0).ravel()[order].cumsum()
-    at = np.searchsorted(reached, scipy.special.ndtr(np.linspace(-7, 7, _LEVELS)) * reached[-1])
-    y = values.ravel()[order[at]]
-    y = np.sort(np.r_[y, y - 1 if counted else values.ravel()[order[(at - 1).clip(0)]]])
-    total = np.sum([np.interp(y, *each) for each in zip(values, below, strict=True)], axis=0)
-    return y, total / total[-1], weight @ means, counted
+    grids, cumulative = tables.y[is_defined], tables.cumulative[is_defined]
+    weight = weight[is_defined] / weight[is_defined].sum()
+    cumulative *= weight[:, None] / cumulative[:, -1:]
+    # The mixture's grid has values at about its quantiles, each paired with the value before it.
+    order = np.argsort(grids, axis=None)
+    pooled = np.diff(cumulative, prepend=0).ravel()[order].cumsum()
+    ranks = np.searchsorted(pooled, scipy.special.ndtr(np.linspace(-7, 7, _MARGINAL_QUANTILES)) * pooled[-1])
+    y = grids.ravel()[order[ranks]]
+    y = np.sort(np.r_[y, y - 1 if is_count else grids.ravel()[order[(ranks - 1).clip(0)]]])
+    total = np.sum([np.interp(y, *table) for table in zip(grids, cumulative, strict=True)], axis=0)
+    return y, total / total[-1], weight @ tables.mean[is_defined], is_count
 
 
-def _tabulated(law: TabulatedDistribution, rows: NDArray[np.intp], points: int, *, counted: bool) -> _Tables:
-    """On values that are close together about each row's median, and reach far out for heavy tails."""
-    given = law._on(rows)
+def _tabulate_as(distribution: TabulatedDistribution, size: int, *, is_count: bool) -> Tabulation:
+    """Tabulate every row as a count, or every row as continuous, on a grid of `size` values.
 
-    def of_counts(y: Floats) -> Floats:
-        """The formula may give anything between the counts, and below them."""
-        return np.where(y < -0.5, -np.inf, given(np.round(y)))
-
-    log_density, places = of_counts if counted else given, np.arange(points) - points // 2
-    middle, width = _middle_and_width(log_density, partial(law._landmarks, rows), len(rows), points)
-    offsets = width * np.sinh(_STRETCH * places / places[-1])
-    if counted:
-        y = np.round(middle) + np.copysign(np.maximum(np.abs(offsets).round(), np.abs(places)), places)
+    The grid is dense around the row's median, and reaches far out for heavy tails.
+    """
+    indices = np.arange(size) - size // 2
+    centre, width = _find_centre_and_width(distribution, size, is_count)
+    offsets = width * np.sinh(_SINH_RANGE * indices / indices[-1])
+    if is_count:
+        y = np.round(centre) + np.copysign(np.maximum(np.abs(offsets).round(), np.abs(indices)), indices)
     else:
-        y = middle + offsets
-    density = np.exp(log_density(y))
-    if (moved := _within_support(log_density, y, density, counted)) is not None:
-        y = np.sort(moved.round() if counted else moved, axis=1)
-        density = np.exp(log_density(y))
+        y = centre + offsets
+    density = np.exp(distribution.log_density(y, is_count))
+    moved = _move_into_support(distribution, y, density, is_count)
+    if not np.array_equal(moved, y):
+        y = np.sort(moved.round() if is_count else moved, axis=1)
+        density = np.exp(distribution.log_density(y, is_count))
     gaps = np.diff(y, prepend=y[:, :1])
 
-    def over_gaps(values: Floats) -> Floats:
-        """The trapezoid rule; or for counts, the sum over those that each gap holds."""
-        before = np.roll(values, 1, axis=1)
-        return (gaps * (values + before) + (counted * (gaps > 0) * (values - before) if counted else 0)) / 2
+    def integrate_gaps(values: Floats) -> Floats:
+        """Apply the trapezoid rule to each gap of the grid. For a count, sum over the counts in the gap."""
+        previous = np.roll(values, 1, axis=1)
+        return (gaps * (values + previous) + ((gaps > 0) * (values - previous) if is_count else 0)) / 2
 
     with np.errstate(over="ignore", invalid="ignore"):
-        below = over_gaps(density).cumsum(axis=1)
-        return _Tables(y, below, middle[:, 0] + over_gaps(density * (y - middle)).sum(axis=1) / below[:, -1])
+        cumulative = integrate_gaps(density).cumsum(axis=1)
+        mean = centre[:, 0] + integrate_gaps(density * (y - centre)).sum(axis=1) / cumulative[:, -1]
+    return Tabulation(y, cumulative, mean, np.full(len(y), is_count))
 
 
-def _middle_and_width(
-    log_density: _LogDensity, landmarks: Callable[[], Floats], rows: int, points: int
+def _find_centre_and_width(
+    distribution: TabulatedDistribution, size: int, is_count: bool
 ) -> tuple[Floats, Floats]:
-    """(row, 1): about the median, and half the interquartile range. A row stops once it has them."""
-    steps, settled = np.linspace(-1, 1, points), np.zeros((rows, 1), bool)
-    middle, width, pattern = np.zeros((rows, 1)), np.full((rows, 1), 1e-6), np.sinh(42 * steps)
-    for zoom in range(_ZOOMS):
-        y = middle + width * pattern
-        values = log_density(y)
-        if zoom == 0 and (lost := np.isneginf(values).all(axis=1, keepdims=True)).any():
-            # A narrow support far from 0 lies between two of the values.
-            best = np.take_along_axis(tried := landmarks(), log_density(tried).argmax(1, keepdims=True), 1)
-            values = log_density(y := np.where(lost, best, 0) + y)
+    """Return roughly the median and half the interquartile range of each row, both of shape (rows, 1).
+
+    The first grid of `size` values spans 1e-6 to 1e12 on both sides of 0. Each later one is centred and
+    scaled by the quartiles found on the one before. A row has converged once neither changes much.
+    """
+    shape, steps = (distribution.size, 1), np.linspace(-1, 1, size)
+    centre, width, converged = np.zeros(shape), np.full(shape, 1e-6), np.zeros(shape, bool)
+    for zoom in range(_MAX_ZOOMS):
+        pattern = np.sinh((_SINH_RANGE if zoom else 42) * steps)
+        y = centre + width * pattern
+        values = distribution.log_density(y, is_count)
+        if zoom == 0 and (missed := np.isneginf(values).all(axis=1, keepdims=True)).any():
+            # A narrow support far from 0 lies between two values of the first grid.
+            landmarks = distribution.landmarks()
+            best = distribution.log_density(landmarks, is_count).argmax(axis=1, keepdims=True)
+            y = y + np.where(missed, np.take_along_axis(landmarks, best, 1), 0)
+            values = distribution.log_density(y, is_count)
         values = values + np.log(np.gradient(pattern))
         mass = np.exp(np.maximum(values - np.maximum(values.max(axis=1, keepdims=True), -1e300), -600))
-        below = np.cumsum(mass, axis=1)
-        low, median, high = (
-            np.take_along_axis(
-                y, ((below < share * below[:, -1:]).sum(axis=1, keepdims=True) + shift).clip(0, points - 1), 1
-            )
-            for share, shift in ((0.25, -1), (0.5, 0), (0.75, 1))
+        cumulative = np.cumsum(mass, axis=1)
+        ranks = np.stack(
+            [(cumulative < q * cumulative[:, -1:]).sum(axis=1) for q in (0.25, 0.5, 0.75)], axis=1
         )
+        low, median, high = np.hsplit(np.take_along_axis(y, (ranks + [-1, 0, 1]).clip(0, size - 1), 1), 3)
         half = np.maximum(high - low, 1e-10 * np.abs(median)) / 2
-        steady = (zoom > 0) & (half > width / 2) & (np.maximum(half, np.abs(median - middle)) < 2 * width)
-        middle, width = np.where(settled, middle, median), np.where(settled, width, half)
-        if (settled := settled | steady).all():
+        is_stable = (zoom > 0) & (half > width / 2) & (np.maximum(half, np.abs(median - centre)) < 2 * width)
+        centre, width = np.where(converged, centre, median), np.where(converged, width, half)
+        converged |= is_stable
+        if converged.all():
             break
-        pattern = np.sinh(_STRETCH * steps)
-    return middle, width
+    return centre, width
 
 
-def _within_support(log_density: _LogDensity, y: Floats, density: Floats, counted: bool) -> Floats | None:
-    """Values beyond an abrupt end of a density crowd up to it from within. None if there is no such end.
+def _move_into_support(
+    distribution: TabulatedDistribution, y: Floats, density: Floats, is_count: bool
+) -> Floats:
+    """Return the grid `y` with its values beyond an abrupt end of the density moved to just inside that end.
 
-    The trapezoid rule would spread mass past the end, and miss a density that is infinite there.
+    The trapezoid rule would otherwise spread mass past the end, and miss a density that is infinite there.
+    The end is found by bisection, and the moved values approach it geometrically. They are not sorted.
     """
-    places, moved = np.arange(y.shape[1]), y.copy()
-    for values, found, heights in ((y, moved, density), (y[:, ::-1], moved[:, ::-1], density[:, ::-1])):
+    indices, moved = np.arange(y.shape[1]), y.copy()
+    for grid, target, heights in ((y, moved, density), (y[:, ::-1], moved[:, ::-1], density[:, ::-1])):
         first = (heights > 0).argmax(axis=1, keepdims=True)
-        outer, inner = (np.take_along_axis(values, at, 1) for at in ((first - 1).clip(0), first))
-        abrupt = np.take_along_axis(heights, first, 1) * (np.abs(inner - outer) - counted) > 1e-7
-        if not abrupt.any():
+        outer, inner = np.take_along_axis(grid, (first - 1).clip(0), 1), np.take_along_axis(grid, first, 1)
+        is_abrupt = np.take_along_axis(heights, first, 1) * (np.abs(inner - outer) - is_count) > 1e-7
+        if not is_abrupt.any():
             continue
-        for _ in range(_HALVINGS):
-            between = (outer + inner) / 2
-            inside = np.exp(log_density(between)) > 0
-            outer, inner = np.where(inside, outer, between), np.where(inside, between, inner)
-        shares = 1e-12 ** (1 - places / np.maximum(first, places + 1))
-        crowded = inner + (values[:, [y.shape[1] // 2]] - inner) * shares
+        for _ in range(_BISECTIONS):
+            middle = (outer + inner) / 2
+            is_inside = np.exp(distribution.log_density(middle, is_count)) > 0
+            outer, inner = np.where(is_inside, outer, middle), np.where(is_inside, middle, inner)
+        fractions = 1e-12 ** (1 - indices / np.maximum(first, indices + 1))
+        crowded = inner + (grid[:, [y.shape[1] // 2]] - inner) * fractions
         crowded[:, :1] = outer
-        np.copyto(found, crowded, where=abrupt & (places < first))
-    return None if np.array_equal(moved, y) else moved
+        np.copyto(target, crowded, where=is_abrupt & (indices < first))
+    return moved
