@@ -6,3 +6,4 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 ShortIntegers = NDArray[np.int16]
+Booleans = NDArray[np.bool_]

@@ -166,7 +166,7 @@ def shaped(offset, start, **bounds):
     return plain(parameters={"a": given}, measurement={"matrix": 0, "offset": offset})
 
 
-def test_jumps_as_large_as_the_hill_are_seen_past():
+def test_jumps_as_large_as_the_peak_are_seen_past():
     fitted = gmmf.fit(tracks(SAMPLE), shaped("a + 0.1*sin(1e3*floor(300*a))*(mod(t, 2)*2 - 1)", 0))
     assert fitted.converged and "rough" in fitted.message
     assert fitted.parameters["a"] == pytest.approx(SAMPLE.mean(), abs=0.15)
@@ -183,20 +183,20 @@ def test_jumps_as_large_as_the_hill_are_seen_past():
     ],
     ids=["spike", "cliff", "plateau", "no end"],
 )
-def test_what_is_no_hilltop_has_not_converged(model, words):
+def test_what_is_no_maximum_has_not_converged(model, words):
     with pytest.warns(gmmf.GmmfWarning, match=words):
         fitted = gmmf.fit(tracks(SAMPLE), model)
     assert not fitted.converged and np.isnan(fitted.standard_errors["a"])
 
 
-def test_other_starts_find_a_higher_top_and_name_the_rival():
+def test_other_starts_find_a_higher_maximum_and_name_the_rival():
     """The mean is a**2 on odd rows and a on even ones, so a = -3 fits half of the rows well."""
     y, odd = SAMPLE + 6 * (np.arange(400) % 2 == 0), np.arange(400) % 2 == 0
     model = shaped("where(mod(t, 2) == 1, a**2, a)", -3)
-    tops = np.sort(np.roots([2, 0, 1 - 2 * y[odd].mean(), -y[~odd].mean()]))[[0, 2]]
+    maxima = np.sort(np.roots([2, 0, 1 - 2 * y[odd].mean(), -y[~odd].mean()]))[[0, 2]]
     alone, several = (gmmf.fit(tracks(y), model, starts=starts) for starts in (1, 8))
-    assert alone.converged and alone.parameters["a"] == pytest.approx(tops[0], abs=1e-3)
-    assert several.converged and several.parameters["a"] == pytest.approx(tops[1], abs=1e-3)
+    assert alone.converged and alone.parameters["a"] == pytest.approx(maxima[0], abs=1e-3)
+    assert several.converged and several.parameters["a"] == pytest.approx(maxima[1], abs=1e-3)
     assert f"{several.log_likelihood - alone.log_likelihood:,.1f} lower, at a = -2." in several.message
     assert gmmf.fit(tracks(y), model, starts=8) == several
 
@@ -206,8 +206,10 @@ def test_other_starts_find_a_higher_top_and_name_the_rival():
     ("offset", "near"), [("where(a < 2.5, a, 9)", 4), ("a - 9", 0)], ids=["cliff", "hill"]
 )
 def test_only_among_cliffs_do_the_later_starts_gather_by_the_best(offset, near, monkeypatch):
-    starts, climb = [], Search._from
-    monkeypatch.setattr(Search, "_from", lambda self, start: starts.append(start[0, 0]) or climb(self, start))
+    starts, solve = [], Search._solve_from
+    monkeypatch.setattr(
+        Search, "_solve_from", lambda self, start: starts.append(start[0, 0]) or solve(self, start)
+    )
     best = gmmf.fit(tracks(SAMPLE), shaped(offset, 0), starts=8).parameters["a"]
     assert [0 <= best - start < 0.02 for start in starts] == [False] * (8 - near) + [True] * near
 

@@ -76,7 +76,7 @@ def test_a_track_that_fails_or_says_nothing_spoils_no_other():
 def test_blocks_change_nothing(r, monkeypatch):
     data = tracks(walks(24))
     whole = gmmf.fit(data, level(r=r))
-    monkeypatch.setattr(likelihood, "_IN_ONE_BLOCK", 0)
+    monkeypatch.setattr(likelihood, "_MAX_SINGLE_BLOCK_ROWS", 0)
     pd.testing.assert_frame_equal(gmmf.fit(data, level(r=r), workers=2).table, whole.table)
     assert gmmf.filter(data, whole.model).log_likelihood.sum() == pytest.approx(whole.log_likelihood)
 

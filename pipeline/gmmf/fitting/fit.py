@@ -1,4 +1,4 @@
-"""Maximum likelihood for the parameters marked `fit`: shared by all trajectories, or each one's own."""
+"""Maximum likelihood for the parameters marked `fit`: the public function, and its driver."""
 
 import math
 import time
@@ -6,25 +6,25 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from numbers import Integral, Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from gmmf.engine.filtering.dispatch import ensure_compiled
 from gmmf.engine.parallel.executor import Executor
 from gmmf.errors import GmmfError, GmmfWarning, ModelError
+from gmmf.fitting.fitted import Fitted, build_fitted
 from gmmf.fitting.likelihood import Likelihood, OutOfTime
-from gmmf.fitting.scale import values_at
+from gmmf.fitting.messages import list_shared_values
 from gmmf.fitting.search import Search
 from gmmf.model import Model
 from gmmf.read.sources import source_of
 from gmmf.tracks import Source
 
-if TYPE_CHECKING:
-    from gmmf.fitting.fitted import Fitted
-
-_USUAL_PASSES = 50
+_TYPICAL_PASSES = 50
+"""The passes over the data that a fit is taken to need, in deciding whether tuned code is worth compiling."""
 _PROGRESS_SECONDS = 0.2
+"""The least time between two reports of progress."""
 
 
 def fit(
@@ -35,7 +35,7 @@ def fit(
     time_limit: float | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
-) -> "Fitted":
+) -> Fitted:
     """Estimate the parameters that are marked `fit` by maximum likelihood, within their bounds.
 
     Parameters
@@ -71,7 +71,8 @@ def fit(
     (True, 1.5)
     """
 
-    def salvage(fitted: "Fitted") -> None:
+    def warn_of_best(fitted: Fitted) -> None:
+        """Give the best values so far in a warning, since an interrupted call returns nothing."""
         listed = "".join(f", {name} = {value!r}" for name, value in fitted.parameters.items())
         warnings.warn(
             f"The fit was stopped at log-likelihood {fitted.log_likelihood:.3f}{listed}.",
@@ -80,7 +81,7 @@ def fit(
         )
 
     options = FitOptions(starts, time_limit, workers, scheduler)
-    fitted = fit_source(source_of(tracks, model), model, options, salvage)
+    fitted = fit_source(source_of(tracks, model), model, options, warn_of_best)
     if not fitted.converged:
         warnings.warn(fitted.message, GmmfWarning, stacklevel=2)
     return fitted
@@ -88,21 +89,21 @@ def fit(
 
 @dataclass(frozen=True)
 class FitOptions:
-    """The time limit counts from when these are made."""
+    """The checked options of `fit`. The time limit counts from when they are made."""
 
     starts: int = 1
     time_limit: float | None = None
     workers: int | None = None
     scheduler: str | None = None
-    began: float = field(default_factory=time.monotonic)
+    start_time: float = field(default_factory=time.monotonic)
 
     def __post_init__(self) -> None:
+        """Raise `GmmfError` if the number of starts or the time limit is invalid."""
         if isinstance(self.starts, bool) or not isinstance(self.starts, Integral) or self.starts < 1:
             raise GmmfError(f"starts is {self.starts!r}. Give a whole number of at least 1.")
         limit: Any = self.time_limit
-        if limit is not None and (
-            isinstance(limit, bool) or not isinstance(limit, Real) or not float(limit) > 0
-        ):
+        is_number = isinstance(limit, Real) and not isinstance(limit, bool)
+        if limit is not None and not (is_number and limit > 0):
             raise GmmfError(f"The time limit is {limit!r}. Give a number of seconds above 0.")
 
 
@@ -110,53 +111,48 @@ def fit_source(
     source: Source,
     model: Model,
     options: FitOptions,
-    salvage: Callable[["Fitted"], None],
+    on_interrupt: Callable[[Fitted], None],
     *,
     compiling: Callable[[], None] | None = None,
     progress: Callable[[str], None] | None = None,
-) -> "Fitted":
-    """`salvage` is given the best values so far if an interrupt or a lost cluster ends the search."""
-    from gmmf.fitting.fitted import gather
+) -> Fitted:
+    """Fit `model` to the tracks of `source`. The function `fit`, the command and the flow all call this.
 
-    marked = {name: given for name, given in model.spec.parameters.items() if given.fit}
-    if not marked:
+    If a signal, a lost cluster or a lack of memory ends the search, `on_interrupt` is given the best values
+    so far, and the error is then raised again. `compiling` is called before a kernel is compiled, and
+    `progress` with a line of text on the best values so far.
+    """
+    free = {name: parameter for name, parameter in model.spec.parameters.items() if parameter.fit}
+    if not free:
         raise ModelError(
             f"{model.origin or 'The model'}: parameters: none is marked to be fitted. "
             "Write, say, q = { value = 0.5, fit = true, min = 0 }."
         )
-    shared = [name for name, given in marked.items() if not given.per]
-    names = list(dict.fromkeys([*shared, *marked]))
+    shared = [name for name, parameter in free.items() if not parameter.per]
+    names = list(dict.fromkeys([*shared, *free]))
     if options.scheduler is None:
-        ensure_compiled(model, _USUAL_PASSES * source.lengths.sum(), announce=compiling)
-    stopped = ""
-    # Impossible points are part of any search, and their infinities are dealt with where they matter.
+        ensure_compiled(model, _TYPICAL_PASSES * source.lengths.sum(), announce=compiling)
+    next_report = 0.0
+
+    def report(search: Search) -> None:
+        """Pass the best log-likelihood and shared values to `progress`, unless it was called just now."""
+        nonlocal next_report
+        if progress and time.monotonic() > next_report:
+            next_report = time.monotonic() + _PROGRESS_SECONDS
+            values = list_shared_values(search, search.points[0])
+            progress(", ".join([f"log-likelihood {search.values.sum():.3f}", *values]))
+
+    # Infeasible points are part of any search, and their infinities are dealt with where they matter.
     with Executor(options.workers, options.scheduler) as executor, np.errstate(all="ignore"):
         likelihood = Likelihood(source, model, names, executor)
-        likelihood.deadline = options.began + (options.time_limit or math.inf)
-        search = Search(likelihood, len(shared), _reporter(shared, progress))
+        likelihood.deadline = options.start_time + (options.time_limit or math.inf)
+        search = Search(likelihood, len(shared), report)
         try:
             search.run(int(options.starts))
         except OutOfTime:
-            stopped = "the time limit"
+            return build_fitted(search, model, source.ids, "the time limit")
         except (KeyboardInterrupt, OSError, MemoryError) as error:
-            salvage(
-                gather(search, model, source.ids, "an error" if isinstance(error, Exception) else "a signal")
-            )
+            cause = "an error" if isinstance(error, Exception) else "a signal"
+            on_interrupt(build_fitted(search, model, source.ids, cause))
             raise
-        return gather(search, model, source.ids, stopped)
-
-
-def _reporter(shared: list[str], progress: Callable[[str], None] | None) -> Callable[[Search], None]:
-    due = 0.0
-
-    def report(search: Search) -> None:
-        nonlocal due
-        if progress and time.monotonic() > due:
-            due, values = (
-                time.monotonic() + _PROGRESS_SECONDS,
-                values_at(search.likelihood.scales, search.points[0]),
-            )
-            listed = "".join(f", {name} = {value:.4g}" for name, value in zip(shared, values, strict=False))
-            progress(f"log-likelihood {search.values.sum():.3f}{listed}")
-
-    return report
+        return build_fitted(search, model, source.ids, "")

@@ -1,4 +1,4 @@
-"""What a fit found, in the parameters' own units."""
+"""The result of a fit, converted from the search's coordinates to the parameters' units."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -7,15 +7,14 @@ import numpy as np
 import pandas as pd
 
 from gmmf.array_types import Floats
-from gmmf.fitting import remarks
+from gmmf.fitting import messages
 from gmmf.fitting.optimum import Optimum
-from gmmf.fitting.scale import Scale, values_at
-from gmmf.fitting.search import Found, Search
-from gmmf.fitting.survey import Verdict
+from gmmf.fitting.search import Search, Solution
+from gmmf.fitting.transform import ParameterTransform, to_values
 from gmmf.model import Model
 
-_HALF_WIDTH = 1.959964
-"""Of a 95% interval, in standard errors."""
+_Z_95 = 1.959964
+"""The half-width of a 95% normal interval, in standard errors."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,67 +66,70 @@ class Fitted:
     message: str
 
 
-def gather(search: Search, model: Model, ids: np.ndarray, stopped: str) -> Fitted:
-    """`stopped` says why the search was cut short, if it was."""
-    found, likelihood = search.best(), search.likelihood
-    count = found.shared.point.shape[1]
-    shared, own, scales = likelihood.names[:count], likelihood.names[count:], likelihood.scales[:count]
-    values = values_at(likelihood.scales, found.points)
+def build_fitted(search: Search, model: Model, ids: np.ndarray, stopped_by: str) -> Fitted:
+    """Return the best solution of `search` as a `Fitted`.
+
+    `ids` are those of all the source's tracks. `stopped_by` names what interrupted the search, or is empty.
+    The intervals are Wald intervals in the coordinates, so once transformed they stay within the bounds.
+    """
+    best, likelihood, count = search.best(), search.likelihood, search.n_shared
+    shared, per_track = likelihood.names[:count], likelihood.names[count:]
+    transforms, values = likelihood.transforms[:count], to_values(likelihood.transforms, best.points)
     parameters = dict(zip(shared, values[0].tolist(), strict=False))
     model = model.updated(parameters) if parameters else model
-    if own:
+    if per_track:
         keys = list(map(str, ids[likelihood.usable].tolist()))
-        model = model.with_track_values(
-            {name: dict(zip(keys, values[:, k].tolist(), strict=True)) for k, name in enumerate(own, count)}
-        )
-    spread, point = _spreads(found.shared)[0], found.points[0, :count]
-    ends = [
-        scale.value(z + _HALF_WIDTH * np.array([-s, s]))
-        for scale, z, s in zip(scales, point, spread, strict=True)
-    ]
-    converged = bool(not stopped and found.shared.converged.all() and found.own.converged.all())
-    total = float(found.values.sum())
+        by_id = [dict(zip(keys, column, strict=True)) for column in values[:, count:].T.tolist()]
+        model = model.with_track_values(dict(zip(per_track, by_id, strict=True)))
+    errors = _coordinate_errors(best.shared)[0]
+    lows, highs = to_values(transforms, best.points[0, :count] + _Z_95 * np.array([-errors, errors])).tolist()
+    converged = bool(not stopped_by and best.shared.converged.all() and best.per_track.converged.all())
+    outcome = "converged in" if converged else "did not converge in"
+    outcome = f"was stopped by {stopped_by} after" if stopped_by else outcome
     return Fitted(
         model=model,
         parameters=parameters,
-        standard_errors=dict(zip(shared, _errors(found.shared, scales)[0].tolist(), strict=True)),
-        intervals={name: (float(low), float(high)) for name, (low, high) in zip(shared, ends, strict=True)},
-        correlations=pd.DataFrame(found.shared.covariance[0] / np.outer(spread, spread), shared, shared),
-        table=_table(search, found, ids, values[:, count:]),
-        log_likelihood=total,
-        aic=2 * (count + len(own) * len(values)) - 2 * total,
+        standard_errors=dict(zip(shared, _standard_errors(best.shared, transforms)[0].tolist(), strict=True)),
+        intervals={name: (lows[k], highs[k]) for k, name in enumerate(shared)},
+        correlations=pd.DataFrame(best.shared.covariance[0] / np.outer(errors, errors), shared, shared),
+        table=_track_table(search, best, ids, values[:, count:]),
+        log_likelihood=best.total,
+        aic=2 * (count + len(per_track) * len(values)) - 2 * best.total,
         converged=converged,
-        message=" ".join(remarks.on_the_fit(search, found, ids, converged, stopped) + likelihood.notes),
+        message=" ".join(messages.describe_search(search, best, ids, outcome) + likelihood.notes),
     )
 
 
-def _spreads(optimum: Optimum) -> Floats:
-    """Standard errors in the search's coordinates."""
-    return np.sqrt(np.where(optimum.determined, np.einsum("bkk->bk", optimum.covariance), np.nan))
+def _coordinate_errors(optimum: Optimum) -> Floats:
+    """Return the coordinates' standard errors on (problem, coordinate), with NaN where there is none."""
+    return np.sqrt(np.where(optimum.has_error, np.linalg.diagonal(optimum.covariance), np.nan))
 
 
-def _errors(optimum: Optimum, scales: list[Scale]) -> Floats:
-    found = _spreads(optimum)
-    for k, scale in enumerate(scales):
-        found[:, k] *= scale.slope(optimum.point[:, k])
-    return found
+def _standard_errors(optimum: Optimum, transforms: list[ParameterTransform]) -> Floats:
+    """Return the standard errors in the parameters' units, by the delta method."""
+    errors = _coordinate_errors(optimum)
+    for k, transform in enumerate(transforms):
+        errors[:, k] *= transform.derivative(optimum.point[:, k])
+    return errors
 
 
-def _table(search: Search, found: Found, ids: np.ndarray, values: Floats) -> pd.DataFrame:
-    likelihood, count = search.likelihood, found.shared.point.shape[1]
-    own, errors = likelihood.names[count:], _errors(found.own, likelihood.scales[count:])
+def _track_table(search: Search, best: Solution, ids: np.ndarray, values: Floats) -> pd.DataFrame:
+    """Return `Fitted.table`. `values` holds the per-track parameters of the tracks that were fitted."""
+    likelihood, count = search.likelihood, search.n_shared
+    names, errors = likelihood.names[count:], _standard_errors(best.per_track, likelihood.transforms[count:])
     columns: dict[str, Any] = {}
 
-    def add(name: str, known: Any, otherwise: Any, is_parameter: bool = False) -> None:
-        while name in own and not is_parameter:
+    def add_column(name: str, data: Any, fill: Any, is_parameter: bool = False) -> None:
+        """Add a column, with `fill` for the tracks left out. Its name gives way to a parameter's."""
+        while name in names and not is_parameter:
             name += "_"
-        columns[name] = np.full(len(ids), otherwise, object if isinstance(otherwise, str) else None)
-        columns[name][likelihood.usable] = known
+        columns[name] = np.full(len(ids), fill, object if isinstance(fill, str) else None)
+        columns[name][likelihood.usable] = data
 
-    for k, name in enumerate(own):
-        add(name, values[:, k], np.nan, True)
-        add(f"{name}_standard_error", errors[:, k], np.nan)
-    add("log_likelihood", found.values, np.nan)
-    add("converged", found.own.converged & (found.shared.verdict == Verdict.TOP), False)
-    add("message", remarks.on_each(found.own, own), remarks.LEFT_OUT)
+    for k, name in enumerate(names):
+        add_column(name, values[:, k], np.nan, is_parameter=True)
+        add_column(f"{name}_standard_error", errors[:, k], np.nan)
+    add_column("log_likelihood", best.values, np.nan)
+    add_column("converged", best.per_track.converged & best.shared.at_maximum, False)
+    add_column("message", messages.describe_tracks(best.per_track, names), messages.LEFT_OUT)
     return pd.DataFrame(columns, pd.Index(ids, name="trajectory"))

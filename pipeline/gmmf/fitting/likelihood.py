@@ -14,129 +14,157 @@ from gmmf.engine.parallel import plan
 from gmmf.engine.parallel.block import filter_block
 from gmmf.engine.parallel.executor import Executor
 from gmmf.errors import DataError
-from gmmf.fitting.block import Block
-from gmmf.fitting.scale import Scale, values_at
+from gmmf.fitting.block import Differences, LikelihoodBlock, empty_differences
+from gmmf.fitting.transform import ParameterTransform, to_values
 from gmmf.model import Model
 from gmmf.tracks import Source
 from gmmf.tracks.track_ranges import TrackRange
 
-_IN_ONE_BLOCK = 2**20
-"""Up to so many rows, threads share out the tracks and points of one block."""
-_WORTH_SHARING = 4000
-"""Rows, times components and states."""
+_MAX_SINGLE_BLOCK_ROWS = 2**20
+"""Up to so many rows stay in one block. Threads then divide its trial points as well as its tracks, so that
+even a single track keeps them busy."""
+_MIN_TASK_COST = 4000
+"""The least work, in rows times components times states, that is worth handing to a thread."""
 
 
 class OutOfTime(Exception):
-    """The time limit has passed."""
+    """The fit's time limit has passed."""
 
 
 class Likelihood:
-    """A point holds the coordinates of `names`. Tracks are counted among those that are `usable`."""
+    """The log-likelihood of each track of a source, as a function of the fitted parameters' coordinates.
+
+    Tracks that are empty, or that fail at the starting values, are left out. `usable` holds the indices in
+    the source of the others, and the methods' `tracks` are indices into `usable`. `start` is each usable
+    track's starting point, on (track, coordinate), and `start_values` its log-likelihood there.
+    An evaluation raises `OutOfTime` once `time.monotonic()` has passed `deadline`.
+    """
 
     def __init__(self, source: Source, model: Model, names: list[str], executor: Executor) -> None:
-        self.names, self.scales = names, [Scale(model.spec.parameters[name]) for name in names]
+        """Load the tracks on to the workers, and evaluate them at the start. `names` are to be fitted."""
+        self.names = names
+        self.transforms = [ParameterTransform(model.spec.parameters[name]) for name in names]
         self.deadline, self._rows_filtered, self._executor = math.inf, 0, executor
         self.is_smooth = model.is_gaussian
-        """Whether it is known to be, since nothing is merged."""
+        """Whether the log-likelihood is known to have no jumps, because no components are merged."""
         self._model = model.with_track_parameters(names)
-        self._cost = model.component_slots(smooth=False) * len(model.states) / (8 if self.is_smooth else 1)
-        self._given = self._model.track_parameter_values(source.ids)
-        self._hold(source)
+        initial = self._model.track_parameter_values(source.ids)
+        self._fixed_parameters = initial[:, len(names) :]
+        self._load_blocks(source)
         self.usable, self.lengths = np.flatnonzero(source.lengths), source.lengths[source.lengths > 0]
-        start = np.stack([s.coordinate(self._given[self.usable, k]) for k, s in enumerate(self.scales)], 1)
-        values = self.values(np.arange(len(start)), start, keep=True)
-        self.failed, works = self.usable[~np.isfinite(values)], np.isfinite(values)
-        self.usable, self.lengths = self.usable[works], self.lengths[works]
-        self.start, self.start_values = start[works], values[works]
-        self.notes = self._check(source, model)
+        start = np.stack([t.to_coordinate(initial[self.usable, k]) for k, t in enumerate(self.transforms)], 1)
+        values = self.evaluate(np.arange(len(start)), start, cache=True)
+        finite = np.isfinite(values)
+        failed, self.usable, self.lengths = self.usable[~finite], self.usable[finite], self.lengths[finite]
+        self.start, self.start_values = start[finite], values[finite]
+        self.notes = self._check_start(source, model, failed)
 
-    def _hold(self, source: Source) -> None:
+    def _load_blocks(self, source: Source) -> None:
+        """Cut the source into blocks of tracks, and build each on the worker that will hold it."""
         executor, lengths = self._executor, source.lengths
-        self._is_whole = executor.scheduler is None and lengths.sum() <= _IN_ONE_BLOCK
-        parts = plan.split_into_blocks(lengths, 4 * executor.workers, min_rows=plan.MIN_PARALLEL_ROWS)
-        parts = [(0, len(lengths))] if self._is_whole else parts
-        self._firsts = np.array([*(first for first, _ in parts), len(lengths)])
-        tracks = (build_tracks(source.read(*span), self._model) for span in parts)
-        self._blocks = executor.persist(partial(Block, self._model), tracks)
+        self._is_single_block = executor.scheduler is None and lengths.sum() <= _MAX_SINGLE_BLOCK_ROWS
+        ranges = plan.split_into_blocks(lengths, 4 * executor.workers, min_rows=plan.MIN_PARALLEL_ROWS)
+        ranges = [(0, len(lengths))] if self._is_single_block else ranges
+        self._block_starts = np.array([first for first, _ in ranges])
+        tracks = (build_tracks(source.read(first, last), self._model) for first, last in ranges)
+        self._blocks = executor.persist(partial(LikelihoodBlock, self._model), tracks)
 
-    def _check(self, source: Source, model: Model) -> list[str]:
-        if not len(self.failed):
-            if not self.start_values.any():
-                raise DataError(
-                    "The tracks hold no observations to fit. Check the model's observation columns."
-                )
-            return []
-        first = int(self.failed[0])
+    def _check_start(self, source: Source, model: Model, failed: Integers) -> list[str]:
+        """Return a note on the tracks that `failed` at the start, if any. Raise if nothing is left to fit."""
+        has_data = self.start_values.any()
+        if not len(failed):
+            if has_data:
+                return []
+            raise DataError("The tracks hold no observations to fit. Check the model's observation columns.")
+        first = int(failed[0])
         model = model.updated({"output.every": None, "output.forecast": None})
-        why = filter_block(source.read(first, first + 1), model).per_trajectory["message"][0]
-        fault = f"{len(self.failed)} of {len(source.ids)} trajectories fail at the starting values"
-        example = f"The first is {str(source.ids[first])!r}, at {why}"
-        if not self.start_values.any():
-            raise DataError(f"{fault}. {example}")
-        return [f"{fault}, and were left out. {example}"]
+        reason = filter_block(source.read(first, first + 1), model).per_trajectory["message"][0]
+        summary = f"{len(failed)} of {len(source.ids)} trajectories fail at the starting values"
+        example = f"The first is {str(source.ids[first])!r}, at {reason}"
+        if not has_data:
+            raise DataError(f"{summary}. {example}")
+        return [f"{summary}, and were left out. {example}"]
 
     @property
     def passes(self) -> float:
-        """The work so far, in passes over all the rows."""
+        """Return the work done so far, as a number of passes over all the rows."""
         return self._rows_filtered / max(int(self.lengths.sum()), 1)
 
-    def values(self, tracks: Integers, points: Floats, keep: bool = False) -> Floats:
-        """At a point for each of `tracks`. With `keep`, `differences` there are cheaper."""
-        found, given = np.empty(len(tracks)), self._parameters(tracks, points)
-        for places, totals in self._on_blocks(Block.totals, tracks, lambda some: (given[some], keep)):
-            found[places] = totals
+    def evaluate(self, tracks: Integers, points: Floats, cache: bool = False) -> Floats:
+        """Return the log-likelihood of each of `tracks` at its row of `points`; minus infinity if it fails.
+
+        Tracks may be repeated, unless `cache` is set. That saves a pass if `differences` follows there.
+        """
+        values, parameters = np.empty(len(tracks)), self._to_parameters(tracks, points)
+        for at, totals in self._map_blocks(
+            LikelihoodBlock.evaluate, tracks, lambda i: (parameters[i], cache)
+        ):
+            values[at] = totals
         self._rows_filtered += int(self.lengths[tracks].sum())
-        return found
+        return values
 
-    def differences(self, tracks: Integers, points: Floats, moved: Floats) -> list[Floats]:
-        """See `Block.differences`."""
-        given, others, count = self._parameters(tracks, points), self._parameters(tracks, moved), len(moved)
-        found = [np.empty((len(tracks), *[count] * rank)) for rank in range(3)]
-        for places, parts in self._on_blocks(Block.differences, tracks, lambda i: (given[i], others[:, i])):
-            for whole, part in zip(found, parts, strict=True):
-                whole[places] = part
-        self._rows_filtered += count * int(self.lengths[tracks].sum())
-        return found
+    def differences(self, tracks: Integers, points: Floats, perturbed: Floats) -> Differences:
+        """Return each track's log-likelihood at its point, and the sums and products of its rows' changes.
 
-    def _parameters(self, tracks: Integers, points: Floats) -> Floats:
-        """The fitted ones, and then any others that the tracks have of their own."""
-        if self._given.shape[1] == len(self.names):
-            return values_at(self.scales, points)
-        others = self._given[self.usable[tracks], len(self.names) :]
-        others = np.broadcast_to(others, (*points.shape[:-1], others.shape[1]))
-        return np.concatenate([values_at(self.scales, points), others], axis=-1)
+        `perturbed` is on (perturbation, track, coordinate). `LikelihoodBlock.differences` has the equations.
+        """
+        base, moved = self._to_parameters(tracks, points), self._to_parameters(tracks, perturbed)
+        totals, sums, products = differences = empty_differences(len(tracks), len(perturbed))
+        for at, result in self._map_blocks(
+            LikelihoodBlock.differences, tracks, lambda i: (base[i], moved[:, i])
+        ):
+            totals[at], sums[at], products[at] = result
+        self._rows_filtered += len(perturbed) * int(self.lengths[tracks].sum())
+        return differences
 
-    def _on_blocks(
+    def _to_parameters(self, tracks: Integers, points: Floats) -> Floats:
+        """Return the kernel's parameters: the fitted ones at `points`, then any fixed per-track ones."""
+        parameters = np.empty((*points.shape[:-1], len(self._model.track_parameters)))
+        parameters[..., : len(self.names)] = to_values(self.transforms, points)
+        parameters[..., len(self.names) :] = self._fixed_parameters[self.usable[tracks]]
+        return parameters
+
+    def _map_blocks(
         self, method: Callable[..., Any], tracks: Integers, arguments: Callable[[Any], tuple[Any, ...]]
     ) -> list[tuple[Any, Any]]:
-        """For each block with any of `tracks`: their places among those, and what `method` gives."""
-        self._check_time()
-        tracks = self.usable[tracks]
-        if self._is_whole:
-            return [(slice(None), method(self._blocks[0], tracks, *arguments(slice(None)), self._spread))]
+        """Call a `method` of `LikelihoodBlock` on each block that holds any of `tracks`.
+
+        For each such block, return the index that picks its tracks from `tracks`, and the method's result.
+        `arguments` makes the method's further arguments from that index.
+        """
+        self._check_deadline()
+        tracks, starts, everything = self.usable[tracks], self._block_starts, slice(None)
+        if self._is_single_block:
+            return [
+                (everything, method(self._blocks[0], tracks, *arguments(everything), self._run_on_threads))
+            ]
         order = np.argsort(tracks, kind="stable")
-        parts = np.split(order, np.searchsorted(tracks[order], self._firsts[1:-1]))
-        busy = [i for i, places in enumerate(parts) if len(places)]
-        calls = [(self._blocks[i], (tracks[parts[i]] - self._firsts[i], *arguments(parts[i]))) for i in busy]
-        results = self._executor.map_persisted(method, calls, self._check_time)
-        return [(parts[i], result) for i, result in zip(busy, results, strict=True)]
+        groups = np.split(order, np.searchsorted(tracks[order], starts[1:]))
+        indices = {i: at for i, at in enumerate(groups) if len(at)}
+        calls = [(self._blocks[i], (tracks[at] - starts[i], *arguments(at))) for i, at in indices.items()]
+        results = self._executor.map_persisted(method, calls, self._check_deadline)
+        return list(zip(indices.values(), results, strict=True))
 
-    def _spread(self, function: Callable[[TrackRange], None], lengths: Integers) -> None:
-        least = int(_WORTH_SHARING / self._cost) + 1
-        parts = plan.split_into_blocks(
-            lengths,
-            8 * self._executor.workers,
-            min_rows=least,
-            max_rows=50 * least,
-            multiple=4 if self.is_smooth else 1,
+    def _run_on_threads(self, function: Callable[[TrackRange], None], lengths: Integers) -> None:
+        """Call `function` on ranges that cover tracks of these `lengths`, on threads if there is enough work.
+
+        The ranges are short even on one thread, because the deadline is checked only between them.
+        """
+        model, workers = self._model, self._executor.workers
+        # The Kalman filter runs a track in each lane, so its rows are cheaper, and ranges should fill lanes.
+        speedup, lanes = (8, 4) if self.is_smooth else (1, 1)
+        rows = int(_MIN_TASK_COST * speedup / (model.component_slots(smooth=False) * len(model.states))) + 1
+        ranges = plan.split_into_blocks(
+            lengths, 8 * workers, min_rows=rows, max_rows=50 * rows, multiple=lanes
         )
-        if self._executor.workers > 1 and len(parts) > 1:
-            self._executor.stream(function, parts, self._check_time)
+        if workers > 1 and len(ranges) > 1:
+            self._executor.stream(function, ranges, self._check_deadline)
             return
-        for span in parts:
-            function(span)
-            self._check_time()
+        for track_range in ranges:
+            function(track_range)
+            self._check_deadline()
 
-    def _check_time(self, *_: Any) -> None:
+    def _check_deadline(self, *_: Any) -> None:
+        """Raise `OutOfTime` if the deadline has passed. As a callback, it ignores its arguments."""
         if time.monotonic() > self.deadline:
             raise OutOfTime

@@ -1,91 +1,76 @@
-"""Climbing and surveying in turn, until each problem is at a top or is found to have none."""
+"""Where the maximisation of some problems ended, and how far each result can be trusted."""
 
 from dataclasses import dataclass
-from typing import Any
+from enum import IntEnum
+from typing import Self
 
 import numpy as np
 
-from gmmf.array_types import Floats, Integers
-from gmmf.fitting.climb import Climber
-from gmmf.fitting.surface import Surface
-from gmmf.fitting.survey import TOO_ROUGH, Standing, Survey, Verdict
+from gmmf.array_types import Booleans, Floats, Integers
 
-_SURVEYS, _SECOND_LOOKS = 20, 2
-_LAST_LOOKS = (48.0, 24.0, 12.0, 6.0)
-"""In standard errors, from a point that is no clear top."""
-_EXACT, _CLOSE = 1e-6, 0.02
-"""What a climb may leave to gain: on a smooth surface, and on one that may be rough."""
+MAX_ROUGHNESS = 15.0
+"""No maximum is trusted where the log-likelihood is rougher than this."""
+
+
+class Identifiability(IntEnum):
+    """How well the data determine one coordinate."""
+
+    IDENTIFIED = 0
+    AT_BOUND = 1
+    FLAT = 2
+    """The log-likelihood is level along it, and no bound explains that."""
+    CONFOUNDED = 3
+    """It is determined only in some combination with others."""
+
+
+class Termination(IntEnum):
+    """How the maximisation of one problem ended."""
+
+    CONVERGED = 0
+    STILL_RISING = 1
+    """A clearly higher point was found."""
+    INCONCLUSIVE = 2
+    """No quadratic with a maximum nearby describes the log-likelihood."""
+    CLIFF = 3
+    """The log-likelihood is too rough, or falls nearby by far more than its curvature predicts."""
+    INTERRUPTED = 4
 
 
 @dataclass
 class Optimum:
-    """Of each problem."""
+    """The best point of each problem, and what the convergence check found. Every array is by problem."""
 
     point: Floats
     value: Floats
     covariance: Floats
-    """It holds where the verdict is TOP, between coordinates that are DETERMINED."""
-    standing: Integers
-    verdict: Integers
+    """The covariance of the estimated coordinates. It is valid only among those that `has_error` marks."""
+    identifiability: Integers
+    termination: Integers
     roughness: Floats
 
     @classmethod
-    def unsurveyed(cls, point: Floats, value: Floats) -> "Optimum":
+    def unchecked(cls, point: Floats, value: Floats, termination: Termination) -> Self:
+        """Return an optimum that no check has examined yet. It holds `point` and `value` without a copy."""
         count, size = point.shape
-        standing, verdict = np.zeros((count, size), np.int64), np.full(count, Verdict.STOPPED)
-        return cls(point, value, np.zeros((count, size, size)), standing, verdict, np.zeros(count))
+        covariance, identifiability = np.zeros((count, size, size)), np.zeros((count, size), np.int64)
+        return cls(point, value, covariance, identifiability, np.full(count, termination), np.zeros(count))
 
     @property
-    def converged(self) -> Any:
-        return (self.verdict == Verdict.TOP) & (self.standing <= Standing.AT_BOUND).all(axis=1)
+    def at_maximum(self) -> Booleans:
+        """Return whether each problem ended at a maximum, even one that leaves some coordinates free."""
+        return self.termination == Termination.CONVERGED
 
     @property
-    def determined(self) -> Any:
-        """Which coordinates have a standard error."""
-        return (self.verdict == Verdict.TOP)[:, None] & (self.standing == Standing.DETERMINED)
+    def converged(self) -> Booleans:
+        """Return whether each problem ended at a maximum, with every coordinate identified or at a bound."""
+        return self.at_maximum & (self.identifiability <= Identifiability.AT_BOUND).all(axis=1)
 
-    def take(self, other: "Optimum", wanted: Any) -> None:
+    @property
+    def has_error(self) -> Booleans:
+        """Return which coordinates have a standard error, on (problem, coordinate)."""
+        return self.at_maximum[:, None] & (self.identifiability == Identifiability.IDENTIFIED)
+
+    def copy_from(self, other: Self, where: Booleans) -> None:
+        """Overwrite the problems that `where` marks with those of `other`."""
         for name, array in vars(self).items():
-            array[wanted] = vars(other)[name][wanted]
-
-
-def climbed(surface: Surface, tolerance: float | None = None, most: int = 200) -> Climber:
-    """From the surface's start, for those problems that are possible there."""
-    climber, problems = Climber(surface), np.arange(len(surface.best_point))
-    climber.move(problems, climber.point[problems])
-    problems = problems[np.isfinite(climber.value)]
-    tolerance = tolerance or (_EXACT if surface.is_smooth else _CLOSE)
-    climber.climb(problems, np.full(len(climber.point), tolerance), most)
-    return climber
-
-
-def maximise(surface: Surface) -> Optimum:
-    climber = climbed(surface)
-    found = Optimum.unsurveyed(surface.best_point, surface.best_value)
-    found.verdict[:] = Verdict.UNCLEAR
-    problems, looks = np.flatnonzero(np.isfinite(climber.value)), np.zeros(len(climber.value), np.int64)
-    least_roughness = np.zeros(len(looks))
-    for _ in range(_SURVEYS):
-        if not len(problems):
-            break
-        survey = Survey(climber, problems, least_roughness[problems])
-        for name in ("covariance", "standing", "verdict", "roughness"):
-            getattr(found, name)[problems] = getattr(survey, name)
-        # What is unclear may be rougher than the probe found, and so is looked at from further off.
-        unclear = (survey.verdict == Verdict.UNCLEAR) & (looks[problems] < _SECOND_LOOKS)
-        unclear &= 4 * survey.roughness < TOO_ROUGH
-        looks[problems] += unclear
-        least_roughness[problems] = np.where(unclear, np.maximum(4 * survey.roughness, 0.01), 0)
-        doubted = ~unclear & np.isin(survey.verdict, (Verdict.UNCLEAR, Verdict.CLIFF))
-        for reach in _LAST_LOOKS:
-            climber.poll(problems[doubted], np.full(doubted.sum(), reach))
-            risen = doubted & (surface.best_value[problems] - climber.value[problems] > survey.allowed)
-            survey.verdict[risen] = found.verdict[problems[risen]] = Verdict.RISING
-            doubted &= ~risen
-        rising = problems[survey.verdict == Verdict.RISING]
-        climber.move(rising, surface.best_point[rising])
-        climber.climb(
-            rising, np.where(found.roughness > 0, np.clip(found.roughness, _CLOSE, TOO_ROUGH), _EXACT)
-        )
-        problems = problems[unclear | (survey.verdict == Verdict.RISING)]
-    return found
+            array[where] = vars(other)[name][where]
