@@ -16,7 +16,7 @@ from running import cluster, judge, measure, prepare, run_call, same_numbers, sc
 from workloads import model_m
 
 import gmmf
-from gmmf.resume.job import load
+from gmmf_flows.loading import load_job
 
 TRACKS, STEPS = 20_000, 200
 
@@ -39,7 +39,7 @@ with scratch():
 
         def costs(data):
             before = clocks(scheduler, workers)
-            with closing(load(model, [data], "out", parts=True, scheduler=address)) as job:
+            with closing(load_job(model, [data], "out", parts=True, scheduler=address)) as job:
                 job.filter(scheduler=address)
                 job.write()
                 job.summarise()

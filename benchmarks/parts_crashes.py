@@ -1,4 +1,4 @@
-"""Carrying on in parts under 20 kills, a killed worker and a full disk, which needs the right to mount.
+"""Resuming in parts under 20 kills, a killed worker and a full disk, which needs the right to mount.
 
 Half of the kills come at a random moment of the run, and half at one of a merge or of what follows it.
 """

@@ -17,7 +17,7 @@ from running import judge, measure, prepare, run_call, same_numbers, scratch, ta
 from workloads import model_m
 
 import gmmf
-from gmmf.resume.job import load
+from gmmf_flows.loading import load_job
 
 TRACKS, ROWS, MEASURED = 13, 100, 8
 SIZES = (10, 100, 1000)
@@ -34,7 +34,7 @@ with scratch():
         if day in SIZES:
             shutil.copytree("out", f"after-{day:.0f}", copy_function=os.link)
         if day < SIZES[-1]:
-            with closing(load(model, [name], "out", parts=True, resume="out" if day else None)) as job:
+            with closing(load_job(model, [name], "out", parts=True, resume="out" if day else None)) as job:
                 job.filter(workers=1)
                 job.write()
     shutil.rmtree("out")

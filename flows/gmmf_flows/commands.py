@@ -157,15 +157,14 @@ def run(
     The stages run as a Prefect flow, or directly if `prefect` is false. `execution` holds `workers` and
     `scheduler`.
     """
-    from gmmf.engine.jobs.job import check_paths
+    from gmmf.engine.jobs.loading import check_run
     from gmmf.engine.parallel.executor import Executor
-    from gmmf.resume.job import load
+    from gmmf_flows.loading import load_job
 
     # A mistake in the call should not wait for a server to start.
     model = _load_changed_model(path, changes)
     check_name(output)
-    check_stages(model, smooth)
-    check_paths(model, data, output, parts=parts)
+    check_run(model, data, output, smooth=smooth, parts=parts)
     Executor(**execution)
     options: dict[str, Any] = {"smooth": smooth, "resume": resume, "parts": parts}
     with terminal.progress("Smoothing" if smooth else "Filtering") as progress:
@@ -176,7 +175,9 @@ def run(
 
                 summary = flow(path, data, output, changes=parse_changes(changes), **options, **execution)
         else:
-            with closing(load(model, data, output, scheduler=execution.get("scheduler"), **options)) as job:
+            with closing(
+                load_job(model, data, output, scheduler=execution.get("scheduler"), **options)
+            ) as job:
                 job.filter(compiling=terminal.announce_compiling, progress=progress, **execution)
                 job.write()
                 summary = job.summarise()

@@ -16,8 +16,8 @@ from gmmf.engine.jobs.job import Job
 from gmmf.engine.jobs.run_summary import Summary
 from gmmf.model import load_model
 from gmmf.result.definition import one_line
-from gmmf.resume import job as jobs
 from gmmf_flows import listener
+from gmmf_flows.loading import load_job
 
 PERMANENT_ERRORS = {
     errno.ENOSPC,
@@ -51,7 +51,7 @@ RETRIED_STAGE: dict[str, Any] = STAGE | {
 @task(name="load", **RETRIED_STAGE)
 def load(model: str, changes: dict[str, Any], data: list[str], output: str, **options: Any) -> Job:
     """Read the model and open the data, and return the job that the later stages work on."""
-    return jobs.load(load_model(model).updated(changes), data, output, **options)
+    return load_job(load_model(model).updated(changes), data, output, **options)
 
 
 @task(name="filter", **RETRIED_STAGE)

@@ -10,7 +10,7 @@ import xarray as xr
 
 import gmmf
 from gmmf.model.model import from_toml
-from gmmf.resume.job import load
+from gmmf_flows.loading import load_job
 
 MODEL = """
 states = ["x", "v"]
@@ -70,7 +70,7 @@ def csv(frame, path):
 
 def run(model, data, output, *, smooth=False, resume=None, parts=False, **options):
     how = {"smooth": smooth, "resume": resume, "parts": parts, "scheduler": options.get("scheduler")}
-    with closing(load(model, [data], output, **how)) as job:
+    with closing(load_job(model, [data], output, **how)) as job:
         job.filter(**options)
         job.write()
         return job.summarise()

@@ -151,7 +151,7 @@ def test_a_damaged_result_gets_a_plain_error_and_stays_as_it_is(command, monkeyp
 
 
 @pytest.mark.parametrize("name", ["length", "filtered_weight", "filtered_count"])
-def test_zeros_that_the_library_reads_without_complaint_are_not_carried_on_from(command, name):
+def test_zeros_that_the_library_reads_without_complaint_are_not_resumed(command, name):
     runs.csv(runs.table([64]), "in.csv")
     command(RUN)
     runs.zero_a_chunk("out.nc", name)

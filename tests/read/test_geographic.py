@@ -10,7 +10,7 @@ import gmmf
 from gmmf import DataError
 from gmmf.read.paged import held
 from gmmf.read.sources import Feed, open_source, to_source
-from gmmf.resume.joining import extend, read_delivery
+from gmmf.resume.joining import merge_delivery, read_delivery
 from gmmf.tracks.geographic import position_states
 from tests.read.reading import listed, model_of, read, write
 
@@ -111,7 +111,7 @@ def test_opened_tracks_keep_their_map_and_earlier_rows_are_known_again(tmp_path)
     assert read(tracks, MODEL)["data"][1][:5] == (2, *(float(tracks[name][0, 1]) for name in MODEL.columns))
     for again in (path, tracks):
         delivery = read_delivery(again, MODEL, Feed())
-        pages = [held(extend(source.whole(), delivery))]
+        pages = [held(merge_delivery(source.whole(), delivery))]
         assert listed(to_source(delivery.reading._replace(pages=pages), MODEL)) == listed(source)
     with pytest.raises(DataError, match="not one that gmmf made in km"):
         read(tracks, MODEL.updated({"data.geographic.unit": "km"}))

@@ -12,8 +12,8 @@ from gmmf import open_tracks
 from gmmf.read.netcdf.reader import ArrayReader
 from gmmf.read.sources import open_source
 from gmmf.read.staging import Staging
-from gmmf.resume.job import load
 from gmmf.tracks import ragged
+from gmmf_flows.loading import load_job
 from tests.read.batches import exactly, tiny_batches, twice_by_pickle
 from tests.read.reading import model_of
 
@@ -90,7 +90,7 @@ def test_only_the_spills_of_the_dead_are_swept(table, tmp_path):
     before = set(folder.iterdir())
     shutil.copytree(live.paths[0], folder / "gmmf-spill-dead")
     (folder / "gmmf-spill-dead.lock").touch()
-    load(MODEL, [table], tmp_path / "result.nc").close()
+    load_job(MODEL, [table], tmp_path / "result.nc").close()
     assert set(folder.iterdir()) == before
 
 

@@ -211,11 +211,11 @@ def test_a_disk_that_fills_at_the_part_the_merge_or_the_index_changes_nothing(mo
 
 
 def test_two_runs_cannot_lose_each_others_rows():
-    from gmmf.resume.job import load
+    from gmmf_flows.loading import load_job
 
     first, second, third = days(3)
     add(first)
-    slow = load(runs.model(), [runs.csv(third, "third.csv")], "out", resume="out", parts=True)
+    slow = load_job(runs.model(), [runs.csv(third, "third.csv")], "out", resume="out", parts=True)
 
     def meddle(*_):
         with pytest.raises(gmmf.GmmfError, match="Another run is writing"):
@@ -294,13 +294,13 @@ def test_workers_read_and_write_their_own_share_if_they_can_and_else_it_is_said(
 
 
 def test_a_block_is_noted_only_once_its_parts_are_on_the_disk(monkeypatch):
-    synced, noted, note = set(), [], parts_store.Store.note
+    synced, noted, note = set(), [], parts_store.PartsStore.mark_finished
 
-    def check(store, start, written, said):
-        noted.extend(part.name in synced for part in written)
-        note(store, start, written, said)
+    def check(store, block, summary):
+        noted.extend(part.name in synced for part in block.parts)
+        note(store, block, summary)
 
     monkeypatch.setattr(parts_store, "sync", lambda path, **_: synced.add(path.name))
-    monkeypatch.setattr(parts_store.Store, "note", check)
+    monkeypatch.setattr(parts_store.PartsStore, "mark_finished", check)
     add(FRAME)
     assert noted and all(noted)

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import gmmf
-from gmmf.resume.job import load
+from gmmf_flows.loading import load_job
 from tests.engine import runs
 
 FRAME = runs.table([4, 4, 4])
@@ -40,7 +40,7 @@ def resume_in_another_process(earlier, output, *options):
 def test_the_later_writer_is_refused_and_can_be_repeated(first, earlier, output, changes):
     model, parts = runs.model(changes), output == "out"
     runs.run(runs.model(), "old.csv", first, parts=first == "out")
-    with closing(load(model, ["slow.csv"], output, resume=earlier, parts=parts)) as slow:
+    with closing(load_job(model, ["slow.csv"], output, resume=earlier, parts=parts)) as slow:
         resume_in_another_process(earlier, output, *["--parts"] * parts)
         with pytest.raises(gmmf.GmmfError, match="Another run has changed"):
             slow.filter()
@@ -51,7 +51,7 @@ def test_the_later_writer_is_refused_and_can_be_repeated(first, earlier, output,
 
 def test_a_run_with_another_output_goes_ahead():
     runs.run(runs.model(), "old.csv", "out.nc")
-    with closing(load(runs.model(), ["slow.csv"], "other.nc", resume="out.nc")) as slow:
+    with closing(load_job(runs.model(), ["slow.csv"], "other.nc", resume="out.nc")) as slow:
         resume_in_another_process("out.nc", "out.nc")
         slow.filter()
         slow.write()
@@ -63,12 +63,12 @@ def test_the_flow_is_refused_too(prefect_api, monkeypatch):
     from gmmf_flows import run_flow
 
     def load_and_be_overtaken(*arguments, **options):
-        job = load(*arguments, **options)
+        job = load_job(*arguments, **options)
         resume_in_another_process("out.nc", "out.nc")
         return job
 
     runs.run(runs.model(), "old.csv", "out.nc")
-    monkeypatch.setattr("gmmf.resume.job.load", load_and_be_overtaken)
+    monkeypatch.setattr("gmmf_flows.run.load_job", load_and_be_overtaken)
     with pytest.raises(gmmf.GmmfError, match="Another run has changed"):
         run_flow("model.toml", "slow.csv", "out.nc", resume="out.nc")
     runs.assert_as_one_run("out.nc", FRAME[:8], runs.model())

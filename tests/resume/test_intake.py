@@ -177,7 +177,7 @@ def test_state_of_format_1_is_read_and_a_later_one_refused(inbox):
     state = {"format": 1, "files": {"a.csv": {"stamp": [1, 2, 3, 4], "sha256": "00", "copy": True}}}
     (inbox.private / "state.json").write_text(json.dumps(state))
     inbox.load_state()
-    assert inbox.known == state["files"]
+    assert inbox.state == state["files"]
     (inbox.private / "state.json").write_text(json.dumps(state | {"format": 2}))
     with pytest.raises(gmmf.GmmfError, match="Upgrade"):
         look(inbox)
@@ -298,6 +298,84 @@ def test_a_model_fitted_to_each_track_is_served_as_its_file_has_it(inbox, tmp_pa
         assert look(inbox, gmmf.load_model(tmp_path / "fitted.toml"))[1] == []
     runs.assert_as_one_run(inbox.result, frame, fitted.model)
     assert fitted.table.q.nunique() == 2
+
+
+@pytest.mark.parametrize("same_content", [False, True])
+@pytest.mark.parametrize("with_a_correction", [False, True])
+def test_a_new_namesake_is_a_trajectory_of_its_own(inbox, with_a_correction, same_content):
+    frame = runs.table([20]).drop(columns="trajectory")
+    drop(inbox, "a.csv", frame)
+    look(inbox)
+    if with_a_correction:
+        frame.loc[10, "y"] = 77.0
+        drop(inbox, "a.csv", frame)
+    other = frame if same_content else frame[:7].assign(y=1.0)
+    for rows in (other, other[:-1]):
+        drop(inbox, "a.txt", rows)
+        look(inbox)
+        holds(inbox, pd.concat([frame.assign(trajectory="a"), rows.assign(trajectory="a.txt")]))
+
+
+def test_namesakes_that_an_earlier_version_joined_stay_joined(inbox):
+    frame = runs.table([20]).drop(columns="trajectory")
+    for name, rows in (("a.csv", frame[:8]), ("a.txt", frame[8:14])):
+        resume = inbox.result if name == "a.txt" else None
+        runs.run(runs.model(), drop(inbox, name, rows), inbox.result, resume=resume, parts=inbox.parts)
+    drop(inbox, "a.txt", frame[8:])
+    look(inbox)
+    holds(inbox, frame.assign(trajectory="a"))
+
+
+@pytest.mark.parametrize(
+    "correction", [{"time": -5}, {"time": 0.5}, {"time": 7.5}, {"time": 0.5, "y": 77.0}], ids=str
+)
+@pytest.mark.parametrize("dates", [False, True])
+def test_correcting_the_earliest_time_replaces_its_row(inbox, correction, dates):
+    frame = runs.table([20, 20]).assign(time=[*range(20), *range(3, 23)]).astype({"time": float})
+
+    def deliver():
+        times = pd.to_datetime(frame.time, unit="h") if dates else frame.time
+        path = drop(inbox, "a.csv", frame.assign(time=times).sort_values(["trajectory", "time"]))
+        look(inbox)
+        return path
+
+    deliver()
+    frame.loc[0, list(correction)] = list(correction.values())
+    holds(inbox, deliver())
+
+
+@pytest.mark.parametrize("late_row", [False, True])
+def test_a_rolling_window_loses_no_rows_to_repeated_values_or_a_late_row(inbox, late_row):
+    frame = runs.table([30]).assign(y=1.0)
+    frame.loc[12, "y"] = 2.0
+    for rows in (frame[:20].drop([12] * late_row), frame[1:21], frame[6:]):
+        drop(inbox, "latest.csv", rows)
+        look(inbox)
+    holds(inbox, frame)
+
+
+@pytest.mark.parametrize("copy_is_new", [False, True])
+def test_an_ignored_copy_is_taken_in_the_run_that_corrects_its_original(inbox, copy_is_new):
+    frame = runs.table([20])
+    drop(inbox, "b.csv", frame)
+    look(inbox)
+    drop(inbox, "a.csv", frame)
+    assert copy_is_new or look(inbox) == (None, [])
+    drop(inbox, "b.csv", frame[:15])
+    assert "Took 2 files." in look(inbox)[0]
+    holds(inbox, frame)
+    assert look(inbox) == (None, [])
+
+
+def test_a_copy_stays_ignored_if_the_correction_of_its_original_is_refused(inbox):
+    frame = runs.table([30]).drop(columns="time")
+    for name, rows in (("a.csv", frame[:10]), ("copy.csv", frame[:10]), ("b.csv", frame[10:20])):
+        drop(inbox, name, rows)
+        look(inbox)
+    drop(inbox, "a.csv", frame[:9])
+    drop(inbox, "c.csv", frame[20:])
+    assert "it has no times" in look(inbox)[1][0]
+    holds(inbox, frame)
 
 
 @pytest.mark.parametrize("together", [True, False])

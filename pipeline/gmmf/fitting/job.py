@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from gmmf.engine.jobs.job import check_paths
+from gmmf.engine.jobs.loading import check_paths
 from gmmf.fitting.fitted import Fitted
 from gmmf.model import from_toml
 from gmmf.model.fields import read_toml_text

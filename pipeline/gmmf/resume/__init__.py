@@ -1,1 +1,1 @@
-"""Carrying on from an earlier result, by hand or from an inbox."""
+"""Resuming: appending rows to an earlier result, from `gmmf run --resume` or from a served inbox."""

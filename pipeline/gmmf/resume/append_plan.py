@@ -1,212 +1,167 @@
-"""Carrying on in parts: which trajectories must be redone, from which checkpoints, and on what rows."""
+"""Resuming in parts: which tracks are filtered again, from which checkpoints, and on which rows."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from gmmf.array_types import Integers
 from gmmf.engine.arrays.added_rows import with_added_rows_checked
-from gmmf.engine.arrays.kernel_rows import first_per_track, time_gaps
+from gmmf.engine.arrays.kernel_rows import time_gaps
 from gmmf.engine.filtering.checkpoints import classify_fixes, initial_checkpoints
 from gmmf.engine.health.alarm_cache import AlarmCache
-from gmmf.engine.jobs.parts_job import AppendPlan
-from gmmf.engine.jobs.workload import Workload
-from gmmf.model import Model
-from gmmf.model.schema import MONTHS
+from gmmf.engine.jobs.workload import AppendPlan, Workload
 from gmmf.read.paged import RowsSource
-from gmmf.read.union import check_times, kind_of, same_kind
-from gmmf.result.parts import layout
-from gmmf.result.parts.snapshot import Snapshot
+from gmmf.read.union import same_kind
 from gmmf.resume import changes
-from gmmf.resume.tails import Tails, tails
+from gmmf.resume.tails import AffectedRows, Tails, read_tails
 from gmmf.tracks import Rows, geographic, offsets_of, ragged, records
 from gmmf.tracks.records import Records
 
 
-class AffectedRows:
-    """The stored rows that some new rows may repeat, precede or replace: those of their own trajectories.
+class AppendPlanner:
+    """Works out the least filtering that gives a result in parts the numbers of one run over all its data.
 
-    Without times, `rows` are counted from 1 as whole trajectories would be.
+    `merged` is what the `affected` rows have become with the new data, followed by any new tracks. With
+    `project`, it has longitudes and latitudes that are still to be put on a map. In the methods, `which`
+    selects among the changed tracks.
     """
 
-    def __init__(
-        self, base: Snapshot, model: Model, new: Rows, others: Sequence[Rows], *, timed: bool
-    ) -> None:
-        self.base, self.model, self.timed = base, model, timed
-        stored = np.dtype("M8[ns]" if layout.has_dates(base.definition) else np.float64)
-        if len(new.time):
-            ours = kind_of(stored, base.timed or timed)
-            check_times([("the earlier result", ours), ("the data", kind_of(new.time.dtype, timed))])
-        given = [rows for rows in (new, *others) if rows.time.dtype == stored]
-        self.ids, *ids = same_kind([base.tracks["id"], new.ids[:0], *(rows.ids for rows in given)])
-        lines = pd.DataFrame(
-            {
-                "track": pd.Index(self.ids).get_indexer(np.concatenate(ids)),
-                "time": np.concatenate(
-                    [np.zeros(0, stored), *(first_per_track(rows.time, rows.offsets) for rows in given)]
-                ),
-                "rows": np.concatenate([np.zeros(0, np.int64), *(rows.lengths for rows in given)]),
-            }
-        )
-        reach = lines[(lines["track"] >= 0)].groupby("track").agg({"time": "min", "rows": "sum"})
-        self.tracks, earliest = reach.index.to_numpy(np.int64), reach["time"].to_numpy(stored)
-        if timed:
-            found = tails(base, model, self.tracks, lambda which, _, time: ~(time >= earliest[which]))
-        else:
-            last = tails(base, model, self.tracks, lambda _, seen, __: seen >= 0)
-            most = last.start_checkpoint["seen"] + last.rows.lengths - reach["rows"].to_numpy() - 1
-            found = tails(base, model, self.tracks, lambda which, seen, _: seen <= most[which])
-        self.seen = found.start_checkpoint["seen"]
-        self.rows = replace(found.rows, ids=self.ids[self.tracks])
-        self.rows = self.rows if timed else replace(self.rows, time=ragged.default_times(self.rows.offsets))
+    def __init__(self, affected: AffectedRows, merged: Rows, *, smooth: bool, project: bool) -> None:
+        self._base, self._model, self._smooth, self._project = affected.base, affected.model, smooth, project
+        stored, new = len(affected.tracks), len(merged.ids) - len(affected.tracks)
+        self._ids = np.concatenate(same_kind([affected.ids, merged.ids[stored:]]))
+        rows_before = np.pad(affected.rows_before, (0, new))
+        unchanged, change_time = changes.find_first_change(affected.rows, merged)
+        if not affected.timed:  # The tails were counted from 1.
+            change_time = change_time + rows_before
+            merged = replace(merged, time=merged.time + np.repeat(rows_before, merged.lengths))
+        changed = np.flatnonzero(~np.isnan(change_time) | (np.arange(stored + new) >= stored))
+        # For each changed track: its index in the result, how many rows of data precede its first change,
+        # the time of that change, and its rows from there on.
+        self._tracks = np.append(affected.tracks, len(affected.ids) + np.arange(new))[changed]
+        self._unchanged_rows, self._change_time = (rows_before + unchanged)[changed], change_time[changed]
+        after_change = ragged.slice_steps(replace(merged, per_trajectory={}), unchanged, merged.lengths)
+        self._changed_rows = ragged.take_tracks(after_change, changed)
 
+    def plan(self) -> tuple[Workload, AppendPlan]:
+        """Return the workload of all the changed tracks, and where it goes in the result."""
+        workload, skipped_rows = self._build_workload(np.arange(len(self._tracks)), self._unchanged_rows)
+        return workload, AppendPlan(self._base, self._ids, self._tracks, skipped_rows)
 
-def sequel_of(
-    reach: AffectedRows, joined: Rows, *, smooth: bool, on_map: bool
-) -> tuple[Workload, AppendPlan]:
-    """`joined` is what the rows of `reach` have become, then the new trajectories. `on_map` says that it
-    has longitude and latitude to project."""
-    planner = _Planner(reach, joined, smooth, on_map)
-    work, skips = planner.work(np.arange(len(planner.tracks)), planner.alike)
-    return work, AppendPlan(reach.base, planner.ids, planner.tracks, skips)
+    def _build_workload(self, which: Integers, max_seen: Integers) -> tuple[Workload, Integers]:
+        """Return a workload of some tracks, each from a checkpoint after at most `max_seen` rows of data.
 
-
-class _Planner:
-    def __init__(self, reach: AffectedRows, joined: Rows, smooth: bool, on_map: bool) -> None:
-        self._base, self._model, self._smooth, self._on_map = reach.base, reach.model, smooth, on_map
-        known, more = len(reach.tracks), len(joined.ids) - len(reach.tracks)
-        self.ids = np.concatenate(same_kind([reach.ids, joined.ids[known:]]))
-        seen = np.pad(reach.seen, (0, more))
-        old = replace(reach.rows, offsets=np.pad(reach.rows.offsets, (0, more), "edge"))
-        alike, time = changes.first_change(old, joined)
-        if not reach.timed:
-            time, joined = time + seen, replace(joined, time=joined.time + np.repeat(seen, joined.lengths))
-        changed = np.flatnonzero(~np.isnan(time) | (np.arange(known + more) >= known))
-        self.tracks = np.append(reach.tracks, len(reach.ids) + np.arange(more))[changed]
-        self.alike, self._time = (seen + alike)[changed], time[changed]
-        """Of each trajectory that has changed: the rows of data that have not, and the time of the change."""
-        self._new = ragged.take_tracks(
-            ragged.slice_steps(replace(joined, per_trajectory={}), alike, joined.lengths), changed
-        )
-
-    def work(self, which: Integers, most_rows: Integers) -> tuple[Workload, Integers]:
-        """Some of the trajectories, from after no more than `most_rows` of data; and the rows that stay."""
-        model, alike, changed = self._model, self.alike[which], self._time[which]
-        start_checkpoint, rows = self._from(which, most_rows, self._smooth)
-        # Where something rests on all of a trajectory's data, that is read, but not filtered again.
-        whole, afresh = self._rests_on_all(which, start_checkpoint, rows)
-        if (whole & (start_checkpoint["step"] > 0)).any():
-            rows = self._from(which, np.where(whole, 0, start_checkpoint["seen"]), False).rows
-        led = ~whole & (start_checkpoint["step"] > 0)
-        rows = ragged.concatenate_steps([self._last_rows(start_checkpoint, rows, led), rows])
-        if self._on_map:
-            maps = self._stored("projection", which, "")
-            rows = geographic.project(rows, model, np.where(led, maps, "").tolist())
-            afresh |= rows.per_trajectory["projection"] != maps
-        rows = replace(rows, ids=self.ids[self.tracks[which]])
+        Also return how many leading rows of each in that workload keep their stored results.
+        """
+        model, unchanged = self._model, self._unchanged_rows[which]
+        start, rows = self._read_tails(which, max_seen, cover_lag=self._smooth)
+        restart = self._must_restart(which, start, rows)
+        # Some tracks need all their data to get their map or their added rows, but are not filtered again.
+        read_all = restart | self._needs_all_data(which, start, rows)
+        if (read_all & (start["step"] > 0)).any():
+            rows = self._read_tails(which, np.where(read_all, 0, start["seen"]), cover_lag=False).rows
+        # The others are led by their checkpoint's row, from which the added rows after it are derived.
+        has_lead = ~read_all & (start["step"] > 0)
+        rows = ragged.concatenate_steps([self._checkpoint_rows(start, rows, has_lead), rows])
+        if self._project:
+            projections = self._read_index("projection", which, "")
+            rows = geographic.project(rows, model, np.where(has_lead, projections, "").tolist())
+            restart |= rows.per_trajectory["projection"] != projections
+        rows = replace(rows, ids=self._ids[self._tracks[which]])
         rows, added = with_added_rows_checked(rows, model, smooth=self._smooth)
-        stay = changes.up_to(rows, added, np.where(led, alike - start_checkpoint["seen"] + 1, alike))
-        afresh |= (start_checkpoint["step"] == 0) & (stay < changes.rows_behind_prior(rows, model))
+        valid_data = np.where(has_lead, unchanged - start["seen"] + 1, unchanged)
+        valid = changes.count_with_added_rows(rows, added, valid_data)
+        restart |= (start["step"] == 0) & (valid < changes.count_rows_in_prior(rows, model))
         if self._smooth:
-            stay = np.minimum(stay, changes.rows_beyond_lag(rows, changed, model))
-        records.put(start_checkpoint, afresh, initial_checkpoints(model, int(afresh.sum()), rows.time.dtype))
-        texts = self._stored("findings", which, "")
-        for line in np.flatnonzero(~afresh & (texts != "")).tolist():
-            start_checkpoint["findings"][line] = AlarmCache(texts[line]).truncate(int(alike[line])).to_json()
-        lead = np.where(led, 1, start_checkpoint["step"])
-        rows = ragged.slice_steps(rows, lead, rows.lengths)
+            valid = np.minimum(valid, changes.count_rows_beyond_lag(rows, self._change_time[which], model))
+        records.put(start, restart, initial_checkpoints(model, int(restart.sum()), rows.time.dtype))
+        caches = self._read_index("findings", which, "")
+        for index in np.flatnonzero(~restart & (caches != "")).tolist():
+            start["findings"][index] = AlarmCache(caches[index]).truncate(int(unchanged[index])).to_json()
+        before_checkpoint = np.where(has_lead, 1, start["step"])
+        rows = ragged.slice_steps(rows, before_checkpoint, rows.lengths)
 
-        def earlier(track: int, seen: int) -> Workload:
-            return self.work(which[[track]], np.array([seen]))[0]
+        def rewind(track: int, seen: int) -> Workload:
+            """Return one track of this workload, from a checkpoint after at most `seen` rows of data."""
+            return self._build_workload(which[[track]], np.array([seen]))[0]
 
-        return Workload(model, RowsSource(rows), rows.lengths, start_checkpoint, earlier), np.where(
-            afresh, 0, stay - lead
-        )
+        workload = Workload(model, RowsSource(rows), rows.lengths, start, rewind)
+        return workload, np.where(restart, 0, valid - before_checkpoint)
 
-    def _from(self, which: Integers, most_rows: Integers, smooth: bool) -> Tails:
-        """A checkpoint for each, and the rows that now follow it."""
-        changed, new = self._time[which], ragged.take_tracks(self._new, which)
+    def _read_tails(self, which: Integers, max_seen: Integers, *, cover_lag: bool) -> Tails:
+        """Return a checkpoint after at most `max_seen` rows of each track, and the rows that now follow it.
 
-        def suits(at: Integers, seen: Integers, time: np.ndarray) -> NDArray[np.bool_]:
-            early = seen <= most_rows[at]
-            return early & changes.beyond_lag(time, changed[at], self._model) if smooth else early
+        With `cover_lag`, those rows include all that are within `smooth_lag` of the track's change.
+        """
+        change_time, changed = self._change_time[which], ragged.take_tracks(self._changed_rows, which)
 
-        start_checkpoint, stored = tails(self._base, self._model, self.tracks[which], suits)
-        stored = ragged.slice_steps(
-            replace(stored, ids=new.ids), 0, self.alike[which] - start_checkpoint["seen"]
-        )
-        return Tails(start_checkpoint, ragged.concatenate_steps([stored, new]))
+        def is_early_enough(track: Integers, seen: Integers, time: np.ndarray) -> NDArray[np.bool_]:
+            """Test some checkpoints, as `CheckpointTest` describes."""
+            beyond_lag = changes.is_beyond_lag(time, change_time[track], self._model) if cover_lag else True
+            return (seen <= max_seen[track]) & beyond_lag
 
-    def _rests_on_all(
-        self, which: Integers, start_checkpoint: Records, rows: Rows
-    ) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
-        """Which need all their data to be prepared, and which of those must be filtered afresh."""
-        model, output = self._model, self._model.spec.output
-        by_calendar = rows.time.dtype.kind == "M" and model.spec.data.time_unit in MONTHS
-        afresh = np.full(len(which), bool(by_calendar and output.every))
-        # A trajectory that had failed has no smoothed rows to keep.
-        afresh |= self._smooth & (self._stored("status", which, 0) != 0) & (start_checkpoint["status"] == 0)
+        start, stored = read_tails(self._base, self._model, self._tracks[which], is_early_enough)
+        unchanged = self._unchanged_rows[which] - start["seen"]
+        stored = ragged.slice_steps(replace(stored, ids=changed.ids), 0, unchanged)
+        return Tails(start, ragged.concatenate_steps([stored, changed]))
+
+    def _must_restart(self, which: Integers, start: Records, rows: Rows) -> NDArray[np.bool_]:
+        """Return which tracks must be filtered from the prior, given their checkpoints and the rows after."""
+        model, columns = self._model, rows.columns
+        restart = np.full(len(which), changes.grid_may_move(rows, model))
+        # A track that failed after its checkpoint has no smoothed rows to keep.
+        restart |= self._smooth & (self._read_index("status", which, 0) != 0) & (start["status"] == 0)
+        # The prior changes when a column that it takes through first() gains its first value.
         for name in model.first_values_used:
-            column = (
-                rows.columns[name]
-                if name in rows.columns
-                else rows.columns["longitude"] + rows.columns["latitude"]
-            )
-            is_new = np.isnan(start_checkpoint["firsts"][:, model.columns.index(name)]) & (
-                start_checkpoint["step"] > 0
-            )
-            afresh |= is_new & (ragged.count_true(~np.isnan(column), rows.offsets) > 0)
-        whole = afresh | (by_calendar and output.adds_rows)
-        if output.forecast and not output.every and not model.uses_dt:  # It goes by the median gap.
-            gaps = time_gaps(rows.time, rows.offsets, model, start_checkpoint["time"])
-            odd = ragged.count_true(
-                (gaps > 0) & (gaps != np.repeat(start_checkpoint["longest"], rows.lengths)), rows.offsets
-            )
-            whole |= (
-                (start_checkpoint["shortest"] != start_checkpoint["longest"])
-                | (odd > 0)
-                | (ragged.count_true(gaps > 0, rows.offsets) == 0)
-            )
-        return whole | (~self._keeps_map(which, start_checkpoint, rows) if self._on_map else False), afresh
+            column = columns[name] if name in columns else columns["longitude"] + columns["latitude"]
+            had_none = np.isnan(start["firsts"][:, model.columns.index(name)]) & (start["step"] > 0)
+            restart |= had_none & (ragged.count_true(~np.isnan(column), rows.offsets) > 0)
+        return restart
 
-    def _keeps_map(self, which: Integers, start_checkpoint: Records, rows: Rows) -> NDArray[np.bool_]:
-        """Whether it was mapped about its first fix, and still is."""
+    def _needs_all_data(self, which: Integers, start: Records, rows: Rows) -> NDArray[np.bool_]:
+        """Return which tracks have a map or added rows that depend on data from before their checkpoints."""
+        model, output = self._model, self._model.spec.output
+        needed = np.full(len(which), changes.uses_calendar(rows, model) and output.adds_rows)
+        if output.forecast and not output.every and not model.uses_dt:
+            # Such a forecast steps by the median gap, which a checkpoint gives only if all gaps are equal.
+            gaps = time_gaps(rows.time, rows.offsets, model, start["time"])
+            differs = (gaps > 0) & (gaps != np.repeat(start["longest"], rows.lengths))
+            needed |= (start["shortest"] != start["longest"]) | (ragged.count_true(differs, rows.offsets) > 0)
+            needed |= ragged.count_true(gaps > 0, rows.offsets) == 0
+        return needed | ~self._keeps_projection(which, start, rows) if self._project else needed
+
+    def _keeps_projection(self, which: Integers, start: Records, rows: Rows) -> NDArray[np.bool_]:
+        """Return which tracks had a map centred on their first fix, and stay near enough to keep it."""
         from gmmf.tracks import projection
 
         assert self._model.spec.data.geographic
-        unit, fixes = (
-            self._model.spec.data.geographic.unit,
-            classify_fixes(rows, start_checkpoint["first_fix"]),
-        )
-        strays = start_checkpoint["strays"] + np.bincount(
+        unit, fixes = self._model.spec.data.geographic.unit, classify_fixes(rows, start["first_fix"])
+        strays = start["strays"] + np.bincount(
             ragged.track_indices(rows.offsets), fixes["strays"], len(which)
         )
-        near = projection.stays_near(
-            strays, start_checkpoint["fixes"] + ragged.count_true(fixes["fixed"], rows.offsets)
-        ) & (start_checkpoint["fixes"] > 0)
-        for line, stored in zip(
-            np.flatnonzero(near), self._stored("projection", which, "")[near], strict=True
-        ):
-            longitude, latitude = start_checkpoint["first_fix"][line, :, None]
-            near[line] = stored == projection.choose(longitude, latitude, unit)
-        return near
+        total = start["fixes"] + ragged.count_true(fixes["fixed"], rows.offsets)
+        keeps = projection.stays_near(strays, total) & (start["fixes"] > 0)
+        stored = self._read_index("projection", which, "")
+        for index in np.flatnonzero(keeps):
+            longitude, latitude = start["first_fix"][index, :, None]
+            keeps[index] = stored[index] == projection.choose(longitude, latitude, unit)
+        return keeps
 
-    def _last_rows(self, start_checkpoint: Records, like: Rows, led: NDArray[np.bool_]) -> Rows:
-        """The row before each checkpoint, as far as the next ones depend on it."""
-        known = dict(zip(self._model.inputs, start_checkpoint["inputs"].T, strict=True))
-        known |= (
-            dict(zip(geographic.POSITION, start_checkpoint["last_fix"].T, strict=True))
-            if self._on_map
-            else {}
-        )
-        columns = {name: known.get(name, np.full(len(led), np.nan))[led] for name in like.columns}
-        return Rows(like.ids, offsets_of(led), start_checkpoint["time"][led], columns)
+    def _checkpoint_rows(self, start: Records, like: Rows, wanted: NDArray[np.bool_]) -> Rows:
+        """Return the row at each `wanted` track's checkpoint, with the tracks and the columns of `like`.
 
-    def _stored(self, name: str, which: Integers, otherwise: object) -> np.ndarray:
-        values, tracks = self._base.tracks[name], self.tracks[which]
-        found = np.full(len(tracks), otherwise, values.dtype)
-        found[tracks < len(values)] = values[tracks[tracks < len(values)]]
-        return found
+        It has only what the rows after it depend on: its time, its inputs and the last fix.
+        """
+        known = dict(zip(self._model.inputs, start["inputs"].T, strict=True))
+        if self._project:
+            known |= dict(zip(geographic.POSITION, start["last_fix"].T, strict=True))
+        columns = {name: known.get(name, np.full(len(wanted), np.nan))[wanted] for name in like.columns}
+        return Rows(like.ids, offsets_of(wanted), start["time"][wanted], columns)
+
+    def _read_index(self, column: str, which: Integers, default: object) -> np.ndarray:
+        """Return a column of the earlier result's index for some tracks, with `default` for new ones."""
+        stored, tracks = self._base.tracks[column], self._tracks[which]
+        values = np.full(len(tracks), default, stored.dtype)
+        values[tracks < len(stored)] = stored[tracks[tracks < len(stored)]]
+        return values

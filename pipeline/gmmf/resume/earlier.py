@@ -1,4 +1,4 @@
-"""Reading an earlier result back: its rows, and the mixtures to carry on from."""
+"""Reading an earlier result back: its data, its estimates, and whether a new run may reuse those."""
 
 from collections.abc import Iterable, Mapping
 from contextlib import closing
@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from gmmf.array_types import Integers
 from gmmf.errors import DataError, ModelError
 from gmmf.model import Model
 from gmmf.model.stored import from_result
@@ -23,199 +24,200 @@ from gmmf.result.opening import open_stored
 from gmmf.result.parts.snapshot import Snapshot
 from gmmf.result.variables import ROW, labels, stored_stages, variables
 from gmmf.resume.stamps import stamp_of
-from gmmf.resume.tails import columns_of
-from gmmf.tracks import BlockResult, Rows, geographic, offsets_of, ragged
+from gmmf.resume.tails import read_data_columns
+from gmmf.tracks import Rows, geographic, offsets_of, ragged
+from gmmf.tracks.records import Records
 from gmmf.tracks.track_ranges import split_by_rows
 
 _WINDOW_CELLS = 2**16
-"""Rows that are read at once, padding included."""
-_AGAIN = "so its rows were filtered again from the start."
+"""How many (trajectory, step) cells of a variable are read at once, padding included."""
+_FILTERED_AGAIN = "so its rows were filtered again from the start."
 
 
 class EarlierResult:
-    """An open result, from which `model` is to carry on. `notes` tell how far that is possible."""
+    """An open result, together with the settings of the run that is to resume it.
+
+    `model`, `smooth` and `parts` describe the new run. With no `model`, it uses the stored one. If the
+    stored estimates cannot be reused, all the stored data is filtered again, and `notes` says why.
+    """
 
     def __init__(self, path: Path, model: Model | None, *, smooth: bool, parts: bool = False) -> None:
-        """With no `model`, its own. `parts` says whether the new result is to be in parts."""
-        self.path = path
+        self.path, self.smooth, self.parts = path, smooth, parts
         self.stamp = stamp_of(path)  # Taken first, so that it is never newer than what is read.
-        self._file, snapshot = _open(path)
+        self._dataset, self.snapshot = _open_resumable(path)
         try:
-            self.origins = origins_in(self._file.attrs)
-            self.model = from_result(str(self._file.attrs["gmmf_model"]), f"the model in {path}")
-            self.in_parts, model = snapshot is not None, model or self.model
-            self._epochs = epochs_in_notes(self._file.attrs.get("gmmf_notes"))
-            self.feed = Feed(self._epochs)
-            self.smoothed = "smoothed_mean" in self._file or "smoother" in self._file.attrs.get("title", "")
-            self._ids = self._file["trajectory"].values
+            attrs, snapshot = self._dataset.attrs, self.snapshot
+            self.origins = origins_in(attrs)
+            self._stored_model = from_result(str(attrs["gmmf_model"]), f"the model in {path}")
+            self.model = model or self._stored_model
+            self.feed = Feed(epochs_in_notes(attrs.get("gmmf_notes")))
+            self._ids = self._dataset["trajectory"].values
             self._lengths = snapshot.tracks["length"].astype(np.int64) if snapshot else self._read_lengths()
-            self._check_rows_suit(model)
+            self._check_data_suits_model()
         except BaseException:
             self.close()
             raise
-        obstacle = self._obstacle(model) or (
-            self._obstacle_to_parts(snapshot, smooth) if parts else self._obstacle_to_file(model, smooth)
-        )
-        self.base = snapshot if parts and not obstacle else None
-        """The parts that the new ones may follow."""
-        keeps_some = (
-            self.smoothed and model.spec.output.smooth_lag is not None and "smoothed_mean" in self._file
-        )
-        self.reuses_stored_rows = not parts and not obstacle and (keeps_some or not smooth)
-        self.notes = [f"{path} {obstacle}, {_AGAIN}"] if obstacle else []
-        if self.smoothed and not smooth:
+        # Smoothing leaves no estimate behind unless its stage is stored, so only that case counts.
+        was_smoothed = "smoothed_mean" in self._dataset
+        is_smoothed = "smoothed" in stored_stages(self.model, smooth)
+        changed_keys = _differing_keys(self._stored_model, self.model)
+        self.settings_differ = bool(changed_keys) or was_smoothed != is_smoothed
+        """Whether the new run would give another result even with no new data."""
+        obstacle = self._find_obstacle(changed_keys, was_smoothed, is_smoothed)
+        self.is_reusable = not obstacle
+        self.base = snapshot if parts and self.is_reusable else None
+        """The parts that new ones may be appended to, if there are any."""
+        self.notes = [f"{path} {obstacle}, {_FILTERED_AGAIN}"] if obstacle else []
+        if was_smoothed and not smooth:
             self.notes.append(f"{path} was smoothed, but the new result is not. Add --smooth to keep that.")
 
-    def names_in_ids(self, names: Iterable[str]) -> dict[str, bool]:
-        """Whether each file's whole name is an id, or starts one, as it does for a file of several tracks."""
-        starts = {key.partition("/")[0] for key in self._ids.tolist() if isinstance(key, str)}
-        return {name: name in starts for name in names}
-
     def close(self) -> None:
+        """Close the result's files. It is safe to do so twice."""
         with NETCDF_LOCK:
-            self._file.close()
+            self._dataset.close()
 
     @cached_property
     def rows(self) -> Rows:
-        """The rows that came from the data."""
-        count = len(self._ids)
-        found = columns_of(lambda name: self._read(name, 0, count), self._file, self._file)
-        time = self._read("time", 0, count)
+        """The stored rows of data, without those that were added for a grid or a forecast."""
+        dataset, lengths = self._dataset, self._lengths
+        columns = read_data_columns(lambda name: self.read_by_row(name, lengths), dataset, dataset)
+        time = self.read_by_row("time", lengths)
         time = time.astype("M8[ns]" if time.dtype.kind == "M" else np.float64)
         ids = self._ids if self._ids.dtype.kind in "iu" else self._ids.astype(str).astype(object)
-        rows = Rows(ids, offsets_of(self._lengths), time, found)
-        given = self._read("added", 0, count) != 1 if "added" in self._file else True
-        rows = ragged.compress(rows, ~np.isnan(time) & given)
-        if not np.isin(np.flatnonzero(rows.time[1:] < rows.time[:-1]) + 1, rows.offsets).all():
+        is_data = self.read_by_row("added", lengths) != 1 if "added" in dataset else True
+        rows = ragged.compress(Rows(ids, offsets_of(lengths), time, columns), ~np.isnan(time) & is_data)
+        if ragged.compare_to_previous(rows, np.less).any():
             raise DamagedFile(self.path, "its times run backwards")
         return rows
 
-    def source(self, model: Model) -> RowsSource:
-        """The rows, ready to filter with no new ones."""
-        rows = geographic.project(self.rows, model) if model.spec.data.geographic else self.rows
-        return RowsSource(rows, [epoch.note for epoch in self._epochs])
+    def to_source(self) -> RowsSource:
+        """Return the stored data ready to filter, projected onto a map if the model is geographic."""
+        rows = geographic.project(self.rows, self.model) if self.model.spec.data.geographic else self.rows
+        return RowsSource(rows, [epoch.note for epoch in self.feed.epochs or ()])
 
-    def block(self, start: int, ids: NDArray[Any], fields: Mapping[str, Field]) -> BlockResult | None:
-        """The results of the trajectories from number `start` on, of which the last may be new."""
-        stop = min(start + len(ids), len(self._ids))
-        if start >= stop or not self.reuses_stored_rows:
-            return None
-        on_rows = {name: field for name, field in fields.items() if field.on_rows}
-        per_row = {
-            name: self._read(name, start, stop) for name, field in on_rows.items() if not field.on_components
-        }
-        for name in (name for name, field in on_rows.items() if field.on_components):
-            used = int(np.nan_to_num(per_row[f"{name.partition('_')[0]}_count"]).max(initial=1))
-            per_row[name] = np.stack([self._read(name, start, stop, slot) for slot in range(used)], axis=1)
-        per_row = {k: v if k == "time" else fields[k].stored(v) for k, v in per_row.items()}
-        # Zeros in a chunk that is not compressed are read without complaint.
-        for stage in (name.removesuffix("_weight") for name in per_row if name.endswith("_weight")):
-            if not (per_row[f"{stage}_count"].all() and per_row[f"{stage}_weight"][:, 0].all()):
-                raise DamagedFile(self.path, "a mixture has no weight")
-        more = (0, start + len(ids) - stop)
-        with NETCDF_LOCK:
-            monitors, status = (self._file[name][start:stop].values for name in ("monitor", "status"))
-        about = {"monitor": np.pad(monitors, (more, (0, 0))), "status": np.pad(status, more)}
-        return BlockResult(ids, offsets_of(np.pad(self._lengths[start:stop], more)), per_row, about)
+    def names_used_as_ids(self, names: Iterable[str]) -> dict[str, bool]:
+        """Return whether each file name, suffix included, is a stored id or comes before the "/" of one."""
+        prefixes = {key.partition("/")[0] for key in self._ids.tolist() if isinstance(key, str)}
+        return {name: name in prefixes for name in names}
 
-    def _read_lengths(self) -> NDArray[np.int64]:
+    def read_by_track(self, name: str, tracks: Integers | slice = slice(None)) -> NDArray[Any]:
+        """Return a variable on the trajectory dimension, for some ascending `tracks` or for all."""
         with NETCDF_LOCK, reading(self.path):
-            lengths = np.clip(self._file["length"].values.astype(np.int64), 0, self._file.sizes["step"])
-            if not lengths.all() and self._file["time"][:, :1].notnull().values[lengths == 0].any():
+            return self._dataset.variables[name][tracks].values
+
+    def read_by_row(
+        self, name: str, counts: Integers, first_track: int = 0, first_step: int = 0, *slot: int
+    ) -> NDArray[Any]:
+        """Return `counts[i]` rows of a variable from `first_step` of track `first_track + i`, end to end.
+
+        The count of a track that is not stored must be 0. `slot` selects one component of a mixture.
+        """
+        variable, counts, values = self._dataset.variables[name], counts[: len(self._ids) - first_track], []
+        for start, stop in split_by_rows(counts, _WINDOW_CELLS, padded=True) or [(0, 0)]:
+            width = int(counts[start:stop].max(initial=0))
+            tracks = slice(first_track + start, first_track + stop)
+            with NETCDF_LOCK, reading(self.path):
+                window = variable[tracks, first_step : first_step + width, *slot].values
+            values.append(window[np.arange(width) < counts[start:stop, None]])
+        return np.concatenate(values)
+
+    def read_results(self, fields: Mapping[str, Field], counts: Integers, *first: int) -> Records:
+        """Return the variables by row among `fields` in their stored types, for rows of successful tracks.
+
+        `counts` and the `first` track and step select the rows, as in `read_by_row`. A mixture's variables
+        have as many component slots as these rows use.
+        """
+        names = [name for name, field in fields.items() if field.on_rows and not field.on_components]
+        results = {name: self.read_by_row(name, counts, *first) for name in names}
+        for name in (name for name, field in fields.items() if field.on_components):
+            slots = range(int(np.nan_to_num(results[f"{name.partition('_')[0]}_count"]).max(initial=1)))
+            results[name] = np.stack([self.read_by_row(name, counts, *first, slot) for slot in slots], axis=1)
+        # A chunk that is not compressed has no checksum, so damage to it can only be seen in the values.
+        sizes = [values for name, values in results.items() if name.endswith("_count")]
+        weights = [values[:, 0] for name, values in results.items() if name.endswith("_weight")]
+        if not all(values.all() for values in sizes + weights):
+            raise DamagedFile(self.path, "a mixture has no weight")
+        return {name: fields[name].stored(values) for name, values in results.items()}
+
+    def _read_lengths(self) -> Integers:
+        """Return the number of rows of each track of a single file, checking for zeros left by damage."""
+        dataset = self._dataset
+        with NETCDF_LOCK, reading(self.path):
+            lengths = np.clip(dataset["length"].values.astype(np.int64), 0, dataset.sizes["step"])
+            if not lengths.all() and dataset["time"][:, :1].notnull().values[lengths == 0].any():
                 raise DamagedFile(self.path, "a trajectory with rows has a length of 0")
         return lengths
 
-    def _check_rows_suit(self, model: Model) -> None:
-        ours, theirs = model.spec.data, self.model.spec.data
-        held = [
-            *self._file["observation"].values,
-            *(self._file["input"].values if "inputs" in self._file else ()),
-        ]
-        units = [data.geographic and data.geographic.unit for data in (ours, theirs)]
-        tables = [{k: (v.values, v.default) for k, v in data.lookup.items()} for data in (ours, theirs)]
-        if absent := [name for name in model.columns if name not in held]:
-            cause = f"it holds no column {absent[0]!r}"
-        elif units[0] != units[1] or tables[0] != tables[1]:
+    def _check_data_suits_model(self) -> None:
+        """Raise a ModelError unless the stored data is what the new model would have read from the files."""
+        dataset, settings = self._dataset, (self.model.spec.data, self._stored_model.spec.data)
+        stored = [*dataset["observation"].values, *(dataset["input"].values if "inputs" in dataset else ())]
+        missing = [name for name in self.model.columns if name not in stored]
+        units = [data.geographic and data.geographic.unit for data in settings]
+        lookups = [{k: (v.values, v.default) for k, v in data.lookup.items()} for data in settings]
+        if missing:
+            cause = f"it holds no column {missing[0]!r}"
+        elif units[0] != units[1] or lookups[0] != lookups[1]:
             cause = "its rows were read under another [data.geographic] or [data.lookup]"
         else:
             return
         raise ModelError(
-            f"This model cannot carry on from {self.path}: {cause}. Run all the data into a new result."
+            f"This model cannot resume {self.path}: {cause}. Run all the data into a new result."
         )
 
-    def _obstacle(self, model: Model) -> str:
-        """Why the stored mixtures cannot be used, if they cannot."""
-        if changed := differences(self.model, model):
-            return f"was made with another model (it differs in {', '.join(changed)})"
-        if self._file.attrs.get("gmmf_version") != VERSION:
+    def _find_obstacle(self, changed_keys: list[str], was_smoothed: bool, is_smoothed: bool) -> str:
+        """Return why the stored estimates cannot be reused, as a phrase to follow the path, or else ""."""
+        dataset, model = self._dataset, self.model
+        if changed_keys:
+            return f"was made with another model (it differs in {', '.join(changed_keys)})"
+        if dataset.attrs.get("gmmf_version") != VERSION:
             return "was made by another version of gmmf"
-        return ""
-
-    def _obstacle_to_parts(self, snapshot: Snapshot | None, smooth: bool) -> str:
-        if snapshot is None:
+        if self.parts and self.snapshot is None:
             return "is not in parts"
-        return "" if smooth == self.smoothed else f"was {'not ' * smooth}smoothed"
-
-    def _obstacle_to_file(self, model: Model, smooth: bool) -> str:
-        if not smooth and model.spec.output.store == "moments":
-            return "holds no mixtures"
-        if not smooth and (model.spec.output.precision == "single" or len(stored_stages(model, False)) < 2):
-            return "does not hold all that the filter computed"
-        file, slots = self._file, model.component_slots(smooth=False)
-        needed = variables(model, smooth=smooth and self.smoothed)
-        whole = (
-            all(k in file and file[k].dims == v.dims for k, v in needed.items())
-            and all(tuple(file[dim].values) == tuple(names) for dim, names in labels(model).items())
-            and file.sizes.get("component", slots) >= slots
+        if is_smoothed and not was_smoothed:
+            return "was not smoothed"
+        if self.parts:  # Old and new parts must have the same variables.
+            return "" if was_smoothed == is_smoothed else "was smoothed"
+        needed, slots = variables(model, smooth=is_smoothed), model.component_slots(smooth=is_smoothed)
+        is_complete = (
+            all(name in dataset and dataset[name].dims == needed[name].dims for name in needed)
+            and all(tuple(dataset[dim].values) == tuple(names) for dim, names in labels(model).items())
+            and dataset.sizes.get("component", slots) >= slots
         )
-        return "" if whole else "lacks part of its mixtures"
-
-    def _read(self, name: str, start: int, stop: int, *slot: int) -> NDArray[Any]:
-        variable, parts = self._file.variables[name], []
-        for span in split_by_rows(self._lengths[start:stop], _WINDOW_CELLS, padded=True) or [(0, 0)]:
-            first, last = start + span[0], start + span[1]
-            lengths = self._lengths[first:last]
-            steps = int(lengths.max(initial=0))
-            with NETCDF_LOCK, reading(self.path):
-                window = variable[(slice(first, last), slice(steps), *slot)].values
-            parts.append(window[np.arange(steps) < lengths[:, None]])
-        return np.concatenate(parts)
+        return "" if is_complete else "lacks part of its mixtures"
 
 
 def check_resumable(path: Path) -> None:
-    """Raise unless a result's rows can be read back. Of one in parts, only the index is read."""
+    """Raise unless a result's data can be read back. Of a result in parts, only the index is read."""
     with closing(EarlierResult(path, None, smooth=False)) as earlier:
-        if not earlier.in_parts:
-            earlier.source(earlier.model)
+        if earlier.snapshot is None:
+            earlier.to_source()
 
 
-def differences(old: Model, new: Model) -> list[str]:
-    """The keys in which two models differ, of those that bear on the numbers."""
+def _differing_keys(old: Model, new: Model) -> list[str]:
+    """Return the keys of the model file in which two models differ, of those that affect stored results."""
 
-    def keys(model: Model) -> dict[str, Any]:
-        found = model.spec.model_dump(
-            exclude={
-                "data": True,
-                "units": True,
-                "parameters": True,
-                "output": {"compress", "smooth_lag"},
-                "tables": {"__all__": {"file"}},
-            }
-        )
-        parameters = {f"parameters.{name}": value for name, value in model.parameters.items()}
-        own = {f"parameters.{k}.values": p.values for k, p in model.spec.parameters.items() if p.values}
-        return found | parameters | own | {"data.time_unit": model.spec.data.time_unit}
+    def settings_of(model: Model) -> dict[str, Any]:
+        """Return the values to compare, by the key that a note would name."""
+        ignored: dict[str, Any] = dict.fromkeys(("data", "units", "parameters"), True)
+        ignored |= {"output": {"compress", "smooth_lag"}, "tables": {"__all__": {"file"}}}
+        settings = model.spec.model_dump(exclude=ignored)
+        settings |= {f"parameters.{name}": value for name, value in model.parameters.items()}
+        settings |= {f"parameters.{k}.values": p.values for k, p in model.spec.parameters.items() if p.values}
+        return settings | {"data.time_unit": model.spec.data.time_unit}
 
-    before, after = keys(old), keys(new)
+    before, after = settings_of(old), settings_of(new)
     return [key for key in before | after if before.get(key) != after.get(key)]
 
 
-def _open(path: Path) -> tuple[xr.Dataset, Snapshot | None]:
+def _open_resumable(path: Path) -> tuple[xr.Dataset, Snapshot | None]:
+    """Open the result of a run, and its parts if it has any. Raise unless it holds its model and its data."""
     if not path.exists():
-        raise DataError(f"{path}: there is no such file to carry on from. Check the path.")
-    file, snapshot = open_stored(path)
+        raise DataError(f"{path}: there is no such file to resume. Check the path.")
+    dataset, snapshot = open_stored(path)
     needed = {"length": ROW[:1], "time": ROW, "observed": (*ROW, "observation")}
-    if "gmmf_model" not in file.attrs or not all(k in file and file[k].dims == v for k, v in needed.items()):
-        file.close()
+    has_data = all(name in dataset and dataset[name].dims == dims for name, dims in needed.items())
+    if "gmmf_model" not in dataset.attrs or not has_data:
+        dataset.close()
         raise DataError(f"{path} is not a whole result of a run. Give what `gmmf run` or `gmmf.save` wrote.")
-    return file, snapshot
+    return dataset, snapshot

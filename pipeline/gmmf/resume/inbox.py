@@ -1,7 +1,8 @@
-"""A folder that files arrive in, and what is remembered of them beside the result.
+"""A folder that files arrive in, and the state that `gmmf serve` keeps about them beside the result.
 
-The result itself names the files that it holds, so it and that list change in one step. The rest can be
-lost without harm to it: `state.json` spares work, and `kept` holds each file as it was, to tell what changed.
+The result itself names the files that it holds, so it and that list change in one step. All else can be lost
+without harm to it: `state.json` saves reading files again, and the archive `kept` holds each file as it was
+stored, so that a later version can be compared with it.
 """
 
 import json
@@ -13,7 +14,7 @@ import time
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from gmmf.containment import ExternalReference, check_inside
 from gmmf.errors import GmmfError
@@ -26,12 +27,27 @@ from gmmf.urls import refuse_url
 
 STATE_FORMAT = 1
 SETTLE_SECONDS = 2.0
-"""A file is taken once it has not changed for this long."""
-_BEFORE_PARTS = "result-before-parts.nc"
-_UNFINISHED = (".tmp", ".temp", ".part", ".partial", ".filepart", ".crdownload", ".swp", "~")
+"""A file is read only once it has not changed for this long."""
+_MIGRATED_FILE = "result-before-parts.nc"
+_TEMPORARY_SUFFIXES = (".tmp", ".temp", ".part", ".partial", ".filepart", ".crdownload", ".swp", "~")
+
+
+class FileStamp(NamedTuple):
+    """Values that change whenever a file's content does. `state.json` holds them as a list."""
+
+    size: int
+    modified_ns: int
+    changed_ns: int
+    inode: int
 
 
 class Inbox:
+    """The input `folder` and the `output` folder of `gmmf serve`, with what is known of each input file.
+
+    `result` is the path that runs write: a file in `output`, or `output` itself with `parts`. `private` is
+    the hidden folder of the state and the archive.
+    """
+
     def __init__(self, folder: Path, output: Path, *, parts: bool = False) -> None:
         refuse_url(folder)
         refuse_url(output)
@@ -48,109 +64,122 @@ class Inbox:
         check_name(self.result)
         self.private = output / ".gmmf"
         check_inside(output, *(self.private / name for name in ("state.json", "kept", "incoming")))
-        self._state = check_output(self.private / "state.json")
-        self._taking_over = self.private / "taking-over"
-        self.known: dict[str, dict[str, Any]] = {}
-        """By name: a file's `stamp` and `sha256`, and why it was passed over if it was."""
+        self._state_path = check_output(self.private / "state.json")
+        self._migration_marker = self.private / "taking-over"
+        self.state: dict[str, dict[str, Any]] = {}
+        """For each file name: its `stamp` and `sha256`, and whether it is a `copy` or was `refused`."""
 
     @property
     def earlier(self) -> Path | None:
-        """The result so far. Parts take over from a single file."""
-        single = self.output / SERVED_NAME
-        return self.output if holds_parts(self.output) else single if single.exists() else None
+        """The path of the result so far, or None. Parts take precedence over a single file."""
+        if holds_parts(self.output):
+            return self.output
+        return self.output / SERVED_NAME if (self.output / SERVED_NAME).exists() else None
 
-    def take_over(self) -> str:
-        """Have the single file put aside once parts hold its rows, even by a later run. Say where."""
-        self._taking_over.touch()
-        return f"{self.output / SERVED_NAME} is kept as {self.private / _BEFORE_PARTS}, and may be deleted."
+    def begin_migration(self) -> str:
+        """Record that parts are to replace the single file, and return a note of where that will be moved.
+
+        `save_state` moves it once the parts exist, even if that is in a later run.
+        """
+        self._migration_marker.touch()
+        return f"{self.output / SERVED_NAME} is kept as {self.private / _MIGRATED_FILE}, and may be deleted."
 
     def load_state(self) -> None:
+        """Read `state.json`. A missing or damaged one is ignored, and one of another format raises."""
         try:
-            state = json.loads(self._state.read_text())
+            state = json.loads(self._state_path.read_text())
             version, files = state["format"], {name: dict(file) for name, file in state["files"].items()}
         except (FileNotFoundError, ValueError, KeyError, TypeError, AttributeError):
             return
         if version != STATE_FORMAT:
-            raise GmmfError(f"{self._state} has format {version}, which this gmmf cannot read. Upgrade gmmf.")
-        self.known = files
+            raise GmmfError(
+                f"{self._state_path} has format {version}, which this gmmf cannot read. Upgrade gmmf."
+            )
+        self.state = files
 
-    def save_state(self, held: Iterable[Origin]) -> None:
-        """Store the state, and drop the copies of files other than those `held` in the result."""
-        files = {name: file for name, file in self.known.items() if (self.folder / name).exists()}
-        with replacing(self._state) as temporary:
+    def save_state(self, stored: Iterable[Origin]) -> None:
+        """Write `state.json`, finish any migration, and delete the copies of all but the `stored` files."""
+        files = {name: file for name, file in self.state.items() if (self.folder / name).exists()}
+        with replacing(self._state_path) as temporary:
             temporary.write_text(json.dumps({"format": STATE_FORMAT, "files": files}, indent=1))
-        if self._taking_over.exists() and holds_parts(self.output):
-            with suppress(FileNotFoundError):  # Where it is, it would be taken for the result.
-                os.replace(self.output / SERVED_NAME, self.private / _BEFORE_PARTS)
-            self._taking_over.unlink()
-        wanted = {origin.sha256 for origin in held}
+        if self._migration_marker.exists() and holds_parts(self.output):
+            with suppress(FileNotFoundError):  # Left in place, it could be mistaken for the result.
+                os.replace(self.output / SERVED_NAME, self.private / _MIGRATED_FILE)
+            self._migration_marker.unlink()
+        wanted = {origin.sha256 for origin in stored}
         for folder in [*self.private.glob("kept/*"), self.private / "incoming"]:
             if folder.name not in wanted:
                 shutil.rmtree(folder, ignore_errors=True)
 
-    def files(self) -> list[Path]:
-        """Those that may hold tracks, by name."""
+    def list_files(self) -> list[Path]:
+        """Return the inbox's files in order of name, without hidden and temporary ones."""
         names = (name for name in sorted(os.listdir(self.folder)) if not name.startswith((".", "~$")))
-        paths = (self.folder / name for name in names if not name.lower().endswith(_UNFINISHED))
+        paths = (self.folder / name for name in names if not name.lower().endswith(_TEMPORARY_SUFFIXES))
         return [path for path in paths if path.is_file()]
 
     def is_untouched(self, path: Path) -> bool:
-        stamp = _stamp(path)
-        return bool(stamp) and self.known.get(path.name, {}).get("stamp") == stamp
+        """Return whether a file's size, times and inode are as they were when it was last fetched."""
+        stamp = _read_stamp(path)
+        return stamp is not None and self.state.get(path.name, {}).get("stamp") == list(stamp)
 
     def fetch(self, path: Path) -> tuple[Path, Origin] | None:
-        """A copy of a file, which nothing else will change. None if it has gone or is being written.
+        """Copy a file to where nothing else will change it, and return the copy with its name and digest.
 
-        A symbolic link raises ExternalReference. One that replaces the file later changes the stamp.
+        Return None if the file has gone, is empty or is being written. A symbolic link raises
+        ExternalReference, and one that replaces the file later changes the stamp.
         """
-        stamp = _stamp(path)
+        stamp = _read_stamp(path)
         if path.is_symlink():
-            self.known[path.name] = {"stamp": stamp}
+            self.state[path.name] = {"stamp": list(stamp or ())}
             raise ExternalReference(f"{path}: it is a symbolic link. Put the file itself in the inbox.")
-        if not stamp or not stamp[0] or _is_open_for_writing(path):
+        if not stamp or not stamp.size or _is_open_for_writing(path):
             return None
         copy = self.private / "incoming" / path.name
         copy.parent.mkdir(exist_ok=True)
         copy.unlink(missing_ok=True)
         shutil.copyfile(path, copy)
-        if _stamp(path) != stamp:
+        if _read_stamp(path) != stamp:
             return None
         origin = origin_of(copy)
-        before = self.known.get(path.name, {})
-        same = before if before.get("sha256") == origin.sha256 else {}
-        self.known[path.name] = same | {"stamp": stamp, "sha256": origin.sha256}
+        before = self.state.get(path.name, {})
+        entry = before if before.get("sha256") == origin.sha256 else {}
+        self.state[path.name] = entry | {"stamp": list(stamp), "sha256": origin.sha256}
         return copy, origin
 
-    def keep(self, copy: Path, origin: Origin) -> None:
-        with replacing(self.kept(origin, copy.name)) as temporary:
+    def archive(self, copy: Path, origin: Origin) -> None:
+        """Keep a fetched copy for as long as the result holds its rows."""
+        with replacing(self.archive_path(origin, copy.name)) as temporary:
             shutil.copyfile(copy, temporary)
 
-    def kept(self, origin: Origin, name: str) -> Path:
-        """Return the path of a file's copy. The digest and the name may come from a result's attributes."""
+    def archive_path(self, origin: Origin, name: str) -> Path:
+        """Return the path of a file's archived copy. It is checked, as a result's attributes may name it."""
         path = self.private / "kept" / origin.sha256 / name
         check_inside(self.private / "kept", path)
         return path
 
 
-def settled(paths: list[Path]) -> list[Path]:
-    """The files that have stopped changing. If one is too fresh to tell, this waits."""
-    stamps = {path: stamp for path in paths if (stamp := _stamp(path))}
-    newest = max((max(stamp[1:3]) for stamp in stamps.values()), default=0) / 1e9
+def wait_until_stable(paths: list[Path]) -> list[Path]:
+    """Return the files that have stopped changing, waiting up to `SETTLE_SECONDS` if one is very recent."""
+    stamps = {path: stamp for path in paths if (stamp := _read_stamp(path))}
+    newest = max((max(stamp.modified_ns, stamp.changed_ns) for stamp in stamps.values()), default=0) / 1e9
     time.sleep(min(SETTLE_SECONDS, max(0.0, newest + SETTLE_SECONDS - time.time())))
-    return [path for path, stamp in stamps.items() if _stamp(path) == stamp]
+    return [path for path, stamp in stamps.items() if _read_stamp(path) == stamp]
 
 
-def _stamp(path: Path) -> list[int]:
-    """Changes whenever the content does. Empty for a file that has gone."""
+def _read_stamp(path: Path) -> FileStamp | None:
+    """Return a file's stamp, or None if it has gone. A symbolic link is not followed."""
     try:
         status = path.lstat()
     except FileNotFoundError:
-        return []
-    return [status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino]
+        return None
+    return FileStamp(status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino)
 
 
 def _is_open_for_writing(path: Path) -> bool:
-    """Linux tells a file's owner, by refusing a read lease. Elsewhere only its stamp can tell."""
+    """Return whether a process is known to have the file open for writing.
+
+    Linux shows that to the file's owner, by refusing a read lease. In all other cases the answer is False.
+    """
     if sys.platform != "linux":
         return False
     import fcntl
@@ -168,7 +197,7 @@ def _is_open_for_writing(path: Path) -> bool:
 
 
 def _is_remote(path: Path) -> bool:
-    """Network file systems refuse leases that the server has not delegated, whoever is writing."""
+    """Return whether a file is on a network file system, which may refuse a lease with no writer at all."""
     import psutil
 
     mounts = [

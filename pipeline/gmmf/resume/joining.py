@@ -1,4 +1,4 @@
-"""Joining new data to the rows of an earlier result, each row once."""
+"""Merging new data into the rows of an earlier result, so that a row that is in both counts once."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from gmmf.array_types import Integers
+from gmmf.array_types import Floats, Integers
 from gmmf.errors import DataError
 from gmmf.model import Model
 from gmmf.read.names import Request
@@ -18,94 +18,113 @@ from gmmf.read.tidying import tidy
 from gmmf.read.union import check_times, gather, kind_of
 from gmmf.tracks import Rows, ragged
 
-_TELLING_OVERLAP = 5
-"""So many rows without times, equal to the last ones stored, are taken for the same rows."""
+_MIN_OVERLAP = 5
+"""Rows without times are taken for repeats only if this many in a row equal stored ones. Fewer may match by
+chance."""
 
 
 class Delivery(NamedTuple):
-    """New rows, not yet on a map unless `reading` says so."""
+    """The new rows of one resumed run. They are not yet projected onto a map, unless `reading` says so."""
 
     rows: Rows
     reading: Reading
+    """What the readers found out about the data, without the rows."""
     may_have_grown: bool = False
     """Whether it has a new version of a file whose rows are stored."""
 
 
 def read_delivery(data: Any, model: Model, feed: Feed) -> Delivery:
+    """Read all of `data` into memory, as one delivery of the `feed` that an earlier result came from."""
     reading = read_pages(data, model, feed=feed)
-    new, projected = PagedSource(reading.pages, Notes()).whole(), reading.projected
-    if projected and model.spec.data.geographic and "projection" in new.per_trajectory:
-        # Each trajectory's map is chosen again, from all its rows.
-        new, projected = replace(new, columns={k: new.columns[k] for k in Request.of(model).columns}), False
-    return Delivery(new, reading._replace(pages=[], projected=projected))
+    rows, projected = PagedSource(reading.pages, Notes()).whole(), reading.projected
+    if projected and model.spec.data.geographic and "projection" in rows.per_trajectory:
+        # The projected columns are dropped, since each track's map is chosen again from all its rows.
+        rows = replace(rows, columns={name: rows.columns[name] for name in Request.of(model).columns})
+        projected = False
+    return Delivery(rows, reading._replace(pages=[], projected=projected))
 
 
-def extend(earlier: Rows, delivery: Delivery) -> Rows:
-    """The trajectories of `earlier`, with the rows that are not yet among theirs; then the new ones."""
+def merge_delivery(earlier: Rows, delivery: Delivery) -> Rows:
+    """Return the tracks of `earlier` with the delivered rows that they lack, followed by the new tracks.
+
+    Counts of the new, repeated and late rows are added to the delivery's notes.
+    """
     new, notes, timed = delivery.rows, delivery.reading.notes, delivery.reading.timed
     if len(earlier.time) and len(new.time):
         check_times(
             [("the earlier result", kind_of(earlier.time.dtype)), ("the data", kind_of(new.time.dtype))]
         )
-    if absent := [name for name in new.columns if name not in earlier.columns]:
-        raise DataError(f"the earlier result has no column {absent[0]!r}. Run all of the data afresh.")
-    rows, origin = gather([earlier, new])
-    stored, owner = origin < len(earlier.time), ragged.track_indices(rows.offsets)
-    kept = np.bincount(owner[stored], minlength=len(rows.ids))
-    seen = _seen(rows, owner, stored) if timed else _seen_untimed(rows, kept, delivery.may_have_grown)
-    fresh = ~stored & ~seen
-    notes.count("Rows already in the earlier result, not counted again", seen.sum())
-    notes.count("New rows", fresh.sum())
+    missing = [name for name in new.columns if name not in earlier.columns]
+    if missing:
+        raise DataError(f"the earlier result has no column {missing[0]!r}. Run all of the data afresh.")
+    rows, source_row = gather([earlier, new])
+    is_stored, track = source_row < len(earlier.time), ragged.track_indices(rows.offsets)
+    stored_counts = np.bincount(track[is_stored], minlength=len(rows.ids))
+    if timed:
+        is_repeat = _find_repeats(rows, track, is_stored)
+    else:
+        is_repeat = _find_untimed_repeats(rows, stored_counts, delivery.may_have_grown)
+    is_new = ~is_stored & ~is_repeat
+    notes.count("Rows already in the earlier result, not counted again", is_repeat.sum())
+    notes.count("New rows", is_new.sum())
     notes.count("New trajectories", len(rows.ids) - len(earlier.ids))
+    merged = ragged.compress(rows, ~is_repeat)
     if not timed:
         if not np.array_equal(earlier.time, ragged.default_times(earlier.offsets)):
             check_times([("the earlier result", "times"), ("the data", "no times")])
-        rows = ragged.compress(rows, ~seen)
-        return replace(rows, time=ragged.default_times(rows.offsets))
-    follows = np.flatnonzero(fresh & (kept[owner] > 0))
-    last = rows.time[(rows.offsets[:-1] + kept - 1)[owner[follows]]]
-    notes.count("Late rows, sorted into place among the earlier ones", (rows.time[follows] < last).sum())
-    instants = pd.MultiIndex.from_arrays([owner, rows.time])
-    notes.count(
-        "New rows at the time of an earlier one but with other values, kept beside it",
-        instants[follows].isin(instants[stored]).sum() if (rows.time[follows] <= last).any() else 0,
-    )
-    return tidy(ragged.compress(rows, ~seen), Notes(), None)
+        return replace(merged, time=ragged.default_times(merged.offsets))
+    appended = np.flatnonzero(is_new & (stored_counts[track] > 0))
+    last_stored = rows.time[(rows.offsets[:-1] + stored_counts - 1)[track[appended]]]
+    is_late = rows.time[appended] < last_stored
+    notes.count("Late rows, sorted into place among the earlier ones", is_late.sum())
+    if (rows.time[appended] <= last_stored).any():
+        instants = pd.MultiIndex.from_arrays([track, rows.time])
+        shared = instants[appended].isin(instants[is_stored]).sum()
+        notes.count("New rows at the time of an earlier one but with other values, kept beside it", shared)
+    return tidy(merged, Notes(), None)
 
 
-def _seen(rows: Rows, owner: Integers, stored: NDArray[np.bool_]) -> NDArray[np.bool_]:
-    """Each stored row accounts for one new row like it: a second may differ in a column not stored."""
-    cells = pd.DataFrame(dict(enumerate([owner, rows.time, *rows.columns.values()])))
-    kind = cells.groupby(list(cells), dropna=False, sort=False).ngroup().to_numpy()
-    occurrence = pd.Series(kind).groupby(kind, sort=False).cumcount().to_numpy()
-    return ~stored & (occurrence < 2 * np.bincount(kind[stored], minlength=len(kind))[kind])
+def _find_repeats(rows: Rows, track: Integers, is_stored: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """Return which delivered rows repeat a stored one in track, time and values. Stored rows come first.
+
+    Each stored row accounts for only one delivered row, since a second may differ in a column not stored.
+    """
+    cells = pd.DataFrame(dict(enumerate([track, rows.time, *rows.columns.values()])))
+    group = cells.groupby(list(cells), dropna=False, sort=False).ngroup().to_numpy()
+    occurrence = pd.Series(group).groupby(group, sort=False).cumcount().to_numpy()
+    return ~is_stored & (occurrence < 2 * np.bincount(group[is_stored], minlength=len(group))[group])
 
 
-def _seen_untimed(rows: Rows, kept: Integers, may_have_grown: bool) -> NDArray[np.bool_]:
-    """Without times, rows are known again only as a whole track that has grown, or as its last stretch."""
+def _find_untimed_repeats(rows: Rows, stored_counts: Integers, may_have_grown: bool) -> NDArray[np.bool_]:
+    """Return which delivered rows without times repeat stored ones, which are each track's first rows.
+
+    They do if they start with the whole stored track, or if they all equal its last rows and are at least
+    `_MIN_OVERLAP`. If a file `may_have_grown`, they also do where they start with the track's last rows.
+    """
     values = np.column_stack(list(rows.columns.values()))
-    seen = np.zeros(len(values), bool)
-    for start, count, stop in zip(rows.offsets, kept, rows.offsets[1:], strict=False):
+    is_repeat = np.zeros(len(values), bool)
+    for start, count, stop in zip(rows.offsets, stored_counts, rows.offsets[1:], strict=False):
         split = start + count
-        overlap = min(count, stop - split)
-        same = np.array_equal(
-            values[split - overlap : split], values[split : split + overlap], equal_nan=True
-        )
-        if same and (overlap == count or overlap >= _TELLING_OVERLAP):
-            seen[split : split + overlap] = True
+        size = min(count, stop - split)
+        stored, delivered = values[split - size : split], values[split : split + size]
+        if np.array_equal(stored, delivered, equal_nan=True) and (size == count or size >= _MIN_OVERLAP):
+            is_repeat[split : split + size] = True
         elif may_have_grown:
-            seen[split : split + _overlap(values[split - overlap : split], values[split:stop])] = True
-    return seen
+            is_repeat[split : split + _count_overlap(stored, delivered)] = True
+    return is_repeat
 
 
-def _overlap(old: NDArray[np.float64], new: NDArray[np.float64]) -> int:
-    """How many rows end `old` and start `new`. 0 unless they vary: a run of zeros recurs by chance."""
-    old, new = (np.nan_to_num(values, nan=np.inf) for values in (old, new[: len(old)]))
-    telling = np.sort(np.unique(new, axis=0, return_index=True)[1])[:_TELLING_OVERLAP]
-    if len(telling) < _TELLING_OVERLAP:
+def _count_overlap(old: Floats, new: Floats) -> int:
+    """Return the most rows that both end `old` and start `new`, which have one shape (rows, columns).
+
+    The overlap must hold `_MIN_OVERLAP` distinct rows, or the answer is 0: a run of zeros recurs by chance.
+    """
+    old, new = np.nan_to_num(old, nan=np.inf), np.nan_to_num(new, nan=np.inf)
+    distinct = np.sort(np.unique(new, axis=0, return_index=True)[1])[:_MIN_OVERLAP]
+    if len(distinct) < _MIN_OVERLAP:
         return 0
-    starts = np.arange(len(old) - telling[-1])
-    for row in telling:
+    starts = np.arange(len(old) - distinct[-1])
+    for row in distinct:
         starts = starts[(old[starts + row] == new[row]).all(axis=1)]
     sizes = (len(old) - starts).tolist()
     return next((size for size in sizes if np.array_equal(old[-size:], new[:size])), 0)

@@ -1,93 +1,138 @@
-"""Reading the end of some trajectories back from a result in parts: a checkpoint, and the data after it."""
+"""Reading tails from a result in parts. A track's tail is a checkpoint, and the rows of data after it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
-from gmmf.array_types import Integers
+from gmmf.array_types import Floats, Integers
+from gmmf.engine.arrays.kernel_rows import first_per_track
 from gmmf.engine.filtering.checkpoints import initial_checkpoints
 from gmmf.model import Model
+from gmmf.read.union import check_times, kind_of, same_kind
+from gmmf.result.chunks import CHECKSUMMED as DATA_VARIABLES
 from gmmf.result.parts import layout
 from gmmf.result.parts.snapshot import LivePieces, Snapshot
 from gmmf.tracks import Rows, ragged, records
 from gmmf.tracks.geographic import POSITION
 from gmmf.tracks.records import Records
 
-Suits = Callable[[Integers, Integers, NDArray[Any]], NDArray[np.bool_]]
-"""Whether checkpoints will do, given their trajectories' places, their rows of data and their times."""
+CheckpointTest = Callable[[Integers, Integers, NDArray[Any]], NDArray[np.bool_]]
+"""Returns which of some checkpoints are early enough to start from. For each, it is given the index of its
+track among those asked for, the number of rows of data that it follows, and its time."""
 
 
 class Tails(NamedTuple):
-    start_checkpoint: Records
+    """A checkpoint for each of some tracks, and the rows of data that follow it."""
+
+    checkpoints: Records
     rows: Rows
 
 
-def columns_of(
-    read: Callable[[str], NDArray[Any]], names: Any, labels: Any
-) -> dict[str, NDArray[np.float64]]:
-    """The columns of the data, from a result that has the variables `names`."""
-    found = {name: read(f"observed_{name}") for name in POSITION if f"observed_{name}" in names}
-    for variable, dim in (("inputs", "input"), ("observed", "observation")):
-        if variable in names:
-            values = np.ascontiguousarray(read(variable).T, np.float64)
-            found |= dict(zip(map(str, np.asarray(labels[dim])), values, strict=True))
-    return found
+class AffectedRows:
+    """The stored rows that `new` rows may repeat or precede, or that files' `replaced` versions gave.
+
+    `tracks` has the indices of the stored tracks that those mention, in ascending order. `rows` has the tail
+    of each, which starts after its first `rows_before` rows of data. Without times, each tail is counted
+    from 1, as a whole track would be. `ids` has all the stored ids, as text if any new id is text.
+    """
+
+    def __init__(
+        self, base: Snapshot, model: Model, new: Rows, replaced: Sequence[Rows], *, timed: bool
+    ) -> None:
+        self.base, self.model, self.timed = base, model, timed
+        dtype = _time_dtype(base)
+        if len(new.time):
+            stored_kind = kind_of(dtype, base.timed or timed)
+            check_times([("the earlier result", stored_kind), ("the data", kind_of(new.time.dtype, timed))])
+        given = [rows for rows in (new, *replaced) if rows.time.dtype == dtype]
+        self.ids, *ids = same_kind([base.tracks["id"], new.ids[:0], *(rows.ids for rows in given)])
+        indices = pd.Index(self.ids).get_indexer(np.concatenate(ids))
+        times = np.concatenate([np.zeros(0, dtype), *(first_per_track(r.time, r.offsets) for r in given)])
+        lengths = np.concatenate([np.zeros(0, np.int64), *(rows.lengths for rows in given)])
+        mentions = pd.DataFrame({"track": indices, "time": times, "rows": lengths})[indices >= 0]
+        extent = mentions.groupby("track").agg({"time": "min", "rows": "sum"})
+        self.tracks, earliest = extent.index.to_numpy(np.int64), extent["time"].to_numpy(dtype)
+        read = partial(read_tails, base, model, self.tracks)
+        if timed:
+            tails = read(lambda which, _, time: ~(time >= earliest[which]))
+        else:
+            # The given rows can overlap at most as many stored rows, so the tail must be longer than that.
+            last = read(lambda _, seen, __: seen >= 0)
+            latest = last.checkpoints["seen"] + last.rows.lengths - extent["rows"].to_numpy() - 1
+            tails = read(lambda which, seen, _: seen <= latest[which])
+        self.rows_before = tails.checkpoints["seen"]
+        time = tails.rows.time if timed else ragged.default_times(tails.rows.offsets)
+        self.rows = replace(tails.rows, ids=self.ids[self.tracks], time=time)
 
 
-def tails(snapshot: Snapshot, model: Model, tracks: Integers, suits: Suits) -> Tails:
-    """From the latest checkpoint of each that `suits`, or from its start. `tracks` ascend, and may be new."""
-    fields, sizes = snapshot.definition.fields, snapshot.definition.sizes
-    time_dtype = np.dtype("M8[ns]" if layout.has_dates(snapshot.definition) else np.float64)
-    start_checkpoint, known = (
-        initial_checkpoints(model, len(tracks), time_dtype),
-        tracks[tracks < len(snapshot.tracks["id"])],
-    )
-    names = [
-        name
-        for name in ("time", "observed", "inputs", "added", *(f"observed_{k}" for k in POSITION))
-        if name in fields
-    ]
-    found = [
-        {
-            name: np.zeros((0, *map(sizes.__getitem__, fields[name].dims[2:])), fields[name].dtype)
-            for name in names
-        }
-    ]
-    owners, floor = [np.zeros(0, np.int64)], start_checkpoint["step"][: len(known)]
-    for live in snapshot.live(known, floor):
-        _take_checkpoints(snapshot, live, known, suits, start_checkpoint)
-        skipped = np.maximum(floor[live.which] - live.first_step, 0)
-        if len(rows := ragged.ranges(live.row + skipped, live.row_count - skipped)):
-            found.insert(0, {name: snapshot.read(live.part, name, rows) for name in names})
-            owners.insert(0, np.repeat(live.which, live.row_count - skipped))
-    start_checkpoint["data_time"] = start_checkpoint["time"].copy()
-    failed = np.flatnonzero((start_checkpoint["step"] > 0) & (start_checkpoint["size"] == 0))
-    records.put(
-        start_checkpoint,
-        failed,
-        {name: snapshot.tracks[name][tracks[failed]] for name in ("status", "message")},
-    )
-    stored = records.concatenate(found) | {"owner": np.concatenate(owners)}
+def read_tails(snapshot: Snapshot, model: Model, tracks: Integers, accept: CheckpointTest) -> Tails:
+    """Return each track's tail from its latest checkpoint that `accept` allows, or else from its start.
+
+    `tracks` are ascending indices in the result. Those past its last track are new, and have empty tails.
+    """
+    fields, sizes, time_dtype = snapshot.definition.fields, snapshot.definition.sizes, _time_dtype(snapshot)
+    checkpoints = initial_checkpoints(model, len(tracks), time_dtype)
+    stored_tracks = tracks[tracks < len(snapshot.tracks["id"])]
+    names = [name for name in DATA_VARIABLES if name in fields]
+    shapes = {name: [sizes[dim] for dim in fields[name].dims[2:]] for name in names}
+    empty = {name: np.zeros((0, *shape), fields[name].dtype) for name, shape in shapes.items()}
+    by_part = [empty | {"track": np.zeros(0, np.int64)}]
+    # This is a view, so loading a track's checkpoint also ends the search through its earlier parts.
+    first_steps = checkpoints["step"][: len(stored_tracks)]
+    for live in snapshot.live(stored_tracks, first_steps):
+        _load_checkpoints(snapshot, live, stored_tracks, accept, checkpoints)
+        skipped = np.maximum(first_steps[live.which] - live.first_step, 0)
+        rows = ragged.ranges(live.row + skipped, live.row_count - skipped)
+        if len(rows):
+            values = {name: snapshot.read(live.part, name, rows) for name in names}
+            by_part.append(values | {"track": np.repeat(live.which, live.row_count - skipped)})
+    checkpoints["data_time"] = checkpoints["time"].copy()
+    failed = np.flatnonzero((checkpoints["step"] > 0) & (checkpoints["size"] == 0))
+    for name in ("status", "message"):
+        checkpoints[name][failed] = snapshot.tracks[name][tracks[failed]]
+    stored = records.concatenate(by_part[::-1])
     stored = records.take(stored, stored["added"] != 1) if "added" in stored else stored
-    columns = columns_of(stored.__getitem__, names, snapshot.definition.known)
-    together = Rows(tracks, np.zeros(1, np.int64), stored["time"].view(time_dtype), columns)
-    return Tails(start_checkpoint, ragged.regroup(together, tracks, stored["owner"])[0])
+    columns = read_data_columns(stored.__getitem__, stored, snapshot.definition.known)
+    ungrouped = Rows(tracks, np.zeros(1, np.int64), stored["time"].view(time_dtype), columns)
+    return Tails(checkpoints, ragged.regroup(ungrouped, tracks, stored["track"])[0])
 
 
-def _take_checkpoints(
-    snapshot: Snapshot, live: LivePieces, tracks: Integers, suits: Suits, start_checkpoint: Records
+def read_data_columns(
+    read: Callable[[str], NDArray[Any]], available: Mapping[Any, Any], labels: Any
+) -> dict[str, Floats]:
+    """Return the data's columns under the model's names, from the variables of a result.
+
+    `read` returns the rows of one of the `available` variables. `labels` maps a dimension to its names.
+    """
+    columns = {name: read(f"observed_{name}") for name in POSITION if f"observed_{name}" in available}
+    for variable, dim in (("inputs", "input"), ("observed", "observation")):
+        if variable in available:
+            values = np.ascontiguousarray(read(variable).T, np.float64)
+            columns |= dict(zip(map(str, np.asarray(labels[dim])), values, strict=True))
+    return columns
+
+
+def _load_checkpoints(
+    snapshot: Snapshot, live: LivePieces, tracks: Integers, accept: CheckpointTest, out: Records
 ) -> None:
+    """Copy into `out`, for each of `tracks`, the latest accepted checkpoint among one part's `live` rows."""
     read = partial(snapshot.read, live.part)
     track, step, seen, time = (read(f"checkpoint_{name}") for name in ("track", "step", "seen", "time"))
-    at = np.minimum(np.searchsorted(tracks[live.which], track), len(live.which) - 1)
-    which = live.which[at]
-    lines = np.flatnonzero((tracks[which] == track) & (step <= (live.first_step + live.row_count)[at]))
-    lines = lines[suits(which[lines], seen[lines], time[lines].view(start_checkpoint["time"].dtype))]
-    if len(lines := lines[np.diff(track[lines], append=-1) != 0]):
+    entry = np.minimum(np.searchsorted(tracks[live.which], track), len(live.which) - 1)
+    which = live.which[entry]
+    chosen = np.flatnonzero((tracks[which] == track) & (step <= (live.first_step + live.row_count)[entry]))
+    chosen = chosen[accept(which[chosen], seen[chosen], time[chosen].view(out["time"].dtype))]
+    chosen = chosen[np.diff(track[chosen], append=-1) != 0]
+    if len(chosen):
         for name in layout.CHECKPOINT.keys() - {"track"}:
-            start_checkpoint[name][which[lines]] = read(f"checkpoint_{name}", lines).view(
-                start_checkpoint[name].dtype
-            )
+            out[name][which[chosen]] = read(f"checkpoint_{name}", chosen).view(out[name].dtype)
+
+
+def _time_dtype(snapshot: Snapshot) -> np.dtype[Any]:
+    """Return the type of a result's times in memory: dates or floats."""
+    return np.dtype("M8[ns]" if layout.has_dates(snapshot.definition) else np.float64)

@@ -1,17 +1,14 @@
-"""A run whose result is one file. The workers cut its chunks, and one writer stores them."""
+"""A run whose result is one file. The workers encode its chunks, and one writer stores them."""
 
-from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import asdict
-from functools import partial
+from dataclasses import asdict, dataclass
 from typing import Any
 
 from gmmf.engine.jobs.job import Job
-from gmmf.engine.jobs.run_summary import Totals, totals_of
-from gmmf.engine.jobs.worker import Segment, Worker, track_summary_of
-from gmmf.engine.jobs.workload import Workload
-from gmmf.engine.parallel import plan
-from gmmf.engine.parallel.executor import Executor
+from gmmf.engine.jobs.run_summary import Totals, compute_totals
+from gmmf.engine.jobs.worker import Segment, Worker
+from gmmf.engine.jobs.workload import RunPlan
+from gmmf.engine.parallel.plan import BLOCKS_PER_WORKER
 from gmmf.result.atomic import StrPath
 from gmmf.result.chunks import Chunk, chunk_shape
 from gmmf.result.definition import Field
@@ -23,73 +20,56 @@ from gmmf.tracks.records import Records
 from gmmf.tracks.track_ranges import TrackRange
 
 
+@dataclass(frozen=True)
+class ChunkEncoder:
+    """A picklable function that cuts a segment's results into chunks of `shape` (trajectories, steps)."""
+
+    fields: dict[str, Field]
+    shape: tuple[int, int]
+    compress: bool
+
+    def __call__(self, segment: Segment, result: BlockResult, _checkpoints: Records) -> list[Chunk]:
+        """Return the chunks that hold the segment's rows. A single file stores no checkpoints."""
+        return encode_block(
+            result, (segment.first_track, segment.offset), self.fields, self.shape, self.compress
+        )
+
+
 class FileJob(Job):
-    def __init__(self, work: Workload, output: StrPath, **options: Any) -> None:
-        self.target = check_netcdf_output(output)
-        super().__init__(work, output, **options)
-        self.shape = chunk_shape(work.lengths, len(self.model.states))
-        self.step_multiple = self.shape[1]
+    """A job that writes one NetCDF file. Its blocks and segments start at the corners of chunks."""
 
-    def _begin(self, stack: ExitStack, executor: Executor) -> tuple[list[TrackRange], Worker]:
-        compress = self.model.spec.output.compress
-        self._result = PartialResult(
-            self.target, self._key(self.shape), self.definition, self.shape, compress
-        )
-        first = stack.enter_context(self._result).done
-        self.totals = Totals(**self._result.totals or {})
-        count = plan.BLOCKS_PER_WORKER * executor.workers
-        spans = plan.split_into_blocks(
-            self.work.lengths[first:], count, max_rows=self.most_rows, multiple=self.shape[0]
-        )
-        store = partial(_chunks, self.definition.fields, self.shape, compress)
-        return [(first + start, first + stop) for start, stop in spans], Worker(
-            self.model, self.smooth, store
-        )
+    _encoder = ChunkEncoder
 
-    def _stream(
-        self,
-        spans: list[TrackRange],
-        worker: Worker,
-        executor: Executor,
-        receive: Callable[[Any, Records], None],
-    ) -> None:
-        pieces = (self._piece(*span) for span in spans)
-        executor.stream(partial(_whole, worker), pieces, lambda done: receive(*done), self._needs(spans))
+    def __init__(self, plan: RunPlan, output: StrPath, **options: Any) -> None:
+        self._path = check_netcdf_output(output)
+        super().__init__(plan, output, **options)
+        self._shape = chunk_shape(plan.workload.lengths, len(self.model.states))
+        self._step_multiple = self._shape[1]
 
-    def _piece(self, start: int, stop: int) -> Segment:
-        return self.work.read_segment(start, stop)
+    def _open_result(self, stack: ExitStack) -> list[TrackRange]:
+        """Open the partial file, and return the blocks after the tracks that it holds already."""
+        shape, compress = self._shape, self.model.spec.output.compress
+        result = PartialResult(self._path, self._fingerprint(shape), self.definition, shape, compress)
+        self._result = stack.enter_context(result)
+        self._totals = Totals(**result.totals or {})
+        self._worker = Worker(self.model, self.smooth, self._encoder(self.definition.fields, shape, compress))
+        stop = len(self.workload.lengths)
+        return self._split_into_blocks(result.done, stop, BLOCKS_PER_WORKER, multiple=shape[0])
 
-    def _keep(self, stored: list[Chunk]) -> None:
-        self._result.write(stored)
+    def _store(self, encoded: list[Chunk]) -> None:
+        """Write a segment's chunks into the partial file."""
+        self._result.write(encoded)
 
-    def _add(self, span: TrackRange, track_summary: Records) -> None:
-        self.totals += totals_of(self.work.source.ids[slice(*span)], track_summary)
-        fields = self.definition.fields
-        stored = {
-            name: values
-            for name, values in track_summary.items()
-            if name in fields and not fields[name].on_rows
-        }
-        self._result.add(stored, asdict(self.totals))
+    def _finish_block(self, block: TrackRange, summary: Records) -> None:
+        """Write a block's variables by trajectory, and add its tracks to the run's totals."""
+        self._totals += compute_totals(self.workload.source.ids[slice(*block)], summary)
+        names = [name for name, field in self.definition.fields.items() if not field.on_rows]
+        self._result.add({name: summary[name] for name in names if name in summary}, asdict(self._totals))
 
-    def _finish(self) -> None:
+    def _commit(self) -> None:
+        """Move the partial file into the place of the output."""
         self._result.finish()
 
-    def _size(self) -> str:
-        return f"{self.target.stat().st_size / 1e6:,.1f} MB"
-
-
-def _chunks(
-    fields: dict[str, Field],
-    shape: tuple[int, int],
-    compress: bool,
-    piece: Segment,
-    block: BlockResult,
-    _: Records,
-) -> list[Chunk]:
-    return encode_block(block, (piece.start, piece.offset), fields, shape, compress)
-
-
-def _whole(worker: Worker, piece: Segment) -> tuple[list[Chunk], Records]:
-    done = worker(piece)
-    return done.stored, track_summary_of(done.ends)
+    def _describe_size(self) -> str:
+        """Return the size of the file in megabytes, as text."""
+        return f"{self._path.stat().st_size / 1e6:,.1f} MB"

@@ -1,67 +1,62 @@
-"""A run from files to a result, in the stages that a flow shows: load, filter, write and summarise."""
+"""A loaded run, and the stages that a flow shows after loading: filter, write and summarise."""
 
 import hashlib
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
-from pathlib import Path
+from functools import partial
 from typing import Any
-
-import numpy as np
 
 from gmmf.engine.arrays import memory
 from gmmf.engine.filtering.dispatch import ensure_compiled
-from gmmf.engine.jobs import long_tracks
+from gmmf.engine.jobs.long_tracks import LongBlock
 from gmmf.engine.jobs.run_summary import Summary, Totals, format_count, summarise
-from gmmf.engine.jobs.worker import Worker
-from gmmf.engine.jobs.workload import Workload
-from gmmf.engine.parallel import plan
+from gmmf.engine.jobs.worker import Segment, SegmentResult, Worker
+from gmmf.engine.jobs.workload import RunPlan
+from gmmf.engine.parallel import plan as sizing
 from gmmf.engine.parallel.executor import Executor
-from gmmf.errors import GmmfError
-from gmmf.model import Model
-from gmmf.read.sources import expand
-from gmmf.result.atomic import StrPath, check_output
+from gmmf.result.atomic import StrPath
 from gmmf.result.definition import Origin, definition_of
-from gmmf.result.parts.snapshot import holds_parts
-from gmmf.result.parts.update import check_folder
-from gmmf.tracks import Source
 from gmmf.tracks.records import Records
 from gmmf.tracks.track_ranges import TrackRange
 
+Receiver = Callable[[SegmentResult], None]
+
 
 class Job(ABC):
-    """Rows to filter into `output`. The job closes their source, and whatever is put on `closing`.
+    """Carries out a plan, into `output`. A subclass says how the results are encoded and stored.
 
-    `on_locked` is called once the job holds the output's lock, and may raise to leave the output as it is.
+    Call `filter`, `write` and `summarise` in that order, and always `close`. `origins` are the files that
+    the result will name as its sources. `on_locked` is called once the job holds the output's lock, and may
+    raise to leave the output as it is.
     """
+
+    _worker: Worker
+    _step_multiple = 1
+    """A long track may be cut into segments only at multiples of this many steps."""
 
     def __init__(
         self,
-        work: Workload,
+        plan: RunPlan,
         output: StrPath,
         *,
         smooth: bool,
         origins: Sequence[Origin],
-        notes: Sequence[str],
         on_locked: Callable[[], None] = lambda: None,
     ) -> None:
-        self.work, self.model, self.smooth = work, work.model, smooth
-        self.output, self.notes = str(output), list(notes)
-        steps, dates = int(work.lengths.max(initial=0)), work.source.time_dtype.kind == "M"
+        workload, notes = plan.workload, plan.notes
+        self.workload, self.model, self.smooth = workload, workload.model, smooth
+        self.output, self.notes, self._on_locked = str(output), list(notes), on_locked
+        steps, dates = int(workload.lengths.max(initial=0)), workload.source.time_dtype.kind == "M"
         self.definition = definition_of(
-            self.model, work.source.ids, steps, dates=dates, smooth=smooth, origins=origins, notes=notes
+            self.model, workload.source.ids, steps, dates=dates, smooth=smooth, origins=origins, notes=notes
         )
-        self.most_rows = plan.max_block_rows(self.definition)
-        self.long_rows = plan.LONG_TRACK_BLOCKS * self.most_rows
-        self.step_multiple = 1
-        """Where a long trajectory may be cut."""
-        self.totals = Totals()
-        self.closing = ExitStack()
-        self.closing.callback(work.source.close)
-        self._on_locked = on_locked
-        self._seconds = 0.0
-        self._open = ExitStack()
+        self.resources = ExitStack()
+        """What `close` releases, apart from the unfinished result."""
+        self.resources.callback(workload.source.close)
+        self._max_rows = sizing.max_block_rows(self.definition)
+        self._totals, self._seconds, self._unfinished = Totals(), 0.0, ExitStack()
 
     def filter(
         self,
@@ -71,132 +66,158 @@ class Job(ABC):
         compiling: Callable[[], None] | None = None,
         progress: Callable[[int, int], None] | None = None,
     ) -> None:
-        """Stream the blocks into an unfinished result. `progress` hears the rows done, and all the rows."""
-        with ExitStack() as stack, Executor(workers, scheduler) as executor:
-            spans, worker = self._begin(stack, executor)
+        """Filter the blocks into an unfinished result, skipping those that an interrupted run finished.
+
+        `compiling` is called before any kernel is compiled, and `progress` with the rows done and the total.
+        """
+        with ExitStack() as stack, Executor(workers, scheduler) as self._executor:
+            blocks, lengths = self._open_result(stack), self.workload.lengths
             self._on_locked()
-            total, left = int(self.work.lengths.sum()), sum(map(self._rows_in, spans))
-            if done := len(self.work.lengths) - sum(stop - start for start, stop in spans):
-                picked = format_count(done, "trajectory", "trajectories")
-                self.notes.append(f"Picked up {picked} that an interrupted run had finished.")
+            total, remaining = int(lengths.sum()), sum(map(self._count_rows, blocks))
+            if recovered := len(lengths) - sum(stop - start for start, stop in blocks):
+                count = format_count(recovered, "trajectory", "trajectories")
+                self.notes.append(f"Picked up {count} that an interrupted run had finished.")
             if scheduler is None:
-                lengths = self.work.lengths if left == total else left
-                ensure_compiled(self.model, lengths, smooth=self.smooth, announce=compiling)
-            start, report = time.monotonic(), progress or (lambda *_: None)
-            report(total - left, total)
+                size = lengths if remaining == total else remaining
+                ensure_compiled(self.model, size, smooth=self.smooth, announce=compiling)
 
             def advance(rows: int) -> None:
-                nonlocal left
-                left -= rows
-                report(total - left, total)
+                """Report that so many more rows are stored."""
+                nonlocal remaining
+                remaining -= rows
+                if progress:
+                    progress(total - remaining, total)
 
-            for wave in self._waves(spans, 2 * executor.workers):
-                self._go_through(wave, worker, executor, advance)
+            start = time.monotonic()
+            advance(0)
+            for group in self._group_blocks(blocks):
+                self._filter_blocks(group, advance)
             self._seconds = time.monotonic() - start
-            self._open = stack.pop_all()
+            self._unfinished = stack.pop_all()
 
     def write(self) -> None:
         """Put the finished result in place of the output."""
-        with self._open:
-            self._finish()
+        with self._unfinished:
+            self._commit()
 
     def summarise(self) -> Summary:
-        return summarise(self.output, self._size(), self.totals, self.notes, self.smooth, self._seconds)
+        """Return the figures and the notes of a run whose result is written."""
+        size = self._describe_size()
+        return summarise(self.output, size, self._totals, self.notes, self.smooth, self._seconds)
 
     def close(self) -> None:
-        with self.closing:
-            self._open.close()
+        """Release the input and the output's lock. Unless `write` was called, the output is unchanged."""
+        with self.resources:
+            self._unfinished.close()
 
     @abstractmethod
-    def _begin(self, stack: ExitStack, executor: Executor) -> tuple[list[TrackRange], Worker]:
-        """Open the unfinished result on `stack`. Return the blocks that it lacks, and what makes them."""
+    def _open_result(self, stack: ExitStack) -> list[TrackRange]:
+        """Open the unfinished result on `stack`, set `_worker`, and return the blocks still to filter."""
 
     @abstractmethod
-    def _stream(
-        self,
-        spans: list[TrackRange],
-        worker: Worker,
-        executor: Executor,
-        receive: Callable[[Any, Records], None],
+    def _store(self, encoded: Any) -> None:
+        """Add the rows of one segment, as the worker encoded them, to the unfinished result."""
+
+    @abstractmethod
+    def _finish_block(self, block: TrackRange, summary: Records) -> None:
+        """Record the track summary of a block whose rows are all stored. The blocks come in order."""
+
+    @abstractmethod
+    def _commit(self) -> None:
+        """Replace the output with the finished result."""
+
+    @abstractmethod
+    def _describe_size(self) -> str:
+        """Return the size of the written output as text for the summary."""
+
+    def _run_segments(
+        self, segments: Iterable[Segment], receive: Receiver, memory_needs: Sequence[int] = ()
     ) -> None:
-        """Hand what the worker stored of each block, and what is said of its trajectories, to `receive`."""
+        """Run the worker on each segment in parallel, and pass the results to `receive` in order."""
+        self._executor.stream(self._worker, segments, receive, memory_needs)
 
-    @abstractmethod
-    def _keep(self, stored: Any) -> None:
-        """Take what a worker stored."""
+    def _run_blocks(self, blocks: list[TrackRange], receive: Receiver) -> None:
+        """Run the worker on each block as one segment, and pass the results to `receive` in order."""
+        segments = (self.workload.read_segment(*block) for block in blocks)
+        self._run_segments(segments, receive, self._memory_needs(blocks))
 
-    @abstractmethod
-    def _add(self, span: TrackRange, track_summary: Records) -> None:
-        """Finish some trajectories, all of whose rows are kept. They come in order."""
+    def _filter_blocks(self, blocks: list[TrackRange], advance: Callable[[int], None]) -> None:
+        """Filter and store some blocks, the long ones first, but finish them all in the order given."""
+        summaries = self._filter_long_blocks(list(filter(self._is_long, blocks)), advance)
+        pending = blocks[::-1]
 
-    @abstractmethod
-    def _finish(self) -> None:
-        """Replace the output."""
+        def finish_ready_blocks() -> None:
+            """Finish the blocks that are next in order, as far as they have been filtered."""
+            while pending and pending[-1] in summaries:
+                block = pending.pop()
+                self._finish_block(block, summaries.pop(block))
 
-    @abstractmethod
-    def _size(self) -> str:
-        """Of the output, in words."""
+        def receive(result: SegmentResult) -> None:
+            """Store the result of the next block that is not long."""
+            block = pending[-1]
+            self._store(result.encoded)
+            self.workload.complete_warnings(block[0], result.tracks)
+            summaries[block] = result.tracks
+            finish_ready_blocks()
+            advance(self._count_rows(block))
 
-    def _go_through(
-        self, spans: list[TrackRange], worker: Worker, executor: Executor, advance: Callable[[int], None]
-    ) -> None:
-        def heard(stored: Any, rows: int) -> None:
-            self._keep(stored)
-            advance(rows)
+        finish_ready_blocks()
+        self._run_blocks([block for block in blocks if not self._is_long(block)], receive)
 
-        long = list(filter(self._is_long, spans))
-        size = long_tracks.Size(self.most_rows, self.step_multiple)
-        found = long_tracks.go_through(self.work, long, size, worker, executor, heard)
-        finished, waiting = dict(zip(long, found, strict=True)), spans[::-1]
+    def _filter_long_blocks(
+        self, blocks: list[TrackRange], advance: Callable[[int], None]
+    ) -> dict[TrackRange, Records]:
+        """Filter and store long blocks a segment at a time, and return the track summary of each.
 
-        def add_finished() -> None:
-            while waiting and waiting[-1] in finished:
-                self._add(waiting[-1], finished.pop(waiting.pop()))
+        A block's segments depend on each other, so each round runs one segment of every block in parallel.
+        """
+        long = {each: LongBlock(self.workload, each, self._max_rows, self._step_multiple) for each in blocks}
 
-        def receive(stored: Any, track_summary: Records) -> None:
-            span = waiting[-1]
-            self._keep(stored)
-            self.work.settle(span[0], track_summary)
-            finished[span] = track_summary
-            add_finished()
-            advance(self._rows_in(span))
+        def receive(pending: Iterator[tuple[LongBlock, int]], result: SegmentResult) -> None:
+            """Record the result of the next `pending` segment, and store its rows if they are final."""
+            block, offset = next(pending)
+            block.record(offset, result)
+            if result.encoded is not None:
+                self._store(result.encoded)
+                advance(block.count_rows(offset))
 
-        add_finished()
-        self._stream([span for span in spans if not self._is_long(span)], worker, executor, receive)
+        for backward in (False, True) if self.smooth else (False,):
+            for number in range(max((len(block.offsets) for block in long.values()), default=0)):
+                index = -1 - number if backward else number
+                due = [(each, each.offsets[index]) for each in long.values() if number < len(each.offsets)]
+                segments = (block.read_segment(offset, backward) for block, offset in due)
+                self._run_segments(segments, partial(receive, iter(due)))
+        return {tracks: block.summarise() for tracks, block in long.items()}
 
-    def _waves(self, spans: list[TrackRange], most_long: int) -> Iterator[list[TrackRange]]:
-        """A few long blocks at a time, with the others among them, so that finished work is not held up."""
-        ends = [at + 1 for at, span in enumerate(spans) if self._is_long(span)][most_long - 1 :: most_long]
-        return (spans[start:stop] for start, stop in zip([0, *ends], [*ends, len(spans)], strict=True))
+    def _split_into_blocks(self, start: int, stop: int, per_worker: int, **limits: int) -> list[TrackRange]:
+        """Cut the tracks `start:stop` into about `per_worker` blocks for each worker, within `limits`."""
+        lengths, count = self.workload.lengths[start:stop], per_worker * self._executor.workers
+        blocks = sizing.split_into_blocks(lengths, count, max_rows=self._max_rows, **limits)
+        return [(start + first, start + last) for first, last in blocks]
 
-    def _is_long(self, span: TrackRange) -> bool:
-        return self._rows_in(span) > self.long_rows
+    def _group_blocks(self, blocks: list[TrackRange]) -> Iterator[list[TrackRange]]:
+        """Cut the blocks into consecutive groups, each with at most two long blocks for each worker.
 
-    def _rows_in(self, span: TrackRange) -> int:
-        return int(self.work.lengths[slice(*span)].sum())
+        A group's long blocks all finish before any of its others, so one large group would leave nothing
+        for the next run to recover if this one were interrupted.
+        """
+        limit = 2 * self._executor.workers
+        stops = [index + 1 for index, block in enumerate(blocks) if self._is_long(block)][limit - 1 :: limit]
+        return (blocks[start:stop] for start, stop in zip([0, *stops], [*stops, len(blocks)], strict=True))
 
-    def _needs(self, spans: list[TrackRange]) -> list[int]:
-        return list(
-            memory.bytes_per_row(self.model, smooth=self.smooth) * np.array([*map(self._rows_in, spans)])
-        )
+    def _is_long(self, block: TrackRange) -> bool:
+        """Return whether a block has so many rows that it is filtered in several segments."""
+        return self._count_rows(block) > sizing.LONG_TRACK_BLOCKS * self._max_rows
 
-    def _key(self, *more: Any) -> str:
-        """Differs between runs whose results would."""
-        identity = self.definition.attrs, self.definition.fields, self.work.source.ids.tolist(), more
-        return hashlib.sha256(ascii(identity).encode() + self.work.lengths.tobytes()).hexdigest()
+    def _count_rows(self, block: TrackRange) -> int:
+        return int(self.workload.lengths[slice(*block)].sum())
 
+    def _memory_needs(self, blocks: list[TrackRange]) -> list[int]:
+        """Return the most bytes that filtering and encoding each block can take."""
+        row_bytes = memory.bytes_per_row(self.model, smooth=self.smooth)
+        return [row_bytes * self._count_rows(block) for block in blocks]
 
-def work_on(source: Source, model: Model, *, smooth: bool) -> Workload:
-    """All the rows of `source`, from the prior."""
-    return Workload(model, source, plan.stored_lengths(source, model, smooth=smooth))
-
-
-def check_paths(model: Model, data: Sequence[StrPath], output: StrPath, *, parts: bool = False) -> list[Path]:
-    """The files of `data`, once it is clear that writing `output` harms none."""
-    files = expand(data)
-    if not parts and holds_parts(Path(output).expanduser()):
-        raise GmmfError(
-            f"{output} holds a result in parts. Add --parts, or give the name of a file to write."
-        )
-    (check_folder if parts else check_output)(output, [*files, model.origin])
-    return files
+    def _fingerprint(self, *extra: Any) -> str:
+        """Return a hash of the run and of `extra`. Interrupted work is reused only under an equal hash."""
+        identity = self.definition.attrs, self.definition.fields, self.workload.source.ids.tolist(), extra
+        return hashlib.sha256(ascii(identity).encode() + self.workload.lengths.tobytes()).hexdigest()

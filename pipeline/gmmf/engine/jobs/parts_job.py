@@ -1,21 +1,19 @@
-"""A run whose result is a folder of parts. Each block is a part, which its worker writes if it can."""
+"""A run whose result is a folder of parts. Each segment is a part, which its worker writes if it can."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import replace
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from gmmf.array_types import Integers
-from gmmf.engine.jobs.job import Job
-from gmmf.engine.jobs.parts_store import Store, Stored, Task, Unwritten
-from gmmf.engine.jobs.run_summary import format_count, totals_of
-from gmmf.engine.jobs.worker import Worker
-from gmmf.engine.jobs.workload import Workload
-from gmmf.engine.parallel import plan, sharing
-from gmmf.engine.parallel.executor import Executor
+from gmmf.engine.jobs.job import Job, Receiver
+from gmmf.engine.jobs.parts_store import EncodedPart, PartsStore, PartsTask, StagedParts
+from gmmf.engine.jobs.run_summary import compute_totals, format_count
+from gmmf.engine.jobs.worker import SegmentResult, Worker
+from gmmf.engine.jobs.workload import AppendPlan, RunPlan
+from gmmf.engine.parallel import sharing
 from gmmf.result.atomic import StrPath
 from gmmf.result.definition import label_of
 from gmmf.result.parts import layout
@@ -26,186 +24,160 @@ from gmmf.tracks import records
 from gmmf.tracks.records import Records
 from gmmf.tracks.track_ranges import TrackRange
 
-_BLOCKS_A_WORKER, _LEAST_ROWS = 4, 2000
-_MOST_IN_A_TASK = 32
-"""On a cluster, where a task costs the scheduler and the client some milliseconds."""
-
-
-class AppendPlan(NamedTuple):
-    """How some work fits into an earlier result."""
-
-    base: Snapshot
-    ids: np.ndarray
-    """Of all the trajectories, the earlier ones first."""
-    tracks: Integers
-    """The numbers among them of the work's, which ascend."""
-    skips: Integers
-    """How many of each one's first rows in the work are stored already, and stay."""
+_BLOCKS_PER_WORKER, _MIN_BLOCK_ROWS = 4, 2000
+"""Blocks are fewer and larger than for one file, since each becomes a file."""
+_MAX_BLOCKS_PER_TASK = 32
+"""This applies on a cluster, where a task costs the scheduler and the client some milliseconds."""
 
 
 class PartsJob(Job):
-    def __init__(
-        self,
-        work: Workload,
-        output: StrPath,
-        *,
-        timed: bool,
-        sequel: AppendPlan | None = None,
-        **options: Any,
-    ) -> None:
-        self.folder, self._timed, self._sequel = check_folder(output), timed, sequel
-        super().__init__(work, output, **options)
-        self._tracks = sequel.tracks if sequel else np.arange(len(work.lengths))
-        self._skips = sequel.skips if sequel else np.zeros_like(work.lengths)
+    """A job that writes a fresh folder of parts, or appends parts to an earlier result."""
 
-    def _begin(self, stack: ExitStack, executor: Executor) -> tuple[list[TrackRange], Worker]:
-        base = self._sequel and self._sequel.base
-        key = self._key(base and base.index, self._tracks.tobytes(), self._skips.tobytes())
-        self._update = stack.enter_context(PartsUpdate(self.folder, key, base))
-        self._written: dict[int, list[PartInfo]] = {}
-        self._track_summary: dict[int, Records] = {}
+    def __init__(self, plan: RunPlan, output: StrPath, **options: Any) -> None:
+        self._folder, self._timed, ids = check_folder(output), plan.timed, plan.workload.source.ids
+        super().__init__(plan, output, **options)
+        self._append = plan.append or AppendPlan(None, ids, np.arange(len(ids)), np.zeros(len(ids), int))
+
+    def _open_result(self, stack: ExitStack) -> list[TrackRange]:
+        """Lock the folder, recover an interrupted run's blocks from staging, and return those that remain."""
+        base, tracks, skipped = self._append.base, self._append.tracks, self._append.skipped_rows
+        fingerprint = self._fingerprint(base and base.index, tracks.tobytes(), skipped.tobytes())
+        self._update = stack.enter_context(PartsUpdate(self._folder, fingerprint, base))
+        self._parts: dict[int, list[PartInfo]] = {}
+        self._summaries: dict[int, Records] = {}
+        # The store travels to the workers, so it goes without the ids and the attributes.
         labels = {name: values for name, values in self.definition.known.items() if name != "trajectory"}
-        bare = replace(self.definition, known=labels, attrs={})
+        definition = replace(self.definition, known=labels, attrs={})
         # Threads leave the wait for the disk to this one, and go on to their next blocks.
-        self._store = Store(
-            self._update.staging,
-            bare,
-            self.model.spec.output.compress,
-            self._tracks,
-            self._skips,
-            synced=executor.scheduler is not None,
-        )
-        self._route(executor)
-        self._they_note = self._workers_write_parts and self._store.synced
-        store = self._store if self._workers_write_parts else self._store.unwritten
-        return self._blocks(self._pick_up(), executor.workers), Worker(self.model, self.smooth, store, True)
+        on_cluster, compress = self._executor.scheduler is not None, self.model.spec.output.compress
+        self._staging = PartsStore(self._update.staging, definition, compress, tracks, skipped, on_cluster)
+        self._workers_write_parts, self._workers_read_rows = True, False
+        if on_cluster:
+            self._probe_workers()
+        self._workers_mark_blocks = self._workers_write_parts and on_cluster
+        encode = self._staging if self._workers_write_parts else self._staging.encode
+        self._worker = Worker(self.model, self.smooth, encode, store_checkpoints=True)
+        return [
+            block
+            for start, stop in self._recover_finished_blocks()
+            for block in self._split_into_blocks(start, stop, _BLOCKS_PER_WORKER, min_rows=_MIN_BLOCK_ROWS)
+        ]
 
-    def _route(self, executor: Executor) -> None:
-        paths = self.work.source.paths if self.work.start_checkpoint is None else None
-        self._workers_write_parts, self._they_read = True, False
-        if executor.scheduler is None:
-            return
-        self._workers_write_parts = sharing.workers_can_write(executor, self._update.staging)
-        self._they_read = paths is not None and sharing.workers_can_read(executor, paths)
+    def _probe_workers(self) -> None:
+        """Find whether a cluster's workers can write the output, and whether they can read the input."""
+        paths = self.workload.source.paths
+        self._workers_write_parts = sharing.workers_can_write(self._executor, self._update.staging)
+        self._workers_read_rows = paths is not None and sharing.workers_can_read(self._executor, paths)
         if not self._workers_write_parts:
             self.notes.append(
                 f"The workers do not share {self.output}, so their results passed through this process."
             )
-        elif paths is not None and not self._they_read:
+        elif paths is not None and not self._workers_read_rows:
             self.notes.append("The workers do not share the input, so its rows passed through this process.")
 
-    def _pick_up(self) -> list[TrackRange]:
-        """Take what an interrupted run finished, and give the ranges that are left."""
-        done = np.zeros(len(self.work.lengths), np.int8)
-        for start, written, track_summary in self._store.recall():
-            self.work.settle(start, track_summary)
-            self._written[start], self._track_summary[start] = written, track_summary
-            done[start : start + len(track_summary["length"])] = 1
-        edges = np.flatnonzero(np.diff(done, prepend=1, append=1)).tolist()
+    def _recover_finished_blocks(self) -> list[TrackRange]:
+        """Adopt the blocks that an interrupted run finished, and return the ranges of tracks between them."""
+        finished = np.zeros(len(self.workload.lengths), np.int8)
+        for (start, parts), summary in self._staging.read_finished():
+            self.workload.complete_warnings(start, summary)
+            self._parts[start], self._summaries[start] = parts, summary
+            finished[start : start + len(summary["length"])] = 1
+        edges = np.flatnonzero(np.diff(finished, prepend=1, append=1)).tolist()
         return list(zip(edges[::2], edges[1::2], strict=True))
 
-    def _blocks(self, left: list[TrackRange], workers: int) -> list[TrackRange]:
-        cut = partial(
-            plan.split_into_blocks,
-            parts=_BLOCKS_A_WORKER * workers,
-            min_rows=_LEAST_ROWS,
-            max_rows=self.most_rows,
-        )
-        return [
-            (first + start, first + stop)
-            for first, last in left
-            for start, stop in cut(self.work.lengths[first:last])
-        ]
+    def _run_blocks(self, blocks: list[TrackRange], receive: Receiver) -> None:
+        """Filter the blocks, several to a task where the workers write and mark them themselves."""
 
-    def _stream(
-        self,
-        spans: list[TrackRange],
-        worker: Worker,
-        executor: Executor,
-        receive: Callable[[Any, Records], None],
-    ) -> None:
-        def receive_all(results: list[tuple[Any, Records]]) -> None:
+        def receive_each(results: list[SegmentResult]) -> None:
             for result in results:
-                receive(*result)
+                receive(result)
 
-        tasks = list(_tasks(spans, executor.workers, _MOST_IN_A_TASK if self._they_note else 1))
-        task = Task(worker, self._store if self._they_note else None, self.work if self._they_read else None)
-        items = (
-            some if self._they_read else [self.work.read_segment(*span) for span in some] for some in tasks
-        )
-        executor.stream(task, items, receive_all, self._needs(spans))
+        marks, reads, workload = self._workers_mark_blocks, self._workers_read_rows, self.workload
+        task = PartsTask(self._worker, self._staging if marks else None, workload if reads else None)
+        groups = _group_into_tasks(blocks, self._executor.workers, _MAX_BLOCKS_PER_TASK if marks else 1)
+        items = (group if reads else [workload.read_segment(*block) for block in group] for group in groups)
+        self._executor.stream(task, items, receive_each, self._memory_needs(blocks))
 
-    def _keep(self, stored: Stored | Unwritten) -> None:
-        if isinstance(stored, Unwritten):
-            stored = self._store.write(stored)
-        if not self._store.synced:
-            self._store.sync(stored.parts)
-        self._written.setdefault(stored.start, []).extend(stored.parts)
+    def _store(self, encoded: StagedParts | EncodedPart) -> None:
+        """Write a segment's part if its worker could not, see that it is on the disk, and list it."""
+        staged = self._staging.write(encoded) if isinstance(encoded, EncodedPart) else encoded
+        if not self._staging.synced:
+            self._staging.sync(staged.parts)
+        self._parts.setdefault(staged.first_track, []).extend(staged.parts)
 
-    def _add(self, span: TrackRange, track_summary: Records) -> None:
-        self._track_summary[span[0]] = track_summary
-        if self._is_long(span) or not self._they_note:
-            self._store.note(span[0], self._written[span[0]], track_summary)
+    def _finish_block(self, block: TrackRange, summary: Records) -> None:
+        """Keep a block's track summary for the index, and mark it as finished unless its worker did."""
+        start = block[0]
+        self._summaries[start] = summary
+        if self._is_long(block) or not self._workers_mark_blocks:
+            self._staging.mark_finished(StagedParts(start, self._parts[start]), summary)
 
-    def _finish(self) -> None:
-        sequel, work = self._sequel, self.work
-        base, ids = (sequel.base, sequel.ids) if sequel else (None, work.source.ids)
+    def _commit(self) -> None:
+        """Build the new index from the earlier one and this run's blocks, and publish it with the parts."""
+        base, ids, updated = self._append.base, self._append.ids, self._append.tracks
         run = base.run + 1 if base else 1
-        tracks, parts = _blank(len(ids), self.definition.sizes["monitor_cell"]), index_records([], 0)
-        if base:
-            assert work.start_checkpoint
-            records.put(tracks, slice(len(base.tracks["id"])), base.tracks)
-            parts = _less_replaced(base, self._tracks, work.start_checkpoint["step"] + self._skips)
-        for start, track_summary in self._track_summary.items():
-            numbers = self._tracks[start : start + len(track_summary["length"])]
-            records.put(
-                tracks,
-                numbers,
-                track_summary | {"coarse": track_summary["coarse"] | (tracks["coarse"][numbers] != 0)},
-            )
-        tracks["run"][self._tracks], tracks["id"] = run, ids
-        sizes = {"trajectory": len(ids), "step": int(tracks["length"].max(initial=0))}
-        definition = replace(
-            self.definition,
-            sizes=self.definition.sizes | sizes,
-            fields=self.definition.fields | {"trajectory": label_of("trajectory", ids)},
+        tracks, parts = (
+            _empty_track_index(len(ids), self.definition.sizes["monitor_cell"]),
+            index_records([], 0),
         )
-        new = Snapshot(self.folder, definition, tracks, parts, run, self._timed)
-        # Names sort by trajectory and then by step, as the index must have the pieces of one trajectory.
-        written = sorted(part for some in self._written.values() for part in some)
-        self._update.commit(new, written, compress=self.model.spec.output.compress)
         if base:
-            base.close()  # So that the files which it alone needs can go.
-        self.totals = totals_of(ids, tracks)
-        self._sizes = sum(part.bytes for part in written), new.parts["bytes"]
+            assert self.workload.start_checkpoint
+            records.put(tracks, slice(len(base.tracks["id"])), base.tracks)
+            first_new_steps = self.workload.start_checkpoint["step"] + self._append.skipped_rows
+            parts = _subtract_replaced_rows(base, updated, first_new_steps)
+        for start, summary in self._summaries.items():
+            indices = updated[start : start + len(summary["length"])]
+            coarse = summary["coarse"] | (tracks["coarse"][indices] != 0)
+            records.put(tracks, indices, summary | {"coarse": coarse})
+        tracks["run"][updated], tracks["id"] = run, ids
+        sizes = self.definition.sizes | {"trajectory": len(ids), "step": int(tracks["length"].max(initial=0))}
+        fields = self.definition.fields | {"trajectory": label_of("trajectory", ids)}
+        definition = replace(self.definition, sizes=sizes, fields=fields)
+        snapshot = Snapshot(self._folder, definition, tracks, parts, run, self._timed)
+        # The names sort by track and then by step, which is the order that the index needs.
+        written = sorted(part for block in self._parts.values() for part in block)
+        self._update.commit(snapshot, written, compress=self.model.spec.output.compress)
+        if base:
+            base.close()  # The files that it alone needs can then be deleted.
+        self._totals = compute_totals(ids, tracks)
+        self._new_bytes, self._part_bytes = sum(part.bytes for part in written), snapshot.parts["bytes"]
 
-    def _size(self) -> str:
-        added, sizes = self._sizes
-        whole = f"{sizes.sum() / 1e6:,.1f} MB in {format_count(len(sizes), 'part', 'parts')}"
-        return f"{added / 1e6:,.1f} MB new, of {whole}" if self._sequel else whole
+    def _describe_size(self) -> str:
+        """Return the size and the number of the parts as text, and how much of that this run appended."""
+        count = format_count(len(self._part_bytes), "part", "parts")
+        total = f"{self._part_bytes.sum() / 1e6:,.1f} MB in {count}"
+        return f"{self._new_bytes / 1e6:,.1f} MB new, of {total}" if self._append.base else total
 
 
-def _blank(count: int, cells: int) -> Records:
+def _empty_track_index(count: int, monitor_size: int) -> Records:
+    """Return the index's records for `count` tracks, filled with zeros and empty strings."""
     return {
         name: np.full(count, "", object)
         if dtype in ("str", "id")
-        else np.zeros((count, *[cells] * len(dims)), dtype)
+        else np.zeros((count, *[monitor_size] * len(dims)), dtype)
         for name, (dtype, dims, _) in layout.TRAJECTORY.items()
     }
 
 
-def _less_replaced(base: Snapshot, tracks: Integers, steps: Integers) -> Records:
-    """The parts of `base`, once the rows of `tracks` from `steps` on are no longer live."""
-    known, live = tracks < len(base.tracks["id"]), base.parts["live"].copy()
-    for some in base.live(tracks[known], floor := steps[known]):
-        live[some.part] -= (some.row_count - np.maximum(floor[some.which] - some.first_step, 0)).sum()
+def _subtract_replaced_rows(base: Snapshot, tracks: Integers, first_new_steps: Integers) -> Records:
+    """Return the records of the parts of `base`, with the rows that this run replaces no longer live.
+
+    Those are the rows of `tracks` from `first_new_steps` on.
+    """
+    is_stored, live = tracks < len(base.tracks["id"]), base.parts["live"].copy()
+    steps = first_new_steps[is_stored]
+    for rows in base.live(tracks[is_stored], steps):
+        live[rows.part] -= (rows.row_count - np.maximum(steps[rows.which] - rows.first_step, 0)).sum()
     return base.parts | {"live": live}
 
 
-def _tasks(spans: list[TrackRange], workers: int, most: int) -> Iterator[list[TrackRange]]:
-    """They shrink towards the end, so that the workers finish together."""
+def _group_into_tasks(blocks: list[TrackRange], workers: int, max_size: int) -> Iterator[list[TrackRange]]:
+    """Yield groups of consecutive blocks that shrink towards the end, so that the workers finish together.
+
+    This is guided self-scheduling: each group takes a fixed share of the blocks that remain.
+    """
     start = 0
-    while start < len(spans):
-        size = min(max((len(spans) - start) // (3 * workers), 1), most)
-        yield spans[start : start + size]
+    while start < len(blocks):
+        size = min(max((len(blocks) - start) // (3 * workers), 1), max_size)
+        yield blocks[start : start + size]
         start += size

@@ -1,4 +1,4 @@
-"""What a run has to say when it ends."""
+"""The figures of a finished run, and the text that reports them to the user."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,12 +9,13 @@ from numpy.typing import NDArray
 from gmmf.tracks.records import Records
 
 MAX_LISTED = 5
+"""The most trajectories that a summary names in any one list."""
 UNEVEN_TIMES_NOTE = (
     "The times are unevenly spaced, but the model never uses dt, so every step counts the same. "
     "Write the process with dt, or with drift and diffusion. "
     'For monthly dates, set data.time_unit = "month".'
 )
-COARSE = (
+_COARSE_PRECISION_NOTE = (
     "Single precision rounds some means by up to a tenth of their standard deviation, or more. "
     'Set output.precision = "double", or measure the states from a nearer origin.'
 )
@@ -22,53 +23,58 @@ COARSE = (
 
 @dataclass
 class Totals:
-    """Figures of some trajectories, which add up and fit in JSON."""
+    """Counts and sums over some trajectories. Those of consecutive blocks are combined with `+`.
+
+    A partial file's journal stores them as JSON, under the names of these fields.
+    """
 
     trajectories: int = 0
     rows: int = 0
     failed: int = 0
     components: int = 0
+    """The sum over the rows of the filtered mixture's size."""
     log_likelihood: float = 0.0
-    """Of the trajectories that did not fail."""
+    """The sum over the trajectories that did not fail."""
     uneven: bool = False
+    """Whether any trajectory has uneven times under a model that ignores dt."""
     first: list[tuple[str, float]] = field(default_factory=list)
     """The ids and log-likelihoods of the first few that did not fail."""
     failures: list[tuple[str, str]] = field(default_factory=list)
-    """The ids and messages of the first few that did."""
+    """The ids and messages of the first few that failed."""
     warned: int = 0
     warnings: list[tuple[str, str]] = field(default_factory=list)
     """The ids and warnings of the first few that have one."""
     coarse: int = 0
+    """How many trajectories single precision is too coarse for."""
 
     def __add__(self, other: "Totals") -> "Totals":
+        """Return the totals of both sets of trajectories, with each list cut to `MAX_LISTED`."""
         sums = {name: value + getattr(other, name) for name, value in vars(self).items()}
         sums |= {name: sums[name][:MAX_LISTED] for name in ("first", "failures", "warnings")}
         sums["uneven"] = bool(sums["uneven"])
         return Totals(**sums)
 
 
-def totals_of(ids: NDArray[Any], track_summary: Records) -> Totals:
-    failed, warned, log_likelihoods = (
-        track_summary["status"] != 0,
-        track_summary["warning"] != "",
-        track_summary["log_likelihood"],
-    )
+def compute_totals(ids: NDArray[Any], summary: Records) -> Totals:
+    """Add up a track summary, which has a record for each of `ids`."""
+    failed, warned = summary["status"] != 0, summary["warning"] != ""
 
-    def listed(name: str, chosen: np.ndarray) -> list[tuple[str, str]]:
-        return [(str(ids[i]), str(track_summary[name][i])) for i in np.flatnonzero(chosen)[:MAX_LISTED]]
+    def list_first(column: str, selected: NDArray[np.bool_], kind: type) -> list[tuple[str, Any]]:
+        """Return the id and the value in `column` of the first few `selected` tracks."""
+        return [(str(ids[i]), kind(summary[column][i])) for i in np.flatnonzero(selected)[:MAX_LISTED]]
 
     return Totals(
-        len(failed),
-        int(track_summary["length"].sum()),
-        int(failed.sum()),
-        int(track_summary["components"].sum()),
-        float(log_likelihoods[~failed].sum()),
-        bool(track_summary["uneven"].any()),
-        [(str(ids[i]), float(log_likelihoods[i])) for i in np.flatnonzero(~failed)[:MAX_LISTED]],
-        listed("message", failed),
-        int(warned.sum()),
-        listed("warning", warned),
-        int(track_summary["coarse"].sum()),
+        trajectories=len(failed),
+        rows=int(summary["length"].sum()),
+        failed=int(failed.sum()),
+        components=int(summary["components"].sum()),
+        log_likelihood=float(summary["log_likelihood"][~failed].sum()),
+        uneven=bool(summary["uneven"].any()),
+        first=list_first("log_likelihood", ~failed, float),
+        failures=list_first("message", failed, str),
+        warned=int(warned.sum()),
+        warnings=list_first("warning", warned, str),
+        coarse=int(summary["coarse"].sum()),
     )
 
 
@@ -113,6 +119,7 @@ class Summary:
 def summarise(
     output: str, size: str, totals: Totals, notes: list[str], smooth: bool, seconds: float
 ) -> Summary:
+    """Build the summary of a run that took `seconds` to filter, and wrote `output` of the given `size`."""
     lines = [
         f"{'Smoothed' if smooth else 'Filtered'} "
         f"{format_count(totals.trajectories, 'trajectory', 'trajectories')}, "
@@ -128,25 +135,19 @@ def summarise(
         lines += [f"  {name}: {message}" for name, message in totals.failures]
     lines += format_warnings(totals.warned, totals.trajectories, totals.warnings)
     lines.append(f"Wrote {output} ({size}).")
-    notes = [*notes, *[UNEVEN_TIMES_NOTE] * totals.uneven, *[COARSE] * bool(totals.coarse)]
-    return Summary(
-        output,
-        totals.trajectories,
-        totals.rows,
-        totals.failed,
-        totals.log_likelihood,
-        notes,
-        lines,
-        totals.warned,
-    )
+    notes = [*notes, *[UNEVEN_TIMES_NOTE] * totals.uneven, *[_COARSE_PRECISION_NOTE] * bool(totals.coarse)]
+    figures = totals.trajectories, totals.rows, totals.failed, totals.log_likelihood
+    return Summary(output, *figures, notes, lines, totals.warned)
 
 
-def format_warnings(warned: int, trajectories: int, first: list[tuple[str, str]]) -> list[str]:
+def format_warnings(warned: int, trajectories: int, examples: list[tuple[str, str]]) -> list[str]:
+    """Return lines that say how many trajectories have a warning, and quote the (id, warning) `examples`."""
     if not warned:
         return []
     heading = f"Warning: {warned:,} of {trajectories:,} trajectories may be wrong; see the result's warning:"
-    return [heading, *(f"  {name}, {doubt}" for name, text in first for doubt in text.split("\n"))]
+    return [heading, *(f"  {name}, {line}" for name, warning in examples for line in warning.split("\n"))]
 
 
-def format_count(count: int, one: str, many: str) -> str:
-    return f"{count:,} {one if count == 1 else many}"
+def format_count(count: int, singular: str, plural: str) -> str:
+    """Return a number with its noun, as in "1 row" or "2,000 rows"."""
+    return f"{count:,} {singular if count == 1 else plural}"

@@ -1,8 +1,9 @@
-"""The rows that a run has to go through, and a stretch at a time of any one trajectory."""
+"""What a run has to filter and where that goes, and access to any segment of one of its tracks."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,109 +11,133 @@ from gmmf.array_types import Floats, Integers
 from gmmf.engine.arrays.added_rows import added_times, insert_rows
 from gmmf.engine.arrays.kernel_rows import fill_missing, first_valid_values
 from gmmf.engine.arrays.segment import FilteredSegment
-from gmmf.engine.filtering import checkpoints
+from gmmf.engine.filtering.checkpoints import initial_checkpoints
 from gmmf.engine.health import diagnosis
-from gmmf.engine.jobs.worker import Segment, Worker
+from gmmf.engine.jobs.worker import Segment, replay_segment
 from gmmf.engine.parallel import plan
 from gmmf.model import Model
-from gmmf.tracks import Rows, Source, ragged
-from gmmf.tracks.records import Records, take
+from gmmf.result.parts.snapshot import Snapshot
+from gmmf.tracks import Rows, Source, ragged, records
+from gmmf.tracks.records import Records
 
-_REPLAYED_AT_ONCE = 4096
+_REPLAY_SEGMENT_ROWS = 4096
 
 
 @dataclass(frozen=True)
 class Workload:
+    """The tracks that one run filters, each from the prior or from a checkpoint."""
+
     model: Model
     source: Source
     lengths: Integers
-    """Added rows included."""
+    """How many rows of each track are filtered, those added for `[output] every` and `forecast` included."""
     start_checkpoint: Records | None = None
-    """The checkpoints from which the trajectories go on. With them, `source` has the added rows already."""
-    earlier: Callable[[int, int], "Workload"] | None = None
-    """One trajectory alone, from a checkpoint after no more than so many rows of data."""
+    """The checkpoint that each track resumes from. If given, `source` holds the added rows already."""
+    rewind: Callable[[int, int], "Workload"] | None = None
+    """`rewind(track, n)` gives that track alone, from a checkpoint after at most n rows of data."""
 
     def read_segment(self, start: int, stop: int) -> Segment:
-        return Segment(
-            start,
-            self.source.read(start, stop),
-            self.start_checkpoint and take(self.start_checkpoint, slice(start, stop)),
-        )
+        """Read all the rows of the tracks `start:stop`, as one segment for a worker."""
+        checkpoint = self.start_checkpoint and records.take(self.start_checkpoint, slice(start, stop))
+        return Segment(start, self.source.read(start, stop), checkpoint)
 
-    def settle(self, start: int, track_summary: Records) -> None:
-        """Judge those of some trajectories that their worker could not."""
-        for track in np.flatnonzero(np.equal(track_summary["warning"], np.array(None))).tolist():
-            TrackCursor(self, start + track).diagnose(track_summary, track)
+    def complete_warnings(self, first_track: int, summary: Records) -> None:
+        """Fill in the warnings that a worker left as None because the alarm began before its checkpoint.
+
+        `summary` describes consecutive tracks from `first_track`. Their earlier rows are filtered again.
+        """
+        for index in np.flatnonzero(np.equal(summary["warning"], np.array(None))).tolist():
+            TrackCursor(self, first_track + index).diagnose(summary, index)
+
+
+class AppendPlan(NamedTuple):
+    """Where the tracks of a workload go in a result in parts."""
+
+    base: Snapshot | None
+    """The earlier result that is appended to, or None in a fresh run."""
+    ids: np.ndarray
+    """The ids of all the tracks of the new result, the earlier ones first."""
+    tracks: Integers
+    """The index in `ids` of each track of the workload. They ascend."""
+    skipped_rows: Integers
+    """How many of each track's first rows in the workload are stored already, and are not written again."""
+
+
+class RunPlan(NamedTuple):
+    """What a run is to filter, as decided from its data and from any earlier result."""
+
+    workload: Workload
+    notes: list[str]
+    """Sentences for the user about how the data was read."""
+    timed: bool
+    """False if the data has no times, so that t counts the rows."""
+    append: AppendPlan | None = None
+    """Where the workload goes in an earlier result in parts, if it is appended to one."""
 
 
 class TrackCursor:
-    """One trajectory of some work."""
+    """Reads and replays segments of one track of a workload, without holding all its rows at once."""
 
-    def __init__(self, work: Workload, track: int) -> None:
-        self.work, self.track, self.length = work, track, int(work.lengths[track])
-        model, source = work.model, work.source
-        start_checkpoint = work.start_checkpoint and take(work.start_checkpoint, [track])
-        self.start_checkpoints = {
-            0: start_checkpoint or checkpoints.initial_checkpoints(model, 1, source.time_dtype)
-        }
-        """The checkpoints that are known, by the rows of the work before them."""
-        self._adds = model.spec.output.adds_rows and work.start_checkpoint is None
-        if self._adds:
+    def __init__(self, workload: Workload, track: int) -> None:
+        self._workload, self._track, self._length = workload, track, int(workload.lengths[track])
+        self._model, source = workload.model, workload.source
+        start = workload.start_checkpoint and records.take(workload.start_checkpoint, [track])
+        self.checkpoints = {0: start or initial_checkpoints(self._model, 1, source.time_dtype)}
+        """The known checkpoints. Each key is how many of the workload's rows of this track precede it."""
+        self._inserts_rows = self._model.spec.output.adds_rows and start is None
+        if self._inserts_rows:
             rows = plan.read_times(source, track)
-            self._times = next(added_times(rows, model))
-            self._places = np.searchsorted(rows.time, self._times) + np.arange(len(self._times))
+            self._added_times = next(added_times(rows, self._model))
+            data_rows_before = np.searchsorted(rows.time, self._added_times)
+            self._added_steps = data_rows_before + np.arange(len(self._added_times))
 
-    def rows(self, first: int, last: int) -> Rows:
-        first, last = min(first, self.length), min(last, self.length)
-        if not self._adds:
-            return self.work.source.read_segment(self.track, first, last)
-        low, high = np.searchsorted(self._places, [first, last]).tolist()
-        lead = min(first - low, 1)  # An added row holds the inputs of the row of data before it.
-        rows = self.work.source.read_segment(self.track, first - low - lead, last - high)
-        return ragged.slice_steps(
-            insert_rows(rows, [self._times[low:high]], self.work.model), lead, lead + last - first
-        )
+    def read(self, first: int, last: int) -> Rows:
+        """Return the track's rows `first:last`. Added rows are counted, and are included."""
+        first, last = min(first, self._length), min(last, self._length)
+        if not self._inserts_rows:
+            return self._workload.source.read_segment(self._track, first, last)
+        low, high = np.searchsorted(self._added_steps, [first, last]).tolist()
+        lead = min(first - low, 1)  # An added row takes its inputs from the row of data before it.
+        rows = self._workload.source.read_segment(self._track, first - low - lead, last - high)
+        rows = insert_rows(rows, [self._added_times[low:high]], self._model)
+        return ragged.slice_steps(rows, lead, lead + last - first)
 
     @cached_property
-    def firsts(self) -> Floats:
-        model, found = self.work.model, self.start_checkpoints[0]["firsts"]
-        used = [model.columns.index(name) for name in model.first_values_used]
-        for first in range(0, self.length, plan.MAX_BLOCK_ROWS):
-            if not np.isnan(found[:, used]).any():
+    def first_values(self) -> Floats:
+        """The values of the model's first(), of shape (1, columns). Reading stops once all are found."""
+        values = self.checkpoints[0]["firsts"]
+        used = [self._model.columns.index(name) for name in self._model.first_values_used]
+        for first in range(0, self._length, plan.MAX_BLOCK_ROWS):
+            if not np.isnan(values[:, used]).any():
                 break
-            found = fill_missing(
-                found, first_valid_values(self.rows(first, first + plan.MAX_BLOCK_ROWS), model)
-            )
-        return found
+            rows = self.read(first, first + plan.MAX_BLOCK_ROWS)
+            values = fill_missing(values, first_valid_values(rows, self._model))
+        return values
 
-    def diagnose(self, track_summary: Records, line: int, *, ended: bool = True) -> None:
-        """Give the warning and the findings to its `line`."""
-        model, ids = self.work.model, self.work.source.ids[[self.track]]
-        monitor, findings, failed = (
-            track_summary["monitor"][line],
-            track_summary["findings"][line],
-            bool(track_summary["status"][line]),
+    def diagnose(self, summary: Records, index: int, *, ended: bool = True) -> None:
+        """Set the warning and the alarm cache of this track, which is record `index` of `summary`.
+
+        If the track has not `ended`, more segments are to come and only the cache is brought up to date.
+        """
+        parameters = self._model.track_parameter_values(self._workload.source.ids[[self._track]])
+        monitor, cache, status = (summary[name][index] for name in ("monitor", "findings", "status"))
+        state = diagnosis.MonitorState(
+            monitor, cache, self._replay, self.first_values, parameters, bool(status), ended
         )
-        case = diagnosis.MonitorState(
-            monitor, findings, self._replay, self.firsts, model.track_parameter_values(ids), failed, ended
-        )
-        track_summary["warning"][line], track_summary["findings"][line] = diagnosis.diagnose(model, case)
+        summary["warning"][index], summary["findings"][index] = diagnosis.diagnose(self._model, state)
 
     def _replay(self, first: int, last: int) -> Iterator[FilteredSegment]:
-        known = [
-            offset
-            for offset, start_checkpoint in self.start_checkpoints.items()
-            if start_checkpoint["seen"][0] <= first
-        ]
-        if not known:
-            assert self.work.earlier
-            yield from TrackCursor(self.work.earlier(self.track, first), 0)._replay(first, last)
+        """Filter the rows of data `first:last` again from the nearest checkpoint, and yield the results."""
+        offsets = [offset for offset, known in self.checkpoints.items() if known["seen"][0] <= first]
+        if not offsets:
+            assert self._workload.rewind
+            yield from TrackCursor(self._workload.rewind(self._track, first), 0)._replay(first, last)
             return
-        start_checkpoint, worker = self.start_checkpoints[max(known)], Worker(self.work.model, False, None)
-        for offset in range(max(known), self.length, _REPLAYED_AT_ONCE):
-            if start_checkpoint["seen"][0] >= last:
+        checkpoint = self.checkpoints[max(offsets)]
+        for offset in range(max(offsets), self._length, _REPLAY_SEGMENT_ROWS):
+            if checkpoint["seen"][0] >= last:
                 break
-            rows = self.rows(offset, offset + _REPLAYED_AT_ONCE)
-            done, run = worker.run(Segment(0, rows, start_checkpoint, "again", offset, self.firsts))
-            start_checkpoint = done.ends
-            yield run.segment(0).within(first, last)
+            rows = self.read(offset, offset + _REPLAY_SEGMENT_ROWS)
+            segment = Segment(0, rows, checkpoint, offset, self.first_values)
+            filtered, checkpoint = replay_segment(segment, self._model)
+            yield filtered.within(first, last)

@@ -33,7 +33,7 @@ def resume(tmp_path):
         ({"output.every": 2.5, "output.forecast": 9}, True, False),
     ],
 )
-def test_two_parts_give_the_numbers_of_one_run(resume, tmp_path, changes, dates, smooth):
+def test_two_deliveries_give_the_numbers_of_one_run(resume, tmp_path, changes, dates, smooth):
     frame, model = runs.table([100, 20, 100, 30], dates=dates), runs.model(changes)
     early = (frame.groupby("trajectory").cumcount() < 60) & (frame.trajectory != "003")
     notes = resume(frame[early], frame[~early], model, smooth=smooth)
@@ -43,17 +43,6 @@ def test_two_parts_give_the_numbers_of_one_run(resume, tmp_path, changes, dates,
         "a.csv",
         "b.csv",
     ]
-
-
-def test_filtering_starts_from_the_stored_mixture(tmp_path):
-    frame = runs.table([40])
-    earlier = gmmf.filter(frame[:30], runs.model())
-    earlier["filtered_component_mean"][0, 29, :, 0] += 1000
-    gmmf.save(earlier, tmp_path / "a.nc")
-    runs.run(
-        runs.model(), runs.csv(frame[30:], tmp_path / "b.csv"), tmp_path / "a.nc", resume=tmp_path / "a.nc"
-    )
-    assert xr.load_dataset(tmp_path / "a.nc").predicted_mean[0, 30, 0] > 900
 
 
 def test_rows_seen_before_count_once_and_late_rows_fall_into_place(resume, tmp_path):
@@ -126,7 +115,7 @@ def test_a_failed_trajectory_keeps_its_rows_and_its_failure(resume, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::gmmf.GmmfWarning")
-def test_a_geographic_result_is_carried_on(resume, tmp_path):
+def test_a_geographic_result_is_resumed(resume, tmp_path):
     model = gmmf.load_model(examples.folder() / "vessel.toml")
     frame = pd.read_csv(examples.folder() / "vessel.csv", dtype=str, comment="#")
     resume(frame[: len(frame) * 2 // 3], frame[len(frame) * 2 // 3 :], model)

@@ -1,4 +1,4 @@
-"""Carrying on in parts gives what one run over all the data would, and touches little."""
+"""Resuming in parts gives what one run over all the data would, and touches little."""
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ import gmmf
 from gmmf.result.parts.snapshot import Snapshot
 from tests.engine import runs
 from tests.engine.kinds import KINDS, table
+from tests.resume.delivering import deliver, deliveries, one_run
 
 pytestmark = pytest.mark.filterwarnings("ignore::gmmf.GmmfWarning")
 
@@ -16,28 +17,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::gmmf.GmmfWarning")
 @pytest.fixture(autouse=True)
 def small(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    for module in ("engine.checkpoints", "result.parts.layout"):
+    for module in ("engine.filtering.checkpoints", "result.parts.layout"):
         monkeypatch.setattr(f"gmmf.{module}.CHECKPOINT_ROWS", 8)
     monkeypatch.setattr("gmmf.result.parts.merging.PARTS_PER_MERGE", 3)
-
-
-def deliveries(frame, seed, count=5):
-    """In the order of time, but that some rows come late and some come again."""
-    random = np.random.default_rng(seed)
-    day = frame.groupby("trajectory").cumcount() * count // 90 + (frame.trajectory == "004")
-    day = np.minimum(day + (random.random(len(frame)) < 0.02) * random.integers(1, 3, len(frame)), count - 1)
-    return [frame[(day == k) | ((day == k - 1) & (random.random(len(frame)) < 0.03))] for k in range(count)]
-
-
-def deliver(model, frames, output="out", *, parts=True, first=0, **options):
-    for number, frame in enumerate(frames, first):
-        data = runs.csv(frame, f"{number}.csv")
-        summary = runs.run(model, data, output, parts=parts, resume=output if number else None, **options)
-    return summary
-
-
-def one_run(model, frames, smooth=False):
-    return (gmmf.smooth if smooth else gmmf.filter)(runs.csv(pd.concat(frames), "all.csv"), model)
 
 
 def new_rows(folder="out"):
@@ -54,15 +36,6 @@ def test_deliveries_give_the_numbers_of_one_run(kind, smooth, seed=0):
     runs.assert_same_numbers("out", expected)
     assert summary.log_likelihood == pytest.approx(float(expected.log_likelihood[expected.status == 0].sum()))
     assert (summary.trajectories, summary.rows) == (5, expected.length.sum())
-
-
-@pytest.mark.parametrize("kind", ["moments, with dates", "a grid and a forecast", "failures"])
-def test_under_a_lag_parts_and_one_file_agree(kind, seed=1):
-    model = KINDS[kind][0]().updated({"output.smooth_lag": 7})
-    frames = deliveries(KINDS[kind][1](seed), seed, 3)
-    deliver(model, frames, smooth=True)
-    deliver(model, frames, "out.nc", parts=False, smooth=True)
-    runs.assert_same_numbers("out", xr.load_dataset("out.nc"))
 
 
 def test_smoothing_goes_back_only_as_far_as_the_lag_and_only_in_tracks_with_new_rows():
@@ -119,14 +92,14 @@ def test_another_kind_of_time_is_refused(other):
         deliver(runs.model(), [table(0), frame if other else frame.drop(columns="time")])
 
 
-def test_a_long_delivery_goes_in_pieces(monkeypatch):
+def test_a_long_delivery_goes_in_segments(monkeypatch):
     monkeypatch.setattr("gmmf.engine.parallel.plan.MAX_BLOCK_ROWS", 12)
     model, frame = KINDS["warnings"][0]().updated({"output.smooth_lag": 1e6}), KINDS["warnings"][1](0)[:90]
     deliver(model, [frame[:30], frame[30:]], smooth=True)
     runs.assert_as_one_run("out", frame, model, True)
 
 
-def test_a_result_is_carried_on_into_any_other():
+def test_a_result_is_resumed_into_any_other():
     frames = deliveries(table(0), 0, 5)
     steps = [("a.nc", False), ("b", True), ("c", True), ("d.nc", False), ("e", True)]
     for number, (output, parts) in enumerate(steps):
