@@ -1,4 +1,4 @@
-"""Names for the types of array that every layer passes around."""
+"""Aliases for the array types that every package uses in its annotations."""
 
 import numpy as np
 from numpy.typing import NDArray

@@ -27,7 +27,7 @@ RECORDED = '[truth]\ndata = "tracks.csv"\n{}' + FILTER + 'model = "walk.toml"'
         (SIMULATED.replace("walk", "wlak"), "wlak.toml: No such file"),
         (SIMULATED.replace('"walk.toml"', "3"), "truth.model: 3 will not do"),
         (SIMULATED + 'data = "tracks.csv"', "truth: give either model"),
-        (SIMULATED + 'like = "tracks.csv"', "steps: the data settles"),
+        (SIMULATED + 'like = "tracks.csv"', "steps: the data determines"),
         (SIMULATED + "set = { qq = 1 }", "truth.set: "),
         (SIMULATED.replace("walk", "driven"), "truth.like: the model needs the input 'u'"),
         (SIMULATED + FILTER + "smoth = true", "filter[0].smoth: this key is unknown. Did you mean 'smooth'?"),

@@ -74,9 +74,9 @@ def test_a_killed_study_picks_up_and_leaves_the_old_output_meanwhile(tmp_path):
     assert output.read_text() == "old"
     next(tmp_path.glob(".study.nc.partial/*/0.npz")).write_bytes(b"PK\3\4 cut short")
 
-    heard = []
-    outcome = run_study(path, output, workers=2, progress=lambda *counts: heard.append(counts))
-    assert (heard[0], heard[-1]) == ((50, 100), (100, 100))
+    reported = []
+    outcome = run_study(path, output, workers=2, progress=lambda *counts: reported.append(counts))
+    assert (reported[0], reported[-1]) == ((50, 100), (100, 100))
     assert outcome.notes == ["Picked up 50 trials that an earlier run had finished."]
     xr.testing.assert_identical(numbers(xr.load_dataset(output)), numbers(study))
     assert not list(tmp_path.glob(".*"))

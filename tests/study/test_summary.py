@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import gmmf
-from gmmf.study.summary import table
+from gmmf.study.summary import format_table
 from tests.study.studies import COMPARED, run
 
 
@@ -19,11 +19,11 @@ def test_intervals_and_paired_differences_equal_scipys(study):
     np.testing.assert_array_equal(lines["reduction_threshold"], [1e-3, 0.3, np.nan])
     assert lines["against"].fillna("").tolist() == ["", "0.001", "mixture, 0.001"]
     (tight, loose), (kalman, _) = study["log_score"].sel(true_rate=0.2).values
-    for (_, line), own in zip(lines[1:].iterrows(), (loose, kalman), strict=True):
+    for (_, line), scores in zip(lines[1:].iterrows(), (loose, kalman), strict=True):
         assert [line["lower"], line["upper"]] == pytest.approx(
-            stats.ttest_1samp(own, 0).confidence_interval()
+            stats.ttest_1samp(scores, 0).confidence_interval()
         )
-        paired = stats.ttest_rel(own, tight).confidence_interval()
+        paired = stats.ttest_rel(scores, tight).confidence_interval()
         assert [line["difference_lower"], line["difference_upper"]] == pytest.approx(paired)
     assert lines["difference_upper"].iloc[-1] < 0
 
@@ -42,7 +42,9 @@ def test_another_baseline_and_a_slice(study):
 def test_the_printed_table_rounds_to_the_uncertainty(study):
     scores = np.broadcast_to(1.23456 + np.resize([-0.1, 0.1], 24), study["nees"].shape)
     lines = [
-        line for line in table(study.assign(nees=study["nees"].copy(data=scores))) if line["metric"] == "NEES"
+        line
+        for line in format_table(study.assign(nees=study["nees"].copy(data=scores)))
+        if line["metric"] == "NEES"
     ]
     assert lines[-1] == {
         "metric": "NEES",

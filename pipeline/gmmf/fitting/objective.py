@@ -196,6 +196,6 @@ def update_best(
     best_points[index[higher]], best_values[index[higher]] = points[higher], values[higher]
 
 
-def outer(vectors: Floats) -> Floats:
+def outer(vectors: np.ndarray) -> Floats:
     """Return the outer product of each row of `vectors` with itself."""
     return vectors[:, None] * vectors[..., None]

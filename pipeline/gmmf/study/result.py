@@ -1,4 +1,4 @@
-"""A study's scores as a labelled Dataset."""
+"""Assembling a study's scores into a labelled Dataset."""
 
 from typing import Any
 
@@ -9,45 +9,47 @@ from gmmf.analysis.lookup import get_units
 from gmmf.analysis.metrics import LONG_NAMES
 from gmmf.result.definition import VERSION, Origin, one_line
 from gmmf.result.variables import FORMAT
-from gmmf.study.design import Axis, StudyDesign
+from gmmf.study.design import StudyDesign, SweepAxis
 from gmmf.study.scoring import Scores
-from gmmf.study.trials import Recorded, Simulated
+from gmmf.study.trials import RecordedTrials, SimulatedTrials
 
-_MEANINGS = LONG_NAMES | {
+_LONG_NAMES = LONG_NAMES | {
     "seconds_per_row": "processor seconds that the filter took for a row, over the trial's block",
     "status": "0 where the run succeeded",
     "message": "why the first trial that failed did so",
 }
 
 
-def assemble(
-    design: StudyDesign, trials: Simulated | Recorded, blocks: list[Scores], origins: list[Origin]
+def build_dataset(
+    design: StudyDesign, trials: SimulatedTrials | RecordedTrials, blocks: list[Scores], origins: list[Origin]
 ) -> xr.Dataset:
+    """Return the study's result, given the scores of its blocks in order and the `origins` of its files.
+
+    Variants that shared a run each get a copy of its scores.
+    """
     dims = ("filter", *(axis.dim for axis in design.axes))
     variables: dict[str, Any] = {"length": ("trial", trials.lengths, {"long_name": "number of rows"})}
-    for name, meaning in _MEANINGS.items():
+    for name, long_name in _LONG_NAMES.items():
         if name == "message":
-            of_runs = zip(*(block[name].tolist() for block in blocks), strict=True)
-            values = np.array([next(filter(None, messages), "") for messages in of_runs], object)
+            by_run = zip(*(block[name].tolist() for block in blocks), strict=True)
+            values = np.array([next(filter(None, messages), "") for messages in by_run], object)
         else:
             values = np.concatenate([block[name] for block in blocks], axis=1)
         values = values[design.variants].reshape(*design.shape, *values.shape[1:])
-        variables[name] = (*dims, "trial", "state")[: values.ndim], values, {"long_name": meaning}
+        variables[name] = (*dims, "trial", "state")[: values.ndim], values, {"long_name": long_name}
 
     models = [design.runs[i].model for i in np.reshape(design.variants, (len(design.filters), -1))[:, 0]]
-    truth = design.worlds[0].truth
+    truth = design.scenarios[0].truth
     units = [get_units(truth or models[0], state) for state in trials.states]
+    model_texts = [model.to_toml() for model in models]
+    stages = ["smoothed" if each.smooth else "filtered" for each in design.filters]
     coords = {
-        "filter": _texts("filter", [each.name for each in design.filters], "name of the filter"),
-        "model": _texts(
-            "filter", [model.to_toml() for model in models], "its model, at the first swept values"
-        ),
-        "stage": _texts(
-            "filter", ["smoothed" if f.smooth else "filtered" for f in design.filters], "stage scored"
-        ),
+        "filter": _text_variable("filter", [each.name for each in design.filters], "name of the filter"),
+        "model": _text_variable("filter", model_texts, "its model, at the first swept values"),
+        "stage": _text_variable("filter", stages, "stage scored"),
         "trial": ("trial", trials.ids, {"long_name": "number of the trial, or id of its trajectory"}),
-        "state": _texts("state", trials.states, "name of the state"),
-        "state_units": _texts("state", units, "units of the state"),
+        "state": _text_variable("state", trials.states, "name of the state"),
+        "state_units": _text_variable("state", units, "units of the state"),
     }
     attrs = {
         "Conventions": "CF-1.11",
@@ -63,18 +65,20 @@ def assemble(
     }
     if truth:
         attrs["gmmf_true_model"] = truth.to_toml()
-    return xr.Dataset(variables, coords | {axis.dim: _swept(axis) for axis in design.axes}, attrs)
+    return xr.Dataset(variables, coords | {axis.dim: _sweep_coordinate(axis) for axis in design.axes}, attrs)
 
 
-def _texts(dim: str, values: list[str], long_name: str) -> xr.Variable:
+def _text_variable(dim: str, values: list[str], long_name: str) -> xr.Variable:
+    """Return a variable of strings along `dim`."""
     return xr.Variable(dim, np.array(values, object), {"long_name": long_name})
 
 
-def _swept(axis: Axis) -> xr.Variable:
+def _sweep_coordinate(axis: SweepAxis) -> xr.Variable:
+    """Return the coordinate of a swept dimension. If any value is a word, all are stored as text."""
     name = f"true {axis.key}" if axis.of_truth else axis.key
     if any(isinstance(value, str) for value in axis.values):
-        found = _texts(axis.dim, [str(value) for value in axis.values], name)
+        variable = _text_variable(axis.dim, [str(value) for value in axis.values], name)
     else:
-        found = xr.Variable(axis.dim, np.array(axis.values), {"long_name": name})
-    found.attrs["gmmf_sweeps"] = "truth" if axis.of_truth else "filter"
-    return found
+        variable = xr.Variable(axis.dim, np.array(axis.values), {"long_name": name})
+    variable.attrs["gmmf_sweeps"] = "truth" if axis.of_truth else "filter"
+    return variable

@@ -6,27 +6,25 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-import numpy as np
-import xarray as xr
-from numpy.typing import NDArray
-
+from gmmf.array_types import Integers
 from gmmf.engine.filtering.dispatch import ensure_compiled
 from gmmf.engine.parallel import plan
 from gmmf.engine.parallel.executor import Executor
 from gmmf.result.atomic import StrPath
-from gmmf.result.definition import VERSION, Origin, origin_of
+from gmmf.result.definition import VERSION, origin_of
 from gmmf.result.failures import check_netcdf_output
 from gmmf.study import summary
-from gmmf.study.design import StudyDesign, blaming
+from gmmf.study.design import StudyDesign, prefix_errors
 from gmmf.study.journal import Journal
-from gmmf.study.result import assemble
-from gmmf.study.scoring import TIMED, Assignment, Scores, score
-from gmmf.study.trials import Recorded, Simulated
+from gmmf.study.result import build_dataset
+from gmmf.study.scoring import TUNED_ROWS, Scores, score_block
+from gmmf.study.trials import RecordedTrials, SimulatedTrials
+from gmmf.tracks.track_ranges import TrackRange
 
-_BLOCKS = 16
-_LEAST_ROWS, _MOST_ROWS = 500, 16_384
-_MOST_NUMBERS = 2**22
-"""In the factors of one stage's components."""
+_TARGET_BLOCKS, _MIN_BLOCK_ROWS, _MAX_BLOCK_ROWS = 16, 500, 16_384
+"""The trials are cut into about so many blocks, as far as these limits on a block's rows allow."""
+_MAX_FACTOR_ENTRIES = 2**22
+"""This bounds a block's memory: it limits the entries in the covariance factors of one stage's components."""
 
 
 @dataclass(frozen=True)
@@ -82,60 +80,58 @@ def run_study(
     progress: Callable[[int, int], None] | None = None,
     compiling: Callable[[], None] | None = None,
 ) -> Outcome:
-    """Run the study file, and write its scores.
+    """Run the study file at `study`, write its scores to `output`, and return its summary.
 
-    `progress` is told the trials done and how many there are, and `compiling` that a compile is starting.
+    Blocks that a killed run of the same study finished are not run again. `progress` is called with the
+    number of trials done and their total, and `compiling` before a kernel is compiled.
     """
     executor, design = Executor(workers, scheduler), StudyDesign(study)
-    with blaming(study):
-        trials = Recorded(design) if design.spec.truth.data else Simulated(design)
+    with prefix_errors(study):
+        trials = RecordedTrials(design) if design.spec.truth.data else SimulatedTrials(design)
     files = list(dict.fromkeys([*design.files, *trials.files]))
     target, origins = check_netcdf_output(output, files), [origin_of(file) for file in files]
-    ranges = _ranges(design, trials.lengths)
+    ranges = _block_ranges(design, trials.lengths)
+    # A journal is reused only if the version, every file's content and the blocks are all the same.
+    key = hashlib.sha256(repr((VERSION, origins, ranges)).encode()).hexdigest()[:32]
+    report_progress = progress or (lambda *_: None)
 
-    with Journal(target, _key(origins, ranges)) as journal:
-        scores = {start: found for start, _ in ranges if (found := journal.read(start))}
-        left = [(start, stop) for start, stop in ranges if start not in scores]
-        done = picked_up = len(trials.ids) - sum(stop - start for start, stop in left)
-        if left and scheduler is None:
+    with Journal(target, key) as journal:
+        scores = {start: stored for start, _ in ranges if (stored := journal.read(start))}
+        pending = [(start, stop) for start, stop in ranges if start not in scores]
+        done = restored = len(trials.ids) - sum(stop - start for start, stop in pending)
+        if pending and scheduler is None:
             for run in design.runs:
-                ensure_compiled(run.model, TIMED, smooth=run.smooth, announce=compiling)
-        tell = progress or (lambda *_: None)
-        tell(done, len(trials.ids))
-        assignments = (Assignment(trials.block(*each), trials.states, design.spec.level) for each in left)
-        waiting = iter(left)
+                ensure_compiled(run.model, TUNED_ROWS, smooth=run.smooth, announce=compiling)
+        report_progress(done, len(trials.ids))
+        arriving = iter(pending)
 
-        def store(finished: Scores) -> None:
+        def store(block_scores: Scores) -> None:
+            """Keep and journal the scores of the next pending block. They arrive in order."""
             nonlocal done
-            start, stop = next(waiting)
-            journal.write(start, finished)
-            scores[start] = finished
+            start, stop = next(arriving)
+            journal.write(start, block_scores)
+            scores[start] = block_scores
             done += stop - start
-            tell(done, len(trials.ids))
+            report_progress(done, len(trials.ids))
 
-        with executor, blaming(study):
-            executor.stream(partial(score, design.worlds), assignments, store)
-        result = assemble(design, trials, [scores[start] for start, _ in ranges], origins)
+        with executor, prefix_errors(study):
+            task = partial(score_block, design.scenarios, trials.states, design.spec.level)
+            executor.stream(task, (trials.block(start, stop) for start, stop in pending), store)
+        result = build_dataset(design, trials, [scores[start] for start, _ in ranges], origins)
         journal.finish(result)
 
-    notes = [*trials.notes, *summary.failures(result)]
-    if picked_up:
-        notes.append(f"Picked up {picked_up} trials that an earlier run had finished.")
-    return Outcome(target, summary.table(result), notes, _failed(result))
+    notes = [*trials.notes, *summary.describe_failures(result)]
+    if restored:
+        notes.append(f"Picked up {restored} trials that an earlier run had finished.")
+    failed = (result["status"] != 0).any([dim for dim in result["status"].dims if dim != "trial"])
+    return Outcome(target, summary.format_table(result), notes, int(failed.sum()))
 
 
-def _ranges(design: StudyDesign, lengths: NDArray[np.int64]) -> list[tuple[int, int]]:
-    """The blocks do not depend on the workers, so finished ones serve a rerun with any number of them."""
-    runs = design.runs
-    widest = max(run.model.component_slots(smooth=run.smooth) * len(run.model.states) ** 2 for run in runs)
-    most_rows = min(_MOST_ROWS, _MOST_NUMBERS // widest)
-    return plan.split_into_blocks(lengths, _BLOCKS, min_rows=_LEAST_ROWS, max_rows=most_rows)
+def _block_ranges(design: StudyDesign, lengths: Integers) -> list[TrackRange]:
+    """Cut trials of these `lengths` into blocks, and return the start and stop of each.
 
-
-def _key(origins: list[Origin], ranges: list[tuple[int, int]]) -> str:
-    return hashlib.sha256(repr((VERSION, origins, ranges)).encode()).hexdigest()[:32]
-
-
-def _failed(result: xr.Dataset) -> int:
-    status = result["status"]
-    return int((status != 0).any([dim for dim in status.dims if dim != "trial"]).sum())
+    The blocks do not depend on the workers, so finished ones serve a rerun with any number of them.
+    """
+    sizes = [run.model.component_slots(smooth=run.smooth) * len(run.model.states) ** 2 for run in design.runs]
+    max_rows = min(_MAX_BLOCK_ROWS, _MAX_FACTOR_ENTRIES // max(sizes))
+    return plan.split_into_blocks(lengths, _TARGET_BLOCKS, min_rows=_MIN_BLOCK_ROWS, max_rows=max_rows)

@@ -6,57 +6,68 @@ from pydantic import BeforeValidator, Field
 
 from gmmf.model.schema import Section
 
-MOST_VARIANTS = 10_000
-"""Filters times combinations of swept values."""
-MOST_SCORES = 100_000_000
-"""Trials times variants times scored states, which are all in memory at the end."""
-MOST_STEPS = 10_000_000
+MAX_VARIANTS = 10_000
+"""The limit on the number of filters times the combinations of swept values."""
+MAX_SCORES = 100_000_000
+"""The limit on trials times variants times scored states, since all the scores are in memory at the end."""
+MAX_STEPS = 10_000_000
+"""The limit on the rows of one simulated trial."""
 
 
-def _dotted(given: Any) -> Any:
-    """TOML reads `reduction.threshold = 1` as a table in a table unless the key is quoted."""
-    if not isinstance(given, dict):
-        return given
+def _flatten_keys(value: Any) -> Any:
+    """Return nested dicts as one dict with dotted keys, and anything else as it is.
+
+    TOML reads `reduction.threshold = 1` as a table in a table, unless the key is quoted.
+    """
+    if not isinstance(value, dict):
+        return value
     flat: dict[Any, Any] = {}
-    for key, value in given.items():
-        inner = _dotted(value) if isinstance(value, dict) else {None: value}
+    for key, entry in value.items():
+        inner = _flatten_keys(entry) if isinstance(entry, dict) else {None: entry}
         flat |= {key if name is None else f"{key}.{name}": item for name, item in inner.items()}
     return flat
 
 
-def _listed(given: Any) -> Any:
-    return [given] if isinstance(given, str) else given
+def _as_list(value: Any) -> Any:
+    """Return a lone string as a list of one, and anything else as it is."""
+    return [value] if isinstance(value, str) else value
 
 
-Changes = Annotated[dict[str, Any], BeforeValidator(_dotted)]
-Sweep = Annotated[dict[str, list[Any]], BeforeValidator(_dotted)]
-Names = Annotated[list[str], BeforeValidator(_listed)]
+Overrides = Annotated[dict[str, Any], BeforeValidator(_flatten_keys)]
+Sweep = Annotated[dict[str, list[Any]], BeforeValidator(_flatten_keys)]
+Names = Annotated[list[str], BeforeValidator(_as_list)]
 ModelEntry = Any
 """The path of a model file, or a table of its keys."""
 
 
-class Truth(Section):
+class TruthSection(Section):
+    """The `[truth]` table: the model that simulates the trials, or the files that hold them."""
+
     model: ModelEntry = None
-    set: Changes = {}
+    set: Overrides = {}
     sweep: Sweep = {}
     like: Names = []
     data: Names = []
     columns: dict[str, str] = {}
 
 
-class Filter(Section):
+class FilterSection(Section):
+    """A `[[filter]]` table: one of the filters that are compared."""
+
     name: str
     model: ModelEntry = None
-    set: Changes = {}
+    set: Overrides = {}
     smooth: bool = False
 
 
-class Spec(Section):
+class StudySpec(Section):
+    """The top level of a study file. docs/studies.md describes every key."""
+
     trials: Annotated[int, Field(ge=1)] | None = None
-    steps: Annotated[int, Field(ge=1, le=MOST_STEPS)] | None = None
+    steps: Annotated[int, Field(ge=1, le=MAX_STEPS)] | None = None
     seed: Annotated[int, Field(ge=0)] = 0
     level: Annotated[float, Field(gt=0, lt=1)] = 0.95
     score: Names = []
-    truth: Truth
-    filter: list[Filter] = []
+    truth: TruthSection
+    filter: list[FilterSection] = []
     sweep: Sweep = {}

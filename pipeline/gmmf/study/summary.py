@@ -23,16 +23,17 @@ TITLES = {
     "components": "components",
     "seconds_per_row": "µs a row",
 }
+"""The metrics in the order that they are shown, with their titles."""
 _DIFFERENCE = ("difference", "difference_lower", "difference_upper")
-RESERVED = (
+RESERVED_NAMES = (
     *TITLES,
     *_DIFFERENCE,
     *("filter", "trial", "state", "state_units", "model", "stage", "length", "status", "message"),
     *("metric", "trials", "mean", "lower", "upper", "against"),
 )
 """The variables of a study and the columns of its summary, whose names no swept dimension may take."""
-Place = dict[str, int]
-"""A position along `filter` and each swept dimension that matters to that filter."""
+Variant = dict[str, int]
+"""An index along `filter`, and along each swept dimension that affects that filter."""
 
 
 def summary(study: xr.Dataset, *, baseline: str | None = None) -> pd.DataFrame:
@@ -61,33 +62,38 @@ def summary(study: xr.Dataset, *, baseline: str | None = None) -> pd.DataFrame:
     ['metric', 'state', 'filter', 'reduction_threshold', 'trials', 'mean', 'lower', 'upper', 'against',
     'difference', 'difference_lower', 'difference_upper']
     """
-    study = whole(study)
+    study = load_study(study)
     filters = study["filter"].values.tolist()
-    lookup.check_names("filter", [filters[0] if baseline is None else baseline], filters)
-    first = 0 if baseline is None else filters.index(baseline)
-    places = list(_places(study))
-    lines = []
+    baseline = filters[0] if baseline is None else baseline
+    lookup.check_names("filter", [baseline], filters)
+    variants, lines = list(_variants(study)), []
     for metric in [name for name in TITLES if name in study]:
         for state in study["state"].values.tolist() if "state" in study[metric].dims else [None]:
             values = study[metric] if state is None else study[metric].sel(state=state)
-            for place in places:
-                line = {"metric": metric, "state": state, **_labels(study, place)}
-                own = _trials(values, place)
-                line["trials"] = int((~np.isnan(own)).sum())
-                line["mean"], line["lower"], line["upper"] = confidence(own)
-                if other := _reference(study, place, places, first):
-                    line["against"] = _name(study, other, place)
+            for variant in variants:
+                line = {"metric": metric, "state": state, **_labels(study, variant)}
+                scores = _select(values, variant)
+                line["trials"] = int((~np.isnan(scores)).sum())
+                line["mean"], line["lower"], line["upper"] = _mean_and_interval(scores)
+                reference = _find_reference(study, variant, variants, filters.index(baseline))
+                if reference != variant:
+                    differing = {dim: i for dim, i in reference.items() if variant.get(dim) != i}
+                    line["against"] = name_variant(study, differing)
                     with np.errstate(invalid="ignore"):
-                        line |= zip(_DIFFERENCE, confidence(own - _trials(values, other)), strict=True)
+                        paired = _mean_and_interval(scores - _select(values, reference))
+                    line |= zip(_DIFFERENCE, paired, strict=True)
                 if metric == "seconds_per_row":  # Trials are timed in blocks, so their spread means nothing.
-                    line |= dict.fromkeys(("lower", "upper", *_DIFFERENCE[1:]), np.nan)
+                    line |= dict.fromkeys(("lower", "upper", "difference_lower", "difference_upper"), np.nan)
                 lines.append(line)
-    columns = ["metric", "state", "filter", *swept(study), "trials", "mean", "lower", "upper", "against"]
+    columns = ["metric", "state", "filter", *swept_dims(study), "trials", "mean", "lower", "upper", "against"]
     return pd.DataFrame(lines, columns=[*columns, *_DIFFERENCE])
 
 
-def confidence(values: Floats) -> tuple[float, float, float]:
-    """The mean of the values that are not NaN, and Student's 95% interval for it."""
+def _mean_and_interval(values: Floats) -> tuple[float, float, float]:
+    """Return the mean of the n values that are not NaN, and the ends of its 95% confidence interval.
+
+    The interval is mean ± t s / √n, where t is the 97.5% point of Student's t with n - 1 degrees of freedom.
+    """
     values = values[~np.isnan(values)]
     with np.errstate(invalid="ignore"):
         mean = float(values.mean()) if len(values) else np.nan
@@ -97,12 +103,12 @@ def confidence(values: Floats) -> tuple[float, float, float]:
     return mean, mean - half, mean + half
 
 
-def whole(study: xr.Dataset) -> xr.Dataset:
-    """The study in memory, with each dimension that was selected from back at a length of one."""
+def load_study(study: xr.Dataset) -> xr.Dataset:
+    """Return a study's result in memory, restoring at length one any dimension that a selection dropped."""
     if not lookup.is_study(study):
         raise GmmfError("this Dataset is not a study. Open the file that gmmf trials wrote.")
     study = study.compute()
-    for dim in ("filter", "trial", *swept(study)):
+    for dim in ("filter", "trial", *swept_dims(study)):
         if dim not in study.dims:
             if dim not in study.coords:
                 raise GmmfError(f"the study has lost its {dim} dimension. Give it as gmmf trials wrote it.")
@@ -110,106 +116,108 @@ def whole(study: xr.Dataset) -> xr.Dataset:
     return study
 
 
-def swept(study: xr.Dataset) -> list[str]:
+def swept_dims(study: xr.Dataset) -> list[str]:
+    """Return the names of the study's swept dimensions."""
     return [str(name) for name, values in study.coords.items() if "gmmf_sweeps" in values.attrs]
 
 
-def _places(study: xr.Dataset) -> Iterator[Place]:
+def _variants(study: xr.Dataset) -> Iterator[Variant]:
+    """Yield each filter at every combination of the swept values that affect it."""
     metrics = study[[name for name in TITLES if name in study]]
     for i in range(study.sizes["filter"]):
-        own = metrics.isel(filter=i)
-        dims = [dim for dim in swept(study) if _of_truth(study, dim) or _varies(own, dim)]
-        for at in product(*(range(study.sizes[dim]) for dim in dims)):
-            yield {"filter": i, **dict(zip(dims, at, strict=True))}
+        scores = metrics.isel(filter=i)
+        dims = [dim for dim in swept_dims(study) if _sweeps_truth(study, dim) or _varies_along(scores, dim)]
+        for indices in product(*(range(study.sizes[dim]) for dim in dims)):
+            yield {"filter": i, **dict(zip(dims, indices, strict=True))}
 
 
-def _of_truth(study: xr.Dataset, dim: str) -> bool:
+def _sweeps_truth(study: xr.Dataset, dim: str) -> bool:
+    """Return whether `dim` varies the true model, rather than the filters."""
     return study[dim].attrs.get("gmmf_sweeps") == "truth"
 
 
-def _varies(metrics: xr.Dataset, dim: str) -> bool:
-    """A filter that a sweep leaves alone is run once, so that even its times are the same along it."""
-    first, *rest = (metrics.isel({dim: i}, drop=True) for i in range(metrics.sizes[dim]))
-    return not rest or not all(first.equals(other) for other in rest)
+def _varies_along(metrics: xr.Dataset, dim: str) -> bool:
+    """Return whether one filter's `metrics` differ along `dim`, or `dim` has only one value.
+
+    A filter that a sweep does not affect is run once, so that even its times are the same along it.
+    """
+    first, *others = (metrics.isel({dim: i}, drop=True) for i in range(metrics.sizes[dim]))
+    return not others or not all(first.equals(other) for other in others)
 
 
-def _reference(study: xr.Dataset, place: Place, places: list[Place], baseline: int) -> Place | None:
-    shared = [
-        dim for dim in place if dim != "filter" and (place["filter"] != baseline or _of_truth(study, dim))
-    ]
-    found = next(
-        other
-        for other in places
-        if other["filter"] == baseline and all(other.get(dim, place[dim]) == place[dim] for dim in shared)
-    )
-    return None if found == place else found
+def _find_reference(study: xr.Dataset, variant: Variant, variants: list[Variant], baseline: int) -> Variant:
+    """Return the variant of the `baseline` filter that `variant` is compared with, which may be itself.
+
+    It is the first with the same swept values. For the baseline's variants, only the truth's need agree.
+    """
+    dims = [dim for dim in variant if dim != "filter"]
+    if variant["filter"] == baseline:
+        dims = [dim for dim in dims if _sweeps_truth(study, dim)]
+    candidates = (other for other in variants if other["filter"] == baseline)
+    return next(other for other in candidates if all(other[d] == variant[d] for d in dims if d in other))
 
 
-def _trials(values: xr.DataArray, place: Place) -> Floats:
-    return values.isel({dim: place.get(str(dim), 0) for dim in values.dims if dim != "trial"}).values
+def _select(values: xr.DataArray, variant: Variant) -> Floats:
+    """Return the `values` of one variant, for every trial."""
+    return values.isel({dim: variant.get(str(dim), 0) for dim in values.dims if dim != "trial"}).values
 
 
-def _labels(study: xr.Dataset, place: Place) -> dict[str, Any]:
-    return {dim: study[dim].values.tolist()[i] for dim, i in place.items()}
+def _labels(study: xr.Dataset, variant: Variant) -> dict[str, Any]:
+    """Return the coordinates' values at a variant's indices."""
+    return {dim: study[dim].values.tolist()[i] for dim, i in variant.items()}
 
 
-def _name(study: xr.Dataset, other: Place, place: Place) -> str:
-    """What tells `other` from `place`."""
-    differing = {dim: i for dim, i in other.items() if place.get(dim) != i}
-    return ", ".join(text(value) for value in _labels(study, differing).values())
+def name_variant(study: xr.Dataset, variant: Variant) -> str:
+    """Return a variant's filter and swept values as text, such as "mixture, 0.001"."""
+    return ", ".join(map(format_label, _labels(study, variant).values()))
 
 
-def text(value: Any) -> str:
+def format_label(value: Any) -> str:
+    """Return a filter's name or a swept value as text. A missing value reads "any"."""
     if isinstance(value, float):
         return "any" if math.isnan(value) else f"{value:g}"
     return "any" if value is None else str(value)
 
 
-def title(study: xr.Dataset, metric: str, state: Any) -> str:
-    return TITLES[metric] + (f" of {state}" if isinstance(state, str) and study.sizes["state"] > 1 else "")
-
-
-def table(study: xr.Dataset) -> list[dict[str, str]]:
-    """The summary as text, to print."""
-    study, lines = whole(study), []
-    for line in summary(study).to_dict("records"):
-        scale = 1e6 if line["metric"] == "seconds_per_row" else 1
-        cells = {"metric": title(study, line["metric"], line["state"]), "filter": line["filter"]}
-        cells |= {dim: text(line[dim]) for dim in swept(study)}
-        cells["mean ± 95%"] = _plus_minus(scale * line["mean"], scale * line["upper"], "")
-        paired = isinstance(line["against"], str)
-        difference = _plus_minus(scale * line["difference"], scale * line["difference_upper"], "+")
-        cells |= {
-            "difference ± 95%": difference if paired else "",
-            "against": line["against"] if paired else "",
-        }
+def format_table(study: xr.Dataset) -> list[dict[str, str]]:
+    """Return the summary's lines as text by column. If nothing is compared, there are no differences."""
+    study, lines = load_study(study), []
+    frame = summary(study)
+    for line in frame.to_dict("records"):
+        title, scale = TITLES[line["metric"]], 1e6 if line["metric"] == "seconds_per_row" else 1
+        if isinstance(line["state"], str) and study.sizes["state"] > 1:
+            title += f" of {line['state']}"
+        cells = {"metric": title} | {dim: format_label(line[dim]) for dim in ("filter", *swept_dims(study))}
+        cells["mean ± 95%"] = _format_interval(scale * line["mean"], scale * line["upper"], "")
+        if isinstance(line["against"], str):
+            difference = _format_interval(scale * line["difference"], scale * line["difference_upper"], "+")
+            cells |= {"difference ± 95%": difference, "against": line["against"]}
+        elif frame["against"].notna().any():
+            cells |= {"difference ± 95%": "", "against": ""}
         lines.append(cells)
-    if not any(line["against"] for line in lines):
-        lines = [dict(list(line.items())[:-2]) for line in lines]
     return lines
 
 
-def _plus_minus(mean: float, upper: float, sign: str) -> str:
-    """Rounded to two figures of the uncertainty."""
+def _format_interval(mean: float, upper: float, sign: str) -> str:
+    """Return "mean ± half-width", rounded to two figures of the half-width. `sign` is "+" to force a sign."""
     half = upper - mean
     if math.isnan(mean):
         return "no result"
     if not half > 1e-12 * abs(mean):
         return f"{mean:{sign}.3g}" if abs(mean) < 1e3 else f"{mean:{sign}.6g}"
-    places = 1 - math.floor(math.log10(half))
-    if not -6 <= places <= 6:
+    decimals = 1 - math.floor(math.log10(half))
+    if not -6 <= decimals <= 6:
         return f"{mean:{sign}.3g} ± {half:.1e}"
-    return f"{mean:{sign}.{max(places, 0)}f} ± {half:.{max(places, 0)}f}"
+    return f"{mean:{sign}.{max(decimals, 0)}f} ± {half:.{max(decimals, 0)}f}"
 
 
-def failures(study: xr.Dataset) -> list[str]:
-    """A sentence for each filter and swept value under which trials failed."""
-    study, found = whole(study), []
-    for place in _places(study):
-        if count := int((_trials(study["status"], place) != 0).sum()):
-            name = ", ".join(text(value) for value in _labels(study, place).values())
-            found.append(
-                f"{name}: {count} of {study.sizes['trial']} trials failed and are left out. "
-                f"The first is {np.ravel(_trials(study['message'], place))[0]}"
+def describe_failures(study: xr.Dataset) -> list[str]:
+    """Return a message for each variant under which any trials failed."""
+    study, messages = load_study(study), []
+    for variant in _variants(study):
+        if count := int((_select(study["status"], variant) != 0).sum()):
+            messages.append(
+                f"{name_variant(study, variant)}: {count} of {study.sizes['trial']} trials failed and are "
+                f"left out. The first is {np.ravel(_select(study['message'], variant))[0]}"
             )
-    return found
+    return messages

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
 from gmmf.analysis.lookup import check_names
 from gmmf.array_types import Floats
@@ -19,49 +18,62 @@ from gmmf.model import Model
 from gmmf.read.sources import expand, open_source
 from gmmf.result.lock import NETCDF_LOCK, direct_access
 from gmmf.study import schema
-from gmmf.study.design import Run, StudyDesign, World, blaming
+from gmmf.study.design import FilterRun, Scenario, StudyDesign, prefix_errors
 from gmmf.tracks import Rows, offsets_of
 from gmmf.tracks.geographic import POSITION, position_states
 
 
 @dataclass(frozen=True)
 class SimulatedBlock:
-    """Some trials, which the worker draws for itself."""
+    """A block of trials that the worker simulates for itself.
+
+    `template` has their times and inputs, and `first` is the number of the first within the study.
+    """
 
     template: Rows
     seed: int
     first: int
 
-    def data(self, world: World, states: list[str]) -> list[tuple[Rows, Floats]]:
-        """The rows and the truth for each of the world's runs."""
-        assert world.truth
-        with blaming("truth.model"):
-            rows, truth = simulate_rows(world.truth, self.template, seed=self.seed, first=self.first)
-        return [(rows, truth[:, [world.truth.states.index(state) for state in states]])] * len(world.runs)
+    def data_for(self, scenario: Scenario, states: list[str]) -> list[tuple[Rows, Floats]]:
+        """Simulate the trials, and return the rows and the true `states` for each of the scenario's runs."""
+        assert scenario.truth
+        with prefix_errors("truth.model"):
+            rows, truth = simulate_rows(scenario.truth, self.template, seed=self.seed, first=self.first)
+        columns = [scenario.truth.states.index(state) for state in states]
+        return [(rows, truth[:, columns])] * len(scenario.runs)
 
 
 @dataclass(frozen=True)
 class RecordedBlock:
-    """Some trials, read by the client, as a worker may not share its disk."""
+    """A block of recorded trials. The client reads them, because a worker may not share its disk."""
 
-    readings: dict[str, tuple[Rows, Floats]]
+    by_reader: dict[str, tuple[Rows, Floats]]
+    """The rows and the true states, for each `_reader_key`."""
 
-    def data(self, world: World, states: list[str]) -> list[tuple[Rows, Floats]]:
-        return [self.readings[_reading(run)] for run in world.runs]
+    def data_for(self, scenario: Scenario, states: list[str]) -> list[tuple[Rows, Floats]]:
+        """Return the rows and the true states for each of the scenario's runs."""
+        return [self.by_reader[_reader_key(run)] for run in scenario.runs]
 
 
-class Simulated:
+class SimulatedTrials:
+    """The trials of a study that simulates its data.
+
+    `ids` and `lengths` are by trial, `states` are those to score, `files` are the data files read, and
+    `notes` say what their reader assumed. `RecordedTrials` has the same attributes.
+    """
+
     def __init__(self, design: StudyDesign) -> None:
-        spec, model = design.spec, design.worlds[0].truth
+        """Read or make the template of times and inputs, and check that the study fits in memory."""
+        spec, model = design.spec, design.scenarios[0].truth
         assert model and spec.trials
-        self.states = design.scored(list(model.states))
+        self.states = design.scored_states(list(model.states))
         _check_size(design, spec.trials, self.states)
         self.seed, self.ids = spec.seed, np.arange(spec.trials)
         self.files: list[Path] = []
         self.notes: list[str] = []
         if spec.truth.like:
-            with blaming("truth.like"):
-                source = open_source(design.beside(spec.truth.like), model)
+            with prefix_errors("truth.like"):
+                source = open_source(design.resolve_paths(spec.truth.like), model)
                 self._template, self.files = source.whole(), source.files
                 self.notes = list(source.notes)
         elif model.inputs:
@@ -72,29 +84,33 @@ class Simulated:
             self._template = blank_rows(model, 1, spec.steps or 0)
         self.lengths = self._template.lengths[self.ids % len(self._template.ids)]
         for run in design.runs:
-            result_lengths(self._template, run.model, smooth=run.smooth)  # Refuses what no memory holds.
+            # This raises if the rows that a model adds would not fit in memory.
+            result_lengths(self._template, run.model, smooth=run.smooth)
 
     def block(self, start: int, stop: int) -> SimulatedBlock:
-        """Trial i has the times and inputs of the template's trajectory i, starting again after the last."""
+        """Return the trials `start:stop`. They take their times and inputs from the template's in turn."""
         template, ids = self._template, self.ids[start:stop]
-        chosen, offsets = ids % len(template.ids), offsets_of(self.lengths[start:stop])
-        at = np.arange(offsets[-1]) + np.repeat(template.offsets[chosen] - offsets[:-1], np.diff(offsets))
+        tracks, offsets = ids % len(template.ids), offsets_of(self.lengths[start:stop])
+        at = np.arange(offsets[-1]) + np.repeat(template.offsets[tracks] - offsets[:-1], np.diff(offsets))
         columns = {name: values[at] for name, values in template.columns.items()}
         return SimulatedBlock(Rows(ids, offsets, template.time[at], columns), self.seed, start)
 
 
-class Recorded:
+class RecordedTrials:
+    """The trials of a study that reads its data and their true states from files, one for each trajectory."""
+
     def __init__(self, design: StudyDesign) -> None:
+        """Open the data once for each way that the filters read it, and check that all find the same rows."""
         spec = design.spec
-        with blaming("truth.data"):
-            self.files = expand(design.beside(spec.truth.data))
+        with prefix_errors("truth.data"):
+            self.files = expand(design.resolve_paths(spec.truth.data))
         data: Any = self.files
         self._columns = dict(spec.truth.columns)
         if not self._columns:
-            data, self._columns = _with_truth_columns(self.files)
-        self._models = {_reading(run): run.model for run in design.runs}
-        self.states = design.scored(self._known_states(bool(spec.truth.columns)))
-        with blaming("truth.data"):
+            data, self._columns = _load_simulated_file(self.files)
+        self._models = {_reader_key(run): run.model for run in design.runs}
+        self.states = design.scored_states(self._known_states(bool(spec.truth.columns)))
+        with prefix_errors("truth.data"):
             extra = list(dict.fromkeys(self._columns.values()))
             self._sources = {
                 key: open_source(data, model, extra=extra) for key, model in self._models.items()
@@ -113,58 +129,67 @@ class Recorded:
         _check_size(design, len(self.ids), self.states)
         self.notes = list(first.notes)
         for run in design.runs:
-            stored_lengths(
-                self._sources[_reading(run)], run.model, smooth=run.smooth
-            )  # As for simulated ones.
+            # This raises if the rows that a model adds would not fit in memory.
+            stored_lengths(self._sources[_reader_key(run)], run.model, smooth=run.smooth)
 
-    def _known_states(self, named: bool) -> list[str]:
+    def _known_states(self, check: bool) -> list[str]:
+        """Return the states whose truth the data holds. With `check`, raise if no filter has one of them.
+
+        A true longitude and latitude stand for a geographic model's two position states.
+        """
         model, known = next(iter(self._models.values())), list(self._columns)
-        if set(POSITION) <= set(known) and model.spec.data.geographic and (places := position_states(model)):
-            known = [model.states[i] for i in places] + [name for name in known if name not in POSITION]
-        if named:
-            with blaming("truth.columns"):
-                check_names(
-                    "state", known, dict.fromkeys(s for each in self._models.values() for s in each.states)
-                )
+        position = set(POSITION) <= set(known) and model.spec.data.geographic and position_states(model)
+        if position:
+            known = [model.states[i] for i in position] + [name for name in known if name not in POSITION]
+        if check:
+            states = dict.fromkeys(state for each in self._models.values() for state in each.states)
+            with prefix_errors("truth.columns"):
+                check_names("state", known, states)
         return known
 
     def block(self, start: int, stop: int) -> RecordedBlock:
-        with blaming("truth.data"):
-            found = {key: source.read(start, stop) for key, source in self._sources.items()}
-        return RecordedBlock({key: self._split(rows, self._models[key]) for key, rows in found.items()})
+        """Read the trials `start:stop`."""
+        with prefix_errors("truth.data"):
+            read = {key: source.read(start, stop) for key, source in self._sources.items()}
+        return RecordedBlock({key: self._split_truth(rows, self._models[key]) for key, rows in read.items()})
 
-    def _split(self, rows: Rows, model: Model) -> tuple[Rows, Floats]:
+    def _split_truth(self, rows: Rows, model: Model) -> tuple[Rows, Floats]:
+        """Return `rows` with only the columns that `model` reads, and the true states on (row, state)."""
         truth = {name: rows.columns[column] for name, column in self._columns.items()}
         if not set(self.states) <= set(truth):
-            places = position_states(model) if "projection" in rows.per_trajectory else None
-            if places is None:
+            position = position_states(model) if "projection" in rows.per_trajectory else None
+            if position is None:
                 raise ModelError(
                     "truth.columns: longitude and latitude need [data.geographic] in every filter."
                 )
-            truth |= zip((model.states[i] for i in places), _projected(rows, truth), strict=True)
-        own = replace(rows, columns={name: rows.columns[name] for name in model.columns})
-        return own, np.column_stack([truth[state] for state in self.states])
+            truth |= zip((model.states[i] for i in position), _project_truth(rows, truth), strict=True)
+        filter_rows = replace(rows, columns={name: rows.columns[name] for name in model.columns})
+        return filter_rows, np.column_stack([truth[state] for state in self.states])
 
 
-def _reading(run: Run) -> str:
-    """What settles the rows that a model finds in the data."""
+def _reader_key(run: FilterRun) -> str:
+    """Return a key that is the same for any two runs whose models read the data in the same way."""
     return repr((run.model.spec.data, run.model.observations, run.model.inputs, position_states(run.model)))
 
 
-def _projected(rows: Rows, truth: dict[str, Floats]) -> NDArray[np.float64]:
+def _project_truth(rows: Rows, truth: dict[str, Floats]) -> Floats:
+    """Return the true positions on (2, row), each in the map projection of its track, or NaN if unknown."""
     from gmmf.tracks.projection import forward
 
-    found = np.full((2, len(rows.time)), np.nan)
+    projected = np.full((2, len(rows.time)), np.nan)
     for i, projection in enumerate(rows.per_trajectory["projection"]):
         at = np.arange(rows.offsets[i], rows.offsets[i + 1])
         at = at[~np.isnan(truth["longitude"][at] + truth["latitude"][at])]
         if projection and len(at):
-            found[:, at] = forward(projection, truth["longitude"][at], truth["latitude"][at])
-    return found
+            projected[:, at] = forward(projection, truth["longitude"][at], truth["latitude"][at])
+    return projected
 
 
-def _with_truth_columns(files: list[Path]) -> tuple[xr.Dataset, dict[str, str]]:
-    """A file of `gmmf simulate`, with a variable for the truth of each state."""
+def _load_simulated_file(files: list[Path]) -> tuple[xr.Dataset, dict[str, str]]:
+    """Load a file that `gmmf simulate` wrote, and split its `truth` into a variable for each state.
+
+    Return the Dataset, and the name of each state's variable.
+    """
     try:
         with direct_access():
             check_hdf5(files[0])
@@ -184,8 +209,10 @@ def _with_truth_columns(files: list[Path]) -> tuple[xr.Dataset, dict[str, str]]:
 
 
 def _check_size(design: StudyDesign, trials: int, states: list[str]) -> None:
-    if (scores := trials * len(design.variants) * len(states)) > schema.MOST_SCORES:
+    """Raise `ModelError` if the result would hold too many scores."""
+    scores = trials * len(design.variants) * len(states)
+    if scores > schema.MAX_SCORES:
         raise ModelError(
             f"trials: the result would hold {scores} values of one metric, past the limit of "
-            f"{schema.MOST_SCORES}. Run fewer trials, or sweep fewer values."
+            f"{schema.MAX_SCORES}. Run fewer trials, or sweep fewer values."
         )
