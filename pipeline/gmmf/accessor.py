@@ -6,7 +6,7 @@ from typing import Any
 
 import xarray as xr
 
-from gmmf.analysis import diagnostics, lookup, metrics, paths, plots, posterior, predictive
+from gmmf.analysis import diagnostics, lookup, metrics, paths, plots, posterior, predictive, summaries
 from gmmf.model import Model
 from gmmf.study import summary
 from gmmf.study.plots import plot_study
@@ -64,7 +64,7 @@ class Accessor:
         return lookup.get_model(self._dataset)
 
     track = _method(lookup.track)
-    to_dataframe = _method(posterior.to_dataframe)
+    to_dataframe = _method(summaries.to_dataframe)
 
     density = _method(posterior.density)
     cdf = _method(posterior.cdf)
@@ -75,7 +75,7 @@ class Accessor:
     sample = _method(posterior.sample)
     sample_paths = _method(paths.sample_paths)
     predict_observations = _method(predictive.predict_observations)
-    component_cov = _method(posterior.component_cov)
+    component_cov = _method(summaries.component_cov)
 
     residuals = _method(diagnostics.residuals)
     residual_autocorrelation = _method(diagnostics.residual_autocorrelation)

@@ -156,7 +156,7 @@ def _compare_runs(model: Model, runs: list[tuple[dict[str, Any], float, BlockRes
     Only trajectories on which the last run succeeded count. A run that fails on one of those is infinitely
     far from it.
     """
-    last = runs[-1][2]
+    _, _, last = runs[-1]
     succeeded = np.repeat(last.per_trajectory["status"] == 0, last.lengths)
     if not succeeded.any():
         raise DataError(

@@ -23,6 +23,7 @@ class Marginal:
     """
 
     def __init__(self, mixture: RowMixtures, i: int) -> None:
+        """Take state `i` of each component, and copy an angle's components onto the neighbouring turns."""
         self.period = period = mixture.periods[i]
         self.weight, self.mean = mixture.weight, mixture.mean[..., i]
         self.sd = np.sqrt(np.einsum("rkj,rkj->rk", mixture.factor[..., i], mixture.factor[..., i]))

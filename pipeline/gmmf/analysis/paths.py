@@ -108,6 +108,7 @@ def _geographic_coords(
     from gmmf.tracks import projection
 
     def to_degrees(east: Floats, north: Floats, proj_strings: Any) -> tuple[Floats, Floats]:
+        """Invert each track's projection on (..., steps, samples). A track with none is NaN."""
         degrees = np.full((2, *east.shape), np.nan)
         for track, text in np.ndenumerate(np.broadcast_to(proj_strings, east.shape[:-2])):
             if text:

@@ -4,13 +4,12 @@ from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from gmmf.analysis import joint, lookup
 from gmmf.analysis.marginal import Marginal
-from gmmf.analysis.mixture import RowMixtures, apply_to_mixtures, check_posterior, has_posterior
+from gmmf.analysis.mixture import RowMixtures, apply_to_mixtures
 from gmmf.array_types import Floats
 from gmmf.errors import GmmfError
 
@@ -53,7 +52,7 @@ def density(result: xr.Dataset, grid: Mapping[str, ArrayLike], *, stage: str | N
         evaluate, result, stage, list(grid), sizes={axis.dims[0]: axis.size for axis in axes}
     )
     densities = densities.assign_coords({axis.dims[0]: axis[axis.dims[0]].variable for axis in axes})
-    return _with_name(densities, "density", f"{stage} density of {' and '.join(grid)}")
+    return with_name(densities, "density", f"{stage} density of {' and '.join(grid)}")
 
 
 def cdf(result: xr.Dataset, state: str, values: ArrayLike, *, stage: str | None = None) -> xr.DataArray:
@@ -82,7 +81,7 @@ def cdf(result: xr.Dataset, state: str, values: ArrayLike, *, stage: str | None 
     """
     stage = lookup.resolve_stage(result, stage)
     probabilities = _apply_marginal(Marginal.cdf, result, stage, state, _label_values(result, state, values))
-    return _with_name(probabilities, "cdf", f"{stage} distribution function of {state}")
+    return with_name(probabilities, "cdf", f"{stage} distribution function of {state}")
 
 
 def probability(
@@ -122,7 +121,7 @@ def probability(
         elif bounds[0] > bounds[1]:
             raise GmmfError(f"lower ({float(lower):g}) is above upper ({float(upper):g}). Swap them.")
     probabilities = _apply_marginal(Marginal.probability, result, stage, state, *xr.broadcast(*bounds))
-    return _with_name(probabilities, "probability", f"{stage} probability that {state} lies in the interval")
+    return with_name(probabilities, "probability", f"{stage} probability that {state} lies in the interval")
 
 
 def quantile(result: xr.Dataset, q: ArrayLike, *, stage: str | None = None) -> xr.DataArray:
@@ -148,7 +147,7 @@ def quantile(result: xr.Dataset, q: ArrayLike, *, stage: str | None = None) -> x
     array([15.1, 16.2, 17.3])
     """
     stage = lookup.resolve_stage(result, stage)
-    return _with_name(
+    return with_name(
         state_quantiles(result, lookup.get_model(result).states, q, stage), "value", f"{stage} quantile"
     )
 
@@ -198,7 +197,7 @@ def interval(result: xr.Dataset, level: float = 0.95, *, stage: str | None = Non
     stage = lookup.resolve_stage(result, stage)
     bounds = quantile(result, [(1 - level) / 2, (1 + level) / 2], stage=stage)
     bounds = bounds.rename(quantile="bound").assign_coords(bound=["lower", "upper"])
-    return _with_name(bounds, "interval", f"{stage} {100 * level:g}% credible interval")
+    return with_name(bounds, "interval", f"{stage} {100 * level:g}% credible interval")
 
 
 def modes(result: xr.Dataset, state: str, *, stage: str | None = None) -> xr.Dataset:
@@ -232,7 +231,7 @@ def modes(result: xr.Dataset, state: str, *, stage: str | None = None) -> xr.Dat
         [state],
         sizes={"mode": slots, "_": 2},
     )
-    location = _with_name(peaks.isel(_=0), "location", f"mode of the {stage} density of {state}")
+    location = with_name(peaks.isel(_=0), "location", f"mode of the {stage} density of {state}")
     return xr.Dataset(
         {"location": location.assign_attrs(_units_attrs(result, state)), "density": peaks.isel(_=1)}
     )
@@ -280,99 +279,7 @@ def sample(result: xr.Dataset, count: int, *, seed: int = 0, stage: str | None =
         row_numbers,
         sizes={"sample": count, "state": len(states)},
     )
-    return _with_name(draws.assign_coords(state=list(states)), "draw", f"draw from the {stage} mixture")
-
-
-def component_cov(result: xr.Dataset, *, stage: str | None = None) -> xr.DataArray:
-    """Compute each component's covariance, U'U, from its stored square root U.
-
-    Parameters
-    ----------
-    stage : {"predicted", "filtered", "smoothed"}, optional
-        The posterior to use. By default, the last of these that the result holds.
-
-    Returns
-    -------
-    xarray.DataArray
-        The covariances at every row, along the dimensions `component`, `state` and `state2`.
-
-    Examples
-    --------
-    >>> model = gmmf.load_model("manoeuvre.toml")  # `gmmf examples manoeuvre` copies the files.
-    >>> result = gmmf.smooth("manoeuvre.csv", model)
-    >>> result.gmmf.component_cov().dims
-    ('trajectory', 'step', 'component', 'state', 'state2')
-    """
-    stage = lookup.resolve_stage(result, stage)
-    check_posterior(result, stage)
-    if f"{stage}_weight" in result:
-        lookup.check_unsliced(result, "state", "state2")
-        factor = lookup.get_float64(result, f"{stage}_component_sqrt_cov").rename(state="_").drop_vars("_")
-        cov = xr.dot(factor.rename(state2="state"), factor, dim="_")
-    else:
-        cov = lookup.get_float64(result, f"{stage}_cov").expand_dims("component", axis=-3)
-    return _with_name(cov.transpose(..., "state", "state2"), "component_cov", f"{stage} component covariance")
-
-
-def standard_deviation(result: xr.Dataset, stage: str) -> xr.DataArray:
-    """Return each state's standard deviation, from the diagonal of a stage's covariance."""
-    lookup.check_unsliced(result, "state", "state2")
-    diagonal = xr.Variable("state", np.arange(result.sizes["state"]))
-    cov = lookup.get_variable(result, f"{stage}_cov").drop_vars(["state", "state2"])
-    variance = cov.rename(state="_").isel(_=diagonal, state2=diagonal)
-    return (variance.astype(float) ** 0.5).assign_coords(state=result["state"].variable)
-
-
-def to_dataframe(result: xr.Dataset, *, level: float = 0.95, stage: str | None = None) -> pd.DataFrame:
-    """Return the estimates as a tidy table, with a line for each trajectory, step and state.
-
-    Parameters
-    ----------
-    level : float, default 0.95
-        The probability that the credible interval holds.
-    stage : {"predicted", "filtered", "smoothed"}, optional
-        The posterior to use. By default, the last of these that the result holds.
-
-    Returns
-    -------
-    pandas.DataFrame
-        The `time`, `mean` and `sd`, and the credible interval's `lower` and `upper` bounds unless only the
-        moments of a mixture were stored. It has `longitude`, `latitude` and `added` where the result does.
-
-    Examples
-    --------
-    >>> model = gmmf.load_model("manoeuvre.toml")  # `gmmf examples manoeuvre` copies the files.
-    >>> result = gmmf.smooth("manoeuvre.csv", model)
-    >>> result.gmmf.to_dataframe().head(2).round(1)
-      trajectory  step  time state  mean   sd  lower  upper
-    0          0     0   1.0     x  16.2  0.9   14.5   17.9
-    1          0     0   1.0    vx  -1.3  0.3   -2.0   -0.8
-    """
-    stage = lookup.resolve_stage(result, stage)
-    if "time" in result.dims:
-        result = result.swap_dims(time="step").reset_coords("time").set_coords("time")
-    columns = {"mean": lookup.get_float64(result, f"{stage}_mean"), "sd": standard_deviation(result, stage)}
-    if has_posterior(result, stage):
-        bounds = interval(result, level, stage=stage).compute()
-        columns |= {name: bounds.sel(bound=name, drop=True) for name in ("lower", "upper")}
-    optional = {"longitude": f"{stage}_longitude", "latitude": f"{stage}_latitude", "added": "added"}
-    columns |= {name: result[source] for name, source in optional.items() if source in result.variables}
-    order = [dim for dim in ("trajectory", "step", "state") if dim in result.dims]
-    sizes, time = {dim: result.sizes[dim] for dim in order}, lookup.get_variable(result, "time")
-    has_time = time.variable.notnull().set_dims(sizes).values
-    keys: dict[str, Any] = {}
-    for key in ("trajectory", "step", "time", "state"):
-        if key in sizes:  # Labels are repeated by position, since pandas converts text slowly.
-            labels = pd.Index(np.asarray(result.get_index(key)))
-            keys[key] = labels.take(xr.Variable(key, np.arange(sizes[key])).set_dims(sizes).values[has_time])
-        elif key in result.coords or key == "time":
-            keys[key] = result[key].variable.set_dims(sizes).values[has_time]
-    frame = pd.DataFrame(
-        keys | {name: a.variable.set_dims(sizes).values[has_time] for name, a in columns.items()}
-    )
-    if "added" in frame:
-        frame["added"] = frame["added"] == 1
-    return frame
+    return with_name(draws.assign_coords(state=list(states)), "draw", f"draw from the {stage} mixture")
 
 
 def _apply_marginal(
@@ -423,6 +330,6 @@ def _units_attrs(result: xr.Dataset, state: str) -> dict[str, str]:
     return {"units": units} if units else {}
 
 
-def _with_name(array: xr.DataArray, name: str, long_name: str) -> xr.DataArray:
+def with_name(array: xr.DataArray, name: str, long_name: str) -> xr.DataArray:
     """Rename an array, and replace its attributes with a `long_name`."""
     return array.rename(name).drop_attrs(deep=False).assign_attrs(long_name=long_name)

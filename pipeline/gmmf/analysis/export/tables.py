@@ -12,7 +12,7 @@ import pyarrow.csv
 import pyarrow.parquet
 import xarray as xr
 
-from gmmf.analysis import lookup, posterior
+from gmmf.analysis import lookup, posterior, summaries
 from gmmf.analysis.export.segments import date_unit, format_iso, get_ids, get_messages, iter_segments
 from gmmf.analysis.mixture import has_posterior
 from gmmf.tracks.geographic import POSITION
@@ -36,6 +36,7 @@ def write_csv(result: xr.Dataset, stage: str, path: Path) -> None:
     unit = date_unit(result)
 
     def format_column(column: Any) -> Any:
+        """Turn dates into ISO text, escape other text, and leave numbers as they are."""
         if unit and pa.types.is_timestamp(column.type):
             return pa.array(format_iso(column.to_numpy(), unit), pa.string())
         return _escape_formulas(column) if pa.types.is_large_string(column.type) else column
@@ -83,7 +84,7 @@ def _build_columns(segment: xr.Dataset, stage: str) -> dict[str, xr.DataArray]:
     """
     model, columns = lookup.get_model(segment), {"time": segment["time"]}
     columns |= {axis: segment[f"{stage}_{axis}"] for axis in POSITION if f"{stage}_{axis}" in segment}
-    by_state = {"mean": segment[f"{stage}_mean"], "sd": posterior.standard_deviation(segment, stage)}
+    by_state = {"mean": segment[f"{stage}_mean"], "sd": summaries.standard_deviation(segment, stage)}
     if has_posterior(segment, stage):
         bounds = posterior.interval(segment, stage=stage)
         by_state |= {bound: bounds.sel(bound=bound) for bound in ("lower", "upper")}

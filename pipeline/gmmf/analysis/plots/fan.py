@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from gmmf.analysis import lookup
 from gmmf.analysis.mixture import has_posterior
 from gmmf.analysis.plots.drawing import Axes
-from gmmf.analysis.predictive import predictive
+from gmmf.analysis.predictive import summarise_predictive
 from gmmf.array_types import Floats
 from gmmf.errors import ModelError
 from gmmf.kernels.structures import TIME
@@ -66,7 +66,7 @@ def forecast_fan(track: xr.Dataset, observation: str, stage: str, level: float) 
     levels = [level, *(each for each in (0.8, 0.5) if each < level)]
     q = [(1 + sign * each) / 2 for each in levels for sign in (-1, 1)]
     try:
-        summary = predictive(track, q, stage, xr.DataArray(wanted, dims="time"))
+        summary = summarise_predictive(track, q, stage, xr.DataArray(wanted, dims="time"))
     except ModelError:  # A log density with no marginals, or a table whose file is gone.
         return None
     bounds = summary.sel(observation=observation).values[wanted, 1:].T.reshape(len(levels), 2, -1)

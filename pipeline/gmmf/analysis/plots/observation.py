@@ -7,7 +7,7 @@ import scipy
 import xarray as xr
 
 from gmmf.analysis import lookup
-from gmmf.analysis.expected import expected
+from gmmf.analysis.expected import sample_expected
 from gmmf.analysis.mixture import wrap
 from gmmf.analysis.plots import drawing, preparation, timeline
 from gmmf.analysis.plots.drawing import ESTIMATE, Axes
@@ -62,7 +62,7 @@ def plot_observation(
     full_track = lookup.track(result, trajectory)
     track = preparation.load_track(full_track, None, stage, max_rows=timeline.MAX_COLUMNS)
     time, observed = track["time"].values, track["observed"].sel(observation=name).values
-    draws, noise_sd = expected(full_track, track, name, stage)
+    draws, noise_sd = sample_expected(full_track, track, name, stage)
     fan = forecast_fan(full_track, name, stage, level)
     if period := model.spec.angles.get(name, 0.0):
         # Everything is moved to within half a period of the draws' unwrapped circular mean.

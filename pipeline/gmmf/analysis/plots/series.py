@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 import xarray as xr
 
-from gmmf.analysis import lookup, posterior
+from gmmf.analysis import lookup, posterior, summaries
 from gmmf.analysis.mixture import has_posterior, wrap
 from gmmf.analysis.plots import drawing, preparation, timeline
 from gmmf.analysis.plots.drawing import ESTIMATE, TRUTH, Axes, Limits
@@ -172,7 +172,7 @@ class _StateSeries:
         if has_posterior(self.track, self.stage):
             ends = posterior.state_quantiles(self.track, [self.state], q.ravel(), self.stage).values[:, 0].T
             return ends.reshape(*q.shape, -1) + self.mean - self.stored_mean
-        sd = posterior.standard_deviation(self.track, self.stage).sel(state=self.state).values
+        sd = summaries.standard_deviation(self.track, self.stage).sel(state=self.state).values
         return self.mean + scipy.special.ndtri(q)[..., None] * sd
 
     def limits(self, band: Floats) -> Limits:

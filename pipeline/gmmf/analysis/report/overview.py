@@ -32,6 +32,7 @@ class Overview:
     """The picture of all tracks. It is given a result block by block, and keeps a bounded set of points."""
 
     def __init__(self, result: xr.Dataset) -> None:
+        """Choose the kind of picture from the result's model and size. No rows are read yet."""
         self.result, self.model = result, lookup.get_model(result)
         self.stage = lookup.resolve_stage(result, None)
         self.on_map = all(f"{self.stage}_{axis}" in result for axis in POSITION)
