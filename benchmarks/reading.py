@@ -59,7 +59,7 @@ def memory(_: Path) -> None:
     import numpy as np
     import xarray as xr
 
-    from gmmf.model.model import from_toml
+    from gmmf.model import from_toml
     from gmmf.read.sources import open_source
 
     dataset, model = xr.Dataset({"y": (("trajectory", "step"), np.ones((2000, 200)))}), from_toml(MODEL)

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 import gmmf
-from gmmf.model.model import from_toml
+from gmmf.model import from_toml
 from gmmf_flows.loading import load_job
 
 MODEL = """

@@ -8,7 +8,7 @@ import xarray as xr
 from dask.callbacks import Callback
 
 import gmmf
-from gmmf.model.model import from_toml
+from gmmf.model import from_toml
 from tests.engine import runs
 from tests.engine.kinds import jumping, steady
 

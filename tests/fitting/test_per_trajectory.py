@@ -7,7 +7,7 @@ import xarray as xr
 
 import gmmf
 from gmmf.fitting import likelihood
-from gmmf.model.model import from_toml
+from gmmf.model import from_toml
 from tests.models import plain, tracks
 
 pytestmark = pytest.mark.filterwarnings("ignore::gmmf.GmmfWarning")

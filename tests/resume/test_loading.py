@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 
 import gmmf
-from gmmf.model.model import from_toml
+from gmmf.model import from_toml
 from gmmf_flows import examples
 from tests.engine import runs
 from tests.read.reading import write

@@ -1,7 +1,7 @@
-"""Where each value lies among the arguments of a model's functions."""
+"""The layout of the argument vector that a model's program and its native functions read."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+import itertools
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,65 +10,36 @@ from gmmf.array_types import Floats
 from gmmf.kernels.structures import FIRST_INPUT, GAP, TIME
 
 
-@dataclass(frozen=True)
 class ArgumentLayout:
-    """What comes from the data, then the parameters.
+    """The index of each named value in the argument vector.
 
-    That is t, dt, the inputs, the columns' first values, the observed values, and a uniform draw for each.
+    The vector holds, in order: `t` and `dt`, the row's inputs, the track's first value in each column, the
+    row's observed values, a uniform draw for each of those, and the parameters. Each of these groups is an
+    attribute that maps names to indices.
     """
 
-    input_names: tuple[str, ...]
-    column_names: tuple[str, ...]
-    observation_names: tuple[str, ...]
-    parameter_values: dict[str, float]
-
-    @property
-    def times(self) -> dict[str, int]:
-        return {"t": TIME, "dt": GAP}
-
-    @property
-    def inputs(self) -> dict[str, int]:
-        return _places(self.input_names, FIRST_INPUT)
-
-    @property
-    def firsts(self) -> dict[str, int]:
-        return _places(self.column_names, self.first_values_start)
-
-    @property
-    def observed(self) -> dict[str, int]:
-        return _places(self.observation_names, self.observed_start)
-
-    @property
-    def uniforms(self) -> dict[str, int]:
-        return _places(self.observation_names, self.observed_start + len(self.observation_names))
-
-    @property
-    def parameters(self) -> dict[str, int]:
-        return _places(self.parameter_values, self.parameters_start)
-
-    @property
-    def first_values_start(self) -> int:
-        """Where those start."""
-        return FIRST_INPUT + len(self.input_names)
-
-    @property
-    def observed_start(self) -> int:
-        """Where those start."""
-        return self.first_values_start + len(self.column_names)
-
-    @property
-    def parameters_start(self) -> int:
-        """How many come before the parameters."""
-        return self.observed_start + 2 * len(self.observation_names)
+    def __init__(
+        self,
+        inputs: Sequence[str],
+        columns: Sequence[str],
+        observations: Sequence[str],
+        parameters: Mapping[str, float],
+    ) -> None:
+        indices = itertools.count(FIRST_INPUT)
+        self.times = {"t": TIME, "dt": GAP}
+        self.inputs, self.firsts, self.observed, self.uniforms, self.parameters = (
+            {name: next(indices) for name in names}
+            for names in (inputs, columns, observations, observations, parameters)
+        )
+        self.first_values_start = self.firsts[columns[0]]
+        self.observed_start = self.observed[observations[0]]
+        self.parameters_start = self.observed_start + 2 * len(observations)
+        self._parameter_values = list(parameters.values())
 
     def without_row(self) -> Floats:
-        """The arguments before any row is known."""
-        return np.array([np.nan] * self.parameters_start + list(self.parameter_values.values()))
+        """Return the argument vector with the parameters' values, and NaN for all that comes from data."""
+        return np.array([np.nan] * self.parameters_start + self._parameter_values)
 
-    def at(self, t: Any, dt: Any, inputs: Any, firsts: Any, observed: Any) -> list[Any]:
-        """Of one row; or of many, given an array for each value."""
-        return [t, dt, *inputs, *firsts, *observed, *[0.5] * len(observed), *self.parameter_values.values()]
-
-
-def _places(names: Iterable[str], start: int) -> dict[str, int]:
-    return {name: place for place, name in enumerate(names, start)}
+    def with_row(self, t: Any, dt: Any, inputs: Any, firsts: Any, observed: Any) -> list[Any]:
+        """Return the arguments for one row, or for many if each value is an array. The draws are 0.5."""
+        return [t, dt, *inputs, *firsts, *observed, *[0.5] * len(observed), *self._parameter_values]

@@ -1,4 +1,4 @@
-"""Adding a model's blocks up into the states, prior, process and measurement that could have been typed."""
+"""Expanding a model's `[[block]]`s into the states, prior, process and measurement that they stand for."""
 
 from typing import Any
 
@@ -6,15 +6,19 @@ from gmmf.distributions import DISTRIBUTIONS
 from gmmf.distributions.records import LinkDistribution
 from gmmf.errors import ModelError
 from gmmf.model import limits, schema
-from gmmf.model.blocks import KINDS, BlockTerms, Entries, Given
+from gmmf.model.blocks import BLOCK_BUILDERS, BlockKeys, BlockTerms, SparseMatrix
 from gmmf.model.expression import suggest_name
 
-VAGUE, VAGUE_ON_A_LOG_SCALE = 1e6, 10.0
-"""Prior standard deviations."""
-_FORMS = ("matrix", "function", "drift", "derivative", "offset", "cov", "sqrt_cov", "diffusion")
+_VAGUE_SD, _VAGUE_SD_UNDER_LINK = 1e6, 10.0
+"""The default prior standard deviation of a state. Under a link, as for counts, states are on a log scale."""
+_PROCESS_KEYS = ("matrix", "function", "drift", "derivative", "offset", "cov", "sqrt_cov", "diffusion")
 
 
-def assembled(spec: schema.ModelSpec) -> schema.ModelSpec:
+def expand_blocks(spec: schema.ModelSpec) -> schema.ModelSpec:
+    """Return `spec` with the keys that its blocks supply. A model without blocks must have given them.
+
+    The blocks' states are concatenated, so their matrices are block diagonal and their effects add up.
+    """
     if not spec.block:
         for key in ("states", "prior", "process"):
             if not getattr(spec, key):
@@ -22,105 +26,115 @@ def assembled(spec: schema.ModelSpec) -> schema.ModelSpec:
         return spec
     if spec.states:
         raise ModelError("states: the blocks name them. Remove it.")
-    whole, definitions = (
+    total, definitions = (
         BlockTerms([], {}, {}, {name: {} for name in spec.observations}),
         dict(spec.definitions),
     )
     means: list[Any] = []
-    linked = any(isinstance(DISTRIBUTIONS[each.distribution], LinkDistribution) for each in spec.measurement)
-    for number, block in enumerate(spec.block):
-        if block.kind not in KINDS:
+    has_link = any(
+        isinstance(DISTRIBUTIONS[each.distribution], LinkDistribution) for each in spec.measurement
+    )
+    for index, block in enumerate(spec.block):
+        keys = BlockKeys(index, block, spec.observations, definitions)
+        if block.kind not in BLOCK_BUILDERS:
+            hint = suggest_name(block.kind, BLOCK_BUILDERS)
+            raise ModelError(f"{keys.path}.kind: {block.kind!r} is unknown. {hint}")
+        terms = BLOCK_BUILDERS[block.kind](keys)
+        if keys.unused:
             raise ModelError(
-                f"block[{number}].kind: {block.kind!r} is unknown. {suggest_name(block.kind, KINDS)}"
+                f"{keys.path}.{min(keys.unused)}: a {block.kind} block has no such key. Remove it."
             )
-        given = Given(number, block, spec.observations, definitions)
-        part = KINDS[block.kind](given)
-        if given.unused:
+        if repeated := [name for name in terms.states if name in total.states]:
+            raise ModelError(f"{keys.path}: another block has a state {repeated[0]!r}. Give this one a name.")
+        means += _complete_prior(keys, terms, has_link, total)
+        _append_terms(total, terms)
+        if len(total.states) > limits.STATES:
             raise ModelError(
-                f"{given.key}.{min(given.unused)}: a {block.kind} block has no such key. Remove it."
+                f"{keys.path}: the blocks pass {limits.STATES} states. Use fewer, or fewer harmonics."
             )
-        if twice := [name for name in part.states if name in whole.states]:
-            raise ModelError(f"{given.key}: another block has a state {twice[0]!r}. Give this one a name.")
-        means += _prior(given, part, linked, whole)
-        _append(whole, part)
-        if len(whole.states) > limits.STATES:
-            raise ModelError(
-                f"{given.key}: the blocks pass {limits.STATES} states. Use fewer, or fewer harmonics."
-            )
-    size = len(whole.states)
-    signal = [[whole.signal[name].get(k, 0) for k in range(size)] for name in spec.observations]
-    inputs = [*spec.inputs, *(name for block in spec.block for name in block.inputs or ())]
+    size = len(total.states)
+    loadings = [[total.loadings[name].get(k, 0) for k in range(size)] for name in spec.observations]
+    block_inputs = dict.fromkeys(name for block in spec.block for name in block.inputs or ())
+    processes = spec.process or [schema.ProcessSection()]
     changes = {
-        "states": whole.states,
-        "inputs": [*spec.inputs, *dict.fromkeys(name for name in inputs if name not in spec.inputs)],
+        "states": total.states,
+        "inputs": [*spec.inputs, *(name for name in block_inputs if name not in spec.inputs)],
         "definitions": definitions,
-        "prior": spec.prior or [schema.PriorSection(mean=means, cov=_symmetric(whole.prior_cov, size))],
-        "process": [
-            _process(j, each, whole) for j, each in enumerate(spec.process or [schema.ProcessSection()])
-        ],
+        "prior": spec.prior or [schema.PriorSection(mean=means, cov=_symmetric(total.prior_cov, size))],
+        "process": [_complete_process(j, section, total) for j, section in enumerate(processes)],
         "measurement": [
-            each
-            if (each.matrix, each.function, each.log_density) != (None,) * 3
-            else each.model_copy(update={"matrix": signal})
-            for each in spec.measurement
+            section.model_copy(update={"matrix": loadings})
+            if section.matrix is None and section.function is None and section.log_density is None
+            else section
+            for section in spec.measurement
         ],
     }
     return spec.model_copy(update=changes)
 
 
-def _prior(given: Given, part: BlockTerms, linked: bool, before: BlockTerms) -> list[Any]:
-    """Complete the part's prior covariance, and return its mean."""
-    size = len(part.states)
+def _complete_prior(keys: BlockKeys, terms: BlockTerms, has_link: bool, earlier: BlockTerms) -> list[Any]:
+    """Fill in a block's prior covariance in `terms`, and return its prior mean.
+
+    By default the prior is vague, with mean 0. A level or position starts at its observation's first value,
+    unless a state of the `earlier` blocks already does, or the measurement has a link.
+    """
+    size = len(terms.states)
     means: list[Any] = [0] * size
-    for at, name in part.starts_at.items():
-        if not linked and name.isidentifier() and name not in before.starts_at.values():
+    for index, name in terms.starts_at.items():
+        if not has_link and name.isidentifier() and name not in earlier.starts_at.values():
             # A track with no value at all has nothing to start from, and needs nothing.
-            means[at] = f"where(isnan(first({name})), 0, first({name}))"
-    vague = (VAGUE_ON_A_LOG_SCALE if linked else VAGUE) ** 2
-    part.prior_cov = {(i, i): vague for i in range(size)} | part.prior_cov
-    if given.block.prior_sd is not None:
-        part.prior_cov = {(i, i): f"{sd}**2" for i, sd in enumerate(_each(given, "prior_sd", part))}
-    return means if given.block.prior_mean is None else _each(given, "prior_mean", part)
+            means[index] = f"where(isnan(first({name})), 0, first({name}))"
+    variance = (_VAGUE_SD_UNDER_LINK if has_link else _VAGUE_SD) ** 2
+    terms.prior_cov = {(i, i): variance for i in range(size)} | terms.prior_cov
+    if keys.block.prior_sd is not None:
+        sds = _define_per_state(keys, "prior_sd", terms.states)
+        terms.prior_cov = {(i, i): f"{sd}**2" for i, sd in enumerate(sds)}
+    return means if keys.block.prior_mean is None else _define_per_state(keys, "prior_mean", terms.states)
 
 
-def _each(given: Given, key: str, part: BlockTerms) -> list[str]:
-    values = getattr(given.block, key)
-    values = values if isinstance(values, list) else [values] * len(part.states)
-    if len(values) != len(part.states):
+def _define_per_state(keys: BlockKeys, key: str, states: list[str]) -> list[str]:
+    """Define a block's value of `key` for each of its states, and return the definitions' names."""
+    values = getattr(keys.block, key)
+    values = values if isinstance(values, list) else [values] * len(states)
+    if len(values) != len(states):
         raise ModelError(
-            f"{given.key}.{key}: it has {len(values)} entries. Give one for each of {', '.join(part.states)}."
+            f"{keys.path}.{key}: it has {len(values)} entries. Give one for each of {', '.join(states)}."
         )
-    return [given.define(f"{key}{i}", value) for i, value in enumerate(values)]
+    return [keys.define(f"{key}{i}", value) for i, value in enumerate(values)]
 
 
-def _append(whole: BlockTerms, part: BlockTerms) -> None:
-    at = len(whole.states)
-    whole.states += part.states
+def _append_terms(total: BlockTerms, terms: BlockTerms) -> None:
+    """Add one block's terms to `total`, with their indices shifted past the states already there."""
+    shift = len(total.states)
+    total.states += terms.states
     for name in ("matrix", "cov", "prior_cov"):
-        getattr(whole, name).update(
-            {(at + i, at + k): value for (i, k), value in getattr(part, name).items()}
-        )
+        for (i, k), value in getattr(terms, name).items():
+            getattr(total, name)[shift + i, shift + k] = value
     for name in ("function", "starts_at"):
-        getattr(whole, name).update({at + i: value for i, value in getattr(part, name).items()})
-    for name, amounts in part.signal.items():
-        whole.signal[name] |= {at + k: amount for k, amount in amounts.items()}
+        getattr(total, name).update({shift + i: value for i, value in getattr(terms, name).items()})
+    for name, loadings in terms.loadings.items():
+        total.loadings[name] |= {shift + k: loading for k, loading in loadings.items()}
 
 
-def _process(j: int, given: schema.ProcessSection, whole: BlockTerms) -> schema.ProcessSection:
-    if typed := [key for key in _FORMS if getattr(given, key) is not None]:
-        raise ModelError(f"process[{j}].{typed[0]}: the blocks make it. To widen their noise, give scale.")
-    size = len(whole.states)
-    changes: dict[str, Any] = {"cov": _symmetric(whole.cov, size)}
-    if whole.function:
+def _complete_process(j: int, section: schema.ProcessSection, total: BlockTerms) -> schema.ProcessSection:
+    """Return process component `j` with the blocks' covariance, and their matrix or nonlinear function."""
+    if conflicts := [key for key in _PROCESS_KEYS if getattr(section, key) is not None]:
+        raise ModelError(
+            f"process[{j}].{conflicts[0]}: the blocks make it. To widen their noise, give scale."
+        )
+    size = len(total.states)
+    changes: dict[str, Any] = {"cov": _symmetric(total.cov, size)}
+    if total.function:
         linear = (
-            " + ".join(f"({value})*{whole.states[k]}" for (row, k), value in whole.matrix.items() if row == i)
+            " + ".join(f"({value})*{total.states[k]}" for (row, k), value in total.matrix.items() if row == i)
             for i in range(size)
         )
-        changes["function"] = [whole.function.get(i, text) for i, text in enumerate(linear)]
+        changes["function"] = [total.function.get(i, text) for i, text in enumerate(linear)]
     else:
-        changes["matrix"] = [[whole.matrix.get((i, k), 0) for k in range(size)] for i in range(size)]
-    return given.model_copy(update=changes)
+        changes["matrix"] = [[total.matrix.get((i, k), 0) for k in range(size)] for i in range(size)]
+    return section.model_copy(update=changes)
 
 
-def _symmetric(upper: Entries, size: int) -> list[list[Any]]:
+def _symmetric(upper: SparseMatrix, size: int) -> list[list[Any]]:
+    """Return the rows of the symmetric matrix whose upper triangle is `upper`."""
     return [[upper.get((min(i, k), max(i, k)), 0) for k in range(size)] for i in range(size)]

@@ -1,6 +1,7 @@
-"""Ready-made states and dynamics. Each kind of block is a function that writes its part of a model's fields.
+"""The kinds of `[[block]]`: ready-made states and dynamics, as in a structural time series model.
 
-All but the autoregression hold over any time step, so gaps need no rows.
+Each kind is a function that writes its share of the model's matrices, as the expressions that a user could
+have typed. All but the autoregression hold over any time step `dt`, so gaps in the data need no rows.
 """
 
 import math
@@ -12,235 +13,251 @@ from typing import Any
 from gmmf.errors import ModelError
 from gmmf.model import limits, schema
 
-Entries = dict[tuple[int, int], Any]
+SparseMatrix = dict[tuple[int, int], Any]
+"""Numbers or expressions by row and column. An entry that is left out is zero."""
 
 
 @dataclass
 class BlockTerms:
-    """What a block makes. Places count among its own states, and `cov` holds the upper triangle."""
+    """What one block adds to a model. Indices count among the block's states."""
 
     states: list[str]
-    matrix: Entries
-    cov: Entries
-    signal: dict[str, dict[int, Any]]
-    """By observation: how much of each state it adds."""
-    prior_cov: Entries = field(default_factory=dict)
-    """Where the block knows better than to be vague."""
+    matrix: SparseMatrix
+    """The transition matrix."""
+    cov: SparseMatrix
+    """The upper triangle of the process noise's covariance."""
+    loadings: dict[str, dict[int, Any]]
+    """For each observation, the coefficient of each state in its row of the measurement matrix."""
+    prior_cov: SparseMatrix = field(default_factory=dict)
+    """The entries of the prior's upper triangle that the block knows. The other variances are vague."""
     starts_at: dict[int, str] = field(default_factory=dict)
-    """States that start near the first value of an observation."""
+    """For some states, the observation whose first value is the prior mean."""
     function: dict[int, str] = field(default_factory=dict)
-    """Next states that are not linear."""
+    """The next value of each state whose transition is nonlinear."""
 
 
-class Given:
-    """One block's keys. Each entry becomes a definition, so that an error in it names the block."""
+class BlockKeys:
+    """Gives a block's builder the keys of its `[[block]]`, and records which of them were never asked for.
+
+    Values and intermediate results become entries of the model's `definitions`, such as `block0_sd`, so that
+    an error in one names the block.
+    """
 
     def __init__(
-        self, number: int, block: schema.ModelBlock, observations: list[str], definitions: dict[str, Any]
+        self, index: int, block: schema.ModelBlock, observations: list[str], definitions: dict[str, Any]
     ) -> None:
-        self.key, self.block, self.definitions = f"block[{number}]", block, definitions
-        self._prefix, self._observations = f"block{number}_", observations
+        self.path, self.block, self.definitions = f"block[{index}]", block, definitions
+        self._prefix, self._observations = f"block{index}_", observations
         self.unused = block.model_fields_set - {"kind", "prior_mean", "prior_sd"}
 
     def get(self, key: str, default: Any = ...) -> Any:
+        """Return the value of `key`. Without a default, the block must give it."""
         self.unused.discard(key)
         value = getattr(self.block, key)
         if value is None and default is ...:
             raise ModelError(
-                f"{self.key}.{key}: it is missing, and a {self.block.kind} block needs it. Add it."
+                f"{self.path}.{key}: it is missing, and a {self.block.kind} block needs it. Add it."
             )
         return default if value is None else value
 
-    def entry(self, key: str, default: Any = ...) -> str:
+    def get_symbol(self, key: str, default: Any = ...) -> str:
+        """Make the value of `key` a definition, and return the name by which expressions can use it."""
         return self.define(key, self.get(key, default))
 
     def define(self, name: str, value: Any) -> str:
+        """Add a number or an expression to the model's definitions, and return its prefixed name."""
         self.definitions[self._prefix + name] = value
         return self._prefix + name
 
-    def name(self, default: str) -> str:
-        return self.get("name", default)
+    def get_observations(self, default_to_all: bool = False) -> list[str]:
+        """Return the observations that the block adds to.
 
-    def observations(self, each: bool = False) -> list[str]:
-        """Those that it adds to. Unless it has states for `each`, several must be asked for by name."""
-        named = self.get("observations", self._observations if each or len(self._observations) == 1 else ...)
-        if unknown := [name for name in named if name not in self._observations]:
+        In a model of several observations the block must list them, unless `default_to_all` is set.
+        """
+        has_default = default_to_all or len(self._observations) == 1
+        names = self.get("observations", self._observations if has_default else ...)
+        if unknown := [name for name in names if name not in self._observations]:
             raise ModelError(
-                f"{self.key}.observations: {unknown[0]!r} is not one of the model's. Correct it."
+                f"{self.path}.observations: {unknown[0]!r} is not one of the model's. Correct it."
             )
-        return named
+        return names
 
-    def adds(self, amounts: dict[int, Any]) -> dict[str, dict[int, Any]]:
-        return dict.fromkeys(self.observations(), amounts)
-
-
-def _level(given: Given) -> BlockTerms:
-    cov = {(0, 0): f"{given.entry('sd')}**2*dt"}
-    starts = dict(enumerate(given.observations()[:1]))
-    return BlockTerms([given.name("level")], {(0, 0): 1}, cov, given.adds({0: 1}), starts_at=starts)
+    def loadings(self, coefficients: dict[int, Any]) -> dict[str, dict[int, Any]]:
+        """Return `BlockTerms.loadings` that give each of the block's observations the same coefficients."""
+        return dict.fromkeys(self.get_observations(), coefficients)
 
 
-def _trend(given: Given) -> BlockTerms:
-    level, (matrix, cov) = _level(given), _integrated(given.entry("slope_sd"), 0)
+def _build_level(keys: BlockKeys) -> BlockTerms:
+    """Build a local level: one state that follows a random walk."""
+    cov = {(0, 0): f"{keys.get_symbol('sd')}**2*dt"}
+    starts_at = dict(enumerate(keys.get_observations()[:1]))
+    return BlockTerms(
+        [keys.get("name", "level")], {(0, 0): 1}, cov, keys.loadings({0: 1}), starts_at=starts_at
+    )
+
+
+def _build_trend(keys: BlockKeys) -> BlockTerms:
+    """Build a local linear trend: a random-walk level, which also integrates a random-walk slope."""
+    level = _build_level(keys)
+    matrix, cov = _integrated_random_walk(keys.get_symbol("slope_sd"))
     cov[0, 0] += f" + {level.cov[0, 0]}"
-    slope = f"{given.block.name}_slope" if given.block.name else "slope"
-    return BlockTerms([*level.states, slope], matrix, cov, level.signal, starts_at=level.starts_at)
+    slope = f"{keys.block.name}_slope" if keys.block.name else "slope"
+    return BlockTerms([*level.states, slope], matrix, cov, level.loadings, starts_at=level.starts_at)
 
 
-def _integrated(sd: str, at: int) -> tuple[Entries, Entries]:
-    """A value, and then its rate of change, which is a random walk."""
-    matrix = {(at, at): 1, (at, at + 1): "dt", (at + 1, at + 1): 1}
-    return matrix, {
-        (at, at): f"{sd}**2*dt**3/3",
-        (at, at + 1): f"{sd}**2*dt**2/2",
-        (at + 1, at + 1): f"{sd}**2*dt",
-    }
+def _integrated_random_walk(sd: str) -> tuple[SparseMatrix, SparseMatrix]:
+    """Return the transition matrix and noise covariance of a value and its rate, which is a random walk."""
+    cov = {(0, 0): f"{sd}**2*dt**3/3", (0, 1): f"{sd}**2*dt**2/2", (1, 1): f"{sd}**2*dt"}
+    return {(0, 0): 1, (0, 1): "dt", (1, 1): 1}, cov
 
 
-def _season(given: Given) -> BlockTerms:
-    """Each harmonic is a turning pair of states. The first state is their sum, not its own term."""
-    period, name = given.get("period"), given.name("season")
-    harmonics = given.get("harmonics", int(period // 2))
+def _build_season(keys: BlockKeys) -> BlockTerms:
+    """Build a trigonometric seasonal: harmonic j is a pair of states that rotates by 2 pi j dt / period.
+
+    State 0 holds the sum of all the cosine terms in place of the first one, so it is the whole seasonal
+    effect. The extra entries in rows 0 and 1 come from that change of variables.
+    """
+    period, name = keys.get("period"), keys.get("name", "season")
+    harmonics = keys.get("harmonics", int(period // 2))
     if not 1 <= harmonics <= limits.STATES // 2:
         raise ModelError(
-            f"{given.key}.harmonics: a period of {period:g} needs it. Give 1 to {limits.STATES // 2}."
+            f"{keys.path}.harmonics: a period of {period:g} needs it. Give 1 to {limits.STATES // 2}."
         )
-    variance = given.define("variance", f"{given.entry('sd', 0)}**2*dt")
+    variance = keys.define("variance", f"{keys.get_symbol('sd', 0)}**2*dt")
     states: list[str] = []
-    matrix: Entries = {}
-    cosines = []
+    matrix: SparseMatrix = {}
+    cov: SparseMatrix = {}
     for j in range(1, harmonics + 1):
-        cos, sin = (given.define(f"{f}{j}", f"{f}({2 * math.pi * j / period!r}*dt)") for f in ("cos", "sin"))
-        cosines.append(at := len(states))
-        states.append(f"{name}_cos{j}" if at else name)
-        matrix[at, at] = cos
+        cos, sin = (keys.define(f"{f}{j}", f"{f}({2 * math.pi * j / period!r}*dt)") for f in ("cos", "sin"))
+        i = len(states)
+        states.append(f"{name}_cos{j}" if i else name)
+        matrix[i, i], cov[i, i], cov[0, i] = cos, variance, variance
         if 2 * j != period or 2 * harmonics > period:  # At whole times, the last sine is always zero.
             states.append(f"{name}_sin{j}")
-            matrix |= {(at, at + 1): sin, (at + 1, at): f"-{sin}", (at + 1, at + 1): cos}
-            matrix[0, at + 1] = sin
-        if at:
-            matrix[0, at], matrix[1, at] = f"{cos} - {matrix[0, 0]}", matrix[0, 1]
-    cov = {(i, i): variance for i in range(len(states))} | {(0, at): variance for at in cosines}
-    return BlockTerms(states, matrix, cov | {(0, 0): f"{harmonics}*{variance}"}, given.adds({0: 1}))
+            matrix |= {(i, i + 1): sin, (i + 1, i): f"-{sin}", (i + 1, i + 1): cos}
+            matrix[0, i + 1], cov[i + 1, i + 1] = sin, variance
+        if i:
+            matrix[0, i], matrix[1, i] = f"{cos} - {matrix[0, 0]}", matrix[0, 1]
+    cov[0, 0] = f"{harmonics}*{variance}"
+    return BlockTerms(states, matrix, cov, keys.loadings({0: 1}))
 
 
-def _regression(given: Given) -> BlockTerms:
-    inputs, sd, prefix = given.get("inputs"), given.entry("sd", 0), given.name("")
+def _build_regression(keys: BlockKeys) -> BlockTerms:
+    """Build a regression: a coefficient for each input, which is constant or follows a random walk."""
+    inputs, sd, prefix = keys.get("inputs"), keys.get_symbol("sd", 0), keys.get("name", "")
     states = [f"{prefix}_{name}" if prefix else f"{name}_effect" for name in inputs]
     diagonal = [(i, i) for i in range(len(inputs))]
-    return BlockTerms(
-        states,
-        dict.fromkeys(diagonal, 1),
-        dict.fromkeys(diagonal, f"{sd}**2*dt"),
-        given.adds(dict(enumerate(inputs))),
-    )
+    matrix, cov = dict.fromkeys(diagonal, 1), dict.fromkeys(diagonal, f"{sd}**2*dt")
+    return BlockTerms(states, matrix, cov, keys.loadings(dict(enumerate(inputs))))
 
 
-def _autoregression(given: Given) -> BlockTerms:
-    """It starts from its stationary distribution, by the Levinson-Durbin recursion run backwards."""
-    listed, sd, name = given.get("coefficients"), given.entry("sd"), given.name("ar")
-    listed = listed if isinstance(listed, list) else [listed]
-    if not 1 <= (order := len(listed)) <= limits.STATES:
-        raise ModelError(f"{given.key}.coefficients: it has {order} entries. Give 1 to {limits.STATES}.")
-    by_order = {order: [given.define(f"coefficient{j}", value) for j, value in enumerate(listed)]}
+def _build_autoregression(keys: BlockKeys) -> BlockTerms:
+    """Build an AR(p) process in companion form, which starts from its stationary distribution.
+
+    The Levinson-Durbin recursion, run backwards, gives the coefficients of the best predictor of each lower
+    order, and the stationary variance. The autocovariances then follow from the Yule-Walker equations.
+    """
+    values, sd, name = keys.get("coefficients"), keys.get_symbol("sd"), keys.get("name", "ar")
+    values = values if isinstance(values, list) else [values]
+    order = len(values)
+    if not 1 <= order <= limits.STATES:
+        raise ModelError(f"{keys.path}.coefficients: it has {order} entries. Give 1 to {limits.STATES}.")
+    coefficients = {order: [keys.define(f"coefficient{j}", value) for j, value in enumerate(values)]}
     variance = f"{sd}**2"
     for k in range(order, 0, -1):
-        *rest, last = by_order[k]
-        variance = given.define(f"variance{k}", f"{variance}/(1 - {last}**2)")
-        by_order[k - 1] = [
-            given.define(f"order{k}_{j}", f"({a} + {last}*{rest[-1 - j]})/(1 - {last}**2)")
-            for j, a in enumerate(rest)
+        *leading, last = coefficients[k]
+        variance = keys.define(f"variance{k}", f"{variance}/(1 - {last}**2)")
+        coefficients[k - 1] = [
+            keys.define(f"order{k}_{j}", f"({a} + {last}*{leading[-1 - j]})/(1 - {last}**2)")
+            for j, a in enumerate(leading)
         ]
-    by_lag = [variance]
+    autocovariances = [variance]
     for k in range(1, order):
-        by_lag.append(
-            given.define(f"lag{k}", " + ".join(f"{a}*{by_lag[k - 1 - j]}" for j, a in enumerate(by_order[k])))
-        )
+        products = (f"{a}*{autocovariances[k - 1 - j]}" for j, a in enumerate(coefficients[k]))
+        autocovariances.append(keys.define(f"lag{k}", " + ".join(products)))
     return BlockTerms(
         [name, *(f"{name}_lag{k}" for k in range(1, order))],
-        {(0, j): a for j, a in enumerate(by_order[order])} | {(k, k - 1): 1 for k in range(1, order)},
+        {(0, j): a for j, a in enumerate(coefficients[order])} | {(k, k - 1): 1 for k in range(1, order)},
         {(0, 0): f"{sd}**2"},
-        given.adds({0: 1}),
-        {(i, k): by_lag[k - i] for i in range(order) for k in range(i, order)},
+        keys.loadings({0: 1}),
+        {(i, k): autocovariances[k - i] for i in range(order) for k in range(i, order)},
     )
 
 
-def _moving(given: Given, axis: Callable[[int], tuple[Entries, Entries]]) -> BlockTerms:
-    """A position and a velocity for each observation, or for each of `axes` where none measures them."""
-    observed = [] if given.block.axes else given.observations(each=True)
-    part = BlockTerms([], {}, {}, {name: {2 * i: 1} for i, name in enumerate(observed)})
-    part.starts_at = {2 * i: name for i, name in enumerate(observed)}
-    for i, name in enumerate(given.get("axes", observed)):
+def _build_motion(keys: BlockKeys, matrix: SparseMatrix, cov: SparseMatrix) -> BlockTerms:
+    """Build a position and a velocity on each axis, with the same 2 by 2 `matrix` and `cov` on all of them.
+
+    The axes are the block's observations. If it names `axes` instead, no observation measures them directly.
+    """
+    observed = [] if keys.block.axes else keys.get_observations(default_to_all=True)
+    terms = BlockTerms([], {}, {}, {name: {2 * axis: 1} for axis, name in enumerate(observed)})
+    terms.starts_at = {2 * axis: name for axis, name in enumerate(observed)}
+    for axis, name in enumerate(keys.get("axes", observed)):
         position = re.sub(r"\W|^(?=\d)", "_", name)
-        part.states += [position, f"v_{position}"]
-        matrix, cov = axis(2 * i)
-        part.matrix |= matrix
-        part.cov |= cov
-    return part
+        terms.states += [position, f"v_{position}"]
+        terms.matrix |= {(2 * axis + i, 2 * axis + k): value for (i, k), value in matrix.items()}
+        terms.cov |= {(2 * axis + i, 2 * axis + k): value for (i, k), value in cov.items()}
+    return terms
 
 
-def _constant_velocity(given: Given) -> BlockTerms:
-    sd = given.entry("sd")
-    return _moving(given, lambda at: _integrated(sd, at))
+def _build_constant_velocity(keys: BlockKeys) -> BlockTerms:
+    """Build the nearly constant velocity model, in which each velocity is a random walk."""
+    return _build_motion(keys, *_integrated_random_walk(keys.get_symbol("sd")))
 
 
-def _correlated_walk(given: Given) -> BlockTerms:
-    """Each velocity is an Ornstein-Uhlenbeck process."""
-    speed, memory = given.entry("speed"), given.entry("memory")
-    x = given.define("memories", f"dt/{memory}")
-    lost = given.define("lost", f"-expm1(-{x})")
+def _build_correlated_walk(keys: BlockKeys) -> BlockTerms:
+    """Build a continuous-time correlated random walk: each velocity is an Ornstein-Uhlenbeck process.
+
+    With x = dt / memory and d = 1 - exp(-x), a step adds (speed memory)² (2 (x - d) - d²) to the variance of
+    a position. That cancels for small x, where its series is used.
+    """
+    speed, memory = keys.get_symbol("speed"), keys.get_symbol("memory")
+    x = keys.define("memories", f"dt/{memory}")
+    d = keys.define("lost", f"-expm1(-{x})")
     series = f"{x}**3*(2/3 - {x}*(1/2 - {x}*(7/30 - {x}*(1/12 - {x}*31/1260))))"
-    travel = given.define("travel", f"where({x} < 0.01, {series}, 2*({x} - {lost}) - {lost}**2)")
-
-    def axis(at: int) -> tuple[Entries, Entries]:
-        places = (at, at), (at, at + 1), (at + 1, at + 1)
-        cov = (
-            f"({speed}*{memory})**2*{travel}",
-            f"{speed}**2*{memory}*{lost}**2",
-            f"{speed}**2*{lost}*(2 - {lost})",
-        )
-        return dict(zip(places, (1, f"{memory}*{lost}", f"exp(-{x})"), strict=True)), dict(
-            zip(places, cov, strict=True)
-        )
-
-    part = _moving(given, axis)
-    part.prior_cov = {(at, at): f"{speed}**2" for at in range(1, len(part.states), 2)}
-    return part
+    growth = keys.define("travel", f"where({x} < 0.01, {series}, 2*({x} - {d}) - {d}**2)")
+    cov = {
+        (0, 0): f"({speed}*{memory})**2*{growth}",
+        (0, 1): f"{speed}**2*{memory}*{d}**2",
+        (1, 1): f"{speed}**2*{d}*(2 - {d})",
+    }
+    terms = _build_motion(keys, {(0, 0): 1, (0, 1): f"{memory}*{d}", (1, 1): f"exp(-{x})"}, cov)
+    terms.prior_cov = {(i, i): f"{speed}**2" for i in range(1, len(terms.states), 2)}
+    return terms
 
 
-def _coordinated_turn(given: Given) -> BlockTerms:
-    """The velocity turns anticlockwise at a rate, in radians, that is a random walk."""
-    part, rate = _constant_velocity(given), given.name("turn_rate")
-    if len(part.states) != 4:
-        raise ModelError(f"{given.key}: a turn needs two axes. Name them as observations, or as axes.")
-    if given.block.prior_sd is None:
+def _build_coordinated_turn(keys: BlockKeys) -> BlockTerms:
+    """Build a coordinated turn: the velocity rotates anticlockwise at a rate in radians, a random walk."""
+    terms, rate = _build_constant_velocity(keys), keys.get("name", "turn_rate")
+    if len(terms.states) != 4:
+        raise ModelError(f"{keys.path}: a turn needs two axes. Name them as observations, or as axes.")
+    if keys.block.prior_sd is None:
         raise ModelError(
-            f"{given.key}.prior_sd: a turn is nonlinear, so it cannot start vague. Give five values."
+            f"{keys.path}.prior_sd: a turn is nonlinear, so it cannot start vague. Give five values."
         )
-    x, vx, y, vy = part.states
-    angle = given.define("angle", f"{rate}*dt")
-    along, across = (
-        given.define("along", f"dt*sinc({angle})"),
-        given.define("across", f"dt*sin({angle}/2)*sinc({angle}/2)"),
-    )
-    part.function = {
+    x, vx, y, vy = terms.states
+    angle = keys.define("angle", f"{rate}*dt")
+    # These are sin(angle)/rate and (1 - cos(angle))/rate, in forms that hold at a rate of 0.
+    along = keys.define("along", f"dt*sinc({angle})")
+    across = keys.define("across", f"dt*sin({angle}/2)*sinc({angle}/2)")
+    terms.function = {
         0: f"{x} + {along}*{vx} - {across}*{vy}",
         1: f"cos({angle})*{vx} - sin({angle})*{vy}",
         2: f"{y} + {across}*{vx} + {along}*{vy}",
         3: f"sin({angle})*{vx} + cos({angle})*{vy}",
     }
-    part.states.append(rate)
-    part.matrix[4, 4], part.cov[4, 4] = 1, f"{given.entry('turn_sd')}**2*dt"
-    return part
+    terms.states.append(rate)
+    terms.matrix[4, 4], terms.cov[4, 4] = 1, f"{keys.get_symbol('turn_sd')}**2*dt"
+    return terms
 
 
-KINDS: dict[str, Callable[[Given], BlockTerms]] = {
-    "level": _level,
-    "trend": _trend,
-    "season": _season,
-    "regression": _regression,
-    "autoregression": _autoregression,
-    "constant-velocity": _constant_velocity,
-    "correlated-walk": _correlated_walk,
-    "coordinated-turn": _coordinated_turn,
+BLOCK_BUILDERS: dict[str, Callable[[BlockKeys], BlockTerms]] = {
+    "level": _build_level,
+    "trend": _build_trend,
+    "season": _build_season,
+    "regression": _build_regression,
+    "autoregression": _build_autoregression,
+    "constant-velocity": _build_constant_velocity,
+    "correlated-walk": _build_correlated_walk,
+    "coordinated-turn": _build_coordinated_turn,
 }

@@ -6,8 +6,9 @@ import math
 import re
 import warnings
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
-from functools import cache, partial, reduce
+from functools import lru_cache, partial, reduce
 from typing import Any
 
 from gmmf.errors import ModelError
@@ -78,27 +79,33 @@ def parse(text: str, program: Program, scope: Scope) -> int:
     if text not in scope.parsed:
         parser = _Parser(text, program, scope)
         scope.parsed[text] = parser.visit(parser.tree, 0)
+    check_operation_count(program)
+    return scope.parsed[text]
+
+
+def check_operation_count(program: Program) -> None:
+    """Raise an error if a model's program has grown too large."""
     if program.operations > limits.OPERATIONS:
         raise ModelError(f"the model's expressions pass {limits.OPERATIONS} operations. Simplify them.")
-    return scope.parsed[text]
 
 
 def formula(program: Program, text: str, /, **nodes: int) -> int:
     """Add one of gmmf's formulas to `program`, with its names standing for `nodes`, and return its node."""
-    return parse(text, program, Scope(nodes, {}, {}, internal=True))
+    return program.inline(*_parse_formula(text, *nodes), list(nodes.values()))
 
 
 def evaluate_formula(text: str, /, **values: Any) -> Any:
     """Evaluate one of gmmf's formulas with numpy, given a number or an array for each of its names."""
-    program, node = _formula_program(text, *values)
+    program, node = _parse_formula(text, *values)
     return program.evaluate_at([node], list(values.values()), None)[0]
 
 
-@cache
-def _formula_program(text: str, *names: str) -> tuple[Program, int]:
+@lru_cache(maxsize=1024)
+def _parse_formula(text: str, *names: str) -> tuple[Program, int]:
     """Parse a formula into a new program whose arguments are `names`, and return that and its node."""
     program = Program()
-    return program, formula(program, text, **{name: program.argument(i) for i, name in enumerate(names)})
+    arguments = {name: program.argument(i) for i, name in enumerate(names)}
+    return program, parse(text, program, Scope(arguments, {}, {}, internal=True))
 
 
 def parse_definition(name: str, program: Program, scope: Scope) -> int:
@@ -151,7 +158,8 @@ class _Parser:
         self.original_names: dict[str, str] = {}
         self.source = _WORD.sub(self._placeholder, text)
         try:
-            with warnings.catch_warnings(action="ignore"):
+            # Formulas raise no SyntaxWarning, and are parsed in threads, where catch_warnings is unsafe.
+            with nullcontext() if scope.internal else warnings.catch_warnings(action="ignore"):
                 self.tree = ast.parse(self.source, mode="eval").body
         except (SyntaxError, ValueError, RecursionError, MemoryError):
             raise ModelError(

@@ -10,7 +10,7 @@ from gmmf.errors import ModelError
 from gmmf.model import factors, limits, schema
 from gmmf.model.components import Component, Entry, Member, NoiseMixture
 from gmmf.model.entries import EntryReader
-from gmmf.model.expression import Scope, parse
+from gmmf.model.expression import Scope, check_operation_count, parse
 from gmmf.model.factors import LikelihoodFactor, NodeMatrix, ObservationNodes
 from gmmf.model.program import ONE, ZERO
 
@@ -27,9 +27,9 @@ class MixtureReader(EntryReader):
             component = self._read_component(j, section)
             components.append(component)
             for share, ratio in self._scale_mixture(component):
-                members.append(
-                    Member(j, share, ratio, self._for_kernels(self._scale_noise(component, ratio)))
-                )
+                scaled = self._scale_noise(component, ratio)
+                members.append(Member(j, share, ratio, self._for_kernels(scaled)))
+                check_operation_count(self.program)
         if len({component.name for component in components}) < len(components):
             raise ModelError(f"{self.key}: two components have one name. Give each its own.")
         if len(members) > max(limits.NORMALS, len(components)):

@@ -1,28 +1,27 @@
-"""The model: checked fields, and the program that their entries make."""
+"""The `Model` class: a model file's validated fields, and the program that its expressions make."""
 
-import os
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from functools import cached_property, wraps
-from typing import Any, Concatenate, ParamSpec, TypeVar
+from collections.abc import Hashable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from gmmf.array_types import Floats
 from gmmf.distributions.records import LinkDistribution
 from gmmf.errors import ModelError
 from gmmf.kernels.structures import GAP, TIME
 from gmmf.model import checks, limits, scopes, tables, track_values
 from gmmf.model.arguments import ArgumentLayout
-from gmmf.model.block_assembly import assembled
+from gmmf.model.block_assembly import expand_blocks
 from gmmf.model.components import NoiseMixture
+from gmmf.model.defaults import adapt_defaults
 from gmmf.model.expression import suggest_name
-from gmmf.model.fields import parse_toml, read_toml_text, to_toml_types, validate
+from gmmf.model.fields import to_toml_types, validate
 from gmmf.model.program import Program
-from gmmf.model.schema import ModelSpec, StageReductionSection
+from gmmf.model.schema import STAGES
 
 _SETTINGS = ("reduction", "nonlinear", "output", "data")
-Options = ParamSpec("Options")
-Derived = TypeVar("Derived")
 
 
 class Model:
@@ -69,34 +68,37 @@ class Model:
     def __init__(self, /, **fields: Any) -> None:
         self.fields: dict[str, Any] = to_toml_types(fields)
         self.origin = ""
-        """The file it came from, for messages."""
-        self.derived: dict[Hashable, Any] = {}
-        """What `cache_per_model` functions have worked out."""
+        """The file that the model came from, for error messages."""
+        self.cache: dict[Hashable, Any] = {}
+        """The results of the functions that `cache_per_model` decorates."""
         tables.resolve_paths(self.fields, "")
-        track_values.take_in(self.fields, "")
+        track_values.load_files(self.fields, "")
         spec = validate(self.fields)
-        self.tables = [tables.LookupTable(name, given) for name, given in spec.tables.items()]
-        if read := {table.name: table.sha256 for table in self.tables if table.section.file}:
-            for name, sha256 in read.items():
-                self.fields["tables"][name]["sha256"] = sha256
+        self.tables = [tables.LookupTable(name, section) for name, section in spec.tables.items()]
+        if from_files := [table for table in self.tables if table.section.file]:
+            for table in from_files:
+                self.fields["tables"][table.name]["sha256"] = table.sha256
             spec = validate(self.fields)
-        self.spec = spec = assembled(spec)
+        self.spec = spec = expand_blocks(spec)
         checks.check_names(spec)
         checks.check_settings(spec)
         self.states = tuple(spec.states)
         self.observations = tuple(spec.observations)
         self.inputs = tuple(spec.inputs)
         self.columns = tuple(dict.fromkeys((*self.observations, *self.inputs)))
-        """What the data must supply."""
+        """The columns that the data must supply."""
         self.arguments = ArgumentLayout(self.inputs, self.columns, self.observations, self.parameters)
         self.track_parameters = tuple(name for name, parameter in spec.parameters.items() if parameter.per)
-        """The parameters that each trajectory has its own value of."""
+        """The parameters whose values the kernels are given with each track."""
         self.program = Program(self.tables)
-        self.prior, self.process, self.measurement = scopes.read_mixtures(spec, self.arguments, self.program)
-        self.spec = self._with_suitable_defaults(spec)
-        self._known = np.array([self.is_fixed(node) for node in range(len(self.program.nodes))])
-        self._check_values()
-        self._check_room()
+        self.noise_mixtures = scopes.read_mixtures(spec, self.arguments, self.program)
+        self.prior, self.process, self.measurement = self.noise_mixtures
+        self.spec = adapt_defaults(spec, self.process)
+        values = self.program.evaluate(self.arguments.without_row())
+        is_fixed = np.array([self.is_fixed(node) for node in range(len(values))])
+        for mixture in self.noise_mixtures:
+            checks.check_values(mixture, values, is_fixed)
+        self._check_capacity()
 
     @property
     def parameters(self) -> dict[str, float]:
@@ -148,27 +150,25 @@ class Model:
                     f"{self.origin or 'the model'}: {name!r} is neither a parameter nor a setting "
                     f"such as reduction.threshold. {suggest_name(name, self.parameters)}"
                 )
-            table = fields
-            for part in path:
-                table = table.setdefault(part, {})
-                if not isinstance(table, dict):
-                    raise ModelError(f"{name}: {part} holds a value, not keys. Set {part} itself.")
-            table[last] = value
+            section = fields
+            for key in path:
+                section = section.setdefault(key, {})
+                if not isinstance(section, dict):
+                    raise ModelError(f"{name}: {key} holds a value, not keys. Set {key} itself.")
+            section[last] = value
         return from_fields(fields, self.origin)
 
-    def with_track_values(self, values: track_values.ByParameter) -> "Model":
-        """A copy in which these trajectories have these values. Others keep what they have."""
+    def with_track_values(self, values: Mapping[str, Mapping[str, float]]) -> "Model":
+        """Return a copy with new values for some trajectories, given by parameter and then by id."""
         parameters = dict(self.fields["parameters"])
         for name, by_id in values.items():
             parameters[name] = parameters[name] | {"values": {**self.spec.parameters[name].values, **by_id}}
         return from_fields(self.fields | {"parameters": parameters}, self.origin)
 
     def with_track_parameters(self, names: Sequence[str]) -> "Model":
-        """A copy whose kernels are given these parameters with each track, ahead of any that already are."""
-        other = object.__new__(Model)
-        vars(other).update(
-            vars(self), track_parameters=tuple(dict.fromkeys((*names, *self.track_parameters))), derived={}
-        )
+        """Return a copy whose `track_parameters` start with `names`. It shares this model's program."""
+        other, names = object.__new__(Model), tuple(dict.fromkeys((*names, *self.track_parameters)))
+        vars(other).update(vars(self), track_parameters=names, cache={})
         return other
 
     def to_toml(self) -> str:
@@ -191,7 +191,8 @@ class Model:
 
     @cached_property
     def _toml(self) -> str:
-        return track_values.to_toml(self.fields)
+        """The model's TOML text, which is cached because every simulation stores it."""
+        return track_values.format_toml(self.fields)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Model) and self.spec == other.spec
@@ -200,48 +201,51 @@ class Model:
         return hash((self.states, self.observations))
 
     def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle the fields, and the grids that are in memory so that a worker needs no table's file."""
         grids = [table.grid for table in self.tables if table.is_loaded]
-        return _unpickled, (self.fields, self.origin, self.track_parameters, grids)
+        return _unpickle, (self.fields, self.origin, self.track_parameters, grids)
 
     def __repr__(self) -> str:
         counts = ", ".join(f"{len(mixture.components)} {mixture.key}" for mixture in self.noise_mixtures)
         return f"<gmmf.Model of {list(self.states)} from {list(self.observations)}; components: {counts}>"
 
     @property
-    def noise_mixtures(self) -> tuple[NoiseMixture, NoiseMixture, NoiseMixture]:
-        return self.prior, self.process, self.measurement
-
-    @property
     def switches(self) -> bool:
+        """Whether the process or the measurement components follow a Markov chain."""
         return self.process.switches or self.measurement.switches
 
     @cached_property
     def nonlinear(self) -> bool:
+        """Whether any step needs linearisation or quadrature."""
         return self.process.nonlinear or self.measurement.nonlinear or self.measurement.needs_quadrature
 
     @cached_property
-    def uses_dt(self) -> bool:
-        """Whether the process follows the length of a step."""
-        by_row = any(block.kind == "autoregression" for block in self.spec.block)
-        return GAP in self.arguments_of(self.process) and not by_row
+    def is_gaussian(self) -> bool:
+        """Whether the filter's mixture always has just one component."""
+        splits = self.nonlinear and self.spec.nonlinear.split not in ("none", 1)
+        has_mixture = any(len(mixture.members) > 1 for mixture in self.noise_mixtures)
+        return not (splits or has_mixture or self.measurement.needs_quadrature)
 
-    def arguments_of(self, mixture: NoiseMixture) -> set[int]:
-        """Which of the arguments that change from row to row `mixture` depends on."""
-        used = {GAP} if any(component.continuous for component in mixture.components) else set()
-        used = used.union(*(self.program.arguments[entry.node] for entry in mixture.entries()))
-        if mixture.has_ode:
-            used.add(TIME)
-        return {index for index in used if index < self.arguments.observed_start}
+    @property
+    def allows_outliers(self) -> bool:
+        """Whether the measurement has a second component or heavy tails, which could explain an outlier."""
+        return len(self.measurement.members) > 1
+
+    @cached_property
+    def uses_dt(self) -> bool:
+        """Whether the process follows the length of a step. An autoregression takes one step a row."""
+        has_autoregression = any(block.kind == "autoregression" for block in self.spec.block)
+        return GAP in self.arguments_of(self.process) and not has_autoregression
 
     @cached_property
     def first_values_used(self) -> Sequence[str]:
-        """The columns of which the prior takes first()."""
+        """The columns whose first value the prior uses, through first()."""
         used = self.arguments_of(self.prior)
-        return [name for name, place in self.arguments.firsts.items() if place in used]
+        return [name for name, index in self.arguments.firsts.items() if index in used]
 
     @cached_property
     def nominal_measurement(self) -> int:
-        """The heaviest measurement component, or the first if the weights change from row to row."""
+        """The index of the measurement component of most weight, or 0 if the weights depend on the data."""
         nodes = [entry.node for entry in self.measurement.weights[0]]
         if not all(self.is_fixed(node) for node in nodes):
             return 0
@@ -258,95 +262,61 @@ class Model:
             bounds.append(np.inf if isinstance(record.support.upper, str) else record.support.upper)
         return dict.fromkeys(self.observations, max(bounds))
 
-    @property
-    def allows_outliers(self) -> bool:
-        return len(self.measurement.members) > 1
-
-    def track_parameter_values(self, ids: NDArray[Any]) -> NDArray[np.float64]:
-        """(trajectory, parameter of `own`)."""
-        found, keys = (
-            np.empty((len(ids), len(self.track_parameters))),
-            list(map(str, ids.tolist())) if self.track_parameters else [],
-        )
-        for k, name in enumerate(self.track_parameters):
-            given = self.spec.parameters[name]
-            found[:, k] = [given.values.get(key, given.value) for key in keys]
-        return found
-
-    def arguments_at(self, own: Any, *row: Any) -> list[Any]:
-        """`ArgumentLayout.at`, with the values of the parameters in `own`."""
-        found = self.arguments.at(*row)
-        for name, value in zip(self.track_parameters, own, strict=True):
-            found[self.arguments.parameters[name]] = value
-        return found
-
     def is_fixed(self, node: int) -> bool:
-        """Whether the parameters alone settle the value of `node`."""
+        """Return whether the value of `node` depends only on parameters, and not on data or states."""
         first = min(self.program.arguments[node], default=self.arguments.parameters_start)
         return first >= self.arguments.parameters_start and not self.program.degree[node]
 
+    def arguments_of(self, mixture: NoiseMixture) -> set[int]:
+        """Return the argument indices of the times, inputs and first values on which `mixture` depends."""
+        used = {GAP} if any(component.continuous for component in mixture.components) else set()
+        used = used.union(*(self.program.arguments[entry.node] for entry in mixture.entries()))
+        if mixture.has_ode:
+            used.add(TIME)
+        return {index for index in used if index < self.arguments.observed_start}
+
+    def arguments_at(self, parameter_values: Any, *row: Any) -> list[Any]:
+        """Return `ArgumentLayout.with_row(*row)`, with `parameter_values` for the `track_parameters`."""
+        arguments = self.arguments.with_row(*row)
+        for name, value in zip(self.track_parameters, parameter_values, strict=True):
+            arguments[self.arguments.parameters[name]] = value
+        return arguments
+
+    def track_parameter_values(self, ids: NDArray[Any]) -> Floats:
+        """Return the values of the `track_parameters` for the tracks `ids`, of shape (track, parameter)."""
+        values = np.empty((len(ids), len(self.track_parameters)))
+        keys = list(map(str, ids.tolist())) if self.track_parameters else []
+        for k, name in enumerate(self.track_parameters):
+            parameter = self.spec.parameters[name]
+            values[:, k] = [parameter.values.get(key, parameter.value) for key in keys]
+        return values
+
     def component_slots(self, *, smooth: bool) -> int:
-        """The size of a result's `component` dimension. The prior is stored whole."""
-        return 1 if self.is_gaussian else max(len(self.prior.components), *self._caps[: 2 + smooth])
-
-    @cached_property
-    def _caps(self) -> list[int]:
-        return [
-            self.spec.reduction.for_stage(stage).max_components
-            for stage in ("predicted", "filtered", "smoothed")
-        ]
-
-    @cached_property
-    def is_gaussian(self) -> bool:
-        """Whether the mixture always has one component."""
-        splits = self.nonlinear and self.spec.nonlinear.split not in ("none", 1)
-        return not (splits or self.measurement.needs_quadrature) and all(
-            len(mixture.members) == 1 for mixture in self.noise_mixtures
-        )
+        """Return the size of a result's `component` dimension, which holds the unreduced prior too."""
+        if self.is_gaussian:
+            return 1
+        caps = (self.spec.reduction.for_stage(stage).max_components for stage in STAGES[: 2 + smooth])
+        return max(len(self.prior.components), *caps)
 
     def split_capacity(self, mixture: NoiseMixture, count: int) -> int:
-        """The most pieces into which `count` components are split before `mixture` acts on them."""
+        """Return the most components into which `count` are split before `mixture` is applied to them."""
         split = self.spec.nonlinear.split
         if not mixture.nonlinear or split == "none":
             return count
         return max(count, self.spec.nonlinear.max_pieces) if split == "adaptive" else count * split
 
     def candidate_capacity(self, mixture: NoiseMixture, count: int) -> int:
-        """The most components that `mixture` makes of `count`, before they are reduced."""
-        pieces = self.split_capacity(mixture, count)
-        return sum(
-            pieces + self.extra_quadrature_slots(pieces) * bool(member.component.factors)
-            for member in mixture.members
-        )
+        """Return the most components that applying `mixture` to `count` can give, before any reduction."""
+        count = self.split_capacity(mixture, count)
+        by_quadrature = sum(bool(member.component.factors) for member in mixture.members)
+        return count * len(mixture.members) + by_quadrature * self.extra_quadrature_slots(count)
 
     def extra_quadrature_slots(self, count: int) -> int:
-        """How many more pieces the quadrature may make of `count` components, under one member."""
+        """Return how many components quadrature may add to `count`, for each member of the measurement."""
         return max(min(2 * count, 32) // len(self.measurement.members), 10)
 
-    def _with_suitable_defaults(self, spec: ModelSpec) -> ModelSpec:
-        """The usual defaults would lose what two kinds of process are written for."""
-        if "split" not in spec.nonlinear.model_fields_set and any(
-            member.component.noise_function for member in self.process.members
-        ):
-            # Only pieces can learn a state from the size of the noise that it causes.
-            spec = spec.model_copy(
-                update={"nonlinear": spec.nonlinear.model_copy(update={"split": "adaptive"})}
-            )
-        if self.process.heavy_tailed:
-            # The tails are light until a row calls on them, so they must outlast the step's merging.
-            own, usual = spec.reduction.predicted or StageReductionSection(), spec.reduction
-            most = own.max_components or min(3 * usual.max_components, max(usual.max_components, 96))
-            threshold = usual.threshold * 1e-4 if own.threshold is None else own.threshold
-            own = own.model_copy(update={"max_components": most, "threshold": threshold})
-            spec = spec.model_copy(update={"reduction": usual.model_copy(update={"predicted": own})})
-        return spec
-
-    def _check_values(self) -> None:
-        values = self.program.evaluate(self.arguments.without_row())
-        for mixture in self.noise_mixtures:
-            checks.check_values(mixture, values, self._known)
-
-    def _check_room(self) -> None:
+    def _check_capacity(self) -> None:
+        """Raise an error if a step could make more components than a reduction can take."""
         slots = self.component_slots(smooth=True)
         for mixture in (self.process, self.measurement):
             candidates = self.candidate_capacity(mixture, slots)
@@ -357,28 +327,8 @@ class Model:
                 )
 
 
-def cache_per_model(
-    function: Callable[Concatenate[Model, Options], Derived],
-) -> Callable[Concatenate[Model, Options], Derived]:
-    """Keep what `function` gives in the model, for as long as that lives. Callers must not change it.
-
-    Two threads may both work it out, and then both get the first one's.
-    """
-
-    @wraps(function)
-    def remembering(model: Model, /, *options: Options.args, **named: Options.kwargs) -> Derived:
-        key = (function, options, *named.items())
-        try:
-            return model.derived[key]
-        except KeyError:
-            pass
-        return model.derived.setdefault(key, function(model, *options, **named))
-
-    return remembering
-
-
 def from_fields(fields: dict[str, Any], origin: str) -> Model:
-    """A model whose messages name `origin`."""
+    """Build a model from the fields of a model file, so that its error messages name `origin`."""
     try:
         model = Model(**fields)
     except ModelError as error:
@@ -387,46 +337,8 @@ def from_fields(fields: dict[str, Any], origin: str) -> Model:
     return model
 
 
-def _unpickled(fields: dict[str, Any], origin: str, own: tuple[str, ...], _grids: list[tables.Grid]) -> Model:
-    """The model finds the grids by their checksums, for as long as they are held here."""
-    return from_fields(fields, origin).with_track_parameters(own)
-
-
-def from_toml(text: str, origin: str = "") -> Model:
-    try:
-        fields = parse_toml(text)
-        track_values.take_in(fields, os.path.dirname(origin))
-    except ModelError as error:
-        raise ModelError(f"{origin or 'the model'}: {error}") from None
-    tables.resolve_paths(fields, os.path.dirname(origin))
-    return from_fields(fields, origin)
-
-
-def load_model(path: str | os.PathLike[str]) -> Model:
-    """Read a model file.
-
-    Parameters
-    ----------
-    path : str or path-like
-        A TOML file. The files that it names are found relative to its folder.
-
-    Returns
-    -------
-    Model
-        The checked model.
-
-    Raises
-    ------
-    ModelError
-        If the file cannot be read, or does not describe a model that can be run.
-
-    Examples
-    --------
-    >>> model = gmmf.load_model("manoeuvre.toml")  # `gmmf examples manoeuvre` copies the files.
-    >>> model.states
-    ('x', 'vx', 'y', 'vy')
-    """
-    model = from_toml(read_toml_text(path), os.fspath(path))
-    for table in model.tables:
-        table.grid  # noqa: B018 (a missing file is an error now, and not in the middle of a run)
-    return model
+def _unpickle(
+    fields: dict[str, Any], origin: str, names: tuple[str, ...], _grids: list[tables.Grid]
+) -> Model:
+    """Rebuild a pickled model. Holding `_grids` keeps them in the cache where its lookup tables find them."""
+    return from_fields(fields, origin).with_track_parameters(names)

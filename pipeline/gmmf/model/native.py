@@ -1,7 +1,7 @@
 """Compiling a model's expressions to native functions.
 
-The program goes straight to LLVM, with no source text between, in a few milliseconds. Each function takes
-three pointers to floats, and reads the model's arguments through the first.
+The program goes straight to LLVM's intermediate representation (IR), and compiles in a few milliseconds. Each
+function takes three pointers to floats and returns nothing. The first pointer is to the argument vector.
 """
 
 import ctypes
@@ -18,35 +18,43 @@ from gmmf.model.program import INTERNAL_ARITY, OPERATIONS, Node, Program
 
 _DOUBLE, _INDEX = ir.DoubleType(), ir.IntType(32)
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
-_INSTRUCTIONS = {"sqrt": "sqrt", "abs": "fabs", "floor": "floor", "ceil": "ceil"}
-_SMALL_POWERS = {Node("number", value=exponent) for exponent in (-3, -2, -1, 2, 3, 4, 5)}
+_INTRINSICS = {"sqrt": "sqrt", "abs": "fabs", "floor": "floor", "ceil": "ceil"}
+_SMALL_EXPONENTS = {Node("number", value=exponent) for exponent in (-3, -2, -1, 2, 3, 4, 5)}
+# Parameters are arguments, so models that differ only in their values have the same IR and share its code.
 _compile = lru_cache(maxsize=256)(compile_now)
 
 
 class NativeModule:
-    """Native functions in the making."""
+    """An LLVM module, to which functions of a program's nodes are added before it is compiled."""
 
     def __init__(self, program: Program) -> None:
         self.program, self.module = program, ir.Module()
 
     def add_filler(self, name: str, targets: list[Mapping[int, int]]) -> None:
-        """A function that stores, through each pointer, the node that `targets` gives for each place."""
-        body = _Body(self, name, 1)
-        body.compute([node for places in targets for node in places.values()], {})
-        for pointer, places in enumerate(targets):
-            for place, node in places.items():
-                body.builder.store(body.values[node], body.cell(pointer, place))
-        body.builder.ret_void()
+        """Add a scalar function that fills up to three arrays with values computed from the arguments.
+
+        `targets[p]` maps an index in the array of pointer p to the node whose value is stored there.
+        """
+        function = _FunctionBuilder(self, name, 1)
+        function.emit_nodes([node for nodes in targets for node in nodes.values()], {})
+        for pointer, nodes in enumerate(targets):
+            for index, node in nodes.items():
+                function.builder.store(function.values[node], function.address(pointer, index))
+        function.builder.ret_void()
 
     def add_function(self, name: str, results: list[int], stored: Mapping[int, int], width: int) -> None:
-        """A function from vectors of states to vectors of `results`. `stored` nodes are arguments."""
-        body = _Body(self, name, width)
-        body.compute(results, stored)
-        for place, node in enumerate(results):
-            body.builder.store(body.values[node], body.cell(2, place), align=8)
-        body.builder.ret_void()
+        """Add a function `(arguments, states, results)`, which evaluates `width` points at once by SIMD.
+
+        `stored` maps the nodes that a filler has already computed to their indices in the argument vector.
+        """
+        function = _FunctionBuilder(self, name, width)
+        function.emit_nodes(results, stored)
+        for index, node in enumerate(results):
+            function.builder.store(function.values[node], function.address(2, index), align=8)
+        function.builder.ret_void()
 
     def compile(self) -> Library:
+        """Compile the module, and return a library that has the address of each added function."""
         names = tuple(
             f.name for f in self.module.functions if not f.is_declaration and f.linkage != "internal"
         )
@@ -54,19 +62,21 @@ class NativeModule:
 
 
 def _scipy_address(name: str) -> int:
-    """Of the function on doubles that scipy exports for Cython. It takes one more argument, a flag."""
+    """Return the address of scipy's special function `name` on doubles, as it is exported for Cython.
+
+    The function takes one more argument than its ufunc: an integer flag of Cython's.
+    """
     from scipy.special import cython_special
 
     api = ctypes.pythonapi
-    name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))
+    signature_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))
     pointer_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
         ("PyCapsule_GetPointer", api)
     )
     for exported, capsule in getattr(cython_special, "__pyx_capi__", {}).items():
-        if re.fullmatch(rf"(__pyx_fuse_\d+)?{name}", exported) and name_of(capsule).startswith(
-            b"double (double"
-        ):
-            return pointer_of(capsule, name_of(capsule))
+        has_name = re.fullmatch(rf"(__pyx_fuse_\d+)?{name}", exported)
+        if has_name and signature_of(capsule).startswith(b"double (double"):
+            return pointer_of(capsule, signature_of(capsule))
     return ctypes.cast(_scipy_callback(name), ctypes.c_void_p).value or 0
 
 
@@ -77,85 +87,97 @@ def _scipy_callback(name: str) -> Any:
     return signature(lambda *arguments: OPERATIONS[name](*arguments[:-1]))
 
 
-class _Body:
+class _FunctionBuilder:
+    """Emits the IR of one function. Its values are doubles if `width` is 1, and otherwise SIMD vectors."""
+
     def __init__(self, owner: NativeModule, name: str, width: int) -> None:
         self.program, self.module, self.width = owner.program, owner.module, width
         self.type = _DOUBLE if width == 1 else ir.VectorType(_DOUBLE, width)
-        shape = ir.FunctionType(ir.VoidType(), [_DOUBLE.as_pointer(), *[self.type.as_pointer()] * 2])
-        self.function = ir.Function(self.module, shape, name)
+        signature = ir.FunctionType(ir.VoidType(), [_DOUBLE.as_pointer(), *[self.type.as_pointer()] * 2])
+        self.function = ir.Function(self.module, signature, name)
         self.builder = ir.IRBuilder(self.function.append_basic_block())
         self.values: dict[int, Any] = {}
+        """The IR value of each node that has been emitted."""
 
-    def cell(self, pointer: int, place: int) -> Any:
-        return self.builder.gep(self.function.args[pointer], [_INDEX(place)])
+    def address(self, pointer: int, index: int) -> Any:
+        """Emit the address of element `index` of the array that the function's argument `pointer` gives."""
+        return self.builder.gep(self.function.args[pointer], [_INDEX(index)])
 
-    def number(self, value: float) -> Any:
-        return self.type(value if self.width == 1 else [value] * self.width)
-
-    def compute(self, results: list[int], stored: Mapping[int, int]) -> None:
+    def emit_nodes(self, results: list[int], stored: Mapping[int, int]) -> None:
+        """Emit the code for `results` and all that they need. The `stored` nodes are loaded as arguments."""
         for node in self.program.needed_for(results, known=stored):
             operation, operands, value = self.program.nodes[node]
             if operation == "number":
-                self.values[node] = self.number(value)
+                self.values[node] = self._constant(value)
             elif operation == "state":
-                self.values[node] = self.builder.load(self.cell(1, int(value)), align=8)
+                self.values[node] = self.builder.load(self.address(1, int(value)), align=8)
             elif operation == "argument" or node in stored:
-                argument = self.builder.load(self.cell(0, stored.get(node, int(value))))
-                self.values[node] = self.joined([argument] * self.width)
-            elif operation == "pow" and self.program.nodes[operands[1]] in _SMALL_POWERS:
-                self.values[node] = self.power(
-                    self.values[operands[0]], self.program.nodes[operands[1]].value
-                )
-            elif operation in ("table", "slope"):
-                name = self.lookup(operation, int(value), len(operands))
-                self.values[node] = self.apply(name, *(self.values[i] for i in operands))
+                argument = self.builder.load(self.address(0, stored.get(node, int(value))))
+                self.values[node] = self._pack_lanes([argument] * self.width)
+            elif operation == "pow" and self.program.nodes[operands[1]] in _SMALL_EXPONENTS:
+                exponent = self.program.nodes[operands[1]].value
+                self.values[node] = self._emit_integer_power(self.values[operands[0]], exponent)
             else:
-                self.values[node] = self.apply(operation, *(self.values[i] for i in operands))
+                if operation in ("table", "slope"):
+                    operation = self._define_lookup(operation, int(value), len(operands))
+                self.values[node] = self._emit_operation(operation, *(self.values[i] for i in operands))
 
-    def apply(self, operation: str, *operands: Any) -> Any:
-        builder, nan = self.builder, self.number(float("nan"))
+    def _constant(self, value: float) -> Any:
+        """Return an IR constant with `value` in every lane."""
+        return self.type(value if self.width == 1 else [value] * self.width)
+
+    def _emit_operation(self, operation: str, *operands: Any) -> Any:
+        """Emit one operation on IR values, which treats NaN as its numpy version in `OPERATIONS` does."""
+        builder, nan = self.builder, self._constant(float("nan"))
         if operation in _ARITHMETIC:
             return getattr(builder, _ARITHMETIC[operation])(*operands)
-        if operation in _INSTRUCTIONS:
+        if operation in _INTRINSICS:
             suffix = "f64" if self.width == 1 else f"v{self.width}f64"
-            return self.call(f"llvm.{_INSTRUCTIONS[operation]}.{suffix}", *operands)
+            return self._emit_call(f"llvm.{_INTRINSICS[operation]}.{suffix}", *operands)
         if operation == "isnan":
             return builder.uitofp(builder.fcmp_unordered("uno", operands[0], operands[0]), self.type)
         if operation == "where":
-            chosen = builder.select(builder.fcmp_ordered("!=", operands[0], self.number(0.0)), *operands[1:])
+            chosen = builder.select(
+                builder.fcmp_ordered("!=", operands[0], self._constant(0.0)), *operands[1:]
+            )
             return builder.select(builder.fcmp_unordered("uno", operands[0], operands[0]), nan, chosen)
         if operation in ("<", "<=", "==", "!="):
-            holds = builder.uitofp(builder.fcmp_ordered(operation, *operands), self.type)
-            return builder.select(builder.fcmp_unordered("uno", *operands), nan, holds)
-        # The rest are tables, scipy's, or the C library's under the same names.
-        lanes = [operands] if self.width == 1 else [
-            [builder.extract_element(x, _INDEX(i)) for x in operands] for i in range(self.width)
-        ]  # fmt: skip
-        return self.joined([self.call(operation, *lane) for lane in lanes])
+            is_true = builder.uitofp(builder.fcmp_ordered(operation, *operands), self.type)
+            return builder.select(builder.fcmp_unordered("uno", *operands), nan, is_true)
+        # The others are scalar functions: a table's, scipy's, or the C library's of the same name.
+        if self.width == 1:
+            return self._emit_call(operation, *operands)
+        lanes = [[builder.extract_element(x, _INDEX(i)) for x in operands] for i in range(self.width)]
+        return self._pack_lanes([self._emit_call(operation, *lane) for lane in lanes])
 
-    def lookup(self, operation: str, value: int, count: int) -> str:
-        number, axis = divmod(value, 3) if operation == "slope" else (value, None)
-        self.program.tables[number].check_argument_count(count)
-        if (name := f"{operation}_of_{value}") not in self.module.globals:
-            add_lookup(self.module, name, self.program.tables[number].grid, axis)
+    def _define_lookup(self, operation: str, value: int, argument_count: int) -> str:
+        """Return the name of the function for a `table` or `slope` node, and define it on its first use."""
+        index, axis = divmod(value, 3) if operation == "slope" else (value, None)
+        table, name = self.program.tables[index], f"{operation}_of_{value}"
+        table.check_argument_count(argument_count)
+        if name not in self.module.globals:
+            add_lookup(self.module, name, table.grid, axis)
         return name
 
-    def power(self, base: Any, exponent: float) -> Any:
+    def _emit_integer_power(self, base: Any, exponent: float) -> Any:
+        """Emit a small nonzero whole power as multiplications, which are quicker than a call of `pow`."""
         product = base
         for _ in range(int(abs(exponent)) - 1):
             product = self.builder.fmul(product, base)
-        return product if exponent > 0 else self.builder.fdiv(self.number(1.0), product)
+        return product if exponent > 0 else self.builder.fdiv(self._constant(1.0), product)
 
-    def call(self, name: str, *operands: Any) -> Any:
+    def _emit_call(self, name: str, *operands: Any) -> Any:
+        """Emit a call of a function: by address if it is scipy's, and otherwise by name."""
         if name in INTERNAL_ARITY:
-            shape = ir.FunctionType(_DOUBLE, [*(x.type for x in operands), _INDEX])
-            function = self.builder.inttoptr(ir.IntType(64)(_scipy_address(name)), shape.as_pointer())
+            signature = ir.FunctionType(_DOUBLE, [*(x.type for x in operands), _INDEX])
+            function = self.builder.inttoptr(ir.IntType(64)(_scipy_address(name)), signature.as_pointer())
             return self.builder.call(function, [*operands, _INDEX(0)])
         if name not in self.module.globals:
             ir.Function(self.module, ir.FunctionType(operands[0].type, [x.type for x in operands]), name)
         return self.builder.call(self.module.globals[name], operands)
 
-    def joined(self, lanes: list[Any]) -> Any:
+    def _pack_lanes(self, lanes: list[Any]) -> Any:
+        """Emit a value of the function's type from one double for each lane."""
         if self.width == 1:
             return lanes[0]
         vector = self.type(ir.Undefined)

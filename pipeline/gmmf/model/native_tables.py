@@ -1,4 +1,4 @@
-"""Looking a value up in a table, as a native function."""
+"""Interpolation in a lookup table, as a native function. `Grid.interpolate` is its numpy version."""
 
 import itertools
 from typing import Any
@@ -9,54 +9,63 @@ from llvmlite import ir
 from gmmf.array_types import Floats
 from gmmf.model.tables import Grid
 
-_DOUBLE, _WORD = ir.DoubleType(), ir.IntType(64)
+_DOUBLE, _INT64 = ir.DoubleType(), ir.IntType(64)
 
 
-def add_lookup(module: Any, name: str, grid: Grid, slope_along: int | None) -> None:
-    """A function of a float for each axis. It reads the grid in place, so that must be kept."""
+def add_lookup(module: Any, name: str, grid: Grid, slope_axis: int | None) -> None:
+    """Add a function to an LLVM module that takes a coordinate on each axis, and interpolates multilinearly.
+
+    With `slope_axis`, it returns the derivative along that axis, which is 0 beyond the grid's edges. The code
+    holds the addresses of the grid's arrays, so the grid must outlive it.
+    """
     function = ir.Function(module, ir.FunctionType(_DOUBLE, [_DOUBLE] * len(grid.axes)), name)
     function.linkage = "internal"
     builder = ir.IRBuilder(function.append_basic_block())
-    cells, total = [], _DOUBLE(0)
-    for number, (axis, given) in enumerate(zip(grid.axes, function.args, strict=True)):
-        below, above = (
-            builder.fcmp_ordered(sign, given, _DOUBLE(end)) for sign, end in (("<", axis[0]), (">", axis[-1]))
-        )
-        inside = builder.select(below, _DOUBLE(axis[0]), builder.select(above, _DOUBLE(axis[-1]), given))
-        low = _interval(builder, axis, inside)
-        high = builder.add(low, _WORD(1))
-        width = builder.fsub(_load(builder, axis, high), start := _load(builder, axis, low))
-        if number == slope_along:
-            share = builder.select(builder.or_(below, above), _DOUBLE(0), builder.fdiv(_DOUBLE(1), width))
-            cells.append(((low, builder.fneg(share)), (high, share)))
+    neighbours, total = [], _DOUBLE(0)
+    for k, (axis, x) in enumerate(zip(grid.axes, function.args, strict=True)):
+        first, last = _DOUBLE(axis[0]), _DOUBLE(axis[-1])
+        is_below, is_above = builder.fcmp_ordered("<", x, first), builder.fcmp_ordered(">", x, last)
+        clipped = builder.select(is_below, first, builder.select(is_above, last, x))
+        low = _emit_interval_search(builder, axis, clipped)
+        high, start = builder.add(low, _INT64(1)), _emit_load(builder, axis, low)
+        width = builder.fsub(_emit_load(builder, axis, high), start)
+        if k == slope_axis:
+            slope = builder.select(
+                builder.or_(is_below, is_above), _DOUBLE(0), builder.fdiv(_DOUBLE(1), width)
+            )
+            neighbours.append(((low, builder.fneg(slope)), (high, slope)))
         else:
-            share = builder.fdiv(builder.fsub(inside, start), width)
-            cells.append(((low, builder.fsub(_DOUBLE(1), share)), (high, share)))
-    for corner in itertools.product(*cells):
-        place, weight = _WORD(0), _DOUBLE(1)
-        for length, (index, share) in zip(grid.values.shape, corner, strict=True):
-            place, weight = builder.add(builder.mul(place, _WORD(length)), index), builder.fmul(weight, share)
-        total = builder.fadd(total, builder.fmul(weight, _load(builder, grid.values, place)))
+            fraction = builder.fdiv(builder.fsub(clipped, start), width)
+            neighbours.append(((low, builder.fsub(_DOUBLE(1), fraction)), (high, fraction)))
+    for corner in itertools.product(*neighbours):
+        offset, weight = _INT64(0), _DOUBLE(1)
+        for length, (index, axis_weight) in zip(grid.values.shape, corner, strict=True):
+            offset = builder.add(builder.mul(offset, _INT64(length)), index)
+            weight = builder.fmul(weight, axis_weight)
+        total = builder.fadd(total, builder.fmul(weight, _emit_load(builder, grid.values, offset)))
     builder.ret(total)
 
 
-def _interval(builder: Any, axis: Floats, inside: Any) -> Any:
-    """The index at which the interval that holds a value starts; 0 for NaN."""
+def _emit_interval_search(builder: Any, axis: Floats, x: Any) -> Any:
+    """Emit the index at which the interval of `axis` that holds `x` starts. It is 0 for NaN.
+
+    An evenly spaced axis needs only a division. Any other gets an unrolled binary search.
+    """
     last, step = len(axis) - 2, (axis[-1] - axis[0]) / (len(axis) - 1)
     if np.abs(np.diff(axis) - step).max() * len(axis) < 1e-9 * step:
-        place = builder.fdiv(builder.fsub(inside, _DOUBLE(axis[0])), _DOUBLE(step))
-        place = builder.select(builder.fcmp_ordered(">", place, _DOUBLE(0)), place, _DOUBLE(0))
-        place = builder.select(builder.fcmp_ordered("<", place, _DOUBLE(last)), place, _DOUBLE(last))
-        return builder.fptosi(place, _WORD)
-    low = _WORD(0)
+        index = builder.fdiv(builder.fsub(x, _DOUBLE(axis[0])), _DOUBLE(step))
+        index = builder.select(builder.fcmp_ordered(">", index, _DOUBLE(0)), index, _DOUBLE(0))
+        index = builder.select(builder.fcmp_ordered("<", index, _DOUBLE(last)), index, _DOUBLE(last))
+        return builder.fptosi(index, _INT64)
+    low = _INT64(0)
     for bit in reversed(range(last.bit_length())):
-        tried = builder.add(low, _WORD(1 << bit))
-        tried = builder.select(builder.icmp_signed(">", tried, _WORD(last)), _WORD(last), tried)
-        low = builder.select(builder.fcmp_ordered("<=", _load(builder, axis, tried), inside), tried, low)
+        probe = builder.add(low, _INT64(1 << bit))
+        probe = builder.select(builder.icmp_signed(">", probe, _INT64(last)), _INT64(last), probe)
+        low = builder.select(builder.fcmp_ordered("<=", _emit_load(builder, axis, probe), x), probe, low)
     return low
 
 
-def _load(builder: Any, array: Floats, index: Any) -> Any:
-    return builder.load(
-        builder.gep(builder.inttoptr(_WORD(array.ctypes.data), _DOUBLE.as_pointer()), [index])
-    )
+def _emit_load(builder: Any, array: Floats, index: Any) -> Any:
+    """Emit a load of `array.flat[index]` from the array's present address."""
+    pointer = builder.inttoptr(_INT64(array.ctypes.data), _DOUBLE.as_pointer())
+    return builder.load(builder.gep(pointer, [index]))

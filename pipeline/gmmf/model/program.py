@@ -1,6 +1,6 @@
-"""All of a model's arithmetic as one list of operations, each written once.
+"""All of a model's arithmetic as one list of operations, in which no subexpression is repeated.
 
-A node is an index into that list. Its operands come before it, so one pass evaluates everything.
+A node is an index into that list. A node's operands come before it, so one pass evaluates everything.
 """
 
 from collections.abc import Callable, Container, Iterable, Sequence
@@ -8,17 +8,21 @@ from importlib import import_module
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from gmmf.array_types import Floats
 from gmmf.model.tables import LookupTable
 
 
-def _comparison(compare: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
-    # A missing value must stay missing, or `where(u > 0, ...)` would take a branch silently.
+def _propagating_nan(compare: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    """Wrap a numpy comparison so that it gives NaN if an operand is NaN.
+
+    A missing value must stay missing, or `where(u > 0, ...)` would silently take a branch.
+    """
     return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, compare(a, b))
 
 
-def _special(name: str) -> Callable[..., Any]:
+def _lazy_special(name: str) -> Callable[..., Any]:
+    """Return a function of scipy.special, in a wrapper that puts off importing that until it is called."""
     return lambda *operands: getattr(import_module("scipy.special"), name)(*operands)
 
 
@@ -30,60 +34,71 @@ FUNCTIONS: dict[str, Any] = {
     "sinh": np.sinh, "cosh": np.cosh, "tanh": np.tanh,
     "asinh": np.arcsinh, "acosh": np.arccosh, "atanh": np.arctanh,
     "hypot": np.hypot, "abs": np.fabs, "floor": np.floor, "ceil": np.ceil,
-    "isnan": lambda a: 1.0 * np.isnan(a), "lgamma": _special("gammaln"), "erfc": _special("erfc"),
+    "isnan": lambda a: 1.0 * np.isnan(a), "lgamma": _lazy_special("gammaln"), "erfc": _lazy_special("erfc"),
 }  # fmt: skip
-"""The operations that an expression calls by name."""
+"""The numpy version of each operation that an expression calls by name."""
 INTERNAL_ARITY = {"gammaincc": 2, "betainc": 3}
-"""Operations of scipy's that only our own formulas call, and how many operands they take."""
+"""The number of operands of each function of scipy's that only gmmf's formulas may call."""
 
 OPERATIONS: dict[str, Any] = FUNCTIONS | {
-    **{name: _special(name) for name in INTERNAL_ARITY},
+    **{name: _lazy_special(name) for name in INTERNAL_ARITY},
     "add": np.add,
     "sub": np.subtract,
     "mul": np.multiply,
     "div": np.divide,
     "pow": np.power,
-    "<": _comparison(np.less),
-    "<=": _comparison(np.less_equal),
-    "==": _comparison(np.equal),
-    "!=": _comparison(np.not_equal),
+    "<": _propagating_nan(np.less),
+    "<=": _propagating_nan(np.less_equal),
+    "==": _propagating_nan(np.equal),
+    "!=": _propagating_nan(np.not_equal),
     "where": lambda condition, a, b: np.where(np.isnan(condition), np.nan, np.where(condition, a, b)),
 }
+"""The numpy version of every operation."""
 
 ZERO, ONE = 0, 1
+"""The nodes of those two numbers, in every program."""
 
 
 class Node(NamedTuple):
+    """One item of a program: an operation, and the nodes that are its operands."""
+
     operation: str
     """A key of OPERATIONS; a leaf: `number`, `argument` or `state`; a `table`, or its `slope` on an axis."""
     operands: tuple[int, ...] = ()
     value: float = 0
-    """The number, or which argument, state or table. For a slope, 3 * table + axis."""
+    """The number, or the index of the argument, state or table. For a slope, it is 3 * table + axis."""
 
 
 class Program:
+    """A growing list of nodes. Adding a node that is already there returns its existing index."""
+
     def __init__(self, tables: Sequence[LookupTable] = ()) -> None:
         self.tables = tables
         self.nodes: list[Node] = []
         self.arguments: list[frozenset[int]] = []
         """The arguments on which each node depends."""
         self.degree: list[int] = []
-        """Of each node in the states: 0 for none, 1 for affine, 2 for anything else."""
+        """How each node depends on the states: 0 for not at all, 1 for affinely, and 2 for any other way."""
         self.operations = 0
-        self._known: dict[Node, int] = {}
+        """The number of nodes that have operands."""
+        self._indices: dict[Node, int] = {}
         self.number(0)
         self.number(1)
 
     def number(self, value: float) -> int:
+        """Return the node of a constant."""
         return self._add(Node("number", value=float(value)), frozenset(), 0)
 
     def argument(self, index: int) -> int:
+        """Return the node that reads one element of the argument vector."""
         return self._add(Node("argument", value=index), frozenset([index]), 0)
 
     def state(self, index: int) -> int:
+        """Return the node that reads one state."""
         return self._add(Node("state", value=index), frozenset(), 1)
 
     def apply(self, operation: str, *operands: int, value: int = 0) -> int:
+        """Return the node of an operation on other nodes. Constants are folded, and factors of 1 dropped."""
         if operation in OPERATIONS and all(self.nodes[i].operation == "number" for i in operands):
             with np.errstate(all="ignore"):
                 return self.number(OPERATIONS[operation](*(self.nodes[i].value for i in operands)))
@@ -92,43 +107,66 @@ class Program:
         if operation == "mul" and operands[0] == ONE:
             return operands[1]
         arguments = frozenset().union(*(self.arguments[i] for i in operands))
-        degree = _degree(operation, [self.degree[i] for i in operands])
+        degree = _result_degree(operation, [self.degree[i] for i in operands])
         return self._add(Node(operation, operands, value), arguments, degree)
 
+    def inline(self, source: "Program", result: int, arguments: Sequence[int]) -> int:
+        """Copy the node `result` of another program, with this one's nodes `arguments` as its arguments."""
+        copies: dict[int, int] = {}
+        for node in source.needed_for([result]):
+            operation, operands, value = source.nodes[node]
+            if operation == "number":
+                copies[node] = self.number(value)
+            elif operation == "argument":
+                copies[node] = arguments[int(value)]
+            else:
+                copies[node] = self.apply(operation, *(copies[i] for i in operands))
+        return copies[result]
+
     def _add(self, node: Node, arguments: frozenset[int], degree: int) -> int:
-        if node not in self._known:
-            self._known[node] = len(self.nodes)
+        """Append a node to the list unless it is already there, and return its index."""
+        if node not in self._indices:
+            self._indices[node] = len(self.nodes)
             self.nodes.append(node)
             self.arguments.append(arguments)
             self.degree.append(degree)
             self.operations += bool(node.operands)
-        return self._known[node]
+        return self._indices[node]
 
     def needed_for(self, results: Iterable[int], known: Container[int] = ()) -> list[int]:
-        """The nodes that `results` are computed from, in order, without looking behind those `known`."""
-        needed, waiting = set(), list(results)
-        while waiting:
-            if (node := waiting.pop()) not in needed:
+        """Return `results` and all the nodes that they are computed from, in the order of evaluation.
+
+        The operands of a `known` node are not followed, since its value comes from elsewhere.
+        """
+        needed, stack = set(), list(results)
+        while stack:
+            node = stack.pop()
+            if node not in needed:
                 needed.add(node)
-                waiting.extend(() if node in known else self.nodes[node].operands)
+                stack.extend(() if node in known else self.nodes[node].operands)
         return sorted(needed)
 
     def states_of(self, node: int) -> set[int]:
+        """Return the indices of the states on which a node depends."""
         return {
             int(self.nodes[i].value) for i in self.needed_for([node]) if self.nodes[i].operation == "state"
         }
 
-    def evaluate(self, arguments: NDArray[np.float64]) -> NDArray[np.float64]:
-        """The value of every node, with the states unknown (NaN)."""
+    def evaluate(self, arguments: Floats) -> Floats:
+        """Return the value of every node for one argument vector. Those that depend on states are NaN."""
         count = len(self.nodes)  # Another thread may be adding derivatives.
-        return np.array(list(self._values(range(count), arguments, None).values()), np.float64)
+        return np.array(list(self._evaluate_nodes(range(count), arguments, None).values()), np.float64)
 
     def evaluate_at(self, results: Sequence[int], arguments: Any, states: Any) -> list[Any]:
-        """The values of some nodes, given an array or a number for each argument and each state."""
-        values = self._values(self.needed_for(results), arguments, states)
+        """Return the values of the nodes `results`, given a number or an array for each argument and state.
+
+        The arrays are broadcast together. If `states` is None, a node that depends on them is NaN.
+        """
+        values = self._evaluate_nodes(self.needed_for(results), arguments, states)
         return [values[node] for node in results]
 
-    def _values(self, nodes: Iterable[int], arguments: Any, states: Any) -> dict[int, Any]:
+    def _evaluate_nodes(self, nodes: Iterable[int], arguments: Any, states: Any) -> dict[int, Any]:
+        """Evaluate `nodes` in order with numpy, and return their values by node. A `slope` is NaN."""
         values: dict[int, Any] = {}
         with np.errstate(all="ignore"):
             for i in nodes:
@@ -145,12 +183,14 @@ class Program:
                     values[i] = OPERATIONS[operation](*(values[k] for k in operands))
                 else:
                     point = [values[k] for k in operands]
-                    known = operation == "table" and not any(np.isnan(each).all() for each in point)
-                    values[i] = self.tables[int(value)].grid.at(*point) if known else np.nan
+                    # A table's file is not read just to look up a point that is unknown.
+                    is_needed = operation == "table" and not any(np.isnan(x).all() for x in point)
+                    values[i] = self.tables[int(value)].grid.interpolate(*point) if is_needed else np.nan
         return values
 
 
-def _degree(operation: str, degrees: list[int]) -> int:
+def _result_degree(operation: str, degrees: list[int]) -> int:
+    """Return `Program.degree` for the result of an operation, from the degrees of its operands."""
     if operation in ("add", "sub") or (operation == "where" and degrees[0] == 0):
         return max(degrees)
     if operation == "mul" or (operation == "div" and degrees[1] == 0):

@@ -1,4 +1,4 @@
-"""What the expressions of the prior, the process and the measurement may name."""
+"""Reading a model's three mixtures, each with the names that its expressions may use."""
 
 from gmmf.model.arguments import ArgumentLayout
 from gmmf.model.components import NoiseMixture
@@ -8,7 +8,7 @@ from gmmf.model.mixture_reader import MeasurementReader, MixtureReader
 from gmmf.model.program import Program
 from gmmf.model.schema import ModelSpec
 
-_STATES_GO = {
+_MISPLACED_STATE_ADVICE = {
     "prior": "the prior cannot use it. Write first({}) for its first observed value.",
     "process": "only function, derivative and the noise may use it. For a matrix that depends on the states, "
     "write function; for such a drift, derivative. A weight cannot.",
@@ -20,17 +20,22 @@ _STATES_GO = {
 def read_mixtures(
     spec: ModelSpec, arguments: ArgumentLayout, program: Program
 ) -> tuple[NoiseMixture, NoiseMixture, NoiseMixture]:
-    def nodes(places: dict[str, int]) -> dict[str, int]:
-        return {name: program.argument(place) for name, place in places.items()}
+    """Parse every expression of a model into `program`, and return its prior, process and measurement."""
+
+    def nodes(indices: dict[str, int]) -> dict[str, int]:
+        """Return the node of each named argument."""
+        return {name: program.argument(index) for name, index in indices.items()}
 
     def scope(key: str) -> Scope:
+        """Return the scope of the entries of one mixture, such as its weights, that may not use states."""
         names = nodes(arguments.times | arguments.inputs | arguments.parameters)
         refused = {
             name: f"{name!r} is an observation, which only log_density may use. Elsewhere, list it under "
             f"inputs too; in the prior, write first({name})."
             for name in spec.observations
         }
-        refused |= {name: f"{name!r} is a state, and {_STATES_GO[key].format(name)}" for name in spec.states}
+        for name in spec.states:
+            refused[name] = f"{name!r} is a state, and {_MISPLACED_STATE_ADVICE[key].format(name)}"
         if key != "prior":
             return Scope(names, {}, refused, spec.definitions)
         del names["dt"]
@@ -39,21 +44,17 @@ def read_mixtures(
 
     _check_definitions(spec, program)
     states = tuple(spec.states)
-    prior, process = (
-        MixtureReader(key, len(states), states, program, scope(key)).read(
-            getattr(spec, key), getattr(spec.switching, key, None)
-        )
-        for key in ("prior", "process")
-    )
+    prior = MixtureReader("prior", len(states), states, program, scope("prior")).read(spec.prior, None)
+    reader = MixtureReader("process", len(states), states, program, scope("process"))
+    process = reader.read(spec.process, spec.switching.process)
     observed, uniforms = nodes(arguments.observed), nodes(arguments.uniforms)
-    columns = {name: ObservationNodes(observed[name], uniforms[name]) for name in spec.observations}
     reader = MeasurementReader(
         "measurement",
-        len(columns),
+        len(observed),
         states,
         program,
         scope("measurement"),
-        observations=columns,
+        observations={name: ObservationNodes(observed[name], uniforms[name]) for name in observed},
         angles=spec.angles,
         parameters=nodes(arguments.parameters),
     )
@@ -61,11 +62,11 @@ def read_mixtures(
 
 
 def _check_definitions(spec: ModelSpec, program: Program) -> None:
-    """Each must make sense somewhere, though nothing uses it yet."""
+    """Parse every definition with all the model's names allowed, so that an unused one is checked too."""
     scratch = Program(program.tables)
-    known = dict.fromkeys(
+    names = dict.fromkeys(
         ["t", "dt", *spec.states, *spec.observations, *spec.inputs, *spec.parameters], scratch.argument(0)
     )
-    anywhere = Scope(known, known, {}, spec.definitions)
+    scope = Scope(names, names, {}, spec.definitions)
     for name in spec.definitions:
-        parse_definition(name, scratch, anywhere)
+        parse_definition(name, scratch, scope)

@@ -9,6 +9,7 @@ from gmmf.analysis import diagnostics, lookup, metrics
 from gmmf.analysis.mixture import check_components, load_mixtures
 from gmmf.analysis.roots import Index
 from gmmf.array_types import Floats
+from gmmf.distributions.records import LinkDistribution
 from gmmf.errors import GmmfError
 from gmmf.model import Model
 
@@ -54,8 +55,8 @@ def direct_observation(model: Model, state: str) -> str | None:
     It has the state's name, or else the first measurement component gives it as exactly that state plus
     noise.
     """
-    if model.count_upper_bounds:  # Counts are not on the scale of the states.
-        return None
+    if all(isinstance(each.distribution, LinkDistribution) for each in model.measurement.components):
+        return None  # Under a link, as for counts, the observations are not on the scale of the states.
     if state in model.observations:
         return state
     values, component = model.program.evaluate(model.arguments.without_row()), model.measurement.components[0]

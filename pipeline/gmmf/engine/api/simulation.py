@@ -12,7 +12,7 @@ from gmmf.engine.arrays.system import build_system, kernel_shape
 from gmmf.engine.filtering.checkpoints import initial_checkpoints
 from gmmf.engine.filtering.dispatch import choose_code
 from gmmf.engine.filtering.faults import explain_fault
-from gmmf.engine.replay.draws import draw_integrated
+from gmmf.engine.replay.draws import draw_remaining_observations
 from gmmf.errors import GmmfError, ModelError
 from gmmf.kernels.auxiliary_structures import Draws
 from gmmf.kernels.catalogue import SIMULATION
@@ -145,7 +145,7 @@ def simulate_rows(
         raise ModelError(
             f"{model.origin or 'The model'} cannot be simulated: trajectory {first + track}, {message}"
         )
-    draw_integrated(model, tracks, draws)
+    draw_remaining_observations(model, tracks, draws)
     drawn = {name: tracks.observed[:, k].copy() for k, name in enumerate(model.observations)}
     return replace(template, columns={name: template.columns[name] for name in model.inputs} | drawn), truth
 

@@ -13,7 +13,7 @@ from gmmf.kernels.structures import Tracks
 from gmmf.model import Model
 
 
-def draw_integrated(model: Model, tracks: Tracks, draws: Draws) -> None:
+def draw_remaining_observations(model: Model, tracks: Tracks, draws: Draws) -> None:
     """Draw the observations of the rows whose measurement component needs quadrature.
 
     The values replace those in `tracks.observed`, except where that is NaN. `draws` has the kernel's true

@@ -1,4 +1,4 @@
-"""The rows of a result as the kernels take them."""
+"""Preparing the rows of a result for another pass of the kernels, or of the model's program."""
 
 from typing import Any
 
@@ -12,14 +12,17 @@ from gmmf.tracks import Rows
 
 
 def stored_tracks(rows: Rows, added: NDArray[np.bool_], model: Model) -> Tracks:
-    """The rows that were added are among them already, and are not worked out again."""
+    """Convert a result's rows to the kernels' arrays. `added` marks the grid and forecast rows among them."""
     tracks = build_tracks(rows, model, added if added.any() else None)
-    tracks.observed[added] = np.nan  # A column that is an input too is held there.
+    tracks.observed[added] = np.nan  # A column that is also an input has held values on those rows.
     return tracks
 
 
 def with_sensor_gaps(tracks: Tracks) -> Tracks:
-    """As if each added row were the next to be observed: its `dt` runs from the last row of data."""
+    """Return `tracks` with a measurement `dt` on the added rows too: the time since the last row of data.
+
+    The measurement can then be evaluated on an added row, as if that were the next one to be observed.
+    """
     added = np.isnan(tracks.sensor_gap)
     last = np.maximum.accumulate(np.where(added, 0, np.arange(len(added))))
     return tracks._replace(sensor_gap=np.where(added, tracks.t - tracks.t[last], tracks.sensor_gap))
