@@ -1,4 +1,4 @@
-"""One column's values on their way to being numbers, with the means to name a bad one."""
+"""One column of input before it is parsed, with what is needed to say where a bad cell is."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -16,41 +16,48 @@ MISSING_TEXTS = frozenset(
     + ["missing", "nd", "n/d", "\\n", "-", "--", "---", "\u2013", "\u2014", ".", "..", "?"]
     + ["#n/a", "#n/a n/a", "#na", "#nv", "#null!", "1.#qnan", "-1.#qnan", "1.#ind", "-1.#ind", "-nan(ind)"]
 )
-"""How a missing value is spelt, in lower case."""
+"""The usual spellings of a missing value, in lower case."""
 
 
 @dataclass(frozen=True)
 class Cells:
+    """The cells of one column, with its name and a way to locate each cell in its file."""
+
     values: Any
     """A numpy array of numbers or dates, or an Arrow array of trimmed text in which nothing is null."""
     name: str
     place: Callable[[int], str]
-    """The file and the line or row of a value."""
+    """Given a cell's index, returns its file and its line or row, for error messages."""
     is_naive: bool = False
-    """Whether these are typed dates that came with no zone."""
+    """Whether the values are datetimes with no time zone, so that `[data] time_zone` applies to them."""
     owners: Callable[[], NDArray[np.int64]] | None = None
-    """For times, the trajectory of each."""
+    """For a column of times, returns each cell's trajectory. It is called only to resolve daylight saving."""
     batch: Batch | None = None
-    """Given where these are only some of the column's cells."""
+    """Set if these cells are only one batch of a streamed column."""
 
     @property
     def is_text(self) -> bool:
         return not isinstance(self.values, np.ndarray)
 
     def with_values(self, values: Any) -> "Cells":
+        """Return the same column, with its name and locations, holding other values."""
         return replace(self, values=values)
 
-    def record_choice(self, way: str) -> None:
-        """Record a way of reading that was chosen from all of these cells together."""
+    def record_choice(self, choice: str) -> None:
+        """Record a parsing decision that depended on all these cells, such as the decimal mark.
+
+        The streamed reader checks that every batch of a column made the same decisions.
+        """
         if self.batch:
-            self.batch.choices.append(way)
+            self.batch.choices.append(choice)
 
     def require_full_column(self) -> None:
-        """What follows is right only for a whole column."""
+        """Abandon streaming if these cells are only a batch, as the next step needs the entire column."""
         if self.batch:
             raise Unsettled(f"column {self.name!r} is needed whole")
 
     def error_at(self, index: int, problem: str) -> DataError:
+        """Return an error that locates the cell at `index`. `{}` in `problem` is replaced by its value."""
         value = self.values[int(index)]
         shown = f"{value.as_py()[:60]!r}" if self.is_text else value
         return DataError(
@@ -58,7 +65,10 @@ class Cells:
         )
 
     def refuse(self, bad: NDArray[np.bool_], problem: str) -> None:
-        """Raise for the first bad cell, if there is one. `{}` in `problem` stands for its value."""
+        """Raise a `DataError` for the first cell where `bad` is true, if any, and count the others.
+
+        `{}` in `problem` is replaced by that cell's value.
+        """
         if np.count_nonzero(bad):
             others = int(bad.sum()) - 1
             raise self.error_at(
@@ -67,7 +77,7 @@ class Cells:
 
 
 def from_array(values: NDArray[Any], name: str, place: Callable[[int], str]) -> Cells:
-    """Cells from a flat array of any type."""
+    """Return the cells of a 1-D array. Numbers, datetimes and durations keep their type; all else is text."""
     if values.dtype.kind == "O":
         kind = pd.api.types.infer_dtype(values, skipna=True)
         if kind in ("floating", "mixed-integer-float", "boolean"):
@@ -80,7 +90,10 @@ def from_array(values: NDArray[Any], name: str, place: Callable[[int], str]) -> 
 
 
 def as_text(values: NDArray[Any]) -> Any:
-    """Values of any type as Arrow text. A whole number has no point, and a missing value is empty."""
+    """Convert an array of any type to Arrow strings, applying `cell_text` once to each distinct value.
+
+    A missing value becomes the empty string.
+    """
     import pyarrow as pa
 
     try:
@@ -91,6 +104,11 @@ def as_text(values: NDArray[Any]) -> Any:
 
 
 def cell_text(value: Any) -> str:
+    """Return one value as stripped text, decoding bytes as UTF-8 or else Latin-1.
+
+    A whole float loses its point, so the id `7.0` of a spreadsheet equals the `7` of a CSV file. Bytes end at
+    the first NUL, which pads NetCDF's character arrays.
+    """
     if isinstance(value, bytes):
         value = value.split(b"\0")[0]
         try:
@@ -103,13 +121,13 @@ def cell_text(value: Any) -> str:
 
 
 def factorize_text(cells: Cells) -> tuple[NDArray[np.int64], list[str]]:
-    """The distinct texts of a column in the order they first appear, and which one each cell holds."""
+    """Return `(codes, texts)`: each cell's index among the distinct texts, in order of appearance."""
     encoded = (cells.values if cells.is_text else as_text(cells.values)).dictionary_encode()
     return encoded.indices.to_numpy().astype(np.int64), encoded.dictionary.to_pylist()
 
 
 def trim_text(text: Any) -> Any:
-    """Arrow text, in one piece or several, as `Cells` holds it."""
+    """Return Arrow strings as `Cells` holds them: in one contiguous array, stripped, with "" for null."""
     import pyarrow as pa
     import pyarrow.compute as pc
 

@@ -1,4 +1,4 @@
-"""From a column of text to times. Day-first or month-first is settled from the whole column."""
+"""Parsing a column of text as times. The order of day and month is inferred from the entire column."""
 
 import contextlib
 import re
@@ -20,76 +20,91 @@ from gmmf.read.cells.zones import Zone, local_to_utc, split_zone, to_utc, zone_p
 from gmmf.read.notes import Notes
 
 ORDER_LABEL = "order of dates"
+"""The label under which `Notes` records the order of day and month that a table has shown."""
 _NUMERIC = re.compile(r"[+\u2212-]?(\d{1,3}([., ']\d{3})+|\d*)([.,]\d*)?([eE][+-]?\d+)?")
-_PARTS = (
+_AROUND_CLOCK = (
     r"^(?P<before>(?:.*?[^\d:+])??)(?:(?P<h>\d{1,5}):(?P<m>\d\d?)(?::(?P<s>\d\d?(?:[.,]\d+)?))?"
     r" ?(?P<half>[ap]\.?m\b\.?)? ?(?P<after>.*))$"
 )
+"""Splits `13 feb 2024 9:30 pm cet` into the clock's fields and the text before and after the clock."""
 _NOT_A_DATE = "{} cannot be read as a time. Correct it, or give its strptime format as [data] time_format."
 
 
 class AmbiguousDates(DataError):
-    """Other files may yet settle it."""
+    """The order of day and month cannot be inferred from these cells, though other files may show it."""
 
 
-def parse_times(cells: Cells, data: DataSection, notes: Notes, mark: str, order: str) -> NDArray[Any]:
+def parse_times(cells: Cells, data: DataSection, notes: Notes, decimal: str, order: str) -> NDArray[Any]:
+    """Parse a text column as times. The arguments and the result are those of `times.read_times`.
+
+    A strptime `time_format` is used if there is one. Otherwise the column is numeric if at least half of its
+    first 25 cells are, so that one bad cell is reported as such. Other text is tried as ISO 8601, which Arrow
+    parses quickly, and then as free-form dates.
+    """
     text = numbers.mask_missing(cells, data)
     if data.time_format and data.time_format not in timestamps.EPOCHS:
-        return _formatted(cells, text, data.time_format, data.time_zone)
+        return _parse_with_format(cells, text, data.time_format, data.time_zone)
     sample = text.drop_null()[:25].to_pylist()
     numeric = sum(bool(_NUMERIC.fullmatch(cell)) for cell in sample)
     if 0 < numeric < len(sample):
         cells.require_full_column()
     if 2 * numeric >= len(sample):
-        text = numbers.normalise_numbers(cells, data, mark)
+        text = numbers.normalise_numbers(cells, data, decimal)
         if data.time_format:
-            return _epochs(cells, text, *timestamps.EPOCHS[data.time_format])
+            return _parse_counts(cells, text, *timestamps.EPOCHS[data.time_format])
         return timestamps.read_numeric_times(cells.with_values(to_floats(text)), to_floats(text), notes)
     for kind in (pa.timestamp("ns"), pa.timestamp("ns", "UTC")):
         with contextlib.suppress(pa.ArrowInvalid):
             text.drop_null()[:1].cast(kind)
-            found = np.array(text.cast(kind).to_numpy(zero_copy_only=False), timestamps.DATETIME_NS)
+            times = np.array(text.cast(kind).to_numpy(zero_copy_only=False), timestamps.DATETIME_NS)
             break
     else:
-        return _spelt(cells, text, data, notes, order)
+        return _parse_free_form(cells, text, data, notes, order)
     cells.record_choice(str(kind))
-    return local_to_utc(cells, found, data.time_zone) if data.time_zone and not kind.tz else found
+    return local_to_utc(cells, times, data.time_zone) if data.time_zone and not kind.tz else times
 
 
-def _formatted(cells: Cells, text: Any, form: str, place: str | None) -> NDArray[np.datetime64]:
-    given, zones = to_mask(text.is_valid()), None
-    if "%Z" in form and "%z" not in form:
-        text, zones = _without_zones(cells, text)
+def _parse_with_format(cells: Cells, text: Any, pattern: str, zone: str | None) -> NDArray[np.datetime64]:
+    """Parse text by a strptime `pattern`, as UTC. Times with no zone of their own are local to `zone`."""
+    present, zones = to_mask(text.is_valid()), None
+    if "%Z" in pattern and "%z" not in pattern:
+        text, zones = _extract_zones(cells, text)
         cells.record_choice("named zones" if zones else "no named zones")
     # pandas reads these as the present, whatever the format.
     text = pc.if_else(matches(text, "^(?i)(now|today)$"), None, text)
     try:
-        if "%" not in form:
+        if "%" not in pattern:
             raise ValueError("it has no % directive")
-        found = pd.to_datetime(
+        parsed = pd.to_datetime(
             text.to_pandas(),
-            format=form if zones is None else form.replace("%Z", "@"),
+            format=pattern if zones is None else pattern.replace("%Z", "@"),
             utc=True,
             errors="coerce",
         )
     except (ValueError, re.error) as error:
         raise DataError(
-            f"[data] time_format: {form!r} will not do ({error}). Give a strptime format such as "
+            f"[data] time_format: {pattern!r} will not do ({error}). Give a strptime format such as "
             f'"%d/%m/%Y %H:%M", or one of {", ".join(timestamps.EPOCHS)}.'
         ) from None
-    values = found.dt.tz_localize(None).to_numpy()
+    values = parsed.dt.tz_localize(None).to_numpy()
     cells.refuse(
-        np.isnat(values) & given,
-        f"{{}} does not fit [data] time_format = {form!r}. Correct the one or the other.",
+        np.isnat(values) & present,
+        f"{{}} does not fit [data] time_format = {pattern!r}. Correct the one or the other.",
     )
     values = timestamps.to_nanoseconds(cells.with_values(values))
     if zones:
         return to_utc(cells, values, *zones)
-    return local_to_utc(cells, values, place) if place and not re.search("%[zZ]|Z$|UTC|GMT", form) else values
+    return (
+        local_to_utc(cells, values, zone) if zone and not re.search("%[zZ]|Z$|UTC|GMT", pattern) else values
+    )
 
 
-def _without_zones(cells: Cells, text: Any) -> tuple[Any, tuple[list[Zone], NDArray[np.int64]] | None]:
-    """The text with @ for its zone, and the zones. pandas would take CET for a place, with a summer time."""
+def _extract_zones(cells: Cells, text: Any) -> tuple[Any, tuple[list[Zone], NDArray[np.int64]] | None]:
+    """Replace each cell's zone name with `@`. Return that text and `(zones, codes)`, as `to_utc` takes them.
+
+    If no cell names a zone, return the text unchanged and None. Zones are not left to pandas, which would
+    take CET for a place with summer time, and not for a fixed offset.
+    """
     parts = pc.extract_regex(
         text, rf"(?i)^(?P<before>.*?[^a-z])(?P<zone>{zone_pattern()})(?P<after>[^a-z].*|)$"
     )
@@ -102,63 +117,76 @@ def _without_zones(cells: Cells, text: Any) -> tuple[Any, tuple[list[Zone], NDAr
     return pc.if_else(np.array([zone is None for zone in zones])[codes], None, marked), (zones, codes)
 
 
-def _epochs(cells: Cells, text: Any, unit: int, origin: int) -> NDArray[np.datetime64]:
-    """Counts since 1970. A float holds 16 digits and these may have 19, so they are read in two parts."""
+def _parse_counts(cells: Cells, text: Any, unit: int, origin: int) -> NDArray[np.datetime64]:
+    """Parse text as counts of `unit` nanoseconds since `origin`, and return datetimes.
+
+    A float holds 16 digits and `1732085150.123456789` has 19, so the integral part and the fraction are
+    parsed separately.
+    """
     with contextlib.suppress(pa.ArrowInvalid):
-        whole = text.cast(pa.int64()).fill_null(np.iinfo(np.int64).min)
+        integers = text.cast(pa.int64()).fill_null(np.iinfo(np.int64).min)
         cells.record_choice("whole counts")
-        return timestamps.from_counts(cells.with_values(whole.to_numpy()), unit, origin)
-    found = timestamps.from_counts(cells.with_values(to_floats(text)), unit, origin)
+        return timestamps.from_counts(cells.with_values(integers.to_numpy()), unit, origin)
+    times = timestamps.from_counts(cells.with_values(to_floats(text)), unit, origin)
     if origin:
         # A spreadsheet keeps 15 digits of a day, or fewer, and nothing finer than a millisecond.
-        return pd.DatetimeIndex(found).round("ms").to_numpy().copy()
-    plain = matches(text, r"^\d+(\.\d*)?$")
-    parts = pc.extract_regex(text.filter(plain), r"(?P<whole>\d+)(?P<rest>.*)")
-    rest = to_floats(pc.utf8_replace_slice(parts.field("rest"), 0, 1, "0."))
-    exact = parts.field("whole").cast(pa.int64()).to_numpy() * unit + np.round(rest * unit).astype(np.int64)
-    found[plain] = exact.view(timestamps.DATETIME_NS)
-    return found
+        return pd.DatetimeIndex(times).round("ms").to_numpy().copy()
+    is_decimal = matches(text, r"^\d+(\.\d*)?$")
+    parts = pc.extract_regex(text.filter(is_decimal), r"(?P<whole>\d+)(?P<rest>.*)")
+    fraction = to_floats(pc.utf8_replace_slice(parts.field("rest"), 0, 1, "0."))
+    exact = parts.field("whole").cast(pa.int64()).to_numpy() * unit + np.round(fraction * unit).astype(
+        np.int64
+    )
+    times[is_decimal] = exact.view(timestamps.DATETIME_NS)
+    return times
 
 
-def _spelt(cells: Cells, text: Any, data: DataSection, notes: Notes, order: str) -> NDArray[Any]:
-    """Dates in any common spelling. The clock is read in bulk, and each distinct day and zone once."""
-    given = to_mask(text.is_valid())
+def _parse_free_form(cells: Cells, text: Any, data: DataSection, notes: Notes, order: str) -> NDArray[Any]:
+    """Parse dates in any common spelling, such as `Tue 13 Feb 2024 9:30 pm CET` or `13/02/24 21:30`, as UTC.
+
+    The clock times are parsed in bulk. What remains has few distinct values, so each distinct day and zone is
+    parsed once in Python. A column of clock times with no dates gives floats.
+    """
+    present = to_mask(text.is_valid())
     text = pc.utf8_lower(pc.utf8_normalize(text.fill_null(""), "NFKC"))
     text = pc.replace_substring_regex(text, r"^(\d{8})[t _](\d\d)(\d\d)(\d\d)", r"\1 \2:\3:\4")
     text = pc.replace_substring_regex(text, r"(\dt\d\d)($|[z+-])", r"\1:00\2")
-    parts = pc.extract_regex(text, _PARTS)
+    parts = pc.extract_regex(text, _AROUND_CLOCK)
     has_clock = to_mask(parts.is_valid())
     before, after, half = (pc.struct_field(parts, key) for key in ("before", "after", "half"))
-    clock, hours = _clock(cells, parts, half)
-    rest = pc.binary_join_element_wise(before, after, pa.scalar("\n", text.type))
-    codes, distinct = factorize_text(cells.with_values(pc.if_else(has_clock, rest, text)))
-    if not any(rest.strip() for rest in distinct):
-        return _durations(cells, np.where(given, clock / 1e9, np.nan), data, notes)
-    pairs = [rest.partition("\n")[::2] for rest in distinct]
+    clock, hours = _parse_clock(cells, parts, half)
+    date_text = pc.binary_join_element_wise(before, after, pa.scalar("\n", text.type))
+    codes, distinct = factorize_text(cells.with_values(pc.if_else(has_clock, date_text, text)))
+    if not any(date_text.strip() for date_text in distinct):
+        return _dateless_times(cells, np.where(present, clock / 1e9, np.nan), data, notes)
+    pairs = [date_text.partition("\n")[::2] for date_text in distinct]
     zones, tails = zip(*(split_zone(tail) for _, tail in pairs), strict=True)
-    readings = [days.days_by_order(f"{head} {tail}") for (head, _), tail in zip(pairs, tails, strict=True)]
-    unread = np.array([not reading for reading in readings])[codes]
-    cells.refuse(given & (unread | (hours > 24) | (clock > timestamps.DAY_NS + 10**9)), _NOT_A_DATE)
+    options = [days.days_by_order(f"{head} {tail}") for (head, _), tail in zip(pairs, tails, strict=True)]
+    is_invalid = np.array([not reading for reading in options])[codes]
+    cells.refuse(present & (is_invalid | (hours > 24) | (clock > timestamps.DAY_NS + 10**9)), _NOT_A_DATE)
     if cells.batch:
-        cells.batch.dates.append((cells.name, {tuple(one.items()) for one in readings}))
-        order = order or _beyond_doubt(readings)
+        cells.batch.dates.append((cells.name, {tuple(days_of.items()) for days_of in options}))
+        order = order or _unambiguous_order(options)
     else:
-        order = _settled(cells, readings, codes, given, notes, order)
-    day = np.array([one.get(order, 0) for one in readings])[codes]
+        order = _infer_order(cells, options, codes, present, notes, order)
+    day = np.array([days_of.get(order, 0) for days_of in options])[codes]
     cells.refuse(np.abs(day) > 106_000, timestamps.OUT_OF_RANGE)
-    zoneless = np.array([zone is None for zone in zones])[codes] & given
-    is_zoned = zoneless.sum() < given.sum() and not data.time_zone
+    zoneless = np.array([zone is None for zone in zones])[codes] & present
+    is_zoned = zoneless.sum() < present.sum() and not data.time_zone
     cells.record_choice("spelt with zones" if is_zoned else "spelt")
     if is_zoned:
         notes.count("Times with no zone among others with one, read as UTC", zoneless.sum())
     local = np.where(
-        given, (day * timestamps.DAY_NS + clock).view(timestamps.DATETIME_NS), np.datetime64("NaT", "ns")
+        present, (day * timestamps.DAY_NS + clock).view(timestamps.DATETIME_NS), np.datetime64("NaT", "ns")
     )
     return to_utc(cells, local, [data.time_zone if zone is None else zone for zone in zones], codes)
 
 
-def _clock(cells: Cells, parts: Any, half: Any) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
-    """Nanoseconds since midnight, and the hours alone."""
+def _parse_clock(cells: Cells, parts: Any, half: Any) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
+    """Return the nanoseconds since midnight and the hours of clock times split by `_AROUND_CLOCK`.
+
+    `half` holds "am", "pm" or nothing for each. The hours may exceed 24, as those of a duration do.
+    """
     hours, minutes, seconds = (
         to_floats(
             pc.utf8_lpad(pc.replace_substring(pc.struct_field(parts, key).fill_null(""), ",", "."), 1, "0")
@@ -173,9 +201,14 @@ def _clock(cells: Cells, parts: Any, half: Any) -> tuple[NDArray[np.int64], NDAr
     ), hours
 
 
-def _durations(
+def _dateless_times(
     cells: Cells, seconds: NDArray[np.float64], data: DataSection, notes: Notes
 ) -> NDArray[np.float64]:
+    """Convert clock times that have no date from seconds to `[data] time_unit`.
+
+    A step back of over 20 hours, as from 23:59 to 00:01, is refused, since sorting would put the second day's
+    rows before the first's.
+    """
     cells.require_full_column()
     step = np.diff(seconds, prepend=np.nan)
     cells.refuse(
@@ -186,32 +219,41 @@ def _durations(
     return seconds / SECONDS[data.time_unit]
 
 
-def _beyond_doubt(readings: list[dict[str, int]]) -> str:
-    """An order for a batch, if all those that fit it give the same days."""
-    fitting = [order for order in days.ORDERS if all(order in one for one in readings)]
-    if not fitting or any(one[order] != one[fitting[0]] for one in readings for order in fitting):
+def _unambiguous_order(options: list[dict[str, int]]) -> str:
+    """Return an order that fits all of a batch's dates, or raise if that leaves the days ambiguous."""
+    fitting = [order for order in days.ORDERS if all(order in days_of for days_of in options)]
+    if not fitting or any(days_of[order] != days_of[fitting[0]] for days_of in options for order in fitting):
         raise AmbiguousDates("the other batches must settle the order of day and month.")
     return fitting[0]
 
 
-def infer_order_from_batches(name: str, readings: set[Reading], notes: Notes, hint: str) -> str:
-    """The order of day, month and year in a column, from the readings of all its batches."""
-    size = len(readings)
+def infer_order_from_batches(name: str, options: set[Reading], notes: Notes, hint: str) -> str:
+    """Return the order of day, month and year in a streamed column, by the rule of `_infer_order`.
+
+    `options` has the items of `days_by_order` for each distinct date of all the batches.
+    """
+    size = len(options)
     cells = Cells(pa.array([""] * size), name, str)
-    return _settled(cells, list(map(dict, readings)), np.arange(size), np.ones(size, bool), notes, hint)
+    return _infer_order(cells, list(map(dict, options)), np.arange(size), np.ones(size, bool), notes, hint)
 
 
-def _settled(
+def _infer_order(
     cells: Cells,
-    readings: list[dict[str, int]],
+    options: list[dict[str, int]],
     codes: NDArray[np.int64],
-    given: NDArray[np.bool_],
+    present: NDArray[np.bool_],
     notes: Notes,
     hint: str,
 ) -> str:
-    """The one order of day, month and year that fits all the distinct texts."""
+    """Return the order of day, month and year, such as "dmy", in which all of a column's dates are valid.
+
+    `options[codes[i]]` is `days_by_order` of cell i, and `present` masks the cells that are not missing. One
+    `13/02/2024` decides for the entire column. If several orders fit, `hint`, the one that other files have
+    shown, is preferred. If those left give different days, this raises `AmbiguousDates`.
+    """
     misfits = {
-        order: given & np.array([order not in one for one in readings])[codes] for order in days.ORDERS
+        order: present & np.array([order not in days_of for days_of in options])[codes]
+        for order in days.ORDERS
     }
     fitting = [order for order, bad in misfits.items() if not bad.any()]
     if not fitting:
@@ -222,31 +264,32 @@ def _settled(
     if len(fitting) == 1:
         notes.find(ORDER_LABEL, days.ORDERS[fitting[0]])
     fitting = [order for order in fitting if days.ORDERS[order] == hint] or fitting
-    found = np.array([[one.get(order, 0) for one in readings] for order in fitting])
-    if "ymd" in fitting[1:] and (found[-1] != found[0]).any():
+    day_numbers = np.array([[days_of.get(order, 0) for days_of in options] for order in fitting])
+    if "ymd" in fitting[1:] and (day_numbers[-1] != day_numbers[0]).any():
         # 25/03/24 can be read year first, but that is rare, and then the last number is the one that varies.
-        spans = np.ptp(found[:, np.unique(codes[given])], axis=1)
-        if spans[-1] >= spans[:-1].min():
+        ranges = np.ptp(day_numbers[:, np.unique(codes[present])], axis=1)
+        if ranges[-1] >= ranges[:-1].min():
             notes.add(
                 f"The dates in {cells.name!r} were taken to end with the year. If not, set time_format."
             )
-            fitting, found = fitting[:-1], found[:-1]
-    if (doubtful := (found != found[0]).any(axis=0)[codes]).any():
-        row = int(doubtful.argmax())
-        ways = " or ".join(days.ORDERS[order] for order in fitting)
-        examples = " or ".join(f'"{_format_of(cells.values[row].as_py(), order)}"' for order in fitting)
-        fault = cells.error_at(row, f"{{}} could be {ways}, and no other date settles it.")
-        raise AmbiguousDates(f"{fault} Set [data] time_format to {examples}.")
+            fitting, day_numbers = fitting[:-1], day_numbers[:-1]
+    if (ambiguous := (day_numbers != day_numbers[0]).any(axis=0)[codes]).any():
+        row = int(ambiguous.argmax())
+        choices = " or ".join(days.ORDERS[order] for order in fitting)
+        examples = " or ".join(f'"{_suggest_format(cells.values[row].as_py(), order)}"' for order in fitting)
+        error = cells.error_at(row, f"{{}} could be {choices}, and no other date settles it.")
+        raise AmbiguousDates(f"{error} Set [data] time_format to {examples}.")
     return fitting[0]
 
 
-def _format_of(date: str, order: str) -> str:
-    """A strptime format for a date of three numbers and perhaps a clock time."""
-    twelve = re.search(r"(?i)[ap]m", date)
-    clock = iter(("%I" if twelve else "%H", "%M", "%S", "%f"))
+def _suggest_format(date: str, order: str) -> str:
+    """Return a strptime format for a date such as `01/02/2024 10:00` in this order, for an error message."""
+    is_12_hour = re.search(r"(?i)[ap]m", date)
+    clock = iter(("%I" if is_12_hour else "%H", "%M", "%S", "%f"))
     day = iter(order)
 
     def directive(match: re.Match[str]) -> str:
+        """Return the strptime directives for one matched zone, clock, AM or PM, or number of the date."""
         if match["zone"]:
             return "%z"
         if match["clock"]:

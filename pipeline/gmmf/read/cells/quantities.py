@@ -1,4 +1,4 @@
-"""From cells to the values of one of the model's columns: numbers, lookups and what may not be."""
+"""Converting cells to the values of an observation or input, and checking that the model allows them."""
 
 import re
 import unicodedata
@@ -14,90 +14,99 @@ from gmmf.read.notes import Notes
 from gmmf.tracks.geographic import POSITION
 
 SENTINELS = (-999.0, -999.9, -999.99, -9999.0, -9999.9, -9999.99, -99999.0, -999999.0)
-"""Numbers that often stand for a missing value."""
+"""Numbers that data often uses for a missing value."""
 _COORDINATE = r"[NSEW+\x{2212}-]?[\d.]+(?:[eE][+-]?\d+|°(?: ?[\d.]+['′\"″]+)*)?(?: ?[NSEW])?"
 _PAIR = (
     rf"^(?i:(?:srid=4326;)?point ?)?[(\[]? *(?P<first>{_COORDINATE})"
     rf"(?: *[,;/] *| +)(?P<second>{_COORDINATE}) *[)\]]?$"
 )
+"""Two coordinates in one cell, such as `52.5, 13.4`, `(52.5N 13.4E)` or `POINT (13.4 52.5)`."""
 
 
 def read_column(
-    ours: str, cells: Cells, request: Request, notes: Notes, mark: str = "", rows: Any = slice(None)
+    name: str, cells: Cells, request: Request, notes: Notes, decimal: str = "", rows: Any = slice(None)
 ) -> NDArray[np.float64]:
-    """`mark` is the decimal mark that the rest of the file suggests. `rows` picks out what is not padding."""
-    values = read_values(ours, cells, request, notes, mark, rows)
-    note_sentinel(ours, cells.name, np.fmin.reduce(values, initial=0.0), request, notes)
+    """Return the values of the model's column `name`, as `read_values` does, and note a likely sentinel."""
+    values = read_values(name, cells, request, notes, decimal, rows)
+    note_sentinel(name, cells.name, np.fmin.reduce(values, initial=0.0), request, notes)
     return values
 
 
-def note_sentinel(ours: str, name: str, least: float, request: Request, notes: Notes) -> None:
-    """`least` is the least value in the whole column."""
-    if ours not in request.data.lookup and least < 0 and round(float(least), 2) in SENTINELS:
+def note_sentinel(name: str, source_name: str, minimum: float, request: Request, notes: Notes) -> None:
+    """Warn if a column's minimum is a number such as -999, which probably marks a missing value.
+
+    `name` is the model's name for the column, and `source_name` the data's.
+    """
+    if name not in request.data.lookup and minimum < 0 and round(float(minimum), 2) in SENTINELS:
         notes.add(
-            f"Column {name!r} holds {least:g}, which was read as a number. "
-            f"If it marks a missing value, set [data] missing = [{least:g}]."
+            f"Column {source_name!r} holds {minimum:g}, which was read as a number. "
+            f"If it marks a missing value, set [data] missing = [{minimum:g}]."
         )
 
 
 def read_values(
-    ours: str, cells: Cells, request: Request, notes: Notes, mark: str, rows: Any = slice(None)
+    name: str, cells: Cells, request: Request, notes: Notes, decimal: str, rows: Any = slice(None)
 ) -> NDArray[np.float64]:
-    """As `read_column`, with no look for sentinels."""
+    """Convert cells to the values of the model's column `name`: writable floats, NaN where missing.
+
+    Applies `[data] missing` and any lookup, and raises a `DataError` for a value that is infinite, or out of
+    range for a position or a count. `decimal` is the file's decimal mark, or "" if unknown. `rows` selects
+    the cells that are not padding, which alone are counted in notes.
+    """
     # From here on, [data] missing is the list for this column.
     data = request.data
     if not isinstance(data.missing, list):
-        data = data.model_copy(update={"missing": markers(data, cells.name, ours, *request.spellings(ours))})
-    if ours in data.lookup:
-        return _look_up(ours, cells, data, notes, rows)
-    position = bool(data.geographic) and ours in POSITION
-    if position and data.geographic and data.geographic.latitude == data.geographic.longitude is not None:
-        cells, mark = _half_of_pair(ours, cells, data, notes), "."
-        data = data.model_copy(update={"decimal": mark})
+        data = data.model_copy(update={"missing": markers(data, cells.name, name, *request.spellings(name))})
+    if name in data.lookup:
+        return _look_up(name, cells, data, notes, rows)
+    is_position = bool(data.geographic) and name in POSITION
+    if is_position and data.geographic and data.geographic.latitude == data.geographic.longitude is not None:
+        cells, decimal = _split_coordinate(name, cells, data, notes), "."
+        data = data.model_copy(update={"decimal": decimal})
     if cells.is_text:
         from gmmf.read.cells import numbers
 
-        given = (
-            numbers.parse_degrees(cells, ours, data, mark)
-            if position
-            else numbers.parse_numbers(cells, data, mark)
+        parsed = (
+            numbers.parse_degrees(cells, name, data, decimal)
+            if is_position
+            else numbers.parse_numbers(cells, data, decimal)
         )
     elif cells.values.dtype.kind in "Mm":
         cells.refuse(~np.isnat(cells.values), "{} is a date or a duration. Give numbers, or name it as time.")
-        given = np.full(len(cells.values), np.nan)
+        parsed = np.full(len(cells.values), np.nan)
     else:
-        given = cells.values
-    values = np.ascontiguousarray(_mask_declared_missing(given, data), np.float64)
+        parsed = cells.values
+    values = np.ascontiguousarray(_mask_declared_missing(parsed, data), np.float64)
     values = values if values.flags.writeable else values.copy()
     cells.refuse(np.isinf(values), "{} is infinite. Correct it, or leave it empty if it is missing.")
-    if position:
-        return _position(ours, cells, values)
-    if (highest := request.model.count_upper_bounds.get(ours)) is not None:
-        wanted = "0 or 1" if highest == 1 else "a count, a whole number from 0"
+    if is_position:
+        return _checked_degrees(name, cells, values)
+    if (highest := request.model.count_upper_bounds.get(name)) is not None:
+        expected = "0 or 1" if highest == 1 else "a count, a whole number from 0"
         cells.refuse(
             (values < 0) | (values > highest) | (np.floor(values) < values),
-            f"{{}} is not {wanted}. Correct it, or list it under [data] missing.",
+            f"{{}} is not {expected}. Correct it, or list it under [data] missing.",
         )
     return values
 
 
 def _mask_declared_missing(values: NDArray[Any], data: DataSection) -> NDArray[Any]:
-    """NaN in place of the numbers that [data] missing lists."""
+    """Replace the numbers that `[data] missing` lists with NaN."""
     for marker in data.missing:
-        if (number := _number(marker)) is not None and (marked := values == number).any():
+        if (number := _float_or_none(marker)) is not None and (marked := values == number).any():
             values = np.where(marked, np.nan, values)
     return values
 
 
-def _number(text: str | float) -> float | None:
+def _float_or_none(text: str | float) -> float | None:
     try:
         return float(text)
     except ValueError:
         return None
 
 
-def _half_of_pair(ours: str, cells: Cells, data: DataSection, notes: Notes) -> Cells:
-    """One coordinate from cells such as `52.5, 13.4`."""
+def _split_coordinate(axis: str, cells: Cells, data: DataSection, notes: Notes) -> Cells:
+    """Extract the longitude or latitude, as `axis` says, from cells with both, such as `52.5, 13.4`."""
     import pyarrow.compute as pc
 
     from gmmf.read.cells.numbers import mask_missing, matches, to_mask
@@ -110,54 +119,62 @@ def _half_of_pair(ours: str, cells: Cells, data: DataSection, notes: Notes) -> C
         "{} is not a latitude and a longitude. Write them like 52.5, 13.4, or give each its own column.",
     )
     # Well-known text has the longitude first, and so may a column that says so.
-    swapped = matches(text, "^(?i)(srid=4326;)?point") | bool(re.search("(lon|lng).*lat", cells.name.lower()))
-    if not swapped.all():
+    is_lon_first = matches(text, "^(?i)(srid=4326;)?point") | bool(
+        re.search("(lon|lng).*lat", cells.name.lower())
+    )
+    if not is_lon_first.all():
         notes.add(f"{cells.name!r} was read as latitude, then longitude. If it is not, name it lon_lat.")
     first, second = (pc.struct_field(pair, key) for key in ("first", "second"))
-    return cells.with_values(pc.if_else(swapped == (ours == "longitude"), first, second).fill_null(""))
+    return cells.with_values(pc.if_else(is_lon_first == (axis == "longitude"), first, second).fill_null(""))
 
 
-def _position(ours: str, cells: Cells, values: NDArray[np.float64]) -> NDArray[np.float64]:
+def _checked_degrees(axis: str, cells: Cells, values: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Check that longitudes or latitudes are in range, and wrap longitudes into [-180, 180]."""
     cells.refuse(
-        np.abs(values) > (90 if ours == "latitude" else 720),
-        f"{{}} is not a {ours} in degrees. Check that longitude and latitude are not swapped, "
+        np.abs(values) > (90 if axis == "latitude" else 720),
+        f"{{}} is not a {axis} in degrees. Check that longitude and latitude are not swapped, "
         "or list the value under [data] missing.",
     )
     return np.where(np.abs(values) > 180, values - 360 * np.round(values / 360), values)
 
 
-def _look_up(ours: str, cells: Cells, data: DataSection, notes: Notes, rows: Any) -> NDArray[np.float64]:
-    lookup = data.lookup[ours]
+def _look_up(name: str, cells: Cells, data: DataSection, notes: Notes, rows: Any) -> NDArray[np.float64]:
+    """Map each cell's text to its number in `[data.lookup.NAME]`, exactly if possible and else loosely.
+
+    Unknown and blank cells take the lookup's default, and those among `rows` are counted in a note. With no
+    default, unknown text is an error and a blank is NaN.
+    """
+    lookup = data.lookup[name]
     loose: dict[str | float, set[float]] = {}
     for key, value in lookup.values.items():
-        loose.setdefault(_loosely(key), set()).add(value)
+        loose.setdefault(_loose_key(key), set()).add(value)
     blank = MISSING_TEXTS | {cell_text(marker).lower() for marker in data.missing}
     codes, texts = factorize_text(cells)
-    found = np.full(len(texts), np.nan if lookup.default is None else lookup.default)
+    values = np.full(len(texts), np.nan if lookup.default is None else lookup.default)
     unknown, empty = np.zeros((2, len(texts)), bool)
     for i, text in enumerate(texts):
         if text in lookup.values:
-            found[i] = lookup.values[text]
-        elif len(near := loose.get(_loosely(text), set())) == 1:
-            found[i] = min(near)
+            values[i] = lookup.values[text]
+        elif len(matches := loose.get(_loose_key(text), set())) == 1:
+            values[i] = min(matches)
         else:
             (empty if text.lower() in blank else unknown)[i] = True
     if lookup.default is None:
         cells.refuse(
             unknown[codes],
-            f"{{}} is not among the values of [data.lookup.{ours}] ({', '.join(list(lookup.values)[:20])}). "
+            f"{{}} is not among the values of [data.lookup.{name}] ({', '.join(list(lookup.values)[:20])}). "
             "Add it there, or give a default.",
         )
     else:
-        cells_of, table = f"of {cells.name!r}", f"[data.lookup.{ours}]"
-        notes.count(f"Cells {cells_of} not in {table}, given its default", unknown[codes[rows]].sum())
-        notes.count(f"Blank cells {cells_of}, given the default of {table}", empty[codes[rows]].sum())
-    return found[codes]
+        of_column, table = f"of {cells.name!r}", f"[data.lookup.{name}]"
+        notes.count(f"Cells {of_column} not in {table}, given its default", unknown[codes[rows]].sum())
+        notes.count(f"Blank cells {of_column}, given the default of {table}", empty[codes[rows]].sum())
+    return values[codes]
 
 
-def _loosely(text: str) -> str | float:
-    """A key under which `b` finds `B`, and `3.0` finds `3`."""
-    number = _number(text)
+def _loose_key(text: str) -> str | float:
+    """Return a key that ignores case, spacing and a number's spelling: `b` finds `B`, `3.0` finds `3`."""
+    number = _float_or_none(text)
     if number is not None and abs(number) < 2**53:
         return number
     return " ".join(unicodedata.normalize("NFKC", text).casefold().split())

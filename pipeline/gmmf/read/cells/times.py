@@ -1,4 +1,4 @@
-"""From a column of any type to times."""
+"""Reading times from one column of any type."""
 
 from typing import Any
 
@@ -13,17 +13,21 @@ from gmmf.read.notes import Notes
 
 
 def read_times(
-    cells: Cells, data: DataSection, notes: Notes, *, mark: str = "", order: str = ""
+    cells: Cells, data: DataSection, notes: Notes, *, decimal: str = "", order: str = ""
 ) -> NDArray[Any]:
-    """float64 or dates, NaN where missing. `mark` and `order` are what the rest of the data suggests."""
+    """Read one column as times: UTC `datetime64[ns]` for dates, and otherwise floats. Missing is NaT or NaN.
+
+    Durations become floats in `[data] time_unit`. `decimal` is the file's decimal mark, and `order` is the
+    order of day and month that other files suggest. Either is "" if unknown.
+    """
     if cells.is_text:
         from gmmf.read.cells import dates
 
-        return dates.parse_times(cells, data, notes, mark, order)
+        return dates.parse_times(cells, data, notes, decimal, order)
     values, kind = cells.values, cells.values.dtype.kind
     if kind == "M":
-        found = to_nanoseconds(cells)
-        return local_to_utc(cells, found, data.time_zone) if data.time_zone and cells.is_naive else found
+        times = to_nanoseconds(cells)
+        return local_to_utc(cells, times, data.time_zone) if data.time_zone and cells.is_naive else times
     if kind == "m":
         return values / np.timedelta64(SECONDS[data.time_unit], "s")
     if data.time_format in EPOCHS:

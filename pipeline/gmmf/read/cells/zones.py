@@ -1,4 +1,4 @@
-"""Time zones, as offsets or by name."""
+"""Parsing time zones, as offsets or by name, and converting local times to UTC."""
 
 import contextlib
 import datetime
@@ -21,80 +21,90 @@ _PLACES = (
     *("America/New_York", "America/Chicago", "America/Denver", "America/Los_Angeles", "America/Anchorage"),
     *("Pacific/Honolulu", "Pacific/Auckland"),
 )
-"""Those whose abbreviations are read. Others, such as BST and IST, have several common meanings."""
+"""The places whose abbreviations are recognised. Others, such as BST and IST, have several meanings."""
 _OFFSET = re.compile(r"(?:utc|gmt)? ?([+-])(\d\d?)(?::?(\d\d))?(?!\d)(?: ?(?:\[.*\]|\(.*\)|[a-z]{3,4}$))?")
+"""An offset such as `+01:00`, `utc-5` or `gmt+0100 (cet)`, with any name that merely repeats it."""
 
 
 @cache
 def _abbreviations() -> dict[str, int]:
-    """The seconds ahead of UTC that each stands for, whatever the season."""
-    seasons = [datetime.datetime(2020, month, 1, tzinfo=ZoneInfo(p)) for p in _PLACES for month in (1, 7)]
-    found = {
+    """Return the fixed offset, in seconds ahead of UTC, of each lower-case abbreviation such as `cest`."""
+    seasons = [
+        datetime.datetime(2020, month, 1, tzinfo=ZoneInfo(place)) for place in _PLACES for month in (1, 7)
+    ]
+    offsets = {
         f"{day:%Z}".lower(): round(day.replace(tzinfo=datetime.UTC).timestamp() - day.timestamp())
         for day in seasons
     }
-    del found["cst"]  # Also China's and Cuba's.
-    return found | dict.fromkeys(("z", "ut", "utc", "gmt"), 0)
+    del offsets["cst"]  # Also China's and Cuba's.
+    return offsets | dict.fromkeys(("z", "ut", "utc", "gmt"), 0)
 
 
 @cache
 def _places() -> dict[str, str]:
+    """Return the IANA zone names, such as Europe/Berlin, by their lower-case spellings."""
     return {name.lower(): name for name in available_timezones()}
 
 
 def zone_pattern() -> str:
-    """A regular expression for a zone's name, in lower case."""
+    """Return a regular expression that matches the name of a zone in lower case."""
     return "|".join([r"[a-z]+/[a-z][\w/+-]*", r"(?:utc|gmt)[+-][\d:]+", *_abbreviations()])
 
 
-def split_zone(after: str) -> tuple[Zone, str]:
-    """The zone that the lower-case text after a clock time gives, and the rest of that text."""
-    if (match := _OFFSET.match(after)) and int(match[2]) < 24 and int(match[3] or 0) < 60:
-        return int(match[1] + "1") * (int(match[2]) * 3600 + int(match[3] or 0) * 60), after[match.end() :]
+def split_zone(text: str) -> tuple[Zone, str]:
+    """Find a zone in the lower-case text after a clock time. Return it, or None, and the other text."""
+    if (match := _OFFSET.match(text)) and int(match[2]) < 24 and int(match[3] or 0) < 60:
+        return int(match[1] + "1") * (int(match[2]) * 3600 + int(match[3] or 0) * 60), text[match.end() :]
     for pattern, known in ((r"[a-z]+/[\w/+-]+", _places), (r"[a-z]+", _abbreviations)):
-        for match in re.finditer(pattern, after):
+        for match in re.finditer(pattern, text):
             if match[0] in known():
-                return known()[match[0]], after[: match.start()] + after[match.end() :]
-    return None, after
+                return known()[match[0]], text[: match.start()] + text[match.end() :]
+    return None, text
 
 
 def to_utc(
     cells: Cells, local: NDArray[Any], zones: Sequence[Zone], codes: NDArray[np.int64]
 ) -> NDArray[Any]:
-    """The instants at which the clocks of `zones[codes]` showed `local`. No zone is UTC."""
-    ahead = np.array([zone if isinstance(zone, int) else 0 for zone in zones], "m8[s]")
-    found = local - ahead[codes]
+    """Convert local times to UTC, where time i is in `zones[codes[i]]`. A zone of None means UTC."""
+    offsets = np.array([zone if isinstance(zone, int) else 0 for zone in zones], "m8[s]")
+    utc = local - offsets[codes]
     for place in {zone for zone in zones if isinstance(zone, str)}:
-        there = np.array([zone == place for zone in zones])[codes]
-        found[there] = local_to_utc(cells, np.where(there, local, np.datetime64("NaT", "ns")), place)[there]
-    return found
+        in_place = np.array([zone == place for zone in zones])[codes]
+        utc[in_place] = local_to_utc(cells, np.where(in_place, local, np.datetime64("NaT", "ns")), place)[
+            in_place
+        ]
+    return utc
 
 
 def local_to_utc(cells: Cells, local: NDArray[Any], place: str) -> NDArray[Any]:
-    """The instants at which a place's clocks showed `local`."""
+    """Convert local times in one place, such as Europe/Berlin, to UTC, allowing for daylight saving.
 
-    def instants(rows: Any, ambiguous: Any) -> NDArray[Any]:
+    A time in the hour that the clocks skip is refused. The hour that they repeat is resolved from the order
+    of each trajectory's rows, as in 02:30, 02:50, 02:10, and refused if the order does not show it.
+    """
+
+    def localise(rows: Any, ambiguous: Any) -> NDArray[Any]:
         zoned = pd.DatetimeIndex(local[rows]).tz_localize(place, ambiguous=ambiguous, nonexistent="NaT")
         return np.array(zoned.tz_convert(None), local.dtype)
 
-    given = ~np.isnat(local)
+    present = ~np.isnat(local)
     cells.refuse(
-        given & np.isnat(instants(slice(None), np.ones(len(local), bool))),
+        present & np.isnat(localise(slice(None), np.ones(len(local), bool))),
         f"{{}} never came in {place}, where the clocks went forward. Correct the time or its zone.",
     )
-    found = instants(slice(None), "NaT")
-    if (twice := given & np.isnat(found)).any():
+    utc = localise(slice(None), "NaT")
+    if (repeated := present & np.isnat(utc)).any():
         cells.require_full_column()
-        owners = cells.owners() if cells.owners else np.zeros(len(local), np.int64)
-        among = np.flatnonzero(given & np.isin(owners, owners[twice]))
-        for some in pd.Series(among).groupby(owners[among]).indices.values():
+        tracks = cells.owners() if cells.owners else np.zeros(len(local), np.int64)
+        affected = np.flatnonzero(present & np.isin(tracks, tracks[repeated]))
+        for group in pd.Series(affected).groupby(tracks[affected]).indices.values():
             # Only rows that are in order show which came before the change. pandas 2 raises pytz's errors.
             with contextlib.suppress(Exception):
-                if (np.diff(inferred := instants(among[some], "infer")) >= np.timedelta64(0, "ns")).all():
-                    found[among[some]] = inferred
+                if (np.diff(inferred := localise(affected[group], "infer")) >= np.timedelta64(0, "ns")).all():
+                    utc[affected[group]] = inferred
     cells.refuse(
-        given & np.isnat(found),
+        present & np.isnat(utc),
         f"{{}} came twice in {place}, where the clocks went back, and the order of the rows does not show "
         "which is meant. Write its offset after it, as in +01:00.",
     )
-    return found
+    return utc

@@ -18,7 +18,7 @@ from gmmf.read.table.input_table import InputTable
 
 _FEATURE = re.compile(r'"type"\s*:\s*"Feature(Collection)?"')
 _CRS_NAME = re.compile(r"urn:[\w:.,-]+|\w+:\w+|https?://www\.opengis\.net/def/crs/[\w/.-]+", re.IGNORECASE)
-"""What PROJ looks up in its own database. Other text can name files for it to open."""
+"""The names that PROJ looks up in its own database. Other text could name files for it to open."""
 
 
 def matches(file: InputFile) -> bool:
@@ -27,39 +27,43 @@ def matches(file: InputFile) -> bool:
 
 
 def read(file: InputFile, request: Request, notes: Notes) -> InputTable:
-    """Read the properties of the point features, and add their coordinates as columns."""
+    """Read the properties of the point features, and add their coordinates as columns.
+
+    Other geometries are skipped if they are fewer than the points, as when an export adds the track's line to
+    its fixes. Otherwise the file is refused.
+    """
     path = file.path
-    documents = _documents(json_lines.json_text(file, request, notes), path, notes)
-    numbers, records, xyz, others = [], [], [], []
+    documents = _parse_documents(json_lines.json_text(file, request, notes), path, notes)
+    numbers, records, xyz, non_points = [], [], [], []
     try:
-        features = [feature for one in documents for feature in one.get("features", [one])]
-        systems = {_system(one) for one in documents}
+        features = [feature for document in documents for feature in document.get("features", [document])]
+        systems = {_crs_name(document) for document in documents}
         # A feature's own id is mostly a row's key, which would only get in the way of the real ids.
         distinct = len({str(feature.get("id")) for feature in features})
         has_ids = request.data.trajectory == "id" or 2 * distinct <= len(features)
         for number, feature in enumerate(features, 1):
-            kind, point = _point(feature["geometry"])
+            kind, point = _parse_geometry(feature["geometry"])
             if kind != "Point":
-                others.append((f"{path}, feature {number}", kind))
+                non_points.append((f"{path}, feature {number}", kind))
                 continue
-            own = {"id": feature["id"]} if has_ids and "id" in feature else {}
-            records.append(own | dict(json_lines.flatten(feature.get("properties") or {})))
+            id_column = {"id": feature["id"]} if has_ids and "id" in feature else {}
+            records.append(id_column | dict(json_lines.flatten(feature.get("properties") or {})))
             xyz.append([*point, np.nan, np.nan, np.nan][:3])
             numbers.append(number)
         points = np.array(xyz, np.float64).reshape(-1, 3)
     except (AttributeError, KeyError, TypeError, ValueError):
         raise DataError(
-            f"{path}, feature {len(xyz) + len(others) + 1}: this JSON is not laid out as GeoJSON is. "
+            f"{path}, feature {len(xyz) + len(non_points) + 1}: this JSON is not laid out as GeoJSON is. "
             "Export it as GeoJSON or CSV."
         ) from None
-    if others and len(others) >= np.isfinite(points[:, 0]).sum():
-        raise not_a_point_error(*others[0])
+    if non_points and len(non_points) >= np.isfinite(points[:, 0]).sum():
+        raise not_a_point_error(*non_points[0])
     if not records:
         raise DataError(f"{path}: this GeoJSON has no features. Give one with points.")
     if len(systems) > 1 or not _CRS_NAME.fullmatch(crs := systems.pop()):
         raise DataError(f'{path}: its "crs" does not name one system. Give a name such as "EPSG:32633".')
     notes.find("format", "GeoJSON")
-    notes.count("Features that are not points skipped", len(others))
+    notes.count("Features that are not points skipped", len(non_points))
 
     def place(row: int) -> str:
         return f"{path}, feature {numbers[row]}"
@@ -68,31 +72,34 @@ def read(file: InputFile, request: Request, notes: Notes) -> InputTable:
     return with_points(table, points, crs, place, request, notes)
 
 
-def _documents(text: bytes, path: Path, notes: Notes) -> list[Any]:
-    """One, or a sequence with one on each line."""
+def _parse_documents(text: bytes, path: Path, notes: Notes) -> list[Any]:
+    """Return the top-level JSON objects: one, the items of an array, or one from each line of a sequence."""
     try:
-        whole = json.loads(text.strip(b"\x1e"))
+        parsed = json.loads(text.strip(b"\x1e"))
     except json.JSONDecodeError as error:
         if error.msg == "Extra data":
-            return [one for _, one in json_lines.parse_objects(text, path, notes)]
+            return [document for _, document in json_lines.parse_objects(text, path, notes)]
         raise DataError(
             f"{path}, line {error.lineno}: this GeoJSON is not well formed ({error.msg}). Export it again."
         ) from None
     except RecursionError:
         raise DataError(f"{path}: this JSON is nested too deeply. Export it as GeoJSON or CSV.") from None
-    return whole if isinstance(whole, list) else [whole]
+    return parsed if isinstance(parsed, list) else [parsed]
 
 
-def _system(document: dict[str, Any]) -> str:
-    """The member `crs` is of the format's first edition, which GIS programs still write."""
+def _crs_name(document: dict[str, Any]) -> str:
+    """Return the name of a document's coordinate system, which is WGS 84 by default.
+
+    The `crs` member was dropped from the standard, but GIS programs still write it.
+    """
     if not (crs := document.get("crs")):
         return "OGC:CRS84"
-    about = crs.get("properties", {}) if isinstance(crs, dict) else {"name": crs}
-    return f"EPSG:{about['code']}" if "code" in about else str(about.get("name"))
+    properties = crs.get("properties", {}) if isinstance(crs, dict) else {"name": crs}
+    return f"EPSG:{properties['code']}" if "code" in properties else str(properties.get("name"))
 
 
-def _point(geometry: dict[str, Any] | None) -> tuple[str, list[float]]:
-    """Its kind and, for a point, its coordinates. No geometry is a point that is missing."""
+def _parse_geometry(geometry: dict[str, Any] | None) -> tuple[str, list[float]]:
+    """Return a geometry's type and, for a point, its coordinates. A null geometry is a point with none."""
     kind, values = (geometry["type"], geometry.get("coordinates") or []) if geometry else ("Point", [])
     if kind == "MultiPoint" and len(values) == 1:
         kind, values = "Point", values[0]

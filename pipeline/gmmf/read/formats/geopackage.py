@@ -32,26 +32,26 @@ def read(file: InputFile, request: Request, notes: Notes) -> InputTable:
     try:
         _check_database(content, path)
         with warnings.catch_warnings(action="ignore"):
-            layer = _chosen(dict(pyogrio.list_layers(content)), path, request.data.layer)
-            about, found = pyogrio.read_arrow(content, layer=layer, datetime_as_string=True)
+            layer = _choose_layer(dict(pyogrio.list_layers(content)), path, request.data.layer)
+            metadata, rows = pyogrio.read_arrow(content, layer=layer, datetime_as_string=True)
     except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError, sqlite3.Error, OSError):
         raise DataError(
             f"{path}: it cannot be read as a GeoPackage of points. Check that it is whole."
         ) from None
     notes.find("format", f"GeoPackage, layer {layer!r}")
-    frame, origin = found.to_pandas(integer_object_nulls=True), f"{path}, layer {layer!r}"
-    if not about["geometry_type"]:
+    frame, origin = rows.to_pandas(integer_object_nulls=True), f"{path}, layer {layer!r}"
+    if not metadata["geometry_type"]:
         return from_frame(frame, origin)
 
     def place(row: int) -> str:
         return f"{origin}, row {row + 1}"
 
-    shapes = frame.pop(about["geometry_name"] or "wkb_geometry").to_numpy(object, na_value=None)
+    shapes = frame.pop(metadata["geometry_name"] or "wkb_geometry").to_numpy(object, na_value=None)
     try:
         xyz = point_coordinates(shapely.from_wkb(shapes), place)
     except (shapely.errors.ShapelyError, NotImplementedError):
         raise DataError(f"{origin}: not all of its shapes are points. Give a point for each fix.") from None
-    return with_points(from_frame(frame, origin), xyz, about["crs"], place, request, notes)
+    return with_points(from_frame(frame, origin), xyz, metadata["crs"], place, request, notes)
 
 
 def _check_database(content: bytes, path: Path) -> None:
@@ -82,12 +82,15 @@ def _check_database(content: bytes, path: Path) -> None:
                 check_crs(" ".join(map(str, system)), str(path))
 
 
-def _chosen(layers: dict[str, Any], path: Path, asked: str | None) -> str:
-    """`layers` has each one's kind of geometry."""
+def _choose_layer(layers: dict[str, Any], path: Path, requested: str | None) -> str:
+    """Return the `requested` layer's name, or else that of the only layer of points, or of the only layer.
+
+    `layers` gives each layer's type of geometry.
+    """
     points = [name for name, kind in layers.items() if kind and ("Point" in kind or kind == "Unknown")]
-    likely = [name for name in layers if name == asked] if asked else points or list(layers)
+    likely = [name for name in layers if name == requested] if requested else points or list(layers)
     if len(likely) == 1:
         return likely[0]
     listing = ", ".join(f"{name!r} ({kind or 'no geometry'})" for name, kind in layers.items())
-    problem = f"there is no layer {asked!r}" if asked else f"it has {len(layers)} layers"
+    problem = f"there is no layer {requested!r}" if requested else f"it has {len(layers)} layers"
     raise DataError(f"{path}: {problem}. Name one of points as [data] layer. It has: {listing or 'none'}.")

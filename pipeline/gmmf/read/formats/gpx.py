@@ -27,19 +27,26 @@ from gmmf.read.table.decoding import to_utf8
 from gmmf.read.table.input_table import InputTable
 
 _LAYERS = {"trkpt": "tracks", "rtept": "routes", "wpt": "waypoints"}
-_IDS = "trajectory"
+_ID_COLUMN = "trajectory"
 _XML_ROOT = re.compile(r"(?:<\?.*?\?>|<!--.*?-->|<![^>]*>|[\s\]>])*+<(?:[\w.-]+:)?([\w.-]+)[\s/>]", re.DOTALL)
+"""Skips an XML declaration, comments and a DOCTYPE, and captures the name of the first element."""
 
 
 @dataclass
 class _GpxTrack:
+    """One track or route of a GPX file, or all its waypoints."""
+
     name: str = ""
     points: list[tuple[int, dict[str, Any]]] = field(default_factory=list)
-    """Each with its line."""
+    """Each point's line number, and its values by column name."""
 
 
 class _GpxHandler(ContentHandler):
-    """Prefixes are cut off and not resolved, since many writers never declare theirs."""
+    """A SAX handler that collects a GPX file's points in `layers`, by layer and track.
+
+    `position` has the column names for longitude and latitude. Namespace prefixes are removed and not
+    resolved, since many writers never declare theirs.
+    """
 
     _locator: Any
 
@@ -53,6 +60,7 @@ class _GpxHandler(ContentHandler):
         self.point: dict[str, Any] = {}
 
     def startElement(self, name: str, attrs: Any) -> None:
+        """Start a new track at a child of the root, and a new point at `trkpt`, `rtept` or `wpt`."""
         self.path.append(tag := name.rpartition(":")[2])
         self.text = []
         if len(self.path) == 2:
@@ -61,15 +69,19 @@ class _GpxHandler(ContentHandler):
                 self.layers[_LAYERS[f"{tag}pt"]].append(self.track)
         if tag in _LAYERS and not self.depth and "extensions" not in self.path:
             self.point = dict(
-                zip(self.position, (number_or_text(attrs.get(x, "")) for x in ("lon", "lat")), strict=True)
+                zip(
+                    self.position, (number_or_text(attrs.get(key, "")) for key in ("lon", "lat")), strict=True
+                )
             )
             self.track.points.append((self._locator.getLineNumber(), self.point))
             self.depth = len(self.path)
 
     def characters(self, content: str) -> None:
+        """Collect the text of the current element, which may arrive in several calls."""
         self.text.append(content)
 
     def endElement(self, name: str) -> None:
+        """Close the point, or store the element's text as a value of the point or as the track's name."""
         text, self.text = "".join(self.text).strip(), []
         if len(self.path) == self.depth:
             self.depth = 0
@@ -95,10 +107,10 @@ def matches(file: InputFile) -> bool:
 def read(file: InputFile, request: Request, notes: Notes) -> InputTable:
     """Read the points of one layer (tracks, routes or waypoints), with a column of their tracks' names."""
     path = file.path
-    tracks = _chosen(_parse(file.pop_content(), path, request, notes), path, request.data.layer, notes)
+    tracks = _choose_layer(_parse(file.pop_content(), path, request, notes), path, request.data.layer, notes)
     rows = [
-        (line, point | {_IDS: label})
-        for label, track in zip(_labels(tracks, file.default_id), tracks, strict=True)
+        (line, point | {_ID_COLUMN: label})
+        for label, track in zip(_track_ids(tracks, file.default_id), tracks, strict=True)
         for line, point in track.points
     ]
     if request.data.time != "" and (timed := [row for row in rows if "time" in row[1]]):
@@ -109,29 +121,35 @@ def read(file: InputFile, request: Request, notes: Notes) -> InputTable:
 
     @cache
     def cells_at(i: int) -> Cells:
+        """Return a column, with the times already parsed."""
         cells = table.cells_at(i)
         if cells.name != "time":
             return cells
         # The model's time_format is for its other files.
         return cells.with_values(read_times(cells, DataSection(time_zone=request.data.time_zone), notes))
 
-    roles = {"trajectory": _IDS} | ({"time": "time"} if "time" in table.names else {})
+    roles = {"trajectory": _ID_COLUMN} | ({"time": "time"} if "time" in table.names else {})
     return replace(table, cells_at=cells_at, fixed_roles=roles)
 
 
 def check_track_names(tables: Sequence[InputTable], request: Request) -> None:
-    """Devices call every track the same, so a name joins two files only if one takes over from the other."""
-    tables = [table for table in tables if table.fixed_roles == {"trajectory": _IDS, "time": "time"}]
+    """Refuse GPX files in which different tracks have the same name and overlap in time.
+
+    Tracks of one name are joined into one trajectory. That suits a journey split over files, but devices give
+    every track a default name such as `ACTIVE LOG`, which would mix two receivers' fixes. Points that are
+    repeated exactly, as in a copy of a file, do not count as an overlap.
+    """
+    tables = [table for table in tables if table.fixed_roles == {"trajectory": _ID_COLUMN, "time": "time"}]
     if len(tables) < 2 or request.data.trajectory == "":
         return
     frames = []
     for table in tables:
-        codes, names = factorize_text(table.cells(_IDS))
+        codes, names = factorize_text(table.cells(_ID_COLUMN))
         columns = {"time": table.cells("time").values, "place": table.cells_at(0).values}
         frames.append(pd.DataFrame({"name": pd.Index(names)[codes], **columns, "file": table.origin}))
     rows = pd.concat(frames).drop_duplicates(["name", "time", "place"])
-    spans = rows.groupby(["name", "file"])["time"].agg(["min", "max"]).reset_index().sort_values("min")
-    clashes = spans[spans["min"] < spans.groupby("name")["max"].shift()]
+    periods = rows.groupby(["name", "file"])["time"].agg(["min", "max"]).reset_index().sort_values("min")
+    clashes = periods[periods["min"] < periods.groupby("name")["max"].shift()]
     for name, file in clashes[["name", "file"]].values:
         raise DataError(
             f"{file}: another file has a different track named {name!r} at the same time. Rename one, or set "
@@ -140,6 +158,7 @@ def check_track_names(tables: Sequence[InputTable], request: Request) -> None:
 
 
 def _parse(content: bytes, path: Path, request: Request, notes: Notes) -> dict[str, list[_GpxTrack]]:
+    """Parse a GPX file, and return the tracks of each layer. XML entities are refused."""
     encoding = request.data.encoding
     if declared := re.match(rb"\s*<\?xml[^>]*encoding=.([\w-]+)", content):
         with suppress(LookupError):
@@ -148,9 +167,9 @@ def _parse(content: bytes, path: Path, request: Request, notes: Notes) -> dict[s
             encoding = None if codec.startswith(("utf", "ascii")) else codec
     data = request.data.model_copy(update={"encoding": encoding})
     text = re.sub(rb"\A(\s*)<\?xml[^>]*>", rb"\1", to_utf8(content, path, replace(request, data=data), notes))
-    collector = _GpxHandler(position_names(request))
+    handler = _GpxHandler(position_names(request))
     try:
-        defusedxml.sax.parseString(text, collector)
+        defusedxml.sax.parseString(text, handler)
     except defusedxml.DefusedXmlException:
         raise DataError(
             f"{path}: it declares XML entities, which are not expanded. Remove its DOCTYPE."
@@ -160,31 +179,42 @@ def _parse(content: bytes, path: Path, request: Request, notes: Notes) -> dict[s
             f"{path}, line {error.getLineNumber()}: this GPX is not well formed ({error.getMessage()}). "
             "Check that the file is whole."
         ) from None
-    return collector.layers
+    return handler.layers
 
 
-def _chosen(
-    layers: dict[str, list[_GpxTrack]], path: Path, asked: str | None, notes: Notes
+def _choose_layer(
+    layers: dict[str, list[_GpxTrack]], path: Path, requested: str | None, notes: Notes
 ) -> list[_GpxTrack]:
-    held = {key: some for key, tracks in layers.items() if (some := [one for one in tracks if one.points])}
-    if not held:
+    """Return the non-empty tracks of the `requested` layer, or else of the first layer that has points."""
+    filled = {
+        key: nonempty
+        for key, tracks in layers.items()
+        if (nonempty := [track for track in tracks if track.points])
+    }
+    if not filled:
         raise DataError(f"{path}: this GPX has no points. Give a file with a track.")
-    if asked and asked not in held:
-        raise DataError(f"{path}: it has no {asked!r}. Set [data] layer to {' or '.join(map(repr, held))}.")
-    layer = asked or next(iter(held))
+    if requested and requested not in filled:
+        raise DataError(
+            f"{path}: it has no {requested!r}. Set [data] layer to {' or '.join(map(repr, filled))}."
+        )
+    layer = requested or next(iter(filled))
     notes.find("format", f"GPX {layer}")
-    if not asked and list(held) != ["tracks"]:
-        notes.add(f"The {layer} of a GPX file with {' and '.join(held)} were read. [data] layer chooses.")
-    return held[layer]
+    if not requested and list(filled) != ["tracks"]:
+        notes.add(f"The {layer} of a GPX file with {' and '.join(filled)} were read. [data] layer chooses.")
+    return filled[layer]
 
 
-def _labels(tracks: list[_GpxTrack], file: str) -> list[str]:
-    labels = [track.name or (f"{file}/{i}" if len(tracks) > 1 else file) for i, track in enumerate(tracks)]
-    taken, uses = set(labels), Counter[str]()
-    for i, label in enumerate(labels):
-        uses[label] += 1
-        if uses[label] > 1:
-            while f"{label} ({uses[label]})" in taken:
-                uses[label] += 1
-            labels[i] = f"{label} ({uses[label]})"
-    return labels
+def _track_ids(tracks: list[_GpxTrack], default_id: str) -> list[str]:
+    """Return a distinct id for each track: its name, with ` (2)` after a repeat, or else the file's."""
+    ids = [
+        track.name or (f"{default_id}/{i}" if len(tracks) > 1 else default_id)
+        for i, track in enumerate(tracks)
+    ]
+    taken, uses = set(ids), Counter[str]()
+    for i, name in enumerate(ids):
+        uses[name] += 1
+        if uses[name] > 1:
+            while f"{name} ({uses[name]})" in taken:
+                uses[name] += 1
+            ids[i] = f"{name} ({uses[name]})"
+    return ids

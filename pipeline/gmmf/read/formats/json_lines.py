@@ -45,21 +45,25 @@ def uncommented_ends(file: InputFile) -> list[str]:
 
 
 def json_text(file: InputFile, request: Request, notes: Notes) -> bytes:
+    """Return the file's text as UTF-8, with comment lines blanked so that line numbers stay right."""
     return re.sub(_COMMENT_LINE.encode(), b"", to_utf8(file.pop_content(), file.path, request, notes))
 
 
 def parse_objects(text: bytes, path: Path, notes: Notes) -> Iterator[tuple[int, dict[str, Any]]]:
-    """Each with its line. There is at least one."""
+    """Yield the line number and the object of each line that is not blank.
+
+    A line that is no JSON object is an error, except that a truncated last line is dropped with a note.
+    """
     lines, is_first = text.split(b"\n"), True
     for number, line in enumerate(lines, 1):
         if not (line := line.strip(b"\x1e \t")):
             continue
         try:
-            found = json.loads(line)
+            parsed = json.loads(line)
         except (ValueError, RecursionError):
-            found = None
-        if isinstance(found, dict):
-            yield number, found
+            parsed = None
+        if isinstance(parsed, dict):
+            yield number, parsed
         elif is_first:
             raise DataError(f"{path}: {_OTHER_JSON}")
         elif number == len(lines):
@@ -72,7 +76,11 @@ def parse_objects(text: bytes, path: Path, notes: Notes) -> Iterator[tuple[int, 
 
 
 def flatten(value: Any, name: str = "") -> Iterator[tuple[str, Any]]:
-    """What lies inside objects and short lists, under names such as `fix.lat` and `velocity.0`."""
+    """Yield `(name, scalar)` for all that is nested in a JSON value, with names like `fix.lat` and `speed.0`.
+
+    Long lists and very deep nesting become the text `[...]`, so that an embedded image or spectrum does not
+    make thousands of columns.
+    """
     if isinstance(value, str):
         yield name, value.encode(errors="replace").decode()  # JSON can escape half a character.
     elif not isinstance(value, dict | list):

@@ -1,4 +1,4 @@
-"""NMEA 0183 logs: a row for each instant with a fix, from all the sentences that tell of it."""
+"""NMEA 0183 logs: a row for each instant with a fix, merged from all the sentences of that instant."""
 
 import re
 from collections import Counter
@@ -28,10 +28,13 @@ from gmmf.read.table.input_table import InputTable
 _SIGNATURE = re.compile(
     r"\$[A-Z]{2}(RMC|GGA|GLL|GNS|GSV|GSA|VTG|ZDA|TXT),|\$[A-Z]{5},.*\*[\dA-F]{2}|![A-Z]{2}VD[MO],"
 )
+"""A common GPS sentence, any sentence with a checksum, or an AIS message."""
 _SENTENCE = re.compile(r"\$([A-Z]{5},[^$*\r\n]*)(\*[\dA-Fa-f]{0,2})?")
 _CLOCK = re.compile(r"([01]\d|2[0-3])([0-5]\d)([0-5]\d|60)(?:\.(\d*))?")
 _DEGREES = re.compile(r"(\d{0,3})([0-5]\d(?:\.\d*)?|60\.0*)")
+"""Degrees and minutes run together: `4807.038` is 48 degrees and 7.038 minutes."""
 _FIXES = ("RMC", "GGA", "GLL", "GNS")
+"""The types of sentence that give a position."""
 _COLUMNS = {
     "RMC": {"speed_knots": "spd_over_grnd", "course": "true_course"},
     "GGA": {
@@ -52,24 +55,26 @@ _COLUMNS = {
     "GLL": {},
     "ZDA": {},
 }
-"""For each sentence that is read, pynmea2's name for each of our columns."""
-_LATE = DAY_NS // 24
-"""A clock that steps back by more has passed midnight."""
+"""For each type of sentence that is read, its columns and pynmea2's name for the field of each."""
+_MAX_STEP_BACK = DAY_NS // 24
+"""Sentences may be out of order by up to an hour. A clock that steps back by more has passed midnight."""
 
 
 @dataclass
 class _TimedSentence:
-    """A sentence with a clock, and those without one that follow it."""
+    """A sentence that has a time of day, with the values of the untimed sentences that follow it."""
 
     line: int
     text: str
     clock: int
-    """In nanoseconds, as is `day`."""
+    """Nanoseconds since midnight."""
     day: int | None
+    """That midnight in nanoseconds since 1970, if the sentence has a date."""
     values: dict[str, Any]
 
     @property
     def kind(self) -> str:
+        """The type of the sentence, such as RMC, without the talker's prefix."""
         return self.text[2:5]
 
 
@@ -93,10 +98,14 @@ def read(file: InputFile, request: Request, notes: Notes) -> InputTable:
 
 
 def _read_log(content: bytes, path: Path, request: Request, notes: Notes) -> InputTable:
+    """Read an NMEA log as one trajectory, merging the sentences of each instant into one row.
+
+    Where several give the same column, the first wins. Instants with no position are left out.
+    """
     text, position = decode_ends(content, len(content))[0], position_names(request)
-    reports = list(_reports(text, position, notes))
+    sentences = list(_timed_sentences(text, position, notes))
     ais = len(re.findall("![A-Z]{2}VD[MO],", text))
-    if not any(report.kind in _FIXES for report in reports):
+    if not any(sentence.kind in _FIXES for sentence in sentences):
         if ais:
             raise DataError(f"{path}: this is a log of encoded AIS messages. Decode it to CSV first.")
         raise DataError(
@@ -105,18 +114,18 @@ def _read_log(content: bytes, path: Path, request: Request, notes: Notes) -> Inp
         )
     notes.find("format", "NMEA")
     notes.count("AIS messages skipped", ais)
-    times = _times(reports, notes)
+    times = _full_times(sentences, notes)
     rows: dict[tuple[int, int], tuple[int, dict[str, Any]]] = {}
-    seen, turns = set(), Counter[tuple[int, str]]()
-    for report, time in zip(reports, times.view(np.int64).tolist(), strict=True):
-        if (time, report.text) in seen:
-            notes.count("Exact repeats dropped", report.kind in _FIXES)
+    seen, occurrences = set(), Counter[tuple[int, str]]()
+    for sentence, time in zip(sentences, times.view(np.int64).tolist(), strict=True):
+        if (time, sentence.text) in seen:
+            notes.count("Exact repeats dropped", sentence.kind in _FIXES)
             continue
-        seen.add((time, report.text))
+        seen.add((time, sentence.text))
         # A fast receiver may give several fixes the same whole second.
-        turns[time, report.text[:5]] += 1
-        row = rows.setdefault((time, turns[time, report.text[:5]]), (report.line, {}))[1]
-        row |= report.values | row
+        occurrences[time, sentence.text[:5]] += 1
+        row = rows.setdefault((time, occurrences[time, sentence.text[:5]]), (sentence.line, {}))[1]
+        row |= sentence.values | row
     fixes = [(time, line, row) for (time, _), (line, row) in rows.items() if position[0] in row]
     instants, lines, records = zip(*fixes, strict=True)
     if len(set(instants)) < len(instants):
@@ -130,83 +139,105 @@ def _read_log(content: bytes, path: Path, request: Request, notes: Notes) -> Inp
     return replace(table, fixed_roles={"trajectory": "", "time": "time"})
 
 
-def _sentences(text: str, notes: Notes) -> Iterator[tuple[int, str]]:
-    """The sound ones, wherever they stand in their lines."""
+def _checked_sentences(text: str, notes: Notes) -> Iterator[tuple[int, str]]:
+    """Yield the line number and the text between `$` and `*` of each sentence that passes its checksum.
+
+    A sentence may be anywhere in its line, as after a logger's timestamp.
+    """
     lines = enumerate(re.split(r"\r*\n|\r", text), 1)
-    found = [(i, body, checksum) for i, line in lines for body, checksum in _SENTENCE.findall(line)]
+    candidates = [(i, body, checksum) for i, line in lines for body, checksum in _SENTENCE.findall(line)]
     # Some old instruments send no checksum. From any other, a sentence without one was cut.
-    checked = {body[:2] for _, body, checksum in found if checksum}
-    for line, body, checksum in found:
-        is_whole = checksum.upper() == f"*{pynmea2.NMEASentence.checksum(body):02X}"
-        if is_whole or body[:2] not in checked:
+    talkers_with_sums = {body[:2] for _, body, checksum in candidates if checksum}
+    for line, body, checksum in candidates:
+        is_valid = checksum.upper() == f"*{pynmea2.NMEASentence.checksum(body):02X}"
+        if is_valid or body[:2] not in talkers_with_sums:
             yield line, body
         else:
             notes.count("NMEA sentences with a bad checksum dropped", 1)
 
 
-def _reports(text: str, position: list[str], notes: Notes) -> Iterator[_TimedSentence]:
+def _timed_sentences(text: str, position: list[str], notes: Notes) -> Iterator[_TimedSentence]:
+    """Yield the sentences that have a valid time, leaving out void fixes.
+
+    The values of an untimed sentence, such as VTG, are added to those of the sentence last yielded, or
+    dropped if they follow a void fix.
+    """
     values: dict[str, Any] = {}
-    for line, body in _sentences(text, notes):
+    for line, body in _checked_sentences(text, notes):
         if (kind := body[2:5]) not in _COLUMNS or body[0] == "P":  # $PGRMC is a maker's own, and no RMC.
             continue
         sentence = pynmea2.parse(f"${body}")
         fields = dict(zip(sentence.name_to_idx, map(str.strip, sentence.data), strict=False))
         if kind == "VTG" and fields.get("true_track_sym") not in ("T", ""):
             continue  # An early form, with its fields elsewhere.
-        own = {ours: number_or_text(fields[key]) for ours, key in _COLUMNS[kind].items() if fields.get(key)}
+        parsed = {
+            column: number_or_text(fields[key]) for column, key in _COLUMNS[kind].items() if fields.get(key)
+        }
         if "timestamp" not in sentence.name_to_idx:
-            values |= own | values
+            values |= parsed | values
             continue
-        clock, fix = _CLOCK.fullmatch(fields.get("timestamp", "")), _fix(fields) if kind in _FIXES else None
+        clock, fix = (
+            _CLOCK.fullmatch(fields.get("timestamp", "")),
+            _parse_position(fields) if kind in _FIXES else None,
+        )
         if not clock or (kind in _FIXES and not fix):
             notes.count("NMEA sentences with no valid fix dropped", kind in _FIXES)
             values = {}
             continue
-        values = dict(zip(position, fix or (), strict=False)) | own
+        values = dict(zip(position, fix or (), strict=False)) | parsed
         seconds = 3600 * int(clock[1]) + 60 * int(clock[2]) + int(clock[3])
-        yield _TimedSentence(line, body, int(f"{seconds}{clock[4] or '':0<9.9}"), _day(fields), values)
+        yield _TimedSentence(line, body, int(f"{seconds}{clock[4] or '':0<9.9}"), _parse_date(fields), values)
 
 
-def _fix(fields: dict[str, str]) -> tuple[float, float] | None:
-    """Longitude and latitude, unless the receiver disowns them. pynmea2 would give 0 for a blank."""
+def _parse_position(fields: dict[str, str]) -> tuple[float, float] | None:
+    """Return a sentence's longitude and latitude, or None if they are malformed or flagged as invalid.
+
+    pynmea2's own properties are not used, since they give 0 for a blank field.
+    """
     mode = fields.get("mode_indicator") or fields.get("faa_mode")
     if fields.get("status") == "V" or fields.get("gps_qual") == "0" or (mode and not mode.strip("N")):
         return None
-    found = []
+    degrees = []
     for key, signs in (("lon", {"E": 1, "W": -1}), ("lat", {"N": 1, "S": -1})):
         parts, sign = _DEGREES.fullmatch(fields.get(key, "")), signs.get(fields.get(f"{key}_dir", ""))
         if not (parts and sign):
             return None
-        found.append(sign * (int(parts[1] or 0) + float(parts[2]) / 60))
-    return found[0], found[1]
+        degrees.append(sign * (int(parts[1] or 0) + float(parts[2]) / 60))
+    return degrees[0], degrees[1]
 
 
-def _day(fields: dict[str, str]) -> int | None:
+def _parse_date(fields: dict[str, str]) -> int | None:
+    """Return the date of a ZDA or RMC sentence in nanoseconds since 1970, or None if it has no valid one."""
     if "year" in fields:
         return _midnight(f"{fields['day']} {fields['month']} {fields['year']}", "%d %m %Y")
     return _midnight(stamp, "%d%m%y") if len(stamp := fields.get("datestamp", "")) == 6 else None
 
 
 @lru_cache(maxsize=16)
-def _midnight(text: str, form: str) -> int | None:
+def _midnight(text: str, pattern: str) -> int | None:
+    """Parse a date by a strptime pattern, as nanoseconds since 1970. Return None if it is not plausible."""
     with suppress(ValueError):
-        if 1970 <= (day := datetime.strptime(text, form)).year < 2200:
+        if 1970 <= (day := datetime.strptime(text, pattern)).year < 2200:
             return (day - datetime(1970, 1, 1)).days * DAY_NS
     return None
 
 
-def _times(reports: list[_TimedSentence], notes: Notes) -> NDArray[Any]:
-    """Each sentence takes its date from the nearest that has one, counting the midnights between."""
-    clocks = np.array([report.clock for report in reports])
-    steps = (np.diff(clocks, prepend=clocks[0]) + _LATE) % DAY_NS - _LATE
-    running, passed = clocks[0] + np.cumsum(steps), np.cumsum(np.abs(steps))
-    dated = [i for i, report in enumerate(reports) if report.day is not None]
+def _full_times(sentences: list[_TimedSentence], notes: Notes) -> NDArray[Any]:
+    """Return each sentence's datetime, from its time of day and the nearest sentence that has a date.
+
+    Most sentences have no date, so the clock is first unwrapped across midnights. If none has a date, the
+    result is the duration since the log's first midnight.
+    """
+    clocks = np.array([sentence.clock for sentence in sentences])
+    steps = (np.diff(clocks, prepend=clocks[0]) + _MAX_STEP_BACK) % DAY_NS - _MAX_STEP_BACK
+    unwrapped, elapsed = clocks[0] + np.cumsum(steps), np.cumsum(np.abs(steps))
+    dated = [i for i, sentence in enumerate(sentences) if sentence.day is not None]
     # ZDA does not say whether the receiver knows the date yet.
-    anchors = np.array([i for i in dated if reports[i].kind == "RMC"] or dated)
+    anchors = np.array([i for i in dated if sentences[i].kind == "RMC"] or dated)
     if not len(anchors):
         notes.add("An NMEA log has no date in an RMC or ZDA sentence, so t counts from its first midnight.")
-        return running.view("m8[ns]")
-    zeros = np.array([reports[i].day for i in anchors]) + clocks[anchors] - running[anchors]
-    nearest = np.searchsorted(passed[anchors[:-1]] + np.diff(passed[anchors]) // 2, passed)
+        return unwrapped.view("m8[ns]")
+    origins = np.array([sentences[i].day for i in anchors]) + clocks[anchors] - unwrapped[anchors]
+    nearest = np.searchsorted(elapsed[anchors[:-1]] + np.diff(elapsed[anchors]) // 2, elapsed)
     nearest[anchors] = np.arange(len(anchors))
-    return (zeros[nearest] + running).view("M8[ns]")
+    return (origins[nearest] + unwrapped).view("M8[ns]")

@@ -1,4 +1,4 @@
-"""From a file or a DataFrame to a table, whatever its format."""
+"""Opening files and DataFrames as tables, whatever their format."""
 
 from pathlib import Path
 
@@ -13,13 +13,14 @@ from gmmf.read.table.input_table import InputTable, from_frame
 
 
 def open_tables(names: dict[Path, str], request: Request, notes: Notes) -> list[tuple[InputTable, str]]:
-    """Each file's table, with the id of its rows if they have none."""
+    """Read each file as a table, paired with its entry in `names`: the id for rows that have none."""
     tables = [(open_table(path, name, request, notes), name) for path, name in names.items()]
     gpx.check_track_names([table for table, _ in tables], request)
     return tables
 
 
 def open_frame(frame: pd.DataFrame, request: Request, notes: Notes) -> InputTable:
+    """Wrap a DataFrame as a table, with columns for its points if it is a GeoDataFrame."""
     return points.with_frame_geometry(from_frame(frame, "the DataFrame"), frame, request, notes)
 
 

@@ -29,20 +29,25 @@ def read(file: InputFile, request: Request, notes: Notes) -> InputTable:
 
 
 def from_arrow(rows: Any, origin: str) -> InputTable:
+    """Wrap an Arrow table or record batch as a table. Integers with nulls keep all their digits."""
     return from_frame(rows.to_pandas(integer_object_nulls=True), origin)
 
 
 @contextmanager
 def open_parquet(path: Path, **options: Any) -> Iterator[Any]:
+    """Open a `pyarrow.parquet.ParquetFile`, refusing one that would expand too far in memory.
+
+    Arrow's errors within the `with` block become a `DataError`, but the operating system's pass through.
+    """
     import pyarrow.parquet
 
     try:
         # pyarrow would take a relative name with a colon, such as `track:7.parquet`, for a URL.
         with pyarrow.parquet.ParquetFile(path.absolute(), **options) as file:
-            about = file.metadata
-            stored = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
+            metadata = file.metadata
+            stored = sum(metadata.row_group(i).total_byte_size for i in range(metadata.num_row_groups))
             # A value that repeats is stored once, even before compression.
-            check_expansion(path, max(stored, 8 * about.num_rows * about.num_columns))
+            check_expansion(path, max(stored, 8 * metadata.num_rows * metadata.num_columns))
             yield file
     except (pa.ArrowException, OSError) as error:
         if getattr(error, "errno", None):

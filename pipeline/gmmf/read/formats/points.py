@@ -1,4 +1,4 @@
-"""Giving a table the columns that its points provide, in any coordinate system."""
+"""Adding columns of coordinates to a table from point geometry, in any coordinate system."""
 
 import re
 from typing import Any
@@ -40,18 +40,22 @@ def check_crs(text: str, origin: str) -> None:
 def with_points(
     table: InputTable, xyz: NDArray[np.float64], crs: Any, place: Locator, request: Request, notes: Notes
 ) -> InputTable:
-    """Add x, y and z as they stand, unless those names are taken, and WGS 84 longitude and latitude."""
+    """Return the table with columns for the points `xyz`, of shape (rows, 3), in the coordinate system `crs`.
+
+    `x`, `y` and `z` are added untransformed, unless the table has those names. WGS 84 longitude and latitude
+    are added if the model asks for them. Reading `x` and `y` from files in different systems is an error.
+    """
     import pyproj
 
     if isinstance(crs, str):
         check_crs(crs, table.origin)
-    taken, asked = set(map(fold, table.names)), set(map(fold, request.columns.values()))
-    axes = {name: values for name, values in zip(_AXES, xyz.T, strict=True) if name not in taken}
+    existing, requested = set(map(fold, table.names)), set(map(fold, request.columns.values()))
+    axes = {name: values for name, values in zip(_AXES, xyz.T, strict=True) if name not in existing}
     columns = {name: values for name, values in axes.items() if not np.isnan(values).all()}
     position = position_names(request)
     try:
         system = pyproj.CRS.from_user_input(crs) if crs else None
-        if asked & set(map(fold, position)):
+        if requested & set(map(fold, position)):
             to_degrees = pyproj.Transformer.from_crs(system, "OGC:CRS84", always_xy=True)
             degrees = np.array(to_degrees.transform(*xyz.T[:2].tolist()))
             degrees[:, np.isnan(xyz[:, 0] + xyz[:, 1])] = np.nan
@@ -62,7 +66,7 @@ def with_points(
             "and latitude. Set the system that the points are in."
         ) from None
     notes.find("coordinates", system.name.removesuffix(" (CRS84)") if system else "unknown")
-    if asked & {"x", "y"} & set(axes) and len(systems := notes.found["coordinates"]) > 1:
+    if requested & {"x", "y"} & set(axes) and len(systems := notes.found["coordinates"]) > 1:
         raise DataError(
             f"{table.origin}: x and y would mix {' and '.join(systems)}. Convert the files to one coordinate "
             "system, or read them with [data.geographic]."
@@ -71,10 +75,10 @@ def with_points(
 
 
 def with_frame_geometry(table: InputTable, frame: pd.DataFrame, request: Request, notes: Notes) -> InputTable:
-    """A GeoDataFrame's points, where its columns alone do not serve the model."""
+    """Add a GeoDataFrame's points to its table, but only if the table lacks a column that the model needs."""
     shapes = [column.array for _, column in frame.items() if column.dtype.name == "geometry"]
     names = Names(table.names, table.origin, request, notes)
-    if not shapes or all(any(map(names.match, request.spellings(ours))) for ours in request.columns):
+    if not shapes or all(any(map(names.match, request.spellings(name))) for name in request.columns):
         return table
     active = frame.geometry.array if getattr(frame, "active_geometry_name", None) else shapes[0]
     place = table.cells_at(0).place
@@ -82,16 +86,17 @@ def with_frame_geometry(table: InputTable, frame: pd.DataFrame, request: Request
 
 
 def point_coordinates(shapes: NDArray[Any], place: Locator) -> NDArray[np.float64]:
-    """(rows, 3) from shapely's points. NaN where there is none."""
+    """Return the coordinates of shapely points, with shape (rows, 3) and NaN where there are none."""
     import shapely
 
     if (many := shapely.get_num_coordinates(shapes) > 1).any():
         raise not_a_point_error(place(int(many.argmax())), shapes[many.argmax()].geom_type)
-    found = np.full((len(shapes), 3), np.nan)
+    xyz = np.full((len(shapes), 3), np.nan)
     values, rows = shapely.get_coordinates(shapes, include_z=True, return_index=True)
-    found[rows] = values
-    return found
+    xyz[rows] = values
+    return xyz
 
 
 def not_a_point_error(place: str, kind: str) -> DataError:
+    """Return the error for a geometry of another `kind` than a point, at this place in a file."""
     return DataError(f"{place}: this is a {kind}, and only points are read. Give a point for each fix.")

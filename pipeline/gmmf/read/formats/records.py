@@ -1,4 +1,4 @@
-"""What the adapters share: tables from values that have types of their own."""
+"""Building tables from Python values, for the formats whose cells have types of their own."""
 
 import datetime
 from collections.abc import Callable, Iterable, Sequence
@@ -15,12 +15,13 @@ from gmmf.read.names import PLAIN_POSITIONS, Request, fold
 from gmmf.read.table.input_table import InputTable
 
 Locator = Callable[[int], str]
+"""Given a row's index, returns its file and its line or row, for error messages."""
 
 
 def from_records(
     origin: str, records: Sequence[dict[str, Any]], place: Locator, data: DataSection
 ) -> InputTable:
-    """A column for each key. A record that lacks one is missing there."""
+    """Return a table with a row for each dict and a column for each key. An absent key is a missing value."""
     names = list(dict.fromkeys(name for record in records for name in record))
 
     @cache
@@ -30,9 +31,13 @@ def from_records(
     return InputTable(origin, names, len(records), cells_at)
 
 
-def typed_cells(given: Iterable[Any], name: str, place: Locator, data: DataSection) -> Cells:
-    """Numbers and dates stay as they are, beyond the reach of [data] decimal and time_format."""
-    values: NDArray[Any] = np.fromiter((None if value == "" else value for value in given), object)
+def typed_cells(items: Iterable[Any], name: str, place: Locator, data: DataSection) -> Cells:
+    """Return a column of Python values. Empty strings are missing.
+
+    A column of numbers or of dates keeps its type, so `[data] decimal` does not apply to it and its dates are
+    not parsed again. A mixed column becomes text.
+    """
+    values: NDArray[Any] = np.fromiter((None if value == "" else value for value in items), object)
     kinds = set(map(type, values)) - {type(None)}
     if kinds and kinds <= {datetime.date, datetime.datetime}:
         return Cells(pd.Series(values, dtype="M8[us]").to_numpy(), name, place, is_naive=True)
@@ -43,7 +48,10 @@ def typed_cells(given: Iterable[Any], name: str, place: Locator, data: DataSecti
 
 
 def number_or_text(text: str) -> float | str:
-    """Text from a format whose decimal mark is always a point. What is no number is left to be refused."""
+    """Parse text with a decimal point as a float, for formats in which `[data] decimal` must not apply.
+
+    Other text is returned unchanged, to be parsed or refused later with its location.
+    """
     try:
         return float(text) if "." in text else text
     except ValueError:
@@ -51,7 +59,10 @@ def number_or_text(text: str) -> float | str:
 
 
 def position_names(request: Request) -> list[str]:
-    """What to call a format's own longitude and latitude: by any usual names that the model asks for."""
+    """Return the column names to give a format's longitude and latitude.
+
+    They are the usual names that the model asks for, such as `lon` and `lat`, or else the full words.
+    """
     return [
         next((name for name in request.columns.values() if fold(name) in usual), axis)
         for axis, usual in PLAIN_POSITIONS.items()

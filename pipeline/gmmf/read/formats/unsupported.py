@@ -31,6 +31,7 @@ _SIGNATURES = {
     rb"7z\xbc\xaf|Rar!\x1a|.{257}ustar(\0|  \0)": "a tar, 7z or RAR archive. Extract its files",
     rb"\x28\xb5\x2f\xfd|\x04\x22\x4d\x18": "compressed with zstd or LZ4. Decompress it first",
 }
+"""For a pattern of a file's first bytes, what the file is and what to do with it."""
 _XML_ROOTS = {
     "kml": "KML. Convert it to GPX or GeoJSON",
     "trainingcenterdatabase": "a TCX activity. Export it as GPX",
@@ -38,6 +39,7 @@ _XML_ROOTS = {
     "workbook": "an XML spreadsheet. Save it as .xlsx",
     "document": "a flat OpenDocument file. Save it as .ods",
 }
+"""The same, for the root element of an XML file."""
 _ZIP_SUFFIXES = {".kml": "a KMZ file", ".shp": "a zipped shapefile", ".npy": "an archive of NumPy arrays"}
 
 

@@ -26,14 +26,17 @@ from gmmf.read.table.wide import named_columns_request
 
 
 class _Sheet(NamedTuple):
+    """A sheet in which a header with the model's columns was found."""
+
     name: str
     origin: str
     names: list[str]
-    found: dict[str, str]
+    matched: dict[str, str]
     """The sheet's name for each of the model's columns."""
     first: int
     """The number of the row below the header, as the spreadsheet shows it."""
     body: NDArray[Any]
+    """The cells below the header, as Python values with shape (rows, columns)."""
 
 
 def zip_members(content: bytes) -> list[str]:
@@ -59,7 +62,7 @@ def read(file: InputFile, request: Request, notes: Notes) -> InputTable:
     content, merges = sanitise_workbook(file.pop_content(), path, notes)
     try:
         book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
-        sheet = _chosen(book, merges, path, request)
+        sheet = _choose_sheet(book, merges, path, request)
     except calamine.PasswordError:
         raise DataError(f"{path}: this workbook has a password. Save it without one.") from None
     except calamine.CalamineError as error:
@@ -69,9 +72,9 @@ def read(file: InputFile, request: Request, notes: Notes) -> InputTable:
     notes.find("format", f"workbook, sheet {sheet.name!r}, header on row {sheet.first - 1}")
     if len(book.sheet_names) > 1 and not request.data.sheet:
         notes.add(f"The sheet {sheet.name!r} was read. Set [data] sheet to choose otherwise.")
-    body = _without_footnotes(sheet.body, notes)
-    found = {name: name for name in filter(None, sheet.names)} if request.data.wide else sheet.found
-    rows = np.flatnonzero(find_data_rows(list(map(as_text, body.T)), sheet.names, found, request, notes))
+    body = _drop_footnotes(sheet.body, notes)
+    matched = {name: name for name in filter(None, sheet.names)} if request.data.wide else sheet.matched
+    rows = np.flatnonzero(find_data_rows(list(map(as_text, body.T)), sheet.names, matched, request, notes))
 
     def place(row: int) -> str:
         return f"{sheet.origin}, row {sheet.first + rows[row]}"
@@ -83,35 +86,42 @@ def read(file: InputFile, request: Request, notes: Notes) -> InputTable:
     return InputTable(sheet.origin, sheet.names, len(rows), cells_at)
 
 
-def _chosen(book: Any, merges: dict[str, list[MergedRange]], path: Path, request: Request) -> _Sheet:
-    """The sheet that [data] names, or else the only one in sight that has the model's columns."""
-    about = [one for one in book.sheets_metadata if one.typ == calamine.SheetTypeEnum.WorkSheet]
-    every = [one.name for one in about]
-    names = [one.name for one in about if one.visible == calamine.SheetVisibleEnum.Visible]
-    listing = f"The sheets are: {', '.join(map(repr, every))}."
-    if asked := request.data.sheet:
-        names = [asked] if asked in every else [name for name in every if fold(name) == fold(asked)]
+def _choose_sheet(book: Any, merges: dict[str, list[MergedRange]], path: Path, request: Request) -> _Sheet:
+    """Return the sheet that `[data] sheet` names, or else the only visible one with the model's columns."""
+    worksheets = [other for other in book.sheets_metadata if other.typ == calamine.SheetTypeEnum.WorkSheet]
+    all_names = [other.name for other in worksheets]
+    names = [other.name for other in worksheets if other.visible == calamine.SheetVisibleEnum.Visible]
+    listing = f"The sheets are: {', '.join(map(repr, all_names))}."
+    if requested := request.data.sheet:
+        names = (
+            [requested]
+            if requested in all_names
+            else [name for name in all_names if fold(name) == fold(requested)]
+        )
         if not names:
-            raise DataError(f"{path}: there is no sheet {asked!r}. Correct [data] sheet. {listing}")
+            raise DataError(f"{path}: there is no sheet {requested!r}. Correct [data] sheet. {listing}")
     sheets, errors = [], []
     for name in names:
         try:
-            sheets += _sheet(book.get_sheet_by_name(name), merges.get(name, []), path, request)
+            sheets += _read_sheet(book.get_sheet_by_name(name), merges.get(name, []), path, request)
         except DataError as error:
             errors.append(error)
     # Where other files may hold some of the columns, a sheet with a few yields to one with more.
-    sheets = [sheet for sheet in sheets if len(sheet.found) == max(len(one.found) for one in sheets)]
+    sheets = [sheet for sheet in sheets if len(sheet.matched) == max(len(other.matched) for other in sheets)]
     if len(sheets) > 1:
         fitting = ", ".join(repr(sheet.name) for sheet in sheets)
         raise DataError(f"{path}: the sheets {fitting} could each be the data. Name one as [data] sheet.")
     if not sheets:
         problem = errors[0] if errors else f"{path}: the sheet is empty. Give a table with a header and rows."
-        raise DataError(f"{problem} {listing}" if len(every) > 1 else str(problem))
+        raise DataError(f"{problem} {listing}" if len(all_names) > 1 else str(problem))
     return sheets[0]
 
 
-def _sheet(sheet: Any, merges: list[MergedRange], path: Path, request: Request) -> list[_Sheet]:
-    """None of an empty one."""
+def _read_sheet(sheet: Any, merges: list[MergedRange], path: Path, request: Request) -> list[_Sheet]:
+    """Find a sheet's header and the cells below it. Return a list of that one sheet, or none if it is empty.
+
+    A cell that is merged over several rows is copied to each, unless it is an observation.
+    """
     grid = np.array(sheet.to_python(skip_empty_area=False), object, ndmin=2)
     filled = grid.copy()
     for (top, left), (bottom, _) in merges or sheet.merged_cell_ranges or ():
@@ -125,15 +135,15 @@ def _sheet(sheet: Any, merges: list[MergedRange], path: Path, request: Request) 
     if not grid.size or not (header := find_header(text.getvalue().encode(), request, ["\t"])):
         return []
     names, origin = header.names[: grid.shape[1]], f"{path}, sheet {sheet.name!r}"
-    found = Names(names, origin, request, Notes()).columns()
-    for ours in set(request.observed) & set(found):
+    matched = Names(names, origin, request, Notes()).columns()
+    for name in set(request.observed) & set(matched):
         # An id or a date holds for all the rows that it spans, but a measurement was made once.
-        filled[:, names.index(found[ours])] = grid[:, names.index(found[ours])]
-    return [_Sheet(sheet.name, origin, names, found, header.line + 1, filled[header.line :])]
+        filled[:, names.index(matched[name])] = grid[:, names.index(matched[name])]
+    return [_Sheet(sheet.name, origin, names, matched, header.line + 1, filled[header.line :])]
 
 
-def _without_footnotes(body: NDArray[Any], notes: Notes) -> NDArray[Any]:
-    """Less the lone texts that follow the table after an empty row."""
+def _drop_footnotes(body: NDArray[Any], notes: Notes) -> NDArray[Any]:
+    """Drop the remarks below a table: rows of one text cell, such as `Source: ...`, after an empty row."""
     end = len(body)
     for i in reversed(range(len(body))):
         cells = [cell for cell in body[i] if cell != ""]

@@ -1,4 +1,4 @@
-"""A look inside a zipped workbook, for what calamine would crash on or pass over in silence."""
+"""Inspecting the XML of a zipped workbook for what the calamine library would crash on or silently lose."""
 
 import io
 import re
@@ -15,15 +15,21 @@ from gmmf.read.notes import Notes
 from gmmf.read.table.decoding import decompression_errors
 
 MergedRange = tuple[tuple[int, int], tuple[int, int]]
-"""The row and column of its first cell, and of its last."""
+"""The (row, column) of the first and of the last cell of a merged range, counted from 0."""
 _TABLE = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
 _VALUE = re.compile(rb' (office|calcext):[\w-]*value[\w-]*="[^"]*"')
 _FILLED_CELL = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]+)(\d+)"[^>]*(?<!/)>')
 _BARE_FORMULA = re.compile(rb'<c(?![^>]* t="str")[^>]*><f[^<]*(?:</f>)?(?:<v ?/>|<v></v>)?</c>')
+"""An xlsx cell with a formula but no saved value, as libraries that do not calculate write it."""
 
 
 def sanitise_workbook(content: bytes, path: Path, notes: Notes) -> tuple[bytes, dict[str, list[MergedRange]]]:
-    """The workbook with its errors as text, and the merged cells of each OpenDocument sheet."""
+    """Check a workbook, and return a copy that is safe for calamine, with its OpenDocument merged ranges.
+
+    Error cells such as `#DIV/0!` become text, so that they are refused and not read as missing. XML entities
+    and huge, nearly empty sheets raise a `DataError`. The ranges are listed by sheet name. An .xls file is
+    returned unchanged.
+    """
     if not content.startswith(b"PK"):
         return content, {}
     copy, merges = io.BytesIO(), {}
@@ -34,22 +40,25 @@ def sanitise_workbook(content: bytes, path: Path, notes: Notes) -> tuple[bytes, 
     ):
         check_expansion(path, sum(info.file_size for info in book.infolist()))
         for name in dict.fromkeys(book.namelist()):
-            part = book.read(name)
-            if name.endswith(".xml") and b"<!ENTITY" in part:
+            member = book.read(name)
+            if name.endswith(".xml") and b"<!ENTITY" in member:
                 raise DataError(f"{path}: it declares XML entities, which are not expanded. Save it again.")
             if name == "content.xml":
-                part, merges = _spelt_out(part), _merges(part, path)
+                member, merges = _ods_errors_as_text(member), _ods_merged_ranges(member, path)
             elif re.search(r"worksheets.[^/]*\.xml$", name):
-                _check_extent(part, path)
-                unsaved = _BARE_FORMULA.findall(part)
+                _check_extent(member, path)
+                unsaved = _BARE_FORMULA.findall(member)
                 notes.count("Formulas that the workbook holds no value for, read as missing", len(unsaved))
-                part = part.replace(b' t="e"', b' t="str"')
-            out.writestr(name, part)
+                member = member.replace(b' t="e"', b' t="str"')
+            out.writestr(name, member)
     return copy.getvalue(), merges
 
 
 def _check_extent(sheet: bytes, path: Path) -> None:
-    """calamine makes room for every cell up to the furthest, and ends the process if there is none."""
+    """Refuse an xlsx sheet with a stray cell far from its table, such as one at XFD1048576.
+
+    calamine allocates every cell up to the furthest, and aborts the process if memory runs out.
+    """
     cells = _FILLED_CELL.findall(sheet)
     letters = max({column for column, _ in cells}, key=lambda column: (len(column), column), default=b"")
     width = sum((letter - 64) * 26**i for i, letter in enumerate(reversed(letters)))
@@ -61,8 +70,8 @@ def _check_extent(sheet: bytes, path: Path) -> None:
         )
 
 
-def _spelt_out(content: bytes) -> bytes:
-    """LibreOffice gives an error the value 0, or none, beside its text."""
+def _ods_errors_as_text(content: bytes) -> bytes:
+    """Retype the error cells of an OpenDocument file as text. LibreOffice gives them the value 0, or none."""
 
     def as_text(cell: re.Match[bytes]) -> bytes:
         return _VALUE.sub(b"", cell[0]) + b' office:value-type="string"'
@@ -70,10 +79,11 @@ def _spelt_out(content: bytes) -> bytes:
     return re.sub(rb'<table:table-cell [^>]*calcext:value-type="error"[^>]*?(?=/?>)', as_text, content)
 
 
-def _merges(content: bytes, path: Path) -> dict[str, list[MergedRange]]:
-    found: dict[str, list[MergedRange]] = defaultdict(list)
+def _ods_merged_ranges(content: bytes, path: Path) -> dict[str, list[MergedRange]]:
+    """Return, by sheet name, the first column of each OpenDocument range that is merged over several rows."""
+    ranges: dict[str, list[MergedRange]] = defaultdict(list)
     if not re.search(rb'number-rows-spanned="(?!1")', content):
-        return found
+        return ranges
     sheet, row, column = "", 0, 0
     try:
         for event, element in iterparse(io.BytesIO(content), ("start", "end")):
@@ -85,9 +95,9 @@ def _merges(content: bytes, path: Path) -> dict[str, list[MergedRange]]:
                 row, column = row + int(element.get(f"{_TABLE}number-rows-repeated", 1)), 0
                 element.clear()
             elif tag in ("table-cell", "covered-table-cell"):
-                if (span := int(element.get(f"{_TABLE}number-rows-spanned", 1))) > 1:
-                    found[sheet].append(((row, column), (row + span - 1, column)))
+                if (height := int(element.get(f"{_TABLE}number-rows-spanned", 1))) > 1:
+                    ranges[sheet].append(((row, column), (row + height - 1, column)))
                 column += int(element.get(f"{_TABLE}number-columns-repeated", 1))
     except ParseError as error:
         raise DataError(f"{path}: this workbook is damaged ({error}). Save it again.") from None
-    return found
+    return ranges

@@ -1,1 +1,1 @@
-"""Trajectories in NetCDF files and Datasets."""
+"""Reading trajectories from named arrays, by the CF conventions: NetCDF files, Zarr stores and Datasets."""

@@ -1,4 +1,4 @@
-"""One origin for the times of calendars with no real dates, which are kept as plain numbers."""
+"""A common epoch for times in model calendars such as 360_day, which are kept as plain numbers."""
 
 import re
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ _NOTE = re.compile(r"^The (.+) calendar has no real dates, so t is (\w+) since (
 
 
 class Epoch(NamedTuple):
-    """What such numbers count."""
+    """The meaning of numeric times: so many `unit` since `date`, in a calendar with no real dates."""
 
     calendar: str
     unit: str
@@ -23,16 +23,17 @@ class Epoch(NamedTuple):
 
     @property
     def note(self) -> str:
-        """A result has no other record of its epoch, so these words must stay as they are."""
+        """The note that tells the user. It is a result's only record of its epoch, so keep its wording."""
         return f"The {self.calendar} calendar has no real dates, so t is {self.unit} since {self.date}."
 
 
 def epochs_in_notes(notes: object) -> list[Epoch]:
-    return [Epoch(*found) for found in _NOTE.findall(str(notes))]
+    """Return the epochs that are recorded in a `gmmf_notes` attribute."""
+    return [Epoch(*fields) for fields in _NOTE.findall(str(notes))]
 
 
 def variable_epoch(store: ArrayStore, name: str, unit: str) -> Epoch | None:
-    """That of a variable of times, if it has such a calendar."""
+    """Return the epoch of a time variable that is read in `unit`, or None if its calendar has real dates."""
     array = store.arrays[name]
     units, calendar = array.text_attr("units"), array.text_attr("calendar").lower()
     if array.dtype.kind == "O" and store.path is None:
@@ -41,39 +42,43 @@ def variable_epoch(store: ArrayStore, name: str, unit: str) -> Epoch | None:
     return Epoch(calendar, unit, date) if date and calendar not in time_units.REAL_CALENDARS else None
 
 
-def common_epoch(found: Sequence[tuple[str, Epoch]], earlier: Sequence[Epoch] | None) -> Epoch | None:
-    """The epoch of the `earlier` result if there is one, or else the first of those `found` in files."""
-    if not found:
+def common_epoch(epochs: Sequence[tuple[str, Epoch]], earlier: Sequence[Epoch] | None) -> Epoch | None:
+    """Return the epoch to count all times from: the earlier result's, or else the earliest of `epochs`.
+
+    `epochs` pairs each file's name with its epoch. `earlier` has those recorded in the result that is being
+    resumed, and is None if there is no such result.
+    """
+    if not epochs:
         return earlier[0] if earlier and len(earlier) == 1 else None
     if earlier is None:
-        return min(found, key=lambda pair: epoch_offset(pair[0], pair[1], found[0][1]))[1]
-    place = found[0][0]
-    if not earlier or any(epoch_offset(place, epoch, earlier[0]) for epoch in earlier):
+        return min(epochs, key=lambda pair: epoch_offset(pair[0], pair[1], epochs[0][1]))[1]
+    origin = epochs[0][0]
+    if not earlier or any(epoch_offset(origin, epoch, earlier[0]) for epoch in earlier):
         raise DataError(
-            f"{place}: its {found[0][1].calendar} calendar has no real dates, and the earlier result "
+            f"{origin}: its {epochs[0][1].calendar} calendar has no real dates, and the earlier result "
             "does not count its times from one known origin. Run all the data into a new result."
         )
     return earlier[0]
 
 
-def epoch_offset(place: str, epoch: Epoch, base: Epoch) -> float:
-    """What to add to times since `epoch`, for times since `base`."""
+def epoch_offset(origin: str, epoch: Epoch, base: Epoch) -> float:
+    """Return what to add to times since `epoch` to get times since `base`. Errors name `origin`."""
     if epoch == base:
         return 0.0
     if epoch.unit != base.unit:
         raise DataError(
-            f"{place}: its times are in {epoch.unit}, and those that it joins in {base.unit}. "
+            f"{origin}: its times are in {epoch.unit}, and those that it joins in {base.unit}. "
             "Keep to one [data] time_unit, or run all the data into a new result."
         )
     try:
         # cftime has one name for noleap and 365_day.
-        names = [cftime.datetime(2000, 1, 1, calendar=one.calendar).calendar for one in (base, epoch)]
-        start, end = (time_units.parse_origin(one.date, one.calendar) for one in (base, epoch))
+        names = [cftime.datetime(2000, 1, 1, calendar=item.calendar).calendar for item in (base, epoch)]
+        start, end = (time_units.parse_origin(item.date, item.calendar) for item in (base, epoch))
     except (ValueError, TypeError, OverflowError):
         raise DataError(
-            f"{place}: times since {epoch.date} ({epoch.calendar}) cannot be joined to times since "
+            f"{origin}: times since {epoch.date} ({epoch.calendar}) cannot be joined to times since "
             f"{base.date} ({base.calendar}). Give them the same units and calendar, or run them apart."
         ) from None
     if names[0] != names[1]:
-        raise DataError(f"{place}: the data has the calendars {' and '.join(names)}. Run them apart.")
+        raise DataError(f"{origin}: the data has the calendars {' and '.join(names)}. Run them apart.")
     return (end - start) / (SECONDS[base.unit] * 10**9)

@@ -1,4 +1,4 @@
-"""Telling when arrays are already in the model's own terms, so that [data] has nothing to translate."""
+"""Recognising arrays that already use the model's names, so that `[data]` has nothing to translate."""
 
 from dataclasses import replace
 
@@ -10,32 +10,44 @@ from gmmf.tracks.geographic import POSITION
 
 
 def request_for_gmmf_tracks(store: ArrayStore, request: Request) -> Request | None:
-    """How to read what `open_tracks` or `simulate` made. None for any other data."""
+    """Return the request for reading tracks that `open_tracks` or `simulate` made, or None for other data.
+
+    Such tracks have been renamed, looked up and projected already, so only `time_unit` of `[data]` applies.
+    """
     arrays, model = store.arrays, request.model
     if not {"time", "length", *model.columns} <= set(arrays) or "step" not in arrays["time"].dims:
         return None
     # Without either sign the likeness may be chance, so it counts only where [data] asks for nothing.
-    signed = "truth" in arrays or "gmmf_tracks" in store.attrs
-    if not signed and request.data != DataSection(time_unit=request.data.time_unit):
+    has_signature = "truth" in arrays or "gmmf_tracks" in store.attrs
+    if not has_signature and request.data != DataSection(time_unit=request.data.time_unit):
         return None
-    located = POSITION if request.data.geographic and {"projection", *POSITION} <= set(arrays) else ()
-    return _untranslated(request, located, DataSection(time="time", time_unit=request.data.time_unit))
+    positions = POSITION if request.data.geographic and {"projection", *POSITION} <= set(arrays) else ()
+    return _identity_request(request, positions, DataSection(time="time", time_unit=request.data.time_unit))
 
 
 def request_for_model_names(store: ArrayStore, request: Request, notes: Notes) -> Request | None:
-    """How to read data that has all of the model's names, and none of those that [data] gives for them."""
+    """Return a request for the model's own names, if the store has them all and none that `[data]` gives.
+
+    Under `columns = { x = "easting" }`, a Dataset with `x` and no `easting` is then still read. Returns None
+    for any other store.
+    """
     model, data = request.model, request.data
     renamed = [
-        ours for ours, theirs in request.columns.items() if theirs != ours or ours not in model.columns
+        column
+        for column, source in request.columns.items()
+        if source != column or column not in model.columns
     ]
-    theirs = {fold(name) for ours in renamed if ours not in request.extra for name in request.spellings(ours)}
-    if not theirs or theirs & set(map(fold, store.arrays)) or not set(model.columns) <= set(store.arrays):
+    source = {
+        fold(name) for column in renamed if column not in request.extra for name in request.spellings(column)
+    }
+    if not source or source & set(map(fold, store.arrays)) or not set(model.columns) <= set(store.arrays):
         return None
     notes.add("The data has the model's own names and none that [data] gives for them, so those were read.")
     lookup = {name: table for name, table in data.lookup.items() if name not in renamed}
-    return _untranslated(request, (), data.model_copy(update={"geographic": None, "lookup": lookup}))
+    return _identity_request(request, (), data.model_copy(update={"geographic": None, "lookup": lookup}))
 
 
-def _untranslated(request: Request, more: tuple[str, ...], data: DataSection) -> Request:
-    columns = {name: name for name in (*request.model.columns, *more, *request.extra)}
+def _identity_request(request: Request, positions: tuple[str, ...], data: DataSection) -> Request:
+    """Return a request that reads the model's columns, the extra ones and `positions` without renaming."""
+    columns = {name: name for name in (*request.model.columns, *positions, *request.extra)}
     return replace(request, columns=columns, observed=request.model.observations, data=data)

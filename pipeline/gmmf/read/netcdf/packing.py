@@ -1,4 +1,4 @@
-"""Undoing CF's fill values, valid ranges and packing."""
+"""Decoding stored values by the CF conventions: fill values, valid ranges, packing and times."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -33,28 +33,30 @@ The format fixes these values. They are listed here so that reading data in memo
 
 
 def _numeric_attrs(array: VariableInfo, *keys: str) -> list[Any]:
-    """The numbers that these attributes hold, even as text."""
-    found = []
+    """Return all the numbers in these attributes, including any written as text, such as `"-999.f"`."""
+    numbers = []
     for value in (value for key in keys if key in array.attrs for value in np.ravel(array.attrs[key])):
         try:
-            found.append(value if isinstance(value, np.number) else np.float64(cell_text(value).rstrip("fF")))
+            numbers.append(
+                value if isinstance(value, np.number) else np.float64(cell_text(value).rstrip("fF"))
+            )
         except ValueError:
             continue
-    return found
+    return numbers
 
 
 def is_fill_value(raw: NDArray[Any], array: VariableInfo) -> NDArray[np.bool_]:
-    """Where numbers hold a fill value."""
+    """Return a mask of the stored numbers that equal `missing_value`, or `_FillValue` or else its default."""
     fills = _numeric_attrs(array, "_FillValue", "missing_value")
     if "_FillValue" not in array.attrs and raw.dtype.str[1:] in _UNWRITTEN:
         fills.append(raw.dtype.type(_UNWRITTEN[raw.dtype.str[1:]]))
-    found = np.zeros(raw.shape, bool)
+    mask = np.zeros(raw.shape, bool)
     with np.errstate(over="ignore"):
         for fill in (fill for fill in fills if fill == fill):
             # The attribute and the values may differ in precision: -999.9 is two different floats.
-            narrow = raw.dtype.kind == "f" and "f4" in (raw.dtype.str[1:], fill.dtype.str[1:])
-            found |= raw.astype("f4", copy=False) == np.float32(fill) if narrow else raw == fill
-    return found
+            is_single = raw.dtype.kind == "f" and "f4" in (raw.dtype.str[1:], fill.dtype.str[1:])
+            mask |= raw.astype("f4", copy=False) == np.float32(fill) if is_single else raw == fill
+    return mask
 
 
 def has_unwritten(raw: NDArray[Any]) -> bool:
@@ -66,7 +68,10 @@ def has_unwritten(raw: NDArray[Any]) -> bool:
 def unpack(
     raw: NDArray[Any], array: VariableInfo, name: str, place: Callable[[int], str], notes: Notes | None = None
 ) -> Cells:
-    """What stored values stand for, NaN or empty where missing. With `notes`, the valid range holds."""
+    """Decode a variable's flat stored values as `raw * scale_factor + add_offset`, NaN or "" where missing.
+
+    The valid range is applied only if `notes` is given, where the values outside it are counted.
+    """
     if raw.dtype.kind not in "fiu":
         for fill in (array.attrs[key] for key in ("_FillValue", "missing_value") if key in array.attrs):
             if raw.dtype.kind in "OSU" and isinstance(fill, str | bytes):
@@ -78,10 +83,10 @@ def unpack(
         missing |= _missing_as_stored(raw, array.stored, name, notes)
     if _is_unsigned(array):
         values = raw = raw.view(f"u{raw.itemsize}")
-    scale, offset = _packing(array)
+    scale, offset = _scale_and_offset(array)
     if (scale, offset) != (1, 0):
         values = raw.astype(np.float64) * scale + offset
-    if notes is not None and (invalid := _invalid(raw, values, array)) is not None:
+    if notes is not None and (invalid := _outside_valid_range(raw, values, array)) is not None:
         notes.count(
             f"Values of {name!r} outside its valid range, read as missing", (invalid & ~missing).sum()
         )
@@ -90,10 +95,12 @@ def unpack(
 
 
 def _is_unsigned(array: VariableInfo) -> bool:
+    """Return whether signed integers stand for unsigned ones, which classic NetCDF has no type for."""
     return array.text_attr("_Unsigned").lower() == "true" and array.dtype.kind == "i"
 
 
-def _packing(array: VariableInfo) -> tuple[float, float]:
+def _scale_and_offset(array: VariableInfo) -> tuple[float, float]:
+    """Return `scale_factor` and `add_offset`, by default 1 and 0. A scale of zero counts as absent."""
     scale, offset = (float([*_numeric_attrs(array, key), 0][0]) for key in ("scale_factor", "add_offset"))
     return scale or 1, offset
 
@@ -101,8 +108,11 @@ def _packing(array: VariableInfo) -> tuple[float, float]:
 def _missing_as_stored(
     values: NDArray[Any], stored: VariableInfo, name: str, notes: Notes | None
 ) -> NDArray[np.bool_]:
-    """xarray heeds neither valid ranges nor unwritten values, so pack its numbers again to find those."""
-    scale, offset = _packing(stored)
+    """Return a mask of the values decoded by xarray that would be missing if read from the file directly.
+
+    xarray applies neither valid ranges nor default fill values, so its numbers are packed again to test them.
+    """
+    scale, offset = _scale_and_offset(stored)
     raw = (values.astype(np.float64) - offset) / scale
     kind = np.dtype(f"u{stored.dtype.itemsize}") if _is_unsigned(stored) else stored.dtype
     fits = np.isfinite(raw)
@@ -116,7 +126,10 @@ def _missing_as_stored(
     return missing
 
 
-def _invalid(raw: NDArray[Any], unpacked: NDArray[Any], array: VariableInfo) -> NDArray[np.bool_] | None:
+def _outside_valid_range(
+    raw: NDArray[Any], unpacked: NDArray[Any], array: VariableInfo
+) -> NDArray[np.bool_] | None:
+    """Return a mask of the values outside `valid_range`, or `valid_min` and `valid_max`. None if no range."""
     bounds = _numeric_attrs(array, "valid_range")
     if len(bounds) != 2:
         bounds = [
@@ -125,15 +138,17 @@ def _invalid(raw: NDArray[Any], unpacked: NDArray[Any], array: VariableInfo) -> 
         ]
     if _is_unsigned(array):
         # The bounds are stored as the values are, so a large one looks negative.
-        bounds = [int(b) % 256**raw.itemsize if isinstance(b, np.integer) else b for b in bounds]
+        bounds = [
+            int(bound) % 256**raw.itemsize if isinstance(bound, np.integer) else bound for bound in bounds
+        ]
     low, high = bounds
     if not low < high or (low, high) == (-np.inf, np.inf):
         return None
     if (low, high) in ((-180, 180), (0, 360)) and "east" in array.text_attr("units").lower():
         low, high = -180, 360  # Files often declare one convention for longitude and use the other.
     # CF gives the range in stored units, but a float range on packed integers can only be unpacked.
-    floats = any(isinstance(bound, np.floating) and np.isfinite(bound) for bound in bounds)
-    values = unpacked if floats and raw.dtype.kind != "f" else raw
+    has_float_bounds = any(isinstance(bound, np.floating) and np.isfinite(bound) for bound in bounds)
+    values = unpacked if has_float_bounds and raw.dtype.kind != "f" else raw
     if values.dtype == np.float32:
         low, high = np.clip([low, high], -3e38, 3e38).astype(np.float32)
     return (values < low) | (values > high)
@@ -148,9 +163,13 @@ def unpack_times(
     notes: Notes,
     owners: Callable[[], NDArray[np.int64]] | None = None,
 ) -> NDArray[Any]:
+    """Decode a time variable's flat stored values, by its CF units if it has any, and else by `read_times`.
+
+    `owners` returns each value's trajectory, as in `Cells`.
+    """
     units, calendar = array.text_attr("units"), array.text_attr("calendar").lower()
-    if raw.dtype.kind == "O" and (counted := time_units.cftime_units(raw)):
-        (units, calendar), dates = counted, raw
+    if raw.dtype.kind == "O" and (object_units := time_units.cftime_units(raw)):
+        (units, calendar), dates = object_units, raw
         raw = np.full(len(dates), np.nan)
         raw[dates == dates] = cftime.date2num(dates[dates == dates], units, calendar)
     cells, missing = replace(unpack(raw, array, name, place), owners=owners), None
@@ -167,12 +186,12 @@ def unpack_times(
     numeric = not cells.is_text and cells.values.dtype.kind in "fiu"
     if numeric and time_units.has_origin(units):
         try:
-            found = time_units.decode_times(cells, units, calendar, data)
+            decoded = time_units.decode_times(cells, units, calendar, data)
         except DataError:
             # A model's time_format is mostly meant for its tables, so it only replaces units that fail.
             if data.time_format not in timestamps.EPOCHS:
                 raise
-            found = times.read_times(cells, data, notes)
+            decoded = times.read_times(cells, data, notes)
     else:
-        found = times.read_times(cells, data, notes)
-    return timestamps.mask_times(found, missing) if missing is not None and missing.any() else found
+        decoded = times.read_times(cells, data, notes)
+    return timestamps.mask_times(decoded, missing) if missing is not None and missing.any() else decoded

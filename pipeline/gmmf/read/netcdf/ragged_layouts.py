@@ -1,4 +1,4 @@
-"""Finding the count or index variable that ties the rows of a ragged array to their trajectories."""
+"""Finding the count or index variable that ties the rows of a CF ragged array to their trajectories."""
 
 import numpy as np
 
@@ -11,68 +11,84 @@ from gmmf.read.netcdf.stores import ArrayStore
 from gmmf.read.notes import Notes
 from gmmf.tracks import offsets_of
 
-_COUNTS = ("rowsize", "rowsizes", "count", "counts", "length", "lengths", "nobs", "numobs", "size")
+_COUNT_NAMES = ("rowsize", "rowsizes", "count", "counts", "length", "lengths", "nobs", "numobs", "size")
 
 
 class RaggedLayoutFinder:
-    """CF's attributes are believed first. Without them, the numbers must fit the dimensions."""
+    """Looks for a ragged layout by CF's attributes or, since many files omit those, by names and values."""
 
-    def __init__(self, store: ArrayStore, row: str, free: list[str], labels: list[str], notes: Notes) -> None:
-        """`row` is the dimension of rows, `free` the unread variables, `labels` those that may be ids."""
-        self.store, self.row, self.labels, self.notes = store, row, labels, notes
+    def __init__(
+        self, store: ArrayStore, row: str, free: list[str], id_names: list[str], notes: Notes
+    ) -> None:
+        """Search the unused variables `free` for the rows along `row`. `id_names` may hold the ids."""
+        self.store, self.row, self.id_names, self.notes = store, row, id_names, notes
         arrays = {name: store.arrays[name] for name in free}
-        self.vectors = {n: a for n, a in arrays.items() if len(a.dims) == 1 and a.dtype.kind in "iuf"}
-        self.labelled = [dim for name in labels for dim in store.arrays[name].dims if dim != row]
+        self.vectors = {
+            name: array
+            for name, array in arrays.items()
+            if len(array.dims) == 1 and array.dtype.kind in "iuf"
+        }
+        self.id_dims = [dim for name in id_names for dim in store.arrays[name].dims if dim != row]
 
     def contiguous(self) -> TrackLayout | None:
+        """Return the layout in which a variable counts the consecutive rows of each trajectory, or None.
+
+        That variable has `sample_dimension`. Failing that, it has a name like `rowSize` or holds integers
+        beside the ids, and it must add up to exactly the number of rows.
+        """
         row, size = self.row, self.store.sizes[self.row]
         for name, array in sorted(
-            self.vectors.items(), key=lambda x: x[1].text_attr("sample_dimension") != row
+            self.vectors.items(), key=lambda item: item[1].text_attr("sample_dimension") != row
         ):
-            track, claimed = array.dims[0], array.text_attr("sample_dimension")
-            beside_ids = array.dtype.kind != "f" and track in self.labelled and name not in self.labels
-            if track == row or not (claimed or fold(name) in _COUNTS or beside_ids):
+            track, declared = array.dims[0], array.text_attr("sample_dimension")
+            beside_ids = array.dtype.kind != "f" and track in self.id_dims and name not in self.id_names
+            if track == row or not (declared or fold(name) in _COUNT_NAMES or beside_ids):
                 continue
-            if (counts := self._whole_numbers(name)) is None:
+            if (counts := self._read_integers(name)) is None:
                 continue
             offsets = offsets_of(np.maximum(counts, 0))
-            if claimed == row and offsets[-1] > size:
+            if declared == row and offsets[-1] > size:
                 raise DataError(
                     f"{self.store.origin}: the counts in {name!r} add up to {offsets[-1]}, but {row!r} has "
                     f"only {size} rows. Correct the counts."
                 )
-            if claimed == row or offsets[-1] == size:
+            if declared == row or offsets[-1] == size:
                 self.notes.count(f"Rows past the counts in {name!r}, left out", size - offsets[-1])
                 return TrackLayout(f"contiguous ragged, counted by {name!r}", track, row, offsets)
         return None
 
     def indexed(self) -> TrackLayout | None:
+        """Return the layout in which a variable gives the trajectory index of each row, or None.
+
+        That variable has `instance_dimension`, or a name like `trajectory_index`. Indices that reach the
+        number of trajectories and are never 0 count from 1, as MATLAB and Fortran programs write them.
+        """
         row, sizes = self.row, self.store.sizes
-        likely = [*self.labelled, *(dim for dim in sizes if fold(dim) in ID_NAMES)]
+        likely = [*self.id_dims, *(dim for dim in sizes if fold(dim) in ID_NAMES)]
         for name, array in sorted(
-            self.vectors.items(), key=lambda x: not x[1].text_attr("instance_dimension")
+            self.vectors.items(), key=lambda item: not item[1].text_attr("instance_dimension")
         ):
-            claimed = array.text_attr("instance_dimension")
-            track = next((dim for dim in (claimed, *likely) if dim in sizes and dim != row), None)
+            declared = array.text_attr("instance_dimension")
+            track = next((dim for dim in (declared, *likely) if dim in sizes and dim != row), None)
             named = fold(name).endswith(("index", "idx")) and name != row
-            if array.dims != (row,) or not track or not (claimed or named):
+            if array.dims != (row,) or not track or not (declared or named):
                 continue
-            count, index = sizes[track], self._whole_numbers(name)
+            count, index = sizes[track], self._read_integers(name)
             if index is not None and index.max(initial=0) == count and not (index == 0).any():
                 self.notes.add(f"{name!r} counts trajectories from 1, where CF counts from 0.")
                 index -= 1
             if index is not None and index.max(initial=-1) < count:
                 self.notes.count(f"Rows that {name!r} gives to no trajectory, left out", (index < 0).sum())
                 return interleaved_layout(f"indexed ragged, by {name!r}", track, row, index, count)
-            if claimed:
+            if declared:
                 raise DataError(
                     f"{self.store.origin}: {name!r} holds values that are not indices of the {count} "
                     f"trajectories along {track!r}. Correct it, or name it as [data] trajectory."
                 )
         return None
 
-    def _whole_numbers(self, name: str) -> Integers | None:
-        """A variable of counts or indices, with -1 where it is missing."""
+    def _read_integers(self, name: str) -> Integers | None:
+        """Read counts or indices, with -1 where missing or negative. Return None if any is not an integer."""
         raw = self.store.read_all(name)
         values = np.where(
             packing.is_fill_value(raw, self.vectors[name]) | ~(raw >= 0), -1, raw.astype(np.float64)

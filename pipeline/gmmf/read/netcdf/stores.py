@@ -1,4 +1,4 @@
-"""A NetCDF file and an xarray Dataset behind one face: named arrays, read a window at a time."""
+"""One interface to named arrays, with its implementations for NetCDF files and xarray Datasets."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -16,71 +16,90 @@ from gmmf.netcdf3 import is_truncated
 from gmmf.result.lock import NETCDF_LOCK, direct_access
 from gmmf.result.no_flock import open_netcdf
 
-_CODING = ("scale_factor", "add_offset", "_Unsigned", "_FillValue", "missing_value")
+_ENCODING_KEYS = ("scale_factor", "add_offset", "_Unsigned", "_FillValue", "missing_value")
 
 
 class VariableInfo(NamedTuple):
+    """The dimensions, type and attributes of one variable, without its values."""
+
     dims: tuple[str, ...]
     dtype: np.dtype[Any]
     attrs: dict[str, Any]
     stored: "VariableInfo | None" = None
-    """As the file has it, where xarray has changed the numbers in decoding them."""
+    """The variable as its file has it, if xarray has masked or unpacked its numbers."""
 
     def text_attr(self, key: str) -> str:
-        """A text attribute, or nothing."""
+        """Return an attribute as stripped text, or "" if it is absent."""
         return str(self.attrs.get(key, "")).strip()
 
 
 class ArrayStore:
-    """Values come as stored, but for arrays of characters, which come as strings."""
+    """Named arrays with dimensions and attributes, which are read a slice at a time.
+
+    Values come as stored, with no CF decoding, except that arrays of characters come as strings. A subclass
+    passes its metadata to `__init__` and implements `_fetch`. One that reads a file also sets `path`, and
+    must be picklable, since it is sent to workers.
+    """
 
     path: Path | None = None
 
     def __init__(
         self, origin: str, sizes: dict[str, int], arrays: dict[str, VariableInfo], attrs: Any
     ) -> None:
+        """Keep the store's name for messages, its dimensions' sizes, variables and global attributes.
+
+        The last dimension of an array of characters is its strings' length, unless other arrays use it too.
+        """
         self.origin, self.sizes, self.attrs = origin, sizes, dict(attrs)
         used = {dim for array in arrays.values() if array.dtype != "S1" for dim in array.dims}
-        self._spelt = {
+        self._char_arrays = {
             name
             for name, array in arrays.items()
             if array.dtype == "S1" and array.dims and array.dims[-1] not in used
         }
         self.arrays = {
-            name: array._replace(dims=array.dims[:-1]) if name in self._spelt else array
+            name: array._replace(dims=array.dims[:-1]) if name in self._char_arrays else array
             for name, array in arrays.items()
         }
 
     def read(self, names: Iterable[str], window: dict[str, slice]) -> dict[str, NDArray[Any]]:
+        """Read these variables. `window` has a slice for some dimensions, and the others are read in full."""
         keys = {name: tuple(window.get(dim, slice(None)) for dim in self.arrays[name].dims) for name in names}
-        found = self._fetch(keys)
-        for name in self._spelt.intersection(found):
-            letters = np.ascontiguousarray(found[name])
+        values = self._fetch(keys)
+        for name in self._char_arrays.intersection(values):
+            letters = np.ascontiguousarray(values[name])
             width = letters.shape[-1]
-            found[name] = letters.view(f"S{width}")[..., 0] if width else np.zeros(letters.shape[:-1], "S1")
-        return found
+            values[name] = letters.view(f"S{width}")[..., 0] if width else np.zeros(letters.shape[:-1], "S1")
+        return values
 
     def read_all(self, name: str) -> NDArray[Any]:
+        """Read all the values of one variable."""
         return self.read([name], {})[name]
 
     def _fetch(self, keys: dict[str, tuple[slice, ...]]) -> dict[str, NDArray[Any]]:
+        """Return the stored values of each named variable, indexed by the slices given for it."""
         raise NotImplementedError
 
 
 class DatasetStore(ArrayStore):
+    """An xarray Dataset as an array store. It may be in memory, lazily loaded or backed by dask."""
+
     def __init__(self, dataset: xr.Dataset) -> None:
         self.variables = {str(name): variable for name, variable in dataset.variables.items()}
-        arrays = {name: _decoded(variable) for name, variable in self.variables.items()}
+        arrays = {name: _describe_variable(variable) for name, variable in self.variables.items()}
         sizes = {str(dim): size for dim, size in dataset.sizes.items()}
         super().__init__("the Dataset", sizes, arrays, dataset.attrs)
 
     def in_memory(self, names: Iterable[str]) -> bool:
+        """Return whether all these variables are already loaded."""
         return all(is_in_memory(self.variables[name]) for name in names)
 
     def _fetch(self, keys: dict[str, tuple[slice, ...]]) -> dict[str, NDArray[Any]]:
-        return {name: self._values(name, key) for name, key in keys.items()}
+        """Slice each variable, and compute it if it is lazy."""
+        return {name: self._read_slice(name, key) for name, key in keys.items()}
 
-    def _values(self, name: str, key: tuple[slice, ...]) -> NDArray[Any]:
+    def _read_slice(self, name: str, key: tuple[slice, ...]) -> NDArray[Any]:
+        """Return a slice of one variable as a numpy array. Datetimes with a zone become UTC."""
         variable = self.variables[name]
         if isinstance(variable.dtype, pd.DatetimeTZDtype):
             return pd.DatetimeIndex(variable.data).tz_convert(None).to_numpy()[key]
@@ -92,11 +111,12 @@ class DatasetStore(ArrayStore):
 
 
 class NetcdfStore(ArrayStore):
-    """It keeps no file open, so it can be pickled and needs no closing."""
+    """A NetCDF file's root group as an array store. It is opened for each read, so it can be pickled."""
 
     path: Path
 
     def __init__(self, path: Path) -> None:
+        """Read the file's metadata, refusing a file that refers to others or is truncated."""
         self.origin, self.path = str(path), path.absolute()
         self._stamp = self._stat()
         with self._open(check=True) as file:
@@ -111,12 +131,16 @@ class NetcdfStore(ArrayStore):
             raise DataError(f"{path}: the file is cut short. Copy or write it again.")
 
     def _stat(self) -> tuple[int, int]:
+        """Return the file's size and modification time, which show whether it has changed."""
         status = self.path.stat()
         return status.st_size, status.st_mtime_ns
 
     @contextmanager
     def _open(self, *, check: bool = False) -> Iterator[Any]:
-        """Open the file. One `check` for external references is enough, since a changed file is refused."""
+        """Open the file with decoding turned off, and turn the library's errors into a `DataError`.
+
+        `check` looks for external references first. Once is enough, since a changed file is refused.
+        """
         with direct_access():
             if self._stat() != self._stamp:
                 raise DataError(f"{self.origin}: the file changed while it was being read. Run again.")
@@ -137,6 +161,7 @@ class NetcdfStore(ArrayStore):
                 ) from None
 
     def _fetch(self, keys: dict[str, tuple[slice, ...]]) -> dict[str, NDArray[Any]]:
+        """Open the file once, and read a slice of each variable."""
         with self._open() as file:
             return {name: np.asarray(file.variables[name][(*key, ...)]) for name, key in keys.items()}
 
@@ -148,23 +173,29 @@ def is_netcdf(path: Path) -> bool:
 
 
 def is_in_memory(variable: xr.Variable) -> bool:
-    """xarray has no public test for this. False is always safe, as the values are then read lazily."""
+    """Return whether a variable's values are loaded.
+
+    xarray has no public test for this. False is always safe, as the values are then read lazily.
+    """
     return getattr(variable, "_in_memory", False) or isinstance(variable, xr.IndexVariable)
 
 
 def is_chunked(variable: xr.Variable) -> bool:
-    """xarray is slow to say that an array in memory has no chunks."""
+    """Return whether a variable is backed by dask. `chunks` alone is slow for an array in memory."""
     return not is_in_memory(variable) and bool(variable.chunks)
 
 
-def _decoded(variable: xr.Variable) -> VariableInfo:
+def _describe_variable(variable: xr.Variable) -> VariableInfo:
+    """Return the metadata of an xarray variable, with its stored form if xarray has masked or unpacked it."""
     dtype = np.dtype("M8[ns]") if variable.dtype.kind == "M" else _dtype(variable)
     array = VariableInfo(tuple(map(str, variable.dims)), dtype, dict(variable.attrs))
-    coding = {key: value for key, value in variable.encoding.items() if key in _CODING and value is not None}
-    if not coding or dtype.kind not in "fiu":
+    encoding = {
+        key: value for key, value in variable.encoding.items() if key in _ENCODING_KEYS and value is not None
+    }
+    if not encoding or dtype.kind not in "fiu":
         return array
-    stored = VariableInfo(array.dims, np.dtype(variable.encoding.get("dtype", dtype)), array.attrs | coding)
-    if stored.dtype.kind == "f" and set(coding) == {"_FillValue"}:
+    stored = VariableInfo(array.dims, np.dtype(variable.encoding.get("dtype", dtype)), array.attrs | encoding)
+    if stored.dtype.kind == "f" and set(encoding) == {"_FillValue"}:
         return array
     # xarray leaves the valid range in the file's terms.
     attrs = {key: value for key, value in array.attrs.items() if not str(key).startswith("valid_")}
@@ -172,4 +203,5 @@ def _decoded(variable: xr.Variable) -> VariableInfo:
 
 
 def _dtype(variable: Any) -> np.dtype[Any]:
+    """Return a variable's numpy type, or `object` for any other, such as NetCDF's variable-length strings."""
     return variable.dtype if isinstance(variable.dtype, np.dtype) else np.dtype(object)

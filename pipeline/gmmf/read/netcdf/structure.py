@@ -1,4 +1,4 @@
-"""Finding the ids, the times and the layout of a store: by [data], CF attributes, names and shapes."""
+"""Finding the layout, ids and times of an array store, from `[data]`, CF attributes, names and shapes."""
 
 import math
 from dataclasses import dataclass, replace
@@ -25,60 +25,68 @@ from gmmf.read.notes import Notes
 from gmmf.read.roles.ids import find_ids
 from gmmf.tracks.geographic import POSITION
 
-_ROLES = ("trajectory_id", "timeseries_id", "profile_id")
+_CF_ID_ROLES = ("trajectory_id", "timeseries_id", "profile_id")
 _ROW_DIMS = ("step", "obs", "observation", "row", "sample", "index", *TIME_NAMES)
+"""The usual names of the dimension along which a trajectory's rows lie."""
 _DEGREES = {
     "longitude": ("degreeseast", "degreeeast", "degreese"),
     "latitude": ("degreesnorth", "degreenorth"),
 }
+"""The units by which CF marks a longitude or a latitude, as `fold` spells them."""
 
 
 @dataclass(frozen=True)
 class StoreStructure:
+    """Where an array store keeps its trajectories, and what each of its variables is for."""
+
     request: Request
+    """The request as it applies to this store, without the columns that only other files have."""
     names: Names
     layout: TrackLayout
     columns: dict[str, str]
+    """The store's variable for each of the model's columns."""
     time: list[str]
-    """No variable, one, or the parts of a time."""
+    """The variables that together give the time. There may be none."""
     ids: NDArray[Any] | None
-    """None where the data names no trajectories."""
-    is_ours: bool
-    """Whether gmmf made these tracks, so that their repeats are meant."""
+    """The trajectories' ids, or None if the store has none."""
+    is_gmmf_tracks: bool
+    """Whether gmmf made these tracks, in which case repeated rows are deliberate and are kept."""
 
 
 def find_structure(store: ArrayStore, request: Request, notes: Notes) -> StoreStructure:
-    own = request_for_gmmf_tracks(store, request)
-    plain = own or (
-        None if _marked_positions(store, request) else request_for_model_names(store, request, notes)
+    """Find and note a store's layout, its ids, and its variables for the time and the model's columns."""
+    gmmf_request = request_for_gmmf_tracks(store, request)
+    adapted = gmmf_request or (
+        None if _cf_positions(store, request) else request_for_model_names(store, request, notes)
     )
-    finder = _StructureFinder(store, plain or request, notes)
-    layout, label = finder.layout()
+    finder = _StructureFinder(store, adapted or request, notes)
+    layout, id_name = finder.layout()
     declared = finder.data.trajectory
     if declared and declared not in store.sizes and not finder.names.match(declared):
         notes.add(f"There is no column {declared!r}, which [data] trajectory names.")
-    time, data = finder.unread.time(layout, label)
+    time, data = finder.unused.time(layout, id_name)
     for name in (*finder.columns.values(), *time):
         layout.check_covers(store, name)
     notes.find("layout", layout.name)
-    notes.find("ids", repr(label) if label else "none")
+    notes.find("ids", repr(id_name) if id_name else "none")
     notes.find("times", " and ".join(map(repr, time)) or "none, so t is 1, 2, 3, ...")
-    ids = finder.ids(label, layout) if label else None
+    ids = finder.ids(id_name, layout) if id_name else None
     if ids is None:
         finder.names.lack_nothing()
-    request = replace(plain or request, data=data).without(finder.names.lacking)
-    return StoreStructure(request, finder.names, layout, finder.columns, time, ids, own is not None)
+    request = replace(adapted or request, data=data).without(finder.names.lacking)
+    return StoreStructure(request, finder.names, layout, finder.columns, time, ids, gmmf_request is not None)
 
 
-def _marked_positions(store: ArrayStore, request: Request) -> dict[str, str]:
-    """The longitude and latitude that CF attributes point out, where the model does not name them."""
+def _cf_positions(store: ArrayStore, request: Request) -> dict[str, str]:
+    """Return the variables that CF attributes mark as longitude and latitude, unless `[data]` names any."""
 
-    def likeness(name: str, axis: str) -> tuple[int, bool, bool]:
+    def rank(name: str, axis: str) -> tuple[int, bool, bool]:
+        """Rank a variable by size first, so that a track's positions beat its `deploy_lon`."""
         array = store.arrays[name]
         size = math.prod(store.sizes[dim] for dim in array.dims)
         return size, axis.startswith(fold(name)), array.text_attr("standard_name") == axis
 
-    found, geographic = {}, request.data.geographic
+    positions, geographic = {}, request.data.geographic
     for axis in POSITION:
         marked = [
             name
@@ -87,22 +95,28 @@ def _marked_positions(store: ArrayStore, request: Request) -> dict[str, str]:
             if array.dims and not name.endswith(("_bnds", "_bounds"))
         ]
         if marked and geographic and not getattr(geographic, axis):
-            found[axis] = max(marked, key=partial(likeness, axis=axis))
-    return found
+            positions[axis] = max(marked, key=partial(rank, axis=axis))
+    return positions
 
 
 class _StructureFinder:
+    """Finds the layout and the ids of a store, starting from the dimensions of its observations."""
+
     def __init__(self, store: ArrayStore, request: Request, notes: Notes) -> None:
+        """Match the model's columns, and find the one or two dimensions on which the observations lie.
+
+        Further dimensions of length 1, such as the depth of a surface drifter, are ignored.
+        """
         self.store, self.arrays, self.data, self.notes = store, store.arrays, request.data, notes
         self.names = Names(store.arrays, store.origin, request, notes)
-        self.columns = self.names.columns(_marked_positions(store, request))
+        self.columns = self.names.columns(_cf_positions(store, request))
         self.free = [name for name in self.arrays if name not in self.columns.values()]
         dims = max(
             (self.arrays[self.columns[name]].dims for name in request.observed if name in self.columns),
             key=len,
         )
-        while len(dims) > 2 and (single := [dim for dim in dims if store.sizes[dim] == 1]):
-            spare = max(reversed(single), key=lambda dim: fold(dim) not in (*ID_NAMES, *_ROW_DIMS))
+        while len(dims) > 2 and (singletons := [dim for dim in dims if store.sizes[dim] == 1]):
+            spare = max(reversed(singletons), key=lambda dim: fold(dim) not in (*ID_NAMES, *_ROW_DIMS))
             dims = tuple(dim for dim in dims if dim != spare)
         if len(set(dims)) not in (1, 2):
             raise DataError(
@@ -113,85 +127,102 @@ class _StructureFinder:
             # A trajectory is read whole, and may be as long as a dimension.
             check_expansion(Path(store.origin), 8 * len(self.columns) * max(store.sizes[dim] for dim in dims))
         self.dims = dims
-        self.unread = UnusedVariables(store, self.names, self.free)
-        self.labels = self._labels()
+        self.unused = UnusedVariables(store, self.names, self.free)
+        self.id_names = self._id_candidates()
         self.row_ids: NDArray[Any] | None = None
 
-    def _labels(self) -> list[str]:
-        """The variables that may hold the ids, the likeliest first."""
+    def _id_candidates(self) -> list[str]:
+        """Return the variables that may hold ids: the one in `[data]`, else by `cf_role`, then by name."""
         declared = self.data.trajectory
         if declared and (name := self.names.match(declared)):
             return [name]
         if declared == "" or declared in self.store.sizes:
             return []
-        plain = self.names.obvious(ID_NAMES, [*self.columns.values(), *self.unread.dated])
-        marked = [name for name in self.free if self.arrays[name].text_attr("cf_role").lower() in _ROLES]
-        marked.sort(
-            key=lambda name: (self.arrays[name].text_attr("cf_role") != _ROLES[0], name not in plain[:1])
+        by_name = self.names.obvious(ID_NAMES, [*self.columns.values(), *self.unused.dated])
+        by_role = [
+            name for name in self.free if self.arrays[name].text_attr("cf_role").lower() in _CF_ID_ROLES
+        ]
+        by_role.sort(
+            key=lambda name: (
+                self.arrays[name].text_attr("cf_role") != _CF_ID_ROLES[0],
+                name not in by_name[:1],
+            )
         )
-        found = [name for name in (*marked, *plain) if len(self.arrays[name].dims) <= 1]
+        found = [name for name in (*by_role, *by_name) if len(self.arrays[name].dims) <= 1]
         return found
 
-    def _label_on(self, dim: str | None) -> str | None:
-        """The ids along a dimension, or those of a lone trajectory."""
-        lone = dim is None or self.store.sizes[dim] == 1
-        for name in self.labels:
+    def _id_variable(self, dim: str | None) -> str | None:
+        """Return the variable with an id for each trajectory along `dim`, or None.
+
+        A `dim` of None means a single trajectory, whose id is a scalar. The dimension's coordinate serves if
+        no other variable does.
+        """
+        is_single = dim is None or self.store.sizes[dim] == 1
+        for name in self.id_names:
             dims = self.arrays[name].dims
-            if dims == (dim,) or (lone and all(self.store.sizes[other] == 1 for other in dims)):
+            if dims == (dim,) or (is_single and all(self.store.sizes[other] == 1 for other in dims)):
                 return name
-        if self.data.trajectory and self.labels[:1] == [self.names.match(self.data.trajectory)]:
+        if self.data.trajectory and self.id_names[:1] == [self.names.match(self.data.trajectory)]:
             raise DataError(
-                f"{self.store.origin}: {self.labels[0]!r} does not hold one id for each trajectory. "
+                f"{self.store.origin}: {self.id_names[0]!r} does not hold one id for each trajectory. "
                 "Name a variable that does as [data] trajectory."
             )
         return dim if dim in self.arrays and self.arrays[dim].dims == (dim,) else None
 
     def layout(self) -> tuple[TrackLayout, str | None]:
-        """The layout, and the variable that holds its ids."""
+        """Return the layout, and the name of the variable that holds its ids, if any does.
+
+        Two dimensions make a grid. On one, this tries CF's contiguous and indexed ragged arrays, then a flat
+        table with an id on each row, and last a single trajectory.
+        """
         if len(self.dims) == 2:
-            track, row = sorted(self.dims, key=self._as_tracks, reverse=True)
+            track, row = sorted(self.dims, key=self._track_dim_score, reverse=True)
             offsets = np.arange(self.store.sizes[track] + 1) * self.store.sizes[row]
             layout = TrackLayout(f"multidimensional ({track}, {row})", track, row, offsets, is_grid=True)
-            return layout, self._label_on(track)
+            return layout, self._id_variable(track)
         (row,) = self.dims
         # An id for the whole file outranks less likely ones on its rows, such as the number of a tag.
-        ahead = takewhile(lambda name: self.arrays[name].dims, self.labels)
-        by_row = [name for name in ahead if self.arrays[name].dims == (row,)]
+        ranked = takewhile(lambda name: self.arrays[name].dims, self.id_names)
+        by_row = [name for name in ranked if self.arrays[name].dims == (row,)]
         declared = bool(by_row) and by_row[0] == self.names.match(self.data.trajectory or "")
-        links = RaggedLayoutFinder(self.store, row, self.free, self.labels, self.notes)
-        if not declared and (linked := links.contiguous() or links.indexed()):
-            return linked, self._label_on(linked.track_dim)
+        ragged = RaggedLayoutFinder(self.store, row, self.free, self.id_names, self.notes)
+        if not declared and (linked := ragged.contiguous() or ragged.indexed()):
+            return linked, self._id_variable(linked.track_dim)
         offsets = np.array([0, self.store.sizes[row]])
         single = TrackLayout(f"single trajectory ({row})", None, row, offsets, is_grid=True)
         if declared or (by_row and self.arrays[by_row[0]].text_attr("cf_role")):
-            return self._listed(row, by_row[0]), by_row[0]
-        is_named = self.labels or self.data.trajectory in self.store.sizes
-        if (by_row or not is_named) and (listed := find_ids(self.unread.candidates(single, 1))):
-            return self._listed(row, listed), listed
-        self.labels = [name for name in self.labels if row not in self.arrays[name].dims]
-        for name in self.labels[:1]:
+            return self._flat_layout(row, by_row[0]), by_row[0]
+        is_named = self.id_names or self.data.trajectory in self.store.sizes
+        if (by_row or not is_named) and (id_name := find_ids(self.unused.candidates(single, 1))):
+            return self._flat_layout(row, id_name), id_name
+        self.id_names = [name for name in self.id_names if row not in self.arrays[name].dims]
+        for name in self.id_names[:1]:
             if any(self.store.sizes[dim] > 1 for dim in self.arrays[name].dims):
                 raise DataError(
                     f"{self.store.origin}: {name!r} lists several trajectories, but nothing says which rows "
                     "are whose. Add a count variable with sample_dimension or an index variable with "
                     'instance_dimension; or set [data] trajectory = "" if all rows are one trajectory.'
                 )
-        return single, self._label_on(None)
+        return single, self._id_variable(None)
 
-    def _as_tracks(self, dim: str) -> tuple[bool, ...]:
-        """The signs that a dimension of a grid is that of trajectories, the strongest first."""
-        times = [self.arrays[name].dims for name in self.unread.timely]
+    def _track_dim_score(self, dim: str) -> tuple[bool, ...]:
+        """Return a sort key that is higher for the dimension of a grid that indexes trajectories.
+
+        In order of importance: `[data]` names it; it is named like ids; it is not named like rows; the ids
+        lie along it; and it is not the only one of the two along which the time lies.
+        """
+        times = [self.arrays[name].dims for name in self.unused.time_like]
         times = [dims for dims in times if set(dims) & set(self.dims)]
         return (
             dim == self.data.trajectory,
             fold(dim) in ID_NAMES,
             fold(dim) not in _ROW_DIMS,
-            any(self.arrays[name].dims == (dim,) for name in self.labels[:1]),
+            any(self.arrays[name].dims == (dim,) for name in self.id_names[:1]),
             not any(set(dims) & set(self.dims) == {dim} for dims in times[:1]),
         )
 
-    def _listed(self, row: str, name: str) -> TrackLayout:
-        """The layout of a flat table, in which every row gives its id."""
+    def _flat_layout(self, row: str, name: str) -> TrackLayout:
+        """Return the layout of a flat table, whose variable `name` gives each row's id. Keep the ids."""
         index, ids = pd.factorize(self._read_ids(name))
         if ids.dtype == object and "" in ids:
             raise DataError(
@@ -202,6 +233,7 @@ class _StructureFinder:
         return interleaved_layout(f"table along {row!r}", None, row, index, len(ids))
 
     def _read_ids(self, name: str) -> NDArray[Any]:
+        """Return all the values of a variable as ids: integers if they are stored so, and otherwise text."""
         raw = self.store.read_all(name).ravel()
         cells = packing.unpack(raw, self.arrays[name], name, str)
         if not cells.is_text and cells.values.dtype.kind in "iu":
@@ -210,6 +242,7 @@ class _StructureFinder:
         return np.array(texts, object)[codes]
 
     def ids(self, name: str, layout: TrackLayout) -> NDArray[Any]:
+        """Return each trajectory's id from variable `name`, naming blank ones and refusing duplicates."""
         ids = self._read_ids(name) if self.row_ids is None else self.row_ids
         if ids.dtype == object:
             # CF leaves the ids of unused trajectories blank.

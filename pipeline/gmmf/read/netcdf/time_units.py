@@ -1,4 +1,4 @@
-"""Times from CF's `hours since 2000-01-01`."""
+"""Decoding times with CF units, such as `hours since 2000-01-01`."""
 
 import datetime
 import re
@@ -23,25 +23,30 @@ _BEYOND_CFTIME = {"week": "W", "u": "us", "usec": "us", "n": "ns", "nsec": "ns",
 
 
 def has_origin(units: str) -> bool:
+    """Return whether units have the form `UNIT since DATE`."""
     return bool(_SINCE.fullmatch(units))
 
 
 def origin_text(units: str) -> str:
+    """Return the date in units of the form `UNIT since DATE`, or "" for other units."""
     return match[2] if (match := _SINCE.fullmatch(units)) else ""
 
 
 def cftime_units(values: NDArray[Any]) -> tuple[str, str] | None:
-    """The units in which to count cftime's dates, and their calendar. None for other values."""
+    """Return the units in which to count an array of cftime dates, and their calendar, or else None."""
     sample: Any = next((value for value in values if value == value), None)
     return ("seconds since 1970-01-01", sample.calendar) if hasattr(sample, "calendar") else None
 
 
 def decode_times(cells: Cells, units: str, calendar: str, data: DataSection) -> NDArray[Any]:
-    """Dates or, in a calendar with no real ones, `time_unit` since the origin that the units name."""
+    """Convert counts in CF `units` to UTC datetimes.
+
+    In a calendar with no real dates, return floats instead: `[data] time_unit` since the units' origin.
+    """
     match = _SINCE.fullmatch(units)
     assert match
     try:
-        unit = _unit(match[1].lower())
+        unit = _unit_nanoseconds(match[1].lower())
         if calendar not in REAL_CALENDARS:
             return cells.values.astype(np.float64) * (unit / (SECONDS[data.time_unit] * 1e9))
         origin = parse_origin(match[2], calendar or "standard")
@@ -53,8 +58,8 @@ def decode_times(cells: Cells, units: str, calendar: str, data: DataSection) -> 
     return from_counts(cells, unit, origin)
 
 
-def _unit(word: str) -> int:
-    """In nanoseconds."""
+def _unit_nanoseconds(word: str) -> int:
+    """Return the length of a CF time unit, such as `hours`, in nanoseconds."""
     if name := _BEYOND_CFTIME.get(word.removesuffix("s")):
         return pd.Timedelta(1, name).value
     start, end = cftime.num2date([0, 1], f"{word} since 2000-01-01")
@@ -62,28 +67,34 @@ def _unit(word: str) -> int:
 
 
 def parse_origin(text: str, calendar: str) -> int:
-    """Since 1970. In a calendar with no real dates, since its year 2000."""
-    text, ahead = _without_zone(text)
+    """Parse the date of CF units as nanoseconds since 1970, or since 2000 in a calendar with no real dates.
+
+    Julian dates, and early ones such as the `0001-01-01` of some reanalyses, are converted by cftime.
+    """
+    text, offset = _split_offset(text)
     if calendar not in REAL_CALENDARS:
-        date, zero = cftime.num2date(0, f"seconds since {text}", calendar), 2000
+        date, base_year = cftime.num2date(0, f"seconds since {text}", calendar), 2000
     elif re.match(r"(1[7-9]|2[01])\d\d\D", text + " ") and calendar != "julian":
-        return pd.Timestamp(text).as_unit("ns").value - ahead * 10**9  # cftime stops at microseconds.
+        return pd.Timestamp(text).as_unit("ns").value - offset * 10**9  # cftime stops at microseconds.
     else:
         date = cftime.num2date(0, f"seconds since {text}", calendar.replace("utc", "standard"))
-        date, zero = date.change_calendar("proleptic_gregorian"), 1970
-    start = cftime.datetime(zero, 1, 1, calendar=date.calendar, has_year_zero=date.has_year_zero)
-    return _nanoseconds(date - start) - ahead * 10**9
+        date, base_year = date.change_calendar("proleptic_gregorian"), 1970
+    start = cftime.datetime(base_year, 1, 1, calendar=date.calendar, has_year_zero=date.has_year_zero)
+    return _nanoseconds(date - start) - offset * 10**9
 
 
-def _without_zone(text: str) -> tuple[str, int]:
-    """Also the seconds ahead of UTC. pandas turns UTC+1 round, and cftime overlooks both that and -6:00."""
+def _split_offset(text: str) -> tuple[str, int]:
+    """Split a date such as `2000-01-01 00:00 -6:00` into its local time and its seconds ahead of UTC.
+
+    This is not left to the libraries: pandas reverses the sign of UTC+1, and cftime ignores that and -6:00.
+    """
     if not (match := _CLOCK_AND_ZONE.fullmatch(text.lower())) or match[2] in ("am", "pm"):
         return text, 0
-    ahead, rest = split_zone(re.sub(r"^(?=\d)", "+", match[2]))
-    if rest.strip("() ") or isinstance(ahead, str):
+    offset, remainder = split_zone(re.sub(r"^(?=\d)", "+", match[2]))
+    if remainder.strip("() ") or isinstance(offset, str):
         raise ValueError(match[2])
-    return match[1].upper(), ahead or 0
+    return match[1].upper(), offset or 0
 
 
-def _nanoseconds(span: datetime.timedelta) -> int:
-    return span // datetime.timedelta(microseconds=1) * 1000
+def _nanoseconds(duration: datetime.timedelta) -> int:
+    return duration // datetime.timedelta(microseconds=1) * 1000

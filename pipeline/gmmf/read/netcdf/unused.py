@@ -1,4 +1,4 @@
-"""The variables that the model does not read, offered to `gmmf.read.roles` with what their attributes say."""
+"""The variables that the model does not read, as candidates for the time and the ids in `read.roles`."""
 
 from contextlib import suppress
 from functools import partial
@@ -19,32 +19,44 @@ from gmmf.read.roles.times import Times
 from gmmf.tracks import ragged
 from gmmf.tracks.track_ranges import split_by_rows
 
-_WEIGHED_CELLS = 1 << 16
-"""About so many rows, of whole trajectories, are looked at to choose a time."""
+_SAMPLE_CELLS = 1 << 16
+"""The time is chosen from the first trajectories, up to about this many rows."""
 
 
 class UnusedVariables:
+    """A store's unused variables, `free`, with what their attributes and names suggest about time.
+
+    `dated` are those that hold datetimes or have CF time units. `marked` are those that `standard_name`,
+    `axis` or the name `time` declares to be the time, the likeliest first.
+    """
+
     def __init__(self, store: ArrayStore, names: Names, free: list[str]) -> None:
         self.store, self.names, self.free, self.data = store, names, free, names.request.data
-        self.dated = [name for name in free if _is_dated(store.arrays[name])]
-        marked = [name for name in free if _is_marked(store.arrays[name]) or fold(name) == "time"]
+        self.dated = [name for name in free if _holds_dates(store.arrays[name])]
+        marked = [name for name in free if _is_cf_time(store.arrays[name]) or fold(name) == "time"]
         self.marked = sorted(
-            marked, key=lambda x: (not _is_marked(store.arrays[x]), fold(x) != "time", x not in self.dated)
+            marked,
+            key=lambda name: (
+                not _is_cf_time(store.arrays[name]),
+                fold(name) != "time",
+                name not in self.dated,
+            ),
         )
         usual = [name for name in names.obvious(TIME_NAMES, ()) if name in free]
-        self.timely = [
+        self.time_like = [
             *filter(None, map(names.match, self.data.time_columns)),
             *self.marked,
             *self.dated,
             *usual,
         ]
-        """Those that [data], attributes or names point out as times, wherever they lie."""
+        """All the variables that `[data]`, attributes or names suggest are times, on any dimensions."""
 
-    def candidates(self, layout: TrackLayout, stop: int, label: str | None = None) -> Candidates:
-        """Those that have a value on each row, as trajectories `:stop` show them."""
+    def candidates(self, layout: TrackLayout, stop: int, id_name: str | None = None) -> Candidates:
+        """Return the variables with a value on each row, but `id_name`, sampled on trajectories `:stop`."""
         store, arrays = self.store, self.store.arrays
 
         def cells(name: str) -> Cells:
+            """Read and decode the sample of one variable."""
             layout.check_covers(store, name)
             raw, array = layout.cells(store, [name], 0, stop)[name], arrays[name]
             if name in self.dated:
@@ -52,36 +64,44 @@ class UnusedVariables:
                     return Cells(packing.unpack_times(raw, array, name, str, self.data, Notes()), name, str)
             return packing.unpack(raw, array, name, str)
 
-        free = [name for name in self.free if layout.row_dim in arrays[name].dims and name != label]
+        free = [name for name in self.free if layout.row_dim in arrays[name].dims and name != id_name]
         free = [name for name in free if layout.covers(store, name) and arrays[name].dtype.kind != "V"]
         numeric = [name for name in free if arrays[name].dtype.kind in "fiu" and name not in self.dated]
         return Candidates(self.names, free, cells, numeric)
 
-    def time(self, layout: TrackLayout, label: str | None) -> tuple[list[str], DataSection]:
-        """The variables that make the time, and [data] as it applies to them."""
+    def time(self, layout: TrackLayout, id_name: str | None) -> tuple[list[str], DataSection]:
+        """Choose the variables that give the time. Return their names, and `[data]` as it applies to them.
+
+        For a single trajectory with no id, this also notes any variable that might tell trajectories apart.
+        """
         lengths, data = np.diff(layout.offsets), self.data
-        stops = (stop for _, stop in split_by_rows(lengths, _WEIGHED_CELLS) if layout.offsets[stop])
-        among = self.candidates(layout, stop := next(stops, len(lengths)), label)
-        marked = [name for name in self.marked if name in among.free]
+        stops = (stop for _, stop in split_by_rows(lengths, _SAMPLE_CELLS) if layout.offsets[stop])
+        candidates = self.candidates(layout, stop := next(stops, len(lengths)), id_name)
+        marked = [name for name in self.marked if name in candidates.free]
         if marked and isinstance(data.time, str) and data.time and not self.names.match(data.time):
             # [data] often describes the user's tables, while their NetCDF files follow CF.
-            among.notes.add(f"There is no variable {data.time!r}, so {marked[0]!r} is the time.")
+            candidates.notes.add(f"There is no variable {data.time!r}, so {marked[0]!r} is the time.")
             data = data.model_copy(update={"time_format": None})
-        found = Times(among, partial(ragged.track_indices, layout.offsets[: stop + 1])).find(
+        time_names = Times(candidates, partial(ragged.track_indices, layout.offsets[: stop + 1])).find(
             marked, self.dated
         )
-        if label is None and layout.track_dim is None:
-            time = among.cells(found[0]) if len(found) == 1 else None
+        if id_name is None and layout.track_dim is None:
+            time = candidates.cells(time_names[0]) if len(time_names) == 1 else None
             rising = time and not time.is_text and (time.values[1:] > time.values[:-1]).all()
-            others = [name for name in among.free if name not in found]
-            doubt_one_trajectory(among, others, suspicious=not rising)
-        if not found and data.time is None:
-            self._check_times_apart(layout)
-        return found, data
+            others = [name for name in candidates.free if name not in time_names]
+            doubt_one_trajectory(candidates, others, suspicious=not rising)
+        if not time_names and data.time is None:
+            self._check_time_dimension(layout)
+        return time_names, data
 
-    def _check_times_apart(self, layout: TrackLayout) -> None:
-        """Rows may be grouped by a time that they do not carry, as particle models write them."""
-        for name in self.timely:
+    def _check_time_dimension(self, layout: TrackLayout) -> None:
+        """Report a time variable that lies on another dimension than the rows, when the rows have no time.
+
+        Particle models write `time(time)` with a count of the rows at each time, which looks like a ragged
+        array with one trajectory for each time. That is an error, as is any such time if the model uses `dt`.
+        Otherwise it is a note.
+        """
+        for name in self.time_like:
             dims = [dim for dim in self.store.arrays[name].dims if self.store.sizes[dim] > 1]
             mistaken = dims == [name] == [layout.track_dim] and not layout.is_grid
             if layout.row_dim in dims or not (mistaken or set(dims) - {layout.track_dim}):
@@ -95,9 +115,11 @@ class UnusedVariables:
             self.names.notes.add(problem)
 
 
-def _is_dated(array: VariableInfo) -> bool:
+def _holds_dates(array: VariableInfo) -> bool:
+    """Return whether a variable holds datetimes, or has units such as `days since 2000-01-01`."""
     return array.dtype.kind == "M" or time_units.has_origin(array.text_attr("units"))
 
 
-def _is_marked(array: VariableInfo) -> bool:
+def _is_cf_time(array: VariableInfo) -> bool:
+    """Return whether CF's `standard_name` or `axis` marks a variable as the time."""
     return array.text_attr("standard_name") == "time" or array.text_attr("axis").upper() == "T"

@@ -1,4 +1,4 @@
-"""Zarr, as a folder or a zip, behind the face that a NetCDF file has."""
+"""Zarr stores, as folders or zip archives."""
 
 import zipfile
 from collections.abc import Iterator
@@ -18,32 +18,36 @@ from gmmf.read.netcdf.stores import ArrayStore, VariableInfo
 from gmmf.read.netcdf.zarr_codecs import METADATA_FILES, check_codecs
 from gmmf.read.notes import Notes
 
-_ROOTS = ("zarr.json", ".zgroup", ".zarray")
+_ROOT_FILES = ("zarr.json", ".zgroup", ".zarray")
 
 
 def is_zarr(path: Path) -> bool:
+    """Return whether a path is a folder or a zip archive that holds Zarr metadata."""
     return (
-        any((path / name).is_file() for name in _ROOTS) if path.is_dir() else _root_in_zip(path) is not None
+        any((path / name).is_file() for name in _ROOT_FILES)
+        if path.is_dir()
+        else _root_in_zip(path) is not None
     )
 
 
 def _root_in_zip(path: Path) -> str | None:
-    """A zip may hold the store's files, or its folder."""
+    """Return the folder of the Zarr store in a zip ("" for its top level), or None if it has none."""
     try:
         with path.open("rb") as file:
             names = zipfile.ZipFile(file).namelist() if file.read(4) == b"PK\x03\x04" else []
     except zipfile.BadZipFile:
         return None
-    places = (name.rpartition("/") for name in names)
-    return min((folder for folder, _, name in places if name in _ROOTS), key=len, default=None)
+    paths = (name.rpartition("/") for name in names)
+    return min((folder for folder, _, name in paths if name in _ROOT_FILES), key=len, default=None)
 
 
 class ZarrStore(ArrayStore):
-    """It keeps nothing open, so it can be pickled and needs no closing."""
+    """A Zarr group as an array store. It is opened for each read, so it can be pickled."""
 
     path: Path
 
     def __init__(self, path: Path, notes: Notes) -> None:
+        """Read the store's metadata, after refusing unsafe codecs and links that lead out of it."""
         self.origin, self.path = str(path), path.absolute()
         need(path, "a Zarr store", "zarr")
         self._root = None if path.is_dir() else _root_in_zip(path)
@@ -52,7 +56,7 @@ class ZarrStore(ArrayStore):
         with self._open() as dataset:
             arrays = {
                 str(name): VariableInfo(
-                    tuple(map(str, variable.dims)), _plain(variable.dtype), dict(variable.attrs)
+                    tuple(map(str, variable.dims)), _legacy_dtype(variable.dtype), dict(variable.attrs)
                 )
                 for name, variable in sorted(dataset.variables.items())
             }
@@ -82,6 +86,7 @@ class ZarrStore(ArrayStore):
 
     @contextmanager
     def _open(self) -> Iterator[xr.Dataset]:
+        """Open the store as an undecoded Dataset, and turn the libraries' errors into a `DataError`."""
         from zarr.storage import LocalStore, ZipStore
 
         try:
@@ -112,10 +117,12 @@ class ZarrStore(ArrayStore):
             ) from None
 
     def _fetch(self, keys: dict[str, tuple[slice, ...]]) -> dict[str, NDArray[Any]]:
+        """Open the store once, and read a slice of each variable."""
         with self._open() as dataset:
-            found = {name: dataset.variables[name][key].values for name, key in keys.items()}
-        return {name: np.asarray(values, _plain(values.dtype)) for name, values in found.items()}
+            arrays = {name: dataset.variables[name][key].values for name, key in keys.items()}
+        return {name: np.asarray(values, _legacy_dtype(values.dtype)) for name, values in arrays.items()}
 
 
-def _plain(dtype: np.dtype[Any]) -> np.dtype[Any]:
+def _legacy_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """Return `object` in place of numpy's variable-width string type, which the readers do not handle."""
     return np.dtype(object) if dtype.kind == "T" else dtype

@@ -1,1 +1,1 @@
-"""Tables of any kind, from cells to trajectories."""
+"""Parsing delimited text, and turning tables of any format into trajectories in memory."""

@@ -1,4 +1,4 @@
-"""One table: what its columns are for, and their values."""
+"""Finding which of a table's columns hold the ids, the time and the model's values, and reading them."""
 
 import unicodedata
 from collections.abc import Callable
@@ -25,15 +25,19 @@ from gmmf.read.tidying import hashed, salted
 
 
 def apply_fixed_roles(request: Request, table: InputTable, notes: Notes) -> Request:
-    """[data] often describes the user's own tables, while a GPX file or the like has its roles fixed."""
+    """Return the request with the id and time columns that the table's format defines, if it defines any.
+
+    They apply unless `[data]` names columns that the table has. `[data]` often describes the user's CSV
+    files, which should not prevent a GPX file from being read with the same model.
+    """
     names, roles = Names(table.names, table.origin, request, notes), {}
-    for key, own in table.fixed_roles.items():
+    for key, column in table.fixed_roles.items():
         given = getattr(request.data, key)
         absent = [name for name in np.ravel(given or []).tolist() if not names.match(name)]
         if absent:
             notes.add(f"There is no column {absent[0]!r}, so the format's own {key} was taken.")
         if absent or given is None:
-            roles[key] = own
+            roles[key] = column
     return replace(request, data=request.data.model_copy(update=roles)) if roles else request
 
 
@@ -43,14 +47,20 @@ class ColumnRoles(NamedTuple):
     columns: dict[str, str]
     """The table's name for each of the model's columns that it has."""
     id_name: str | None
+    """The column of trajectory ids, if there is one."""
     time_names: list[str]
+    """The columns that together give the time. There may be none."""
     unused: list[str]
+    """All the other columns."""
     decimal_mark: str
-    """The decimal mark, where the table or [data] shows one."""
+    """The decimal mark, or "" if neither the table nor `[data]` shows one."""
 
 
 def match_columns(table: InputTable, request: Request, notes: Notes) -> tuple[dict[str, str], Candidates]:
-    """The table's name for each of the model's columns, and the other columns."""
+    """Find the model's columns in a table.
+
+    Returns the table's name for each, and the remaining columns as candidates for the ids and the time.
+    """
     names = Names(table.names, table.origin, named_columns_request(request), notes)
     columns = names.columns()
     free = [name for name in table.distinct_names() if name not in columns.values()]
@@ -59,43 +69,52 @@ def match_columns(table: InputTable, request: Request, notes: Notes) -> tuple[di
 
 def find_roles(
     table: InputTable,
-    name: str,
+    default_id: str,
     columns: dict[str, str],
-    among: Candidates,
+    candidates: Candidates,
     request: Request,
     is_shared: Callable[[str], bool],
 ) -> "ColumnReader":
-    """The table with its roles. `among` is left with the columns that are not the ids."""
-    wide, notes = request.data.wide, among.notes
-    id_name = None if wide else find_ids(among, is_shared)
+    """Find a table's ids, time and decimal mark, note them, and return a reader of its columns.
+
+    `columns` and `candidates` come from `match_columns`, and the id column is removed from `candidates`.
+    `is_shared` says whether a column's values recur in the run's other tables.
+    """
+    wide, notes = request.data.wide, candidates.notes
+    id_name = None if wide else find_ids(candidates, is_shared)
     if not id_name:
-        among.names.lack_nothing()  # Its rows could not join those of another file.
-    among.free = [name for name in among.free if name != id_name]
-    among.id_name = id_name
-    owners = cache(partial(_owners, table, id_name, name))
-    time_names = Times(among, lambda: owners()[0]).find()
+        candidates.names.lack_nothing()  # Its rows could not join those of another file.
+    candidates.free = [default_id for default_id in candidates.free if default_id != id_name]
+    candidates.id_name = id_name
+    id_codes = cache(partial(_factorize_ids, table, id_name, default_id))
+    time_names = Times(candidates, lambda: id_codes()[0]).find()
     roles = ColumnRoles(
-        columns, id_name, time_names, [name for name in among.free if name not in time_names], ""
+        columns,
+        id_name,
+        time_names,
+        [default_id for default_id in candidates.free if default_id not in time_names],
+        "",
     )
-    part = ColumnReader(table, name, request, roles)
-    mark = request.data.decimal or numbers.infer_decimal_mark(part.numeric_columns(), table.separator)
+    reader = ColumnReader(table, default_id, request, roles)
+    decimal = request.data.decimal or numbers.infer_decimal_mark(reader.numeric_columns(), table.separator)
     no_ids = "the names of the columns" if wide else "none, so each table is one trajectory"
     notes.find("ids", repr(id_name) if id_name else no_ids)
     notes.find("times", " and ".join(map(repr, time_names)) or "none, so t is 1, 2, 3, ...")
-    if mark == ",":
+    if decimal == ",":
         notes.find("decimal mark", "comma")
-    part.roles, part.owners = roles._replace(decimal_mark=mark), owners
-    return part
+    reader.roles, reader.id_codes = roles._replace(decimal_mark=decimal), id_codes
+    return reader
 
 
 def normalise_id(id_: str) -> str:
-    """An id as it is kept."""
+    """Return an id as stripped text in Unicode's composed form, so that both encodings of `é` are one id."""
     return unicodedata.normalize("NFC", cell_text(id_))
 
 
-def _owners(table: InputTable, id_name: str | None, name: str) -> tuple[Integers, list[str]]:
+def _factorize_ids(table: InputTable, id_name: str | None, default_id: str) -> tuple[Integers, list[str]]:
+    """Return each row's trajectory index, and the distinct ids. With no id column, all have `default_id`."""
     if not id_name:
-        return np.zeros(table.size, np.int64), [name]
+        return np.zeros(table.size, np.int64), [default_id]
     cells = table.cells(id_name)
     codes, ids = factorize_text(cells)
     ids = list(map(normalise_id, ids))
@@ -105,56 +124,79 @@ def _owners(table: InputTable, id_name: str | None, name: str) -> tuple[Integers
 
 
 class ColumnReader:
-    """One table or a batch of one, read a role at a time. `name` is the id of rows that have none."""
+    """Reads the ids, times and values of one table, or one batch of it, whose roles are known.
 
-    def __init__(self, table: InputTable, name: str, request: Request, roles: ColumnRoles) -> None:
-        self.table, self.default_id, self.request, self.roles = table, name, request, roles
-        self.cells = {ours: table.cells(name) for ours, name in roles.columns.items()}
-        self.owners = cache(partial(_owners, table, roles.id_name, name))
+    `default_id` is the id of all rows if there is no id column. A wide table is read as if it were long: its
+    trajectory columns are placed end to end, and its other columns are repeated for each.
+    """
+
+    def __init__(self, table: InputTable, default_id: str, request: Request, roles: ColumnRoles) -> None:
+        self.table, self.default_id, self.request, self.roles = table, default_id, request, roles
+        self.cells = {model_name: table.cells(default_id) for model_name, default_id in roles.columns.items()}
+        self.id_codes = cache(partial(_factorize_ids, table, roles.id_name, default_id))
         timed = bool(roles.time_names)
-        self.series = (
+        self.wide_columns = (
             trajectory_columns(table, roles.unused, request, timed=timed) if request.data.wide else []
         )
-        """In a wide table, the columns that are trajectories. Their rows are read end to end."""
-        self.copies = len(self.series) or 1
+        """The columns of a wide table that are trajectories. Empty for any other table."""
+        self.repeats = len(self.wide_columns) or 1
 
     def numeric_columns(self) -> list[Cells]:
-        """The columns that may have decimal marks."""
-        numeric = [cells for ours, cells in self.cells.items() if ours not in self.request.data.lookup]
-        return [*numeric, *map(self.table.cells, self.roles.time_names), *self.series]
+        """Return the columns that may show a decimal mark: the times, and the values that are not lookups."""
+        numeric = [
+            cells for model_name, cells in self.cells.items() if model_name not in self.request.data.lookup
+        ]
+        return [*numeric, *map(self.table.cells, self.roles.time_names), *self.wide_columns]
 
     def read_ids(self) -> tuple[Integers, list[str]]:
-        if not self.series:
-            return self.owners()
-        return np.repeat(np.arange(self.copies), self.table.size), [cells.name for cells in self.series]
+        """Return each row's trajectory index, and the distinct ids that those index."""
+        if not self.wide_columns:
+            return self.id_codes()
+        return np.repeat(np.arange(self.repeats), self.table.size), [
+            cells.name for cells in self.wide_columns
+        ]
 
-    def read_values(self, ours: str, notes: Notes) -> NDArray[np.float64]:
-        if ours in self.cells:
+    def read_values(self, model_name: str, notes: Notes) -> NDArray[np.float64]:
+        """Return the values of one of the model's columns, all NaN if this table lacks it."""
+        if model_name in self.cells:
             return np.tile(
-                read_column(ours, self.cells[ours], self.request, notes, self.roles.decimal_mark), self.copies
+                read_column(model_name, self.cells[model_name], self.request, notes, self.roles.decimal_mark),
+                self.repeats,
             )
-        if ours in named_columns_request(self.request).columns:
+        if model_name in named_columns_request(self.request).columns:
             return np.full(self.table.size, np.nan)
         return np.concatenate(
-            [read_column(ours, cells, self.request, notes, self.roles.decimal_mark) for cells in self.series]
+            [
+                read_column(model_name, cells, self.request, notes, self.roles.decimal_mark)
+                for cells in self.wide_columns
+            ]
         )
 
     def read_times(self, notes: Notes, order: str = "") -> NDArray[Any]:
+        """Return each row's time, or zeros if there is no time column. A missing time is an error.
+
+        `order` is the order of day and month that other tables suggest, if any.
+        """
         if not self.roles.time_names:
-            return np.zeros(self.table.size * self.copies)
-        parts = [
-            replace(self.table.cells(name), owners=lambda: self.owners()[0]) for name in self.roles.time_names
+            return np.zeros(self.table.size * self.repeats)
+        columns = [
+            replace(self.table.cells(name), owners=lambda: self.id_codes()[0])
+            for name in self.roles.time_names
         ]
-        found = read_time_columns(parts, self.request.data, notes, self.roles.decimal_mark, order)
-        if (missing := np.isnan(found)).any():
+        times = read_time_columns(columns, self.request.data, notes, self.roles.decimal_mark, order)
+        if (missing := np.isnan(times)).any():
             # The message names the part that is blank, if one is.
-            blank = (part for part in parts if _is_blank(part, int(missing.argmax())))
-            next(blank, parts[0]).refuse(missing, timestamps.NO_TIME)
-        return np.tile(found, self.copies)
+            blank = (column for column in columns if _is_blank(column, int(missing.argmax())))
+            next(blank, columns[0]).refuse(missing, timestamps.NO_TIME)
+        return np.tile(times, self.repeats)
 
     def hash_unused(self, index: Integers) -> NDArray[np.uint64]:
-        unread = set(self.roles.unused) if not self.series else set()
-        others = [self.table.cells_at(i) for i, name in enumerate(self.table.names) if name in unread]
+        """Return a hash of the cells that the model does not use, for each row in `index`.
+
+        Rows with equal times and values are exact repeats only if these hashes are equal too.
+        """
+        unused = set(self.roles.unused) if not self.wide_columns else set()
+        others = [self.table.cells_at(i) for i, name in enumerate(self.table.names) if name in unused]
         # A lookup may give two texts one value, and rows that differ so are not repeats.
         others += [self.cells[name] for name in self.request.data.lookup if name in self.cells]
         total = np.zeros(len(index), np.uint64)
@@ -166,7 +208,7 @@ class ColumnReader:
 
 
 def hash_column(name: str, values: Any) -> NDArray[np.uint64]:
-    """Each distinct text is hashed once."""
+    """Return a hash of each value in a numpy or Arrow array, salted with the column's name."""
     if isinstance(values, np.ndarray):
         return hashed({name: values}, len(values))
     encoded = values.dictionary_encode()
@@ -174,4 +216,5 @@ def hash_column(name: str, values: Any) -> NDArray[np.uint64]:
 
 
 def _is_blank(cells: Cells, row: int) -> bool:
+    """Return whether the cell in this row is empty or spells a missing value."""
     return factorize_text(cells.with_values(cells.values[row : row + 1]))[1][0].lower() in MISSING_TEXTS

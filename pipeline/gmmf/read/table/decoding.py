@@ -1,4 +1,4 @@
-"""From a file's bytes to UTF-8 with plain line ends, whatever compressed or encoded it."""
+"""Decompressing a file's bytes, and converting them to UTF-8 with Unix line ends."""
 
 import bz2
 import codecs
@@ -18,21 +18,27 @@ from gmmf.read.expansion import check_expansion
 from gmmf.read.names import Request
 from gmmf.read.notes import Notes
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+"""UTF-32 comes first, because its little-endian mark starts with that of UTF-16."""
 _OPENERS: dict[bytes, Any] = {b"\x1f": gzip.open, b"B": bz2.open, b"\xfd": lzma.open}
+"""The decompressor for each first byte of a compressed file: gzip, bzip2 and xz."""
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "gb18030", "cp932", "cp949", "cp950")
 
 
 def to_utf8(content: bytes, path: Path, request: Request, notes: Notes) -> bytes:
+    """Convert text to UTF-8 with Unix line ends.
+
+    The encoding is the one that the bytes show, or else `[data] encoding`, or else a guess.
+    """
     encoding = detect_unicode_encoding(content) or request.data.encoding
     if encoding or not content.isascii():
         try:
-            text = content.decode(encoding) if encoding else _guess(content, request, notes)
+            text = content.decode(encoding) if encoding else _decode_by_guess(content, request, notes)
             content = text.replace("\ufeff", "").encode()
         except LookupError:
             raise DataError(f'[data] encoding: {encoding!r} is unknown. Give one like "cp1252".') from None
@@ -46,13 +52,17 @@ def to_utf8(content: bytes, path: Path, request: Request, notes: Notes) -> bytes
 
 
 def normalise_newlines(content: bytes) -> bytes:
+    """Convert every kind of line end to LF, and strip trailing NULs and DOS end-of-file marks.
+
+    CR CR LF is one line end: Python's `csv` writes it on Windows if the file was opened in text mode.
+    """
     if b"\r" in content:
         content = content.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return content.rstrip(b"\x1a\0")
 
 
 def decode_ends(content: bytes, size: int) -> tuple[str, str]:
-    """About `size` bytes from each end as text, of which only the ASCII can be relied on."""
+    """Decode about `size` bytes from the start and from the end. Only the ASCII in them is reliable."""
     encoding = detect_unicode_encoding(content) or "latin-1"
     mark = content[: {"utf-16": 2, "utf-32": 4}.get(encoding, 0)]
     head = content[:size].decode(encoding, errors="replace")
@@ -62,6 +72,7 @@ def decode_ends(content: bytes, size: int) -> tuple[str, str]:
 
 
 def read_decompressed(path: Path) -> bytes:
+    """Return all of a file's bytes, decompressed if they are compressed."""
     if not is_compressed(path):
         return path.read_bytes()
     content = io.BytesIO()
@@ -70,22 +81,24 @@ def read_decompressed(path: Path) -> bytes:
 
 
 def is_compressed(path: Path) -> bool:
+    """Return whether a file starts with the signature of gzip, bzip2, xz or zip."""
     with path.open("rb") as file:
         return bool(re.match(rb"\x1f\x8b|BZh\d1AY|\xfd7zXZ|PK\x03\x04", file.read(8)))
 
 
 def iter_decompressed(path: Path) -> Iterator[bytes]:
-    """A file's bytes, decompressed, a megabyte at a time."""
+    """Yield a file's bytes, decompressed, a megabyte at a time. A file that expands too far is refused."""
     size = 0
     with path.open("rb") as file, decompression_errors(path):
-        stream = _expanding(file, path) if is_compressed(path) else file
-        while block := stream.read(1 << 20):
-            check_expansion(path, size := size + len(block))
-            yield block
+        stream = _open_decompressed(file, path) if is_compressed(path) else file
+        while buffer := stream.read(1 << 20):
+            check_expansion(path, size := size + len(buffer))
+            yield buffer
 
 
 @contextmanager
 def decompression_errors(path: Path) -> Iterator[None]:
+    """Turn the errors that decompressors raise in the `with` block into a `DataError` naming `path`."""
     try:
         yield
     except DataError:
@@ -104,8 +117,12 @@ def decompression_errors(path: Path) -> Iterator[None]:
         ) from None
 
 
-def _expanding(file: io.BufferedReader, path: Path) -> Any:
-    """A zip of several files is left as it is."""
+def _open_decompressed(file: io.BufferedReader, path: Path) -> Any:
+    """Return a stream of the file's decompressed bytes.
+
+    A zip of several files is returned as it is, since it may be a workbook. The `__MACOSX` entries that macOS
+    adds to a zip do not count.
+    """
     if opener := _OPENERS.get(file.peek(1)[:1]):
         return opener(file)
     archive = zipfile.ZipFile(file)
@@ -118,7 +135,11 @@ def _expanding(file: io.BufferedReader, path: Path) -> Any:
 
 
 def detect_unicode_encoding(content: bytes) -> str | None:
-    for mark, encoding in _MARKS:
+    """Return the Unicode encoding that a byte-order mark shows, or None.
+
+    UTF-16 is also recognised without a mark, since in mostly ASCII text every other byte is zero.
+    """
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if content.startswith(mark):
             return encoding
     if content.startswith(codecs.BOM_UTF8):
@@ -134,10 +155,16 @@ def detect_unicode_encoding(content: bytes) -> str | None:
 
 
 def _is_utf8(content: bytes) -> bool:
+    """Return whether the bytes are valid UTF-8."""
     return "\ufffd" not in content.replace("\ufffd".encode(), b"").decode(errors="replace")
 
 
-def _guess(content: bytes, request: Request, notes: Notes) -> str:
+def _decode_by_guess(content: bytes, request: Request, notes: Notes) -> str:
+    """Decode text of unknown encoding as UTF-8 or else a Windows code page, and note any guess.
+
+    Text in a code page is seldom valid UTF-8 by chance. So if valid non-ASCII characters outnumber the errors
+    three to one, it is UTF-8 with a few damaged bytes.
+    """
     if _is_utf8(content):
         return content.decode()
     sample = b"\n".join([line for line in content.splitlines() if not line.isascii()][:2000])
@@ -145,12 +172,17 @@ def _guess(content: bytes, request: Request, notes: Notes) -> str:
     if len(re.findall(r"[^\x00-\x7f\ufffd]", as_utf8)) > 3 * as_utf8.count("\ufffd"):
         notes.add("Some bytes are not UTF-8 like the rest, and were read as \\xNN escapes.")
         return content.decode(errors="backslashreplace")
-    encoding = _code_page(sample, request)
+    encoding = _guess_code_page(sample, request)
     notes.add(f"The text is not UTF-8, and was read as {encoding}. If names look wrong, set [data] encoding.")
     return content.decode(encoding, errors="backslashreplace")
 
 
-def _code_page(sample: bytes, request: Request) -> str:
+def _guess_code_page(sample: bytes, request: Request) -> str:
+    """Return the likeliest Windows code page for a sample of non-ASCII lines.
+
+    The best evidence is that a name from the model, such as `Höhe`, appears when the sample is decoded.
+    Failing that, it is cp1252 if it looks Western, and otherwise charset_normalizer chooses.
+    """
     data = request.data
     known = [*request.columns.values(), *request.declared]
     known += [key for lookup in data.lookup.values() for key in lookup.values]

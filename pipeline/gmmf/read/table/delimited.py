@@ -1,4 +1,4 @@
-"""Reading a text table: its header, then its rows as text, each with the line it came from."""
+"""Parsing a delimited text table into columns of text, keeping the line number of each row."""
 
 import csv
 import io
@@ -27,40 +27,46 @@ from gmmf.read.table.input_table import InputTable
 from gmmf.read.table.last_line import drop_truncated_line
 from gmmf.read.table.wide import named_columns_request
 
-_BATCH = 10_000
-_SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", SPACES: "spaces"}
+_ROWS_PER_ARRAY = 10_000
+"""Rows are converted to Arrow this many at a time, since Python's strings take far more memory."""
+_SEPARATOR_NAMES = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", SPACES: "spaces"}
 
 
 def read_header(content: bytes, path: Path, request: Request, notes: Notes) -> TableHeader:
+    """Find the header in UTF-8 `content` and match the model's columns to it.
+
+    Raises a `DataError` if the file is empty or binary, or lacks a column that it must have.
+    """
     if (header := find_header(content, request)) is None:
         raise DataError(f"{path}: the file is empty. Give a table with a header and rows.")
     if not all(name.isprintable() or name.split() != [name] for name in header.names) or b"\0" in content[:8]:
         raise DataError(
             f"{path}: this is not a text table, nor any other format that is read. Save it as CSV."
         )
-    found = Names(header.names, str(path), request, notes).columns()
+    columns = Names(header.names, str(path), request, notes).columns()
     if request.data.wide:
-        found = {name: name for name in filter(None, header.names)}
-    if header.separator in _SEPARATORS:
+        columns = {name: name for name in filter(None, header.names)}
+    if header.separator in _SEPARATOR_NAMES:
         notes.find(
-            "format", f"text separated by {_SEPARATORS[header.separator]}, header on line {header.line}"
+            "format", f"text separated by {_SEPARATOR_NAMES[header.separator]}, header on line {header.line}"
         )
     roles = [
         name for name in header.names if bare(name) in (*TIME_NAMES, *ID_NAMES) or name in request.declared
     ]
-    return header._replace(columns=found, used=[*found.values(), *roles])
+    return header._replace(columns=columns, used=[*columns.values(), *roles])
 
 
 def read_delimited(content: bytes, path: Path, request: Request, notes: Notes) -> InputTable:
+    """Read the decompressed bytes of a text table, in any encoding, as a table of its data rows."""
     request = named_columns_request(request)
     content = to_utf8(content, path, request, notes)
     header = read_header(content, path, request, notes)
     body = drop_truncated_line(content[header.end :], header, str(path), notes)
     del content
     columns, lines = parse_with_arrow(body, header) or LineParser(body, header, str(path), notes).read()
-    wanted = find_data_rows(columns, header.names, header.columns, request, notes)
-    if not wanted.all():
-        columns, lines = [column.filter(wanted) for column in columns], lines[wanted]
+    keep = find_data_rows(columns, header.names, header.columns, request, notes)
+    if not keep.all():
+        columns, lines = [column.filter(keep) for column in columns], lines[keep]
 
     def place(row: int) -> str:
         return f"{path}, line {lines[row]}"
@@ -70,7 +76,11 @@ def read_delimited(content: bytes, path: Path, request: Request, notes: Notes) -
 
 
 def parse_with_arrow(body: bytes, header: TableHeader) -> tuple[list[Any], NDArray[np.int64]] | None:
-    """The rows of a file in which every line is one whole row. None for any other."""
+    """Parse the rows with Arrow's fast CSV reader. Return the text columns and each row's line number.
+
+    Returns None unless every line is exactly one full row, with no comments and no spaces before quotes.
+    `LineParser` then reads the file instead.
+    """
     if header.separator == SPACES or len(header.names) == 1:
         return None
     names = [str(i) for i in range(len(header.names))]
@@ -84,36 +94,43 @@ def parse_with_arrow(body: bytes, header: TableHeader) -> tuple[list[Any], NDArr
     except pa.ArrowInvalid:
         return None
     columns = [trim_text(column) for column in table.columns]
-    odd = [pc.starts_with(columns[0], mark) for mark in ("#", "//", "%", "`")]
-    odd += [pc.starts_with(column, '"') for column in columns if b'"' in body]
-    if len(table) != body.count(b"\n") + 1 or any(pc.any(found).as_py() for found in odd):
+    irregular = [pc.starts_with(columns[0], prefix) for prefix in ("#", "//", "%", "`")]
+    irregular += [pc.starts_with(column, '"') for column in columns if b'"' in body]
+    if len(table) != body.count(b"\n") + 1 or any(pc.any(mask).as_py() for mask in irregular):
         return None
     return columns, header.line + 1 + np.arange(len(table))
 
 
 class LineParser:
-    """The rows of a file that has comments, blank lines, uneven rows or line breaks inside cells."""
+    """The slow, tolerant parser, for tables with comments, blank lines, uneven rows or multi-line cells.
+
+    `body` is the text below the header. `is_whole` is False if it is only a batch of that text.
+    """
 
     def __init__(
         self, body: bytes, header: TableHeader, origin: str, notes: Notes, *, is_whole: bool = True
     ) -> None:
         self.body, self.origin, self.notes, self.is_whole = body, origin, notes, is_whole
-        self.header, self.used = header, header.columns.values()
+        self.header, self.matched = header, header.columns.values()
         self.width = len(self.header.names)
         self.line = self.first_line = self.header.line
         self.between_rows = True
 
     def read(self) -> tuple[list[Any], NDArray[np.int64]]:
-        rows, batches, lines = self._rows(), [], [np.zeros(0, np.int64)]
-        while batch := list(islice(rows, _BATCH)):
-            lines.append(np.array([line for line, _ in batch]))
-            batches.append(
-                [pa.array(cells, pa.string()) for cells in zip(*(row for _, row in batch), strict=True)]
+        """Return the text columns, and the line on which each row starts."""
+        rows, arrays, lines = self._rows(), [], [np.zeros(0, np.int64)]
+        while some_rows := list(islice(rows, _ROWS_PER_ARRAY)):
+            lines.append(np.array([line for line, _ in some_rows]))
+            arrays.append(
+                [pa.array(cells, pa.string()) for cells in zip(*(row for _, row in some_rows), strict=True)]
             )
-        pieces = [pa.chunked_array([batch[i] for batch in batches], pa.string()) for i in range(self.width)]
-        return [trim_text(piece) for piece in pieces], np.concatenate(lines)
+        columns = [
+            pa.chunked_array([some_rows[i] for some_rows in arrays], pa.string()) for i in range(self.width)
+        ]
+        return [trim_text(column) for column in columns], np.concatenate(lines)
 
-    def _text(self) -> Iterator[str]:
+    def _data_lines(self) -> Iterator[str]:
+        """Yield the lines for `csv` to parse, skipping comments and blank lines between rows."""
         for line in io.TextIOWrapper(io.BytesIO(self.body), "utf-8", newline="\n"):
             self.line += 1
             if self.between_rows:
@@ -125,17 +142,18 @@ class LineParser:
                 self.first_line, self.between_rows = self.line, False
             yield " ".join(line.split()) if self.header.separator == SPACES else line
         if not self.between_rows:
-            raise self._fault("a quotation mark opens here and never closes. Close or remove it.")
+            raise self._error("a quotation mark opens here and never closes. Close or remove it.")
 
     def _is_comment(self, line: str) -> bool:
+        """Return whether a line is a comment, and not a row whose first cell happens to start with `#`."""
         if not COMMENT.match(line):
             return False
         first = line.split(self.header.separator)[0].strip()
         if first.lower() in MISSING_TEXTS or re.fullmatch(r"#[A-Z/0]+[!?]", first):
             return False  # A spreadsheet's #N/A or #VALUE!
         # An id such as #12 starts a row, unless the same id stands elsewhere without the mark.
-        whole = line.count(self.header.separator) >= self.width - 1 > 0
-        if not whole or not re.fullmatch(r"#[^\s#].*", first) or self.header.names[0] in self.used:
+        is_full_row = line.count(self.header.separator) >= self.width - 1 > 0
+        if not is_full_row or not re.fullmatch(r"#[^\s#].*", first) or self.header.names[0] in self.matched:
             return True
         is_comment = first[1:].encode() in self._first_cells or bare(self.header.names[0]) in TIME_NAMES
         if not (is_comment or self.is_whole):
@@ -144,34 +162,43 @@ class LineParser:
 
     @cached_property
     def _first_cells(self) -> set[bytes]:
+        """The distinct first cells of the lines that do not start with `#`."""
         return set(re.findall(rb"(?m)^([^#\n].*?)" + re.escape(self.header.separator).encode(), self.body))
 
     def _rows(self) -> Iterator[tuple[int, list[str]]]:
+        """Yield each row's first line number and its cells, as many as the header has."""
         separator = self.header.separator
         try:
-            for row in csv.reader(self._text(), delimiter=separator, skipinitialspace=True):
+            for row in csv.reader(self._data_lines(), delimiter=separator, skipinitialspace=True):
                 self.between_rows = True
-                if self.line > self.first_line and self._swallows_rows(row):
-                    raise self._fault(
+                if self.line > self.first_line and self._contains_rows(row):
+                    raise self._error(
                         "a quotation mark opens here and takes in other rows. Close or remove it."
                     )
-                yield self.first_line, row if len(row) == self.width else self._fitted(row)
+                yield self.first_line, row if len(row) == self.width else self._fit_to_header(row)
         except csv.Error as error:
-            raise self._fault(f"{error}. Look for a quotation mark that never closes.") from None
+            raise self._error(f"{error}. Look for a quotation mark that never closes.") from None
 
-    def _swallows_rows(self, row: list[str]) -> bool:
+    def _contains_rows(self, row: list[str]) -> bool:
+        """Return whether a multi-line cell seems to hold full rows, as after a stray quotation mark."""
         inner = [line for cell in row for line in cell.split("\n")[1:]]
         return any(line.count(self.header.separator) >= max(self.width - 1, 2) for line in inner)
 
-    def _fitted(self, row: list[str]) -> list[str]:
-        short = any(map(str.strip, row)) and any(self.header.names[len(row) :])
-        if any(map(str.strip, row[self.width :])) or (short and self.header.separator == SPACES):
-            raise self._fault(
+    def _fit_to_header(self, row: list[str]) -> list[str]:
+        """Pad a short row with blanks, or drop a long row's trailing blanks, to the header's width.
+
+        Extra cells with text are an error. So is a short row of a table separated by spaces, where nothing
+        shows which cell is missing.
+        """
+        is_short = any(map(str.strip, row)) and any(self.header.names[len(row) :])
+        if any(map(str.strip, row[self.width :])) or (is_short and self.header.separator == SPACES):
+            raise self._error(
                 f"there are {len(row)} cells, but the header names {self.width}. "
                 "Name every column, and put quotes round cells that hold the separator."
             )
-        self.notes.count("Rows shorter than the header, their last cells read as missing", short)
+        self.notes.count("Rows shorter than the header, their last cells read as missing", is_short)
         return [*row, *[""] * self.width][: self.width]
 
-    def _fault(self, problem: str) -> DataError:
+    def _error(self, problem: str) -> DataError:
+        """Return an error that names the line on which the current row starts."""
         return DataError(f"{self.origin}, line {self.first_line}: {problem}")

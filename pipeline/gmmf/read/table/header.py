@@ -1,4 +1,4 @@
-"""Finding the header of a text table, and its separator, by the names that the model expects."""
+"""Finding the header of a text table, and its separator, from the names that the model expects."""
 
 import csv
 import re
@@ -10,21 +10,24 @@ from typing import NamedTuple
 from gmmf.read.names import ID_NAMES, TIME_NAMES, Request, bare, fold
 
 SPACES = " "
-"""As a separator: any run of white space."""
+"""The separator that stands for any run of white space."""
 COMMENT = re.compile(r"\s*(#|//|```\w*\s*$|%(?!\w))")
+"""The start of a comment line or a Markdown fence. `%time`, as ROS writes it, is a name and no comment."""
 _SEPARATORS = (",", ";", "\t", "|", SPACES)
 _NUMBER = re.compile(r"[+-]?\.?\d")
 HEADER_SEARCH_LINES = 500
-_BYTES = 1 << 20
+_HEADER_SEARCH_BYTES = 1 << 20
 
 
 class TableHeader(NamedTuple):
+    """The column names of a text table, its separator, and where its header lies in the file."""
+
     names: list[str]
     separator: str
     line: int
-    """Counted from 1."""
+    """The header's line number, counted from 1."""
     end: int
-    """Where the rows start, in bytes."""
+    """The byte offset at which the rows start."""
     columns: dict[str, str] = {}
     """The table's name for each of the model's columns. `read_header` fills this in."""
     used: Sequence[str] = ()
@@ -32,6 +35,7 @@ class TableHeader(NamedTuple):
 
 
 def split_line(line: str, separator: str) -> list[str]:
+    """Split one line into stripped cells, honouring quotes. A line that `csv` rejects is one cell."""
     if separator == SPACES:
         line = " ".join(line.split())
     try:
@@ -43,14 +47,26 @@ def split_line(line: str, separator: str) -> list[str]:
 def find_header(
     content: bytes, request: Request, separators: Sequence[str] = _SEPARATORS
 ) -> TableHeader | None:
-    """The line and separator that give the most expected names. None for a file with no text."""
-    raw = content[:_BYTES].split(b"\n", HEADER_SEARCH_LINES)[:HEADER_SEARCH_LINES]
+    """Return the likeliest header among a file's first lines, or None if it has no text.
+
+    Files often begin with titles or metadata, so every line is scored with every separator. A header may
+    itself be commented, as numpy's `# t x y` is. In order of importance, the best candidate:
+
+    - has the most of the names that the request needs;
+    - has the most of the usual names of ids and times, unless split at spaces, where any sentence might;
+    - is not a comment;
+    - has as many cells as the next row of data;
+    - has a cell that starts with a letter;
+    - is not split at spaces;
+    - has the most cells, and then comes first.
+    """
+    raw = content[:_HEADER_SEARCH_BYTES].split(b"\n", HEADER_SEARCH_LINES)[:HEADER_SEARCH_LINES]
     lines = [(i, line.decode(errors="replace")) for i, line in enumerate(raw) if line.strip()]
     needed = [set(map(fold, request.spellings(name))) for name in request.columns]
     needed += [{fold(name)} for name in request.declared]
     best: tuple[tuple[int, ...], TableHeader] | None = None
-    for place, (i, line) in enumerate(lines):
-        below = next((other for _, other in lines[place + 1 :] if _is_row(other)), "")
+    for position, (i, line) in enumerate(lines):
+        below = next((other for _, other in lines[position + 1 :] if _looks_like_data(other)), "")
         commented = COMMENT.match(line)
         for separator in separators:
             if separator not in (",", SPACES) and separator not in line:
@@ -60,11 +76,11 @@ def find_header(
                 names = split_line(line[commented.end() :].lstrip("#"), separator)
             if separator == "," and "," not in line:
                 separator = "\x1f"  # One column, whose numbers may have decimal commas.
-            own = names
-            if _repeats(names) and not commented and not any(map(_NUMBER.match, names)):
-                above = [split_line(other, separator) for _, other in lines[max(place - 3, 0) : place]]
-                names = _stacked(names, above, request)
-            forms = {form(name) for name in (*own, *names) for form in (fold, bare)}
+            unqualified = names
+            if _has_duplicates(names) and not commented and not any(map(_NUMBER.match, names)):
+                above = [split_line(other, separator) for _, other in lines[max(position - 3, 0) : position]]
+                names = _qualify_names(names, above, request)
+            forms = {form(name) for name in (*unqualified, *names) for form in (fold, bare)}
             width = len(split_line(below, separator))
             score = (
                 sum(bool(forms & spellings) for spellings in needed),
@@ -82,29 +98,34 @@ def find_header(
     return best[1] if best else None
 
 
-def _repeats(names: list[str]) -> bool:
+def _has_duplicates(names: list[str]) -> bool:
+    """Return whether any name that is not blank occurs twice."""
     return len(set(named := list(filter(None, names)))) < len(named)
 
 
-def _stacked(names: list[str], above: list[list[str]], request: Request) -> list[str]:
-    """Names that repeat, led by as many of the rows above as tell them apart: `nose.x` and `tail.x`."""
+def _qualify_names(names: list[str], above: list[list[str]], request: Request) -> list[str]:
+    """Make repeated names distinct by prefixing the group names in the rows `above`, nearest row first.
+
+    Pose trackers write `nose,nose,tail,tail` above `x,y,x,y`, which gives `nose.x` to `tail.y`. If those rows
+    do not make the names distinct, they are returned unchanged.
+    """
     # A longer name would hide the time or the ids from those who look for them by their usual ones.
     usual = (
         *(TIME_NAMES if request.data.time is None else ()),
         *(ID_NAMES if request.data.trajectory is None else ()),
     )
-    counts, longer = Counter(name for name in names if bare(name) not in usual), names
+    counts, qualified = Counter(name for name in names if bare(name) not in usual), names
     for row in reversed(above):
         if len(row) != len(names):
             break
         # A cell that spans several columns is written only in the first.
         groups = list(accumulate(row, _carried))
-        longer = [
-            ".".join(filter(None, (group, name))) if (counts[own] > 1 if own else cell) else name
-            for group, cell, name, own in zip(groups, row, longer, names, strict=True)
+        qualified = [
+            ".".join(filter(None, (group, name))) if (counts[original] > 1 if original else cell) else name
+            for group, cell, name, original in zip(groups, row, qualified, names, strict=True)
         ]
-        if not _repeats([name for name in longer if bare(name) not in usual]):
-            return longer
+        if not _has_duplicates([name for name in qualified if bare(name) not in usual]):
+            return qualified
     return names
 
 
@@ -112,5 +133,6 @@ def _carried(last: str, cell: str) -> str:
     return cell or last
 
 
-def _is_row(line: str) -> bool:
+def _looks_like_data(line: str) -> bool:
+    """Return whether a line has a digit and is not a comment."""
     return not COMMENT.match(line) and any(map(str.isdigit, line))

@@ -1,4 +1,4 @@
-"""A table as it was found, from a text file, a Parquet file or a DataFrame."""
+"""The form in which every table format hands over its cells, and its construction from a DataFrame."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -13,20 +13,26 @@ from gmmf.read.cells.cells import Cells, from_array, trim_text
 
 @dataclass(frozen=True)
 class InputTable:
+    """The named columns of one file or DataFrame, before their roles are known or their cells are parsed."""
+
     origin: str
+    """What messages call the table, such as its path."""
     names: list[str]
     size: int
+    """The number of rows."""
     cells_at: Callable[[int], Cells]
-    """The column with this index."""
+    """Returns the column with a given index. As a function, it need not convert unused columns."""
     separator: str = ""
+    """The delimiter of a text table, which hints at its decimal mark."""
     fixed_roles: dict[str, str] = field(default_factory=dict)
-    """The `trajectory` and `time` of a format that settles them, for when [data] names none that it has."""
+    """The `trajectory` and `time` columns, if the format defines them. See `apply_fixed_roles`."""
 
     def cells(self, name: str) -> Cells:
+        """Return the first column with this name."""
         return self.cells_at(self.names.index(name))
 
     def with_columns(self, columns: list[Cells]) -> "InputTable":
-        """With more columns, which replace their namesakes."""
+        """Return the table with these columns appended, in place of any that have the same names."""
         added = [cells.name for cells in columns]
         kept = [i for i, name in enumerate(self.names) if name not in added]
 
@@ -36,7 +42,11 @@ class InputTable:
         return replace(self, names=[*(self.names[i] for i in kept), *added], cells_at=cells_at)
 
     def distinct_names(self) -> list[str]:
-        """The names, less those of columns that only copy an earlier one, as a join leaves its key."""
+        """Return the column names, leaving out each column that duplicates an earlier one of the same name.
+
+        An SQL join often leaves two equal `id` columns, and those are not ambiguous. Of the columns with a
+        blank name, only the first is kept.
+        """
 
         def is_copy(i: int, first: int) -> bool:
             return i != first and bool(np.array_equal(self.cells_at(i).values, self.cells_at(first).values))
@@ -50,7 +60,7 @@ class InputTable:
 
 
 def from_frame(frame: pd.DataFrame, origin: str) -> InputTable:
-    """An index with a name, or of dates, counts as a column."""
+    """Wrap a DataFrame as a table. An index level counts as a column if it has a name or holds times."""
     columns = [(str(name), series) for name, series in frame.items()]
     for level, name in enumerate(frame.index.names):
         index = frame.index.get_level_values(level)
@@ -65,19 +75,20 @@ def from_frame(frame: pd.DataFrame, origin: str) -> InputTable:
         name, series = columns[i]
         if isinstance(series.dtype, pd.StringDtype):
             return Cells(trim_text(pa.array(series)), name, place)
-        cells = from_array(_values(series), name, place)
-        is_naive = not cells.is_text and cells.values.dtype.kind == "M" and _zone(series) is None
+        cells = from_array(_to_numpy(series), name, place)
+        is_naive = not cells.is_text and cells.values.dtype.kind == "M" and _time_zone(series) is None
         return replace(cells, is_naive=True) if is_naive else cells
 
     return InputTable(origin, [name for name, _ in columns], len(frame), cells_at)
 
 
-def _zone(series: pd.Series) -> Any:
-    """Periods, too, are read as dates, and have no zone to ask for."""
+def _time_zone(series: pd.Series) -> Any:
+    """Return the time zone of a Series of datetimes or periods, or None if it has none."""
     return None if isinstance(series.dtype, pd.PeriodDtype) else series.dt.tz
 
 
-def _values(series: pd.Series) -> Any:
+def _to_numpy(series: pd.Series) -> Any:
+    """Convert a Series to numpy. Periods become their starts, and datetimes with a zone become UTC."""
     if isinstance(dtype := series.dtype, np.dtype):
         return series.to_numpy()
     if isinstance(dtype, pd.PeriodDtype):

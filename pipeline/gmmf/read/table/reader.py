@@ -1,4 +1,4 @@
-"""From tables to trajectories: ids, times and the model's columns, grouped, sorted and thinned."""
+"""Reading tables in memory into trajectories: grouped by id, sorted by time, and without exact repeats."""
 
 from dataclasses import replace
 from functools import cache
@@ -26,99 +26,122 @@ JOINED_NOTE = "Trajectories joined from several tables"
 EMPTY_NOTE = "Tables with no rows"
 
 
-def is_mostly_shared(distinct: int, each: int) -> bool:
-    """Of a column with so many `distinct` values in all tables, and so many summed over `each`."""
-    return 3 * distinct <= 2 * each
+def is_mostly_shared(distinct: int, summed: int) -> bool:
+    """Return whether a column's values recur across tables, each in at least 1.5 of them on average.
+
+    `distinct` counts its distinct values in all the tables together, and `summed` adds up those of each.
+    """
+    return 3 * distinct <= 2 * summed
 
 
 def shared_date_order(notes: Notes) -> str:
-    """The order of day and month, if all tables that show one show the same."""
+    """Return the order of day and month that the tables have shown, or "" if none has or they disagree."""
     orders = list(notes.found.get(dates.ORDER_LABEL, ()))
     return orders[0] if len(orders) == 1 else ""
 
 
 class TableReader:
-    """All tables of a run, read together, since an id or a way of writing dates may span them."""
+    """Reads all the tables of a run together, since an id or a way of writing dates may span them."""
 
     projected = False
 
     def __init__(self, tables: list[tuple[InputTable, str]], request: Request, notes: Notes) -> None:
-        """Each table comes with the id of its rows, in case it has no column of ids."""
+        """Find the roles of each table's columns. Each table comes with the id of rows that have none."""
         self.request, self.origin, self.notes = request, tables[0][0].origin, notes
 
         @cache
         def is_shared(name: str) -> bool:
-            """Whether most of a column's values are in several tables, as in a series of snapshots."""
-            found = [
+            """Return whether a column's values recur across tables, as ids do in a series of snapshots."""
+            texts = [
                 text
                 for table, _ in tables
                 if name in table.names
                 for text in factorize_text(table.cells(name))[1]
             ]
-            return is_mostly_shared(len(set(found)), len(found))
+            return is_mostly_shared(len(set(texts)), len(texts))
 
         self.candidates: dict[ColumnReader, Candidates] = {}
         for table, name in tables:
-            asked = apply_fixed_roles(request, table, notes)
-            columns, among = match_columns(table, asked, notes)
-            self.candidates[find_roles(table, name, columns, among, asked, is_shared)] = among
-        parts = list(self.candidates)
-        self.parts = [part for part in parts if part.table.size] or parts[:1]
-        notes.count(EMPTY_NOTE, len(parts) - len(self.parts))
-        self.catalogues = [self.candidates[part].names for part in self.parts]
-        self.timed = bool(self.parts[0].roles.time_names)
-        self.starts = offsets_of(np.array([part.table.size * part.copies for part in self.parts]))
+            table_request = apply_fixed_roles(request, table, notes)
+            columns, candidates = match_columns(table, table_request, notes)
+            self.candidates[find_roles(table, name, columns, candidates, table_request, is_shared)] = (
+                candidates
+            )
+        readers = list(self.candidates)
+        self.readers = [reader for reader in readers if reader.table.size] or readers[:1]
+        notes.count(EMPTY_NOTE, len(readers) - len(self.readers))
+        self.catalogues = [self.candidates[reader].names for reader in self.readers]
+        self.timed = bool(self.readers[0].roles.time_names)
+        self.starts = offsets_of(np.array([reader.table.size * reader.repeats for reader in self.readers]))
 
     def pages(self, notes: Notes) -> list[Page]:
-        rows, order = self._grouped(notes)
+        """Return all the trajectories as one partition in memory, sorted and without exact repeats."""
+        rows, order = self._group_by_id(notes)
         suspicious = not self.timed or bool(ragged.compare_to_previous(rows, np.less_equal).any())
-        for part in (part for part in self.parts if not part.roles.id_name and not part.series):
-            doubt_one_trajectory(self.candidates[part], part.roles.unused, suspicious=suspicious)
+        for reader in (
+            reader for reader in self.readers if not reader.roles.id_name and not reader.wide_columns
+        ):
+            doubt_one_trajectory(self.candidates[reader], reader.roles.unused, suspicious=suspicious)
         if not self.timed:
             return [held(replace(rows, time=ragged.default_times(rows.offsets)))]
-        return [held(tidy(rows, notes, lambda index: self._marks(order[index])))]
+        return [held(tidy(rows, notes, lambda index: self._hash_unused(order[index])))]
 
     def marked(self, column: str) -> Rows:
-        """All rows, with one more column that differs wherever the cells left unread do."""
-        rows, order = self._grouped(Notes())
-        return replace(rows, columns=rows.columns | {column: (self._marks(order) >> 11).astype(np.float64)})
+        """Return all rows, unsorted, with a hash of their unused cells in the extra column `column`.
 
-    def _grouped(self, notes: Notes) -> tuple[Rows, Integers]:
-        owners, names = zip(*(part.read_ids() for part in self.parts), strict=True)
-        codes, ids = pd.factorize(np.array([name for some in names for name in some], object))
-        firsts = offsets_of(np.array([len(some) for some in names]))
-        owner = codes[np.concatenate([some + first for some, first in zip(owners, firsts, strict=False)])]
-        if len(self.parts) > 1:
+        This is for joining them with rows from other readers. The hash is cut to the 53 bits of a float.
+        """
+        rows, order = self._group_by_id(Notes())
+        return replace(
+            rows, columns=rows.columns | {column: (self._hash_unused(order) >> 11).astype(np.float64)}
+        )
+
+    def _group_by_id(self, notes: Notes) -> tuple[Rows, Integers]:
+        """Read all tables and group the rows by id. Also return each row's index before grouping."""
+        table_codes, table_ids = zip(*(reader.read_ids() for reader in self.readers), strict=True)
+        codes, ids = pd.factorize(np.array([name for items in table_ids for name in items], object))
+        firsts = offsets_of(np.array([len(items) for items in table_ids]))
+        tracks = codes[
+            np.concatenate([items + first for items, first in zip(table_codes, firsts, strict=False)])
+        ]
+        if len(self.readers) > 1:
             notes.count(JOINED_NOTE, (np.bincount(codes) > 1).sum())
         columns = {
-            name: np.concatenate([part.read_values(name, notes) for part in self.parts])
+            name: np.concatenate([reader.read_values(name, notes) for reader in self.readers])
             for name in self.request.columns
         }
-        ids = ids[: len(owner)]
-        return ragged.regroup(Rows(ids, self.starts, self._times(), columns), ids, owner)
+        ids = ids[: len(tracks)]
+        return ragged.regroup(Rows(ids, self.starts, self._read_times(), columns), ids, tracks)
 
-    def _times(self) -> NDArray[Any]:
-        found: dict[ColumnReader, NDArray[Any]] = {}
-        for part in self.parts:
+    def _read_times(self) -> NDArray[Any]:
+        """Return the times of all tables end to end.
+
+        A table whose dates are ambiguous, such as one of `01/02/2024` alone, is read again with the order of
+        day and month that the others show.
+        """
+        times: dict[ColumnReader, NDArray[Any]] = {}
+        for reader in self.readers:
             try:
-                found[part] = part.read_times(self.notes)
+                times[reader] = reader.read_times(self.notes)
             except dates.AmbiguousDates:
                 continue
         order = shared_date_order(self.notes)
-        found = {
-            part: found[part] if part in found else part.read_times(self.notes, order) for part in self.parts
+        times = {
+            reader: times[reader] if reader in times else reader.read_times(self.notes, order)
+            for reader in self.readers
         }
         union.check_times(
             [
-                (part.table.origin, union.kind_of(time.dtype, bool(part.roles.time_names)))
-                for part, time in found.items()
+                (reader.table.origin, union.kind_of(time.dtype, bool(reader.roles.time_names)))
+                for reader, time in times.items()
             ]
         )
-        return np.concatenate(list(found.values()))
+        return np.concatenate(list(times.values()))
 
-    def _marks(self, index: Integers) -> NDArray[np.uint64]:
-        found = np.zeros(len(index), np.uint64)
-        owner = np.searchsorted(self.starts, index, "right") - 1
-        for number, among in pd.Series(owner).groupby(owner).indices.items():
-            found[among] = self.parts[number].hash_unused(index[among] - self.starts[number])
-        return found
+    def _hash_unused(self, index: Integers) -> NDArray[np.uint64]:
+        """Return a hash of the unused cells of the rows at `index` in the tables end to end."""
+        hashes = np.zeros(len(index), np.uint64)
+        tables = np.searchsorted(self.starts, index, "right") - 1
+        for number, rows in pd.Series(tables).groupby(tables).indices.items():
+            hashes[rows] = self.readers[number].hash_unused(index[rows] - self.starts[number])
+        return hashes
