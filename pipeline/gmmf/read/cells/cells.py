@@ -6,11 +6,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from gmmf.errors import DataError
 from gmmf.read.batch import Batch, Unsettled
 
+Locator = Callable[[int], str]
+"""Given a row's index, returns its file and its line or row, for error messages."""
 MISSING_TEXTS = frozenset(
     ["", "nan", "-nan", "+nan", "na", "n/a", "n.a.", "n.a", "<na>", "nat", "null", "(null)", "none", "nil"]
     + ["missing", "nd", "n/d", "\\n", "-", "--", "---", "\u2013", "\u2014", ".", "..", "?"]
@@ -26,8 +30,7 @@ class Cells:
     values: Any
     """A numpy array of numbers or dates, or an Arrow array of trimmed text in which nothing is null."""
     name: str
-    place: Callable[[int], str]
-    """Given a cell's index, returns its file and its line or row, for error messages."""
+    place: Locator
     is_naive: bool = False
     """Whether the values are datetimes with no time zone, so that `[data] time_zone` applies to them."""
     owners: Callable[[], NDArray[np.int64]] | None = None
@@ -38,6 +41,10 @@ class Cells:
     @property
     def is_text(self) -> bool:
         return not isinstance(self.values, np.ndarray)
+
+    def to_text(self) -> Any:
+        """Return the values as Arrow strings, converting them if they are numbers or dates."""
+        return self.values if self.is_text else as_text(self.values)
 
     def with_values(self, values: Any) -> "Cells":
         """Return the same column, with its name and locations, holding other values."""
@@ -60,23 +67,26 @@ class Cells:
         """Return an error that locates the cell at `index`. `{}` in `problem` is replaced by its value."""
         value = self.values[int(index)]
         shown = f"{value.as_py()[:60]!r}" if self.is_text else value
-        return DataError(
-            f"{self.place(int(index))}, column {self.name!r}: {problem.replace('{}', str(shown))}"
-        )
+        problem = problem.replace("{}", str(shown))
+        return DataError(f"{self.place(int(index))}, column {self.name!r}: {problem}")
 
     def refuse(self, bad: NDArray[np.bool_], problem: str) -> None:
         """Raise a `DataError` for the first cell where `bad` is true, if any, and count the others.
 
         `{}` in `problem` is replaced by that cell's value.
         """
-        if np.count_nonzero(bad):
-            others = int(bad.sum()) - 1
-            raise self.error_at(
-                int(bad.argmax()), problem + (f" Others like it: {others:,}." if others else "")
-            )
+        count = np.count_nonzero(bad)
+        if count:
+            others = f" Others like it: {count - 1:,}." if count > 1 else ""
+            raise self.error_at(int(bad.argmax()), problem + others)
 
 
-def from_array(values: NDArray[Any], name: str, place: Callable[[int], str]) -> Cells:
+def locator(prefix: str, numbers: Any) -> Locator:
+    """Return a locator that gives `prefix`, such as "a.csv, line", and then the row's entry in `numbers`."""
+    return lambda row: f"{prefix} {numbers[row]}"
+
+
+def from_array(values: NDArray[Any], name: str, place: Locator) -> Cells:
     """Return the cells of a 1-D array. Numbers, datetimes and durations keep their type; all else is text."""
     if values.dtype.kind == "O":
         kind = pd.api.types.infer_dtype(values, skipna=True)
@@ -94,12 +104,11 @@ def as_text(values: NDArray[Any]) -> Any:
 
     A missing value becomes the empty string.
     """
-    import pyarrow as pa
-
     try:
         codes, distinct = pd.factorize(values)
     except TypeError:  # Cells that hold lists.
         codes, distinct = np.where(pd.isna(values), -1, np.arange(len(values))), values
+    # The modulus sends the code -1, of a missing value, to the empty string at the end.
     return pa.array([*map(cell_text, distinct), ""], pa.large_string()).take(codes % (len(distinct) + 1))
 
 
@@ -122,15 +131,12 @@ def cell_text(value: Any) -> str:
 
 def factorize_text(cells: Cells) -> tuple[NDArray[np.int64], list[str]]:
     """Return `(codes, texts)`: each cell's index among the distinct texts, in order of appearance."""
-    encoded = (cells.values if cells.is_text else as_text(cells.values)).dictionary_encode()
+    encoded = cells.to_text().dictionary_encode()
     return encoded.indices.to_numpy().astype(np.int64), encoded.dictionary.to_pylist()
 
 
 def trim_text(text: Any) -> Any:
     """Return Arrow strings as `Cells` holds them: in one contiguous array, stripped, with "" for null."""
-    import pyarrow as pa
-    import pyarrow.compute as pc
-
     text = text.cast(pa.large_string())
     text = text.combine_chunks() if isinstance(text, pa.ChunkedArray) else text
     return pc.utf8_trim_whitespace(text.fill_null(""))

@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from gmmf.array_types import Floats, Integers
 from gmmf.errors import DataError
 from gmmf.model.schema import SECONDS, DataSection
 from gmmf.read.batch import Reading
@@ -55,6 +56,7 @@ def parse_times(cells: Cells, data: DataSection, notes: Notes, decimal: str, ord
         return timestamps.read_numeric_times(cells.with_values(to_floats(text)), to_floats(text), notes)
     for kind in (pa.timestamp("ns"), pa.timestamp("ns", "UTC")):
         with contextlib.suppress(pa.ArrowInvalid):
+            # One cell is tried first, so that another spelling fails without a pass over the column.
             text.drop_null()[:1].cast(kind)
             times = np.array(text.cast(kind).to_numpy(zero_copy_only=False), timestamps.DATETIME_NS)
             break
@@ -75,12 +77,8 @@ def _parse_with_format(cells: Cells, text: Any, pattern: str, zone: str | None) 
     try:
         if "%" not in pattern:
             raise ValueError("it has no % directive")
-        parsed = pd.to_datetime(
-            text.to_pandas(),
-            format=pattern if zones is None else pattern.replace("%Z", "@"),
-            utc=True,
-            errors="coerce",
-        )
+        pandas_pattern = pattern if zones is None else pattern.replace("%Z", "@")
+        parsed = pd.to_datetime(text.to_pandas(), format=pandas_pattern, utc=True, errors="coerce")
     except (ValueError, re.error) as error:
         raise DataError(
             f"[data] time_format: {pattern!r} will not do ({error}). Give a strptime format such as "
@@ -94,20 +92,18 @@ def _parse_with_format(cells: Cells, text: Any, pattern: str, zone: str | None) 
     values = timestamps.to_nanoseconds(cells.with_values(values))
     if zones:
         return to_utc(cells, values, *zones)
-    return (
-        local_to_utc(cells, values, zone) if zone and not re.search("%[zZ]|Z$|UTC|GMT", pattern) else values
-    )
+    has_zone = re.search("%[zZ]|Z$|UTC|GMT", pattern)
+    return local_to_utc(cells, values, zone) if zone and not has_zone else values
 
 
-def _extract_zones(cells: Cells, text: Any) -> tuple[Any, tuple[list[Zone], NDArray[np.int64]] | None]:
+def _extract_zones(cells: Cells, text: Any) -> tuple[Any, tuple[list[Zone], Integers] | None]:
     """Replace each cell's zone name with `@`. Return that text and `(zones, codes)`, as `to_utc` takes them.
 
     If no cell names a zone, return the text unchanged and None. Zones are not left to pandas, which would
     take CET for a place with summer time, and not for a fixed offset.
     """
-    parts = pc.extract_regex(
-        text, rf"(?i)^(?P<before>.*?[^a-z])(?P<zone>{zone_pattern()})(?P<after>[^a-z].*|)$"
-    )
+    pattern = rf"(?i)^(?P<before>.*?[^a-z])(?P<zone>{zone_pattern()})(?P<after>[^a-z].*|)$"
+    parts = pc.extract_regex(text, pattern)
     before, zone, after = (pc.struct_field(parts, key) for key in ("before", "zone", "after"))
     codes, names = factorize_text(cells.with_values(zone.fill_null("")))
     zones = [split_zone(name.lower())[0] for name in names]
@@ -132,11 +128,10 @@ def _parse_counts(cells: Cells, text: Any, unit: int, origin: int) -> NDArray[np
         # A spreadsheet keeps 15 digits of a day, or fewer, and nothing finer than a millisecond.
         return pd.DatetimeIndex(times).round("ms").to_numpy().copy()
     is_decimal = matches(text, r"^\d+(\.\d*)?$")
-    parts = pc.extract_regex(text.filter(is_decimal), r"(?P<whole>\d+)(?P<rest>.*)")
-    fraction = to_floats(pc.utf8_replace_slice(parts.field("rest"), 0, 1, "0."))
-    exact = parts.field("whole").cast(pa.int64()).to_numpy() * unit + np.round(fraction * unit).astype(
-        np.int64
-    )
+    parts = pc.extract_regex(text.filter(is_decimal), r"(?P<integral>\d+)(?P<fraction>.*)")
+    fraction = to_floats(pc.utf8_replace_slice(parts.field("fraction"), 0, 1, "0."))
+    integral = parts.field("integral").cast(pa.int64()).to_numpy()
+    exact = integral * unit + np.round(fraction * unit).astype(np.int64)
     times[is_decimal] = exact.view(timestamps.DATETIME_NS)
     return times
 
@@ -149,6 +144,7 @@ def _parse_free_form(cells: Cells, text: Any, data: DataSection, notes: Notes, o
     """
     present = to_mask(text.is_valid())
     text = pc.utf8_lower(pc.utf8_normalize(text.fill_null(""), "NFKC"))
+    # Give colons to ISO 8601's short forms, 20240213t213000 and 2024-02-13t21.
     text = pc.replace_substring_regex(text, r"^(\d{8})[t _](\d\d)(\d\d)(\d\d)", r"\1 \2:\3:\4")
     text = pc.replace_substring_regex(text, r"(\dt\d\d)($|[z+-])", r"\1:00\2")
     parts = pc.extract_regex(text, _AROUND_CLOCK)
@@ -170,40 +166,31 @@ def _parse_free_form(cells: Cells, text: Any, data: DataSection, notes: Notes, o
     else:
         order = _infer_order(cells, options, codes, present, notes, order)
     day = np.array([days_of.get(order, 0) for days_of in options])[codes]
+    # 106,000 days either side of 1970 is just within the range of datetime64[ns].
     cells.refuse(np.abs(day) > 106_000, timestamps.OUT_OF_RANGE)
     zoneless = np.array([zone is None for zone in zones])[codes] & present
     is_zoned = zoneless.sum() < present.sum() and not data.time_zone
     cells.record_choice("spelt with zones" if is_zoned else "spelt")
     if is_zoned:
         notes.count("Times with no zone among others with one, read as UTC", zoneless.sum())
-    local = np.where(
-        present, (day * timestamps.DAY_NS + clock).view(timestamps.DATETIME_NS), np.datetime64("NaT", "ns")
-    )
+    local = timestamps.mask_times((day * timestamps.DAY_NS + clock).view(timestamps.DATETIME_NS), ~present)
     return to_utc(cells, local, [data.time_zone if zone is None else zone for zone in zones], codes)
 
 
-def _parse_clock(cells: Cells, parts: Any, half: Any) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
+def _parse_clock(cells: Cells, parts: Any, half: Any) -> tuple[Integers, Floats]:
     """Return the nanoseconds since midnight and the hours of clock times split by `_AROUND_CLOCK`.
 
     `half` holds "am", "pm" or nothing for each. The hours may exceed 24, as those of a duration do.
     """
-    hours, minutes, seconds = (
-        to_floats(
-            pc.utf8_lpad(pc.replace_substring(pc.struct_field(parts, key).fill_null(""), ",", "."), 1, "0")
-        )
-        for key in "hms"
-    )
+    hours, minutes, seconds = (numbers.field_to_floats(parts, key) for key in "hms")
     morning, evening = matches(half, "^a"), matches(half, "^p")
     cells.refuse((minutes >= 60) | (seconds >= 61) | (morning & (hours > 12)), _NOT_A_DATE)
     hours = np.where(morning | evening, hours % 12 + 12 * evening, hours)
-    return (hours * 60 + minutes).astype(np.int64) * 60 * 10**9 + np.round(seconds * 1e9).astype(
-        np.int64
-    ), hours
+    total_minutes = (hours * 60 + minutes).astype(np.int64)
+    return total_minutes * 60 * 10**9 + np.round(seconds * 1e9).astype(np.int64), hours
 
 
-def _dateless_times(
-    cells: Cells, seconds: NDArray[np.float64], data: DataSection, notes: Notes
-) -> NDArray[np.float64]:
+def _dateless_times(cells: Cells, seconds: Floats, data: DataSection, notes: Notes) -> Floats:
     """Convert clock times that have no date from seconds to `[data] time_unit`.
 
     A step back of over 20 hours, as from 23:59 to 00:01, is refused, since sorting would put the second day's
@@ -240,8 +227,8 @@ def infer_order_from_batches(name: str, options: set[Reading], notes: Notes, hin
 def _infer_order(
     cells: Cells,
     options: list[dict[str, int]],
-    codes: NDArray[np.int64],
-    present: NDArray[np.bool_],
+    codes: Integers,
+    present: NDArray[Any],
     notes: Notes,
     hint: str,
 ) -> str:
@@ -252,15 +239,13 @@ def _infer_order(
     shown, is preferred. If those left give different days, this raises `AmbiguousDates`.
     """
     misfits = {
-        order: present & np.array([order not in days_of for days_of in options])[codes]
-        for order in days.ORDERS
+        order: present & np.array([order not in day for day in options])[codes] for order in days.ORDERS
     }
     fitting = [order for order, bad in misfits.items() if not bad.any()]
     if not fitting:
         order = min(misfits, key=lambda order: misfits[order].sum())
-        cells.refuse(
-            misfits[order], f"{{}} is no date when read {days.ORDERS[order]} like the others. Correct it."
-        )
+        problem = f"{{}} is no date when read {days.ORDERS[order]} like the others. Correct it."
+        cells.refuse(misfits[order], problem)
     if len(fitting) == 1:
         notes.find(ORDER_LABEL, days.ORDERS[fitting[0]])
     fitting = [order for order in fitting if days.ORDERS[order] == hint] or fitting
@@ -273,7 +258,8 @@ def _infer_order(
                 f"The dates in {cells.name!r} were taken to end with the year. If not, set time_format."
             )
             fitting, day_numbers = fitting[:-1], day_numbers[:-1]
-    if (ambiguous := (day_numbers != day_numbers[0]).any(axis=0)[codes]).any():
+    ambiguous = (day_numbers != day_numbers[0]).any(axis=0)[codes]
+    if ambiguous.any():
         row = int(ambiguous.argmax())
         choices = " or ".join(days.ORDERS[order] for order in fitting)
         examples = " or ".join(f'"{_suggest_format(cells.values[row].as_py(), order)}"' for order in fitting)
@@ -294,10 +280,9 @@ def _suggest_format(date: str, order: str) -> str:
             return "%z"
         if match["clock"]:
             return re.sub(r"\d+", lambda _: next(clock, ""), match[0])
-        return "%p" if match["half"] else "%Y" if len(match[0]) == 4 else "%" + next(day, "")
+        if match["half"]:
+            return "%p"
+        return "%Y" if len(match[0]) == 4 else "%" + next(day, "")
 
-    return re.sub(
-        r"(?P<zone>(?<=:\d\d)(Z|[+-][\d:]+)$)|(?P<clock>\d+:[\d:.]+)|(?P<half>(?i:[ap]m))|\d+",
-        directive,
-        date,
-    )
+    pattern = r"(?P<zone>(?<=:\d\d)(Z|[+-][\d:]+)$)|(?P<clock>\d+:[\d:.]+)|(?P<half>(?i:[ap]m))|\d+"
+    return re.sub(pattern, directive, date)

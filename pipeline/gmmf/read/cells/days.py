@@ -33,6 +33,7 @@ def days_by_order(text: str) -> dict[str, int]:
     if len(numbers) + len(months) != len(tokens) or len(months) > 1:
         return {}
     if months:
+        # Beside a month's name the year is last (13 feb 24, feb 13 24), unless it leads with four digits.
         numbers = numbers if numbers and len(numbers[0]) == 4 else numbers[::-1]
         if len(numbers) == 1 and len(numbers[0]) != 4:
             return {}
@@ -65,7 +66,8 @@ def _is_filler(token: str) -> bool:
 
 def _full_year(digits: str) -> int:
     """Return a year as a number. Two digits mean 1969 to 2068, as in POSIX strptime."""
-    return int(digits) + (0 if len(digits) > 2 else 1900 if int(digits) >= 69 else 2000)
+    year = int(digits)
+    return year if len(digits) > 2 else year + (1900 if year >= 69 else 2000)
 
 
 def _days_since_1970(numbers: list[str], order: str) -> int | None:

@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from gmmf.array_types import Floats
 from gmmf.model.schema import DataSection
 from gmmf.read.cells.cells import MISSING_TEXTS, Cells, cell_text
 from gmmf.read.names import markers
@@ -70,7 +71,9 @@ def infer_decimal_mark(columns: Sequence[Cells], separator: str) -> str:
         return ""
     texts = [cells.values[:DECIMAL_SAMPLE_ROWS] for cells in columns if cells.is_text]
     proven = [decimal for decimal in _THOUSANDS if any(_count_unambiguous(text, decimal) for text in texts)]
-    return proven[0] if len(proven) == 1 else "," if separator == ";" else ""
+    if len(proven) == 1:
+        return proven[0]
+    return "," if separator == ";" else ""
 
 
 def normalise_numbers(cells: Cells, data: DataSection, decimal: str) -> Any:
@@ -81,6 +84,7 @@ def normalise_numbers(cells: Cells, data: DataSection, decimal: str) -> Any:
     decimal mark, or "" if it is unknown.
     """
     text = mask_missing(cells, data)
+    # Most columns are plain numbers already, which one cast shows.
     if (data.decimal or decimal) != ",":
         try:
             parsed = text.cast(pa.float64())
@@ -122,17 +126,23 @@ def _column_decimal(cells: Cells, text: Any, decimal: str) -> str:
     return decimal or "."
 
 
-def to_floats(text: Any) -> NDArray[np.float64]:
+def to_floats(text: Any) -> Floats:
     """Cast Arrow strings to a writable array of floats, with NaN for null."""
     return np.array(text.cast(pa.float64()).to_numpy(zero_copy_only=False), np.float64)
 
 
-def parse_numbers(cells: Cells, data: DataSection, decimal: str) -> NDArray[np.float64]:
+def field_to_floats(fields: Any, key: str) -> Floats:
+    """Parse one group of `extract_regex`'s result as floats, with either decimal mark. Empty is 0."""
+    text = pc.replace_substring(pc.struct_field(fields, key).fill_null(""), ",", ".")
+    return to_floats(pc.utf8_lpad(text, 1, "0"))
+
+
+def parse_numbers(cells: Cells, data: DataSection, decimal: str) -> Floats:
     """Parse a text column as floats, NaN where missing. `decimal` is the file's decimal mark, or ""."""
     return to_floats(normalise_numbers(cells, data, decimal))
 
 
-def parse_degrees(cells: Cells, axis: str, data: DataSection, decimal: str) -> NDArray[np.float64]:
+def parse_degrees(cells: Cells, axis: str, data: DataSection, decimal: str) -> Floats:
     """Parse text as decimal degrees, accepting also `66.5N` and `66°30'00"N`.
 
     `axis` is "longitude" or "latitude". West and south are negative.
@@ -147,12 +157,9 @@ def parse_degrees(cells: Cells, axis: str, data: DataSection, decimal: str) -> N
         rf"^(?P<a>-|{side}) ?(?P<d>{number})(?:(?:° ?| )(?:(?P<m>{number})(?:['′] ?| )?"
         rf"(?:(?P<s>{number})(?:\"|″|'')?)?)?)? ?(?P<b>{side})$",
     )
-    degrees, minutes, seconds = (
-        to_floats(pc.utf8_lpad(pc.replace_substring(pc.struct_field(parts, key), ",", "."), 1, "0"))
-        for key in "dms"
-    )
-    bad = np.zeros(len(is_notated), bool)
-    bad[is_notated] = ~((minutes < 60) & (seconds < 60))
+    degrees, minutes, seconds = (field_to_floats(parts, key) for key in "dms")
+    bad = is_notated.copy()
+    bad[is_notated] = to_mask(parts.is_null()) | (minutes >= 60) | (seconds >= 60)
     cells.refuse(bad, f"{{}} is not a {axis}. Give it in decimal degrees.")
     is_negative = np.any([matches(pc.struct_field(parts, key), f"[-{negative}]") for key in "ab"], axis=0)
     values = parse_numbers(cells.with_values(pc.if_else(is_notated, "", cells.values)), data, decimal)

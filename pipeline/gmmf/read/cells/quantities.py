@@ -5,10 +5,12 @@ import unicodedata
 from typing import Any
 
 import numpy as np
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from gmmf.model.schema import DataSection
-from gmmf.read.cells.cells import MISSING_TEXTS, Cells, as_text, cell_text, factorize_text
+from gmmf.read.cells.cells import MISSING_TEXTS, Cells, cell_text, factorize_text
+from gmmf.read.cells.numbers import mask_missing, matches, parse_degrees, parse_numbers, to_mask
 from gmmf.read.names import Request, markers
 from gmmf.read.notes import Notes
 from gmmf.tracks.geographic import POSITION
@@ -64,12 +66,8 @@ def read_values(
         cells, decimal = _split_coordinate(name, cells, data, notes), "."
         data = data.model_copy(update={"decimal": decimal})
     if cells.is_text:
-        from gmmf.read.cells import numbers
-
         parsed = (
-            numbers.parse_degrees(cells, name, data, decimal)
-            if is_position
-            else numbers.parse_numbers(cells, data, decimal)
+            parse_degrees(cells, name, data, decimal) if is_position else parse_numbers(cells, data, decimal)
         )
     elif cells.values.dtype.kind in "Mm":
         cells.refuse(~np.isnat(cells.values), "{} is a date or a duration. Give numbers, or name it as time.")
@@ -81,7 +79,8 @@ def read_values(
     cells.refuse(np.isinf(values), "{} is infinite. Correct it, or leave it empty if it is missing.")
     if is_position:
         return _checked_degrees(name, cells, values)
-    if (highest := request.model.count_upper_bounds.get(name)) is not None:
+    highest = request.model.count_upper_bounds.get(name)
+    if highest is not None:
         expected = "0 or 1" if highest == 1 else "a count, a whole number from 0"
         cells.refuse(
             (values < 0) | (values > highest) | (np.floor(values) < values),
@@ -93,8 +92,9 @@ def read_values(
 def _mask_declared_missing(values: NDArray[Any], data: DataSection) -> NDArray[Any]:
     """Replace the numbers that `[data] missing` lists with NaN."""
     for marker in data.missing:
-        if (number := _float_or_none(marker)) is not None and (marked := values == number).any():
-            values = np.where(marked, np.nan, values)
+        number = _float_or_none(marker)
+        if number is not None and (values == number).any():
+            values = np.where(values == number, np.nan, values)
     return values
 
 
@@ -107,11 +107,8 @@ def _float_or_none(text: str | float) -> float | None:
 
 def _split_coordinate(axis: str, cells: Cells, data: DataSection, notes: Notes) -> Cells:
     """Extract the longitude or latitude, as `axis` says, from cells with both, such as `52.5, 13.4`."""
-    import pyarrow.compute as pc
 
-    from gmmf.read.cells.numbers import mask_missing, matches, to_mask
-
-    cells = cells if cells.is_text else cells.with_values(as_text(cells.values))
+    cells = cells.with_values(cells.to_text())
     text = mask_missing(cells, data)
     pair = pc.extract_regex(text, _PAIR)
     cells.refuse(
@@ -119,9 +116,8 @@ def _split_coordinate(axis: str, cells: Cells, data: DataSection, notes: Notes) 
         "{} is not a latitude and a longitude. Write them like 52.5, 13.4, or give each its own column.",
     )
     # Well-known text has the longitude first, and so may a column that says so.
-    is_lon_first = matches(text, "^(?i)(srid=4326;)?point") | bool(
-        re.search("(lon|lng).*lat", cells.name.lower())
-    )
+    name_has_lon_first = bool(re.search("(lon|lng).*lat", cells.name.lower()))
+    is_lon_first = matches(text, "^(?i)(srid=4326;)?point") | name_has_lon_first
     if not is_lon_first.all():
         notes.add(f"{cells.name!r} was read as latitude, then longitude. If it is not, name it lon_lat.")
     first, second = (pc.struct_field(pair, key) for key in ("first", "second"))
@@ -155,8 +151,8 @@ def _look_up(name: str, cells: Cells, data: DataSection, notes: Notes, rows: Any
     for i, text in enumerate(texts):
         if text in lookup.values:
             values[i] = lookup.values[text]
-        elif len(matches := loose.get(_loose_key(text), set())) == 1:
-            values[i] = min(matches)
+        elif len(close := loose.get(_loose_key(text), set())) == 1:
+            values[i] = min(close)
         else:
             (empty if text.lower() in blank else unknown)[i] = True
     if lookup.default is None:

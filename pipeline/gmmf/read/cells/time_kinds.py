@@ -39,9 +39,9 @@ class TimeKind(Enum):
 
 def infer_time_kind(cells: Cells) -> TimeKind:
     """Return the kind of time that a column holds. A batch returns the kind of its entire column."""
-    return (
-        cells.batch.kinds[cells.name] if cells.batch else refine_time_kind(_guess_from_sample(cells), cells)
-    )
+    if cells.batch:
+        return cells.batch.kinds[cells.name]
+    return refine_time_kind(_guess_from_sample(cells), cells)
 
 
 def refine_time_kind(kind: TimeKind, cells: Cells) -> TimeKind:
@@ -67,29 +67,24 @@ def _guess_from_sample(cells: Cells) -> TimeKind:
         return TimeKind.CLOCK if values.dtype.kind == "m" else TimeKind.DATE
     if not cells.is_text and _too_small_for_dates(values[:_SAMPLE_ROWS]):
         return TimeKind.OTHER
-    texts = [
-        text.lower()
-        for text in factorize_text(cells.with_values(values[:_SAMPLE_ROWS]))[1]
-        if text.lower() not in MISSING_TEXTS
-    ]
+    distinct = factorize_text(cells.with_values(values[:_SAMPLE_ROWS]))[1]
+    texts = [text for text in map(str.lower, distinct) if text not in MISSING_TEXTS]
     if not texts or _CLOCK.fullmatch(texts[0]):
         return TimeKind.CLOCK if texts else TimeKind.OTHER
     numbers = np.array(pd.to_numeric([text.replace(",", ".") for text in texts], errors="coerce"), float)
     if not np.isnan(numbers[0]):
         time_format = timestamps.likely_format(numbers) or ""
-        # Many measurements have the size of a spreadsheet's days, but few keep rising.
+        # Many measurements have the size of a spreadsheet's days, about 45000, but few mostly rise.
         is_serial = time_format == "excel" and 3 * (np.diff(numbers) > 0).sum() > 2 * (len(numbers) - 1)
         if is_serial or time_format.startswith("epoch") or "%H" in time_format:
             return TimeKind.MAYBE_DATETIME
         return TimeKind.MAYBE_DATE if time_format in ("%Y%m%d", "%Y%j") else TimeKind.OTHER
-    is_certain = _DATE.fullmatch(texts[0])
+    if _DATE.fullmatch(texts[0]):
+        return TimeKind.DATE
     day = re.sub(r"[t ]\d\d?:\d\d.*", "", texts[0])
-    # Months and quarters are as often labels, of rows that are one step apart.
-    if not is_certain and (
-        re.fullmatch(r"\d{4}\W?q?\d\d?|\w+\W\d{4}|\d{4}\W[a-z]+", day) or not days.days_by_order(day)
-    ):
-        return TimeKind.OTHER
-    return TimeKind.DATE if is_certain else TimeKind.MAYBE_DATE
+    # Months and quarters, such as 2024-01 or 2024q1, are as often labels of rows that are a step apart.
+    is_period = re.fullmatch(r"\d{4}\W?q?\d\d?|\w+\W\d{4}|\d{4}\W[a-z]+", day)
+    return TimeKind.MAYBE_DATE if not is_period and days.days_by_order(day) else TimeKind.OTHER
 
 
 def _too_small_for_dates(values: Any) -> bool:

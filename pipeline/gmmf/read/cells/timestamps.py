@@ -87,25 +87,21 @@ def _guess_format(sample: NDArray[np.float64]) -> str | None:
     Compact dates such as 20240131 are tried first, and must fall in 1900 to 2099. Counts such as 1732085150
     must fall in about 1989 to 2096, a range so narrow that at most one unit fits.
     """
-    if not len(sample := sample[np.isfinite(sample)]):
+    sample = sample[np.isfinite(sample)]
+    if not len(sample) or sample.min() < MIN_DATE_NUMBER:
         return None
     low, high = float(sample.min()), float(sample.max())
-    if low < MIN_DATE_NUMBER:
-        return None
     if (sample == np.floor(sample)).all():
         for digits, time_format in _COMPACT_FORMATS:
             if 10 ** (digits - 1) <= low and high < 10**digits:
-                dates = pd.to_datetime(
-                    text := [f"{value:.0f}" for value in sample], format=time_format, errors="coerce"
-                )
+                text = [f"{value:.0f}" for value in sample]
+                dates = pd.to_datetime(text, format=time_format, errors="coerce")
                 if list(dates.strftime(time_format)) == text and dates.year.isin(range(1900, 2100)).all():
                     return time_format
-    fitting = (
-        name
-        for name, (unit, origin) in EPOCHS.items()
-        if low * unit + origin > 6e17 and high * unit + origin < 4e18
-    )
-    return next(fitting, None)
+    for name, (unit, origin) in EPOCHS.items():
+        if low * unit + origin > 6e17 and high * unit + origin < 4e18:
+            return name
+    return None
 
 
 def from_counts(cells: Cells, unit: int, origin: int) -> NDArray[np.datetime64]:
@@ -129,4 +125,4 @@ def from_counts(cells: Cells, unit: int, origin: int) -> NDArray[np.datetime64]:
         quantum = 10 ** np.ceil(np.log10(spacing))
         rounded = np.round(exact / quantum) * quantum
         total += np.round(np.where(np.abs(rounded - exact) <= spacing / 2, rounded, exact)).astype(np.int64)
-    return np.where(missing, np.datetime64("NaT", "ns"), total.view(DATETIME_NS))
+    return mask_times(total.view(DATETIME_NS), missing)

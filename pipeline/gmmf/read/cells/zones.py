@@ -13,6 +13,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from gmmf.read.cells.cells import Cells
+from gmmf.read.cells.timestamps import mask_times
 
 Zone = int | str | None
 """Seconds ahead of UTC, or a place such as Europe/Berlin, whose offset depends on the date."""
@@ -29,13 +30,9 @@ _OFFSET = re.compile(r"(?:utc|gmt)? ?([+-])(\d\d?)(?::?(\d\d))?(?!\d)(?: ?(?:\[.
 @cache
 def _abbreviations() -> dict[str, int]:
     """Return the fixed offset, in seconds ahead of UTC, of each lower-case abbreviation such as `cest`."""
-    seasons = [
-        datetime.datetime(2020, month, 1, tzinfo=ZoneInfo(place)) for place in _PLACES for month in (1, 7)
-    ]
-    offsets = {
-        f"{day:%Z}".lower(): round(day.replace(tzinfo=datetime.UTC).timestamp() - day.timestamp())
-        for day in seasons
-    }
+    zones = map(ZoneInfo, _PLACES)
+    seasons = [datetime.datetime(2020, month, 1, tzinfo=zone) for zone in zones for month in (1, 7)]
+    offsets = {f"{day:%Z}".lower(): int(pd.Timedelta(day.utcoffset()).total_seconds()) for day in seasons}
     del offsets["cst"]  # Also China's and Cuba's.
     return offsets | dict.fromkeys(("z", "ut", "utc", "gmt"), 0)
 
@@ -70,9 +67,7 @@ def to_utc(
     utc = local - offsets[codes]
     for place in {zone for zone in zones if isinstance(zone, str)}:
         in_place = np.array([zone == place for zone in zones])[codes]
-        utc[in_place] = local_to_utc(cells, np.where(in_place, local, np.datetime64("NaT", "ns")), place)[
-            in_place
-        ]
+        utc[in_place] = local_to_utc(cells, mask_times(local, ~in_place), place)[in_place]
     return utc
 
 
@@ -93,14 +88,16 @@ def local_to_utc(cells: Cells, local: NDArray[Any], place: str) -> NDArray[Any]:
         f"{{}} never came in {place}, where the clocks went forward. Correct the time or its zone.",
     )
     utc = localise(slice(None), "NaT")
-    if (repeated := present & np.isnat(utc)).any():
+    repeated = present & np.isnat(utc)
+    if repeated.any():
         cells.require_full_column()
         tracks = cells.owners() if cells.owners else np.zeros(len(local), np.int64)
         affected = np.flatnonzero(present & np.isin(tracks, tracks[repeated]))
         for group in pd.Series(affected).groupby(tracks[affected]).indices.values():
             # Only rows that are in order show which came before the change. pandas 2 raises pytz's errors.
             with contextlib.suppress(Exception):
-                if (np.diff(inferred := localise(affected[group], "infer")) >= np.timedelta64(0, "ns")).all():
+                inferred = localise(affected[group], "infer")
+                if (np.diff(inferred) >= np.timedelta64(0, "ns")).all():
                     utc[affected[group]] = inferred
     cells.refuse(
         present & np.isnat(utc),

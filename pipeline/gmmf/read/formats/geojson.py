@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from gmmf.errors import DataError
+from gmmf.read.cells.cells import locator
 from gmmf.read.formats import json_lines
 from gmmf.read.formats.input_file import InputFile
 from gmmf.read.formats.points import not_a_point_error, with_points
@@ -38,7 +39,7 @@ def read(file: InputFile, request: Request, notes: Notes) -> InputTable:
     try:
         features = [feature for document in documents for feature in document.get("features", [document])]
         systems = {_crs_name(document) for document in documents}
-        # A feature's own id is mostly a row's key, which would only get in the way of the real ids.
+        # A feature's `id` member is mostly a row's key, so it becomes a column only if its values recur.
         distinct = len({str(feature.get("id")) for feature in features})
         has_ids = request.data.trajectory == "id" or 2 * distinct <= len(features)
         for number, feature in enumerate(features, 1):
@@ -60,13 +61,13 @@ def read(file: InputFile, request: Request, notes: Notes) -> InputTable:
         raise not_a_point_error(*non_points[0])
     if not records:
         raise DataError(f"{path}: this GeoJSON has no features. Give one with points.")
-    if len(systems) > 1 or not _CRS_NAME.fullmatch(crs := systems.pop()):
+    crs, *other_systems = systems
+    if other_systems or not _CRS_NAME.fullmatch(crs):
         raise DataError(f'{path}: its "crs" does not name one system. Give a name such as "EPSG:32633".')
     notes.find("format", "GeoJSON")
     notes.count("Features that are not points skipped", len(non_points))
 
-    def place(row: int) -> str:
-        return f"{path}, feature {numbers[row]}"
+    place = locator(f"{path}, feature", numbers)
 
     table = from_records(str(path), records, place, request.data)
     return with_points(table, points, crs, place, request, notes)

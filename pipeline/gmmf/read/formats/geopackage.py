@@ -8,6 +8,7 @@ from typing import Any
 
 from gmmf.containment import ExternalReference
 from gmmf.errors import DataError
+from gmmf.read.cells.cells import locator
 from gmmf.read.formats.input_file import InputFile
 from gmmf.read.formats.points import check_crs, point_coordinates, with_points
 from gmmf.read.libraries import need
@@ -25,7 +26,8 @@ def read(file: InputFile, request: Request, notes: Notes) -> InputTable:
     """Read one layer's attributes, and add the coordinates of its points as columns."""
     path, content = file.path, file.pop_content()
     pyogrio, shapely = need(path, "a GeoPackage", "pyogrio", "shapely")
-    if (log := Path(f"{path}-wal")).is_file() and log.stat().st_size:
+    log = Path(f"{path}-wal")
+    if log.is_file() and log.stat().st_size:
         raise DataError(f"{path}: its latest changes are still in {log.name}. Close it in the GIS first.")
     # SQLite opens a database in memory only if its header claims no such log.
     content = content[:18] + b"\1\1" + content[20:]
@@ -43,8 +45,7 @@ def read(file: InputFile, request: Request, notes: Notes) -> InputTable:
     if not metadata["geometry_type"]:
         return from_frame(frame, origin)
 
-    def place(row: int) -> str:
-        return f"{origin}, row {row + 1}"
+    place = locator(f"{origin}, row", range(1, len(frame) + 1))
 
     shapes = frame.pop(metadata["geometry_name"] or "wkb_geometry").to_numpy(object, na_value=None)
     try:
@@ -63,10 +64,8 @@ def _check_database(content: bytes, path: Path) -> None:
     with closing(sqlite3.connect(":memory:")) as database:
         database.deserialize(content)
         database.text_factory = lambda text: text.decode(errors="replace")
-        listed = database.execute(
-            "SELECT name FROM sqlite_master WHERE lower(type) NOT IN ('index', 'trigger')"
-        )
-        names = [str(name) for (name,) in listed]
+        query = "SELECT name FROM sqlite_master WHERE lower(type) NOT IN ('index', 'trigger')"
+        names = [str(name) for (name,) in database.execute(query)]
         for name in names:
             quoted = name.replace('"', '""')
             try:

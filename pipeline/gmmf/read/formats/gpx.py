@@ -17,7 +17,7 @@ import pandas as pd
 
 from gmmf.errors import DataError
 from gmmf.model.schema import DataSection
-from gmmf.read.cells.cells import Cells, factorize_text
+from gmmf.read.cells.cells import Cells, factorize_text, locator
 from gmmf.read.cells.times import read_times
 from gmmf.read.formats.input_file import InputFile
 from gmmf.read.formats.records import from_records, number_or_text, position_names
@@ -61,18 +61,17 @@ class _GpxHandler(ContentHandler):
 
     def startElement(self, name: str, attrs: Any) -> None:
         """Start a new track at a child of the root, and a new point at `trkpt`, `rtept` or `wpt`."""
-        self.path.append(tag := name.rpartition(":")[2])
+        tag = name.rpartition(":")[2]
+        self.path.append(tag)
         self.text = []
         if len(self.path) == 2:
             self.track = self.layers["waypoints"][0] if tag == "wpt" else _GpxTrack()
             if tag in ("trk", "rte"):
                 self.layers[_LAYERS[f"{tag}pt"]].append(self.track)
         if tag in _LAYERS and not self.depth and "extensions" not in self.path:
-            self.point = dict(
-                zip(
-                    self.position, (number_or_text(attrs.get(key, "")) for key in ("lon", "lat")), strict=True
-                )
-            )
+            longitude, latitude = self.position
+            self.point = {longitude: number_or_text(attrs.get("lon", ""))}
+            self.point[latitude] = number_or_text(attrs.get("lat", ""))
             self.track.points.append((self._locator.getLineNumber(), self.point))
             self.depth = len(self.path)
 
@@ -113,11 +112,12 @@ def read(file: InputFile, request: Request, notes: Notes) -> InputTable:
         for label, track in zip(_track_ids(tracks, file.default_id), tracks, strict=True)
         for line, point in track.points
     ]
-    if request.data.time != "" and (timed := [row for row in rows if "time" in row[1]]):
+    timed = [(line, point) for line, point in rows if "time" in point]
+    if timed and request.data.time != "":
         notes.count("GPX points with no time dropped", len(rows) - len(timed))
         rows = timed
     lines, points = zip(*rows, strict=True)
-    table = from_records(str(path), points, lambda row: f"{path}, line {lines[row]}", request.data)
+    table = from_records(str(path), points, locator(f"{path}, line", lines), request.data)
 
     @cache
     def cells_at(i: int) -> Cells:
@@ -145,9 +145,9 @@ def check_track_names(tables: Sequence[InputTable], request: Request) -> None:
     frames = []
     for table in tables:
         codes, names = factorize_text(table.cells(_ID_COLUMN))
-        columns = {"time": table.cells("time").values, "place": table.cells_at(0).values}
+        columns = {"time": table.cells("time").values, "longitude": table.cells_at(0).values}
         frames.append(pd.DataFrame({"name": pd.Index(names)[codes], **columns, "file": table.origin}))
-    rows = pd.concat(frames).drop_duplicates(["name", "time", "place"])
+    rows = pd.concat(frames).drop_duplicates(["name", "time", "longitude"])
     periods = rows.groupby(["name", "file"])["time"].agg(["min", "max"]).reset_index().sort_values("min")
     clashes = periods[periods["min"] < periods.groupby("name")["max"].shift()]
     for name, file in clashes[["name", "file"]].values:
@@ -186,30 +186,24 @@ def _choose_layer(
     layers: dict[str, list[_GpxTrack]], path: Path, requested: str | None, notes: Notes
 ) -> list[_GpxTrack]:
     """Return the non-empty tracks of the `requested` layer, or else of the first layer that has points."""
-    filled = {
-        key: nonempty
-        for key, tracks in layers.items()
-        if (nonempty := [track for track in tracks if track.points])
-    }
+    filled = [layer for layer, tracks in layers.items() if any(track.points for track in tracks)]
     if not filled:
         raise DataError(f"{path}: this GPX has no points. Give a file with a track.")
     if requested and requested not in filled:
         raise DataError(
             f"{path}: it has no {requested!r}. Set [data] layer to {' or '.join(map(repr, filled))}."
         )
-    layer = requested or next(iter(filled))
+    layer = requested or filled[0]
     notes.find("format", f"GPX {layer}")
-    if not requested and list(filled) != ["tracks"]:
+    if not requested and filled != ["tracks"]:
         notes.add(f"The {layer} of a GPX file with {' and '.join(filled)} were read. [data] layer chooses.")
-    return filled[layer]
+    return [track for track in layers[layer] if track.points]
 
 
 def _track_ids(tracks: list[_GpxTrack], default_id: str) -> list[str]:
     """Return a distinct id for each track: its name, with ` (2)` after a repeat, or else the file's."""
-    ids = [
-        track.name or (f"{default_id}/{i}" if len(tracks) > 1 else default_id)
-        for i, track in enumerate(tracks)
-    ]
+    defaults = [f"{default_id}/{i}" for i in range(len(tracks))] if len(tracks) > 1 else [default_id]
+    ids = [track.name or default for track, default in zip(tracks, defaults, strict=True)]
     taken, uses = set(ids), Counter[str]()
     for i, name in enumerate(ids):
         uses[name] += 1

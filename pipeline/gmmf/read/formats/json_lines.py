@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from gmmf.errors import DataError
+from gmmf.read.cells.cells import locator
 from gmmf.read.formats.input_file import InputFile
 from gmmf.read.formats.records import from_records
 from gmmf.read.names import Request
@@ -32,11 +33,12 @@ def read(file: InputFile, request: Request, notes: Notes) -> InputTable:
     """Read each line's object as a row, with nested values flattened into columns."""
     path = file.path
     lines, records = zip(*parse_objects(json_text(file, request, notes), path, notes), strict=True)
+    # One object of long lists, such as {"t": [...], "x": [...]}, holds columns and is no row.
     if len(records) == 1 and any(isinstance(x, list) and len(x) > 3 for x in records[0].values()):
         raise DataError(f"{path}: {_OTHER_JSON}")
     notes.find("format", "JSON Lines")
     flat = [dict(flatten(record)) for record in records]
-    return from_records(str(path), flat, lambda row: f"{path}, line {lines[row]}", request.data)
+    return from_records(str(path), flat, locator(f"{path}, line", lines), request.data)
 
 
 def uncommented_ends(file: InputFile) -> list[str]:

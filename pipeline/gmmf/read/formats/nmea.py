@@ -15,7 +15,7 @@ import pynmea2
 from numpy.typing import NDArray
 
 from gmmf.errors import DataError
-from gmmf.read.cells.cells import Cells
+from gmmf.read.cells.cells import Cells, locator
 from gmmf.read.cells.timestamps import DAY_NS
 from gmmf.read.formats.input_file import InputFile
 from gmmf.read.formats.records import from_records, number_or_text, position_names
@@ -88,11 +88,8 @@ def read(file: InputFile, request: Request, notes: Notes) -> InputTable:
 
     A table may quote sentences, as a logger's CSV with the columns `time,lat,lon,raw` does.
     """
-    try:
-        read_delimited(file.content, file.path, request, Notes())
-    except DataError:
-        pass
-    else:
+    with suppress(DataError):
+        read_delimited(file.content, file.path, request, Notes())  # A trial, whose notes are discarded.
         return read_delimited(file.pop_content(), file.path, request, notes)
     return _read_log(file.pop_content(), file.path, request, notes)
 
@@ -131,8 +128,7 @@ def _read_log(content: bytes, path: Path, request: Request, notes: Notes) -> Inp
     if len(set(instants)) < len(instants):
         notes.add("Some NMEA fixes share a time. If they are of several receivers, give each its own file.")
 
-    def place(row: int) -> str:
-        return f"{path}, line {lines[row]}"
+    place = locator(f"{path}, line", lines)
 
     table = from_records(str(path), records, place, request.data)
     table = table.with_columns([Cells(np.array(instants).view(times.dtype), "time", place)])
@@ -164,28 +160,27 @@ def _timed_sentences(text: str, position: list[str], notes: Notes) -> Iterator[_
     """
     values: dict[str, Any] = {}
     for line, body in _checked_sentences(text, notes):
-        if (kind := body[2:5]) not in _COLUMNS or body[0] == "P":  # $PGRMC is a maker's own, and no RMC.
+        if (kind := body[2:5]) not in _COLUMNS or body[0] == "P":  # $PGRMC is proprietary, and no RMC.
             continue
         sentence = pynmea2.parse(f"${body}")
         fields = dict(zip(sentence.name_to_idx, map(str.strip, sentence.data), strict=False))
         if kind == "VTG" and fields.get("true_track_sym") not in ("T", ""):
             continue  # An early form, with its fields elsewhere.
         parsed = {
-            column: number_or_text(fields[key]) for column, key in _COLUMNS[kind].items() if fields.get(key)
+            name: number_or_text(fields[key]) for name, key in _COLUMNS[kind].items() if fields.get(key)
         }
         if "timestamp" not in sentence.name_to_idx:
             values |= parsed | values
             continue
-        clock, fix = (
-            _CLOCK.fullmatch(fields.get("timestamp", "")),
-            _parse_position(fields) if kind in _FIXES else None,
-        )
+        clock = _CLOCK.fullmatch(fields.get("timestamp", ""))
+        fix = _parse_position(fields) if kind in _FIXES else None
         if not clock or (kind in _FIXES and not fix):
             notes.count("NMEA sentences with no valid fix dropped", kind in _FIXES)
             values = {}
             continue
         values = dict(zip(position, fix or (), strict=False)) | parsed
         seconds = 3600 * int(clock[1]) + 60 * int(clock[2]) + int(clock[3])
+        # The fraction is padded or cut to nine digits, which gives exact nanoseconds.
         yield _TimedSentence(line, body, int(f"{seconds}{clock[4] or '':0<9.9}"), _parse_date(fields), values)
 
 
@@ -210,7 +205,8 @@ def _parse_date(fields: dict[str, str]) -> int | None:
     """Return the date of a ZDA or RMC sentence in nanoseconds since 1970, or None if it has no valid one."""
     if "year" in fields:
         return _midnight(f"{fields['day']} {fields['month']} {fields['year']}", "%d %m %Y")
-    return _midnight(stamp, "%d%m%y") if len(stamp := fields.get("datestamp", "")) == 6 else None
+    stamp = fields.get("datestamp", "")
+    return _midnight(stamp, "%d%m%y") if len(stamp) == 6 else None
 
 
 @lru_cache(maxsize=16)

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from gmmf.containment import ExternalReference
 from gmmf.errors import DataError
-from gmmf.read.cells.cells import Cells
-from gmmf.read.formats.records import Locator, position_names
+from gmmf.read.cells.cells import Cells, Locator
+from gmmf.read.formats.records import position_names
 from gmmf.read.names import Names, Request, fold
 from gmmf.read.notes import Notes
 from gmmf.read.table.input_table import InputTable
@@ -66,7 +66,8 @@ def with_points(
             "and latitude. Set the system that the points are in."
         ) from None
     notes.find("coordinates", system.name.removesuffix(" (CRS84)") if system else "unknown")
-    if requested & {"x", "y"} & set(axes) and len(systems := notes.found["coordinates"]) > 1:
+    systems = notes.found["coordinates"]
+    if requested & {"x", "y"} & set(axes) and len(systems) > 1:
         raise DataError(
             f"{table.origin}: x and y would mix {' and '.join(systems)}. Convert the files to one coordinate "
             "system, or read them with [data.geographic]."
@@ -89,8 +90,9 @@ def point_coordinates(shapes: NDArray[Any], place: Locator) -> NDArray[np.float6
     """Return the coordinates of shapely points, with shape (rows, 3) and NaN where there are none."""
     import shapely
 
-    if (many := shapely.get_num_coordinates(shapes) > 1).any():
-        raise not_a_point_error(place(int(many.argmax())), shapes[many.argmax()].geom_type)
+    is_many = shapely.get_num_coordinates(shapes) > 1
+    if is_many.any():
+        raise not_a_point_error(place(int(is_many.argmax())), shapes[is_many.argmax()].geom_type)
     xyz = np.full((len(shapes), 3), np.nan)
     values, rows = shapely.get_coordinates(shapes, include_z=True, return_index=True)
     xyz[rows] = values

@@ -1,7 +1,7 @@
 """Building tables from Python values, for the formats whose cells have types of their own."""
 
 import datetime
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from functools import cache
 from typing import Any
 
@@ -10,17 +10,12 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from gmmf.model.schema import DataSection
-from gmmf.read.cells.cells import Cells, from_array
+from gmmf.read.cells.cells import Cells, Locator, from_array
 from gmmf.read.names import PLAIN_POSITIONS, Request, fold
 from gmmf.read.table.input_table import InputTable
 
-Locator = Callable[[int], str]
-"""Given a row's index, returns its file and its line or row, for error messages."""
 
-
-def from_records(
-    origin: str, records: Sequence[dict[str, Any]], place: Locator, data: DataSection
-) -> InputTable:
+def from_records(origin: str, records: Sequence[Any], place: Locator, data: DataSection) -> InputTable:
     """Return a table with a row for each dict and a column for each key. An absent key is a missing value."""
     names = list(dict.fromkeys(name for record in records for name in record))
 

@@ -70,10 +70,7 @@ def _describe(file: InputFile) -> str | None:
 
 def _describe_zip(members: list[str]) -> str:
     """Describe a zip archive by its members' names. An archive of one file has already been extracted."""
-    kinds = (
-        kind for end, kind in _ZIP_SUFFIXES.items() if any(name.lower().endswith(end) for name in members)
-    )
-    kind = next(kinds, "a Word document" if "word/document.xml" in members else "")
-    if kind:
-        return f"{kind}. Save its data as CSV, GPX or a GeoPackage"
+    kinds = [kind for end, kind in _ZIP_SUFFIXES.items() for name in members if name.lower().endswith(end)]
+    if kinds or "word/document.xml" in members:
+        return f"{kinds[0] if kinds else 'a Word document'}. Save its data as CSV, GPX or a GeoPackage"
     return f"a zip archive of {len(members):,} files. Extract those that hold tracks"

@@ -13,7 +13,7 @@ import python_calamine as calamine
 from numpy.typing import NDArray
 
 from gmmf.errors import DataError
-from gmmf.read.cells.cells import Cells, as_text, cell_text
+from gmmf.read.cells.cells import Cells, as_text, cell_text, locator
 from gmmf.read.formats.input_file import InputFile
 from gmmf.read.formats.records import typed_cells
 from gmmf.read.formats.workbook_xml import MergedRange, sanitise_workbook
@@ -23,6 +23,8 @@ from gmmf.read.table.data_rows import find_data_rows
 from gmmf.read.table.header import HEADER_SEARCH_LINES, find_header
 from gmmf.read.table.input_table import InputTable
 from gmmf.read.table.wide import named_columns_request
+
+_MAIN_MEMBER = re.compile(r"xl[/\\]workbook\.|content\.xml$", re.IGNORECASE)
 
 
 class _Sheet(NamedTuple):
@@ -48,11 +50,9 @@ def zip_members(content: bytes) -> list[str]:
 
 
 def matches(file: InputFile) -> bool:
-    """Return whether the file is an OLE container (.xls), or a zip with the main part of a workbook."""
-    main_part = re.compile(r"xl[/\\]workbook\.|content\.xml$", re.IGNORECASE)
-    return file.content.startswith(b"\xd0\xcf\x11\xe0") or any(
-        map(main_part.match, zip_members(file.content))
-    )
+    """Return whether the file is an OLE container (.xls), or a zip with the main file of a workbook."""
+    is_zipped = any(map(_MAIN_MEMBER.match, zip_members(file.content)))
+    return is_zipped or file.content.startswith(b"\xd0\xcf\x11\xe0")
 
 
 def read(file: InputFile, request: Request, notes: Notes) -> InputTable:
@@ -76,8 +76,7 @@ def read(file: InputFile, request: Request, notes: Notes) -> InputTable:
     matched = {name: name for name in filter(None, sheet.names)} if request.data.wide else sheet.matched
     rows = np.flatnonzero(find_data_rows(list(map(as_text, body.T)), sheet.names, matched, request, notes))
 
-    def place(row: int) -> str:
-        return f"{sheet.origin}, row {sheet.first + rows[row]}"
+    place = locator(f"{sheet.origin}, row", sheet.first + rows)
 
     @cache
     def cells_at(i: int) -> Cells:
@@ -93,11 +92,8 @@ def _choose_sheet(book: Any, merges: dict[str, list[MergedRange]], path: Path, r
     names = [other.name for other in worksheets if other.visible == calamine.SheetVisibleEnum.Visible]
     listing = f"The sheets are: {', '.join(map(repr, all_names))}."
     if requested := request.data.sheet:
-        names = (
-            [requested]
-            if requested in all_names
-            else [name for name in all_names if fold(name) == fold(requested)]
-        )
+        similar = [name for name in all_names if fold(name) == fold(requested)]
+        names = [requested] if requested in all_names else similar
         if not names:
             raise DataError(f"{path}: there is no sheet {requested!r}. Correct [data] sheet. {listing}")
     sheets, errors = [], []
@@ -128,11 +124,11 @@ def _read_sheet(sheet: Any, merges: list[MergedRange], path: Path, request: Requ
         filled[top : bottom + 1, left : left + 1] = grid[top : top + 1, left : left + 1]
     # The rule that finds a text table's header serves here too. The last tab marks even a lone column.
     text = io.StringIO()
-    lines = (
-        [*(" ".join(cell_text(cell).split()) for cell in row), ""] for row in filled[:HEADER_SEARCH_LINES]
-    )
+    top_rows = filled[:HEADER_SEARCH_LINES]
+    lines = ([*(" ".join(cell_text(cell).split()) for cell in row), ""] for row in top_rows)
     csv.writer(text, delimiter="\t", lineterminator="\n").writerows(lines)
-    if not grid.size or not (header := find_header(text.getvalue().encode(), request, ["\t"])):
+    header = find_header(text.getvalue().encode(), request, ["\t"])
+    if not grid.size or not header:
         return []
     names, origin = header.names[: grid.shape[1]], f"{path}, sheet {sheet.name!r}"
     matched = Names(names, origin, request, Notes()).columns()

@@ -2,10 +2,10 @@
 
 import io
 import re
-import zipfile
 from collections import defaultdict
 from pathlib import Path
 from xml.etree.ElementTree import ParseError
+from zipfile import ZipFile
 
 from defusedxml.ElementTree import iterparse
 
@@ -33,11 +33,7 @@ def sanitise_workbook(content: bytes, path: Path, notes: Notes) -> tuple[bytes, 
     if not content.startswith(b"PK"):
         return content, {}
     copy, merges = io.BytesIO(), {}
-    with (
-        decompression_errors(path),
-        zipfile.ZipFile(io.BytesIO(content)) as book,
-        zipfile.ZipFile(copy, "w") as out,
-    ):
+    with decompression_errors(path), ZipFile(io.BytesIO(content)) as book, ZipFile(copy, "w") as out:
         check_expansion(path, sum(info.file_size for info in book.infolist()))
         for name in dict.fromkeys(book.namelist()):
             member = book.read(name)

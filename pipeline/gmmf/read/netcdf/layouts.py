@@ -50,9 +50,7 @@ class TrackLayout:
                 f"{self.row_dim!r}. Give variables that share their dimensions, with one value a row."
             )
 
-    def cells(
-        self, store: ArrayStore, names: Sequence[str], start: int, stop: int
-    ) -> dict[str, NDArray[Any]]:
+    def cells(self, store: ArrayStore, names: list[str], start: int, stop: int) -> dict[str, NDArray[Any]]:
         """Read each variable's stored values for trajectories `start:stop`, flat, with one for each cell."""
         window = {self.track_dim: slice(start, stop)} if self.track_dim else {}
         if self.is_grid:
@@ -71,16 +69,13 @@ class TrackLayout:
                 arrays[name] = np.repeat(np.broadcast_to(values.ravel(), lengths.shape), lengths)
         return {name: values.ravel() for name, values in arrays.items()}
 
-    def _flatten_grid(
-        self, values: NDArray[Any], dims: tuple[str, ...], shape: tuple[int, int]
-    ) -> NDArray[Any]:
+    def _flatten_grid(self, values: NDArray[Any], dims: Sequence[str], shape: Sequence[int]) -> NDArray[Any]:
         """Transpose and broadcast an array on `dims` to `shape`, (tracks, rows), and flatten it."""
         grid_dims = (self.track_dim, self.row_dim)
         axes = [dims.index(dim) for dim in grid_dims if dim in dims]
         values = values.transpose(*axes, *(axis for axis in range(values.ndim) if axis not in axes))
-        values = values.reshape(
-            [size if dim in dims else 1 for dim, size in zip(grid_dims, shape, strict=True)]
-        )
+        sizes = [size if dim in dims else 1 for dim, size in zip(grid_dims, shape, strict=True)]
+        values = values.reshape(sizes)
         return (values if values.shape == shape else np.broadcast_to(values, shape).copy()).ravel()
 
     def _gather(self, store: ArrayStore, names: list[str], indices: Integers) -> dict[str, NDArray[Any]]:
@@ -108,6 +103,5 @@ def interleaved_layout(
 ) -> TrackLayout:
     """Return the layout of `count` trajectories, where `index` gives each row's, or -1 for none."""
     order = np.argsort(index, kind="stable")[np.count_nonzero(index < 0) :]
-    return TrackLayout(
-        name, track_dim, row_dim, offsets_of(np.bincount(index[index >= 0], minlength=count)), order
-    )
+    offsets = offsets_of(np.bincount(index[index >= 0], minlength=count))
+    return TrackLayout(name, track_dim, row_dim, offsets, order)

@@ -17,7 +17,7 @@ def request_for_gmmf_tracks(store: ArrayStore, request: Request) -> Request | No
     arrays, model = store.arrays, request.model
     if not {"time", "length", *model.columns} <= set(arrays) or "step" not in arrays["time"].dims:
         return None
-    # Without either sign the likeness may be chance, so it counts only where [data] asks for nothing.
+    # Without gmmf's signature the names may match by chance, so they count only if [data] asks for nothing.
     has_signature = "truth" in arrays or "gmmf_tracks" in store.attrs
     if not has_signature and request.data != DataSection(time_unit=request.data.time_unit):
         return None
@@ -33,14 +33,11 @@ def request_for_model_names(store: ArrayStore, request: Request, notes: Notes) -
     """
     model, data = request.model, request.data
     renamed = [
-        column
-        for column, source in request.columns.items()
-        if source != column or column not in model.columns
+        name for name, source in request.columns.items() if source != name or name not in model.columns
     ]
-    source = {
-        fold(name) for column in renamed if column not in request.extra for name in request.spellings(column)
-    }
-    if not source or source & set(map(fold, store.arrays)) or not set(model.columns) <= set(store.arrays):
+    required = [name for name in renamed if name not in request.extra]
+    sources = {fold(spelling) for name in required for spelling in request.spellings(name)}
+    if not sources or sources & set(map(fold, store.arrays)) or not set(model.columns) <= set(store.arrays):
         return None
     notes.add("The data has the model's own names and none that [data] gives for them, so those were read.")
     lookup = {name: table for name, table in data.lookup.items() if name not in renamed}

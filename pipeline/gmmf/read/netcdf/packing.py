@@ -1,6 +1,7 @@
 """Decoding stored values by the CF conventions: fill values, valid ranges, packing and times."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +12,7 @@ from numpy.typing import NDArray
 from gmmf.errors import DataError
 from gmmf.model.schema import DataSection
 from gmmf.read.cells import times, timestamps
-from gmmf.read.cells.cells import Cells, cell_text, from_array
+from gmmf.read.cells.cells import Cells, Locator, cell_text, from_array
 from gmmf.read.netcdf import time_units
 from gmmf.read.netcdf.stores import VariableInfo
 from gmmf.read.notes import Notes
@@ -36,13 +37,15 @@ def _numeric_attrs(array: VariableInfo, *keys: str) -> list[Any]:
     """Return all the numbers in these attributes, including any written as text, such as `"-999.f"`."""
     numbers = []
     for value in (value for key in keys if key in array.attrs for value in np.ravel(array.attrs[key])):
-        try:
-            numbers.append(
-                value if isinstance(value, np.number) else np.float64(cell_text(value).rstrip("fF"))
-            )
-        except ValueError:
-            continue
+        with suppress(ValueError):
+            is_number = isinstance(value, np.number)
+            numbers.append(value if is_number else np.float64(cell_text(value).rstrip("fF")))
     return numbers
+
+
+def _first_number(array: VariableInfo, key: str, default: float) -> Any:
+    """Return the first number in an attribute, or `default` if it has none."""
+    return next(iter(_numeric_attrs(array, key)), default)
 
 
 def is_fill_value(raw: NDArray[Any], array: VariableInfo) -> NDArray[np.bool_]:
@@ -65,9 +68,7 @@ def has_unwritten(raw: NDArray[Any]) -> bool:
     return fill is not None and bool(np.count_nonzero(raw == raw.dtype.type(fill)))
 
 
-def unpack(
-    raw: NDArray[Any], array: VariableInfo, name: str, place: Callable[[int], str], notes: Notes | None = None
-) -> Cells:
+def unpack(raw: NDArray[Any], array: VariableInfo, place: Locator = str, notes: Notes | None = None) -> Cells:
     """Decode a variable's flat stored values as `raw * scale_factor + add_offset`, NaN or "" where missing.
 
     The valid range is applied only if `notes` is given, where the values outside it are counted.
@@ -76,22 +77,23 @@ def unpack(
         for fill in (array.attrs[key] for key in ("_FillValue", "missing_value") if key in array.attrs):
             if raw.dtype.kind in "OSU" and isinstance(fill, str | bytes):
                 raw = np.where((raw == fill) | (raw == cell_text(fill)), raw.dtype.type(""), raw)
-        return from_array(raw, name, place)
+        return from_array(raw, array.name, place)
     missing = is_fill_value(raw, array)
     values = raw = raw.astype(raw.dtype.newbyteorder("="), copy=False)
     if array.stored:
-        missing |= _missing_as_stored(raw, array.stored, name, notes)
+        missing |= _missing_as_stored(raw, array.stored, notes)
     if _is_unsigned(array):
         values = raw = raw.view(f"u{raw.itemsize}")
     scale, offset = _scale_and_offset(array)
     if (scale, offset) != (1, 0):
         values = raw.astype(np.float64) * scale + offset
-    if notes is not None and (invalid := _outside_valid_range(raw, values, array)) is not None:
+    if notes is not None:
+        invalid = _outside_valid_range(raw, values, array) & ~missing
         notes.count(
-            f"Values of {name!r} outside its valid range, read as missing", (invalid & ~missing).sum()
+            f"Values of {array.name!r} outside its valid range, read as missing", np.count_nonzero(invalid)
         )
         missing |= invalid
-    return Cells(np.where(missing, np.nan, values) if missing.any() else values, name, place)
+    return Cells(np.where(missing, np.nan, values) if missing.any() else values, array.name, place)
 
 
 def _is_unsigned(array: VariableInfo) -> bool:
@@ -101,13 +103,10 @@ def _is_unsigned(array: VariableInfo) -> bool:
 
 def _scale_and_offset(array: VariableInfo) -> tuple[float, float]:
     """Return `scale_factor` and `add_offset`, by default 1 and 0. A scale of zero counts as absent."""
-    scale, offset = (float([*_numeric_attrs(array, key), 0][0]) for key in ("scale_factor", "add_offset"))
-    return scale or 1, offset
+    return float(_first_number(array, "scale_factor", 1)) or 1, float(_first_number(array, "add_offset", 0))
 
 
-def _missing_as_stored(
-    values: NDArray[Any], stored: VariableInfo, name: str, notes: Notes | None
-) -> NDArray[np.bool_]:
+def _missing_as_stored(values: NDArray[Any], stored: VariableInfo, notes: Notes | None) -> NDArray[np.bool_]:
     """Return a mask of the values decoded by xarray that would be missing if read from the file directly.
 
     xarray applies neither valid ranges nor default fill values, so its numbers are packed again to test them.
@@ -120,30 +119,21 @@ def _missing_as_stored(
         raw = np.round(raw)
         fits = (raw >= np.iinfo(kind).min) & (raw < np.iinfo(kind).max + 1.0)
     missing = np.zeros(values.shape, bool)
-    missing[fits] = np.isnan(
-        unpack(raw[fits].astype(kind).view(stored.dtype), stored, name, str, notes).values
-    )
+    missing[fits] = np.isnan(unpack(raw[fits].astype(kind).view(stored.dtype), stored, str, notes).values)
     return missing
 
 
-def _outside_valid_range(
-    raw: NDArray[Any], unpacked: NDArray[Any], array: VariableInfo
-) -> NDArray[np.bool_] | None:
-    """Return a mask of the values outside `valid_range`, or `valid_min` and `valid_max`. None if no range."""
+def _outside_valid_range(raw: NDArray[Any], unpacked: NDArray[Any], array: VariableInfo) -> NDArray[np.bool_]:
+    """Return a mask of the values outside `valid_range`, or `valid_min` and `valid_max`."""
     bounds = _numeric_attrs(array, "valid_range")
     if len(bounds) != 2:
-        bounds = [
-            [*_numeric_attrs(array, "valid_min"), -np.inf][0],
-            [*_numeric_attrs(array, "valid_max"), np.inf][0],
-        ]
+        bounds = [_first_number(array, "valid_min", -np.inf), _first_number(array, "valid_max", np.inf)]
     if _is_unsigned(array):
         # The bounds are stored as the values are, so a large one looks negative.
-        bounds = [
-            int(bound) % 256**raw.itemsize if isinstance(bound, np.integer) else bound for bound in bounds
-        ]
+        bounds = [int(end) % 256**raw.itemsize if isinstance(end, np.integer) else end for end in bounds]
     low, high = bounds
     if not low < high or (low, high) == (-np.inf, np.inf):
-        return None
+        return np.zeros(raw.shape, bool)
     if (low, high) in ((-180, 180), (0, 360)) and "east" in array.text_attr("units").lower():
         low, high = -180, 360  # Files often declare one convention for longitude and use the other.
     # CF gives the range in stored units, but a float range on packed integers can only be unpacked.
@@ -157,8 +147,7 @@ def _outside_valid_range(
 def unpack_times(
     raw: NDArray[Any],
     array: VariableInfo,
-    name: str,
-    place: Callable[[int], str],
+    place: Locator,
     data: DataSection,
     notes: Notes,
     owners: Callable[[], NDArray[np.int64]] | None = None,
@@ -172,12 +161,9 @@ def unpack_times(
         (units, calendar), dates = object_units, raw
         raw = np.full(len(dates), np.nan)
         raw[dates == dates] = cftime.date2num(dates[dates == dates], units, calendar)
-    cells, missing = replace(unpack(raw, array, name, place), owners=owners), None
-    if (
-        raw.dtype.kind in "iu"
-        and raw.itemsize == 8
-        and not _numeric_attrs(array, "scale_factor", "add_offset")
-    ):
+    cells, missing = replace(unpack(raw, array, place), owners=owners), None
+    is_packed = bool(_numeric_attrs(array, "scale_factor", "add_offset"))
+    if raw.dtype.kind in "iu" and raw.itemsize == 8 and not is_packed:
         # Beside NaN these would be floats, which cannot hold every digit of a count of nanoseconds.
         missing = is_fill_value(raw, array) | (raw == np.iinfo(np.int64).min)
         cells = cells.with_values(np.where(missing, raw[missing.argmin()], raw) if missing.any() else raw)

@@ -22,12 +22,8 @@ class RaggedLayoutFinder:
     ) -> None:
         """Search the unused variables `free` for the rows along `row`. `id_names` may hold the ids."""
         self.store, self.row, self.id_names, self.notes = store, row, id_names, notes
-        arrays = {name: store.arrays[name] for name in free}
-        self.vectors = {
-            name: array
-            for name, array in arrays.items()
-            if len(array.dims) == 1 and array.dtype.kind in "iuf"
-        }
+        arrays = [store.arrays[name] for name in free]
+        self.vectors = [array for array in arrays if len(array.dims) == 1 and array.dtype.kind in "iuf"]
         self.id_dims = [dim for name in id_names for dim in store.arrays[name].dims if dim != row]
 
     def contiguous(self) -> TrackLayout | None:
@@ -37,14 +33,13 @@ class RaggedLayoutFinder:
         beside the ids, and it must add up to exactly the number of rows.
         """
         row, size = self.row, self.store.sizes[self.row]
-        for name, array in sorted(
-            self.vectors.items(), key=lambda item: item[1].text_attr("sample_dimension") != row
-        ):
-            track, declared = array.dims[0], array.text_attr("sample_dimension")
+        for array in sorted(self.vectors, key=lambda array: array.text_attr("sample_dimension") != row):
+            name, track, declared = array.name, array.dims[0], array.text_attr("sample_dimension")
             beside_ids = array.dtype.kind != "f" and track in self.id_dims and name not in self.id_names
             if track == row or not (declared or fold(name) in _COUNT_NAMES or beside_ids):
                 continue
-            if (counts := self._read_integers(name)) is None:
+            counts = self._read_integers(name)
+            if counts is None:
                 continue
             offsets = offsets_of(np.maximum(counts, 0))
             if declared == row and offsets[-1] > size:
@@ -65,10 +60,8 @@ class RaggedLayoutFinder:
         """
         row, sizes = self.row, self.store.sizes
         likely = [*self.id_dims, *(dim for dim in sizes if fold(dim) in ID_NAMES)]
-        for name, array in sorted(
-            self.vectors.items(), key=lambda item: not item[1].text_attr("instance_dimension")
-        ):
-            declared = array.text_attr("instance_dimension")
+        for array in sorted(self.vectors, key=lambda array: not array.text_attr("instance_dimension")):
+            name, declared = array.name, array.text_attr("instance_dimension")
             track = next((dim for dim in (declared, *likely) if dim in sizes and dim != row), None)
             named = fold(name).endswith(("index", "idx")) and name != row
             if array.dims != (row,) or not track or not (declared or named):
@@ -90,7 +83,6 @@ class RaggedLayoutFinder:
     def _read_integers(self, name: str) -> Integers | None:
         """Read counts or indices, with -1 where missing or negative. Return None if any is not an integer."""
         raw = self.store.read_all(name)
-        values = np.where(
-            packing.is_fill_value(raw, self.vectors[name]) | ~(raw >= 0), -1, raw.astype(np.float64)
-        )
+        missing = packing.is_fill_value(raw, self.store.arrays[name]) | ~(raw >= 0)
+        values = np.where(missing, -1, raw.astype(np.float64))
         return values.astype(np.int64) if ((values == np.floor(values)) & (values < 2**53)).all() else None

@@ -13,7 +13,7 @@ from gmmf.errors import DataError
 from gmmf.read.cells import timestamps
 from gmmf.read.cells.cells import Cells, factorize_text
 from gmmf.read.cells.quantities import SENTINELS, read_column
-from gmmf.read.cells.time_columns import read_time_columns
+from gmmf.read.cells.times import read_time_columns
 from gmmf.read.names import Request, fold
 from gmmf.read.netcdf import calendars, packing, time_units
 from gmmf.read.netcdf.stores import ArrayStore, DatasetStore
@@ -59,10 +59,10 @@ class ArrayReader:
             self.ids = structure.ids
         elif self.layout.track_dim is None:
             self.ids = np.array([default_id], object) if default_id else np.arange(1)
+        elif alone:
+            self.ids = np.arange(count)
         else:
-            self.ids = (
-                np.arange(count) if alone else np.array([f"{default_id}/{i}" for i in range(count)], object)
-            )
+            self.ids = np.array([f"{default_id}/{i}" for i in range(count)], object)
 
     def epoch(self) -> calendars.Epoch | None:
         """Return what the times count from, if they are in a calendar with no real dates, such as 360_day."""
@@ -77,16 +77,12 @@ class ArrayReader:
         This makes one pass over the data, to count the rows and to find bad cells before any filtering.
         """
         offsets, count = self.layout.offsets, len(self.ids)
-        size = (
-            PARTITION_CELLS
-            if self.layout.order is None
-            else max(PARTITION_CELLS, offsets[-1] // _INTERLEAVED_PARTITIONS)
-        )
+        size = PARTITION_CELLS
+        if self.layout.order is not None:
+            size = max(size, offsets[-1] // _INTERLEAVED_PARTITIONS)
         ranges = split_by_rows(np.diff(offsets), size) or [(0, 0)]
-        if isinstance(self.store, DatasetStore):
-            if self.store.in_memory(self.names):
-                return [held(self.load(0, count, notes))]
-        elif self.alone and len(ranges) == 1:
+        is_small = self.alone and len(ranges) == 1
+        if self.store.in_memory(self.names) if isinstance(self.store, DatasetStore) else is_small:
             return [held(self.load(0, count, notes))]
         # The index of interleaved rows is in memory, and too large to send with each task.
         paths = (self.store.path,) if self.store.path and self.layout.order is None else None
@@ -113,55 +109,50 @@ class ArrayReader:
         if not isinstance(self.store, DatasetStore) or not self.timed:
             return None
         if any(lookup.default is not None for lookup in self.request.data.lookup.values()):
-            return None  # The rows that take it are to be counted.
-        rows = self._decode_times(
-            self.layout.cells(self.store, self.structure.time, start, stop), start, stop, notes
-        )
+            return None  # The rows that get the default must be counted in a note.
+        raw = self.layout.cells(self.store, self.structure.time, start, stop)
+        rows = self._decode_times(raw, start, stop, notes)
         rows = ragged.compress(rows, ~np.isnan(rows.time))
         return None if ragged.compare_to_previous(rows, np.less_equal).any() else rows
-
-    def load(self, start: int, stop: int, notes: Notes | None = None) -> Rows:
-        """Return trajectories `start:stop`, without padding or exact repeats, and sorted by time."""
-        return self._load(start, stop, notes or Notes(), None)
 
     def marked(self, column: str) -> Rows:
         """Return all rows, with a hash of their unused variables in the extra column `column`.
 
         This is for joining them with rows from other readers. The hash is cut to the 53 bits of a float.
         """
-        return self._load(0, len(self.ids), Notes(), column)
+        return self.load(0, len(self.ids), Notes(), column)
 
-    def _load(self, start: int, stop: int, notes: Notes, hash_column: str | None) -> Rows:
-        """Read trajectories `start:stop` as `load` does, adding the column of `marked` if one is named."""
-        structure, place = self.structure, partial(self._locate, start)
+    def load(self, start: int, stop: int, notes: Notes | None = None, hash_column: str = "") -> Rows:
+        """Return trajectories `start:stop`, without padding or exact repeats, and sorted by time.
+
+        If `hash_column` is given, a column of that name is added, as `marked` describes.
+        """
+        structure, place, notes = self.structure, partial(self._locate, start), notes or Notes()
         raw = self.layout.cells(self.store, self.names, start, stop)
         rows = self._decode_times(raw, start, stop, notes)
         unpacked = {
-            model_name: packing.unpack(raw[name], self.store.arrays[name], name, place, notes)
+            model_name: packing.unpack(raw[name], self.store.arrays[name], place, notes)
             for model_name, name in structure.columns.items()
         }
-        if (padding := self._undeclared_padding(raw, rows, unpacked)) is not None:
+        padding = self._undeclared_padding(raw, rows, unpacked)
+        if padding is not None:
             rows = replace(rows, time=timestamps.mask_times(rows.time, padding))
             notes.count("Cells of padding with no fill value declared, left out", padding.sum())
             for model_name, cells in unpacked.items():
                 if not cells.is_text:
                     unpacked[model_name] = cells.with_values(np.where(padding, np.nan, cells.values))
         self._read_columns(rows, unpacked, notes)
-        if hash_column is not None:
+        if hash_column:
             rows.columns[hash_column] = (self._hash_unused(start, stop, slice(None)) >> 11).astype(np.float64)
-        if (
-            structure.is_gmmf_tracks
-            and "projection" in self.store.arrays
-            and self.request.model.spec.data.geographic
-        ):
+        is_geographic = self.request.model.spec.data.geographic
+        if structure.is_gmmf_tracks and is_geographic and "projection" in self.store.arrays:
             rows.per_trajectory["projection"] = self._read_projections(start, stop)
         if not structure.time:
             return ragged.compress(rows, self._before_padding(rows))
         present = ~np.isnan(rows.time)
         if not present.all():
-            observed = np.any(
-                [~np.isnan(rows.columns[name]) for name in self._per_row(self.request.observed)], 0
-            )
+            names = self._per_row(self.request.observed)
+            observed = np.any([~np.isnan(rows.columns[name]) for name in names], axis=0)
             Cells(rows.time, structure.time[0], place).refuse(observed & ~present, timestamps.NO_TIME)
             rows = ragged.compress(rows, present)
 
@@ -175,19 +166,15 @@ class ArrayReader:
 
         Lookups come last, because their notes must not count padding, which the other columns may reveal.
         """
-        lookups = [model_name for model_name in unpacked if model_name in self.request.data.lookup]
-        for model_name in self.structure.names.request.columns:
-            # This keeps the model's order, and stands for the columns that only other files have.
-            rows.columns[model_name] = (
-                rows.time if model_name in unpacked else np.full(len(rows.time), np.nan)
-            )
-        for model_name in (model_name for model_name in unpacked if model_name not in lookups):
-            rows.columns[model_name] = read_column(model_name, unpacked[model_name], self.request, notes)
-        for model_name in lookups:
+        lookups = [name for name in unpacked if name in self.request.data.lookup]
+        for name in self.structure.names.request.columns:
+            # The times are a placeholder that fixes the order. A column that only other files have is NaN.
+            rows.columns[name] = rows.time if name in unpacked else np.full(len(rows.time), np.nan)
+        for name in (name for name in unpacked if name not in lookups):
+            rows.columns[name] = read_column(name, unpacked[name], self.request, notes)
+        for name in lookups:
             is_data = ~np.isnan(rows.time) if self.timed else self._before_padding(rows)
-            rows.columns[model_name] = read_column(
-                model_name, unpacked[model_name], self.request, notes, rows=is_data
-            )
+            rows.columns[name] = read_column(name, unpacked[name], self.request, notes, rows=is_data)
 
     def _decode_times(self, raw: dict[str, NDArray[Any]], start: int, stop: int, notes: Notes) -> Rows:
         """Return trajectories `start:stop` with times decoded from `raw`, still padded, and no columns."""
@@ -198,15 +185,14 @@ class ArrayReader:
         def component(name: str) -> Cells:
             """Return one of several variables that make up the time, as dates if it has CF time units."""
             if time_units.has_origin(arrays[name].text_attr("units")):
-                return Cells(
-                    packing.unpack_times(raw[name], arrays[name], name, place, data, notes), name, place
-                )
-            return packing.unpack(raw[name], arrays[name], name, place)
+                return Cells(packing.unpack_times(raw[name], arrays[name], place, data, notes), name, place)
+            return packing.unpack(raw[name], arrays[name], place)
 
-        if len(names := self.structure.time) > 1:
+        names = self.structure.time
+        if len(names) > 1:
             time = read_time_columns([replace(component(name), owners=tracks) for name in names], data, notes)
         elif names:
-            time = packing.unpack_times(raw[names[0]], arrays[names[0]], names[0], place, data, notes, tracks)
+            time = packing.unpack_times(raw[names[0]], arrays[names[0]], place, data, notes, tracks)
         else:
             time = ragged.default_times(offsets)
         time = time + self.time_offset if self.time_offset else time
@@ -265,7 +251,7 @@ class ArrayReader:
         """
         total = np.zeros(self.layout.offsets[stop] - self.layout.offsets[start], np.uint64)[index]
         for name, array in self.store.arrays.items():
-            # A row's number, or the index of its trajectory, is no part of what it says.
+            # A row's number, or the index of its trajectory, is not data.
             is_index = name == self.layout.row_dim or "instance_dimension" in array.attrs
             if name in self.names or is_index or self.layout.row_dim not in array.dims:
                 continue
@@ -274,13 +260,14 @@ class ArrayReader:
                 total += hashed({fold(name): values}, len(total))
             elif not array.text_attr("bounds"):
                 # Rows that may differ in a variable of more dimensions are not known to be repeats.
+                # So give each its own hash, in the upper bits that `marked` keeps.
                 return np.arange(len(total), dtype=np.uint64) * np.uint64(2048)
         return total
 
     def _read_projections(self, start: int, stop: int) -> NDArray[Any]:
         """Return the PROJ strings of trajectories `start:stop`, refusing any that gmmf did not make."""
         raw = self.store.read(["projection"], {"trajectory": slice(start, stop)})["projection"].ravel()
-        codes, texts = factorize_text(packing.unpack(raw, self.store.arrays["projection"], "projection", str))
+        codes, texts = factorize_text(packing.unpack(raw, self.store.arrays["projection"]))
         geographic = self.request.model.spec.data.geographic
         assert geographic
         if bad := [text for text in texts if text and not is_projection(text, geographic.unit)]:

@@ -20,8 +20,9 @@ _ENCODING_KEYS = ("scale_factor", "add_offset", "_Unsigned", "_FillValue", "miss
 
 
 class VariableInfo(NamedTuple):
-    """The dimensions, type and attributes of one variable, without its values."""
+    """The name, dimensions, type and attributes of one variable, without its values."""
 
+    name: str
     dims: tuple[str, ...]
     dtype: np.dtype[Any]
     attrs: dict[str, Any]
@@ -43,24 +44,20 @@ class ArrayStore:
 
     path: Path | None = None
 
-    def __init__(
-        self, origin: str, sizes: dict[str, int], arrays: dict[str, VariableInfo], attrs: Any
-    ) -> None:
+    def __init__(self, origin: str, sizes: Any, variables: list[VariableInfo], attrs: Any) -> None:
         """Keep the store's name for messages, its dimensions' sizes, variables and global attributes.
 
         The last dimension of an array of characters is its strings' length, unless other arrays use it too.
         """
-        self.origin, self.sizes, self.attrs = origin, sizes, dict(attrs)
-        used = {dim for array in arrays.values() if array.dtype != "S1" for dim in array.dims}
-        self._char_arrays = {
-            name
-            for name, array in arrays.items()
-            if array.dtype == "S1" and array.dims and array.dims[-1] not in used
-        }
-        self.arrays = {
-            name: array._replace(dims=array.dims[:-1]) if name in self._char_arrays else array
-            for name, array in arrays.items()
-        }
+        self.origin, self.attrs = origin, dict(attrs)
+        self.sizes: dict[str, int] = {str(dim): size for dim, size in sizes.items()}
+        self.arrays = {array.name: array for array in variables}
+        used = {dim for array in variables if array.dtype != "S1" for dim in array.dims}
+        self._char_arrays: set[str] = set()
+        for array in variables:
+            if array.dtype == "S1" and array.dims and array.dims[-1] not in used:
+                self._char_arrays.add(array.name)
+                self.arrays[array.name] = array._replace(dims=array.dims[:-1])
 
     def read(self, names: Iterable[str], window: dict[str, slice]) -> dict[str, NDArray[Any]]:
         """Read these variables. `window` has a slice for some dimensions, and the others are read in full."""
@@ -86,9 +83,8 @@ class DatasetStore(ArrayStore):
 
     def __init__(self, dataset: xr.Dataset) -> None:
         self.variables = {str(name): variable for name, variable in dataset.variables.items()}
-        arrays = {name: _describe_variable(variable) for name, variable in self.variables.items()}
-        sizes = {str(dim): size for dim, size in dataset.sizes.items()}
-        super().__init__("the Dataset", sizes, arrays, dataset.attrs)
+        arrays = [_describe_variable(name, variable) for name, variable in self.variables.items()]
+        super().__init__("the Dataset", dataset.sizes, arrays, dataset.attrs)
 
     def in_memory(self, names: Iterable[str]) -> bool:
         """Return whether all these variables are already loaded."""
@@ -121,10 +117,8 @@ class NetcdfStore(ArrayStore):
         self._stamp = self._stat()
         with self._open(check=True) as file:
             sizes = {name: len(dimension) for name, dimension in file.dimensions.items()}
-            arrays = {
-                name: VariableInfo(variable.dimensions, _dtype(variable), variable.__dict__)
-                for name, variable in file.variables.items()
-            }
+            variables = file.variables.values()
+            arrays = [VariableInfo(var.name, var.dimensions, _dtype(var), var.__dict__) for var in variables]
             super().__init__(str(path), sizes, arrays, file.__dict__)
             classic = file.data_model.startswith("NETCDF3")
         if classic and is_truncated(path):
@@ -185,16 +179,18 @@ def is_chunked(variable: xr.Variable) -> bool:
     return not is_in_memory(variable) and bool(variable.chunks)
 
 
-def _describe_variable(variable: xr.Variable) -> VariableInfo:
+def _describe_variable(name: str, variable: xr.Variable) -> VariableInfo:
     """Return the metadata of an xarray variable, with its stored form if xarray has masked or unpacked it."""
     dtype = np.dtype("M8[ns]") if variable.dtype.kind == "M" else _dtype(variable)
-    array = VariableInfo(tuple(map(str, variable.dims)), dtype, dict(variable.attrs))
+    array = VariableInfo(name, tuple(map(str, variable.dims)), dtype, dict(variable.attrs))
     encoding = {
-        key: value for key, value in variable.encoding.items() if key in _ENCODING_KEYS and value is not None
+        key: variable.encoding[key] for key in _ENCODING_KEYS if variable.encoding.get(key) is not None
     }
     if not encoding or dtype.kind not in "fiu":
         return array
-    stored = VariableInfo(array.dims, np.dtype(variable.encoding.get("dtype", dtype)), array.attrs | encoding)
+    stored = array._replace(
+        dtype=np.dtype(variable.encoding.get("dtype", dtype)), attrs=array.attrs | encoding
+    )
     if stored.dtype.kind == "f" and set(encoding) == {"_FillValue"}:
         return array
     # xarray leaves the valid range in the file's terms.

@@ -55,10 +55,9 @@ class StoreStructure:
 
 def find_structure(store: ArrayStore, request: Request, notes: Notes) -> StoreStructure:
     """Find and note a store's layout, its ids, and its variables for the time and the model's columns."""
-    gmmf_request = request_for_gmmf_tracks(store, request)
-    adapted = gmmf_request or (
-        None if _cf_positions(store, request) else request_for_model_names(store, request, notes)
-    )
+    adapted = gmmf_request = request_for_gmmf_tracks(store, request)
+    if not adapted and not _cf_positions(store, request):
+        adapted = request_for_model_names(store, request, notes)
     finder = _StructureFinder(store, adapted or request, notes)
     layout, id_name = finder.layout()
     declared = finder.data.trajectory
@@ -111,10 +110,8 @@ class _StructureFinder:
         self.names = Names(store.arrays, store.origin, request, notes)
         self.columns = self.names.columns(_cf_positions(store, request))
         self.free = [name for name in self.arrays if name not in self.columns.values()]
-        dims = max(
-            (self.arrays[self.columns[name]].dims for name in request.observed if name in self.columns),
-            key=len,
-        )
+        observed = [self.columns[name] for name in request.observed if name in self.columns]
+        dims = max((self.arrays[name].dims for name in observed), key=len)
         while len(dims) > 2 and (singletons := [dim for dim in dims if store.sizes[dim] == 1]):
             spare = max(reversed(singletons), key=lambda dim: fold(dim) not in (*ID_NAMES, *_ROW_DIMS))
             dims = tuple(dim for dim in dims if dim != spare)
@@ -139,17 +136,10 @@ class _StructureFinder:
         if declared == "" or declared in self.store.sizes:
             return []
         by_name = self.names.obvious(ID_NAMES, [*self.columns.values(), *self.unused.dated])
-        by_role = [
-            name for name in self.free if self.arrays[name].text_attr("cf_role").lower() in _CF_ID_ROLES
-        ]
-        by_role.sort(
-            key=lambda name: (
-                self.arrays[name].text_attr("cf_role") != _CF_ID_ROLES[0],
-                name not in by_name[:1],
-            )
-        )
-        found = [name for name in (*by_role, *by_name) if len(self.arrays[name].dims) <= 1]
-        return found
+        roles = {name: self.arrays[name].text_attr("cf_role") for name in self.free}
+        by_role = [name for name in self.free if roles[name].lower() in _CF_ID_ROLES]
+        by_role.sort(key=lambda name: (roles[name] != "trajectory_id", name not in by_name[:1]))
+        return [name for name in (*by_role, *by_name) if len(self.arrays[name].dims) <= 1]
 
     def _id_variable(self, dim: str | None) -> str | None:
         """Return the variable with an id for each trajectory along `dim`, or None.
@@ -235,7 +225,7 @@ class _StructureFinder:
     def _read_ids(self, name: str) -> NDArray[Any]:
         """Return all the values of a variable as ids: integers if they are stored so, and otherwise text."""
         raw = self.store.read_all(name).ravel()
-        cells = packing.unpack(raw, self.arrays[name], name, str)
+        cells = packing.unpack(raw, self.arrays[name])
         if not cells.is_text and cells.values.dtype.kind in "iu":
             return cells.values
         codes, texts = factorize_text(cells)
@@ -248,9 +238,10 @@ class _StructureFinder:
             # CF leaves the ids of unused trajectories blank.
             for blank in np.flatnonzero(ids == ""):
                 ids[blank] = f"{layout.track_dim or name}[{blank}]"
-        if len(ids) > 1 and not (index := pd.Index(ids)).is_unique:
+        if len(ids) > 1 and not pd.Index(ids).is_unique:
+            duplicate = str(ids[pd.Index(ids).duplicated()][0])
             raise DataError(
-                f"{self.store.origin}: {name!r} gives the id {str(ids[index.duplicated()][0])!r} to several "
+                f"{self.store.origin}: {name!r} gives the id {duplicate!r} to several "
                 'trajectories. Give each its own, or set [data] trajectory = "" to number them.'
             )
         return ids

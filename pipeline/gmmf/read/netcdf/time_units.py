@@ -29,7 +29,8 @@ def has_origin(units: str) -> bool:
 
 def origin_text(units: str) -> str:
     """Return the date in units of the form `UNIT since DATE`, or "" for other units."""
-    return match[2] if (match := _SINCE.fullmatch(units)) else ""
+    match = _SINCE.fullmatch(units)
+    return match[2] if match else ""
 
 
 def cftime_units(values: NDArray[Any]) -> tuple[str, str] | None:
@@ -88,7 +89,8 @@ def _split_offset(text: str) -> tuple[str, int]:
 
     This is not left to the libraries: pandas reverses the sign of UTC+1, and cftime ignores that and -6:00.
     """
-    if not (match := _CLOCK_AND_ZONE.fullmatch(text.lower())) or match[2] in ("am", "pm"):
+    match = _CLOCK_AND_ZONE.fullmatch(text.lower())
+    if not match or match[2] in ("am", "pm"):
         return text, 0
     offset, remainder = split_zone(re.sub(r"^(?=\d)", "+", match[2]))
     if remainder.strip("() ") or isinstance(offset, str):

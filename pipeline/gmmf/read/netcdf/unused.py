@@ -33,22 +33,14 @@ class UnusedVariables:
     def __init__(self, store: ArrayStore, names: Names, free: list[str]) -> None:
         self.store, self.names, self.free, self.data = store, names, free, names.request.data
         self.dated = [name for name in free if _holds_dates(store.arrays[name])]
-        marked = [name for name in free if _is_cf_time(store.arrays[name]) or fold(name) == "time"]
-        self.marked = sorted(
-            marked,
-            key=lambda name: (
-                not _is_cf_time(store.arrays[name]),
-                fold(name) != "time",
-                name not in self.dated,
-            ),
+        by_attrs = [name for name in free if _is_cf_time(store.arrays[name])]
+        self.marked = [name for name in free if name in by_attrs or fold(name) == "time"]
+        self.marked.sort(
+            key=lambda name: (name not in by_attrs, fold(name) != "time", name not in self.dated)
         )
         usual = [name for name in names.obvious(TIME_NAMES, ()) if name in free]
-        self.time_like = [
-            *filter(None, map(names.match, self.data.time_columns)),
-            *self.marked,
-            *self.dated,
-            *usual,
-        ]
+        declared = filter(None, map(names.match, self.data.time_columns))
+        self.time_like = [*declared, *self.marked, *self.dated, *usual]
         """All the variables that `[data]`, attributes or names suggest are times, on any dimensions."""
 
     def candidates(self, layout: TrackLayout, stop: int, id_name: str | None = None) -> Candidates:
@@ -61,8 +53,8 @@ class UnusedVariables:
             raw, array = layout.cells(store, [name], 0, stop)[name], arrays[name]
             if name in self.dated:
                 with suppress(DataError):  # If it is the time, it will be refused with its place.
-                    return Cells(packing.unpack_times(raw, array, name, str, self.data, Notes()), name, str)
-            return packing.unpack(raw, array, name, str)
+                    return Cells(packing.unpack_times(raw, array, str, self.data, Notes()), name, str)
+            return packing.unpack(raw, array)
 
         free = [name for name in self.free if layout.row_dim in arrays[name].dims and name != id_name]
         free = [name for name in free if layout.covers(store, name) and arrays[name].dtype.kind != "V"]
@@ -76,15 +68,15 @@ class UnusedVariables:
         """
         lengths, data = np.diff(layout.offsets), self.data
         stops = (stop for _, stop in split_by_rows(lengths, _SAMPLE_CELLS) if layout.offsets[stop])
-        candidates = self.candidates(layout, stop := next(stops, len(lengths)), id_name)
+        stop = next(stops, len(lengths))
+        candidates = self.candidates(layout, stop, id_name)
         marked = [name for name in self.marked if name in candidates.free]
         if marked and isinstance(data.time, str) and data.time and not self.names.match(data.time):
             # [data] often describes the user's tables, while their NetCDF files follow CF.
             candidates.notes.add(f"There is no variable {data.time!r}, so {marked[0]!r} is the time.")
             data = data.model_copy(update={"time_format": None})
-        time_names = Times(candidates, partial(ragged.track_indices, layout.offsets[: stop + 1])).find(
-            marked, self.dated
-        )
+        tracks = partial(ragged.track_indices, layout.offsets[: stop + 1])
+        time_names = Times(candidates, tracks).find(marked, self.dated)
         if id_name is None and layout.track_dim is None:
             time = candidates.cells(time_names[0]) if len(time_names) == 1 else None
             rising = time and not time.is_text and (time.values[1:] > time.values[:-1]).all()

@@ -18,16 +18,15 @@ from gmmf.read.netcdf.stores import ArrayStore, VariableInfo
 from gmmf.read.netcdf.zarr_codecs import METADATA_FILES, check_codecs
 from gmmf.read.notes import Notes
 
+_READ_ERRORS = (OSError, EOFError, KeyError, ValueError, TypeError, RuntimeError, zipfile.BadZipFile)
 _ROOT_FILES = ("zarr.json", ".zgroup", ".zarray")
 
 
 def is_zarr(path: Path) -> bool:
     """Return whether a path is a folder or a zip archive that holds Zarr metadata."""
-    return (
-        any((path / name).is_file() for name in _ROOT_FILES)
-        if path.is_dir()
-        else _root_in_zip(path) is not None
-    )
+    if path.is_dir():
+        return any((path / name).is_file() for name in _ROOT_FILES)
+    return _root_in_zip(path) is not None
 
 
 def _root_in_zip(path: Path) -> str | None:
@@ -54,17 +53,14 @@ class ZarrStore(ArrayStore):
         for document in self._metadata():
             check_codecs(document, self.origin)
         with self._open() as dataset:
-            arrays = {
-                str(name): VariableInfo(
-                    tuple(map(str, variable.dims)), _legacy_dtype(variable.dtype), dict(variable.attrs)
-                )
-                for name, variable in sorted(dataset.variables.items())
-            }
-            super().__init__(str(path), {str(k): n for k, n in dataset.sizes.items()}, arrays, dataset.attrs)
+            arrays = [
+                VariableInfo(str(name), tuple(map(str, var.dims)), _legacy_dtype(var.dtype), dict(var.attrs))
+                for name, var in sorted(dataset.variables.items())
+            ]
+            super().__init__(str(path), dataset.sizes, arrays, dataset.attrs)
         notes.find("format", "Zarr")
-        for name in (
-            name for name, array in arrays.items() if np.array_equal(array.attrs.get("_FillValue", 1), 0)
-        ):
+        zero_filled = [array.name for array in arrays if np.array_equal(array.attrs.get("_FillValue", 1), 0)]
+        for name in zero_filled:
             notes.add(
                 f"The fill value of {name!r} is 0, so its zeros are missing. Zarr sets that by default."
             )
@@ -80,8 +76,8 @@ class ZarrStore(ArrayStore):
         else:
             with zipfile.ZipFile(self.path) as archive:
                 check_expansion(Path(self.origin), sum(info.file_size for info in archive.infolist()))
-                yield from (
-                    archive.read(name) for name in archive.namelist() if name.endswith(METADATA_FILES)
+                yield from map(
+                    archive.read, [name for name in archive.namelist() if name.endswith(METADATA_FILES)]
                 )
 
     @contextmanager
@@ -94,21 +90,15 @@ class ZarrStore(ArrayStore):
                 store: Any = LocalStore(self.path, read_only=True)
                 if self._root is not None:
                     store = stack.enter_context(ZipStore(self.path, mode="r"))
-                options: dict[str, Any] = {
-                    "group": self._root or None,
-                    "consolidated": False,
-                    "decode_cf": False,
-                }
-                yield xr.open_dataset(store, engine="zarr", cache=False, **options)
-        except (
-            OSError,
-            EOFError,
-            KeyError,
-            ValueError,
-            TypeError,
-            RuntimeError,
-            zipfile.BadZipFile,
-        ) as error:
+                yield xr.open_dataset(
+                    store,
+                    engine="zarr",
+                    cache=False,
+                    group=self._root or None,
+                    consolidated=False,
+                    decode_cf=False,
+                )
+        except _READ_ERRORS as error:
             if getattr(error, "errno", None):
                 raise  # The system's fault and not the store's, so a retry may help.
             raise DataError(

@@ -13,7 +13,7 @@ from gmmf.array_types import Integers
 from gmmf.read.cells import numbers, timestamps
 from gmmf.read.cells.cells import MISSING_TEXTS, Cells, cell_text, factorize_text
 from gmmf.read.cells.quantities import read_column
-from gmmf.read.cells.time_columns import read_time_columns
+from gmmf.read.cells.times import read_time_columns
 from gmmf.read.names import Names, Request, fold
 from gmmf.read.notes import Notes
 from gmmf.read.roles.candidates import Candidates
@@ -83,18 +83,13 @@ def find_roles(
     wide, notes = request.data.wide, candidates.notes
     id_name = None if wide else find_ids(candidates, is_shared)
     if not id_name:
-        candidates.names.lack_nothing()  # Its rows could not join those of another file.
-    candidates.free = [default_id for default_id in candidates.free if default_id != id_name]
+        candidates.names.lack_nothing()  # Without ids, no other file can supply a column that it lacks.
+    candidates.free = [name for name in candidates.free if name != id_name]
     candidates.id_name = id_name
     id_codes = cache(partial(_factorize_ids, table, id_name, default_id))
     time_names = Times(candidates, lambda: id_codes()[0]).find()
-    roles = ColumnRoles(
-        columns,
-        id_name,
-        time_names,
-        [default_id for default_id in candidates.free if default_id not in time_names],
-        "",
-    )
+    unused = [name for name in candidates.free if name not in time_names]
+    roles = ColumnRoles(columns, id_name, time_names, unused, "")
     reader = ColumnReader(table, default_id, request, roles)
     decimal = request.data.decimal or numbers.infer_decimal_mark(reader.numeric_columns(), table.separator)
     no_ids = "the names of the columns" if wide else "none, so each table is one trajectory"
@@ -134,43 +129,34 @@ class ColumnReader:
         self.table, self.default_id, self.request, self.roles = table, default_id, request, roles
         self.cells = {model_name: table.cells(default_id) for model_name, default_id in roles.columns.items()}
         self.id_codes = cache(partial(_factorize_ids, table, roles.id_name, default_id))
-        timed = bool(roles.time_names)
-        self.wide_columns = (
-            trajectory_columns(table, roles.unused, request, timed=timed) if request.data.wide else []
-        )
+        self.wide_columns: list[Cells] = []
         """The columns of a wide table that are trajectories. Empty for any other table."""
+        if request.data.wide:
+            self.wide_columns = trajectory_columns(table, roles.unused, request, timed=bool(roles.time_names))
         self.repeats = len(self.wide_columns) or 1
 
     def numeric_columns(self) -> list[Cells]:
         """Return the columns that may show a decimal mark: the times, and the values that are not lookups."""
-        numeric = [
-            cells for model_name, cells in self.cells.items() if model_name not in self.request.data.lookup
-        ]
+        numeric = [cells for name, cells in self.cells.items() if name not in self.request.data.lookup]
         return [*numeric, *map(self.table.cells, self.roles.time_names), *self.wide_columns]
 
     def read_ids(self) -> tuple[Integers, list[str]]:
         """Return each row's trajectory index, and the distinct ids that those index."""
         if not self.wide_columns:
             return self.id_codes()
-        return np.repeat(np.arange(self.repeats), self.table.size), [
-            cells.name for cells in self.wide_columns
-        ]
+        ids = [cells.name for cells in self.wide_columns]
+        return np.repeat(np.arange(len(ids)), self.table.size), ids
 
     def read_values(self, model_name: str, notes: Notes) -> NDArray[np.float64]:
         """Return the values of one of the model's columns, all NaN if this table lacks it."""
+        read = partial(
+            read_column, model_name, request=self.request, notes=notes, decimal=self.roles.decimal_mark
+        )
         if model_name in self.cells:
-            return np.tile(
-                read_column(model_name, self.cells[model_name], self.request, notes, self.roles.decimal_mark),
-                self.repeats,
-            )
+            return np.tile(read(self.cells[model_name]), self.repeats)
         if model_name in named_columns_request(self.request).columns:
             return np.full(self.table.size, np.nan)
-        return np.concatenate(
-            [
-                read_column(model_name, cells, self.request, notes, self.roles.decimal_mark)
-                for cells in self.wide_columns
-            ]
-        )
+        return np.concatenate([read(cells) for cells in self.wide_columns])
 
     def read_times(self, notes: Notes, order: str = "") -> NDArray[Any]:
         """Return each row's time, or zeros if there is no time column. A missing time is an error.
@@ -179,12 +165,11 @@ class ColumnReader:
         """
         if not self.roles.time_names:
             return np.zeros(self.table.size * self.repeats)
-        columns = [
-            replace(self.table.cells(name), owners=lambda: self.id_codes()[0])
-            for name in self.roles.time_names
-        ]
+        time_columns = map(self.table.cells, self.roles.time_names)
+        columns = [replace(cells, owners=lambda: self.id_codes()[0]) for cells in time_columns]
         times = read_time_columns(columns, self.request.data, notes, self.roles.decimal_mark, order)
-        if (missing := np.isnan(times)).any():
+        missing = np.isnan(times)
+        if missing.any():
             # The message names the part that is blank, if one is.
             blank = (column for column in columns if _is_blank(column, int(missing.argmax())))
             next(blank, columns[0]).refuse(missing, timestamps.NO_TIME)

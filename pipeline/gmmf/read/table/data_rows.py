@@ -46,17 +46,14 @@ def find_data_rows(
         keep = np.logical_or.accumulate(keep[::-1])[::-1] | (not ends)
         label = "Empty rows read as missing observations, there being no other column"
         notes.count(label, (keep & empty).sum())
-    headers = np.all(
-        [to_mask(pc.equal(columns[names.index(name)], name)) for name in matched.values()], axis=0
-    )
+    equals_name = [to_mask(pc.equal(columns[names.index(name)], name)) for name in matched.values()]
+    headers = np.all(equals_name, axis=0)
     notes.count("Repeats of the header skipped", headers.sum())
     keep &= ~headers
     if not (starts and ends) and ((starts and not len(keep)) or (ends and not keep.any())):
         raise Unsettled("the first or the last row is in another batch")
     if keep.sum() > 1 or not (starts and ends):
-        numeric = [
-            names.index(name) for model_name, name in matched.items() if model_name not in request.data.lookup
-        ]
+        numeric = [names.index(matched[name]) for name in matched if name not in request.data.lookup]
         if starts and keep[0] and _is_units_row([column[0].as_py() for column in columns], numeric):
             notes.add("The row below the header was taken for units, and skipped.")
             keep[0] = False

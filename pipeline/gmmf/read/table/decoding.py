@@ -6,12 +6,12 @@ import gzip
 import io
 import lzma
 import re
-import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+from zipfile import BadZipFile, ZipFile
 
 from gmmf.errors import DataError
 from gmmf.read.expansion import check_expansion
@@ -27,6 +27,7 @@ _BYTE_ORDER_MARKS = (
 """UTF-32 comes first, because its little-endian mark starts with that of UTF-16."""
 _OPENERS: dict[bytes, Any] = {b"\x1f": gzip.open, b"B": bz2.open, b"\xfd": lzma.open}
 """The decompressor for each first byte of a compressed file: gzip, bzip2 and xz."""
+_DECOMPRESSION_ERRORS = (OSError, EOFError, ValueError, RuntimeError, zlib.error, lzma.LZMAError, BadZipFile)
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "gb18030", "cp932", "cp949", "cp950")
 
 
@@ -92,7 +93,8 @@ def iter_decompressed(path: Path) -> Iterator[bytes]:
     with path.open("rb") as file, decompression_errors(path):
         stream = _open_decompressed(file, path) if is_compressed(path) else file
         while buffer := stream.read(1 << 20):
-            check_expansion(path, size := size + len(buffer))
+            size += len(buffer)
+            check_expansion(path, size)
             yield buffer
 
 
@@ -103,15 +105,7 @@ def decompression_errors(path: Path) -> Iterator[None]:
         yield
     except DataError:
         raise
-    except (
-        OSError,
-        EOFError,
-        ValueError,
-        RuntimeError,
-        zlib.error,
-        lzma.LZMAError,
-        zipfile.BadZipFile,
-    ) as error:
+    except _DECOMPRESSION_ERRORS as error:
         raise DataError(
             f"{path}: it cannot be decompressed ({error}). Check that the file is whole."
         ) from None
@@ -125,7 +119,7 @@ def _open_decompressed(file: io.BufferedReader, path: Path) -> Any:
     """
     if opener := _OPENERS.get(file.peek(1)[:1]):
         return opener(file)
-    archive = zipfile.ZipFile(file)
+    archive = ZipFile(file)
     names = [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX" not in name]
     if len(names) != 1:
         file.seek(0)
@@ -144,11 +138,8 @@ def detect_unicode_encoding(content: bytes) -> str | None:
             return encoding
     if content.startswith(codecs.BOM_UTF8):
         return "utf-8" if _is_utf8(content) else None
-    head = content[:400]
-    for zeros, others, encoding in (
-        (head[1::2], head[::2], "utf-16-le"),
-        (head[::2], head[1::2], "utf-16-be"),
-    ):
+    even, odd = content[:400:2], content[1:400:2]
+    for zeros, others, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
         if zeros.count(0) > len(zeros) / 2 > 2 * others.count(0):
             return encoding
     return None

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from gmmf.errors import DataError
 from gmmf.read.batch import Unsettled
-from gmmf.read.cells.cells import MISSING_TEXTS, Cells, trim_text
+from gmmf.read.cells.cells import MISSING_TEXTS, Cells, locator, trim_text
 from gmmf.read.names import ID_NAMES, TIME_NAMES, Names, Request, bare
 from gmmf.read.notes import Notes
 from gmmf.read.table.data_rows import find_data_rows
@@ -37,9 +37,11 @@ def read_header(content: bytes, path: Path, request: Request, notes: Notes) -> T
 
     Raises a `DataError` if the file is empty or binary, or lacks a column that it must have.
     """
-    if (header := find_header(content, request)) is None:
+    header = find_header(content, request)
+    if header is None:
         raise DataError(f"{path}: the file is empty. Give a table with a header and rows.")
-    if not all(name.isprintable() or name.split() != [name] for name in header.names) or b"\0" in content[:8]:
+    has_control_codes = any(not name.isprintable() and name.split() == [name] for name in header.names)
+    if has_control_codes or b"\0" in content[:8]:
         raise DataError(
             f"{path}: this is not a text table, nor any other format that is read. Save it as CSV."
         )
@@ -47,12 +49,10 @@ def read_header(content: bytes, path: Path, request: Request, notes: Notes) -> T
     if request.data.wide:
         columns = {name: name for name in filter(None, header.names)}
     if header.separator in _SEPARATOR_NAMES:
-        notes.find(
-            "format", f"text separated by {_SEPARATOR_NAMES[header.separator]}, header on line {header.line}"
-        )
-    roles = [
-        name for name in header.names if bare(name) in (*TIME_NAMES, *ID_NAMES) or name in request.declared
-    ]
+        separator = _SEPARATOR_NAMES[header.separator]
+        notes.find("format", f"text separated by {separator}, header on line {header.line}")
+    usual = (*TIME_NAMES, *ID_NAMES)
+    roles = [name for name in header.names if bare(name) in usual or name in request.declared]
     return header._replace(columns=columns, used=[*columns.values(), *roles])
 
 
@@ -68,8 +68,7 @@ def read_delimited(content: bytes, path: Path, request: Request, notes: Notes) -
     if not keep.all():
         columns, lines = [column.filter(keep) for column in columns], lines[keep]
 
-    def place(row: int) -> str:
-        return f"{path}, line {lines[row]}"
+    place = locator(f"{path}, line", lines)
 
     cells = [Cells(column, name, place) for name, column in zip(header.names, columns, strict=True)]
     return InputTable(str(path), header.names, len(lines), cells.__getitem__, header.separator)
@@ -118,16 +117,14 @@ class LineParser:
 
     def read(self) -> tuple[list[Any], NDArray[np.int64]]:
         """Return the text columns, and the line on which each row starts."""
-        rows, arrays, lines = self._rows(), [], [np.zeros(0, np.int64)]
-        while some_rows := list(islice(rows, _ROWS_PER_ARRAY)):
-            lines.append(np.array([line for line, _ in some_rows]))
-            arrays.append(
-                [pa.array(cells, pa.string()) for cells in zip(*(row for _, row in some_rows), strict=True)]
-            )
-        columns = [
-            pa.chunked_array([some_rows[i] for some_rows in arrays], pa.string()) for i in range(self.width)
-        ]
-        return [trim_text(column) for column in columns], np.concatenate(lines)
+        rows, lines = self._rows(), [np.zeros(0, np.int64)]
+        arrays: list[list[Any]] = [[] for _ in range(self.width)]
+        while group := list(islice(rows, _ROWS_PER_ARRAY)):
+            numbers, cells = zip(*group, strict=True)
+            lines.append(np.array(numbers))
+            for column, texts in zip(arrays, zip(*cells, strict=True), strict=True):
+                column.append(pa.array(texts, pa.string()))
+        return [trim_text(pa.chunked_array(column, pa.string())) for column in arrays], np.concatenate(lines)
 
     def _data_lines(self) -> Iterator[str]:
         """Yield the lines for `csv` to parse, skipping comments and blank lines between rows."""
@@ -151,7 +148,7 @@ class LineParser:
         first = line.split(self.header.separator)[0].strip()
         if first.lower() in MISSING_TEXTS or re.fullmatch(r"#[A-Z/0]+[!?]", first):
             return False  # A spreadsheet's #N/A or #VALUE!
-        # An id such as #12 starts a row, unless the same id stands elsewhere without the mark.
+        # An id such as #12 starts a row, unless 12 starts another, which shows a row commented out.
         is_full_row = line.count(self.header.separator) >= self.width - 1 > 0
         if not is_full_row or not re.fullmatch(r"#[^\s#].*", first) or self.header.names[0] in self.matched:
             return True

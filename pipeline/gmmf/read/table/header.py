@@ -64,7 +64,9 @@ def find_header(
     lines = [(i, line.decode(errors="replace")) for i, line in enumerate(raw) if line.strip()]
     needed = [set(map(fold, request.spellings(name))) for name in request.columns]
     needed += [{fold(name)} for name in request.declared]
-    best: tuple[tuple[int, ...], TableHeader] | None = None
+    best: TableHeader | None = None
+    best_score: tuple[int, ...] = ()
+    is_convincing = False
     for position, (i, line) in enumerate(lines):
         below = next((other for _, other in lines[position + 1 :] if _looks_like_data(other)), "")
         commented = COMMENT.match(line)
@@ -75,15 +77,16 @@ def find_header(
             if commented and fold(names[0]) not in set().union(*needed):
                 names = split_line(line[commented.end() :].lstrip("#"), separator)
             if separator == "," and "," not in line:
-                separator = "\x1f"  # One column, whose numbers may have decimal commas.
+                separator = "\x1f"  # One column: never split it, as it may have decimal commas.
             unqualified = names
             if _has_duplicates(names) and not commented and not any(map(_NUMBER.match, names)):
                 above = [split_line(other, separator) for _, other in lines[max(position - 3, 0) : position]]
                 names = _qualify_names(names, above, request)
             forms = {form(name) for name in (*unqualified, *names) for form in (fold, bare)}
             width = len(split_line(below, separator))
+            n_matched = sum(bool(forms & spellings) for spellings in needed)
             score = (
-                sum(bool(forms & spellings) for spellings in needed),
+                n_matched,
                 len(forms.intersection((*ID_NAMES, *TIME_NAMES))) if separator != SPACES else 0,
                 not commented,
                 width == len(names),
@@ -91,16 +94,22 @@ def find_header(
                 separator != SPACES,
                 len(names),
             )
-            if best is None or score > best[0]:
-                best = score, TableHeader(names, separator, i + 1, sum(map(len, raw[: i + 1])) + i + 1)
-        if best and best[0][0] == len(needed) and best[0][2] and best[0][3] and i > best[1].line + 20:
+            if score > best_score:
+                best_score, best = (
+                    score,
+                    TableHeader(names, separator, i + 1, sum(map(len, raw[: i + 1])) + i + 1),
+                )
+                is_convincing = n_matched == len(needed) and not commented and width == len(names)
+        # Look a little further, in case that was a line of metadata that lists the columns.
+        if best and is_convincing and i > best.line + 20:
             break
-    return best[1] if best else None
+    return best
 
 
 def _has_duplicates(names: list[str]) -> bool:
     """Return whether any name that is not blank occurs twice."""
-    return len(set(named := list(filter(None, names)))) < len(named)
+    named = list(filter(None, names))
+    return len(set(named)) < len(named)
 
 
 def _qualify_names(names: list[str], above: list[list[str]], request: Request) -> list[str]:
@@ -109,17 +118,15 @@ def _qualify_names(names: list[str], above: list[list[str]], request: Request) -
     Pose trackers write `nose,nose,tail,tail` above `x,y,x,y`, which gives `nose.x` to `tail.y`. If those rows
     do not make the names distinct, they are returned unchanged.
     """
-    # A longer name would hide the time or the ids from those who look for them by their usual ones.
-    usual = (
-        *(TIME_NAMES if request.data.time is None else ()),
-        *(ID_NAMES if request.data.trajectory is None else ()),
-    )
+    # The time and the ids get no prefix if they are yet to be found by their usual names.
+    usual = list(TIME_NAMES) if request.data.time is None else []
+    usual += ID_NAMES if request.data.trajectory is None else []
     counts, qualified = Counter(name for name in names if bare(name) not in usual), names
     for row in reversed(above):
         if len(row) != len(names):
             break
         # A cell that spans several columns is written only in the first.
-        groups = list(accumulate(row, _carried))
+        groups = list(accumulate(row, lambda previous, cell: cell or previous, initial=""))[1:]
         qualified = [
             ".".join(filter(None, (group, name))) if (counts[original] > 1 if original else cell) else name
             for group, cell, name, original in zip(groups, row, qualified, names, strict=True)
@@ -127,10 +134,6 @@ def _qualify_names(names: list[str], above: list[list[str]], request: Request) -
         if not _has_duplicates([name for name in qualified if bare(name) not in usual]):
             return qualified
     return names
-
-
-def _carried(last: str, cell: str) -> str:
-    return cell or last
 
 
 def _looks_like_data(line: str) -> bool:

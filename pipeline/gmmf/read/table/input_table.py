@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from gmmf.read.cells.cells import Cells, from_array, trim_text
+from gmmf.read.cells.cells import Cells, from_array, locator, trim_text
 
 
 @dataclass(frozen=True)
@@ -48,15 +48,15 @@ class InputTable:
         blank name, only the first is kept.
         """
 
-        def is_copy(i: int, first: int) -> bool:
-            return i != first and bool(np.array_equal(self.cells_at(i).values, self.cells_at(first).values))
+        firsts: dict[str, int] = {}
 
-        firsts = {name: i for i, name in reversed(list(enumerate(self.names)))}
-        return [
-            name
-            for i, name in enumerate(self.names)
-            if not (i != firsts[name] and not name) and not is_copy(i, firsts[name])
-        ]
+        def is_redundant(i: int, name: str) -> bool:
+            first = firsts.setdefault(name, i)
+            return i != first and (
+                not name or np.array_equal(self.cells_at(i).values, self.cells_at(first).values)
+            )
+
+        return [name for i, name in enumerate(self.names) if not is_redundant(i, name)]
 
 
 def from_frame(frame: pd.DataFrame, origin: str) -> InputTable:
@@ -68,8 +68,7 @@ def from_frame(frame: pd.DataFrame, origin: str) -> InputTable:
         if name is not None and name not in frame.columns:
             columns.append((str(name), index.to_series()))
 
-    def place(row: int) -> str:
-        return f"{origin}, row {row + 1}"
+    place = locator(f"{origin}, row", range(1, len(frame) + 1))
 
     def cells_at(i: int) -> Cells:
         name, series = columns[i]

@@ -20,23 +20,17 @@ def drop_truncated_line(body: bytes, header: TableHeader, origin: str, notes: No
     if body.endswith(b"\n"):
         return body.rstrip(b"\n")
     *lines, last = body[-TAIL_BYTES:].decode(errors="replace").split("\n")
-    if (
-        not last.strip()
-        or COMMENT.match(last)
-        or last.count('"') % 2
-        or (len(body) > TAIL_BYTES and not lines)
-    ):
+    is_partial_tail = len(body) > TAIL_BYTES  # Then the first of `lines` lacks its start.
+    if not last.strip() or COMMENT.match(last) or last.count('"') % 2 or (is_partial_tail and not lines):
         return body
-    lines = [line for line in lines[len(body) > TAIL_BYTES :] if line.strip() and not COMMENT.match(line)]
+    lines = [line for line in lines[is_partial_tail:] if line.strip() and not COMMENT.match(line)]
     above, cells = [split_line(line, header.separator) for line in lines], split_line(last, header.separator)
     line = header.line + body.count(b"\n") + 1
     is_used = len(cells) <= len(header.names) and header.names[len(cells) - 1] in header.used
     width = min(map(len, above), default=len(list(filter(None, header.names))))
     lacks_cells = len(cells) < width and any(header.names[len(cells) :])
-    if lacks_cells or (
-        is_used
-        and _is_truncated_cell(cells[-1], [row[len(cells) - 1] for row in above if len(row) >= len(cells)])
-    ):
+    column = [row[len(cells) - 1] for row in above if len(row) >= len(cells)]
+    if lacks_cells or (is_used and _is_truncated_cell(cells[-1], column)):
         notes.add(f"{origin}, line {line}: it is cut short, and was dropped.")
         return body[: body.rfind(b"\n") + 1].rstrip(b"\n")
     if is_used and cells[-1]:

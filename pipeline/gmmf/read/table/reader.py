@@ -1,5 +1,6 @@
 """Reading tables in memory into trajectories: grouped by id, sorted by time, and without exact repeats."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 from typing import Any
@@ -52,21 +53,16 @@ class TableReader:
         @cache
         def is_shared(name: str) -> bool:
             """Return whether a column's values recur across tables, as ids do in a series of snapshots."""
-            texts = [
-                text
-                for table, _ in tables
-                if name in table.names
-                for text in factorize_text(table.cells(name))[1]
-            ]
+            columns = [table.cells(name) for table, _ in tables if name in table.names]
+            texts = [text for cells in columns for text in factorize_text(cells)[1]]
             return is_mostly_shared(len(set(texts)), len(texts))
 
         self.candidates: dict[ColumnReader, Candidates] = {}
         for table, name in tables:
             table_request = apply_fixed_roles(request, table, notes)
             columns, candidates = match_columns(table, table_request, notes)
-            self.candidates[find_roles(table, name, columns, candidates, table_request, is_shared)] = (
-                candidates
-            )
+            reader = find_roles(table, name, columns, candidates, table_request, is_shared)
+            self.candidates[reader] = candidates
         readers = list(self.candidates)
         self.readers = [reader for reader in readers if reader.table.size] or readers[:1]
         notes.count(EMPTY_NOTE, len(readers) - len(self.readers))
@@ -78,10 +74,9 @@ class TableReader:
         """Return all the trajectories as one partition in memory, sorted and without exact repeats."""
         rows, order = self._group_by_id(notes)
         suspicious = not self.timed or bool(ragged.compare_to_previous(rows, np.less_equal).any())
-        for reader in (
-            reader for reader in self.readers if not reader.roles.id_name and not reader.wide_columns
-        ):
-            doubt_one_trajectory(self.candidates[reader], reader.roles.unused, suspicious=suspicious)
+        for reader in self.readers:
+            if not reader.roles.id_name and not reader.wide_columns:
+                doubt_one_trajectory(self.candidates[reader], reader.roles.unused, suspicious=suspicious)
         if not self.timed:
             return [held(replace(rows, time=ragged.default_times(rows.offsets)))]
         return [held(tidy(rows, notes, lambda index: self._hash_unused(order[index])))]
@@ -92,18 +87,16 @@ class TableReader:
         This is for joining them with rows from other readers. The hash is cut to the 53 bits of a float.
         """
         rows, order = self._group_by_id(Notes())
-        return replace(
-            rows, columns=rows.columns | {column: (self._hash_unused(order) >> 11).astype(np.float64)}
-        )
+        hashes = (self._hash_unused(order) >> 11).astype(np.float64)
+        return replace(rows, columns=rows.columns | {column: hashes})
 
     def _group_by_id(self, notes: Notes) -> tuple[Rows, Integers]:
         """Read all tables and group the rows by id. Also return each row's index before grouping."""
         table_codes, table_ids = zip(*(reader.read_ids() for reader in self.readers), strict=True)
         codes, ids = pd.factorize(np.array([name for items in table_ids for name in items], object))
         firsts = offsets_of(np.array([len(items) for items in table_ids]))
-        tracks = codes[
-            np.concatenate([items + first for items, first in zip(table_codes, firsts, strict=False)])
-        ]
+        shifted = [items + first for items, first in zip(table_codes, firsts, strict=False)]
+        tracks = codes[np.concatenate(shifted)]
         if len(self.readers) > 1:
             notes.count(JOINED_NOTE, (np.bincount(codes) > 1).sum())
         columns = {
@@ -119,24 +112,19 @@ class TableReader:
         A table whose dates are ambiguous, such as one of `01/02/2024` alone, is read again with the order of
         day and month that the others show.
         """
-        times: dict[ColumnReader, NDArray[Any]] = {}
+        parsed: dict[ColumnReader, NDArray[Any]] = {}
         for reader in self.readers:
-            try:
-                times[reader] = reader.read_times(self.notes)
-            except dates.AmbiguousDates:
-                continue
-        order = shared_date_order(self.notes)
-        times = {
-            reader: times[reader] if reader in times else reader.read_times(self.notes, order)
-            for reader in self.readers
-        }
-        union.check_times(
-            [
-                (reader.table.origin, union.kind_of(time.dtype, bool(reader.roles.time_names)))
-                for reader, time in times.items()
-            ]
-        )
-        return np.concatenate(list(times.values()))
+            with suppress(dates.AmbiguousDates):
+                parsed[reader] = reader.read_times(self.notes)
+        order, kinds = shared_date_order(self.notes), []
+        for reader in self.readers:
+            if reader not in parsed:
+                parsed[reader] = reader.read_times(self.notes, order)
+            kinds.append(
+                (reader.table.origin, union.kind_of(parsed[reader].dtype, bool(reader.roles.time_names)))
+            )
+        union.check_times(kinds)
+        return np.concatenate([parsed[reader] for reader in self.readers])
 
     def _hash_unused(self, index: Integers) -> NDArray[np.uint64]:
         """Return a hash of the unused cells of the rows at `index` in the tables end to end."""
