@@ -1,3 +1,5 @@
+"""Trajectories in NetCDF files and Datasets: layouts, packing, times and ids."""
+
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 
@@ -75,9 +77,9 @@ LAYOUTS = {
 
 
 @pytest.fixture
-def small_pages(monkeypatch):
-    monkeypatch.setattr(reader, "PAGE_CELLS", 2)
-    monkeypatch.setattr(layouts, "_SLAB", 2)
+def small_partitions(monkeypatch):
+    monkeypatch.setattr(reader, "PARTITION_CELLS", 2)
+    monkeypatch.setattr(layouts, "_SLAB_ROWS", 2)
 
 
 def saved(dataset, folder, name="data.nc", **options):
@@ -86,7 +88,7 @@ def saved(dataset, folder, name="data.nc", **options):
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
-def test_every_layout_gives_the_same_rows(tmp_path, small_pages, layout):
+def test_every_layout_gives_the_same_rows(tmp_path, small_partitions, layout):
     dataset = LAYOUTS[layout]
     assert read(dataset) == read(dataset.chunk(2)) == ROWS
     for form in ("NETCDF4", "NETCDF3_CLASSIC"):
@@ -103,7 +105,7 @@ def test_zeros_after_the_last_time_are_padding():
     assert noted(source, "no fill value declared, left out: 1.")
 
 
-def test_single_trajectories_flat_tables_and_files_of_both_kinds(tmp_path, small_pages):
+def test_single_trajectories_flat_tables_and_files_of_both_kinds(tmp_path, small_partitions):
     lone = saved(incomplete().isel(traj=0), tmp_path, "lone.nc")
     nameless = saved(incomplete().isel(traj=2).drop_vars("label"), tmp_path, "b.nc")
     both = {name: ROWS[name] for name in ("007", "b")}
@@ -243,7 +245,7 @@ def test_bad_arrays_are_refused_with_the_cause(tmp_path, dataset, message):
         read(saved(dataset, tmp_path))
 
 
-def test_a_file_that_is_cut_short_or_changes_is_refused(tmp_path, small_pages):
+def test_a_file_that_is_cut_short_or_changes_is_refused(tmp_path, small_partitions):
     path = saved(xr.Dataset({"y": (GRID, np.ones((9, 99)))}), tmp_path, format="NETCDF3_CLASSIC")
     source = open_source(path, model_of())
     path.write_bytes(path.read_bytes()[:-1000])
@@ -253,7 +255,7 @@ def test_a_file_that_is_cut_short_or_changes_is_refused(tmp_path, small_pages):
         read(path)
 
 
-def test_any_range_reads_from_any_thread_and_after_pickling(tmp_path, small_pages):
+def test_any_range_reads_from_any_thread_and_after_pickling(tmp_path, small_partitions):
     lengths = np.random.default_rng(0).integers(0, 4, 12)
     ends = np.concatenate([[0], lengths.cumsum()])
     dataset = xr.Dataset({"rowSize": ("traj", lengths), "y": ("obs", np.arange(ends[-1]))})
@@ -398,7 +400,7 @@ def test_lazy_tracks_keep_the_unit_of_their_map(monkeypatch):
 
 
 def test_lazy_tracks_can_be_stored_by_xarray_beside_another_file(tmp_path, monkeypatch):
-    monkeypatch.setattr(reader, "PAGE_CELLS", 200)
+    monkeypatch.setattr(reader, "PARTITION_CELLS", 200)
     monkeypatch.setattr(lazy_tracks, "EAGER_CELLS", 1600)
     values = np.random.default_rng(0).normal(size=(200, 100))
     paths = [saved(xr.Dataset({"y": (GRID, values)}), tmp_path, name) for name in ("a.nc", "b.nc")]

@@ -1,3 +1,5 @@
+"""Delimited text, Parquet and DataFrames: headers, encodings, numbers and bad cells."""
+
 import bz2
 import gzip
 import io

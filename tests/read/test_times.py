@@ -1,3 +1,5 @@
+"""Dates, clock times, zones and times in several columns."""
+
 import pandas as pd
 import pytest
 

@@ -1,3 +1,5 @@
+"""Excel and OpenDocument workbooks."""
+
 import zipfile
 from datetime import date, datetime, time
 

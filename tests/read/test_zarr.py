@@ -1,3 +1,5 @@
+"""Zarr stores, as folders and as zips."""
+
 import json
 import pickle
 import shutil
