@@ -6,6 +6,7 @@ import sqlite3
 import sys
 import zipfile
 from contextlib import closing
+from types import SimpleNamespace
 
 import geopandas
 import numpy as np
@@ -13,6 +14,8 @@ import pandas as pd
 import pytest
 
 from gmmf import DataError
+from gmmf.read.formats import registry
+from gmmf.read.formats.records import from_records
 from gmmf.read.sources import open_source
 from tests.read.reading import listed, model_of, noted, read, write
 
@@ -145,3 +148,16 @@ def test_what_cannot_be_read_is_told_what_it_is(tmp_path, content, message):
 def test_a_table_may_begin_like_json_or_xml(tmp_path, title):
     model = model_of(time="<T>", columns={"y": "<Y>"}) if "<T>" in title else model_of()
     assert read(write(tmp_path, f"{title}\n1,2\n"), model) == {"data": [(1, 2)]}
+
+
+def test_a_new_format_needs_only_a_place_in_the_registry(tmp_path, monkeypatch):
+    def read_pairs(file, request, notes):
+        lines = file.content.decode().splitlines()[1:]
+        records = [dict(pair.split("=") for pair in line.split()) for line in lines]
+        return from_records(str(file.path), records, str, request.data)
+
+    pairs = SimpleNamespace(matches=lambda file: file.content.startswith(b"PAIRS"), read=read_pairs)
+    formats = [pairs, *registry.table_formats()]
+    monkeypatch.setattr(registry, "table_formats", lambda: formats)
+    path = write(tmp_path, "PAIRS\nid=a time=2 y=5\nid=a time=1 y=4\n")
+    assert read(path) == {"a": [(1, 4), (2, 5)]}

@@ -119,7 +119,7 @@ def test_a_lazy_dataset_keeps_its_spill(table, monkeypatch):
 def test_workers_count_a_netcdf_file_and_load_a_long_track_once(tmp_path, monkeypatch):
     dims, path = ("trajectory", "step"), tmp_path / "a.nc"
     xr.Dataset({"y": (dims, STEP.reshape(3, -1)), "time": (dims, -STEP.reshape(3, -1))}).to_netcdf(path)
-    whole, tasks, loads, load = open_source(path, MODEL), [], [], ArrayReader._load
+    whole, tasks, loads, load = open_source(path, MODEL), [], [], ArrayReader.load
 
     def workers(function, items):
         tasks.extend(items)
@@ -128,7 +128,7 @@ def test_workers_count_a_netcdf_file_and_load_a_long_track_once(tmp_path, monkey
     monkeypatch.setattr("gmmf.read.netcdf.reader.PARTITION_CELLS", 50)
     source = open_source(path, MODEL, staging=Staging(map=workers))
     assert (len(tasks), source.paths, source.notes) == (1, [path], whole.notes)
-    monkeypatch.setattr(ArrayReader, "_load", lambda *given: loads.append(given) or load(*given))
+    monkeypatch.setattr(ArrayReader, "load", lambda *given: loads.append(given) or load(*given))
     for first in (0, 30, 60):
         copy = pickle.loads(pickle.dumps(source))
         assert exactly(copy.read_segment(1, first, first + 30)) == exactly(

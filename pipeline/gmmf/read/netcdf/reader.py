@@ -122,7 +122,7 @@ class ArrayReader:
         """
         return self.load(0, len(self.ids), Notes(), column)
 
-    def load(self, start: int, stop: int, notes: Notes | None = None, hash_column: str = "") -> Rows:
+    def load(self, start: int, stop: int, notes: Notes | None = None, hash_column: str | None = None) -> Rows:
         """Return trajectories `start:stop`, without padding or exact repeats, and sorted by time.
 
         If `hash_column` is given, a column of that name is added, as `marked` describes.
@@ -142,7 +142,7 @@ class ArrayReader:
                 if not cells.is_text:
                     unpacked[model_name] = cells.with_values(np.where(padding, np.nan, cells.values))
         self._read_columns(rows, unpacked, notes)
-        if hash_column:
+        if hash_column is not None:
             rows.columns[hash_column] = (self._hash_unused(start, stop, slice(None)) >> 11).astype(np.float64)
         is_geographic = self.request.model.spec.data.geographic
         if structure.is_gmmf_tracks and is_geographic and "projection" in self.store.arrays:
