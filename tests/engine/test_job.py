@@ -38,7 +38,7 @@ def progress(done, total):
 try:
     runs.run(runs.model(), sys.argv[1], sys.argv[2], progress=progress)
 except OSError as error:
-    sys.exit(explain(error))
+    sys.exit(report_error(error))
 """
 
 

@@ -74,6 +74,13 @@ def test_only_tracks_with_new_rows_are_filtered_and_from_their_start(store, smoo
     runs.assert_as_one_run("out.nc", frame, model, smooth)
 
 
+def test_a_track_that_was_cut_short_by_hand_is_not_copied():
+    frame = runs.table([40, 21])
+    gmmf.smooth(frame[:-1], runs.model()).isel(step=slice(30)).to_netcdf("out.nc")
+    deliver(runs.model(), [frame[-1:]], "out.nc", parts=False, first=1, smooth=True)
+    runs.assert_as_one_run("out.nc", frame.drop(range(30, 40)), runs.model(), True)
+
+
 def test_copied_tracks_keep_their_share_of_the_notes_and_figures():
     model, frame = steady(precision="single"), evenly(0)
     frame.loc[89, "time"] += 0.5

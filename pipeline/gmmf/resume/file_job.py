@@ -16,6 +16,7 @@ from gmmf.engine.jobs.file_job import ChunkEncoder, FileJob
 from gmmf.engine.jobs.job import Receiver
 from gmmf.engine.jobs.worker import Segment, find_coarse_tracks
 from gmmf.engine.jobs.workload import RunPlan, Workload
+from gmmf.kernels.cusum import ROWS_SEEN
 from gmmf.result.atomic import StrPath
 from gmmf.result.chunks import Chunk
 from gmmf.result.variables import stored_stages
@@ -123,9 +124,11 @@ def _find_reusable_rows(earlier: EarlierResult, workload: Workload) -> tuple[NDA
     if not earlier.is_reusable:
         return eligible, np.zeros_like(workload.lengths)
     rows, stored = workload.source.read(0, len(eligible)), len(earlier.rows.ids)
-    # A failed track has no smoothed rows to keep, and estimates on another map are of no use.
+    # A failed track has no smoothed rows to keep.
     eligible[:stored] = earlier.read_by_track("status") == 0
-    if "projection" in rows.per_trajectory:
+    # A result that was trimmed by hand no longer has the rows that its warning and its smoother saw.
+    eligible[:stored] &= earlier.read_by_track("monitor")[:, ROWS_SEEN] == earlier.rows.lengths
+    if "projection" in rows.per_trajectory:  # Estimates on another map are of no use.
         eligible[:stored] &= earlier.read_by_track("projection") == rows.per_trajectory["projection"][:stored]
     unchanged_rows, change_time = changes.find_first_change(earlier.rows, rows)
     is_copied = eligible & np.isnan(change_time)
