@@ -35,7 +35,7 @@ def fit(
     time_limit: float | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
-) -> Fitted:
+) -> "Fitted":
     """Estimate the parameters that are marked `fit` by maximum likelihood, within their bounds.
 
     Parameters
