@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from gmmf.array_types import Integers
 from gmmf.engine.arrays.added_rows import has_uneven_steps, with_added_rows
-from gmmf.engine.jobs.file_job import ChunkEncoder, FileJob
+from gmmf.engine.jobs.file_job import FileJob, SegmentEncoder
 from gmmf.engine.jobs.job import Receiver
 from gmmf.engine.jobs.worker import Segment, find_coarse_tracks
 from gmmf.engine.jobs.workload import RunPlan, Workload
@@ -27,8 +27,8 @@ from gmmf.tracks.records import Records
 from gmmf.tracks.track_ranges import TrackRange
 
 
-class SplicingEncoder(ChunkEncoder):
-    """A chunk encoder that first puts a segment's `reused` results in place of each track's first rows."""
+class SplicingEncoder(SegmentEncoder):
+    """A segment encoder that first puts a segment's `reused` results in place of each track's first rows."""
 
     def __call__(self, segment: Segment, result: BlockResult, checkpoints: Records) -> list[Chunk]:
         """Return the chunks of the spliced rows. A track that has now failed reuses nothing."""

@@ -21,7 +21,7 @@ from gmmf.tracks.track_ranges import TrackRange
 
 
 @dataclass(frozen=True)
-class ChunkEncoder:
+class SegmentEncoder:
     """A picklable function that cuts a segment's results into chunks of `shape` (trajectories, steps)."""
 
     fields: dict[str, Field]
@@ -38,7 +38,7 @@ class ChunkEncoder:
 class FileJob(Job):
     """A job that writes one NetCDF file. Its blocks and segments start at the corners of chunks."""
 
-    _encoder = ChunkEncoder
+    _encoder = SegmentEncoder
 
     def __init__(self, plan: RunPlan, output: StrPath, **options: Any) -> None:
         self._path = check_netcdf_output(output)
