@@ -74,18 +74,12 @@ def measure(source: Source, model: Model, threads: int = 1) -> Accuracy:
         # Two runs that agree may both lack a hypothesis, so convergence takes three, and a high cap.
         next_is_slow = 4 * refinements[-1].seconds > _MAX_SECONDS
         cap_is_high = tighter.spec.reduction.for_stage("filtered").max_components >= _MIN_CAP
-        if next_is_slow or (
-            cap_is_high
-            and len(refinements) > 2
-            and all(refinement.is_close for refinement in refinements[-3:])
-        ):
+        three_agree = len(refinements) > 2 and all(each.is_close for each in refinements[-3:])
+        if next_is_slow or (cap_is_high and three_agree):
             break
-    converged = [
-        refinement
-        for i, refinement in enumerate(refinements[:-1])
-        if all(later.is_close for later in refinements[i:])
-    ]
-    return Accuracy(len(rows.ids), len(rows.time), refinements, converged[0] if converged else None)
+    close = [each.is_close for each in refinements]
+    suggested = next((each for i, each in enumerate(refinements[:-1]) if all(close[i:])), None)
+    return Accuracy(len(rows.ids), len(rows.time), refinements, suggested)
 
 
 def _sample_rows(source: Source) -> Rows:
@@ -105,12 +99,8 @@ def _sample_rows(source: Source) -> Rows:
         (share for share, length in zip(shares, lengths, strict=True) if length > share), SAMPLE_ROWS
     )
     tracks = (source.read(track, track + 1) for track in chosen.tolist())
-    return ragged.concatenate(
-        [
-            ragged.compress(track_rows, np.arange(len(track_rows.time)) < max(max_length, 2))
-            for track_rows in tracks
-        ]
-    )
+    heads = [ragged.compress(track, np.arange(len(track.time)) < max(max_length, 2)) for track in tracks]
+    return ragged.concatenate(heads)
 
 
 def _refined_models(model: Model) -> Iterator[tuple[dict[str, Any], Model]]:
@@ -167,24 +157,12 @@ def _compare_runs(model: Model, runs: list[tuple[dict[str, Any], float, BlockRes
     )
     refinements = []
     for changes, seconds, block in runs:
-        shift = np.nan_to_num(
-            standardised_shifts(model, block.per_row["filtered_mean"][succeeded], mean, cov),
-            nan=np.inf,
-            posinf=np.inf,
-        )
-        log_likelihood = float(
-            np.nan_to_num(block.per_row["log_likelihood"][succeeded].sum(), nan=-np.inf, neginf=-np.inf)
-        )
+        shift = standardised_shifts(model, block.per_row["filtered_mean"][succeeded], mean, cov)
+        shift = np.nan_to_num(shift, nan=np.inf, posinf=np.inf)
+        total = block.per_row["log_likelihood"][succeeded].sum()
+        total = float(np.nan_to_num(total, nan=-np.inf, neginf=-np.inf))
         with np.errstate(over="ignore"):
             rms = float(np.sqrt(np.mean(shift**2)))
-        refinements.append(
-            Refinement(
-                changes,
-                seconds,
-                log_likelihood,
-                log_likelihood - float(reference.sum()),
-                rms,
-                float(shift.max()),
-            )
-        )
+        nats_off = total - float(reference.sum())
+        refinements.append(Refinement(changes, seconds, total, nats_off, rms, float(shift.max())))
     return refinements

@@ -42,12 +42,8 @@ def forecast_fan(track: xr.Dataset, observation: str, stage: str, level: float) 
         return None
     horizon = rows - 1 - data_rows[-1]
     consecutive = (np.diff(track["step"].values[data_rows[-1] :]) == 1).all()
-    if (
-        stage != "predicted"
-        and has_posterior(track, stage)
-        and not model.measurement.switches
-        and consecutive
-    ):
+    is_stored = stage != "predicted" and has_posterior(track, stage)
+    if is_stored and consecutive and not model.measurement.switches:
         # All stages agree on these rows, so a stored one spares the filter another pass.
         kept: Any = slice(data_rows[-1], None)
         if track["time"].dtype.kind == "M" and TIME in model.arguments_of(model.measurement):
