@@ -25,7 +25,7 @@ def write_report(result_path: StrPath, output_path: StrPath) -> None:
         # A user's matplotlibrc must not change the page: `text.usetex` would run names through LaTeX.
         with matplotlib.style.context("default"), matplotlib.rc_context({"timezone": "UTC"}):
             page = render(
-                kind.TEMPLATE, kind.content(result), result.attrs, Path(result_path).absolute().name
+                kind.TEMPLATE, kind.build_content(result), result.attrs, Path(result_path).absolute().name
             )
     with replacing(output_path) as temporary:
         temporary.write_text(page, encoding="utf-8")

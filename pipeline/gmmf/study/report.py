@@ -17,7 +17,7 @@ _MAX_STATES_PLOTTED = 4
 _MAX_TRIALS_LISTED = 20
 
 
-def content(study: xr.Dataset) -> dict[str, Any]:
+def build_content(study: xr.Dataset) -> dict[str, Any]:
     """Return the variables that the template `study.html` needs, with the plots as data URLs."""
     study = summary.load_study(study)
     frame, states = summary.summary(study), study["state"].values.tolist()

@@ -22,7 +22,7 @@ _MAX_LINES = 5000
 _MAX_MESSAGES = 200
 
 
-def content(result: xr.Dataset) -> dict[str, Any]:
+def build_content(result: xr.Dataset) -> dict[str, Any]:
     """Return the variables of the template `run.html`: a run's totals, warnings, tables and pictures."""
     for name in ("time", "length", "status", "message", "observed", "log_likelihood"):
         lookup.get_variable(result, name)
