@@ -1,8 +1,11 @@
 import os
+import signal
 import socket
 import threading
 import time
+import weakref
 
+import numpy as np
 import pytest
 from distributed.comm import CommClosedError
 
@@ -37,6 +40,48 @@ def test_the_workers_work_at_once():
     meeting = threading.Barrier(3, timeout=20)
     with Executor(3) as executor:
         assert sorted(executor.map(lambda _: meeting.wait(), range(3))) == [0, 1, 2]
+
+
+def test_an_error_does_not_wait_for_an_earlier_item():
+    release = threading.Event()
+
+    def work(item):
+        return 1 / item if item == 0 else release.wait(20)
+
+    start = time.monotonic()
+    with pytest.raises(ZeroDivisionError), Executor(2) as executor:
+        executor.map(work, [1, 0, 1])
+    assert time.monotonic() - start < 10
+    release.set()
+
+
+def test_ctrl_c_does_not_wait_for_the_items_under_way():
+    release, started = threading.Event(), []
+
+    def work(item):
+        started.append(item)
+        if item == 1:
+            time.sleep(0.05)
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        release.wait(20)
+
+    start, handler = time.monotonic(), signal.signal(signal.SIGINT, signal.default_int_handler)
+    with pytest.raises(KeyboardInterrupt), Executor(2) as executor:
+        executor.map(work, range(50))
+    signal.signal(signal.SIGINT, handler)
+    assert time.monotonic() - start < 10 and sorted(started) == [0, 1]
+    release.set()
+
+
+def test_a_result_is_freed_once_it_has_been_received():
+    received = []
+
+    def receive(result):
+        assert not any(earlier() is not None for earlier in received[:-2])
+        received.append(weakref.ref(result))
+
+    with Executor(2) as executor:
+        executor.stream(np.zeros, range(30), receive)
 
 
 def test_an_error_reaches_the_caller():

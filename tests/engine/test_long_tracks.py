@@ -4,12 +4,12 @@ import gmmf
 from tests.engine import runs
 from tests.engine.kinds import KINDS
 
-pytestmark = pytest.mark.filterwarnings("ignore::gmmf.GmmfWarning")
+pytestmark = [pytest.mark.filterwarnings("ignore::gmmf.GmmfWarning"), pytest.mark.usefixtures("engine")]
 
 
 @pytest.mark.parametrize(("smooth", "parts"), [(False, True), (True, False)])
 @pytest.mark.parametrize("kind", KINDS)
-def test_a_track_in_segments_is_as_if_taken_whole(tmp_path, monkeypatch, kind, smooth, parts):
+def test_a_track_in_segments_gives_the_numbers_of_one_pass(tmp_path, monkeypatch, kind, smooth, parts):
     model, data = KINDS[kind][0](), runs.csv(KINDS[kind][1](0), tmp_path / "in.csv")
     expected = (gmmf.smooth if smooth else gmmf.filter)(data, model)
     monkeypatch.setattr("gmmf.engine.parallel.plan.MAX_BLOCK_ROWS", int(expected.length.max()) * 2 // 5)

@@ -22,6 +22,7 @@ SETTINGS = [
 
 @pytest.mark.parametrize("changes", SETTINGS, ids=str)
 @pytest.mark.parametrize(("estimate", "dates"), [(gmmf.filter, False), (gmmf.smooth, True)])
+@pytest.mark.usefixtures("engine")
 def test_memory_saved_and_run_results_are_identical(tmp_path, estimate, dates, changes):
     model, data = runs.model(changes), runs.csv(runs.table(dates=dates), tmp_path / "in.csv")
     result = estimate(data, model)
@@ -34,6 +35,7 @@ def test_memory_saved_and_run_results_are_identical(tmp_path, estimate, dates, c
         assert [stored[name].dtype for name in numeric] == [result[name].dtype for name in numeric]
 
 
+@pytest.mark.usefixtures("engine")
 def test_a_result_is_labelled_padded_and_reruns_itself():
     frame = runs.table()
     result = gmmf.filter(frame, runs.model())
@@ -48,6 +50,7 @@ def test_a_result_is_labelled_padded_and_reruns_itself():
 
 
 @pytest.mark.parametrize("chunk", [1, 3, -1])
+@pytest.mark.usefixtures("engine")
 def test_dask_backed_tracks_give_a_lazy_result_with_the_same_numbers(chunk):
     tracks = gmmf.open_tracks(runs.table(dates=True), runs.model())
     lazy = gmmf.filter(tracks.chunk(trajectory=chunk), runs.model())
@@ -67,11 +70,13 @@ def test_saving_a_lazy_result_filters_each_block_once(tmp_path, monkeypatch):
     runs.assert_same_numbers(tmp_path / "out.nc", gmmf.filter(tracks, runs.model()))
 
 
+@pytest.mark.usefixtures("engine")
 def test_one_thread_and_several_give_identical_numbers():
     frame = runs.table([90, 3, 200] * 10)
     xr.testing.assert_identical(*(gmmf.filter(frame, runs.model(), workers=count) for count in (1, 3)))
 
 
+@pytest.mark.usefixtures("engine")
 def test_a_failed_trajectory_is_warned_of():
     frame = runs.table()
     frame.loc[33, "noise"] = -1
@@ -102,6 +107,7 @@ def test_padding_that_no_memory_holds_is_refused():
 
 @pytest.mark.parametrize("stage", ["predicted", "filtered", "smoothed"])
 @pytest.mark.parametrize("cap", [1, 4])
+@pytest.mark.usefixtures("engine")
 def test_stages_and_precision_change_what_is_stored_and_no_number(stage, cap):
     model = runs.model() if cap > 1 else steady()
     with warnings.catch_warnings(action="ignore"):

@@ -26,9 +26,11 @@ BEARINGS = plain(
     process={"offset": [5, 0], "cov": 0.01},
     measurement={"function": "atan2(x1, x0)", "cov": 1e-4},
 )
+UNTUNED = pytest.mark.parametrize("engine", ["default", "batched", "checked"], indirect=True)
+"""These models have many sizes, and tuning for each would take too long."""
 
 
-def doubts(model, data):
+def warnings_of(model, data):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", gmmf.GmmfWarning)
         return gmmf.filter(data, model)["warning"].values
@@ -47,15 +49,17 @@ def noise(rows):
     [plain(2, 2), ROBUST, *map(example, ("manoeuvre", "level", "paper-2", "paper-4", "vessel"))],
     ids=repr,
 )
+@UNTUNED
+@pytest.mark.usefixtures("engine")
 def test_data_from_the_model_raises_no_warning(model):
-    assert set(doubts(model, drawn(model))) == {""}
+    assert set(warnings_of(model, drawn(model))) == {""}
 
 
 def test_outliers_that_persist_as_the_chain_says_raise_no_warning():
     model = gmmf.Model(**ROBUST.fields, switching={"measurement": [[0.98, 0.02], [0.05, 0.95]]})
     data = drawn(model)
-    assert set(doubts(model, data)) == {""}
-    assert any("lost" in text for text in doubts(ROBUST, data))
+    assert set(warnings_of(model, data)) == {""}
+    assert any("lost" in text for text in warnings_of(ROBUST, data))
 
 
 def test_the_chart_of_innovations_is_the_cusum_of_the_likelihood_ratio():
@@ -72,6 +76,8 @@ def test_the_chart_of_innovations_is_the_cusum_of_the_likelihood_ratio():
         assert result.monitor[cusum.INNOVATIONS * cusum.CELLS + cusum.PEAK] == pytest.approx(worst)
 
 
+@UNTUNED
+@pytest.mark.usefixtures("engine")
 def test_a_lost_track_is_named_by_its_rows():
     y = noise(50) + 200 * (np.arange(50) >= 30)
     (text,) = run(ROBUST, y, 10.0 * np.arange(50)).warning.item().split("\n")
@@ -79,12 +85,16 @@ def test_a_lost_track_is_named_by_its_rows():
     assert "'wild'" in text and "process noise" in text
 
 
+@UNTUNED
+@pytest.mark.usefixtures("engine")
 def test_too_many_outliers_are_counted():
     y = noise(200) + 100 * (np.arange(200) % 4 == 1)
     assert re.search("50 of 19. rows .* far more than the model allows", run(ROBUST, y).warning.item())
 
 
-def test_one_wild_row_is_a_doubt_only_where_the_model_has_no_outliers():
+@UNTUNED
+@pytest.mark.usefixtures("engine")
+def test_one_wild_row_raises_a_warning_only_where_the_model_has_no_outliers():
     y = noise(20) + 1e4 * (np.arange(20) == 19)
     assert run(plain(), y).warning.item().startswith("row 20 (time 20): the innovations are far larger")
     assert run(ROBUST, y).warning.item() == ""
@@ -106,8 +116,10 @@ def test_added_rows_count_in_the_rows_named():
         (example("manoeuvre"), {"reduction.max_components": 1, "output.store": "moments"}, "cap is too low"),
     ],
 )
+@UNTUNED
+@pytest.mark.usefixtures("engine")
 def test_settings_that_are_too_loose_are_named_on_most_tracks(model, changes, words):
-    assert np.mean([words in text for text in doubts(model.updated(changes), drawn(model))]) > 0.5
+    assert np.mean([words in text for text in warnings_of(model.updated(changes), drawn(model))]) > 0.5
 
 
 def test_python_warns_once_with_the_trajectories_named():
@@ -119,7 +131,9 @@ def test_python_warns_once_with_the_trajectories_named():
 
 @pytest.mark.filterwarnings("ignore::gmmf.GmmfWarning")
 @pytest.mark.parametrize("late", [False, True])
-def test_a_stretch_across_a_resumption_is_judged_as_in_one_run(tmp_path, late):
+@UNTUNED
+@pytest.mark.usefixtures("engine")
+def test_an_alarm_across_a_resumption_is_diagnosed_as_in_one_run(tmp_path, late):
     frame = pd.DataFrame(
         {"trajectory": "a", "time": np.arange(40.0), "y0": noise(40) + 200 * (np.arange(40) > 30)}
     )
@@ -134,11 +148,11 @@ def test_a_stretch_across_a_resumption_is_judged_as_in_one_run(tmp_path, late):
 def test_the_well_log_is_told_that_its_cap_is_too_low_and_what_will_do(shared, monkeypatch):
     monkeypatch.setenv("GMMF_KERNELS", "tuned")  # So much work at high caps pays for it.
     model, data = gmmf.load_model(shared / "models/well-log.toml"), shared / "data/series/well-log.csv"
-    assert "cap is too low" in doubts(model, data).item()
+    assert "cap is too low" in warnings_of(model, data).item()
     found = accuracy.measure(open_source(data, model), model)
     assert -19 < found.refinements[0].nats_off < -17.5
     assert found.suggested.log_likelihood == pytest.approx(-37895.3, abs=1)
-    assert "cap is too low" not in doubts(model.updated(found.suggested.changes), data).item()
+    assert "cap is too low" not in warnings_of(model.updated(found.suggested.changes), data).item()
 
 
 def test_the_suggestion_for_a_nonlinear_model_brings_its_errors_to_what_it_claims():

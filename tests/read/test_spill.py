@@ -65,7 +65,7 @@ def test_a_stretch_needs_only_its_own_rows(table, tmp_path):
 
 @pytest.mark.parametrize("degrees", [1, 100, np.nan])
 def test_a_long_track_has_the_map_of_the_whole(tmp_path, monkeypatch, degrees):
-    monkeypatch.setattr("gmmf.tracks.projection._SAMPLE", 25)
+    monkeypatch.setattr("gmmf.tracks.projection._SAMPLE_SIZE", 25)
     model = model_of("east", "north", inputs=["grid_turn", "grid_scale"], geographic={})
     longitude = np.where((STEP < 60) | (abs(STEP - 170) < 45), np.nan, STEP / 300 * degrees)
     pd.DataFrame({"time": STEP, "lon": longitude, "lat": 40 + longitude / 5}).to_csv(tmp_path / "a.csv")

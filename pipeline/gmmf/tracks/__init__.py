@@ -1,4 +1,4 @@
-"""Trajectories in memory: ragged rows, their padded form, and their geography."""
+"""Tracks in memory: as ragged rows, padded to a grid, and projected onto a map."""
 
 from gmmf.tracks.rows import BlockResult, Rows, Source, offsets_of
 

@@ -5,16 +5,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gmmf.array_types import Integers
+
 
 def missing_value(dtype: np.dtype[Any]) -> NDArray[Any]:
-    """NaT for dates, and NaN for numbers."""
+    """Return NaT for a dtype of dates, and NaN for one of floats."""
     return np.array("NaT" if dtype.kind == "M" else "nan", dtype)
 
 
-def pad(values: NDArray[Any], lengths: NDArray[np.int64], steps: int | None = None) -> NDArray[Any]:
-    """`values` on (trajectory, step, ...), missing past each length. A view where nothing is missing.
+def pad(values: NDArray[Any], lengths: Integers, steps: int | None = None) -> NDArray[Any]:
+    """Reshape `values` from (row, ...) to (trajectory, step, ...), with missing values past each length.
 
-    `steps` is at least the longest length, and by default just that.
+    `steps` is at least the longest length, which is its default. With no padding, the result is a view.
     """
     shape = (len(lengths), int(lengths.max(initial=0)) if steps is None else steps)
     if len(values) == shape[0] * shape[1]:

@@ -1,4 +1,4 @@
-"""Cutting, joining and thinning rows that lie end to end."""
+"""Slicing, joining and selecting rows that lie end to end, as they do in `Rows`."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,119 +7,110 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gmmf.array_types import Integers
+from gmmf.array_types import Floats, Integers
+from gmmf.tracks import records
 from gmmf.tracks.rows import Rows, offsets_of
 
 
 def track_indices(offsets: Integers) -> Integers:
-    """The trajectory of each row."""
+    """Return the index of each row's track."""
     return np.repeat(np.arange(len(offsets) - 1), np.diff(offsets))
 
 
 def step_indices(offsets: Integers) -> Integers:
-    """The place of each row in its trajectory."""
+    """Return the index of each row within its track."""
     return np.arange(offsets[-1]) - np.repeat(offsets[:-1], np.diff(offsets))
 
 
 def ranges(starts: Integers, counts: Integers) -> Integers:
-    """`counts` consecutive numbers from each of `starts`, end to end."""
+    """Return the concatenation of `range(start, start + count)` for each start and count."""
     offsets = offsets_of(counts)
     return np.arange(offsets[-1]) + np.repeat(starts - offsets[:-1], counts)
 
 
-def count_true(marked: NDArray[np.bool_], offsets: Integers) -> Integers:
-    """How many of each trajectory's rows are marked."""
-    before = offsets_of(marked)[offsets]
-    return before[1:] - before[:-1]
+def count_true(mask: NDArray[np.bool_], offsets: Integers) -> Integers:
+    """Return how many of each track's rows are true in `mask`."""
+    return np.diff(offsets_of(mask)[offsets])
 
 
-def default_times(offsets: Integers) -> NDArray[np.float64]:
-    """The times of rows that have none."""
+def default_times(offsets: Integers) -> Floats:
+    """Return the times 1, 2, 3, ... along each track, for data that has no times."""
     time, starts = np.ones(offsets[-1]), np.unique(offsets)[:-1]
-    time[starts[1:]] -= np.diff(starts)  # So that the running sum starts again at each trajectory.
+    time[starts[1:]] -= np.diff(starts)  # The running sum then starts again at each track.
     return np.cumsum(time, out=time)
 
 
-def slice_tracks(rows: Rows, start: int, stop: int) -> Rows:
-    """Trajectories `start:stop`, as views."""
-    offsets = rows.offsets[start : stop + 1]
-    span = slice(offsets[0], offsets[-1])
-    return Rows(
-        rows.ids[start:stop],
-        offsets - offsets[0],
-        rows.time[span],
-        {name: values[span] for name, values in rows.columns.items()},
-        {name: values[start:stop] for name, values in rows.per_trajectory.items()},
-    )
-
-
-def slice_rows(rows: Rows, first: int, last: int) -> Rows:
-    """Some rows of the one trajectory, as views."""
-    return take(rows, slice(first, last), np.array([0, len(rows.time[first:last])]))
-
-
-def concatenate(parts: Sequence[Rows]) -> Rows:
-    """The trajectories of all `parts`, one after another, with the columns that all have."""
-    if len(parts) == 1:
-        return parts[0]
-
-    def shared(tables: list[dict[str, NDArray[Any]]]) -> dict[str, NDArray[Any]]:
-        names = [name for name in tables[0] if all(name in table for table in tables)]
-        return {name: np.concatenate([table[name] for table in tables]) for name in names}
-
-    return Rows(
-        np.concatenate([part.ids for part in parts]),
-        offsets_of(np.concatenate([part.lengths for part in parts])),
-        np.concatenate([part.time for part in parts if len(part.time)] or [parts[0].time]),
-        shared([part.columns for part in parts]),
-        shared([part.per_trajectory for part in parts]),
-    )
-
-
 def take(rows: Rows, index: NDArray[Any] | slice, offsets: Integers) -> Rows:
-    columns = {name: values[index] for name, values in rows.columns.items()}
-    return replace(rows, offsets=offsets, time=rows.time[index], columns=columns)
+    """Return the rows at `index`, divided among the same tracks by the new `offsets`."""
+    return replace(rows, offsets=offsets, time=rows.time[index], columns=records.take(rows.columns, index))
 
 
-def compress(rows: Rows, wanted: NDArray[np.bool_]) -> Rows:
-    if wanted.all():
+def compress(rows: Rows, mask: NDArray[np.bool_]) -> Rows:
+    """Return the rows where `mask` is true. A track that is left with none stays, empty."""
+    if mask.all():
         return rows
-    index = np.flatnonzero(wanted)
+    index = np.flatnonzero(mask)
     return take(rows, index, np.searchsorted(index, rows.offsets))
 
 
+def slice_tracks(rows: Rows, start: int, stop: int) -> Rows:
+    """Return the tracks `start:stop`, as views."""
+    offsets, tracks = rows.offsets[start : stop + 1], slice(start, stop)
+    sliced = take(rows, slice(offsets[0], offsets[-1]), offsets - offsets[0])
+    return replace(sliced, ids=rows.ids[tracks], per_trajectory=records.take(rows.per_trajectory, tracks))
+
+
 def take_tracks(rows: Rows, tracks: Integers) -> Rows:
-    """Some of the trajectories, in the order given."""
+    """Return the tracks with these indices, in the order given."""
     lengths = rows.lengths[tracks]
-    chosen = take(rows, ranges(rows.offsets[tracks], lengths), offsets_of(lengths))
-    about = {name: values[tracks] for name, values in rows.per_trajectory.items()}
-    return replace(chosen, ids=rows.ids[tracks], per_trajectory=about)
+    taken = take(rows, ranges(rows.offsets[tracks], lengths), offsets_of(lengths))
+    return replace(taken, ids=rows.ids[tracks], per_trajectory=records.take(rows.per_trajectory, tracks))
+
+
+def slice_rows(rows: Rows, first: int, last: int) -> Rows:
+    """Return the rows `first:last` of `rows`, which holds a single track, as views."""
+    return take(rows, slice(first, last), np.array([0, len(rows.time[first:last])]))
 
 
 def slice_steps(rows: Rows, first: Any, last: Any) -> Rows:
-    """Steps `first:last` of each trajectory. Either may be a number for all."""
-    last = np.minimum(last, rows.lengths)
-    counts = np.maximum(last - first, 0)
+    """Return the steps `first:last` of each track. Each bound is a number, or an array with one per track."""
+    counts = np.maximum(np.minimum(last, rows.lengths) - first, 0)
     return take(rows, ranges(rows.offsets[:-1] + first, counts), offsets_of(counts))
 
 
-def concatenate_steps(parts: Sequence[Rows]) -> Rows:
-    """Each trajectory's rows from all `parts` in turn. They hold the same trajectories."""
-    owner = np.concatenate([track_indices(part.offsets) for part in parts])
-    return regroup(concatenate(parts), parts[0].ids, owner)[0]
+def concatenate(groups: Sequence[Rows]) -> Rows:
+    """Return the tracks of all the groups, one after another, with the columns that all of them have."""
+    if len(groups) == 1:
+        return groups[0]
+    return Rows(
+        np.concatenate([group.ids for group in groups]),
+        offsets_of(np.concatenate([group.lengths for group in groups])),
+        np.concatenate([group.time for group in groups if len(group.time)] or [groups[0].time]),
+        records.concatenate([group.columns for group in groups]),
+        records.concatenate([group.per_trajectory for group in groups]),
+    )
 
 
-def regroup(rows: Rows, ids: NDArray[Any], owner: Integers) -> tuple[Rows, Integers]:
-    """Give each row to the trajectory `ids[owner]`, keeping their order. Also say where each came from."""
-    order = np.argsort(owner, kind="stable")
-    offsets = offsets_of(np.bincount(owner, minlength=len(ids)))
+def concatenate_steps(groups: Sequence[Rows]) -> Rows:
+    """Join groups that hold the same tracks, so that each track has its rows from every group in turn."""
+    track_of_row = np.concatenate([track_indices(group.offsets) for group in groups])
+    return regroup(concatenate(groups), groups[0].ids, track_of_row)[0]
+
+
+def regroup(rows: Rows, ids: NDArray[Any], track_of_row: Integers) -> tuple[Rows, Integers]:
+    """Move each row to the track `ids[track_of_row]`, keeping their order within a track.
+
+    Return the new rows, without `per_trajectory`, and the index that each had in `rows`.
+    """
+    order = np.argsort(track_of_row, kind="stable")
+    offsets = offsets_of(np.bincount(track_of_row, minlength=len(ids)))
     return replace(take(rows, order, offsets), ids=ids, per_trajectory={}), order
 
 
 def compare_to_previous(rows: Rows, compare: np.ufunc) -> NDArray[np.bool_]:
-    """Whether the time of each row compares so with the one before it in its trajectory."""
+    """Return `compare(time, the previous row's time)` for each row, and False for each track's first."""
     time = rows.time.view(np.int64) if rows.time.dtype.kind == "M" else rows.time
-    found = np.zeros(len(time) + 1, bool)
-    compare(time[1:], time[:-1], out=found[1:-1])
-    found[rows.offsets] = False
-    return found[:-1]
+    result = np.zeros(len(time) + 1, bool)
+    compare(time[1:], time[:-1], out=result[1:-1])
+    result[rows.offsets] = False
+    return result[:-1]

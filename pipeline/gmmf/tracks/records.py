@@ -1,4 +1,4 @@
-"""Named arrays that share their first axis: a line for each trajectory, checkpoint or part."""
+"""Records held by column: named arrays that share their first axis, as for tracks, checkpoints or parts."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,15 +9,18 @@ from numpy.typing import NDArray
 Records = dict[str, NDArray[Any]]
 
 
-def take(table: Records, lines: Any) -> Records:
-    return {name: values[lines] for name, values in table.items()}
+def take(records: Records, index: Any) -> Records:
+    """Return the records that an index array, a mask or a slice selects."""
+    return {name: values[index] for name, values in records.items()}
 
 
-def concatenate(tables: Sequence[Records]) -> Records:
-    return {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
+def concatenate(groups: Sequence[Records]) -> Records:
+    """Return the records of all the groups, one after another, with the columns that all of them have."""
+    names = [name for name in groups[0] if all(name in group for group in groups)]
+    return {name: np.concatenate([group[name] for group in groups]) for name in names}
 
 
-def put(table: Records, lines: Any, other: Records) -> None:
-    """Set some lines, in the columns that both have."""
-    for name in table.keys() & other.keys():
-        table[name][lines] = other[name]
+def put(records: Records, index: Any, values: Records) -> None:
+    """Overwrite the records at `index` with `values`, in the columns that both have."""
+    for name in records.keys() & values.keys():
+        records[name][index] = values[name]

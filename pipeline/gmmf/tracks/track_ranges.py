@@ -1,27 +1,24 @@
-"""Cutting a sequence of trajectories into ranges that hold about so many rows."""
+"""Splitting a sequence of tracks into ranges with a bounded number of rows."""
 
 import numpy as np
-from numpy.typing import NDArray
 
+from gmmf.array_types import Integers
 from gmmf.tracks.rows import offsets_of
 
 TrackRange = tuple[int, int]
-"""Trajectories `start:stop`."""
+"""The tracks `start:stop`."""
 
 
 def split_by_rows(
-    lengths: NDArray[np.int64], rows: int, *, multiple: int = 1, padded: bool = False
+    lengths: Integers, rows: int, *, multiple: int = 1, padded: bool = False
 ) -> list[TrackRange]:
-    """Ranges that cover the trajectories in order, each starting at a `multiple`.
+    """Split tracks of these `lengths`, in order, into ranges of at most `rows` rows.
 
-    One has more than `rows` only where a single group of `multiple` trajectories does. With `padded`, each
-    trajectory counts as long as the longest in its range, so that a long one goes alone.
+    Each range starts at a `multiple` of tracks, and has more rows only if its first `multiple` tracks do.
+    With `padded`, every track counts as long as the longest in its range, so that a long one goes alone.
     """
     count, lengths = len(lengths), np.maximum(lengths, 1)
-    offsets = offsets_of(lengths)
-    if count and not padded and offsets[-1] <= rows:
-        return [(0, count)]
-    found, start = [], 0
+    offsets, ranges, start = offsets_of(lengths), [], 0
     while start < count:
         stop = int(np.searchsorted(offsets, offsets[start] + rows, "right")) - 1
         if padded:
@@ -29,6 +26,6 @@ def split_by_rows(
             stop = start + int(np.searchsorted(cells, rows, "right"))
         if stop < count:
             stop = min(max(stop - stop % multiple, start + multiple), count)
-        found.append((start, stop))
+        ranges.append((start, stop))
         start = stop
-    return found
+    return ranges

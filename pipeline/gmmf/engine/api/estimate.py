@@ -11,14 +11,13 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from gmmf.engine.arrays import memory
-from gmmf.engine.arrays.added_rows import has_uneven_gaps
+from gmmf.engine.arrays.added_rows import has_uneven_steps
 from gmmf.engine.jobs.run_summary import MAX_LISTED, UNEVEN_TIMES_NOTE, format_warnings
 from gmmf.engine.parallel import plan
 from gmmf.engine.parallel.block import BlockRun
 from gmmf.engine.parallel.executor import count_workers
 from gmmf.errors import GmmfError, GmmfWarning
 from gmmf.model import Model
-from gmmf.read.paged import RowsSource
 from gmmf.read.sources import is_lazy, source_of
 from gmmf.result.chunks import chunk_shape
 from gmmf.result.dataset import padded_arrays, read_dtype, to_dataset
@@ -27,10 +26,11 @@ from gmmf.result.variables import check_stages
 from gmmf.tracks import Source
 
 LAZY_BLOCKS = 256
-"""About the most in a lazy result, while its blocks stay under LAZY_BYTES. Each costs a task a variable."""
+"""A lazy result has about this many blocks at most, since each costs a dask task for every variable."""
 LAZY_BYTES = 2**28
-_ROUTINE = ("The times were taken from", "The ids were taken from")
-"""Notes of the reader that go into the result, but are no cause for a warning."""
+"""It has more if a block would otherwise be larger than this."""
+_ROUTINE_NOTES = ("The times were taken from", "The ids were taken from")
+"""The reader's notes that start so go into the result, but are no cause for a warning."""
 
 
 def filter(tracks: Any, model: Model, *, workers: int | None = None) -> xr.Dataset:
@@ -99,6 +99,7 @@ def smooth(tracks: Any, model: Model, *, workers: int | None = None) -> xr.Datas
 
 
 def _estimate(tracks: Any, model: Model, smooth: bool, workers: int | None) -> xr.Dataset:
+    """Do the work of `filter` or `smooth`: read the tracks, compute now or lazily, and warn."""
     if not isinstance(model, Model):
         raise GmmfError(
             f"The model is a {type(model).__name__}. Give the tracks, then a gmmf.Model or load_model(path)."
@@ -108,25 +109,23 @@ def _estimate(tracks: Any, model: Model, smooth: bool, workers: int | None) -> x
     source = source_of(tracks, model)
     lengths = plan.stored_lengths(source, model, smooth=smooth)
     attrs = tracks.attrs if isinstance(tracks, xr.Dataset) else {}
-    dates = source.time_dtype.kind == "M"
     definition = definition_of(
         model,
         source.ids,
         int(lengths.max(initial=0)),
-        dates=dates,
+        dates=source.time_dtype.kind == "M",
         smooth=smooth,
         origins=[origin_of(path) for path in source.files] or origins_in(attrs),
         notes=source.notes or str(attrs.get("gmmf_notes", "")).splitlines(),
     )
-    row_bytes = definition.row_bytes
     notes: list[str] = []
-    if isinstance(tracks, xr.Dataset) and not isinstance(source, RowsSource) and is_lazy(tracks):
-        arrays = _lazy(source, model, smooth, definition, lengths, threads)
+    if isinstance(tracks, xr.Dataset) and is_lazy(tracks):
+        arrays = _lazy_arrays(source, model, smooth, definition, lengths, threads)
     else:
-        _require_memory(len(lengths), definition.sizes["step"], row_bytes)
+        _require_memory(len(lengths), definition.sizes["step"], definition.row_bytes)
         arrays, notes = _compute(source, model, smooth, definition, threads, 0, len(lengths))
     for note in (*source.notes, *notes):
-        if not note.startswith(_ROUTINE):
+        if not note.startswith(_ROUTINE_NOTES):
             warnings.warn(note, GmmfWarning, stacklevel=3)
     return to_dataset(definition, arrays)
 
@@ -134,36 +133,38 @@ def _estimate(tracks: Any, model: Model, smooth: bool, workers: int | None) -> x
 def _compute(
     source: Source, model: Model, smooth: bool, definition: Definition, threads: int, start: int, stop: int
 ) -> tuple[dict[str, NDArray[Any]], list[str]]:
-    """The padded arrays of some trajectories, and what to warn of."""
+    """Filter or smooth the tracks `start:stop`. Return their padded arrays, and the notes to warn of."""
     rows = source.read(start, stop)
     run = BlockRun(rows, model, smooth=smooth)
     run.filter(threads=threads)
     run.diagnose()
     block = run.result(pad=True)
-    notes = [UNEVEN_TIMES_NOTE] if not model.uses_dt and has_uneven_gaps(run.tracks.gap, run.rows) else []
-    if len(failed := block.per_trajectory["status"].nonzero()[0]):
+    notes = [UNEVEN_TIMES_NOTE] if has_uneven_steps(run.rows, model) else []
+    failed = np.flatnonzero(block.per_trajectory["status"])
+    if len(failed):
         notes.append(
             f"{len(failed)} of {stop - start} trajectories failed; see status and message. "
             f"The first is {block.ids[failed[0]]}: {block.per_trajectory['message'][failed[0]]}"
         )
-    doubts = block.per_trajectory["warning"]
-    if len(warned := (doubts != "").nonzero()[0]):
-        first = [(str(block.ids[i]), doubts[i]) for i in warned[:MAX_LISTED]]
+    warned = np.flatnonzero(block.per_trajectory["warning"] != "")
+    if len(warned):
+        first = [(str(block.ids[i]), block.per_trajectory["warning"][i]) for i in warned[:MAX_LISTED]]
         notes.append("\n".join(format_warnings(len(warned), stop - start, first)).removeprefix("Warning: "))
     arrays = padded_arrays(block, definition.fields, definition.sizes["step"])
-    if np.may_share_memory(arrays["time"], rows.time):  # Which may be the caller's own array.
+    if np.may_share_memory(arrays["time"], rows.time):  # That may be the caller's array.
         arrays["time"] = arrays["time"].copy()
     return arrays, notes
 
 
-def _compute_later(*arguments: Any) -> dict[str, NDArray[Any]]:
+def _compute_and_warn(*arguments: Any) -> dict[str, NDArray[Any]]:
+    """Run `_compute` as a dask task: issue its notes as warnings, and return its arrays."""
     arrays, notes = _compute(*arguments)
     for note in notes:
         warnings.warn(note, GmmfWarning, stacklevel=1)
     return arrays
 
 
-def _lazy(
+def _lazy_arrays(
     source: Source,
     model: Model,
     smooth: bool,
@@ -171,38 +172,39 @@ def _lazy(
     lengths: NDArray[np.int64],
     threads: int,
 ) -> dict[str, Any]:
+    """Return a dask array for each computed variable of the result.
+
+    The graph has one task that filters each block, and for each variable a task that picks out its array.
+    """
     from dask.array import Array
     from dask.highlevelgraph import HighLevelGraph
     from dask.task_spec import DataNode, Task, TaskRef
 
     steps = np.full(len(lengths), definition.sizes["step"])
-    rows = max(
-        plan.max_block_rows(definition),
-        min(int(steps.sum()) // LAZY_BLOCKS, LAZY_BYTES // definition.row_bytes),
-    )
+    lazy_rows = min(int(steps.sum()) // LAZY_BLOCKS, LAZY_BYTES // definition.row_bytes)
+    max_rows, count = max(plan.max_block_rows(definition), lazy_rows), plan.BLOCKS_PER_WORKER * threads
     # Blocks that end where the chunks of a file do are each computed once by `save`.
-    height, _ = chunk_shape(steps, len(model.states))
-    ranges = plan.split_into_blocks(
-        steps, plan.BLOCKS_PER_WORKER * threads, max_rows=rows, multiple=height
-    ) or [(0, 0)]
+    chunk_tracks, _ = chunk_shape(steps, len(model.states))
+    blocks = plan.split_into_blocks(steps, count, max_rows=max_rows, multiple=chunk_tracks) or [(0, 0)]
     key = f"gmmf-{uuid.uuid4().hex}"
-    bare = Definition(definition.sizes, definition.fields, {}, {})
-    compute = DataNode(key, partial(_compute_later, source, model, smooth, bare, 1))
-    blocks: dict[Any, Any] = {key: compute}
-    blocks |= {(key, i): Task((key, i), operator.call, compute.ref(), *span) for i, span in enumerate(ranges)}
+    layout_only = Definition(definition.sizes, definition.fields, {}, {})
+    compute = DataNode(key, partial(_compute_and_warn, source, model, smooth, layout_only, 1))
+    tasks: dict[Any, Any] = {key: compute}
+    tasks |= {(key, i): Task((key, i), operator.call, compute.ref(), *each) for i, each in enumerate(blocks)}
     arrays = {}
     for name, field in definition.fields.items():
         if name not in definition.known:
-            own, rest = f"{name}-{key}", [(definition.sizes[dim],) for dim in field.dims[1:]]
-            keys: list[Any] = [(own, i, *(0,) * len(rest)) for i in range(len(ranges))]
+            array_key, other_chunks = f"{name}-{key}", [(definition.sizes[dim],) for dim in field.dims[1:]]
+            keys: list[Any] = [(array_key, i, *(0,) * len(other_chunks)) for i in range(len(blocks))]
             layer = {at: Task(at, operator.getitem, TaskRef((key, i)), name) for i, at in enumerate(keys)}
-            graph = HighLevelGraph({key: blocks, own: layer}, {key: set(), own: {key}})
-            chunks = (tuple(stop - start for start, stop in ranges), *rest)
-            arrays[name] = Array(graph, own, chunks, dtype=read_dtype(field))
+            graph = HighLevelGraph({key: tasks, array_key: layer}, {key: set(), array_key: {key}})
+            chunks = (tuple(stop - start for start, stop in blocks), *other_chunks)
+            arrays[name] = Array(graph, array_key, chunks, dtype=read_dtype(field))
     return arrays
 
 
 def _require_memory(trajectories: int, steps: int, row_bytes: int) -> None:
+    """Raise GmmfError if a result padded to this size would not fit in memory."""
     size = trajectories * steps * row_bytes
     if not memory.fits(size):
         raise GmmfError(

@@ -1,4 +1,4 @@
-"""Algorithm 1 on its own."""
+"""`gmmf.reduce`: the filter's mixture reduction (the paper's Algorithm 1) on its own."""
 
 import threading
 from functools import lru_cache
@@ -16,7 +16,8 @@ from gmmf.kernels.compiler.sizes import Shape
 from gmmf.kernels.workspace import new_mixture, new_reducer
 from gmmf.model import limits
 
-_SMALL = 128
+_CACHED_COMPONENTS = 128
+"""Mixtures of up to this many components reuse a workspace."""
 
 
 def reduce(
@@ -63,7 +64,7 @@ def reduce(
     (array([0.6, 0.4]), array([0.1, 9. ]), array([1.01, 1.  ]))
     """
     try:
-        w, m, cov = (np.asarray(given, np.float64) for given in (weights, means, covs))
+        w, m, cov = (np.asarray(array, np.float64) for array in (weights, means, covs))
     except (TypeError, ValueError) as error:
         raise GmmfError(f"weights, means and covs must be arrays of numbers: {error}") from None
     if m.ndim != 2 or w.shape != m.shape[:1] or cov.shape != (*m.shape, m.shape[1]):
@@ -77,27 +78,30 @@ def reduce(
         raise GmmfError("Give 1 <= min_components <= max_components, and a threshold of 0 or more.")
     bounds = int(min(min_components, count)), int(min(max_components, count)), float(threshold)
     shape = Shape(n, 1, False)
-    room = _small_room(shape, threading.get_ident()) if count <= _SMALL else _room(shape, count)
-    held = room.value
-    held.weights[:count], held.means[:count], held.covs[:count] = w, m, cov
-    left = choose_code(REDUCTION, shape, count).run(room, count, *bounds)
-    if left < 0:
+    is_small = count <= _CACHED_COMPONENTS
+    workspace = _cached_workspace(shape, threading.get_ident()) if is_small else _new_workspace(shape, count)
+    moments = workspace.value
+    moments.weights[:count], moments.means[:count], moments.covs[:count] = w, m, cov
+    # The kernel returns the reduced size, or -1 - i if component i is not valid.
+    size = choose_code(REDUCTION, shape, count).run(workspace, count, *bounds)
+    if size < 0:
         raise GmmfError(
-            f"Component {-1 - left} is not valid. Its mean must be finite, its weight finite and "
-            f"not negative, and covs[{-1 - left}] a finite, symmetric, positive semidefinite matrix."
+            f"Component {-1 - size} is not valid. Its mean must be finite, its weight finite and "
+            f"not negative, and covs[{-1 - size}] a finite, symmetric, positive semidefinite matrix."
         )
-    if left == 0:
+    if size == 0:
         raise GmmfError("The weights are all zero. Give a mixture with some weight.")
-    return held.weights[:left].copy(), held.means[:left].copy(), held.covs[:left].copy()
+    return moments.weights[:size].copy(), moments.means[:size].copy(), moments.covs[:size].copy()
 
 
-def _room(shape: Shape, count: int) -> Packed:
+def _new_workspace(shape: Shape, count: int) -> Packed:
+    """Allocate the reduction kernel's argument, for a mixture of up to `count` components."""
     n = shape.states
-    given = np.empty(count), np.empty((count, n)), np.empty((count, n, n))
-    return Packed(Moments(*given, new_mixture(shape, count), new_reducer(shape, count, np.zeros(n))))
+    moments = np.empty(count), np.empty((count, n)), np.empty((count, n, n))
+    return Packed(Moments(*moments, new_mixture(shape, count), new_reducer(shape, count, np.zeros(n))))
 
 
 @lru_cache(maxsize=16)
-def _small_room(shape: Shape, thread: int) -> Packed:
-    """Kept for each thread, since making room takes as long as a small reduction."""
-    return _room(shape, _SMALL)
+def _cached_workspace(shape: Shape, thread: int) -> Packed:
+    """Return this thread's workspace for small mixtures. Allocating one takes as long as reducing them."""
+    return _new_workspace(shape, _CACHED_COMPONENTS)

@@ -1,4 +1,4 @@
-"""Simulated tracks, with their true states."""
+"""`gmmf.simulate`: tracks drawn from a model, with their true states."""
 
 from dataclasses import replace
 from typing import Any
@@ -17,12 +17,12 @@ from gmmf.errors import GmmfError, ModelError
 from gmmf.kernels.auxiliary_structures import Draws
 from gmmf.kernels.catalogue import SIMULATION
 from gmmf.model import Model
-from gmmf.tracks import Rows, offsets_of
+from gmmf.tracks import Rows, ragged
 from gmmf.tracks.geographic import projected_columns, unproject
 from gmmf.tracks.padding import pad
 
-_PARTS_OF_A_STEP = 16
-"""How often within a step the noise of a differential equation is drawn."""
+_NOISE_SUBSTEPS = 16
+"""The number of times within a step that the noise of a differential equation is drawn."""
 
 
 def simulate(
@@ -63,9 +63,9 @@ def simulate(
     >>> tracks["truth"].shape
     (3, 50, 4)
     """
-    for name, value, least in (("trajectories", trajectories, 1), ("steps", steps, 1), ("seed", seed, 0)):
-        if value is not None and not (isinstance(value, int | np.integer) and value >= least):
-            raise GmmfError(f"{name} is {value!r}. Give a whole number, {least} or more.")
+    for name, value, minimum in (("trajectories", trajectories, 1), ("steps", steps, 1), ("seed", seed, 0)):
+        if value is not None and not (isinstance(value, int | np.integer) and value >= minimum):
+            raise GmmfError(f"{name} is {value!r}. Give a whole number, {minimum} or more.")
     if like is not None:
         template = _rows_like(like, model, trajectories, steps)
     elif trajectories is None or steps is None:
@@ -73,36 +73,36 @@ def simulate(
     else:
         template = blank_rows(model, trajectories, steps)
     rows, truth = simulate_rows(model, template, seed=seed)
-    row, units = ("trajectory", "step"), model.spec.units
+    dims, units = ("trajectory", "step"), model.spec.units
     variables: dict[str, Any] = {
         "length": ("trajectory", rows.lengths),
-        "truth": ((*row, "state"), pad(truth, rows.lengths), {"long_name": "true state"}),
+        "truth": ((*dims, "state"), pad(truth, rows.lengths), {"long_name": "true state"}),
     }
     for name in model.columns:
-        if name in (*variables, *row, "state"):
+        if name in (*variables, *dims, "state"):
             raise ModelError(f"Simulated tracks keep the name {name!r} for themselves. Rename that column.")
-        variables[name] = (
-            row,
-            pad(rows.columns[name], rows.lengths),
-            {"units": units[name]} if name in units else {},
-        )
+        attrs = {"units": units[name]} if name in units else {}
+        variables[name] = (dims, pad(rows.columns[name], rows.lengths), attrs)
     if "projection" in rows.per_trajectory:
         variables["projection"] = ("trajectory", rows.per_trajectory["projection"])
         variables |= {
-            name: (row, pad(values, rows.lengths)) for name, values in unproject(rows, model).items()
+            name: (dims, pad(values, rows.lengths)) for name, values in unproject(rows, model).items()
         }
     coordinates = {
         "trajectory": rows.ids,
         "state": list(model.states),
-        "time": (row, pad(rows.time, rows.lengths)),
+        "time": (dims, pad(rows.time, rows.lengths)),
     }
     return xr.Dataset(variables, coordinates, {"gmmf_model": model.to_toml(), "gmmf_seed": str(seed)})
 
 
 def blank_rows(model: Model, trajectories: int, steps: int) -> Rows:
-    """A template with t = 1, 2, 3, ... and everything observed."""
-    scales = {name: column == "grid_scale" for name, column in projected_columns(model).items()}
-    if unknown := [name for name in model.inputs if name not in scales]:
+    """Return a template for `simulate_rows`, with t = 1, 2, 3, ... and everything observed.
+
+    The only inputs that it can supply are a map's, for which it takes one with no distortion.
+    """
+    defaults = {name: column == "grid_scale" for name, column in projected_columns(model).items()}
+    if unknown := [name for name in model.inputs if name not in defaults]:
         raise ModelError(
             f"{model.origin or 'The model'} has the inputs {', '.join(unknown)}, which a simulation "
             "cannot make up. Give tracks that hold them, with --like or like=."
@@ -111,19 +111,23 @@ def blank_rows(model: Model, trajectories: int, steps: int) -> Rows:
         np.arange(trajectories),
         np.arange(trajectories + 1, dtype=np.int64) * steps,
         np.tile(np.arange(1.0, steps + 1), trajectories),
-        {name: np.full(trajectories * steps, float(scales.get(name, 0))) for name in model.columns},
+        {name: np.full(trajectories * steps, float(defaults.get(name, 0))) for name in model.columns},
     )
 
 
 def simulate_rows(
     model: Model, template: Rows, *, seed: int, first: int = 0
 ) -> tuple[Rows, NDArray[np.float64]]:
-    """`template` with drawn observations, and the true states. Trajectory i draws from `first + i`."""
+    """Draw states and observations at the template's times and inputs, leaving its missing values missing.
+
+    Return the rows with the drawn observations, and the true states as (row, state). Track i has the random
+    stream `first + i` of `seed`, so a simulation gives the same tracks however it is split into blocks.
+    """
     shape = kernel_shape(model)
     n, p = shape.states, shape.observations
     tracks, size = build_tracks(template, model), len(template.time)
     uniform, normal, truth = np.empty((size, 2)), np.empty((size, n + p)), np.empty((size, n))
-    path = np.empty((size, _PARTS_OF_A_STEP * model.process.has_ode, n))
+    path = np.empty((size, _NOISE_SUBSTEPS * model.process.has_ode, n))
     for i, (start, stop) in enumerate(zip(tracks.start, tracks.stop, strict=True)):
         random = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(first + i,)))
         random.random(out=uniform[start:stop])
@@ -131,17 +135,11 @@ def simulate_rows(
         random.standard_normal(out=path[start:stop])
     faults = np.zeros((len(template.ids), 2), np.int64)
     draws = Draws(uniform, normal, path, np.full(size, -1), truth, faults)
-    # Drawing is too quick for tuning to pay.
+    # The work counts as 0, because drawing is too quick to be worth tuned code.
     choose_code(SIMULATION, shape, 0).run(build_system(model), tracks, draws)
     for track in np.flatnonzero(faults[:, 0]).tolist():
-        _, message = explain_fault(
-            model,
-            template,
-            tracks,
-            initial_checkpoints(model, len(template.ids), template.time.dtype),
-            track,
-            *faults[track].tolist(),
-        )
+        checkpoints = initial_checkpoints(model, len(template.ids), template.time.dtype)
+        _, message = explain_fault(model, template, tracks, checkpoints, track, *faults[track].tolist())
         raise ModelError(
             f"{model.origin or 'The model'} cannot be simulated: trajectory {first + track}, {message}"
         )
@@ -151,15 +149,12 @@ def simulate_rows(
 
 
 def _rows_like(like: Any, model: Model, trajectories: int | None, steps: int | None) -> Rows:
+    """Read the tracks of `like` as a template, repeated in turn up to `trajectories` and cut to `steps`."""
     from gmmf.read.sources import open_source
 
     source = open_source(like, model)
-    given = source.read(0, min(len(source.ids), trajectories or len(source.ids)))
-    chosen = np.arange(trajectories or len(given.ids)) % len(given.ids)
-    lengths = np.minimum(given.lengths[chosen], steps or len(given.time))
-    offsets = offsets_of(lengths)
-    index = np.arange(offsets[-1]) + np.repeat(given.offsets[chosen] - offsets[:-1], lengths)
-    ids = given.ids if len(chosen) == len(given.ids) else np.arange(len(chosen))
-    columns = {name: given.columns[name][index] for name in model.columns}
-    about = {name: values[chosen] for name, values in given.per_trajectory.items()}
-    return Rows(ids, offsets, given.time[index], columns, about)
+    count = trajectories or len(source.ids)
+    rows = source.read(0, min(len(source.ids), count))
+    repeated = ragged.take_tracks(rows, np.arange(count) % len(rows.ids))
+    template = ragged.slice_steps(repeated, 0, steps or len(rows.time))
+    return template if count == len(rows.ids) else replace(template, ids=np.arange(count))

@@ -1,4 +1,4 @@
-"""Rows as the arrays that the kernels take."""
+"""Rows of data as the kernels take them: times in the model's unit, and the columns side by side."""
 
 import numpy as np
 
@@ -16,93 +16,101 @@ from gmmf.tracks.records import Records
 def build_tracks(
     rows: Rows, model: Model, added: np.ndarray | None = None, start_checkpoint: Records | None = None
 ) -> Tracks:
-    """`start_checkpoint` has the checkpoint that each trajectory's rows follow."""
-    offsets, before = np.array(rows.offsets, np.int64), start_checkpoint or {}
-    gap = sensor_gap = time_gaps(rows.time, offsets, model, before.get("time"))
+    """Convert rows to the `Tracks` that a kernel takes. With dates, t counts from each track's first row.
+
+    `added` marks the rows that `[output]` added. `start_checkpoint` has the checkpoint that each track's rows
+    follow, if they are not its first.
+    """
+    offsets, start = np.array(rows.offsets, np.int64), start_checkpoint or {}
+    gap = sensor_gap = time_gaps(rows.time, offsets, model, start.get("time"))
     if added is not None:
-        real = np.flatnonzero(~added)
-        sensor_gap = np.full(len(gap), np.nan)
-        sensor_gap[real] = time_gaps(
-            rows.time[real], np.searchsorted(real, offsets), model, before.get("data_time")
-        )
+        data_rows, sensor_gap = np.flatnonzero(~added), np.full(len(gap), np.nan)
+        data_offsets = np.searchsorted(data_rows, offsets)
+        sensor_gap[data_rows] = time_gaps(rows.time[data_rows], data_offsets, model, start.get("data_time"))
     if rows.time.dtype.kind == "M":
-        origins = fill_missing(before.get("first_time"), first_per_track(rows.time, offsets))
+        origins = fill_missing(start.get("first_time"), first_per_track(rows.time, offsets))
         t = elapsed_time(np.repeat(origins, rows.lengths), rows.time, model)
     else:
         t = np.require(rows.time, np.float64, ["C", "W", "A"])
-    observed, inputs = _table(rows, model.observations), _table(rows, model.inputs)
     return Tracks(
-        offsets[:-1].copy(),
-        offsets[1:],
-        fill_missing(before.get("firsts"), first_valid_values(rows, model)),
-        model.track_parameter_values(rows.ids),
-        t,
-        gap,
-        sensor_gap,
-        observed,
-        inputs,
-        np.empty((0, 0)),
+        start=offsets[:-1].copy(),
+        stop=offsets[1:],
+        first_values=fill_missing(start.get("firsts"), first_valid_values(rows, model)),
+        parameters=model.track_parameter_values(rows.ids),
+        t=t,
+        gap=gap,
+        sensor_gap=sensor_gap,
+        observed=_stack_columns(rows, model.observations),
+        inputs=_stack_columns(rows, model.inputs),
+        uniform=np.empty((0, 0)),
     )
 
 
 def elapsed_time(earlier: np.ndarray, later: np.ndarray, model: Model) -> Floats:
-    """In the model's unit. Dates are subtracted as integers, so a late, short gap keeps its digits."""
+    """Return `later - earlier` in the model's unit of time.
+
+    Dates are subtracted as integers, so that a short gap late in a track keeps its digits.
+    """
     if later.dtype.kind != "M":
         return later - earlier
-    unit = model.spec.data.time_unit
-    if "time_unit" not in model.spec.data.model_fields_set and any(
-        block.period for block in model.spec.block
-    ):
+    data = model.spec.data
+    if "time_unit" not in data.model_fields_set and any(block.period for block in model.spec.block):
         raise ModelError(
             'data.time_unit: with dates, a season\'s period needs its unit. Give one, such as "month".'
         )
-    if unit in MONTHS:
-        return months_between(earlier, later) / MONTHS[unit]
-    return (later - earlier) / np.timedelta64(SECONDS[unit], "s")
-
-
-def first_valid_row(column: Floats, offsets: Integers) -> Integers:
-    """Each trajectory's first row with a value; past its end if there is none."""
-    present = np.append(np.flatnonzero(~np.isnan(column)), len(column))
-    return present[np.searchsorted(present, offsets[:-1])]
-
-
-def fill_missing(known: np.ndarray | None, otherwise: np.ndarray) -> np.ndarray:
-    return otherwise if known is None else np.where(np.isnan(known), otherwise, known)
-
-
-def first_per_track(values: np.ndarray, offsets: Integers) -> np.ndarray:
-    """Each trajectory's first value, missing if it has no rows."""
-    found, some = np.full(len(offsets) - 1, missing_value(values.dtype)), offsets[:-1] < offsets[1:]
-    found[some] = values[offsets[:-1][some]]
-    return found
+    if data.time_unit in MONTHS:
+        return months_between(earlier, later) / MONTHS[data.time_unit]
+    return (later - earlier) / np.timedelta64(SECONDS[data.time_unit], "s")
 
 
 def time_gaps(time: np.ndarray, offsets: Integers, model: Model, before: np.ndarray | None = None) -> Floats:
-    """A trajectory's first gap is from its time `before`, if it has one, and else 0."""
-    gap, some = np.empty(len(time)), offsets[:-1] < offsets[1:]
-    starts = offsets[:-1][some]
+    """Return each row's time since the row before it, in the model's unit.
+
+    A track's first gap is from its time in `before`, or is 0 if it has none there.
+    """
+    gap, has_rows = np.empty(len(time)), offsets[:-1] < offsets[1:]
+    starts = offsets[:-1][has_rows]
     if time.dtype.kind == "M":
         gap[1:] = elapsed_time(time[:-1], time[1:], model)
     else:
         np.subtract(time[1:], time[:-1], out=gap[1:])
-    gap[starts] = (
-        0 if before is None else elapsed_time(fill_missing(before[some], time[starts]), time[starts], model)
-    )
+    gap[starts] = 0
+    if before is not None:
+        gap[starts] = elapsed_time(fill_missing(before[has_rows], time[starts]), time[starts], model)
     return gap
 
 
-def _table(rows: Rows, names: tuple[str, ...]) -> Floats:
-    table = np.empty((len(rows.time), len(names)))
-    for i, name in enumerate(names):
-        table[:, i] = rows.columns[name]
-    return table
+def first_valid_row(column: Floats, offsets: Integers) -> Integers:
+    """Return each track's first row where `column` is not NaN, or some row past its end if there is none."""
+    valid = np.append(np.flatnonzero(~np.isnan(column)), len(column))
+    return valid[np.searchsorted(valid, offsets[:-1])]
 
 
 def first_valid_values(rows: Rows, model: Model) -> Floats:
-    firsts = np.full((len(rows.ids), len(model.columns)), np.nan)
+    """Return the values of the model's first(column), as (track, column). Those it does not use are NaN."""
+    values = np.full((len(rows.ids), len(model.columns)), np.nan)
     for name in model.first_values_used:
         row = first_valid_row(rows.columns[name], rows.offsets)
-        found = row < rows.offsets[1:]
-        firsts[found, model.columns.index(name)] = rows.columns[name][row[found]]
-    return firsts
+        has_value = row < rows.offsets[1:]
+        values[has_value, model.columns.index(name)] = rows.columns[name][row[has_value]]
+    return values
+
+
+def first_per_track(values: np.ndarray, offsets: Integers) -> np.ndarray:
+    """Return the value on each track's first row, or a missing value for a track with no rows."""
+    first, has_rows = np.full(len(offsets) - 1, missing_value(values.dtype)), offsets[:-1] < offsets[1:]
+    first[has_rows] = values[offsets[:-1][has_rows]]
+    return first
+
+
+def fill_missing(values: np.ndarray | None, fallback: np.ndarray) -> np.ndarray:
+    """Return `values` with `fallback` in place of each NaN or NaT, or `fallback` itself for None."""
+    return fallback if values is None else np.where(np.isnan(values), fallback, values)
+
+
+def _stack_columns(rows: Rows, names: tuple[str, ...]) -> Floats:
+    """Copy the named columns into a new array of (row, column). There may be no names."""
+    stacked = np.empty((len(rows.time), len(names)))
+    for i, name in enumerate(names):
+        stacked[:, i] = rows.columns[name]
+    return stacked

@@ -1,4 +1,4 @@
-"""How much memory results need, beside how much there is."""
+"""How much memory a result needs, and whether this process has that much."""
 
 import sys
 from collections.abc import Iterable
@@ -11,39 +11,40 @@ from gmmf.model import Model
 from gmmf.result.definition import definition_of
 
 ALWAYS_FITS_BYTES = 2**30
-"""A need below this is taken to be met, so the system is not asked."""
+"""This much is assumed to be there, which spares a small job from importing dask.distributed to ask."""
 _COPIES = 2
-"""A block's arrays, and the chunks that are cut from them."""
+"""A block's results are in memory twice: as its arrays, and as the chunks that are cut from them."""
 
 
 @cache
 def limit() -> int:
-    """The bytes that this process may use: the machine's, or fewer under a container or a ulimit."""
+    """Return the bytes that this process may use: the machine's, or fewer under a container or a ulimit."""
     from distributed.system import memory_limit
 
     if sys.platform == "win32":
         return memory_limit()
     import resource
 
-    addresses = resource.getrlimit(resource.RLIMIT_AS)[0]
-    return min(memory_limit(), addresses) if addresses > 0 else memory_limit()
+    address_space, _ = resource.getrlimit(resource.RLIMIT_AS)
+    return min(memory_limit(), address_space) if address_space > 0 else memory_limit()
 
 
 def fits(size: int) -> bool:
+    """Return whether `size` bytes are within this process's limit. Memory in use is not counted."""
     return size <= ALWAYS_FITS_BYTES or size <= limit()
 
 
 def bytes_per_row(model: Model, *, smooth: bool) -> int:
-    """The bytes that filtering and writing a row take, should it use every component."""
-    need = _COPIES * definition_of(model, np.zeros(0, int), 0, dates=False, smooth=smooth).row_bytes
+    """Return the bytes that filtering and writing a row take, if its mixtures use every slot."""
+    size = _COPIES * definition_of(model, np.zeros(0, int), 0, dates=False, smooth=smooth).row_bytes
     if smooth and model.spec.output.store == "moments":
         # The smoother needs the filtered mixtures, though they are not stored.
         states = len(model.states)
-        need += 8 * model.component_slots(smooth=True) * (1 + states + states**2)
-    return need
+        size += 8 * model.component_slots(smooth=True) * (1 + states + states**2)
+    return size
 
 
-def max_concurrent_blocks(needs: Iterable[int], wanted: int) -> int:
-    """How many blocks with these `needs`, from 1 to `wanted`, fit in memory together whichever they are."""
-    totals = accumulate(sorted(needs, reverse=True)[:wanted])
+def max_concurrent_blocks(sizes: Iterable[int], wanted: int) -> int:
+    """Return how many of the largest blocks, of these `sizes` in bytes, fit in memory: from 1 to `wanted`."""
+    totals = accumulate(sorted(sizes, reverse=True)[:wanted])
     return next((max(count, 1) for count, total in enumerate(totals) if not fits(total)), wanted)

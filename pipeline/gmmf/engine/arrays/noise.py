@@ -1,4 +1,7 @@
-"""A model's noise mixtures as the kernels take them: arrays of entries, and native code that updates them."""
+"""A model's noise mixtures as the kernels take them: arrays of entries, and native code that updates them.
+
+A node is an index into the model's `Program`, the list of operations that computes every entry.
+"""
 
 import threading
 import weakref
@@ -7,21 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gmmf.array_types import Floats, Integers
+from gmmf.kernels import structures
 from gmmf.kernels.compiler.machine_code import Library
 from gmmf.kernels.compiler.sizes import WIDTH
-from gmmf.kernels.faults import MEASUREMENT
-from gmmf.kernels.structures import (
-    CDF,
-    CONTINUOUS,
-    DERIVATIVE,
-    FACTOR_GIVEN,
-    FUNCTION,
-    GAP,
-    INTEGRATED,
-    NOT_PREPARED,
-    VARYING_NOISE,
-    CompiledNoise,
-)
+from gmmf.kernels.faults import MEASUREMENT, PRIOR, PROCESS
+from gmmf.kernels.structures import CDF, GAP, NOT_PREPARED, CompiledNoise
 from gmmf.model import Model, native
 from gmmf.model.components import TAIL_VARIANCE_RATIO, Component, NoiseMixture
 from gmmf.model.derivative import derivatives
@@ -29,120 +22,132 @@ from gmmf.model.factors import LikelihoodFactor, linear_predictors
 from gmmf.model.program import ONE, ZERO, Program
 
 
-class _Template(NamedTuple):
-    """What holds for all values of the parameters."""
+class _NoiseTemplate(NamedTuple):
+    """What a `CompiledNoise` has that does not depend on the parameters' values, so that a fit reuses it."""
 
-    entries: Integers
-    weights: Integers
-    variances: Integers
-    """All three hold nodes."""
-    scratch: int
-    fixed: dict[str, Any]
-    """The other fields of `CompiledNoise`."""
+    entry_nodes: Integers
+    weight_nodes: Integers
+    variance_ratio_nodes: Integers
+    scratch_size: int
+    """The number of intermediate values that the native code keeps after the arguments."""
+    constant_fields: dict[str, Any]
     library: Library
+    """The native code, which must stay loaded while its addresses are in use."""
+
+    @property
+    def has_rates(self) -> bool:
+        """Whether any component is linear in continuous time, and so has rates to discretise."""
+        return bool((self.constant_fields["kind"] & structures.CONTINUOUS).any())
 
 
-_templates: "weakref.WeakKeyDictionary[Program, dict[Any, list[_Template]]]" = weakref.WeakKeyDictionary()
+_templates: weakref.WeakKeyDictionary[Program, dict[Any, list[_NoiseTemplate]]] = weakref.WeakKeyDictionary()
 _COMPILING = threading.Lock()
 
 
 def build_noise(model: Model, residuals: bool = False) -> list[CompiledNoise]:
-    """The prior, the process and the measurement for one thread's use, for as long as `model` is kept."""
+    """Build the prior, the process and the measurement for `build_system`, with the parameters' values.
+
+    The native code is compiled once for all the models that share a `Program`.
+    """
     residuals = residuals and model.measurement.needs_quadrature
     with _COMPILING:
-        known = _templates.setdefault(model.program, {})
-        if (key := (residuals, model.track_parameters)) not in known:
-            known[key] = [_compile(model, *each, residuals) for each in enumerate(model.noise_mixtures)]
+        templates, key = _templates.setdefault(model.program, {}), (residuals, model.track_parameters)
+        if key not in templates:
+            templates[key] = [
+                _compile_noise(model, role, residuals) for role in (PRIOR, PROCESS, MEASUREMENT)
+            ]
     arguments = model.arguments.without_row()
     values = model.program.evaluate(arguments)
     return [
         CompiledNoise(
-            entries=values[template.entries],
-            prepared=np.zeros(template.entries.shape),
-            rates=np.zeros(
-                template.entries.shape if (template.fixed["kind"] & CONTINUOUS).any() else (0, 0, 0)
-            ),
+            entries=values[template.entry_nodes],
+            prepared=np.zeros(template.entry_nodes.shape),
+            rates=np.zeros(template.entry_nodes.shape if template.has_rates else (0, 0, 0)),
             discretised_gap=np.full(1, np.nan),
             prepared_outputs=np.full(1, NOT_PREPARED),
-            weight=values[template.weights],
-            arguments=np.append(arguments, np.full(template.scratch, np.nan)),
-            is_tail=(values[template.variances] > TAIL_VARIANCE_RATIO).astype(np.int64),
+            weight=values[template.weight_nodes],
+            arguments=np.append(arguments, np.full(template.scratch_size, np.nan)),
+            is_tail=(values[template.variance_ratio_nodes] > TAIL_VARIANCE_RATIO).astype(np.int64),
             inlier=model.nominal_measurement,
-            **template.fixed,
+            **template.constant_fields,
         )
-        for template in known[key]
+        for template in templates[key]
     ]
 
 
 def angle_periods(model: Model, names: tuple[str, ...]) -> Floats:
+    """Return the period of each named state or observation that is an angle, and 0 for the others."""
     return np.array([model.spec.angles.get(name, 0) for name in names], np.float64)
 
 
-def _compile(model: Model, role: int, mixture: NoiseMixture, residuals: bool) -> _Template:
+def _compile_noise(model: Model, role: int, residuals: bool) -> _NoiseTemplate:
+    """Compile the native code of the prior, the process or the measurement, and lay out its arrays."""
+    mixture = model.noise_mixtures[role]
     components = [member.component for member in mixture.members]
-    nodes, weights = _entry_nodes(mixture, len(model.states)), np.array(mixture.member_weights)
     factors = [factor for component in components for factor in component.factors]
-    each = [_functions_of(model, component) for component in components]
-    each += [_functions_of_factor(model, factor, residuals) for factor in factors]
-    library, scratch = _native_code(
-        model,
-        {f"f{i}_{k}": listed for i, some in enumerate(each) for k, listed in enumerate(some) if listed},
-        nodes,
-        weights,
-    )
+    entry_nodes, weight_nodes = _entry_nodes(mixture, len(model.states)), np.array(mixture.member_weights)
+    # There is a row of functions for each component, then for each factor. An absent function's address is 0.
+    rows = [_component_functions(model, component) for component in components]
+    rows += [_factor_functions(model, factor, residuals) for factor in factors]
+    functions = {f"f{i}_{k}": nodes for i, row in enumerate(rows) for k, nodes in enumerate(row) if nodes}
+    library, scratch_size = _compile_native_code(model, functions, entry_nodes, weight_nodes)
     addresses = [
-        [library.addresses.get(f"f{i}_{k}", 0) for k in range(len(some))] for i, some in enumerate(each)
+        [library.addresses.get(f"f{i}_{k}", 0) for k in range(len(row))] for i, row in enumerate(rows)
     ]
-    about = [
-        [factor.column, factor.unimodal, len(linear_predictors(model.program, factor))] for factor in factors
+    factor_rows = [
+        [factor.column, factor.unimodal, len(linear_predictors(model.program, factor)), *addresses[i]]
+        for i, factor in enumerate(factors, len(components))
     ]
-    pieces = model.split_capacity(mixture, model.component_slots(smooth=False))
-    fixed = {
+    split_capacity = model.split_capacity(mixture, model.component_slots(smooth=False))
+    constant_fields = {
         "role": role,
         "fill": library.addresses["fill"],
         "functions": np.array(addresses[: len(components)], np.int64),
-        "factors": np.array(
-            [a + b for a, b in zip(about, addresses[len(components) :], strict=True)], np.int64
-        ).reshape(-1, CDF + 1),
+        "factors": np.array(factor_rows, np.int64).reshape(-1, CDF + 1),
         "first_factor": np.cumsum([0, *(len(component.factors) for component in components)]),
-        "extra_components": model.extra_quadrature_slots(pieces),
+        "extra_components": model.extra_quadrature_slots(split_capacity),
         "model_component": np.array([member.parent for member in mixture.members]),
-        "kind": np.array([_kind(component) for component in components]),
-        "row_arguments": np.array(sorted(_used(model, mixture)), np.int64),
-        "track_parameters": np.array(
-            [model.arguments.parameters[name] for name in model.track_parameters], np.int64
-        ),
+        "kind": np.array([_kind_flags(component) for component in components]),
+        "row_arguments": np.array(sorted(_row_arguments(model, mixture)), np.int64),
+        "track_parameters": np.array(_track_parameter_indices(model), np.int64),
         "first_values": model.arguments.first_values_start,
         "observed_values": model.arguments.observed_start,
         "period": angle_periods(model, model.observations if role == MEASUREMENT else model.states),
         "state_period": angle_periods(model, model.states),
     }
-    variances = np.array(
-        [member.variance_ratio if role == MEASUREMENT else ONE for member in mixture.members]
-    )
-    return _Template(nodes, weights, variances, scratch, fixed, library)
+    ratio_nodes = np.array([each.variance_ratio if role == MEASUREMENT else ONE for each in mixture.members])
+    return _NoiseTemplate(entry_nodes, weight_nodes, ratio_nodes, scratch_size, constant_fields, library)
 
 
-def _used(model: Model, mixture: NoiseMixture) -> set[int]:
-    """Rates are discretised over the gap in any case, and need not be evaluated again for that."""
-    by_entry = any(GAP in model.program.arguments[entry.node] for entry in mixture.entries())
-    return model.arguments_of(mixture) - (set() if by_entry or mixture.has_ode else {GAP})
+def _track_parameter_indices(model: Model) -> list[int]:
+    """Return the indices among the arguments of the parameters that have a value for each track."""
+    return [model.arguments.parameters[name] for name in model.track_parameters]
 
 
-def _kind(component: Component) -> int:
+def _row_arguments(model: Model, mixture: NoiseMixture) -> set[int]:
+    """Return the indices of the arguments whose change means that the mixture must be evaluated again.
+
+    The gap is left out if it only discretises constant rates, which the kernel does in any case.
+    """
+    in_entries = any(GAP in model.program.arguments[entry.node] for entry in mixture.entries())
+    return model.arguments_of(mixture) - (set() if in_entries or mixture.has_ode else {GAP})
+
+
+def _kind_flags(component: Component) -> int:
+    """Return the component's bits of `CompiledNoise.kind`."""
     flags = {
-        FACTOR_GIVEN: component.noise_is_factor,
-        CONTINUOUS: component.continuous and not component.function,
-        FUNCTION: component.function,
-        VARYING_NOISE: component.noise_function,
-        DERIVATIVE: component.continuous and component.function,
-        INTEGRATED: component.factors,
+        structures.FACTOR_GIVEN: component.noise_is_factor,
+        structures.CONTINUOUS: component.continuous and not component.function,
+        structures.FUNCTION: component.function,
+        structures.VARYING_NOISE: component.noise_function,
+        structures.DERIVATIVE: component.continuous and component.function,
+        structures.INTEGRATED: component.factors,
     }
-    return sum(bit for bit, holds in flags.items() if holds)
+    return sum(bit for bit, is_set in flags.items() if is_set)
 
 
 def _entry_nodes(mixture: NoiseMixture, states: int) -> Integers:
-    """The node of each entry of `CompiledNoise.entries`."""
+    """Return the node of each cell of `CompiledNoise.entries`: each component's [matrix, offset, noise]."""
     components = [member.component for member in mixture.members]
     height = max([mixture.size, *(row + 1 for component in components for row, _ in component.noise)])
     nodes = np.zeros((len(components), height, states + 1 + mixture.size), np.int64)
@@ -155,55 +160,50 @@ def _entry_nodes(mixture: NoiseMixture, states: int) -> Integers:
     return nodes
 
 
-def _functions_of(model: Model, component: Component) -> list[list[int]]:
-    """The results of each function in a row of `CompiledNoise.functions`; none where there is no function."""
+def _component_functions(model: Model, component: Component) -> list[list[int]]:
+    """Return the output nodes of a component's function, Jacobian and noise factor, or [] if it has none."""
     values, states = [entry.node for entry in component.function], range(len(model.states))
     noise = [component.noise_function.get((i, k), ZERO) for i in states for k in states]
     return [values, _jacobian(model, values), noise if component.noise_function else []]
 
 
-def _functions_of_factor(model: Model, factor: LikelihoodFactor, residuals: bool) -> list[list[int]]:
+def _factor_functions(model: Model, factor: LikelihoodFactor, residuals: bool) -> list[list[int]]:
+    """Return the output nodes of a factor's gradients, log density, deviance and, for `residuals`, cdf."""
     gradients = _jacobian(model, linear_predictors(model.program, factor)) or [ZERO]
-    return [
-        gradients,
-        [factor.log_density],
-        [factor.deviance],
-        [factor.cdf] if residuals and factor.cdf is not None else [],
-    ]
+    cdf = [factor.cdf] if residuals and factor.cdf is not None else []
+    return [gradients, [factor.log_density], [factor.deviance], cdf]
 
 
-def _jacobian(model: Model, results: list[int]) -> list[int]:
-    slopes = [derivatives(model.program, results, state) for state in range(len(model.states))]
-    return np.array(slopes, np.int64).T.ravel().tolist()
+def _jacobian(model: Model, outputs: list[int]) -> list[int]:
+    """Return the nodes of the derivatives of `outputs` by the states, flattened from (output, state)."""
+    columns = [derivatives(model.program, outputs, state) for state in range(len(model.states))]
+    return np.array(columns, np.int64).T.ravel().tolist()
 
 
-def _native_code(
-    model: Model, functions: dict[str, list[int]], nodes: Integers, weights: Integers
+def _compile_native_code(
+    model: Model, functions: dict[str, list[int]], entry_nodes: Integers, weight_nodes: Integers
 ) -> tuple[Library, int]:
-    """It writes the entries that the parameters alone do not settle. Also give the scratch that it needs."""
+    """Compile the `functions`, each given by its output nodes, and "fill", which updates entries and weights.
+
+    What the functions compute from the row alone, without the state, "fill" computes once and stores after
+    the arguments. Return the code and the number of those scratch values.
+    """
     program = model.program
-    # What a function takes from the row alone is worked out once a row, and kept after the arguments.
-    results = [node for listed in functions.values() for node in listed]
-    constant = {node for node in range(len(program.nodes)) if not program.degree[node]}
-    shared = [i for i in program.needed_for(results, constant) if i in constant and program.nodes[i].operands]
-    stored = {node: place for place, node in enumerate(shared, len(model.arguments.without_row()))}
-    own = {model.arguments.parameters[name] for name in model.track_parameters}
-    varies = np.array(
-        [
-            not model.is_fixed(node) or bool(own & program.arguments[node])
-            for node in range(len(program.nodes))
-        ]
-    )
+    outputs = [node for nodes in functions.values() for node in nodes]
+    stateless = {node for node in range(len(program.nodes)) if not program.degree[node]}
+    hoisted = [
+        i for i in program.needed_for(outputs, stateless) if i in stateless and program.nodes[i].operands
+    ]
+    scratch = dict(enumerate(hoisted, len(model.arguments.without_row())))
+    per_track = set(_track_parameter_indices(model))
+    varying_entries = {
+        index: node
+        for index, node in enumerate(entry_nodes.ravel().tolist())
+        if not model.is_fixed(node) or per_track & program.arguments[node]
+    }
     module = native.NativeModule(program)
-    module.add_filler(
-        "fill",
-        [
-            {place: node for node, place in stored.items()},
-            {int(place): int(nodes.flat[place]) for place in np.flatnonzero(varies[nodes])},
-            # The kernel normalises these in place, so all are written afresh.
-            dict(enumerate(weights.ravel().tolist())),
-        ],
-    )
-    for name, listed in functions.items():
-        module.add_function(name, listed, stored, WIDTH)
-    return module.compile(), len(stored)
+    # The kernel normalises the weights in place, so all of them are written each time.
+    module.add_filler("fill", [scratch, varying_entries, dict(enumerate(weight_nodes.ravel().tolist()))])
+    for name, nodes in functions.items():
+        module.add_function(name, nodes, {node: index for index, node in scratch.items()}, WIDTH)
+    return module.compile(), len(scratch)

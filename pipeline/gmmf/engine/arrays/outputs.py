@@ -1,129 +1,129 @@
-"""The arrays that a block's kernels fill."""
+"""The arrays into which the kernels write a block's results."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gmmf.kernels.cusum import MONITOR_SIZE
-from gmmf.kernels.structures import NO_STATE, CheckpointBuffers, Components, History, Results, Stage
+from gmmf.kernels.structures import NO_STATE, CheckpointBuffers, History, Results, Stage
 from gmmf.model import Model, cache_per_model
 from gmmf.result.variables import labels, stage_variables, stages, stored_stages
 
-BY_COMPONENT = ("weight", "component_mean", "component_sqrt_cov", "component_mode")
-_BY_ROW = ("mean", "cov", "count", "merge_cost", "measurement_probability", "process_probability")
-TAILS = "tail_probability"
-_DIMENSIONS = dict(zip(_BY_ROW + BY_COMPONENT, (2, 3, 1, 1, 2, 2, 2, 3, 4, 2), strict=True))
-_UNSTORED = {
-    name: np.empty((0,) * ndim, np.int16 if name == "count" else float) for name, ndim in _DIMENSIONS.items()
+BY_COMPONENT = {
+    "weight": "weight",
+    "component_mean": "mean",
+    "component_sqrt_cov": "sqrt_cov",
+    "component_mode": "mode",
 }
+"""A stage's variables that have a value for each component, and the field of `Components` that holds each."""
+_BY_ROW = {"count": "size"} | {
+    name: name for name in ("mean", "cov", "merge_cost", "measurement_probability", "process_probability")
+}
+"""A stage's variables that have a value for each row, and the field of `Stage` that holds each."""
+_TAILS = "tail_probability"
 
-
-def new_stage(arrays: dict[str, NDArray[Any]]) -> Stage:
-    """A stage that stores only `arrays`, which are named as in the result but without the stage."""
-    array = (_UNSTORED | arrays).__getitem__
-    components = Components._make(map(array, BY_COMPONENT)) if "weight" in arrays else NO_STATE.components
-    return Stage._make([*map(array, _BY_ROW), components])
-
-
-NO_STAGE = new_stage({})
+NO_STAGE = Stage(
+    mean=np.empty((0, 0)),
+    cov=np.empty((0, 0, 0)),
+    size=np.empty(0, np.int16),
+    merge_cost=np.empty(0),
+    measurement_probability=np.empty((0, 0)),
+    process_probability=np.empty((0, 0)),
+    components=NO_STATE.components,
+)
+"""A stage of which the kernel is to write nothing."""
 _NO_HISTORY = History(0, NO_STATE)
-_NOTHING_KEPT = CheckpointBuffers(np.empty(0, np.int64), NO_STATE, np.empty((0, 0)))
+_NO_CHECKPOINTS = CheckpointBuffers(np.empty(0, np.int64), NO_STATE, np.empty((0, 0)))
 
 
 def minimal_results(rows: int, tracks: int) -> Results:
-    """Room for the likelihood and the faults alone."""
-    stages, faults = (NO_STAGE,) * 3, np.zeros((tracks, 2), np.int64)
+    """Allocate results that hold only the log-likelihoods and the faults. Ask for more with `_replace`."""
     return Results(
-        *stages,
-        np.empty(rows),
-        np.empty(0, np.int64),
-        np.empty((0, 0)),
-        _NO_HISTORY,
-        _NOTHING_KEPT,
-        np.empty((0, 0)),
-        faults,
+        **dict.fromkeys(("predicted", "filtered", "smoothed"), NO_STAGE),
+        log_likelihood=np.empty(rows),
+        likelihood_shift=np.empty(0, np.int64),
+        cdf=np.empty((0, 0)),
+        history=_NO_HISTORY,
+        checkpoints=_NO_CHECKPOINTS,
+        monitor=np.empty((0, 0)),
+        faults=np.zeros((tracks, 2), np.int64),
     )
 
 
-class _Room(NamedTuple):
-    """What one stage needs."""
-
-    arrays: dict[str, tuple[tuple[int, ...], np.dtype[Any]]]
-    """The shape of a row or a component of each, and its type."""
-    has_tails: bool
-
-
-@cache_per_model
-def _rooms(model: Model, smooth: bool, store: bool) -> dict[str, _Room]:
-    stored = stored_stages(model, smooth) if store else ()
-    unused = ["predicted"] if model.is_gaussian and "predicted" not in stored else []
-    sizes = {dim: len(names) for dim, names in labels(model).items()}
-    rooms = {}
-    for stage in stages(smooth):
-        declared = {
-            name.removeprefix(f"{stage}_"): variable
-            for name, variable in stage_variables(model, stage).items()
-            if stage in stored or (stage not in unused and "component" not in variable.dims)
-        }
-        arrays = {
-            name: (
-                tuple(sizes[dim] for dim in variable.dims[2:] if dim != "component"),
-                np.dtype(variable.dtype),
-            )
-            for name in _DIMENSIONS
-            if (variable := declared.get(name))
-        }
-        rooms[stage] = _Room(arrays, TAILS in declared)
-    return rooms
-
-
 class OutputBuffers:
-    """Left unset until a kernel writes them, so that unused slots cost no memory.
+    """The arrays for a block's results: as `results` for the kernels, and as `stages` by variable name.
 
-    A stage that is not to be stored has no components. It has the rest, which judging and smoothing use.
+    They are left unset until a kernel writes them, so that unused component slots cost no memory. A stage
+    that will not be stored (none will, without `store`) lacks the components, but has the moments and
+    probabilities that the warnings and the smoother use.
     """
 
     def __init__(self, model: Model, rows: int, tracks: int, smooth: bool, *, store: bool = True) -> None:
         self.slots = model.component_slots(smooth=smooth)
         self.stages: dict[str, dict[str, NDArray[Any]]] = {}
-        kept: dict[str, Any] = {}
-        for stage, room in _rooms(model, smooth, store).items():
+        fields: dict[str, Any] = {"monitor": np.zeros((tracks, MONITOR_SIZE))}
+        for stage, layout in _stage_layouts(model, smooth, store).items():
             arrays = self.stages[stage] = {
                 name: np.empty((self.slots, rows, *shape) if name in BY_COMPONENT else (rows, *shape), dtype)
-                for name, (shape, dtype) in room.arrays.items()
+                for name, (shape, dtype) in layout.items()
             }
-            given = dict(arrays)
-            if room.has_tails:
-                both = given["measurement_probability"] = np.empty((rows, len(model.measurement.names) + 1))
-                arrays["measurement_probability"], arrays[TAILS] = both[:, :-1], both[:, -1]
-            kept[stage] = new_stage(given)
-        self.results = minimal_results(rows, tracks)._replace(
-            monitor=np.zeros((tracks, MONITOR_SIZE)), **kept
-        )
+            fields[stage] = _to_stage(arrays)
+            if (
+                _TAILS in arrays
+            ):  # The kernel writes it as one more column of the measurement's probabilities.
+                both = np.empty((rows, len(model.measurement.names) + 1))
+                arrays["measurement_probability"], arrays[_TAILS] = both[:, :-1], both[:, -1]
+                fields[stage] = fields[stage]._replace(measurement_probability=both)
+        self.results = minimal_results(rows, tracks)._replace(**fields)
 
     def mark_missing(self, stage: str, start: int, stop: int) -> None:
-        """Mark rows as having no result."""
-        for name in (*_BY_ROW, TAILS):
-            if name in self.stages[stage]:
-                self.stages[stage][name][start:stop] = -1 if name == "count" else np.nan
+        """Mark the rows `start:stop` of a stage as having no result: a count of -1, and NaN elsewhere."""
+        for name, array in self.stages[stage].items():
+            if name not in BY_COMPONENT:
+                array[start:stop] = -1 if name == "count" else np.nan
 
-    def finished(self, pad: bool) -> dict[str, NDArray[Any]]:
-        """The variables by row, with NaN in unused slots."""
-        found = {"log_likelihood": self.results.log_likelihood}
+    def to_variables(self, pad: bool) -> dict[str, NDArray[Any]]:
+        """Fill the unused slots with NaN, and return the arrays, rows first, under the result's names.
+
+        With `pad` the component axis has all the model's slots, and otherwise as many as any row used.
+        """
+        variables = {"log_likelihood": self.results.log_likelihood}
         for stage, arrays in self.stages.items():
-            found |= {f"{stage}_{name}": array for name, array in arrays.items()}
+            variables |= {f"{stage}_{name}": array for name, array in arrays.items()}
             if "weight" not in arrays:
                 continue
             count = arrays["count"]
             used = max(int(count.max(initial=1)), 1)
-            slots = self.slots if pad else used
-            unused = {
-                slot: (count <= slot).nonzero()[0] for slot in range(max(count.min(initial=used), 0), used)
-            }
+            slots, always_used = self.slots if pad else used, max(count.min(initial=used), 0)
+            rows_without = {slot: (count <= slot).nonzero()[0] for slot in range(always_used, used)}
             for name in arrays.keys() & BY_COMPONENT:
-                for slot, rows in unused.items():
+                for slot, rows in rows_without.items():
                     arrays[name][slot, rows] = np.nan
                 arrays[name][used:slots] = np.nan
-                found[f"{stage}_{name}"] = arrays[name][:slots].swapaxes(0, 1)
-        return found
+                variables[f"{stage}_{name}"] = arrays[name][:slots].swapaxes(0, 1)
+        return variables
+
+
+def _to_stage(arrays: dict[str, NDArray[Any]]) -> Stage:
+    """Return a `Stage` that holds these arrays, which are keyed by variable, and is empty elsewhere."""
+    by_row: dict[str, Any] = {field: arrays[name] for name, field in _BY_ROW.items() if name in arrays}
+    by_component = {field: arrays[name] for name, field in BY_COMPONENT.items() if name in arrays}
+    return NO_STAGE._replace(components=NO_STAGE.components._replace(**by_component), **by_row)
+
+
+@cache_per_model
+def _stage_layouts(model: Model, smooth: bool, store: bool) -> dict[str, dict[str, Any]]:
+    """Return, for each variable that each stage needs, the shape for one row or component and the dtype."""
+    stored = stored_stages(model, smooth) if store else ()
+    sizes = {dim: len(names) for dim, names in labels(model).items()}
+    layouts: dict[str, dict[str, Any]] = {stage: {} for stage in stages(smooth)}
+    for stage, layout in layouts.items():
+        if stage == "predicted" and model.is_gaussian and stage not in stored:
+            continue  # Only the warnings on merging would read it, and one component is never merged.
+        for name, variable in stage_variables(model, stage).items():
+            name = name.removeprefix(f"{stage}_")
+            if name in _BY_ROW or name == _TAILS or (name in BY_COMPONENT and stage in stored):
+                shape = tuple(sizes[dim] for dim in variable.dims[2:] if dim != "component")
+                layout[name] = shape, np.dtype(variable.dtype)
+    return layouts

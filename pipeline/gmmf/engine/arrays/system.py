@@ -42,7 +42,7 @@ def build_system(model: Model, residuals: bool = False) -> System:
         settings.max_pieces,
         *split_table(split_count or limits.SPLIT_SIZE),
     )
-    predicted, filtered = _reduction_limits(model, "predicted"), _reduction_limits(model, "filtered")
+    predicted, filtered = reduction_limits(model, "predicted"), reduction_limits(model, "filtered")
     return System(prior, process, measurement, splitting, quadrature, predicted, filtered)
 
 
@@ -88,7 +88,7 @@ def allocate_batched_workspace(model: Model) -> Workspace:
 def allocate_smoother_workspaces(model: Model) -> tuple[Workspace, SmootherWorkspace]:
     """Allocate one thread's workspaces for smoothing: the filter's, enlarged, and the backward pass's."""
     shape, slots = kernel_shape(model), model.component_slots(smooth=True)
-    recorded_limits = _reduction_limits(model, "smoothed")
+    recorded_limits = reduction_limits(model, "smoothed")
     # Each forward component may need a smoothed one. A few to spare buy most of the accuracy that more would.
     cap = slots + max(slots // 4, 2)
     capacity = max_candidates(model) + 2 * cap
@@ -98,7 +98,7 @@ def allocate_smoother_workspaces(model: Model) -> tuple[Workspace, SmootherWorks
     return allocate_workspace(model, capacity), smoother
 
 
-def _reduction_limits(model: Model, stage: str) -> ReductionLimits:
+def reduction_limits(model: Model, stage: str) -> ReductionLimits:
     """Return the model's settings for reducing the "predicted", "filtered" or "smoothed" mixture."""
     min_components, max_components, threshold = model.spec.reduction.for_stage(stage)
     return ReductionLimits(min_components, max_components, float(threshold))

@@ -1,1 +1,1 @@
-"""The forward and backward passes over some trajectories, on one thread."""
+"""Filtering and smoothing some tracks on one thread: the choice of kernel, checkpoints and faults."""

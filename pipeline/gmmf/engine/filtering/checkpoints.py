@@ -1,6 +1,7 @@
-"""Checkpoints: all that is needed to go on from a row of a trajectory, as if it had been taken whole.
+"""Checkpoints: all that a track passes from one row to the next.
 
-They are the lines of a `Table`. `gmmf.result.parts.layout.CHECKPOINT` says what each column holds.
+Filtering from a checkpoint gives the same results as filtering the track from its start. Checkpoints are held
+as `Records`, whose columns `gmmf.result.parts.layout.CHECKPOINT` describes.
 """
 
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from gmmf.array_types import Integers
+from gmmf.array_types import Floats, Integers
 from gmmf.engine.arrays.kernel_rows import fill_missing, first_per_track, first_valid_row
 from gmmf.kernels.cusum import MONITOR_SIZE
 from gmmf.kernels.structures import CheckpointBuffers, Components, Results, State, Tracks
@@ -23,9 +24,9 @@ from gmmf.tracks.records import Records, take
 
 
 def initial_checkpoints(model: Model, count: int, time_dtype: np.dtype[Any]) -> Records:
-    """For trajectories that have yet to start. Beside each checkpoint is what has been said of its track."""
+    """Return the checkpoints of `count` tracks before their first row, with their empty summaries."""
     slots, states = model.component_slots(smooth=False), len(model.states)
-    zeros = {
+    zero_shapes = {
         "weight": (slots,),
         "mean": (slots, states),
         "sqrt_cov": (slots, states, states),
@@ -33,117 +34,136 @@ def initial_checkpoints(model: Model, count: int, time_dtype: np.dtype[Any]) -> 
         "inputs": (len(model.inputs),),
         "monitor": (MONITOR_SIZE,),
     } | dict.fromkeys(("t", "log_likelihood", "components", "longest", "fixes", "strays"), ())
-    unknown = {"firsts": len(model.columns), "first_fix": 2, "last_fix": 2}
+    nan_sizes = {"firsts": len(model.columns), "first_fix": 2, "last_fix": 2}
     return (
         {name: np.zeros(count, np.int64) for name in ("step", "seen", "size")}
         | {name: np.full(count, missing_value(time_dtype)) for name in ("time", "data_time", "first_time")}
-        | {name: np.zeros((count, *shape)) for name, shape in zeros.items()}
-        | {name: np.full((count, size), np.nan) for name, size in unknown.items()}
+        | {name: np.zeros((count, *shape)) for name, shape in zero_shapes.items()}
+        | {name: np.full((count, size), np.nan) for name, size in nan_sizes.items()}
         | {"shortest": np.full(count, np.inf)}
         | empty_track_summary(count)
     )
 
 
 def empty_track_summary(count: int) -> Records:
+    """Return the status, fault message and alarm cache ("findings") of tracks that have had no problem."""
     blank = np.full(count, "", object)
     return {"status": np.zeros(count, np.int8), "message": blank, "findings": blank.copy()}
 
 
-def state_of(checkpoints: Records) -> State:
-    held = Components._make(np.swapaxes(checkpoints[name], 0, 1).copy() for name in Components._fields)
-    return State(checkpoints["size"].copy(), held, checkpoints["t"].copy(), checkpoints["inputs"].copy())
+def to_state(checkpoints: Records) -> State:
+    """Copy the filter's state out of each checkpoint, into the layout that the kernels take."""
+    components = Components(**{name: checkpoints[name].swapaxes(0, 1).copy() for name in Components._fields})
+    return State(
+        checkpoints["size"].copy(), components, checkpoints["t"].copy(), checkpoints["inputs"].copy()
+    )
 
 
 class CheckpointRecorder:
-    """Makes a checkpoint after each trajectory's last row and, if `to_store`, those that go into a part."""
+    """Records checkpoints while a block is filtered from the checkpoints `start`.
 
-    def __init__(
-        self, rows: Rows, tracks: Tracks, start_checkpoint: Records, model: Model, *, to_store: bool
-    ) -> None:
-        self._rows, self._tracks, self._start_checkpoint, self._model = rows, tracks, start_checkpoint, model
-        self._real = ~np.isnan(tracks.sensor_gap)
-        self._before = offsets_of(self._real)
-        chosen = np.zeros(len(rows.time), bool)
+    There is one after each track's last row. With `to_store` there are also those that a part stores: after
+    every `CHECKPOINT_ROWS` rows of data, and after the last row of data. Give `buffers` to the kernel as
+    `Results.checkpoints`, filter, and then call `collect`.
+    """
+
+    def __init__(self, rows: Rows, tracks: Tracks, start: Records, model: Model, *, to_store: bool) -> None:
+        self._rows, self._tracks, self._start, self._model = rows, tracks, start, model
+        self._is_data = ~np.isnan(tracks.sensor_gap)
+        self._data_rows_before = offsets_of(self._is_data)
+        has_checkpoint = np.zeros(len(rows.time), bool)
+        has_checkpoint[_last_rows(rows.offsets)] = True
         if to_store:
-            real, data = np.flatnonzero(self._real), self._before[rows.offsets]
-            seen = ragged.ranges(start_checkpoint["seen"] + 1, np.diff(data))
-            chosen[real[seen % CHECKPOINT_ROWS == 0]] = chosen[real[data[1:][data[1:] > data[:-1]] - 1]] = (
-                True
-            )
-        chosen[rows.offsets[1:][rows.lengths > 0] - 1] = True
-        self._at = np.flatnonzero(chosen)
-        self._owner = np.searchsorted(rows.offsets, self._at, "right") - 1
-        entry, count = np.full(len(chosen), -1), len(self._at)
-        entry[self._at] = np.arange(count)
+            data_rows, data_offsets = np.flatnonzero(self._is_data), self._data_rows_before[rows.offsets]
+            seen = ragged.ranges(start["seen"] + 1, np.diff(data_offsets))
+            has_checkpoint[data_rows[seen % CHECKPOINT_ROWS == 0]] = True
+            has_checkpoint[data_rows[_last_rows(data_offsets)]] = True
+        # For each checkpoint: the row that it follows, and its track.
+        self._row = np.flatnonzero(has_checkpoint)
+        self._track = np.searchsorted(rows.offsets, self._row, "right") - 1
+        entry, count = np.full(len(rows.time), -1), len(self._row)
+        entry[self._row] = np.arange(count)
         states = new_state(count, model.component_slots(smooth=False), len(model.states), len(model.inputs))
         for array in states.components:
             array[:] = 0
         self.buffers = CheckpointBuffers(entry, states, np.zeros((count, MONITOR_SIZE)))
 
     def collect(self, out: Results) -> Records:
-        """Once the rows are filtered. `track` is each one's trajectory; `lasting` marks those to store."""
-        at, owner, rows, states = self._at, self._owner, self._rows, self.buffers.states
-        found = take(self._start_checkpoint, owner)
-        starts = rows.offsets[owner]
-        found["step"] += at + 1 - starts
-        found["seen"] += self._before[at + 1] - self._before[starts]
-        found["data_time"] = fill_missing(self._latest(rows.time, self._real), found["data_time"])
-        found["first_time"] = fill_missing(found["first_time"], rows.time[starts])
-        found |= {"time": rows.time[at], "t": self._tracks.t[at], "inputs": self._tracks.inputs[at]}
-        found |= {name: np.swapaxes(array, 0, 1) for name, array in states.components._asdict().items()}
-        # A track that has failed leaves nothing, and its monitor stands still.
-        monitor = np.where(states.size[:, None] > 0, self.buffers.monitor, out.monitor[owner])
-        found |= {"size": states.size, "monitor": monitor, "track": owner}
+        """Return the checkpoints, from the buffers that the kernel filled and from its results `out`.
+
+        The column "track" has each one's track, and "lasting" marks those that later data can resume from.
+        """
+        row, track, rows, tracks = self._row, self._track, self._rows, self._tracks
+        new, first_row, states = take(self._start, track), rows.offsets[track], self.buffers.states
+        new["step"] += row + 1 - first_row
+        new["seen"] += self._data_rows_before[row + 1] - self._data_rows_before[first_row]
+        new["data_time"] = fill_missing(self._latest(rows.time, self._is_data), new["data_time"])
+        new["first_time"] = fill_missing(new["first_time"], rows.time[first_row])
+        new |= {"track": track, "time": rows.time[row], "t": tracks.t[row], "inputs": tracks.inputs[row]}
+        new |= {name: array.swapaxes(0, 1) for name, array in states.components._asdict().items()}
+        new["size"] = states.size
+        # The kernel writes no checkpoint after a fault, so the monitor stays as it was when the track failed.
+        new["monitor"] = np.where(states.size[:, None] > 0, self.buffers.monitor, out.monitor[track])
         for name in self._model.first_values_used:
-            k, row = self._model.columns.index(name), first_valid_row(rows.columns[name], rows.offsets)[owner]
-            value = np.where(row <= at, rows.columns[name][np.minimum(row, at)], np.nan)
-            found["firsts"][:, k] = fill_missing(found["firsts"][:, k], value)
-        # A state that rests on the first value of a later row would not outlive a change to that row.
-        settled = (np.isnan(found["firsts"]) == np.isnan(self._tracks.first_values[owner])).all(axis=1)
-        found["lasting"] = self._real[at] & settled
-        gap = self._tracks.gap
-        self._run(found, "log_likelihood", np.add, out.log_likelihood)
-        self._run(found, "components", np.add, np.maximum(out.filtered.size, 0, dtype=np.float64))
-        self._run(found, "shortest", np.minimum, np.where(gap > 0, gap, np.inf))
-        self._run(found, "longest", np.maximum, gap)
+            k, valid_row = self._model.columns.index(name), first_valid_row(rows.columns[name], rows.offsets)
+            value = rows.columns[name][np.minimum(valid_row[track], row)]  # NaN until the first valid row.
+            new["firsts"][:, k] = fill_missing(new["firsts"][:, k], value)
+        # A state that depends on a first value from a later row would be wrong if that row were corrected.
+        has_first_values = (np.isnan(new["firsts"]) == np.isnan(tracks.first_values[track])).all(axis=1)
+        new["lasting"] = self._is_data[row] & has_first_values
+        self._accumulate(new, "log_likelihood", np.add, out.log_likelihood)
+        self._accumulate(new, "components", np.add, np.maximum(out.filtered.size, 0, dtype=np.float64))
+        self._accumulate(new, "shortest", np.minimum, np.where(tracks.gap > 0, tracks.gap, np.inf))
+        self._accumulate(new, "longest", np.maximum, tracks.gap)
         if set(POSITION) <= rows.columns.keys():
-            self._add_fixes(found)
-        return found
+            self._add_fixes(new)
+        return new
 
-    def _add_fixes(self, found: Records) -> None:
-        fixes = classify_fixes(self._rows, self._start_checkpoint["first_fix"])
-        self._run(found, "fixes", np.add, fixes["fixed"].astype(np.float64))
-        self._run(found, "strays", np.add, fixes["strays"])
-        found["first_fix"] = np.where(found["fixes"][:, None] > 0, fixes["first_fix"][self._owner], np.nan)
+    def _add_fixes(self, new: Records) -> None:
+        """Update the checkpoints' columns on geographic fixes, which decide if a track keeps its map."""
+        fixes = classify_fixes(self._rows, self._start["first_fix"])
+        self._accumulate(new, "fixes", np.add, fixes["fixed"].astype(np.float64))
+        self._accumulate(new, "strays", np.add, fixes["strays"])
+        new["first_fix"] = np.where(new["fixes"][:, None] > 0, fixes["first_fix"][self._track], np.nan)
         latest = [self._latest(self._rows.columns[name], fixes["fixed"]) for name in POSITION]
-        found["last_fix"] = fill_missing(np.column_stack(latest), found["last_fix"])
+        new["last_fix"] = fill_missing(np.column_stack(latest), new["last_fix"])
 
-    def _latest(self, values: NDArray[Any], marked: NDArray[np.bool_]) -> NDArray[Any]:
-        """At each checkpoint, the value of its trajectory's last marked row, if it has had one here."""
-        rows: Integers = np.append(-1, np.flatnonzero(marked))
-        row = rows[np.searchsorted(rows, self._at, "right") - 1]
-        return np.where(row >= self._rows.offsets[self._owner], values[row], missing_value(values.dtype))
+    def _latest(self, values: NDArray[Any], mask: NDArray[np.bool_]) -> NDArray[Any]:
+        """Return, for each checkpoint, the value on its track's latest row in `mask`, or a missing value."""
+        rows: Integers = np.append(-1, np.flatnonzero(mask))
+        row = rows[np.searchsorted(rows, self._row, "right") - 1]
+        return np.where(row >= self._rows.offsets[self._track], values[row], missing_value(values.dtype))
 
-    def _run(self, found: Records, name: str, combine: np.ufunc, values: NDArray[Any]) -> None:
-        """Bring a running sum, least or greatest up to each checkpoint."""
+    def _accumulate(self, new: Records, name: str, combine: np.ufunc, values: NDArray[Any]) -> None:
+        """Update a running sum, minimum or maximum, `new[name]`, with the rows up to each checkpoint."""
         with np.errstate(over="ignore", invalid="ignore"):
-            so_far = combine.reduceat(values, np.append(0, self._at + 1)[:-1])
-            if (self._owner[1:] == self._owner[:-1]).any():
-                how = {"add": "cumsum", "minimum": "cummin", "maximum": "cummax"}[combine.__name__]
+            running = combine.reduceat(values, np.append(0, self._row + 1)[:-1])
+            if (self._track[1:] == self._track[:-1]).any():  # Some track has several checkpoints.
+                method = {"add": "cumsum", "minimum": "cummin", "maximum": "cummax"}[combine.__name__]
                 # pandas compensates its sums, which would turn infinity into NaN.
-                bounded = pd.Series(so_far if combine is not np.add else np.clip(so_far, -1e300, 1e300))
-                so_far = bounded.groupby(self._owner).transform(how).to_numpy()
-            found[name] = combine(found[name], so_far)
+                bounded = pd.Series(np.clip(running, -1e300, 1e300) if combine is np.add else running)
+                running = bounded.groupby(self._track).transform(method).to_numpy()
+            new[name] = combine(new[name], running)
 
 
-def classify_fixes(rows: Rows, first_fix: NDArray[np.float64]) -> Records:
-    """Which rows are `fixed`, their `strays`, and each trajectory's `first_fix` unless it has one."""
-    from gmmf.tracks.projection import strays
+def classify_fixes(rows: Rows, first_fix: Floats) -> Records:
+    """Find the rows that have a longitude and a latitude, and those among them far from their track's first.
+
+    `first_fix` is (track, 2), and NaN for a track that had no fix before `rows`. The result has "fixed" and
+    "strays" (`projection.stray_weights`) for each row, and the completed "first_fix" for each track.
+    """
+    from gmmf.tracks.projection import stray_weights
 
     longitude, latitude = (rows.columns[name] for name in POSITION)
-    fixed, far = ~np.isnan(longitude + latitude), np.zeros(len(longitude))
+    fixed, strays = ~np.isnan(longitude + latitude), np.zeros(len(longitude))
     offsets = offsets_of(fixed)[rows.offsets]
-    here = np.column_stack([first_per_track(axis[fixed], offsets) for axis in (longitude, latitude)])
-    first_fix = fill_missing(first_fix, here)
-    far[fixed] = strays(longitude[fixed], latitude[fixed], *first_fix[ragged.track_indices(offsets)].T)
-    return {"fixed": fixed, "strays": far, "first_fix": first_fix}
+    first_here = np.column_stack([first_per_track(axis[fixed], offsets) for axis in (longitude, latitude)])
+    first_fix = fill_missing(first_fix, first_here)
+    origins = first_fix[ragged.track_indices(offsets)]
+    strays[fixed] = stray_weights(longitude[fixed], latitude[fixed], *origins.T)
+    return {"fixed": fixed, "strays": strays, "first_fix": first_fix}
+
+
+def _last_rows(offsets: Integers) -> Integers:
+    """Return the index of the last row of each track that has any."""
+    return offsets[1:][offsets[1:] > offsets[:-1]] - 1

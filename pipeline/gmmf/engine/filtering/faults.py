@@ -1,4 +1,7 @@
-"""Saying why a trajectory stopped, in the model file's own terms."""
+"""The message that says why a track failed, in the terms of the model file.
+
+A kernel reports only a code and a row. The model's entries are evaluated again at that row to find the cause.
+"""
 
 import re
 from collections.abc import Iterable
@@ -17,53 +20,60 @@ from gmmf.tracks.records import Records
 
 
 def explain_fault(
-    model: Model, rows: Rows, tracks: Tracks, start_checkpoint: Records, track: int, code: int, row: int
+    model: Model, rows: Rows, tracks: Tracks, start: Records, track: int, code: int, row: int
 ) -> tuple[int, str]:
-    """The status and the message for a kernel's fault. The status is the kind of fault."""
-    kind, role, component, output = decode(code)
-    first = rows.offsets[track]
-    step = start_checkpoint["step"][track] + row - first
-    # A step takes its time and inputs from the row that it leaves.
-    source, step = (row - 1, step - 1) if role == PROCESS and step else (row, step)
-    if source < first:
-        time, t, inputs = (start_checkpoint[name][track] for name in ("time", "t", "inputs"))
+    """Return the status and the message for the fault `code`, which a kernel reported at `row` of `track`.
+
+    The status is the kind of fault. `start` holds the checkpoints from which the tracks were filtered.
+    """
+    kind, role, member, output = decode(code)
+    source_row, step = row, start["step"][track] + row - rows.offsets[track]
+    if role == PROCESS and step:  # A prediction takes its time and inputs from the row before.
+        source_row, step = row - 1, step - 1
+    if source_row < rows.offsets[track]:
+        time, t, inputs = (start[name][track] for name in ("time", "t", "inputs"))
     else:
-        time, t, inputs = rows.time[source], tracks.t[source], tracks.inputs[source]
+        time, t, inputs = rows.time[source_row], tracks.t[source_row], tracks.inputs[source_row]
     gap = tracks.sensor_gap[row] if role == MEASUREMENT else tracks.gap[row]
     arguments = model.arguments_at(
         tracks.parameters[track], t, gap, inputs, tracks.first_values[track], tracks.observed[row]
     )
     mixture = model.noise_mixtures[role]
-    wanted = ~np.isnan(tracks.observed[row]) if role == MEASUREMENT else np.ones(mixture.size, bool)
-    cause = _Cause(model, mixture, np.array(arguments), wanted).of(kind, component, output)
+    is_used = ~np.isnan(tracks.observed[row]) if role == MEASUREMENT else np.ones(mixture.size, bool)
+    cause = _FaultExplainer(model, mixture, np.array(arguments), is_used).explain(kind, member, output)
     return kind.value, f"row {step + 1} (step {step}, time {format_time(time)}): {cause}"
 
 
 def format_time(time: Any) -> str:
+    """Format a numpy date or number for a message, with no more digits than it needs."""
     return str(np.datetime_as_string(time, "auto")) if time.dtype.kind == "M" else f"{time:.15g}"
 
 
-class _Cause:
-    def __init__(self, model: Model, mixture: NoiseMixture, arguments: Floats, wanted: np.ndarray) -> None:
-        self.model, self.mixture, self.arguments, self.wanted = model, mixture, arguments, wanted
+class _FaultExplainer:
+    """Finds the cause of a fault in one noise mixture, from the model's `arguments` at the row that failed.
+
+    `is_used` marks the mixture's outputs that the row needed: all states, or the observations that it has.
+    """
+
+    def __init__(self, model: Model, mixture: NoiseMixture, arguments: Floats, is_used: np.ndarray) -> None:
+        self.model, self.mixture, self.arguments, self.is_used = model, mixture, arguments, is_used
         self.values = model.program.evaluate(arguments)
 
-    def of(self, kind: Fault, number: int, output: int) -> str:
-        mixture, member = self.mixture, self.mixture.members[number]
-        j, component = member.parent, mixture.components[member.parent]
+    def explain(self, kind: Fault, member_index: int, output: int) -> str:
+        """Return the cause of a fault of this kind, in the given member of the mixture and output of it."""
+        mixture, member = self.mixture, self.mixture.members[member_index]
+        component = mixture.components[member.parent]
         if kind == Fault.IMPOSSIBLE:
-            return self.impossible()
+            return self.explain_zero_likelihood()
         if kind == Fault.WEIGHTS:
-            return self.weights() or f"the {mixture.key} weights do not sum to 1. Make them."
+            return self.explain_weights()
         if kind == Fault.ENTRY:
-            entries = [entry for (i, _), entry in component.matrix.items() if i == output] + component.offset[
-                output:
-            ][:1]
-            return self.not_finite(entries)
+            matrix_row = [entry for (i, _), entry in component.matrix.items() if i == output]
+            return self.blame_not_finite(matrix_row + component.offset[output : output + 1])
         if kind == Fault.COVARIANCE:
-            return self.covariance(j)
+            return self.explain_covariance(component)
         if kind == Fault.FUNCTION:
-            return self.function(member.component.function[output], component)
+            return self.explain_function(member.component.function[output], component)
         if kind == Fault.SINGULAR:
             return (
                 f"the innovation covariance is singular: {self.model.observations[output]!r} has no noise in "
@@ -73,89 +83,101 @@ class _Cause:
             f"the numbers overflowed under the {mixture.key}. Check that it is stable, and the data's scale."
         )
 
-    def function(self, entry: Entry, component: Component) -> str:
-        if missing := next(filter(None, map(self.missing, [entry, *component.entries()])), ""):
-            return missing
+    def explain_function(self, entry: Entry, component: Component) -> str:
+        """Say why the nonlinear function `entry` of a component was not finite."""
+        if cause := self.blame_missing([entry, *component.entries()]):
+            return cause
         if component.continuous:
             return (
                 f"the differential equation cannot be followed over this step: it is not "
                 f"finite, or needs over {SUBSTEPS:,} substeps. Check that it is bounded, and the time unit."
             )
+        hint = " A table gives NaN beside a missing cell." if self.model.tables else ""
         return (
             f"{entry} or its slope is not finite at a state that the track may be in. Keep it inside its "
-            "domain, with max() or where()."
-            + " A table gives NaN beside a missing cell."
-            * bool(self.model.tables)
+            f"domain, with max() or where().{hint}"
         )
 
-    def impossible(self) -> str:
+    def explain_zero_likelihood(self) -> str:
+        """Say why the row's observations had no probability under any component."""
         entries = [entry for component in self.mixture.components for entry in component.entries()]
-        used = [entry for entry in entries if self.is_wanted(entry)]
-        seen = self.arguments[list(self.model.arguments.observed.values())]
-        values = ", ".join(
-            f"{name} = {y:g}" for name, y in zip(self.model.observations, seen, strict=True) if y == y
-        )
-        return next(filter(None, map(self.missing, used)), "") or (
+        observed = {name: self.arguments[index] for name, index in self.model.arguments.observed.items()}
+        values = ", ".join(f"{name} = {y:g}" for name, y in observed.items() if not np.isnan(y))
+        return self.blame_missing(filter(self.is_entry_used, entries)) or (
             f"the measurement gives {values} no chance at any state that the track may be in. Check the row, "
             "and that the measurement's entries are in range."
         )
 
-    def is_wanted(self, entry: Entry) -> bool:
-        """Whether it is no entry of an observation that is missing."""
-        place = re.search(r"\.[\w.]+\[(\d+)\]", entry.key)
-        return not place or int(place[1]) >= len(self.wanted) or bool(self.wanted[int(place[1])])
+    def is_entry_used(self, entry: Entry) -> bool:
+        """Return False if the entry's key has the index of an observation that the row lacks."""
+        index = re.search(r"\.[\w.]+\[(\d+)\]", entry.key)
+        return not index or int(index[1]) >= len(self.is_used) or bool(self.is_used[int(index[1])])
 
-    def weights(self) -> str:
+    def explain_weights(self) -> str:
+        """Say what is wrong with the mixture's weights, or with a row of its switching matrix."""
         for i, row in enumerate(self.mixture.weights):
             key = f"switching.{self.mixture.key}[{i - 1}]" if i else self.mixture.key
-            if fault := self.not_finite(row) or checks.describe_invalid_weights(
-                key, row, self.values, len(row)
-            ):
-                return fault
-        return ""
+            cause = self.blame_not_finite(row)
+            cause = cause or checks.describe_invalid_weights(key, row, self.values, len(row))
+            if cause:
+                return cause
+        return f"the {self.mixture.key} weights do not sum to 1. Make them."
 
-    def covariance(self, j: int) -> str:
-        component = self.mixture.components[j]
+    def explain_covariance(self, component: Component) -> str:
+        """Say what is wrong with a component's noise covariance, among the outputs that the row needed."""
         noise = {
             (i, k): entry
             for (i, k), entry in component.noise.items()
-            if self.wanted[k] and (component.noise_is_factor or self.wanted[i])
+            if self.is_used[k] and (component.noise_is_factor or self.is_used[i])
         }
+        used = component._replace(noise=noise)
         return (
-            self.not_finite(noise.values())
-            or checks.describe_invalid_covariance(
-                component._replace(noise=noise), self.mixture.size, self.values
-            )
+            self.blame_not_finite(noise.values())
+            or checks.describe_invalid_covariance(used, self.mixture.size, self.values)
             or f"{component.noise_key}: it is not positive semidefinite. Lower the entries off its diagonal."
         )
 
-    def not_finite(self, entries: Iterable[Entry]) -> str:
+    def blame_not_finite(self, entries: Iterable[Entry]) -> str:
+        """Return a message on the first of the entries whose value is not finite, or "" if all are."""
         for entry in entries:
-            if not np.isfinite(value := self.values[entry.node]):
-                return self.missing(entry) or f"{entry}: it comes to {value}. It must be a finite number."
+            value = self.values[entry.node]
+            if not np.isfinite(value):
+                message = f"{entry}: it comes to {value}. It must be a finite number."
+                return self.blame_missing([entry]) or message
         return ""
 
-    def missing(self, entry: Entry) -> str:
-        """Blame a missing argument, but only one on the branches that were taken."""
-        program, places = self.model.program, self.model.arguments
-        inputs, firsts = (
-            {place: name for name, place in each.items()} for each in (places.inputs, places.firsts)
-        )
-        waiting, visited = [entry.node], set()
-        while waiting:
-            if (node := waiting.pop()) in visited:
+    def blame_missing(self, entries: Iterable[Entry]) -> str:
+        """Return a message on the first of the entries that needs a missing value, or "" if none does."""
+        layout = self.model.arguments
+        inputs = {index: name for name, index in layout.inputs.items()}
+        first_values = {index: name for name, index in layout.firsts.items()}
+        for entry in entries:
+            index = self.find_missing_argument(entry)
+            if index in inputs:
+                return f"{entry} needs the input {inputs[index]!r}, which is missing. Fill it in."
+            if index in first_values:
+                return f"{entry} needs a first value of {first_values[index]!r}, and the track has none."
+            if index >= 0:
+                name = self.model.observations[index - layout.observed_start]
+                return f"{entry} needs {name!r}, which is missing. Use where(isnan({name}), ...)."
+        return ""
+
+    def find_missing_argument(self, entry: Entry) -> int:
+        """Return the index of an argument that is NaN and that the entry's value depends on, or -1.
+
+        The search follows only the branch that each where() took, and does not look inside isnan().
+        """
+        stack, visited = [entry.node], set()
+        while stack:
+            node = stack.pop()
+            if node in visited:
                 continue
             visited.add(node)
-            operation, operands, value = program.nodes[node]
+            operation, operands, value = self.model.program.nodes[node]
             if operation == "argument" and np.isnan(self.values[node]):
-                if int(value) in inputs:
-                    return f"{entry} needs the input {inputs[int(value)]!r}, which is missing. Fill it in."
-                if int(value) not in firsts:
-                    name = self.model.observations[int(value) - places.observed_start]
-                    return f"{entry} needs {name!r}, which is missing. Use where(isnan({name}), ...)."
-                return f"{entry} needs a first value of {firsts[int(value)]!r}, and the track has none."
-            if operation == "where" and not np.isnan(condition := self.values[operands[0]]):
-                waiting.append(operands[1 if condition else 2])
+                return int(value)
+            if operation == "where" and not np.isnan(self.values[operands[0]]):
+                stack.append(operands[1 if self.values[operands[0]] else 2])
             elif operation != "isnan":
-                waiting.extend(operands)
-        return ""
+                stack.extend(operands)
+        return -1

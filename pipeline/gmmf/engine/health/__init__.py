@@ -1,1 +1,1 @@
-"""The warnings about a trajectory whose estimates should not be trusted."""
+"""The warnings about a track whose estimates should not be trusted, made from the kernel's monitor."""

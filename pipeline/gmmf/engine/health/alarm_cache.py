@@ -1,4 +1,7 @@
-"""What judging has found in a trajectory's rows. It is kept as text, so that no row is looked at twice."""
+"""Statistics of the rows behind a track's alarms, kept so that those rows need not be filtered again.
+
+The cache passes from one segment or run to the next as JSON, in the column "findings" of a track's summary.
+"""
 
 import json
 from functools import reduce
@@ -6,81 +9,106 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gmmf.array_types import Floats
 from gmmf.engine.arrays.segment import FilteredSegment, Replay
 from gmmf.engine.filtering.faults import format_time
-from gmmf.engine.health.audit import AFTER, Audit, Suspect
+from gmmf.engine.health.audit import ROWS_AFTER, Audit, SuspectRow
 from gmmf.model import Model
+
+Audits = dict[SuspectRow, Audit | None]
+"""The audits that have been made, with None for those that found nothing."""
 
 
 class AlarmStats(NamedTuple):
-    """Of the rows of data `first:last`. It is the same however they were cut into pieces."""
+    """Statistics of a track's rows of data `first:last`, which do not depend on how those were segmented.
+
+    They are stored as a list in this order.
+    """
 
     first: int
     last: int
     start: tuple[int, str]
     end: tuple[int, str]
-    """The step and the time of the first and of the last."""
-    observed: int
-    unusual: list[int]
-    """Of the rows that were taken for outliers, how many each component explains best."""
-    surprising: Suspect
-    costly: Suspect
+    """The step and the time of the first row, and of the last."""
+    observed_rows: int
+    outlier_counts: list[int]
+    """For each measurement component, how many of the rows that were taken for outliers it explains best."""
+    least_likely: SuspectRow
+    costliest: SuspectRow
+    """The row with the lowest log-likelihood, and the row with the highest merge cost."""
 
-    def then(self, later: "AlarmStats") -> "AlarmStats":
+    def combine(self, later: "AlarmStats") -> "AlarmStats":
+        """Return the statistics of these rows together with the `later` ones, which follow them directly."""
         return self._replace(
             last=later.last,
             end=later.end,
-            observed=self.observed + later.observed,
-            unusual=[ours + theirs for ours, theirs in zip(self.unusual, later.unusual, strict=True)],
-            surprising=min(self.surprising, later.surprising),
-            costly=min(self.costly, later.costly),
+            observed_rows=self.observed_rows + later.observed_rows,
+            outlier_counts=np.add(self.outlier_counts, later.outlier_counts).tolist(),
+            least_likely=min(self.least_likely, later.least_likely),
+            costliest=min(self.costliest, later.costliest),
         )
 
 
 class AlarmCache:
+    """The alarm statistics and the audits of one track, read from the `text` that `to_json` wrote."""
+
     def __init__(self, text: str = "") -> None:
-        tallies, audits = json.loads(text) if text else ([], [])
-        self.tallies = [AlarmStats._make([*each[:6], *map(Suspect._make, each[6:])]) for each in tallies]
-        self.audits: dict[Suspect, Audit | None] = {
-            Suspect._make(suspect): audit and Audit._make(audit) for suspect, audit in audits
-        }
+        stats, audits = json.loads(text) if text else ([], [])
+        self.stats = [
+            AlarmStats._make([*others, SuspectRow(*least_likely), SuspectRow(*costliest)])
+            for *others, least_likely, costliest in stats
+        ]
+        self.audits: Audits = {SuspectRow(*suspect): audit and Audit(*audit) for suspect, audit in audits}
 
     def to_json(self) -> str:
-        return json.dumps([self.tallies, list(self.audits.items())]) if self.tallies or self.audits else ""
+        """Return the cache as JSON, or "" if it is empty."""
+        return json.dumps([self.stats, list(self.audits.items())]) if self.stats or self.audits else ""
 
     def truncate(self, rows: int) -> "AlarmCache":
-        """Forget all that rests on any but the first `rows` of data."""
-        self.tallies = [tally for tally in self.tallies if tally.last <= rows]
-        self.audits = {key: audit for key, audit in self.audits.items() if key.seen + AFTER <= rows}
+        """Drop the entries that depend on more than the first `rows` rows of data, and return the cache."""
+        self.stats = [stats for stats in self.stats if stats.last <= rows]
+        self.audits = {row: audit for row, audit in self.audits.items() if row.seen + ROWS_AFTER <= rows}
         return self
 
-    def tally(self, first: int, last: int, replay: Replay, model: Model) -> AlarmStats:
-        known = [tally for tally in self.tallies if tally.first == first and tally.last <= last]
-        found = sorted(known, key=lambda tally: tally.last)[-1:]
-        if (start := found[0].last if found else first) < last:
-            data = (stretch.cut(~np.isnan(stretch.sensor_gap)) for stretch in replay(start, last))
-            found += [_tally(rows, model) for rows in data if len(rows.step)]
-        self.tallies.append(reduce(AlarmStats.then, found))
-        return self.tallies[-1]
+    def add_stats(self, first: int, last: int, replay: Replay, model: Model) -> AlarmStats:
+        """Compute, cache and return the statistics of the rows of data `first:last`.
+
+        Only the rows after the longest cached entry that starts at `first` are read from `replay`.
+        """
+        cached = [stats for stats in self.stats if stats.first == first and stats.last <= last]
+        consecutive = sorted(cached, key=lambda stats: stats.last)[-1:]
+        start = consecutive[0].last if consecutive else first
+        if start < last:
+            data_rows = (segment.take(~np.isnan(segment.sensor_gap)) for segment in replay(start, last))
+            consecutive += [_compute_stats(rows, model) for rows in data_rows if len(rows.step)]
+        self.stats.append(reduce(AlarmStats.combine, consecutive))
+        return self.stats[-1]
 
 
-def _tally(rows: FilteredSegment, model: Model) -> AlarmStats:
-    def place(row: int) -> tuple[int, str]:
-        return int(rows.step[row]), format_time(rows.time[row])
+def _compute_stats(rows: FilteredSegment, model: Model) -> AlarmStats:
+    """Compute the statistics of a segment that has no added rows.
 
-    def suspect(scores: np.ndarray) -> Suspect:
+    A row counts as an outlier if the nominal measurement component has a probability under a half, or the
+    heavy tails have one over a half.
+    """
+
+    def lowest(scores: Floats) -> SuspectRow:
+        """Return the first of the rows with the lowest score."""
         row = scores.argmin()
-        return Suspect(float(scores[row]), int(rows.step[row]), int(rows.seen[row]))
+        return SuspectRow(float(scores[row]), int(rows.step[row]), int(rows.seen[row]))
 
-    count, probability = len(model.measurement.names), rows.probability[~np.isnan(rows.observed).all(axis=1)]
-    unusual = (probability[:, model.nominal_measurement] < 0.5) | (probability[:, count:] > 0.5).any(axis=1)
+    count = len(model.measurement.names)
+    probability = rows.measurement_probability[~np.isnan(rows.observed).all(axis=1)]
+    is_outlier = (probability[:, model.nominal_measurement] < 0.5) | (probability[:, count:] > 0.5).any(
+        axis=1
+    )
     return AlarmStats(
-        int(rows.seen[0]),
-        int(rows.seen[-1]) + 1,
-        place(0),
-        place(-1),
-        len(probability),
-        np.bincount(probability[unusual, :count].argmax(axis=1), minlength=count).tolist(),
-        suspect(rows.log_likelihood),
-        suspect(-rows.merge_cost),
+        first=int(rows.seen[0]),
+        last=int(rows.seen[-1]) + 1,
+        start=(int(rows.step[0]), format_time(rows.time[0])),
+        end=(int(rows.step[-1]), format_time(rows.time[-1])),
+        observed_rows=len(probability),
+        outlier_counts=np.bincount(probability[is_outlier, :count].argmax(axis=1), minlength=count).tolist(),
+        least_likely=lowest(rows.log_likelihood),
+        costliest=lowest(-rows.merge_cost),
     )

@@ -1,7 +1,7 @@
-"""Whether merging is costing accuracy, found by filtering a few rows again with less of it.
+"""The audit: filtering a few rows again with less merging, to find whether merging is costing accuracy.
 
-The cost of the merges cannot tell by itself. It weighs each component by its present weight, while the harm
-is done when later rows favour a light one. So costly merges and surprising rows only say where to look.
+The cost of the merges cannot show that by itself. It weighs each component by its present weight, while the
+harm is done when later rows favour a light one. So costly merges and unlikely rows only say where to look.
 """
 
 from typing import Any, NamedTuple
@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 
 from gmmf.array_types import Floats, Integers
 from gmmf.engine.arrays.outputs import OutputBuffers
-from gmmf.engine.arrays.segment import Replay, concatenate_segments
+from gmmf.engine.arrays.segment import ROW_FIELDS, Replay, concatenate_segments
+from gmmf.engine.arrays.system import reduction_limits
 from gmmf.engine.filtering import passes
 from gmmf.engine.filtering.faults import format_time
 from gmmf.errors import ModelError
@@ -20,32 +21,38 @@ from gmmf.kernels.workspace import new_state
 from gmmf.model import Model, cache_per_model
 from gmmf.tracks import offsets_of, ragged
 
-BEFORE, AFTER = 15, 10
-"""Rows about the most suspect one."""
-_NATS, _STANDARD_DEVIATIONS = 2.0, 0.75
-"""A change beyond either matters."""
+ROWS_BEFORE, ROWS_AFTER = 15, 10
+"""The audit's window starts and stops this many rows from the suspect row."""
+_MAX_NATS, _MAX_SHIFT = 2.0, 0.75
+"""A larger change in the log-likelihood, or in the mean in standard deviations, earns a warning."""
 
 
-class Suspect(NamedTuple):
-    """A row of data. The lower its score, the more suspect."""
+class SuspectRow(NamedTuple):
+    """A row of data around which to audit. It is stored in the alarm cache, as a list in this order."""
 
     score: float
+    """The row's log-likelihood, or minus its merge cost. The lowest is the most suspect."""
     step: int
     seen: int
+    """The number of rows of data before it, which leaves out added rows."""
 
 
 class Audit(NamedTuple):
+    """How much less merging changed a window of rows. It is stored in the alarm cache, in this order."""
+
     start: tuple[int, str]
     end: tuple[int, str]
-    """The step and the time of the first row and of the last."""
-    full: bool
-    """Whether the mixture reached its cap. If not, the threshold did the merging."""
+    """The step and the time of the window's first row, and of its last."""
+    reached_cap: bool
+    """Whether the mixture reached its cap on components. If not, the threshold caused the merges."""
     nats: float
+    """The change in the window's log-likelihood."""
     shift: float
+    """The largest change in a filtered mean, in standard deviations."""
 
 
-class Filtered(NamedTuple):
-    """Some tracks, and what the filter made of each row."""
+class FilteredTracks(NamedTuple):
+    """Some tracks, with the time and the filtered mean and covariance of each row."""
 
     tracks: Tracks
     time: NDArray[Any]
@@ -55,106 +62,124 @@ class Filtered(NamedTuple):
     cov: Floats
 
 
-def audit_merging(
-    model: Model, suspect: Suspect, replay: Replay, firsts: Floats, parameters: Floats
+def audit_track(
+    model: Model, suspect: SuspectRow, replay: Replay, first_values: Floats, parameters: Floats
 ) -> Audit | None:
-    """None unless less merging changes the answer near the `suspect`. The arrays are the track's."""
-    if not _finer(model):
+    """Audit one track around the `suspect` row, reading the rows from `replay`. See `audit_tracks`.
+
+    `first_values` and `parameters` are the track's entries of `Tracks`, with a leading axis of length 1.
+    """
+    if not _model_with_less_merging(model):
         return None
-    near = concatenate_segments(replay(max(suspect.seen - BEFORE - 2, 0), suspect.seen + AFTER))
-    by_row = (near.t, near.gap, near.sensor_gap, near.observed, near.inputs, np.empty((0, 0)))
-    tracks = Tracks(np.zeros(1, np.int64), np.full(1, len(near.t)), firsts, parameters, *by_row)
-    at = np.array([suspect.step - near.step[0]])
-    return audit_tracks(model, Filtered(tracks, near.time, near.step[:1], near.mean, near.cov), at)[0]
+    rows = concatenate_segments(replay(max(suspect.seen - ROWS_BEFORE - 2, 0), suspect.seen + ROWS_AFTER))
+    by_row = {name: getattr(rows, name) for name in ROW_FIELDS}
+    start, stop = np.zeros(1, np.int64), np.full(1, len(rows.t))
+    tracks = Tracks(start, stop, first_values, parameters, uniform=np.empty((0, 0)), **by_row)
+    filtered = FilteredTracks(tracks, rows.time, rows.step[:1], rows.mean, rows.cov)
+    return audit_tracks(model, filtered, np.array([suspect.step - rows.step[0]]))[0]
 
 
-def audit_tracks(model: Model, given: Filtered, at: Integers) -> list[Audit | None]:
-    """The same for many tracks at once, each about its row `at`."""
-    if not (finer_model := _finer(model)):
-        return [None] * len(at)
-    tracks = given.tracks
-    start, stop = np.maximum(at - BEFORE, tracks.start), np.minimum(at + AFTER, tracks.stop)
+def audit_tracks(model: Model, filtered: FilteredTracks, suspect_rows: Integers) -> list[Audit | None]:
+    """Filter a window around each track's suspect row twice: with the model's merging, and with less.
+
+    Return each track's `Audit`, or None if the two agree, if either fails, or if no less merging is allowed.
+    """
+    audits: list[Audit | None] = [None] * len(suspect_rows)
+    finer_model, tracks = _model_with_less_merging(model), filtered.tracks
+    if not finer_model:
+        return audits
+    start = np.maximum(suspect_rows - ROWS_BEFORE, tracks.start)
+    stop = np.minimum(suspect_rows + ROWS_AFTER, tracks.stop)
     rows, offsets = ragged.ranges(start, stop - start), offsets_of(stop - start)
-    by_row = (tracks.t, tracks.gap, tracks.sensor_gap, tracks.observed, tracks.inputs)
-    near = Tracks._make(
-        [offsets[:-1], offsets[1:], *tracks[2:4], *(values[rows] for values in by_row), np.empty((0, 0))]
-    )
-    before = _as_one_gaussian(given, start)
-    ours, finer = (_filtered(each, near, before) for each in (model, finer_model))
+    by_row = {name: getattr(tracks, name)[rows] for name in ROW_FIELDS}
+    windows = tracks._replace(start=offsets[:-1], stop=offsets[1:], **by_row)
+    state = _gaussian_state_before(filtered, start)
+    coarse, fine = (_filter_windows(each, windows, state) for each in (model, finer_model))
     with np.errstate(all="ignore"):  # Rows after a fault are unset.
-        nats = np.add.reduceat(finer.log_likelihood - ours.log_likelihood, near.start)
-        moved = standardised_shifts(model, ours.filtered.mean, finer.filtered.mean, finer.filtered.cov)
-    shift = np.maximum.reduceat(moved, near.start)
-    caps = [model.spec.reduction.for_stage(stage).max_components for stage in ("predicted", "filtered")]
-    full = np.logical_or.reduceat(
-        (ours.predicted.size >= caps[0]) | (ours.filtered.size >= caps[1]), near.start
-    )
-    sound = (ours.faults[:, 0] | finer.faults[:, 0]) == 0
-    found: list[Audit | None] = [None] * len(at)
-    for i in np.flatnonzero(sound & ((np.abs(nats) > _NATS) | (shift > _STANDARD_DEVIATIONS))).tolist():
+        nats = np.add.reduceat(fine.log_likelihood - coarse.log_likelihood, windows.start)
+        row_shifts = standardised_shifts(model, coarse.filtered.mean, fine.filtered.mean, fine.filtered.cov)
+    shift = np.maximum.reduceat(row_shifts, windows.start)
+    at_cap = coarse.predicted.size >= reduction_limits(model, "predicted").max_components
+    at_cap |= coarse.filtered.size >= reduction_limits(model, "filtered").max_components
+    reached_cap = np.logical_or.reduceat(at_cap, windows.start)
+    succeeded = (coarse.faults[:, 0] | fine.faults[:, 0]) == 0
+    for i in np.flatnonzero(succeeded & ((np.abs(nats) > _MAX_NATS) | (shift > _MAX_SHIFT))).tolist():
         first, last = (
-            (int(given.first_step[i] + row - tracks.start[i]), format_time(given.time[row]))
+            (int(filtered.first_step[i] + row - tracks.start[i]), format_time(filtered.time[row]))
             for row in (start[i], stop[i] - 1)
         )
-        found[i] = Audit(first, last, bool(full[i]), float(nats[i]), float(shift[i]))
-    return found
+        audits[i] = Audit(first, last, bool(reached_cap[i]), float(nats[i]), float(shift[i]))
+    return audits
 
 
 def standardised_shifts(model: Model, mean: Floats, reference: Floats, cov: Floats) -> Floats:
-    """How many standard deviations each row's mean is from the reference's, in the worst state."""
-    apart = mean - reference
+    """Return each row's largest |mean[k] - reference[k]| / sqrt(cov[k, k]) over the states k.
+
+    The means are (row, state) and `cov` is (row, state, state). Angles differ by the shorter way round.
+    """
+    difference = mean - reference
     for k, name in enumerate(model.states):
         if period := model.spec.angles.get(name):
-            apart[:, k] -= period * np.round(apart[:, k] / period)
+            difference[:, k] -= period * np.round(difference[:, k] / period)
     # A state that is known exactly differs only by rounding.
     deviation = np.sqrt(np.einsum("rkk->rk", cov)) + 1e-9 * np.abs(reference) + 1e-300
-    return (np.abs(apart) / deviation).max(axis=1)
+    return (np.abs(difference) / deviation).max(axis=1)
 
 
 def less_merging_settings(model: Model, cap: int, divisor: float) -> dict[str, Any]:
-    """The settings that give the filter's two stages at least this cap, and divide their thresholds."""
-    reduction, changes = model.spec.reduction, dict[str, Any]()
+    """Return the changes for `Model.updated` that make the filter's two reductions merge less.
+
+    Each gets at least `cap` components. Its threshold, taken as at most 0.1, is divided by `divisor`.
+    """
+    changes = {}
     for stage in ("predicted", "filtered"):
-        own, (_, most, threshold) = getattr(reduction, stage), reduction.for_stage(stage)
-        lower = float(f"{min(threshold, 0.1) / divisor:.1g}")
-        for key, now, wanted in (("max_components", most, max(most, cap)), ("threshold", threshold, lower)):
-            if wanted != now:
-                prefix = f"{stage}." if own and getattr(own, key) is not None else ""
-                changes[f"reduction.{prefix}{key}"] = wanted
+        section, limits = getattr(model.spec.reduction, stage), reduction_limits(model, stage)
+        threshold = float(f"{min(limits.threshold, 0.1) / divisor:.1g}")
+        for key, value in (("max_components", max(limits.max_components, cap)), ("threshold", threshold)):
+            if value != getattr(limits, key):
+                prefix = f"{stage}." if section and getattr(section, key) is not None else ""
+                changes[f"reduction.{prefix}{key}"] = value
     return changes
 
 
 @cache_per_model
-def _finer(model: Model) -> Model | None:
-    """The same with less merging, if that is allowed."""
-    cap = max(2 * model.spec.reduction.for_stage("filtered").max_components, 4)
+def _model_with_less_merging(model: Model) -> Model | None:
+    """Return the model with twice the cap and a hundredth of the threshold, or None if that is too large."""
+    cap = max(2 * reduction_limits(model, "filtered").max_components, 4)
     try:
         return model.updated(less_merging_settings(model, cap, 100))
     except ModelError:
         return None
 
 
-def _as_one_gaussian(given: Filtered, start: Integers) -> State:
-    """After the row before each `start`, if there is one.
+def _gaussian_state_before(filtered: FilteredTracks, start: Integers) -> State:
+    """Return each track's state before its row `start`, as one Gaussian with the previous row's moments.
 
-    A row's moments are at hand whatever is stored, and both filters start from them alike.
+    The moments are available even where the components are not stored, and both filters of an audit start
+    from the same ones. A track whose `start` is its first row starts from the prior.
     """
-    tracks, later = given.tracks, start > given.tracks.start
-    state, row = new_state(len(start), 1, given.mean.shape[1], tracks.inputs.shape[1]), start[later] - 1
-    cov = given.cov[row]
+    tracks = filtered.tracks
+    has_previous = start > tracks.start
+    previous = start[has_previous] - 1
+    cov = filtered.cov[previous]
+    # Cholesky would fail on a singular covariance. With the correlation matrix V diag(w) V', the R of the QR
+    # of (V sqrt(w))' is an upper triangular factor all the same. Its rows' signs make its diagonal positive.
     scale = np.sqrt(np.einsum("rkk->rk", cov))[:, None] + 1e-300
-    variances, axes = np.linalg.eigh(cov / scale / scale.swapaxes(1, 2))
-    factor = np.linalg.qr((axes * np.sqrt(np.maximum(variances[:, None], 0))).swapaxes(1, 2), "r") * scale
+    eigenvalues, eigenvectors = np.linalg.eigh(cov / scale / scale.swapaxes(1, 2))
+    root = eigenvectors * np.sqrt(np.maximum(eigenvalues[:, None], 0))
+    factor = np.linalg.qr(root.swapaxes(1, 2), "r") * scale
     factor *= np.where(np.einsum("rkk->rk", factor) < 0, -1, 1)[:, :, None]
-    held = state.components
-    held.weight[0], held.mode[0], held.mean[0, later], held.sqrt_cov[0, later] = 1, 0, given.mean[row], factor
-    state.size[later], state.t[later], state.inputs[later] = 1, tracks.t[row], tracks.inputs[row]
+    state = new_state(len(start), 1, filtered.mean.shape[1], tracks.inputs.shape[1])
+    gaussian = state.components
+    gaussian.weight[0], gaussian.mode[0], state.size[has_previous] = 1, 0, 1
+    gaussian.mean[0, has_previous], gaussian.sqrt_cov[0, has_previous] = filtered.mean[previous], factor
+    state.t[has_previous], state.inputs[has_previous] = tracks.t[previous], tracks.inputs[previous]
     return state
 
 
-def _filtered(model: Model, tracks: Tracks, before: State) -> Results:
-    out = OutputBuffers(model, len(tracks.t), len(tracks.start), smooth=False, store=False).results
-    passes.filter_tracks(
-        model, tracks, (0, len(tracks.start)), before, out._replace(monitor=np.empty((0, 0)))
-    )
+def _filter_windows(model: Model, windows: Tracks, state: State) -> Results:
+    """Filter the windows from `state`, without the monitor, and return the moments and likelihoods."""
+    count = len(windows.start)
+    out = OutputBuffers(model, len(windows.t), count, smooth=False, store=False).results
+    passes.filter_tracks(model, windows, (0, count), state, out._replace(monitor=np.empty((0, 0))))
     return out

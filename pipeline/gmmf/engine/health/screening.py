@@ -1,6 +1,6 @@
-"""Auditing at once all the tracks whose only alarm is the cost of their merges.
+"""Auditing together all the tracks whose only alarm is on the cost of their merges.
 
-At a low cap that is most tracks, and `judging` would take far longer over each than the filter did.
+At a low cap that is most tracks, and diagnosing them one by one would take far longer than filtering did.
 """
 
 from typing import Any
@@ -9,38 +9,45 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gmmf.array_types import Integers
-from gmmf.engine.health import diagnosis
-from gmmf.engine.health.audit import Audit, Filtered, audit_tracks
+from gmmf.engine.health.alarm_cache import Audits
+from gmmf.engine.health.audit import FilteredTracks, SuspectRow, audit_tracks
+from gmmf.engine.health.diagnosis import chart_cells, raised_alarms
 from gmmf.kernels import cusum
 from gmmf.kernels.structures import Results, Tracks
 from gmmf.model import Model
 from gmmf.tracks import offsets_of, ragged
 
-_AT_ONCE = 256
+_TRACKS_PER_CALL = 256
+_TRACK_FIELDS = ("start", "stop", "first_values", "parameters")
+"""The fields of `Tracks` that have a value for each track."""
 
 
 def screen(
-    model: Model, tracks: Tracks, time: NDArray[Any], out: Results, among: Integers
-) -> dict[int, Audit | None]:
-    """The audits that `diagnosis.diagnose` would make of them, `among` tracks that are whole and sound."""
-    cells = diagnosis.cells_of(out.monitor)
-    alarms = cells[among, :, cusum.PEAK] >= cusum.ALARMS
-    chosen = among[alarms[:, cusum.MERGES] & (alarms.sum(axis=1) == 1)]
-    if model.is_gaussian or not len(chosen):
+    model: Model, tracks: Tracks, time: NDArray[Any], out: Results, candidates: Integers
+) -> dict[int, Audits]:
+    """Return the one audit that `diagnose` would make of each track whose only alarm is on its merges.
+
+    Only the `candidates` are considered. They must not have failed, and must have all their rows in `out`.
+    """
+    alarms = raised_alarms(out.monitor[candidates])
+    selected = candidates[alarms[:, cusum.MERGES] & (alarms.sum(axis=1) == 1)]
+    if model.is_gaussian or not len(selected):
         return {}
-    data, found = np.flatnonzero(~np.isnan(tracks.sensor_gap)), dict[int, Audit | None]()
-    for some in np.split(chosen, range(_AT_ONCE, len(chosen), _AT_ONCE)):
-        own = Tracks._make([*(values[some] for values in tracks[:4]), *tracks[4:]])
-        first, last = cells[some, cusum.MERGES, cusum.PEAK_START :].astype(np.int64).T
-        rows = data[ragged.ranges(np.searchsorted(data, own.start) + first, last - first)]
-        given = Filtered(own, time, np.zeros(len(some), np.int64), out.filtered.mean, out.filtered.cov)
-        audits = audit_tracks(model, given, _costliest(out, rows, last - first))
-        found.update(zip(some.tolist(), audits, strict=True))
-    return found
-
-
-def _costliest(out: Results, rows: Integers, lengths: Integers) -> Integers:
-    """In each run of `rows`, the first with the dearest merges."""
-    cost, starts = out.filtered.merge_cost[rows] + out.predicted.merge_cost[rows], offsets_of(lengths)[:-1]
-    dearest = np.flatnonzero(cost == np.repeat(np.maximum.reduceat(cost, starts), lengths))
-    return rows[dearest[np.searchsorted(dearest, starts)]]
+    data_rows, screened = np.flatnonzero(~np.isnan(tracks.sensor_gap)), {}
+    for group in np.split(selected, range(_TRACKS_PER_CALL, len(selected), _TRACKS_PER_CALL)):
+        subset = tracks._replace(**{name: getattr(tracks, name)[group] for name in _TRACK_FIELDS})
+        cells = chart_cells(out.monitor[group])[:, cusum.MERGES]
+        first, last = cells[:, [cusum.PEAK_START, cusum.PEAK_STOP]].astype(np.int64).T
+        lengths, starts = last - first, offsets_of(last - first)[:-1]
+        rows = data_rows[ragged.ranges(np.searchsorted(data_rows, subset.start) + first, lengths)]
+        cost = out.filtered.merge_cost[rows] + out.predicted.merge_cost[rows]
+        # Find each track's first row of the highest cost, as `AlarmStats.costliest` is.
+        maxima = np.flatnonzero(cost == np.repeat(np.maximum.reduceat(cost, starts), lengths))
+        at = maxima[np.searchsorted(maxima, starts)]
+        filtered = FilteredTracks(subset, time, np.zeros_like(group), out.filtered.mean, out.filtered.cov)
+        audits = audit_tracks(model, filtered, rows[at])
+        scores, steps, seen = -cost[at], rows[at] - subset.start, first + at - starts
+        suspects = map(SuspectRow, scores.tolist(), steps.tolist(), seen.tolist())
+        for track, suspect, audit in zip(group.tolist(), suspects, audits, strict=True):
+            screened[track] = {suspect: audit}
+    return screened

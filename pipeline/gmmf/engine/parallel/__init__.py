@@ -1,1 +1,1 @@
-"""Cutting trajectories into blocks, and running those on threads or on a cluster."""
+"""Splitting tracks into blocks, and filtering those on threads or on a cluster."""

@@ -1,4 +1,4 @@
-"""From a block of rows to its results."""
+"""From a block of rows to its results: filtering or smoothing it, and explaining its faults and alarms."""
 
 from functools import cached_property, partial
 
@@ -26,9 +26,9 @@ from gmmf.tracks.records import Records
 def filter_block(
     rows: Rows, model: Model, *, smooth: bool = False, threads: int = 1, diagnose: bool = True
 ) -> BlockResult:
-    """The result for `rows`. The numbers of each trajectory depend on that trajectory alone.
+    """Filter or smooth some whole tracks. Each one's numbers depend on that track alone.
 
-    Without `judge` there are no warnings, and the block is not one to store.
+    Without `diagnose` the monitor is off and there are no warnings, so the result is not one to store.
     """
     run = BlockRun(rows, model, smooth=smooth)
     if not diagnose:
@@ -39,9 +39,10 @@ def filter_block(
 
 
 class BlockRun:
-    """The steps of `filter_block`, between which a caller may fill in rows that it has results for.
+    """One block on its way through the filter: call `filter`, then `diagnose`, then `result`.
 
-    The rows of each trajectory follow its line of `start_checkpoint`, or are its first.
+    Each track's rows follow its `start_checkpoint`, or are its first if that is None. Without `store`, the
+    mixtures' components are not recorded.
     """
 
     def __init__(
@@ -53,133 +54,139 @@ class BlockRun:
         start_checkpoint: Records | None = None,
         store: bool = True,
     ) -> None:
-        self.model, self.smooth, self._start_checkpoint = model, smooth, start_checkpoint
+        self.model, self.smooth, self._start = model, smooth, start_checkpoint
         self.rows, added, self.tracks = prepare_rows(rows, model, start_checkpoint)
         self.outputs = OutputBuffers(model, len(self.rows.time), len(rows.ids), smooth, store=store)
         self.given = {"time": self.rows.time, "observed": self.tracks.observed}
-        """The variables of the result that come from the data."""
+        """The variables of the result that are copied from the data."""
         if model.inputs:
             self.given["inputs"] = self.tracks.inputs
         if added is not None:
             self.given["added"] = added.astype(np.int8)
         self.track_summary = checkpoints.empty_track_summary(len(rows.ids))
-        """What is said of each trajectory."""
+        """Each track's status, fault message, alarm cache ("findings") and warning."""
         if start_checkpoint:
             self.track_summary = {name: start_checkpoint[name].copy() for name in self.track_summary}
             self.outputs.results.monitor[:] = start_checkpoint["monitor"]
+            # A track that has failed already has no rows to filter.
             self.tracks.stop[:] = np.where(start_checkpoint["status"], self.tracks.start, self.tracks.stop)
         self.track_summary["warning"] = np.full(len(rows.ids), "", object)
 
     @cached_property
     def start_checkpoint(self) -> Records:
-        return self._start_checkpoint or checkpoints.initial_checkpoints(
-            self.model, len(self.rows.ids), self.rows.time.dtype
-        )
+        """The checkpoint before each track's first row here, which is the initial one if none was given."""
+        count = len(self.rows.ids)
+        return self._start or checkpoints.initial_checkpoints(self.model, count, self.rows.time.dtype)
 
     def filter(self, before: State | None = None, threads: int = 1) -> None:
-        """Each track goes on from its outset, or from its state `before`, at its row `tracks.start`."""
+        """Filter every track, and smooth it if the run smooths. A small block stays on this thread."""
         lengths = self.tracks.stop - self.tracks.start
         dispatch.ensure_compiled(self.model, lengths, smooth=self.smooth)
         run_pass = passes.smooth_tracks if self.smooth else passes.filter_tracks
-        run = partial(
-            run_pass, self.model, self.tracks, start_state=before or self._state(), out=self.outputs.results
-        )
+        state = before or self._start_state()
+        run = partial(run_pass, self.model, self.tracks, start_state=state, out=self.outputs.results)
         if threads == 1 or len(lengths) == 1 or lengths.sum() < 2 * plan.MIN_PARALLEL_ROWS:
             run((0, len(lengths)))
         else:
             with Executor(threads) as executor:
                 executor.map(run, plan.split_into_blocks(lengths, 4 * threads))
-        self._mark_faults()
+        self._record_faults()
 
     def smooth_segment(self, later: list[Floats | None]) -> list[Floats | None]:
-        """Filter, and smooth from the mixture that each track's later rows left. Return what these leave."""
-        left, state = list(later), self._state()
+        """Filter and smooth one segment of each long track, in place of `filter`.
+
+        `later` has the smoother's mixture from each track's next segment, or None where the track ends here.
+        Return the same for the segment before this one.
+        """
+        mixtures, state = list(later), self._start_state()
         for track in np.flatnonzero(self.tracks.stop > self.tracks.start).tolist():
-            left[track] = passes.smooth_tracks(
+            mixtures[track] = passes.smooth_tracks(
                 self.model, self.tracks, (track, track + 1), state, self.outputs.results, later[track]
             )
-        self._mark_faults()
-        return left
+        self._record_faults()
+        return mixtures
 
     def diagnose(self, *, ended: bool = True, cache_alarms: bool = False) -> None:
-        """A trajectory's warning is None if it needs rows from before its outset.
+        """Put a warning into `track_summary` for each track that has an alarm.
 
-        The `findings` are wanted where later rows may be judged on from them.
+        The warning is None, for the caller to fill in, if it needs rows from before the start checkpoint.
+        Unless the tracks have `ended`, only their alarm caches are updated. `cache_alarms` asks for every
+        track's cache, as resuming needs, where otherwise screening would skip some.
         """
-        monitors, screened = self.outputs.results.monitor, {}
-        alarmed = diagnosis.alarmed_tracks(monitors)
-        if len(alarmed) and ended and not (self._start_checkpoint and self._start_checkpoint["step"].any()):
-            whole = self.tracks._replace(start=self.rows.offsets[:-1], stop=self.rows.offsets[1:])
-            sound = alarmed[self.track_summary["status"][alarmed] == 0]
-            screened = screening.screen(self.model, whole, self.rows.time, self.outputs.results, sound)
+        out, summary, screened = self.outputs.results, self.track_summary, {}
+        alarmed = diagnosis.alarmed_tracks(out.monitor)
+        if len(alarmed) and ended and not (self._start and self._start["step"].any()):
+            all_rows = self.tracks._replace(start=self.rows.offsets[:-1], stop=self.rows.offsets[1:])
+            succeeded = alarmed[summary["status"][alarmed] == 0]
+            screened = screening.screen(self.model, all_rows, self.rows.time, out, succeeded)
         for track in alarmed.tolist():
             if track in screened and not cache_alarms:
-                self.track_summary["warning"][track] = diagnosis.of_merging(screened[track])
+                (audit,) = screened[track].values()
+                summary["warning"][track] = diagnosis.describe_merging(audit) if audit else ""
                 continue
-            case = diagnosis.MonitorState(
-                monitors[track],
-                self.track_summary["findings"][track],
-                partial(self._replay, self.segment(track), self.start_checkpoint["seen"][track]),
+            state = diagnosis.MonitorState(
+                out.monitor[track],
+                summary["findings"][track],
+                partial(_replay, self.segment(track), self.start_checkpoint["seen"][track]),
                 self.tracks.first_values[[track]],
                 self.tracks.parameters[[track]],
-                bool(self.track_summary["status"][track]),
-                ended,
-                (screened[track],) if track in screened else (),
+                failed=bool(summary["status"][track]),
+                ended=ended,
             )
             try:
-                self.track_summary["warning"][track], self.track_summary["findings"][track] = (
-                    diagnosis.diagnose(self.model, case)
-                )
+                diagnosed = diagnosis.diagnose(self.model, state, screened.get(track))
+                summary["warning"][track], summary["findings"][track] = diagnosed
             except RowsUnavailable:
-                self.track_summary["warning"][track] = None
+                summary["warning"][track] = None
 
     def segment(self, track: int) -> FilteredSegment:
+        """Return one track's rows in this block, with their filtered results."""
         return extract_segment(self.rows, self.tracks, self.outputs.results, self.start_checkpoint, track)
 
     def result(self, pad: bool = False) -> BlockResult:
-        """With `pad`, the component axis has the model's full size; otherwise as many slots as were used."""
-        rows, track_summary = (
-            self.rows,
-            {name: self.track_summary[name] for name in ("status", "message", "warning")},
-        )
-        track_summary |= {"length": rows.lengths.astype(np.int32), "monitor": self.outputs.results.monitor}
-        per_row = self.given | self.outputs.finished(pad)
-        return add_positions(
-            BlockResult(rows.ids, rows.offsets, per_row, track_summary | rows.per_trajectory),
-            rows,
-            self.model,
-        )
+        """Return the block's results. With `pad`, the component axis has all the model's slots."""
+        rows, per_row = self.rows, self.given | self.outputs.to_variables(pad)
+        per_track = {name: self.track_summary[name] for name in ("status", "message", "warning")}
+        per_track |= {"length": rows.lengths.astype(np.int32), "monitor": self.outputs.results.monitor}
+        block = BlockResult(rows.ids, rows.offsets, per_row, per_track | rows.per_trajectory)
+        return add_positions(block, rows, self.model)
 
-    def _state(self) -> State:
-        return NO_STATE if self._start_checkpoint is None else checkpoints.state_of(self.start_checkpoint)
+    def _start_state(self) -> State:
+        """Return the filter's state at the start checkpoint, as the kernels take it."""
+        return NO_STATE if self._start is None else checkpoints.to_state(self.start_checkpoint)
 
-    def _mark_faults(self) -> None:
-        outputs, track_summary = self.outputs, self.track_summary
-        for track in (outputs.results.faults[:, 0] | track_summary["status"]).nonzero()[0].tolist():
+    def _record_faults(self) -> None:
+        """Give each failed track its status and message, and mark its results from the fault on as missing.
+
+        All of its smoothed rows are missing, since they depend on the later ones.
+        """
+        out, summary = self.outputs.results, self.track_summary
+        for track in (out.faults[:, 0] | summary["status"]).nonzero()[0].tolist():
             start, stop = self.rows.offsets[track : track + 2]
-            code, row = outputs.results.faults[track].tolist()
+            code, row = out.faults[track].tolist()
             if code:
-                said = explain_fault(
+                summary["status"][track], summary["message"][track] = explain_fault(
                     self.model, self.rows, self.tracks, self.start_checkpoint, track, code, row
                 )
-                track_summary["status"][track], track_summary["message"][track] = said
-            outputs.results.log_likelihood[max(row, start) : stop] = np.nan
-            for stage in outputs.stages:
-                outputs.mark_missing(stage, start if stage == "smoothed" else max(row, start), stop)
-
-    @staticmethod
-    def _replay(segment: FilteredSegment, reach: int, first: int, last: int) -> list[FilteredSegment]:
-        if first < reach:
-            raise RowsUnavailable
-        return [segment.within(first, last)]
+            out.log_likelihood[max(row, start) : stop] = np.nan
+            for stage in self.outputs.stages:
+                self.outputs.mark_missing(stage, start if stage == "smoothed" else max(row, start), stop)
 
 
 def prepare_rows(
     rows: Rows, model: Model, start_checkpoint: Records | None = None
 ) -> tuple[Rows, NDArray[np.bool_] | None, Tracks]:
+    """Add the rows that `[output]` asks for. Return all the rows, a mask of those, and the kernel's input."""
     rows, added = with_added_rows(rows, model)
     tracks = build_tracks(rows, model, added, start_checkpoint)
     if added is not None:
-        # A column that is an input too is held on added rows, but not observed there.
+        # A column that is also an input keeps its value on added rows, but is not observed there.
         tracks.observed[added] = np.nan
     return rows, added, tracks
+
+
+def _replay(segment: FilteredSegment, first_available: int, first: int, last: int) -> list[FilteredSegment]:
+    """Return the rows of data `first:last` from a segment that starts at the row `first_available`."""
+    if first < first_available:
+        raise RowsUnavailable
+    return [segment.within(first, last)]

@@ -1,10 +1,10 @@
-"""Running one function over a stream of blocks, on dask's threads or on a dask.distributed cluster."""
+"""Running one function over a stream of blocks, on local threads or on a dask.distributed cluster."""
 
 import time
 import warnings
 from collections import deque
-from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, CancelledError, ThreadPoolExecutor, wait
 from contextlib import ExitStack, suppress
 from functools import partial
 from importlib.metadata import version
@@ -20,11 +20,12 @@ CONNECT_SECONDS = 10
 WORKER_SECONDS = 120
 """How long a cluster may be without a worker, at the start or later."""
 _POLL_SECONDS = 4.0
-_LOST = "The dask scheduler has stopped answering. Start it again, then repeat the command."
+"""How often to check that a cluster still has workers, while waiting for a result."""
+_SCHEDULER_LOST = "The dask scheduler has stopped answering. Start it again, then repeat the command."
 
 
 def count_workers(workers: int | None) -> int:
-    """The number of threads to use: by default, one for each core that this process may run on."""
+    """Check and return the number of threads to use. None means one for each core that this process has."""
     if workers is None:
         from dask.system import CPU_COUNT
 
@@ -35,7 +36,11 @@ def count_workers(workers: int | None) -> int:
 
 
 class Executor:
-    """A context manager. Once entered, `workers` is the number of items that it works on at once."""
+    """A context manager that runs functions on `workers` threads, or on the dask cluster at `scheduler`.
+
+    Once it is entered, its attribute `workers` is the number of items that it can work on at once. Leaving it
+    cancels the items that have not started, and does not wait for those that have.
+    """
 
     def __init__(self, workers: int | None = None, scheduler: str | None = None) -> None:
         if workers is not None and scheduler is not None:
@@ -43,122 +48,163 @@ class Executor:
         self.workers = count_workers(workers)
         self.scheduler = scheduler
         self._client: Any = None
-        self._stack = ExitStack()
 
     def __enter__(self) -> Self:
+        """Start the threads, and connect to the cluster if there is one."""
         with ExitStack() as stack:
             self._pool = ThreadPoolExecutor(self.workers, "gmmf-worker")
             stack.callback(self._pool.shutdown, wait=False, cancel_futures=True)
             if self.scheduler is not None:
                 self._client = _connect(self.scheduler)
                 stack.callback(self._client.close)
-                self.workers = _count_threads(self._client)
+                _check_workers(self._client)
+                self.workers = max(1, _count_threads(self._client))
             self._stack = stack.pop_all()
         return self
 
     def __exit__(self, _: object, error: BaseException | None, *__: object) -> None:
+        """Stop the threads and disconnect. A connection that broke is reported as a ConnectionError."""
         self._stack.close()
         if self._client is not None:
             from distributed.comm import CommClosedError
 
-            if isinstance(error, CommClosedError):  # It died in the middle of a message.
-                raise ConnectionError(_LOST) from None
+            if isinstance(error, CommClosedError):  # The scheduler died in the middle of a message.
+                raise ConnectionError(_SCHEDULER_LOST) from None
 
     def stream(
         self,
         function: Callable[[Any], Result],
         items: Iterable[Any],
         receive: Callable[[Result], None],
-        needs: Sequence[int] = (),
+        item_bytes: Sequence[int] = (),
     ) -> None:
-        """Hand `function` of each of the items to `receive`, in order.
+        """Call `receive(function(item))` for each item, in order, with `function` running on the workers.
 
-        Only a few items for each worker are taken ahead, and on threads no more than memory holds if each
-        `needs` so many bytes. Taking and receiving happen in the calling thread.
+        A window of a few items for each worker is in flight, and the next is drawn from `items` only when the
+        oldest has been received. So memory stays bounded even behind a slow item. On threads the window also
+        shrinks until `item_bytes`, the items' sizes, fit. Drawing and receiving happen in the calling thread.
         """
-        ahead = 2 * self.workers + 1
+        window = 2 * self.workers + 1
         if self._client is None:
-            ahead = memory.max_concurrent_blocks(needs, ahead)
-            futures = (self._pool.submit(function, item) for item in items)
+            window = memory.max_concurrent_blocks(item_bytes, window)
+            futures: Iterator[Any] = (self._pool.submit(function, item) for item in items)
         else:
-            # The function may hold a large model, so it travels to each worker once.
-            held = self._submit(function)
-            futures = (self._submit(item, held) for item in items)
-        pending = deque(islice(futures, ahead))
-        while pending:
-            future = pending.popleft()
-            receive(future.result() if self._client is None else self._result_of(future))
-            del future
-            pending.extend(islice(futures, 1))
+            futures = self._submit_to_cluster(function, items)
+        self._receive_in_order(futures, window, receive)
 
-    def map(self, function: Callable[[Any], Result], items: Sequence[Any]) -> list[Result]:
+    def map(self, function: Callable[[Any], Result], items: Iterable[Any]) -> list[Result]:
+        """Return `function(item)` for each item, in order, computed on the workers."""
         results: list[Result] = []
         self.stream(function, items, results.append)
         return results
 
     def run_on_workers(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
-        """What each of a cluster's workers answers, or the error that it raises."""
+        """Call a function once on each of the cluster's workers, and return each one's result or error."""
         return list(self._client.run(function, *arguments, on_error="return").values())
 
     def persist(self, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
-        """Handles for `function` of each item, which stays on its worker for `call_held`."""
+        """Compute `function(item)` for each item, and return handles to the results for `map_persisted`.
+
+        On a cluster a handle is a future, whose result stays on its worker. Unlike scattered data, that is
+        computed again if the worker dies. On threads a handle is the result itself.
+        """
         if self._client is None:
             return [function(item) for item in items]
-        # Unlike scattered data, a task's result is made again when the worker that holds it dies.
-        held = self._submit(function)
-        return [self._submit(item, held) for item in items]
+        return list(self._submit_to_cluster(function, items))
 
     def map_persisted(
-        self, function: Callable[..., Result], calls: Sequence[tuple[Any, Any]], heard: Callable[[], None]
+        self, function: Callable[..., Result], calls: Sequence[tuple[Any, Any]], progress: Callable[[], None]
     ) -> list[Result]:
-        """`function` of what each handle stands for, and its arguments. `heard` is called after each."""
+        """Return `function(persisted, *arguments)` for each pair of a handle and arguments in `calls`.
+
+        `progress` is called after each result, and may raise to stop the others.
+        """
         results: list[Result] = []
 
         def receive(result: Result) -> None:
             results.append(result)
-            heard()
+            progress()
 
         if self._client is None:
             self.stream(lambda call: function(call[0], *call[1]), calls, receive)
-            return results
-        submit = partial(self._client.submit, pure=False)
-        for future in [submit(partial(_call_with, function, given), held) for held, given in calls]:
-            receive(self._result_of(future))
+        else:
+            # All go at once, since each call can run only on the worker that holds its data.
+            submit = partial(self._client.submit, pure=False)
+            futures = (
+                submit(partial(_call_with, function, arguments), handle) for handle, arguments in calls
+            )
+            self._receive_in_order(futures, len(calls), receive)
         return results
 
-    def _result_of(self, future: Any) -> Any:
-        """dask would wait for a new worker for ever, so a thread waits while we watch the cluster."""
+    def _receive_in_order(self, futures: Iterator[Any], window: int, receive: Callable[[Any], None]) -> None:
+        """Pass each future's result to `receive`, drawing at most `window` futures ahead of that."""
+        wait_for_oldest = _thread_result if self._client is None else self._cluster_result
+        pending = deque(islice(futures, window))
+        while pending:
+            receive(wait_for_oldest(pending))
+            pending.popleft()
+            pending.extend(islice(futures, 1))
+
+    def _cluster_result(self, pending: deque[Any]) -> Any:
+        """Return the oldest dask future's result, or raise ConnectionError if the cluster cannot compute it.
+
+        dask would wait for a new worker for ever, so a thread waits while this one watches the cluster.
+        """
         from distributed import KilledWorker
 
-        waiter = self._pool.submit(future.result)
+        waiter = self._pool.submit(pending[0].result)
         try:
             while not wait([waiter], _POLL_SECONDS).done:
-                _await_worker(self._client)
+                _wait_for_worker(self._client)
             return waiter.result()
         except KilledWorker:
             raise ConnectionError(
                 "Every dask worker that took a certain block died. See their logs; they may lack memory."
             ) from None
         except CancelledError:
-            raise ConnectionError(_LOST) from None
+            raise ConnectionError(_SCHEDULER_LOST) from None
 
-    def _submit(self, item: Any, function: Any = None) -> Any:
-        """A future of `function`, itself a future, of `item`; or of the item as it is."""
+    def _submit_to_cluster(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+        """Return a dask future of `function(item)` for each item, submitting each only when it is drawn."""
+        # The function may hold a large model, so it is a task of its own and travels to each worker once.
         # Inside a partial, dask does not search an item's tuples and dicts for tasks.
+        function_future = self._submit(partial(_identity, function))
+        return (self._submit(partial(_call_on, item), function_future) for item in items)
+
+    def _submit(self, task: Callable[..., Any], *futures: Any) -> Any:
+        """Submit a task to the cluster. It may hold much data, since the workers may not see our files."""
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sending large graph")  # Workers cannot read our files.
-            return self._client.submit(partial(_call_on, item), function, pure=False)
+            warnings.filterwarnings("ignore", "Sending large graph")
+            return self._client.submit(task, *futures, pure=False)
 
 
-def _call_on(item: Any, function: Callable[[Any], Any] | None) -> Any:
-    return item if function is None else function(item)
+def _thread_result(pending: deque[Any]) -> Any:
+    """Return the result of the oldest of the threads' futures. An error in any of them is raised at once."""
+    running = set(pending)
+    while pending[0] in running:
+        # On Windows, a wait without a timeout would not notice Ctrl-C.
+        done, running = wait(running, 0.2, FIRST_COMPLETED)
+        for future in done:
+            future.result()
+    return pending[0].result()
 
 
-def _call_with(function: Callable[..., Any], arguments: tuple[Any, ...], held: Any) -> Any:
-    return function(held, *arguments)
+def _identity(value: Any) -> Any:
+    return value
+
+
+def _call_on(item: Any, function: Callable[[Any], Any]) -> Any:
+    """Return `function(item)`. The function comes last so that dask can supply it to a partial."""
+    return function(item)
+
+
+def _call_with(function: Callable[..., Any], arguments: tuple[Any, ...], persisted: Any) -> Any:
+    """Return `function(persisted, *arguments)`. `persisted` comes last so that dask can supply it."""
+    return function(persisted, *arguments)
 
 
 def _connect(address: str) -> Any:
+    """Return a dask client for the scheduler at `address`, or raise an error that says what to do."""
     from distributed import Client
 
     try:
@@ -173,26 +219,29 @@ def _connect(address: str) -> Any:
         ) from None
 
 
-def _await_worker(client: Any) -> None:
+def _wait_for_worker(client: Any) -> None:
+    """Return once the cluster has a worker, or raise ConnectionError after WORKER_SECONDS."""
     deadline = time.monotonic() + WORKER_SECONDS
-    while not _threads_of(client):
+    while not _count_threads(client):
         if time.monotonic() > deadline:
             raise ConnectionError("The dask scheduler has no workers. Start some with `dask worker`.")
         time.sleep(0.1)
 
 
-def _threads_of(client: Any) -> int:
+def _count_threads(client: Any) -> int:
+    """Return the number of the cluster's threads, or raise ConnectionError if its scheduler has gone."""
     with suppress(OSError):
         if client.status == "running":
             return sum(client.nthreads().values())
-    raise ConnectionError(_LOST)
+    raise ConnectionError(_SCHEDULER_LOST)
 
 
-def _count_threads(client: Any) -> int:
-    """The cluster's threads, once it has some and they can run our code."""
-    _await_worker(client)
-    ours = version("gmmf")
-    for address, theirs in client.run(version, "gmmf", on_error="return").items():
-        if isinstance(theirs, str | ImportError) and theirs != ours:
-            raise GmmfError(f"The dask worker at {address} lacks gmmf {ours}. Install it on every worker.")
-    return max(1, _threads_of(client))
+def _check_workers(client: Any) -> None:
+    """Wait for the cluster to have a worker, and raise GmmfError if any lacks this version of gmmf."""
+    _wait_for_worker(client)
+    expected = version("gmmf")
+    for address, answer in client.run(version, "gmmf", on_error="return").items():
+        if isinstance(answer, str | ImportError) and answer != expected:
+            raise GmmfError(
+                f"The dask worker at {address} lacks gmmf {expected}. Install it on every worker."
+            )

@@ -1,8 +1,8 @@
-"""Cutting trajectories into blocks of about equal work."""
+"""Splitting tracks into blocks of about equal work."""
 
 import numpy as np
-from numpy.typing import NDArray
 
+from gmmf.array_types import Integers
 from gmmf.engine.arrays.added_rows import result_lengths
 from gmmf.model import Model
 from gmmf.result.definition import Definition
@@ -10,44 +10,44 @@ from gmmf.tracks import Rows, Source
 from gmmf.tracks.track_ranges import TrackRange, split_by_rows
 
 MAX_BLOCK_ROWS = 32_768
-MOST_BYTES = 2**25
+MAX_BLOCK_BYTES = 2**25
 BLOCKS_PER_WORKER = 8
-"""Enough that the workers finish together, though some rows cost more than others."""
+"""This is enough for the workers to finish together, though some rows cost more than others."""
 LONG_TRACK_BLOCKS = 4
-"""A trajectory of more than so many blocks' rows goes in pieces."""
+"""A track with more rows than this many blocks is filtered in segments."""
 MIN_PARALLEL_ROWS = 1000
-"""Fewer rows than this are filtered sooner than they are handed to a worker."""
+"""Fewer rows than this take less time to filter than to hand to a worker."""
 
 
 def split_into_blocks(
-    lengths: NDArray[np.int64],
-    parts: int = 1,
-    *,
-    min_rows: int = 1,
-    max_rows: int = MAX_BLOCK_ROWS,
-    multiple: int = 1,
+    lengths: Integers, count: int = 1, *, min_rows: int = 1, max_rows: int = MAX_BLOCK_ROWS, multiple: int = 1
 ) -> list[TrackRange]:
-    """About `parts` blocks; fewer if they would be under `least_rows`, and more if over `most_rows`."""
-    even = -(-int(np.maximum(lengths, 1).sum()) // parts)
-    return split_by_rows(lengths, min(max(even, min_rows), max_rows), multiple=multiple)
+    """Split tracks of these `lengths` into about `count` blocks, each starting at a `multiple` of tracks.
+
+    There are fewer blocks if they would have under `min_rows`, and more if they would have over `max_rows`.
+    """
+    equal_share = -(-int(np.maximum(lengths, 1).sum()) // count)
+    return split_by_rows(lengths, min(max(equal_share, min_rows), max_rows), multiple=multiple)
 
 
 def max_block_rows(definition: Definition) -> int:
-    """The rows of a block whose results stay small beside the memory."""
-    return max(1, min(MAX_BLOCK_ROWS, MOST_BYTES // definition.row_bytes))
+    """Return the most rows that a block may have, for its results to stay within MAX_BLOCK_BYTES."""
+    return max(1, min(MAX_BLOCK_ROWS, MAX_BLOCK_BYTES // definition.row_bytes))
 
 
-def stored_lengths(source: Source, model: Model, *, smooth: bool) -> NDArray[np.int64]:
-    """The rows that each trajectory will have in the result."""
+def stored_lengths(source: Source, model: Model, *, smooth: bool) -> Integers:
+    """Return each track's length in the result. If the model adds rows, this reads through the source."""
     if not model.spec.output.adds_rows:
         return source.lengths
-    long, ranges = source.lengths > MAX_BLOCK_ROWS, split_by_rows(source.lengths, MAX_BLOCK_ROWS)
-    parts = (read_times(source, a) if long[a] else source.read(a, b) for a, b in ranges)
-    return np.concatenate([result_lengths(rows, model, smooth=smooth) for rows in parts])
+    is_long, blocks = source.lengths > MAX_BLOCK_ROWS, split_by_rows(source.lengths, MAX_BLOCK_ROWS)
+    rows = (
+        read_times(source, start) if is_long[start] else source.read(start, stop) for start, stop in blocks
+    )
+    return np.concatenate([result_lengths(block, model, smooth=smooth) for block in rows])
 
 
 def read_times(source: Source, track: int) -> Rows:
-    """One trajectory, without its columns."""
+    """Read one track's times, a segment at a time, and return them as rows with no columns."""
     time = np.empty(source.lengths[track], source.time_dtype)
     for first in range(0, len(time), MAX_BLOCK_ROWS):
         last = min(first + MAX_BLOCK_ROWS, len(time))

@@ -1,4 +1,4 @@
-"""Finding out whether a cluster's workers see our files, at the paths that we do."""
+"""Finding out whether a cluster's workers share this process's files, at the same paths."""
 
 import hashlib
 import os
@@ -13,7 +13,10 @@ _SAMPLE_BYTES = 2**16
 
 
 def workers_can_write(executor: Executor, folder: Path) -> bool:
-    """A folder of the same name is not enough, so each worker must find a file that we have just made."""
+    """Return whether every worker can write in this very folder.
+
+    Another folder could have the same path, so each worker must also find a file that has just been made.
+    """
     token = folder / f".gmmf-{secrets.token_hex(8)}"
     token.touch()
     try:
@@ -23,28 +26,34 @@ def workers_can_write(executor: Executor, folder: Path) -> bool:
 
 
 def workers_can_read(executor: Executor, paths: Sequence[Path]) -> bool:
-    ours = _stamps(paths)
-    return all(theirs == ours for theirs in executor.run_on_workers(_stamps, paths))
+    """Return whether every worker finds the same files at these paths, and can read them as we can."""
+    expected = _fingerprint(paths)
+    return all(answer == expected for answer in executor.run_on_workers(_fingerprint, paths))
 
 
 def workers_can_spill(executor: Executor, folder: Path, inputs: Sequence[Path]) -> bool:
-    """A spill is open to its own user alone."""
-    same_user = all(theirs == _user() for theirs in executor.run_on_workers(_user))
+    """Return whether every worker can read the `inputs` and write the reader's spill files in `folder`.
+
+    Only the user who made a spill can open it, so the workers must also run as this user.
+    """
+    same_user = all(answer == _user_id() for answer in executor.run_on_workers(_user_id))
     return same_user and workers_can_write(executor, folder) and workers_can_read(executor, inputs)
 
 
-def _user() -> int:
+def _user_id() -> int:
+    """Return this process's user id, or 0 on a system that has none."""
     return os.getuid() if hasattr(os, "getuid") else 0
 
 
 def _can_write_beside(token: Path) -> bool:
+    """Return whether the file `token` exists here, in a folder that this process can write in."""
     return token.exists() and os.access(token.parent, os.W_OK | os.X_OK)
 
 
-def _stamps(paths: Sequence[Path]) -> str:
-    """Of their sizes, times and permissions, and of the start of the first."""
-    stamps = [(path.stat().st_size, path.stat().st_mtime_ns, os.access(path, os.R_OK)) for path in paths]
-    digest = hashlib.sha256(repr(stamps).encode())
+def _fingerprint(paths: Sequence[Path]) -> str:
+    """Return a hash of the files' sizes, modification times and readability, and of the first one's start."""
+    stats = [(path.stat().st_size, path.stat().st_mtime_ns, os.access(path, os.R_OK)) for path in paths]
+    digest = hashlib.sha256(repr(stats).encode())
     with suppress(IsADirectoryError, IndexError), paths[0].open("rb") as file:
         digest.update(file.read(_SAMPLE_BYTES))
     return digest.hexdigest()
