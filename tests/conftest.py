@@ -13,7 +13,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # glibc would give each large array's pages back, and a virtual machine is slow to supply new ones.
 os.environ.setdefault("MALLOC_MMAP_MAX_", "0")
 os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", str(10**9))
-# Many small tests would add up to enough work to tune each shape. Those of the tuning ask for it themselves.
+# Many small tests would add up to enough work to tune each shape. The fixture `engine` runs the other codes.
 os.environ.setdefault("GMMF_KERNELS", "general")
 
 # Prefect settles its home as it is imported, and the user's own must stay as it is.

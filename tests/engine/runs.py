@@ -6,6 +6,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pandas as pd
+import pytest
 import xarray as xr
 
 import gmmf
@@ -45,6 +46,12 @@ cov = 50
 max_components = 4
 threshold = 1e-3
 """
+
+
+def on_untuned_engines(test):
+    """Use the fixture `engine` without tuned code, which takes seconds to compile for each size of model."""
+    engines = pytest.mark.parametrize("engine", ["default", "batched", "checked"], indirect=True)
+    return engines(pytest.mark.usefixtures("engine")(test))
 
 
 def model(changes=None):

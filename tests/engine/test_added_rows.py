@@ -12,7 +12,7 @@ from tests.models import assert_agrees, plain, run, tracks
 WALK = {"drift": 0, "diffusion": 2, "offset": "u"}
 
 
-@pytest.mark.usefixtures("engine")
+@runs.on_untuned_engines
 def test_added_rows_equal_empty_rows_and_change_no_other():
     model = plain(inputs=["u"], process=WALK, measurement={"cov": "1 + dt"})
     y, time, u = [1, 2, 4], [0.5, 2, 3.2], [1, -1, 3]
@@ -57,7 +57,7 @@ def test_a_forecast_without_dt_takes_steps_of_the_usual_length(time, added):
     assert result.time.values.tolist() == time + added
 
 
-@pytest.mark.usefixtures("engine")
+@runs.on_untuned_engines
 def test_added_rows_do_not_move_the_sensors_chain():
     fields = {
         "measurement": [{"cov": 1}, {"cov": 50}],

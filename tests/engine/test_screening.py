@@ -6,14 +6,14 @@ from gmmf.engine.health import screening
 from gmmf.engine.health.alarm_cache import AlarmCache
 from gmmf.engine.parallel.block import BlockRun
 from gmmf.read.sources import open_source
+from tests.engine import runs
 from tests.models import example
 
 
 @pytest.mark.parametrize(
     "output", [{}, {"output.every": 0.7, "output.forecast": 3}], ids=["data", "added rows"]
 )
-@pytest.mark.parametrize("engine", ["default", "batched", "checked"], indirect=True)
-@pytest.mark.usefixtures("engine")
+@runs.on_untuned_engines
 def test_tracks_audited_together_get_the_warnings_that_each_would_alone(output, monkeypatch):
     model = example("manoeuvre", **{"reduction.max_components": 1})
     data = gmmf.simulate(model, trajectories=30, steps=60, seed=3)

@@ -26,8 +26,6 @@ BEARINGS = plain(
     process={"offset": [5, 0], "cov": 0.01},
     measurement={"function": "atan2(x1, x0)", "cov": 1e-4},
 )
-UNTUNED = pytest.mark.parametrize("engine", ["default", "batched", "checked"], indirect=True)
-"""These models have many sizes, and tuning for each would take too long."""
 
 
 def warnings_of(model, data):
@@ -49,8 +47,7 @@ def noise(rows):
     [plain(2, 2), ROBUST, *map(example, ("manoeuvre", "level", "paper-2", "paper-4", "vessel"))],
     ids=repr,
 )
-@UNTUNED
-@pytest.mark.usefixtures("engine")
+@runs.on_untuned_engines
 def test_data_from_the_model_raises_no_warning(model):
     assert set(warnings_of(model, drawn(model))) == {""}
 
@@ -76,8 +73,7 @@ def test_the_chart_of_innovations_is_the_cusum_of_the_likelihood_ratio():
         assert result.monitor[cusum.INNOVATIONS * cusum.CELLS + cusum.PEAK] == pytest.approx(worst)
 
 
-@UNTUNED
-@pytest.mark.usefixtures("engine")
+@runs.on_untuned_engines
 def test_a_lost_track_is_named_by_its_rows():
     y = noise(50) + 200 * (np.arange(50) >= 30)
     (text,) = run(ROBUST, y, 10.0 * np.arange(50)).warning.item().split("\n")
@@ -85,15 +81,13 @@ def test_a_lost_track_is_named_by_its_rows():
     assert "'wild'" in text and "process noise" in text
 
 
-@UNTUNED
-@pytest.mark.usefixtures("engine")
+@runs.on_untuned_engines
 def test_too_many_outliers_are_counted():
     y = noise(200) + 100 * (np.arange(200) % 4 == 1)
     assert re.search("50 of 19. rows .* far more than the model allows", run(ROBUST, y).warning.item())
 
 
-@UNTUNED
-@pytest.mark.usefixtures("engine")
+@runs.on_untuned_engines
 def test_one_wild_row_raises_a_warning_only_where_the_model_has_no_outliers():
     y = noise(20) + 1e4 * (np.arange(20) == 19)
     assert run(plain(), y).warning.item().startswith("row 20 (time 20): the innovations are far larger")
@@ -116,8 +110,7 @@ def test_added_rows_count_in_the_rows_named():
         (example("manoeuvre"), {"reduction.max_components": 1, "output.store": "moments"}, "cap is too low"),
     ],
 )
-@UNTUNED
-@pytest.mark.usefixtures("engine")
+@runs.on_untuned_engines
 def test_settings_that_are_too_loose_are_named_on_most_tracks(model, changes, words):
     assert np.mean([words in text for text in warnings_of(model.updated(changes), drawn(model))]) > 0.5
 
@@ -131,8 +124,7 @@ def test_python_warns_once_with_the_trajectories_named():
 
 @pytest.mark.filterwarnings("ignore::gmmf.GmmfWarning")
 @pytest.mark.parametrize("late", [False, True])
-@UNTUNED
-@pytest.mark.usefixtures("engine")
+@runs.on_untuned_engines
 def test_an_alarm_across_a_resumption_is_diagnosed_as_in_one_run(tmp_path, late):
     frame = pd.DataFrame(
         {"trajectory": "a", "time": np.arange(40.0), "y0": noise(40) + 200 * (np.arange(40) > 30)}

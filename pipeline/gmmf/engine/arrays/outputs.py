@@ -33,8 +33,6 @@ NO_STAGE = Stage(
     components=NO_STATE.components,
 )
 """A stage of which the kernel is to write nothing."""
-_NO_HISTORY = History(0, NO_STATE)
-_NO_CHECKPOINTS = CheckpointBuffers(np.empty(0, np.int64), NO_STATE, np.empty((0, 0)))
 
 
 def minimal_results(rows: int, tracks: int) -> Results:
@@ -44,8 +42,8 @@ def minimal_results(rows: int, tracks: int) -> Results:
         log_likelihood=np.empty(rows),
         likelihood_shift=np.empty(0, np.int64),
         cdf=np.empty((0, 0)),
-        history=_NO_HISTORY,
-        checkpoints=_NO_CHECKPOINTS,
+        history=History(0, NO_STATE),
+        checkpoints=CheckpointBuffers(np.empty(0, np.int64), NO_STATE, np.empty((0, 0))),
         monitor=np.empty((0, 0)),
         faults=np.zeros((tracks, 2), np.int64),
     )

@@ -7,6 +7,7 @@ import math
 import threading
 import weakref
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from gmmf.engine.filtering.dispatch import KernelChoice, batching_obstacle, choo
 from gmmf.kernels.catalogue import BATCHED, KALMAN, RTS, SHARED_COVARIANCE
 from gmmf.kernels.compiler.packing import Packed
 from gmmf.kernels.compiler.sizes import WIDE, WIDTH
-from gmmf.kernels.structures import BatchedSystem, History, Reductions, Results, State, Tracks
+from gmmf.kernels.structures import NO_STATE, BatchedSystem, History, Reductions, Results, State, Tracks
 from gmmf.kernels.workspace import new_batched_noise, new_gains, new_state
 from gmmf.model import Model, cache_per_model
 from gmmf.tracks.track_ranges import TrackRange, split_by_rows
@@ -40,12 +41,12 @@ def filter_tracks(
     runner = _get_runner(model)
     choice = runner.choose(tracks, track_range, start_state, out)
     if choice.kernel is SHARED_COVARIANCE:
-        runner.share_covariances(choice, tracks, track_range, start_state, out, smooth=False)
+        runner.share_covariances(choice, tracks, track_range, out, smooth=False)
     elif len(out.cdf):
         with_cdfs = system.build_system(model, residuals=True)
         choice.run(with_cdfs, tracks, *track_range, start_state, runner.workspace, out)
     else:
-        runner.forward(choice, tracks, track_range, start_state, out)
+        runner.forward(choice, (tracks, *track_range, start_state), out)
 
 
 def smooth_tracks(
@@ -64,7 +65,7 @@ def smooth_tracks(
     runner = _get_runner(model)
     choice = runner.choose(tracks, track_range, start_state, out)
     if choice.kernel is SHARED_COVARIANCE:
-        runner.share_covariances(choice, tracks, track_range, start_state, out, smooth=True)
+        runner.share_covariances(choice, tracks, track_range, out, smooth=True)
         return np.empty((0, 0))
     return runner.smooth(tracks, track_range, start_state, out, later_mixture)
 
@@ -82,27 +83,19 @@ class _KernelRunner:
         lengths = _lengths(tracks, track_range)
         return choose_kernel(self._model, lengths, residuals=len(out.cdf) > 0, can_share=can_share)
 
-    def forward(
-        self,
-        choice: KernelChoice,
-        tracks: Tracks | Packed,
-        track_range: TrackRange,
-        state: State | Packed,
-        out: Results | Packed,
-    ) -> None:
-        """Run the chosen filter, which is any but the shared-covariance one, with its workspaces."""
-        run = partial(choice.run, self._system, tracks, *track_range, state)
+    def forward(self, choice: KernelChoice, inputs: tuple[Any, ...], out: Results | Packed) -> None:
+        """Run any filter but the shared-covariance one. `inputs` are the tracks, first, last and state."""
         if choice.kernel is KALMAN:
-            run(self._batched_system, out)
+            choice.run(self._system, *inputs, self._batched_system, out)
         elif choice.kernel is BATCHED:
-            run(self._batched_system, out, *self._batched_workspaces)
+            choice.run(self._system, *inputs, self._batched_system, out, *self._batched_workspaces)
         else:
-            run(self.workspace, out)
+            choice.run(self._system, *inputs, self.workspace, out)
 
     def filter(self, tracks: Tracks, track_range: TrackRange, state: State, out: Results) -> None:
         """Filter the tracks, each with covariances of its own."""
         choice = choose_kernel(self._model, _lengths(tracks, track_range))
-        self.forward(choice, tracks, track_range, state, out)
+        self.forward(choice, (tracks, *track_range, state), out)
 
     def smooth(
         self, tracks: Tracks, track_range: TrackRange, state: State, out: Results, later: Floats | None = None
@@ -118,25 +111,18 @@ class _KernelRunner:
             smoother = Packed(smoother.value._replace(resumes=True))
         packed_tracks, packed_state = Packed(tracks), Packed(state)
         for first, last in groups:
-            lengths = _lengths(tracks, (first, last))
+            lengths, inputs = _lengths(tracks, (first, last)), (packed_tracks, first, last, packed_state)
             rows = slice(int(tracks.start[first]), int(tracks.stop[last - 1]))
             results = Packed(out._replace(history=history._replace(first_row=rows.start)))
-            choice = choose_kernel(self._model, lengths)
-            self.forward(choice, packed_tracks, (first, last), packed_state, results)
+            self.forward(choose_kernel(self._model, lengths), inputs, results)
             out.smoothed.measurement_probability[rows] = out.filtered.measurement_probability[rows]
             choice = choose_kernel(self._model, lengths, backward=True)
             scratch = self._batched_system if choice.kernel is RTS else workspace
-            choice.run(self._system, packed_tracks, first, last, packed_state, scratch, results, smoother)
+            choice.run(self._system, *inputs, scratch, results, smoother)
         return smoother.value.smoothed.copy()
 
     def share_covariances(
-        self,
-        choice: KernelChoice,
-        tracks: Tracks,
-        track_range: TrackRange,
-        state: State,
-        out: Results,
-        smooth: bool,
+        self, choice: KernelChoice, tracks: Tracks, track_range: TrackRange, out: Results, smooth: bool
     ) -> None:
         """Filter or smooth the first track in full, and use its gains to compute the means of all.
 
@@ -146,13 +132,13 @@ class _KernelRunner:
         first, last = track_range
         run_unshared = self.smooth if smooth else self.filter
         monitors = out.monitor[first:last].copy()
-        run_unshared(tracks, (first, first + 1), state, out)
+        run_unshared(tracks, (first, first + 1), NO_STATE, out)
         gains = new_gains(choice.shape, tracks.stop[first] - tracks.start[first], smooth)
         if not out.faults[first, 0] and choice.run(self._system, tracks, first, last, gains, out):
             shared_covariance.copy_from_first_track(tracks, track_range, out)
         else:
             out.monitor[first:last], out.faults[first] = monitors, 0
-            run_unshared(tracks, track_range, state, out)
+            run_unshared(tracks, track_range, NO_STATE, out)
 
     def _plan_smoothing(self, tracks: Tracks, track_range: TrackRange) -> tuple[list[TrackRange], History]:
         """Split the tracks into groups to smooth in turn, and allocate a history that holds any group."""

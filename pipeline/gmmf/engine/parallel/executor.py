@@ -90,7 +90,11 @@ class Executor:
             futures: Iterator[Any] = (self._pool.submit(function, item) for item in items)
         else:
             futures = self._submit_to_cluster(function, items)
-        self._receive_in_order(futures, window, receive)
+        pending = deque(islice(futures, window))
+        while pending:
+            receive(_thread_result(pending) if self._client is None else self._cluster_result(pending[0]))
+            pending.popleft()
+            pending.extend(islice(futures, 1))
 
     def map(self, function: Callable[[Any], Result], items: Iterable[Any]) -> list[Result]:
         """Return `function(item)` for each item, in order, computed on the workers."""
@@ -127,32 +131,21 @@ class Executor:
 
         if self._client is None:
             self.stream(lambda call: function(call[0], *call[1]), calls, receive)
-        else:
-            # All go at once, since each call can run only on the worker that holds its data.
-            submit = partial(self._client.submit, pure=False)
-            futures = (
-                submit(partial(_call_with, function, arguments), handle) for handle, arguments in calls
-            )
-            self._receive_in_order(futures, len(calls), receive)
+            return results
+        # All are submitted at once, so that no worker waits for calls on the data that others hold.
+        futures = [self._submit(partial(_call_with, function, arguments), data) for data, arguments in calls]
+        for future in futures:
+            receive(self._cluster_result(future))
         return results
 
-    def _receive_in_order(self, futures: Iterator[Any], window: int, receive: Callable[[Any], None]) -> None:
-        """Pass each future's result to `receive`, drawing at most `window` futures ahead of that."""
-        wait_for_oldest = _thread_result if self._client is None else self._cluster_result
-        pending = deque(islice(futures, window))
-        while pending:
-            receive(wait_for_oldest(pending))
-            pending.popleft()
-            pending.extend(islice(futures, 1))
-
-    def _cluster_result(self, pending: deque[Any]) -> Any:
-        """Return the oldest dask future's result, or raise ConnectionError if the cluster cannot compute it.
+    def _cluster_result(self, future: Any) -> Any:
+        """Return a dask future's result, or raise ConnectionError if the cluster cannot compute it.
 
         dask would wait for a new worker for ever, so a thread waits while this one watches the cluster.
         """
         from distributed import KilledWorker
 
-        waiter = self._pool.submit(pending[0].result)
+        waiter = self._pool.submit(future.result)
         try:
             while not wait([waiter], _POLL_SECONDS).done:
                 _wait_for_worker(self._client)
@@ -179,9 +172,9 @@ class Executor:
 
 
 def _thread_result(pending: deque[Any]) -> Any:
-    """Return the result of the oldest of the threads' futures. An error in any of them is raised at once."""
+    """Return the result of the oldest of the threads' futures. Raise any other's error while waiting."""
     running = set(pending)
-    while pending[0] in running:
+    while not pending[0].done():
         # On Windows, a wait without a timeout would not notice Ctrl-C.
         done, running = wait(running, 0.2, FIRST_COMPLETED)
         for future in done:
