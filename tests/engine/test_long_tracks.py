@@ -4,11 +4,16 @@ import gmmf
 from tests.engine import runs
 from tests.engine.kinds import KINDS
 
-pytestmark = [pytest.mark.filterwarnings("ignore::gmmf.GmmfWarning"), pytest.mark.usefixtures("engine")]
+pytestmark = pytest.mark.filterwarnings("ignore::gmmf.GmmfWarning")
+ON_EVERY_ENGINE = ("mixtures", "a forecast in even steps", "failures", "warnings on a grid")
+"""These have one size, so tuned code is compiled once. They reach every kernel that records checkpoints."""
+CASES = [(kind, "default") for kind in KINDS]
+CASES += [(kind, engine) for kind in ON_EVERY_ENGINE for engine in ("batched", "tuned", "checked")]
 
 
+@pytest.mark.usefixtures("engine")
 @pytest.mark.parametrize(("smooth", "parts"), [(False, True), (True, False)])
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(("kind", "engine"), CASES, indirect=["engine"])
 def test_a_track_in_segments_gives_the_numbers_of_one_pass(tmp_path, monkeypatch, kind, smooth, parts):
     model, data = KINDS[kind][0](), runs.csv(KINDS[kind][1](0), tmp_path / "in.csv")
     expected = (gmmf.smooth if smooth else gmmf.filter)(data, model)
