@@ -1,7 +1,7 @@
 """The keys of a model file, and the type of each. There is a class for each TOML table."""
 
 from collections.abc import Callable
-from typing import Annotated, Any, Literal, NamedTuple
+from typing import Annotated, Any, Literal
 from zoneinfo import ZoneInfo
 
 from pydantic import (
@@ -15,6 +15,7 @@ from pydantic import (
 )
 from pydantic_core import PydanticCustomError
 
+from gmmf.kernels.structures import ReductionLimits
 from gmmf.model import limits
 
 Finite = Annotated[float, Field(allow_inf_nan=False)]
@@ -149,14 +150,6 @@ class StageReductionSection(Section):
     min_components: Count | None = None
     max_components: Count | None = None
     threshold: Threshold | None = None
-
-
-class ReductionLimits(NamedTuple):
-    """The limits of one stage's reduction, with every default filled in."""
-
-    min_components: int
-    max_components: int
-    threshold: float
 
 
 class ReductionSection(Section):

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gmmf.array_types import Integers
-from gmmf.engine.arrays.added_rows import with_added_rows_checked
+from gmmf.engine.arrays.added_rows import added_times_checked, with_added_rows
 from gmmf.engine.arrays.kernel_rows import time_gaps
 from gmmf.engine.filtering.checkpoints import classify_fixes, initial_checkpoints
 from gmmf.engine.health.alarm_cache import AlarmCache
@@ -69,7 +69,7 @@ class AppendPlanner:
             rows = geographic.project(rows, model, np.where(has_lead, projections, "").tolist())
             restart |= rows.per_trajectory["projection"] != projections
         rows = replace(rows, ids=self._ids[self._tracks[which]])
-        rows, added = with_added_rows_checked(rows, model, smooth=self._smooth)
+        rows, added = with_added_rows(rows, model, added_times_checked(rows, model, self._smooth))
         valid_data = np.where(has_lead, unchanged - start["seen"] + 1, unchanged)
         valid = changes.count_with_added_rows(rows, added, valid_data)
         restart |= (start["step"] == 0) & (valid < changes.count_rows_in_prior(rows, model))

@@ -22,8 +22,8 @@ _STRAY_FRACTION = 0.02
 """The fraction of a track's fixes that may be outliers without affecting the choice of its map."""
 _SAMPLE_SIZE = 2000
 """The most fixes on which candidate maps are compared."""
-_LATITUDE_STEP = 1e-4
-"""The step of the central differences that give a map's distortion."""
+_STEP = 1e-4
+"""The step in latitude of the central differences that give a map's distortion."""
 _RADIUS, _ECCENTRICITY_SQUARED = 6378137.0, 6.69437999014e-3
 """The WGS84 ellipsoid."""
 
@@ -63,13 +63,11 @@ def distortion(projection: str, longitude: Floats, latitude: Floats, unit: str) 
     Both come from projecting a short step along the meridian, whose length on the ground is
     a (1 - e^2) / (1 - e^2 sin^2 latitude)^1.5 for each radian.
     """
-    step = _LATITUDE_STEP
-    latitude = np.clip(latitude, step - 90, 90 - step)
-    east, north = forward(projection, longitude, latitude + step) - forward(
-        projection, longitude, latitude - step
-    )
+    latitude = np.clip(latitude, _STEP - 90, 90 - _STEP)
+    ahead, behind = (forward(projection, longitude, latitude + step) for step in (_STEP, -_STEP))
+    east, north = ahead - behind
     denominator = (1 - _ECCENTRICITY_SQUARED * np.sin(np.radians(latitude)) ** 2) ** 1.5
-    ground = np.radians(2 * step) * _RADIUS * (1 - _ECCENTRICITY_SQUARED) / denominator
+    ground = np.radians(2 * _STEP) * _RADIUS * (1 - _ECCENTRICITY_SQUARED) / denominator
     return np.degrees(np.arctan2(east, north)), np.hypot(east, north) * METRES[unit] / ground
 
 

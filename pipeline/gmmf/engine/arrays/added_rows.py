@@ -1,7 +1,7 @@
 """The rows with no observation that `[output] every` and `forecast` add to a track."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -34,28 +34,22 @@ def result_lengths(rows: Rows, model: Model, *, smooth: bool) -> Integers:
     """Return each track's length with its added rows. Raise ModelError if those would not fit in memory."""
     if not model.spec.output.adds_rows:
         return rows.lengths
-    return rows.lengths + np.fromiter(map(len, _added_times_checked(rows, model, smooth)), np.int64)
+    return rows.lengths + np.fromiter(map(len, added_times_checked(rows, model, smooth)), np.int64)
 
 
-def with_added_rows(rows: Rows, model: Model) -> tuple[Rows, NDArray[np.bool_] | None]:
+def with_added_rows(
+    rows: Rows, model: Model, times: Iterable[NDArray[Any]] | None = None
+) -> tuple[Rows, NDArray[np.bool_] | None]:
     """Return the rows to filter and a mask of the added ones, which is None if the model adds none.
 
-    Rows that have their added rows already are returned as they are.
+    `times` gives each track's times to add, by default from `added_times`. Rows that have their added rows
+    already are returned as they are.
     """
     if not model.spec.output.adds_rows:
         return rows, None
     if _ADDED not in rows.columns:
-        rows = insert_rows(rows, list(added_times(rows, model)), model)
+        rows = insert_rows(rows, list(added_times(rows, model) if times is None else times), model)
     return rows, rows.columns[_ADDED] == 1
-
-
-def with_added_rows_checked(
-    rows: Rows, model: Model, *, smooth: bool
-) -> tuple[Rows, NDArray[np.bool_] | None]:
-    """Add rows as `with_added_rows` does, but raise ModelError if a track's would not fit in memory."""
-    if model.spec.output.adds_rows:
-        rows = insert_rows(rows, list(_added_times_checked(rows, model, smooth)), model)
-    return with_added_rows(rows, model)
 
 
 def insert_rows(rows: Rows, new_times: list[NDArray[Any]], model: Model) -> Rows:
@@ -116,7 +110,7 @@ def added_times(rows: Rows, model: Model) -> Iterator[NDArray[Any]]:
         yield times.astype(time.dtype).view(rows.time.dtype)
 
 
-def _added_times_checked(rows: Rows, model: Model, smooth: bool) -> Iterator[NDArray[Any]]:
+def added_times_checked(rows: Rows, model: Model, smooth: bool) -> Iterator[NDArray[Any]]:
     """Yield what `added_times` does, but raise ModelError at a track whose added rows would not fit."""
     row_bytes = memory.bytes_per_row(model, smooth=smooth)
     for track, times in enumerate(added_times(rows, model)):

@@ -70,10 +70,7 @@ def time_gaps(time: np.ndarray, offsets: Integers, model: Model, before: np.ndar
     """
     gap, has_rows = np.empty(len(time)), offsets[:-1] < offsets[1:]
     starts = offsets[:-1][has_rows]
-    if time.dtype.kind == "M":
-        gap[1:] = elapsed_time(time[:-1], time[1:], model)
-    else:
-        np.subtract(time[1:], time[:-1], out=gap[1:])
+    gap[1:] = elapsed_time(time[:-1], time[1:], model)
     gap[starts] = 0
     if before is not None:
         gap[starts] = elapsed_time(fill_missing(before[has_rows], time[starts]), time[starts], model)

@@ -10,7 +10,7 @@ from gmmf.kernels.structures import NO_STATE, CheckpointBuffers, History, Result
 from gmmf.model import Model, cache_per_model
 from gmmf.result.variables import labels, stage_variables, stages, stored_stages
 
-BY_COMPONENT = {
+_BY_COMPONENT = {
     "weight": "weight",
     "component_mean": "mean",
     "component_sqrt_cov": "sqrt_cov",
@@ -63,7 +63,7 @@ class OutputBuffers:
         fields: dict[str, Any] = {"monitor": np.zeros((tracks, MONITOR_SIZE))}
         for stage, layout in _stage_layouts(model, smooth, store).items():
             arrays = self.stages[stage] = {
-                name: np.empty((self.slots, rows, *shape) if name in BY_COMPONENT else (rows, *shape), dtype)
+                name: np.empty((self.slots, rows, *shape) if name in _BY_COMPONENT else (rows, *shape), dtype)
                 for name, (shape, dtype) in layout.items()
             }
             fields[stage] = _to_stage(arrays)
@@ -78,7 +78,7 @@ class OutputBuffers:
     def mark_missing(self, stage: str, start: int, stop: int) -> None:
         """Mark the rows `start:stop` of a stage as having no result: a count of -1, and NaN elsewhere."""
         for name, array in self.stages[stage].items():
-            if name not in BY_COMPONENT:
+            if name not in _BY_COMPONENT:
                 array[start:stop] = -1 if name == "count" else np.nan
 
     def to_variables(self, pad: bool) -> dict[str, NDArray[Any]]:
@@ -95,7 +95,7 @@ class OutputBuffers:
             used = max(int(count.max(initial=1)), 1)
             slots, always_used = self.slots if pad else used, max(count.min(initial=used), 0)
             rows_without = {slot: (count <= slot).nonzero()[0] for slot in range(always_used, used)}
-            for name in arrays.keys() & BY_COMPONENT:
+            for name in arrays.keys() & _BY_COMPONENT:
                 for slot, rows in rows_without.items():
                     arrays[name][slot, rows] = np.nan
                 arrays[name][used:slots] = np.nan
@@ -106,7 +106,7 @@ class OutputBuffers:
 def _to_stage(arrays: dict[str, NDArray[Any]]) -> Stage:
     """Return a `Stage` that holds these arrays, which are keyed by variable, and is empty elsewhere."""
     by_row: dict[str, Any] = {field: arrays[name] for name, field in _BY_ROW.items() if name in arrays}
-    by_component = {field: arrays[name] for name, field in BY_COMPONENT.items() if name in arrays}
+    by_component = {field: arrays[name] for name, field in _BY_COMPONENT.items() if name in arrays}
     return NO_STAGE._replace(components=NO_STAGE.components._replace(**by_component), **by_row)
 
 
@@ -121,7 +121,7 @@ def _stage_layouts(model: Model, smooth: bool, store: bool) -> dict[str, dict[st
             continue  # Only the warnings on merging would read it, and one component is never merged.
         for name, variable in stage_variables(model, stage).items():
             name = name.removeprefix(f"{stage}_")
-            if name in _BY_ROW or name == _TAILS or (name in BY_COMPONENT and stage in stored):
+            if name in _BY_ROW or name == _TAILS or (name in _BY_COMPONENT and stage in stored):
                 shape = tuple(sizes[dim] for dim in variable.dims[2:] if dim != "component")
                 layout[name] = shape, np.dtype(variable.dtype)
     return layouts

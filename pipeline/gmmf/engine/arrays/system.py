@@ -6,14 +6,7 @@ from gmmf.engine.arrays.noise import angle_periods, build_noise
 from gmmf.kernels.compiler.sizes import WIDE, WIDTH, Shape
 from gmmf.kernels.filter.split_table import split_table
 from gmmf.kernels.quadrature.patterns import patterns
-from gmmf.kernels.structures import (
-    PREDICTORS,
-    ReductionLimits,
-    SmootherWorkspace,
-    Splitting,
-    System,
-    Workspace,
-)
+from gmmf.kernels.structures import PREDICTORS, SmootherWorkspace, Splitting, System, Workspace
 from gmmf.kernels.workspace import new_batched_reducer, new_mixture, new_reducer
 from gmmf.model import Model, cache_per_model, limits
 
@@ -42,7 +35,7 @@ def build_system(model: Model, residuals: bool = False) -> System:
         settings.max_pieces,
         *split_table(split_count or limits.SPLIT_SIZE),
     )
-    predicted, filtered = reduction_limits(model, "predicted"), reduction_limits(model, "filtered")
+    predicted, filtered = map(model.spec.reduction.for_stage, ("predicted", "filtered"))
     return System(prior, process, measurement, splitting, quadrature, predicted, filtered)
 
 
@@ -88,7 +81,7 @@ def allocate_batched_workspace(model: Model) -> Workspace:
 def allocate_smoother_workspaces(model: Model) -> tuple[Workspace, SmootherWorkspace]:
     """Allocate one thread's workspaces for smoothing: the filter's, enlarged, and the backward pass's."""
     shape, slots = kernel_shape(model), model.component_slots(smooth=True)
-    recorded_limits = reduction_limits(model, "smoothed")
+    recorded_limits = model.spec.reduction.for_stage("smoothed")
     # Each forward component may need a smoothed one. A few to spare buy most of the accuracy that more would.
     cap = slots + max(slots // 4, 2)
     capacity = max_candidates(model) + 2 * cap
@@ -96,9 +89,3 @@ def allocate_smoother_workspaces(model: Model) -> tuple[Workspace, SmootherWorks
     backward_limits = recorded_limits._replace(max_components=cap)
     smoother = SmootherWorkspace(smoothed, children, recorded, backward_limits, recorded_limits, False)
     return allocate_workspace(model, capacity), smoother
-
-
-def reduction_limits(model: Model, stage: str) -> ReductionLimits:
-    """Return the model's settings for reducing the "predicted", "filtered" or "smoothed" mixture."""
-    min_components, max_components, threshold = model.spec.reduction.for_stage(stage)
-    return ReductionLimits(min_components, max_components, float(threshold))

@@ -91,7 +91,7 @@ class CheckpointRecorder:
     def collect(self, out: Results) -> Records:
         """Return the checkpoints, from the buffers that the kernel filled and from its results `out`.
 
-        The column "track" has each one's track, and "lasting" marks those that later data can resume from.
+        The column "track" has each one's track, and "resumable" marks those that later data can follow.
         """
         row, track, rows, tracks = self._row, self._track, self._rows, self._tracks
         new, first_row, states = take(self._start, track), rows.offsets[track], self.buffers.states
@@ -110,7 +110,7 @@ class CheckpointRecorder:
             new["firsts"][:, k] = fill_missing(new["firsts"][:, k], value)
         # A state that depends on a first value from a later row would be wrong if that row were corrected.
         has_first_values = (np.isnan(new["firsts"]) == np.isnan(tracks.first_values[track])).all(axis=1)
-        new["lasting"] = self._is_data[row] & has_first_values
+        new["resumable"] = self._is_data[row] & has_first_values
         self._accumulate(new, "log_likelihood", np.add, out.log_likelihood)
         self._accumulate(new, "components", np.add, np.maximum(out.filtered.size, 0, dtype=np.float64))
         self._accumulate(new, "shortest", np.minimum, np.where(tracks.gap > 0, tracks.gap, np.inf))

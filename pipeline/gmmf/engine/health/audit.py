@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 from gmmf.array_types import Floats, Integers
 from gmmf.engine.arrays.outputs import OutputBuffers
 from gmmf.engine.arrays.segment import ROW_FIELDS, Replay, concatenate_segments
-from gmmf.engine.arrays.system import reduction_limits
 from gmmf.engine.filtering import passes
 from gmmf.engine.filtering.faults import format_time
 from gmmf.errors import ModelError
@@ -99,8 +98,8 @@ def audit_tracks(model: Model, filtered: FilteredTracks, suspect_rows: Integers)
         nats = np.add.reduceat(fine.log_likelihood - coarse.log_likelihood, windows.start)
         row_shifts = standardised_shifts(model, coarse.filtered.mean, fine.filtered.mean, fine.filtered.cov)
     shift = np.maximum.reduceat(row_shifts, windows.start)
-    at_cap = coarse.predicted.size >= reduction_limits(model, "predicted").max_components
-    at_cap |= coarse.filtered.size >= reduction_limits(model, "filtered").max_components
+    at_cap = coarse.predicted.size >= model.spec.reduction.for_stage("predicted").max_components
+    at_cap |= coarse.filtered.size >= model.spec.reduction.for_stage("filtered").max_components
     reached_cap = np.logical_or.reduceat(at_cap, windows.start)
     succeeded = (coarse.faults[:, 0] | fine.faults[:, 0]) == 0
     for i in np.flatnonzero(succeeded & ((np.abs(nats) > _MAX_NATS) | (shift > _MAX_SHIFT))).tolist():
@@ -133,7 +132,7 @@ def less_merging_settings(model: Model, cap: int, divisor: float) -> dict[str, A
     """
     changes = {}
     for stage in ("predicted", "filtered"):
-        section, limits = getattr(model.spec.reduction, stage), reduction_limits(model, stage)
+        section, limits = getattr(model.spec.reduction, stage), model.spec.reduction.for_stage(stage)
         threshold = float(f"{min(limits.threshold, 0.1) / divisor:.1g}")
         for key, value in (("max_components", max(limits.max_components, cap)), ("threshold", threshold)):
             if value != getattr(limits, key):
@@ -145,7 +144,7 @@ def less_merging_settings(model: Model, cap: int, divisor: float) -> dict[str, A
 @cache_per_model
 def _model_with_less_merging(model: Model) -> Model | None:
     """Return the model with twice the cap and a hundredth of the threshold, or None if that is too large."""
-    cap = max(2 * reduction_limits(model, "filtered").max_components, 4)
+    cap = max(2 * model.spec.reduction.for_stage("filtered").max_components, 4)
     try:
         return model.updated(less_merging_settings(model, cap, 100))
     except ModelError:

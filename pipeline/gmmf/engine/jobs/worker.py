@@ -87,8 +87,8 @@ class Worker:
             for track in segment.failed:
                 run.outputs.mark_missing("smoothed", *run.rows.offsets[track : track + 2])
         checkpoints = recorder.collect(run.outputs.results)
-        lasting = records.take(checkpoints, checkpoints["lasting"])
-        encoded = self.encode(segment, run.result(), lasting) if is_final else None
+        resumable = records.take(checkpoints, checkpoints["resumable"])
+        encoded = self.encode(segment, run.result(), resumable) if is_final else None
         ends = _describe_ends(run, checkpoints)
         return SegmentResult(encoded, ends if segment.is_forward_only else track_summary_of(ends), mixtures)
 

@@ -55,14 +55,8 @@ class BlockRun:
         store: bool = True,
     ) -> None:
         self.model, self.smooth, self._start = model, smooth, start_checkpoint
-        self.rows, added, self.tracks = prepare_rows(rows, model, start_checkpoint)
+        self.rows, self._added, self.tracks = prepare_rows(rows, model, start_checkpoint)
         self.outputs = OutputBuffers(model, len(self.rows.time), len(rows.ids), smooth, store=store)
-        self.given = {"time": self.rows.time, "observed": self.tracks.observed}
-        """The variables of the result that are copied from the data."""
-        if model.inputs:
-            self.given["inputs"] = self.tracks.inputs
-        if added is not None:
-            self.given["added"] = added.astype(np.int8)
         self.track_summary = checkpoints.empty_track_summary(len(rows.ids))
         """Each track's status, fault message, alarm cache ("findings") and warning."""
         if start_checkpoint:
@@ -78,13 +72,13 @@ class BlockRun:
         count = len(self.rows.ids)
         return self._start or checkpoints.initial_checkpoints(self.model, count, self.rows.time.dtype)
 
-    def filter(self, before: State | None = None, threads: int = 1) -> None:
+    def filter(self, threads: int = 1) -> None:
         """Filter every track, and smooth it if the run smooths. A small block stays on this thread."""
         lengths = self.tracks.stop - self.tracks.start
         dispatch.ensure_compiled(self.model, lengths, smooth=self.smooth)
         run_pass = passes.smooth_tracks if self.smooth else passes.filter_tracks
-        state = before or self._start_state()
-        run = partial(run_pass, self.model, self.tracks, start_state=state, out=self.outputs.results)
+        state, out = self._start_state(), self.outputs.results
+        run = partial(run_pass, self.model, self.tracks, start_state=state, out=out)
         if threads == 1 or len(lengths) == 1 or lengths.sum() < 2 * plan.MIN_PARALLEL_ROWS:
             run((0, len(lengths)))
         else:
@@ -116,9 +110,8 @@ class BlockRun:
         out, summary, screened = self.outputs.results, self.track_summary, {}
         alarmed = diagnosis.alarmed_tracks(out.monitor)
         if len(alarmed) and ended and not (self._start and self._start["step"].any()):
-            all_rows = self.tracks._replace(start=self.rows.offsets[:-1], stop=self.rows.offsets[1:])
             succeeded = alarmed[summary["status"][alarmed] == 0]
-            screened = screening.screen(self.model, all_rows, self.rows.time, out, succeeded)
+            screened = screening.screen(self.model, self.tracks, self.rows.time, out, succeeded)
         for track in alarmed.tolist():
             if track in screened and not cache_alarms:
                 (audit,) = screened[track].values()
@@ -145,7 +138,12 @@ class BlockRun:
 
     def result(self, pad: bool = False) -> BlockResult:
         """Return the block's results. With `pad`, the component axis has all the model's slots."""
-        rows, per_row = self.rows, self.given | self.outputs.to_variables(pad)
+        rows, per_row = self.rows, self.outputs.to_variables(pad)
+        per_row |= {"time": rows.time, "observed": self.tracks.observed}
+        if self.model.inputs:
+            per_row["inputs"] = self.tracks.inputs
+        if self._added is not None:
+            per_row["added"] = self._added.astype(np.int8)
         per_track = {name: self.track_summary[name] for name in ("status", "message", "warning")}
         per_track |= {"length": rows.lengths.astype(np.int32), "monitor": self.outputs.results.monitor}
         block = BlockResult(rows.ids, rows.offsets, per_row, per_track | rows.per_trajectory)
