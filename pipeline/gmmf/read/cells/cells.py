@@ -30,16 +30,17 @@ class Cells:
     values: Any
     """A numpy array of numbers or dates, or an Arrow array of trimmed text in which nothing is null."""
     name: str
-    place: Locator
+    locate: Locator
     is_naive: bool = False
     """Whether the values are datetimes with no time zone, so that `[data] time_zone` applies to them."""
-    owners: Callable[[], NDArray[np.int64]] | None = None
+    track_indices: Callable[[], NDArray[np.int64]] | None = None
     """For a column of times, returns each cell's trajectory. It is called only to resolve daylight saving."""
     batch: Batch | None = None
     """Set if these cells are only one batch of a streamed column."""
 
     @property
     def is_text(self) -> bool:
+        """Whether the values are Arrow strings, and not a numpy array of numbers or dates."""
         return not isinstance(self.values, np.ndarray)
 
     def to_text(self) -> Any:
@@ -68,7 +69,7 @@ class Cells:
         value = self.values[int(index)]
         shown = f"{value.as_py()[:60]!r}" if self.is_text else value
         problem = problem.replace("{}", str(shown))
-        return DataError(f"{self.place(int(index))}, column {self.name!r}: {problem}")
+        return DataError(f"{self.locate(int(index))}, column {self.name!r}: {problem}")
 
     def refuse(self, bad: NDArray[np.bool_], problem: str) -> None:
         """Raise a `DataError` for the first cell where `bad` is true, if any, and count the others.
@@ -86,7 +87,7 @@ def locator(prefix: str, numbers: Any) -> Locator:
     return lambda row: f"{prefix} {numbers[row]}"
 
 
-def from_array(values: NDArray[Any], name: str, place: Locator) -> Cells:
+def from_array(values: NDArray[Any], name: str, locate: Locator) -> Cells:
     """Return the cells of a 1-D array. Numbers, datetimes and durations keep their type; all else is text."""
     if values.dtype.kind == "O":
         kind = pd.api.types.infer_dtype(values, skipna=True)
@@ -96,7 +97,7 @@ def from_array(values: NDArray[Any], name: str, place: Locator) -> Cells:
             values = pd.to_timedelta(values).to_numpy()
     if not values.dtype.isnative:
         values = values.astype(values.dtype.newbyteorder("="))
-    return Cells(values if values.dtype.kind in "fiubMm" else as_text(values), name, place)
+    return Cells(values if values.dtype.kind in "fiubMm" else as_text(values), name, locate)
 
 
 def as_text(values: NDArray[Any]) -> Any:

@@ -103,8 +103,8 @@ def _extract_zones(cells: Cells, text: Any) -> tuple[Any, tuple[list[Zone], Inte
     take CET for a place with summer time, and not for a fixed offset.
     """
     pattern = rf"(?i)^(?P<before>.*?[^a-z])(?P<zone>{zone_pattern()})(?P<after>[^a-z].*|)$"
-    parts = pc.extract_regex(text, pattern)
-    before, zone, after = (pc.struct_field(parts, key) for key in ("before", "zone", "after"))
+    fields = pc.extract_regex(text, pattern)
+    before, zone, after = (pc.struct_field(fields, key) for key in ("before", "zone", "after"))
     codes, names = factorize_text(cells.with_values(zone.fill_null("")))
     zones = [split_zone(name.lower())[0] for name in names]
     if all(zone is None for zone in zones):
@@ -121,16 +121,16 @@ def _parse_counts(cells: Cells, text: Any, unit: int, origin: int) -> NDArray[np
     """
     with contextlib.suppress(pa.ArrowInvalid):
         integers = text.cast(pa.int64()).fill_null(np.iinfo(np.int64).min)
-        cells.record_choice("whole counts")
+        cells.record_choice("integer counts")
         return timestamps.from_counts(cells.with_values(integers.to_numpy()), unit, origin)
     times = timestamps.from_counts(cells.with_values(to_floats(text)), unit, origin)
     if origin:
         # A spreadsheet keeps 15 digits of a day, or fewer, and nothing finer than a millisecond.
         return pd.DatetimeIndex(times).round("ms").to_numpy().copy()
     is_decimal = matches(text, r"^\d+(\.\d*)?$")
-    parts = pc.extract_regex(text.filter(is_decimal), r"(?P<integral>\d+)(?P<fraction>.*)")
-    fraction = to_floats(pc.utf8_replace_slice(parts.field("fraction"), 0, 1, "0."))
-    integral = parts.field("integral").cast(pa.int64()).to_numpy()
+    fields = pc.extract_regex(text.filter(is_decimal), r"(?P<integral>\d+)(?P<fraction>.*)")
+    fraction = to_floats(pc.utf8_replace_slice(fields.field("fraction"), 0, 1, "0."))
+    integral = fields.field("integral").cast(pa.int64()).to_numpy()
     exact = integral * unit + np.round(fraction * unit).astype(np.int64)
     times[is_decimal] = exact.view(timestamps.DATETIME_NS)
     return times
@@ -147,10 +147,10 @@ def _parse_free_form(cells: Cells, text: Any, data: DataSection, notes: Notes, o
     # Give colons to ISO 8601's short forms, 20240213t213000 and 2024-02-13t21.
     text = pc.replace_substring_regex(text, r"^(\d{8})[t _](\d\d)(\d\d)(\d\d)", r"\1 \2:\3:\4")
     text = pc.replace_substring_regex(text, r"(\dt\d\d)($|[z+-])", r"\1:00\2")
-    parts = pc.extract_regex(text, _AROUND_CLOCK)
-    has_clock = to_mask(parts.is_valid())
-    before, after, half = (pc.struct_field(parts, key) for key in ("before", "after", "half"))
-    clock, hours = _parse_clock(cells, parts, half)
+    fields = pc.extract_regex(text, _AROUND_CLOCK)
+    has_clock = to_mask(fields.is_valid())
+    before, after, half = (pc.struct_field(fields, key) for key in ("before", "after", "half"))
+    clock, hours = _parse_clock(cells, fields, half)
     date_text = pc.binary_join_element_wise(before, after, pa.scalar("\n", text.type))
     codes, distinct = factorize_text(cells.with_values(pc.if_else(has_clock, date_text, text)))
     if not any(date_text.strip() for date_text in distinct):
@@ -170,19 +170,19 @@ def _parse_free_form(cells: Cells, text: Any, data: DataSection, notes: Notes, o
     cells.refuse(np.abs(day) > 106_000, timestamps.OUT_OF_RANGE)
     zoneless = np.array([zone is None for zone in zones])[codes] & present
     is_zoned = zoneless.sum() < present.sum() and not data.time_zone
-    cells.record_choice("spelt with zones" if is_zoned else "spelt")
+    cells.record_choice("free form with zones" if is_zoned else "free form")
     if is_zoned:
         notes.count("Times with no zone among others with one, read as UTC", zoneless.sum())
     local = timestamps.mask_times((day * timestamps.DAY_NS + clock).view(timestamps.DATETIME_NS), ~present)
     return to_utc(cells, local, [data.time_zone if zone is None else zone for zone in zones], codes)
 
 
-def _parse_clock(cells: Cells, parts: Any, half: Any) -> tuple[Integers, Floats]:
+def _parse_clock(cells: Cells, fields: Any, half: Any) -> tuple[Integers, Floats]:
     """Return the nanoseconds since midnight and the hours of clock times split by `_AROUND_CLOCK`.
 
     `half` holds "am", "pm" or nothing for each. The hours may exceed 24, as those of a duration do.
     """
-    hours, minutes, seconds = (numbers.field_to_floats(parts, key) for key in "hms")
+    hours, minutes, seconds = (numbers.field_to_floats(fields, key) for key in "hms")
     morning, evening = matches(half, "^a"), matches(half, "^p")
     cells.refuse((minutes >= 60) | (seconds >= 61) | (morning & (hours > 12)), _NOT_A_DATE)
     hours = np.where(morning | evening, hours % 12 + 12 * evening, hours)

@@ -152,16 +152,16 @@ def parse_degrees(cells: Cells, axis: str, data: DataSection, decimal: str) -> F
     is_notated = matches(cells.values, r"°|^[NSEW] ?\d|\d.? ?[NSEW]$")
     if not is_notated.any():
         return parse_numbers(cells, data, decimal)
-    parts = pc.extract_regex(
+    fields = pc.extract_regex(
         cells.values.filter(is_notated),
         rf"^(?P<a>-|{side}) ?(?P<d>{number})(?:(?:° ?| )(?:(?P<m>{number})(?:['′] ?| )?"
         rf"(?:(?P<s>{number})(?:\"|″|'')?)?)?)? ?(?P<b>{side})$",
     )
-    degrees, minutes, seconds = (field_to_floats(parts, key) for key in "dms")
+    degrees, minutes, seconds = (field_to_floats(fields, key) for key in "dms")
     bad = is_notated.copy()
-    bad[is_notated] = to_mask(parts.is_null()) | (minutes >= 60) | (seconds >= 60)
+    bad[is_notated] = to_mask(fields.is_null()) | (minutes >= 60) | (seconds >= 60)
     cells.refuse(bad, f"{{}} is not a {axis}. Give it in decimal degrees.")
-    is_negative = np.any([matches(pc.struct_field(parts, key), f"[-{negative}]") for key in "ab"], axis=0)
+    is_negative = np.any([matches(pc.struct_field(fields, key), f"[-{negative}]") for key in "ab"], axis=0)
     values = parse_numbers(cells.with_values(pc.if_else(is_notated, "", cells.values)), data, decimal)
     values[is_notated] = np.where(is_negative, -1, 1) * (degrees + minutes / 60 + seconds / 3600)
     return values

@@ -99,6 +99,7 @@ def _mask_declared_missing(values: NDArray[Any], data: DataSection) -> NDArray[A
 
 
 def _float_or_none(text: str | float) -> float | None:
+    """Return the value as a float, or None if it is not a number."""
     try:
         return float(text)
     except ValueError:

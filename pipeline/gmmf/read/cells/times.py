@@ -166,7 +166,7 @@ def _infer_units(columns: list[Cells], data: DataSection) -> list[str]:
     allowed = date_units | (_NANOSECONDS.keys() - {"day"})
     if len(set(units)) < len(units) or not set(units) <= allowed or not {"date", "year"} & set(units):
         raise DataError(
-            f"{columns[0].place(0)}: it is not clear how {[column.name for column in columns]} make a time. "
+            f"{columns[0].locate(0)}: it is not clear how {[column.name for column in columns]} make a time. "
             'Give [data] time_format for their cells with spaces between, such as "%Y %j" or "%Y-%m-%d %H%M".'
         )
     return units

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from gmmf.array_types import Integers
 from gmmf.read.cells.cells import Cells
 from gmmf.read.cells.timestamps import mask_times
 
@@ -59,9 +60,7 @@ def split_zone(text: str) -> tuple[Zone, str]:
     return None, text
 
 
-def to_utc(
-    cells: Cells, local: NDArray[Any], zones: Sequence[Zone], codes: NDArray[np.int64]
-) -> NDArray[Any]:
+def to_utc(cells: Cells, local: NDArray[Any], zones: Sequence[Zone], codes: Integers) -> NDArray[Any]:
     """Convert local times to UTC, where time i is in `zones[codes[i]]`. A zone of None means UTC."""
     offsets = np.array([zone if isinstance(zone, int) else 0 for zone in zones], "m8[s]")
     utc = local - offsets[codes]
@@ -79,6 +78,7 @@ def local_to_utc(cells: Cells, local: NDArray[Any], place: str) -> NDArray[Any]:
     """
 
     def localise(rows: Any, ambiguous: Any) -> NDArray[Any]:
+        """Convert these rows to UTC, with NaT for skipped times and pandas' rule `ambiguous` for repeats."""
         zoned = pd.DatetimeIndex(local[rows]).tz_localize(place, ambiguous=ambiguous, nonexistent="NaT")
         return np.array(zoned.tz_convert(None), local.dtype)
 
@@ -91,7 +91,7 @@ def local_to_utc(cells: Cells, local: NDArray[Any], place: str) -> NDArray[Any]:
     repeated = present & np.isnat(utc)
     if repeated.any():
         cells.require_full_column()
-        tracks = cells.owners() if cells.owners else np.zeros(len(local), np.int64)
+        tracks = cells.track_indices() if cells.track_indices else np.zeros(len(local), np.int64)
         affected = np.flatnonzero(present & np.isin(tracks, tracks[repeated]))
         for group in pd.Series(affected).groupby(tracks[affected]).indices.values():
             # Only rows that are in order show which came before the change. pandas 2 raises pytz's errors.

@@ -67,10 +67,10 @@ def read(file: InputFile, request: Request, notes: Notes) -> InputTable:
     notes.find("format", "GeoJSON")
     notes.count("Features that are not points skipped", len(non_points))
 
-    place = locator(f"{path}, feature", numbers)
+    locate = locator(f"{path}, feature", numbers)
 
-    table = from_records(str(path), records, place, request.data)
-    return with_points(table, points, crs, place, request, notes)
+    table = from_records(str(path), records, locate, request.data)
+    return with_points(table, points, crs, locate, request, notes)
 
 
 def _parse_documents(text: bytes, path: Path, notes: Notes) -> list[Any]:

@@ -45,14 +45,14 @@ def read(file: InputFile, request: Request, notes: Notes) -> InputTable:
     if not metadata["geometry_type"]:
         return from_frame(frame, origin)
 
-    place = locator(f"{origin}, row", range(1, len(frame) + 1))
+    locate = locator(f"{origin}, row", range(1, len(frame) + 1))
 
     shapes = frame.pop(metadata["geometry_name"] or "wkb_geometry").to_numpy(object, na_value=None)
     try:
-        xyz = point_coordinates(shapely.from_wkb(shapes), place)
+        xyz = point_coordinates(shapely.from_wkb(shapes), locate)
     except (shapely.errors.ShapelyError, NotImplementedError):
         raise DataError(f"{origin}: not all of its shapes are points. Give a point for each fix.") from None
-    return with_points(from_frame(frame, origin), xyz, metadata["crs"], place, request, notes)
+    return with_points(from_frame(frame, origin), xyz, metadata["crs"], locate, request, notes)
 
 
 def _check_database(content: bytes, path: Path) -> None:

@@ -128,10 +128,10 @@ def _read_log(content: bytes, path: Path, request: Request, notes: Notes) -> Inp
     if len(set(instants)) < len(instants):
         notes.add("Some NMEA fixes share a time. If they are of several receivers, give each its own file.")
 
-    place = locator(f"{path}, line", lines)
+    locate = locator(f"{path}, line", lines)
 
-    table = from_records(str(path), records, place, request.data)
-    table = table.with_columns([Cells(np.array(instants).view(times.dtype), "time", place)])
+    table = from_records(str(path), records, locate, request.data)
+    table = table.with_columns([Cells(np.array(instants).view(times.dtype), "time", locate)])
     return replace(table, fixed_roles={"trajectory": "", "time": "time"})
 
 
@@ -194,10 +194,10 @@ def _parse_position(fields: dict[str, str]) -> tuple[float, float] | None:
         return None
     degrees = []
     for key, signs in (("lon", {"E": 1, "W": -1}), ("lat", {"N": 1, "S": -1})):
-        parts, sign = _DEGREES.fullmatch(fields.get(key, "")), signs.get(fields.get(f"{key}_dir", ""))
-        if not (parts and sign):
+        match, sign = _DEGREES.fullmatch(fields.get(key, "")), signs.get(fields.get(f"{key}_dir", ""))
+        if not (match and sign):
             return None
-        degrees.append(sign * (int(parts[1] or 0) + float(parts[2]) / 60))
+        degrees.append(sign * (int(match[1] or 0) + float(match[2]) / 60))
     return degrees[0], degrees[1]
 
 

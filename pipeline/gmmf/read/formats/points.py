@@ -30,15 +30,15 @@ _NAMES_A_FILE = re.compile(
 
 def check_crs(text: str, origin: str) -> None:
     """Refuse a coordinate system from a data file if it names another file, such as a grid."""
-    if found := _NAMES_A_FILE.search(text):
+    if match := _NAMES_A_FILE.search(text):
         raise ExternalReference(
-            f"{origin}: its coordinate system names another file ({text[found.start() :]!r:.60}), which is "
+            f"{origin}: its coordinate system names another file ({text[match.start() :]!r:.60}), which is "
             "not read. Convert the points to a system with an EPSG code."
         )
 
 
 def with_points(
-    table: InputTable, xyz: NDArray[np.float64], crs: Any, place: Locator, request: Request, notes: Notes
+    table: InputTable, xyz: NDArray[np.float64], crs: Any, locate: Locator, request: Request, notes: Notes
 ) -> InputTable:
     """Return the table with columns for the points `xyz`, of shape (rows, 3), in the coordinate system `crs`.
 
@@ -72,7 +72,7 @@ def with_points(
             f"{table.origin}: x and y would mix {' and '.join(systems)}. Convert the files to one coordinate "
             "system, or read them with [data.geographic]."
         )
-    return table.with_columns([Cells(values, name, place) for name, values in columns.items()])
+    return table.with_columns([Cells(values, name, locate) for name, values in columns.items()])
 
 
 def with_frame_geometry(table: InputTable, frame: pd.DataFrame, request: Request, notes: Notes) -> InputTable:
@@ -82,17 +82,19 @@ def with_frame_geometry(table: InputTable, frame: pd.DataFrame, request: Request
     if not shapes or all(any(map(names.match, request.spellings(name))) for name in request.columns):
         return table
     active = frame.geometry.array if getattr(frame, "active_geometry_name", None) else shapes[0]
-    place = table.cells_at(0).place
-    return with_points(table, point_coordinates(np.asarray(active), place), active.crs, place, request, notes)
+    locate = table.cells_at(0).locate
+    return with_points(
+        table, point_coordinates(np.asarray(active), locate), active.crs, locate, request, notes
+    )
 
 
-def point_coordinates(shapes: NDArray[Any], place: Locator) -> NDArray[np.float64]:
+def point_coordinates(shapes: NDArray[Any], locate: Locator) -> NDArray[np.float64]:
     """Return the coordinates of shapely points, with shape (rows, 3) and NaN where there are none."""
     import shapely
 
     is_many = shapely.get_num_coordinates(shapes) > 1
     if is_many.any():
-        raise not_a_point_error(place(int(is_many.argmax())), shapes[is_many.argmax()].geom_type)
+        raise not_a_point_error(locate(int(is_many.argmax())), shapes[is_many.argmax()].geom_type)
     xyz = np.full((len(shapes), 3), np.nan)
     values, rows = shapely.get_coordinates(shapes, include_z=True, return_index=True)
     xyz[rows] = values

@@ -15,18 +15,18 @@ from gmmf.read.names import PLAIN_POSITIONS, Request, fold
 from gmmf.read.table.input_table import InputTable
 
 
-def from_records(origin: str, records: Sequence[Any], place: Locator, data: DataSection) -> InputTable:
+def from_records(origin: str, records: Sequence[Any], locate: Locator, data: DataSection) -> InputTable:
     """Return a table with a row for each dict and a column for each key. An absent key is a missing value."""
     names = list(dict.fromkeys(name for record in records for name in record))
 
     @cache
     def cells_at(i: int) -> Cells:
-        return typed_cells((record.get(names[i]) for record in records), names[i], place, data)
+        return typed_cells((record.get(names[i]) for record in records), names[i], locate, data)
 
     return InputTable(origin, names, len(records), cells_at)
 
 
-def typed_cells(items: Iterable[Any], name: str, place: Locator, data: DataSection) -> Cells:
+def typed_cells(items: Iterable[Any], name: str, locate: Locator, data: DataSection) -> Cells:
     """Return a column of Python values. Empty strings are missing.
 
     A column of numbers or of dates keeps its type, so `[data] decimal` does not apply to it and its dates are
@@ -35,11 +35,11 @@ def typed_cells(items: Iterable[Any], name: str, place: Locator, data: DataSecti
     values: NDArray[Any] = np.fromiter((None if value == "" else value for value in items), object)
     kinds = set(map(type, values)) - {type(None)}
     if kinds and kinds <= {datetime.date, datetime.datetime}:
-        return Cells(pd.Series(values, dtype="M8[us]").to_numpy(), name, place, is_naive=True)
+        return Cells(pd.Series(values, dtype="M8[us]").to_numpy(), name, locate, is_naive=True)
     if data.decimal == "," and float in kinds and not kinds <= {float, int}:
         # Among text they become text, which must have the mark that it will be read by.
         values[:] = [str(x).replace(".", ",") if isinstance(x, float) and x % 1 else x for x in values]
-    return from_array(values, name, place)
+    return from_array(values, name, locate)
 
 
 def number_or_text(text: str) -> float | str:

@@ -76,11 +76,11 @@ def read(file: InputFile, request: Request, notes: Notes) -> InputTable:
     matched = {name: name for name in filter(None, sheet.names)} if request.data.wide else sheet.matched
     rows = np.flatnonzero(find_data_rows(list(map(as_text, body.T)), sheet.names, matched, request, notes))
 
-    place = locator(f"{sheet.origin}, row", sheet.first + rows)
+    locate = locator(f"{sheet.origin}, row", sheet.first + rows)
 
     @cache
     def cells_at(i: int) -> Cells:
-        return typed_cells(body[rows, i], sheet.names[i], place, request.data)
+        return typed_cells(body[rows, i], sheet.names[i], locate, request.data)
 
     return InputTable(sheet.origin, sheet.names, len(rows), cells_at)
 

@@ -68,7 +68,9 @@ def has_unwritten(raw: NDArray[Any]) -> bool:
     return fill is not None and bool(np.count_nonzero(raw == raw.dtype.type(fill)))
 
 
-def unpack(raw: NDArray[Any], array: VariableInfo, place: Locator = str, notes: Notes | None = None) -> Cells:
+def unpack(
+    raw: NDArray[Any], array: VariableInfo, locate: Locator = str, notes: Notes | None = None
+) -> Cells:
     """Decode a variable's flat stored values as `raw * scale_factor + add_offset`, NaN or "" where missing.
 
     The valid range is applied only if `notes` is given, where the values outside it are counted.
@@ -77,7 +79,7 @@ def unpack(raw: NDArray[Any], array: VariableInfo, place: Locator = str, notes: 
         for fill in (array.attrs[key] for key in ("_FillValue", "missing_value") if key in array.attrs):
             if raw.dtype.kind in "OSU" and isinstance(fill, str | bytes):
                 raw = np.where((raw == fill) | (raw == cell_text(fill)), raw.dtype.type(""), raw)
-        return from_array(raw, array.name, place)
+        return from_array(raw, array.name, locate)
     missing = is_fill_value(raw, array)
     values = raw = raw.astype(raw.dtype.newbyteorder("="), copy=False)
     if array.stored:
@@ -93,7 +95,7 @@ def unpack(raw: NDArray[Any], array: VariableInfo, place: Locator = str, notes: 
             f"Values of {array.name!r} outside its valid range, read as missing", np.count_nonzero(invalid)
         )
         missing |= invalid
-    return Cells(np.where(missing, np.nan, values) if missing.any() else values, array.name, place)
+    return Cells(np.where(missing, np.nan, values) if missing.any() else values, array.name, locate)
 
 
 def _is_unsigned(array: VariableInfo) -> bool:
@@ -147,21 +149,21 @@ def _outside_valid_range(raw: NDArray[Any], unpacked: NDArray[Any], array: Varia
 def unpack_times(
     raw: NDArray[Any],
     array: VariableInfo,
-    place: Locator,
+    locate: Locator,
     data: DataSection,
     notes: Notes,
-    owners: Callable[[], NDArray[np.int64]] | None = None,
+    track_indices: Callable[[], NDArray[np.int64]] | None = None,
 ) -> NDArray[Any]:
     """Decode a time variable's flat stored values, by its CF units if it has any, and else by `read_times`.
 
-    `owners` returns each value's trajectory, as in `Cells`.
+    `track_indices` returns each value's trajectory, as in `Cells`.
     """
     units, calendar = array.text_attr("units"), array.text_attr("calendar").lower()
     if raw.dtype.kind == "O" and (object_units := time_units.cftime_units(raw)):
         (units, calendar), dates = object_units, raw
         raw = np.full(len(dates), np.nan)
         raw[dates == dates] = cftime.date2num(dates[dates == dates], units, calendar)
-    cells, missing = replace(unpack(raw, array, place), owners=owners), None
+    cells, missing = replace(unpack(raw, array, locate), track_indices=track_indices), None
     is_packed = bool(_numeric_attrs(array, "scale_factor", "add_offset"))
     if raw.dtype.kind in "iu" and raw.itemsize == 8 and not is_packed:
         # Beside NaN these would be floats, which cannot hold every digit of a count of nanoseconds.

@@ -81,8 +81,10 @@ class ArrayReader:
         if self.layout.order is not None:
             size = max(size, offsets[-1] // _INTERLEAVED_PARTITIONS)
         ranges = split_by_rows(np.diff(offsets), size) or [(0, 0)]
-        is_small = self.alone and len(ranges) == 1
-        if self.store.in_memory(self.names) if isinstance(self.store, DatasetStore) else is_small:
+        load_now = self.alone and len(ranges) == 1
+        if isinstance(self.store, DatasetStore):
+            load_now = self.store.in_memory(self.names)
+        if load_now:
             return [held(self.load(0, count, notes))]
         # The index of interleaved rows is in memory, and too large to send with each task.
         paths = (self.store.path,) if self.store.path and self.layout.order is None else None
@@ -127,11 +129,11 @@ class ArrayReader:
 
         If `hash_column` is given, a column of that name is added, as `marked` describes.
         """
-        structure, place, notes = self.structure, partial(self._locate, start), notes or Notes()
+        structure, locate, notes = self.structure, partial(self._locate, start), notes or Notes()
         raw = self.layout.cells(self.store, self.names, start, stop)
         rows = self._decode_times(raw, start, stop, notes)
         unpacked = {
-            model_name: packing.unpack(raw[name], self.store.arrays[name], place, notes)
+            model_name: packing.unpack(raw[name], self.store.arrays[name], locate, notes)
             for model_name, name in structure.columns.items()
         }
         padding = self._undeclared_padding(raw, rows, unpacked)
@@ -153,7 +155,7 @@ class ArrayReader:
         if not present.all():
             names = self._per_row(self.request.observed)
             observed = np.any([~np.isnan(rows.columns[name]) for name in names], axis=0)
-            Cells(rows.time, structure.time[0], place).refuse(observed & ~present, timestamps.NO_TIME)
+            Cells(rows.time, structure.time[0], locate).refuse(observed & ~present, timestamps.NO_TIME)
             rows = ragged.compress(rows, present)
 
         def hash_rows(index: Integers) -> NDArray[np.uint64]:
@@ -179,20 +181,21 @@ class ArrayReader:
     def _decode_times(self, raw: dict[str, NDArray[Any]], start: int, stop: int, notes: Notes) -> Rows:
         """Return trajectories `start:stop` with times decoded from `raw`, still padded, and no columns."""
         offsets = self.layout.offsets[start : stop + 1] - self.layout.offsets[start]
-        arrays, data, place = self.store.arrays, self.request.data, partial(self._locate, start)
+        arrays, data, locate = self.store.arrays, self.request.data, partial(self._locate, start)
         tracks = partial(ragged.track_indices, offsets)
 
         def component(name: str) -> Cells:
             """Return one of several variables that make up the time, as dates if it has CF time units."""
             if time_units.has_origin(arrays[name].text_attr("units")):
-                return Cells(packing.unpack_times(raw[name], arrays[name], place, data, notes), name, place)
-            return packing.unpack(raw[name], arrays[name], place)
+                return Cells(packing.unpack_times(raw[name], arrays[name], locate, data, notes), name, locate)
+            return packing.unpack(raw[name], arrays[name], locate)
 
         names = self.structure.time
         if len(names) > 1:
-            time = read_time_columns([replace(component(name), owners=tracks) for name in names], data, notes)
+            components = [replace(component(name), track_indices=tracks) for name in names]
+            time = read_time_columns(components, data, notes)
         elif names:
-            time = packing.unpack_times(raw[names[0]], arrays[names[0]], place, data, notes, tracks)
+            time = packing.unpack_times(raw[names[0]], arrays[names[0]], locate, data, notes, tracks)
         else:
             time = ragged.default_times(offsets)
         time = time + self.time_offset if self.time_offset else time

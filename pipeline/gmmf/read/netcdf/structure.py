@@ -77,7 +77,7 @@ def find_structure(store: ArrayStore, request: Request, notes: Notes) -> StoreSt
 
 
 def _cf_positions(store: ArrayStore, request: Request) -> dict[str, str]:
-    """Return the variables that CF attributes mark as longitude and latitude, unless `[data]` names any."""
+    """Return the variables that CF attributes mark as positions, where `[data]` does not name them."""
 
     def rank(name: str, axis: str) -> tuple[int, bool, bool]:
         """Rank a variable by size first, so that a track's positions beat its `deploy_lon`."""

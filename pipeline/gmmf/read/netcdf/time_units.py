@@ -53,7 +53,7 @@ def decode_times(cells: Cells, units: str, calendar: str, data: DataSection) -> 
         origin = parse_origin(match[2], calendar or "standard")
     except (KeyError, ValueError, TypeError, OverflowError):
         raise DataError(
-            f"{cells.place(0)}, column {cells.name!r}: the units {units!r} cannot be read. Write them like "
+            f"{cells.locate(0)}, column {cells.name!r}: the units {units!r} cannot be read. Write them like "
             "'seconds since 1970-01-01 00:00:00', or override them with [data] time_format."
         ) from None
     return from_counts(cells, unit, origin)

@@ -32,11 +32,11 @@ def apply_fixed_roles(request: Request, table: InputTable, notes: Notes) -> Requ
     """
     names, roles = Names(table.names, table.origin, request, notes), {}
     for key, column in table.fixed_roles.items():
-        given = getattr(request.data, key)
-        absent = [name for name in np.ravel(given or []).tolist() if not names.match(name)]
+        declared = getattr(request.data, key)
+        absent = [name for name in np.ravel(declared or []).tolist() if not names.match(name)]
         if absent:
             notes.add(f"There is no column {absent[0]!r}, so the format's own {key} was taken.")
-        if absent or given is None:
+        if absent or declared is None:
             roles[key] = column
     return replace(request, data=request.data.model_copy(update=roles)) if roles else request
 
@@ -166,7 +166,7 @@ class ColumnReader:
         if not self.roles.time_names:
             return np.zeros(self.table.size * self.repeats)
         time_columns = map(self.table.cells, self.roles.time_names)
-        columns = [replace(cells, owners=lambda: self.id_codes()[0]) for cells in time_columns]
+        columns = [replace(cells, track_indices=lambda: self.id_codes()[0]) for cells in time_columns]
         times = read_time_columns(columns, self.request.data, notes, self.roles.decimal_mark, order)
         missing = np.isnan(times)
         if missing.any():

@@ -68,9 +68,9 @@ def read_delimited(content: bytes, path: Path, request: Request, notes: Notes) -
     if not keep.all():
         columns, lines = [column.filter(keep) for column in columns], lines[keep]
 
-    place = locator(f"{path}, line", lines)
+    locate = locator(f"{path}, line", lines)
 
-    cells = [Cells(column, name, place) for name, column in zip(header.names, columns, strict=True)]
+    cells = [Cells(column, name, locate) for name, column in zip(header.names, columns, strict=True)]
     return InputTable(str(path), header.names, len(lines), cells.__getitem__, header.separator)
 
 

@@ -95,10 +95,8 @@ def find_header(
                 len(names),
             )
             if score > best_score:
-                best_score, best = (
-                    score,
-                    TableHeader(names, separator, i + 1, sum(map(len, raw[: i + 1])) + i + 1),
-                )
+                end = sum(map(len, raw[: i + 1])) + i + 1
+                best_score, best = score, TableHeader(names, separator, i + 1, end)
                 is_convincing = n_matched == len(needed) and not commented and width == len(names)
         # Look a little further, in case that was a line of metadata that lists the columns.
         if best and is_convincing and i > best.line + 20:

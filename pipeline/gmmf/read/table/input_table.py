@@ -51,6 +51,7 @@ class InputTable:
         firsts: dict[str, int] = {}
 
         def is_redundant(i: int, name: str) -> bool:
+            """Return whether column `i` repeats an earlier one's name, and is unnamed or has equal values."""
             first = firsts.setdefault(name, i)
             return i != first and (
                 not name or np.array_equal(self.cells_at(i).values, self.cells_at(first).values)
@@ -68,13 +69,14 @@ def from_frame(frame: pd.DataFrame, origin: str) -> InputTable:
         if name is not None and name not in frame.columns:
             columns.append((str(name), index.to_series()))
 
-    place = locator(f"{origin}, row", range(1, len(frame) + 1))
+    locate = locator(f"{origin}, row", range(1, len(frame) + 1))
 
     def cells_at(i: int) -> Cells:
+        """Convert the DataFrame's column `i` to cells."""
         name, series = columns[i]
         if isinstance(series.dtype, pd.StringDtype):
-            return Cells(trim_text(pa.array(series)), name, place)
-        cells = from_array(_to_numpy(series), name, place)
+            return Cells(trim_text(pa.array(series)), name, locate)
+        cells = from_array(_to_numpy(series), name, locate)
         is_naive = not cells.is_text and cells.values.dtype.kind == "M" and _time_zone(series) is None
         return replace(cells, is_naive=True) if is_naive else cells
 
