@@ -1,5 +1,8 @@
 """What gmmf raises when the fault lies in what it was given."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 
 class GmmfError(ValueError):
     """The error for a bad call, model or data. Its message names the cause and the cure.
@@ -52,3 +55,12 @@ class GmmfWarning(UserWarning):
     ...     gmmf.fit("manoeuvre.csv", model).converged
     True
     """
+
+
+@contextmanager
+def prefix_errors(key: object) -> Iterator[None]:
+    """Put `key`, unless it is "", before the message of any `GmmfError` that is raised in the context."""
+    try:
+        yield
+    except GmmfError as error:
+        raise type(error)(f"{key}: {error}" if key else str(error)) from None

@@ -52,9 +52,8 @@ class NormalTerms:
 
     def bracket(self, q: float) -> tuple[Floats, Floats]:
         """Return bounds on each row's quantile `q`: the least and the greatest of the terms' quantiles."""
-        quantiles = normal.censored_value(
-            scipy.special.ndtri(q), self.centre, self.sd, self.lower, self.upper
-        )
+        z = scipy.special.ndtri(q)
+        quantiles = normal.censored_value(z, self.centre, self.sd, self.lower, self.upper)
         return _min_and_max(self.weight, quantiles)
 
     def jumps(self) -> Floats:
@@ -175,16 +174,14 @@ def conditional_distribution(
         period = model.spec.angles.get(model.observations[column], 0.0) * (degree > 1)
         slope = cubature.central_differences(location, mixture, period)
     else:
-        factors = np.moveaxis(mixture.factor, -1, 0)
-        slope = (
-            _additive_mean(model, component._replace(offset=[]), column, arguments, factors) + 0 * factors[0]
-        )
+        # A difference would lose a small spread beside a large mean, so the matrix acts on the factors.
+        linear, factors = component._replace(offset=[]), np.moveaxis(mixture.factor, -1, 0)
+        slope = _additive_mean(model, linear, column, arguments, factors) + 0 * factors[0]
     location_variance = (slope * slope).sum(axis=-1, keepdims=True)
     if is_exact(model, component):
         sd, lower, upper = (function(means) for function in others)
-        return NormalTerms(
-            *as_terms(1.0, location(means), np.sqrt(sd * sd + location_variance), lower, upper)
-        )
+        total_sd = np.sqrt(sd * sd + location_variance)
+        return NormalTerms(*as_terms(1.0, location(means), total_sd, lower, upper))
 
     # If the state does not move the location, it acts through the standard deviation.
     direction = slope if degree or not others else cubature.central_differences(others[0], mixture)
@@ -251,11 +248,8 @@ def _parameter_functions(
     """Return an observation's parameters as functions, in the order of `LikelihoodFactor.parameters`."""
     if component.factors:
         return [partial(_evaluate, model, arguments, node) for node in component.factors[column].parameters]
-    noise = {
-        i: _evaluate(model, arguments, entry.node, None)
-        for (i, k), entry in component.noise.items()
-        if k == column
-    }
+    nodes = {i: entry.node for (i, k), entry in component.noise.items() if k == column}
+    noise = {i: _evaluate(model, arguments, node, None) for i, node in nodes.items()}
     sd = np.sqrt(sum(v * v for v in noise.values()) if component.noise_is_factor else noise.get(column, 0.0))
     mean = partial(_additive_mean, model, component, column, arguments)
     return [mean, lambda _: sd, lambda _: -np.inf, lambda _: np.inf]

@@ -10,7 +10,7 @@ import xarray as xr
 from gmmf.errors import GmmfError
 from gmmf.model import Model
 from gmmf.model.expression import suggest_name
-from gmmf.model.stored import from_result
+from gmmf.model.loading import from_result
 
 STAGES = ("predicted", "filtered", "smoothed")
 

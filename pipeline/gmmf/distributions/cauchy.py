@@ -1,8 +1,6 @@
 """The Cauchy distribution, which is Student's t with one degree of freedom."""
 
-from gmmf.distributions import student_t
 from gmmf.distributions.records import ScaleMixture
+from gmmf.distributions.student_t import RECORD as _T
 
-RECORD = ScaleMixture(
-    name="cauchy", normals=student_t.RECORD.normals, definitions={**student_t.RECORD.definitions, "nu": "1"}
-)
+RECORD = ScaleMixture(name="cauchy", normals=_T.normals, definitions={**_T.definitions, "nu": "1"})

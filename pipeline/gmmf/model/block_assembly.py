@@ -26,14 +26,10 @@ def expand_blocks(spec: schema.ModelSpec) -> schema.ModelSpec:
         return spec
     if spec.states:
         raise ModelError("states: the blocks name them. Remove it.")
-    total, definitions = (
-        BlockTerms([], {}, {}, {name: {} for name in spec.observations}),
-        dict(spec.definitions),
-    )
+    total, definitions = BlockTerms([], {}, {}, {}), dict(spec.definitions)
     means: list[Any] = []
-    has_link = any(
-        isinstance(DISTRIBUTIONS[each.distribution], LinkDistribution) for each in spec.measurement
-    )
+    records = [DISTRIBUTIONS[section.distribution] for section in spec.measurement]
+    has_link = any(isinstance(record, LinkDistribution) for record in records)
     for index, block in enumerate(spec.block):
         keys = BlockKeys(index, block, spec.observations, definitions)
         if block.kind not in BLOCK_BUILDERS:
@@ -47,13 +43,13 @@ def expand_blocks(spec: schema.ModelSpec) -> schema.ModelSpec:
         if repeated := [name for name in terms.states if name in total.states]:
             raise ModelError(f"{keys.path}: another block has a state {repeated[0]!r}. Give this one a name.")
         means += _complete_prior(keys, terms, has_link, total)
-        _append_terms(total, terms)
+        total.append(terms)
         if len(total.states) > limits.STATES:
             raise ModelError(
                 f"{keys.path}: the blocks pass {limits.STATES} states. Use fewer, or fewer harmonics."
             )
     size = len(total.states)
-    loadings = [[total.loadings[name].get(k, 0) for k in range(size)] for name in spec.observations]
+    loadings = [[total.loadings.get((name, k), 0) for k in range(size)] for name in spec.observations]
     block_inputs = dict.fromkeys(name for block in spec.block for name in block.inputs or ())
     processes = spec.process or [schema.ProcessSection()]
     changes = {
@@ -101,19 +97,6 @@ def _define_per_state(keys: BlockKeys, key: str, states: list[str]) -> list[str]
             f"{keys.path}.{key}: it has {len(values)} entries. Give one for each of {', '.join(states)}."
         )
     return [keys.define(f"{key}{i}", value) for i, value in enumerate(values)]
-
-
-def _append_terms(total: BlockTerms, terms: BlockTerms) -> None:
-    """Add one block's terms to `total`, with their indices shifted past the states already there."""
-    shift = len(total.states)
-    total.states += terms.states
-    for name in ("matrix", "cov", "prior_cov"):
-        for (i, k), value in getattr(terms, name).items():
-            getattr(total, name)[shift + i, shift + k] = value
-    for name in ("function", "starts_at"):
-        getattr(total, name).update({shift + i: value for i, value in getattr(terms, name).items()})
-    for name, loadings in terms.loadings.items():
-        total.loadings[name] |= {shift + k: loading for k, loading in loadings.items()}
 
 
 def _complete_process(j: int, section: schema.ProcessSection, total: BlockTerms) -> schema.ProcessSection:

@@ -26,14 +26,25 @@ class BlockTerms:
     """The transition matrix."""
     cov: SparseMatrix
     """The upper triangle of the process noise's covariance."""
-    loadings: dict[str, dict[int, Any]]
-    """For each observation, the coefficient of each state in its row of the measurement matrix."""
+    loadings: dict[tuple[str, int], Any]
+    """The entries of the measurement matrix, by the observation's name and the state's index."""
     prior_cov: SparseMatrix = field(default_factory=dict)
     """The entries of the prior's upper triangle that the block knows. The other variances are vague."""
     starts_at: dict[int, str] = field(default_factory=dict)
     """For some states, the observation whose first value is the prior mean."""
     function: dict[int, str] = field(default_factory=dict)
     """The next value of each state whose transition is nonlinear."""
+
+    def append(self, other: "BlockTerms") -> None:
+        """Add the terms of `other`, with their indices shifted past the states that are already here."""
+        shift = len(self.states)
+        self.states += other.states
+        self.matrix |= {(shift + i, shift + k): value for (i, k), value in other.matrix.items()}
+        self.cov |= {(shift + i, shift + k): value for (i, k), value in other.cov.items()}
+        self.loadings |= {(name, shift + k): value for (name, k), value in other.loadings.items()}
+        self.prior_cov |= {(shift + i, shift + k): value for (i, k), value in other.prior_cov.items()}
+        self.starts_at |= {shift + i: name for i, name in other.starts_at.items()}
+        self.function |= {shift + i: text for i, text in other.function.items()}
 
 
 class BlockKeys:
@@ -82,18 +93,16 @@ class BlockKeys:
             )
         return names
 
-    def loadings(self, coefficients: dict[int, Any]) -> dict[str, dict[int, Any]]:
-        """Return `BlockTerms.loadings` that give each of the block's observations the same coefficients."""
-        return dict.fromkeys(self.get_observations(), coefficients)
+    def loadings(self, *coefficients: Any) -> dict[tuple[str, int], Any]:
+        """Return `BlockTerms.loadings` in which each observation has `coefficients` on the first states."""
+        return {(name, k): value for name in self.get_observations() for k, value in enumerate(coefficients)}
 
 
 def _build_level(keys: BlockKeys) -> BlockTerms:
     """Build a local level: one state that follows a random walk."""
-    cov = {(0, 0): f"{keys.get_symbol('sd')}**2*dt"}
+    name, cov = keys.get("name", "level"), {(0, 0): f"{keys.get_symbol('sd')}**2*dt"}
     starts_at = dict(enumerate(keys.get_observations()[:1]))
-    return BlockTerms(
-        [keys.get("name", "level")], {(0, 0): 1}, cov, keys.loadings({0: 1}), starts_at=starts_at
-    )
+    return BlockTerms([name], {(0, 0): 1}, cov, keys.loadings(1), starts_at=starts_at)
 
 
 def _build_trend(keys: BlockKeys) -> BlockTerms:
@@ -139,7 +148,7 @@ def _build_season(keys: BlockKeys) -> BlockTerms:
         if i:
             matrix[0, i], matrix[1, i] = f"{cos} - {matrix[0, 0]}", matrix[0, 1]
     cov[0, 0] = f"{harmonics}*{variance}"
-    return BlockTerms(states, matrix, cov, keys.loadings({0: 1}))
+    return BlockTerms(states, matrix, cov, keys.loadings(1))
 
 
 def _build_regression(keys: BlockKeys) -> BlockTerms:
@@ -148,7 +157,7 @@ def _build_regression(keys: BlockKeys) -> BlockTerms:
     states = [f"{prefix}_{name}" if prefix else f"{name}_effect" for name in inputs]
     diagonal = [(i, i) for i in range(len(inputs))]
     matrix, cov = dict.fromkeys(diagonal, 1), dict.fromkeys(diagonal, f"{sd}**2*dt")
-    return BlockTerms(states, matrix, cov, keys.loadings(dict(enumerate(inputs))))
+    return BlockTerms(states, matrix, cov, keys.loadings(*inputs))
 
 
 def _build_autoregression(keys: BlockKeys) -> BlockTerms:
@@ -179,7 +188,7 @@ def _build_autoregression(keys: BlockKeys) -> BlockTerms:
         [name, *(f"{name}_lag{k}" for k in range(1, order))],
         {(0, j): a for j, a in enumerate(coefficients[order])} | {(k, k - 1): 1 for k in range(1, order)},
         {(0, 0): f"{sd}**2"},
-        keys.loadings({0: 1}),
+        keys.loadings(1),
         {(i, k): autocovariances[k - i] for i in range(order) for k in range(i, order)},
     )
 
@@ -190,13 +199,11 @@ def _build_motion(keys: BlockKeys, matrix: SparseMatrix, cov: SparseMatrix) -> B
     The axes are the block's observations. If it names `axes` instead, no observation measures them directly.
     """
     observed = [] if keys.block.axes else keys.get_observations(default_to_all=True)
-    terms = BlockTerms([], {}, {}, {name: {2 * axis: 1} for axis, name in enumerate(observed)})
+    terms = BlockTerms([], {}, {}, {(name, 2 * axis): 1 for axis, name in enumerate(observed)})
     terms.starts_at = {2 * axis: name for axis, name in enumerate(observed)}
-    for axis, name in enumerate(keys.get("axes", observed)):
+    for name in keys.get("axes", observed):
         position = re.sub(r"\W|^(?=\d)", "_", name)
-        terms.states += [position, f"v_{position}"]
-        terms.matrix |= {(2 * axis + i, 2 * axis + k): value for (i, k), value in matrix.items()}
-        terms.cov |= {(2 * axis + i, 2 * axis + k): value for (i, k), value in cov.items()}
+        terms.append(BlockTerms([position, f"v_{position}"], matrix, cov, {}))
     return terms
 
 

@@ -2,24 +2,30 @@
 
 from typing import Any
 
-from gmmf.errors import ModelError
+from gmmf.errors import ModelError, prefix_errors
 from gmmf.model import limits
+from gmmf.model.arguments import ArgumentLayout
 from gmmf.model.components import Entry, Matrix
 from gmmf.model.derivative import derivatives
 from gmmf.model.expression import Scope, parse
 from gmmf.model.program import ZERO, Program
+from gmmf.model.schema import ModelSpec
+from gmmf.model.scopes import mixture_scope
 
 
 class EntryReader:
-    """Reads the entries of the mixture under `key`, whose components have the dimension `size`.
+    """Reads the entries of the prior, the process or the measurement, whose components have `size` values.
 
     Each method takes the `value` that the model file gives, and the `key` under which it does so, for error
     messages. Expressions may use the names in the method's `scope`. The default scope has no states.
     """
 
-    def __init__(self, key: str, size: int, states: tuple[str, ...], program: Program, scope: Scope) -> None:
-        self.key, self.size, self.states, self.program, self.scope = key, size, states, program, scope
-        self.state_scope = scope.with_names({name: program.state(i) for i, name in enumerate(states)})
+    def __init__(self, key: str, spec: ModelSpec, arguments: ArgumentLayout, program: Program) -> None:
+        self.key, self.spec, self.arguments, self.program = key, spec, arguments, program
+        self.states, self.size = spec.states, len(spec.observations if key == "measurement" else spec.states)
+        self.scope = mixture_scope(key, spec, arguments, program)
+        state_nodes = {name: program.state(i) for i, name in enumerate(self.states)}
+        self.state_scope = self.scope.with_names(state_nodes)
 
     def read_function(self, key: str, value: Any, scope: Scope) -> tuple[Matrix, list[Entry], list[Entry]]:
         """Read a function of the states, and return a component's `matrix`, `offset` and `function`.
@@ -37,11 +43,8 @@ class EntryReader:
             for k in range(len(self.states))
             for i, slope in enumerate(derivatives(self.program, nodes, k))
         }
-        return (
-            matrix,
-            self.read_vector(key, value, self.scope.with_names(dict.fromkeys(self.states, ZERO))),
-            [],
-        )
+        at_zero = self.scope.with_names(dict.fromkeys(self.states, ZERO))
+        return matrix, self.read_vector(key, value, at_zero), []
 
     def read_noise(self, key: str, value: Any, scope: Scope, *, is_factor: bool) -> Matrix:
         """Read a covariance or its factor, which need not be square. A scalar or flat list is a diagonal."""
@@ -89,7 +92,5 @@ class EntryReader:
             if not abs(value) < 1e308:
                 raise ModelError(f"{key}: it is not finite. Give a finite number.")
             return Entry(self.program.number(value), key, repr(value))
-        try:
+        with prefix_errors(Entry(ZERO, key, value)):
             return Entry(parse(value, self.program, scope or self.scope), key, value)
-        except ModelError as error:
-            raise ModelError(f"{Entry(ZERO, key, value)}: {error}") from None

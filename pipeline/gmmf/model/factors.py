@@ -40,7 +40,7 @@ class LikelihoodFactor(NamedTuple):
     """`eta` and the arguments of a link distribution; or a normal's mean, sd, lower limit and upper limit."""
 
 
-class ObservationNodes(NamedTuple):
+class Observation(NamedTuple):
     """The nodes of one observed value, and of the uniform draw that randomises its cdf."""
 
     y: int
@@ -57,7 +57,7 @@ def link_factor(
     program: Program,
     distribution: LinkDistribution,
     column: int,
-    observation: ObservationNodes,
+    observation: Observation,
     eta: int,
     arguments: Mapping[str, int],
 ) -> LikelihoodFactor:
@@ -86,62 +86,53 @@ def link_factor(
     )
 
 
-def normal_factor(
+def _normal_factor(
     program: Program,
     column: int,
-    observation: ObservationNodes,
+    observation: Observation,
     mean: int,
     sd: int,
-    period: float,
+    z: int,
     limits: Sequence[int | None],
 ) -> LikelihoodFactor:
-    """Build the factor of one normal observation, which is an angle if `period` is not 0.
+    """Build the factor of one normal observation from the nodes of its mean, sd and standard score `z`.
 
     `limits` has the nodes of the lower and upper censoring limit, or None for each that is absent. The
     likelihood of a value at or past a limit is the probability of the whole tail beyond that limit.
     """
-    z = _standard_score(program, observation.y, mean, sd, period)
     nodes = [formula(program, text, z=z, sd=sd) for text in ("-z*z/2 - log(sd)", "z*z", normal.CDF)]
     ends = []
-    for limit, sign, tail_cdf in zip(
-        limits, (1, -1), ("u*exp(log_tail)", "1 - u*exp(log_tail)"), strict=True
-    ):
+    for limit, sign in zip(limits, (1, -1), strict=True):
         ends.append(program.number(-sign * math.inf) if limit is None else limit)
         if limit is None:
             continue
         z = formula(program, f"{sign}*(limit - mean)/sd", limit=limit, mean=mean, sd=sd)
         is_censored = formula(program, f"{sign}*y <= {sign}*limit", y=observation.y, limit=limit)
-        names = {"log_tail": formula(program, normal.LOG_CDF, z=z), "u": observation.uniform}
-        nodes = [
-            program.apply("where", is_censored, formula(program, text, **names), uncensored)
-            for text, uncensored in zip(
-                (f"log_tail + {_LOG_ROOT_2PI}", "-2*log_tail", tail_cdf), nodes, strict=True
-            )
-        ]
+        log_tail = formula(program, normal.LOG_CDF, z=z)
+        tail_cdf = "u*exp(log_tail)" if sign > 0 else "1 - u*exp(log_tail)"
+        for i, text in enumerate((f"log_tail + {_LOG_ROOT_2PI}", "-2*log_tail", tail_cdf)):
+            censored = formula(program, text, log_tail=log_tail, u=observation.uniform)
+            nodes[i] = program.apply("where", is_censored, censored, nodes[i])
     log_density, deviance, cdf = nodes
     degree = program.degree
-    unimodal = not period and (not degree[mean] or (degree[mean] == 1 and not degree[sd]))
+    unimodal = not degree[mean] or (degree[mean] == 1 and not degree[sd])
     return LikelihoodFactor(column, normal.RECORD, unimodal, log_density, deviance, cdf, (mean, sd, *ends))
 
 
-def _standard_score(program: Program, y: int, mean: int, sd: int, period: float) -> int:
-    """Return the node of (y - mean) / sd. The difference of an angle is taken the short way round."""
-    error = f"(mod(y - mean + {period / 2}, {period}) - {period / 2})" if period else "(y - mean)"
-    return formula(program, f"{error}/sd", y=y, mean=mean, sd=sd)
-
-
-def conditional_moments(
+def normal_factors(
     program: Program,
-    observations: Sequence[ObservationNodes],
+    observations: Sequence[Observation],
     means: Sequence[int],
     cov: NodeMatrix,
     periods: Sequence[float],
-) -> list[tuple[int, int]]:
-    """Return the nodes of the mean and sd of each jointly normal observation, given those before it.
+    limits: Sequence[Sequence[int | None]],
+) -> list[LikelihoodFactor]:
+    """Build a factor for each of several jointly normal observations, given those before it.
 
     With cov = F'F for an upper triangular F, observation k has the sd F[k, k] and the mean
     means[k] + sum_{i<k} F[i, k] z_i, where z_i is the standard score of observation i. A missing observation
     conditions nothing, because its row and column of `cov` are replaced by those of the identity.
+    Each observation has a period, which is 0 unless it is an angle, and a pair of censoring `limits`.
     """
     present = [formula(program, "1 - isnan(y)", y=observation.y) for observation in observations]
     masked = {
@@ -151,18 +142,18 @@ def conditional_moments(
     }
     for k, is_present in enumerate(present):
         masked[k, k] = program.apply("where", is_present, cov.get((k, k), ZERO), ONE)
-    factor = cholesky(program, masked, len(observations))
-    moments: list[tuple[int, int]] = []
-    scores: list[int] = []
-    for k, (observation, mean) in enumerate(zip(observations, means, strict=True)):
+    root, factors, scores = cholesky(program, masked, len(observations)), [], list[int]()
+    for k, (observation, mean, period) in enumerate(zip(observations, means, periods, strict=True)):
         for i, z in enumerate(scores):
-            if (i, k) in factor:
-                mean = formula(
-                    program, "mean + f*where(a, z, 0)", mean=mean, f=factor[i, k], a=present[i], z=z
-                )
-        moments.append((mean, factor[k, k]))
-        scores.append(_standard_score(program, observation.y, mean, factor[k, k], periods[k]))
-    return moments
+            if (i, k) in root:
+                mean = formula(program, "m + f*where(a, z, 0)", m=mean, f=root[i, k], a=present[i], z=z)
+        # The difference of two angles is taken the short way round.
+        error = f"mod(y - mean + {period / 2}, {period}) - {period / 2}" if period else "y - mean"
+        z = formula(program, f"({error})/sd", y=observation.y, mean=mean, sd=root[k, k])
+        factor = _normal_factor(program, k, observation, mean, root[k, k], z, limits[k])
+        factors.append(factor._replace(unimodal=factor.unimodal and not period))
+        scores.append(z)
+    return factors
 
 
 def cholesky(program: Program, cov: NodeMatrix, size: int) -> NodeMatrix:
@@ -177,14 +168,12 @@ def cholesky(program: Program, cov: NodeMatrix, size: int) -> NodeMatrix:
             if i == k:
                 factor[i, i] = formula(program, "sqrt(max(r, 0))", r=residual)
             elif residual != ZERO:
-                factor[i, k] = formula(
-                    program, "where(pivot > 0, r/pivot, 0)", r=residual, pivot=factor[i, i]
-                )
+                factor[i, k] = formula(program, "where(d > 0, r/d, 0)", r=residual, d=factor[i, i])
     return factor
 
 
 def log_density_factors(
-    program: Program, log_density: int, observations: Sequence[ObservationNodes]
+    program: Program, log_density: int, observations: Sequence[Observation]
 ) -> list[LikelihoodFactor]:
     """Split a model's `log_density` into factors, one for each group of its terms that share states.
 

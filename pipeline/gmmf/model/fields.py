@@ -12,7 +12,7 @@ from pydantic import BaseModel, ValidationError
 
 from gmmf.distributions import DISTRIBUTIONS
 from gmmf.distributions.records import ScaleMixture
-from gmmf.errors import ModelError
+from gmmf.errors import ModelError, prefix_errors
 from gmmf.model import limits
 from gmmf.model.expression import suggest_name
 from gmmf.model.schema import ConditionalSection, MeasurementSection, ModelSpec
@@ -37,15 +37,14 @@ def read_toml_text(path: str | os.PathLike[str]) -> str:
     try:
         with Path(path).open("rb") as file:
             content = file.read(limits.FILE_BYTES + 1)
+    except OSError as error:
+        raise ModelError(f"{path}: {error.strerror}. Check the path.") from None
+    with prefix_errors(path):
         if content.startswith((b"\x89HDF", b"CDF\x01", b"CDF\x02")):
             raise ModelError("this is a NetCDF file. Give a TOML file here.")
         if len(content) > limits.FILE_BYTES:
             raise ModelError(f"it is larger than {limits.FILE_BYTES} bytes. Give a TOML file here.")
         return decode_text(content)
-    except OSError as error:
-        raise ModelError(f"{path}: {error.strerror}. Check the path.") from None
-    except ModelError as error:
-        raise ModelError(f"{path}: {error}") from None
 
 
 def decode_text(content: bytes) -> str:

@@ -11,8 +11,9 @@ from gmmf.model import factors, limits, schema
 from gmmf.model.components import Component, Entry, Member, NoiseMixture
 from gmmf.model.entries import EntryReader
 from gmmf.model.expression import Scope, check_operation_count, parse
-from gmmf.model.factors import LikelihoodFactor, NodeMatrix, ObservationNodes
+from gmmf.model.factors import LikelihoodFactor, NodeMatrix, Observation
 from gmmf.model.program import ONE, ZERO
+from gmmf.model.scopes import log_density_scope
 
 _NOISE_KEYS = ("cov", "sqrt_cov", "diffusion")
 
@@ -20,8 +21,9 @@ _NOISE_KEYS = ("cov", "sqrt_cov", "diffusion")
 class MixtureReader(EntryReader):
     """Reads the prior or the process. Each `section` is the schema's object for one component."""
 
-    def read(self, sections: list[Any], transition_matrix: Any) -> NoiseMixture:
-        """Read the whole mixture. `transition_matrix` is its value under `[switching]`, or None."""
+    def read(self) -> NoiseMixture:
+        """Read the whole mixture: its components, their weights, and any matrix under `[switching]`."""
+        sections, transitions = getattr(self.spec, self.key), getattr(self.spec.switching, self.key, None)
         components, members = [], []
         for j, section in enumerate(sections):
             component = self._read_component(j, section)
@@ -37,9 +39,9 @@ class MixtureReader(EntryReader):
                 f"{self.key}: its heavy tails make over {limits.NORMALS} normals. Use fewer components."
             )
         weights = [self._read_weights(sections)]
-        if transition_matrix is not None:
+        if transitions is not None:
             key, count = f"switching.{self.key}", len(sections)
-            matrix, zero = self.read_matrix(key, transition_matrix, count, count), Entry(ZERO, key, "0")
+            matrix, zero = self.read_matrix(key, transitions, count, count), Entry(ZERO, key, "0")
             weights += [[matrix.get((i, j), zero) for j in range(count)] for i in range(count)]
         member_weights = [
             [self.program.apply("mul", row[member.parent].node, member.share) for member in members]
@@ -110,9 +112,8 @@ class MixtureReader(EntryReader):
         if getattr(section, "scale", None) is None:
             return component
         scale = self.read_entry(f"{key}.scale", section.scale, scope)
-        return self._scale_noise(
-            component._replace(scale=scale), self.program.apply("mul", scale.node, scale.node)
-        )
+        ratio = self.program.apply("mul", scale.node, scale.node)
+        return self._scale_noise(component._replace(scale=scale), ratio)
 
     def _scale_noise(self, component: Component, ratio: int) -> Component:
         """Return `component` with its noise covariance multiplied by the node `ratio`."""
@@ -140,9 +141,8 @@ class MixtureReader(EntryReader):
         if not self._noise_depends_on_states(component):
             return component
         factor = factors.cholesky(self.program, self._covariance_nodes(component), self.size)
-        function = component.function or [
-            Entry(node, component.noise_key, "its mean") for node in self._mean_nodes(component)
-        ]
+        means = [Entry(node, component.noise_key, "its mean") for node in self._mean_nodes(component)]
+        function = component.function or means
         return component._replace(matrix={}, offset=[], function=function, noise={}, noise_function=factor)
 
     def _noise_depends_on_states(self, component: Component) -> bool:
@@ -179,30 +179,12 @@ class MixtureReader(EntryReader):
 class MeasurementReader(MixtureReader):
     """Reads the measurement, whose components may also be of the kinds that need quadrature."""
 
-    def __init__(
-        self,
-        *reader_arguments: Any,
-        observations: dict[str, ObservationNodes],
-        angles: dict[str, float],
-        parameters: dict[str, int],
-    ) -> None:
-        """Prepare the scope of a `log_density`, which may use the observations as well as the states."""
-        super().__init__(*reader_arguments)
-        self.observations = list(observations.values())
-        self.periods = [angles.get(name, 0) for name in observations]
-        message = (
-            "{!r} names a state and an observation. Rename one; [data] columns can map it to its column."
-        )
-        ambiguous = {name: message.format(name) for name in observations if name in self.states}
-        names = {**self.state_scope.names, **{name: nodes.y for name, nodes in observations.items()}}
-        names = {name: node for name, node in names.items() if name not in ambiguous} | parameters
-        self.log_density_scope = Scope(names, {}, ambiguous, self.scope.definitions)
-
     def _with_conditional(self, component: Component, key: str, section: Any) -> Component:
         """Return `component` with a `log_density`, a link distribution, or noise that may be censored."""
         if section.log_density is not None:
             _refuse_keys(key, section.model_fields_set - {"name", "weight", "log_density"}, "log_density")
-            entry = self.read_entry(f"{key}.log_density", section.log_density, self.log_density_scope)
+            scope = log_density_scope(self.spec, self.arguments, self.program)
+            entry = self.read_entry(f"{key}.log_density", section.log_density, scope)
             return component._replace(log_density=entry)
         if isinstance(component.distribution, LinkDistribution):
             noise_keys = section.model_fields_set & {"cov", "sqrt_cov", "scale", "censored"}
@@ -228,39 +210,35 @@ class MeasurementReader(MixtureReader):
 
     def _for_kernels(self, component: Component) -> Component:
         """Return a component as the kernels take it: as likelihood factors, if it needs quadrature."""
-        record = component.distribution
+        program, record = self.program, component.distribution
+        indices = zip(self.arguments.observed.values(), self.arguments.uniforms.values(), strict=True)
+        observations = [Observation(program.argument(y), program.argument(u)) for y, u in indices]
         if component.log_density:
-            likelihood = factors.log_density_factors(
-                self.program, component.log_density.node, self.observations
-            )
+            likelihood = factors.log_density_factors(program, component.log_density.node, observations)
         elif isinstance(record, LinkDistribution):
             likelihood = []
             for k, eta in enumerate(self._mean_nodes(component)):
-                arguments = {name: entries[k].node for name, entries in component.arguments.items()}
-                likelihood.append(
-                    factors.link_factor(self.program, record, k, self.observations[k], eta, arguments)
-                )
+                nodes = {name: entries[k].node for name, entries in component.arguments.items()}
+                likelihood.append(factors.link_factor(program, record, k, observations[k], eta, nodes))
         elif component.censoring or self._noise_depends_on_states(component):
-            likelihood = self._normal_factors(component)
+            likelihood = self._normal_factors(component, observations)
         else:
             return component
         return component._replace(matrix={}, offset=[], function=[], noise={}, factors=tuple(likelihood))
 
-    def _normal_factors(self, component: Component) -> list[LikelihoodFactor]:
+    def _normal_factors(
+        self, component: Component, observations: list[Observation]
+    ) -> list[LikelihoodFactor]:
         """Return a factor for each observation of a normal component, given the observations before it."""
         cov, means = self._covariance_nodes(component), self._mean_nodes(component)
-        if any(i != k for i, k in cov) and any(map(any, component.censoring)):
+        censoring = component.censoring or [(None, None)] * self.size
+        if any(i != k for i, k in cov) and any(map(any, censoring)):
             raise ModelError(
                 f"{component.noise_key}: censored values must have independent noise. Make it diagonal."
             )
-        ends = [[end and end.node for end in pair] for pair in component.censoring] or [
-            [None, None]
-        ] * self.size
-        moments = factors.conditional_moments(self.program, self.observations, means, cov, self.periods)
-        return [
-            factors.normal_factor(self.program, k, self.observations[k], mean, sd, self.periods[k], ends[k])
-            for k, (mean, sd) in enumerate(moments)
-        ]
+        ends = [[end and end.node for end in pair] for pair in censoring]
+        periods = [self.spec.angles.get(name, 0) for name in self.spec.observations]
+        return factors.normal_factors(self.program, observations, means, cov, periods, ends)
 
 
 def _refuse_keys(key: str, conflicting: set[str], reason: str) -> None:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from gmmf.array_types import Floats
 from gmmf.distributions.records import LinkDistribution
-from gmmf.errors import ModelError
+from gmmf.errors import ModelError, prefix_errors
 from gmmf.kernels.structures import GAP, TIME
 from gmmf.model import checks, limits, scopes, tables, track_values
 from gmmf.model.arguments import ArgumentLayout
@@ -18,6 +18,7 @@ from gmmf.model.components import NoiseMixture
 from gmmf.model.defaults import adapt_defaults
 from gmmf.model.expression import suggest_name
 from gmmf.model.fields import to_toml_types, validate
+from gmmf.model.mixture_reader import MeasurementReader, MixtureReader
 from gmmf.model.program import Program
 from gmmf.model.schema import STAGES
 
@@ -91,8 +92,11 @@ class Model:
         self.track_parameters = tuple(name for name, parameter in spec.parameters.items() if parameter.per)
         """The parameters whose values the kernels are given with each track."""
         self.program = Program(self.tables)
-        self.noise_mixtures = scopes.read_mixtures(spec, self.arguments, self.program)
-        self.prior, self.process, self.measurement = self.noise_mixtures
+        scopes.check_definitions(spec, self.program)
+        self.prior = MixtureReader("prior", spec, self.arguments, self.program).read()
+        self.process = MixtureReader("process", spec, self.arguments, self.program).read()
+        self.measurement = MeasurementReader("measurement", spec, self.arguments, self.program).read()
+        self.noise_mixtures = self.prior, self.process, self.measurement
         self.spec = adapt_defaults(spec, self.process)
         values = self.program.evaluate(self.arguments.without_row())
         is_fixed = np.array([self.is_fixed(node) for node in range(len(values))])
@@ -329,10 +333,8 @@ class Model:
 
 def from_fields(fields: dict[str, Any], origin: str) -> Model:
     """Build a model from the fields of a model file, so that its error messages name `origin`."""
-    try:
+    with prefix_errors(origin):
         model = Model(**fields)
-    except ModelError as error:
-        raise ModelError(f"{origin}: {error}" if origin else str(error)) from None
     model.origin = origin
     return model
 

@@ -55,10 +55,8 @@ class NativeModule:
 
     def compile(self) -> Library:
         """Compile the module, and return a library that has the address of each added function."""
-        names = tuple(
-            f.name for f in self.module.functions if not f.is_declaration and f.linkage != "internal"
-        )
-        return _compile(str(self.module), names)
+        names = (f.name for f in self.module.functions if not f.is_declaration and f.linkage != "internal")
+        return _compile(str(self.module), tuple(names))
 
 
 def _scipy_address(name: str) -> int:
@@ -137,10 +135,9 @@ class _FunctionBuilder:
         if operation == "isnan":
             return builder.uitofp(builder.fcmp_unordered("uno", operands[0], operands[0]), self.type)
         if operation == "where":
-            chosen = builder.select(
-                builder.fcmp_ordered("!=", operands[0], self._constant(0.0)), *operands[1:]
-            )
-            return builder.select(builder.fcmp_unordered("uno", operands[0], operands[0]), nan, chosen)
+            condition, a, b = operands
+            chosen = builder.select(builder.fcmp_ordered("!=", condition, self._constant(0.0)), a, b)
+            return builder.select(builder.fcmp_unordered("uno", condition, condition), nan, chosen)
         if operation in ("<", "<=", "==", "!="):
             is_true = builder.uitofp(builder.fcmp_ordered(operation, *operands), self.type)
             return builder.select(builder.fcmp_unordered("uno", *operands), nan, is_true)

@@ -30,9 +30,8 @@ def add_lookup(module: Any, name: str, grid: Grid, slope_axis: int | None) -> No
         high, start = builder.add(low, _INT64(1)), _emit_load(builder, axis, low)
         width = builder.fsub(_emit_load(builder, axis, high), start)
         if k == slope_axis:
-            slope = builder.select(
-                builder.or_(is_below, is_above), _DOUBLE(0), builder.fdiv(_DOUBLE(1), width)
-            )
+            is_outside = builder.or_(is_below, is_above)
+            slope = builder.select(is_outside, _DOUBLE(0), builder.fdiv(_DOUBLE(1), width))
             neighbours.append(((low, builder.fneg(slope)), (high, slope)))
         else:
             fraction = builder.fdiv(builder.fsub(clipped, start), width)

@@ -148,28 +148,23 @@ class Program:
 
     def states_of(self, node: int) -> set[int]:
         """Return the indices of the states on which a node depends."""
-        return {
-            int(self.nodes[i].value) for i in self.needed_for([node]) if self.nodes[i].operation == "state"
-        }
+        needed = (self.nodes[i] for i in self.needed_for([node]))
+        return {int(each.value) for each in needed if each.operation == "state"}
 
     def evaluate(self, arguments: Floats) -> Floats:
         """Return the value of every node for one argument vector. Those that depend on states are NaN."""
-        count = len(self.nodes)  # Another thread may be adding derivatives.
-        return np.array(list(self._evaluate_nodes(range(count), arguments, None).values()), np.float64)
+        # The range is fixed first, since another thread may be adding derivatives.
+        return np.array(self.evaluate_at(range(len(self.nodes)), arguments, None), np.float64)
 
     def evaluate_at(self, results: Sequence[int], arguments: Any, states: Any) -> list[Any]:
         """Return the values of the nodes `results`, given a number or an array for each argument and state.
 
         The arrays are broadcast together. If `states` is None, a node that depends on them is NaN.
+        A table's `slope` is always NaN, since only the native code computes it.
         """
-        values = self._evaluate_nodes(self.needed_for(results), arguments, states)
-        return [values[node] for node in results]
-
-    def _evaluate_nodes(self, nodes: Iterable[int], arguments: Any, states: Any) -> dict[int, Any]:
-        """Evaluate `nodes` in order with numpy, and return their values by node. A `slope` is NaN."""
         values: dict[int, Any] = {}
         with np.errstate(all="ignore"):
-            for i in nodes:
+            for i in self.needed_for(results):
                 operation, operands, value = self.nodes[i]
                 if operation == "number":
                     values[i] = value
@@ -186,7 +181,7 @@ class Program:
                     # A table's file is not read just to look up a point that is unknown.
                     is_needed = operation == "table" and not any(np.isnan(x).all() for x in point)
                     values[i] = self.tables[int(value)].grid.interpolate(*point) if is_needed else np.nan
-        return values
+        return [values[node] for node in results]
 
 
 def _result_degree(operation: str, degrees: list[int]) -> int:

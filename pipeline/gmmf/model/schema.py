@@ -168,7 +168,7 @@ class ReductionSection(Section):
         return ReductionLimits(
             overrides.min_components or self.min_components,
             overrides.max_components or self.max_components,
-            self.threshold if overrides.threshold is None else overrides.threshold,
+            float(self.threshold if overrides.threshold is None else overrides.threshold),
         )
 
 

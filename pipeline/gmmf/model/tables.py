@@ -13,7 +13,7 @@ import numpy as np
 
 from gmmf.array_types import Floats
 from gmmf.containment import ExternalReference, check_hdf5
-from gmmf.errors import ModelError
+from gmmf.errors import ModelError, prefix_errors
 from gmmf.model import limits, schema
 from gmmf.netcdf3 import is_truncated
 from gmmf.netcdf_locks import XARRAY_LOCK
@@ -107,12 +107,10 @@ class LookupTable:
     def _read(self) -> Grid:
         """Build the grid from the table's file or its inline values. Any error names the table."""
         section = self.section
-        try:
+        with prefix_errors(f"tables.{self.name}"):
             if section.file is None:
                 return Grid(*_sort_axes({"x": np.array(section.x)}, np.array(section.values)))
             return self._read_file(Path(section.file), str(section.variable))
-        except ModelError as error:
-            raise ModelError(f"tables.{self.name}: {error}") from None
 
     def _read_file(self, path: Path, variable: str) -> Grid:
         """Check a file against any `sha256` that the model has, record its digest, and return its grid."""

@@ -7,7 +7,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from gmmf.errors import ModelError
+from gmmf.errors import ModelError, prefix_errors
 from gmmf.model import limits
 from gmmf.model.fields import decode_text
 from gmmf.urls import refuse_url
@@ -26,12 +26,10 @@ def load_files(fields: dict[str, Any], folder: str) -> None:
         elif isinstance(values, str):
             refuse_url(values, ModelError)
             path = Path(folder, os.path.expanduser(values))
-            try:
+            with prefix_errors(f"parameters.{name}.values: {path}"):
                 parameter["values"] = read_json(path).get(name)
                 if not isinstance(parameter["values"], dict):
                     raise ModelError(f'it has no values of {name}. Give it {{"{name}": {{"id": 1.0}}}}.')
-            except ModelError as error:
-                raise ModelError(f"parameters.{name}.values: {path}: {error}") from None
 
 
 def _read_json(path: Path) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from gmmf.array_types import Integers
 from gmmf.errors import DataError, ModelError
 from gmmf.model import Model
-from gmmf.model.stored import from_result
+from gmmf.model.loading import from_result
 from gmmf.read.netcdf.calendars import epochs_in_notes
 from gmmf.read.paged import RowsSource
 from gmmf.read.sources import Feed

@@ -4,8 +4,6 @@ import glob
 import math
 import os
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
 from itertools import chain, product
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,7 +11,7 @@ from typing import Any, NamedTuple
 from pydantic import ValidationError
 
 from gmmf.analysis.lookup import check_names
-from gmmf.errors import DataError, GmmfError, ModelError
+from gmmf.errors import DataError, ModelError, prefix_errors
 from gmmf.model import Model, from_fields, load_model, tables
 from gmmf.model.expression import suggest_name
 from gmmf.model.fields import describe_validation_error, parse_toml, read_toml_text, to_toml_types
@@ -43,15 +41,6 @@ class Scenario(NamedTuple):
 
     truth: Model | None
     runs: list[FilterRun]
-
-
-@contextmanager
-def prefix_errors(key: Any) -> Iterator[None]:
-    """Put `key` in front of the message of any `GmmfError` that is raised inside the context."""
-    try:
-        yield
-    except GmmfError as error:
-        raise type(error)(f"{key}: {error}") from None
 
 
 class StudyDesign:

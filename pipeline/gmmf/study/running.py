@@ -10,11 +10,12 @@ from gmmf.array_types import Integers
 from gmmf.engine.filtering.dispatch import ensure_compiled
 from gmmf.engine.parallel import plan
 from gmmf.engine.parallel.executor import Executor
+from gmmf.errors import prefix_errors
 from gmmf.result.atomic import StrPath
 from gmmf.result.definition import VERSION, origin_of
 from gmmf.result.failures import check_netcdf_output
 from gmmf.study import summary
-from gmmf.study.design import StudyDesign, prefix_errors
+from gmmf.study.design import StudyDesign
 from gmmf.study.journal import Journal
 from gmmf.study.result import build_dataset
 from gmmf.study.scoring import TUNED_ROWS, Scores, score_block

@@ -13,12 +13,12 @@ from gmmf.containment import ExternalReference, check_hdf5
 from gmmf.engine.api.simulation import blank_rows, simulate_rows
 from gmmf.engine.arrays.added_rows import result_lengths
 from gmmf.engine.parallel.plan import stored_lengths
-from gmmf.errors import DataError, ModelError
+from gmmf.errors import DataError, ModelError, prefix_errors
 from gmmf.model import Model
 from gmmf.read.sources import expand, open_source
 from gmmf.result.lock import NETCDF_LOCK, direct_access
 from gmmf.study import schema
-from gmmf.study.design import FilterRun, Scenario, StudyDesign, prefix_errors
+from gmmf.study.design import FilterRun, Scenario, StudyDesign
 from gmmf.tracks import Rows, offsets_of
 from gmmf.tracks.geographic import POSITION, position_states
 

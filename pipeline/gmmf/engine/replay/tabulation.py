@@ -82,9 +82,8 @@ class TabulatedDistribution:
         for start in range(0, self.size, _ROWS_AT_ONCE):
             tables = self.select(slice(start, start + _ROWS_AT_ONCE)).tabulate()
             self.check_totals(tables.cumulative[:, -1])
-            yield from zip(
-                tables.y, tables.cumulative / tables.cumulative[:, -1:], tables.is_count, strict=True
-            )
+            cdfs = tables.cumulative / tables.cumulative[:, -1:]
+            yield from zip(tables.y, cdfs, tables.is_count, strict=True)
 
     def tabulate(self) -> Tabulation:
         """Tabulate each row as a count or as continuous, whichever gives a total of 1.
@@ -246,9 +245,7 @@ def _find_centre_and_width(
         values = values + np.log(np.gradient(pattern))
         mass = np.exp(np.maximum(values - np.maximum(values.max(axis=1, keepdims=True), -1e300), -600))
         cumulative = np.cumsum(mass, axis=1)
-        ranks = np.stack(
-            [(cumulative < q * cumulative[:, -1:]).sum(axis=1) for q in (0.25, 0.5, 0.75)], axis=1
-        )
+        ranks = np.transpose([(cumulative < q * cumulative[:, -1:]).sum(axis=1) for q in (0.25, 0.5, 0.75)])
         low, median, high = np.hsplit(np.take_along_axis(y, (ranks + [-1, 0, 1]).clip(0, size - 1), 1), 3)
         half = np.maximum(high - low, 1e-10 * np.abs(median)) / 2
         is_stable = (zoom > 0) & (half > width / 2) & (np.maximum(half, np.abs(median - centre)) < 2 * width)
