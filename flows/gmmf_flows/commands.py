@@ -129,10 +129,10 @@ def check(path: str, data: list[str], changes: list[str], *, accuracy: bool, mat
 
 def simulate(path: str, output: str, like: list[str], changes: list[str], **options: Any) -> None:
     """Draw tracks from the model at `path`, and write them to `output`."""
-    from gmmf.read.sources import expand
+    from gmmf.read.sources import expand_paths
 
     model = _load_changed_model(path, changes)
-    files = expand(like) if like else []
+    files = expand_paths(like) if like else []
     check_netcdf_output(output, [path, *files])
     tracks = gmmf.simulate(model, like=gmmf.open_tracks(files, model) if like else None, **options)
     gmmf.save(tracks, output)

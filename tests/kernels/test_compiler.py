@@ -189,7 +189,7 @@ def test_no_index_is_out_of_range(monkeypatch):
 @pytest.mark.xdist_group("checked")
 def test_checked_code_names_the_routine_with_a_bad_index(monkeypatch, capfd):
     monkeypatch.setenv("GMMF_KERNELS", "checked")
-    block = BlockRun(open_source(tracks([1, 2, 3]), plain()).whole(), plain(), smooth=False)
+    block = BlockRun(open_source(tracks([1, 2, 3]), plain()).read_all(), plain(), smooth=False)
     block.tracks.stop[0] += 1
     with pytest.raises(IndexError):
         block.filter()

@@ -46,7 +46,7 @@ def test_tracks_filtered_and_smoothed_from_a_state_are_as_if_taken_whole(name):
     data = tracks(
         random.normal(size=(6, 20, 1)), np.cumsum(random.integers(0, 3, 20)) + 0.0, u=random.random((6, 20))
     )
-    rows = open_source(data, model).whole()
+    rows = open_source(data, model).read_all()
     whole, _ = through(passes.smooth_tracks, model, rows, 0, 20, NO_STATE)
     state = NO_STATE
     for start, stop in ((0, 1), (1, 8), (8, 20)):

@@ -17,7 +17,7 @@ def tiny_batches(piece_bytes=600, bucket_rows=40):
         patch.setattr("gmmf.read.stream.numbering.BUCKET_ROWS", bucket_rows)
         patch.setattr("gmmf.read.stream.numbering._SAMPLES", 4)
         patch.setattr("gmmf.read.stream.survey.HASHES", 100)
-        patch.setattr("gmmf.read.maps.PASS_ROWS", 16)
+        patch.setattr("gmmf.read.projecting.PASS_ROWS", 16)
         yield
 
 
@@ -39,7 +39,7 @@ def outcome(data, model, **options):
     """The error, or the notes, the description and the rows; and whether the rows were spilled."""
     try:
         source = open_source(data, model, **options)
-        rows = source.whole()
+        rows = source.read_all()
     except DataError as error:
         return str(error), False
     assert (source.lengths.tolist(), source.time_dtype) == (rows.lengths.tolist(), rows.time.dtype)
@@ -49,7 +49,7 @@ def outcome(data, model, **options):
         [line for line in source.describe() if line[0] != "gaps"],
         exactly(rows),
     )
-    return found, any(page.spill for page in source.pages)
+    return found, any(page.spill for page in source.partitions)
 
 
 def is_streamed_alike(data, model, piece_bytes=600, **options):

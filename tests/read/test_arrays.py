@@ -260,7 +260,7 @@ def test_any_range_reads_from_any_thread_and_after_pickling(tmp_path, small_part
     ends = np.concatenate([[0], lengths.cumsum()])
     dataset = xr.Dataset({"rowSize": ("traj", lengths), "y": ("obs", np.arange(ends[-1]))})
     source = pickle.loads(pickle.dumps(open_source(saved(dataset, tmp_path), model_of())))
-    assert len(source.pages) > 3
+    assert len(source.partitions) > 3
     ranges = [(start, stop) for stop in range(13) for start in range(stop + 1)]
     with ThreadPoolExecutor(4) as pool:
         for (start, stop), rows in zip(ranges, pool.map(lambda r: source.read(*r), ranges), strict=True):
@@ -303,7 +303,7 @@ def test_one_long_track_among_short_ones_is_never_padded():
     tracks = gmmf.open_tracks(dataset, model_of())
     assert tracks.y.shape == (5001, 200_000) and tracks.y.chunks
     np.testing.assert_array_equal(tracks.y[-1, :3], [209_998, 209_999, NAN])
-    assert len(open_source(tracks, model_of()).pages) == 1
+    assert len(open_source(tracks, model_of()).partitions) == 1
 
 
 def public_rows(path):

@@ -60,7 +60,7 @@ def test_json_lines_give_the_rows_of_their_csv(tmp_path):
 @pytest.mark.parametrize("suffix", ["gpkg", "geojson", "geojsonl", None])
 def test_points_give_the_rows_of_their_csv(tmp_path, suffix, crs):
     given = saved(layer(crs), tmp_path / f"data.{suffix}") if suffix else layer(crs)
-    found, expected = (open_source(data, MAP).whole() for data in (given, write(tmp_path, CLEAN)))
+    found, expected = (open_source(data, MAP).read_all() for data in (given, write(tmp_path, CLEAN)))
     assert found.ids.tolist() == expected.ids.tolist()
     np.testing.assert_array_equal(found.time, expected.time)
     for name, values in expected.columns.items():

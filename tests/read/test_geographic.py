@@ -8,7 +8,7 @@ import pytest
 
 import gmmf
 from gmmf import DataError
-from gmmf.read.paged import held
+from gmmf.read.partitions import in_memory_partition
 from gmmf.read.sources import Feed, open_source, to_source
 from gmmf.resume.joining import merge_delivery, read_delivery
 from gmmf.tracks.geographic import position_states
@@ -111,8 +111,8 @@ def test_opened_tracks_keep_their_map_and_earlier_rows_are_known_again(tmp_path)
     assert read(tracks, MODEL)["data"][1][:5] == (2, *(float(tracks[name][0, 1]) for name in MODEL.columns))
     for again in (path, tracks):
         delivery = read_delivery(again, MODEL, Feed())
-        pages = [held(merge_delivery(source.whole(), delivery))]
-        assert listed(to_source(delivery.reading._replace(pages=pages), MODEL)) == listed(source)
+        partitions = [in_memory_partition(merge_delivery(source.read_all(), delivery))]
+        assert listed(to_source(delivery.reading._replace(partitions=partitions), MODEL)) == listed(source)
     with pytest.raises(DataError, match="not one that gmmf made in km"):
         read(tracks, MODEL.updated({"data.geographic.unit": "km"}))
 

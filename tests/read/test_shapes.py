@@ -12,7 +12,7 @@ from tests.read.reading import listed, model_of, noted, read, write
 
 
 def columns_of(data, model):
-    found = open_source(data, model).whole().columns
+    found = open_source(data, model).read_all().columns
     return {name: [None if x != x else x for x in values.tolist()] for name, values in found.items()}
 
 

@@ -50,7 +50,7 @@ def test_a_copy_reads_stretches_from_anywhere_and_deletes_nothing(table, tmp_pat
     copy.close()
     del copy
     gc.collect()
-    assert exactly(source.whole()) == exactly(whole.whole())
+    assert exactly(source.read_all()) == exactly(whole.read_all())
     assert [path.parent for path in source.paths] == [tmp_path / "spill"]
     assert whole.paths is None
 
@@ -71,16 +71,16 @@ def test_a_long_track_has_the_map_of_the_whole(tmp_path, monkeypatch, degrees):
     pd.DataFrame({"time": STEP, "lon": longitude, "lat": 40 + longitude / 5}).to_csv(tmp_path / "a.csv")
     source, whole = spilled(tmp_path / "a.csv", tmp_path, model), open_source(tmp_path / "a.csv", model)
     assert source.paths
-    monkeypatch.setattr("gmmf.read.maps.PASS_ROWS", 16)
+    monkeypatch.setattr("gmmf.read.projecting.PASS_ROWS", 16)
     monkeypatch.delattr("gmmf.tracks.projection.choose_in_passes")
     assert_same_stretches(pickle.loads(pickle.dumps(source)), whole)
-    assert exactly(source.whole()) == exactly(whole.whole())
+    assert exactly(source.read_all()) == exactly(whole.read_all())
 
 
 def test_the_last_spill_takes_the_folders_that_were_made_for_it(table, tmp_path):
     first, second = (spilled(table, tmp_path / "made" / "spill") for _ in range(2))
     first.close()
-    assert len(second.whole().time) == 300
+    assert len(second.read_all().time) == 300
     del second
     assert list(tmp_path.iterdir()) == [table]
 
@@ -126,7 +126,7 @@ def test_workers_count_a_netcdf_file_and_load_a_long_track_once(tmp_path, monkey
         return twice_by_pickle(function, items)
 
     monkeypatch.setattr("gmmf.read.netcdf.reader.PARTITION_CELLS", 50)
-    source = open_source(path, MODEL, staging=Staging(map=workers))
+    source = open_source(path, MODEL, staging=Staging(cluster_map=workers))
     assert (len(tasks), source.paths, source.notes) == (1, [path], whole.notes)
     monkeypatch.setattr(ArrayReader, "load", lambda *given: loads.append(given) or load(*given))
     for first in (0, 30, 60):

@@ -1,7 +1,7 @@
 import pytest
 
 from gmmf import DataError
-from gmmf.read.paged import PagedSource, held
+from gmmf.read.partitions import PartitionedSource, in_memory_partition
 from gmmf.read.sources import Feed, open_source
 from gmmf.resume.joining import merge_delivery, read_delivery
 from tests.read.reading import listed, model_of, noted, write
@@ -10,7 +10,9 @@ from tests.read.reading import listed, model_of, noted, write
 def extended(tmp_path, old, new, may_have_grown=False):
     earlier = open_source(write(tmp_path, old), model_of())
     delivery = read_delivery(write(tmp_path, new), model_of(), Feed())._replace(may_have_grown=may_have_grown)
-    return PagedSource([held(merge_delivery(earlier.whole(), delivery))], delivery.reading.notes)
+    return PartitionedSource(
+        [in_memory_partition(merge_delivery(earlier.read_all(), delivery))], delivery.reading.notes
+    )
 
 
 def test_new_rows_join_the_earlier_ones(tmp_path):

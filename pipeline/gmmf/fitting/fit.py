@@ -18,7 +18,7 @@ from gmmf.fitting.likelihood import Likelihood, OutOfTime
 from gmmf.fitting.messages import list_shared_values
 from gmmf.fitting.search import Search
 from gmmf.model import Model
-from gmmf.read.sources import source_of
+from gmmf.read.sources import open_source
 from gmmf.tracks import Source
 
 _TYPICAL_PASSES = 50
@@ -81,7 +81,7 @@ def fit(
         )
 
     options = FitOptions(starts, time_limit, workers, scheduler)
-    fitted = fit_source(source_of(tracks, model), model, options, warn_of_best)
+    fitted = fit_source(open_source(tracks, model), model, options, warn_of_best)
     if not fitted.converged:
         warnings.warn(fitted.message, GmmfWarning, stacklevel=2)
     return fitted

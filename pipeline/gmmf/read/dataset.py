@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from gmmf.errors import ModelError
 from gmmf.model import Model
-from gmmf.read.paged import Page, PagedSource
+from gmmf.read.partitions import Partition, PartitionedSource
 from gmmf.result.definition import origin_of
 from gmmf.result.variables import ROW
 from gmmf.tracks import Rows
@@ -20,11 +20,13 @@ from gmmf.tracks.padding import pad
 
 EAGER_CELLS = 1 << 22
 """A variable with more cells than this, padding included, is left to dask."""
-_SOURCES: "weakref.WeakValueDictionary[tuple[str, str | None], PagedSource]" = weakref.WeakValueDictionary()
+_SOURCES: "weakref.WeakValueDictionary[tuple[str, str | None], PartitionedSource]" = (
+    weakref.WeakValueDictionary()
+)
 """The source of each lazy Dataset, by its token and its maps' unit. The Dataset's graph keeps it alive."""
 
 
-def to_dataset(source: PagedSource, model: Model) -> xr.Dataset:
+def to_dataset(source: PartitionedSource, model: Model) -> xr.Dataset:
     shape = (len(source.ids), int(source.lengths.max(initial=0)))
     lazy = shape[0] * shape[1] > EAGER_CELLS
     rows = source.read(0, 0 if lazy else shape[0])
@@ -41,7 +43,7 @@ def to_dataset(source: PagedSource, model: Model) -> xr.Dataset:
         variables[name or "time"] = (ROW, values, {"units": units} if units else {})
     for name, values in rows.per_trajectory.items():
         if lazy:
-            values = np.concatenate([rows.per_trajectory[name] for rows in map(_any_rows, source.pages)])
+            values = np.concatenate([rows.per_trajectory[name] for rows in map(_any_rows, source.partitions)])
         variables[name] = ("trajectory", values)
     if lazy:
         _SOURCES[token, _map_unit(model)] = source
@@ -52,7 +54,7 @@ def to_dataset(source: PagedSource, model: Model) -> xr.Dataset:
     return xr.Dataset({"length": ("trajectory", source.lengths)} | variables, coords, attrs)
 
 
-def source_behind(dataset: xr.Dataset, model: Model, extra: Sequence[str]) -> PagedSource | None:
+def source_behind(dataset: xr.Dataset, model: Model, extra: Sequence[str]) -> PartitionedSource | None:
     """The source of a lazy Dataset of ours that is as it was made. Reading that skips the padding."""
 
     def key(name: str) -> str:
@@ -67,7 +69,7 @@ def source_behind(dataset: xr.Dataset, model: Model, extra: Sequence[str]) -> Pa
     return source if np.array_equal(dataset["trajectory"].values, source.ids) else None
 
 
-def _any_rows(page: Page) -> Rows:
+def _any_rows(page: Partition) -> Rows:
     return page.stretch(0, 0) if page.stretch else page.load()
 
 
@@ -85,7 +87,7 @@ class _Padded:
 
     ndim = 2
 
-    def __init__(self, source: PagedSource, name: str | None, shape: tuple[int, int]) -> None:
+    def __init__(self, source: PartitionedSource, name: str | None, shape: tuple[int, int]) -> None:
         self.source, self.column, self.shape = source, name, shape
         self.dtype = source.time_dtype if name is None else np.dtype(np.float64)
 
@@ -94,7 +96,7 @@ class _Padded:
         return _pad(self.source.read(start, stop), self.column, self.shape[1])[:, key[1]].astype(self.dtype)
 
 
-def _lazily(source: PagedSource, name: str | None, shape: tuple[int, int], token: str) -> Any:
+def _lazily(source: PartitionedSource, name: str | None, shape: tuple[int, int], token: str) -> Any:
     import dask.array
 
     array = _Padded(source, name, shape)

@@ -14,14 +14,16 @@ _SAMPLED_GAPS = 20_000
 """From each page, for the median."""
 
 
-def describe(pages: Iterable[Rows], files: Sequence[Path], found: dict[str, str]) -> list[tuple[str, str]]:
+def describe(
+    partitions: Iterable[Rows], files: Sequence[Path], found: dict[str, str]
+) -> list[tuple[str, str]]:
     """Labels and their text. `found` is what the readers recorded, under the same labels."""
     ids: list[Any] = []
     lengths, ends, gaps, longest = [], [], [], []
     ties = 0
     missing: Counter[str] = Counter()
     extremes: dict[str, list[float]] = {}
-    for rows in pages:
+    for rows in partitions:
         ids += list(rows.ids[: 6 - len(ids)])
         lengths.append(rows.lengths)
         if not len(rows.time):

@@ -9,7 +9,7 @@ from typing import Any
 from gmmf.errors import DataError
 
 
-def need(path: Path, what: str, *names: str) -> list[Any]:
+def import_optional(path: Path, what: str, *names: str) -> list[Any]:
     """The modules that reading `path`, which is `what`, takes."""
     try:
         return [importlib.import_module(name) for name in names]

@@ -36,32 +36,32 @@ _UNIT = re.compile(r"\s*(\([^()]*\)|\[[^\[\]]*\])\s*$")
 
 
 @lru_cache(maxsize=4096)
-def fold(name: str) -> str:
+def fold_name(name: str) -> str:
     """A name without its case and spacing."""
     return re.sub(r"[\s_.\-\ufeff\u200b]", "", unicodedata.normalize("NFKC", name).casefold())
 
 
 @lru_cache(maxsize=4096)
-def bare(name: str) -> str:
+def base_name(name: str) -> str:
     """A folded name without the unit in brackets that may follow it."""
-    return fold(_UNIT.sub("", name))
+    return fold_name(_UNIT.sub("", name))
 
 
 def calendar_unit(name: str) -> str:
     """What a column such as `GPS_Year` or `doy` counts, if its name says."""
-    forms = (bare(name), *re.findall("[a-z]+", _UNIT.sub("", name).lower())[::-1])
+    forms = (base_name(name), *re.findall("[a-z]+", _UNIT.sub("", name).lower())[::-1])
     fitting = (
         unit for form in forms for unit, names in _CALENDAR.items() if re.fullmatch(f"({names})s?", form)
     )
     return next(fitting, "")
 
 
-def markers(data: DataSection, *names: str) -> list[str | float]:
+def missing_markers(data: DataSection, *names: str) -> list[str | float]:
     """What [data] missing lists for a column that goes by these names."""
     if isinstance(data.missing, list):
         return data.missing
-    forms = {form(name) for name in names for form in (fold, bare)}
-    return [marker for key, listed in data.missing.items() if fold(key) in forms for marker in listed]
+    forms = {form(name) for name in names for form in (fold_name, base_name)}
+    return [marker for key, listed in data.missing.items() if fold_name(key) in forms for marker in listed]
 
 
 @dataclass(frozen=True)
@@ -91,7 +91,7 @@ class Request:
         return cls(columns, tuple(observed), data, model, tuple(extra))
 
     @property
-    def declared(self) -> list[str]:
+    def role_columns(self) -> list[str]:
         """The columns of times and ids that [data] names."""
         return [*self.data.time_columns, *filter(None, [self.data.trajectory])]
 
@@ -105,12 +105,12 @@ class Request:
         return (theirs, *PLAIN_POSITIONS.get(theirs, ())) if self.data.geographic else (theirs,)
 
 
-class Names:
+class ColumnNames:
     """The names that one table or file has."""
 
     def __init__(self, names: Iterable[str], origin: str, request: Request, notes: Notes) -> None:
         self.names, self.origin, self.request, self.notes = list(names), origin, request, notes
-        self.lacking: dict[str, DataError] = {}
+        self.absent: dict[str, DataError] = {}
         """The columns left to other files, each with the error to raise if those lack it too."""
 
     def match(self, name: str) -> str | None:
@@ -118,8 +118,8 @@ class Names:
         free = [other for other in self.names if other not in self.request.columns.values()]
         for found in (
             [other for other in self.names if other == name],
-            [other for other in free if fold(other) == fold(name)],
-            [other for other in free if bare(other) == fold(name)],
+            [other for other in free if fold_name(other) == fold_name(name)],
+            [other for other in free if base_name(other) == fold_name(name)],
         ):
             if len(found) > 1:
                 raise DataError(
@@ -133,9 +133,9 @@ class Names:
     def require(self, name: str, key: str) -> str:
         if found := self.match(name):
             return found
-        raise self.absent(name, key)
+        raise self.absence_error(name, key)
 
-    def absent(self, name: str, key: str) -> DataError:
+    def absence_error(self, name: str, key: str) -> DataError:
         shown = [other[:40] for other in self.names if other]
         hint = suggest_name(name, shown)
         listing = f"It has: {', '.join(shown[:40]) or 'nothing'}."
@@ -144,7 +144,7 @@ class Names:
             f"{listing} Give the data's name for it as {key}."
         )
 
-    def columns(self, marked: dict[str, str] | None = None) -> dict[str, str]:
+    def match_requested(self, marked: dict[str, str] | None = None) -> dict[str, str]:
         """The data's name for each requested column. `marked` are those that attributes point out."""
         found = {}
         for ours, theirs in self.request.columns.items():
@@ -156,17 +156,17 @@ class Names:
             matches = filter(None, map(self.match, self.request.spellings(ours)))
             if name := (marked or {}).get(ours) or next(matches, None):
                 found[ours] = name
-                self.notes.find(f"column {ours}", repr(name))
+                self.notes.add_detail(f"column {ours}", repr(name))
             else:
-                self.lacking[ours] = self.absent(theirs, key)
+                self.absent[ours] = self.absence_error(theirs, key)
         has_half_a_fix = self.request.data.geographic and len(set(POSITION) & set(found)) == 1
         if has_half_a_fix or not (self.request.is_shared and set(found) & set(self.request.observed)):
-            self.lack_nothing()
+            self.require_all()
         self._check_markers()
         return found
 
-    def lack_nothing(self) -> None:
-        for error in self.lacking.values():
+    def require_all(self) -> None:
+        for error in self.absent.values():
             raise error
 
     def _check_markers(self) -> None:
@@ -175,13 +175,15 @@ class Names:
             return
         whole = Request.of(model, self.request.extra)
         spelt = [name for ours in whole.columns for name in (ours, *whole.spellings(ours))]
-        known = {form(name) for name in (*self.names, *spelt, *model.columns) for form in (fold, bare)}
+        known = {
+            form(name) for name in (*self.names, *spelt, *model.columns) for form in (fold_name, base_name)
+        }
         for name in missing:
-            if fold(name) not in known:
-                raise self.absent(name, "the key under [data] missing")
+            if fold_name(name) not in known:
+                raise self.absence_error(name, "the key under [data] missing")
 
-    def obvious(self, known: Sequence[str], taken: Iterable[str | None]) -> list[str]:
+    def find_known(self, known: Sequence[str], taken: Iterable[str | None]) -> list[str]:
         """The columns with one of the `known` names, the likeliest first. T is too often a temperature."""
-        taken = {*taken, *(name for name in self.names if name.startswith("T") and bare(name) == "t")}
-        free = [name for name in self.names if name not in taken and bare(name) in known]
-        return sorted(free, key=lambda name: known.index(bare(name)))
+        taken = {*taken, *(name for name in self.names if name.startswith("T") and base_name(name) == "t")}
+        free = [name for name in self.names if name not in taken and base_name(name) in known]
+        return sorted(free, key=lambda name: known.index(base_name(name)))

@@ -9,7 +9,7 @@ class Notes:
 
     def __init__(self) -> None:
         self._counts: dict[str, int | None] = {}
-        self.found: dict[str, dict[str, None]] = {}
+        self.details: dict[str, dict[str, None]] = {}
         """For `gmmf check`: under each label, the distinct things that were found."""
 
     def add(self, sentence: str) -> None:
@@ -19,16 +19,16 @@ class Notes:
         if int(number):
             self._counts[label] = (self._counts.get(label) or 0) + int(number)
 
-    def find(self, label: str, text: str) -> None:
-        self.found.setdefault(label, {})[text] = None
+    def add_detail(self, label: str, text: str) -> None:
+        self.details.setdefault(label, {})[text] = None
 
     def extend(self, *others: "Notes") -> None:
         """Take in what was noted elsewhere, in its order."""
         for other in others:
             for text, count in other._counts.items():
                 self.add(text) if count is None else self.count(text, count)
-            for label, texts in other.found.items():
-                self.found.setdefault(label, {}).update(texts)
+            for label, texts in other.details.items():
+                self.details.setdefault(label, {}).update(texts)
 
     def rename(self, old: str, new: str) -> None:
         """Call a file by another name."""

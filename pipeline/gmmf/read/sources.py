@@ -18,15 +18,14 @@ from gmmf.model import Model
 from gmmf.read import dataset, union
 from gmmf.read.formats.registry import open_store
 from gmmf.read.lookalikes import note_lookalikes
-from gmmf.read.maps import on_maps
 from gmmf.read.names import Request
 from gmmf.read.netcdf import calendars
 from gmmf.read.netcdf.reader import ArrayReader
 from gmmf.read.netcdf.stores import DatasetStore, is_chunked
 from gmmf.read.netcdf.zarr_store import is_zarr
 from gmmf.read.notes import Notes
-from gmmf.read.paged import Page, PagedSource, held
-from gmmf.read.plain import plain_source
+from gmmf.read.partitions import Partition, PartitionedSource, in_memory_partition
+from gmmf.read.projecting import on_maps
 from gmmf.read.staging import Staging
 from gmmf.tracks import Rows
 from gmmf.urls import refuse_url
@@ -66,7 +65,7 @@ def open_tracks(data: Paths | pd.DataFrame | xr.Dataset, model: Model) -> xr.Dat
     return dataset.to_dataset(open_source(data, model), model)
 
 
-def expand(paths: Paths) -> list[Path]:
+def expand_paths(paths: Paths) -> list[Path]:
     """The files that some paths and globs name, each once."""
     given: Any = [paths] if isinstance(paths, str | os.PathLike) else paths
     given = list(given) if np.iterable(given) and not isinstance(given, dict | np.ndarray) else [given]
@@ -100,9 +99,9 @@ class Feed(NamedTuple):
 
     epochs: Sequence[calendars.Epoch] | None = None
     """Those that the result so far names. None if there is no result yet."""
-    passed_over: Sequence[Path] = ()
+    skipped_files: Sequence[Path] = ()
     """Files that came with the data and are not read again. Their namesakes still keep their folders."""
-    in_full: Mapping[str, bool] = {}
+    id_has_suffix: Mapping[str, bool] = {}
     """For the names of files that were taken before: whether their trajectory's id kept the suffix."""
 
 
@@ -113,7 +112,7 @@ def open_source(
     extra: Sequence[str] = (),
     feed: Feed | None = None,
     staging: Staging | None = None,
-) -> PagedSource:
+) -> PartitionedSource:
     """The trajectories of `data`. `extra` names more columns to read."""
     if not isinstance(model, Model):
         raise DataError(f"a {type(model).__name__} is not a model. Give what gmmf.load_model returns.")
@@ -126,22 +125,17 @@ def open_source(
         and (known := dataset.source_behind(data, model, extra))
     ):
         return known
-    return to_source(read_pages(data, model, extra, feed, staging), model, staging)
-
-
-def source_of(data: Paths | pd.DataFrame | xr.Dataset, model: Model) -> PagedSource:
-    """`open_source` for a caller that wants only the rows and the notes, which a short cut may give."""
-    return (isinstance(model, Model) and plain_source(data, model)) or open_source(data, model)
+    return to_source(read_partitions(data, model, extra, feed, staging), model, staging)
 
 
 def is_lazy(data: xr.Dataset) -> bool:
     return any(map(is_chunked, data.variables.values()))
 
 
-class Reading(NamedTuple):
+class ReadResult(NamedTuple):
     """Trajectories as the readers found them."""
 
-    pages: list[Page]
+    partitions: list[Partition]
     notes: Notes
     files: list[Path]
     timed: bool
@@ -149,41 +143,41 @@ class Reading(NamedTuple):
     """Whether the columns that [data.geographic] provides are there already."""
 
 
-def read_pages(
+def read_partitions(
     data: Paths | pd.DataFrame | xr.Dataset,
     model: Model,
     extra: Sequence[str] = (),
     feed: Feed | None = None,
     staging: Staging | None = None,
-) -> Reading:
+) -> ReadResult:
     staging = staging or Staging()
     notes = Notes()
-    files = [] if isinstance(data, xr.Dataset | pd.DataFrame) else expand(data)
+    files = [] if isinstance(data, xr.Dataset | pd.DataFrame) else expand_paths(data)
     request = replace(Request.of(model, extra), is_shared=len(files) > 1 or feed is not None)
     track_names = _track_names(files, feed or Feed())
     readers = _readers(data, {file: track_names[file] for file in files}, request, notes, staging)
-    catalogues = [names for reader in readers for names in reader.catalogues]
-    union.check_columns(catalogues, notes, is_whole=feed is None)
+    column_names = [names for reader in readers for names in reader.column_names]
+    union.check_columns(column_names, notes, is_whole=feed is None)
     _share_epoch(readers, feed.epochs if feed else None, notes)
-    pages = _pages(readers, model, notes, staging)
-    return Reading(pages, notes, files, readers[0].timed, all(reader.projected for reader in readers))
+    partitions = _pages(readers, model, notes, staging)
+    return ReadResult(partitions, notes, files, readers[0].timed, all(reader.projected for reader in readers))
 
 
-def to_source(reading: Reading, model: Model, staging: Staging | None = None) -> PagedSource:
+def to_source(reading: ReadResult, model: Model, staging: Staging | None = None) -> PartitionedSource:
     """Ready to filter: on a map, where the model asks for one."""
-    pages, files = reading.pages, reading.files
-    if not any(len(page.ids) for page in pages):
+    partitions, files = reading.partitions, reading.files
+    if not any(len(page.ids) for page in partitions):
         raise DataError(f"{files[0] if files else 'the data'}: it has no rows. Give data with at least one.")
-    note_lookalikes((page.ids for page in pages), reading.notes)
+    note_lookalikes((page.ids for page in partitions), reading.notes)
     for name, given in model.spec.parameters.items():
         if given.values:
-            others = sum(str(key) not in given.values for page in pages for key in page.ids.tolist())
+            others = sum(str(key) not in given.values for page in partitions for key in page.ids.tolist())
             reading.notes.count(
                 f"Trajectories with no {name} of their own, which take {given.value:g}", others
             )
     if model.spec.data.geographic and not reading.projected:
-        pages = on_maps(pages, model, staging or Staging())
-    return PagedSource(pages, reading.notes, files, timed=reading.timed)
+        partitions = on_maps(partitions, model, staging or Staging())
+    return PartitionedSource(partitions, reading.notes, files, timed=reading.timed)
 
 
 def _readers(
@@ -215,14 +209,14 @@ def _share_epoch(readers: list[Any], earlier: Sequence[calendars.Epoch] | None, 
     own = {one: epoch for one in readers if isinstance(one, ArrayReader) and (epoch := one.epoch())}
     if base := calendars.common_epoch([(reader.origin, epoch) for reader, epoch in own.items()], earlier):
         notes.add(base.note)
-        notes.find("calendar", base.calendar)
+        notes.add_detail("calendar", base.calendar)
         for reader, epoch in own.items():
             reader.time_offset = calendars.epoch_offset(reader.origin, epoch, base)
 
 
 def _track_names(files: list[Path], feed: Feed) -> dict[Path, str]:
     """What a file's trajectory is called when it has no ids. Namesakes keep their folders."""
-    files = [*files, *feed.passed_over]
+    files = [*files, *feed.skipped_files]
     stems = {
         file: Path(file.stem).stem if file.suffix.lower() in _COMPRESSED else file.stem for file in files
     }
@@ -232,38 +226,38 @@ def _track_names(files: list[Path], feed: Feed) -> dict[Path, str]:
         stems |= {
             file: file.absolute().relative_to(root).as_posix()
             for file in shared
-            if file.name not in feed.in_full
+            if file.name not in feed.id_has_suffix
         }
-    return stems | {file: file.name for file in files if feed.in_full.get(file.name)}
+    return stems | {file: file.name for file in files if feed.id_has_suffix.get(file.name)}
 
 
-def _pages(readers: list[Any], model: Model, notes: Notes, staging: Staging) -> list[Page]:
+def _pages(readers: list[Any], model: Model, notes: Notes, staging: Staging) -> list[Partition]:
     """The pages of all readers. They stay lazy unless an id spans files."""
     each = [
-        reader.pages(notes, staging) if isinstance(reader, ArrayReader) else reader.pages(notes)
+        reader.partitions(notes, staging) if isinstance(reader, ArrayReader) else reader.partitions(notes)
         for reader in readers
     ]
-    pages = [page for some in each for page in some]
+    partitions = [page for some in each for page in some]
     if len(readers) == 1:
-        return pages
+        return partitions
     union.check_times(
         [
-            (reader.origin, union.kind_of(page.time_dtype, reader.timed))
+            (reader.origin, union.describe_times(page.time_dtype, reader.timed))
             for reader, some in zip(readers, each, strict=True)
             for page in some
             if page.lengths.any()
         ]
     )
-    ids = union.same_kind([page.ids for page in pages])
+    ids = union.unify_ids([page.ids for page in partitions])
     index = pd.Index(np.concatenate(ids))
     alike = len({reader.projected for reader in readers}) == 1 or not model.spec.data.geographic
     if index.is_unique and alike:
         return [
             page._replace(ids=some, load=partial(_renamed, page, some))
-            for page, some in zip(pages, ids, strict=True)
+            for page, some in zip(partitions, ids, strict=True)
         ]
     notes.count("Trajectories joined from several files", index[index.duplicated()].nunique())
-    parts = [reader.marked(union.MARK) for reader in readers]
+    parts = [reader.read_with_hashes(union.MARK) for reader in readers]
     if model.spec.data.geographic and all("longitude" in part.columns for part in parts):
         for reader in readers:
             reader.projected = False
@@ -271,8 +265,8 @@ def _pages(readers: list[Any], model: Model, notes: Notes, staging: Staging) -> 
         raise DataError(
             "some files hold longitude and latitude and some only east and north. Run them apart."
         )
-    return [held(union.join(parts, notes, timed=readers[0].timed))]
+    return [in_memory_partition(union.join(parts, notes, timed=readers[0].timed))]
 
 
-def _renamed(page: Page, ids: Any) -> Rows:
+def _renamed(page: Partition, ids: Any) -> Rows:
     return replace(page.load(), ids=ids)

@@ -6,22 +6,22 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from gmmf.errors import DataError
-from gmmf.read.batch import Unsettled
+from gmmf.read.batch import NeedsWholeTable
 
 
 class Staging(NamedTuple):
     folder: Path | None = None
     """Spilled rows go into a folder made in this one. By default, in the system's temporary folder."""
-    map: Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]] | None = None
+    cluster_map: Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]] | None = None
     """Calls a function on each item in other processes, which see `folder` and the input as we do."""
 
-    def each(self, function: Callable[[Any], Any], items: Sequence[Any], together: int = 1) -> list[Any]:
+    def map(self, function: Callable[[Any], Any], items: Sequence[Any], together: int = 1) -> list[Any]:
         """The results of `function` in order, from tasks of so many items `together`."""
-        if self.map is None or not items:
+        if self.cluster_map is None or not items:
             return list(map(function, items))
         tasks = [items[start : start + together] for start in range(0, len(items), together)]
         results = []
-        for outcome in self.map(partial(_task, function), tasks):
+        for outcome in self.cluster_map(partial(_task, function), tasks):
             if isinstance(outcome, Exception):
                 raise outcome
             results += outcome
@@ -32,5 +32,5 @@ def _task(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any] | E
     """An error comes back as a result, so that the first in order is raised and not the first in time."""
     try:
         return list(map(function, items))
-    except (DataError, Unsettled) as error:
+    except (DataError, NeedsWholeTable) as error:
         return error

@@ -10,16 +10,16 @@ from numpy.typing import NDArray
 
 from gmmf.array_types import Integers
 from gmmf.errors import DataError
-from gmmf.read.names import Names
+from gmmf.read.names import ColumnNames
 from gmmf.read.notes import Notes
-from gmmf.read.tidying import tidy
+from gmmf.read.time_order import sort_and_deduplicate
 from gmmf.tracks import Rows, ragged
 
 MARK = ""
 """The name of a column of marks. No model can use it."""
 
 
-def same_kind(ids: Sequence[NDArray[Any]]) -> list[NDArray[Any]]:
+def unify_ids(ids: Sequence[NDArray[Any]]) -> list[NDArray[Any]]:
     """The ids as they are if all are integers, or else all as text, so that 7 meets "7"."""
     if all(some.dtype.kind in "iu" for some in ids):
         return [some.astype(np.int64) for some in ids]
@@ -36,31 +36,31 @@ def check_times(kinds: Sequence[tuple[str, str]]) -> None:
             )
 
 
-def check_columns(files: Sequence[Names], notes: Notes, *, is_whole: bool) -> None:
+def check_columns(files: Sequence[ColumnNames], notes: Notes, *, is_whole: bool) -> None:
     """A file may lack a column that another has, as when each sensor writes its own.
 
     Where the files are not the whole of the data, that other may be elsewhere. A file that lacks only
     inputs is then no sensor's own, and its rows would fail their trajectories for good.
     """
     for names in files:
-        if not is_whole and set(names.lacking) & set(names.request.observed):
+        if not is_whole and set(names.absent) & set(names.request.observed):
             continue
-        for ours, error in names.lacking.items():
-            if all(ours in other.lacking for other in files):
+        for ours, error in names.absent.items():
+            if all(ours in other.absent for other in files):
                 raise error
-    for ours in dict.fromkeys(ours for names in files for ours in names.lacking):
-        first, *others = (names.origin for names in files if ours in names.lacking)
+    for ours in dict.fromkeys(ours for names in files for ours in names.absent):
+        first, *others = (names.origin for names in files if ours in names.absent)
         more = f" and {len(others):,} more" if others else ""
         notes.add(f"There is no column for {ours!r} in {first}{more}, so it is missing on those rows.")
 
 
-def kind_of(dtype: np.dtype[Any], timed: bool = True) -> str:
+def describe_times(dtype: np.dtype[Any], timed: bool = True) -> str:
     return "no times" if not timed else "dates for times" if dtype.kind == "M" else "numbers for times"
 
 
-def gather(parts: Sequence[Rows]) -> tuple[Rows, Integers]:
+def group_by_id(parts: Sequence[Rows]) -> tuple[Rows, Integers]:
     """One trajectory for each id, and each row's place among the parts laid end to end."""
-    ids = same_kind([part.ids for part in parts])
+    ids = unify_ids([part.ids for part in parts])
     rows = ragged.concatenate([replace(part, ids=some) for part, some in zip(parts, ids, strict=True)])
     codes, distinct = pd.factorize(rows.ids)
     return ragged.regroup(rows, distinct, np.repeat(codes, rows.lengths))
@@ -68,9 +68,9 @@ def gather(parts: Sequence[Rows]) -> tuple[Rows, Integers]:
 
 def join(parts: Sequence[Rows], notes: Notes, *, timed: bool) -> Rows:
     """The rows of several files. Each has a `MARK` column, which tells exact repeats."""
-    rows, _ = gather(parts)
+    rows, _ = group_by_id(parts)
     if timed:
-        rows = tidy(rows, notes, lambda index: np.zeros(len(index), np.uint64))
+        rows = sort_and_deduplicate(rows, notes, lambda index: np.zeros(len(index), np.uint64))
     else:
         rows = replace(rows, time=ragged.default_times(rows.offsets))
     return replace(rows, columns={name: values for name, values in rows.columns.items() if name != MARK})

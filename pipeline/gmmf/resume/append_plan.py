@@ -11,8 +11,8 @@ from gmmf.engine.arrays.kernel_rows import time_gaps
 from gmmf.engine.filtering.checkpoints import classify_fixes, initial_checkpoints
 from gmmf.engine.health.alarm_cache import AlarmCache
 from gmmf.engine.jobs.workload import AppendPlan, Workload
-from gmmf.read.paged import RowsSource
-from gmmf.read.union import same_kind
+from gmmf.read.partitions import RowsSource
+from gmmf.read.union import unify_ids
 from gmmf.resume import changes
 from gmmf.resume.tails import AffectedRows, Tails, read_tails
 from gmmf.tracks import Rows, geographic, offsets_of, ragged, records
@@ -30,7 +30,7 @@ class AppendPlanner:
     def __init__(self, affected: AffectedRows, merged: Rows, *, smooth: bool, project: bool) -> None:
         self._base, self._model, self._smooth, self._project = affected.base, affected.model, smooth, project
         stored, new = len(affected.tracks), len(merged.ids) - len(affected.tracks)
-        self._ids = np.concatenate(same_kind([affected.ids, merged.ids[stored:]]))
+        self._ids = np.concatenate(unify_ids([affected.ids, merged.ids[stored:]]))
         rows_before = np.pad(affected.rows_before, (0, new))
         unchanged, change_time = changes.find_first_change(affected.rows, merged)
         if not affected.timed:  # The tails were counted from 1.

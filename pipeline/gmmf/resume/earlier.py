@@ -15,7 +15,7 @@ from gmmf.errors import DataError, ModelError
 from gmmf.model import Model
 from gmmf.model.loading import from_result
 from gmmf.read.netcdf.calendars import epochs_in_notes
-from gmmf.read.paged import RowsSource
+from gmmf.read.partitions import RowsSource
 from gmmf.read.sources import Feed
 from gmmf.result.definition import VERSION, Field, origins_in
 from gmmf.result.failures import DamagedFile, reading

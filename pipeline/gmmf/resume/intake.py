@@ -18,7 +18,7 @@ from gmmf.engine.jobs.run_summary import format_count
 from gmmf.engine.jobs.workload import RunPlan
 from gmmf.errors import GmmfError
 from gmmf.model import Model
-from gmmf.read.paged import PagedSource
+from gmmf.read.partitions import PartitionedSource
 from gmmf.read.sources import Feed, open_source
 from gmmf.result.definition import VERSION, Origin, one_line
 from gmmf.result.exclusive import ProcessLock
@@ -93,7 +93,7 @@ class Intake:
             return
         arrival = Arrival(*fetched)
         try:
-            rows = self._open(arrival.path).whole()
+            rows = self._open(arrival.path).read_all()
             result_lengths(rows, self.model, smooth=self.smooth)  # It raises if too many rows would be added.
         except GmmfError as error:
             self._refuse(arrival.path, error)
@@ -183,9 +183,9 @@ class Intake:
             return Feed()
         stems = {file.name.partition(".")[0] for file in files}
         namesakes = [files[0].parent / name for name in self._stored if name.partition(".")[0] in stems]
-        return self._earlier.feed._replace(passed_over=namesakes, in_full=self._names_used_as_ids)
+        return self._earlier.feed._replace(skipped_files=namesakes, id_has_suffix=self._names_used_as_ids)
 
-    def _open(self, path: Path) -> PagedSource:
+    def _open(self, path: Path) -> PartitionedSource:
         """Read one file by itself, as a delivery for this result."""
         return open_source([path], self.model, feed=self._feed_for([path]))
 
@@ -239,11 +239,11 @@ class Intake:
         """Read both versions of a changed file. Return None if the archived one is missing or unreadable."""
         name = arrival.origin.name
         try:
-            old = self._open(self.inbox.archive_path(self._stored[name], arrival.path.name)).whole()
+            old = self._open(self.inbox.archive_path(self._stored[name], arrival.path.name)).read_all()
         except GmmfError:
             return None
         source = self._open(arrival.path)
-        new = source.whole()
+        new = source.read_all()
         # A file read alone gets a map of its own, so its projected columns cannot be compared.
         projected = projected_columns(self.model) if "longitude" in new.columns else {}
         columns = [column for column in new.columns if column not in projected and column in old.columns]
@@ -253,4 +253,4 @@ class Intake:
         """Yield the rows of each stored file that has no new version, if its archived copy can be read."""
         for name in self._stored.keys() - {arrival.origin.name for arrival in arrivals}:
             with suppress(GmmfError):
-                yield self._open(self.inbox.archive_path(self._stored[name], name)).whole()
+                yield self._open(self.inbox.archive_path(self._stored[name], name)).read_all()

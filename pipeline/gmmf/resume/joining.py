@@ -12,10 +12,10 @@ from gmmf.errors import DataError
 from gmmf.model import Model
 from gmmf.read.names import Request
 from gmmf.read.notes import Notes
-from gmmf.read.paged import PagedSource
-from gmmf.read.sources import Feed, Reading, read_pages
-from gmmf.read.tidying import tidy
-from gmmf.read.union import check_times, gather, kind_of
+from gmmf.read.partitions import PartitionedSource
+from gmmf.read.sources import Feed, ReadResult, read_partitions
+from gmmf.read.time_order import sort_and_deduplicate
+from gmmf.read.union import check_times, describe_times, group_by_id
 from gmmf.tracks import Rows, ragged
 
 _MIN_OVERLAP = 5
@@ -27,7 +27,7 @@ class Delivery(NamedTuple):
     """The new rows of one resumed run. They are not yet projected onto a map, unless `reading` says so."""
 
     rows: Rows
-    reading: Reading
+    reading: ReadResult
     """What the readers found out about the data, without the rows."""
     may_have_grown: bool = False
     """Whether it has a new version of a file whose rows are stored."""
@@ -35,13 +35,13 @@ class Delivery(NamedTuple):
 
 def read_delivery(data: Any, model: Model, feed: Feed) -> Delivery:
     """Read all of `data` into memory, as one delivery of the `feed` that an earlier result came from."""
-    reading = read_pages(data, model, feed=feed)
-    rows, projected = PagedSource(reading.pages, Notes()).whole(), reading.projected
+    reading = read_partitions(data, model, feed=feed)
+    rows, projected = PartitionedSource(reading.partitions, Notes()).read_all(), reading.projected
     if projected and model.spec.data.geographic and "projection" in rows.per_trajectory:
         # The projected columns are dropped, since each track's map is chosen again from all its rows.
         rows = replace(rows, columns={name: rows.columns[name] for name in Request.of(model).columns})
         projected = False
-    return Delivery(rows, reading._replace(pages=[], projected=projected))
+    return Delivery(rows, reading._replace(partitions=[], projected=projected))
 
 
 def merge_delivery(earlier: Rows, delivery: Delivery) -> Rows:
@@ -52,12 +52,15 @@ def merge_delivery(earlier: Rows, delivery: Delivery) -> Rows:
     new, notes, timed = delivery.rows, delivery.reading.notes, delivery.reading.timed
     if len(earlier.time) and len(new.time):
         check_times(
-            [("the earlier result", kind_of(earlier.time.dtype)), ("the data", kind_of(new.time.dtype))]
+            [
+                ("the earlier result", describe_times(earlier.time.dtype)),
+                ("the data", describe_times(new.time.dtype)),
+            ]
         )
     missing = [name for name in new.columns if name not in earlier.columns]
     if missing:
         raise DataError(f"the earlier result has no column {missing[0]!r}. Run all of the data afresh.")
-    rows, source_row = gather([earlier, new])
+    rows, source_row = group_by_id([earlier, new])
     is_stored, track = source_row < len(earlier.time), ragged.track_indices(rows.offsets)
     stored_counts = np.bincount(track[is_stored], minlength=len(rows.ids))
     if timed:
@@ -81,7 +84,7 @@ def merge_delivery(earlier: Rows, delivery: Delivery) -> Rows:
         instants = pd.MultiIndex.from_arrays([track, rows.time])
         shared = instants[appended].isin(instants[is_stored]).sum()
         notes.count("New rows at the time of an earlier one but with other values, kept beside it", shared)
-    return tidy(merged, Notes(), None)
+    return sort_and_deduplicate(merged, Notes(), None)
 
 
 def _find_repeats(rows: Rows, track: Integers, is_stored: NDArray[np.bool_]) -> NDArray[np.bool_]:

@@ -12,7 +12,7 @@ from gmmf.engine.jobs.parts_job import PartsJob
 from gmmf.engine.jobs.workload import RunPlan
 from gmmf.errors import DataError
 from gmmf.model import Model
-from gmmf.read.paged import PagedSource, held
+from gmmf.read.partitions import PartitionedSource, in_memory_partition
 from gmmf.read.sources import to_source
 from gmmf.result.atomic import StrPath
 from gmmf.result.definition import Origin, origin_of
@@ -70,12 +70,16 @@ def plan_resumed_run(
         notes.append(note)
     rows = merge_delivery(rows, delivery)
     if affected is None:
-        return _plan_all_rows(to_source(reading._replace(pages=[held(rows)]), model), notes, earlier)
+        return _plan_all_rows(
+            to_source(reading._replace(partitions=[in_memory_partition(rows)]), model), notes, earlier
+        )
     project = bool(model.spec.data.geographic) and not reading.projected
     workload, append = AppendPlanner(affected, rows, smooth=earlier.smooth, project=project).plan()
     # Some notes concern every track of the result, but need only the ids.
     every_id = Rows(append.ids, np.zeros(len(append.ids) + 1, np.int64), rows.time[:0], {})
-    notes += to_source(reading._replace(pages=[held(every_id)], projected=True), model).notes
+    notes += to_source(
+        reading._replace(partitions=[in_memory_partition(every_id)], projected=True), model
+    ).notes
     return RunPlan(workload, notes, affected.base.timed or reading.timed, append)
 
 
@@ -105,7 +109,7 @@ def _drop_stored_files(
     if old_files:
         notes.append(f"Files already in the earlier result, not counted again: {len(old_files)}.")
         if new_files:
-            delivery = read_delivery(new_files, earlier.model, earlier.feed._replace(passed_over=old_files))
+            delivery = read_delivery(new_files, earlier.model, earlier.feed._replace(skipped_files=old_files))
         else:
             delivery = delivery._replace(rows=ragged.slice_tracks(delivery.rows, 0, 0))
     changed = {origins[file].name for file in new_files} & {origin.name for origin in stored}
@@ -117,9 +121,9 @@ def _drop_stored_files(
     return delivery._replace(may_have_grown=bool(changed)), notes
 
 
-def _plan_all_rows(source: PagedSource, notes: list[str], earlier: EarlierResult) -> RunPlan:
+def _plan_all_rows(source: PartitionedSource, notes: list[str], earlier: EarlierResult) -> RunPlan:
     """Return the plan for a source that holds every row of the new result, with `notes` before its own."""
-    plan, rows = plan_full_run(source, earlier.model, smooth=earlier.smooth), source.whole()
+    plan, rows = plan_full_run(source, earlier.model, smooth=earlier.smooth), source.read_all()
     # A single file does not record whether its data had times, but default times show that it had none.
     timed = rows.time.dtype.kind == "M" or not np.array_equal(rows.time, ragged.default_times(rows.offsets))
     return RunPlan(plan.workload, [*notes, *plan.notes], timed)

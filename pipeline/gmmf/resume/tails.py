@@ -13,7 +13,7 @@ from gmmf.array_types import Floats, Integers
 from gmmf.engine.arrays.kernel_rows import first_per_track
 from gmmf.engine.filtering.checkpoints import initial_checkpoints
 from gmmf.model import Model
-from gmmf.read.union import check_times, kind_of, same_kind
+from gmmf.read.union import check_times, describe_times, unify_ids
 from gmmf.result.chunks import CHECKSUMMED as DATA_VARIABLES
 from gmmf.result.parts import layout
 from gmmf.result.parts.snapshot import LivePieces, Snapshot
@@ -47,10 +47,12 @@ class AffectedRows:
         self.base, self.model, self.timed = base, model, timed
         dtype = _time_dtype(base)
         if len(new.time):
-            stored_kind = kind_of(dtype, base.timed or timed)
-            check_times([("the earlier result", stored_kind), ("the data", kind_of(new.time.dtype, timed))])
+            stored_kind = describe_times(dtype, base.timed or timed)
+            check_times(
+                [("the earlier result", stored_kind), ("the data", describe_times(new.time.dtype, timed))]
+            )
         given = [rows for rows in (new, *replaced) if rows.time.dtype == dtype]
-        self.ids, *ids = same_kind([base.tracks["id"], new.ids[:0], *(rows.ids for rows in given)])
+        self.ids, *ids = unify_ids([base.tracks["id"], new.ids[:0], *(rows.ids for rows in given)])
         indices = pd.Index(self.ids).get_indexer(np.concatenate(ids))
         times = np.concatenate([np.zeros(0, dtype), *(first_per_track(r.time, r.offsets) for r in given)])
         lengths = np.concatenate([np.zeros(0, np.int64), *(rows.lengths for rows in given)])

@@ -15,7 +15,7 @@ from gmmf.engine.arrays.added_rows import result_lengths
 from gmmf.engine.parallel.plan import stored_lengths
 from gmmf.errors import DataError, ModelError, prefix_errors
 from gmmf.model import Model
-from gmmf.read.sources import expand, open_source
+from gmmf.read.sources import expand_paths, open_source
 from gmmf.result.lock import NETCDF_LOCK, direct_access
 from gmmf.study import schema
 from gmmf.study.design import FilterRun, Scenario, StudyDesign
@@ -74,7 +74,7 @@ class SimulatedTrials:
         if spec.truth.like:
             with prefix_errors("truth.like"):
                 source = open_source(design.resolve_paths(spec.truth.like), model)
-                self._template, self.files = source.whole(), source.files
+                self._template, self.files = source.read_all(), source.files
                 self.notes = list(source.notes)
         elif model.inputs:
             raise ModelError(
@@ -103,7 +103,7 @@ class RecordedTrials:
         """Open the data once for each way that the filters read it, and check that all find the same rows."""
         spec = design.spec
         with prefix_errors("truth.data"):
-            self.files = expand(design.resolve_paths(spec.truth.data))
+            self.files = expand_paths(design.resolve_paths(spec.truth.data))
         data: Any = self.files
         self._columns = dict(spec.truth.columns)
         if not self._columns:

@@ -18,7 +18,7 @@ from gmmf.engine.parallel.block import BlockRun
 from gmmf.engine.parallel.executor import count_workers
 from gmmf.errors import GmmfError, GmmfWarning
 from gmmf.model import Model
-from gmmf.read.sources import is_lazy, source_of
+from gmmf.read.sources import is_lazy, open_source
 from gmmf.result.chunks import chunk_shape
 from gmmf.result.dataset import padded_arrays, read_dtype, to_dataset
 from gmmf.result.definition import Definition, definition_of, origin_of, origins_in
@@ -106,7 +106,7 @@ def _estimate(tracks: Any, model: Model, smooth: bool, workers: int | None) -> x
         )
     check_stages(model, smooth)
     threads = count_workers(workers)
-    source = source_of(tracks, model)
+    source = open_source(tracks, model)
     lengths = plan.stored_lengths(source, model, smooth=smooth)
     attrs = tracks.attrs if isinstance(tracks, xr.Dataset) else {}
     definition = definition_of(

@@ -13,8 +13,8 @@ from gmmf.engine.parallel.executor import Executor
 from gmmf.engine.parallel.plan import stored_lengths
 from gmmf.errors import GmmfError
 from gmmf.model import Model
-from gmmf.read.paged import PagedSource
-from gmmf.read.sources import expand, open_source
+from gmmf.read.partitions import PartitionedSource
+from gmmf.read.sources import expand_paths, open_source
 from gmmf.read.spill import sweep
 from gmmf.read.staging import Staging
 from gmmf.result.atomic import StrPath, check_output, remove_if_empty
@@ -33,7 +33,7 @@ def load_fresh_job(
     """Read the files or globs of `data`, and return the job that filters them all from the prior."""
     files = check_run(model, data, output, smooth=smooth, parts=parts)
     with open_staging(files, output, parts=parts, scheduler=scheduler) as staging:
-        origins = staging.each(origin_of, [*map(Path.absolute, files)], 1 + len(files) // 16)
+        origins = staging.map(origin_of, [*map(Path.absolute, files)], 1 + len(files) // 16)
         plan = plan_full_run(open_source(files, model, staging=staging), model, smooth=smooth)
     return (PartsJob if parts else FileJob)(plan, output, smooth=smooth, origins=origins)
 
@@ -48,7 +48,7 @@ def check_run(
 
 def check_paths(model: Model, data: Sequence[StrPath], output: StrPath, *, parts: bool = False) -> list[Path]:
     """Return the files of `data`. Raise if `output` cannot be written, or would replace an input."""
-    files = expand(data)
+    files = expand_paths(data)
     if not parts and holds_parts(Path(output).expanduser()):
         raise GmmfError(
             f"{output} holds a result in parts. Add --parts, or give the name of a file to write."
@@ -82,7 +82,7 @@ def open_staging(
         yield staging
 
 
-def plan_full_run(source: PagedSource, model: Model, *, smooth: bool) -> RunPlan:
+def plan_full_run(source: PartitionedSource, model: Model, *, smooth: bool) -> RunPlan:
     """Return the plan that filters every row of `source` from the prior."""
     workload = Workload(model, source, stored_lengths(source, model, smooth=smooth))
     return RunPlan(workload, list(source.notes), source.timed)

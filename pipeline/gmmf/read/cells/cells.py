@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from gmmf.errors import DataError
-from gmmf.read.batch import Batch, Unsettled
+from gmmf.read.batch import BatchContext, NeedsWholeTable
 
 Locator = Callable[[int], str]
 """Given a row's index, returns its file and its line or row, for error messages."""
@@ -35,7 +35,7 @@ class Cells:
     """Whether the values are datetimes with no time zone, so that `[data] time_zone` applies to them."""
     track_indices: Callable[[], NDArray[np.int64]] | None = None
     """For a column of times, returns each cell's trajectory. It is called only to resolve daylight saving."""
-    batch: Batch | None = None
+    batch: BatchContext | None = None
     """Set if these cells are only one batch of a streamed column."""
 
     @property
@@ -62,7 +62,7 @@ class Cells:
     def require_full_column(self) -> None:
         """Abandon streaming if these cells are only a batch, as the next step needs the entire column."""
         if self.batch:
-            raise Unsettled(f"column {self.name!r} is needed whole")
+            raise NeedsWholeTable(f"column {self.name!r} is needed whole")
 
     def error_at(self, index: int, problem: str) -> DataError:
         """Return an error that locates the cell at `index`. `{}` in `problem` is replaced by its value."""

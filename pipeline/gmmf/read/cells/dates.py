@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from gmmf.array_types import Floats, Integers
 from gmmf.errors import DataError
 from gmmf.model.schema import SECONDS, DataSection
-from gmmf.read.batch import Reading
+from gmmf.read.batch import DateInterpretations
 from gmmf.read.cells import days, numbers, timestamps
 from gmmf.read.cells.cells import Cells, factorize_text
 from gmmf.read.cells.numbers import matches, to_floats, to_mask
@@ -214,7 +214,7 @@ def _unambiguous_order(options: list[dict[str, int]]) -> str:
     return fitting[0]
 
 
-def infer_order_from_batches(name: str, options: set[Reading], notes: Notes, hint: str) -> str:
+def infer_order_from_batches(name: str, options: set[DateInterpretations], notes: Notes, hint: str) -> str:
     """Return the order of day, month and year in a streamed column, by the rule of `_infer_order`.
 
     `options` has the items of `days_by_order` for each distinct date of all the batches.
@@ -247,7 +247,7 @@ def _infer_order(
         problem = f"{{}} is no date when read {days.ORDERS[order]} like the others. Correct it."
         cells.refuse(misfits[order], problem)
     if len(fitting) == 1:
-        notes.find(ORDER_LABEL, days.ORDERS[fitting[0]])
+        notes.add_detail(ORDER_LABEL, days.ORDERS[fitting[0]])
     fitting = [order for order in fitting if days.ORDERS[order] == hint] or fitting
     day_numbers = np.array([[days_of.get(order, 0) for days_of in options] for order in fitting])
     if "ymd" in fitting[1:] and (day_numbers[-1] != day_numbers[0]).any():

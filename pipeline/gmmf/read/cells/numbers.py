@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from gmmf.array_types import Floats
 from gmmf.model.schema import DataSection
 from gmmf.read.cells.cells import MISSING_TEXTS, Cells, cell_text
-from gmmf.read.names import markers
+from gmmf.read.names import missing_markers
 
 DECIMAL_SAMPLE_ROWS = 20_000
 """The number of leading rows from which a file's decimal mark is inferred."""
@@ -34,7 +34,7 @@ def matches(text: Any, pattern: str) -> NDArray[np.bool_]:
 
 def mask_missing(cells: Cells, data: DataSection) -> Any:
     """Return a column's text, with null for the usual missing values and those in `[data] missing`."""
-    spellings = [*MISSING_TEXTS, *(cell_text(marker).lower() for marker in markers(data, cells.name))]
+    spellings = [*MISSING_TEXTS, *(cell_text(marker).lower() for marker in missing_markers(data, cells.name))]
     blank = pc.is_in(pc.utf8_lower(cells.values), pa.array(spellings, cells.values.type))
     return pc.if_else(blank, None, cells.values)
 

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from gmmf.model.schema import DataSection
 from gmmf.read.cells.cells import MISSING_TEXTS, Cells, cell_text, factorize_text
 from gmmf.read.cells.numbers import mask_missing, matches, parse_degrees, parse_numbers, to_mask
-from gmmf.read.names import Request, markers
+from gmmf.read.names import Request, missing_markers
 from gmmf.read.notes import Notes
 from gmmf.tracks.geographic import POSITION
 
@@ -58,7 +58,9 @@ def read_values(
     # From here on, [data] missing is the list for this column.
     data = request.data
     if not isinstance(data.missing, list):
-        data = data.model_copy(update={"missing": markers(data, cells.name, name, *request.spellings(name))})
+        data = data.model_copy(
+            update={"missing": missing_markers(data, cells.name, name, *request.spellings(name))}
+        )
     if name in data.lookup:
         return _look_up(name, cells, data, notes, rows)
     is_position = bool(data.geographic) and name in POSITION

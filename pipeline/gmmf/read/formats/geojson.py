@@ -64,7 +64,7 @@ def read(file: InputFile, request: Request, notes: Notes) -> InputTable:
     crs, *other_systems = systems
     if other_systems or not _CRS_NAME.fullmatch(crs):
         raise DataError(f'{path}: its "crs" does not name one system. Give a name such as "EPSG:32633".')
-    notes.find("format", "GeoJSON")
+    notes.add_detail("format", "GeoJSON")
     notes.count("Features that are not points skipped", len(non_points))
 
     locate = locator(f"{path}, feature", numbers)

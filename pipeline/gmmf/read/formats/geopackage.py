@@ -11,7 +11,7 @@ from gmmf.errors import DataError
 from gmmf.read.cells.cells import locator
 from gmmf.read.formats.input_file import InputFile
 from gmmf.read.formats.points import check_crs, point_coordinates, with_points
-from gmmf.read.libraries import need
+from gmmf.read.libraries import import_optional
 from gmmf.read.names import Request
 from gmmf.read.notes import Notes
 from gmmf.read.table.input_table import InputTable, from_frame
@@ -25,7 +25,7 @@ def matches(file: InputFile) -> bool:
 def read(file: InputFile, request: Request, notes: Notes) -> InputTable:
     """Read one layer's attributes, and add the coordinates of its points as columns."""
     path, content = file.path, file.pop_content()
-    pyogrio, shapely = need(path, "a GeoPackage", "pyogrio", "shapely")
+    pyogrio, shapely = import_optional(path, "a GeoPackage", "pyogrio", "shapely")
     log = Path(f"{path}-wal")
     if log.is_file() and log.stat().st_size:
         raise DataError(f"{path}: its latest changes are still in {log.name}. Close it in the GIS first.")
@@ -40,7 +40,7 @@ def read(file: InputFile, request: Request, notes: Notes) -> InputTable:
         raise DataError(
             f"{path}: it cannot be read as a GeoPackage of points. Check that it is whole."
         ) from None
-    notes.find("format", f"GeoPackage, layer {layer!r}")
+    notes.add_detail("format", f"GeoPackage, layer {layer!r}")
     frame, origin = rows.to_pandas(integer_object_nulls=True), f"{path}, layer {layer!r}"
     if not metadata["geometry_type"]:
         return from_frame(frame, origin)

@@ -194,7 +194,7 @@ def _choose_layer(
             f"{path}: it has no {requested!r}. Set [data] layer to {' or '.join(map(repr, filled))}."
         )
     layer = requested or filled[0]
-    notes.find("format", f"GPX {layer}")
+    notes.add_detail("format", f"GPX {layer}")
     if not requested and filled != ["tracks"]:
         notes.add(f"The {layer} of a GPX file with {' and '.join(filled)} were read. [data] layer chooses.")
     return [track for track in layers[layer] if track.points]

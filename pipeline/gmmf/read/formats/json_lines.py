@@ -36,7 +36,7 @@ def read(file: InputFile, request: Request, notes: Notes) -> InputTable:
     # One object of long lists, such as {"t": [...], "x": [...]}, holds columns and is no row.
     if len(records) == 1 and any(isinstance(x, list) and len(x) > 3 for x in records[0].values()):
         raise DataError(f"{path}: {_OTHER_JSON}")
-    notes.find("format", "JSON Lines")
+    notes.add_detail("format", "JSON Lines")
     flat = [dict(flatten(record)) for record in records]
     return from_records(str(path), flat, locator(f"{path}, line", lines), request.data)
 

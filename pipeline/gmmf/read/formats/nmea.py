@@ -109,7 +109,7 @@ def _read_log(content: bytes, path: Path, request: Request, notes: Notes) -> Inp
             f"{path}: this NMEA log has no valid fix in an RMC, GGA, GLL or GNS sentence. "
             f"{' '.join([*notes.sentences(), 'Give'])} a log from a receiver that had one."
         )
-    notes.find("format", "NMEA")
+    notes.add_detail("format", "NMEA")
     notes.count("AIS messages skipped", ais)
     times = _full_times(sentences, notes)
     rows: dict[tuple[int, int], tuple[int, dict[str, Any]]] = {}

@@ -23,7 +23,7 @@ def matches(file: InputFile) -> bool:
 
 def read(file: InputFile, request: Request, notes: Notes) -> InputTable:
     """Read all the row groups of a Parquet file."""
-    notes.find("format", "Parquet")
+    notes.add_detail("format", "Parquet")
     with open_parquet(file.path) as parquet:
         return from_arrow(parquet.read(), str(file.path))
 

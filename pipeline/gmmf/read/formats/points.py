@@ -11,7 +11,7 @@ from gmmf.containment import ExternalReference
 from gmmf.errors import DataError
 from gmmf.read.cells.cells import Cells, Locator
 from gmmf.read.formats.records import position_names
-from gmmf.read.names import Names, Request, fold
+from gmmf.read.names import ColumnNames, Request, fold_name
 from gmmf.read.notes import Notes
 from gmmf.read.table.input_table import InputTable
 
@@ -49,13 +49,13 @@ def with_points(
 
     if isinstance(crs, str):
         check_crs(crs, table.origin)
-    existing, requested = set(map(fold, table.names)), set(map(fold, request.columns.values()))
+    existing, requested = set(map(fold_name, table.names)), set(map(fold_name, request.columns.values()))
     axes = {name: values for name, values in zip(_AXES, xyz.T, strict=True) if name not in existing}
     columns = {name: values for name, values in axes.items() if not np.isnan(values).all()}
     position = position_names(request)
     try:
         system = pyproj.CRS.from_user_input(crs) if crs else None
-        if requested & set(map(fold, position)):
+        if requested & set(map(fold_name, position)):
             to_degrees = pyproj.Transformer.from_crs(system, "OGC:CRS84", always_xy=True)
             degrees = np.array(to_degrees.transform(*xyz.T[:2].tolist()))
             degrees[:, np.isnan(xyz[:, 0] + xyz[:, 1])] = np.nan
@@ -65,8 +65,8 @@ def with_points(
             f"{table.origin}: its coordinate system ({str(crs or 'none')[:60]}) does not lead to longitude "
             "and latitude. Set the system that the points are in."
         ) from None
-    notes.find("coordinates", system.name.removesuffix(" (CRS84)") if system else "unknown")
-    systems = notes.found["coordinates"]
+    notes.add_detail("coordinates", system.name.removesuffix(" (CRS84)") if system else "unknown")
+    systems = notes.details["coordinates"]
     if requested & {"x", "y"} & set(axes) and len(systems) > 1:
         raise DataError(
             f"{table.origin}: x and y would mix {' and '.join(systems)}. Convert the files to one coordinate "
@@ -78,7 +78,7 @@ def with_points(
 def with_frame_geometry(table: InputTable, frame: pd.DataFrame, request: Request, notes: Notes) -> InputTable:
     """Add a GeoDataFrame's points to its table, but only if the table lacks a column that the model needs."""
     shapes = [column.array for _, column in frame.items() if column.dtype.name == "geometry"]
-    names = Names(table.names, table.origin, request, notes)
+    names = ColumnNames(table.names, table.origin, request, notes)
     if not shapes or all(any(map(names.match, request.spellings(name))) for name in request.columns):
         return table
     active = frame.geometry.array if getattr(frame, "active_geometry_name", None) else shapes[0]

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from gmmf.model.schema import DataSection
 from gmmf.read.cells.cells import Cells, Locator, from_array
-from gmmf.read.names import PLAIN_POSITIONS, Request, fold
+from gmmf.read.names import PLAIN_POSITIONS, Request, fold_name
 from gmmf.read.table.input_table import InputTable
 
 
@@ -59,6 +59,6 @@ def position_names(request: Request) -> list[str]:
     They are the usual names that the model asks for, such as `lon` and `lat`, or else the full words.
     """
     return [
-        next((name for name in request.columns.values() if fold(name) in usual), axis)
+        next((name for name in request.columns.values() if fold_name(name) in usual), axis)
         for axis, usual in PLAIN_POSITIONS.items()
     ]

@@ -38,7 +38,7 @@ class TableFormat(Protocol):
     def read(self, file: InputFile, request: Request, notes: Notes) -> "InputTable":
         """Return the file's cells, with a row for each instant of a track.
 
-        Name the format with `notes.find("format", ...)`, and note anything that is skipped or assumed.
+        Name the format with `notes.add_detail("format", ...)`, and note anything that is skipped or assumed.
         For a bad file, raise a `DataError` that gives the path, the place in the file and the remedy.
         """
 

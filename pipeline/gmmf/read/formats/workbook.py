@@ -17,7 +17,7 @@ from gmmf.read.cells.cells import Cells, as_text, cell_text, locator
 from gmmf.read.formats.input_file import InputFile
 from gmmf.read.formats.records import typed_cells
 from gmmf.read.formats.workbook_xml import MergedRange, sanitise_workbook
-from gmmf.read.names import Names, Request, fold
+from gmmf.read.names import ColumnNames, Request, fold_name
 from gmmf.read.notes import Notes
 from gmmf.read.table.data_rows import find_data_rows
 from gmmf.read.table.header import HEADER_SEARCH_LINES, find_header
@@ -69,7 +69,7 @@ def read(file: InputFile, request: Request, notes: Notes) -> InputTable:
         raise DataError(
             f"{path}: it cannot be read as a workbook ({error}). Check that it is whole, or save it as CSV."
         ) from None
-    notes.find("format", f"workbook, sheet {sheet.name!r}, header on row {sheet.first - 1}")
+    notes.add_detail("format", f"workbook, sheet {sheet.name!r}, header on row {sheet.first - 1}")
     if len(book.sheet_names) > 1 and not request.data.sheet:
         notes.add(f"The sheet {sheet.name!r} was read. Set [data] sheet to choose otherwise.")
     body = _drop_footnotes(sheet.body, notes)
@@ -92,7 +92,7 @@ def _choose_sheet(book: Any, merges: dict[str, list[MergedRange]], path: Path, r
     names = [other.name for other in worksheets if other.visible == calamine.SheetVisibleEnum.Visible]
     listing = f"The sheets are: {', '.join(map(repr, all_names))}."
     if requested := request.data.sheet:
-        similar = [name for name in all_names if fold(name) == fold(requested)]
+        similar = [name for name in all_names if fold_name(name) == fold_name(requested)]
         names = [requested] if requested in all_names else similar
         if not names:
             raise DataError(f"{path}: there is no sheet {requested!r}. Correct [data] sheet. {listing}")
@@ -131,7 +131,7 @@ def _read_sheet(sheet: Any, merges: list[MergedRange], path: Path, request: Requ
     if not grid.size or not header:
         return []
     names, origin = header.names[: grid.shape[1]], f"{path}, sheet {sheet.name!r}"
-    matched = Names(names, origin, request, Notes()).columns()
+    matched = ColumnNames(names, origin, request, Notes()).match_requested()
     for name in set(request.observed) & set(matched):
         # An id or a date holds for all the rows that it spans, but a measurement was made once.
         filled[:, names.index(matched[name])] = grid[:, names.index(matched[name])]

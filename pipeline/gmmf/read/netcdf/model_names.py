@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from gmmf.model.schema import DataSection
-from gmmf.read.names import Request, fold
+from gmmf.read.names import Request, fold_name
 from gmmf.read.netcdf.stores import ArrayStore
 from gmmf.read.notes import Notes
 from gmmf.tracks.geographic import POSITION
@@ -36,8 +36,12 @@ def request_for_model_names(store: ArrayStore, request: Request, notes: Notes) -
         name for name, source in request.columns.items() if source != name or name not in model.columns
     ]
     required = [name for name in renamed if name not in request.extra]
-    sources = {fold(spelling) for name in required for spelling in request.spellings(name)}
-    if not sources or sources & set(map(fold, store.arrays)) or not set(model.columns) <= set(store.arrays):
+    sources = {fold_name(spelling) for name in required for spelling in request.spellings(name)}
+    if (
+        not sources
+        or sources & set(map(fold_name, store.arrays))
+        or not set(model.columns) <= set(store.arrays)
+    ):
         return None
     notes.add("The data has the model's own names and none that [data] gives for them, so those were read.")
     lookup = {name: table for name, table in data.lookup.items() if name not in renamed}

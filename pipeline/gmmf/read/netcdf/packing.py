@@ -62,12 +62,6 @@ def is_fill_value(raw: NDArray[Any], array: VariableInfo) -> NDArray[np.bool_]:
     return mask
 
 
-def has_unwritten(raw: NDArray[Any]) -> bool:
-    """Whether `filled` would find anything in numbers that have no attributes."""
-    fill = _UNWRITTEN.get(raw.dtype.str[1:])
-    return fill is not None and bool(np.count_nonzero(raw == raw.dtype.type(fill)))
-
-
 def unpack(
     raw: NDArray[Any], array: VariableInfo, locate: Locator = str, notes: Notes | None = None
 ) -> Cells:

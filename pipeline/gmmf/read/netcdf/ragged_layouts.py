@@ -4,7 +4,7 @@ import numpy as np
 
 from gmmf.array_types import Integers
 from gmmf.errors import DataError
-from gmmf.read.names import ID_NAMES, fold
+from gmmf.read.names import ID_NAMES, fold_name
 from gmmf.read.netcdf import packing
 from gmmf.read.netcdf.layouts import TrackLayout, interleaved_layout
 from gmmf.read.netcdf.stores import ArrayStore
@@ -36,7 +36,7 @@ class RaggedLayoutFinder:
         for array in sorted(self.vectors, key=lambda array: array.text_attr("sample_dimension") != row):
             name, track, declared = array.name, array.dims[0], array.text_attr("sample_dimension")
             beside_ids = array.dtype.kind != "f" and track in self.id_dims and name not in self.id_names
-            if track == row or not (declared or fold(name) in _COUNT_NAMES or beside_ids):
+            if track == row or not (declared or fold_name(name) in _COUNT_NAMES or beside_ids):
                 continue
             counts = self._read_integers(name)
             if counts is None:
@@ -59,11 +59,11 @@ class RaggedLayoutFinder:
         number of trajectories and are never 0 count from 1, as MATLAB and Fortran programs write them.
         """
         row, sizes = self.row, self.store.sizes
-        likely = [*self.id_dims, *(dim for dim in sizes if fold(dim) in ID_NAMES)]
+        likely = [*self.id_dims, *(dim for dim in sizes if fold_name(dim) in ID_NAMES)]
         for array in sorted(self.vectors, key=lambda array: not array.text_attr("instance_dimension")):
             name, declared = array.name, array.text_attr("instance_dimension")
             track = next((dim for dim in (declared, *likely) if dim in sizes and dim != row), None)
-            named = fold(name).endswith(("index", "idx")) and name != row
+            named = fold_name(name).endswith(("index", "idx")) and name != row
             if array.dims != (row,) or not track or not (declared or named):
                 continue
             count, index = sizes[track], self._read_integers(name)

@@ -14,14 +14,14 @@ from gmmf.read.cells import timestamps
 from gmmf.read.cells.cells import Cells, factorize_text
 from gmmf.read.cells.quantities import SENTINELS, read_column
 from gmmf.read.cells.times import read_time_columns
-from gmmf.read.names import Request, fold
+from gmmf.read.names import Request, fold_name
 from gmmf.read.netcdf import calendars, packing, time_units
 from gmmf.read.netcdf.stores import ArrayStore, DatasetStore
 from gmmf.read.netcdf.structure import find_structure
 from gmmf.read.notes import Notes
-from gmmf.read.paged import Page, held
+from gmmf.read.partitions import Partition, in_memory_partition
 from gmmf.read.staging import Staging
-from gmmf.read.tidying import hashed, tidy
+from gmmf.read.time_order import hash_columns, sort_and_deduplicate
 from gmmf.tracks import Rows, ragged
 from gmmf.tracks.geographic import is_projection
 from gmmf.tracks.track_ranges import TrackRange, split_by_rows
@@ -48,7 +48,7 @@ class ArrayReader:
         self.structure = structure = find_structure(store, request, notes)
         self.layout, self.request = structure.layout, structure.request
         self.names = list(dict.fromkeys((*structure.time, *structure.columns.values())))
-        self.catalogues = [structure.names]
+        self.column_names = [structure.names]
         self.timed = bool(structure.time)
         self.projected = structure.request.data.geographic is None
         """Whether the columns that [data.geographic] provides are there already."""
@@ -71,7 +71,7 @@ class ArrayReader:
         unit, names = self.request.data.time_unit, self.structure.time
         return next(filter(None, (calendars.variable_epoch(self.store, name, unit) for name in names)), None)
 
-    def pages(self, notes: Notes, staging: Staging) -> list[Page]:
+    def partitions(self, notes: Notes, staging: Staging) -> list[Partition]:
         """Return the trajectories in partitions, which load on demand unless the data is small or in memory.
 
         This makes one pass over the data, to count the rows and to find bad cells before any filtering.
@@ -85,14 +85,14 @@ class ArrayReader:
         if isinstance(self.store, DatasetStore):
             load_now = self.store.in_memory(self.names)
         if load_now:
-            return [held(self.load(0, count, notes))]
+            return [in_memory_partition(self.load(0, count, notes))]
         # The index of interleaved rows is in memory, and too large to send with each task.
         paths = (self.store.path,) if self.store.path and self.layout.order is None else None
         on_workers = paths and len(ranges) > 1
-        counts = (staging if on_workers else Staging()).each(self._scan, ranges, _PARTITIONS_PER_TASK)
+        counts = (staging if on_workers else Staging()).map(self._scan, ranges, _PARTITIONS_PER_TASK)
         notes.extend(*(range_notes for _, _, range_notes in counts))
         return [
-            Page(self.ids[start:stop], lengths, dtype, partial(self.load, start, stop), paths)
+            Partition(self.ids[start:stop], lengths, dtype, partial(self.load, start, stop), paths)
             for (start, stop), (lengths, dtype, _) in zip(ranges, counts, strict=True)
         ]
 
@@ -117,7 +117,7 @@ class ArrayReader:
         rows = ragged.compress(rows, ~np.isnan(rows.time))
         return None if ragged.compare_to_previous(rows, np.less_equal).any() else rows
 
-    def marked(self, column: str) -> Rows:
+    def read_with_hashes(self, column: str) -> Rows:
         """Return all rows, with a hash of their unused variables in the extra column `column`.
 
         This is for joining them with rows from other readers. The hash is cut to the 53 bits of a float.
@@ -127,7 +127,7 @@ class ArrayReader:
     def load(self, start: int, stop: int, notes: Notes | None = None, hash_column: str | None = None) -> Rows:
         """Return trajectories `start:stop`, without padding or exact repeats, and sorted by time.
 
-        If `hash_column` is given, a column of that name is added, as `marked` describes.
+        If `hash_column` is given, a column of that name is added, as `read_with_hashes` describes.
         """
         structure, locate, notes = self.structure, partial(self._locate, start), notes or Notes()
         raw = self.layout.cells(self.store, self.names, start, stop)
@@ -161,7 +161,7 @@ class ArrayReader:
         def hash_rows(index: Integers) -> NDArray[np.uint64]:
             return self._hash_unused(start, stop, np.flatnonzero(present)[index])
 
-        return tidy(rows, notes, None if structure.is_gmmf_tracks else hash_rows)
+        return sort_and_deduplicate(rows, notes, None if structure.is_gmmf_tracks else hash_rows)
 
     def _read_columns(self, rows: Rows, unpacked: dict[str, Cells], notes: Notes) -> None:
         """Fill `rows.columns` from the unpacked cells, in the model's order.
@@ -260,7 +260,7 @@ class ArrayReader:
                 continue
             if self.layout.covers(self.store, name):
                 values = self.layout.cells(self.store, [name], start, stop)[name][index]
-                total += hashed({fold(name): values}, len(total))
+                total += hash_columns({fold_name(name): values}, len(total))
             elif not array.text_attr("bounds"):
                 # Rows that may differ in a variable of more dimensions are not known to be repeats.
                 # So give each its own hash, in the upper bits that `marked` keeps.

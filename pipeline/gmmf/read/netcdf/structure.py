@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from gmmf.errors import DataError
 from gmmf.read.cells.cells import factorize_text
 from gmmf.read.expansion import check_expansion
-from gmmf.read.names import ID_NAMES, TIME_NAMES, Names, Request, fold
+from gmmf.read.names import ID_NAMES, TIME_NAMES, ColumnNames, Request, fold_name
 from gmmf.read.netcdf import packing
 from gmmf.read.netcdf.layouts import TrackLayout, interleaved_layout
 from gmmf.read.netcdf.model_names import request_for_gmmf_tracks, request_for_model_names
@@ -32,7 +32,7 @@ _DEGREES = {
     "longitude": ("degreeseast", "degreeeast", "degreese"),
     "latitude": ("degreesnorth", "degreenorth"),
 }
-"""The units by which CF marks a longitude or a latitude, as `fold` spells them."""
+"""The units by which CF marks a longitude or a latitude, as `fold_name` spells them."""
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class StoreStructure:
 
     request: Request
     """The request as it applies to this store, without the columns that only other files have."""
-    names: Names
+    names: ColumnNames
     layout: TrackLayout
     columns: dict[str, str]
     """The store's variable for each of the model's columns."""
@@ -66,13 +66,13 @@ def find_structure(store: ArrayStore, request: Request, notes: Notes) -> StoreSt
     time, data = finder.unused.time(layout, id_name)
     for name in (*finder.columns.values(), *time):
         layout.check_covers(store, name)
-    notes.find("layout", layout.name)
-    notes.find("ids", repr(id_name) if id_name else "none")
-    notes.find("times", " and ".join(map(repr, time)) or "none, so t is 1, 2, 3, ...")
+    notes.add_detail("layout", layout.name)
+    notes.add_detail("ids", repr(id_name) if id_name else "none")
+    notes.add_detail("times", " and ".join(map(repr, time)) or "none, so t is 1, 2, 3, ...")
     ids = finder.ids(id_name, layout) if id_name else None
     if ids is None:
-        finder.names.lack_nothing()
-    request = replace(adapted or request, data=data).without(finder.names.lacking)
+        finder.names.require_all()
+    request = replace(adapted or request, data=data).without(finder.names.absent)
     return StoreStructure(request, finder.names, layout, finder.columns, time, ids, gmmf_request is not None)
 
 
@@ -83,14 +83,15 @@ def _cf_positions(store: ArrayStore, request: Request) -> dict[str, str]:
         """Rank a variable by size first, so that a track's positions beat its `deploy_lon`."""
         array = store.arrays[name]
         size = math.prod(store.sizes[dim] for dim in array.dims)
-        return size, axis.startswith(fold(name)), array.text_attr("standard_name") == axis
+        return size, axis.startswith(fold_name(name)), array.text_attr("standard_name") == axis
 
     positions, geographic = {}, request.data.geographic
     for axis in POSITION:
         marked = [
             name
             for name, array in store.arrays.items()
-            if array.text_attr("standard_name") == axis or fold(array.text_attr("units")) in _DEGREES[axis]
+            if array.text_attr("standard_name") == axis
+            or fold_name(array.text_attr("units")) in _DEGREES[axis]
             if array.dims and not name.endswith(("_bnds", "_bounds"))
         ]
         if marked and geographic and not getattr(geographic, axis):
@@ -107,13 +108,13 @@ class _StructureFinder:
         Further dimensions of length 1, such as the depth of a surface drifter, are ignored.
         """
         self.store, self.arrays, self.data, self.notes = store, store.arrays, request.data, notes
-        self.names = Names(store.arrays, store.origin, request, notes)
-        self.columns = self.names.columns(_cf_positions(store, request))
+        self.names = ColumnNames(store.arrays, store.origin, request, notes)
+        self.columns = self.names.match_requested(_cf_positions(store, request))
         self.free = [name for name in self.arrays if name not in self.columns.values()]
         observed = [self.columns[name] for name in request.observed if name in self.columns]
         dims = max((self.arrays[name].dims for name in observed), key=len)
         while len(dims) > 2 and (singletons := [dim for dim in dims if store.sizes[dim] == 1]):
-            spare = max(reversed(singletons), key=lambda dim: fold(dim) not in (*ID_NAMES, *_ROW_DIMS))
+            spare = max(reversed(singletons), key=lambda dim: fold_name(dim) not in (*ID_NAMES, *_ROW_DIMS))
             dims = tuple(dim for dim in dims if dim != spare)
         if len(set(dims)) not in (1, 2):
             raise DataError(
@@ -135,7 +136,7 @@ class _StructureFinder:
             return [name]
         if declared == "" or declared in self.store.sizes:
             return []
-        by_name = self.names.obvious(ID_NAMES, [*self.columns.values(), *self.unused.dated])
+        by_name = self.names.find_known(ID_NAMES, [*self.columns.values(), *self.unused.dated])
         roles = {name: self.arrays[name].text_attr("cf_role") for name in self.free}
         by_role = [name for name in self.free if roles[name].lower() in _CF_ID_ROLES]
         by_role.sort(key=lambda name: (roles[name] != "trajectory_id", name not in by_name[:1]))
@@ -205,8 +206,8 @@ class _StructureFinder:
         times = [dims for dims in times if set(dims) & set(self.dims)]
         return (
             dim == self.data.trajectory,
-            fold(dim) in ID_NAMES,
-            fold(dim) not in _ROW_DIMS,
+            fold_name(dim) in ID_NAMES,
+            fold_name(dim) not in _ROW_DIMS,
             any(self.arrays[name].dims == (dim,) for name in self.id_names[:1]),
             not any(set(dims) & set(self.dims) == {dim} for dims in times[:1]),
         )

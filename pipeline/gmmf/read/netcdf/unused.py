@@ -8,14 +8,14 @@ import numpy as np
 from gmmf.errors import DataError
 from gmmf.model.schema import DataSection
 from gmmf.read.cells.cells import Cells
-from gmmf.read.names import TIME_NAMES, Names, fold
+from gmmf.read.names import TIME_NAMES, ColumnNames, fold_name
 from gmmf.read.netcdf import packing, time_units
 from gmmf.read.netcdf.layouts import TrackLayout
 from gmmf.read.netcdf.stores import ArrayStore, VariableInfo
 from gmmf.read.notes import Notes
 from gmmf.read.roles.candidates import Candidates
-from gmmf.read.roles.ids import doubt_one_trajectory
-from gmmf.read.roles.times import Times
+from gmmf.read.roles.ids import note_possible_ids
+from gmmf.read.roles.times import TimeFinder
 from gmmf.tracks import ragged
 from gmmf.tracks.track_ranges import split_by_rows
 
@@ -30,15 +30,15 @@ class UnusedVariables:
     `axis` or the name `time` declares to be the time, the likeliest first.
     """
 
-    def __init__(self, store: ArrayStore, names: Names, free: list[str]) -> None:
+    def __init__(self, store: ArrayStore, names: ColumnNames, free: list[str]) -> None:
         self.store, self.names, self.free, self.data = store, names, free, names.request.data
         self.dated = [name for name in free if _holds_dates(store.arrays[name])]
         by_attrs = [name for name in free if _is_cf_time(store.arrays[name])]
-        self.marked = [name for name in free if name in by_attrs or fold(name) == "time"]
+        self.marked = [name for name in free if name in by_attrs or fold_name(name) == "time"]
         self.marked.sort(
-            key=lambda name: (name not in by_attrs, fold(name) != "time", name not in self.dated)
+            key=lambda name: (name not in by_attrs, fold_name(name) != "time", name not in self.dated)
         )
-        usual = [name for name in names.obvious(TIME_NAMES, ()) if name in free]
+        usual = [name for name in names.find_known(TIME_NAMES, ()) if name in free]
         declared = filter(None, map(names.match, self.data.time_columns))
         self.time_like = [*declared, *self.marked, *self.dated, *usual]
         """All the variables that `[data]`, attributes or names suggest are times, on any dimensions."""
@@ -76,12 +76,12 @@ class UnusedVariables:
             candidates.notes.add(f"There is no variable {data.time!r}, so {marked[0]!r} is the time.")
             data = data.model_copy(update={"time_format": None})
         tracks = partial(ragged.track_indices, layout.offsets[: stop + 1])
-        time_names = Times(candidates, tracks).find(marked, self.dated)
+        time_names = TimeFinder(candidates, tracks).find(marked, self.dated)
         if id_name is None and layout.track_dim is None:
             time = candidates.cells(time_names[0]) if len(time_names) == 1 else None
             rising = time and not time.is_text and (time.values[1:] > time.values[:-1]).all()
             others = [name for name in candidates.free if name not in time_names]
-            doubt_one_trajectory(candidates, others, suspicious=not rising)
+            note_possible_ids(candidates, others, irregular_times=not rising)
         if not time_names and data.time is None:
             self._check_time_dimension(layout)
         return time_names, data

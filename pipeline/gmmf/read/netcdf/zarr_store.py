@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from gmmf.containment import check_inside
 from gmmf.errors import DataError
 from gmmf.read.expansion import check_expansion
-from gmmf.read.libraries import need
+from gmmf.read.libraries import import_optional
 from gmmf.read.netcdf.stores import ArrayStore, VariableInfo
 from gmmf.read.netcdf.zarr_codecs import METADATA_FILES, check_codecs
 from gmmf.read.notes import Notes
@@ -48,7 +48,7 @@ class ZarrStore(ArrayStore):
     def __init__(self, path: Path, notes: Notes) -> None:
         """Read the store's metadata, after refusing unsafe codecs and links that lead out of it."""
         self.origin, self.path = str(path), path.absolute()
-        need(path, "a Zarr store", "zarr")
+        import_optional(path, "a Zarr store", "zarr")
         self._root = None if path.is_dir() else _root_in_zip(path)
         for document in self._metadata():
             check_codecs(document, self.origin)
@@ -58,7 +58,7 @@ class ZarrStore(ArrayStore):
                 for name, var in sorted(dataset.variables.items())
             ]
             super().__init__(str(path), dataset.sizes, arrays, dataset.attrs)
-        notes.find("format", "Zarr")
+        notes.add_detail("format", "Zarr")
         zero_filled = [array.name for array in arrays if np.array_equal(array.attrs.get("_FillValue", 1), 0)]
         for name in zero_filled:
             notes.add(

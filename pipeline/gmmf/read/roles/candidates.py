@@ -10,7 +10,7 @@ from gmmf.array_types import Integers
 from gmmf.errors import DataError
 from gmmf.read.cells.cells import Cells, factorize_text
 from gmmf.read.cells.time_kinds import TimeKind, infer_time_kind
-from gmmf.read.names import TIME_NAMES, Names
+from gmmf.read.names import TIME_NAMES, ColumnNames
 
 _CURES = {
     "trajectory": 'Name the column of ids as [data] trajectory, or set that to "" if there is none.',
@@ -21,7 +21,11 @@ _CURES = {
 
 class Candidates:
     def __init__(
-        self, names: Names, free: list[str], cells: Callable[[str], Cells], numeric: Collection[str] = ()
+        self,
+        names: ColumnNames,
+        free: list[str],
+        cells: Callable[[str], Cells],
+        numeric: Collection[str] = (),
     ) -> None:
         """`free` have a value on each row. Those known to be `numeric` are not fetched to look for dates."""
         self.names, self.free, self.notes, self.data = names, free, names.notes, names.request.data
@@ -33,7 +37,7 @@ class Candidates:
         self.usual_times = self.named(TIME_NAMES, [self.data.trajectory])
 
     def named(self, known: Sequence[str], taken: Sequence[str | None]) -> list[str]:
-        return [name for name in self.names.obvious(known, taken) if name in self.free]
+        return [name for name in self.names.find_known(known, taken) if name in self.free]
 
     def of(self, *kinds: TimeKind) -> list[str]:
         return [name for name in self.free if self.kind(name) in kinds]

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from gmmf.errors import DataError
 from gmmf.read.cells.cells import factorize_text
 from gmmf.read.cells.time_kinds import TimeKind
-from gmmf.read.names import ID_NAMES, bare, calendar_unit
+from gmmf.read.names import ID_NAMES, base_name, calendar_unit
 from gmmf.read.roles.candidates import Candidates, either
 
 _VAGUE = re.compile(r"id|track|(run|trial|trip|tag|series)(id)?")
@@ -20,8 +20,8 @@ def find_ids(among: Candidates, is_shared: Callable[[str], bool] = lambda _: Fal
     declared, names = among.data.trajectory, among.names
     if declared == "" or (declared and names.match(declared)):
         return names.match(declared) if declared else None
-    usual = among.named(ID_NAMES, names.request.declared)
-    likely = [name for name in usual if bare(name).endswith("id") or not _is_measured(among, name)]
+    usual = among.named(ID_NAMES, names.request.role_columns)
+    likely = [name for name in usual if base_name(name).endswith("id") or not _is_measured(among, name)]
     if likely and not _gathers(among, likely[0]):
         likely = _instead(among, likely, is_shared)
     if likely and _is_vague(likely[0]):
@@ -31,7 +31,9 @@ def find_ids(among: Candidates, is_shared: Callable[[str], bool] = lambda _: Fal
         if rivals := [name for name in rivals if among.varies(name, among.codes(likely[0]))]:
             raise among.stop("trajectory", f"the ids could be {either([likely[0], *rivals])}")
     if declared and not likely and (others := _recurring(among, among.free)):
-        raise DataError(f"{names.absent(declared, '[data] trajectory')} The ids could be {either(others)}.")
+        raise DataError(
+            f"{names.absence_error(declared, '[data] trajectory')} The ids could be {either(others)}."
+        )
     if declared:
         among.notes.add(f"There is no column {declared!r}, which [data] trajectory names.")
     if likely:
@@ -39,9 +41,9 @@ def find_ids(among: Candidates, is_shared: Callable[[str], bool] = lambda _: Fal
     return likely[0] if likely else None
 
 
-def doubt_one_trajectory(among: Candidates, unread: list[str], *, suspicious: bool) -> None:
-    """Say so where rows without ids may be of several trajectories: by a name, or by `suspicious` times."""
-    hinted = [name for name in unread if suspicious or _NAMING.search(bare(name))][:50]
+def note_possible_ids(among: Candidates, unread: list[str], *, irregular_times: bool) -> None:
+    """Say so where rows without ids may be of several trajectories: by a name, or by `irregular_times`."""
+    hinted = [name for name in unread if irregular_times or _NAMING.search(base_name(name))][:50]
     if among.data.trajectory != "" and (likely := _recurring(among, hinted)):
         among.notes.add(
             f"Rows with no ids were read as one trajectory. If {either(likely)} tells trajectories apart, "
@@ -63,7 +65,7 @@ def _instead(among: Candidates, usual: list[str], is_shared: Callable[[str], boo
         return [name]
     if not _is_vague(name):
         return [other for other in sound if not _is_vague(other) and among.tally(other)[0] > 1] or [name]
-    if not sound and bare(name) == "id" and among.distinct([name]) == size and instants in (0, size):
+    if not sound and base_name(name) == "id" and among.distinct([name]) == size and instants in (0, size):
         among.notes.add(f"{name!r} differs on every row, so it was not taken for trajectory ids.")
         return []
     if sound or is_shared(name):
@@ -97,7 +99,7 @@ def _named_times(among: Candidates) -> list[str]:
 
 
 def _is_vague(name: str) -> bool:
-    return bool(_VAGUE.fullmatch(bare(name)))
+    return bool(_VAGUE.fullmatch(base_name(name)))
 
 
 def _is_measured(among: Candidates, name: str) -> bool:

@@ -14,12 +14,12 @@ from gmmf.errors import DataError
 from gmmf.model.schema import SECONDS, DataSection
 from gmmf.read.cells.time_kinds import TimeKind
 from gmmf.read.cells.times import read_times
-from gmmf.read.names import bare, calendar_unit
+from gmmf.read.names import base_name, calendar_unit
 from gmmf.read.notes import Notes
 from gmmf.read.roles.candidates import Candidates, either
 
 
-class Times:
+class TimeFinder:
     def __init__(self, among: Candidates, owners: Callable[[], Integers]) -> None:
         """`owners` gives the trajectory of each row."""
         self.among, self.owners, self.declared = among, cache(owners), among.data.time
@@ -59,7 +59,7 @@ class Times:
         if moving and (uses_dt or form):
             raise among.stop("time", f"no column is named like a time, but it could be {either(moving)}")
         if form:
-            raise among.names.absent("time", "[data] time")
+            raise among.names.absence_error("time", "[data] time")
         if timely or uses_dt:
             hints = timely or [name for name in among.free if calendar_unit(name)]
             cure = f"If {either(hints)} is one, name it" if hints else "Name one"
@@ -72,7 +72,7 @@ class Times:
         if kind is TimeKind.DATETIME and (self.declared or self._moves(name)):
             return [name]
         days = among.of(TimeKind.DATE, TimeKind.MAYBE_DATE)
-        days += [other for other in among.of(TimeKind.OTHER) if bare(other) in ("date", "dateutc")]
+        days += [other for other in among.of(TimeKind.OTHER) if base_name(other) in ("date", "dateutc")]
         halves = days if kind is TimeKind.CLOCK else among.of(TimeKind.CLOCK) if name in days else []
         named = [other for other in halves if _stem(other) == _stem(name)]
         named += [other for other in among.usual_times if other in halves]

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from gmmf.array_types import Integers
 from gmmf.read import spill, union
-from gmmf.read.batch import Batch, Unsettled
+from gmmf.read.batch import BatchContext, NeedsWholeTable
 from gmmf.read.cells import dates, numbers, timestamps
 from gmmf.read.cells.cells import as_text
 from gmmf.read.cells.quantities import note_sentinel, read_values
@@ -40,7 +40,7 @@ class _Task(NamedTuple):
 
 
 class _Report(NamedTuple):
-    batch: Batch | None
+    batch: BatchContext | None
     """None for a piece that is a whole table."""
     time_notes: Notes
     time_dtype: np.dtype[Any] | None
@@ -69,7 +69,7 @@ def convert(
     done: dict[Piece, _Report] = {}
 
     def run(some: list[_Task]) -> list[list[_Report]]:
-        found = staging.each(partial(_convert, request), some, PIECES_A_TASK)
+        found = staging.map(partial(_convert, request), some, PIECES_A_TASK)
         done.update(zip((task.piece for task in some), found, strict=True))
         return [[done[piece] for piece in table.pieces] for table in tables]
 
@@ -85,7 +85,8 @@ def convert(
     )
     dtypes = [_agreed(some) for some in reports]
     kinds = [
-        union.kind_of(dtype, bool(own.roles.time_names)) for dtype, own in zip(dtypes, settled, strict=True)
+        union.describe_times(dtype, bool(own.roles.time_names))
+        for dtype, own in zip(dtypes, settled, strict=True)
     ]
     union.check_times([("", kind) for kind in kinds])
     for ours in request.columns:
@@ -131,7 +132,7 @@ def _agreed(reports: Sequence[_Report]) -> np.dtype[Any]:
     """The type of a table's times, if all its pieces were read alike."""
     ways = {(report.time_dtype, *(report.batch.choices if report.batch else ())) for report in reports}
     if len(ways) > 1 or any(report.time_dtype is None for report in reports):
-        raise Unsettled("its pieces were not read alike")
+        raise NeedsWholeTable("its pieces were not read alike")
     return np.dtype(reports[0].time_dtype)
 
 
@@ -139,16 +140,16 @@ def _note_times(names: list[str], reports: Sequence[_Report], notes: Notes) -> N
     notes.extend(*(report.time_notes for report in reports))
     if (batch := reports[0].batch) and timestamps.NUMERIC_CHOICE in batch.choices:
         if len(names) > 1:
-            raise Unsettled("a part of the time is a plain number")
+            raise NeedsWholeTable("a part of the time is a plain number")
         timestamps.note_likely_format(names[0], np.concatenate([report.sample for report in reports]), notes)
 
 
 def _convert(request: Request, task: _Task) -> _Report:
     piece, roles, notes = task.piece, task.settled.roles, Notes()
-    batch = Batch(task.settled.kinds) if piece.size < task.table_size else None
+    batch = BatchContext(task.settled.kinds) if piece.size < task.table_size else None
     part = ColumnReader(piece.table(batch), task.name, request, roles)
     if not task.settled.allows_commas and numbers.has_comma(part.numeric_columns()):
-        raise Unsettled("the first comma comes late")
+        raise NeedsWholeTable("the first comma comes late")
     place = task.table_start + task.start + np.arange(piece.size)
     try:
         # Rows with no times are sorted by their places.
@@ -176,7 +177,7 @@ def _tracks(part: ColumnReader) -> tuple[Any, Integers]:
     """As `ColumnReader.read_ids`, with the ids left in Arrow: shuffled rows have nearly one a row."""
     if not part.roles.id_name:
         if not part.default_id.isprintable():
-            raise Unsettled("the file's name may not be UTF-8")
+            raise NeedsWholeTable("the file's name may not be UTF-8")
         return pa.array([part.default_id], pa.large_string()), np.zeros(part.table.size, np.int64)
     cells = part.table.cells(part.roles.id_name)
     encoded = (cells.values if cells.is_text else as_text(cells.values)).dictionary_encode()
@@ -185,5 +186,5 @@ def _tracks(part: ColumnReader) -> tuple[Any, Integers]:
         not name or normalise_id(name) != name
         for name in ids.filter(numbers.matches(ids, "^$|[^ -~]")).to_pylist()
     ):
-        raise Unsettled("an id is missing, or may be spelt in two ways")
+        raise NeedsWholeTable("an id is missing, or may be spelt in two ways")
     return ids, encoded.indices.to_numpy()

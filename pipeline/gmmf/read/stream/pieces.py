@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from gmmf.read import spill
-from gmmf.read.batch import Batch
+from gmmf.read.batch import BatchContext
 from gmmf.read.cells.cells import Cells, as_text
 from gmmf.read.table.input_table import InputTable
 
@@ -26,7 +26,7 @@ class Piece(NamedTuple):
         """Where to keep something that is made from this piece."""
         return self.path.with_suffix(f".{kind}")
 
-    def table(self, batch: Batch | None = None) -> InputTable:
+    def table(self, batch: BatchContext | None = None) -> InputTable:
         """Its cells name no place, since an error is worded by reading the table whole."""
         names, separator, columns = spill.load(self.path)
         cells = []

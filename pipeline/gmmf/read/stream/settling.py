@@ -5,13 +5,13 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
-from gmmf.read.batch import Unsettled
+from gmmf.read.batch import NeedsWholeTable
 from gmmf.read.cells import numbers
 from gmmf.read.cells.time_kinds import TimeKind
 from gmmf.read.names import Request
 from gmmf.read.notes import Notes
 from gmmf.read.roles.candidates import Candidates
-from gmmf.read.roles.ids import doubt_one_trajectory
+from gmmf.read.roles.ids import note_possible_ids
 from gmmf.read.staging import Staging
 from gmmf.read.stream.pieces import PIECES_A_TASK, Split, first_rows
 from gmmf.read.stream.survey import Surveyed, tallies
@@ -51,7 +51,7 @@ def doubts(
     request: Request,
     staging: Staging,
     *,
-    suspicious: bool,
+    irregular_times: bool,
 ) -> list[Notes]:
     """The notes on tables with no ids that may yet be of several trajectories."""
     items = [
@@ -59,7 +59,7 @@ def doubts(
         for table, own in zip(tables, roles, strict=True)
         if own.unused and not own.id_name
     ]
-    return _each_table(partial(_doubt, request, suspicious), items, staging)
+    return _each_table(partial(_doubt, request, irregular_times), items, staging)
 
 
 def _each_table(
@@ -68,7 +68,7 @@ def _each_table(
     """The passes over a long table are shared out. Shorter tables are shared out themselves."""
     is_long = [len(table.pieces) > 4 * PIECES_A_TASK for table, _ in items]
     short = [item for item, long in zip(items, is_long, strict=True) if not long]
-    found = iter(staging.each(partial(function, Staging()), short, 2 * PIECES_A_TASK))
+    found = iter(staging.map(partial(function, Staging()), short, 2 * PIECES_A_TASK))
     return [
         function(staging, item) if long else next(found) for item, long in zip(items, is_long, strict=True)
     ]
@@ -83,7 +83,7 @@ def _candidates(
     if is_whole:
         return head, columns, among
     if sum(map(bool, head.distinct_names())) < sum(map(bool, head.names)):
-        raise Unsettled("a column may be a copy of its namesake")
+        raise NeedsWholeTable("a column may be a copy of its namesake")
     return head, columns, Surveyed(among, table.pieces, staging)
 
 
@@ -110,7 +110,7 @@ def _settle(request: Request, staging: Staging, item: tuple[Split, dict[str, boo
 def _is_shared(tables: Sequence[Split], name: str, staging: Staging) -> bool:
     having = [table for table in tables if name in table.names and table.size]
     if len({table.pieces[0].types[table.names.index(name)] for table in having}) > 1:
-        raise Unsettled(f"column {name!r} has several types")
+        raise NeedsWholeTable(f"column {name!r} has several types")
     groups = [table.pieces for table in having]
     *each, whole = tallies(
         [*groups, [piece for some in groups for piece in some]], frozenset([name]), staging
@@ -118,9 +118,9 @@ def _is_shared(tables: Sequence[Split], name: str, staging: Staging) -> bool:
     return is_mostly_shared(whole[0], sum(distinct for distinct, _ in each))
 
 
-def _doubt(request: Request, suspicious: bool, staging: Staging, item: tuple[Split, list[str]]) -> Notes:
+def _doubt(request: Request, irregular_times: bool, staging: Staging, item: tuple[Split, list[str]]) -> Notes:
     table, unread = item
     among = _candidates(table, request, Notes(), staging)[2]
     among.notes = Notes()
-    doubt_one_trajectory(among, unread, suspicious=suspicious)
+    note_possible_ids(among, unread, irregular_times=irregular_times)
     return among.notes

@@ -15,7 +15,7 @@ from gmmf.read.stream import numbering
 from gmmf.read.stream.numbering import Buckets
 from gmmf.read.stream.pieces import PIECES_A_TASK, Piece
 from gmmf.read.stream.spilled import write_bucket
-from gmmf.read.tidying import drop_repeats, in_time_order
+from gmmf.read.time_order import drop_repeats, sort_by_time
 from gmmf.tracks import Rows, offsets_of
 from gmmf.tracks.ragged import compare_to_previous
 from gmmf.tracks.track_ranges import split_by_rows
@@ -49,7 +49,7 @@ def sort(
         enumerate(pieces[start:stop] for start, stop in split_by_rows(sizes, 2 * numbering.BUCKET_ROWS))
     )
     spill.save(work / "buckets", buckets)
-    reach = staging.each(partial(_distribute, work), runs, PIECES_A_TASK)
+    reach = staging.map(partial(_distribute, work), runs, PIECES_A_TASK)
     for piece in pieces:
         piece.file("records").unlink()
     spill.save(work / "reach", np.array(reach))
@@ -60,7 +60,7 @@ def sort(
         )
         for bucket in range(*span)
     ]
-    found: list[Sorted] = staging.each(partial(_gather, work, folder, dtype), tasks, PIECES_A_TASK)
+    found: list[Sorted] = staging.map(partial(_gather, work, folder, dtype), tasks, PIECES_A_TASK)
     earliest: dict[int, int] = {}
     for (bucket, track, *_), one in reversed(list(zip(tasks, found, strict=True))):
         if one.places:
@@ -111,9 +111,7 @@ def _gather(work: Path, folder: Path, dtype: np.dtype[Any], task: tuple[int, int
     grouped = np.argsort(records["track"], kind="stable")
     offsets = offsets_of(np.bincount(records["track"] - start, minlength=stop - start))
     columns = {str(i): values[grouped] for i, values in enumerate(records["values"].T)}
-    rows, order, late = in_time_order(
-        Rows(np.arange(start, stop), offsets, records["time"][grouped], columns)
-    )
+    rows, order, late = sort_by_time(Rows(np.arange(start, stop), offsets, records["time"][grouped], columns))
     order = grouped[order]
     kept = drop_repeats(rows, lambda index: records["mark"][order[index]])
     write_bucket(folder, bucket, kept)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gmmf.array_types import Integers
-from gmmf.read.paged import Page
+from gmmf.read.partitions import Partition
 from gmmf.read.spill import Spill, writing
 from gmmf.tracks import Rows, offsets_of
 from gmmf.tracks.ragged import default_times
@@ -34,9 +34,9 @@ class Spilled:
     starts: Integers
     """The first row of each bucket, then the number of rows."""
 
-    def page(self, *, is_long: bool) -> Page:
+    def page(self, *, is_long: bool) -> Partition:
         stretch = self.stretch if is_long else None
-        return Page(
+        return Partition(
             self.ids, self.lengths, self.time_dtype, self.load, (self.spill.path,), self.spill, stretch
         )
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gmmf.read.batch import Unsettled
+from gmmf.read.batch import NeedsWholeTable
 from gmmf.read.formats import parquet
 from gmmf.read.formats.input_file import InputFile
 from gmmf.read.formats.opening import open_table
@@ -66,14 +66,14 @@ def split(
     """`names` gives the id of each file's rows, in case they have none."""
     files = [_File(path.absolute(), str(path), names[path], folder / str(i)) for i, path in enumerate(names)]
     together = max(PIECES_A_TASK * PIECE_BYTES * len(files) // max(sum(map(weight, names)), 1), 1)
-    opened = staging.each(partial(_open, request), files, together)
+    opened = staging.map(partial(_open, request), files, together)
     cuts = [
         (cut, f"{file.stem}-{i}")
         for file, one in zip(files, opened, strict=True)
         for i, cut in enumerate(one.cuts)
     ]
     all_text = all(isinstance(cut, text.Cut) for cut, _ in cuts)
-    results = iter(staging.each(partial(_parse, request), cuts, PIECES_A_TASK if all_text else 1))
+    results = iter(staging.map(partial(_parse, request), cuts, PIECES_A_TASK if all_text else 1))
     tables = []
     for file, one in zip(files, opened, strict=True):
         notes.extend(one.notes)
@@ -84,8 +84,8 @@ def split(
             pieces = [piece for piece in pieces if piece.size]
             file.stem.with_suffix(".copy").unlink(missing_ok=True)
         tables.append(Split(file.origin, file.name, one.names, pieces))
-    if len(notes.found.get("coordinates", ())) > 1:
-        raise Unsettled("the layers have several coordinate systems")
+    if len(notes.details.get("coordinates", ())) > 1:
+        raise NeedsWholeTable("the layers have several coordinate systems")
     return tables
 
 
@@ -100,7 +100,7 @@ def _open(request: Request, file: _File) -> _Opened:
             return _Opened(cuts[0].header.names, notes, [], cuts)
     table = open_table(file.path, file.name, request, notes := Notes())
     if table.fixed_roles:
-        raise Unsettled("its tracks are compared with their namesakes in other files")
+        raise NeedsWholeTable("its tracks are compared with their namesakes in other files")
     notes.rename(str(file.path), file.origin)
     return _Opened(table.names, notes, [store(table, file.stem)], [])
 
@@ -114,11 +114,11 @@ def _open_parquet(path: Path) -> _Opened | None:
         return None
     indexes = (schema.pandas_metadata or {}).get("index_columns", [])
     if any(isinstance(index, dict) and index.get("name") is not None for index in indexes):
-        raise Unsettled("a column is stored only as a range")
+        raise NeedsWholeTable("a column is stored only as a range")
     sizes = np.array([about.row_group(i).num_rows for i in range(about.num_row_groups)])
     cuts = [_Groups(path, range(*span), rows) for span in split_by_rows(sizes, PIECES_A_TASK * rows)]
     notes = Notes()
-    notes.find("format", "Parquet")
+    notes.add_detail("format", "Parquet")
     return _Opened(from_arrow(schema.empty_table(), "").names, notes, [], cuts)
 
 
@@ -140,6 +140,6 @@ def _alike(pieces: list[Piece]) -> list[Piece]:
     for found in map(set, zip(*(piece.types for piece in pieces), strict=True)):
         typed = found - {TEXT}
         if len(found) > 1 and (len(typed) > 1 or np.dtype(*typed).kind not in "iu"):
-            raise Unsettled("the type of a column depends on its values")
+            raise NeedsWholeTable("the type of a column depends on its values")
         types.append(TEXT if TEXT in found else found.pop())
     return [piece._replace(types=tuple(types)) for piece in pieces]

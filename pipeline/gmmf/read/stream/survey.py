@@ -10,7 +10,7 @@ import numpy as np
 
 from gmmf.array_types import Integers
 from gmmf.read import spill
-from gmmf.read.batch import Unsettled
+from gmmf.read.batch import NeedsWholeTable
 from gmmf.read.cells.cells import Cells
 from gmmf.read.cells.time_kinds import TimeKind, infer_time_kind, refine_time_kind
 from gmmf.read.roles.candidates import Candidates
@@ -56,7 +56,7 @@ class Surveyed(Candidates):
         kind = infer_time_kind(cells)
         if kind not in (TimeKind.DATE, TimeKind.MAYBE_DATE) and (cells.is_text or kind is not TimeKind.CLOCK):
             return kind
-        kinds = self.staging.each(partial(_revised, kind, name), self.pieces, 4 * PIECES_A_TASK)
+        kinds = self.staging.map(partial(_revised, kind, name), self.pieces, 4 * PIECES_A_TASK)
         return next((other for other in kinds if other is not kind), kind)
 
     def _count(self, names: frozenset[str]) -> tuple[int, int]:
@@ -64,7 +64,7 @@ class Surveyed(Candidates):
 
 
 def _whole_column(name: str) -> Cells:
-    raise Unsettled(f"column {name!r} is needed whole")
+    raise NeedsWholeTable(f"column {name!r} is needed whole")
 
 
 def _revised(kind: TimeKind, name: str, piece: Piece) -> TimeKind:
@@ -77,9 +77,9 @@ def tallies(
     """For each group of pieces, how many rows differ in these columns, and how many are like no other."""
     kind = uuid.uuid4().hex
     pieces = list(dict.fromkeys(piece for group in groups for piece in group))
-    staging.each(partial(_hash, names, kind), pieces, 2 * PIECES_A_TASK)
+    staging.map(partial(_hash, names, kind), pieces, 2 * PIECES_A_TASK)
     files = [[piece.file(kind) for piece in group] for group in groups]
-    found = staging.each(_count, files, 16 * PIECES_A_TASK)
+    found = staging.map(_count, files, 16 * PIECES_A_TASK)
     for piece in pieces:
         piece.file(kind).unlink()
     return found

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow.compute as pc
 
 from gmmf.read import spill
-from gmmf.read.batch import Unsettled
+from gmmf.read.batch import NeedsWholeTable
 from gmmf.read.cells.cells import Cells
 from gmmf.read.cells.numbers import to_mask
 from gmmf.read.formats.opening import may_be_text_table
@@ -55,7 +55,7 @@ def cut_up(path: Path, origin: str, copy: Path, size: int, request: Request, not
     path = _as_utf8(path, copy, request)
     length = path.stat().st_size
     if not may_be_text_table(path):
-        raise Unsettled("it is no text table")
+        raise NeedsWholeTable("it is no text table")
     with path.open("rb") as file:
         head = [_line(file) for _ in range(HEADER_SEARCH_LINES)]
         header = read_header(_decoded(b"".join(head)), path, request, notes)
@@ -82,13 +82,13 @@ def _as_utf8(path: Path, copy: Path, request: Request) -> Path:
         with spill.writing(copy) as file:
             file.writelines(content)
     except (LookupError, UnicodeError):
-        raise Unsettled(f"it is not {encoding}") from None
+        raise NeedsWholeTable(f"it is not {encoding}") from None
     return copy
 
 
 def _line(file: BinaryIO) -> bytes:
     if len(line := file.readline(_LONGEST_LINE)) == _LONGEST_LINE:
-        raise Unsettled("a line has no end in sight")
+        raise NeedsWholeTable("a line has no end in sight")
     return line
 
 
@@ -108,7 +108,7 @@ def _decoded(content: bytes) -> bytes:
     try:
         content = content if content.isascii() else content.decode().replace("\ufeff", "").encode()
     except UnicodeError:
-        raise Unsettled("its encoding is to be guessed") from None
+        raise NeedsWholeTable("its encoding is to be guessed") from None
     return decoding.normalise_newlines(content)
 
 
@@ -117,7 +117,7 @@ def _lines_before(cut: Cut) -> int:
     with cut.path.open("rb") as file:
         while left := cut.start - file.tell():
             if not (block := file.read(min(left, _LONGEST_LINE))):
-                raise Unsettled("it changed")
+                raise NeedsWholeTable("it changed")
             count += _decoded(block + (_line(file) if file.tell() < cut.start else b"")).count(b"\n")
     return count
 
@@ -129,7 +129,7 @@ def _body(cut: Cut, notes: Notes) -> bytes:
         body = _decoded(file.read(cut.stop - cut.start))[0 if cut.start else header.end :]
     if not body.endswith(b"\n"):
         if not cut.ends or len(body) <= last_line.TAIL_BYTES:
-            raise Unsettled("the last line is judged by more lines than these")
+            raise NeedsWholeTable("the last line is judged by more lines than these")
         header = header._replace(line=_lines_before(cut))
     return last_line.drop_truncated_line(body, header, cut.origin, notes) if cut.ends else body
 
@@ -167,10 +167,10 @@ def joined(parsed: Sequence[Parsed], notes: Notes) -> list[Piece]:
     """The pieces of one file, if its cuts bear each other out."""
     *others, last = parsed
     if any(set(one.labels) & set(last.labels) for one in others):
-        raise Unsettled("the last row is no summary")
+        raise NeedsWholeTable("the last row is no summary")
     if any(one.must_be_quick for one in parsed) and not all(one.is_quick for one in parsed):
-        raise Unsettled("it must be read line by line throughout")
+        raise NeedsWholeTable("it must be read line by line throughout")
     if sum(one.piece.size for one in parsed) < 2:
-        raise Unsettled("a lone row is neither units nor a summary")
+        raise NeedsWholeTable("a lone row is neither units nor a summary")
     notes.extend(*map(BatchNotes.total, zip(*(one.notes for one in parsed), strict=True)))
     return [one.piece for one in parsed]

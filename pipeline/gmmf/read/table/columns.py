@@ -14,14 +14,14 @@ from gmmf.read.cells import numbers, timestamps
 from gmmf.read.cells.cells import MISSING_TEXTS, Cells, cell_text, factorize_text
 from gmmf.read.cells.quantities import read_column
 from gmmf.read.cells.times import read_time_columns
-from gmmf.read.names import Names, Request, fold
+from gmmf.read.names import ColumnNames, Request, fold_name
 from gmmf.read.notes import Notes
 from gmmf.read.roles.candidates import Candidates
 from gmmf.read.roles.ids import find_ids
-from gmmf.read.roles.times import Times
+from gmmf.read.roles.times import TimeFinder
 from gmmf.read.table.input_table import InputTable
 from gmmf.read.table.wide import named_columns_request, trajectory_columns
-from gmmf.read.tidying import hashed, salted
+from gmmf.read.time_order import hash_columns, salted_hash
 
 
 def apply_fixed_roles(request: Request, table: InputTable, notes: Notes) -> Request:
@@ -30,7 +30,7 @@ def apply_fixed_roles(request: Request, table: InputTable, notes: Notes) -> Requ
     They apply unless `[data]` names columns that the table has. `[data]` often describes the user's CSV
     files, which should not prevent a GPX file from being read with the same model.
     """
-    names, roles = Names(table.names, table.origin, request, notes), {}
+    names, roles = ColumnNames(table.names, table.origin, request, notes), {}
     for key, column in table.fixed_roles.items():
         declared = getattr(request.data, key)
         absent = [name for name in np.ravel(declared or []).tolist() if not names.match(name)]
@@ -61,8 +61,8 @@ def match_columns(table: InputTable, request: Request, notes: Notes) -> tuple[di
 
     Returns the table's name for each, and the remaining columns as candidates for the ids and the time.
     """
-    names = Names(table.names, table.origin, named_columns_request(request), notes)
-    columns = names.columns()
+    names = ColumnNames(table.names, table.origin, named_columns_request(request), notes)
+    columns = names.match_requested()
     free = [name for name in table.distinct_names() if name not in columns.values()]
     return columns, Candidates(names, free, table.cells)
 
@@ -83,20 +83,20 @@ def find_roles(
     wide, notes = request.data.wide, candidates.notes
     id_name = None if wide else find_ids(candidates, is_shared)
     if not id_name:
-        candidates.names.lack_nothing()  # Without ids, no other file can supply a column that it lacks.
+        candidates.names.require_all()  # Without ids, no other file can supply a column that it lacks.
     candidates.free = [name for name in candidates.free if name != id_name]
     candidates.id_name = id_name
     id_codes = cache(partial(_factorize_ids, table, id_name, default_id))
-    time_names = Times(candidates, lambda: id_codes()[0]).find()
+    time_names = TimeFinder(candidates, lambda: id_codes()[0]).find()
     unused = [name for name in candidates.free if name not in time_names]
     roles = ColumnRoles(columns, id_name, time_names, unused, "")
     reader = ColumnReader(table, default_id, request, roles)
     decimal = request.data.decimal or numbers.infer_decimal_mark(reader.numeric_columns(), table.separator)
     no_ids = "the names of the columns" if wide else "none, so each table is one trajectory"
-    notes.find("ids", repr(id_name) if id_name else no_ids)
-    notes.find("times", " and ".join(map(repr, time_names)) or "none, so t is 1, 2, 3, ...")
+    notes.add_detail("ids", repr(id_name) if id_name else no_ids)
+    notes.add_detail("times", " and ".join(map(repr, time_names)) or "none, so t is 1, 2, 3, ...")
     if decimal == ",":
-        notes.find("decimal mark", "comma")
+        notes.add_detail("decimal mark", "comma")
     reader.roles, reader.id_codes = roles._replace(decimal_mark=decimal), id_codes
     return reader
 
@@ -187,7 +187,7 @@ class ColumnReader:
         total = np.zeros(len(index), np.uint64)
         for i, cells in enumerate(others):
             values = cells.values.take(index % self.table.size)
-            name = fold(cells.name) if self.table.names.count(cells.name) == 1 else str(i)
+            name = fold_name(cells.name) if self.table.names.count(cells.name) == 1 else str(i)
             total += hash_column(name, values)
         return total
 
@@ -195,9 +195,9 @@ class ColumnReader:
 def hash_column(name: str, values: Any) -> NDArray[np.uint64]:
     """Return a hash of each value in a numpy or Arrow array, salted with the column's name."""
     if isinstance(values, np.ndarray):
-        return hashed({name: values}, len(values))
+        return hash_columns({name: values}, len(values))
     encoded = values.dictionary_encode()
-    return salted(name, encoded.dictionary.to_numpy(zero_copy_only=False))[encoded.indices.to_numpy()]
+    return salted_hash(name, encoded.dictionary.to_numpy(zero_copy_only=False))[encoded.indices.to_numpy()]
 
 
 def _is_blank(cells: Cells, row: int) -> bool:

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from gmmf.read.batch import Unsettled
+from gmmf.read.batch import NeedsWholeTable
 from gmmf.read.cells.cells import MISSING_TEXTS
 from gmmf.read.cells.numbers import matches, to_mask
 from gmmf.read.names import Request
@@ -51,7 +51,7 @@ def find_data_rows(
     notes.count("Repeats of the header skipped", headers.sum())
     keep &= ~headers
     if not (starts and ends) and ((starts and not len(keep)) or (ends and not keep.any())):
-        raise Unsettled("the first or the last row is in another batch")
+        raise NeedsWholeTable("the first or the last row is in another batch")
     if keep.sum() > 1 or not (starts and ends):
         numeric = [names.index(matched[name]) for name in matched if name not in request.data.lookup]
         if starts and keep[0] and _is_units_row([column[0].as_py() for column in columns], numeric):

@@ -175,7 +175,7 @@ def _guess_code_page(sample: bytes, request: Request) -> str:
     Failing that, it is cp1252 if it looks Western, and otherwise charset_normalizer chooses.
     """
     data = request.data
-    known = [*request.columns.values(), *request.declared]
+    known = [*request.columns.values(), *request.role_columns]
     known += [key for lookup in data.lookup.values() for key in lookup.values]
     for encoding in _CODE_PAGES:
         if any(not word.isascii() and word in sample.decode(encoding, errors="replace") for word in known):

@@ -16,9 +16,9 @@ import pyarrow.csv
 from numpy.typing import NDArray
 
 from gmmf.errors import DataError
-from gmmf.read.batch import Unsettled
+from gmmf.read.batch import NeedsWholeTable
 from gmmf.read.cells.cells import MISSING_TEXTS, Cells, locator, trim_text
-from gmmf.read.names import ID_NAMES, TIME_NAMES, Names, Request, bare
+from gmmf.read.names import ID_NAMES, TIME_NAMES, ColumnNames, Request, base_name
 from gmmf.read.notes import Notes
 from gmmf.read.table.data_rows import find_data_rows
 from gmmf.read.table.decoding import to_utf8
@@ -45,14 +45,14 @@ def read_header(content: bytes, path: Path, request: Request, notes: Notes) -> T
         raise DataError(
             f"{path}: this is not a text table, nor any other format that is read. Save it as CSV."
         )
-    columns = Names(header.names, str(path), request, notes).columns()
+    columns = ColumnNames(header.names, str(path), request, notes).match_requested()
     if request.data.wide:
         columns = {name: name for name in filter(None, header.names)}
     if header.separator in _SEPARATOR_NAMES:
         separator = _SEPARATOR_NAMES[header.separator]
-        notes.find("format", f"text separated by {separator}, header on line {header.line}")
+        notes.add_detail("format", f"text separated by {separator}, header on line {header.line}")
     usual = (*TIME_NAMES, *ID_NAMES)
-    roles = [name for name in header.names if bare(name) in usual or name in request.declared]
+    roles = [name for name in header.names if base_name(name) in usual or name in request.role_columns]
     return header._replace(columns=columns, used=[*columns.values(), *roles])
 
 
@@ -152,9 +152,9 @@ class LineParser:
         is_full_row = line.count(self.header.separator) >= self.width - 1 > 0
         if not is_full_row or not re.fullmatch(r"#[^\s#].*", first) or self.header.names[0] in self.matched:
             return True
-        is_comment = first[1:].encode() in self._first_cells or bare(self.header.names[0]) in TIME_NAMES
+        is_comment = first[1:].encode() in self._first_cells or base_name(self.header.names[0]) in TIME_NAMES
         if not (is_comment or self.is_whole):
-            raise Unsettled(f"{first!r} may be an id or a comment")
+            raise NeedsWholeTable(f"{first!r} may be an id or a comment")
         return is_comment
 
     @cached_property

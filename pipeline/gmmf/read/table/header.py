@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from itertools import accumulate
 from typing import NamedTuple
 
-from gmmf.read.names import ID_NAMES, TIME_NAMES, Request, bare, fold
+from gmmf.read.names import ID_NAMES, TIME_NAMES, Request, base_name, fold_name
 
 SPACES = " "
 """The separator that stands for any run of white space."""
@@ -62,8 +62,8 @@ def find_header(
     """
     raw = content[:_HEADER_SEARCH_BYTES].split(b"\n", HEADER_SEARCH_LINES)[:HEADER_SEARCH_LINES]
     lines = [(i, line.decode(errors="replace")) for i, line in enumerate(raw) if line.strip()]
-    needed = [set(map(fold, request.spellings(name))) for name in request.columns]
-    needed += [{fold(name)} for name in request.declared]
+    needed = [set(map(fold_name, request.spellings(name))) for name in request.columns]
+    needed += [{fold_name(name)} for name in request.role_columns]
     best: TableHeader | None = None
     best_score: tuple[int, ...] = ()
     is_convincing = False
@@ -74,7 +74,7 @@ def find_header(
             if separator not in (",", SPACES) and separator not in line:
                 continue
             names = split_line(line, separator)
-            if commented and fold(names[0]) not in set().union(*needed):
+            if commented and fold_name(names[0]) not in set().union(*needed):
                 names = split_line(line[commented.end() :].lstrip("#"), separator)
             if separator == "," and "," not in line:
                 separator = "\x1f"  # One column: never split it, as it may have decimal commas.
@@ -82,7 +82,7 @@ def find_header(
             if _has_duplicates(names) and not commented and not any(map(_NUMBER.match, names)):
                 above = [split_line(other, separator) for _, other in lines[max(position - 3, 0) : position]]
                 names = _qualify_names(names, above, request)
-            forms = {form(name) for name in (*unqualified, *names) for form in (fold, bare)}
+            forms = {form(name) for name in (*unqualified, *names) for form in (fold_name, base_name)}
             width = len(split_line(below, separator))
             n_matched = sum(bool(forms & spellings) for spellings in needed)
             score = (
@@ -119,7 +119,7 @@ def _qualify_names(names: list[str], above: list[list[str]], request: Request) -
     # The time and the ids get no prefix if they are yet to be found by their usual names.
     usual = list(TIME_NAMES) if request.data.time is None else []
     usual += ID_NAMES if request.data.trajectory is None else []
-    counts, qualified = Counter(name for name in names if bare(name) not in usual), names
+    counts, qualified = Counter(name for name in names if base_name(name) not in usual), names
     for row in reversed(above):
         if len(row) != len(names):
             break
@@ -129,7 +129,7 @@ def _qualify_names(names: list[str], above: list[list[str]], request: Request) -
             ".".join(filter(None, (group, name))) if (counts[original] > 1 if original else cell) else name
             for group, cell, name, original in zip(groups, row, qualified, names, strict=True)
         ]
-        if not _has_duplicates([name for name in qualified if bare(name) not in usual]):
+        if not _has_duplicates([name for name in qualified if base_name(name) not in usual]):
             return qualified
     return names
 

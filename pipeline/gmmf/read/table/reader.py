@@ -15,12 +15,12 @@ from gmmf.read.cells import dates
 from gmmf.read.cells.cells import factorize_text
 from gmmf.read.names import Request
 from gmmf.read.notes import Notes
-from gmmf.read.paged import Page, held
+from gmmf.read.partitions import Partition, in_memory_partition
 from gmmf.read.roles.candidates import Candidates
-from gmmf.read.roles.ids import doubt_one_trajectory
+from gmmf.read.roles.ids import note_possible_ids
 from gmmf.read.table.columns import ColumnReader, apply_fixed_roles, find_roles, match_columns
 from gmmf.read.table.input_table import InputTable
-from gmmf.read.tidying import tidy
+from gmmf.read.time_order import sort_and_deduplicate
 from gmmf.tracks import Rows, offsets_of, ragged
 
 JOINED_NOTE = "Trajectories joined from several tables"
@@ -37,7 +37,7 @@ def is_mostly_shared(distinct: int, summed: int) -> bool:
 
 def shared_date_order(notes: Notes) -> str:
     """Return the order of day and month that the tables have shown, or "" if none has or they disagree."""
-    orders = list(notes.found.get(dates.ORDER_LABEL, ()))
+    orders = list(notes.details.get(dates.ORDER_LABEL, ()))
     return orders[0] if len(orders) == 1 else ""
 
 
@@ -66,22 +66,28 @@ class TableReader:
         readers = list(self.candidates)
         self.readers = [reader for reader in readers if reader.table.size] or readers[:1]
         notes.count(EMPTY_NOTE, len(readers) - len(self.readers))
-        self.catalogues = [self.candidates[reader].names for reader in self.readers]
+        self.column_names = [self.candidates[reader].names for reader in self.readers]
         self.timed = bool(self.readers[0].roles.time_names)
         self.starts = offsets_of(np.array([reader.table.size * reader.repeats for reader in self.readers]))
 
-    def pages(self, notes: Notes) -> list[Page]:
+    def partitions(self, notes: Notes) -> list[Partition]:
         """Return all the trajectories as one partition in memory, sorted and without exact repeats."""
         rows, order = self._group_by_id(notes)
-        suspicious = not self.timed or bool(ragged.compare_to_previous(rows, np.less_equal).any())
+        irregular_times = not self.timed or bool(ragged.compare_to_previous(rows, np.less_equal).any())
         for reader in self.readers:
             if not reader.roles.id_name and not reader.wide_columns:
-                doubt_one_trajectory(self.candidates[reader], reader.roles.unused, suspicious=suspicious)
+                note_possible_ids(
+                    self.candidates[reader], reader.roles.unused, irregular_times=irregular_times
+                )
         if not self.timed:
-            return [held(replace(rows, time=ragged.default_times(rows.offsets)))]
-        return [held(tidy(rows, notes, lambda index: self._hash_unused(order[index])))]
+            return [in_memory_partition(replace(rows, time=ragged.default_times(rows.offsets)))]
+        return [
+            in_memory_partition(
+                sort_and_deduplicate(rows, notes, lambda index: self._hash_unused(order[index]))
+            )
+        ]
 
-    def marked(self, column: str) -> Rows:
+    def read_with_hashes(self, column: str) -> Rows:
         """Return all rows, unsorted, with a hash of their unused cells in the extra column `column`.
 
         This is for joining them with rows from other readers. The hash is cut to the 53 bits of a float.
@@ -121,7 +127,10 @@ class TableReader:
             if reader not in parsed:
                 parsed[reader] = reader.read_times(self.notes, order)
             kinds.append(
-                (reader.table.origin, union.kind_of(parsed[reader].dtype, bool(reader.roles.time_names)))
+                (
+                    reader.table.origin,
+                    union.describe_times(parsed[reader].dtype, bool(reader.roles.time_names)),
+                )
             )
         union.check_times(kinds)
         return np.concatenate([parsed[reader] for reader in self.readers])

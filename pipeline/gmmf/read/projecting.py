@@ -9,35 +9,35 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gmmf.model import Model
-from gmmf.read.paged import Page, held
+from gmmf.read.partitions import Partition, in_memory_partition
 from gmmf.read.staging import Staging
 from gmmf.tracks import Rows, geographic, ragged
 
 PASS_ROWS = 1 << 16
 
 
-def on_maps(pages: list[Page], model: Model, staging: Staging) -> list[Page]:
+def on_maps(partitions: list[Partition], model: Model, staging: Staging) -> list[Partition]:
     """The map of a long trajectory is chosen here, once."""
     assert model.spec.data.geographic
-    if len(pages) == 1 and not pages[0].spill:
-        return [held(_whole(pages[0], model))]
+    if len(partitions) == 1 and not partitions[0].spill:
+        return [in_memory_partition(_whole(partitions[0], model))]
     choose = partial(_choose, model.spec.data.geographic.unit)
-    chosen = iter(staging.each(choose, [page for page in pages if page.stretch]))
+    chosen = iter(staging.map(choose, [page for page in partitions if page.stretch]))
 
-    def on_map(page: Page) -> Page:
+    def on_map(page: Partition) -> Partition:
         if not page.stretch:
             return page._replace(load=partial(_whole, page, model))
         stretch = partial(_stretch, page, model, next(chosen))
         return page._replace(load=partial(stretch, 0, page.lengths[0]), stretch=stretch)
 
-    return list(map(on_map, pages))
+    return list(map(on_map, partitions))
 
 
-def _whole(page: Page, model: Model) -> Rows:
+def _whole(page: Partition, model: Model) -> Rows:
     return geographic.project(page.load(), model)
 
 
-def _choose(unit: str, page: Page) -> str:
+def _choose(unit: str, page: Partition) -> str:
     from gmmf.tracks import projection
 
     def pieces() -> Iterator[tuple[Any, Any]]:
@@ -47,7 +47,7 @@ def _choose(unit: str, page: Page) -> str:
     return projection.choose_in_passes(pieces, unit)
 
 
-def _stretch(page: Page, model: Model, chosen: str, first: int, last: int) -> Rows:
+def _stretch(page: Partition, model: Model, chosen: str, first: int, last: int) -> Rows:
     assert page.stretch
     rows = page.stretch(first, last)
     if not chosen or _is_fixed(rows)[:1].all():
@@ -65,7 +65,7 @@ def _stretch(page: Page, model: Model, chosen: str, first: int, last: int) -> Ro
     return ragged.slice_rows(geographic.project(led, model, [chosen]), 1, size)
 
 
-def _fixes(page: Page, starts: range, stop: int) -> Iterator[Rows]:
+def _fixes(page: Partition, starts: range, stop: int) -> Iterator[Rows]:
     """The rows with a fix, from each of the stretches that has any."""
     assert page.stretch
     for start in starts:
