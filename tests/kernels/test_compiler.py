@@ -46,11 +46,11 @@ def from_lanes(i):
     return int(extract_lane(load(ROW, 0, i), 0))
 
 
-postponed = translation.integrating(from_array)
+deferred = translation.integrating(from_array)
 
 
-def from_postponed(i):
-    return postponed(i)
+def from_deferred(i):
+    return deferred(i)
 
 
 def test_numba_hands_us_its_ir_and_neither_optimises_nor_links_it(monkeypatch):
@@ -98,14 +98,14 @@ def test_an_index_is_not_tested_for_its_sign():
     assert "icmp slt" not in translated(from_array, checks=True)
 
 
-@pytest.mark.parametrize("read", [from_array, from_tile, from_lanes, from_postponed])
+@pytest.mark.parametrize("read", [from_array, from_tile, from_lanes, from_deferred])
 def test_one_translation_gives_code_that_checks_indices_and_code_that_does_not(read, capfd):
     code = translated(read, checks=True)
-    library = machine_code.load(machine_code.checked(code), ["entry"], Shape(3, 1, False))
+    library = machine_code.load(machine_code.compile_checked(code), ["entry"], Shape(3, 1, False))
     entry = machine_code.c_function(library.addresses["entry"], (int,))
     assert [entry(i) for i in (0, 2, 3, -1)] == [0, 2, BAD_INDEX, BAD_INDEX]
-    assert (f"bad index in {__name__}.from_array" in capfd.readouterr().err) == (read is from_postponed)
-    assert b"bad index" not in machine_code.general(code, ["entry"], {})
+    assert (f"bad index in {__name__}.from_array" in capfd.readouterr().err) == (read is from_deferred)
+    assert b"bad index" not in machine_code.compile_general(code, ["entry"], {})
 
 
 def results(models, code, monkeypatch):

@@ -22,8 +22,8 @@ REDUCE = """
 import sys
 import numpy as np, gmmf
 from gmmf.kernels.compiler import machine_code
-compiles, compile = [], machine_code._optimised
-machine_code._optimised = lambda *given: compiles.append(1) or compile(*given)
+compiles, compile = [], machine_code._compile_optimised
+machine_code._compile_optimised = lambda *given: compiles.append(1) or compile(*given)
 for n in map(int, sys.argv[1:]):
     w, m, P = gmmf.reduce([0.5, 0.5], [np.ones(n), -np.ones(n)], [np.eye(n)] * 2, max_components=1)
     assert np.allclose(P[0], np.eye(n) + 1)

@@ -1,4 +1,4 @@
-"""Arithmetic on lanes, without the C library."""
+"""Elementary functions on lanes. They avoid the C library, which would take one lane at a time."""
 
 import math
 
@@ -10,19 +10,19 @@ _LOG_2 = math.log(2)
 
 @inlined
 def unfused(x: Lanes) -> Lanes:
-    """Keeps a product from being fused into a sum, so that lanes give the bits that a scalar would."""
+    """Return `x`. A product that is passed through this is not fused into a sum, so it rounds as a scalar's."""
     return x
 
 
 @inlined
 def square(x: float) -> float:
-    """`x ** 2` would call the C library."""
+    """Return x * x, without the call to the C library that `x ** 2` would make."""
     return x * x
 
 
 @inlined
 def wrap(x: Lanes, period: float) -> Lanes:
-    """x in [-period / 2, period / 2), or x itself for a period of 0."""
+    """Return the angle `x` wrapped into [-period / 2, period / 2), or `x` itself if the period is 0."""
     if period > 0:
         return x - period * floor(x / period + 0.5)
     return x
@@ -30,13 +30,16 @@ def wrap(x: Lanes, period: float) -> Lanes:
 
 @inlined
 def log(x: Lanes) -> Lanes:
-    """The logarithm of positive normal numbers, to rounding: log m = 2 atanh(s), s = (m - 1) / (m + 1)."""
+    """Return the natural logarithm of a positive, normal float, to within rounding.
+
+    With x = m 2^e, it is e log 2 + 2 atanh(s), for s = (m - 1) / (m + 1). The atanh is summed as a series.
+    """
     mantissa, exponent = split_exponent(x)
     s = (mantissa - 1.0) / (mantissa + 1.0)
     s2 = s * s
     s4 = s2 * s2
     s8 = s4 * s4
-    # Summed as a tree, since one long chain would leave the processor waiting.
+    # Estrin's scheme: the terms are summed as a tree, since Horner's one long chain has a higher latency.
     low = (2 + 2 / 3 * s2) + s4 * (2 / 5 + 2 / 7 * s2)
     high = (2 / 9 + 2 / 11 * s2) + s4 * (2 / 13 + 2 / 15 * s2)
     return exponent * _LOG_2 + s * (low + s8 * (high + s8 * (2 / 17 + 2 / 19 * s2)))
@@ -44,7 +47,10 @@ def log(x: Lanes) -> Lanes:
 
 @inlined
 def exp(x: Lanes) -> Lanes:
-    """For x within 700 of zero, to about 1e-13."""
+    """Return e^x for |x| <= 700, with a relative error of about 1e-13.
+
+    With x = k log 2 + r for the nearest integer k, it is 2^k e^r. The e^r is summed as a series.
+    """
     exponent = floor(x * (1 / _LOG_2) + 0.5)
     r = x - exponent * _LOG_2
     r2 = r * r

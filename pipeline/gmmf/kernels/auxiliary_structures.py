@@ -1,4 +1,7 @@
-"""The arrays that only one kernel takes: the path sampler, the simulation and others."""
+"""The named tuples that only one kernel takes.
+
+Those kernels are the path sampler, the shared-covariance filter, the simulation and `gmmf.reduce`'s.
+"""
 
 from typing import Annotated, NamedTuple
 
@@ -7,9 +10,10 @@ from gmmf.kernels.structures import Mixture, Reducer
 
 
 class Position(NamedTuple):
-    """Where each path is at the current row: on a component, at `anchor + deviation`.
+    """The state of each sampled path at the current row: on a component, at `anchor + deviation`.
 
-    The deviation is kept apart, so that it neither rounds away beside a large mean nor wraps as an angle.
+    The anchor is a mean. The deviation is kept apart from it, so that it neither rounds away beside a large
+    mean nor wraps as an angle.
     """
 
     component: Annotated[Integers, "path"]
@@ -23,55 +27,57 @@ class Members(NamedTuple):
     first: Annotated[Integers, "merged component"]
     next: Annotated[Integers, "member"]
     log_peak: Annotated[Floats, "member"]
-    """The log of its weighted density at its mean, less a constant."""
+    """The log of the member's weighted density at its own mean, less a constant."""
     probability: Annotated[Floats, "member"]
+    """Scratch for the member's unnormalised probability at the state of one path."""
 
 
 class Paths(NamedTuple):
-    """Its rows are those of the `History` that it goes with."""
+    """The path sampler's random numbers, scratch and output. The rows are those of its `History`."""
 
     states: Annotated[Floats, "row, path, state"]
     """Standard normal draws, which the sampler replaces with the paths."""
     uniform: Annotated[Floats, "row, path, 2"]
-    """They choose a path's way back through the row's update, and through the step from the row."""
+    """The draws that choose a path's way back through the row's update, and through the step from the row."""
     position: Position
     members: Members
     faults: Annotated[Integers, "track, 2"]
-    """The filter's. The sampler passes over those tracks, and adds its own."""
+    """The filter's faults. The sampler skips the tracks that have one, and adds its own."""
 
 
 class Gains(NamedTuple):
-    """What each step does to a mean, for tracks that share their covariances."""
+    """The matrices that each step applies to a mean, for tracks that share their covariances."""
 
     prior: Annotated[Floats, "state, state"]
-    """Its factor."""
+    """The factor of the prior covariance."""
     process: Annotated[Floats, "step, state, column"]
+    """The process's matrix and offset, side by side."""
     measurement: Annotated[Floats, "step, observation, column"]
-    """Matrix and offset side by side."""
+    """The measurement's matrix and offset, side by side."""
     update: Annotated[Floats, "step, observation, column"]
-    """The first rows of the joint factor."""
+    """The rows [R11, R12] of the joint factor, from `gaussian.factorise_joint`."""
     smoother: Annotated[Floats, "step, state, state"]
-    """The smoother's G. With no steps, nothing is smoothed."""
+    """The gain G of `smooth.rts`. If it has no steps, nothing is smoothed."""
     means: Annotated[Floats, "step, state and lane"]
-    """Room for the predicted, then the filtered."""
+    """Scratch for the predicted means and then the filtered ones, of the track in each lane."""
 
 
 class Draws(NamedTuple):
     """The random numbers of a simulation, and the states that they lead to."""
 
     uniform: Annotated[Floats, "row, 2"]
-    """They choose the process and the measurement component."""
+    """The draws that choose the process component and the measurement component."""
     normal: Annotated[Floats, "row, state then observation"]
     path: Annotated[Floats, "row, substep, state"]
-    """Normal draws for a differential equation."""
+    """Standard normal draws for the substeps of a differential equation."""
     measurement: Annotated[Integers, "row"]
-    """The component chosen. The caller draws the values of an INTEGRATED one."""
+    """The measurement component that was chosen. The caller draws the values of an INTEGRATED one."""
     truth: Annotated[Floats, "row, state"]
     faults: Annotated[Integers, "track, 2"]
 
 
 class Moments(NamedTuple):
-    """A mixture given by its covariances, and room to reduce it."""
+    """A mixture given by its weights, means and covariances, with the scratch arrays to reduce it."""
 
     weights: Annotated[Floats, "component"]
     means: Annotated[Floats, "component, state"]

@@ -1,4 +1,4 @@
-"""Compiled code on disk. A file is used only if it is whole, and a cache that fails costs only time."""
+"""The cache of compiled code on disk. Every file has a checksum, and a cache that fails costs only time."""
 
 import hashlib
 import os
@@ -8,17 +8,21 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 
 _DIGEST_BYTES = 32
-_PATIENCE_SECONDS = 600
+_LOCK_TIMEOUT_SECONDS = 600
 
 
 def folder() -> Path:
+    """Return the cache's folder: GMMF_CACHE_DIR if that is set, and otherwise the user's cache folder."""
     import platformdirs
 
     return Path(os.environ.get("GMMF_CACHE_DIR") or platformdirs.user_cache_dir("gmmf")).absolute()
 
 
 def read(path: Path) -> bytes | None:
-    """None for a file that is absent or damaged. Damaged machine code would crash the process."""
+    """Return a cached file's content, or None if it is missing or fails its checksum.
+
+    Damaged machine code would crash the process.
+    """
     try:
         stored = path.read_bytes()
     except OSError:
@@ -28,6 +32,7 @@ def read(path: Path) -> bytes | None:
 
 
 def write(path: Path, content: bytes) -> None:
+    """Write the content, after its SHA-256 checksum, to a file that appears atomically."""
     temporary = path.with_name(f".{secrets.token_hex(8)}")
     try:
         temporary.write_bytes(hashlib.sha256(content).digest() + content)
@@ -37,17 +42,20 @@ def write(path: Path, content: bytes) -> None:
 
 
 def read_or_make(path: Path, make: Callable[[], bytes]) -> bytes:
-    if (content := read(path)) is not None:
+    """Return a cached file's content. If it is missing or damaged, call `make` and try to cache the result."""
+    content = read(path)
+    if content is not None:
         return content
     import filelock
 
     with ExitStack() as stack:
-        # The lock only spares processes that start together from each doing the work.
+        # The lock only stops processes that start together from all doing the same work.
         with suppress(OSError, NotImplementedError):
             path.parent.mkdir(parents=True, exist_ok=True)
-            lock = filelock.FileLock(path.with_name(f"{path.name}.lock"), timeout=_PATIENCE_SECONDS)
+            lock = filelock.FileLock(path.with_name(f"{path.name}.lock"), timeout=_LOCK_TIMEOUT_SECONDS)
             stack.enter_context(lock)
-        if (content := read(path)) is None:
+        content = read(path)
+        if content is None:
             content = make()
             with suppress(OSError):
                 write(path, content)

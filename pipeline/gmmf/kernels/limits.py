@@ -1,18 +1,19 @@
-"""The largest sizes for which the kernels have room."""
+"""The largest sizes of model that the kernels support. Some of their stack arrays are sized by these."""
 
 STATES = 32
 OBSERVATIONS = 32
 INPUTS = 256
 NOISE_COMPONENTS = 64
-"""Of the process, and of the measurement."""
+"""The most components that a model may give its process, and likewise its measurement."""
 OUTPUTS = max(STATES, OBSERVATIONS)
+"""The most values that one component of the process or of the measurement can produce."""
 FACTOR_ROWS = 2 * OUTPUTS
-"""Of a `sqrt_cov`, which need not be square."""
+"""The most rows of a `sqrt_cov`, which need not be square."""
 NORMALS = 256
-"""Of the process, and of the measurement, once heavy-tailed components are written out."""
+"""The most components of the process, or of the measurement, once heavy tails are expanded into normals."""
 SUBSTEPS = 100_000
-"""Of a differential equation, in one step."""
+"""The most Runge-Kutta substeps that a differential equation may take between two rows."""
 NODES = 1400
-"""Of one quadrature."""
+"""The most nodes of one quadrature."""
 SUBCOMPONENTS = 6
-"""Into which a quadrature may cut a component."""
+"""The most Gaussians into which a quadrature may split one component."""

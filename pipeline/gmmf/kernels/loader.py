@@ -72,11 +72,11 @@ def _load_library(kernels: tuple[Kernel, ...], shape: Shape, code: str) -> machi
 
     def make() -> bytes:
         if code == "checked":
-            return machine_code.checked(_load_ir(_find_translation(kernels[0], checks=True)))
+            return machine_code.compile_checked(_load_ir(_find_translation(kernels[0], checks=True)))
         ir = _load_ir(_find_translation(kernels[0], integrates=shape.integrated))
         if code == "tuned":
-            return machine_code.tuned(ir, names, shape)
-        return machine_code.general(ir, names, {"integrated": shape.integrated})
+            return machine_code.compile_tuned(ir, names, shape)
+        return machine_code.compile_general(ir, names, {"integrated": shape.integrated})
 
     path = _object_path(kernels, shape, code)
     if path not in _objects:

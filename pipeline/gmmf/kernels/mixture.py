@@ -1,4 +1,4 @@
-"""Reading and writing the components of a mixture. `fields` describes its fields."""
+"""Moving components between working mixtures, whose layout `fields` gives, and the lanes of vectors."""
 
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ from gmmf.kernels.fields import COUNT, FACTOR, HEADER, MEAN, MODE, NOISE_COMPONE
 
 
 class Gaussian(NamedTuple):
-    """A component in each lane."""
+    """One Gaussian in each lane: its mean (N) and the upper triangular factor U (N, N) of cov = U'U."""
 
     mean: Tile
     factor: Tile
@@ -20,73 +20,83 @@ class Gaussian(NamedTuple):
 
 @in_callers_frame
 def new_gaussian() -> Gaussian:
+    """Allocate an uninitialised `Gaussian` on the caller's stack."""
     return Gaussian(tile(1, N), tile(N, N))
 
 
 fault_code = inlined(encode)
+"""`faults.encode`, for kernel code."""
 
 
 @inlined
 def count(mixture: Floats) -> int:
+    """Return the number of components in a working mixture."""
     return int(mixture[HEADER, COUNT])
 
 
 @inlined
-def load_gaussian(mixture: Floats, at: int, gaussian: Gaussian) -> None:
-    """The components from `at` on, one in each lane."""
+def load_gaussian(mixture: Floats, start: int, gaussian: Gaussian) -> None:
+    """Load the WIDTH components from index `start` on into the lanes of `gaussian`."""
     for i in range(N):
-        gaussian.mean[i] = load(mixture, MEAN + i, at)
+        gaussian.mean[i] = load(mixture, MEAN + i, start)
         for j in range(N):
-            gaussian.factor[i, j] = load(mixture, FACTOR + i * N + j, at) if j >= i else 0.0
+            gaussian.factor[i, j] = load(mixture, FACTOR + i * N + j, start) if j >= i else 0.0
 
 
 @inlined
-def gather_gaussian(mixture: Floats, which: Lanes, gaussian: Gaussian) -> None:
+def gather_gaussian(mixture: Floats, indices: Lanes, gaussian: Gaussian) -> None:
+    """Load into each lane of `gaussian` the component whose index is in that lane of `indices`."""
     for i in range(N):
-        gaussian.mean[i] = gather(mixture, MEAN + i, which)
+        gaussian.mean[i] = gather(mixture, MEAN + i, indices)
         for j in range(N):
-            gaussian.factor[i, j] = gather(mixture, FACTOR + i * N + j, which) if j >= i else 0.0
+            gaussian.factor[i, j] = gather(mixture, FACTOR + i * N + j, indices) if j >= i else 0.0
 
 
 @inlined
-def store_gaussian(mixture: Floats, at: int, gaussian: Gaussian) -> None:
+def store_gaussian(mixture: Floats, start: int, gaussian: Gaussian) -> None:
+    """Store the lanes of `gaussian` as the means and factors of the WIDTH components from index `start` on."""
     for i in range(N):
-        store(mixture, MEAN + i, at, gaussian.mean[i])
+        store(mixture, MEAN + i, start, gaussian.mean[i])
         for j in range(N):
             if j >= i:
-                store(mixture, FACTOR + i * N + j, at, gaussian.factor[i, j])
+                store(mixture, FACTOR + i * N + j, start, gaussian.factor[i, j])
 
 
 @inlined
-def copy_where(lanes: Mask, source: Gaussian, target: Gaussian) -> None:
+def copy_where(mask: Mask, source: Gaussian, target: Gaussian) -> None:
+    """Copy `source` over `target` in the lanes where `mask` holds."""
     for i in range(N):
-        target.mean[i] = select(lanes, source.mean[i], target.mean[i])
+        target.mean[i] = select(mask, source.mean[i], target.mean[i])
         for k in range(N):
             if k >= i:
-                target.factor[i, k] = select(lanes, source.factor[i, k], target.factor[i, k])
+                target.factor[i, k] = select(mask, source.factor[i, k], target.factor[i, k])
 
 
 @inlined
-def copy_component(source: Floats, which: int, target: Floats, slot: int) -> None:
-    target[WEIGHT, slot] = source[WEIGHT, which]
-    target[MODE, slot] = source[MODE, which]
+def copy_component(source: Floats, index: int, target: Floats, slot: int) -> None:
+    """Copy the weight, mode, mean and factor of component `index` of `source` to `slot` of `target`."""
+    target[WEIGHT, slot] = source[WEIGHT, index]
+    target[MODE, slot] = source[MODE, index]
     for i in range(N):
-        target[MEAN + i, slot] = source[MEAN + i, which]
+        target[MEAN + i, slot] = source[MEAN + i, index]
         for j in range(N):
             if j >= i:
-                target[FACTOR + i * N + j, slot] = source[FACTOR + i * N + j, which]
+                target[FACTOR + i * N + j, slot] = source[FACTOR + i * N + j, index]
 
 
 @routine
 def pad_last_vector(mixture: Floats) -> None:
-    """Copy the last component over the leftovers, which a differential equation might never be done with."""
+    """Fill the slots from the end of a mixture to the next multiple of WIDTH with its last component.
+
+    Those lanes are computed and ignored, but a differential equation could take very long on stale values.
+    """
     for slot in range(count(mixture), (count(mixture) + WIDTH - 1) // WIDTH * WIDTH):
         copy_component(mixture, count(mixture) - 1, mixture, slot)
 
 
 @routine
 def copy_mixture(source: Floats, target: Floats) -> None:
-    """A stage in which nothing happens."""
+    """Copy a mixture, recording that each component descends from itself with no noise component applied."""
     for i in range(count(source)):
         copy_component(source, i, target, i)
         target[ORIGIN, i] = target[PARENT, i] = i

@@ -1,4 +1,4 @@
-"""The one triangularisation under every covariance factor."""
+"""The QR factorisation from which every covariance factor comes, and solving with its R."""
 
 import math
 
@@ -7,89 +7,107 @@ from gmmf.kernels.compiler.sizes import UNROLLED
 from gmmf.kernels.compiler.translation import inlined, routine
 
 ROUNDING = 2e-14
-"""A column that shrinks by more than this factor is taken to depend on those before it, where that may be."""
+"""A `tolerance` that takes a column as dependent if only this fraction of its norm is left."""
 _UNDERFLOW = 1e-290
+"""A column whose squared norm is no more than this is taken as zero, whatever the tolerance."""
 _Sums = tuple[Lanes, Lanes, Lanes, Lanes]
 
 
 @inlined
-def triangularise(a: Tile, r: Tile, columns: int, dense: int, stairs: int, tolerance: Lanes) -> None:
-    """Set `r` to the upper triangular R with R'R = A'A, and destroy A.
+def triangularise(a: Tile, r: Tile, columns: int, dense: int, triangles: int, tolerance: Lanes) -> None:
+    """Set `r` (columns, columns) to the upper triangular R with R'R = A'A, in each lane. `a` is overwritten.
 
-    A has `dense` full rows, then up to two `stairs`: upper triangles with their rows interleaved, whose zeros
-    are skipped. This is modified Gram-Schmidt: it equals Householder QR under a block of zeros, needs no
-    branch, and keeps small rows accurate beside large ones. A dependent column leaves a row of zeros.
+    A has `dense` full rows, followed by 0, 1 or 2 upper `triangles`, whose zeros are skipped. Two triangles
+    have their rows interleaved. A column is dependent if orthogonalising it leaves at most `tolerance` of its
+    norm, and it then gives a row of zeros in R.
+
+    The method is modified Gram-Schmidt. It equals Householder QR on A below a block of zeros, needs no
+    branch, and keeps small rows accurate beside large ones.
     """
     if columns <= UNROLLED:
-        _orthogonalise(a, r, columns, dense, stairs, tolerance, False)
+        _orthogonalise(a, r, columns, dense, triangles, tolerance, False)
     else:
-        _orthogonalise_in_loops(a, r, columns, dense, stairs, tolerance)
+        _orthogonalise_in_loops(a, r, columns, dense, triangles, tolerance)
 
 
 @inlined
-def triangularise_across(a: Tile, r: Tile, columns: int, dense: int, stairs: int) -> None:
-    """The same, for one tall A made of all the lanes' rows."""
-    _orthogonalise(a, r, columns, dense, stairs, 0.0, True)
+def triangularise_across(a: Tile, r: Tile, columns: int, dense: int, triangles: int) -> None:
+    """Triangularise one tall matrix made of the rows of all the lanes. Every lane of `r` gets the same R.
+
+    The arguments are as in `triangularise`.
+    """
+    _orthogonalise(a, r, columns, dense, triangles, 0.0, True)
 
 
 @inlined
-def triangularise_groups(a: Tile, r: Tile, columns: int, dense: int, stairs: int, parts: int) -> None:
-    """`triangularise_across` in each lane, for an even number of parts that lie side by side in `a`."""
+def triangularise_groups(a: Tile, r: Tile, columns: int, dense: int, triangles: int, groups: int) -> None:
+    """Triangularise, in each lane, the tall matrix made by stacking an even number of `groups` of rows.
+
+    The groups lie side by side in `a`, each `columns` wide and shaped as in `triangularise`. A group plays
+    the part that a lane does in `triangularise_across`, so a batched kernel can get the same bits.
+    """
     for k in range(columns):
-        rows = dense + stairs * (k + 1)
-        divisor = _pivot(r, k, _dot_of_parts(a, k, k, rows, columns, parts), 0.0)
+        rows = dense + triangles * (k + 1)
+        divisor = _pivot(r, k, _dot_of_groups(a, k, k, rows, columns, groups), 0.0)
         for j in range(k + 1, columns):
-            share = _dot_of_parts(a, k, j, rows, columns, parts) / divisor
-            r[k, j], r[j, k] = share * r[k, k], 0.0
-            for at in range(0, parts * columns, columns):
+            coefficient = _dot_of_groups(a, k, j, rows, columns, groups) / divisor
+            r[k, j], r[j, k] = coefficient * r[k, k], 0.0
+            for offset in range(0, groups * columns, columns):
                 for i in range(rows):
-                    a[i, at + j] -= share * a[i, at + k]
+                    a[i, offset + j] -= coefficient * a[i, offset + k]
 
 
 @inlined
-def _dot_of_parts(a: Tile, k: int, j: int, rows: int, columns: int, parts: int) -> Lanes:
-    """Added in the order in which `lane_sum` adds four lanes."""
+def _dot_of_groups(a: Tile, k: int, j: int, rows: int, columns: int, groups: int) -> Lanes:
+    """Return the dot product of columns k and j over all groups, in the order that `lane_sum` adds 4 lanes."""
     even, odd = _dot(a, k, j, rows, False), _dot(a, columns + k, columns + j, rows, False)
-    for at in range(2 * columns, parts * columns, 2 * columns):
-        even += _dot(a, at + k, at + j, rows, False)
-        odd += _dot(a, at + columns + k, at + columns + j, rows, False)
+    for offset in range(2 * columns, groups * columns, 2 * columns):
+        even += _dot(a, offset + k, offset + j, rows, False)
+        odd += _dot(a, offset + columns + k, offset + columns + j, rows, False)
     return even + odd
 
 
 @inlined
 def _orthogonalise(
-    a: Tile, r: Tile, columns: int, dense: int, stairs: int, tolerance: Lanes, across: bool
+    a: Tile, r: Tile, columns: int, dense: int, triangles: int, tolerance: Lanes, across_lanes: bool
 ) -> None:
+    """Run modified Gram-Schmidt in plain loops, which unroll when the sizes are small constants."""
     for k in range(columns):
-        rows = dense + stairs * (k + 1)
-        divisor = _pivot(r, k, _dot(a, k, k, rows, across), tolerance)
+        rows = dense + triangles * (k + 1)
+        divisor = _pivot(r, k, _dot(a, k, k, rows, across_lanes), tolerance)
         for j in range(k + 1, columns):
-            _remove(a, r, k, j, rows, _dot(a, k, j, rows, across) / divisor)
+            _project_out(a, r, k, j, rows, _dot(a, k, j, rows, across_lanes) / divisor)
 
 
 @routine
 def _orthogonalise_in_loops(
-    a: Tile, r: Tile, columns: int, dense: int, stairs: int, tolerance: Lanes
+    a: Tile, r: Tile, columns: int, dense: int, triangles: int, tolerance: Lanes
 ) -> None:
-    """The same numbers, with fewer turns of the loops: four columns at a time, and no rows of zeros."""
-    in_use = _rows_in_use(a, columns, dense, stairs)
+    """Run modified Gram-Schmidt for large or unknown sizes, with the same result as `_orthogonalise`.
+
+    It takes fewer iterations, by treating four columns at a time and skipping trailing rows of zeros.
+    """
+    nonzero_rows = _count_nonzero_rows(a, columns, dense, triangles)
     for k in range(columns):
-        rows = min(dense + stairs * (k + 1), in_use)
+        rows = min(dense + triangles * (k + 1), nonzero_rows)
         divisor = _pivot(r, k, _dot(a, k, k, rows, False), tolerance)
         if not any_lane(~(divisor == math.inf)):
             rows = 0
-        rest = columns - (columns - k - 1) % 4
-        for j in range(k + 1, rest, 4):
-            _remove_from_four(a, r, k, j, rows, divisor)
-        for j in range(rest, columns):
-            _remove(a, r, k, j, rows, _dot(a, k, j, rows, False) / divisor)
+        remainder = columns - (columns - k - 1) % 4
+        for j in range(k + 1, remainder, 4):
+            _project_out_of_four(a, r, k, j, rows, divisor)
+        for j in range(remainder, columns):
+            _project_out(a, r, k, j, rows, _dot(a, k, j, rows, False) / divisor)
 
 
 @inlined
-def _rows_in_use(a: Tile, columns: int, dense: int, stairs: int) -> int:
-    """All rows after these are zero. The number is even, so that `_dot` pairs the rest as it would have."""
-    for i in range(dense + stairs * columns - 1, -1, -1):
-        first = 0 if i < dense else (i - dense) >> (stairs - 1)
+def _count_nonzero_rows(a: Tile, columns: int, dense: int, triangles: int) -> int:
+    """Return a number of rows after which `a` is zero in every lane.
+
+    It is even, so that `_dot` pairs the rows as it would with the zeros, and rounds alike.
+    """
+    for i in range(dense + triangles * columns - 1, -1, -1):
+        first = 0 if i < dense else (i - dense) >> (triangles - 1)
         for j in range(columns - 1, first - 1, -1):
             if any_lane(~(a[i, j] == 0.0)):
                 return i + 2 - i % 2
@@ -97,28 +115,31 @@ def _rows_in_use(a: Tile, columns: int, dense: int, stairs: int) -> int:
 
 
 @inlined
-def _pivot(r: Tile, k: int, norm: Lanes, tolerance: Lanes) -> Lanes:
-    """Set r[k, k] from a column's squared norm. Return that, or infinity for a dependent column."""
+def _pivot(r: Tile, k: int, squared_norm: Lanes, tolerance: Lanes) -> Lanes:
+    """Set r[k, k] from the squared norm of the orthogonalised column k. Return the divisor for projections.
+
+    That is the squared norm, or infinity for a dependent column, whose projections then all vanish.
+    """
     negligible = _UNDERFLOW
     if any_lane(tolerance > 0.0):
         for i in range(k):
             negligible += tolerance * tolerance * r[i, k] * r[i, k]
-    dependent = norm <= negligible
-    r[k, k] = select(dependent, 0.0, sqrt(norm))
-    return select(dependent, math.inf, norm)
+    dependent = squared_norm <= negligible
+    r[k, k] = select(dependent, 0.0, sqrt(squared_norm))
+    return select(dependent, math.inf, squared_norm)
 
 
 @inlined
-def _remove(a: Tile, r: Tile, k: int, j: int, rows: int, share: Lanes) -> None:
-    """Take column k's share out of column j."""
-    r[k, j], r[j, k] = share * r[k, k], 0.0
+def _project_out(a: Tile, r: Tile, k: int, j: int, rows: int, coefficient: Lanes) -> None:
+    """Subtract `coefficient` times column k from column j, and set r[k, j] and r[j, k]."""
+    r[k, j], r[j, k] = coefficient * r[k, k], 0.0
     for i in range(rows):
-        a[i, j] -= share * a[i, k]
+        a[i, j] -= coefficient * a[i, k]
 
 
 @inlined
-def _remove_from_four(a: Tile, r: Tile, k: int, j: int, rows: int, divisor: Lanes) -> None:
-    """`_dot` and `_remove` for the columns from j on."""
+def _project_out_of_four(a: Tile, r: Tile, k: int, j: int, rows: int, divisor: Lanes) -> None:
+    """Orthogonalise columns j to j + 3 against column k, as `_dot` and `_project_out` would one by one."""
     zero = narrow_like(broadcast(0.0), divisor)
     even = odd = zero, zero, zero, zero
     if rows % 2:
@@ -139,25 +160,29 @@ def _remove_from_four(a: Tile, r: Tile, k: int, j: int, rows: int, divisor: Lane
 
 @inlined
 def _add_products(a: Tile, k: int, j: int, i: int, sums: _Sums) -> _Sums:
+    """Return the four `sums` with a[i, k] times a[i, j], ..., a[i, j + 3] added."""
     x, (s, t, u, v) = a[i, k], sums
     return s + x * a[i, j], t + x * a[i, j + 1], u + x * a[i, j + 2], v + x * a[i, j + 3]
 
 
 @inlined
-def _dot(a: Tile, k: int, j: int, rows: int, across: bool) -> Lanes:
-    """Of two columns. Two sums at once halve the wait for each product."""
+def _dot(a: Tile, k: int, j: int, rows: int, across_lanes: bool) -> Lanes:
+    """Return the dot product of columns k and j over the first `rows`, and over the lanes if `across_lanes`.
+
+    Even and odd rows are summed apart, which halves the latency.
+    """
     even, odd = a[rows - 1, k] * a[rows - 1, j] if rows % 2 else 0.0, 0.0
     for i in range(rows // 2):
         even += a[2 * i, k] * a[2 * i, j]
         odd += a[2 * i + 1, k] * a[2 * i + 1, j]
-    return lane_sum(even + odd) if across else even + odd
+    return lane_sum(even + odd) if across_lanes else even + odd
 
 
 @inlined
 def whiten(r: Tile, x: Tile, size: int) -> None:
-    """Solve R'z = x in place. Directions in which R is singular get zero."""
+    """Solve R'z = x by forward substitution, and overwrite `x` with z. Where R has a zero pivot, z is zero."""
     for k in range(size):
-        rest = x[k]
+        residual = x[k]
         for i in range(k):
-            rest -= r[i, k] * x[i]
-        x[k] = select(r[k, k] == 0.0, 0.0, rest / r[k, k])
+            residual -= r[i, k] * x[i]
+        x[k] = select(r[k, k] == 0.0, 0.0, residual / r[k, k])

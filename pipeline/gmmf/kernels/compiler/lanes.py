@@ -1,7 +1,8 @@
-"""Vectors of WIDTH floats as a numba type, and small arrays of them on the stack.
+"""SIMD vectors of WIDTH floats as a numba type, with their operators and functions.
 
 Code written with these reads as if for one component, and runs on WIDTH at once. LLVM does not vectorise
-small factorisations by itself, so the vectors are explicit. `sqrt`, `select` and `any_lane` take scalars too.
+small factorisations by itself, so the vectors are explicit. Most functions take scalars too, so that one
+routine can serve both. Indices and counts that differ by lane are held as whole floats.
 """
 
 import operator
@@ -37,72 +38,96 @@ _VECTOR, _BITS = ir.VectorType(_DOUBLE, WIDTH), ir.VectorType(_INT64, WIDTH)
 
 
 class LanesType(types.Type):
-    """A number widens to lanes wherever the two meet, so a sum may start from 0.0."""
+    """The numba type of a vector. A number is broadcast wherever it meets one, so a sum may start from 0.0."""
 
     def unify(self, context: Any, other: Any) -> Any:
+        """Type a variable that is assigned both lanes and a number as lanes."""
         return self if isinstance(other, types.Float | types.Integer) else None
 
     def can_convert_from(self, context: Any, other: Any) -> Any:
+        """Allow a number wherever lanes are expected."""
         return Conversion.safe if isinstance(other, types.Float | types.Integer) else None
 
 
 class MaskType(types.Type):
-    """Takes in booleans too, which is what comparisons seem to give until numba has widened their sides."""
+    """The numba type of a vector of booleans, which comparing lanes gives."""
 
     def unify(self, context: Any, other: Any) -> Any:
+        """Type a variable that is both a mask and a boolean as a mask.
+
+        A comparison seems to give a boolean until numba has inferred that one of its sides is lanes.
+        """
         return self if isinstance(other, types.Boolean) else None
 
 
 LANES, MASK = LanesType("gmmf_lanes"), MaskType("gmmf_mask")
 
 
-def _represent(kind: type, as_llvm: Any) -> None:
+def _register_representation(kind: type, llvm_type: Any) -> None:
+    """Tell numba which LLVM type represents the values of a class of numba types."""
+
     @register_model(kind)
     class Model(models.PrimitiveModel):
         def __init__(self, manager: Any, numba_type: Any) -> None:
-            super().__init__(manager, numba_type, as_llvm)
+            super().__init__(manager, numba_type, llvm_type)
 
 
-_represent(LanesType, _VECTOR)
-_represent(MaskType, ir.VectorType(ir.IntType(1), WIDTH))
+_register_representation(LanesType, _VECTOR)
+_register_representation(MaskType, ir.VectorType(ir.IntType(1), WIDTH))
+
+
+def emit_identity(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """Emit nothing, for an intrinsic whose result is its first argument."""
+    return values[0]
 
 
 def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
+    """Emit a vector whose lane i is lane `order[i]` of `vector`."""
     return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_INT32, WIDTH), order))
+
+
+def _first_lane(builder: Any, vector: Any) -> Any:
+    return builder.extract_element(vector, _INT32(0))
 
 
 @lower_cast(types.Float, LanesType)
 @lower_cast(types.Integer, LanesType)
-def _widen(context: Any, builder: Any, given: Any, wanted: Any, value: Any) -> Any:
-    value = context.cast(builder, value, given, types.float64)
+def _cast_to_lanes(context: Any, builder: Any, source: Any, target: Any, value: Any) -> Any:
+    """Emit the cast of a number to a vector that has it in every lane."""
+    value = context.cast(builder, value, source, types.float64)
     return _shuffle(builder, builder.insert_element(_VECTOR(ir.Undefined), value, _INT32(0)), [0] * WIDTH)
 
 
-def _define(function: Any, operands: tuple[Any, ...], result: Any, emit: Callable[..., Any]) -> None:
-    """Make an operator work on lanes or masks."""
+def _define_operator(function: Any, operands: tuple[Any, ...], result: Any, emit: Callable[..., Any]) -> None:
+    """Overload a Python operator for lanes or masks. `emit` takes the builder and the operands' values."""
     kind = operands[0]
 
-    def accepts(*given: Any) -> Any:
-        fits = all(t == kind or (kind == LANES and isinstance(t, types.Float | types.Integer)) for t in given)
-        return result(*operands) if fits and kind in given else None
+    def match(*actual: Any) -> Any:
+        """Return the signature if these operand types are ours, or mix lanes with numbers. Otherwise None."""
+        fits = all(
+            t == kind or (kind == LANES and isinstance(t, types.Float | types.Integer)) for t in actual
+        )
+        return result(*operands) if fits and kind in actual else None
 
-    type_callable(function)(
-        lambda _: (lambda a: accepts(a)) if len(operands) == 1 else lambda a, b: accepts(a, b)
-    )
+    # numba reads the number of operands from the typer's own signature.
+    typer = (lambda a: match(a)) if len(operands) == 1 else lambda a, b: match(a, b)
+    type_callable(function)(lambda _: typer)
     lower_builtin(function, *map(type, operands))(lambda _, builder, __, values: emit(builder, *values))
 
 
 def _call_llvm(builder: Any, name: str, *operands: Any) -> Any:
+    """Emit a call to an LLVM intrinsic such as `sqrt`, whose operands and result are all floats or all lanes."""
     kind = operands[0].type
-    name = f"llvm.{name}.{'f64' if kind == _DOUBLE else f'v{WIDTH}f64'}"
-    shape = ir.FunctionType(kind, [kind] * len(operands))
-    return builder.call(cgutils.get_or_insert_function(builder.module, shape, name), operands)
+    name = f"llvm.{name}.f64" if kind == _DOUBLE else f"llvm.{name}.v{WIDTH}f64"
+    signature = ir.FunctionType(kind, [kind] * len(operands))
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), operands)
 
 
 def _add(builder: Any, a: Any, b: Any, subtract: bool = False) -> Any:
-    """A sum with a product written in it becomes a fused multiply-add, and nothing else does.
+    """Emit a + b or a - b. If either side is directly a product, emit a fused multiply-add.
 
-    Left to LLVM, the choice would vary with the surroundings. The smoother must replay the filter to the bit.
+    Nothing else is fused. If LLVM chose, the choice would vary with the surrounding code, and the smoother
+    must replay the filter to the bit.
     """
     if getattr(b, "opname", "") == "fmul":
         x, y = b.operands
@@ -112,6 +137,11 @@ def _add(builder: Any, a: Any, b: Any, subtract: bool = False) -> Any:
     return builder.fsub(a, b) if subtract else builder.fadd(a, b)
 
 
+def _compare(builder: Any, a: Any, b: Any, sign: str) -> Any:
+    """Emit a comparison of lanes, which is false where either is NaN."""
+    return builder.fcmp_ordered(sign, a, b)
+
+
 _ARITHMETIC: dict[str, Any] = {
     "add": _add,
     "sub": partial(_add, subtract=True),
@@ -119,22 +149,21 @@ _ARITHMETIC: dict[str, Any] = {
     "truediv": ir.IRBuilder.fdiv,
 }
 for _name, _emit in _ARITHMETIC.items():
-    _define(getattr(operator, _name), (LANES, LANES), LANES, _emit)
-    _define(getattr(operator, f"i{_name}"), (LANES, LANES), LANES, _emit)
+    _define_operator(getattr(operator, _name), (LANES, LANES), LANES, _emit)
+    _define_operator(getattr(operator, f"i{_name}"), (LANES, LANES), LANES, _emit)
 for _name, _sign in (("lt", "<"), ("le", "<="), ("gt", ">"), ("ge", ">="), ("eq", "==")):
-    _define(
-        getattr(operator, _name),
-        (LANES, LANES),
-        MASK,
-        lambda builder, a, b, sign=_sign: builder.fcmp_ordered(sign, a, b),
-    )
-_define(operator.neg, (LANES,), LANES, lambda builder, a: builder.fneg(a))
-_define(operator.and_, (MASK, MASK), MASK, lambda builder, a, b: builder.and_(a, b))
-_define(operator.or_, (MASK, MASK), MASK, lambda builder, a, b: builder.or_(a, b))
-_define(operator.invert, (MASK,), MASK, lambda builder, a: builder.xor(a, ir.Constant(a.type, [1] * WIDTH)))
+    _define_operator(getattr(operator, _name), (LANES, LANES), MASK, partial(_compare, sign=_sign))
+_define_operator(operator.neg, (LANES,), LANES, ir.IRBuilder.fneg)
+_define_operator(operator.and_, (MASK, MASK), MASK, ir.IRBuilder.and_)
+_define_operator(operator.or_, (MASK, MASK), MASK, ir.IRBuilder.or_)
+_define_operator(
+    operator.invert, (MASK,), MASK, lambda builder, a: builder.xor(a, ir.Constant(a.type, [1] * WIDTH))
+)
 
 
 def _elementwise(name: str) -> Callable[[Lanes], Lanes]:
+    """Make a kernel function that applies the named LLVM intrinsic to a float, or to each lane."""
+
     @intrinsic
     def function(typing: Any, x: Any) -> Any:
         kind = LANES if x == LANES else types.float64
@@ -144,38 +173,36 @@ def _elementwise(name: str) -> Callable[[Lanes], Lanes]:
 
 
 sqrt, floor, absolute = _elementwise("sqrt"), _elementwise("floor"), _elementwise("fabs")
-# A call to the C library for each lane, as `math` makes for a scalar.
+# These call the C library for each lane, and so give the bits that `math` gives for a scalar.
 libm_exp, libm_log = _elementwise("exp"), _elementwise("log")
 
 
 @intrinsic
 def broadcast(typing: Any, x: Any) -> Any:
-    """Lanes as they are, and a number in every lane."""
-    return LANES(LANES), lambda _, __, ___, values: values[0]
+    """Return a vector with the number `x` in every lane. A vector is returned as it is."""
+    return LANES(LANES), emit_identity
 
 
 @intrinsic
 def narrow_like(typing: Any, x: Any, like: Any) -> Any:
-    """`x` as it is beside lanes, and its first lane beside a number."""
+    """Return the first lane of a vector `x` if `like` is a scalar, and otherwise `x` itself."""
     if x == LANES and like != LANES:
-        return types.float64(x, like), lambda _, builder, __, values: builder.extract_element(
-            values[0], _INT32(0)
-        )
-    return x(x, like), lambda _, __, ___, values: values[0]
+        return types.float64(x, like), lambda _, builder, __, values: _first_lane(builder, values[0])
+    return x(x, like), emit_identity
 
 
 @intrinsic
 def select(typing: Any, condition: Any, a: Any, b: Any) -> Any:
-    """`a` where `condition` holds, and `b` elsewhere."""
+    """Return `a` where `condition` holds and `b` elsewhere, like `np.where`. Both are always evaluated."""
     kind = LANES if condition == MASK or LANES in (a, b) else types.float64
     return kind(condition, kind, kind), lambda _, builder, __, values: builder.select(*values)
 
 
 @intrinsic
 def any_lane(typing: Any, mask: Any) -> Any:
-    """Whether `mask` holds in any lane."""
+    """Return whether `mask` holds in any lane. A boolean is returned as it is."""
     if mask != MASK:
-        return types.boolean(types.boolean), lambda _, builder, __, values: values[0]
+        return types.boolean(types.boolean), emit_identity
     bits = ir.IntType(WIDTH)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -185,54 +212,62 @@ def any_lane(typing: Any, mask: Any) -> Any:
 
 
 @intrinsic
-def extract_lane(typing: Any, x: Any, which: Any) -> Any:
+def extract_lane(typing: Any, x: Any, lane: Any) -> Any:
+    """Return one lane of a vector, as a float."""
     return types.float64(LANES, types.int64), lambda _, builder, __, values: builder.extract_element(*values)
 
 
 @intrinsic
 def lane_range(typing: Any, start: Any) -> Any:
-    """start, start + 1, ..."""
+    """Return the vector start, start + 1, ..., start + WIDTH - 1."""
     steps = _VECTOR([float(i) for i in range(WIDTH)])
     return LANES(LANES), lambda _, builder, __, values: builder.fadd(values[0], steps)
 
 
-def _across(combine: Callable[..., Any]) -> Callable[[Lanes], float]:
+def _lane_reduction(combine: Callable[..., Any]) -> Callable[[Lanes], float]:
+    """Make a kernel function that reduces a vector to a float by `combine`, in a butterfly of shuffles."""
+
     @intrinsic
     def function(typing: Any, x: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             result, distance = values[0], WIDTH // 2
             while distance:
-                result = combine(
-                    builder, _shuffle(builder, result, [i ^ distance for i in range(WIDTH)]), result
-                )
+                partner = _shuffle(builder, result, [i ^ distance for i in range(WIDTH)])
+                result = combine(builder, partner, result)
                 distance //= 2
-            return builder.extract_element(result, _INT32(0))
+            return _first_lane(builder, result)
 
-        return (types.float64(LANES), emit) if x == LANES else (x(x), lambda _, __, ___, values: values[0])
+        return (types.float64(LANES), emit) if x == LANES else (x(x), emit_identity)
 
     return function
 
 
-# Over the lanes, none of which may be NaN.
-lane_min = _across(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
-lane_sum = _across(ir.IRBuilder.fadd)
+# The minimum and the sum over the lanes, none of which may be NaN.
+lane_min = _lane_reduction(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+lane_sum = _lane_reduction(ir.IRBuilder.fadd)
 
 
-# Few processors convert vectors of integers. Added to 2**52, a whole number is the last bits of a float.
+# Few processors can convert vectors between floats and integers. But adding 2**52 to a whole number puts it
+# in the low bits of the float.
 _TWO_52, _MANTISSA = _VECTOR([2.0**52] * WIDTH), _BITS([2**52 - 1] * WIDTH)
 
 
-def _as_bits(builder: Any, whole: Any) -> Any:
-    return builder.bitcast(builder.fadd(whole, _TWO_52), _BITS)
+def _as_bits(builder: Any, value: Any) -> Any:
+    """Emit a vector of integers whose low 52 bits are the non-negative whole floats in `value`."""
+    return builder.bitcast(builder.fadd(value, _TWO_52), _BITS)
 
 
 def _as_floats(builder: Any, bits: Any) -> Any:
+    """Emit the conversion of a vector of integers below 2**52 to floats."""
     return builder.fsub(builder.bitcast(builder.or_(bits, builder.bitcast(_TWO_52, _BITS)), _VECTOR), _TWO_52)
 
 
 @intrinsic
 def with_tag(typing: Any, x: Any, mask: Any, tag: Any) -> Any:
-    """`x` with the bits of `mask` replaced by `tag`, which then rides through comparisons. Both are whole."""
+    """Return `x` with the low bits that `mask` selects replaced by those of `tag`. Both are whole floats.
+
+    The minimum of tagged values then says where it came from, so an argmin costs no more than a min.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         mask, tag = (builder.and_(_as_bits(builder, value), _MANTISSA) for value in values[1:])
@@ -244,6 +279,8 @@ def with_tag(typing: Any, x: Any, mask: Any, tag: Any) -> Any:
 
 @intrinsic
 def tag_of(typing: Any, x: Any, mask: Any) -> Any:
+    """Return the tag that `with_tag` put in the bits of `x` that `mask` selects, as a whole float."""
+
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         mask = builder.and_(_as_bits(builder, values[1]), _MANTISSA)
         return _as_floats(builder, builder.and_(builder.bitcast(values[0], _BITS), mask))
@@ -253,7 +290,7 @@ def tag_of(typing: Any, x: Any, mask: Any) -> Any:
 
 @intrinsic
 def power_of_two(typing: Any, exponent: Any) -> Any:
-    """For a whole exponent from -1022 to 1023."""
+    """Return 2**exponent in each lane, for a whole exponent from -1022 to 1023."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         biased = _as_bits(builder, builder.fadd(values[0], _VECTOR([1023.0] * WIDTH)))
@@ -264,12 +301,13 @@ def power_of_two(typing: Any, exponent: Any) -> Any:
 
 @intrinsic
 def bits_of(typing: Any, x: Any) -> Any:
+    """Return the 64 bits of a float, reinterpreted as an integer."""
     return types.int64(types.float64), lambda _, builder, __, values: builder.bitcast(values[0], _INT64)
 
 
 @intrinsic
 def split_exponent(typing: Any, x: Any) -> Any:
-    """m in [sqrt(1/2), sqrt(2)) and e such that x = m * 2**e, for a positive normal x."""
+    """Return the lanes m and e with x = m * 2**e and sqrt(1/2) <= m < sqrt(2), for a positive, normal x."""
     root_half, one = 0x3FE6A09E667F3BCD, 0x3FF0000000000000
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -280,8 +318,7 @@ def split_exponent(typing: Any, x: Any) -> Any:
         mantissa = builder.add(builder.and_(moved, _MANTISSA), bits(root_half))
         biased = builder.or_(builder.lshr(moved, bits(52)), builder.bitcast(_TWO_52, _BITS))
         exponent = builder.fsub(builder.bitcast(biased, _VECTOR), _VECTOR([2.0**52 + 1023] * WIDTH))
-        return context.make_tuple(
-            builder, signature.return_type, [builder.bitcast(mantissa, _VECTOR), exponent]
-        )
+        pair = builder.bitcast(mantissa, _VECTOR), exponent
+        return context.make_tuple(builder, signature.return_type, pair)
 
     return types.UniTuple(LANES, 2)(LANES), emit

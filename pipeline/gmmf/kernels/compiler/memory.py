@@ -1,4 +1,4 @@
-"""Where lanes are kept: tiles on the stack, and the rows of two-dimensional arrays."""
+"""Moving lanes to and from memory: tiles on the stack, and the rows of two-dimensional arrays."""
 
 import operator
 from collections.abc import Callable
@@ -11,7 +11,7 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 
 from gmmf.kernels.compiler.arguments import WORD, emit_size
 from gmmf.kernels.compiler.checking import check_index
-from gmmf.kernels.compiler.lanes import LANES, Tile
+from gmmf.kernels.compiler.lanes import LANES, Tile, emit_identity
 from gmmf.kernels.compiler.sizes import WIDTH
 from gmmf.kernels.compiler.translation import intrinsic
 
@@ -21,9 +21,10 @@ _INDEX = types.int64
 
 
 class TileType(types.Type):
-    """Rows of floats or of lanes, whose width is a `Size` or an integer.
+    """The numba type of a tile: a row-major array of floats or of lanes, with a fixed number of columns.
 
-    How many cells it has is a value, and no part of the type, since each new type costs a translation.
+    The number of cells is a value and not part of the type, since routines are translated again for each
+    type.
     """
 
     def __init__(self, element: Any, columns: Any) -> None:
@@ -33,13 +34,19 @@ class TileType(types.Type):
 
 @register_model(TileType)
 class _TileModel(models.StructModel):
+    """Tells numba to represent a tile as a pointer to its first cell, and the number of cells."""
+
     def __init__(self, manager: Any, kind: TileType) -> None:
         super().__init__(manager, kind, [("first", types.CPointer(kind.element)), ("count", _INDEX)])
 
 
 def _allocator(element: Any) -> Callable[[int, int], Tile]:
+    """Make the kernel function that allocates a tile whose cells have the numba type `element`."""
+
     @intrinsic
     def allocate(typing: Any, rows: Any, columns: Any) -> Any:
+        """Type and emit the allocation, in the entry block, so that a loop does not grow the stack."""
+
         def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             item = context.get_value_type(element)
             with builder.goto_entry_block():
@@ -53,76 +60,98 @@ def _allocator(element: Any) -> Callable[[int, int], Tile]:
     return allocate
 
 
-# Both take two sizes or constants by name, and give unset memory that lasts until the caller returns.
 tile = _allocator(LANES)
+"""`tile(rows, columns)` gives uninitialised lanes on the stack, which last until the caller returns.
+
+Each argument must be a literal, or the name of a global `Size` or integer.
+"""
 scalar_tile = _allocator(types.float64)
+"""The same as `tile`, with a float in each cell."""
 
 
-def _place_type(place: Any) -> Any:
-    return types.UniTuple(_INDEX, 2) if isinstance(place, types.BaseTuple) else _INDEX
+def _index_type(index: Any) -> Any:
+    """Return the numba type to which an index is cast: a pair of int64 for (row, column), or one int64."""
+    return types.UniTuple(_INDEX, 2) if isinstance(index, types.BaseTuple) else _INDEX
 
 
 @type_callable(operator.getitem)
 def _type_get(context: Any) -> Any:
-    return lambda cells, place: (
-        cells.element(cells, _place_type(place)) if isinstance(cells, TileType) else None
-    )
+    """Return the typer of `cells[place]`, for tiles and batched views."""
 
-
-@type_callable(operator.setitem)
-def _type_set(context: Any) -> Any:
-    def typer(cells: Any, place: Any, value: Any) -> Any:
-        return types.none(cells, _place_type(place), cells.element) if isinstance(cells, TileType) else None
+    def typer(cells: Any, index: Any) -> Any:
+        return cells.element(cells, _index_type(index)) if isinstance(cells, _INDEXABLE) else None
 
     return typer
 
 
-def _cell(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    kind, place, (first, count) = signature.args[0], values[1], cgutils.unpack_tuple(builder, values[0], 2)
+@type_callable(operator.setitem)
+def _type_set(context: Any) -> Any:
+    """Return the typer of `cells[place] = value`, for tiles and batched views."""
+
+    def typer(cells: Any, index: Any, value: Any) -> Any:
+        return types.none(cells, _index_type(index), cells.element) if isinstance(cells, _INDEXABLE) else None
+
+    return typer
+
+
+def _cell_address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """Emit the bounds checks and the address of a tile's cell, for a call that starts (tile, index)."""
+    kind, index, (first, count) = signature.args[0], values[1], cgutils.unpack_tuple(builder, values[0], 2)
     if isinstance(signature.args[1], types.BaseTuple):
-        (row, column), columns = cgutils.unpack_tuple(builder, place), emit_size(builder, kind.columns)
+        (row, column), columns = cgutils.unpack_tuple(builder, index), emit_size(builder, kind.columns)
         check_index(builder, column, columns)
-        place = builder.add(builder.mul(row, columns), column)
-    check_index(builder, place, count)
-    return builder.gep(first, [place], inbounds=True)
+        index = builder.add(builder.mul(row, columns), column)
+    check_index(builder, index, count)
+    return builder.gep(first, [index], inbounds=True)
 
 
 @lower_builtin(operator.getitem, TileType, types.Any)
-def _get(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    return builder.load(_cell(context, builder, signature, values))
+def _get_cell(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """Emit `tile[index]`."""
+    return builder.load(_cell_address(context, builder, signature, values))
 
 
 @lower_builtin(operator.setitem, TileType, types.Any, types.Any)
-def _set(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    builder.store(values[2], _cell(context, builder, signature, values))
+def _set_cell(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """Emit `tile[index] = value`."""
+    builder.store(values[2], _cell_address(context, builder, signature, values))
     return context.get_dummy_value()
 
 
-def _address(context: Any, builder: Any, kind: Any, array: Any, row: Any, at: Any, count: Any = None) -> Any:
-    """Of array[row, at], from where `count` cells are used if not one."""
-    held = context.make_array(kind)(context, builder, array)
-    rows, columns = cgutils.unpack_tuple(builder, held.shape)
+def _element_address(
+    context: Any, builder: Any, kind: Any, array: Any, row: Any, column: Any, count: Any = None
+) -> Any:
+    """Emit the address of array[row, column], and check that `count` elements from it are in the row."""
+    fields = context.make_array(kind)(context, builder, array)
+    rows, columns = cgutils.unpack_tuple(builder, fields.shape)
     check_index(builder, row, rows)
-    check_index(builder, at, columns)
+    check_index(builder, column, columns)
     if count is not None:
-        check_index(builder, builder.add(at, builder.sub(count, WORD(1))), columns)
-    return cgutils.get_item_pointer(context, builder, kind, held, (row, at))
+        check_index(builder, builder.add(column, builder.sub(count, WORD(1))), columns)
+    return cgutils.get_item_pointer(context, builder, kind, fields, (row, column))
 
 
 def _vector_address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    first = _address(context, builder, signature.args[0], values[0], values[1], values[2], WORD(WIDTH))
+    """Emit the address of a vector in a matrix, for a call that starts (array, row, column)."""
+    first = _element_address(
+        context, builder, signature.args[0], values[0], values[1], values[2], WORD(WIDTH)
+    )
     return builder.bitcast(first, context.get_value_type(LANES).as_pointer())
 
 
 @intrinsic
-def load(typing: Any, array: Any, row: Any, at: Any) -> Any:
-    """array[row, at:at + WIDTH]"""
-    return LANES(array, _INDEX, _INDEX), lambda c, b, s, v: b.load(_vector_address(c, b, s, v), align=8)
+def load(typing: Any, array: Any, row: Any, column: Any) -> Any:
+    """Return array[row, column : column + WIDTH] as a vector."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_vector_address(context, builder, signature, values), align=8)
+
+    return LANES(array, _INDEX, _INDEX), emit
 
 
 @intrinsic
-def store(typing: Any, array: Any, row: Any, at: Any, value: Any) -> Any:
-    """array[row, at:at + WIDTH] = value"""
+def store(typing: Any, array: Any, row: Any, column: Any, value: Any) -> Any:
+    """Set array[row, column : column + WIDTH] to a vector, or to a number."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         builder.store(values[3], _vector_address(context, builder, signature, values), align=8)
@@ -132,12 +161,12 @@ def store(typing: Any, array: Any, row: Any, at: Any, value: Any) -> Any:
 
 @intrinsic
 def row_as_tile(typing: Any, array: Any, row: Any, rows: Any, columns: Any) -> Any:
-    """An aligned array[row] as a tile of that size, whose cells lie at constant offsets."""
+    """Return a view of array[row] as a tile of (rows, columns) vectors. The row must be aligned for them."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         count = emit_size(builder, rows.literal_value * columns.literal_value)
         floats = builder.mul(count, WORD(WIDTH))
-        first = _address(context, builder, array, values[0], values[1], WORD(0), floats)
+        first = _element_address(context, builder, array, values[0], values[1], WORD(0), floats)
         first = builder.bitcast(first, context.get_value_type(LANES).as_pointer())
         return cgutils.pack_struct(builder, [first, count])
 
@@ -147,118 +176,132 @@ def row_as_tile(typing: Any, array: Any, row: Any, rows: Any, columns: Any) -> A
 
 
 class _BatchedType(types.Type):
-    def __init__(self) -> None:
-        super().__init__("gmmf_batched")
+    """The numba type of the view that `batched` returns."""
+
+    element = LANES
 
 
-_BATCHED, _MATRIX = _BatchedType(), types.Array(types.float64, 2, "C")
+_BATCHED, _MATRIX = _BatchedType("gmmf_batched"), types.Array(types.float64, 2, "C")
+_INDEXABLE = TileType, _BatchedType
 
 
 @register_model(_BatchedType)
 class _BatchedModel(models.ArrayModel):
+    """Tells numba to represent a batched view just as the matrix under it."""
+
     def __init__(self, manager: Any, _: Any) -> None:
         super().__init__(manager, _MATRIX)
 
 
 @intrinsic
 def batched(typing: Any, array: Any) -> Any:
-    """An array as one of lanes: [row, slot] is then array[row, slot * WIDTH:][:WIDTH], to read and to set."""
-    return _BATCHED(_MATRIX), lambda _, __, ___, values: values[0]
+    """Return a view of a matrix in which [row, slot] is the vector array[row, slot * WIDTH :][:WIDTH].
 
-
-_SLOT = types.UniTuple(_INDEX, 2)
-type_callable(operator.getitem)(
-    lambda _: lambda cells, place: LANES(cells, _SLOT) if cells == _BATCHED else None
-)
-type_callable(operator.setitem)(
-    lambda _: lambda cells, place, value: types.none(cells, _SLOT, LANES) if cells == _BATCHED else None
-)
+    So a routine written for one track's mixture can also run on a mixture that has a track in each lane.
+    """
+    return _BATCHED(_MATRIX), emit_identity
 
 
 def _slot_address(context: Any, builder: Any, values: Any) -> Any:
+    """Emit the address of the vector at [row, slot] of a batched view, for a call that starts (view, index)."""
     row, slot = cgutils.unpack_tuple(builder, values[1])
-    place = values[0], row, builder.mul(slot, WORD(WIDTH))
-    return _vector_address(context, builder, types.none(_MATRIX), place)
+    arguments = values[0], row, builder.mul(slot, WORD(WIDTH))
+    return _vector_address(context, builder, types.none(_MATRIX), arguments)
 
 
 @lower_builtin(operator.getitem, _BatchedType, types.Any)
 def _get_slot(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """Emit `view[row, slot]`."""
     return builder.load(_slot_address(context, builder, values), align=8)
 
 
 @lower_builtin(operator.setitem, _BatchedType, types.Any, types.Any)
 def _set_slot(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """Emit `view[row, slot] = value`."""
     builder.store(values[2], _slot_address(context, builder, values), align=8)
     return context.get_dummy_value()
 
 
-def _gathered(context: Any, builder: Any, kind: Any, array: Any, indices: Any, place: Any) -> Any:
-    """`place` gives the row and the column for a lane, from its number and its own one of the indices."""
-    found = indices
+def _emit_gather(context: Any, builder: Any, kind: Any, array: Any, indices: Any, locate: Any) -> Any:
+    """Emit a load of one element of a matrix into each lane.
+
+    `locate` takes a lane's number and that lane of `indices`, and returns the element's row and column.
+    """
+    result = indices
     for i in map(WORD, range(WIDTH)):
         index = builder.fptosi(builder.extract_element(indices, i), WORD)
-        value = builder.load(_address(context, builder, kind, array, *place(i, index)))
-        found = builder.insert_element(found, value, i)
-    return found
+        value = builder.load(_element_address(context, builder, kind, array, *locate(i, index)))
+        result = builder.insert_element(result, value, i)
+    return result
 
 
 @intrinsic
 def gather(typing: Any, array: Any, row: Any, columns: Any) -> Any:
-    """array[row, columns]"""
-    return LANES(array, _INDEX, LANES), lambda c, b, _, v: _gathered(
-        c, b, array, v[0], v[2], lambda _, column: (v[1], column)
-    )
-
-
-@intrinsic
-def gather_rows(typing: Any, array: Any, rows: Any, at: Any) -> Any:
-    """array[rows, at + arange(WIDTH)]"""
-    return LANES(array, LANES, _INDEX), lambda c, b, _, v: _gathered(
-        c, b, array, v[0], v[1], lambda i, row: (row, b.add(v[2], i))
-    )
-
-
-@intrinsic
-def set_lane(typing: Any, cells: Any, place: Any, which: Any, value: Any) -> Any:
-    """cells[place][which] = value"""
+    """Return the vector array[row, columns], for a vector of column indices."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        check_index(builder, values[2], WORD(WIDTH))
-        floats = builder.bitcast(_cell(context, builder, signature, values), values[3].type.as_pointer())
-        builder.store(values[3], builder.gep(floats, [values[2]]))
+        return _emit_gather(
+            context, builder, array, values[0], values[2], lambda _, column: (values[1], column)
+        )
 
-    return types.none(cells, _place_type(place), _INDEX, types.float64), emit
+    return LANES(array, _INDEX, LANES), emit
 
 
 @intrinsic
-def get_lane(typing: Any, cells: Any, place: Any, which: Any) -> Any:
-    """cells[place][which]. A tile of floats has the same value in every lane."""
+def gather_rows(typing: Any, array: Any, rows: Any, column: Any) -> Any:
+    """Return the vector array[rows, column + arange(WIDTH)], for a vector of row indices."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data, indices, first = values
+        return _emit_gather(
+            context, builder, array, data, indices, lambda i, row: (row, builder.add(first, i))
+        )
+
+    return LANES(array, LANES, _INDEX), emit
+
+
+def _lane_address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """Emit the address of one lane of a tile's cell, for a call that starts (tile, index, lane)."""
+    check_index(builder, values[2], WORD(WIDTH))
+    floats = builder.bitcast(_cell_address(context, builder, signature, values), ir.DoubleType().as_pointer())
+    return builder.gep(floats, [values[2]])
+
+
+@intrinsic
+def set_lane(typing: Any, cells: Any, index: Any, lane: Any, value: Any) -> Any:
+    """Set one lane of the tile's cell `cells[index]` to a number."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        builder.store(values[3], _lane_address(context, builder, signature, values))
+
+    return types.none(cells, _index_type(index), _INDEX, types.float64), emit
+
+
+@intrinsic
+def get_lane(typing: Any, cells: Any, index: Any, lane: Any) -> Any:
+    """Return one lane of the tile's cell `cells[index]`. A tile of floats has the same value in every lane."""
     if cells.element != LANES:
-        return types.float64(cells, _place_type(place), _INDEX), _get
+        return types.float64(cells, _index_type(index), _INDEX), _get_cell
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        check_index(builder, values[2], WORD(WIDTH))
-        floats = builder.bitcast(_cell(context, builder, signature, values), ir.DoubleType().as_pointer())
-        return builder.load(builder.gep(floats, [values[2]]))
+        return builder.load(_lane_address(context, builder, signature, values))
 
-    return types.float64(cells, _place_type(place), _INDEX), emit
+    return types.float64(cells, _index_type(index), _INDEX), emit
 
 
 @intrinsic
 def call_native(typing: Any, address: Any, first: Any, second: Any, third: Any) -> Any:
-    """Call a model's native function, which takes three pointers, on arrays or tiles."""
+    """Call the model's native function at `address`, passing pointers to the data of three arrays or tiles."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pointers = [
-            builder.bitcast(
-                builder.extract_value(value, 0)
-                if isinstance(kind, TileType)
-                else context.make_array(kind)(context, builder, value).data,
-                cgutils.voidptr_t,
-            )
-            for kind, value in zip(signature.args[1:], values[1:], strict=True)
-        ]
-        shape = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * 3)
-        builder.call(builder.inttoptr(values[0], shape.as_pointer()), pointers)
+        pointers = []
+        for kind, value in zip(signature.args[1:], values[1:], strict=True):
+            if isinstance(kind, TileType):
+                pointer = builder.extract_value(value, 0)
+            else:
+                pointer = context.make_array(kind)(context, builder, value).data
+            pointers.append(builder.bitcast(pointer, cgutils.voidptr_t))
+        function_type = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * 3)
+        builder.call(builder.inttoptr(values[0], function_type.as_pointer()), pointers)
 
     return types.none(_INDEX, first, second, third), emit

@@ -1,11 +1,11 @@
-"""How a named tuple reaches a kernel: as 64-bit words, laid out by its annotations.
+"""Passing a named tuple to a kernel, as a string of 64-bit words that its annotations lay out.
 
-A number is one word. An array is its address, then its shape. A tuple inside it is its own words in place.
+A number is one word. An array is its address and then its shape. A nested tuple's words are inserted in
+place. `arguments` emits the code that reads them back.
 """
 
 import ctypes
 import struct
-from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple, get_args, get_type_hints
 
@@ -15,27 +15,30 @@ from gmmf.array_types import Floats, Integers, ShortIntegers
 
 BAD_INDEX = -(2**63)
 """What a checked kernel returns at the first index that is out of range."""
-_start_of = (ctypes.c_char * 0).from_buffer
-"""With `addressof`, four times as quick as an array's own `ctypes.data`."""
-_SPARE = np.zeros(64)
-_NOWHERE = _SPARE.ctypes.data
-"""The address of every empty array, which most of those in a call are."""
+_view_of = (ctypes.c_char * 0).from_buffer
+"""`ctypes.addressof` of this view is an array's address, four times as quickly as `array.ctypes.data`."""
+_EMPTY_STAND_IN = np.zeros(64)
+_EMPTY_ADDRESS = _EMPTY_STAND_IN.ctypes.data
+"""The address that is passed for any empty array. Most arrays in a call are empty."""
 _DTYPES: dict[Any, type] = {Floats: np.float64, Integers: np.int64, ShortIntegers: np.int16}
-"""The arrays that a kernel can take. How numpy spells the type inside its hints differs between versions."""
+"""The array types that a kernel can take. They are looked up whole, as numpy's versions spell them apart."""
 
 
 class ArrayKind(NamedTuple):
+    """The element type and the number of dimensions that a field's annotation requires of its array."""
+
     dtype: np.dtype[Any]
     ndim: int
 
 
 @cache
 def fields_of(kind: Any) -> dict[str, Any]:
-    """What each field holds: bool, int, float, an `ArrayKind`, or another named tuple."""
+    """Return the kind of each field of a named tuple: bool, int, float, an `ArrayKind` or a named tuple."""
     return {name: _kind_of(hint) for name, hint in get_type_hints(kind, include_extras=True).items()}
 
 
 def _kind_of(hint: Any) -> Any:
+    """Return the kind of a field from its annotation, in which an array's dimensions are listed by name."""
     if isinstance(hint, type):
         return hint
     array, dimensions = get_args(hint)
@@ -43,51 +46,44 @@ def _kind_of(hint: Any) -> Any:
 
 
 def is_tuple(kind: Any) -> bool:
+    """Return whether a field's or an argument's kind is a named tuple."""
     return isinstance(kind, type) and issubclass(kind, tuple)
 
 
-def codes(kind: Any) -> str:
-    """A letter for each word, as `struct` reads them."""
+@cache
+def struct_format(kind: Any) -> str:
+    """Return the `struct` format of a packed value of this kind, which has one letter for each word."""
     if isinstance(kind, ArrayKind):
         return "q" * (1 + kind.ndim)
-    return "".join(map(codes, fields_of(kind).values())) if is_tuple(kind) else "d" if kind is float else "q"
+    if is_tuple(kind):
+        return "".join(map(struct_format, fields_of(kind).values()))
+    return "d" if kind is float else "q"
 
 
 class Packed:
-    """A named tuple ready to pass, any number of times. It keeps its arrays alive."""
+    """A named tuple packed for a kernel, which can be passed many times.
+
+    `words` is what the kernel reads. `value` is the tuple itself, which keeps the arrays alive.
+    """
 
     def __init__(self, value: Any) -> None:
         self.value = value
         kind: Any = type(value)
-        words: list[Any] = []
-        _add_words(kind, value, words)
-        self.words = _packer(kind)(*words)
+        self.words = struct.pack(struct_format(kind), *_words_of(kind, value))
 
 
-@cache
-def _packer(kind: Any) -> Callable[..., bytes]:
-    return struct.Struct(codes(kind)).pack
-
-
-@cache
-def _layout(owner: Any) -> list[tuple[Any, np.dtype[Any] | None, int]]:
-    """Each field's kind, then its type and dimensions if it is an array."""
-    return [
-        (kind, *kind) if isinstance(kind, ArrayKind) else (kind, None, 0)
-        for kind in fields_of(owner).values()
-    ]
-
-
-def _add_words(owner: Any, value: Any, words: list[Any]) -> None:
-    for name, (kind, dtype, ndim), held in zip(owner._fields, _layout(owner), value, strict=True):
-        if ndim:
-            shape = held.shape
+def _words_of(tuple_type: Any, values: Any) -> list[Any]:
+    """Return the numbers that stand for a named tuple, after checking its arrays against its annotations."""
+    words = []
+    for (name, kind), value in zip(fields_of(tuple_type).items(), values, strict=True):
+        if isinstance(kind, ArrayKind):
             # A kernel checks nothing, so a wrong array would be a crash or a wrong number.
-            if held.dtype != dtype or len(shape) != ndim or not held.flags.carray:
-                raise TypeError(f"{owner.__name__}.{name} must be a writable C array of {kind}.")
-            words.append(ctypes.addressof(_start_of(held)) if held.size else _NOWHERE)
-            words += shape
-        elif isinstance(held, tuple):
-            _add_words(kind, held, words)
+            if value.dtype != kind.dtype or value.ndim != kind.ndim or not value.flags.carray:
+                raise TypeError(f"{tuple_type.__name__}.{name} must be a writable C array of {kind}.")
+            words.append(ctypes.addressof(_view_of(value)) if value.size else _EMPTY_ADDRESS)
+            words += value.shape
+        elif isinstance(value, tuple):
+            words += _words_of(kind, value)
         else:
-            words.append(held)
+            words.append(value)
+    return words

@@ -1,7 +1,7 @@
 """The sizes of a model as symbols, so that one translation serves models of every size.
 
-In a kernel a `Size` is an integer like any other. It is read from one of LLVM's globals, which is set as
-general code loads, and is a constant in tuned code, where loops unroll and unused branches go.
+In a kernel a `Size` is an integer like any other, read from a global of the IR. General code has that global
+set as it is loaded. In tuned code it is a constant, so that loops unroll and unused branches are removed.
 """
 
 import operator
@@ -11,13 +11,15 @@ from functools import reduce
 from typing import Any, NamedTuple, cast
 
 WIDE = 8
-"""Tracks whose mixtures are filtered at once. More lanes pay only where there is a track for each."""
+"""The number of lanes in the batched mixture filter. Other kernels gain nothing from more than four."""
 WIDTH = WIDE if os.environ.get("GMMF_WIDE_LANES") else 4
-"""The lanes of a vector, each of which works on one component or track. Outside a translation it is 4."""
+"""The number of lanes in a vector. It is 4 except in the process that makes a wide translation."""
 _OPERATIONS: dict[str, Any] = {"+": operator.add, "*": operator.mul, "max": max}
 
 
 class Shape(NamedTuple):
+    """All about a model that its kernels' machine code depends on."""
+
     states: int
     observations: int
     nonlinear: bool
@@ -26,13 +28,13 @@ class Shape(NamedTuple):
 
 
 def global_name(field: str) -> str:
-    """Of the global that holds a field of `Shape`."""
+    """Return the name of the IR's global that holds a size, such as a field of `Shape`."""
     return f"gmmf_{field}"
 
 
 @dataclass(frozen=True)
 class Size:
-    """A field of `Shape`, or an operation on two sizes or integers."""
+    """A symbolic integer: a named global if it has no operands, and otherwise their sum, product or max."""
 
     operation: str
     operands: tuple[Any, ...] = ()
@@ -58,10 +60,12 @@ def _symbol(name: str) -> int:
 
 
 def largest(*sizes: Any) -> int:
+    """Return the symbolic maximum of some sizes or integers."""
     return reduce(lambda a, b: Size("max", (a, b)), sizes)
 
 
 def value_of(size: Any, shape: Shape) -> int:
+    """Evaluate a symbolic size, or an integer, for a model of the given shape."""
     if not isinstance(size, Size):
         return size
     if not size.operands:
@@ -70,12 +74,16 @@ def value_of(size: Any, shape: Shape) -> int:
 
 
 N = _symbol("states")
+"""The number of states."""
 P = _symbol("observations")
+"""The number of observations."""
 NONLINEAR = _symbol("nonlinear")
+"""Whether any component of the model is nonlinear."""
 INTEGRATING = _symbol("integrated")
+"""Whether the model needs quadrature or has a nonlinear differential equation."""
 CHECKING = _symbol("checking")
 """Whether indices are checked."""
 UNROLLED = _symbol("unrolled")
-"""The most columns for which loops unroll: none in general code. Beyond that, other loops are faster."""
+"""The most columns for which loops unroll, which is 0 in general code. Larger sizes use other loops."""
 D = largest(N, P)
-"""Room for the outputs of either the process or the measurement."""
+"""The larger of N and P, which is enough for the outputs of either the process or the measurement."""

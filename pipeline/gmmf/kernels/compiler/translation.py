@@ -1,8 +1,9 @@
-"""Translating the kernels' Python into one module of LLVM's IR.
+"""Translating the kernels' Python into one module of LLVM's IR, and the decorators that mark kernel code.
 
-Left to itself, numba optimises every helper twice and turns it into machine code, then does so again inside
-each of its callers, and again for each constant that it is passed. Here it only infers types and emits IR,
-once for each helper. That reaches into its compiler, so a translation fails if an override was passed by.
+By default numba optimises every helper twice and turns it into machine code, then does so again inside each
+of its callers, and again for each constant that it is passed. Here it only infers types and emits IR, once
+for each helper and argument types. That overrides parts of its compiler, so a translation fails if numba has
+bypassed them.
 """
 
 import inspect
@@ -24,7 +25,7 @@ from gmmf.kernels.compiler.sizes import global_name
 
 _Parameters = ParamSpec("_Parameters")
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-_NUMBAS = ("_ZN", "numba", "NRT", "Py")
+_NUMBA_RUNTIME_PREFIXES = ("_ZN", "numba", "NRT", "Py")
 _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     # NaN must keep its meaning, and the same code must give the same bits wherever it is inlined.
@@ -40,7 +41,7 @@ _OPTIONS: dict[str, Any] = {
 
 
 class Collector(codegen.JITCodeLibrary):
-    """Keeps a function's IR as numba emits it, and notes what it calls."""
+    """A numba code library that only collects a function's IR and its callees, and never compiles them."""
 
     def __init__(self, name: str) -> None:
         super().__init__(registry.cpu_target.target_context.codegen(), name)
@@ -48,17 +49,24 @@ class Collector(codegen.JITCodeLibrary):
         self.callees: dict[Any, None] = {}
 
     def add_ir_module(self, module: Any) -> None:
+        """Keep a module that numba has emitted, unoptimised."""
         self.modules.append(module)
 
     def add_linking_library(self, library: Any) -> None:
+        """Note the library of a function that this one calls. `translate` links them all at the end."""
         self.callees[library] = None
 
 
-def _helper(function: Callable[..., Any], forceinline: bool) -> Any:
+def _make_routine(function: Callable[..., Any], forceinline: bool) -> Any:
+    """Wrap a Python function as a numba intrinsic that emits a call to the function's translation.
+
+    The result's `translate_for` takes the numba types of the arguments, and returns numba's compile result.
+    """
     target = registry.cpu_target
 
     @cache
-    def translated(arguments: tuple[Any, ...]) -> Any:
+    def translate_for(arguments: tuple[Any, ...]) -> Any:
+        """Translate the function for these numba argument types, without optimising or compiling it."""
         flags: Any = compiler.Flags()
         target.options.parse_as_flags(flags, _OPTIONS | {"nopython": True, "forceinline": forceinline})
         flags.no_compile = True
@@ -67,22 +75,24 @@ def _helper(function: Callable[..., Any], forceinline: bool) -> Any:
         return compiler.compile_extra(*contexts, function, arguments, None, flags, {}, library, Pipeline)
 
     def typer(typing: Any, *arguments: Any) -> Any:
-        result = translated(tuple(map(types.unliteral, arguments)))
+        """Return the signature of a call with these argument types, and the function that emits the call."""
+        result = translate_for(tuple(map(types.unliteral, arguments)))
 
-        def call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             context.add_linking_libs([result.library])
             status, value = context.call_internal_no_propagate(builder, result.fndesc, signature, values)
             check_call(builder, status.is_error, function)
             return value
 
-        return result.signature, call
+        return result.signature, emit
 
-    helper = _as_intrinsic(typer, function)
-    helper.translated = translated
-    return helper
+    wrapper = _as_intrinsic(typer, function)
+    wrapper.translate_for = translate_for
+    return wrapper
 
 
 def _as_intrinsic(typer: Any, function: Callable[..., Any]) -> Any:
+    """Register a typer that takes `*arguments` as an intrinsic with the name and parameters of `function`."""
     names = ["typing", *inspect.signature(function).parameters]
     parameters = [inspect.Parameter(name, inspect.Parameter.POSITIONAL_OR_KEYWORD) for name in names]
     vars(typer)["__signature__"] = inspect.Signature(parameters)
@@ -92,12 +102,12 @@ def _as_intrinsic(typer: Any, function: Callable[..., Any]) -> Any:
 
 def routine(function: _Function) -> _Function:
     """Mark a function as kernel code, which only other kernel code can call."""
-    return _helper(function, forceinline=False)
+    return _make_routine(function, forceinline=False)
 
 
 def inlined(function: _Function) -> _Function:
     """Mark a small function as kernel code that LLVM always inlines, so that its loops can unroll."""
-    return _helper(function, forceinline=True)
+    return _make_routine(function, forceinline=True)
 
 
 def in_callers_frame(function: _Function) -> _Function:
@@ -114,55 +124,64 @@ def intrinsic(typer: Callable[Concatenate[Any, _Parameters], Any]) -> Callable[_
     return cast(Any, numba.extending.intrinsic(typer))
 
 
-_postponed: list[tuple[Any, Any]] = []
-"""The routines, with their signatures, to which `integrating` has emitted calls."""
+_deferred: list[tuple[Any, Any]] = []
+"""Each `integrating` routine that has been called, with its signature. Its index gives its stub's name."""
 
 
 def integrating(function: _Function) -> _Function:
-    """A routine that only code under `if INTEGRATING` calls. It returns an integer, or nothing.
+    """Mark a routine that only code under `if INTEGRATING` calls. It must return an integer, or nothing.
 
-    It is called by a name that each translation defines. So its callers' IR serves those that leave it out.
+    Callers call a stub, which each translation defines either to call the routine or to do nothing. So the
+    callers are translated only once, for the translations with and without the routine.
     """
-    helper = routine(function)
+    wrapper = routine(function)
 
     def typer(typing: Any, *arguments: Any) -> Any:
+        """Return the signature of a call with these argument types, and the function that emits the stub's
+        call.
+        """
         signature = types.int64(*map(types.unliteral, arguments))
 
-        def call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            if (helper, signature) not in _postponed:
-                _postponed.append((helper, signature))
-            index = _postponed.index((helper, signature))
-            value = builder.call(_postponed_function(context, builder.module, index), values)
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            if (wrapper, signature) not in _deferred:
+                _deferred.append((wrapper, signature))
+            index = _deferred.index((wrapper, signature))
+            value = builder.call(_declare_stub(context, builder.module, index), values)
             check_call(builder, builder.icmp_signed("==", value, WORD(BAD_INDEX)), function)
             return value
 
-        return signature, call
+        return signature, emit
 
     return _as_intrinsic(typer, function)
 
 
-def _postponed_function(context: Any, module: Any, index: int) -> Any:
-    given = map(context.get_value_type, _postponed[index][1].args)
-    return cgutils.get_or_insert_function(module, ir.FunctionType(WORD, given), f"gmmf_postponed_{index}")
+def _declare_stub(context: Any, module: Any, index: int) -> Any:
+    """Declare, in `module`, the stub of the deferred routine with this index, and return it."""
+    parameters = map(context.get_value_type, _deferred[index][1].args)
+    return cgutils.get_or_insert_function(module, ir.FunctionType(WORD, parameters), f"gmmf_deferred_{index}")
 
 
-def _define_postponed(context: Any, module: Any, wanted: bool) -> Iterator[Any]:
-    """Yield the libraries that this takes. Translating one may postpone another."""
-    for index, (helper, signature) in enumerate(_postponed):
-        function, value = _postponed_function(context, module, index), WORD(0)
+def _define_stubs(context: Any, module: Any, include: bool) -> Iterator[Any]:
+    """Define each deferred routine's stub: to call the routine if `include`, and otherwise to return 0.
+
+    Yield the libraries of the routines that are included. Translating one may defer another.
+    """
+    for index, (wrapper, signature) in enumerate(_deferred):
+        function, value = _declare_stub(context, module, index), WORD(0)
         function.attributes.add("alwaysinline")
         builder = ir.IRBuilder(function.append_basic_block())
-        if wanted:
-            result = helper.translated(signature.args)
-            value = _call(context, builder, result, function.args)
+        if include:
+            result = wrapper.translate_for(signature.args)
+            value = _emit_call(context, builder, result, function.args)
             yield result.library
         builder.ret(value)
 
 
 def translate(kernels: Mapping[str, tuple[Any, Sequence[type]]], *, integrates: bool, checks: bool) -> str:
-    """One module with a C function of each name, given its routine and the kinds of its arguments.
+    """Translate some kernels, and return the text of one IR module that has a C function for each.
 
-    It may leave out what is `integrating`, and the checks. No routine is translated twice in one process.
+    `kernels` maps each function's name to its routine and the types of its arguments. The `integrating`
+    routines are left out unless `integrates`, and the bounds checks unless `checks`.
     """
     context = registry.cpu_target.target_context
     entries = context.create_module("gmmf")
@@ -171,9 +190,9 @@ def translate(kernels: Mapping[str, tuple[Any, Sequence[type]]], *, integrates: 
     with global_compiler_lock, patch_numba():
         try:
             libraries = [_add_entry(context, entries, name, *kernel) for name, kernel in kernels.items()]
-            libraries += _define_postponed(context, entries, integrates)
+            libraries += _define_stubs(context, entries, integrates)
         except numba.TypingError as error:
-            # numba wraps an error once for each caller, and the innermost is the one to mend.
+            # numba wraps an error once for each caller, and only the innermost names the faulty line.
             innermost = str(error).rpartition("TypingError: ")[2].partition("During: Pass")[0]
             raise TypeError(innermost) from None
         linked = binding.parse_assembly(str(entries))
@@ -185,14 +204,15 @@ def translate(kernels: Mapping[str, tuple[Any, Sequence[type]]], *, integrates: 
                     linked.link_in(binding.parse_assembly(str(module)))
             else:
                 raise RuntimeError(f"numba {numba.__version__} no longer calls the overrides of Collector.")
-    if unlinked := [f.name for f in linked.functions if f.is_declaration and f.name.startswith(_NUMBAS)]:
-        raise RuntimeError(f"The kernels call {unlinked[0]}, which only numba's own runtime has.")
+    for function in linked.functions:
+        if function.is_declaration and function.name.startswith(_NUMBA_RUNTIME_PREFIXES):
+            raise RuntimeError(f"The kernels call {function.name}, which only numba's own runtime has.")
     linked.verify()
-    return str(_tidied(linked))
+    return str(_simplify(linked))
 
 
-def _tidied(module: Any) -> Any:
-    """numba puts every variable on the stack. Undoing that here spares every later compile the work."""
+def _simplify(module: Any) -> Any:
+    """Move variables from the stack to registers and remove dead code, so that later compiles need not."""
     machine = binding.Target.from_default_triple().create_target_machine()
     passes = binding.create_new_module_pass_manager()
     passes.add_sroa_pass()
@@ -205,28 +225,32 @@ def _tidied(module: Any) -> Any:
 
 
 def _add_entry(context: Any, module: Any, name: str, kernel: Any, kinds: Sequence[type]) -> Any:
-    result = kernel.translated(tuple(map(numba_type, kinds)))
-    given = [
+    """Add a C function to `module` that unpacks its arguments and calls `kernel`. Return the kernel's
+    library.
+    """
+    result = kernel.translate_for(tuple(map(numba_type, kinds)))
+    parameters = [
         WORD.as_pointer() if is_tuple(kind) else context.get_value_type(numba_type(kind)) for kind in kinds
     ]
-    function = ir.Function(module, ir.FunctionType(WORD, given), name)
+    function = ir.Function(module, ir.FunctionType(WORD, parameters), name)
     builder = ir.IRBuilder(function.append_basic_block())
     values = [
         unpack(context, builder, kind, value) if is_tuple(kind) else value
         for kind, value in zip(kinds, function.args, strict=True)
     ]
-    builder.ret(_call(context, builder, result, values))
+    builder.ret(_emit_call(context, builder, result, values))
     return result.library
 
 
-def _call(context: Any, builder: Any, result: Any, values: Sequence[Any]) -> Any:
-    """The integer that a translated routine returns, or 0 if it returns nothing, or `BAD_INDEX`."""
+def _emit_call(context: Any, builder: Any, result: Any, values: Sequence[Any]) -> Any:
+    """Emit a call to a translated routine. Its value is the routine's integer, 0 for None, or `BAD_INDEX`."""
     status, value = context.call_internal_no_propagate(builder, result.fndesc, result.signature, values)
     value = WORD(0) if result.signature.return_type == types.none else value
     return builder.select(status.is_error, WORD(BAD_INDEX), value)
 
 
 def _with_callees(libraries: list[Any]) -> list[Any]:
+    """Return the libraries, and those of all that they call directly or indirectly, each once."""
     found = list(dict.fromkeys(libraries))
     for library in found:
         found += [callee for callee in getattr(library, "callees", ()) if callee not in found]
