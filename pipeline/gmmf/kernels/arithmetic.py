@@ -2,7 +2,7 @@
 
 import math
 
-from gmmf.kernels.compiler.lanes import Lanes, floor, power_of_two, split_exponent
+from gmmf.kernels.compiler.lanes import Lanes, absolute, floor, power_of_two, select, split_exponent
 from gmmf.kernels.compiler.translation import inlined
 
 _LOG_2 = math.log(2)
@@ -10,7 +10,7 @@ _LOG_2 = math.log(2)
 
 @inlined
 def unfused(x: Lanes) -> Lanes:
-    """Return `x`. A product that is passed through this is not fused into a sum, so it rounds as a scalar's."""
+    """Return `x`. A product passed through this is not fused into a sum, so it rounds as a scalar's."""
     return x
 
 
@@ -26,6 +26,15 @@ def wrap(x: Lanes, period: float) -> Lanes:
     if period > 0:
         return x - period * floor(x / period + 0.5)
     return x
+
+
+@inlined
+def finite_or_zero(x: Lanes) -> Lanes:
+    """Return `x`, with 0 for NaN and for values too large to square safely.
+
+    So a point outside a function's domain counts as no evidence about its nonlinearity.
+    """
+    return select(absolute(x) < 1e100, x, 0.0)
 
 
 @inlined

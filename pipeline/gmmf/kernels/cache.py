@@ -42,7 +42,7 @@ def write(path: Path, content: bytes) -> None:
 
 
 def read_or_make(path: Path, make: Callable[[], bytes]) -> bytes:
-    """Return a cached file's content. If it is missing or damaged, call `make` and try to cache the result."""
+    """Return a cached file's content. If it is missing or damaged, call `make` and try to cache that."""
     content = read(path)
     if content is not None:
         return content

@@ -54,7 +54,7 @@ def gather_gaussian(mixture: Floats, indices: Lanes, gaussian: Gaussian) -> None
 
 @inlined
 def store_gaussian(mixture: Floats, start: int, gaussian: Gaussian) -> None:
-    """Store the lanes of `gaussian` as the means and factors of the WIDTH components from index `start` on."""
+    """Store the lanes of `gaussian` as the means and factors of the WIDTH components from `start` on."""
     for i in range(N):
         store(mixture, MEAN + i, start, gaussian.mean[i])
         for j in range(N):

@@ -59,7 +59,7 @@ def triangularise_groups(a: Tile, r: Tile, columns: int, dense: int, triangles: 
 
 @inlined
 def _dot_of_groups(a: Tile, k: int, j: int, rows: int, columns: int, groups: int) -> Lanes:
-    """Return the dot product of columns k and j over all groups, in the order that `lane_sum` adds 4 lanes."""
+    """Return the dot product of columns k and j over all groups, added as `lane_sum` adds four lanes."""
     even, odd = _dot(a, k, j, rows, False), _dot(a, columns + k, columns + j, rows, False)
     for offset in range(2 * columns, groups * columns, 2 * columns):
         even += _dot(a, offset + k, offset + j, rows, False)
@@ -180,7 +180,7 @@ def _dot(a: Tile, k: int, j: int, rows: int, across_lanes: bool) -> Lanes:
 
 @inlined
 def whiten(r: Tile, x: Tile, size: int) -> None:
-    """Solve R'z = x by forward substitution, and overwrite `x` with z. Where R has a zero pivot, z is zero."""
+    """Solve R'z = x by forward substitution, overwriting `x` with z. Where R has a zero pivot, z is zero."""
     for k in range(size):
         residual = x[k]
         for i in range(k):

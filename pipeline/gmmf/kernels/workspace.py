@@ -28,7 +28,7 @@ def new_reducer(shape: Shape, capacity: int, period: Floats, lanes: int = WIDTH)
 
 
 def new_batched_reducer(shape: Shape, slots: int, period: Floats) -> Reducer:
-    """Allocate the scratch arrays for reducing a mixture of up to `slots` components in each of WIDE lanes."""
+    """Allocate the scratch for reducing a mixture of up to `slots` components in each of WIDE lanes."""
     pool, costs = new_mixture(shape, slots * WIDE, WIDE), _aligned_zeros(slots, slots * WIDE)
     summaries = _aligned_zeros(slots, value_of(SUMMARY, shape) * WIDE)
     return Reducer(pool, summaries, costs, np.empty((0, 0)), period, _pivot_range(shape))
@@ -54,7 +54,7 @@ def new_state(entries: int, slots: int, states: int, inputs: int) -> State:
 
 
 def new_gains(shape: Shape, steps: int, smooth: bool) -> Gains:
-    """Allocate the gains for `steps` steps of tracks that share covariances, and the smoother's if `smooth`."""
+    """Allocate the gains of each step for tracks that share covariances, and the smoother's if `smooth`."""
     n, p = shape.states, shape.observations
     return Gains(
         prior=np.empty((n, n)),

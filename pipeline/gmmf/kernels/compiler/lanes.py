@@ -38,7 +38,7 @@ _VECTOR, _BITS = ir.VectorType(_DOUBLE, WIDTH), ir.VectorType(_INT64, WIDTH)
 
 
 class LanesType(types.Type):
-    """The numba type of a vector. A number is broadcast wherever it meets one, so a sum may start from 0.0."""
+    """The numba type of a vector. A number is broadcast where it meets one, so a sum may start from 0.0."""
 
     def unify(self, context: Any, other: Any) -> Any:
         """Type a variable that is assigned both lanes and a number as lanes."""
@@ -116,7 +116,7 @@ def _define_operator(function: Any, operands: tuple[Any, ...], result: Any, emit
 
 
 def _call_llvm(builder: Any, name: str, *operands: Any) -> Any:
-    """Emit a call to an LLVM intrinsic such as `sqrt`, whose operands and result are all floats or all lanes."""
+    """Emit a call to an LLVM intrinsic such as `sqrt`, on floats or on lanes."""
     kind = operands[0].type
     name = f"llvm.{name}.f64" if kind == _DOUBLE else f"llvm.{name}.v{WIDTH}f64"
     signature = ir.FunctionType(kind, [kind] * len(operands))

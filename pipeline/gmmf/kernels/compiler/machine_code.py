@@ -30,7 +30,7 @@ class Library(NamedTuple):
 
 @cache
 def target() -> tuple[str, str, str, str]:
-    """Return what machine code depends on beside its IR: the triple, CPU, CPU features and llvmlite version."""
+    """Return what machine code depends on beside its IR: the triple, CPU, features and llvmlite version."""
     features = binding.get_host_cpu_features().flatten()
     return binding.get_process_triple(), binding.get_host_cpu_name(), features, llvmlite.__version__
 
@@ -56,11 +56,11 @@ def compile_tuned(ir: str, names: Sequence[str], shape: Shape) -> bytes:
     module = _parse_with_sizes(ir, shape._asdict() | {"unrolled": _UNROLLED_COLUMNS, "checking": 0})
     with _OPTIMISING:
         # A small factorisation must unroll fully to stay in registers. The option is global, hence the lock.
-        binding.set_option("gmmf", f"-unroll-threshold-aggressive={_UNROLL}")
+        binding.set_option("gmmf", f"-unroll-threshold-aggressive={_UNROLL_THRESHOLD}")
         try:
             return _compile_optimised(module, names, 3)
         finally:
-            binding.set_option("gmmf", f"-unroll-threshold-aggressive={_USUAL_UNROLL}")
+            binding.set_option("gmmf", f"-unroll-threshold-aggressive={_DEFAULT_UNROLL_THRESHOLD}")
 
 
 def load(content: bytes, names: Iterable[str], shape: Shape) -> Library:

@@ -203,7 +203,7 @@ def batched(typing: Any, array: Any) -> Any:
 
 
 def _slot_address(context: Any, builder: Any, values: Any) -> Any:
-    """Emit the address of the vector at [row, slot] of a batched view, for a call that starts (view, index)."""
+    """Emit the address of [row, slot] in a batched view, for a call that starts (view, index)."""
     row, slot = cgutils.unpack_tuple(builder, values[1])
     arguments = values[0], row, builder.mul(slot, WORD(WIDTH))
     return _vector_address(context, builder, types.none(_MATRIX), arguments)
@@ -279,7 +279,7 @@ def set_lane(typing: Any, cells: Any, index: Any, lane: Any, value: Any) -> Any:
 
 @intrinsic
 def get_lane(typing: Any, cells: Any, index: Any, lane: Any) -> Any:
-    """Return one lane of the tile's cell `cells[index]`. A tile of floats has the same value in every lane."""
+    """Return one lane of the tile's cell `cells[index]`. A tile of floats has one value for all lanes."""
     if cells.element != LANES:
         return types.float64(cells, _index_type(index), _INDEX), _get_cell
 
@@ -291,7 +291,7 @@ def get_lane(typing: Any, cells: Any, index: Any, lane: Any) -> Any:
 
 @intrinsic
 def call_native(typing: Any, address: Any, first: Any, second: Any, third: Any) -> Any:
-    """Call the model's native function at `address`, passing pointers to the data of three arrays or tiles."""
+    """Call the model's native function at `address`, passing pointers to three arrays or tiles."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pointers = []

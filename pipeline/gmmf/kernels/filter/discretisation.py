@@ -1,11 +1,12 @@
-"""The exact step of dx = (F x + b) dt + dw, in square-root form.
+"""Discretising the linear equation dx = (F x + b) dt + dw exactly, in square-root form.
 
-Over a time h, with the noise's rate G'G and T_k = G (F'h)^k / k!,
+Over a time h it becomes x' = A x + u + w, with w ~ N(0, Q). With the diffusion G'G and T_k = G (F'h)^k / k!,
 
     A = sum (F h)^k / k!,   u = h sum (F h)^k b / (k + 1)!,   Q = h sum T_k' T_l / (k + l + 1).
 
-Those last weights are the Hilbert matrix, whose factor is known, so the series gives rows of a factor of Q.
-It ends by itself for chains of integrators. Otherwise it is summed over a short h, and the step is doubled.
+The weights 1 / (k + l + 1) are the Hilbert matrix, whose Cholesky factor is known. So the series gives the
+rows of a factor of Q, and Q itself is never formed. The series is finite if F is nilpotent, as for a chain of
+integrators. Otherwise it is summed over a short h, and the step is doubled (scaling and squaring).
 """
 
 import math
@@ -21,7 +22,7 @@ from gmmf.kernels.qr import triangularise
 
 _TERMS = 16
 _SPARE_ORDERS = 6
-"""Noise reaches every state within N orders. So many orders later, a row's square is below rounding."""
+"""Noise reaches every state within N orders of the series. This many orders later, a row is negligible."""
 _ROWS, _STACK, _WITH_OFFSET, _COLUMNS = _TERMS * N, 2 * N, N + 1, NOISE + N
 _HILBERT_FACTOR = np.array(
     [
@@ -34,7 +35,11 @@ _RECIPROCALS = 1 / np.arange(1, _TERMS + 1)
 
 @routine
 def discretise(rates: Tile, gap: Lanes, step: Tile) -> None:
-    """From [F, b, G] to [A, u, factor of Q]."""
+    """Set `step` to [A, u, factor of Q] over the time `gap`, from `rates` = [F, b, G].
+
+    Both have the shape (N, 2 N + 1), and G and the factor are upper triangular. Each lane has its own
+    problem.
+    """
     rows, factor = tile(_ROWS, N), tile(N, N)
     # [A - I, u]: leaving I out keeps slow modes accurate through many doublings.
     change = tile(N, _WITH_OFFSET)
@@ -43,19 +48,19 @@ def discretise(rates: Tile, gap: Lanes, step: Tile) -> None:
         trace += rates[i, i]
         for k in range(N):
             norm += rates[i, k] * rates[i, k]
-    terms, h, doublings, ends = 0, gap, broadcast(0.0), trace == 0.0
-    if any_lane(ends):
+    terms, h, doublings, nilpotent = 0, gap, broadcast(0.0), trace == 0.0
+    if any_lane(nilpotent):
         terms, ended = _sum_series(rates, h, min(N, _TERMS), change, rows)
-        ends = ends & ended
-    if any_lane(~ends):
-        halve = ~ends & (norm * h * h > 0.25)
+        nilpotent = nilpotent & ended
+    if any_lane(~nilpotent):
+        halve = ~nilpotent & (norm * h * h > 0.25)
         while any_lane(halve):
             h, doublings = select(halve, 0.5 * h, h), select(halve, doublings + 1.0, doublings)
             halve = halve & (norm * h * h > 0.25) & (doublings < 1100.0)
         terms = _sum_series(rates, h, _TERMS, change, rows)[0]
-    triangularise(rows, factor, N, _weigh_terms(rates, sqrt(h), terms, rows), 0, 0.0)
+    triangularise(rows, factor, N, _apply_hilbert_factor(rates, sqrt(h), terms, rows), 0, 0.0)
     while any_lane(doublings > 0.0):
-        _double(doublings > 0.0, change, factor)
+        _double_step(doublings > 0.0, change, factor)
         doublings -= 1.0
     for i in range(N):
         step[i, OFFSET] = change[i, OFFSET]
@@ -65,8 +70,11 @@ def discretise(rates: Tile, gap: Lanes, step: Tile) -> None:
 
 
 @routine
-def _sum_series(rates: Tile, h: Lanes, most: int, change: Tile, rows: Tile) -> tuple[int, Mask]:
-    """Sum A - I and u, and keep the T_k. Return how many terms there are, and where the series has ended."""
+def _sum_series(rates: Tile, h: Lanes, max_terms: int, change: Tile, rows: Tile) -> tuple[int, Mask]:
+    """Sum the series over the time `h`: set `change` to [A - I, u], and put the rows of each T_k in `rows`.
+
+    Return the number of terms, and the lanes in which the series ended because F is nilpotent.
+    """
     # (F h)^k / k! times [I, b, G']
     term, product = tile(N, _COLUMNS), tile(N, _COLUMNS)
     for i in range(N):
@@ -74,8 +82,8 @@ def _sum_series(rates: Tile, h: Lanes, most: int, change: Tile, rows: Tile) -> t
         for j in range(N):
             term[i, j], change[i, j] = 1.0 if i == j else 0.0, 0.0
             term[i, NOISE + j] = rates[j, NOISE + i]
-    going: Mask = h >= 0.0
-    for k in range(most):
+    unfinished: Mask = h >= 0.0
+    for k in range(max_terms):
         scale = h * _RECIPROCALS[k]
         for i in range(N):
             change[i, OFFSET] += scale * term[i, OFFSET]
@@ -88,28 +96,29 @@ def _sum_series(rates: Tile, h: Lanes, most: int, change: Tile, rows: Tile) -> t
             for j in range(N):
                 change[i, j] += product[i, j]
         if k < N:
-            going = _is_left(term)
-            if not any_lane(going):
-                return k + 1, ~going
-            # What rounding leaves of the other columns would depend on how long other lanes go on.
-            for i in range(N if any_lane(~going) else 0):
+            unfinished = _is_nonzero(term)
+            if not any_lane(unfinished):
+                return k + 1, ~unfinished
+            # Clear what rounding left in a finished lane, lest it depend on how long the others continue.
+            for i in range(N if any_lane(~unfinished) else 0):
                 for j in range(OFFSET, _COLUMNS):
-                    term[i, j] = select(going, term[i, j], 0.0)
-    return most, ~going
+                    term[i, j] = select(unfinished, term[i, j], 0.0)
+    return max_terms, ~unfinished
 
 
 @inlined
-def _is_left(term: Tile) -> Mask:
-    left = ~(term[0, 0] == 0.0)
+def _is_nonzero(term: Tile) -> Mask:
+    """Return the lanes in which the power of F, the first N columns of `term`, is not all zero."""
+    nonzero = ~(term[0, 0] == 0.0)
     for i in range(N):
         for j in range(N):
-            left = left | ~(term[i, j] == 0.0)
-    return left
+            nonzero = nonzero | ~(term[i, j] == 0.0)
+    return nonzero
 
 
 @inlined
 def _multiply_row(rates: Tile, i: int, scale: Lanes, term: Tile, product: Tile) -> None:
-    """Row i of `scale` F times `term`. Most of F is zero as a rule."""
+    """Set row i of `product` to that of `scale` F `term`, skipping the many zeros that F usually has."""
     for j in range(_COLUMNS):
         product[i, j] = 0.0
     for m in range(N):
@@ -120,10 +129,11 @@ def _multiply_row(rates: Tile, i: int, scale: Lanes, term: Tile, product: Tile) 
 
 
 @inlined
-def _weigh_terms(rates: Tile, root: Lanes, terms: int, rows: Tile) -> int:
-    """Turn the T_k into the rows of a factor of Q, in place. Return how many there are.
+def _apply_hilbert_factor(rates: Tile, root_h: Lanes, terms: int, rows: Tile) -> int:
+    """Turn the T_k in `rows` into the rows of a factor of Q, in place, and return how many rows there are.
 
-    Each row of G that is not zero makes an even number, so that rows of zeros change no other lane's bits.
+    Each nonzero row of G gives an even number of them. So zero rows that are there for another lane's sake do
+    not change how `qr` pairs its sums, nor this lane's bits.
     """
     orders, size, total = min(terms + terms % 2, (N + _SPARE_ORDERS) // 2 * 2), 0, tile(1, N)
     for i in range(N):
@@ -136,14 +146,17 @@ def _weigh_terms(rates: Tile, root: Lanes, terms: int, rows: Tile) -> int:
                 for j in range(N):
                     total[j] += _HILBERT_FACTOR[m, k] * rows[i * _TERMS + k, j]
             for j in range(N):
-                rows[size, j] = total[j] * root
+                rows[size, j] = total[j] * root_h
             size += 1
     return size
 
 
 @inlined
-def _double(acting: Mask, change: Tile, factor: Tile) -> None:
-    """Two steps in one: A A, A u + u, and the factor of A Q A' + Q."""
+def _double_step(active: Mask, change: Tile, factor: Tile) -> None:
+    """Double the time step in the `active` lanes: A becomes A A, u becomes A u + u, and Q becomes A Q A' + Q.
+
+    `change` holds [A - I, u], and `factor` the factor of Q.
+    """
     stack, product, doubled = tile(_STACK, N), tile(N, _WITH_OFFSET), tile(N, N)
     for i in range(N):
         for j in range(N):
@@ -160,6 +173,6 @@ def _double(acting: Mask, change: Tile, factor: Tile) -> None:
     triangularise(stack, doubled, N, N, 1, 0.0)
     for i in range(N):
         for j in range(N + 1):
-            change[i, j] = select(acting, product[i, j], change[i, j])
+            change[i, j] = select(active, product[i, j], change[i, j])
         for j in range(N):
-            factor[i, j] = select(acting, doubled[i, j], factor[i, j])
+            factor[i, j] = select(active, doubled[i, j], factor[i, j])

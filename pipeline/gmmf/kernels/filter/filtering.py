@@ -1,4 +1,4 @@
-"""Algorithm 2: the time loop."""
+"""The filter's loop over tracks and rows: Algorithm 2 of the paper."""
 
 import math
 
@@ -27,9 +27,10 @@ from gmmf.kernels.structures import Results, State, System, Tracks, Workspace
 def filter_tracks(
     system: System, tracks: Tracks, first: int, last: int, before: State, work: Workspace, out: Results
 ) -> None:
-    """Take the tracks `first:last` from their state `before`, or from the prior, through their rows.
+    """Filter the tracks `first:last` through their rows, and write the results to `out`.
 
-    One that fails stops at that row, and leaves its fault in `out`.
+    Each starts from its entry of `before` if it has one, and otherwise from the prior. A track that fails
+    stops at that row, and its fault is written to `out.faults`.
     """
     for track in range(first, last):
         start, stop = tracks.start[track], tracks.stop[track]
@@ -55,46 +56,33 @@ def filter_tracks(
 def _filter_row(
     system: System, tracks: Tracks, before: State, track: int, row: int, work: Workspace, out: Results
 ) -> int:
-    period, filtered = work.reducer.period, out.filtered
+    """Predict and update one row, record its results, and update the monitor. Return a fault code, or 0."""
+    period, splitting = work.reducer.period, system.splitting
+    process, measurement = system.process, system.measurement
     failure = predict_row(system, tracks, before, track, row, work)
     if failure or not record(work.predicted, period, out.predicted, row):
         return failure or fault_code(Fault.OVERFLOW, PROCESS, 0, 0)
-    judged = len(out.monitor) > 0 and not math.isnan(tracks.sensor_gap[row])
-    probed = NONLINEAR and judged and is_due(out.monitor[track])
-    error, turn = 0.0, int(out.monitor[track, ROWS_SEEN]) if probed else 0
-    if probed:
-        error = probe(
-            system.process, system.splitting, work.filtered, work.process_split, work.propagated, turn
-        )
+    added = math.isnan(tracks.sensor_gap[row])
+    monitored = len(out.monitor) > 0 and not added
+    probed = NONLINEAR and monitored and is_due(out.monitor[track])
+    error, seed = 0.0, int(out.monitor[track, ROWS_SEEN]) if probed else 0
+    if probed:  # The update overwrites `work.filtered`, so the step is probed first.
+        error = probe(process, splitting, work.filtered, work.process_split, work.propagated, seed)
     failure = update_row(system, tracks, row, work)
-    if failure or not record(work.filtered, period, filtered, row):
+    if failure or not record(work.filtered, period, out.filtered, row):
         return failure or fault_code(Fault.OVERFLOW, MEASUREMENT, 0, 0)
     record_likelihood(work.conditioned[HEADER, LOG_LIKELIHOOD], out, track, row)
-    if len(filtered.process_probability):
-        added = math.isnan(tracks.sensor_gap[row])
-        record_measurement_probability(
-            system.measurement, work.conditioned, added, filtered.measurement_probability[row]
-        )
-        record_process_probability(
-            system.process,
-            work.propagated,
-            work.predicted,
-            work.conditioned,
-            filtered.process_probability[row],
-        )
+    if len(out.filtered.process_probability):
+        probability = out.filtered.measurement_probability[row]
+        record_measurement_probability(measurement, work.conditioned, added, probability)
+        probability = out.filtered.process_probability[row]
+        record_process_probability(process, work.propagated, work.predicted, work.conditioned, probability)
     if len(out.cdf):
-        record_cdf(system.measurement, work.conditioned, tracks.observed[row], out.cdf[row])
+        record_cdf(measurement, work.conditioned, tracks.observed[row], out.cdf[row])
     if probed:
-        error += probe(
-            system.measurement,
-            system.splitting,
-            work.predicted,
-            work.measurement_split,
-            work.conditioned,
-            turn,
-        )
-    if NONLINEAR and judged:
+        error += probe(measurement, splitting, work.predicted, work.measurement_split, work.conditioned, seed)
+    if NONLINEAR and monitored:
         monitor_linearisation(out.monitor[track], error)
-    if judged:
+    if monitored:
         monitor_row(system, tracks.observed[row], work, out.monitor[track])
     return 0

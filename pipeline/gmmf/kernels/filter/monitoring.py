@@ -1,36 +1,24 @@
-"""Judging a track as it is filtered. Each row adds to the charts of `kernels.cusum`.
+"""Updating a track's monitor after each row of data. `gmmf.kernels.cusum` gives its layout.
 
-The charts on the data ask how much better a rival would have foretold the row than the model did:
+Three charts add the log likelihood ratio of the row under an alternative to the model:
 
-    LOST         every measurement component is as likely as any other
-    OUTLIERS     the odds of an unusual component, or of the tails, are _ODDS times as high
-    INNOVATIONS  every innovation has _WIDER times the standard deviation
+    LOST         every measurement component is equally likely
+    OUTLIERS     the odds of an outlier component, or of the tails, are _ODDS_RATIO times as high
+    INNOVATIONS  every innovation has _INFLATION times the standard deviation
+
+MERGES adds the cost of forced merges, and LINEARISATION the error that `probing` measures. The routines serve
+the batched kernels too, and change only the lanes in which `active` holds.
 """
 
 import math
 
 from gmmf.array_types import Floats
+from gmmf.kernels import cusum
 from gmmf.kernels.arithmetic import exp, log, square
 from gmmf.kernels.compiler.lanes import Lanes, Mask, Tile, any_lane, broadcast, narrow_like, select
 from gmmf.kernels.compiler.memory import Batched, scalar_tile
 from gmmf.kernels.compiler.sizes import P
 from gmmf.kernels.compiler.translation import inlined, routine
-from gmmf.kernels.cusum import (
-    CELLS,
-    INNOVATIONS,
-    LIKELIHOOD_ALARM,
-    LINEARISATION,
-    LINEARISATION_ALARM,
-    LOST,
-    MERGES,
-    OUTLIERS,
-    PEAK,
-    PEAK_START,
-    PEAK_STOP,
-    ROWS_SEEN,
-    START,
-    SUM,
-)
 from gmmf.kernels.fields import (
     COUNT,
     HEADER,
@@ -48,117 +36,142 @@ from gmmf.kernels.mixture import count
 from gmmf.kernels.structures import CompiledNoise, ReductionLimits, System, Workspace
 
 Monitor = Floats | Tile
-"""One track's cells, or a tile with a track in each lane."""
-_ODDS, _WIDER = 6.0, 3.0
-_SHRINK, _LOG_WIDER = 0.5 * (1 - 1 / _WIDER**2), math.log(_WIDER)
-_MOST_FROM_A_ROW, _ABSURD = 8.0, 100.0
-"""Merging thins the far tails, so one row raises an alarm only if it is absurd, and cannot be an outlier."""
-_USUAL_MERGE_COST = 0.1
+"""One track's monitor, or a tile with a track's in each lane."""
+_ODDS_RATIO, _INFLATION = 6.0, 3.0
+_SQUARES_COEFFICIENT, _LOG_INFLATION = 0.5 * (1 - 1 / _INFLATION**2), math.log(_INFLATION)
+_MAX_INCREMENT, _GROSS_ERROR = 8.0, 100.0
+"""Merging thins the far tails, so a row's log ratio is capped. One row raises an alarm by itself only if its
+ratio is over _GROSS_ERROR, and the model has no other component to explain it.
+"""
+_MERGE_ALLOWANCE = 0.1
+"""The cost of forced merges in a row that is harmless, and that the chart does not accumulate."""
 
 
 @inlined
-def update_cusum(monitor: Monitor, chart: int, amount: Lanes, acting: Mask) -> None:
-    """Where `acting` holds. One track's monitor takes the first lane of `amount`."""
-    at, row = chart * CELLS, monitor[ROWS_SEEN]
-    start = select(acting & (monitor[at + SUM] == 0.0), row, monitor[at + START])
-    total = monitor[at + SUM] + select(acting, narrow_like(amount, row), 0.0)
-    monitor[at + START], monitor[at + SUM] = start, select(total > 0.0, total, 0.0)
-    worst = total > monitor[at + PEAK]
-    if any_lane(worst):
-        monitor[at + PEAK] = select(worst, total, monitor[at + PEAK])
-        monitor[at + PEAK_START] = select(worst, start, monitor[at + PEAK_START])
-        monitor[at + PEAK_STOP] = select(worst, row + 1.0, monitor[at + PEAK_STOP])
+def update_cusum(monitor: Monitor, chart: int, amount: Lanes, active: Mask) -> None:
+    """Add `amount` to a chart, by S = max(0, S + amount), and note the rows of any new peak.
+
+    One track's monitor takes the first lane of `amount`.
+    """
+    offset, row = chart * cusum.CELLS, monitor[cusum.ROWS_SEEN]
+    start = select(active & (monitor[offset + cusum.SUM] == 0.0), row, monitor[offset + cusum.START])
+    total = monitor[offset + cusum.SUM] + select(active, narrow_like(amount, row), 0.0)
+    monitor[offset + cusum.START], monitor[offset + cusum.SUM] = start, select(total > 0.0, total, 0.0)
+    is_peak = total > monitor[offset + cusum.PEAK]
+    if any_lane(is_peak):
+        monitor[offset + cusum.PEAK] = select(is_peak, total, monitor[offset + cusum.PEAK])
+        monitor[offset + cusum.PEAK_START] = select(is_peak, start, monitor[offset + cusum.PEAK_START])
+        monitor[offset + cusum.PEAK_STOP] = select(is_peak, row + 1.0, monitor[offset + cusum.PEAK_STOP])
 
 
 @inlined
-def inflation_log_ratio(squares: Lanes, seen: Lanes) -> Lanes:
-    """The log likelihood ratio for wider innovations, of `seen` whitened ones with this sum of squares."""
-    return _SHRINK * broadcast(squares) - broadcast(seen) * _LOG_WIDER
+def inflation_log_ratio(squares: Lanes, observed_count: Lanes) -> Lanes:
+    """Return the log likelihood ratio of inflated innovations to the model's, for one Gaussian.
+
+    For n = `observed_count` whitened innovations whose sum of squares is `squares`, and s = _INFLATION, it is
+    (1 - 1 / s^2) `squares` / 2 - n log s.
+    """
+    return _SQUARES_COEFFICIENT * broadcast(squares) - broadcast(observed_count) * _LOG_INFLATION
 
 
 @inlined
-def mixture_log_ratio(conditioned: Floats | Batched, size: int, seen: Lanes) -> Lanes:
-    """The same for a mixture."""
-    ratio, alone, live = broadcast(0.0), broadcast(0.0), broadcast(0.0)
+def mixture_log_ratio(conditioned: Floats | Batched, size: int, observed_count: Lanes) -> Lanes:
+    """Return the log likelihood ratio of inflated innovations to the model's, for a conditioned mixture.
+
+    The ratio is the mean of the `size` components' ratios, under their posterior weights.
+    """
+    ratio, single, live = broadcast(0.0), broadcast(0.0), broadcast(0.0)
     for c in range(size):
         weight, squares = broadcast(conditioned[WEIGHT, c]), 0.0
         for k in range(P):
             squares += square(conditioned[INNOVATION + k, c])
-        gain = inflation_log_ratio(squares, seen)
+        log_ratio = inflation_log_ratio(squares, observed_count)
         if size == 1:
-            return gain
-        ratio += select(weight > 0.0, weight * exp(minimum(700.0, gain)), 0.0)
-        alone, live = select(weight > 0.0, gain, alone), live + select(weight > 0.0, 1.0, 0.0)
-    return select(live > 1.0, log(ratio), alone)
+            return log_ratio
+        ratio += select(weight > 0.0, weight * exp(minimum(700.0, log_ratio)), 0.0)
+        single, live = select(weight > 0.0, log_ratio, single), live + select(weight > 0.0, 1.0, 0.0)
+    return select(live > 1.0, log(ratio), single)
 
 
 @inlined
-def monitor_innovations(monitor: Monitor, gain: Lanes, outliers_allowed: bool, acting: Mask) -> None:
-    absurd = gain > (math.inf if outliers_allowed else _ABSURD)
-    bounded = select(gain > _MOST_FROM_A_ROW, _MOST_FROM_A_ROW, gain)
-    update_cusum(monitor, INNOVATIONS, select(absurd, LIKELIHOOD_ALARM + _MOST_FROM_A_ROW, bounded), acting)
-
-
-@inlined
-def monitor_weights(monitor: Monitor, noise: CompiledNoise, before: Tile, after: Tile, acting: Mask) -> None:
-    """Given each measurement component's probability before the row and after it.
-
-    A rival with weights v in place of w foretells y better by the sum of P(j | y) v_j / w_j.
-    """
-    ratio, possible, unusual_before, unusual_after = 0.0, 0.0, 0.0, 0.0
-    for j in range(len(noise.kind)):
-        ratio += select(before[j] > 0.0, after[j] / before[j], 0.0)
-        possible += select(before[j] > 0.0, 1.0, 0.0)
-        if noise.is_tail[j] or noise.model_component[j] != noise.inlier:
-            unusual_before, unusual_after = unusual_before + before[j], unusual_after + after[j]
-    update_cusum(monitor, LOST, minimum(_MOST_FROM_A_ROW, log(broadcast(ratio / possible))), acting)
-    more = _ODDS - 1
+def monitor_innovations(monitor: Monitor, log_ratio: Lanes, outliers_allowed: bool, active: Mask) -> None:
+    """Add a row's `log_ratio` to the INNOVATIONS chart, capped unless it shows a gross error."""
+    is_gross = log_ratio > (math.inf if outliers_allowed else _GROSS_ERROR)
+    bounded = select(log_ratio > _MAX_INCREMENT, _MAX_INCREMENT, log_ratio)
     update_cusum(
-        monitor,
-        OUTLIERS,
-        log((1 + more * broadcast(unusual_after)) / (1 + more * broadcast(unusual_before))),
-        acting,
+        monitor, cusum.INNOVATIONS, select(is_gross, cusum.LIKELIHOOD_ALARM + _MAX_INCREMENT, bounded), active
     )
 
 
 @inlined
-def monitor_merges(
-    monitor: Monitor, system: System, predicted: Floats | Batched, filtered: Floats | Batched, acting: Mask
+def monitor_weights(
+    monitor: Monitor, noise: CompiledNoise, prior: Tile, posterior: Tile, active: Mask
 ) -> None:
+    """Update the LOST and OUTLIERS charts, from each measurement component's `prior` and `posterior`.
+
+    An alternative with the weights v in place of w has the likelihood ratio sum_j P(j | y) v_j / w_j.
+    """
+    ratio, possible, outlier_prior, outlier_posterior = 0.0, 0.0, 0.0, 0.0
+    for j in range(len(noise.kind)):
+        ratio += select(prior[j] > 0.0, posterior[j] / prior[j], 0.0)
+        possible += select(prior[j] > 0.0, 1.0, 0.0)
+        if noise.is_tail[j] or noise.model_component[j] != noise.inlier:
+            outlier_prior, outlier_posterior = outlier_prior + prior[j], outlier_posterior + posterior[j]
+    update_cusum(monitor, cusum.LOST, minimum(_MAX_INCREMENT, log(broadcast(ratio / possible))), active)
+    # Multiplying the odds of the unusual components multiplies their weights, and renormalises all.
+    numerator = 1 + (_ODDS_RATIO - 1) * broadcast(outlier_posterior)
+    denominator = 1 + (_ODDS_RATIO - 1) * broadcast(outlier_prior)
+    update_cusum(monitor, cusum.OUTLIERS, log(numerator / denominator), active)
+
+
+@inlined
+def monitor_merges(
+    monitor: Monitor, system: System, predicted: Floats | Batched, filtered: Floats | Batched, active: Mask
+) -> None:
+    """Add the cost of a row's forced merges, less an allowance, to the MERGES chart."""
     forced = _forced_cost(predicted, system.predicted) + _forced_cost(filtered, system.filtered)
-    update_cusum(monitor, MERGES, forced - _USUAL_MERGE_COST, acting)
+    update_cusum(monitor, cusum.MERGES, forced - _MERGE_ALLOWANCE, active)
 
 
 @inlined
 def _forced_cost(mixture: Floats | Batched, limits: ReductionLimits) -> Lanes:
+    """Return the cost of the merges that made a mixture if it is at `max_components`, and otherwise 0."""
     return select(mixture[HEADER, COUNT] >= limits.max_components, mixture[HEADER, MERGE_COST], 0.0)
 
 
 @routine
 def monitor_row(system: System, y: Floats, work: Workspace, monitor: Floats) -> None:
-    """After the update of one track's row of data."""
-    conditioned, mixed, seen = work.conditioned, len(system.measurement.kind) > 1, 0
+    """Update one track's monitor after a row of data `y`, and count the row. `probing` is done apart."""
+    conditioned, has_alternatives, observed_count = work.conditioned, len(system.measurement.kind) > 1, 0
     for k in range(P):
-        seen += not math.isnan(y[k])
-    if seen:
-        monitor_innovations(monitor, mixture_log_ratio(conditioned, count(conditioned), seen), mixed, True)
-        if mixed:
-            _judge_components(system.measurement, work.predicted, conditioned, monitor)
+        observed_count += not math.isnan(y[k])
+    if observed_count:
+        monitor_innovations(
+            monitor,
+            mixture_log_ratio(conditioned, count(conditioned), observed_count),
+            has_alternatives,
+            True,
+        )
+        if has_alternatives:
+            _monitor_components(system.measurement, work.predicted, conditioned, monitor)
     if conditioned[HEADER, UNRESOLVED]:
-        update_cusum(monitor, LINEARISATION, LINEARISATION_ALARM + 1, True)
+        update_cusum(monitor, cusum.LINEARISATION, cusum.LINEARISATION_ALARM + 1, True)
     monitor_merges(monitor, system, work.predicted, work.filtered, True)
-    monitor[ROWS_SEEN] += 1
+    monitor[cusum.ROWS_SEEN] += 1
 
 
 @inlined
-def _judge_components(noise: CompiledNoise, predicted: Floats, conditioned: Floats, monitor: Floats) -> None:
-    before, after = scalar_tile(1, NORMALS), scalar_tile(1, NORMALS)
+def _monitor_components(
+    noise: CompiledNoise, predicted: Floats, conditioned: Floats, monitor: Floats
+) -> None:
+    """Sum each measurement component's prior and posterior probability, and call `monitor_weights`."""
+    prior, posterior = scalar_tile(1, NORMALS), scalar_tile(1, NORMALS)
     for j in range(len(noise.kind)):
-        before[j], after[j] = noise.weight[0, j], 0.0
+        prior[j], posterior[j] = noise.weight[0, j], 0.0
         if len(noise.weight) > 1:
-            before[j] = 0.0
+            prior[j] = 0.0
             for c in range(count(predicted)):
-                before[j] += predicted[WEIGHT, c] * transition(noise, predicted[MODE, c], j)[0]
+                prior[j] += predicted[WEIGHT, c] * transition(noise, predicted[MODE, c], j)[0]
     for c in range(count(conditioned)):
-        after[int(conditioned[NOISE_COMPONENT, c])] += conditioned[WEIGHT, c]
-    monitor_weights(monitor, noise, before, after, True)
+        posterior[int(conditioned[NOISE_COMPONENT, c])] += conditioned[WEIGHT, c]
+    monitor_weights(monitor, noise, prior, posterior, True)

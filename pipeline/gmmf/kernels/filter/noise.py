@@ -1,4 +1,8 @@
-"""Making the model's components ready for one row: evaluated, checked, factorised and discretised."""
+"""Preparing a model's noise mixtures for one row: evaluating, checking, factorising and discretising them.
+
+`outputs` is a bit mask of the outputs that are wanted. Each of the others, such as a missing observation, is
+prepared as N(0, 1) whatever the state, so that the updates need no special case for it.
+"""
 
 import math
 
@@ -17,7 +21,6 @@ from gmmf.kernels.structures import (
     CONTINUOUS,
     FACTOR_GIVEN,
     FIRST_INPUT,
-    GAP,
     INTEGRATED,
     NOT_PREPARED,
     TIME,
@@ -28,14 +31,12 @@ from gmmf.kernels.structures import (
 
 ALL_OUTPUTS = 2**OUTPUTS - 1
 _WEIGHT_ROUNDING = 1e-6
+"""How far a model's weights may stray below 0, or half how far their sum may stray from 1."""
 
 
 @inlined
 def refresh(noise: CompiledNoise, t: float, gap: float, inputs: Floats, outputs: int) -> int:
-    """Make `noise` ready for a row, unless nothing that it depends on has changed.
-
-    `outputs` has a bit for each output that is wanted. The others become N(0, 1), whatever the state.
-    """
+    """Bring `noise.prepared` up to date for a row, redoing only what changed. Return a fault code, or 0."""
     failure = refresh_entries(noise, t, gap, inputs, outputs)
     if len(noise.rates) and not failure and noise.discretised_gap[0] != gap:
         _discretise_all(noise, gap)
@@ -44,7 +45,10 @@ def refresh(noise: CompiledNoise, t: float, gap: float, inputs: Floats, outputs:
 
 @inlined
 def refresh_entries(noise: CompiledNoise, t: float, gap: float, inputs: Floats, outputs: int) -> int:
-    """All of that but discretising."""
+    """Set the arguments of `noise` for a row, and `prepare` it if they or `outputs` have changed.
+
+    Unlike `refresh`, this leaves continuous-time components undiscretised. Return a fault code, or 0.
+    """
     arguments = noise.arguments
     changed = noise.prepared_outputs[0] != outputs
     for index in noise.row_arguments:
@@ -56,11 +60,15 @@ def refresh_entries(noise: CompiledNoise, t: float, gap: float, inputs: Floats, 
 
 @inlined
 def row_argument(index: int, t: float, gap: float, inputs: Floats) -> float:
-    return t if index == TIME else gap if index == GAP else inputs[index - FIRST_INPUT]
+    """Return a row's value of the model's argument with this index: the time, the time step or an input."""
+    if index >= FIRST_INPUT:
+        return inputs[index - FIRST_INPUT]
+    return t if index == TIME else gap
 
 
 @inlined
 def load_parameters(noise: CompiledNoise, tracks: Tracks, track: int) -> None:
+    """Copy a track's own parameter values into the arguments of `noise`, which then needs preparing again."""
     for i in range(len(noise.track_parameters)):
         noise.arguments[noise.track_parameters[i]] = tracks.parameters[track, i]
         noise.prepared_outputs[0] = NOT_PREPARED
@@ -68,12 +76,14 @@ def load_parameters(noise: CompiledNoise, tracks: Tracks, track: int) -> None:
 
 @inlined
 def begin_track(system: System, tracks: Tracks, track: int) -> None:
+    """Give the process and the measurement a track's own parameter values."""
     load_parameters(system.process, tracks, track)
     load_parameters(system.measurement, tracks, track)
 
 
 @inlined
 def prepare_prior(prior: CompiledNoise, tracks: Tracks, track: int, row: int) -> int:
+    """Prepare the prior for a track that starts at `row`. Return a fault code, or 0."""
     load_parameters(prior, tracks, track)
     prior.arguments[TIME] = tracks.t[row]
     for i in range(tracks.inputs.shape[1]):
@@ -85,7 +95,7 @@ def prepare_prior(prior: CompiledNoise, tracks: Tracks, track: int, row: int) ->
 
 @inlined
 def load_observed(noise: CompiledNoise, tracks: Tracks, row: int) -> None:
-    """Make the row's values arguments, for the factors of a likelihood."""
+    """Copy a row's observations and uniform draws into the arguments, for a likelihood that is not normal."""
     for k in range(P):
         noise.arguments[noise.observed_values + k] = tracks.observed[row, k]
         if len(tracks.uniform):
@@ -95,7 +105,10 @@ def load_observed(noise: CompiledNoise, tracks: Tracks, row: int) -> None:
 
 @inlined
 def add_probability(noise: CompiledNoise, j: int, weight: float, probability: Floats) -> None:
-    """Add to the probability of the model's component that j is part of, and to that of the tails."""
+    """Add `weight` to the probability of the model's component from which component j was expanded.
+
+    If j is one of its tails, the weight is also added to the last element, which is the tails' probability.
+    """
     probability[noise.model_component[j]] += weight
     if noise.is_tail[j]:
         probability[len(probability) - 1] += weight
@@ -103,6 +116,7 @@ def add_probability(noise: CompiledNoise, j: int, weight: float, probability: Fl
 
 @inlined
 def observed_columns(y: Floats) -> int:
+    """Return a bit mask of the observations in `y` that are not missing."""
     outputs = 0
     for k in range(P):
         outputs |= int(not math.isnan(y[k])) << k
@@ -111,39 +125,48 @@ def observed_columns(y: Floats) -> int:
 
 @inlined
 def is_active(noise: CompiledNoise, j: int) -> bool:
+    """Return whether component j has a positive weight, after any previous component."""
     total = 0.0
-    for last in range(len(noise.weight)):
-        total += noise.weight[last, j]
+    for previous in range(len(noise.weight)):
+        total += noise.weight[previous, j]
     return total > 0
 
 
 @inlined
 def transition(noise: CompiledNoise, mode: float, j: int) -> tuple[float, float]:
-    """The probability that component j acts on a state of some mode, and the mode that results."""
+    """Return the probability that component j acts on a state in `mode`, and the mode that results.
+
+    Without a Markov chain, these are the component's weight and the same mode.
+    """
     if len(noise.weight) == 1:
         return noise.weight[0, j], mode
-    place = 1 if noise.role == PROCESS else MODE_BASE
-    last = int(mode) // place % MODE_BASE
-    return noise.weight[last, j], mode + (noise.model_component[j] + 1 - last) * place
+    digit = 1 if noise.role == PROCESS else MODE_BASE
+    previous = int(mode) // digit % MODE_BASE
+    return noise.weight[previous, j], mode + (noise.model_component[j] + 1 - previous) * digit
 
 
 @routine
 def prepare(noise: CompiledNoise, outputs: int) -> int:
+    """Evaluate the components at the current `noise.arguments`, check them, and factorise their noise.
+
+    The results go to `noise.prepared`, or to `noise.rates` in continuous time. Return a fault code, or 0.
+    """
     noise.prepared_outputs[0], noise.discretised_gap[0] = NOT_PREPARED, math.nan
     call_native(noise.fill, noise.arguments, noise.entries, noise.weight)
-    if not _normalise(noise.weight):
+    if not _normalise_weights(noise.weight):
         return fault_code(Fault.WEIGHTS, noise.role, 0, 0)
     size = len(noise.period)
     for j in range(len(noise.kind)):
         if not is_active(noise, j) or noise.kind[j] & INTEGRATED:
             continue
-        given, ready = noise.entries[j], noise.rates[j] if noise.kind[j] & CONTINUOUS else noise.prepared[j]
+        entries = noise.entries[j]
+        prepared = noise.rates[j] if noise.kind[j] & CONTINUOUS else noise.prepared[j]
         for i in range(size):
             for k in range(NOISE):
-                ready[i, k] = given[i, k] if outputs >> i & 1 else 0.0
-                if not math.isfinite(ready[i, k]):
+                prepared[i, k] = entries[i, k] if outputs >> i & 1 else 0.0
+                if not math.isfinite(prepared[i, k]):
                     return fault_code(Fault.ENTRY, noise.role, j, i)
-        if not _ready_noise(given, ready, size, outputs, noise.kind[j] & FACTOR_GIVEN):
+        if not _prepare_noise(entries, prepared, size, outputs, noise.kind[j] & FACTOR_GIVEN):
             return fault_code(Fault.COVARIANCE, noise.role, j, 0)
     noise.prepared_outputs[0] = outputs
     return 0
@@ -151,7 +174,7 @@ def prepare(noise: CompiledNoise, outputs: int) -> int:
 
 @routine
 def _discretise_all(noise: CompiledNoise, gap: float) -> None:
-    """A component in each lane."""
+    """Discretise every CONTINUOUS component over `gap`, from `rates` into `prepared`, WIDTH at a time."""
     rates, step = tile(D, ENTRY_COLUMNS), tile(D, ENTRY_COLUMNS)
     for first in range(0, len(noise.kind), WIDTH):
         for j in range(first, min(first + WIDTH, len(noise.kind))):
@@ -168,34 +191,38 @@ def _discretise_all(noise: CompiledNoise, gap: float) -> None:
 
 
 @inlined
-def _normalise(weight: Floats) -> bool:
-    for last in range(len(weight)):
+def _normalise_weights(weight: Floats) -> bool:
+    """Normalise each row of weights in place. Return False if one is no distribution, beyond rounding."""
+    for row in range(len(weight)):
         total = 0.0
         for j in range(weight.shape[1]):
-            if not weight[last, j] >= -_WEIGHT_ROUNDING:
+            if not weight[row, j] >= -_WEIGHT_ROUNDING:
                 return False
-            total += max(weight[last, j], 0.0)
+            total += max(weight[row, j], 0.0)
         if not abs(total - 1) <= 2 * _WEIGHT_ROUNDING:
             return False
         for j in range(weight.shape[1]):
-            weight[last, j] = max(weight[last, j], 0.0) / total
+            weight[row, j] = max(weight[row, j], 0.0) / total
     return True
 
 
 @inlined
-def _ready_noise(given: Floats, ready: Floats, size: int, outputs: int, is_factor: int) -> bool:
-    """Give `ready` the triangular factor of the noise of the wanted outputs, if there is one."""
+def _prepare_noise(entries: Floats, prepared: Floats, size: int, outputs: int, is_factor: int) -> bool:
+    """Write the triangular factor of one component's noise into `prepared`, for the wanted `outputs`.
+
+    Return False if `entries` holds no valid covariance or factor.
+    """
     rows, factor = scalar_tile(FACTOR_ROWS, D), scalar_tile(D, D)
-    height = len(given) if is_factor else size
+    height = len(entries) if is_factor else size
     for i in range(height):
         for k in range(size):
             wanted = outputs >> k & 1 and (is_factor or outputs >> i & 1)
-            rows[i, k] = given[i, NOISE + k] if wanted else 0.0
+            rows[i, k] = entries[i, NOISE + k] if wanted else 0.0
     if not factorise(rows, height, size, is_factor != 0, factor):
         return False
     for i in range(size):
         for k in range(size):
-            ready[i, NOISE + k] = factor[i, k]
+            prepared[i, NOISE + k] = factor[i, k]
         if not outputs >> i & 1:
-            ready[i, NOISE + i] = 1.0
+            prepared[i, NOISE + i] = 1.0
     return True

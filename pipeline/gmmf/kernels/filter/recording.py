@@ -1,4 +1,4 @@
-"""Writing a mixture into a row of the results."""
+"""Writing a mixture's moments, components and probabilities into a row of the results."""
 
 import math
 
@@ -29,7 +29,7 @@ from gmmf.kernels.structures import INTEGRATED, NOT_PREPARED, CompiledNoise, Com
 
 @routine
 def record(mixture: Floats, period: Floats, stage: Stage, row: int) -> bool:
-    """Return whether the mixture is finite."""
+    """Write a mixture to a row of one stage of the results. Return whether it is non-empty and finite."""
     size, mean, cov = count(mixture), scalar_tile(1, N), scalar_tile(N, N)
     trace = mixture_moments(mixture, size, period, scalar_tile(1, N), mean, cov)
     record_moments(size, mixture[HEADER, MERGE_COST], mean, cov, 0, stage, row)
@@ -40,25 +40,30 @@ def record(mixture: Floats, period: Floats, stage: Stage, row: int) -> bool:
 
 @inlined
 def mixture_moments(
-    mixture: Floats | Batched, size: int, period: Floats, d: Tile, mean: Tile, cov: Tile
+    mixture: Floats | Batched, size: int, period: Floats, deviation: Tile, mean: Tile, cov: Tile
 ) -> Lanes:
-    """Fill `mean` and the upper triangle of `cov`, and return its trace. `d` is room to work in."""
-    # Means are measured from the heaviest component's, which keeps digits and tells angles which way to wrap.
+    """Compute a mixture's `mean` (N) and the upper triangle of its `cov` (N, N), and return the trace.
+
+        mean = sum w_c m_c,   cov = sum w_c (U_c'U_c + (m_c - mean)(m_c - mean)')
+
+    `size` is the number of components, and `deviation` (N) is scratch. No product is fused into a sum, so a
+    batched mixture gives the same bits as one track's.
+    """
+    # Means are measured from the first, heaviest one. That avoids cancellation, and fixes how angles wrap.
     for k in range(N):
         mean[k] = 0.0
         for c in range(1, size):
-            mean[k] += unfused(
-                mixture[WEIGHT, c] * wrap(mixture[MEAN + k, c] - mixture[MEAN + k, 0], period[k])
-            )
+            offset = wrap(mixture[MEAN + k, c] - mixture[MEAN + k, 0], period[k])
+            mean[k] += unfused(mixture[WEIGHT, c] * offset)
         for m in range(N):
             cov[k, m] = 0.0
     for c in range(size):
         for k in range(N):
-            d[k] = wrap(mixture[MEAN + k, c] - mixture[MEAN + k, 0], period[k]) - mean[k]
+            deviation[k] = wrap(mixture[MEAN + k, c] - mixture[MEAN + k, 0], period[k]) - mean[k]
         for k in range(N):
             for m in range(N):
                 if m >= k:
-                    total = unfused(d[k] * d[m])
+                    total = unfused(deviation[k] * deviation[m])
                     for i in range(k + 1):
                         total += unfused(mixture[FACTOR + i * N + k, c] * mixture[FACTOR + i * N + m, c])
                     cov[k, m] += unfused(mixture[WEIGHT, c] * total)
@@ -73,7 +78,7 @@ def mixture_moments(
 def record_moments(
     size: int, merge_cost: float, mean: Tile, cov: Tile, lane: int, stage: Stage, row: int
 ) -> None:
-    """Those of one lane. Only the upper triangle of `cov` is read."""
+    """Write one lane's mean and covariance to a row, if `stage` stores them. `cov` is an upper triangle."""
     if len(stage.mean):
         stage.size[row], stage.merge_cost[row] = size, merge_cost
         for k in range(N):
@@ -84,6 +89,7 @@ def record_moments(
 
 @routine
 def record_components(mixture: Floats, components: Components, entry: int) -> None:
+    """Write every component of a working mixture to one entry of `components`."""
     x = new_gaussian()
     for c in range(count(mixture)):
         if c % WIDTH == 0:
@@ -95,6 +101,7 @@ def record_components(mixture: Floats, components: Components, entry: int) -> No
 def record_component(
     weight: float, mode: float, x: Gaussian, lane: int, components: Components, slot: int, entry: int
 ) -> None:
+    """Write the Gaussian in one lane of `x`, with its weight and mode, to one slot of an entry."""
     components.weight[slot, entry] = weight
     if len(components.mode):
         components.mode[slot, entry] = mode
@@ -106,6 +113,7 @@ def record_component(
 
 @inlined
 def record_likelihood(value: float, out: Results, track: int, row: int) -> None:
+    """Write a row's log-likelihood, at the row's index plus any `likelihood_shift` of its track."""
     out.log_likelihood[row + (out.likelihood_shift[track] if len(out.likelihood_shift) else 0)] = value
 
 
@@ -113,6 +121,11 @@ def record_likelihood(value: float, out: Results, track: int, row: int) -> None:
 def record_measurement_probability(
     noise: CompiledNoise, conditioned: Floats, added: bool, probability: Floats
 ) -> None:
+    """Write the posterior probability of each of the model's measurement components at a row.
+
+    A row of data with no update gets their prior weights. An `added` row gets NaN, as does one whose weights
+    could not be evaluated.
+    """
     updated = conditioned[NOISE_COMPONENT, 0] >= 0
     known = not added and noise.prepared_outputs[0] != NOT_PREPARED
     for j in range(len(probability)):
@@ -129,7 +142,11 @@ def record_measurement_probability(
 def record_process_probability(
     noise: CompiledNoise, propagated: Floats, predicted: Floats, conditioned: Floats, probability: Floats
 ) -> None:
-    """Each process component keeps its share of the predicted component into which it was merged."""
+    """Write the probability, given the row, that each process component made the step to it; NaN if none did.
+
+    The reduction between the step and the update mixes them. So each propagated component keeps its share of
+    the predicted component into which it was merged, and is reweighted as that one was.
+    """
     stepped = propagated[NOISE_COMPONENT, 0] >= 0
     for j in range(len(probability)):
         probability[j] = 0.0 if stepped else math.nan
@@ -140,29 +157,27 @@ def record_process_probability(
     for c in range(count(conditioned)):
         predicted[POSTERIOR_WEIGHT, int(conditioned[ORIGIN, c])] += conditioned[WEIGHT, c]
     for c in range(count(propagated)):
-        owner = int(propagated[OWNER, c])
+        owner, j = int(propagated[OWNER, c]), int(propagated[NOISE_COMPONENT, c])
         if owner >= 0:
             share = propagated[WEIGHT, c] / predicted[WEIGHT, owner]
-            add_probability(
-                noise,
-                int(propagated[NOISE_COMPONENT, c]),
-                share * predicted[POSTERIOR_WEIGHT, owner],
-                probability,
-            )
+            add_probability(noise, j, share * predicted[POSTERIOR_WEIGHT, owner], probability)
 
 
 @routine
 def record_cdf(noise: CompiledNoise, conditioned: Floats, y: Floats, cdf: Floats) -> None:
-    """P(Y_k <= y_k) given earlier rows and columns: uniform and independent if the model holds."""
+    """Write P(Y_k <= y_k | earlier rows, y[:k]) for each observation k, or NaN where it is missing.
+
+    This is the Rosenblatt transform, whose values are independent and uniform if the model is right.
+    """
     for k in range(P):
-        top, below, total = -math.inf, 0.0, 0.0
+        largest, below, total = -math.inf, 0.0, 0.0
         for c in range(count(conditioned)):
-            top = max(top, conditioned[LOG_WEIGHT + k, c])
+            largest = max(largest, conditioned[LOG_WEIGHT + k, c])
         for c in range(count(conditioned)):
-            weight = math.exp(conditioned[LOG_WEIGHT + k, c] - top)
+            weight = math.exp(conditioned[LOG_WEIGHT + k, c] - largest)
             if weight > 0:
-                held, j = conditioned[INNOVATION + k, c], int(conditioned[NOISE_COMPONENT, c])
+                value, j = conditioned[INNOVATION + k, c], int(conditioned[NOISE_COMPONENT, c])
                 integrated = j >= 0 and noise.kind[j] & INTEGRATED
-                below += weight * held if integrated else weight * 0.5 * math.erfc(-held / math.sqrt(2.0))
+                below += weight * value if integrated else weight * 0.5 * math.erfc(-value / math.sqrt(2.0))
                 total += weight
         cdf[k] = math.nan if math.isnan(y[k]) else below / total

@@ -1,4 +1,7 @@
-"""The two halves of a step of the filter, which the smoother replays."""
+"""One row of the filter: the prediction and the update, each followed by a reduction.
+
+The smoother calls these too, to recompute a row's mixtures from the state before it.
+"""
 
 import math
 
@@ -26,13 +29,16 @@ from gmmf.kernels.structures import (
 
 @routine
 def predict_row(system: System, tracks: Tracks, before: State, track: int, row: int, work: Workspace) -> int:
-    """From `work.filtered` of the row before to `work.predicted`. Return the fault, if any."""
-    failure, pieces = propagate_row(system, tracks, before, track, row, work)
+    """Predict a row: propagate `work.filtered` of the row before, and reduce it into `work.predicted`.
+
+    The prior of a first row is not merged. Return a fault code, or 0.
+    """
+    failure, was_split = propagate_row(system, tracks, before, track, row, work)
     if not failure:
         limits = system.predicted
         if is_first_row(tracks, before, track, row):
             limits = ReductionLimits(count(work.propagated), count(work.propagated), 0.0)
-        reduce(work.propagated, limits, SMALLEST_WEIGHT, pieces, work.reducer, work.predicted)
+        reduce(work.propagated, limits, SMALLEST_WEIGHT, was_split, work.reducer, work.predicted)
     return failure
 
 
@@ -40,7 +46,11 @@ def predict_row(system: System, tracks: Tracks, before: State, track: int, row: 
 def propagate_row(
     system: System, tracks: Tracks, before: State, track: int, row: int, work: Workspace
 ) -> tuple[int, bool]:
-    """As far as `work.propagated`. Also return whether anything was split."""
+    """Set `work.propagated` to the unreduced prediction of a row, from `work.filtered` of the row before.
+
+    A first row gets the prior, and a row at the same time as the one before gets a copy. Return a fault code
+    or 0, and whether any component was split.
+    """
     failure, source = 0, work.filtered
     if is_first_row(tracks, before, track, row):
         failure = prepare_prior(system.prior, tracks, track, row)
@@ -60,19 +70,25 @@ def propagate_row(
 
 @routine
 def update_row(system: System, tracks: Tracks, row: int, work: Workspace) -> int:
-    """From `work.predicted` to `work.filtered`. Return the fault, if any."""
-    failure, pieces = condition_row(system, tracks, row, work)
+    """Update a row: condition `work.predicted` on its observations, and reduce it into `work.filtered`.
+
+    Return a fault code, or 0.
+    """
+    failure, was_split = condition_row(system, tracks, row, work)
     if not failure:
-        negligible = negligible_weight(system.filtered) if pieces else SMALLEST_WEIGHT
-        reduce(work.conditioned, system.filtered, negligible, pieces, work.reducer, work.filtered)
-        if pieces:
+        negligible = negligible_weight(system.filtered) if was_split else SMALLEST_WEIGHT
+        reduce(work.conditioned, system.filtered, negligible, was_split, work.reducer, work.filtered)
+        if was_split:
             renormalise(work.filtered)
     return failure
 
 
 @routine
 def condition_row(system: System, tracks: Tracks, row: int, work: Workspace) -> tuple[int, bool]:
-    """As far as `work.conditioned`. Also return whether anything was split."""
+    """Set `work.conditioned` to the unreduced posterior of a row, from `work.predicted`.
+
+    A row with nothing to observe gets a copy. Return a fault code or 0, and whether any component was split.
+    """
     noise, y, gap = system.measurement, tracks.observed[row], tracks.sensor_gap[row]
     outputs, failure, source = observed_columns(y), 0, work.predicted
     work.conditioned[HEADER, UNRESOLVED] = 0.0
@@ -80,7 +96,7 @@ def condition_row(system: System, tracks: Tracks, row: int, work: Workspace) -> 
         if INTEGRATING and len(noise.factors):
             load_observed(noise, tracks, row)
         failure = refresh(noise, tracks.t[row], gap, tracks.inputs[row], outputs)
-    # A chain of measurement modes moves on even when the sensor gives nothing.
+    # A Markov chain of measurement components makes a transition even when nothing is observed.
     if math.isnan(gap) or (outputs == 0 and len(noise.weight) == 1):
         copy_mixture(work.predicted, work.conditioned)
         work.conditioned[HEADER, LOG_LIKELIHOOD], failure = 0.0, 0
@@ -94,6 +110,7 @@ def condition_row(system: System, tracks: Tracks, row: int, work: Workspace) -> 
 
 @inlined
 def uses_splitting(noise: CompiledNoise, settings: Splitting) -> bool:
+    """Return whether components are split before `noise` is applied: it is nonlinear, and splitting is on."""
     kinds = 0
     for kind in noise.kind:
         kinds |= kind
@@ -102,13 +119,16 @@ def uses_splitting(noise: CompiledNoise, settings: Splitting) -> bool:
 
 @inlined
 def negligible_weight(limits: ReductionLimits) -> float:
-    """A weight so far below the threshold that the data have as good as ruled its component out."""
+    """Return the weight up to which a component may be dropped rather than merged.
+
+    It is so far below the merging threshold that the data have as good as ruled the component out.
+    """
     return SMALLEST_WEIGHT + 1e-5 * min(limits.threshold, 1e-2)
 
 
 @inlined
 def renormalise(mixture: Floats) -> None:
-    """Make the weights sum to 1 again, after some were dropped."""
+    """Scale a mixture's weights to sum to 1, as is needed after some components were dropped."""
     total = 0.0
     for c in range(count(mixture)):
         total += mixture[WEIGHT, c]

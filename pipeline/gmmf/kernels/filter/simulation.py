@@ -1,17 +1,17 @@
-"""Drawing states and observations from a model."""
+"""Simulating states and observations from a model, given the random numbers."""
 
 import math
 
 from gmmf.array_types import Floats
 from gmmf.kernels.arithmetic import wrap
 from gmmf.kernels.auxiliary_structures import Draws
-from gmmf.kernels.compiler.lanes import Tile, extract_lane, lane_range
+from gmmf.kernels.compiler.lanes import Tile, broadcast, extract_lane
 from gmmf.kernels.compiler.memory import tile
 from gmmf.kernels.compiler.sizes import INTEGRATING, D, N, P
 from gmmf.kernels.compiler.translation import routine
 from gmmf.kernels.faults import Fault
 from gmmf.kernels.fields import NOISE, OFFSET
-from gmmf.kernels.filter.integration import NOISE_TOO, flow, noise_at
+from gmmf.kernels.filter.integration import WITH_NOISE, integrate, noise_at
 from gmmf.kernels.filter.linearisation import evaluate
 from gmmf.kernels.filter.noise import (
     ALL_OUTPUTS,
@@ -38,7 +38,11 @@ from gmmf.kernels.structures import (
 
 @routine
 def simulate_tracks(system: System, tracks: Tracks, draws: Draws) -> None:
-    """Fill `draws.truth`, and the values of `tracks.observed` that are not NaN."""
+    """Simulate every track: fill `draws.truth`, and overwrite the values of `tracks.observed` that are not
+    NaN.
+
+    A track that fails stops at that row, and its fault is written to `draws.faults`.
+    """
     state, drawn = tile(1, N), tile(1, D)
     for track in range(len(tracks.start)):
         mode = 0.0
@@ -54,7 +58,7 @@ def simulate_tracks(system: System, tracks: Tracks, draws: Draws) -> None:
                     noise = system.process
                     failure = refresh(noise, tracks.t[row - 1], gap, tracks.inputs[row - 1], ALL_OUTPUTS)
                 if not failure:
-                    j, mode = _choose(noise, mode, draws.uniform[row, 0])
+                    j, mode = _choose_component(noise, mode, draws.uniform[row, 0])
                     if INTEGRATING and noise.kind[j] & DERIVATIVE:
                         failure = _draw_path(noise, j, draws.path[row], state, drawn)
                     else:
@@ -67,7 +71,7 @@ def simulate_tracks(system: System, tracks: Tracks, draws: Draws) -> None:
             if not failure and (outputs or len(noise.weight) > 1):
                 failure = refresh(noise, tracks.t[row], gap, tracks.inputs[row], outputs)
                 if not failure:
-                    j, mode = _choose(noise, mode, draws.uniform[row, 1])
+                    j, mode = _choose_component(noise, mode, draws.uniform[row, 1])
                     draws.measurement[row] = j
                     if not noise.kind[j] & INTEGRATED:
                         failure = _draw(noise, j, draws.normal[row], N, state, drawn)
@@ -80,31 +84,37 @@ def simulate_tracks(system: System, tracks: Tracks, draws: Draws) -> None:
 
 
 @routine
-def _choose(noise: CompiledNoise, mode: float, uniform: float) -> tuple[int, float]:
-    """A component, and the mode that results."""
-    j, following = 0, mode
+def _choose_component(noise: CompiledNoise, mode: float, uniform: float) -> tuple[int, float]:
+    """Pick a component by inverting their cdf at the draw `uniform`. Return it and the mode that results."""
+    j, next_mode = 0, mode
     for candidate in range(len(noise.kind)):
         probability, result = transition(noise, mode, candidate)
         if probability > 0 and uniform >= 0:
-            j, following = candidate, result
+            j, next_mode = candidate, result
         uniform -= probability
-    return j, following
+    return j, next_mode
 
 
 @routine
 def _draw(noise: CompiledNoise, j: int, normal: Floats, first: int, x: Tile, drawn: Tile) -> int:
-    ready, outputs, nonlinear = noise.prepared[j], noise.prepared_outputs[0], noise.kind[j] & FUNCTION
+    """Set `drawn` to a draw of component j's outputs at the state `x`. Return a fault code, or 0.
+
+    The standard normal numbers are those of `normal` from index `first` on.
+    """
+    prepared, outputs, nonlinear = noise.prepared[j], noise.prepared_outputs[0], noise.kind[j] & FUNCTION
     varying, factor = noise.kind[j] & VARYING_NOISE, tile(N, N)
     if nonlinear:
         evaluate(noise, j, x, drawn)
     if varying:
-        noise_at(noise, j, x, lane_range(0) * 0.0, factor)
+        noise_at(noise, j, x, broadcast(0.0), factor)
     for k in range(len(noise.period)):
-        value = extract_lane(drawn[k], 0) if nonlinear else ready[k, OFFSET]
+        value = extract_lane(drawn[k], 0) if nonlinear else prepared[k, OFFSET]
         for i in range(N):
-            value += ready[k, i] * extract_lane(x[i], 0)
+            value += prepared[k, i] * extract_lane(x[i], 0)
         for i in range(k + 1):
-            value += (extract_lane(factor[i, k], 0) if varying else ready[i, NOISE + k]) * normal[first + i]
+            value += (extract_lane(factor[i, k], 0) if varying else prepared[i, NOISE + k]) * normal[
+                first + i
+            ]
         if outputs >> k & 1 and not math.isfinite(value):
             return fault_code(Fault.FUNCTION if nonlinear else Fault.OVERFLOW, noise.role, j, k)
         drawn[k] = wrap(value, noise.period[k])
@@ -113,19 +123,32 @@ def _draw(noise: CompiledNoise, j: int, normal: Floats, first: int, x: Tile, dra
 
 @routine
 def _draw_path(noise: CompiledNoise, j: int, normal: Floats, x: Tile, drawn: Tile) -> int:
-    """The noise joins in a few times a step, and so takes part in the motion."""
-    known, moved, gap = new_gaussian(), new_prediction(), noise.arguments[GAP] / len(normal)
+    """Set `drawn` to a draw of a stochastic differential equation's state, one time step after `x`.
+
+    `normal` (substep, N) holds standard normal numbers. Noise is added after each substep, so that later
+    substeps carry it through the nonlinear dynamics. Return a fault code, or 0.
+    """
+    current, moved, gap = new_gaussian(), new_prediction(), noise.arguments[GAP] / len(normal)
     for i in range(N):
-        known.mean[i] = x[i]
+        current.mean[i] = x[i]
         for k in range(N):
-            known.factor[i, k] = 0.0
-    for part in range(len(normal)):
-        flow(noise, j, noise.arguments[TIME] + part * gap, gap, NOISE_TOO, known.mean, known.factor, moved)
+            current.factor[i, k] = 0.0
+    for substep in range(len(normal)):
+        integrate(
+            noise,
+            j,
+            noise.arguments[TIME] + substep * gap,
+            gap,
+            WITH_NOISE,
+            current.mean,
+            current.factor,
+            moved,
+        )
         for k in range(N):
-            known.mean[k] = moved.mean[k]
+            current.mean[k] = moved.mean[k]
             for i in range(k + 1):
-                known.mean[k] += moved.noise[i, k] * normal[part, i]
-            if not math.isfinite(extract_lane(known.mean[k], 0)):
+                current.mean[k] += moved.noise[i, k] * normal[substep, i]
+            if not math.isfinite(extract_lane(current.mean[k], 0)):
                 return fault_code(Fault.FUNCTION, noise.role, j, k)
-            drawn[k] = wrap(known.mean[k], noise.period[k])
+            drawn[k] = wrap(current.mean[k], noise.period[k])
     return 0

@@ -1,4 +1,4 @@
-"""Splits of N(0, 1) into equally spaced pieces of one width, with its weight, mean and variance exactly."""
+"""The table of ways to split N(0, 1) into narrower normals, keeping its mean and variance exactly."""
 
 from functools import cache
 
@@ -7,20 +7,25 @@ import numpy as np
 from gmmf.array_types import Floats
 
 _SPACING = 2.0
-"""In the pieces' own standard deviations. Their sum then ripples by 1.4%, which the next step smooths out."""
+"""The distance between means, in the subcomponents' standard deviations. Their sum then ripples by 1.4%,
+which the next step smooths out.
+"""
 
 
 @cache
-def split_table(most: int) -> tuple[Floats, Floats]:
-    """`Splitting.table` and `Splitting.std` for up to `most` pieces."""
-    table, narrowing = np.zeros((most + 1, 2, most)), np.ones(most + 1)
+def split_table(max_count: int) -> tuple[Floats, Floats]:
+    """Return `Splitting.table` and `Splitting.std`, for splits into 1 to `max_count` subcomponents.
+
+    The subcomponents of a split are equally spaced and equally wide, and their weights follow a normal curve.
+    """
+    table, std = np.zeros((max_count + 1, 2, max_count)), np.ones(max_count + 1)
     table[1, 0, 0] = 1
-    for count in range(2, most + 1):
-        # More pieces reach further into the tails, as well as being narrower.
-        reach = min(np.sqrt(count - 1), 1 + np.sqrt(2 * np.log(count)))
-        weights = np.exp(-0.5 * np.linspace(-reach, reach, count) ** 2)
+    for count in range(2, max_count + 1):
+        # With more subcomponents, they reach further into the tails as well as being narrower.
+        extent = min(np.sqrt(count - 1), 1 + np.sqrt(2 * np.log(count)))
+        weights = np.exp(-0.5 * np.linspace(-extent, extent, count) ** 2)
         weights /= weights.sum()
         means = _SPACING * (np.arange(count) - (count - 1) / 2)
-        narrowing[count] = 1 / np.sqrt(1 + weights @ means**2)
-        table[count, :, :count] = weights, means * narrowing[count]
-    return table, narrowing
+        std[count] = 1 / np.sqrt(1 + weights @ means**2)
+        table[count, :, :count] = weights, means * std[count]
+    return table, std
