@@ -294,5 +294,4 @@ class SmootherWorkspace(NamedTuple):
     backward_limits: ReductionLimits
     recorded_limits: ReductionLimits
     resumes: bool
-    """Whether `smoothed` already holds the outcome of a single track's later rows. If not, tracks end here.
-    """
+    """Whether `smoothed` already holds the outcome of the one track's later rows. If not, tracks end here."""

@@ -68,6 +68,8 @@ def _register_representation(kind: type, llvm_type: Any) -> None:
 
     @register_model(kind)
     class Model(models.PrimitiveModel):
+        """Tells numba to represent these values as one LLVM value of `llvm_type`."""
+
         def __init__(self, manager: Any, numba_type: Any) -> None:
             super().__init__(manager, numba_type, llvm_type)
 
@@ -165,11 +167,12 @@ def _elementwise(name: str) -> Callable[[Lanes], Lanes]:
     """Make a kernel function that applies the named LLVM intrinsic to a float, or to each lane."""
 
     @intrinsic
-    def function(typing: Any, x: Any) -> Any:
+    def apply(typing: Any, x: Any) -> Any:
+        """Type and emit the LLVM intrinsic, on lanes if `x` is lanes and otherwise on a float."""
         kind = LANES if x == LANES else types.float64
         return kind(kind), lambda _, builder, __, values: _call_llvm(builder, name, *values)
 
-    return function
+    return apply
 
 
 sqrt, floor, absolute = _elementwise("sqrt"), _elementwise("floor"), _elementwise("fabs")
@@ -228,8 +231,11 @@ def _lane_reduction(combine: Callable[..., Any]) -> Callable[[Lanes], float]:
     """Make a kernel function that reduces a vector to a float by `combine`, in a butterfly of shuffles."""
 
     @intrinsic
-    def function(typing: Any, x: Any) -> Any:
+    def apply(typing: Any, x: Any) -> Any:
+        """Type and emit the reduction of lanes. A scalar is returned as it is."""
+
         def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            """Emit the steps that combine each lane with the one at half the last step's distance."""
             result, distance = values[0], WIDTH // 2
             while distance:
                 partner = _shuffle(builder, result, [i ^ distance for i in range(WIDTH)])
@@ -239,7 +245,7 @@ def _lane_reduction(combine: Callable[..., Any]) -> Callable[[Lanes], float]:
 
         return (types.float64(LANES), emit) if x == LANES else (x(x), emit_identity)
 
-    return function
+    return apply
 
 
 # The minimum and the sum over the lanes, none of which may be NaN.
@@ -270,9 +276,10 @@ def with_tag(typing: Any, x: Any, mask: Any, tag: Any) -> Any:
     """
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        """Emit the bitwise (x & ~mask) | (tag & mask)."""
         mask, tag = (builder.and_(_as_bits(builder, value), _MANTISSA) for value in values[1:])
-        kept = builder.and_(builder.bitcast(values[0], _BITS), builder.not_(mask))
-        return builder.bitcast(builder.or_(kept, builder.and_(tag, mask)), _VECTOR)
+        untagged = builder.and_(builder.bitcast(values[0], _BITS), builder.not_(mask))
+        return builder.bitcast(builder.or_(untagged, builder.and_(tag, mask)), _VECTOR)
 
     return LANES(LANES, LANES, LANES), emit
 
@@ -311,6 +318,8 @@ def split_exponent(typing: Any, x: Any) -> Any:
     root_half, one = 0x3FE6A09E667F3BCD, 0x3FF0000000000000
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        """Emit the split, after offsetting the bits so that the exponent steps up at sqrt(2) and not at 2."""
+
         def bits(value: int) -> Any:
             return _BITS([value] * WIDTH)
 

@@ -48,6 +48,7 @@ def _allocator(element: Any) -> Callable[[int, int], Tile]:
         """Type and emit the allocation, in the entry block, so that a loop does not grow the stack."""
 
         def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            """Emit the stack allocation, and return the tile: its pointer and its number of cells."""
             item = context.get_value_type(element)
             with builder.goto_entry_block():
                 count = emit_size(builder, rows.literal_value * columns.literal_value)
@@ -164,6 +165,7 @@ def row_as_tile(typing: Any, array: Any, row: Any, rows: Any, columns: Any) -> A
     """Return a view of array[row] as a tile of (rows, columns) vectors. The row must be aligned for them."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        """Emit a check of the row's length, and return the tile: its pointer and its number of cells."""
         count = emit_size(builder, rows.literal_value * columns.literal_value)
         floats = builder.mul(count, WORD(WIDTH))
         first = _element_address(context, builder, array, values[0], values[1], WORD(0), floats)
@@ -294,6 +296,7 @@ def call_native(typing: Any, address: Any, first: Any, second: Any, third: Any) 
     """Call the model's native function at `address`, passing pointers to three arrays or tiles."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        """Emit the indirect call, with each argument's data as a void pointer."""
         pointers = []
         for kind, value in zip(signature.args[1:], values[1:], strict=True):
             if isinstance(kind, TileType):

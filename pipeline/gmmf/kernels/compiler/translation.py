@@ -79,6 +79,7 @@ def _make_routine(function: Callable[..., Any], forceinline: bool) -> Any:
         result = translate_for(tuple(map(types.unliteral, arguments)))
 
         def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            """Emit a call to the translated function, and link its library."""
             context.add_linking_libs([result.library])
             status, value = context.call_internal_no_propagate(builder, result.fndesc, signature, values)
             check_call(builder, status.is_error, function)
@@ -137,12 +138,11 @@ def integrating(function: _Function) -> _Function:
     wrapper = routine(function)
 
     def typer(typing: Any, *arguments: Any) -> Any:
-        """Return the signature of a call with these argument types, and the function that emits the stub's
-        call.
-        """
+        """Return the signature for these argument types, and the function that emits the stub's call."""
         signature = types.int64(*map(types.unliteral, arguments))
 
         def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            """Emit a call to the routine's stub, and note that a translation must define that."""
             if (wrapper, signature) not in _deferred:
                 _deferred.append((wrapper, signature))
             index = _deferred.index((wrapper, signature))
@@ -225,9 +225,7 @@ def _simplify(module: Any) -> Any:
 
 
 def _add_entry(context: Any, module: Any, name: str, kernel: Any, kinds: Sequence[type]) -> Any:
-    """Add a C function to `module` that unpacks its arguments and calls `kernel`. Return the kernel's
-    library.
-    """
+    """Add a C function to `module` that unpacks its arguments and calls `kernel`. Return its library."""
     result = kernel.translate_for(tuple(map(numba_type, kinds)))
     parameters = [
         WORD.as_pointer() if is_tuple(kind) else context.get_value_type(numba_type(kind)) for kind in kinds

@@ -154,8 +154,7 @@ def noise_at(noise: CompiledNoise, j: int, state: Tile, t: Lanes, factor: Tile) 
 
 @inlined
 def _error_ratio(y: Tile, trial: Tile, rates: Tile, h: Lanes, level: int) -> Lanes:
-    """Return the largest estimated error of the substep from `y` to `trial`, as a multiple of what is
-    allowed.
+    """Return the largest estimated error of the substep from `y` to `trial`, over the error allowed.
 
     An error that is NaN gives infinity.
     """
@@ -188,9 +187,7 @@ def _error_ratio(y: Tile, trial: Tile, rates: Tile, h: Lanes, level: int) -> Lan
 
 @inlined
 def _local_error(rates: Tile, i: int, h: Lanes) -> Lanes:
-    """Return the estimated error in y[i] of a substep `h`: the gap between the fifth and fourth order
-    results.
-    """
+    """Return the estimated error in y[i] of a substep `h`: the fifth order result less the fourth."""
     total = 0.0
     for stage in range(_STAGES):
         total += _ERROR_WEIGHTS[stage] * rates[stage, i]

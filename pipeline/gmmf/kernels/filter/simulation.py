@@ -38,8 +38,7 @@ from gmmf.kernels.structures import (
 
 @routine
 def simulate_tracks(system: System, tracks: Tracks, draws: Draws) -> None:
-    """Simulate every track: fill `draws.truth`, and overwrite the values of `tracks.observed` that are not
-    NaN.
+    """Simulate every track: fill `draws.truth`, and overwrite `tracks.observed` where it is not NaN.
 
     A track that fails stops at that row, and its fault is written to `draws.faults`.
     """

@@ -46,14 +46,12 @@ _TEST_POINTS = (-2.2, -1.0, 1.0, 2.2)
 _NOISE_CHANGE_WEIGHT = 10.0
 """How much a change in state-dependent noise counts, relative to the curvature of the function."""
 _NOISE_FLOOR = 0.01
-"""Errors are measured against the noise plus this fraction of the output's spread, as there may be no noise.
-"""
+"""Errors are relative to the noise plus this fraction of the output's spread, as there may be no noise."""
 
 
 @routine
 def split(noise: CompiledNoise, settings: Splitting, source: Floats, mixture: Floats) -> None:
-    """Set `mixture` to the components of `source`, each split along the direction in which `noise` curves
-    most.
+    """Set `mixture` to the components of `source`, each split in the direction where `noise` curves most.
 
     A split into a fixed number is done once. An adaptive one is repeated, up to N times, while any
     subcomponent is still too wide.
