@@ -19,7 +19,7 @@ def mixed(counts, n=3, p=2, **reduction):
     return gmmf.Model(**random_fields(np.random.default_rng(sum(counts)), n, p, counts), reduction=reduction)
 
 
-def own(*values):
+def per_track(*values):
     return {
         "value": 1,
         "per": "trajectory",
@@ -46,7 +46,7 @@ MIXTURES = {
     ),
     "rates and added rows": plain(
         3,
-        parameters={"damping": own(0, 0.4, 30)},
+        parameters={"damping": per_track(0, 0.4, 30)},
         process=[
             {"drift": [[0, 1, 0], [0, 0, 1], [0, 0, "-damping"]], "diffusion": [0, 0, q]} for q in (1, 9)
         ],
@@ -54,7 +54,7 @@ MIXTURES = {
         output={"every": 1.5, "forecast": 2},
     ),
     "faults": plain(
-        parameters={"r": own(1, 1, 0, -1), "a": own(1, 1e60, 1)},
+        parameters={"r": per_track(1, 1, 0, -1), "a": per_track(1, 1e60, 1)},
         prior={"cov": "r"},
         process=[{"matrix": "a", "cov": "r**2"}, {"cov": "4*r**2"}],
         measurement={"cov": "r*where(t > 9, 1, 2)"},
@@ -63,7 +63,7 @@ MIXTURES = {
 GAUSSIANS = {
     "rates": plain(
         3,
-        parameters={"damping": own(0, 0.4, 30), "q": own(0, 1)},
+        parameters={"damping": per_track(0, 0.4, 30), "q": per_track(0, 1)},
         process={"drift": [[0, 1, 0], [0, 0, 1], [0, 0, "-damping"]], "diffusion": ["q", 0, 1], "offset": 1},
     ),
     "a series that ends only on some gaps": plain(
@@ -71,20 +71,22 @@ GAUSSIANS = {
     ),
     "zeros in some lanes": plain(
         7,
-        parameters={"a": own(0, 0.5), "q": own(0, 0, 1)},
+        parameters={"a": per_track(0, 0.5), "q": per_track(0, 0, 1)},
         process={
             "matrix": np.where(np.eye(7, k=1), "a", np.eye(7).astype(str)).tolist(),
             "cov": [1] + ["q"] * 6,
         },
     ),
     "faults": plain(
-        parameters={"r": own(1, -1, 1), "a": own(1, 1e60)}, process={"matrix": "a"}, measurement={"cov": "r"}
+        parameters={"r": per_track(1, -1, 1), "a": per_track(1, 1e60)},
+        process={"matrix": "a"},
+        measurement={"cov": "r"},
     ),
 }
 
 
 def ragged(model):
-    """With missing values, rows of one instant, and tracks of unequal lengths."""
+    """Return tracks with missing values, rows of one instant, and unequal lengths."""
     random = np.random.default_rng(0)
     y = 3 * random.normal(size=(COUNT, STEPS, len(model.observations)))
     y[random.random(y.shape) < 0.15], y[0] = np.nan, 0
@@ -98,7 +100,7 @@ def ragged(model):
 @pytest.fixture
 def called(monkeypatch):
     kernels, run = [], loader.run
-    monkeypatch.setattr(loader, "run", lambda kernel, *given: kernels.append(kernel) or run(kernel, *given))
+    monkeypatch.setattr(loader, "run", lambda kernel, *args: kernels.append(kernel) or run(kernel, *args))
     return kernels
 
 
@@ -127,11 +129,11 @@ def test_gaussians(name):
 
 
 @pytest.mark.parametrize("name", ["long rings", "weights of zero", "rates and added rows"])
-def test_the_smoother_gives_the_same_without_room_for_the_reductions(name, monkeypatch):
+def test_the_smoother_gives_the_same_when_it_must_repeat_the_reductions(name, monkeypatch):
     model, data = MIXTURES[name], ragged(MIXTURES[name])
-    with_room = gmmf.smooth(data, model)
+    with_stored_reductions = gmmf.smooth(data, model)
     monkeypatch.setattr(passes, "_HISTORY_BYTES", 1)
-    xr.testing.assert_identical(gmmf.smooth(data, model), with_room)
+    xr.testing.assert_identical(gmmf.smooth(data, model), with_stored_reductions)
 
 
 def test_one_long_track_among_short_ones_keeps_the_lanes_for_its_components(called):
@@ -141,7 +143,7 @@ def test_one_long_track_among_short_ones_keeps_the_lanes_for_its_components(call
 
 
 SEASON = np.vstack([-np.ones(6), np.eye(5, 6)])
-ALIKE = {
+SHARING = {
     "zeros": plain(6, 2, process={"matrix": SEASON, "cov": np.eye(6)[0], "offset": 1}),
     "rates, angles and added rows": plain(
         2,
@@ -156,7 +158,7 @@ ALIKE = {
 }
 
 
-def alike(model, count=18):
+def same_rows(model, count=18):
     random = np.random.default_rng(1)
     y = 3 * random.normal(size=(count, STEPS, len(model.observations)))
     y[:, random.random(y.shape[1:]) < 0.2] = np.nan
@@ -170,9 +172,9 @@ def unshared(data, model, monkeypatch, estimate=gmmf.smooth):
         return estimate(data, model)
 
 
-@pytest.mark.parametrize("name", ALIKE)
-def test_tracks_that_are_alike_share_their_covariances(name, called, monkeypatch):
-    model, data = ALIKE[name], alike(ALIKE[name])
+@pytest.mark.parametrize("name", SHARING)
+def test_tracks_with_the_same_rows_share_their_covariances(name, called, monkeypatch):
+    model, data = SHARING[name], same_rows(SHARING[name])
     for estimate in [gmmf.smooth, gmmf.filter][: 1 + (name != "one stage")]:
         shared = estimate(data, model, workers=1)
         assert called[-1] == SHARED_COVARIANCE and not shared.status.any()
@@ -192,7 +194,7 @@ def test_one_track_that_differs_takes_no_covariance_from_another(name, step, val
         "measurement": {"cov": "u**2"},
     }
     model = plain(inputs=["u"], **noise)
-    data = alike(model).fillna(1.0)
+    data = same_rows(model).fillna(1.0)
     data[name].values[track, step] = value
     result = gmmf.smooth(data, model, workers=1)
     xr.testing.assert_identical(result, unshared(data, model, monkeypatch))

@@ -193,4 +193,4 @@ def test_checked_code_names_the_routine_with_a_bad_index(monkeypatch, capfd):
     block.tracks.stop[0] += 1
     with pytest.raises(IndexError):
         block.filter()
-    assert "rows.enter_step" in capfd.readouterr().err
+    assert "cursor.prepare_step" in capfd.readouterr().err

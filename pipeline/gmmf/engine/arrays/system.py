@@ -5,7 +5,7 @@ from functools import partial
 from gmmf.engine.arrays.noise import angle_periods, build_noise
 from gmmf.kernels.compiler.sizes import WIDE, WIDTH, Shape
 from gmmf.kernels.filter.split_table import split_table
-from gmmf.kernels.quadrature.patterns import patterns
+from gmmf.kernels.quadrature.rules import quadrature_rules
 from gmmf.kernels.structures import PREDICTORS, SmootherWorkspace, Splitting, System, Workspace
 from gmmf.kernels.workspace import new_batched_reducer, new_mixture, new_reducer
 from gmmf.model import Model, cache_per_model, limits
@@ -25,7 +25,7 @@ def build_system(model: Model, residuals: bool = False) -> System:
     only while `model` lives. With `residuals`, that code includes the measurement's cdfs.
     """
     prior, process, measurement = build_noise(model, residuals)
-    quadrature = patterns(int(measurement.factors[:, PREDICTORS].max(initial=0)))
+    quadrature = quadrature_rules(int(measurement.factors[:, PREDICTORS].max(initial=0)))
     settings = model.spec.nonlinear
     split_count = {"none": 1, "adaptive": 0}.get(settings.split, settings.split) if model.nonlinear else 1
     splitting = Splitting(

@@ -1,25 +1,30 @@
-"""The Kalman filter and the Rauch-Tung-Striebel smoother, for linear models of one component."""
+"""The square-root Kalman filter and Rauch-Tung-Striebel smoother, with a track in each lane.
+
+They serve linear models of one component, so a track's state is one Gaussian and nothing is reduced.
+`gaussian` and `smooth.rts` have the equations.
+"""
 
 import math
 
 from gmmf.kernels.arithmetic import wrap
-from gmmf.kernels.batched.noise import block_of
-from gmmf.kernels.batched.recording import record_row
-from gmmf.kernels.batched.rows import (
-    Rows,
-    busy,
-    enter_step,
-    enter_update,
-    is_data,
-    kept_entry,
-    move_on,
-    new_rows,
-    place_of,
-    stop,
-    stop_lane,
-    take_track,
+from gmmf.kernels.batched.cursor import (
+    LaneCursor,
+    advance,
+    assign_lane,
+    begin_saving,
+    fail_lane,
+    fail_lanes,
+    is_data_row,
+    is_runnable,
+    new_cursor,
+    prepare_step,
+    prepare_update,
+    should_advance,
+    track_and_row,
 )
-from gmmf.kernels.compiler.lanes import Lanes, Tile, absolute, any_lane, select
+from gmmf.kernels.batched.noise import matrices_of
+from gmmf.kernels.batched.recording import record_row
+from gmmf.kernels.compiler.lanes import Lanes, Tile, absolute, select
 from gmmf.kernels.compiler.memory import get_lane, set_lane, tile
 from gmmf.kernels.compiler.sizes import WIDTH, N, P
 from gmmf.kernels.compiler.translation import inlined, routine
@@ -30,7 +35,7 @@ from gmmf.kernels.filter.linearisation import linear_prediction
 from gmmf.kernels.filter.monitoring import inflation_log_ratio, monitor_innovations
 from gmmf.kernels.filter.noise import prepare_prior
 from gmmf.kernels.filter.recording import record_component, record_moments
-from gmmf.kernels.filter.state import is_first_row, save_state_header
+from gmmf.kernels.filter.state import is_first_row
 from gmmf.kernels.gaussian import (
     JOINT,
     LOG_ROOT_2PI,
@@ -44,7 +49,7 @@ from gmmf.kernels.gaussian import (
     update_gaussian,
 )
 from gmmf.kernels.mixture import Gaussian, copy_where, fault_code, load_gaussian, new_gaussian, store_gaussian
-from gmmf.kernels.smooth.rts import Reversal, reverse, step_back
+from gmmf.kernels.smooth.rts import BackwardTransition, find_rts_gain, rts_step
 from gmmf.kernels.structures import (
     BatchedSystem,
     CompiledNoise,
@@ -60,33 +65,38 @@ from gmmf.kernels.structures import (
 
 @routine
 def filter_gaussians(
-    system: System, tracks: Tracks, first: int, last: int, before: State, laned: BatchedSystem, out: Results
+    system: System, tracks: Tracks, first: int, last: int, initial: State, local: BatchedSystem, out: Results
 ) -> None:
-    """As `filtering.filter_tracks`."""
-    x, moved, prediction, innovation = new_gaussian(), new_gaussian(), new_prediction(), new_innovation()
-    rows, period, following = new_rows(), system.process.period, first
+    """Run the Kalman filter over the tracks `first:last`, and fill `out`.
+
+    A track starts from its entry of `initial` if that holds a state, and otherwise from the prior.
+    """
+    x, updated, prediction, innovation = new_gaussian(), new_gaussian(), new_prediction(), new_innovation()
+    cursor, period = new_cursor(), system.process.period
     _clear(x)
-    while following < last or any_lane(busy(rows)):
-        for which in range(WIDTH if following < last and any_lane(~busy(rows)) else 0):
-            if place_of(rows, which)[0] < 0:
-                following = take_track(system, tracks, following, last, False, out, laned, rows, which)
-                _begin(system.prior, tracks, before, out, rows, which, x)
+    for track in range(first, last):
+        if is_runnable(tracks, track, out):
+            lane_id = assign_lane(system, tracks, track, tracks.start[track], out, local, cursor)
+            if is_first_row(tracks, initial, track, tracks.start[track]):
+                fail_lane(load_prior(system.prior, tracks, track, lane_id, x), out, cursor, lane_id)
+            else:
+                _load_lane(initial.components, track, lane_id, x)
+        while should_advance(cursor, track + 1 < last):
+            prepare_step(system, tracks, initial, out, local, cursor)
+            linear_prediction(matrices_of(local.process, 0), N, x, prediction)
+            propagate(prediction, period, updated)
+            copy_where(cursor.gap[0] > 0.0, updated, x)
+            _record_gaussians(x, cursor, out.predicted, out, PROCESS)
 
-        enter_step(system, tracks, before, out, laned, rows)
-        linear_prediction(block_of(laned.process, 0), N, x, prediction)
-        propagate(prediction, period, moved)
-        copy_where(rows.gap[0] > 0.0, moved, x)
-        _record(x, rows, out.predicted, out, fault_code(Fault.OVERFLOW, PROCESS, 0, 0))
-
-        seen = enter_update(system, tracks, False, out, laned, rows)
-        linear_prediction(block_of(laned.measurement, 0), P, x, prediction)
-        update_gaussian(x, prediction, rows.y, (system.measurement.period, period), moved, innovation)
-        copy_where(seen > 0.0, moved, x)
-        _record_likelihood(innovation, rows, out)
-        _record(x, rows, out.filtered, out, fault_code(Fault.OVERFLOW, MEASUREMENT, 0, 0))
-        if len(out.history.states.size) or len(out.checkpoints.entry):
-            _leave(x, rows, tracks, out)
-        move_on(1, out, rows)
+            observed = prepare_update(system, tracks, False, out, local, cursor)
+            linear_prediction(matrices_of(local.measurement, 0), P, x, prediction)
+            update_gaussian(x, prediction, cursor.y, (system.measurement.period, period), updated, innovation)
+            copy_where(observed > 0.0, updated, x)
+            _record_innovation(innovation, cursor, out)
+            _record_gaussians(x, cursor, out.filtered, out, MEASUREMENT)
+            if len(out.history.states.size) or len(out.checkpoints.entry):
+                _save_gaussians(x, cursor, tracks, out)
+            advance(1, out, cursor)
 
 
 @routine
@@ -95,146 +105,159 @@ def smooth_gaussians(
     tracks: Tracks,
     first: int,
     last: int,
-    before: State,
-    laned: BatchedSystem,
+    initial: State,
+    local: BatchedSystem,
     out: Results,
-    back: SmootherWorkspace,
+    backward: SmootherWorkspace,
 ) -> None:
-    """As `smoothing.smooth_tracks`. `back.smoothed` is that of the first lane."""
-    x, earlier, moved, prediction = new_gaussian(), new_gaussian(), new_gaussian(), new_prediction()
-    rows, period, following, history = new_rows(), system.process.period, first, out.history
-    reversal = Reversal(earlier.mean, tile(1, N), tile(JOINT, JOINT))
-    _clear(x)
-    _clear(earlier)
-    while following < last or any_lane(busy(rows)):
-        for which in range(WIDTH if following < last and any_lane(~busy(rows)) else 0):
-            if place_of(rows, which)[0] < 0:
-                following = take_track(system, tracks, following, last, True, out, laned, rows, which)
-                track, row = place_of(rows, which)
-                if track >= 0 and back.resumes:
-                    load_gaussian(back.smoothed, 0, x)
-                elif track >= 0:
-                    _recall(history.states.components, row - history.first_row, which, x)
+    """Run the RTS smoother back over the tracks `first:last`, and fill `out.smoothed`.
 
-        _record(x, rows, out.smoothed, out, fault_code(Fault.OVERFLOW, PROCESS, 0, 0))
-        enter_step(system, tracks, before, out, laned, rows)
-        for which in range(WIDTH):
-            track, row = place_of(rows, which)
-            if track < 0:
-                continue
-            out.smoothed.process_probability[row, 0] = 1.0 if get_lane(rows.gap, 0, which) else math.nan
-            if row > tracks.start[track]:
-                _recall(history.states.components, row - 1 - history.first_row, which, earlier)
-            elif not is_first_row(tracks, before, track, row):
-                _recall(before.components, track, which, earlier)
-        linear_prediction(block_of(laned.process, 0), N, earlier, prediction)
-        reverse(earlier, prediction, reversal.joint)
-        for i in range(N):
-            reversal.predicted[i] = wrap(prediction.mean[i], period[i])
-        step_back(reversal, period, x, moved)
-        for i in range(N):
-            moved.mean[i] = wrap(moved.mean[i], period[i])
-        copy_where(rows.gap[0] > 0.0, moved, x)
-        move_on(-1, out, rows)
-    store_gaussian(back.smoothed, 0, x)
+    The filter must have filled `out.history`, given the same arguments. A single track may be smoothed a
+    segment at a time: `backward.smoothed` passes its Gaussian, in the first lane, from one call to the next.
+    """
+    x, filtered, earlier, prediction = new_gaussian(), new_gaussian(), new_gaussian(), new_prediction()
+    cursor, period, history = new_cursor(), system.process.period, out.history
+    transition = BackwardTransition(filtered.mean, tile(1, N), tile(JOINT, JOINT))
+    _clear(x)
+    _clear(filtered)
+    for track in range(first, last):
+        if is_runnable(tracks, track, out):
+            lane_id = assign_lane(system, tracks, track, tracks.stop[track] - 1, out, local, cursor)
+            if backward.resumes:
+                load_gaussian(backward.smoothed, 0, x)
+            else:
+                _load_lane(history.states.components, tracks.stop[track] - 1 - history.first_row, lane_id, x)
+        while should_advance(cursor, track + 1 < last):
+            _record_gaussians(x, cursor, out.smoothed, out, PROCESS)
+            prepare_step(system, tracks, initial, out, local, cursor)
+            _load_previous(tracks, initial, cursor, out, filtered)
+            linear_prediction(matrices_of(local.process, 0), N, filtered, prediction)
+            find_rts_gain(filtered, prediction, transition.joint)
+            for i in range(N):
+                transition.predicted_mean[i] = wrap(prediction.mean[i], period[i])
+            rts_step(transition, period, x, earlier)
+            copy_where(cursor.gap[0] > 0.0, earlier, x)
+            advance(-1, out, cursor)
+    store_gaussian(backward.smoothed, 0, x)
 
 
 @inlined
 def _clear(x: Gaussian) -> None:
+    """Set a Gaussian to zeros, so that lanes which never get a track compute on defined values."""
     for i in range(N):
         x.mean[i] = 0.0
         for k in range(N):
             x.factor[i, k] = 0.0
 
 
-@routine
-def _begin(
-    prior: CompiledNoise, tracks: Tracks, before: State, out: Results, rows: Rows, which: int, x: Gaussian
-) -> None:
-    """Start a lane's new track, if it has one, from the prior or from its state."""
-    track, row = place_of(rows, which)
-    if track >= 0 and not is_first_row(tracks, before, track, row):
-        _recall(before.components, track, which, x)
-    elif track >= 0:
-        stop_lane(prepare_prior(prior, tracks, track, row), out, rows, which)
-        for i in range(N):
-            set_lane(x.mean, i, which, wrap(prior.prepared[0, i, OFFSET], prior.period[i]))
-            for k in range(N):
-                set_lane(x.factor, (i, k), which, prior.prepared[0, i, NOISE + k])
+@inlined
+def load_prior(prior: CompiledNoise, tracks: Tracks, track: int, lane_id: int, x: Gaussian) -> int:
+    """Evaluate a track's prior at its first row, and put it in one lane of `x`. Return the fault, or 0."""
+    failure = prepare_prior(prior, tracks, track, tracks.start[track])
+    for i in range(N):
+        set_lane(x.mean, i, lane_id, wrap(prior.prepared[0, i, OFFSET], prior.period[i]))
+        for k in range(N):
+            set_lane(x.factor, (i, k), lane_id, prior.prepared[0, i, NOISE + k])
+    return failure
 
 
 @inlined
-def _recall(held: Components, entry: int, which: int, x: Gaussian) -> None:
+def _load_lane(saved: Components, entry: int, lane_id: int, x: Gaussian) -> None:
+    """Put the Gaussian that was saved in an entry of `saved` into one lane of `x`."""
     for i in range(N):
-        set_lane(x.mean, i, which, held.mean[0, entry, i])
+        set_lane(x.mean, i, lane_id, saved.mean[0, entry, i])
         for k in range(N):
             if k >= i:
-                set_lane(x.factor, (i, k), which, held.sqrt_cov[0, entry, i, k])
+                set_lane(x.factor, (i, k), lane_id, saved.sqrt_cov[0, entry, i, k])
 
 
 @inlined
-def log_density_of(innovation: Innovation, y: Tile) -> tuple[Lanes, Lanes, Lanes]:
-    """Of the values that are not missing. Also their whitened sum of squares, and their number."""
-    log_density, squares, seen = 0.0, 0.0, 0.0
+def _load_previous(
+    tracks: Tracks, initial: State, cursor: LaneCursor, out: Results, filtered: Gaussian
+) -> None:
+    """Load into each lane of `filtered` the filter's Gaussian at the row before the lane's, if there is one.
+
+    Also record the smoothed probability of the only process component: 1, or NaN where no step was taken.
+    """
+    for lane_id in range(WIDTH):
+        track, row = track_and_row(cursor, lane_id)
+        if track >= 0:
+            out.smoothed.process_probability[row, 0] = 1.0 if get_lane(cursor.gap, 0, lane_id) else math.nan
+            if row > tracks.start[track]:
+                _load_lane(out.history.states.components, row - 1 - out.history.first_row, lane_id, filtered)
+            elif not is_first_row(tracks, initial, track, row):
+                _load_lane(initial.components, track, lane_id, filtered)
+
+
+@inlined
+def innovation_statistics(innovation: Innovation, y: Tile) -> tuple[Lanes, Lanes, Lanes]:
+    """Return the log density of an observation, its whitened innovation's squared length, and its size.
+
+    All three count only the values of `y`, of shape (P,), that are not NaN.
+    """
+    log_density, squares, observed = 0.0, 0.0, 0.0
     for k in range(P - 1, -1, -1):
-        given = y[k] == y[k]
-        log_density -= select(given, neg_log_likelihood(innovation, k) + LOG_ROOT_2PI, 0.0)
-        squares += select(given, innovation.whitened[k] * innovation.whitened[k], 0.0)
-        seen += select(given, 1.0, 0.0)
-    return log_density, squares, seen
+        present = y[k] == y[k]
+        log_density -= select(present, neg_log_likelihood(innovation, k) + LOG_ROOT_2PI, 0.0)
+        squares += select(present, innovation.whitened[k] * innovation.whitened[k], 0.0)
+        observed += select(present, 1.0, 0.0)
+    return log_density, squares, observed
 
 
 @inlined
-def _record_likelihood(innovation: Innovation, rows: Rows, out: Results) -> None:
-    log_density, squares, seen = log_density_of(innovation, rows.y)
+def _record_innovation(innovation: Innovation, cursor: LaneCursor, out: Results) -> None:
+    """Record each lane's log-likelihood and update its monitor, after a measurement update.
+
+    A track fails if its innovation's covariance is singular, or its log-likelihood has overflowed.
+    """
+    log_density, squares, observed = innovation_statistics(innovation, cursor.y)
     failures = select(log_density > -math.inf, 0.0, fault_code(Fault.OVERFLOW, MEASUREMENT, 0, 0))
     for k in range(P - 1, -1, -1):
-        singular = (rows.y[k] == rows.y[k]) & is_singular(innovation, k)
+        singular = (cursor.y[k] == cursor.y[k]) & is_singular(innovation, k)
         failures = select(singular, fault_code(Fault.SINGULAR, MEASUREMENT, 0, k), failures)
     if len(out.monitor):
-        monitor_innovations(rows.monitor, inflation_log_ratio(squares, seen), False, is_data(rows))
-        rows.monitor[ROWS_SEEN] += select(is_data(rows), 1.0, 0.0)
-    stepped, sensed = tile(1, 1), tile(1, 1)
-    stepped[0], sensed[0] = select(rows.gap[0] > 0.0, 1.0, math.nan), select(is_data(rows), 1.0, math.nan)
-    record_row(log_density, sensed, stepped, rows, out)
-    stop(failures, out, rows)
+        monitor_innovations(
+            cursor.monitor, inflation_log_ratio(squares, observed), False, is_data_row(cursor)
+        )
+        cursor.monitor[ROWS_SEEN] += select(is_data_row(cursor), 1.0, 0.0)
+    process, measurement = tile(1, 1), tile(1, 1)
+    process[0] = select(cursor.gap[0] > 0.0, 1.0, math.nan)
+    measurement[0] = select(is_data_row(cursor), 1.0, math.nan)
+    record_row(log_density, measurement, process, cursor, out)
+    fail_lanes(failures, out, cursor)
 
 
 @inlined
-def _record(x: Gaussian, rows: Rows, stage: Stage, out: Results, overflow: int) -> None:
+def _record_gaussians(x: Gaussian, cursor: LaneCursor, stage: Stage, out: Results, role: int) -> None:
+    """Write each lane's Gaussian to its row of `stage`, if that stage is wanted.
+
+    A track whose mean or variances are not finite fails with an overflow in `role`: PROCESS or MEASUREMENT.
+    """
     cov, total = tile(N, N), 0.0
     for k in range(N):
         cov[k, k] = covariance(x.factor, k, k)
         total += cov[k, k] + x.mean[k]
-    stop(select(absolute(total) < math.inf, 0.0, overflow), out, rows)
+    fail_lanes(select(absolute(total) < math.inf, 0.0, fault_code(Fault.OVERFLOW, role, 0, 0)), out, cursor)
     if not len(stage.mean):
         return
     for k in range(N):
         for m in range(N):
             if m > k:
                 cov[k, m] = covariance(x.factor, k, m)
-    for which in range(WIDTH):
-        track, row = place_of(rows, which)
+    for lane_id in range(WIDTH):
+        track, row = track_and_row(cursor, lane_id)
         if track >= 0:
-            record_moments(1, 0.0, x.mean, cov, which, stage, row)
+            record_moments(1, 0.0, x.mean, cov, lane_id, stage, row)
             if len(stage.components.weight):
-                record_component(1.0, 0.0, x, which, stage.components, 0, row)
+                record_component(1.0, 0.0, x, lane_id, stage.components, 0, row)
 
 
 @inlined
-def _leave(x: Gaussian, rows: Rows, tracks: Tracks, out: Results) -> None:
-    for which in range(WIDTH):
-        (track, row), history = place_of(rows, which), out.history
-        if track < 0:
-            continue
-        if len(history.states.size):
-            _leave_lane(x, which, tracks, row, history.states, row - history.first_row)
-        entry = kept_entry(out, rows, which)
+def _save_gaussians(x: Gaussian, cursor: LaneCursor, tracks: Tracks, out: Results) -> None:
+    """Save each lane's filtered Gaussian in the smoother's history and in the checkpoints, where wanted."""
+    for lane_id in range(WIDTH):
+        entry, checkpoint_entry = begin_saving(1, tracks, out, cursor, lane_id)
         if entry >= 0:
-            _leave_lane(x, which, tracks, row, out.checkpoints.states, entry)
-
-
-@inlined
-def _leave_lane(x: Gaussian, which: int, tracks: Tracks, row: int, state: State, entry: int) -> None:
-    record_component(1.0, 0.0, x, which, state.components, 0, entry)
-    save_state_header(1, tracks.t[row], tracks.inputs[row], state, entry)
+            record_component(1.0, 0.0, x, lane_id, out.history.states.components, 0, entry)
+        if checkpoint_entry >= 0:
+            record_component(1.0, 0.0, x, lane_id, out.checkpoints.states.components, 0, checkpoint_entry)

@@ -1,13 +1,13 @@
-"""Carrying out the merges of a track in each lane, with the numbers of `reduce.pool`.
+"""Applying the chosen merges with a track in each lane. The results are those of `reduce.pool`, to the bit.
 
-There the members of a ring share the lanes. Here they are parts that lie side by side in a tile.
+That module explains rings, and spreads the members of one ring over the lanes. Here each lane has its own
+ring, so the members lie side by side in the columns of a tile, and are summed in the order of those lanes.
 """
 
-from gmmf.array_types import Floats
 from gmmf.kernels.arithmetic import unfused
+from gmmf.kernels.batched.layout import is_set
 from gmmf.kernels.compiler.lanes import (
     Lanes,
-    Mask,
     Tile,
     any_lane,
     broadcast,
@@ -19,79 +19,86 @@ from gmmf.kernels.compiler.lanes import (
 from gmmf.kernels.compiler.memory import batched, gather, tile
 from gmmf.kernels.compiler.sizes import WIDTH, N
 from gmmf.kernels.compiler.translation import inlined, routine
-from gmmf.kernels.fields import FACTOR, MEAN, NEXT_IN_RING, OWNER, OWNER_MEAN, WEIGHT
+from gmmf.kernels.fields import NEXT_IN_RING, OWNER, OWNER_MEAN, WEIGHT
 from gmmf.kernels.mixture import Gaussian, gather_gaussian, new_gaussian
 from gmmf.kernels.qr import triangularise_groups
-from gmmf.kernels.reduce.pool import AT_ONCE
-from gmmf.kernels.structures import Reducer
+from gmmf.kernels.reduce.pool import MERGED_PER_QR, replace_component
+from gmmf.kernels.structures import Floats, Reducer
 
-_ROWS, _COLUMNS = N + 1, AT_ONCE * N
+_STACK_ROWS, _STACK_COLUMNS = N + 1, MERGED_PER_QR * N
 
 
 @routine
-def carry_out_merges(reducer: Reducer, slots: int) -> None:
-    """Each round takes up to AT_ONCE members of one ring in each lane."""
-    pool, held = reducer.pool, batched(reducer.pool)
-    which, weights, near, merged = tile(1, AT_ONCE), tile(1, AT_ONCE), tile(1, N), new_gaussian()
+def apply_merges(reducer: Reducer, slots: int) -> None:
+    """Replace the owner of each ring in the pool's first `slots` by the merge of the ring's members.
+
+    In each round, every lane merges up to MERGED_PER_QR components of its first unfinished ring.
+    """
+    pool, pooled = reducer.pool, batched(reducer.pool)
+    columns, weights, reference, merged = (
+        tile(1, MERGED_PER_QR),
+        tile(1, MERGED_PER_QR),
+        tile(1, N),
+        new_gaussian(),
+    )
     while True:
-        owner = lane_range(0)
-        member = owner
+        owner = member = lane_range(0)
         for s in range(slots - 1, -1, -1):
-            own = lane_range(s * WIDTH)
-            leads = (held[OWNER, s] == own) & ~(held[NEXT_IN_RING, s] == own)
-            owner, member = select(leads, own, owner), select(leads, held[NEXT_IN_RING, s], member)
-        acting = ~(member == owner)
-        if not any_lane(acting):
+            column = lane_range(s * WIDTH)
+            owns_ring = (pooled[OWNER, s] == column) & ~(pooled[NEXT_IN_RING, s] == column)
+            owner, member = (
+                select(owns_ring, column, owner),
+                select(owns_ring, pooled[NEXT_IN_RING, s], member),
+            )
+        active = ~(member == owner)
+        if not any_lane(active):
             return
-        which[0], weights[0] = owner, gather(pool, WEIGHT, owner)
-        for part in range(1, AT_ONCE):
-            which[part], weights[part] = member, select(member == owner, 0.0, gather(pool, WEIGHT, member))
+        # A ring that runs out of members repeats its owner, with no weight.
+        columns[0], weights[0] = owner, gather(pool, WEIGHT, owner)
+        for i in range(1, MERGED_PER_QR):
+            columns[i], weights[i] = member, select(member == owner, 0.0, gather(pool, WEIGHT, member))
             member = select(member == owner, owner, gather(pool, NEXT_IN_RING, member))
         for k in range(N):
-            near[k] = gather(pool, OWNER_MEAN + k, owner)
-        weight = _combine(pool, which, weights, AT_ONCE if any_lane(weights[2] > 0.0) else 2, near, merged)
-        _replace(pool, acting, owner, member, weight, merged)
+            reference[k] = gather(pool, OWNER_MEAN + k, owner)
+        size = MERGED_PER_QR if any_lane(weights[2] > 0.0) else 2
+        weight = _merge_members(pool, columns, weights, size, reference, merged)
+        for lane_id in range(WIDTH):
+            if is_set(active, lane_id):
+                c = int(extract_lane(owner, lane_id))
+                replace_component(pool, c, extract_lane(weight, lane_id), merged, lane_id)
+                pool[NEXT_IN_RING, c] = extract_lane(member, lane_id)
 
 
 @inlined
-def _combine(pool: Floats, which: Tile, weights: Tile, parts: int, near: Tile, merged: Gaussian) -> Lanes:
-    """As `reduce.merging.combine_lanes`. Return the weight."""
-    stack, roots, shifts, x = tile(_ROWS, _COLUMNS), tile(1, AT_ONCE), tile(2, N), new_gaussian()
-    even, odd = broadcast(0.0), broadcast(0.0)
-    for part in range(0, AT_ONCE, 2):
-        even, odd = even + weights[part], odd + weights[part + 1]
+def _merge_members(
+    pool: Floats, columns: Tile, weights: Tile, size: int, reference: Tile, merged: Gaussian
+) -> Lanes:
+    """Merge `size` components of the pool into `merged`, in each lane, and return their total weight.
+
+    `columns` and `weights` have shape (MERGED_PER_QR,), and `size` is even. With a_i = w_i / sum(w), the mean
+    is m = sum(a_i m_i) and the covariance is sum(a_i (P_i + (m_i - m)(m_i - m)')). Means are measured from
+    `reference`, a point near m.
+    """
+    stack, roots, shifts = tile(_STACK_ROWS, _STACK_COLUMNS), tile(1, MERGED_PER_QR), tile(2, N)
+    x, even, odd = new_gaussian(), broadcast(0.0), broadcast(0.0)
+    for i in range(0, MERGED_PER_QR, 2):
+        even, odd = even + weights[i], odd + weights[i + 1]
     for k in range(N):
         shifts[0, k] = shifts[1, k] = 0.0
-    for part in range(parts):
-        share = weights[part] / (even + odd)
-        root = roots[part] = sqrt(share)
-        gather_gaussian(pool, which[part], x)
+    for i in range(size):
+        fraction = weights[i] / (even + odd)
+        root = roots[i] = sqrt(fraction)
+        gather_gaussian(pool, columns[i], x)
         for k in range(N):
-            d = stack[0, part * N + k] = x.mean[k] - near[k]
-            shifts[part % 2, k] += unfused(share * d)
+            d = stack[0, i * N + k] = x.mean[k] - reference[k]
+            shifts[i % 2, k] += unfused(fraction * d)
             for m in range(N):
                 if m >= k:
-                    stack[1 + k, part * N + m] = root * x.factor[k, m]
+                    stack[1 + k, i * N + m] = root * x.factor[k, m]
     for k in range(N):
         shift = shifts[0, k] + shifts[1, k]
-        merged.mean[k] = near[k] + shift
-        for part in range(parts):
-            stack[0, part * N + k] = roots[part] * (stack[0, part * N + k] - shift)
-    triangularise_groups(stack, merged.factor, N, 1, 1, parts)
+        merged.mean[k] = reference[k] + shift
+        for i in range(size):
+            stack[0, i * N + k] = roots[i] * (stack[0, i * N + k] - shift)
+    triangularise_groups(stack, merged.factor, N, 1, 1, size)
     return even + odd
-
-
-@inlined
-def _replace(
-    pool: Floats, acting: Mask, owner: Lanes, member: Lanes, weight: Lanes, merged: Gaussian
-) -> None:
-    """The owner becomes the merge, and its ring goes on at `member`."""
-    for which in range(WIDTH):
-        if extract_lane(select(acting, 1.0, 0.0), which):
-            c = int(extract_lane(owner, which))
-            pool[WEIGHT, c], pool[NEXT_IN_RING, c] = extract_lane(weight, which), extract_lane(member, which)
-            for k in range(N):
-                pool[MEAN + k, c] = extract_lane(merged.mean[k], which)
-                for m in range(N):
-                    if m >= k:
-                        pool[FACTOR + k * N + m, c] = extract_lane(merged.factor[k, m], which)

@@ -1,13 +1,13 @@
-"""Algorithm 1 for a track in each lane. It makes the merges of `reduce.reduction`, to the bit.
+"""Algorithm 1 with a track in each lane. It makes the same merges as `reduce.reduction`, to the bit.
 
-Slot s of a mixture is its columns from s * WIDTH on, so a track's components are every WIDTH-th column.
+The mixtures are batched, as `layout` describes.
 """
 
 import math
 
-from gmmf.array_types import Floats
-from gmmf.kernels.batched.cost_table import fill_row, merge
-from gmmf.kernels.batched.merging import carry_out_merges
+from gmmf.kernels.batched.cost_table import fill_row, merge_in_table
+from gmmf.kernels.batched.layout import copy_into_lane, is_set, largest_count
+from gmmf.kernels.batched.merging import apply_merges
 from gmmf.kernels.compiler.lanes import (
     Lanes,
     Mask,
@@ -15,7 +15,6 @@ from gmmf.kernels.compiler.lanes import (
     broadcast,
     extract_lane,
     floor,
-    lane_min,
     lane_range,
     select,
     tag_of,
@@ -36,28 +35,10 @@ from gmmf.kernels.fields import (
 )
 from gmmf.kernels.filter.updates import SMALLEST_WEIGHT
 from gmmf.kernels.gaussian import minimum
-from gmmf.kernels.mixture import (
-    copy_component,
-    count,
-    gather_gaussian,
-    load_gaussian,
-    new_gaussian,
-    store_gaussian,
-)
-from gmmf.kernels.reduce.pairs import summarise
+from gmmf.kernels.mixture import copy_component, gather_gaussian, load_gaussian, new_gaussian, store_gaussian
+from gmmf.kernels.reduce.pairs import summarise_group
 from gmmf.kernels.reduce.reduction import reduce
-from gmmf.kernels.structures import Reducer, ReductionLimits, Workspace
-
-
-@inlined
-def slots_of(mixture: Floats) -> int:
-    """How many are in use in some lane."""
-    return _greatest(batched(mixture)[HEADER, COUNT])
-
-
-@inlined
-def _greatest(x: Lanes) -> int:
-    return int(-lane_min(-x))
+from gmmf.kernels.structures import Floats, Reducer, ReductionLimits, Workspace
 
 
 @routine
@@ -65,137 +46,138 @@ def reduce_batched(
     source: Floats,
     slots: int,
     limits: ReductionLimits,
-    merging: Mask,
+    lanes: Mask,
     reducer: Reducer,
-    alone: Workspace,
+    single: Workspace,
     target: Floats,
 ) -> None:
-    """Reduce the `slots` of `source` into `target`. Lanes that are not `merging` are only tidied and sorted.
+    """Reduce each lane's mixture in the first `slots` of `source` into `target`, heaviest component first.
 
-    A lane with fewer components than another is filled up with weightless copies of its first.
+    Only the given `lanes` merge; the others just drop negligible components and are sorted. The OWNER of
+    each component of `source` becomes its slot in `target`, or -1 if it was dropped. A lane that is too ill
+    conditioned for costs from covariances is reduced by itself, in the workspace `single`.
     """
     size = _load_components(source, slots, reducer.pool)
-    most, spent = _greatest(size), broadcast(0.0)
-    unsound: Mask = size < 0.0
-    wanted = merging & (size > (limits.min_components if limits.threshold > 0 else limits.max_components))
-    if any_lane(wanted):
-        spent, unsound = _choose_merges(reducer, size, limits, wanted)
-        carry_out_merges(reducer, most)
-    _store_reduced(source, slots, reducer.pool, most, any_lane(unsound), target)
-    batched(target)[HEADER, MERGE_COST] = spent
-    for which in range(WIDTH if any_lane(unsound) else 0):
-        if extract_lane(select(unsound, 1.0, 0.0), which):
-            _reduce_alone(source, slots, limits, which, alone, target)
+    max_size, total_cost, needs_qr = largest_count(size), broadcast(0.0), lane_range(0) < 0.0
+    merging = lanes & (size > (limits.min_components if limits.threshold > 0 else limits.max_components))
+    if any_lane(merging):
+        total_cost, needs_qr = _choose_merges(reducer, size, limits, merging)
+        apply_merges(reducer, max_size)
+    _store_reduced(source, slots, reducer.pool, max_size, any_lane(needs_qr), target)
+    batched(target)[HEADER, MERGE_COST] = total_cost
+    for lane_id in range(WIDTH if any_lane(needs_qr) else 0):
+        if is_set(needs_qr, lane_id):
+            _reduce_one_lane(source, slots, limits, lane_id, single, target)
 
 
 @inlined
 def _load_components(source: Floats, slots: int, pool: Floats) -> Lanes:
-    """Return how many components each lane has, once those of no weight are dropped."""
-    given, held, x = batched(source), batched(pool), new_gaussian()
-    size = broadcast(0.0)
+    """Copy each lane's components into the first slots of `pool`, and return how many each lane has.
+
+    Those of negligible weight are dropped. The OWNER of each component of `source` becomes its slot in the
+    pool, or -1. In the pool, each component starts as its own owner, in a ring by itself.
+    """
+    incoming, pooled, x, size = batched(source), batched(pool), new_gaussian(), broadcast(0.0)
     for s in range(slots):
         load_gaussian(source, s * WIDTH, x)
         store_gaussian(pool, s * WIDTH, x)
-        kept = given[WEIGHT, s] > SMALLEST_WEIGHT
-        held[WEIGHT, s], given[OWNER, s] = given[WEIGHT, s], select(kept, size, -1.0)
-        for which in range(WIDTH if any_lane(kept & (size < s)) else 0):
-            if 0 <= source[OWNER, s * WIDTH + which] < s:
+        kept = incoming[WEIGHT, s] > SMALLEST_WEIGHT
+        pooled[WEIGHT, s], incoming[OWNER, s] = incoming[WEIGHT, s], select(kept, size, -1.0)
+        # A lane that has dropped a component must move its later ones down.
+        for lane_id in range(WIDTH if any_lane(kept & (size < s)) else 0):
+            if 0 <= source[OWNER, s * WIDTH + lane_id] < s:
                 copy_component(
-                    source, s * WIDTH + which, pool, int(extract_lane(size, which)) * WIDTH + which
+                    source, s * WIDTH + lane_id, pool, int(extract_lane(size, lane_id)) * WIDTH + lane_id
                 )
         size += select(kept, 1.0, 0.0)
     for s in range(slots):
-        held[OWNER, s] = held[NEXT_IN_RING, s] = lane_range(s * WIDTH)
-        held[OCCUPANT, s], held[ABSENT, s] = s, select(size > s, 0.0, math.inf)
+        pooled[OWNER, s] = pooled[NEXT_IN_RING, s] = lane_range(s * WIDTH)
+        pooled[OCCUPANT, s], pooled[ABSENT, s] = s, select(size > s, 0.0, math.inf)
     return size
 
 
 @routine
-def _choose_merges(
-    reducer: Reducer, size: Lanes, limits: ReductionLimits, wanted: Mask
-) -> tuple[Lanes, Mask]:
-    """Return their total cost, and the lanes that are or become too ill conditioned for haste."""
-    most = _greatest(size)
-    # A cost is tagged with row * base + column, in as many bits as `reduce.cost_table` takes for it.
-    unsound: Mask = size < 0.0
-    base = broadcast(4.0)
-    for s in range(most):
-        unsound = unsound | (summarise(reducer, s * WIDTH) & wanted & (size > s))
+def _choose_merges(reducer: Reducer, size: Lanes, limits: ReductionLimits, lanes: Mask) -> tuple[Lanes, Mask]:
+    """Run the loop of Algorithm 1 in some `lanes`, of `size` components, noting each merge in the pool.
+
+    Return the merges' total cost, and the lanes that gave up because a component was or became ill
+    conditioned.
+    """
+    # A cost is tagged with i * base + j, where base is 2 ** `reduce.cost_table.index_bits` for that lane.
+    max_size, needs_qr, base = largest_count(size), lane_range(0) < 0.0, broadcast(4.0)
+    for s in range(max_size):
+        needs_qr = needs_qr | (summarise_group(reducer, s * WIDTH) & lanes & (size > s))
         base = select((size > s) & (base == s), 2.0 * base, base)
-    going, left, spent, bound = wanted & ~unsound, size, broadcast(0.0), broadcast(math.inf)
-    for s in range(most - 1 if any_lane(going) else 0):
-        bound = minimum(bound, fill_row(reducer, s, most, base))
-    for first in range(most - 1):
-        enough = (left <= limits.max_components) & (bound >= limits.threshold)
-        going = going & (left > limits.min_components) & (bound < math.inf) & ~enough
-        if not any_lane(going):
+    active, remaining, total_cost, cost = lanes & ~needs_qr, size, broadcast(0.0), broadcast(math.inf)
+    for s in range(max_size - 1 if any_lane(active) else 0):
+        cost = minimum(cost, fill_row(reducer, s, max_size, base))
+    for first in range(max_size - 1):
+        finished = (remaining <= limits.max_components) & (cost >= limits.threshold)
+        active = active & (remaining > limits.min_components) & (cost < math.inf) & ~finished
+        if not any_lane(active):
             break
-        tag = select(going, tag_of(bound, base * base - 1.0), 0.0)
-        one = floor(tag / base)
-        other = tag - one * base
-        i, j = select(one < other, one, other), select(one < other, other, one)
-        left, spent = left - select(going, 1.0, 0.0), spent + select(going, bound, 0.0)
-        least, poor = merge(reducer, i, j, going, first, most)
-        bound = minimum(least, fill_row(reducer, first + 1, most, base))
-        unsound, going = unsound | poor, going & ~poor
-    return spent, unsound
+        tag = select(active, tag_of(cost, base * base - 1.0), 0.0)
+        row = floor(tag / base)
+        column = tag - row * base
+        i, j = select(row < column, row, column), select(row < column, column, row)
+        remaining, total_cost = remaining - select(active, 1.0, 0.0), total_cost + select(active, cost, 0.0)
+        least, ill_conditioned = merge_in_table(reducer, i, j, active, first, max_size)
+        cost = minimum(least, fill_row(reducer, first + 1, max_size, base))
+        needs_qr, active = needs_qr | ill_conditioned, active & ~ill_conditioned
+    return total_cost, needs_qr
 
 
 @inlined
-def _store_reduced(source: Floats, slots: int, pool: Floats, most: int, fill: bool, target: Floats) -> None:
-    """Heaviest first, and in their order where they weigh the same. With `fill`, into every slot."""
-    given, held, reduced, x = batched(source), batched(pool), batched(target), new_gaussian()
+def _store_reduced(
+    source: Floats, slots: int, pool: Floats, max_size: int, pad: bool, target: Floats
+) -> None:
+    """Copy the components that remain in the first `max_size` slots of `pool` to `target`, heaviest first.
+
+    Equal weights keep their order. With `pad`, every slot of `target` is written, in case a lane is later
+    replaced by a longer mixture. The OWNER fields of `source` change from slots of the pool to those of
+    `target`.
+    """
+    incoming, pooled, reduced, x = batched(source), batched(pool), batched(target), new_gaussian()
     size = broadcast(0.0)
-    for s in range(most):
-        kept = (held[ABSENT, s] == 0.0) & (held[OWNER, s] == lane_range(s * WIDTH))
-        held[WEIGHT, s] = select(kept, held[WEIGHT, s], 0.0)
+    for s in range(max_size):
+        kept = (pooled[ABSENT, s] == 0.0) & (pooled[OWNER, s] == lane_range(s * WIDTH))
+        pooled[WEIGHT, s] = select(kept, pooled[WEIGHT, s], 0.0)
         size += select(kept, 1.0, 0.0)
-    for s in range(most):
-        weight, place = held[WEIGHT, s], broadcast(0.0)
+    # Sorting by counting the components that come before each one needs no branches.
+    for s in range(max_size):
+        weight, place = pooled[WEIGHT, s], broadcast(0.0)
         for k in range(s):
-            place += select(held[WEIGHT, k] >= weight, 1.0, 0.0)
-        for k in range(s + 1, most):
-            place += select(held[WEIGHT, k] > weight, 1.0, 0.0)
-        held[OUTPUT_SLOT, s] = place
-    for slot in range(target.shape[1] // WIDTH if fill else _greatest(size)):
-        place, which = select(size > slot, slot, 0.0), lane_range(0)
-        for s in range(most):
-            which = select(held[OUTPUT_SLOT, s] == place, lane_range(s * WIDTH), which)
-        gather_gaussian(pool, which, x)
+            place += select(pooled[WEIGHT, k] >= weight, 1.0, 0.0)
+        for k in range(s + 1, max_size):
+            place += select(pooled[WEIGHT, k] > weight, 1.0, 0.0)
+        pooled[OUTPUT_SLOT, s] = place
+    for slot in range(target.shape[1] // WIDTH if pad else largest_count(size)):
+        place, columns = select(size > slot, slot, 0.0), lane_range(0)
+        for s in range(max_size):
+            columns = select(pooled[OUTPUT_SLOT, s] == place, lane_range(s * WIDTH), columns)
+        gather_gaussian(pool, columns, x)
         store_gaussian(target, slot * WIDTH, x)
-        reduced[WEIGHT, slot] = select(size > slot, gather(pool, WEIGHT, which), 0.0)
+        reduced[WEIGHT, slot] = select(size > slot, gather(pool, WEIGHT, columns), 0.0)
     reduced[HEADER, COUNT] = size
     # A merge keeps the lower index, so each component's owner has its place already.
-    for s in range(most):
-        held[OUTPUT_SLOT, s] = gather(pool, OUTPUT_SLOT, held[OWNER, s])
+    for s in range(max_size):
+        pooled[OUTPUT_SLOT, s] = gather(pool, OUTPUT_SLOT, pooled[OWNER, s])
     for s in range(slots):
-        kept = given[OWNER, s] >= 0.0
-        given[OWNER, s] = select(
-            kept, gather(pool, OUTPUT_SLOT, lane_range(select(kept, given[OWNER, s], 0.0) * WIDTH)), -1.0
-        )
+        kept = incoming[OWNER, s] >= 0.0
+        columns = lane_range(select(kept, incoming[OWNER, s], 0.0) * WIDTH)
+        incoming[OWNER, s] = select(kept, gather(pool, OUTPUT_SLOT, columns), -1.0)
 
 
 @routine
-def _reduce_alone(
-    source: Floats, slots: int, limits: ReductionLimits, which: int, alone: Workspace, target: Floats
+def _reduce_one_lane(
+    source: Floats, slots: int, limits: ReductionLimits, lane_id: int, single: Workspace, target: Floats
 ) -> None:
-    """One lane, in the usual way, which can take more care."""
-    given, reduced = alone.propagated, alone.predicted
+    """Reduce one lane of `source` into `target` by `reduce.reduction`, which can fall back on QR."""
+    mixture, reduced = single.propagated, single.predicted
     for s in range(slots):
-        copy_component(source, s * WIDTH + which, given, s)
-    given[HEADER, COUNT] = slots
-    reduce(given, limits, SMALLEST_WEIGHT, False, alone.reducer, reduced)
+        copy_component(source, s * WIDTH + lane_id, mixture, s)
+    mixture[HEADER, COUNT] = slots
+    reduce(mixture, limits, SMALLEST_WEIGHT, False, single.reducer, reduced)
     for s in range(slots):
-        source[OWNER, s * WIDTH + which] = given[OWNER, s]
-    put_lane(reduced, which, target)
-
-
-@routine
-def put_lane(mixture: Floats, which: int, target: Floats) -> None:
-    """Make one track's mixture a lane of `target`."""
-    for slot in range(target.shape[1] // WIDTH):
-        copy_component(mixture, slot if slot < count(mixture) else 0, target, slot * WIDTH + which)
-        if slot >= count(mixture):
-            target[WEIGHT, slot * WIDTH + which] = 0.0
-    target[HEADER, COUNT * WIDTH + which] = count(mixture)
-    target[HEADER, MERGE_COST * WIDTH + which] = mixture[HEADER, MERGE_COST]
+        source[OWNER, s * WIDTH + lane_id] = mixture[OWNER, s]
+    copy_into_lane(reduced, lane_id, target)

@@ -1,1 +1,1 @@
-"""The measurement update under a likelihood that is not Gaussian. Start at `update`."""
+"""The measurement update under a likelihood that is not Gaussian, by quadrature. Start at `update`."""

@@ -1,4 +1,7 @@
-"""Sharing weighted nodes among a few Gaussians by expectation-maximisation, which keeps their moments."""
+"""Fitting a few Gaussians, the subcomponents, to weighted nodes by expectation-maximisation (EM).
+
+Each node's weight is divided among the subcomponents, so together they keep the nodes' mean and covariance.
+"""
 
 import math
 
@@ -7,82 +10,89 @@ from gmmf.kernels.compiler.sizes import D
 from gmmf.kernels.compiler.translation import inlined, routine
 from gmmf.kernels.limits import NODES, SUBCOMPONENTS
 from gmmf.kernels.quadrature.nodes import (
-    WHOLE,
+    POSTERIOR,
     NodeGaussian,
     Nodes,
-    find_moments,
+    match_moments,
     new_node_gaussian,
     standardise,
 )
 
 _ITERATIONS = 25
-_FEW, _MILD = 3, 0.02
-"""So many pieces do for a posterior that is within this divergence of normal."""
+_FEW_SUBCOMPONENTS, _MILD_DIVERGENCE = 3, 0.02
+"""A posterior whose divergence from normal is below the second gets only this few subcomponents."""
 _QUANTILES = (0.55, 0.1, 0.9, 0.35, 0.01, 0.99)
-"""Where the pieces start along a line. Small ones at the ends can follow a sharp edge."""
+"""Where the subcomponents start, in one dimension. The light ones at the ends can follow a sharp edge."""
 
 
 @routine
-def share_out(
-    nodes: Nodes, size: int, rank: int, floor: float, whole: NodeGaussian, divergence: float
+def fit_mixture(
+    nodes: Nodes, size: int, rank: int, jitter: float, overall: NodeGaussian, divergence: float
 ) -> int:
-    """Fill some first rows of `nodes.share`, given the moments of the `whole`. Return how many."""
-    number = _FEW if divergence < _MILD else SUBCOMPONENTS
-    piece, score = new_node_gaussian(), scalar_tile(1, D)
+    """Share the nodes' posterior weights among some subcomponents by EM, and return how many there are.
+
+    Row m of `nodes.weight` receives the shares of subcomponent m. `overall` is the Gaussian with the
+    posterior's moments, and `divergence` the posterior's from it. Each subcomponent's variances have `jitter`
+    added, which keeps it from collapsing onto one node.
+    """
+    number = _FEW_SUBCOMPONENTS if divergence < _MILD_DIVERGENCE else SUBCOMPONENTS
+    fit, score = new_node_gaussian(), scalar_tile(1, D)
     if rank == 1:
-        _share_by_quantile(nodes, size, number)
+        _initialise_by_quantile(nodes, size, number)
     else:
-        _share_by_distance(nodes, size, rank, whole, number)
+        _initialise_by_distance(nodes, size, rank, overall, number)
     for _ in range(_ITERATIONS):
         for m in range(number):
-            height = find_moments(nodes, size, rank, m, floor, piece)
-            for a in range(rank if height > 0 else 0):
-                height /= piece.factor[a, a]
+            peak = match_moments(nodes, size, rank, m, jitter, fit)
+            for a in range(rank if peak > 0 else 0):
+                peak /= fit.factor[a, a]
             for i in range(size):
-                if height > 0 and nodes.share[WHOLE, i] > 1e-12:
-                    # A node beyond the reach of every piece still goes to those that it had.
-                    density = height * math.exp(-0.5 * standardise(nodes, i, rank, piece, score))
-                    nodes.share[m, i] = density + 1e-200 * nodes.share[m, i]
+                if peak > 0 and nodes.weight[POSTERIOR, i] > 1e-12:
+                    density = peak * math.exp(-0.5 * standardise(nodes, i, rank, fit, score))
+                    # A node at which every density underflows keeps the shares that it had.
+                    nodes.weight[m, i] = density + 1e-200 * nodes.weight[m, i]
         for i in range(size):
             total = 1e-300
             for m in range(number):
-                total += nodes.share[m, i]
+                total += nodes.weight[m, i]
             for m in range(number):
-                nodes.share[m, i] *= nodes.share[WHOLE, i] / total
+                nodes.weight[m, i] *= nodes.weight[POSTERIOR, i] / total
     return number
 
 
 @inlined
-def _share_by_quantile(nodes: Nodes, size: int, number: int) -> None:
-    below = 0.0
+def _initialise_by_quantile(nodes: Nodes, size: int, number: int) -> None:
+    """Assign each node, in ascending order, to the subcomponent that starts at the nearest quantile."""
+    cumulative = 0.0
     for i in range(size):
-        middle, nearest = below + 0.5 * nodes.share[WHOLE, i], 0
+        quantile, nearest = cumulative + 0.5 * nodes.weight[POSTERIOR, i], 0
         for m in range(number):
-            nearest = m if abs(_QUANTILES[m] - middle) < abs(_QUANTILES[nearest] - middle) else nearest
-            nodes.share[m, i] = 0.0
-        nodes.share[nearest, i] = nodes.share[WHOLE, i]
-        below += nodes.share[WHOLE, i]
+            nearest = m if abs(_QUANTILES[m] - quantile) < abs(_QUANTILES[nearest] - quantile) else nearest
+            nodes.weight[m, i] = 0.0
+        nodes.weight[nearest, i] = nodes.weight[POSTERIOR, i]
+        cumulative += nodes.weight[POSTERIOR, i]
 
 
 @inlined
-def _share_by_distance(nodes: Nodes, size: int, rank: int, whole: NodeGaussian, number: int) -> None:
-    """Each piece starts at the node that is heaviest for its distance from the earlier starts."""
-    apart, score, start = (
-        scalar_tile(1, NODES),
-        scalar_tile(1, D),
-        NodeGaussian(scalar_tile(1, D), whole.factor),
-    )
+def _initialise_by_distance(nodes: Nodes, size: int, rank: int, overall: NodeGaussian, number: int) -> None:
+    """Choose `number` seeds among the nodes, and assign each node to the nearest: a deterministic k-means++.
+
+    Each seed is the node with the greatest weight times squared distance from the earlier seeds. Distances
+    are Mahalanobis, under the covariance of `overall`.
+    """
+    nearest, score = scalar_tile(1, NODES), scalar_tile(1, D)
+    seed, weight = NodeGaussian(scalar_tile(1, D), overall.factor), nodes.weight
     for i in range(size):
-        apart[i] = 1e100
+        nearest[i] = 1e100
     for m in range(number):
         best = 0
         for i in range(size):
-            best = i if nodes.share[WHOLE, i] * apart[i] > nodes.share[WHOLE, best] * apart[best] else best
+            best = i if weight[POSTERIOR, i] * nearest[i] > weight[POSTERIOR, best] * nearest[best] else best
         for a in range(rank):
-            start.mean[a] = nodes.point[best, a]
+            seed.mean[a] = nodes.point[best, a]
         for i in range(size):
-            squares = standardise(nodes, i, rank, start, score)
-            nodes.share[m, i] = nodes.share[WHOLE, i] if squares < apart[i] else 0.0
-            for earlier in range(m if squares < apart[i] else 0):
-                nodes.share[earlier, i] = 0.0
-            apart[i] = min(apart[i], squares)
+            distance = standardise(nodes, i, rank, seed, score)
+            weight[m, i] = weight[POSTERIOR, i] if distance < nearest[i] else 0.0
+            for earlier in range(m if distance < nearest[i] else 0):
+                weight[earlier, i] = 0.0
+            nearest[i] = min(nearest[i], distance)

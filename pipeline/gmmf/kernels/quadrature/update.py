@@ -1,13 +1,13 @@
-"""Each component times each factor of a likelihood in turn, matched by Gaussians with the product's moments.
+"""The measurement update by moment matching, as in assumed density filtering.
 
-A factor depends on the state only through a few predictors, so the integral is over those directions alone,
-and the others follow linearly. A product that is far from normal, such as one with two peaks, becomes several
-pieces.
+The likelihood is a product of factors. Each component is multiplied by each factor in turn, and replaced by
+the Gaussian with the product's mass, mean and covariance. A factor depends on the state only through a few
+linear predictors, so the integral is over those directions alone (`nodes`), and the others follow linearly. A
+product that is far from normal, such as one with two peaks, becomes several subcomponents (`mixture_fit`).
 """
 
 import math
 
-from gmmf.array_types import Floats
 from gmmf.kernels.arithmetic import square, wrap
 from gmmf.kernels.compiler.memory import call_native, get_lane, scalar_tile, tile
 from gmmf.kernels.compiler.sizes import N, P
@@ -26,28 +26,28 @@ from gmmf.kernels.fields import (
 from gmmf.kernels.gaussian import JOINT
 from gmmf.kernels.limits import SUBCOMPONENTS
 from gmmf.kernels.qr import triangularise
-from gmmf.kernels.quadrature.line import integrate_line
-from gmmf.kernels.quadrature.mixture_fit import share_out
+from gmmf.kernels.quadrature.mixture_fit import fit_mixture
+from gmmf.kernels.quadrature.multivariate import NODE_VARIANCE, integrate_multivariate, load_rule
 from gmmf.kernels.quadrature.nodes import (
-    WHOLE,
+    POSTERIOR,
     Frame,
     NodeGaussian,
     Nodes,
-    distance_from_normal,
+    divergence_from_normal,
     evaluate_nodes,
     find_frame,
-    find_moments,
+    match_moments,
     new_frame,
     new_node_gaussian,
     new_nodes,
 )
-from gmmf.kernels.quadrature.space import integrate_space, lay_pattern
-from gmmf.kernels.structures import CDF, COLUMN, DEVIANCE, LOG_DENSITY, CompiledNoise, Quadrature
+from gmmf.kernels.quadrature.univariate import integrate_univariate
+from gmmf.kernels.structures import CDF, COLUMN, DEVIANCE, LOG_DENSITY, CompiledNoise, Floats, Quadrature
 
-_LIGHTEST = 0.05
-"""A component counts as at least this heavy, since the row may yet favour it."""
-_STRICTER = 0.25
-"""Than the tolerance of a linearisation, since errors of skewness add up from row to row."""
+_MIN_IMPORTANCE = 0.05
+"""A component's errors count as if it were at least this heavy, since the row may yet favour it."""
+_TOLERANCE_FRACTION = 0.25
+"""Of the tolerance for a linearisation. It is stricter because errors of skewness add up from row to row."""
 _CDF_NODES = 256
 
 
@@ -61,11 +61,16 @@ def update_by_quadrature(
     start: int,
     stop: int,
 ) -> int:
-    """Components `start:stop` of `target` hold log weights. Return where they end, with their new pieces."""
-    frame, nodes, whole = new_frame(), new_nodes(), new_node_gaussian()
-    room, outputs = stop + noise.extra_components, noise.prepared_outputs[0]
+    """Update components `start:stop` of `target` in place, by the likelihood of measurement component j.
+
+    Their WEIGHT fields hold log weights, to which the log integrals are added. Factors of missing values are
+    skipped. A component whose divergence from normal is too great for `tolerance` is split, while there is
+    space. Return the new `stop`, which includes the subcomponents that were appended.
+    """
+    frame, nodes, fit = new_frame(), new_nodes(), new_node_gaussian()
+    capacity, outputs = stop + noise.extra_components, noise.prepared_outputs[0]
     for factor in range(noise.first_factor[j], noise.first_factor[j + 1]):
-        column = noise.factors[factor, COLUMN]
+        column = noise.factors[factor, COLUMN]  # Negative for a factor that is not tied to one observation.
         if not (outputs if column < 0 else outputs >> column & 1):
             continue
         for c in range(start, stop):
@@ -75,24 +80,23 @@ def update_by_quadrature(
             if column >= 0:
                 target[LOG_WEIGHT + column, c] = target[WEIGHT, c]
                 if noise.factors[factor, CDF]:
-                    target[INNOVATION + column, c] = _cdf(noise, factor, quadrature, frame, rank, nodes)
-            size, log_integral, resolved = _integrate(noise, factor, quadrature, frame, rank, nodes, whole)
-            importance = max(target[PRIOR_WEIGHT, c], _LIGHTEST)
-            if not resolved and importance > _LIGHTEST:
+                    target[INNOVATION + column, c] = _mean_cdf(noise, factor, quadrature, frame, rank, nodes)
+            size, log_integral, resolved = _integrate(noise, factor, quadrature, frame, rank, nodes, fit)
+            importance = max(target[PRIOR_WEIGHT, c], _MIN_IMPORTANCE)
+            if not resolved and importance > _MIN_IMPORTANCE:
                 target[HEADER, UNRESOLVED] = 1.0
             target[WEIGHT, c] += log_integral
             if size == 0:
                 continue
-            # Nodes that miss the posterior's width must not pass for certainty.
-            floor = 0.0 if resolved else 0.02
-            find_moments(nodes, size, rank, WHOLE, floor, whole)
-            divergence = distance_from_normal(nodes, size, rank, whole) if rank else 0.0
-            if importance * divergence > square(_STRICTER * tolerance) and stop + SUBCOMPONENTS - 1 <= room:
-                floor = 1e-10 * square(whole.factor[0, 0]) if rank == 1 else 0.02
-                number = share_out(nodes, size, rank, floor, whole, divergence)
-                stop = _split(noise, factor, frame, rank, nodes, size, number, floor, target, c, stop)
+            match_moments(nodes, size, rank, POSTERIOR, 0.0 if resolved else NODE_VARIANCE, fit)
+            divergence = divergence_from_normal(nodes, size, rank, fit) if rank else 0.0
+            has_space = stop + SUBCOMPONENTS - 1 <= capacity
+            if has_space and importance * divergence > square(_TOLERANCE_FRACTION * tolerance):
+                jitter = 1e-10 * square(fit.factor[0, 0]) if rank == 1 else NODE_VARIANCE
+                number = fit_mixture(nodes, size, rank, jitter, fit, divergence)
+                stop = _split(noise, factor, frame, rank, nodes, size, number, jitter, target, c, stop)
             else:
-                _place(noise, factor, frame, rank, whole, target, c)
+                _set_moments(noise, factor, frame, rank, fit, target, c)
     return stop
 
 
@@ -104,15 +108,20 @@ def _integrate(
     frame: Frame,
     rank: int,
     nodes: Nodes,
-    piece: NodeGaussian,
+    fit: NodeGaussian,
 ) -> tuple[int, float, bool]:
+    """Integrate one factor of the likelihood over a component, by the method that suits the frame's rank.
+
+    Return the number of nodes, the log of the integral, and whether the nodes resolve the posterior. At rank
+    0 the factor is constant over the component, and one node is enough.
+    """
     if rank > 1:
-        return integrate_space(noise, factor, quadrature, frame, rank, nodes, piece)
+        return integrate_multivariate(noise, factor, quadrature, frame, rank, nodes, fit)
     if rank == 1:
-        size, log_integral = integrate_line(noise, factor, frame, nodes, piece)
+        size, log_integral = integrate_univariate(noise, factor, frame, nodes, fit)
         return size, log_integral, True
-    evaluate_nodes(noise, noise.factors[factor, LOG_DENSITY], frame, 0, nodes, 0, 1, True)
-    nodes.share[WHOLE, 0] = 1.0
+    evaluate_nodes(noise, factor, LOG_DENSITY, frame, 0, nodes, 0, 1)
+    nodes.weight[POSTERIOR, 0] = 1.0
     return 1, nodes.value[0], True
 
 
@@ -125,25 +134,28 @@ def _split(
     nodes: Nodes,
     size: int,
     number: int,
-    floor: float,
+    jitter: float,
     target: Floats,
     c: int,
     stop: int,
 ) -> int:
-    """Put the pieces of component c from `stop` on, and the last in its place. Return the new end."""
-    piece, first = new_node_gaussian(), stop
+    """Replace component c of `target` by the `number` subcomponents that `fit_mixture` left in the nodes.
+
+    Those that have any weight are appended at `stop`, and the last then moves into c. Return the new `stop`.
+    """
+    fit, old_stop = new_node_gaussian(), stop
     for m in range(number):
-        share = find_moments(nodes, size, rank, m, floor, piece)
-        if share > 0:
+        fraction = match_moments(nodes, size, rank, m, jitter, fit)
+        if fraction > 0:
             for field in range(WEIGHT, FIELDS):
                 target[field, stop] = target[field, c]
-            target[WEIGHT, stop] += math.log(share)
-            target[PRIOR_WEIGHT, stop] *= share
+            target[WEIGHT, stop] += math.log(fraction)
+            target[PRIOR_WEIGHT, stop] *= fraction
             for k in range(P):
-                target[LOG_WEIGHT + k, stop] += math.log(share)
-            _place(noise, factor, frame, rank, piece, target, stop)
+                target[LOG_WEIGHT + k, stop] += math.log(fraction)
+            _set_moments(noise, factor, frame, rank, fit, target, stop)
             stop += 1
-    if stop == first:
+    if stop == old_stop:
         return stop
     for field in range(WEIGHT, FIELDS):
         target[field, c] = target[field, stop - 1]
@@ -151,25 +163,27 @@ def _split(
 
 
 @routine
-def _place(
-    noise: CompiledNoise, factor: int, frame: Frame, rank: int, piece: NodeGaussian, target: Floats, c: int
+def _set_moments(
+    noise: CompiledNoise, factor: int, frame: Frame, rank: int, fit: NodeGaussian, target: Floats, c: int
 ) -> None:
-    """Give component c the piece's moments in the frame's directions: U - V'V U over S V U is its factor."""
+    """Give component c the mean and covariance of `fit` in the frame's directions, and keep the others.
+
+    If `fit` is N(z, S'S) in the coordinates z, the mean becomes m + U'V'z, and U becomes the R of the QR of
+    [U - V'V U; S V U]. Unless the INNOVATION field holds a cdf, z'z and the deviance of the likelihood's
+    `factor` at the new mean are added to its square, for the monitor.
+    """
     stack, result, point, deviance = scalar_tile(JOINT, N), scalar_tile(N, N), tile(1, N), tile(1, 1)
-    for i in range(N):
+    for i in range(N + rank):
         for m in range(N):
             stack[i, m] = target[FACTOR + i * N + m, c] if m >= i else 0.0
     squares = 0.0
     for a in range(rank):
-        for m in range(N):
-            stack[N + a, m] = 0.0
-    for a in range(rank):
         z = frame.centre[a]
         for b in range(a + 1):
-            z += frame.spread[b, a] * piece.mean[b]
+            z += frame.scale[b, a] * fit.mean[b]
             entry = 0.0
             for k in range(b, a + 1):
-                entry += piece.factor[b, k] * frame.spread[k, a]
+                entry += fit.factor[b, k] * frame.scale[k, a]
             for m in range(N):
                 stack[N + b, m] += entry * frame.basis[a, m]
         squares += z * z
@@ -184,29 +198,31 @@ def _place(
         for i in range(m + 1):
             target[FACTOR + i * N + m, c] = result[i, m]
     if not noise.factors[factor, CDF]:
-        # For a normal likelihood, this is the whitened innovation.
+        # For a normal likelihood, this gives the size of the whitened innovation.
         call_native(noise.factors[factor, DEVIANCE], noise.arguments, point, deviance)
-        at, misfit = INNOVATION + max(noise.factors[factor, COLUMN], 0), get_lane(deviance, 0, 0)
-        target[at, c] = math.sqrt(
-            square(target[at, c]) + squares + (misfit if 0 < misfit < math.inf else 0.0)
-        )
+        field, misfit = INNOVATION + max(noise.factors[factor, COLUMN], 0), get_lane(deviance, 0, 0)
+        misfit = misfit if 0 < misfit < math.inf else 0.0
+        target[field, c] = math.sqrt(square(target[field, c]) + squares + misfit)
 
 
 @routine
-def _cdf(
+def _mean_cdf(
     noise: CompiledNoise, factor: int, quadrature: Quadrature, frame: Frame, rank: int, nodes: Nodes
 ) -> float:
-    """The factor's distribution function, averaged over the component."""
+    """Return the predictive cdf of the observed value: the factor's cdf, averaged over the frame's component.
+
+    Nodes at which the cdf is NaN are left out. In one dimension they cover six standard deviations each way.
+    """
     size = _CDF_NODES if rank else 1
     if rank > 1:
-        size = lay_pattern(quadrature, rank, nodes)
+        size = load_rule(quadrature, rank, nodes)
     else:
         for i in range(size):
             nodes.point[i, 0] = 12 * ((i + 0.5) / size - 0.5)
-            nodes.share[WHOLE, i] = math.exp(-0.5 * square(nodes.point[i, 0]))
-    evaluate_nodes(noise, noise.factors[factor, CDF], frame, rank, nodes, 0, size, False)
-    below, total = 0.0, 0.0
+            nodes.rule_weight[i] = math.exp(-0.5 * square(nodes.point[i, 0]))
+    evaluate_nodes(noise, factor, CDF, frame, rank, nodes, 0, size)
+    weighted, total = 0.0, 0.0
     for i in range(size):
         if not math.isnan(nodes.value[i]):
-            below, total = below + nodes.share[WHOLE, i] * nodes.value[i], total + nodes.share[WHOLE, i]
-    return below / total
+            weighted, total = weighted + nodes.rule_weight[i] * nodes.value[i], total + nodes.rule_weight[i]
+    return weighted / total

@@ -1,1 +1,1 @@
-"""Algorithm 1 of the paper. Start at `reduction`."""
+"""Mixture reduction by merging pairs of components (the paper's Algorithm 1). Start at `reduction`."""

@@ -1,8 +1,9 @@
-"""The table of pair costs, and its cheapest entry.
+"""The table of the costs of merging each pair of components, and the search for its cheapest entry.
 
-A pair's cost is in the row of whichever component changed last, and every other cell is infinite. Each cost
-carries its own row and column in its last few bits, and each square of cells keeps its minimum. So a merge
-looks again at two rows and two columns of squares, and nothing branches on the costs.
+`Reducer.costs` has shape (component, component). A pair's cost is in the row of whichever component changed
+last, and every other cell is infinite. Each cost is tagged: its last 2 * `bits` bits hold its row and column.
+`Reducer.minima` holds the minimum of each square of WIDTH by WIDTH cells. So a merge rescans only two rows
+and two columns of squares, and finding the cheapest pair needs no branch on the costs.
 """
 
 import math
@@ -16,23 +17,23 @@ from gmmf.kernels.fields import MODE, SUMMARY
 from gmmf.kernels.gaussian import minimum
 from gmmf.kernels.mixture import count
 from gmmf.kernels.reduce.pairs import (
-    careful_log_determinant,
     complete_summary,
-    cost,
+    group_summary,
+    load_summary,
     merge_summaries,
-    quick_determinant,
+    merged_determinant,
+    merged_log_determinant,
+    pair_cost,
     store_summary,
-    summarise,
-    summarise_carefully,
-    summary_at,
-    summary_of,
+    summarise_for_qr,
+    summarise_group,
 )
 from gmmf.kernels.structures import Reducer
 
 
 @inlined
 def index_bits(reducer: Reducer) -> int:
-    """How many bits the index of a component takes."""
+    """Return how many bits are needed for the index of a component in the pool, and at least 2."""
     bits = 2
     while 1 << bits < count(reducer.pool):
         bits += 1
@@ -40,118 +41,130 @@ def index_bits(reducer: Reducer) -> int:
 
 
 @inlined
-def fill_table(reducer: Reducer, bits: int, careful: bool) -> bool:
-    """Summarise every component, and find the cost of every pair. Return whether that can be trusted."""
-    own, size = tile(1, SUMMARY), count(reducer.pool)
-    if careful:
-        summarise_carefully(reducer)
+def fill_table(reducer: Reducer, bits: int, use_qr: bool) -> bool:
+    """Summarise every component of the pool, and compute the cost of every pair.
+
+    Return False, with the table unfinished, if `use_qr` is off and some component is ill conditioned.
+    """
+    summary, size = tile(1, SUMMARY), count(reducer.pool)
+    if use_qr:
+        summarise_for_qr(reducer)
     else:
-        for at in range(0, size, WIDTH):
-            if any_lane(summarise(reducer, at) & (lane_range(at) < size)):
+        for start in range(0, size, WIDTH):
+            if any_lane(summarise_group(reducer, start) & (lane_range(start) < size)):
                 return False
-    for i in range(_groups(reducer) * WIDTH):
-        summary_of(reducer, i, own)
-        _find_determinants(reducer, i, own, i + 1, careful)
+    for i in range(_count_groups(reducer) * WIDTH):
+        load_summary(reducer, i, summary)
+        _fill_determinants(reducer, i, summary, i + 1, use_qr)
     for i in range(size - 1):
-        summary_of(reducer, i, own)
-        _find_costs(reducer, i, own, bits, careful)
-    store(reducer.minima, 0, _groups(reducer) * _groups(reducer), math.inf)
+        load_summary(reducer, i, summary)
+        _fill_costs(reducer, i, summary, bits, use_qr)
+    store(reducer.minima, 0, _count_groups(reducer) * _count_groups(reducer), math.inf)
     for i in range(0, size, WIDTH):
-        _review_row(reducer, i)
+        _update_row_minima(reducer, i)
     return True
 
 
 @inlined
 def cheapest_pair(reducer: Reducer, bits: int) -> tuple[int, int, float]:
-    """The lower index, the higher, and the cost, which is infinite if no pair may merge."""
+    """Return the lower index, the higher index and the cost of the pair that is cheapest to merge.
+
+    The cost is infinite if no two components share a mode.
+    """
     least = math.inf
-    for at in range(0, _groups(reducer) * _groups(reducer), WIDTH):
-        least = minimum(least, load(reducer.minima, 0, at))
-    bound, mask = lane_min(least), (1 << bits) - 1
-    row, column = bits_of(bound) >> bits & mask, bits_of(bound) & mask
-    return min(row, column), max(row, column), bound
+    for start in range(0, _count_groups(reducer) * _count_groups(reducer), WIDTH):
+        least = minimum(least, load(reducer.minima, 0, start))
+    cost, mask = lane_min(least), (1 << bits) - 1
+    row, column = bits_of(cost) >> bits & mask, bits_of(cost) & mask
+    return min(row, column), max(row, column), cost
 
 
 @inlined
-def update_table(reducer: Reducer, i: int, j: int, bits: int, careful: bool) -> bool:
-    """For the merge of j into i. Return whether the costs can still be trusted."""
-    own, other = tile(1, SUMMARY), tile(1, SUMMARY)
-    summary_of(reducer, i, own)
-    summary_of(reducer, j, other)
-    merge_summaries(own, other, reducer.period, careful)
-    _clear_row(reducer, j)
+def update_table(reducer: Reducer, i: int, j: int, bits: int, use_qr: bool) -> bool:
+    """Merge the summary of component j into that of i, remove j from the table, and recompute i's costs.
+
+    Return False, with the table unfinished, if `use_qr` is off and the merged component is ill conditioned.
+    """
+    summary, other = tile(1, SUMMARY), tile(1, SUMMARY)
+    load_summary(reducer, i, summary)
+    load_summary(reducer, j, other)
+    merge_summaries(summary, other, reducer.period, use_qr)
+    for start in range(0, count(reducer.pool), WIDTH):
+        store(reducer.costs, j, start, math.inf)
     _clear_column(reducer, j)
     _clear_column(reducer, i)
-    _review_row(reducer, j)
-    _find_determinants(reducer, i, own, 0, careful)
-    if not careful and any_lane(complete_summary(reducer, own)):
+    _update_row_minima(reducer, j)
+    _fill_determinants(reducer, i, summary, 0, use_qr)
+    if not use_qr and any_lane(complete_summary(reducer, summary)):
         return False
-    store_summary(reducer, i, own)
-    _find_costs(reducer, i, own, bits, careful)
-    _review_row(reducer, i)
+    store_summary(reducer, i, summary)
+    _fill_costs(reducer, i, summary, bits, use_qr)
+    _update_row_minima(reducer, i)
     return True
 
 
 @inlined
-def _find_determinants(reducer: Reducer, i: int, own: Tile, first: int, careful: bool) -> None:
-    """Start row i, for the components from `first` on. Two short loops overlap better than one long one."""
-    pool, angles = reducer.pool, False
+def _fill_determinants(reducer: Reducer, i: int, summary: Tile, first: int, use_qr: bool) -> None:
+    """Fill row i with |P_ij|, or its log with `use_qr`, for each j from `first` on that may merge with i.
+
+    `summary` is that of component i. The row's other cells become infinite. `_fill_costs` finishes the row
+    in a second loop, because the processor overlaps the iterations of two short loops better than a long one.
+    """
+    pool, has_angles = reducer.pool, False
     for k in range(N):
-        angles |= reducer.period[k] > 0
+        has_angles |= reducer.period[k] > 0
     mode, index = pool[MODE, i], lane_range(-WIDTH)
-    for at in range(0, count(pool), WIDTH):
+    for start in range(0, count(pool), WIDTH):
         index += WIDTH
-        held, merged = (load(pool, MODE, at) == mode) & (index >= first) & ~(index == i), math.inf
-        if any_lane(held):
-            if careful:
-                merged = careful_log_determinant(own, summary_at(reducer, at), reducer.period)
+        eligible, merged = (load(pool, MODE, start) == mode) & (index >= first) & ~(index == i), math.inf
+        if any_lane(eligible):
+            if use_qr:
+                merged = merged_log_determinant(summary, group_summary(reducer, start), reducer.period)
             else:
-                merged = quick_determinant(own, summary_at(reducer, at), reducer.period, angles)
-        # Even a pair that has overflowed needs a cost, or the mixture could outgrow its room.
-        store(reducer.costs, i, at, select(held, minimum(1e300, merged), math.inf))
+                merged = merged_determinant(
+                    summary, group_summary(reducer, start), reducer.period, has_angles
+                )
+        # Even a pair that has overflowed needs a finite cost, or the mixture could outgrow its array.
+        store(reducer.costs, i, start, select(eligible, minimum(1e300, merged), math.inf))
 
 
 @inlined
-def _find_costs(reducer: Reducer, i: int, own: Tile, bits: int, careful: bool) -> None:
-    """Finish row i."""
-    for at in range(0, count(reducer.pool), WIDTH):
-        merged = load(reducer.costs, i, at)
+def _fill_costs(reducer: Reducer, i: int, summary: Tile, bits: int, use_qr: bool) -> None:
+    """Replace the determinants that `_fill_determinants` left in row i by the pairs' tagged costs."""
+    for start in range(0, count(reducer.pool), WIDTH):
+        merged = load(reducer.costs, i, start)
         if any_lane(merged < math.inf):
-            bound = cost(own, summary_at(reducer, at), merged if careful else log(merged))
-            bound = with_tag(bound, (1 << 2 * bits) - 1, lane_range((i << bits) + at))
-            store(reducer.costs, i, at, select(merged < math.inf, bound, math.inf))
-
-
-@inlined
-def _clear_row(reducer: Reducer, i: int) -> None:
-    for at in range(0, count(reducer.pool), WIDTH):
-        store(reducer.costs, i, at, math.inf)
+            cost = pair_cost(summary, group_summary(reducer, start), merged if use_qr else log(merged))
+            cost = with_tag(cost, (1 << 2 * bits) - 1, lane_range((i << bits) + start))
+            store(reducer.costs, i, start, select(merged < math.inf, cost, math.inf))
 
 
 @inlined
 def _clear_column(reducer: Reducer, j: int) -> None:
-    at, squares = j & -WIDTH, _groups(reducer)
-    cleared = select(lane_range(at) == j, math.inf, 0.0)
-    for down in range(squares):
+    """Make column j of the table infinite, and recompute the minima of the squares that it runs through."""
+    start, groups = j & -WIDTH, _count_groups(reducer)
+    addend = select(lane_range(start) == j, math.inf, 0.0)
+    for group in range(groups):
         least = math.inf
         for row in range(WIDTH):
-            cells = load(reducer.costs, down * WIDTH + row, at) + cleared
-            store(reducer.costs, down * WIDTH + row, at, cells)
+            cells = load(reducer.costs, group * WIDTH + row, start) + addend
+            store(reducer.costs, group * WIDTH + row, start, cells)
             least = minimum(least, cells)
-        reducer.minima[0, down * squares + at // WIDTH] = lane_min(least)
+        reducer.minima[0, group * groups + start // WIDTH] = lane_min(least)
 
 
 @inlined
-def _review_row(reducer: Reducer, i: int) -> None:
-    """Find the minima of the squares that row i runs through."""
-    top, squares = i & -WIDTH, _groups(reducer)
-    for across in range(squares):
+def _update_row_minima(reducer: Reducer, i: int) -> None:
+    """Recompute the minima of the squares that row i of the table runs through."""
+    top, groups = i & -WIDTH, _count_groups(reducer)
+    for group in range(groups):
         least = math.inf
         for row in range(WIDTH):
-            least = minimum(least, load(reducer.costs, top + row, across * WIDTH))
-        reducer.minima[0, top // WIDTH * squares + across] = lane_min(least)
+            least = minimum(least, load(reducer.costs, top + row, group * WIDTH))
+        reducer.minima[0, top // WIDTH * groups + group] = lane_min(least)
 
 
 @inlined
-def _groups(reducer: Reducer) -> int:
+def _count_groups(reducer: Reducer) -> int:
+    """Return how many groups of WIDTH components the pool has, counting one that is partly filled."""
     return (count(reducer.pool) + WIDTH - 1) // WIDTH

@@ -1,13 +1,16 @@
-"""Runnalls' bound on what merging a pair costs: B = [w_i log(|P_ij| / |P_i|) + w_j log(|P_ij| / |P_j|)] / 2.
+"""The cost of merging a pair of components, which is Runnalls' bound on the Kullback-Leibler divergence:
 
-Ranking pairs needs only determinants. While every component is well conditioned they come from covariances,
-which is quick. Otherwise they come from QR, with one tiny variance added to all components: a direction in
-which the whole mixture is certain then cancels out of B.
+    B = [w_i log(|P_ij| / |P_i|) + w_j log(|P_ij| / |P_j|)] / 2,  where P_ij is the merged covariance.
+
+It is computed from summaries. A summary is a tile of SUMMARY cells: a component's weight w, log |P|, mean
+(N,) and an upper triangular matrix (N, N). While every component is well conditioned, the matrix is the
+upper half of w P, and determinants come from Gaussian elimination, which is fast. Otherwise (`use_qr`) it is
+the factor of P, and they come from QR. One tiny variance is then added to all components, so that a
+direction in which the entire mixture is certain cancels out of B.
+
+A group is WIDTH consecutive components, whose summaries share one tile, with a component in each lane.
 """
 
-import math
-
-from gmmf.array_types import Floats
 from gmmf.kernels.arithmetic import log, wrap
 from gmmf.kernels.compiler.lanes import Lanes, Mask, Tile, extract_lane, lane_min, lane_range, select
 from gmmf.kernels.compiler.memory import get_lane, load, row_as_tile, set_lane, tile
@@ -23,62 +26,64 @@ from gmmf.kernels.fields import (
 )
 from gmmf.kernels.gaussian import covariance, maximum, minimum
 from gmmf.kernels.mixture import Gaussian, count, load_gaussian, new_gaussian
-from gmmf.kernels.reduce.merging import combine, log_determinant, regularise, resolution
-from gmmf.kernels.structures import Reducer
+from gmmf.kernels.reduce.merging import log_determinant, merge_pair, negligible_std, regularise
+from gmmf.kernels.structures import Floats, Reducer
 
-_LANE = WIDTH - 1
-_CONDITION = 1e6
-
-
-@inlined
-def summary_at(reducer: Reducer, at: int) -> Tile:
-    """Of the group of components that holds the one at `at`."""
-    return row_as_tile(reducer.summaries, at // WIDTH, 1, SUMMARY)
+_MAX_CONDITION = 1e6
+"""The largest ratio of a state's variance to its variance given the earlier states that needs no QR."""
 
 
 @inlined
-def summary_of(reducer: Reducer, i: int, own: Tile) -> None:
-    """Of component i, in every lane."""
-    group = summary_at(reducer, i)
-    for cell in range(SUMMARY_MATRIX):
-        own[cell] = get_lane(group, cell, i & _LANE)
+def group_summary(reducer: Reducer, i: int) -> Tile:
+    """Return a writable view of the summaries of the group that contains component i."""
+    return row_as_tile(reducer.summaries, i // WIDTH, 1, SUMMARY)
+
+
+@inlined
+def load_summary(reducer: Reducer, i: int, summary: Tile) -> None:
+    """Copy the summary of component i into every lane of `summary`."""
+    group = group_summary(reducer, i)
+    for cell in range(SUMMARY):
+        summary[cell] = get_lane(group, cell, i & (WIDTH - 1))
+
+
+@inlined
+def store_summary(reducer: Reducer, i: int, summary: Tile) -> None:
+    """Store the first lane of `summary` as the summary of component i."""
+    group = group_summary(reducer, i)
+    for cell in range(SUMMARY):
+        set_lane(group, cell, i & (WIDTH - 1), extract_lane(summary[cell], 0))
+
+
+@inlined
+def summarise_group(reducer: Reducer, start: int) -> Mask:
+    """Summarise the pool's components from `start` on, with w P as the matrix, one in each lane.
+
+    Return the lanes whose component is too ill conditioned for that form.
+    """
+    x, summary = new_gaussian(), group_summary(reducer, start)
+    _start_summary(reducer.pool, start, x, summary)
+    weight, determinant, ill_conditioned = summary[SUMMARY_WEIGHT], 1.0, lane_range(0) < 0.0
     for k in range(N):
         for m in range(N):
             if m >= k:
-                own[SUMMARY_MATRIX + k * N + m] = get_lane(group, SUMMARY_MATRIX + k * N + m, i & _LANE)
-
-
-@inlined
-def summarise(reducer: Reducer, at: int) -> Mask:
-    """Summarise the group that starts at `at`. Return the lanes that are ill conditioned."""
-    x, summary = new_gaussian(), summary_at(reducer, at)
-    _start_summary(reducer.pool, at, x, summary)
-    determinant = 1.0
-    poor: Mask = x.mean[0] > math.inf
-    for k in range(N):
-        for m in range(N):
-            if m >= k:
-                summary[SUMMARY_MATRIX + k * N + m] = summary[SUMMARY_WEIGHT] * covariance(x.factor, k, m)
-        pivot = x.factor[k, k] * x.factor[k, k]
-        poor = poor | _is_poor(
-            reducer,
-            summary[SUMMARY_WEIGHT],
-            summary[SUMMARY_WEIGHT] * pivot,
-            summary[SUMMARY_MATRIX + k * N + k],
-        )
+                summary[SUMMARY_MATRIX + k * N + m] = weight * covariance(x.factor, k, m)
+        pivot, diagonal = x.factor[k, k] * x.factor[k, k], summary[SUMMARY_MATRIX + k * N + k]
+        ill_conditioned = ill_conditioned | _is_ill_conditioned(reducer, weight, weight * pivot, diagonal)
         determinant *= pivot
     summary[SUMMARY_LOG_DETERMINANT] = log(determinant)
-    return poor
+    return ill_conditioned
 
 
 @routine
-def summarise_carefully(reducer: Reducer) -> None:
-    x, tiny = new_gaussian(), tile(1, N)
-    _find_resolution(reducer.pool, tiny)
-    for at in range(0, count(reducer.pool), WIDTH):
-        summary = summary_at(reducer, at)
-        _start_summary(reducer.pool, at, x, summary)
-        regularise(x.factor, tiny)
+def summarise_for_qr(reducer: Reducer) -> None:
+    """Summarise every component of the pool, with its regularised factor as the matrix."""
+    x, jitter = new_gaussian(), tile(1, N)
+    _find_common_jitter(reducer.pool, jitter)
+    for start in range(0, count(reducer.pool), WIDTH):
+        summary = group_summary(reducer, start)
+        _start_summary(reducer.pool, start, x, summary)
+        regularise(x.factor, jitter)
         for k in range(N):
             for m in range(N):
                 summary[SUMMARY_MATRIX + k * N + m] = x.factor[k, m]
@@ -86,165 +91,163 @@ def summarise_carefully(reducer: Reducer) -> None:
 
 
 @inlined
-def _start_summary(pool: Floats, at: int, x: Gaussian, summary: Tile) -> None:
-    load_gaussian(pool, at, x)
-    summary[SUMMARY_WEIGHT] = load(pool, WEIGHT, at)
+def _start_summary(pool: Floats, start: int, x: Gaussian, summary: Tile) -> None:
+    """Read the components from `start` on into `x`, and copy their weights and means into `summary`."""
+    load_gaussian(pool, start, x)
+    summary[SUMMARY_WEIGHT] = load(pool, WEIGHT, start)
     for k in range(N):
         summary[SUMMARY_MEAN + k] = x.mean[k]
 
 
 @inlined
-def _find_resolution(pool: Floats, tiny: Tile) -> None:
+def _find_common_jitter(pool: Floats, jitter: Tile) -> None:
+    """Set `jitter`, of shape (N,), to each state's largest `negligible_std` over the pool's components."""
     x = new_gaussian()
     for k in range(N):
-        tiny[k] = 0.0
-    for at in range(0, count(pool), WIDTH):
-        load_gaussian(pool, at, x)
+        jitter[k] = 0.0
+    for start in range(0, count(pool), WIDTH):
+        load_gaussian(pool, start, x)
         for k in range(N):
-            tiny[k] = maximum(tiny[k], select(lane_range(at) < count(pool), resolution(x, k), 0.0))
+            jitter[k] = maximum(jitter[k], select(lane_range(start) < count(pool), negligible_std(x, k), 0.0))
     for k in range(N):
-        tiny[k] = -lane_min(-tiny[k])
+        jitter[k] = -lane_min(-jitter[k])
 
 
 @inlined
-def cost(own: Tile, other: Tile, merged: Lanes) -> Lanes:
-    """B, from two summaries and the log determinant of their merge; kept positive and finite, for its tag."""
-    first, second = merged - own[SUMMARY_LOG_DETERMINANT], merged - other[SUMMARY_LOG_DETERMINANT]
-    bound = 0.5 * own[SUMMARY_WEIGHT] * first + 0.5 * other[SUMMARY_WEIGHT] * second
-    return minimum(1e305, maximum(bound, 1e-300))
+def pair_cost(first: Tile, second: Tile, merged_log_det: Lanes) -> Lanes:
+    """Return the cost B of a merge, given the two summaries and log |P_ij|.
+
+    It is clipped to be positive and finite, because the cost table writes indices into its last bits.
+    """
+    first_ratio = merged_log_det - first[SUMMARY_LOG_DETERMINANT]
+    second_ratio = merged_log_det - second[SUMMARY_LOG_DETERMINANT]
+    cost = 0.5 * first[SUMMARY_WEIGHT] * first_ratio + 0.5 * second[SUMMARY_WEIGHT] * second_ratio
+    return minimum(1e305, maximum(cost, 1e-300))
 
 
 @inlined
-def merge_summaries(own: Tile, other: Tile, period: Floats, careful: bool) -> None:
-    """Make `own` the summary of the two merged, but for its log determinant."""
-    if careful:
+def merge_summaries(first: Tile, second: Tile, period: Floats, use_qr: bool) -> None:
+    """Overwrite `first` with the summary of the merge of the two components.
+
+    Without `use_qr`, its log determinant is left for `complete_summary` to compute.
+    """
+    if use_qr:
         merged = new_gaussian()
-        _combine(own, other, period, merged)
+        _merge_factors(first, second, period, merged)
         for k in range(N):
-            own[SUMMARY_MEAN + k] = merged.mean[k]
+            first[SUMMARY_MEAN + k] = merged.mean[k]
             for m in range(k, N):
-                own[SUMMARY_MATRIX + k * N + m] = merged.factor[k, m]
-        own[SUMMARY_LOG_DETERMINANT] = log_determinant(merged.factor)
+                first[SUMMARY_MATRIX + k * N + m] = merged.factor[k, m]
+        first[SUMMARY_LOG_DETERMINANT] = log_determinant(merged.factor)
     else:
-        blend, d = tile(N, N), tile(1, N)
-        scale = _blend(own, other, period, True, blend, d)
-        a, b = own[SUMMARY_WEIGHT] * scale, other[SUMMARY_WEIGHT] * scale
+        matrix, d = tile(N, N), tile(1, N)
+        scale = _add_summaries(first, second, period, True, matrix, d)
+        a, b = first[SUMMARY_WEIGHT] * scale, second[SUMMARY_WEIGHT] * scale
         for k in range(N):
-            own[SUMMARY_MEAN + k] = select(
-                a >= b, own[SUMMARY_MEAN + k] + b * d[k], other[SUMMARY_MEAN + k] - a * d[k]
-            )
+            cell = SUMMARY_MEAN + k
+            first[cell] = select(a >= b, first[cell] + b * d[k], second[cell] - a * d[k])
             for m in range(N):
                 if m >= k:
-                    own[SUMMARY_MATRIX + k * N + m] = blend[k, m] + own[SUMMARY_WEIGHT] * b * d[k] * d[m]
-    own[SUMMARY_WEIGHT] += other[SUMMARY_WEIGHT]
+                    first[SUMMARY_MATRIX + k * N + m] = matrix[k, m] + first[SUMMARY_WEIGHT] * b * d[k] * d[m]
+    first[SUMMARY_WEIGHT] += second[SUMMARY_WEIGHT]
 
 
 @inlined
-def complete_summary(reducer: Reducer, own: Tile) -> Mask:
-    """Give a summary that was merged in haste its log determinant. Return where it is ill conditioned."""
-    matrix, d = tile(N, N), tile(1, N)
+def complete_summary(reducer: Reducer, summary: Tile) -> Mask:
+    """Compute log |P| for a summary that was merged without QR. Return the lanes that are ill conditioned."""
+    matrix, d, weight = tile(N, N), tile(1, N), summary[SUMMARY_WEIGHT]
     for k in range(N):
         d[k] = 0.0
         for m in range(N):
             if m >= k:
-                matrix[k, m] = own[SUMMARY_MATRIX + k * N + m]
-    own[SUMMARY_LOG_DETERMINANT] = log(_determinant(matrix, 1.0 / own[SUMMARY_WEIGHT], 0.0, d))
-    poor: Mask = d[0] > math.inf
+                matrix[k, m] = summary[SUMMARY_MATRIX + k * N + m]
+    summary[SUMMARY_LOG_DETERMINANT] = log(_rank_one_determinant(matrix, 1.0 / weight, 0.0, d))
+    ill_conditioned = lane_range(0) < 0.0
     for k in range(N):
-        poor = poor | _is_poor(reducer, own[SUMMARY_WEIGHT], matrix[k, k], own[SUMMARY_MATRIX + k * N + k])
-    return poor
+        diagonal = summary[SUMMARY_MATRIX + k * N + k]
+        ill_conditioned = ill_conditioned | _is_ill_conditioned(reducer, weight, matrix[k, k], diagonal)
+    return ill_conditioned
 
 
 @inlined
-def store_summary(reducer: Reducer, i: int, own: Tile) -> None:
-    """As that of component i."""
-    group = summary_at(reducer, i)
-    for cell in range(SUMMARY_MATRIX):
-        set_lane(group, cell, i & _LANE, extract_lane(own[cell], 0))
-    for k in range(N):
-        for m in range(N):
-            if m >= k:
-                set_lane(
-                    group,
-                    SUMMARY_MATRIX + k * N + m,
-                    i & _LANE,
-                    extract_lane(own[SUMMARY_MATRIX + k * N + m], 0),
-                )
-
-
-@inlined
-def mean_of(reducer: Reducer, i: int, mean: Tile) -> None:
-    for k in range(N):
-        mean[k] = get_lane(summary_at(reducer, i), SUMMARY_MEAN + k, i & _LANE)
-
-
-@inlined
-def careful_log_determinant(own: Tile, other: Tile, period: Floats) -> Lanes:
+def merged_log_determinant(first: Tile, second: Tile, period: Floats) -> Lanes:
+    """Return log |P_ij| by QR, for two summaries that hold factors."""
     merged = new_gaussian()
-    _combine(own, other, period, merged)
+    _merge_factors(first, second, period, merged)
     return log_determinant(merged.factor)
 
 
 @inlined
-def quick_determinant(own: Tile, other: Tile, period: Floats, angles: bool) -> Lanes:
-    """|P_ij|, for P_ij = s (M + c d d'), with s = 1 / (w_i + w_j) and c = s w_i w_j."""
-    blend, d = tile(N, N), tile(1, N)
-    scale = _blend(own, other, period, angles, blend, d)
-    return _determinant(blend, scale, own[SUMMARY_WEIGHT] * (other[SUMMARY_WEIGHT] * scale), d)
+def merged_determinant(first: Tile, second: Tile, period: Floats, has_angles: bool) -> Lanes:
+    """Return |P_ij|, for two summaries that hold w P.
+
+    P_ij = s (M + c d d'), where M = w_i P_i + w_j P_j, d = m_j - m_i, s = 1 / (w_i + w_j) and c = s w_i w_j.
+    """
+    matrix, d = tile(N, N), tile(1, N)
+    scale = _add_summaries(first, second, period, has_angles, matrix, d)
+    return _rank_one_determinant(matrix, scale, first[SUMMARY_WEIGHT] * (second[SUMMARY_WEIGHT] * scale), d)
 
 
 @routine
-def _combine(own: Tile, other: Tile, period: Floats, merged: Gaussian) -> None:
+def _merge_factors(first: Tile, second: Tile, period: Floats, merged: Gaussian) -> None:
+    """Set `merged` to the merge of two summaries that hold factors."""
     x, y = new_gaussian(), new_gaussian()
     for k in range(N):
-        x.mean[k], y.mean[k] = own[SUMMARY_MEAN + k], other[SUMMARY_MEAN + k]
+        x.mean[k], y.mean[k] = first[SUMMARY_MEAN + k], second[SUMMARY_MEAN + k]
         for m in range(k, N):
-            x.factor[k, m], y.factor[k, m] = (
-                own[SUMMARY_MATRIX + k * N + m],
-                other[SUMMARY_MATRIX + k * N + m],
-            )
-    combine(own[SUMMARY_WEIGHT], x, other[SUMMARY_WEIGHT], y, period, merged)
+            cell = SUMMARY_MATRIX + k * N + m
+            x.factor[k, m], y.factor[k, m] = first[cell], second[cell]
+    merge_pair(first[SUMMARY_WEIGHT], x, second[SUMMARY_WEIGHT], y, period, merged)
 
 
 @inlined
-def _blend(own: Tile, other: Tile, period: Floats, angles: bool, blend: Tile, d: Tile) -> Lanes:
-    """M = w_i P_i + w_j P_j and d = m_j - m_i. Return 1 / (w_i + w_j)."""
+def _add_summaries(
+    first: Tile, second: Tile, period: Floats, has_angles: bool, matrix: Tile, d: Tile
+) -> Lanes:
+    """Set the upper half of `matrix` to w_i P_i + w_j P_j, and `d` to m_j - m_i. Return 1 / (w_i + w_j).
+
+    Differences of angles are wrapped, which is skipped unless the model `has_angles`.
+    """
     for k in range(N):
-        d[k] = other[SUMMARY_MEAN + k] - own[SUMMARY_MEAN + k]
-    if angles:
+        d[k] = second[SUMMARY_MEAN + k] - first[SUMMARY_MEAN + k]
+    if has_angles:
         for k in range(N):
             d[k] = wrap(d[k], period[k])
     for k in range(N):
         for m in range(N):
             if m >= k:
-                blend[k, m] = own[SUMMARY_MATRIX + k * N + m] + other[SUMMARY_MATRIX + k * N + m]
-    return 1.0 / (own[SUMMARY_WEIGHT] + other[SUMMARY_WEIGHT])
+                matrix[k, m] = first[SUMMARY_MATRIX + k * N + m] + second[SUMMARY_MATRIX + k * N + m]
+    return 1.0 / (first[SUMMARY_WEIGHT] + second[SUMMARY_WEIGHT])
 
 
 @inlined
-def _determinant(matrix: Tile, scale: Lanes, c: Lanes, d: Tile) -> Lanes:
-    """|scale (M + c d d')|, leaving the pivots of M on its diagonal.
+def _rank_one_determinant(matrix: Tile, scale: Lanes, c: Lanes, d: Tile) -> Lanes:
+    """Return |scale (M + c d d')|, where `matrix` (N, N) holds the upper half of the symmetric M.
 
-    As |scale M| (1 + c d' inv(M) d), it stays accurate however far apart the means are.
+    By the matrix determinant lemma this is |scale M| (1 + c d' inv(M) d), which stays accurate however long
+    d is. Gaussian elimination overwrites `d`, and leaves the pivots of M on the diagonal of `matrix`.
     """
-    determinant, stretch = 1.0, 1.0
+    determinant, correction = 1.0, 1.0
     for k in range(N - 1):
         inverse = 1.0 / matrix[k, k]
         determinant *= scale * matrix[k, k]
-        stretch += c * d[k] * d[k] * inverse
+        correction += c * d[k] * d[k] * inverse
         for j in range(N):
             if j > k:
-                share = matrix[k, j] * inverse
-                d[j] -= share * d[k]
+                multiplier = matrix[k, j] * inverse
+                d[j] -= multiplier * d[k]
                 for m in range(N):
                     if m >= j:
-                        matrix[j, m] -= share * matrix[k, m]
-    return determinant * scale * (c * d[N - 1] * d[N - 1] + matrix[N - 1, N - 1] * stretch)
+                        matrix[j, m] -= multiplier * matrix[k, m]
+    return determinant * scale * (c * d[N - 1] * d[N - 1] + matrix[N - 1, N - 1] * correction)
 
 
 @inlined
-def _is_poor(reducer: Reducer, weight: Lanes, pivot: Lanes, diagonal: Lanes) -> Mask:
-    """Given a pivot of w P, and the entry of its diagonal."""
-    span = reducer.pivot_range
-    extreme = (pivot < weight * (1 / span) + 1e-290) | (diagonal > weight * span) | (diagonal > 1e290)
-    return extreme | (pivot * _CONDITION < diagonal)
+def _is_ill_conditioned(reducer: Reducer, weight: Lanes, pivot: Lanes, diagonal: Lanes) -> Mask:
+    """Return the lanes that need QR, given a pivot of w P and the diagonal entry that it came from.
+
+    They do if elimination cancelled too many digits, or if a product of pivots could overflow or underflow.
+    """
+    limit = reducer.pivot_range
+    extreme = (pivot < weight * (1 / limit) + 1e-290) | (diagonal > weight * limit) | (diagonal > 1e290)
+    return extreme | (pivot * _MAX_CONDITION < diagonal)

@@ -1,4 +1,4 @@
-"""Algorithm 1 on a mixture given by its covariances."""
+"""The kernel behind `gmmf.reduce`: Algorithm 1 on a mixture that is given by covariances, not factors."""
 
 import math
 
@@ -17,16 +17,21 @@ from gmmf.kernels.structures import ReductionLimits
 def reduce_moments(
     moments: Moments, size: int, min_components: int, max_components: int, threshold: float
 ) -> int:
-    """Reduce the first `size` in place. Return how many are left; or -1 - c if component c is not valid."""
+    """Reduce the first `size` components of `moments` in place, and return how many remain.
+
+    The weights have shape (component,), the means (component, N) and the covariances (component, N, N).
+    The result is -1 - c if component c has a negative or huge weight, a mean that is not finite, or a
+    covariance that cannot be factorised.
+    """
     weights, means, covs, mixture = moments.weights, moments.means, moments.covs, moments.mixture
-    rows, factor = scalar_tile(D, D), scalar_tile(D, D)
+    cov, factor = scalar_tile(D, D), scalar_tile(D, D)
     for c in range(size):
         valid = 0 <= weights[c] < 1e300
         for i in range(N):
             valid &= math.isfinite(means[c, i])
             for k in range(N):
-                rows[i, k] = covs[c, i, k]
-        if not valid or not factorise(rows, N, N, False, factor):
+                cov[i, k] = covs[c, i, k]
+        if not valid or not factorise(cov, N, N, False, factor):
             return -1 - c
         mixture[WEIGHT, c], mixture[MODE, c] = weights[c], 0
         for i in range(N):
@@ -34,14 +39,8 @@ def reduce_moments(
             for k in range(N):
                 mixture[FACTOR + i * N + k, c] = factor[i, k]
     mixture[HEADER, COUNT] = size
-    reduce(
-        mixture,
-        ReductionLimits(min_components, max_components, threshold),
-        1e-300,
-        False,
-        moments.reducer,
-        mixture,
-    )
+    limits = ReductionLimits(min_components, max_components, threshold)
+    reduce(mixture, limits, 1e-300, False, moments.reducer, mixture)
     for c in range(count(mixture)):
         weights[c] = mixture[WEIGHT, c]
         for k in range(N):

@@ -1,1 +1,1 @@
-"""The smoother. Start at `smoothing`."""
+"""The backward passes: the mixture smoother, and the sampler of paths. Start at `smoothing`."""

@@ -1,14 +1,16 @@
-"""Undoing a merge: what later rows say about a merged component, applied to each component that went into it.
+"""Smoothing through a merge: the likelihood of the later rows, applied to each component that was merged.
 
-A smoothed component q lies on a component c of the forward pass, and q / c is the likelihood of the later
-rows. Along the principal axes of q, in coordinates where c is N(0, I) and q is N(u, s), that likelihood is
-an observation u / g of g z, with g**2 = 1 - s and noise variance s. The ordinary update then applies it.
+A smoothed component q is attached to a component c of the forward pass, and the ratio of their densities
+q / c is the likelihood of the later rows. Take coordinates z in which c is N(0, I) and q is N(u, diag(s)).
+Along each axis, that likelihood is then an observation u / g of g z, with g**2 = 1 - s and noise variance s,
+which the ordinary Kalman update can apply.
 
-Merges on the way back can leave s near or above 1, which would place that observation absurdly far out.
-So g is held up, and the variance that this takes out of q is put back afterwards.
+Merges in the backward pass can leave s near or above 1, which would place that observation absurdly far out.
+So g has a lower bound, and the variance that this removes from q is added back after the update.
+
+The results are kept in the BACKWARD fields of the smoothed mixture. A group is WIDTH consecutive components.
 """
 
-from gmmf.array_types import Floats
 from gmmf.kernels.arithmetic import wrap
 from gmmf.kernels.compiler.lanes import Lanes, absolute, any_lane, lane_range, select, sqrt
 from gmmf.kernels.compiler.memory import Batched, batched, gather, tile
@@ -36,147 +38,170 @@ from gmmf.kernels.gaussian import (
 )
 from gmmf.kernels.mixture import Gaussian, count, gather_gaussian, load_gaussian, new_gaussian
 from gmmf.kernels.qr import triangularise, whiten
-from gmmf.kernels.reduce.merging import regularise, resolution
+from gmmf.kernels.reduce.merging import negligible_std, regularise
+from gmmf.kernels.structures import Floats
 
-_SWEEPS = 12
+_MAX_SWEEPS = 12
 
 
 @routine
 def find_backward_likelihoods(smoothed: Floats, merged: Floats, period: Floats) -> None:
-    """For the smoothed components, each of which has its component of `merged` as its mode."""
+    """Compute the coordinates z, and u and s, for each component q of `smoothed`.
+
+    Its c is the component of `merged` that its MODE indexes. The axes come from the singular value
+    decomposition of the factor of q whitened by that of c, which is found by one-sided Jacobi rotations.
+    """
     groups = (count(smoothed) + WIDTH - 1) // WIDTH
     for group in range(groups):
-        _whiten_by_base(smoothed, group, merged)
-    for _ in range(_SWEEPS):
-        if not _sweep(batched(smoothed), groups):
+        _whiten_by_forward(smoothed, group, merged)
+    for _ in range(_MAX_SWEEPS):
+        if not _jacobi_sweep(batched(smoothed), groups):
             break
     for group in range(groups):
-        _along_axes(batched(smoothed), group, period)
+        _project_on_axes(batched(smoothed), group, period)
 
 
 @inlined
-def _whiten_by_base(smoothed: Floats, group: int, merged: Floats) -> None:
-    q, c, vector, held = new_gaussian(), new_gaussian(), tile(1, N), batched(smoothed)
+def _whiten_by_forward(smoothed: Floats, group: int, merged: Floats) -> None:
+    """For one group, store the mean and factor of c, the whitened factor W = U_q inv(U_c), and axes V = I.
+
+    W and V have shape (N, N), and are stored by columns. W is zero where c was not made by a merge, so that
+    those lanes cause no rotations.
+    """
+    q, c, vector, fields = new_gaussian(), new_gaussian(), tile(1, N), batched(smoothed)
     live = lane_range(group * WIDTH) < count(smoothed)
-    which = select(live, held[MODE, group], 0.0)
-    shared = live & (gather(merged, MEMBER_COUNT, which) > 1.0)
+    indices = select(live, fields[MODE, group], 0.0)
+    was_merged = live & (gather(merged, MEMBER_COUNT, indices) > 1.0)
     load_gaussian(smoothed, group * WIDTH, q)
-    gather_gaussian(merged, which, c)
+    gather_gaussian(merged, indices, c)
     for k in range(N):
-        vector[k] = resolution(c, k)
-    # In a direction that c is certain of, both now have the same variance, which tells nothing.
+        vector[k] = negligible_std(c, k)
+    # In a direction in which c is certain, both now have the same variance, so the likelihood is flat.
     regularise(c.factor, vector)
     regularise(q.factor, vector)
     for i in range(N):
-        held[BACKWARD_CENTRE + i, group] = c.mean[i]
+        fields[BACKWARD_CENTRE + i, group] = c.mean[i]
         for k in range(N):
             vector[k] = q.factor[i, k]
         whiten(c.factor, vector, N)
         for k in range(N):
-            held[BACKWARD_BASE + i * N + k, group] = c.factor[i, k]
-            held[BACKWARD_WHITENED + k * N + i, group] = select(shared, vector[k], 0.0)
-            held[BACKWARD_AXES + k * N + i, group] = 1.0 if i == k else 0.0
+            fields[BACKWARD_BASE + i * N + k, group] = c.factor[i, k]
+            fields[BACKWARD_WHITENED + k * N + i, group] = select(was_merged, vector[k], 0.0)
+            fields[BACKWARD_AXES + k * N + i, group] = 1.0 if i == k else 0.0
 
 
 @inlined
-def _sweep(held: Batched, groups: int) -> bool:
-    """One-sided Jacobi: rotate each pair of whitened columns, and the axes too. Return whether any turned.
+def _jacobi_sweep(fields: Batched, groups: int) -> bool:
+    """Make each pair of columns of W orthogonal in turn, and return whether any pair needed a rotation.
 
-    Each rotation waits for the one before, so the groups take turns.
+    Each rotation depends on the one before, so the groups are interleaved to keep the processor busy.
     """
-    turned = False
+    rotated = False
     for k in range(N):
         for j in range(k + 1, N):
             for group in range(groups):
-                turned |= _rotate(held, group, k * N, j * N)
-    return turned
+                rotated |= _orthogonalise_columns(fields, group, k * N, j * N)
+    return rotated
 
 
 @inlined
-def _rotate(held: Batched, group: int, one: int, other: int) -> bool:
-    first, second, both = 0.0, 0.0, 0.0
+def _orthogonalise_columns(fields: Batched, group: int, left: int, right: int) -> bool:
+    """Apply the Jacobi rotation that makes two columns of W orthogonal, to W and to the axes V.
+
+    `left` and `right` are the columns' offsets. Return False if they were orthogonal already in every lane.
+    """
+    xx, yy, xy = 0.0, 0.0, 0.0
     for i in range(N):
-        x, y = held[BACKWARD_WHITENED + one + i, group], held[BACKWARD_WHITENED + other + i, group]
-        first, second, both = first + x * x, second + y * y, both + x * y
-    turning = both * both > 1e-12 * first * second
-    if not any_lane(turning):
+        x, y = fields[BACKWARD_WHITENED + left + i, group], fields[BACKWARD_WHITENED + right + i, group]
+        xx, yy, xy = xx + x * x, yy + y * y, xy + x * y
+    oblique = xy * xy > 1e-12 * xx * yy
+    if not any_lane(oblique):
         return False
-    half = 0.5 * (second - first)
-    tangent = select(half < 0.0, -both, both) / (absolute(half) + sqrt(half * half + both * both))
-    tangent = select(turning, tangent, 0.0)
+    half = 0.5 * (yy - xx)
+    tangent = select(half < 0.0, -xy, xy) / (absolute(half) + sqrt(half * half + xy * xy))
+    tangent = select(oblique, tangent, 0.0)
     cosine = 1.0 / sqrt(1.0 + tangent * tangent)
     for i in range(N):
-        _turn(held, group, BACKWARD_WHITENED + one + i, BACKWARD_WHITENED + other + i, cosine, tangent)
-        _turn(held, group, BACKWARD_AXES + one + i, BACKWARD_AXES + other + i, cosine, tangent)
+        _rotate(fields, group, BACKWARD_WHITENED + left + i, BACKWARD_WHITENED + right + i, cosine, tangent)
+        _rotate(fields, group, BACKWARD_AXES + left + i, BACKWARD_AXES + right + i, cosine, tangent)
     return True
 
 
 @inlined
-def _turn(held: Batched, group: int, one: int, other: int, cosine: Lanes, tangent: Lanes) -> None:
-    x, y = held[one, group], held[other, group]
-    held[one, group], held[other, group] = cosine * (x - tangent * y), cosine * (y + tangent * x)
+def _rotate(fields: Batched, group: int, left: int, right: int, cosine: Lanes, tangent: Lanes) -> None:
+    """Rotate the values (x, y) of two fields of a group by the angle that has this cosine and tangent."""
+    x, y = fields[left, group], fields[right, group]
+    fields[left, group], fields[right, group] = cosine * (x - tangent * y), cosine * (y + tangent * x)
 
 
 @inlined
-def _along_axes(held: Batched, group: int, period: Floats) -> None:
-    vector = tile(1, N)
+def _project_on_axes(fields: Batched, group: int, period: Floats) -> None:
+    """Store the mean u and the variance s of q along each axis, once the columns of W are orthogonal.
+
+    Each axis v is replaced by a = inv(U_c) v, so that z = a'(x - m_c). Then u = a'(m_q - m_c), and s is the
+    squared length of that column of W.
+    """
+    axis = tile(1, N)
     for k in range(N):
         shift, variance = 0.0, 0.0
         for i in range(N - 1, -1, -1):
-            rest, whitened = (
-                held[BACKWARD_AXES + k * N + i, group],
-                held[BACKWARD_WHITENED + k * N + i, group],
-            )
+            cell = BACKWARD_AXES + k * N + i
+            residual, whitened = fields[cell, group], fields[BACKWARD_WHITENED + k * N + i, group]
             for j in range(i + 1, N):
-                rest -= held[BACKWARD_BASE + i * N + j, group] * vector[j]
-            vector[i] = held[BACKWARD_AXES + k * N + i, group] = rest / held[BACKWARD_BASE + i * N + i, group]
-            shift += vector[i] * wrap(held[MEAN + i, group] - held[BACKWARD_CENTRE + i, group], period[i])
+                residual -= fields[BACKWARD_BASE + i * N + j, group] * axis[j]
+            axis[i] = fields[cell, group] = residual / fields[BACKWARD_BASE + i * N + i, group]
+            shift += axis[i] * wrap(fields[MEAN + i, group] - fields[BACKWARD_CENTRE + i, group], period[i])
             variance += whitened * whitened
-        held[BACKWARD_SHIFT + k, group], held[BACKWARD_VARIANCE + k, group] = shift, variance
+        fields[BACKWARD_SHIFT + k, group], fields[BACKWARD_VARIANCE + k, group] = shift, variance
 
 
 @routine
 def apply_backward_likelihood(
-    smoothed: Floats, which: Lanes, period: Floats, before: Gaussian, after: Gaussian
+    smoothed: Floats, indices: Lanes, period: Floats, member: Gaussian, updated: Gaussian
 ) -> Lanes:
-    """Condition `before` on some components' likelihood. Return its log density, less a constant."""
+    """Set `updated` to `member` conditioned on the likelihood q / c, for the q that each lane indexes.
+
+    `find_backward_likelihoods` must have run on `smoothed`. Return the log of the likelihood's integral
+    over `member`, up to a constant that is the same for all the members of c.
+    """
     prediction, innovation = new_prediction(), new_innovation()
     axis, offset, stack = tile(1, N), tile(1, N), tile(JOINT, N)
     for i in range(N):
-        offset[i] = wrap(before.mean[i] - gather(smoothed, BACKWARD_CENTRE + i, which), period[i])
+        offset[i] = wrap(member.mean[i] - gather(smoothed, BACKWARD_CENTRE + i, indices), period[i])
     for k in range(N):
-        shift, variance = (
-            gather(smoothed, BACKWARD_SHIFT + k, which),
-            gather(smoothed, BACKWARD_VARIANCE + k, which),
-        )
-        strength = maximum(1.0 - variance, shift * shift / (4.0 + 2.0 * shift * shift) + 1e-15)
-        noise = select(strength > 1.0 - variance, 1.0 - strength, maximum(variance, 1e-40))
-        gain, position, width = sqrt(strength), 0.0, 0.0
+        shift = gather(smoothed, BACKWARD_SHIFT + k, indices)
+        variance = gather(smoothed, BACKWARD_VARIANCE + k, indices)
+        gain_squared = maximum(1.0 - variance, shift * shift / (4.0 + 2.0 * shift * shift) + 1e-15)
+        noise = select(gain_squared > 1.0 - variance, 1.0 - gain_squared, maximum(variance, 1e-40))
+        # The mean and the variance of the member along this axis.
+        gain, z_mean, z_variance = sqrt(gain_squared), 0.0, 0.0
         for i in range(N):
-            axis[i] = gather(smoothed, BACKWARD_AXES + k * N + i, which)
-            position += axis[i] * offset[i]
+            axis[i] = gather(smoothed, BACKWARD_AXES + k * N + i, indices)
+            z_mean += axis[i] * offset[i]
         for i in range(N):
             slope = 0.0
             for m in range(i, N):
-                slope += before.factor[i, m] * axis[m]
+                slope += member.factor[i, m] * axis[m]
             axis[i] = slope
-            width += slope * slope
+            z_variance += slope * slope
             prediction.slope[i, k] = gain * slope
             prediction.noise[i, k] = sqrt(noise) if i == k else 0.0
-        innovation.whitened[k] = shift / gain - gain * position
-        # What goes back lies within this component, and is no wider than it would be on c.
-        back = sqrt(maximum(variance - noise, 0.0) / (maximum(width, 1e-30) * maximum(width, 1.0)))
+        innovation.whitened[k] = shift / gain - gain * z_mean
+        # The variance that is added back lies within the member's span, and is no more than it would be on c.
+        restored = sqrt(
+            maximum(variance - noise, 0.0) / (maximum(z_variance, 1e-30) * maximum(z_variance, 1.0))
+        )
         for m in range(N):
             total = 0.0
             for i in range(m + 1):
-                total += axis[i] * before.factor[i, m]
-            stack[k, m] = back * total
-    factorise_joint(before, prediction, N, innovation.joint)
-    condition(before, innovation.joint, N, innovation.whitened, after)
+                total += axis[i] * member.factor[i, m]
+            stack[k, m] = restored * total
+    factorise_joint(member, prediction, N, innovation.joint)
+    condition(member, innovation.joint, N, innovation.whitened, updated)
     log_density = 0.0
     for k in range(N):
         log_density -= neg_log_likelihood(innovation, k)
         for m in range(N):
-            stack[N + k, m] = after.factor[k, m]
-    triangularise(stack, after.factor, N, N, 1, 0.0)
+            stack[N + k, m] = updated.factor[k, m]
+    triangularise(stack, updated.factor, N, N, 1, 0.0)
     return log_density

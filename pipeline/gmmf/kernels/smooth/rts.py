@@ -1,12 +1,12 @@
-"""Undoing a time update: the Rauch-Tung-Striebel step, in square-root form.
+"""The Rauch-Tung-Striebel (RTS) step, which takes a smoothed Gaussian back through a time update.
 
-With [[R11, R12], [0, R22]] the factor of the next state and this one together, this one given the next is
-N(m + G'(next - predicted), R22'R22), where R11 G = R12. A singular R11 leaves rows of zeros in G.
+Let [[R11, R12], [0, R22]] be the factor of the joint covariance of the next state and the current one, with
+blocks of shape (N, N). Given the next state, the current one is N(m + G'(next - predicted), R22'R22), where
+m is its filtered mean and the gain G solves R11 G = R12. A singular R11 leaves rows of zeros in G.
 """
 
 from typing import NamedTuple
 
-from gmmf.array_types import Floats
 from gmmf.kernels.arithmetic import wrap
 from gmmf.kernels.compiler.lanes import Lanes, Tile, lane_range, select
 from gmmf.kernels.compiler.memory import gather, store, tile
@@ -17,26 +17,30 @@ from gmmf.kernels.filter.linearisation import linearise
 from gmmf.kernels.gaussian import JOINT, Prediction, factorise_joint, new_prediction
 from gmmf.kernels.mixture import Gaussian, count, load_gaussian, new_gaussian
 from gmmf.kernels.qr import triangularise
-from gmmf.kernels.structures import CompiledNoise
+from gmmf.kernels.structures import CompiledNoise, Floats
 
 
-class Reversal(NamedTuple):
-    """m and the predicted mean; and the joint factor, with G in place of R12."""
+class BackwardTransition(NamedTuple):
+    """The distribution of the current state given the next, for one component in each lane."""
 
-    mean: Tile
-    predicted: Tile
+    filtered_mean: Tile
+    """m, of shape (N,)."""
+    predicted_mean: Tile
     joint: Tile
+    """The joint factor, with G in place of R12."""
 
 
 @in_callers_frame
-def new_reversal() -> Reversal:
-    return Reversal(tile(1, N), tile(1, N), tile(JOINT, JOINT))
+def new_backward_transition() -> BackwardTransition:
+    """Allocate an unset `BackwardTransition` on the caller's stack."""
+    return BackwardTransition(tile(1, N), tile(1, N), tile(JOINT, JOINT))
 
 
 @inlined
-def reverse(before: Gaussian, prediction: Prediction, joint: Tile) -> None:
-    factorise_joint(before, prediction, N, joint)
-    # Row by row, since the columns do not wait for each other.
+def find_rts_gain(filtered: Gaussian, prediction: Prediction, joint: Tile) -> None:
+    """Set `joint` to [[R11, G], [0, R22]], for a filtered component and its prediction of the next state."""
+    factorise_joint(filtered, prediction, N, joint)
+    # Back substitution goes row by row, since the columns do not depend on each other and can overlap.
     for i in range(N - 1, -1, -1):
         for j in range(N):
             if j > i:
@@ -48,60 +52,73 @@ def reverse(before: Gaussian, prediction: Prediction, joint: Tile) -> None:
 
 
 @inlined
-def step_back(reversal: Reversal, period: Floats, x: Gaussian, earlier: Gaussian) -> None:
-    """Take `x` back to the row before. `earlier` may be `x` itself."""
-    stack, joint = tile(JOINT, N), reversal.joint
-    mean_back(reversal.mean, reversal.predicted, joint, N, period, x.mean, earlier.mean)
+def rts_step(transition: BackwardTransition, period: Floats, later: Gaussian, earlier: Gaussian) -> None:
+    """Set `earlier` to the smoothed Gaussian of the row before that of `later`. They may be the same tiles.
+
+    If `later` has mean x and factor U, the result has mean m + G'(x - predicted), with its angles wrapped,
+    and its factor is the R of the QR of [U G; R22].
+    """
+    stack, joint = tile(JOINT, N), transition.joint
+    rts_mean(transition.filtered_mean, transition.predicted_mean, joint, N, period, later.mean, earlier.mean)
     for i in range(N):
         for k in range(N):
             stack[i, k], stack[N + i, k] = 0.0, joint[N + i, N + k] if k >= i else 0.0
         for m in range(N):
             if m >= i:
-                entry = x.factor[i, m]
+                entry = later.factor[i, m]
                 for k in range(N):
                     stack[i, k] += entry * joint[m, N + k]
     triangularise(stack, earlier.factor, N, N, 1, 0.0)
 
 
 @inlined
-def mean_back(
-    filtered: Tile, predicted: Tile, gain: Tile, column: int, period: Floats, x: Tile, earlier: Tile
+def rts_mean(
+    filtered: Tile, predicted: Tile, gain: Tile, column: int, period: Floats, later: Tile, earlier: Tile
 ) -> None:
-    """What that does to the mean. G is in `gain`, from that `column` on."""
+    """Compute the mean of an RTS step: earlier = filtered + G'(later - predicted), with angles wrapped.
+
+    The means have shape (N,), and G is `gain[:N, column:column + N]`. `earlier` may be `later` itself.
+    """
     change = tile(1, N)
     for i in range(N):
-        change[i] = wrap(x[i] - predicted[i], period[i])
+        change[i] = wrap(later[i] - predicted[i], period[i])
     for k in range(N):
         mean = filtered[k]
         for i in range(N):
             mean += gain[i, column + k] * change[i]
         earlier[k] = mean
+    # Wrapping in the loop above would put branches between its sums, which is slower.
+    for k in range(N):
+        earlier[k] = wrap(earlier[k], period[k])
 
 
 @routine
-def find_gains(noise: CompiledNoise, sigma_points: bool, source: Floats, propagated: Floats) -> None:
-    """For each component that `predict` made from `source`."""
-    before, prediction, joint = new_gaussian(), new_prediction(), tile(JOINT, JOINT)
-    for start in range(0, count(propagated), count(source)):
-        j = int(propagated[NOISE_COMPONENT, start])
-        for at in range(0, count(source), WIDTH):
-            load_gaussian(source, at, before)
-            linearise(noise, j, N, sigma_points, lane_range(0) < 0.0, before, prediction)
-            reverse(before, prediction, joint)
+def store_transitions(noise: CompiledNoise, sigma_points: bool, source: Floats, propagated: Floats) -> None:
+    """Store m, G and R22 in the RTS fields of each component that the time update made from `source`.
+
+    `noise` is the process, which is linearised again just as the filter linearised it.
+    """
+    filtered, prediction, joint = new_gaussian(), new_prediction(), tile(JOINT, JOINT)
+    for offset in range(0, count(propagated), count(source)):
+        j = int(propagated[NOISE_COMPONENT, offset])
+        for start in range(0, count(source), WIDTH):
+            load_gaussian(source, start, filtered)
+            linearise(noise, j, N, sigma_points, lane_range(0) < 0.0, filtered, prediction)
+            find_rts_gain(filtered, prediction, joint)
             for k in range(N):
-                store(propagated, RTS_MEAN + k, start + at, before.mean[k])
+                store(propagated, RTS_MEAN + k, offset + start, filtered.mean[k])
                 for i in range(N):
-                    store(propagated, RTS_GAIN + i * N + k, start + at, joint[i, N + k])
-                    store(propagated, RTS_FACTOR + i * N + k, start + at, joint[N + i, N + k])
+                    store(propagated, RTS_GAIN + i * N + k, offset + start, joint[i, N + k])
+                    store(propagated, RTS_FACTOR + i * N + k, offset + start, joint[N + i, N + k])
 
 
 @inlined
-def read_reversals(propagated: Floats, which: Lanes, reversal: Reversal) -> None:
-    """What `find_gains` left."""
+def gather_transitions(propagated: Floats, indices: Lanes, transition: BackwardTransition) -> None:
+    """Read into `transition` what `store_transitions` stored for the component that each lane indexes."""
     for k in range(N):
-        reversal.mean[k] = gather(propagated, RTS_MEAN + k, which)
-        reversal.predicted[k] = gather(propagated, MEAN + k, which)
+        transition.filtered_mean[k] = gather(propagated, RTS_MEAN + k, indices)
+        transition.predicted_mean[k] = gather(propagated, MEAN + k, indices)
         for i in range(N):
-            reversal.joint[i, N + k] = gather(propagated, RTS_GAIN + i * N + k, which)
+            transition.joint[i, N + k] = gather(propagated, RTS_GAIN + i * N + k, indices)
             if k >= i:
-                reversal.joint[N + i, N + k] = gather(propagated, RTS_FACTOR + i * N + k, which)
+                transition.joint[N + i, N + k] = gather(propagated, RTS_FACTOR + i * N + k, indices)

@@ -1,17 +1,17 @@
-"""The smoother: a mixture carried backwards through the filter's own updates and merges.
+"""The mixture smoother, which takes a mixture backwards through the filter's own updates and merges.
 
-Each smoothed component lies on one component of the forward pass, whose index it keeps as its mode. Going
-back through a merge, it is shared among the components that were merged (`backward_likelihood`); through a
-time update, it takes the RTS step of the process component that made it (`rts`). Components on one
-forward component then merge as usual. Where the filter merged nothing, all of this is exact.
+Each smoothed component is attached to one component of the forward pass, whose index it keeps as its MODE.
+The members of a forward component are those that were merged into it. Going back through that merge, a
+smoothed component has one child on each member (`backward_likelihood`). Going back through a time update, a
+child takes the RTS step of the process component that made its member (`rts`). Children that end up on the
+same forward component then merge as usual. Where the filter merged nothing, all of this is exact.
 
-The filter's states are kept and, where there is room, what its reductions did. Each row's other mixtures
-are made again from the row before.
+The filter stores each row's filtered mixture and, if memory allows, what its reductions did. The row's other
+mixtures are recomputed from the row before.
 """
 
 import math
 
-from gmmf.array_types import Floats
 from gmmf.kernels.arithmetic import log, wrap
 from gmmf.kernels.compiler.lanes import any_lane, select
 from gmmf.kernels.compiler.memory import gather, load, store
@@ -45,6 +45,7 @@ from gmmf.kernels.filter.state import is_first_row, load_state
 from gmmf.kernels.filter.updates import normalise_log_weights
 from gmmf.kernels.mixture import (
     copy_mixture,
+    copy_where,
     count,
     fault_code,
     gather_gaussian,
@@ -53,9 +54,10 @@ from gmmf.kernels.mixture import (
 )
 from gmmf.kernels.reduce.reduction import reduce
 from gmmf.kernels.smooth.backward_likelihood import apply_backward_likelihood, find_backward_likelihoods
-from gmmf.kernels.smooth.rts import find_gains, new_reversal, read_reversals, step_back
+from gmmf.kernels.smooth.rts import gather_transitions, new_backward_transition, rts_step, store_transitions
 from gmmf.kernels.structures import (
     CompiledNoise,
+    Floats,
     History,
     Reducer,
     Results,
@@ -74,83 +76,65 @@ def smooth_tracks(
     tracks: Tracks,
     first: int,
     last: int,
-    before: State,
+    initial: State,
     work: Workspace,
     out: Results,
-    back: SmootherWorkspace,
+    backward: SmootherWorkspace,
 ) -> None:
-    """Go back through the `out.history` that the filter left, given the same arguments.
+    """Smooth the tracks `first:last` from their last rows to their first, and fill `out.smoothed`.
 
-    A row that made no update keeps the measurement probabilities that `out.smoothed` comes with.
+    The filter must have filled `out.history`, given the same arguments. Failed tracks are skipped. A row
+    with no measurement update keeps the measurement probabilities that `out.smoothed` already holds.
     """
-    history, smoothed = out.history, out.smoothed
+    history = out.history
     for track in range(first, last):
         start, stop = tracks.start[track], tracks.stop[track]
         if out.faults[track, 0] or start == stop:
             continue
         begin_track(system, tracks, track)
-        if not back.resumes:
-            load_state(history.states, stop - 1 - history.first_row, back.smoothed)
-            back.smoothed[HEADER, MERGE_COST] = 0.0
-            for c in range(count(back.smoothed)):
-                back.smoothed[MODE, c] = c
+        if not backward.resumes:
+            load_state(history.states, stop - 1 - history.first_row, backward.smoothed)
+            backward.smoothed[HEADER, MERGE_COST] = 0.0
+            for c in range(count(backward.smoothed)):
+                backward.smoothed[MODE, c] = c
         for row in range(stop - 1, start - 1, -1):
             failure = fault_code(Fault.OVERFLOW, PROCESS, 0, 0)
-            if _record(back, work.reducer, smoothed, row):
-                failure = replay(system, tracks, before, track, row, history, work)
+            if _record_smoothed(backward, work.reducer, out.smoothed, row):
+                failure = replay_row(system, tracks, initial, track, row, history, work)
             if failure:
                 out.faults[track, 0], out.faults[track, 1] = failure, row
                 break
-            measurement_probability = smoothed.measurement_probability[row]
-            process_probability = smoothed.process_probability[row]
-            for j in range(len(process_probability)):
-                process_probability[j] = math.nan
-            _descend(
-                system.measurement,
-                work.filtered,
-                work.conditioned,
-                False,
-                back,
-                work.reducer,
-                measurement_probability,
-            )
-            if not is_first_row(tracks, before, track, row):
-                stepped = work.propagated[NOISE_COMPONENT, 0] >= 0
-                _descend(
-                    system.process,
-                    work.predicted,
-                    work.propagated,
-                    stepped,
-                    back,
-                    work.reducer,
-                    process_probability,
-                )
+            has_previous = not is_first_row(tracks, initial, track, row)
+            _reverse_row(system, has_previous, work, backward, out.smoothed, row)
 
 
 @routine
-def replay(
-    system: System, tracks: Tracks, before: State, track: int, row: int, history: History, work: Workspace
+def replay_row(
+    system: System, tracks: Tracks, initial: State, track: int, row: int, history: History, work: Workspace
 ) -> int:
-    """Make a row's mixtures again, with the gains of the step that led to it."""
+    """Recompute in `work` the mixtures that the filter made at a row, and the RTS gains of the step to it.
+
+    The two reductions are read from `history` if it has them, and otherwise repeated. Return the fault, or 0.
+    """
     if row > tracks.start[track]:
         load_state(history.states, row - 1 - history.first_row, work.filtered)
-    elif not is_first_row(tracks, before, track, row):
-        load_state(before, track, work.filtered)
+    elif not is_first_row(tracks, initial, track, row):
+        load_state(initial, track, work.filtered)
     entry, reductions = row - history.first_row, history.reductions
     if len(reductions.owners):
-        failure = propagate_row(system, tracks, before, track, row, work)[0]
+        failure, _ = propagate_row(system, tracks, initial, track, row, work)
     else:
-        failure = predict_row(system, tracks, before, track, row, work)
+        failure = predict_row(system, tracks, initial, track, row, work)
     if failure:
         return failure
     if work.propagated[NOISE_COMPONENT, 0] >= 0:
         was_split = NONLINEAR and uses_splitting(system.process, system.splitting)
         source = work.process_split if was_split else work.filtered
-        find_gains(system.process, system.splitting.sigma_points, source, work.propagated)
+        store_transitions(system.process, system.splitting.sigma_points, source, work.propagated)
     if not len(reductions.owners):
         return update_row(system, tracks, row, work)
     load_state(reductions.predicted, entry, work.predicted)
-    failure = condition_row(system, tracks, row, work)[0]
+    failure, _ = condition_row(system, tracks, row, work)
     load_state(history.states, entry, work.filtered)
     for c in range(count(work.propagated)):
         work.propagated[OWNER, c] = reductions.owners[entry, 0, c]
@@ -160,30 +144,59 @@ def replay(
 
 
 @routine
-def _record(back: SmootherWorkspace, reducer: Reducer, stage: Stage, row: int) -> bool:
-    """Record the smoothed mixture, reduced without regard to where its components lie."""
-    copy_mixture(back.smoothed, back.children)
-    for c in range(count(back.children)):
-        back.children[MODE, c] = 0
-    reduce(back.children, back.recorded_limits, 0.0, False, reducer, back.recorded)
-    back.recorded[HEADER, MERGE_COST] += back.smoothed[HEADER, MERGE_COST]
-    back.smoothed[HEADER, MERGE_COST] = 0.0
-    return record(back.recorded, reducer.period, stage, row)
+def _record_smoothed(backward: SmootherWorkspace, reducer: Reducer, stage: Stage, row: int) -> bool:
+    """Write a reduced copy of the smoothed mixture into a row of `stage`, and return whether it is finite.
+
+    In the copy, any two components may merge, whichever forward components they are attached to.
+    """
+    copy_mixture(backward.smoothed, backward.children)
+    for c in range(count(backward.children)):
+        backward.children[MODE, c] = 0
+    reduce(backward.children, backward.recorded_limits, 0.0, False, reducer, backward.recorded)
+    backward.recorded[HEADER, MERGE_COST] += backward.smoothed[HEADER, MERGE_COST]
+    backward.smoothed[HEADER, MERGE_COST] = 0.0
+    return record(backward.recorded, reducer.period, stage, row)
+
+
+@inlined
+def _reverse_row(
+    system: System, has_previous: bool, work: Workspace, backward: SmootherWorkspace, stage: Stage, row: int
+) -> None:
+    """Take the smoothed mixture back through a replayed row's measurement update, and then its time update.
+
+    The time update is skipped unless the row `has_previous`. The smoothed probabilities of the model's
+    components go into that row of `stage`, and those of the process are NaN if no step was taken.
+    """
+    reducer, probability = work.reducer, stage.measurement_probability[row]
+    _reverse_stage(system.measurement, work.filtered, work.conditioned, False, backward, reducer, probability)
+    probability, stepped = stage.process_probability[row], work.propagated[NOISE_COMPONENT, 0] >= 0
+    for j in range(len(probability)):
+        probability[j] = math.nan
+    if has_previous:
+        _reverse_stage(
+            system.process, work.predicted, work.propagated, stepped, backward, reducer, probability
+        )
 
 
 @routine
-def _descend(
+def _reverse_stage(
     noise: CompiledNoise,
     merged: Floats,
     members: Floats,
     stepped: bool,
-    back: SmootherWorkspace,
+    backward: SmootherWorkspace,
     reducer: Reducer,
     probability: Floats,
 ) -> None:
-    """Move the smoothed mixture from `merged` to the `members` reduced to it, then to their origins."""
-    smoothed, children = back.smoothed, back.children
-    spent, negligible = smoothed[HEADER, MERGE_COST], negligible_weight(back.backward_limits)
+    """Take `backward.smoothed` back through one reduction of the filter, and the update that preceded it.
+
+    The update under `noise` made the mixture `members`, which was reduced to `merged`. The smoothed
+    components start attached to `merged`, and end attached to the mixture that went into the update.
+    `stepped` says that it was a time update. `probability` receives the smoothed probability of each of the
+    model's components, unless none of them was applied.
+    """
+    smoothed, children = backward.smoothed, backward.children
+    total_cost, negligible = smoothed[HEADER, MERGE_COST], negligible_weight(backward.backward_limits)
     for c in range(count(merged)):
         merged[MEMBER_COUNT, c] = 0
     for c in range(count(members)):
@@ -194,31 +207,35 @@ def _descend(
     if members[NOISE_COMPONENT, 0] >= 0:
         for j in range(len(probability)):
             probability[j] = 0.0
+    # The children may not all fit in their array, which is then reduced each time that it fills.
     done, total, children[HEADER, COUNT] = 0, count(smoothed), 0
     while done < total:
-        start = count(children)
-        done = _list_children(smoothed, done, merged, members, children.shape[1] - WIDTH, children)
-        _form_children(smoothed, merged, members, stepped, reducer.period, children, start)
-        _weigh_children(noise, smoothed, members, children, start, probability)
+        first = count(children)
+        done = _list_children(smoothed, done, merged, members, children)
+        _compute_children(smoothed, merged, members, stepped, reducer.period, children, first)
+        _weigh_children(noise, smoothed, members, children, first, probability)
         target = children if done < total else smoothed
-        reduce(children, back.backward_limits, negligible, False, reducer, target)
-        spent += target[HEADER, MERGE_COST]
-    smoothed[HEADER, MERGE_COST] = spent
+        reduce(children, backward.backward_limits, negligible, False, reducer, target)
+        total_cost += target[HEADER, MERGE_COST]
+    smoothed[HEADER, MERGE_COST] = total_cost
     renormalise(smoothed)
 
 
 @inlined
-def _list_children(
-    smoothed: Floats, done: int, merged: Floats, members: Floats, room: int, children: Floats
-) -> int:
-    """Pair smoothed components with their members while there is room. Return how many are then done."""
-    size = count(children)
-    while done < count(smoothed) and size + merged[MEMBER_COUNT, int(smoothed[MODE, done])] <= room:
+def _list_children(smoothed: Floats, done: int, merged: Floats, members: Floats, children: Floats) -> int:
+    """Append a child for each pair of a smoothed component and a member of the component that it is on.
+
+    A child's ORIGIN is the smoothed component, and its PARENT the member. Start at smoothed component `done`,
+    go on while their children fit, and return the first component that is left.
+    """
+    size, capacity = count(children), children.shape[1] - WIDTH
+    while done < count(smoothed) and size + merged[MEMBER_COUNT, int(smoothed[MODE, done])] <= capacity:
         for c in range(count(members)):
             # A branch here would be mispredicted. The next member overwrites one that is no child.
             children[ORIGIN, size], children[PARENT, size] = done, c
             size += members[OWNER, c] == smoothed[MODE, done]
         done += 1
+    # Lanes past the last child need valid indices too.
     store(children, ORIGIN, size, children[ORIGIN, size - 1])
     store(children, PARENT, size, children[PARENT, size - 1])
     children[HEADER, COUNT] = size
@@ -226,51 +243,56 @@ def _list_children(
 
 
 @inlined
-def _form_children(
+def _compute_children(
     smoothed: Floats,
     merged: Floats,
     members: Floats,
     stepped: bool,
     period: Floats,
     children: Floats,
-    start: int,
+    first: int,
 ) -> None:
-    """Their means, factors and log weights. An only member takes the smoothed component as it is."""
-    x, member, revised, reversal = new_gaussian(), new_gaussian(), new_gaussian(), new_reversal()
-    for at in range(start, count(children), WIDTH):
-        which, on = load(children, ORIGIN, at), load(children, PARENT, at)
-        shared = gather(merged, MEMBER_COUNT, gather(smoothed, MODE, which)) > 1.0
-        gather_gaussian(smoothed, which, x)
-        log_weight = log(gather(members, WEIGHT, on))
-        if any_lane(shared):
-            gather_gaussian(members, on, member)
-            log_weight += select(
-                shared, apply_backward_likelihood(smoothed, which, period, member, revised), 0.0
-            )
-            for i in range(N):
-                x.mean[i] = select(shared, revised.mean[i], x.mean[i])
-                for k in range(N):
-                    x.factor[i, k] = select(shared, revised.factor[i, k], x.factor[i, k])
+    """Compute the means, factors and unnormalised log weights of the children from `first` on.
+
+    A child is its member conditioned on the backward likelihood, or the smoothed component itself where
+    there is only one member. If `stepped`, it then takes the member's RTS step.
+    """
+    x, member, updated, transition = new_gaussian(), new_gaussian(), new_gaussian(), new_backward_transition()
+    for start in range(first, count(children), WIDTH):
+        origins, parents = load(children, ORIGIN, start), load(children, PARENT, start)
+        was_merged = gather(merged, MEMBER_COUNT, gather(smoothed, MODE, origins)) > 1.0
+        gather_gaussian(smoothed, origins, x)
+        log_weight = log(gather(members, WEIGHT, parents))
+        if any_lane(was_merged):
+            gather_gaussian(members, parents, member)
+            log_likelihood = apply_backward_likelihood(smoothed, origins, period, member, updated)
+            log_weight += select(was_merged, log_likelihood, 0.0)
+            copy_where(was_merged, updated, x)
         if stepped:
-            read_reversals(members, on, reversal)
-            step_back(reversal, period, x, x)
-        for i in range(N):
-            x.mean[i] = wrap(x.mean[i], period[i])
-        store_gaussian(children, at, x)
-        store(children, WEIGHT, at, log_weight)
+            gather_transitions(members, parents, transition)
+            rts_step(transition, period, x, x)
+        else:
+            for i in range(N):
+                x.mean[i] = wrap(x.mean[i], period[i])
+        store_gaussian(children, start, x)
+        store(children, WEIGHT, start, log_weight)
 
 
 @inlined
 def _weigh_children(
-    noise: CompiledNoise, smoothed: Floats, members: Floats, children: Floats, start: int, probability: Floats
+    noise: CompiledNoise, smoothed: Floats, members: Floats, children: Floats, first: int, probability: Floats
 ) -> None:
-    """Share each smoothed component's weight among its children, and credit the noise that made them."""
-    first = start
-    for c in range(start, count(children)):
+    """Normalise the children from `first` on, so that those of a smoothed component sum to its weight.
+
+    Also attach each child to the forward component from which its member came, and add its weight to the
+    `probability` of the noise component that made that member.
+    """
+    first_sibling = first
+    for c in range(first, count(children)):
         if c + 1 == count(children) or children[ORIGIN, c + 1] != children[ORIGIN, c]:
-            normalise_log_weights(children, first, c + 1, smoothed[WEIGHT, int(children[ORIGIN, c])])
-            first = c + 1
-    for c in range(start, count(children)):
+            normalise_log_weights(children, first_sibling, c + 1, smoothed[WEIGHT, int(children[ORIGIN, c])])
+            first_sibling = c + 1
+    for c in range(first, count(children)):
         member = int(children[PARENT, c])
         children[MODE, c] = members[ORIGIN, member]
         if members[NOISE_COMPONENT, member] >= 0:
