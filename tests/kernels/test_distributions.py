@@ -102,7 +102,7 @@ def test_a_measurement_against_a_grid(name, variance, record_property):
 
 
 @pytest.mark.parametrize(
-    ("process", "law"),
+    ("process", "distribution"),
     [
         ({"distribution": "student-t", "dof": 3, "sqrt_cov": 0.2}, lambda x: stats.t(3, 0.8 * x, 0.2)),
         ({"distribution": "cauchy", "sqrt_cov": 0.1}, lambda x: stats.cauchy(0.8 * x, 0.1)),
@@ -111,18 +111,18 @@ def test_a_measurement_against_a_grid(name, variance, record_property):
     ],
     ids=["student-t", "cauchy", "laplace", "noise that grows"],
 )
-def test_a_process_against_a_grid(process, law, record_property):
+def test_a_process_against_a_grid(process, distribution, record_property):
     model = model_of({"cov": 0.25}, process={"matrix": 0.8} | process)
     y = drawn(model, seed=1)
     x = np.arange(y.min() - 3, y.max() + 3, 0.03)
-    edges = law(x[:, None]).cdf(np.r_[x - 0.015, x[-1] + 0.015])
+    edges = distribution(x[:, None]).cdf(np.r_[x - 0.015, x[-1] + 0.015])
     nats, rms = errors(model, y, x, np.diff(edges) / 0.03, lambda y, x: stats.norm.pdf(y, x, 0.5))
     record_property("errors", f"{nats:.3f} nats, {rms:.3f} sd")
     assert nats < 0.5 and rms < 0.1
 
 
 @pytest.mark.parametrize(
-    ("noise", "law", "reach"),
+    ("noise", "distribution", "reach"),
     [
         ({"distribution": "cauchy"}, stats.cauchy, 1000),
         ({"distribution": "student-t", "dof": 4}, stats.t(4), 100),
@@ -130,10 +130,10 @@ def test_a_process_against_a_grid(process, law, record_property):
         ({"distribution": "laplace"}, stats.laplace, 30),
     ],
 )
-def test_the_tails_hold_as_far_as_the_manual_says(noise, law, reach):
+def test_the_tails_hold_as_far_as_the_manual_says(noise, distribution, reach):
     y = np.geomspace(0.01, reach, 200)
     result = run(model_of({"cov": 1} | noise, 0.0), y[:, None, None])
-    np.testing.assert_allclose(result.log_likelihood[:, 0], law.logpdf(y), atol=0.1)
+    np.testing.assert_allclose(result.log_likelihood[:, 0], distribution.logpdf(y), atol=0.1)
 
 
 def test_a_t_of_several_values_shares_one_scale():
@@ -199,14 +199,14 @@ def test_correlated_noise_that_depends_on_a_known_state_is_the_kalman_filter():
 
 
 def test_a_chain_switches_between_components_of_any_kind():
-    laws = [
+    components = [
         {"name": "t", "distribution": "student-t", "dof": 4, "cov": 1},
         {"name": "cut", "cov": 4, "censored": {"upper": 3}},
     ]
     model = plain(
         prior={"cov": 0},
         process={"cov": 0},
-        measurement=laws,
+        measurement=components,
         switching={"measurement": [[0.9, 0.1], [0.3, 0.7]]},
     )
     y = np.array([0.1, 3, 3, -4, 0.2, 0.4])
@@ -224,11 +224,13 @@ def test_a_chain_switches_between_components_of_any_kind():
     )
 
 
-@pytest.mark.parametrize(("law", "cell"), [("poisson", "-1"), ("poisson", "2.5"), ("bernoulli", "2")])
-def test_a_count_that_cannot_be_is_a_bad_cell(tmp_path, law, cell):
+@pytest.mark.parametrize(
+    ("distribution", "cell"), [("poisson", "-1"), ("poisson", "2.5"), ("bernoulli", "2")]
+)
+def test_a_count_that_cannot_be_is_a_bad_cell(tmp_path, distribution, cell):
     (tmp_path / "in.csv").write_text(f"y0\n1\n{cell}\n")
     with pytest.raises(gmmf.DataError, match=f"line 3, column 'y0': '{cell}' is not"):
-        gmmf.filter(tmp_path / "in.csv", model_of({"distribution": law}))
+        gmmf.filter(tmp_path / "in.csv", model_of({"distribution": distribution}))
 
 
 def test_a_row_that_the_measurement_rules_out_or_lacks_a_value_for_is_named():
