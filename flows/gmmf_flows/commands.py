@@ -129,7 +129,7 @@ def check(path: str, data: list[str], changes: list[str], *, accuracy: bool, mat
 
 def simulate(path: str, output: str, like: list[str], changes: list[str], **options: Any) -> None:
     """Draw tracks from the model at `path`, and write them to `output`."""
-    from gmmf.read.sources import expand_paths
+    from gmmf.read.paths import expand_paths
 
     model = _load_changed_model(path, changes)
     files = expand_paths(like) if like else []

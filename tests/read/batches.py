@@ -10,14 +10,14 @@ from gmmf.read.sources import open_source
 
 
 @contextmanager
-def tiny_batches(piece_bytes=600, bucket_rows=40):
+def tiny_batches(batch_bytes=600, bucket_rows=40):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("gmmf.read.stream.reader.LEAST_BYTES", 0)
-        patch.setattr("gmmf.read.stream.splitting.PIECE_BYTES", piece_bytes)
+        patch.setattr("gmmf.read.stream.reader.MIN_BYTES", 0)
+        patch.setattr("gmmf.read.stream.splitting.BATCH_BYTES", batch_bytes)
         patch.setattr("gmmf.read.stream.numbering.BUCKET_ROWS", bucket_rows)
-        patch.setattr("gmmf.read.stream.numbering._SAMPLES", 4)
-        patch.setattr("gmmf.read.stream.survey.HASHES", 100)
-        patch.setattr("gmmf.read.projecting.PASS_ROWS", 16)
+        patch.setattr("gmmf.read.stream.numbering._SAMPLES_PER_BUCKET", 4)
+        patch.setattr("gmmf.read.stream.candidates.HASHES_IN_MEMORY", 100)
+        patch.setattr("gmmf.read.projecting.SCAN_ROWS", 16)
         yield
 
 
@@ -49,14 +49,14 @@ def outcome(data, model, **options):
         [line for line in source.describe() if line[0] != "gaps"],
         exactly(rows),
     )
-    return found, any(page.spill for page in source.partitions)
+    return found, any(partition.spill for partition in source.partitions)
 
 
-def is_streamed_alike(data, model, piece_bytes=600, **options):
+def is_streamed_alike(data, model, batch_bytes=600, **options):
     """Assert that batches give what the whole does. False if they were given up for it."""
     whole, is_spilled = outcome(data, model, **options)
     assert not is_spilled
-    with tiny_batches(piece_bytes):
+    with tiny_batches(batch_bytes):
         batched, is_spilled = outcome(data, model, **options)
     assert batched == whole
     return is_spilled

@@ -150,12 +150,12 @@ def test_the_time_is_a_name_or_a_list_of_names():
         ({"date": DAYS, "start": CLOCKS, "end": CLOCKS[::-1]}, "'start' or 'end'"),
     ],
 )
-def test_a_time_that_the_rows_do_not_bear_out_is_named(opened, columns, named):
+def test_a_time_that_the_rows_contradict_is_named(opened, columns, named):
     with pytest.raises(DataError, match=rf"{named}.*\[data\] time"):
         opened(columns, cov="dt")
 
 
-def test_times_that_the_rows_bear_out(opened):
+def test_times_that_the_rows_confirm(opened):
     assert times(opened({"fix": EPOCHS}, time_format="epoch_s")) == INSTANTS
     local = pd.to_datetime(INSTANTS) + pd.Timedelta(hours=2)
     assert times(opened({"born": "2001-01-01", "gps": INSTANTS, "local": local})) == INSTANTS
@@ -197,7 +197,7 @@ def test_a_records_key_gives_way_to_true_ids(opened, key, keys):
         ),
     ],
 )
-def test_ids_that_the_rows_do_not_bear_out_are_named(opened, columns, data, message):
+def test_ids_that_the_rows_contradict_are_named(opened, columns, data, message):
     with pytest.raises(DataError, match=message):
         opened({"time": [1, 2, 1, 2]} | columns, **data)
 

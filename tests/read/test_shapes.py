@@ -65,7 +65,7 @@ def test_a_wide_table(tmp_path, text):
     assert read(write(tmp_path, text), model) == rows
 
 
-def test_wide_frames_and_files_that_carry_on(tmp_path):
+def test_wide_frames_and_files_that_continue(tmp_path):
     frame = pd.DataFrame({"a": [1, 2], "b": [3, 4]}, pd.to_datetime(["2024-01-01", "2024-01-02"]))
     days = ["2024-01-01T00:00:00", "2024-01-02T00:00:00"]
     rows = {name: list(zip(days, frame[name], strict=True)) for name in frame}

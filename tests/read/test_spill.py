@@ -34,19 +34,19 @@ def spilled(data, folder, model=MODEL):
         return open_source(data, model, staging=Staging(folder))
 
 
-def assert_same_stretches(source, whole):
+def assert_same_segments(source, whole):
     for track, length in enumerate(whole.lengths):
         for first, last in [(0, 0), (0, 3), (length, length), *((i, i + 50) for i in range(1, length, 37))]:
             expected = ragged.slice_rows(whole.read(track, track + 1), first, last)
             assert exactly(source.read_segment(track, first, last)) == exactly(expected)
 
 
-def test_a_copy_reads_stretches_from_anywhere_and_deletes_nothing(table, tmp_path, monkeypatch):
+def test_a_copy_reads_segments_from_anywhere_and_deletes_nothing(table, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     source, whole = spilled("a.csv", "spill"), open_source(table, MODEL)
     monkeypatch.chdir("/")
     copy = pickle.loads(pickle.dumps(source))
-    assert_same_stretches(copy, whole)
+    assert_same_segments(copy, whole)
     copy.close()
     del copy
     gc.collect()
@@ -55,7 +55,7 @@ def test_a_copy_reads_stretches_from_anywhere_and_deletes_nothing(table, tmp_pat
     assert whole.paths is None
 
 
-def test_a_stretch_needs_only_its_own_rows(table, tmp_path):
+def test_a_segment_needs_only_its_own_rows(table, tmp_path):
     source = spilled(table, tmp_path / "spill")
     (source.paths[0] / "1").unlink()
     assert source.read_segment(1, 288, 290).columns["y"].tolist() == [6, 5]
@@ -71,9 +71,9 @@ def test_a_long_track_has_the_map_of_the_whole(tmp_path, monkeypatch, degrees):
     pd.DataFrame({"time": STEP, "lon": longitude, "lat": 40 + longitude / 5}).to_csv(tmp_path / "a.csv")
     source, whole = spilled(tmp_path / "a.csv", tmp_path, model), open_source(tmp_path / "a.csv", model)
     assert source.paths
-    monkeypatch.setattr("gmmf.read.projecting.PASS_ROWS", 16)
+    monkeypatch.setattr("gmmf.read.projecting.SCAN_ROWS", 16)
     monkeypatch.delattr("gmmf.tracks.projection.choose_in_passes")
-    assert_same_stretches(pickle.loads(pickle.dumps(source)), whole)
+    assert_same_segments(pickle.loads(pickle.dumps(source)), whole)
     assert exactly(source.read_all()) == exactly(whole.read_all())
 
 
@@ -92,6 +92,13 @@ def test_only_the_spills_of_the_dead_are_swept(table, tmp_path):
     (folder / "gmmf-spill-dead.lock").touch()
     load_job(MODEL, [table], tmp_path / "result.nc").close()
     assert set(folder.iterdir()) == before
+
+
+def test_a_spill_in_the_temporary_folder_sweeps_it(table, tmp_path, monkeypatch):
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    (tmp_path / "gmmf-spill-dead").mkdir()
+    spilled(table, None).close()
+    assert list(tmp_path.iterdir()) == [table]
 
 
 def test_a_full_disk_is_named(table, tmp_path, monkeypatch):

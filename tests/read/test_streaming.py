@@ -107,7 +107,7 @@ def test_batches_give_what_the_whole_does(tmp_path, name):
 
 
 @pytest.mark.parametrize("name", READ_WHOLE)
-def test_what_batches_cannot_settle_is_read_whole(tmp_path, name):
+def test_what_batches_cannot_decide_is_read_whole(tmp_path, name):
     model = model_of("y", "x") if name == "rows of tabs" else MODEL
     assert not is_streamed_alike(
         write(tmp_path, READ_WHOLE[name]), model, staging=Staging(tmp_path / "spill")
@@ -115,7 +115,7 @@ def test_what_batches_cannot_settle_is_read_whole(tmp_path, name):
     assert not (tmp_path / "spill").exists()
 
 
-def test_a_first_comma_beyond_the_telling_rows(tmp_path, monkeypatch):
+def test_a_first_comma_beyond_the_sampled_rows(tmp_path, monkeypatch):
     monkeypatch.setattr("gmmf.read.cells.numbers.DECIMAL_SAMPLE_ROWS", 200)
     content = text(sep=";", time=["1.250"] * SIZE, y=[1] * 200 + ["1,5"] * 40)
     assert not is_streamed_alike(write(tmp_path, content), MODEL)

@@ -1,1 +1,1 @@
-"""From files, DataFrames and Datasets to rows. `sources` is the way in."""
+"""Reading files, DataFrames and Datasets into rows. `sources.open_source` is the entry point."""

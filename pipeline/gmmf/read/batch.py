@@ -1,21 +1,23 @@
-"""What a batch of a table's rows reports, so that it is never read otherwise than the whole would be."""
+"""What the cell parsers exchange with the streamed reader, so that batches read as their table would."""
 
 from dataclasses import dataclass, field
 from typing import Any
 
 DateInterpretations = tuple[tuple[str, int], ...]
-"""The day that a date means in each order that makes sense of it."""
+"""Each order of day, month and year that fits a date's text, with the day since 1970 that it gives."""
 
 
 class NeedsWholeTable(Exception):
-    """Only the whole table shows how it is to be read."""
+    """Raised where a batch cannot be read without the other rows. The tables are then read in memory."""
 
 
 @dataclass
 class BatchContext:
+    """Attached to the cells of one batch, to tell the parsers about the table and record their choices."""
+
     kinds: dict[str, Any]
-    """The kind of each whole column that is part of a time."""
+    """The `TimeKind` of each column that is one of several parts of the time, inferred from all its rows."""
     choices: list[str] = field(default_factory=list)
-    """How its columns were read. Where all batches make the same choices, so does the whole."""
+    """How the columns were parsed. If all batches make the same choices, so would the whole table."""
     dates: list[tuple[str, set[DateInterpretations]]] = field(default_factory=list)
-    """Each column of dates, with the readings from which the order of day and month is settled."""
+    """Each date column's name and distinct dates, from which the order of day and month is inferred."""

@@ -1,4 +1,4 @@
-"""The libraries that only some formats need, and that are too heavy to install for everyone."""
+"""Importing the optional libraries that only some formats need."""
 
 import importlib
 import shlex
@@ -9,12 +9,15 @@ from typing import Any
 from gmmf.errors import DataError
 
 
-def import_optional(path: Path, what: str, *names: str) -> list[Any]:
-    """The modules that reading `path`, which is `what`, takes."""
+def import_optional(path: Path, kind: str, *modules: str) -> list[Any]:
+    """Import and return the `modules` that are needed to read `path`, or raise with the pip command for them.
+
+    `kind` says what the file is, such as "a GeoPackage".
+    """
     try:
-        return [importlib.import_module(name) for name in names]
+        return [importlib.import_module(module) for module in modules]
     except ImportError:
-        command = shlex.join([sys.executable, "-m", "pip", "install", *names])
+        command = shlex.join([sys.executable, "-m", "pip", "install", *modules])
         raise DataError(
-            f"{path}: this is {what}, which needs {' and '.join(names)}. Run: {command}"
+            f"{path}: this is {kind}, which needs {' and '.join(modules)}. Run: {command}"
         ) from None

@@ -1,4 +1,4 @@
-"""Pointing out ids that differ only in ways that are hard to see."""
+"""Warning of ids that differ only in ways that are hard to see, such as `Seal 1` and `seal1`."""
 
 import re
 import unicodedata
@@ -10,36 +10,39 @@ from numpy.typing import NDArray
 
 from gmmf.read.notes import Notes
 
-_UNSEEN = re.compile(r"[\s\x00-\x1f\x7f\xad\u200b-\u200f\u202a-\u202e\u2060-\u2069\ufeff]")
-_ALIKE = str.maketrans(
+_INVISIBLE = re.compile(r"[\s\x00-\x1f\x7f\xad\u200b-\u200f\u202a-\u202e\u2060-\u2069\ufeff]")
+_TO_ASCII = str.maketrans(
     dict.fromkeys("\u2010\u2011\u2012\u2013\u2014\u2212", "-") | dict.fromkeys("\u2018\u2019", "'")
 )
-_SHOWN = 5
+"""The dashes and quotation marks that word processors and spreadsheets put in place of ASCII's."""
+_MAX_LISTED = 5
 
 
-def _look(name: str) -> str:
+def _canonical(name: str) -> str:
+    """Return an id without case, spaces, invisible characters or typographic variants."""
     if name.isascii() and name.isprintable():
         return name.replace(" ", "").lower()
-    look = _UNSEEN.sub("", name)
-    return (look if look.isascii() else unicodedata.normalize("NFKC", look).translate(_ALIKE)).casefold()
+    text = _INVISIBLE.sub("", name)
+    return (text if text.isascii() else unicodedata.normalize("NFKC", text).translate(_TO_ASCII)).casefold()
 
 
-def note_lookalikes(ids: Iterable[NDArray[Any]], notes: Notes) -> None:
-    """They stay apart, since only the user knows whether they are one."""
-    firsts: dict[str, str] = {}
-    pairs = []
-    names = np.concatenate([np.zeros(0, object), *(some for some in ids if some.dtype == object)])
+def note_lookalikes(id_arrays: Iterable[NDArray[Any]], notes: Notes) -> None:
+    """Add a note on text ids that look alike. They stay apart, since only the user knows if they match."""
+    names = np.concatenate([np.zeros(0, object), *(ids for ids in id_arrays if ids.dtype == object)])
     if len(names) < 2:
         return
-    # Hashes pick out the few that are worth keeping, of what may be millions.
-    hashes = np.fromiter(map(hash, map(_look, names)), np.int64, len(names))
-    ranked = np.sort(hashes)
-    for name in names[np.isin(hashes, ranked[1:][ranked[1:] == ranked[:-1]])]:
-        if (first := firsts.setdefault(_look(name), name)) != name:
+    # There may be millions of ids, so only those whose hashes collide are kept as text.
+    hashes = np.fromiter(map(hash, map(_canonical, names)), np.int64, len(names))
+    ordered = np.sort(hashes)
+    first_spellings: dict[str, str] = {}
+    pairs = []
+    for name in names[np.isin(hashes, ordered[1:][ordered[1:] == ordered[:-1]])]:
+        first = first_spellings.setdefault(_canonical(name), name)
+        if first != name:
             pairs.append(f"{first!a} and {name!a}")
     if pairs:
-        more = f"; and {len(pairs) - _SHOWN:,} more pairs" if len(pairs) > _SHOWN else ""
+        more = f"; and {len(pairs) - _MAX_LISTED:,} more pairs" if len(pairs) > _MAX_LISTED else ""
         notes.add(
-            f"Some ids look alike, but are separate trajectories: {'; '.join(pairs[:_SHOWN])}{more}. "
+            f"Some ids look alike, but are separate trajectories: {'; '.join(pairs[:_MAX_LISTED])}{more}. "
             "If they are one, spell them the same."
         )

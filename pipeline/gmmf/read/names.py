@@ -1,4 +1,4 @@
-"""Which columns a model asks for, and which of the data's names answer to them."""
+"""The columns that a model asks for, and matching them to the names in the data."""
 
 import re
 import unicodedata
@@ -13,16 +13,29 @@ from gmmf.model.schema import DataSection
 from gmmf.read.notes import Notes
 from gmmf.tracks.geographic import POSITION, projected_columns
 
-_TRACKED = ("trajectory", "traj", "track", "deployment", "deploy", "run", "trial", "animal", "vessel", "ship")
-_ALSO_TRACKED = ("individual", "tag", "platform", "vehicle", "drifter", "buoy", "subject", "series", "trip")
+_ID_NOUNS = (
+    "trajectory",
+    "traj",
+    "track",
+    "deployment",
+    "deploy",
+    "run",
+    "trial",
+    "animal",
+    "vessel",
+    "ship",
+)
+_WEAK_ID_NOUNS = ("individual", "tag", "platform", "vehicle", "drifter", "buoy", "subject", "series", "trip")
 ID_NAMES = (
     *("trajectory", "trajectoryid", "mmsi", "icao24", "individuallocalidentifier"),
-    *(word + end for word in _TRACKED for end in ("id", "", "name")),
+    *(noun + suffix for noun in _ID_NOUNS for suffix in ("id", "", "name")),
     *("id", "ptt"),
-    *(word + end for word in _ALSO_TRACKED for end in ("id", "")),
+    *(noun + suffix for noun in _WEAK_ID_NOUNS for suffix in ("id", "")),
 )
+"""The usual names of a column of trajectory ids, as `base_name` spells them, the likeliest first."""
 TIME_NAMES = ("time", "datetime", "timestamp", "t", "date", "timeutc", "datetimeutc", "basedatetime", "utc")
-_CALENDAR = {
+"""The usual names of a column of times, likewise."""
+_CALENDAR_PATTERNS = {
     "year": "year|yr|yy|yyyy", "quarter": "quarter|qtr", "month": "month|mon|mo", "week": "week|wk",
     "day": "(j|y|julian)?day|dd|doy|dayof(year|month)", "hour": "hour|hr|hh", "minute": "minute|min",
     "second": "second|sec|ss", "millisecond": "millisecond|msec|ms", "microsecond": "microsecond|usec",
@@ -32,54 +45,71 @@ PLAIN_POSITIONS = {
     "longitude": ("longitude", "lon", "long", "lng", "locationlong"),
     "latitude": ("latitude", "lat", "locationlat"),
 }
-_UNIT = re.compile(r"\s*(\([^()]*\)|\[[^\[\]]*\])\s*$")
+"""The usual names of the two columns of a geographic position."""
+_UNIT_SUFFIX = re.compile(r"\s*(\([^()]*\)|\[[^\[\]]*\])\s*$")
 
 
 @lru_cache(maxsize=4096)
 def fold_name(name: str) -> str:
-    """A name without its case and spacing."""
+    """Return a name without its case, spaces and separators: `Track_ID` becomes `trackid`."""
     return re.sub(r"[\s_.\-\ufeff\u200b]", "", unicodedata.normalize("NFKC", name).casefold())
 
 
 @lru_cache(maxsize=4096)
 def base_name(name: str) -> str:
-    """A folded name without the unit in brackets that may follow it."""
-    return fold_name(_UNIT.sub("", name))
+    """Return a folded name without the unit in brackets that may end it: `Time (s)` becomes `time`."""
+    return fold_name(_UNIT_SUFFIX.sub("", name))
 
 
+@lru_cache(maxsize=4096)
 def calendar_unit(name: str) -> str:
-    """What a column such as `GPS_Year` or `doy` counts, if its name says."""
-    forms = (base_name(name), *re.findall("[a-z]+", _UNIT.sub("", name).lower())[::-1])
-    fitting = (
-        unit for form in forms for unit, names in _CALENDAR.items() if re.fullmatch(f"({names})s?", form)
-    )
-    return next(fitting, "")
+    """Return the calendar unit that a column's name suggests, or "": "year" for `GPS_Year`, "day" for `doy`.
+
+    The whole name is tried first, and then its words from the last.
+    """
+    for word in (base_name(name), *re.findall("[a-z]+", _UNIT_SUFFIX.sub("", name).lower())[::-1]):
+        for unit, pattern in _CALENDAR_PATTERNS.items():
+            if re.fullmatch(f"({pattern})s?", word):
+                return unit
+    return ""
 
 
 def missing_markers(data: DataSection, *names: str) -> list[str | float]:
-    """What [data] missing lists for a column that goes by these names."""
+    """Return the values that `[data] missing` lists for a column that is known by any of these names."""
     if isinstance(data.missing, list):
         return data.missing
-    forms = {form(name) for name in names for form in (fold_name, base_name)}
-    return [marker for key, listed in data.missing.items() if fold_name(key) in forms for marker in listed]
+    forms = _folded_forms(names)
+    return [marker for key, markers in data.missing.items() if fold_name(key) in forms for marker in markers]
+
+
+def _folded_forms(names: Iterable[str]) -> set[str]:
+    """Return each name folded, both with and without its unit."""
+    return {fold(name) for name in names for fold in (fold_name, base_name)}
 
 
 @dataclass(frozen=True)
 class Request:
-    """What to read from the data."""
+    """The columns to read from the data, and the model's settings for reading them."""
 
     columns: dict[str, str]
-    """The data's name for each of ours."""
+    """For each of the model's names, the name to look for in the data."""
     observed: tuple[str, ...]
-    """Those of our names that say whether a row holds an observation."""
+    """The keys of `columns` that show whether a row holds an observation."""
     data: DataSection
+    """The model's `[data]` table, which a format may have adapted."""
     model: Model
     extra: tuple[str, ...] = ()
-    is_shared: bool = False
-    """Whether several files share the request, so that another may have a column which one lacks."""
+    """The keys of `columns` that the caller wants and the model does not, such as a study's true states."""
+    has_other_files: bool = False
+    """Whether the run has several files, so that another may supply a column that one lacks."""
 
     @classmethod
     def of(cls, model: Model, extra: Sequence[str] = ()) -> "Request":
+        """Return the request for a model's observations and inputs, and for `extra` columns.
+
+        A geographic model asks for longitude and latitude in place of the columns that are projected from
+        them.
+        """
         data, projected = model.spec.data, projected_columns(model)
         names = [name for name in (*model.columns, *extra) if name not in projected]
         columns = {name: data.columns.get(name, name) for name in names}
@@ -92,98 +122,121 @@ class Request:
 
     @property
     def role_columns(self) -> list[str]:
-        """The columns of times and ids that [data] names."""
+        """The columns of times and ids that `[data]` names."""
         return [*self.data.time_columns, *filter(None, [self.data.trajectory])]
 
-    def without(self, names: Collection[str]) -> "Request":
-        columns = {ours: theirs for ours, theirs in self.columns.items() if ours not in names}
-        return replace(self, columns=columns, observed=tuple(filter(columns.__contains__, self.observed)))
+    def without(self, model_names: Collection[str]) -> "Request":
+        """Return the request without these columns."""
+        columns = {key: name for key, name in self.columns.items() if key not in model_names}
+        return replace(self, columns=columns, observed=tuple(key for key in self.observed if key in columns))
 
-    def spellings(self, ours: str) -> tuple[str, ...]:
-        """The names that our column may have in the data, the likeliest first."""
-        theirs = self.columns[ours]
-        return (theirs, *PLAIN_POSITIONS.get(theirs, ())) if self.data.geographic else (theirs,)
+    def spellings(self, model_name: str) -> tuple[str, ...]:
+        """Return the names that one of the model's columns may have in the data, the likeliest first."""
+        name = self.columns[model_name]
+        return (name, *PLAIN_POSITIONS.get(name, ())) if self.data.geographic else (name,)
 
 
 class ColumnNames:
-    """The names that one table or file has."""
+    """The names of the columns or variables in one file, for matching against a request."""
 
     def __init__(self, names: Iterable[str], origin: str, request: Request, notes: Notes) -> None:
         self.names, self.origin, self.request, self.notes = list(names), origin, request, notes
         self.absent: dict[str, DataError] = {}
-        """The columns left to other files, each with the error to raise if those lack it too."""
+        """The requested columns that this file lacks, each with the error to raise if no other has it."""
 
     def match(self, name: str) -> str | None:
-        """The name as it stands, or else but for case and spacing, or else but for a unit."""
+        """Return the column that `name` refers to, or None. Raise if several fit equally well.
+
+        An exact match wins, then one that ignores case and separators (`Sea Level` for `sea_level`), then one
+        that also ignores a unit (`x (m)` for `x`). A column that is requested by its exact name never matches
+        another name loosely, so a model may use both `x` and `X`.
+        """
         free = [other for other in self.names if other not in self.request.columns.values()]
-        for found in (
+        for matches in (
             [other for other in self.names if other == name],
             [other for other in free if fold_name(other) == fold_name(name)],
             [other for other in free if base_name(other) == fold_name(name)],
         ):
-            if len(found) > 1:
+            if len(matches) > 1:
                 raise DataError(
-                    f"{self.origin}: {name!r} could be any of the columns {found}. "
+                    f"{self.origin}: {name!r} could be any of the columns {matches}. "
                     "Rename all but one, or give the exact name under [data]."
                 )
-            if found:
-                return found[0]
+            if matches:
+                return matches[0]
         return None
 
-    def require(self, name: str, key: str) -> str:
-        if found := self.match(name):
-            return found
-        raise self.absence_error(name, key)
+    def require(self, name: str, setting: str) -> str:
+        """Return the column that `name` refers to, or raise an error that points to `setting`."""
+        if column := self.match(name):
+            return column
+        raise self.absence_error(name, setting)
 
-    def absence_error(self, name: str, key: str) -> DataError:
-        shown = [other[:40] for other in self.names if other]
-        hint = suggest_name(name, shown)
-        listing = f"It has: {', '.join(shown[:40]) or 'nothing'}."
+    def absence_error(self, name: str, setting: str) -> DataError:
+        """Return the error for a missing column. It lists those present, and the `setting` that names one."""
+        present = [other[:40] for other in self.names if other]
+        hint = suggest_name(name, present)
+        listing = f"It has: {', '.join(present[:40]) or 'nothing'}."
         return DataError(
             f"{self.origin}: there is no column {name!r}. {hint + ' ' if hint.startswith('Did') else ''}"
-            f"{listing} Give the data's name for it as {key}."
+            f"{listing} Give the data's name for it as {setting}."
         )
 
-    def match_requested(self, marked: dict[str, str] | None = None) -> dict[str, str]:
-        """The data's name for each requested column. `marked` are those that attributes point out."""
-        found = {}
-        for ours, theirs in self.request.columns.items():
-            key = f"[data] columns = {{ {ours} = ... }}"
-            if ours in self.request.data.lookup:
-                key = f"[data.lookup.{ours}] column"
-            elif self.request.data.geographic and ours in POSITION:
-                key = f"[data.geographic] {ours}"
-            matches = filter(None, map(self.match, self.request.spellings(ours)))
-            if name := (marked or {}).get(ours) or next(matches, None):
-                found[ours] = name
-                self.notes.add_detail(f"column {ours}", repr(name))
+    def match_requested(self, from_attrs: dict[str, str] | None = None) -> dict[str, str]:
+        """Return the file's name for each requested column that it has, and record the others in `absent`.
+
+        `from_attrs` has the matches that CF attributes already give. An absent column is an error, unless the
+        run has other files and this one has some observation, as when each sensor writes its own file. A
+        longitude with no latitude, or the reverse, is always an error.
+        """
+        request, columns = self.request, {}
+        for model_name, data_name in request.columns.items():
+            setting = f"[data] columns = {{ {model_name} = ... }}"
+            if model_name in request.data.lookup:
+                setting = f"[data.lookup.{model_name}] column"
+            elif request.data.geographic and model_name in POSITION:
+                setting = f"[data.geographic] {model_name}"
+            matches = filter(None, map(self.match, request.spellings(model_name)))
+            name = (from_attrs or {}).get(model_name) or next(matches, None)
+            if name:
+                columns[model_name] = name
+                self.notes.add_detail(f"column {model_name}", repr(name))
             else:
-                self.absent[ours] = self.absence_error(theirs, key)
-        has_half_a_fix = self.request.data.geographic and len(set(POSITION) & set(found)) == 1
-        if has_half_a_fix or not (self.request.is_shared and set(found) & set(self.request.observed)):
+                self.absent[model_name] = self.absence_error(data_name, setting)
+        has_half_a_fix = request.data.geographic and len(set(POSITION) & set(columns)) == 1
+        if has_half_a_fix or not (request.has_other_files and set(columns) & set(request.observed)):
             self.require_all()
-        self._check_markers()
-        return found
+        self._check_missing_keys()
+        return columns
 
     def require_all(self) -> None:
+        """Raise the error for the first requested column that this file lacks, if there is one."""
         for error in self.absent.values():
             raise error
 
-    def _check_markers(self) -> None:
+    def _check_missing_keys(self) -> None:
+        """Raise if a key of `[data] missing` names no column of the file or the model, as a typo would.
+
+        Several wide tables are exempt, since a key may name a trajectory in another of them.
+        """
         missing, model = self.request.data.missing, self.request.model
-        if isinstance(missing, list) or (self.request.data.wide and self.request.is_shared):
+        if isinstance(missing, list) or (self.request.data.wide and self.request.has_other_files):
             return
-        whole = Request.of(model, self.request.extra)
-        spelt = [name for ours in whole.columns for name in (ours, *whole.spellings(ours))]
-        known = {
-            form(name) for name in (*self.names, *spelt, *model.columns) for form in (fold_name, base_name)
-        }
+        full_request = Request.of(model, self.request.extra)
+        spellings = [name for key in full_request.columns for name in (key, *full_request.spellings(key))]
+        known = _folded_forms([*self.names, *spellings, *model.columns])
         for name in missing:
             if fold_name(name) not in known:
                 raise self.absence_error(name, "the key under [data] missing")
 
-    def find_known(self, known: Sequence[str], taken: Iterable[str | None]) -> list[str]:
-        """The columns with one of the `known` names, the likeliest first. T is too often a temperature."""
-        taken = {*taken, *(name for name in self.names if name.startswith("T") and base_name(name) == "t")}
-        free = [name for name in self.names if name not in taken and base_name(name) in known]
-        return sorted(free, key=lambda name: known.index(base_name(name)))
+    def find_known(self, known: Sequence[str], exclude: Iterable[str | None]) -> list[str]:
+        """Return the columns whose base names are in `known`, in its order, apart from those in `exclude`.
+
+        A capital `T` never counts as `t`, since it is so often a temperature.
+        """
+        exclude = {
+            *exclude,
+            *(name for name in self.names if name.startswith("T") and base_name(name) == "t"),
+        }
+        matches = [name for name in self.names if name not in exclude and base_name(name) in known]
+        return sorted(matches, key=lambda name: known.index(base_name(name)))

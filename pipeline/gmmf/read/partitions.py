@@ -1,4 +1,4 @@
-"""The one kind of source: trajectories in partitions, each loaded when it is asked for."""
+"""The source that every reader returns: trajectories in partitions, each loaded on demand."""
 
 import os
 import threading
@@ -14,40 +14,45 @@ from gmmf.read.notes import Notes
 from gmmf.read.spill import Spill
 from gmmf.tracks import Rows, offsets_of, ragged
 
-_CACHED_PAGES = 2
+_CACHED_PARTITIONS = 2
 
 
 class Partition(NamedTuple):
-    """Some whole trajectories."""
+    """Some whole trajectories that are loaded together, with what is known of them before loading."""
 
     ids: NDArray[Any]
     lengths: NDArray[np.int64]
     time_dtype: np.dtype[Any]
     load: Callable[[], Rows]
     paths: tuple[Path, ...] | None = None
-    """What `load` reads. None if the rows are in memory."""
+    """The files or folders that `load` reads. None if it depends on this process's memory."""
     spill: Spill | None = None
-    stretch: Callable[[int, int], Rows] | None = None
-    """Given for a page of one long trajectory, of which it loads some rows."""
+    """The temporary folder that holds the rows, if they were spilled."""
+    load_segment: Callable[[int, int], Rows] | None = None
+    """Loads rows `first:last`. Only a partition that is one long trajectory has it."""
 
 
 def in_memory_partition(rows: Rows) -> Partition:
-    """A page that stays in memory."""
-    return Partition(rows.ids, rows.lengths, rows.time.dtype, partial(_same, rows))
+    """Wrap rows that are already loaded as a partition."""
+    return Partition(rows.ids, rows.lengths, rows.time.dtype, partial(_identity, rows))
 
 
-def _same(rows: Rows) -> Rows:
+def _identity(rows: Rows) -> Rows:
+    """Return the argument. Unlike a lambda, this can be pickled."""
     return rows
 
 
 @lru_cache(maxsize=1)
-def _cache_of_copies(token: bytes) -> tuple[Any, dict[int, Rows]]:
-    """A worker gets a copy of the source with each task, and they share the pages read last."""
+def _shared_cache(token: bytes) -> tuple[Any, dict[int, Rows]]:
+    """Return the lock and the partition cache that a process's copies of the source `token` share.
+
+    A worker unpickles a new copy with each task, and would otherwise load the same partition again for each.
+    """
     return threading.Lock(), {}
 
 
 class PartitionedSource:
-    """A `gmmf.tracks.Source` that holds only the pages read last."""
+    """A `gmmf.tracks.Source` that keeps only the partitions that it loaded last in memory."""
 
     def __init__(
         self, partitions: Sequence[Partition], notes: Notes, files: Sequence[Path] = (), *, timed: bool = True
@@ -55,84 +60,96 @@ class PartitionedSource:
         self.partitions, self.files = list(partitions), list(files)
         self.timed = timed
         """False where the data had no times, so that t counts its rows."""
-        self.ids = np.concatenate([page.ids for page in partitions])
-        self.lengths = np.concatenate([page.lengths for page in partitions])
-        self.time_dtype = next((page for page in partitions if page.lengths.any()), partitions[0]).time_dtype
+        self.ids = np.concatenate([partition.ids for partition in partitions])
+        self.lengths = np.concatenate([partition.lengths for partition in partitions])
+        nonempty = (partition for partition in partitions if partition.lengths.any())
+        self.time_dtype = next(nonempty, partitions[0]).time_dtype
         self.notes = notes.sentences()
-        self._found = notes.details
-        self._starts = offsets_of(np.array([len(page.ids) for page in partitions]))
+        self._details = notes.details
+        self._first_tracks = offsets_of(np.array([len(partition.ids) for partition in partitions]))
         self._token = os.urandom(16)
         self._lock = threading.Lock()
         self._cache: dict[int, Rows] = {}
 
     def __getstate__(self) -> dict[str, Any]:
+        """Pickle the source without its lock and its cached rows."""
         return self.__dict__ | {"_lock": None, "_cache": {}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        """Restore a pickled source, and attach the cache that its copies in this process share."""
         self.__dict__.update(state)
-        self._lock, self._cache = _cache_of_copies(self._token)
+        self._lock, self._cache = _shared_cache(self._token)
 
     def read(self, start: int, stop: int) -> Rows:
-        """Trajectories `start:stop`. Safe to call from any thread."""
+        """Return trajectories `start:stop`. It is safe to call this from any thread."""
         stop = min(stop, len(self.ids))
         if len(self.partitions) == 1 and start == 0 < stop:
-            return ragged.slice_tracks(self._page(0), 0, stop)
+            return ragged.slice_tracks(self._load(0), 0, stop)
         start = min(start, stop)
-        first = min(int(np.searchsorted(self._starts, start, "right")), len(self.partitions)) - 1
-        last = max(int(np.searchsorted(self._starts, stop)), first + 1)
-        if start == stop and (stretch := self.partitions[first].stretch):
-            return ragged.slice_tracks(stretch(0, 0), 0, 0)
-        parts = []
-        for number in range(first, last):
-            low, high = self._starts[number : number + 2]
-            parts.append(
-                ragged.slice_tracks(self._page(number), max(start, low) - low, min(stop, high) - low)
+        first = min(self._partition_index(start), len(self.partitions) - 1)
+        last = max(int(np.searchsorted(self._first_tracks, stop)), first + 1)
+        load_segment = self.partitions[first].load_segment
+        if start == stop and load_segment:  # An empty range needs the columns' names, but none of the rows.
+            return ragged.slice_tracks(load_segment(0, 0), 0, 0)
+        slices = []
+        for index in range(first, last):
+            low, high = self._first_tracks[index : index + 2]
+            slices.append(
+                ragged.slice_tracks(self._load(index), max(start, low) - low, min(stop, high) - low)
             )
-        return ragged.concatenate(parts)
+        return ragged.concatenate(slices)
 
     def read_segment(self, track: int, first: int, last: int) -> Rows:
-        """Rows `first:last` of one trajectory, just as `read` has them."""
-        if stretch := self.partitions[int(np.searchsorted(self._starts, track, "right")) - 1].stretch:
-            return stretch(*slice(first, last).indices(self.lengths[track])[:2])
+        """Return rows `first:last` of one trajectory. Of a long spilled one, only those are loaded."""
+        load_segment = self.partitions[self._partition_index(track)].load_segment
+        if load_segment:
+            first, last, _ = slice(first, last).indices(self.lengths[track])
+            return load_segment(first, last)
         return ragged.slice_rows(self.read(track, track + 1), first, last)
+
+    def read_all(self) -> Rows:
+        """Return all the trajectories."""
+        return self.read(0, len(self.ids))
 
     @property
     def paths(self) -> Sequence[Path] | None:
-        """What another process must see to read from a pickled copy. None if the rows are in memory."""
-        if any(page.paths is None for page in self.partitions):
+        """The paths that another process needs to read from a pickled copy. None if rows are in memory."""
+        if any(partition.paths is None for partition in self.partitions):
             return None
-        return list(dict.fromkeys(path for page in self.partitions for path in page.paths or ()))
+        return list(dict.fromkeys(path for partition in self.partitions for path in partition.paths or ()))
 
     def close(self) -> None:
-        """Delete whatever was spilled to the disk."""
-        for spill in filter(None, {page.spill for page in self.partitions}):
+        """Delete any rows that were spilled to the disk."""
+        for spill in filter(None, {partition.spill for partition in self.partitions}):
             spill.close()
 
-    def read_all(self) -> Rows:
-        return self.read(0, len(self.ids))
-
     def describe(self) -> list[tuple[str, str]]:
-        """How the data was understood, as labels and their text. It reads every row."""
+        """Return the labels and texts by which `gmmf check` summarises the data. This reads every row."""
         from gmmf.read.describe import describe
 
-        found = [(label, "; ".join(list(texts)[:5])) for label, texts in self._found.items()]
-        return describe(map(self._page, range(len(self.partitions))), self.files, dict(found))
+        details = {label: "; ".join(list(texts)[:5]) for label, texts in self._details.items()}
+        return list(describe(map(self._load, range(len(self.partitions))), self.files, details).items())
 
-    def _page(self, number: int) -> Rows:
+    def _partition_index(self, track: int) -> int:
+        """Return the index of the partition that holds a trajectory."""
+        return int(np.searchsorted(self._first_tracks, track, "right")) - 1
+
+    def _load(self, index: int) -> Rows:
+        """Return the rows of a partition, from the cache if it was loaded lately."""
         with self._lock:
-            rows = self._cache.get(number)
+            rows = self._cache.get(index)
         if rows is None:
             # Loading takes the NetCDF lock, which a caller may hold already, so it stays outside ours.
-            rows = self.partitions[number].load()
+            rows = self.partitions[index].load()
             with self._lock:
-                self._cache[number] = rows
-                while len(self._cache) > _CACHED_PAGES:
+                self._cache[index] = rows
+                while len(self._cache) > _CACHED_PARTITIONS:
                     del self._cache[next(iter(self._cache))]
         return rows
 
 
 class RowsSource(PartitionedSource):
-    """Rows that are already in memory."""
+    """A source of rows that are already in memory."""
 
     def __init__(self, rows: Rows, notes: Sequence[str] = ()) -> None:
         super().__init__([in_memory_partition(rows)], Notes())

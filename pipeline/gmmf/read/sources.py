@@ -1,8 +1,5 @@
-"""Opening tracks, whatever holds them."""
+"""Opening tracks from files, a DataFrame or a Dataset: choosing their readers and combining the results."""
 
-import glob
-import os
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -22,16 +19,12 @@ from gmmf.read.names import Request
 from gmmf.read.netcdf import calendars
 from gmmf.read.netcdf.reader import ArrayReader
 from gmmf.read.netcdf.stores import DatasetStore, is_chunked
-from gmmf.read.netcdf.zarr_store import is_zarr
 from gmmf.read.notes import Notes
 from gmmf.read.partitions import Partition, PartitionedSource, in_memory_partition
-from gmmf.read.projecting import on_maps
+from gmmf.read.paths import Paths, expand_paths, ids_from_paths
+from gmmf.read.projecting import project_partitions
 from gmmf.read.staging import Staging
 from gmmf.tracks import Rows
-from gmmf.urls import refuse_url
-
-Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
-_COMPRESSED = (".gz", ".bz2", ".xz", ".zip")
 
 
 def open_tracks(data: Paths | pd.DataFrame | xr.Dataset, model: Model) -> xr.Dataset:
@@ -65,44 +58,27 @@ def open_tracks(data: Paths | pd.DataFrame | xr.Dataset, model: Model) -> xr.Dat
     return dataset.to_dataset(open_source(data, model), model)
 
 
-def expand_paths(paths: Paths) -> list[Path]:
-    """The files that some paths and globs name, each once."""
-    given: Any = [paths] if isinstance(paths, str | os.PathLike) else paths
-    given = list(given) if np.iterable(given) and not isinstance(given, dict | np.ndarray) else [given]
-    found: dict[Path, Path] = {}
-    for item in given:
-        if not isinstance(item, str | os.PathLike):
-            raise DataError(f"a {type(item).__name__} is not tracks. Give paths, a DataFrame or a Dataset.")
-        refuse_url(item, DataError)
-        path = Path(os.path.expanduser(item))
-        if _is_folder(path):
-            raise DataError(f"{item} is a folder. Name the files in it, as in {str(path / '*.csv')!r}.")
-        matches = [path] if path.exists() else sorted(map(Path, glob.glob(str(path), recursive=True)))
-        if not (files := [match for match in matches if not _is_folder(match)]):
-            raise DataError(f"{item}: there is no such file. Check the path.")
-        for file in files:
-            if not (file.is_file() or file.is_dir()):
-                raise DataError(f"{file} is not a regular file. Save the data to a file first.")
-            found.setdefault(file.resolve(), file)
-    if not found:
-        raise DataError("no data was given. Name at least one file.")
-    return list(found.values())
-
-
-def _is_folder(path: Path) -> bool:
-    """A Zarr store counts as a file."""
-    return path.is_dir() and not is_zarr(path)
-
-
 class Feed(NamedTuple):
-    """Says that the data is one delivery of several, so that others may bring a sensor that it lacks."""
+    """The context of data that is one delivery of several, where others may bring a sensor that it lacks."""
 
     epochs: Sequence[calendars.Epoch] | None = None
-    """Those that the result so far names. None if there is no result yet."""
+    """The earlier result's epochs, in calendars with no real dates. None if there is no result yet."""
     skipped_files: Sequence[Path] = ()
-    """Files that came with the data and are not read again. Their namesakes still keep their folders."""
+    """Files of the feed that are not read again, but whose stems may clash with those of the new files."""
     id_has_suffix: Mapping[str, bool] = {}
-    """For the names of files that were taken before: whether their trajectory's id kept the suffix."""
+    """For the name of each file that was read before, whether its trajectory's id kept the suffix."""
+
+
+class ReadResult(NamedTuple):
+    """The trajectories as the readers return them, before any map projection."""
+
+    partitions: list[Partition]
+    notes: Notes
+    files: list[Path]
+    timed: bool
+    """Whether the data has times."""
+    projected: bool
+    """Whether the columns that `[data.geographic]` provides are in the data already."""
 
 
 def open_source(
@@ -113,34 +89,26 @@ def open_source(
     feed: Feed | None = None,
     staging: Staging | None = None,
 ) -> PartitionedSource:
-    """The trajectories of `data`. `extra` names more columns to read."""
+    """Return the trajectories of `data`, ready to filter with `model`.
+
+    `extra` names more columns to read. `feed` is given if the data is one delivery of several. `staging` says
+    where large tables are spilled and parsed.
+    """
     if not isinstance(model, Model):
         raise DataError(f"a {type(model).__name__} is not a model. Give what gmmf.load_model returns.")
     if isinstance(data, xr.DataArray | pd.Series):
         name = model.observations[0] if data.name is None else data.name
         data = data.to_frame(name) if isinstance(data, pd.Series) else data.to_dataset(name=name)
-    if (
-        isinstance(data, xr.Dataset)
-        and is_lazy(data)
-        and (known := dataset.source_behind(data, model, extra))
-    ):
-        return known
+    if isinstance(data, xr.Dataset) and is_lazy(data):
+        source = dataset.recover_source(data, model, extra)
+        if source:
+            return source
     return to_source(read_partitions(data, model, extra, feed, staging), model, staging)
 
 
 def is_lazy(data: xr.Dataset) -> bool:
+    """Return whether any variable of a Dataset is backed by dask."""
     return any(map(is_chunked, data.variables.values()))
-
-
-class ReadResult(NamedTuple):
-    """Trajectories as the readers found them."""
-
-    partitions: list[Partition]
-    notes: Notes
-    files: list[Path]
-    timed: bool
-    projected: bool
-    """Whether the columns that [data.geographic] provides are there already."""
 
 
 def read_partitions(
@@ -150,123 +118,117 @@ def read_partitions(
     feed: Feed | None = None,
     staging: Staging | None = None,
 ) -> ReadResult:
-    staging = staging or Staging()
-    notes = Notes()
+    """Read `data` into partitions of sorted trajectories, not yet projected. See `open_source`."""
+    staging, notes, is_delivery, feed = staging or Staging(), Notes(), feed is not None, feed or Feed()
     files = [] if isinstance(data, xr.Dataset | pd.DataFrame) else expand_paths(data)
-    request = replace(Request.of(model, extra), is_shared=len(files) > 1 or feed is not None)
-    track_names = _track_names(files, feed or Feed())
-    readers = _readers(data, {file: track_names[file] for file in files}, request, notes, staging)
+    request = replace(Request.of(model, extra), has_other_files=len(files) > 1 or is_delivery)
+    ids = ids_from_paths([*files, *feed.skipped_files], feed.id_has_suffix)
+    readers = _open_readers(data, {file: ids[file] for file in files}, request, notes, staging)
     column_names = [names for reader in readers for names in reader.column_names]
-    union.check_columns(column_names, notes, is_whole=feed is None)
-    _share_epoch(readers, feed.epochs if feed else None, notes)
-    partitions = _pages(readers, model, notes, staging)
+    union.check_columns(column_names, notes, is_all_data=not is_delivery)
+    _align_epochs(readers, feed.epochs, notes)
+    partitions = _combine_partitions(readers, model, notes, staging)
     return ReadResult(partitions, notes, files, readers[0].timed, all(reader.projected for reader in readers))
 
 
-def to_source(reading: ReadResult, model: Model, staging: Staging | None = None) -> PartitionedSource:
-    """Ready to filter: on a map, where the model asks for one."""
-    partitions, files = reading.partitions, reading.files
-    if not any(len(page.ids) for page in partitions):
+def to_source(result: ReadResult, model: Model, staging: Staging | None = None) -> PartitionedSource:
+    """Make what was read ready to filter: add the notes on its ids, and project it if the model asks."""
+    partitions, files, notes = result.partitions, result.files, result.notes
+    id_arrays = [partition.ids for partition in partitions]
+    if not any(map(len, id_arrays)):
         raise DataError(f"{files[0] if files else 'the data'}: it has no rows. Give data with at least one.")
-    note_lookalikes((page.ids for page in partitions), reading.notes)
-    for name, given in model.spec.parameters.items():
-        if given.values:
-            others = sum(str(key) not in given.values for page in partitions for key in page.ids.tolist())
-            reading.notes.count(
-                f"Trajectories with no {name} of their own, which take {given.value:g}", others
-            )
-    if model.spec.data.geographic and not reading.projected:
-        partitions = on_maps(partitions, model, staging or Staging())
-    return PartitionedSource(partitions, reading.notes, files, timed=reading.timed)
+    note_lookalikes(id_arrays, notes)
+    for name, parameter in model.spec.parameters.items():
+        if parameter.values:
+            unlisted = sum(str(id_) not in parameter.values for ids in id_arrays for id_ in ids.tolist())
+            notes.count(f"Trajectories with no {name} of their own, which take {parameter.value:g}", unlisted)
+    if model.spec.data.geographic and not result.projected:
+        partitions = project_partitions(partitions, model, staging or Staging())
+    return PartitionedSource(partitions, notes, files, timed=result.timed)
 
 
-def _readers(
-    data: Any, names: dict[Path, str], request: Request, notes: Notes, staging: Staging
+def _open_readers(
+    data: Any, default_ids: dict[Path, str], request: Request, notes: Notes, staging: Staging
 ) -> list[Any]:
-    """`names` gives the id of each file's rows, in case they have none."""
+    """Return an `ArrayReader` for each array store, and one `TableReader` or `StreamReader` for all tables.
+
+    `default_ids` has each file, with the id of its rows in case they have none. It is empty for data in
+    memory. The reader of the first file comes first.
+    """
     if isinstance(data, xr.Dataset):
         return [ArrayReader(DatasetStore(data), request, notes, "", alone=True)]
-    files = list(names)
-    arrays = {file: store for file in files if (store := open_store(file, notes))}
+    stores = {file: store for file in default_ids if (store := open_store(file, notes))}
     readers: list[Any] = [
-        ArrayReader(store, request, notes, names[file], alone=len(files) == 1)
-        for file, store in arrays.items()
+        ArrayReader(store, request, notes, default_ids[file], alone=len(default_ids) == 1)
+        for file, store in stores.items()
     ]
-    if len(arrays) < len(files) or not files:
-        from gmmf.read.formats.opening import open_frame, open_tables
-        from gmmf.read.stream.reader import streamed
-        from gmmf.read.table.reader import TableReader
+    tables = {file: id_ for file, id_ in default_ids.items() if file not in stores}
+    if stores and not tables:
+        return readers
+    from gmmf.read.formats.opening import open_frame, open_tables
+    from gmmf.read.stream.reader import try_streaming
+    from gmmf.read.table.reader import TableReader
 
-        tables = {file: names[file] for file in files if file not in arrays}
-        reader = streamed(tables, request, notes, staging) or TableReader(
-            open_tables(tables, request, notes) or [(open_frame(data, request, notes), "0")], request, notes
+    if not tables:
+        return [TableReader([(open_frame(data, request, notes), "0")], request, notes)]
+    streamed = try_streaming(tables, request, notes, staging)
+    reader = streamed or TableReader(open_tables(tables, request, notes), request, notes)
+    return [reader, *readers] if next(iter(default_ids)) in tables else [*readers, reader]
+
+
+def _align_epochs(readers: list[Any], earlier: Sequence[calendars.Epoch] | None, notes: Notes) -> None:
+    """Make all files whose calendar has no real dates, such as 360_day, count time from one epoch.
+
+    `earlier` has the epochs of the result that is being resumed, if there is one.
+    """
+    array_readers = [reader for reader in readers if isinstance(reader, ArrayReader)]
+    epochs = {reader: epoch for reader in array_readers if (epoch := reader.epoch())}
+    common = calendars.common_epoch([(reader.origin, epoch) for reader, epoch in epochs.items()], earlier)
+    if common:
+        notes.add(common.note)
+        notes.add_detail("calendar", common.calendar)
+        for reader, epoch in epochs.items():
+            reader.time_offset = calendars.epoch_offset(reader.origin, epoch, common)
+
+
+def _combine_partitions(readers: list[Any], model: Model, notes: Notes, staging: Staging) -> list[Partition]:
+    """Return the partitions of all readers, with ids of one dtype.
+
+    They stay lazy, unless an id occurs in several readers or only some readers' rows are already projected.
+    All rows are then merged in memory, as one partition.
+    """
+    partitions, time_kinds = [], []
+    for reader in readers:
+        loaded = (
+            reader.partitions(notes, staging) if isinstance(reader, ArrayReader) else reader.partitions(notes)
         )
-        readers.insert(0 if files[:1] != list(arrays)[:1] else len(readers), reader)
-    return readers
-
-
-def _share_epoch(readers: list[Any], earlier: Sequence[calendars.Epoch] | None, notes: Notes) -> None:
-    own = {one: epoch for one in readers if isinstance(one, ArrayReader) and (epoch := one.epoch())}
-    if base := calendars.common_epoch([(reader.origin, epoch) for reader, epoch in own.items()], earlier):
-        notes.add(base.note)
-        notes.add_detail("calendar", base.calendar)
-        for reader, epoch in own.items():
-            reader.time_offset = calendars.epoch_offset(reader.origin, epoch, base)
-
-
-def _track_names(files: list[Path], feed: Feed) -> dict[Path, str]:
-    """What a file's trajectory is called when it has no ids. Namesakes keep their folders."""
-    files = [*files, *feed.skipped_files]
-    stems = {
-        file: Path(file.stem).stem if file.suffix.lower() in _COMPRESSED else file.stem for file in files
-    }
-    uses = Counter(stems.values())
-    if shared := [file for file in files if uses[stems[file]] > 1]:
-        root = os.path.commonpath([file.absolute() for file in shared])
-        stems |= {
-            file: file.absolute().relative_to(root).as_posix()
-            for file in shared
-            if file.name not in feed.id_has_suffix
-        }
-    return stems | {file: file.name for file in files if feed.id_has_suffix.get(file.name)}
-
-
-def _pages(readers: list[Any], model: Model, notes: Notes, staging: Staging) -> list[Partition]:
-    """The pages of all readers. They stay lazy unless an id spans files."""
-    each = [
-        reader.partitions(notes, staging) if isinstance(reader, ArrayReader) else reader.partitions(notes)
-        for reader in readers
-    ]
-    partitions = [page for some in each for page in some]
+        for partition in loaded:
+            partitions.append(partition)
+            if partition.lengths.any():
+                time_kinds.append((reader.origin, union.describe_times(partition.time_dtype, reader.timed)))
     if len(readers) == 1:
         return partitions
-    union.check_times(
-        [
-            (reader.origin, union.describe_times(page.time_dtype, reader.timed))
-            for reader, some in zip(readers, each, strict=True)
-            for page in some
-            if page.lengths.any()
-        ]
-    )
-    ids = union.unify_ids([page.ids for page in partitions])
-    index = pd.Index(np.concatenate(ids))
-    alike = len({reader.projected for reader in readers}) == 1 or not model.spec.data.geographic
-    if index.is_unique and alike:
+    union.check_times(time_kinds)
+    id_arrays = union.unify_ids([partition.ids for partition in partitions])
+    all_ids = pd.Index(np.concatenate(id_arrays))
+    partly_projected = model.spec.data.geographic and len({reader.projected for reader in readers}) > 1
+    if all_ids.is_unique and not partly_projected:
         return [
-            page._replace(ids=some, load=partial(_renamed, page, some))
-            for page, some in zip(partitions, ids, strict=True)
+            partition._replace(ids=ids, load=partial(_load_with_ids, partition, ids))
+            for partition, ids in zip(partitions, id_arrays, strict=True)
         ]
-    notes.count("Trajectories joined from several files", index[index.duplicated()].nunique())
-    parts = [reader.read_with_hashes(union.MARK) for reader in readers]
-    if model.spec.data.geographic and all("longitude" in part.columns for part in parts):
+    notes.count("Trajectories joined from several files", all_ids[all_ids.duplicated()].nunique())
+    inputs = [reader.read_with_hashes(union.HASH_COLUMN) for reader in readers]
+    if model.spec.data.geographic and all("longitude" in rows.columns for rows in inputs):
         for reader in readers:
-            reader.projected = False
-    elif not alike:
+            reader.projected = False  # A joined track needs one map, chosen from all its fixes.
+    elif partly_projected:
         raise DataError(
             "some files hold longitude and latitude and some only east and north. Run them apart."
         )
-    return [in_memory_partition(union.join(parts, notes, timed=readers[0].timed))]
+    return [in_memory_partition(union.merge(inputs, notes, timed=readers[0].timed))]
 
 
-def _renamed(page: Partition, ids: Any) -> Rows:
-    return replace(page.load(), ids=ids)
+def _load_with_ids(partition: Partition, ids: Any) -> Rows:
+    """Load a partition, and replace its ids."""
+    return replace(partition.load(), ids=ids)

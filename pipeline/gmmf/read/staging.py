@@ -1,4 +1,4 @@
-"""Where a reader may spill rows, and who helps it to read them."""
+"""The resources for reading large data: a folder to spill rows to, and perhaps a cluster."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -10,27 +10,33 @@ from gmmf.read.batch import NeedsWholeTable
 
 
 class Staging(NamedTuple):
-    folder: Path | None = None
-    """Spilled rows go into a folder made in this one. By default, in the system's temporary folder."""
-    cluster_map: Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]] | None = None
-    """Calls a function on each item in other processes, which see `folder` and the input as we do."""
+    """Where a reader spills rows, and where its tasks run. By default they run in this process."""
 
-    def map(self, function: Callable[[Any], Any], items: Sequence[Any], together: int = 1) -> list[Any]:
-        """The results of `function` in order, from tasks of so many items `together`."""
+    folder: Path | None = None
+    """The parent of the spill folders. None means the system's temporary folder."""
+    cluster_map: Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]] | None = None
+    """Calls a function on each item in other processes, which share `folder` and the input files."""
+
+    def map(self, function: Callable[[Any], Any], items: Sequence[Any], per_task: int = 1) -> list[Any]:
+        """Return `function` of each item, in order. On a cluster, each task handles `per_task` items."""
         if self.cluster_map is None or not items:
-            return list(map(function, items))
-        tasks = [items[start : start + together] for start in range(0, len(items), together)]
+            return [function(item) for item in items]
+        tasks = [items[start : start + per_task] for start in range(0, len(items), per_task)]
         results = []
-        for outcome in self.cluster_map(partial(_task, function), tasks):
+        for outcome in self.cluster_map(partial(_run_task, function), tasks):
             if isinstance(outcome, Exception):
                 raise outcome
             results += outcome
         return results
 
 
-def _task(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any] | Exception:
-    """An error comes back as a result, so that the first in order is raised and not the first in time."""
+def _run_task(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any] | Exception:
+    """Worker task: apply `function` to each item.
+
+    An error in the data is returned, so that the caller raises the first in the input's order and not the
+    first to happen.
+    """
     try:
-        return list(map(function, items))
+        return [function(item) for item in items]
     except (DataError, NeedsWholeTable) as error:
         return error

@@ -1,4 +1,4 @@
-"""Joining rows whose trajectories go on from file to file."""
+"""Combining the rows of several files, where one trajectory may continue from file to file."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -15,62 +15,71 @@ from gmmf.read.notes import Notes
 from gmmf.read.time_order import sort_and_deduplicate
 from gmmf.tracks import Rows, ragged
 
-MARK = ""
-"""The name of a column of marks. No model can use it."""
+HASH_COLUMN = ""
+"""The name of the temporary column that holds the hash of a row's unused cells. No model can use it."""
 
 
-def unify_ids(ids: Sequence[NDArray[Any]]) -> list[NDArray[Any]]:
-    """The ids as they are if all are integers, or else all as text, so that 7 meets "7"."""
-    if all(some.dtype.kind in "iu" for some in ids):
-        return [some.astype(np.int64) for some in ids]
-    return [some if some.dtype == object else some.astype(str).astype(object) for some in ids]
+def unify_ids(id_arrays: Sequence[NDArray[Any]]) -> list[NDArray[Any]]:
+    """Convert arrays of ids to one dtype: int64 if all are integers, and otherwise text, so 7 equals "7"."""
+    if all(ids.dtype.kind in "iu" for ids in id_arrays):
+        return [ids.astype(np.int64) for ids in id_arrays]
+    return [ids if ids.dtype == object else ids.astype(str).astype(object) for ids in id_arrays]
+
+
+def describe_times(dtype: np.dtype[Any], timed: bool = True) -> str:
+    """Return the phrase by which `check_times` compares and names a kind of time: dates, numbers or none."""
+    if not timed:
+        return "no times"
+    return "dates for times" if dtype.kind == "M" else "numbers for times"
 
 
 def check_times(kinds: Sequence[tuple[str, str]]) -> None:
-    """Refuse to join data of which some has dates, some numbers or some no time. Pairs are (origin, kind)."""
+    """Raise unless all inputs have one kind of time. Each is given as its origin and its `describe_times`."""
     for origin, kind in kinds:
-        if kind != kinds[0][1]:
+        first_origin, first_kind = kinds[0]
+        if kind != first_kind:
             raise DataError(
-                f"{origin} has {kind}, but {kinds[0][0]} has {kinds[0][1]}. "
+                f"{origin} has {kind}, but {first_origin} has {first_kind}. "
                 "Give them the same kind of time, or run them apart."
             )
 
 
-def check_columns(files: Sequence[ColumnNames], notes: Notes, *, is_whole: bool) -> None:
-    """A file may lack a column that another has, as when each sensor writes its own.
+def check_columns(files: Sequence[ColumnNames], notes: Notes, *, is_all_data: bool) -> None:
+    """Raise for a requested column that no file has, and note those that only some have.
 
-    Where the files are not the whole of the data, that other may be elsewhere. A file that lacks only
-    inputs is then no sensor's own, and its rows would fail their trajectories for good.
+    Each sensor may write its own file. If these files are only one delivery of the data, another may bring
+    the observation that they lack. That does not excuse a file that lacks only inputs, since its rows would
+    make their trajectories fail for good.
     """
     for names in files:
-        if not is_whole and set(names.absent) & set(names.request.observed):
+        if not is_all_data and set(names.absent) & set(names.request.observed):
             continue
-        for ours, error in names.absent.items():
-            if all(ours in other.absent for other in files):
+        for column, error in names.absent.items():
+            if all(column in other.absent for other in files):
                 raise error
-    for ours in dict.fromkeys(ours for names in files for ours in names.absent):
-        first, *others = (names.origin for names in files if ours in names.absent)
+    for column in dict.fromkeys(column for names in files for column in names.absent):
+        first, *others = (names.origin for names in files if column in names.absent)
         more = f" and {len(others):,} more" if others else ""
-        notes.add(f"There is no column for {ours!r} in {first}{more}, so it is missing on those rows.")
+        notes.add(f"There is no column for {column!r} in {first}{more}, so it is missing on those rows.")
 
 
-def describe_times(dtype: np.dtype[Any], timed: bool = True) -> str:
-    return "no times" if not timed else "dates for times" if dtype.kind == "M" else "numbers for times"
+def group_by_id(inputs: Sequence[Rows]) -> tuple[Rows, Integers]:
+    """Join the tracks that share an id, unsorted. Also return each row's index in the inputs end to end."""
+    id_arrays = unify_ids([rows.ids for rows in inputs])
+    joined = ragged.concatenate([replace(rows, ids=ids) for rows, ids in zip(inputs, id_arrays, strict=True)])
+    codes, distinct = pd.factorize(joined.ids)
+    return ragged.regroup(joined, distinct, np.repeat(codes, joined.lengths))
 
 
-def group_by_id(parts: Sequence[Rows]) -> tuple[Rows, Integers]:
-    """One trajectory for each id, and each row's place among the parts laid end to end."""
-    ids = unify_ids([part.ids for part in parts])
-    rows = ragged.concatenate([replace(part, ids=some) for part, some in zip(parts, ids, strict=True)])
-    codes, distinct = pd.factorize(rows.ids)
-    return ragged.regroup(rows, distinct, np.repeat(codes, rows.lengths))
+def merge(inputs: Sequence[Rows], notes: Notes, *, timed: bool) -> Rows:
+    """Merge the rows of several readers into one track for each id, sorted and without exact repeats.
 
-
-def join(parts: Sequence[Rows], notes: Notes, *, timed: bool) -> Rows:
-    """The rows of several files. Each has a `MARK` column, which tells exact repeats."""
-    rows, _ = group_by_id(parts)
+    Each input has a `HASH_COLUMN`, which is compared like any other and then dropped. Rows with no times keep
+    their order, and are numbered again.
+    """
+    rows, _ = group_by_id(inputs)
     if timed:
         rows = sort_and_deduplicate(rows, notes, lambda index: np.zeros(len(index), np.uint64))
     else:
         rows = replace(rows, time=ragged.default_times(rows.offsets))
-    return replace(rows, columns={name: values for name, values in rows.columns.items() if name != MARK})
+    return replace(rows, columns={name: cells for name, cells in rows.columns.items() if name != HASH_COLUMN})

@@ -15,7 +15,8 @@ from gmmf.engine.arrays.added_rows import result_lengths
 from gmmf.engine.parallel.plan import stored_lengths
 from gmmf.errors import DataError, ModelError, prefix_errors
 from gmmf.model import Model
-from gmmf.read.sources import expand_paths, open_source
+from gmmf.read.paths import expand_paths
+from gmmf.read.sources import open_source
 from gmmf.result.lock import NETCDF_LOCK, direct_access
 from gmmf.study import schema
 from gmmf.study.design import FilterRun, Scenario, StudyDesign

@@ -14,7 +14,8 @@ from gmmf.engine.parallel.plan import stored_lengths
 from gmmf.errors import GmmfError
 from gmmf.model import Model
 from gmmf.read.partitions import PartitionedSource
-from gmmf.read.sources import expand_paths, open_source
+from gmmf.read.paths import expand_paths
+from gmmf.read.sources import open_source
 from gmmf.read.spill import sweep
 from gmmf.read.staging import Staging
 from gmmf.result.atomic import StrPath, check_output, remove_if_empty

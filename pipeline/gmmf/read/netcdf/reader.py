@@ -21,7 +21,7 @@ from gmmf.read.netcdf.structure import find_structure
 from gmmf.read.notes import Notes
 from gmmf.read.partitions import Partition, in_memory_partition
 from gmmf.read.staging import Staging
-from gmmf.read.time_order import hash_columns, sort_and_deduplicate
+from gmmf.read.time_order import hash_values, sort_and_deduplicate
 from gmmf.tracks import Rows, ragged
 from gmmf.tracks.geographic import is_projection
 from gmmf.tracks.track_ranges import TrackRange, split_by_rows
@@ -260,7 +260,7 @@ class ArrayReader:
                 continue
             if self.layout.covers(self.store, name):
                 values = self.layout.cells(self.store, [name], start, stop)[name][index]
-                total += hash_columns({fold_name(name): values}, len(total))
+                total += hash_values(fold_name(name), values)
             elif not array.text_attr("bounds"):
                 # Rows that may differ in a variable of more dimensions are not known to be repeats.
                 # So give each its own hash, in the upper bits that `marked` keeps.
@@ -294,6 +294,6 @@ def _up_to_last(grid: NDArray[np.bool_]) -> NDArray[np.bool_]:
 
 
 def _is_padding_value(values: NDArray[Any]) -> NDArray[np.bool_]:
-    """Return whether a word in a date adds nothing, as `mon`, `th` and `of` in `mon 5th of may`."""
+    """Return a mask of the values that writers pad with: zero, and sentinels such as -999."""
     with np.errstate(over="ignore"):
         return np.isin(values.astype(np.float32), np.array([0, *SENTINELS], np.float32))

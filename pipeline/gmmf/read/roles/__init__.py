@@ -1,6 +1,6 @@
-"""Which columns are the ids and the times, in tables and NetCDF alike.
+"""Inferring which columns hold the trajectory ids and the times, in tables and NetCDF alike.
 
-One rule serves both. A name, an attribute or the look of its values makes a column a candidate. A candidate
-is used, with a note, if the rows bear it out. Where they bear out several, or speak against the likeliest,
-the reading stops and names them.
+A column becomes a candidate by its name, its attributes or the look of its values. A candidate is used, with
+a note, if the rows are consistent with it. If several fit, or the rows contradict the likeliest, reading
+stops with an error that names them.
 """

@@ -1,4 +1,4 @@
-"""The columns that the model does not read, and what their rows show."""
+"""The columns that could be the ids or the time, and the statistics by which they are tested."""
 
 from collections.abc import Callable, Collection, Sequence
 from functools import cache
@@ -12,7 +12,7 @@ from gmmf.read.cells.cells import Cells, factorize_text
 from gmmf.read.cells.time_kinds import TimeKind, infer_time_kind
 from gmmf.read.names import TIME_NAMES, ColumnNames
 
-_CURES = {
+_ADVICE = {
     "trajectory": 'Name the column of ids as [data] trajectory, or set that to "" if there is none.',
     "time": 'Set [data] time to a column, to "" for none, or to a list such as ["date", "hour"], which is '
     "taken as it stands. Add time_format if numbers stand for dates.",
@@ -20,6 +20,12 @@ _CURES = {
 
 
 class Candidates:
+    """The columns of one table or array store that the model does not read.
+
+    For a column's name, `cells` returns its values, `kind` its `TimeKind`, and `codes` an integer for each
+    row that is equal where the values are. All three are cached.
+    """
+
     def __init__(
         self,
         names: ColumnNames,
@@ -27,61 +33,69 @@ class Candidates:
         cells: Callable[[str], Cells],
         numeric: Collection[str] = (),
     ) -> None:
-        """`free` have a value on each row. Those known to be `numeric` are not fetched to look for dates."""
+        """`free` names the columns. Those in `numeric` are plain numbers, so `kind` need not load them."""
         self.names, self.free, self.notes, self.data = names, free, names.notes, names.request.data
         self.cells = cells = cache(cells)
         self.kind = cache(lambda name: TimeKind.OTHER if name in numeric else infer_time_kind(cells(name)))
-        self.codes = cache(lambda name: _codes(cells(name)))
+        self.codes = cache(lambda name: _factorize(cells(name)))
         self.id_name: str | None = None
         """A table's column of ids, once it is found."""
-        self.usual_times = self.named(TIME_NAMES, [self.data.trajectory])
+        self.usual_times = self.find_known(TIME_NAMES, [self.data.trajectory])
+        """The candidates with a usual name for a time, the likeliest first."""
 
-    def named(self, known: Sequence[str], taken: Sequence[str | None]) -> list[str]:
-        return [name for name in self.names.find_known(known, taken) if name in self.free]
+    def find_known(self, known: Sequence[str], exclude: Sequence[str | None]) -> list[str]:
+        """Return the candidates whose base names are in `known`, in its order, but for those in `exclude`."""
+        return [name for name in self.names.find_known(known, exclude) if name in self.free]
 
-    def of(self, *kinds: TimeKind) -> list[str]:
+    def of_kind(self, *kinds: TimeKind) -> list[str]:
+        """Return the candidates that hold any of these kinds of time."""
         return [name for name in self.free if self.kind(name) in kinds]
 
     def head(self, name: str, rows: int) -> Cells:
+        """Return the first `rows` cells of a column."""
         cells = self.cells(name)
         return cells.with_values(cells.values[:rows])
 
     def size(self, name: str) -> int:
+        """Return the number of rows in a column."""
         return len(self.cells(name).values)
 
-    def is_timely(self, name: str) -> bool:
-        """Whether a column, even a numeric one, may say something of time."""
+    def may_be_time(self, name: str) -> bool:
+        """Return whether a column looks like dates or clock times, even as numbers such as 20240131."""
         return infer_time_kind(self.cells(name)) is not TimeKind.OTHER
 
-    def tally(self, name: str) -> tuple[int, int]:
-        """How many distinct values a column has, and how many of them are on one row only."""
-        lengths = np.bincount(self.codes(name))
-        return len(lengths), int((lengths == 1).sum())
+    def count_values(self, name: str) -> tuple[int, int]:
+        """Return the number of distinct values in a column, and how many of those occur only once."""
+        counts = np.bincount(self.codes(name))
+        return len(counts), int((counts == 1).sum())
 
-    def varies(self, name: str, groups: Integers) -> bool:
-        """Whether a column varies within any group of rows."""
-        # The first rows of a long table mostly show it.
-        head = _codes(self.head(name, 1000))
-        return _varies(head, groups[:1000]) or _varies(self.codes(name), groups)
-
-    def distinct(self, names: Sequence[str], *groups: Integers) -> int:
-        """How many rows differ in these columns."""
+    def count_distinct(self, names: Sequence[str], *groups: Integers) -> int:
+        """Return the number of distinct rows in these columns. Arrays of `groups` count as more columns."""
         columns = dict(enumerate([*groups, *map(self.codes, names)]))
         return int((~pd.DataFrame(columns).duplicated()).sum())
 
-    def stop(self, key: str, problem: str) -> DataError:
-        return DataError(f"{self.names.origin}: {problem}. {_CURES[key]}")
+    def varies(self, name: str, groups: Integers) -> bool:
+        """Return whether a column has several values within any group. `groups` gives each row's group."""
+        # The first rows usually show it, which saves factorizing a long column.
+        return _varies(_factorize(self.head(name, 1000)), groups[:1000]) or _varies(self.codes(name), groups)
+
+    def error(self, key: str, problem: str) -> DataError:
+        """Return the error for an ambiguous role, with advice on `[data]`'s `key`: "trajectory" or "time"."""
+        return DataError(f"{self.names.origin}: {problem}. {_ADVICE[key]}")
 
 
-def either(names: Sequence[str]) -> str:
+def join_or(names: Sequence[str]) -> str:
+    """Return up to five names for a message, as `'a' or 'b'`."""
     return " or ".join(map(repr, names[:5]))
 
 
-def _codes(cells: Cells) -> Integers:
+def _factorize(cells: Cells) -> Integers:
+    """Number a column's distinct values in order of appearance, and return each row's number."""
     return factorize_text(cells)[0] if cells.is_text else pd.factorize(cells.values, use_na_sentinel=False)[0]
 
 
 def _varies(codes: Integers, groups: Integers) -> bool:
-    some = np.zeros(groups.max(initial=0) + 1, np.int64)
-    some[groups] = codes
-    return bool((some[groups] != codes).any())
+    """Return whether any two rows of one group have different codes."""
+    one_per_group = np.zeros(groups.max(initial=0) + 1, np.int64)
+    one_per_group[groups] = codes
+    return bool((one_per_group[groups] != codes).any())

@@ -1,4 +1,4 @@
-"""Ids are borne out where they gather the rows into trajectories, and lump no others' together."""
+"""Choosing the column of trajectory ids. It must group the rows, and must not mix several trajectories."""
 
 import re
 from collections.abc import Callable
@@ -7,101 +7,148 @@ from gmmf.errors import DataError
 from gmmf.read.cells.cells import factorize_text
 from gmmf.read.cells.time_kinds import TimeKind
 from gmmf.read.names import ID_NAMES, base_name, calendar_unit
-from gmmf.read.roles.candidates import Candidates, either
+from gmmf.read.roles.candidates import Candidates, join_or
 
-_VAGUE = re.compile(r"id|track|(run|trial|trip|tag|series)(id)?")
-"""Usual names of ids that are as usual for a row's key, or for a group of trajectories."""
-_NAMING = re.compile(r"(id|ident|identifier|name|number|serial|callsign|imei)$")
+_GENERIC_NAME = re.compile(r"id|track|(run|trial|trip|tag|series)(id)?")
+_ID_SUFFIX = re.compile(r"(id|ident|identifier|name|number|serial|callsign|imei)$")
 _FRACTION = re.compile(r"-?\d*[.,]\d*[1-9]\d*")
 
 
-def find_ids(among: Candidates, is_shared: Callable[[str], bool] = lambda _: False) -> str | None:
-    """`is_shared` says whether a column's values recur in the other files of the run."""
-    declared, names = among.data.trajectory, among.names
-    if declared == "" or (declared and names.match(declared)):
-        return names.match(declared) if declared else None
-    usual = among.named(ID_NAMES, names.request.role_columns)
-    likely = [name for name in usual if base_name(name).endswith("id") or not _is_measured(among, name)]
-    if likely and not _gathers(among, likely[0]):
-        likely = _instead(among, likely, is_shared)
-    if likely and _is_vague(likely[0]):
-        rivals = [
-            name for name in likely if not _is_vague(name) and "" not in factorize_text(among.cells(name))[1]
-        ]
-        if rivals := [name for name in rivals if among.varies(name, among.codes(likely[0]))]:
-            raise among.stop("trajectory", f"the ids could be {either([likely[0], *rivals])}")
-    if declared and not likely and (others := _recurring(among, among.free)):
-        raise DataError(
-            f"{names.absence_error(declared, '[data] trajectory')} The ids could be {either(others)}."
-        )
+def find_ids(candidates: Candidates, is_shared: Callable[[str], bool] = lambda _: False) -> str | None:
+    """Return the column of trajectory ids, or None if all rows are one trajectory. Raise if that is unclear.
+
+    The column that `[data] trajectory` names is used without checks. Otherwise it is the likeliest of
+    `ID_NAMES` that groups the rows. `is_shared` says whether a column's values recur in the run's other
+    files.
+    """
+    declared, names, notes = candidates.data.trajectory, candidates.names, candidates.notes
+    if declared == "":
+        return None
+    if declared and names.match(declared):
+        return names.match(declared)
+    usual = candidates.find_known(ID_NAMES, names.request.role_columns)
+    likely = [
+        name for name in usual if base_name(name).endswith("id") or not _has_fractions(candidates, name)
+    ]
+    if likely and not _groups_rows(candidates, likely[0]):
+        likely = _reconsider(candidates, likely, is_shared)
+    if likely and _is_generic(likely[0]):
+        _check_not_mixed(candidates, likely)
     if declared:
-        among.notes.add(f"There is no column {declared!r}, which [data] trajectory names.")
-    if likely:
-        among.notes.add(f"The ids were taken from {likely[0]!r}. Set [data] trajectory to choose otherwise.")
-    return likely[0] if likely else None
+        # One model may serve files with ids and files without, but not if the ids seem to have another name.
+        others = [] if likely else _plausible_ids(candidates, candidates.free)
+        if others:
+            error = names.absence_error(declared, "[data] trajectory")
+            raise DataError(f"{error} The ids could be {join_or(others)}.")
+        notes.add(f"There is no column {declared!r}, which [data] trajectory names.")
+    if not likely:
+        return None
+    notes.add(f"The ids were taken from {likely[0]!r}. Set [data] trajectory to choose otherwise.")
+    return likely[0]
 
 
-def note_possible_ids(among: Candidates, unread: list[str], *, irregular_times: bool) -> None:
-    """Say so where rows without ids may be of several trajectories: by a name, or by `irregular_times`."""
-    hinted = [name for name in unread if irregular_times or _NAMING.search(base_name(name))][:50]
-    if among.data.trajectory != "" and (likely := _recurring(among, hinted)):
-        among.notes.add(
-            f"Rows with no ids were read as one trajectory. If {either(likely)} tells trajectories apart, "
-            'name it as [data] trajectory; if not, set that to "".'
+def note_possible_ids(candidates: Candidates, unused: list[str], *, irregular_times: bool) -> None:
+    """Add a note if rows that were read as one trajectory have an `unused` column that could be their ids.
+
+    Only names such as `callsign` or `sensor_name` are considered, unless there are `irregular_times`. Times
+    that repeat, go back or are absent may hide interleaved trajectories, so any name is considered then.
+    """
+    if candidates.data.trajectory == "":
+        return
+    suspects = [name for name in unused if irregular_times or _ID_SUFFIX.search(base_name(name))]
+    plausible = _plausible_ids(candidates, suspects[:50])
+    if plausible:
+        candidates.notes.add(
+            f"Rows with no ids were read as one trajectory. If {join_or(plausible)} tells trajectories "
+            'apart, name it as [data] trajectory; if not, set that to "".'
         )
 
 
-def _instead(among: Candidates, usual: list[str], is_shared: Callable[[str], bool]) -> list[str]:
-    """The candidates that are left, where the likeliest does not gather the rows."""
-    name, sound = usual[0], [other for other in usual if _gathers(among, other)]
-    if among.free.count(name) > 1:
-        if not sound:
-            raise among.stop("trajectory", f"several columns are named {name!r}")
-        return sound
-    times = (_named_times(among) or among.of(TimeKind.DATETIME, TimeKind.DATE)) + among.of(TimeKind.CLOCK)
-    size, instants = among.size(name), among.distinct(times)
-    # A snapshot, or the latest rows of a feed, has one row for each of many trajectories.
+def _check_not_mixed(candidates: Candidates, likely: list[str]) -> None:
+    """Raise if the generic column `likely[0]` would mix trajectories that a more specific one tells apart.
+
+    For example, each `trial` may have several values of `subject`. A column with blank cells does not count.
+    """
+    specific = [name for name in likely if not _is_generic(name)]
+    filled = [name for name in specific if "" not in factorize_text(candidates.cells(name))[1]]
+    rivals = [name for name in filled if candidates.varies(name, candidates.codes(likely[0]))]
+    if rivals:
+        raise candidates.error("trajectory", f"the ids could be {join_or([likely[0], *rivals])}")
+
+
+def _reconsider(candidates: Candidates, likely: list[str], is_shared: Callable[[str], bool]) -> list[str]:
+    """Return the possible id columns, the best first, given that `likely[0]` does not group the rows.
+
+    That column may be a database's row key, or true ids of which most have one row so far. An empty list
+    means that there are no ids. This raises if the rows do not show which is the case.
+    """
+    name, grouping = likely[0], [other for other in likely if _groups_rows(candidates, other)]
+    if candidates.free.count(name) > 1:
+        if not grouping:
+            raise candidates.error("trajectory", f"several columns are named {name!r}")
+        return grouping
+    dates = _named_times(candidates) or candidates.of_kind(TimeKind.DATETIME, TimeKind.DATE)
+    size = candidates.size(name)
+    instants = candidates.count_distinct(dates + candidates.of_kind(TimeKind.CLOCK))
+    # A snapshot, such as a fleet's positions at noon, has one row for each of many trajectories.
     if instants == 1:
         return [name]
-    if not _is_vague(name):
-        return [other for other in sound if not _is_vague(other) and among.tally(other)[0] > 1] or [name]
-    if not sound and base_name(name) == "id" and among.distinct([name]) == size and instants in (0, size):
-        among.notes.add(f"{name!r} differs on every row, so it was not taken for trajectory ids.")
+    # A specific name such as `mmsi` is never a row key. It gives way only to another specific one.
+    if not _is_generic(name):
+        specific = [other for other in grouping if not _is_generic(other)]
+        return [other for other in specific if candidates.count_values(other)[0] > 1] or [name]
+    if grouping:
+        return grouping
+    # An `id` of 1, 2, 3, ... beside times that never repeat, or none, is the row key of a single series.
+    if base_name(name) == "id" and candidates.count_distinct([name]) == size and instants in (0, size):
+        candidates.notes.add(f"{name!r} differs on every row, so it was not taken for trajectory ids.")
         return []
-    if sound or is_shared(name):
-        return sound or [name]
-    others = _recurring(among, among.free)
-    if not others and among.distinct([name]) < size:  # A row's key would never come twice.
+    # A row key would not come twice, either in another file or in this one.
+    if is_shared(name):
         return [name]
-    hint = f", and the ids could be {either(others)}" if others else ""
-    raise among.stop("trajectory", f"{name!r} would leave most trajectories with one row{hint}")
+    others = _plausible_ids(candidates, candidates.free)
+    if not others and candidates.count_distinct([name]) < size:
+        return [name]
+    hint = f", and the ids could be {join_or(others)}" if others else ""
+    raise candidates.error("trajectory", f"{name!r} would leave most trajectories with one row{hint}")
 
 
-def _gathers(among: Candidates, name: str) -> bool:
-    """Not if the name is shared, or most trajectories would have one row and the rest few."""
-    size, (distinct, lone) = among.size(name), among.tally(name)
-    lonely = size > 1 and 2 * lone > distinct > size / 2
-    return among.free.count(name) == 1 and not lonely
+def _groups_rows(candidates: Candidates, name: str) -> bool:
+    """Return whether a column would group the rows into trajectories, and is the only one with its name.
+
+    It would not if most of its values occur once and they average under two rows, as a row key's do.
+    """
+    size, (distinct, singletons) = candidates.size(name), candidates.count_values(name)
+    is_like_row_key = size > 1 and 2 * singletons > distinct > size / 2
+    return candidates.free.count(name) == 1 and not is_like_row_key
 
 
-def _recurring(among: Candidates, names: list[str]) -> list[str]:
-    """Those that could be ids, to judge by their values."""
-    times = _named_times(among)
+def _plausible_ids(candidates: Candidates, names: list[str]) -> list[str]:
+    """Return those of `names` whose values could be ids, whatever they are called.
+
+    They must split the rows into several groups, and be neither times, calendar fields nor measurements.
+    """
+    times = _named_times(candidates)
     names = [name for name in names if name and name not in times and not calendar_unit(name)]
-    names = [
-        name for name in names if not _is_measured(among, name) and among.kind(name) is not TimeKind.DATETIME
-    ]
-    return [name for name in names if among.tally(name)[0] > 1 and _gathers(among, name)]
+    names = [name for name in names if not _has_fractions(candidates, name)]
+    names = [name for name in names if candidates.kind(name) is not TimeKind.DATETIME]
+    return [name for name in names if candidates.count_values(name)[0] > 1 and _groups_rows(candidates, name)]
 
 
-def _named_times(among: Candidates) -> list[str]:
-    return [*filter(None, map(among.names.match, among.data.time_columns))] or among.usual_times
+def _named_times(candidates: Candidates) -> list[str]:
+    """Return the columns that `[data] time` names, or else those with a usual name for a time."""
+    declared = map(candidates.names.match, candidates.data.time_columns)
+    return [name for name in declared if name] or candidates.usual_times
 
 
-def _is_vague(name: str) -> bool:
-    return bool(_VAGUE.fullmatch(base_name(name)))
+def _is_generic(name: str) -> bool:
+    """Return whether a name, such as `id` or `trial`, may also mean a row key or several trajectories."""
+    return bool(_GENERIC_NAME.fullmatch(base_name(name)))
 
 
-def _is_measured(among: Candidates, name: str) -> bool:
-    """Such as an aircraft's track, in degrees."""
-    return any(map(_FRACTION.fullmatch, factorize_text(among.head(name, 100))[1]))
+def _has_fractions(candidates: Candidates, name: str) -> bool:
+    """Return whether any of a column's first 100 values has a fractional part, which marks a measurement.
+
+    An aircraft's `track` of 271.4 is a heading in degrees, and not an id.
+    """
+    return any(map(_FRACTION.fullmatch, factorize_text(candidates.head(name, 100))[1]))

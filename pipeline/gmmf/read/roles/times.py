@@ -1,4 +1,4 @@
-"""A time is borne out where it puts each trajectory's rows in an order that no other column disputes."""
+"""Choosing the columns of the time. They must order each track's rows as no other column contradicts."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -16,136 +16,172 @@ from gmmf.read.cells.time_kinds import TimeKind
 from gmmf.read.cells.times import read_times
 from gmmf.read.names import base_name, calendar_unit
 from gmmf.read.notes import Notes
-from gmmf.read.roles.candidates import Candidates, either
+from gmmf.read.roles.candidates import Candidates, join_or
+
+_DATE_NAMES = ("date", "dateutc")
+"""A column with one of these names counts as dates, however its values are written."""
 
 
 class TimeFinder:
-    def __init__(self, among: Candidates, owners: Callable[[], Integers]) -> None:
-        """`owners` gives the trajectory of each row."""
-        self.among, self.owners, self.declared = among, cache(owners), among.data.time
+    """Chooses the time among the candidates, once the ids are known."""
+
+    def __init__(self, candidates: Candidates, tracks: Callable[[], Integers]) -> None:
+        """`tracks` returns the trajectory index of each row. It is called only if a test needs it."""
+        self.candidates, self.tracks, self.declared = candidates, cache(tracks), candidates.data.time
 
     def find(self, marked: Sequence[str] = (), dated: Sequence[str] = ()) -> list[str]:
-        """No column, one, or the parts of a time. By their attributes, `marked` are it and `dated` may be."""
-        among, declared = self.among, self.declared
-        if declared == "" or isinstance(declared, list):
-            return [among.names.require(name, "[data] time") for name in among.data.time_columns]
-        dated = [name for name in dated if name in among.free]
-        named = [*marked, *(name for name in among.usual_times if name in dated or not dated)]
-        if declared and (among.names.match(declared) or not marked):
-            named = [among.names.require(declared, "[data] time")]
-        found = self._whole(named[0]) if named else self._unnamed(dated)
-        if repeated := [name for name in found if among.free.count(name) > 1]:
-            raise among.stop("time", f"several columns are named {repeated[0]!r}")
-        if len(found) > 1 or (found and not declared and found[0] not in marked):
-            note_taken(found, among.notes)
-        return found
+        """Return the columns that make up the time: none, one, or several such as a date and a clock.
 
-    def _unnamed(self, dated: Sequence[str]) -> list[str]:
-        """The time, where no column is named like one."""
-        among, form, uses_dt = self.among, self.among.data.time_format, self.among.names.request.model.uses_dt
+        A list in `[data] time` is used without checks. For an array store, `marked` are the variables that
+        are declared to be the time, and `dated` those that hold dates, which outrank a variable that merely
+        has a usual name such as `t`. A time that was guessed is noted.
+        """
+        candidates, declared, names = self.candidates, self.declared, self.candidates.names
+        if declared == "" or isinstance(declared, list):
+            return [names.require(name, "[data] time") for name in candidates.data.time_columns]
+        dated = [name for name in dated if name in candidates.free]
+        named = [*marked, *(name for name in candidates.usual_times if name in dated or not dated)]
+        if declared and (names.match(declared) or not marked):
+            named = [names.require(declared, "[data] time")]
+        columns = self._complete(named[0]) if named else self._find_by_values(dated)
+        for name in columns:
+            if candidates.free.count(name) > 1:
+                raise candidates.error("time", f"several columns are named {name!r}")
+        if len(columns) > 1 or (columns and not declared and columns[0] not in marked):
+            listing = " and ".join(map(repr, columns))
+            candidates.notes.add(f"The times were taken from {listing}. Set [data] time to choose otherwise.")
+        return columns
+
+    def _find_by_values(self, dated: Sequence[str]) -> list[str]:
+        """Return the time's columns, or none, where no column is named like a time.
+
+        Datetimes are tried before dates, and must differ on most rows of a track, which a `release_date` does
+        not. Numbers such as 1732085150 are used only with a `time_format` or CF units. Without those, they
+        are an error if the model uses `dt`, and otherwise get a note.
+        """
+        candidates, time_format = self.candidates, self.candidates.data.time_format
+        uses_dt = candidates.names.request.model.uses_dt
         for kind in (TimeKind.DATETIME, TimeKind.DATE):
-            options = [
-                some for some in map(self._whole, among.of(kind)) if some[0] in dated or self._differ(some)
-            ]
-            firsts = [some[0] for some in options]
-            if not all(self._keep_step(firsts[0], other) for other in firsts[1:]):
-                raise among.stop("time", f"the time could be {either(firsts)}")
+            completed = map(self._complete, candidates.of_kind(kind))
+            options = [names for names in completed if names[0] in dated or self._mostly_distinct(names)]
+            rivals = [names[0] for names in options]
+            if not all(self._have_equal_steps(rivals[0], other) for other in rivals[1:]):
+                raise candidates.error("time", f"the time could be {join_or(rivals)}")
             if options:
                 return options[0]
-        timely = [name for name in among.free if name in dated or among.is_timely(name)]
-        moving = [name for name in timely if name in dated or self._moves(name)]
-        if len(moving) == 1 and (form or moving[0] in dated):
-            return moving
-        if moving and (uses_dt or form):
-            raise among.stop("time", f"no column is named like a time, but it could be {either(moving)}")
-        if form:
-            raise among.names.absence_error("time", "[data] time")
-        if timely or uses_dt:
-            hints = timely or [name for name in among.free if calendar_unit(name)]
-            cure = f"If {either(hints)} is one, name it" if hints else "Name one"
-            among.notes.add(f"No time column was found, so every dt is 1. {cure} as [data] time.")
+        possible = [name for name in candidates.free if name in dated or candidates.may_be_time(name)]
+        varying = [name for name in possible if name in dated or self._varies(name)]
+        if len(varying) == 1 and (time_format or varying[0] in dated):
+            return varying
+        if varying and (uses_dt or time_format):
+            problem = f"no column is named like a time, but it could be {join_or(varying)}"
+            raise candidates.error("time", problem)
+        if time_format:
+            raise candidates.names.absence_error("time", "[data] time")
+        if possible or uses_dt:
+            hints = possible or [name for name in candidates.free if calendar_unit(name)]
+            advice = f"If {join_or(hints)} is one, name it" if hints else "Name one"
+            candidates.notes.add(f"No time column was found, so every dt is 1. {advice} as [data] time.")
         return []
 
-    def _whole(self, name: str) -> list[str]:
-        """A time column, with its other half if it holds only days or only a clock."""
-        among, kind = self.among, self.among.kind(name)
-        if kind is TimeKind.DATETIME and (self.declared or self._moves(name)):
+    def _complete(self, name: str) -> list[str]:
+        """Return a time column, with its other half if it holds only dates or only clock times, date first.
+
+        The other half is known by its name, as `UTC_Date` is beside `UTC_Time`. Failing that, a clock takes a
+        date that varies, and a date takes a clock that orders each day's rows, which a `sunrise` does not.
+        This raises if several fit, or if other columns show that the time is still incomplete.
+        """
+        candidates, kind = self.candidates, self.candidates.kind(name)
+        if kind is TimeKind.DATETIME and (self.declared or self._varies(name)):
             return [name]
-        days = among.of(TimeKind.DATE, TimeKind.MAYBE_DATE)
-        days += [other for other in among.of(TimeKind.OTHER) if base_name(other) in ("date", "dateutc")]
-        halves = days if kind is TimeKind.CLOCK else among.of(TimeKind.CLOCK) if name in days else []
-        named = [other for other in halves if _stem(other) == _stem(name)]
-        named += [other for other in among.usual_times if other in halves]
-        is_needed = self._moves if kind is TimeKind.CLOCK else lambda clock: self._unties(clock, name)
+        dates = candidates.of_kind(TimeKind.DATE, TimeKind.MAYBE_DATE)
+        dates += [other for other in candidates.of_kind(TimeKind.OTHER) if base_name(other) in _DATE_NAMES]
+        is_clock, halves = kind is TimeKind.CLOCK, []
+        if is_clock:
+            halves = dates
+        elif name in dates:
+            halves = candidates.of_kind(TimeKind.CLOCK)
+        named = [other for other in halves if _qualifier(other) == _qualifier(name)]
+        named += [other for other in candidates.usual_times if other in halves]
+        is_needed = self._varies if is_clock else lambda clock: self._breaks_ties(clock, name)
         halves = named[:1] or list(filter(is_needed, halves))
         if len(halves) == 1:
-            return [*halves, name] if kind is TimeKind.CLOCK else [name, *halves]
-        if rivals := halves or self._disputing(name, days):
-            raise among.stop(
-                "time", f"{name!r} alone does not put the rows in order, to judge by {either(rivals)}"
-            )
+            return [*halves, name] if is_clock else [name, *halves]
+        conflicts = halves or self._find_conflicts(name, dates)
+        if conflicts:
+            problem = f"{name!r} alone does not put the rows in order, to judge by {join_or(conflicts)}"
+            raise candidates.error("time", problem)
         return [name]
 
-    def _disputing(self, name: str, days: list[str]) -> list[str]:
-        """The columns which show that this one is at most a part of the time."""
-        among = self.among
-        units = {other: calendar_unit(other) for other in among.free if other != name}
-        if among.kind(name) is TimeKind.CLOCK:
-            counts = [other for other in units if units[other] == "day" and self._moves(other)]
-            return counts + [other for other in among.of(TimeKind.DATETIME) if self._loses_days(name, other)]
-        instants = [] if self.declared else among.of(TimeKind.DATETIME, TimeKind.MAYBE_DATETIME)
+    def _find_conflicts(self, name: str, dates: list[str]) -> list[str]:
+        """Return the columns which show that `name` is only a part of the time. `dates` hold dates alone.
+
+        A clock is incomplete beside a varying `doy`, or beside datetimes of several days. A date, or a
+        constant, is incomplete beside an `hour` that breaks its ties. Any other time is incomplete if it
+        often restarts on a new date, as a `time` of 930, 1500, 800 does beside `date`.
+        """
+        candidates = self.candidates
+        units = {other: calendar_unit(other) for other in candidates.free if other != name}
+        if candidates.kind(name) is TimeKind.CLOCK:
+            day_counts = [other for other in units if units[other] == "day" and self._varies(other)]
+            datetimes = candidates.of_kind(TimeKind.DATETIME)
+            return day_counts + [other for other in datetimes if self._omits_days(name, other)]
+        datetimes = [] if self.declared else candidates.of_kind(TimeKind.DATETIME, TimeKind.MAYBE_DATETIME)
         finer = [other for other in units if units[other] in ("hour", "minute", "second")]
-        if not (finer or instants or days):
+        if not (finer or datetimes or dates):
             return []
-        if name in days or not self._moves(name):
-            return [other for other in finer + instants if self._unties(other, name)]
-        dates = [other for other in days if not _stem(other)]
-        dates += [other for other in instants if other in among.usual_times and other != name]
-        return [other for other in dates if self._runs_back(name, other)]
+        if name in dates or not self._varies(name):
+            return [other for other in finer + datetimes if self._breaks_ties(other, name)]
+        row_dates = [other for other in dates if not _qualifier(other)]
+        row_dates += [other for other in datetimes if other in candidates.usual_times and other != name]
+        return [other for other in row_dates if self._often_restarts(name, other)]
 
-    def _moves(self, name: str) -> bool:
-        return self.among.varies(name, self.owners())
+    def _varies(self, name: str) -> bool:
+        """Return whether a column varies within any trajectory."""
+        return self.candidates.varies(name, self.tracks())
 
-    def _differ(self, names: list[str]) -> bool:
-        """Whether a trajectory's rows mostly differ in these columns."""
-        return 2 * self.among.distinct(names, self.owners()) > self.among.size(names[0])
+    def _mostly_distinct(self, names: list[str]) -> bool:
+        """Return whether over half the rows are distinct in their trajectory and these columns."""
+        return 2 * self.candidates.count_distinct(names, self.tracks()) > self.candidates.size(names[0])
 
-    def _unties(self, name: str, time: str) -> bool:
-        """Whether a column tells apart most of the rows that share a trajectory and a time."""
-        before, after = (self.among.distinct(names, self.owners()) for names in ([time], [time, name]))
-        return 2 * (after - before) > self.among.size(time) - before
+    def _breaks_ties(self, name: str, time: str) -> bool:
+        """Return whether column `name` tells apart most of the rows that share a trajectory and a `time`."""
+        before = self.candidates.count_distinct([time], self.tracks())
+        after = self.candidates.count_distinct([time, name], self.tracks())
+        return 2 * (after - before) > self.candidates.size(time) - before
 
-    def _keep_step(self, one: str, other: str) -> bool:
-        """As local time and UTC do."""
-        steps = [np.diff(self._values(name)) for name in (one, other)]
+    def _have_equal_steps(self, first: str, second: str) -> bool:
+        """Return whether two columns of datetimes differ by a constant, as local time and UTC do."""
+        steps = [np.diff(self._values(name)) for name in (first, second)]
         return all(step.dtype.kind == "m" for step in steps) and np.array_equal(*steps)
 
-    def _runs_back(self, name: str, dates: str) -> bool:
-        """Whether a time often goes back as some dates go on."""
-        time, date = self._values(name), self._values(dates)
-        order = np.lexsort((time, date, self.owners()))
+    def _often_restarts(self, time_name: str, date_name: str) -> bool:
+        """Return whether the time goes back at over a third of the changes of date within trajectories."""
+        time, date = self._values(time_name), self._values(date_name)
+        order = np.lexsort((time, date, self.tracks()))
         time, date = time[order], date[order]
-        onward = (np.diff(self.owners()[order]) == 0) & (date[1:] > date[:-1])
-        return 3 * np.sum(onward & (time[1:] < time[:-1])) > onward.sum()
+        is_new_date = (np.diff(self.tracks()[order]) == 0) & (date[1:] > date[:-1])
+        return 3 * np.sum(is_new_date & (time[1:] < time[:-1])) > is_new_date.sum()
 
-    def _loses_days(self, clock: str, instants: str) -> bool:
-        if (dates := self._values(instants)).dtype.kind != "M":
+    def _omits_days(self, clock_name: str, datetime_name: str) -> bool:
+        """Return whether a column of datetimes shows that a clock column wraps round within a trajectory.
+
+        The datetime minus the clock is then not constant. Half a day is allowed, for time zones and delays.
+        """
+        datetimes = self._values(datetime_name)
+        if datetimes.dtype.kind != "M":
             return False
-        zeros = pd.Series(dates.astype("M8[s]").astype(float) - self._values(clock)).groupby(self.owners())
-        return bool((zeros.max() - zeros.min() > SECONDS["d"] / 2).any())
+        seconds = datetimes.astype("M8[s]").astype(float)
+        midnights = pd.Series(seconds - self._values(clock_name)).groupby(self.tracks())
+        return bool((midnights.max() - midnights.min() > SECONDS["d"] / 2).any())
 
     def _values(self, name: str) -> Any:
-        """A candidate's times. If they cannot be read as they stand, the order in which they first come."""
+        """Return a column parsed as times or, if that fails, its values numbered in order of appearance."""
         with suppress(DataError):
-            return read_times(self.among.cells(name), DataSection(), Notes())
-        return self.among.codes(name)
+            return read_times(self.candidates.cells(name), DataSection(), Notes())
+        return self.candidates.codes(name)
 
 
-def note_taken(names: list[str], notes: Notes) -> None:
-    taken = " and ".join(map(repr, names))
-    notes.add(f"The times were taken from {taken}. Set [data] time to choose otherwise.")
-
-
-def _stem(name: str) -> str:
-    """What `UTC_Date` and `UTC_Time` have in common."""
+def _qualifier(name: str) -> str:
+    """Return a name without its words for date and time: "utc" for both `UTC_Date` and `UTC_Time`."""
     return re.sub(r"date|day|time|clock|\W|_", "", name.lower())

@@ -1,10 +1,11 @@
-"""Reading large tables a batch at a time, to exactly the rows and the notes that reading them whole gives.
+"""Reading large tables in batches, with exactly the rows and notes that reading them in memory gives.
 
-1. `splitting` parses each file into pieces on the disk.
-2. `settling` finds the ids and the times by the usual rules, whose questions `survey` puts to all pieces.
-3. `converting` reads each piece by those roles, and checks that all were read alike.
-4. `numbering` and `sorting` bring each trajectory's rows together in order, and `spilled` reads them back.
+1. `splitting` parses each file into batches of cells on the disk.
+2. `planning` finds the ids and the times by the rules of `read.roles`. `candidates` computes the
+   statistics that those need, by passes over the batches.
+3. `converting` turns each batch into records, and checks that all were parsed alike.
+4. `numbering` and `sorting` group the records by trajectory and sort them, and `spilled` reads them back.
 
-Each step runs in the workers where there are any. One that meets a bad cell, or something that only a whole
-column can settle, raises. The tables are then read whole, which also words the error.
+Each step runs on the cluster, if there is one. A step raises if it meets a bad cell, or a choice that needs a
+whole column. The tables are then read in memory, which also gives any error its line number.
 """

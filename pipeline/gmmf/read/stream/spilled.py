@@ -1,4 +1,4 @@
-"""Sorted rows on the disk: a file for each bucket, with its times and then each column."""
+"""Sorted rows on the disk: a file for each bucket, with its times and then each column, at 8 bytes a cell."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,20 +9,21 @@ from numpy.typing import NDArray
 
 from gmmf.array_types import Integers
 from gmmf.read.partitions import Partition
-from gmmf.read.spill import Spill, writing
+from gmmf.read.spill import Spill, open_atomic
 from gmmf.tracks import Rows, offsets_of
 from gmmf.tracks.ragged import default_times
 
 
 def write_bucket(folder: Path, bucket: int, rows: Rows) -> None:
-    with writing(folder / str(bucket)) as file:
+    """Write the times and columns of a sorted bucket to a file that is named by its number."""
+    with open_atomic(folder / str(bucket)) as file:
         for values in (rows.time, *rows.columns.values()):
             file.write(np.ascontiguousarray(values).view(np.uint8).data)
 
 
 @dataclass(frozen=True)
-class Spilled:
-    """One page. It is read and not mapped, so that memory holds only the rows asked for."""
+class SpilledRows:
+    """The bucket files of one partition. They are read, not memory-mapped, to keep resident memory low."""
 
     spill: Spill
     ids: NDArray[Any]
@@ -31,26 +32,28 @@ class Spilled:
     time_dtype: np.dtype[Any]
     timed: bool
     first_bucket: int
-    starts: Integers
+    bucket_starts: Integers
     """The first row of each bucket, then the number of rows."""
 
-    def page(self, *, is_long: bool) -> Partition:
-        stretch = self.stretch if is_long else None
-        return Partition(
-            self.ids, self.lengths, self.time_dtype, self.load, (self.spill.path,), self.spill, stretch
-        )
+    def to_partition(self, *, is_long: bool) -> Partition:
+        """Return a partition that loads these rows. One long trajectory can also be loaded in segments."""
+        paths, load_segment = (self.spill.path,), self.load_segment if is_long else None
+        return Partition(self.ids, self.lengths, self.time_dtype, self.load, paths, self.spill, load_segment)
 
     def load(self) -> Rows:
-        return self._rows(0, offsets_of(self.lengths))
+        """Read all the partition's trajectories."""
+        return self._read(0, offsets_of(self.lengths))
 
-    def stretch(self, first: int, last: int) -> Rows:
-        return self._rows(first, np.array([0, max(last - first, 0)]))
+    def load_segment(self, first: int, last: int) -> Rows:
+        """Read rows `first:last` of a partition that is one trajectory."""
+        return self._read(first, np.array([0, max(last - first, 0)]))
 
-    def _rows(self, first: int, offsets: Integers) -> Rows:
-        last = first + offsets[-1]
+    def _read(self, first: int, offsets: Integers) -> Rows:
+        """Read `offsets[-1]` rows from row `first` on, as trajectories with these `offsets`."""
+        last, starts = first + offsets[-1], self.bucket_starts
         cells = np.empty((1 + len(self.columns), last - first))
-        for i in range(np.searchsorted(self.starts, first, "right") - 1, np.searchsorted(self.starts, last)):
-            start, stop = self.starts[i : i + 2]
+        for i in range(np.searchsorted(starts, first, "right") - 1, np.searchsorted(starts, last)):
+            start, stop = starts[i : i + 2]
             low, high = max(first, start), min(last, stop)
             with (self.spill.path / str(self.first_bucket + i)).open("rb") as file:
                 for column, values in enumerate(cells[:, low - first : high - first]):

@@ -1,10 +1,9 @@
-"""From files to pieces. A small file is one piece, read as ever."""
+"""Parsing files into stored batches. Large text and Parquet files have many, and any other file has one."""
 
-from collections.abc import Iterator
 from functools import partial
-from itertools import accumulate, islice
+from itertools import accumulate, chain, islice
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,129 +16,145 @@ from gmmf.read.names import Request
 from gmmf.read.notes import Notes
 from gmmf.read.staging import Staging
 from gmmf.read.stream import text
-from gmmf.read.stream.pieces import PIECES_A_TASK, TEXT, Piece, Split, store
+from gmmf.read.stream.batches import BATCHES_PER_TASK, TEXT, StoredBatch, StoredTable, store_batch
 from gmmf.read.table import decoding
 from gmmf.tracks.track_ranges import split_by_rows
 
-PIECE_BYTES = 2 << 20
+BATCH_BYTES = 2 << 20
 _CELL_BYTES = 8
-_SHRINKING = 8
+_COMPRESSION_RATIO = 8
 """About how far compression shrinks a table."""
 
 
-class _File(NamedTuple):
+class _FileToSplit(NamedTuple):
+    """One input file, as a worker needs it."""
+
     path: Path
-    """Absolute."""
+    """The absolute path, since a worker may have another working folder."""
     origin: str
-    name: str
+    """The path as the user gave it, for messages."""
+    default_id: str
     stem: Path
-    """What its pieces are named after."""
+    """The path in the spill after which its batches are named."""
 
 
-class _Groups(NamedTuple):
-    """Some row groups of a Parquet file."""
+class _RowGroups(NamedTuple):
+    """Consecutive row groups of a Parquet file, which one task reads."""
 
     path: Path
     groups: range
-    rows: int
-    """To a piece."""
+    batch_rows: int
 
 
-class _Opened(NamedTuple):
+class _OpenedFile(NamedTuple):
+    """A file's column names, with either its one batch or the ranges that are still to be parsed."""
+
     names: list[str]
     notes: Notes
-    pieces: list[Piece]
-    cuts: list[text.Cut] | list[_Groups]
-    """What is still to be parsed."""
+    batches: list[StoredBatch]
+    ranges: list[text.ByteRange] | list[_RowGroups]
 
 
-def weight(path: Path) -> int:
-    """About how many bytes of cells a file holds."""
-    return path.stat().st_size * (
-        _SHRINKING if parquet.matches(InputFile(path)) or decoding.is_compressed(path) else 1
-    )
+def estimate_bytes(path: Path) -> int:
+    """Estimate the size of a file's cells, which is more than the file's if it is compressed or Parquet."""
+    is_compressed = parquet.matches(InputFile(path)) or decoding.is_compressed(path)
+    return path.stat().st_size * (_COMPRESSION_RATIO if is_compressed else 1)
 
 
-def split(
-    names: dict[Path, str], folder: Path, request: Request, notes: Notes, staging: Staging
-) -> list[Split]:
-    """`names` gives the id of each file's rows, in case they have none."""
-    files = [_File(path.absolute(), str(path), names[path], folder / str(i)) for i, path in enumerate(names)]
-    together = max(PIECES_A_TASK * PIECE_BYTES * len(files) // max(sum(map(weight, names)), 1), 1)
-    opened = staging.map(partial(_open, request), files, together)
-    cuts = [
-        (cut, f"{file.stem}-{i}")
-        for file, one in zip(files, opened, strict=True)
-        for i, cut in enumerate(one.cuts)
+def split_files(
+    default_ids: dict[Path, str], folder: Path, request: Request, notes: Notes, staging: Staging
+) -> list[StoredTable]:
+    """Parse each file into batches in `folder`. `default_ids` maps the files to their default ids."""
+    files = [
+        _FileToSplit(path.absolute(), str(path), default_id, folder / str(i))
+        for i, (path, default_id) in enumerate(default_ids.items())
     ]
-    all_text = all(isinstance(cut, text.Cut) for cut, _ in cuts)
-    results = iter(staging.map(partial(_parse, request), cuts, PIECES_A_TASK if all_text else 1))
+    total_bytes = max(sum(map(estimate_bytes, default_ids)), 1)
+    files_per_task = max(BATCHES_PER_TASK * BATCH_BYTES * len(files) // total_bytes, 1)
+    opened_files = list(
+        zip(files, staging.map(partial(_open_file, request), files, files_per_task), strict=True)
+    )
+    tasks = [
+        (range_, f"{file.stem}-{i}")
+        for file, opened in opened_files
+        for i, range_ in enumerate(opened.ranges)
+    ]
+    all_text = all(isinstance(range_, text.ByteRange) for range_, _ in tasks)
+    results = iter(staging.map(partial(_parse_range, request), tasks, BATCHES_PER_TASK if all_text else 1))
     tables = []
-    for file, one in zip(files, opened, strict=True):
-        notes.extend(one.notes)
-        pieces, parsed = one.pieces, list(islice(results, len(one.cuts)))
+    for file, opened in opened_files:
+        notes.extend(opened.notes)
+        batches, parsed = opened.batches, list(islice(results, len(opened.ranges)))
         if parsed:
-            is_text = isinstance(parsed[0], text.Parsed)
-            pieces = text.joined(parsed, notes) if is_text else _alike([p for some in parsed for p in some])
-            pieces = [piece for piece in pieces if piece.size]
+            is_text = isinstance(parsed[0], text.ParsedRange)
+            batches = text.combine_ranges(parsed, notes) if is_text else _unify_types(list(chain(*parsed)))
+            batches = [batch for batch in batches if batch.size]
             file.stem.with_suffix(".copy").unlink(missing_ok=True)
-        tables.append(Split(file.origin, file.name, one.names, pieces))
+        tables.append(StoredTable(file.origin, file.default_id, opened.names, batches))
     if len(notes.details.get("coordinates", ())) > 1:
         raise NeedsWholeTable("the layers have several coordinate systems")
     return tables
 
 
-def _open(request: Request, file: _File) -> _Opened:
-    notes = Notes()
+def _open_file(request: Request, file: _FileToSplit) -> _OpenedFile:
+    """Worker task: divide a large file into ranges to parse, or store a small one as one batch."""
     if parquet.matches(InputFile(file.path)):
-        if found := _open_parquet(file.path):
-            return found
-    elif any(size > 2 * PIECE_BYTES for size in accumulate(map(len, decoding.iter_decompressed(file.path)))):
-        copy = file.stem.with_suffix(".copy")
-        if cuts := text.cut_up(file.path, file.origin, copy, PIECE_BYTES, request, notes):
-            return _Opened(cuts[0].header.names, notes, [], cuts)
-    table = open_table(file.path, file.name, request, notes := Notes())
+        opened = _open_large_parquet(file.path)
+        if opened:
+            return opened
+    elif any(size > 2 * BATCH_BYTES for size in accumulate(map(len, decoding.iter_decompressed(file.path)))):
+        copy, notes = file.stem.with_suffix(".copy"), Notes()
+        ranges = text.split_at_lines(file.path, file.origin, copy, BATCH_BYTES, request, notes)
+        if ranges:
+            return _OpenedFile(ranges[0].header.names, notes, [], ranges)
+    notes = Notes()
+    table = open_table(file.path, file.default_id, request, notes)
     if table.fixed_roles:
-        raise NeedsWholeTable("its tracks are compared with their namesakes in other files")
-    notes.rename(str(file.path), file.origin)
-    return _Opened(table.names, notes, [store(table, file.stem)], [])
+        raise NeedsWholeTable("the names of its tracks must be compared with those in other files")
+    notes.replace_text(str(file.path), file.origin)
+    return _OpenedFile(table.names, notes, [store_batch(table, file.stem)], [])
 
 
-def _open_parquet(path: Path) -> _Opened | None:
-    """None for a small file."""
+def _open_large_parquet(path: Path) -> _OpenedFile | None:
+    """Divide a Parquet file into ranges of row groups, or return None if it fits in two batches."""
     with open_parquet(path) as file:
-        about, schema = file.metadata, file.schema_arrow
-    rows = max(PIECE_BYTES // (_CELL_BYTES * max(about.num_columns, 1)), 1)
-    if about.num_rows <= 2 * rows:
+        metadata, schema = file.metadata, file.schema_arrow
+    rows = max(BATCH_BYTES // (_CELL_BYTES * max(metadata.num_columns, 1)), 1)
+    if metadata.num_rows <= 2 * rows:
         return None
+    # pandas stores a named RangeIndex as its bounds alone, from which a batch cannot rebuild its values.
     indexes = (schema.pandas_metadata or {}).get("index_columns", [])
     if any(isinstance(index, dict) and index.get("name") is not None for index in indexes):
         raise NeedsWholeTable("a column is stored only as a range")
-    sizes = np.array([about.row_group(i).num_rows for i in range(about.num_row_groups)])
-    cuts = [_Groups(path, range(*span), rows) for span in split_by_rows(sizes, PIECES_A_TASK * rows)]
+    sizes = np.array([metadata.row_group(i).num_rows for i in range(metadata.num_row_groups)])
+    ranges = [_RowGroups(path, range(*ends), rows) for ends in split_by_rows(sizes, BATCHES_PER_TASK * rows)]
     notes = Notes()
     notes.add_detail("format", "Parquet")
-    return _Opened(from_arrow(schema.empty_table(), "").names, notes, [], cuts)
+    return _OpenedFile(from_arrow(schema.empty_table(), "").names, notes, [], ranges)
 
 
-def _parse(request: Request, item: tuple[text.Cut | _Groups, str]) -> text.Parsed | list[Piece]:
-    cut, stem = item
-    if isinstance(cut, text.Cut):
-        return text.parse(cut, Path(stem), request)
-    return [store(from_arrow(rows, ""), Path(f"{stem}-{i}")) for i, rows in enumerate(_batches(cut))]
+def _parse_range(
+    request: Request, task: tuple[text.ByteRange | _RowGroups, str]
+) -> text.ParsedRange | list[StoredBatch]:
+    """Worker task: parse a range of a text or Parquet file, and store its batches under the given stem."""
+    range_, stem = task
+    if isinstance(range_, text.ByteRange):
+        return text.parse_range(range_, Path(stem), request)
+    with open_parquet(range_.path, buffer_size=1 << 16, pre_buffer=False) as file:
+        batches = file.iter_batches(range_.batch_rows, range_.groups, use_threads=False)
+        return [store_batch(from_arrow(rows, ""), Path(f"{stem}-{i}")) for i, rows in enumerate(batches)]
 
 
-def _batches(cut: _Groups) -> Iterator[Any]:
-    with open_parquet(cut.path, buffer_size=1 << 16, pre_buffer=False) as file:
-        yield from file.iter_batches(cut.rows, cut.groups, use_threads=False)
+def _unify_types(batches: list[StoredBatch]) -> list[StoredBatch]:
+    """Give each column one type in all the batches of a Parquet file.
 
-
-def _alike(pieces: list[Piece]) -> list[Piece]:
-    """A column of integers is text throughout if any of them is missing."""
-    types = []
-    for found in map(set, zip(*(piece.types for piece in pieces), strict=True)):
-        typed = found - {TEXT}
-        if len(found) > 1 and (len(typed) > 1 or np.dtype(*typed).kind not in "iu"):
+    Integers with a missing value are read as text, so they become text in every batch, as they would in the
+    whole table. Any other mixture of types raises.
+    """
+    unified = []
+    for types in map(set, zip(*(batch.types for batch in batches), strict=True)):
+        dtypes = types - {TEXT}
+        if len(types) > 1 and (len(dtypes) > 1 or np.dtype(*dtypes).kind not in "iu"):
             raise NeedsWholeTable("the type of a column depends on its values")
-        types.append(TEXT if TEXT in found else found.pop())
-    return [piece._replace(types=tuple(types)) for piece in pieces]
+        unified.append(TEXT if TEXT in types else types.pop())
+    return [batch._replace(types=tuple(unified)) for batch in batches]

@@ -21,7 +21,7 @@ from gmmf.read.roles.ids import find_ids
 from gmmf.read.roles.times import TimeFinder
 from gmmf.read.table.input_table import InputTable
 from gmmf.read.table.wide import named_columns_request, trajectory_columns
-from gmmf.read.time_order import hash_columns, salted_hash
+from gmmf.read.time_order import hash_values, salted_hash
 
 
 def apply_fixed_roles(request: Request, table: InputTable, notes: Notes) -> Request:
@@ -127,7 +127,7 @@ class ColumnReader:
 
     def __init__(self, table: InputTable, default_id: str, request: Request, roles: ColumnRoles) -> None:
         self.table, self.default_id, self.request, self.roles = table, default_id, request, roles
-        self.cells = {model_name: table.cells(default_id) for model_name, default_id in roles.columns.items()}
+        self.cells = {model_name: table.cells(name) for model_name, name in roles.columns.items()}
         self.id_codes = cache(partial(_factorize_ids, table, roles.id_name, default_id))
         self.wide_columns: list[Cells] = []
         """The columns of a wide table that are trajectories. Empty for any other table."""
@@ -195,7 +195,7 @@ class ColumnReader:
 def hash_column(name: str, values: Any) -> NDArray[np.uint64]:
     """Return a hash of each value in a numpy or Arrow array, salted with the column's name."""
     if isinstance(values, np.ndarray):
-        return hash_columns({name: values}, len(values))
+        return hash_values(name, values)
     encoded = values.dictionary_encode()
     return salted_hash(name, encoded.dictionary.to_numpy(zero_copy_only=False))[encoded.indices.to_numpy()]
 
