@@ -1,11 +1,14 @@
 """A result as an xarray Dataset, the same as the one that xarray reads from its file."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
+from xarray.indexes import PandasIndex
 
 from gmmf.result.definition import Definition, Field
 from gmmf.tracks import BlockResult
@@ -49,7 +52,25 @@ def to_dataset(definition: Definition, arrays: Mapping[str, Any]) -> xr.Dataset:
     named = " ".join(field.attrs.get("coordinates", "") for field in definition.fields.values())
     coordinates = {*definition.sizes, *named.split()}
     coords = {name: variables.pop(name) for name in definition.fields if name in coordinates}
-    return xr.Dataset(variables, coords, dict(definition.attrs))
+    indexes: dict[Hashable, PandasIndex] = {}
+    for dim in (dim for dim in coords if dim in definition.sizes):
+        labels = arrays[dim]
+        make = _index if len(labels) > _MAX_CACHED_LABELS else _cached_index
+        indexes[dim], coordinate = make(dim, tuple(labels.tolist()), labels.dtype)
+        attrs, coords[dim] = coords[dim].attrs, coordinate.copy(deep=False)
+        coords[dim].attrs = attrs
+    return xr.Dataset(variables, xr.Coordinates(coords, indexes), dict(definition.attrs))
+
+
+def _index(dim: str, labels: tuple[Any, ...], dtype: np.dtype[Any]) -> tuple[PandasIndex, xr.Variable]:
+    """Return the index of a dimension with these labels, and its coordinate."""
+    index = PandasIndex(pd.Index(labels, object if dtype.kind in "OUT" else dtype, name=dim), dim, dtype)
+    return index, index.create_variables()[dim]
+
+
+# Making the indexes would be a third of a short call. They never change, so results may share them.
+_cached_index = lru_cache(maxsize=256)(_index)
+_MAX_CACHED_LABELS = 64
 
 
 def _variable(field: Field, values: Any) -> xr.Variable:
