@@ -40,7 +40,11 @@ def conditionals(mixture: RowMixtures, points: Floats) -> Conditionals:
     columns = [mixture.factor[..., i] for i in order]
     errors = [points[:, None, :, i] - mixture.mean[:, :, None, i] for i in order]
     marginal_sd = np.sqrt((mixture.factor**2).sum(axis=2))
-    scale = np.abs(mixture.mean) + marginal_sd.max(axis=-1, keepdims=True)
+    # Rounding is judged against each state's own size, since the states may have unrelated units.
+    scale = np.abs(mixture.mean) + marginal_sd
+    # A state that is known to be about 0 has no size to judge by, so it borrows the widest state's.
+    borrowed = np.where(marginal_sd == 0, marginal_sd.max(axis=-1, keepdims=True), 0.0)
+    sizes = [(scale + borrowed)[..., i, None] for i in order]
     sds, impossible = [], []
     for position, i in enumerate(order):
         sd = np.sqrt((columns[position] ** 2).sum(axis=-1, keepdims=True))
@@ -48,11 +52,10 @@ def conditionals(mixture: RowMixtures, points: Floats) -> Conditionals:
             sd > 1e-13 * scale[..., i, None] + 8 * mixture.epsilon * marginal_sd[..., i, None], sd, 0.0
         )
         errors[position] = wrap(errors[position], mixture.periods[i])
-        tolerance = 1e-9 * scale[..., i, None] + 1e-6 * marginal_sd[..., i, None]
+        tolerance = 1e-9 * sizes[position] + 1e-6 * marginal_sd[..., i, None]
         # In single precision, `semidefinite_cholesky` rounds far larger variances to zero.
         tolerance += (
-            8 * mixture.epsilon * scale.max(axis=-1, keepdims=True)
-            + 16 * mixture.epsilon**0.5 * marginal_sd[..., i, None]
+            8 * mixture.epsilon * sizes[position] + 16 * mixture.epsilon**0.5 * marginal_sd[..., i, None]
         )
         sds.append(sd)
         impossible.append((sd == 0) & (np.abs(errors[position]) > tolerance))
@@ -62,6 +65,7 @@ def conditionals(mixture: RowMixtures, points: Floats) -> Conditionals:
             slope = (direction * columns[later]).sum(axis=-1, keepdims=True)
             columns[later] = columns[later] - slope * direction
             errors[later] = errors[later] - slope * errors[position] / divisor
+            sizes[later] = sizes[later] + np.abs(slope) * sizes[position] / divisor
     return Conditionals(np.stack(errors), np.stack(sds), np.stack(impossible))
 
 
