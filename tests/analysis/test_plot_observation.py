@@ -58,7 +58,7 @@ def test_with_dates_t_counts_from_the_trajectorys_first_row():
     dates = np.datetime64("2026-01-01", "ns") + np.arange(4) * np.timedelta64(1, "s")
     model = plain(measurement={"offset": "100 * t"}, output={"forecast": 2})
     result = run(model, [0, 100, 200, 300], dates)
-    fan = result.gmmf.plot_observation(ax=new_figure(8, 3).subplots()).collections[1]
+    fan = result.gmmf.plot_observation(ax=new_figure(8, 3).subplots()).collections[0]
     assert fan.get_label() == "forecast 95%"
     assert set(fan.get_paths()[0].vertices[:, 1].round(-2)) == {400, 500}
     assert drawn(result.isel(step=slice(2)))["expected, filtered"] == pytest.approx([0, 100], abs=0.1)

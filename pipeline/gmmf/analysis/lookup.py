@@ -138,6 +138,19 @@ def is_data_row(result: xr.Dataset) -> xr.DataArray:
     return has_time & (result["added"] != 1) if "added" in result else has_time
 
 
+def is_forecast(result: xr.Dataset, observation: str | None = None) -> xr.DataArray:
+    """Return a mask of the rows after a trajectory's last value of `observation`, or by default of any.
+
+    They were added for a forecast, or given with only the future inputs. In a trajectory without such a
+    value, they are the rows after the last of the data.
+    """
+    step, observed = step_dim(result), get_variable(result, "observed").notnull()
+    is_known = observed.any("observation") if observation is None else observed.sel(observation=observation)
+    is_known = is_known.where(is_known.any(step), is_data_row(result))
+    total = is_known.sum(step)
+    return ~is_known & (is_known.cumsum(step) == total) & (total > 0) & result["time"].notnull()
+
+
 def has_first_row(track: xr.Dataset, stage: str) -> bool:
     """Return whether a Dataset from `track`, perhaps sliced since, starts at its trajectory's first row."""
     if "length" in track and track["length"] == track.sizes["time"]:

@@ -14,6 +14,7 @@ Figure = Any
 Limits = tuple[float, float]
 
 ESTIMATE, OBSERVED, OUTLIER, TRUTH = "#0072b2", "#555555", "#d55e00", "#009e73"
+FORECAST = "#7b4fa8"
 CROWDED_ROWS = 400
 """With more rows than this, the observations' dots start to hide the rest of a plot."""
 

@@ -31,26 +31,26 @@ class Fan(NamedTuple):
 
 
 def forecast_fan(track: xr.Dataset, observation: str, stage: str, level: float) -> Fan | None:
-    """Compute the prediction intervals at `level`, 80% and 50% for the rows after the last of the data.
+    """Compute the prediction intervals at `level`, 80% and 50% after an observation's last value.
 
     Returns None if there are no such rows, or if their predictive distribution cannot be computed from this
     track.
     """
-    model, data_rows = lookup.get_model(track), np.flatnonzero(lookup.is_data_row(track).values)
-    rows = track.sizes["time"]
-    if not len(data_rows) or data_rows[-1] == rows - 1 or "length" not in track:
+    model, rows = lookup.get_model(track), track.sizes["time"]
+    horizon = int(lookup.is_forecast(track, observation).sum())
+    if not horizon or "length" not in track:
         return None
-    horizon = rows - 1 - data_rows[-1]
-    consecutive = (np.diff(track["step"].values[data_rows[-1] :]) == 1).all()
+    last = rows - 1 - horizon
+    consecutive = (np.diff(track["step"].values[last:]) == 1).all()
     is_stored = stage != "predicted" and has_posterior(track, stage)
     if is_stored and consecutive and not model.measurement.switches:
-        # All stages agree on these rows, so a stored one spares the filter another pass.
-        kept: Any = slice(data_rows[-1], None)
+        # A stored stage has seen all the rows before these, so it spares the filter another pass.
+        kept: Any = slice(last, None)
         if track["time"].dtype.kind == "M" and TIME in model.arguments_of(model.measurement):
             # With dates, `t` counts from the first row.
             if not lookup.has_first_row(track, stage):
                 return None
-            kept = np.union1d([0], np.arange(data_rows[-1], rows))
+            kept = np.union1d([0], np.arange(last, rows))
         track = track.isel(time=kept)
         track = track.assign(length=track.sizes["time"])
     elif track["length"] == rows:

@@ -26,7 +26,7 @@ def plot_observation(
     """Plot an observation over time, with the value that the states imply and its credible band.
 
     The band leaves out the measurement noise, and noise that depends on the state is drawn as two lines.
-    Forecast rows get a fan chart instead, which includes the noise.
+    The rows after the last value get a fan chart of the forecast instead, which includes the noise.
 
     Parameters
     ----------
@@ -82,6 +82,8 @@ def plot_observation(
         low[in_fan] = high[in_fan] = noise[in_fan] = np.nan
 
     ax = drawing.ensure_axes(ax)
+    if fan:
+        draw_fan(ax, fan)
     if np.isfinite(median).any():
         timeline.draw_line(ax, time, median, f"expected, {stage}")
     if (high > low).any():
@@ -94,7 +96,6 @@ def plot_observation(
     inliers = observed[~np.isnan(observed) & ~np.asarray(track.get("outlier", False))]
     required = [np.quantile(inliers, [0.01, 0.99]) if len(inliers) else np.nan_to_num(median)]
     if fan:
-        draw_fan(ax, fan)
         # Heavy tails, or the log of a count, can take the widest band so far out that the data would be flat.
         inner = np.r_[required[0], fan.bounds[-1].ravel()]
         margin = 3 * (np.nanmax(inner) - np.nanmin(inner))

@@ -8,7 +8,7 @@ import xarray as xr
 from gmmf.analysis import lookup
 from gmmf.analysis.mixture import wrap
 from gmmf.analysis.plots import drawing, preparation
-from gmmf.analysis.plots.drawing import ESTIMATE, OUTLIER, TRUTH, Axes
+from gmmf.analysis.plots.drawing import ESTIMATE, FORECAST, OUTLIER, TRUTH, Axes
 from gmmf.analysis.roots import Index
 from gmmf.array_types import Floats
 from gmmf.errors import GmmfError
@@ -86,7 +86,10 @@ def plot_track(
     outlines = place(ellipses.reshape(-1, 2), np.repeat(rows[components.row], ellipses.shape[1]))
 
     ax = drawing.ensure_axes(ax, (6.5, 5.5))
-    ax.plot(*path.T, color=ESTIMATE, lw=1.1, zorder=3, label=f"{stage} mean")
+    history = preparation.count_history(track)
+    ax.plot(*path[:history].T, color=ESTIMATE, lw=1.1, zorder=3, label=f"{stage} mean")
+    if history < len(path):
+        ax.plot(*path[max(history - 1, 0) :].T, "--", color=FORECAST, lw=1.3, zorder=3, label="forecast")
     start = path[~np.isnan(path[:, 0])][:1]
     ax.plot(*start.T, "o", color="white", mec="black", ms=6, zorder=5, label="start")
     _draw_ellipses(ax, outlines.reshape(ellipses.shape), components.weight, level)

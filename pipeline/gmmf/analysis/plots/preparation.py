@@ -29,8 +29,8 @@ def load_track(
 ) -> xr.Dataset:
     """Load one stage of one trajectory, thinned to at most `max_rows` and indexed by `time`.
 
-    It gains the variable `truth` if that is given, and the mask `outlier` if that needs no second run of the
-    filter. Raises a `GmmfError` if the trajectory has no estimate.
+    It gains the variable `truth` if that is given, the mask `forecast`, and the mask `outlier` if that needs
+    no second run of the filter. Raises a `GmmfError` if the trajectory has no estimate.
     """
     check_components(result, stage)
     selected = lookup.select_trajectory(result, trajectory)
@@ -38,6 +38,8 @@ def load_track(
         aligned = metrics.align_truth(truth, selected).reset_coords(drop=True)
         selected = selected.assign(truth=aligned.reindex(state=selected["state"]))
     track = lookup.track(selected)
+    if "forecast" not in track and "observed" in track:  # Thinning may drop the last observed row.
+        track = track.assign(forecast=lookup.is_forecast(track))
     others = tuple(f"{other}_" for other in lookup.STAGES if other != stage)
     track = track.drop_vars([name for name in track.data_vars if str(name).startswith(others)])
     track = load_ordered(track.isel(time=slice(None, None, -(-track.sizes["time"] // max_rows) or 1)))
@@ -47,6 +49,11 @@ def load_track(
     if stage != "predicted" and "outlier" not in track and lookup.get_model(track).allows_outliers:
         track["outlier"] = diagnostics.outliers(track, stage=stage)
     return track
+
+
+def count_history(track: xr.Dataset) -> int:
+    """Count the rows that come before the forecast, in a track from `load_track`."""
+    return track.sizes["time"] - int(np.sum(track.get("forecast", 0)))
 
 
 def direct_observation(model: Model, state: str) -> str | None:

@@ -8,8 +8,8 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from gmmf.analysis.mixture import has_posterior
-from gmmf.analysis.plots import drawing
-from gmmf.analysis.plots.drawing import ESTIMATE, OUTLIER, Axes, Limits
+from gmmf.analysis.plots import drawing, preparation
+from gmmf.analysis.plots.drawing import ESTIMATE, FORECAST, OUTLIER, Axes, Limits
 from gmmf.analysis.roots import Index
 from gmmf.array_types import Floats
 
@@ -54,11 +54,14 @@ def band_label(track: xr.Dataset, stage: str, level: float) -> str:
 
 
 def finish_axes(ax: Axes, track: xr.Dataset, observed: Floats, limits: Limits) -> None:
-    """Label the time axis, set the y limits, add the legend, and mark observations beyond the limits.
+    """Label the time axis, shade any forecast, set the y limits and legend, and mark values beyond them.
 
     The legend runs along the top, and the upper limit is raised so that it hides nothing.
     """
     drawing.label_time_axis(ax, track)
+    time, history = track["time"].values, preparation.count_history(track)
+    if 0 < history < len(time):
+        ax.axvspan(time[history - 1], time[-1], color=FORECAST, alpha=0.1, lw=0, label="forecast")
     low, high = limits
     entries = len(ax.get_legend_handles_labels()[1])
     width, height = ax.get_position().size * ax.figure.get_size_inches()
@@ -71,7 +74,7 @@ def finish_axes(ax: Axes, track: xr.Dataset, observed: Floats, limits: Limits) -
     style = {"color": OUTLIER, "ms": 4, "clip_on": False, "transform": ax.get_xaxis_transform()}
     for beyond, edge, marker in ((observed < low, 0, "v"), (observed > high, 1, "^")):
         if beyond.any():
-            ax.plot(track["time"].values[beyond], np.full(beyond.sum(), edge), marker, **style)
+            ax.plot(time[beyond], np.full(beyond.sum(), edge), marker, **style)
 
 
 def _isolated_rows(time: NDArray[Any], values: Floats) -> Index:

@@ -40,8 +40,8 @@ class Overview:
         self.against_time = not self.on_map and len(self.states) == 1
         self.tracks = result.sizes["trajectory"]
         self.as_lines = self.tracks <= _MAX_LINES
-        self._points: list[tuple[Index, NDArray[Any], Floats]] = []
-        self._thinned = False
+        self._points: list[tuple[Index, NDArray[Any], Floats, NDArray[np.bool_]]] = []
+        self._thinned = self._has_forecast = False
 
     def add_block(self, block: xr.Dataset, first_track: int) -> None:
         """Keep evenly thinned points of a block, whose first track has the index `first_track`."""
@@ -51,20 +51,22 @@ class Overview:
             mean = block[f"{self.stage}_mean"].compute()
             x = block["time"].values if self.against_time else mean.sel(state=self.states[0]).values
             y = mean.sel(state=self.states[-1]).values
-        keep = ~np.isnan(x) & np.isfinite(y)
+        is_forecast = lookup.is_forecast(block).values
+        keep = ~np.isnan(x) & np.isfinite(y) & (self.as_lines | ~is_forecast)
+        self._has_forecast |= bool(is_forecast.any())
         rank, counts = keep.cumsum(axis=1) - 1, keep.sum(axis=1, keepdims=True)
         per_track = max((_MAX_LINE_POINTS if self.as_lines else _MAX_DENSITY_POINTS) // self.tracks, 1)
         stride, tracks = np.maximum(-(-counts // per_track), 1), first_track + np.arange(len(x))
         if self.as_lines:
-            keep &= (rank % stride == 0) | (rank == counts - 1)
+            keep &= (rank % stride == 0) | (rank == counts - 1) | np.diff(is_forecast, append=False)
         else:  # Each track starts at another row, or their points would fall in stripes.
             keep &= (rank + tracks[:, None]) % stride == 0
         self._thinned |= bool((stride > 1).any())
-        self._points.append((tracks[np.nonzero(keep)[0]], x[keep], y[keep].astype(float)))
+        self._points.append((tracks[np.nonzero(keep)[0]], x[keep], y[keep].astype(float), is_forecast[keep]))
 
     def draw(self) -> tuple[Figure, str] | None:
         """Return the figure and its caption, or None if no track has an estimate."""
-        tracks, x, y = map(np.concatenate, zip(*self._points, strict=True))
+        tracks, x, y, is_forecast = map(np.concatenate, zip(*self._points, strict=True))
         if not len(tracks):
             return None
         x = date2num(x) if x.dtype.kind == "M" else x.astype(float)
@@ -76,11 +78,13 @@ class Overview:
         points = np.column_stack([wrap_at_widest_gap(x, periods[0]), wrap_at_widest_gap(y, periods[1])])
         limits, ax = self._limits(points), new_figure(12, 5.5).subplots()
         if self.as_lines:
-            self._draw_lines(ax, tracks, points, np.array(periods))
+            self._draw_lines(ax, tracks, points, np.array(periods), is_forecast)
             caption = f"The {self.stage} mean of each trajectory, with a ring at its start."
+            caption += " Forecasts are dashed." * self._has_forecast
         else:
             self._draw_density(ax, points, limits)
             caption = f"Where the {self.stage} means of all {self.tracks:,} trajectories lie."
+            caption += " Forecasts are left out." * self._has_forecast
         caption += " Long trajectories are thinned evenly." * self._thinned
         ax.set(xlim=limits[0], ylim=limits[1], ylabel=drawing.axis_label(self.model, self.states[-1]))
         if self.on_map:
@@ -100,21 +104,29 @@ class Overview:
             return limits
         middle, half = limits.mean(axis=1), 0.55 * np.ptp(points, axis=0)
         shape = np.array([_WIDTH_OVER_HEIGHT * (map_aspect(middle[1]) if self.on_map else 1), 1])
-        half = shape * ((half / shape).max() or (0.01 if self.on_map else 1.0))
+        half = shape * ((half / shape).max() or (0.01 if self.on_map else 0.05 * np.abs(middle).max()) or 1.0)
         if not self.on_map:
             return middle[:, None] + half[:, None] * [-1, 1]
         limits = middle[:, None] + np.minimum(half, 180)[:, None] * [-1, 1]
         return np.array([limits[0], limits[1].clip(-90, 90)])
 
-    def _draw_lines(self, ax: Axes, tracks: Index, points: Floats, periods: Floats) -> None:
-        """Draw each track as a line with a ring at its start. `tracks` holds the track of each point."""
+    def _draw_lines(
+        self, ax: Axes, tracks: Index, points: Floats, periods: Floats, is_forecast: NDArray[np.bool_]
+    ) -> None:
+        """Draw each track as a line, with a ring at its start and dashes for its forecast.
+
+        `tracks` and `is_forecast` hold a value for each point.
+        """
         starts = np.flatnonzero(np.diff(tracks, prepend=-1))
         few = len(starts) <= _MAX_LEGEND_ENTRIES
         ids = self.result["trajectory"].values[tracks[starts]]
-        for name, path in zip(map(str, ids), np.split(points, starts[1:]), strict=True):
+        horizons = np.add.reduceat(is_forecast.astype(int), starts)
+        for name, path, horizon in zip(map(str, ids), np.split(points, starts[1:]), horizons, strict=True):
             label = drawing.escape_text(name if len(name) <= 24 else f"{name[:23]}…")
-            style = {"lw": 1.1, "label": label} if few else {"lw": 0.7, "alpha": 0.7}
-            ax.plot(*break_at_edges(path, periods).T, **style)
+            style = {"lw": 1.1} if few else {"lw": 0.7, "alpha": 0.7}
+            (line,) = ax.plot(*break_at_edges(path[: len(path) - horizon], periods).T, label=label, **style)
+            if horizon:
+                ax.plot(*break_at_edges(path[-1 - horizon :], periods).T, "--", c=line.get_color(), **style)
         ax.plot(*points[starts].T, "o", color="white", mec="black", mew=0.6, ms=4 if few else 2.5)
         if few:
             ax.figure.legend(loc="outside right upper", fontsize="small", frameon=False)
