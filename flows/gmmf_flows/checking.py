@@ -5,11 +5,12 @@ import shlex
 from gmmf.analysis import accuracy
 from gmmf.engine.arrays.added_rows import has_uneven_steps
 from gmmf.engine.filtering.dispatch import ensure_compiled
-from gmmf.engine.jobs.run_summary import UNEVEN_TIMES_NOTE, format_count
+from gmmf.engine.jobs.run_summary import UNEVEN_TIMES_NOTE
 from gmmf.engine.parallel import plan
 from gmmf.engine.parallel.executor import count_workers
 from gmmf.model import Model
 from gmmf.model.components import Entry
+from gmmf.plurals import format_count, format_trajectories
 from gmmf.read.sources import open_source
 from gmmf.tracks import Source
 from gmmf_flows import terminal
@@ -111,7 +112,7 @@ def show_accuracy(source: Source, model: Model) -> None:
         report = accuracy.measure(source, model, count_workers(None))
     current, best = report.refinements[0], report.suggested
     terminal.print_output(
-        f"On {report.rows:,} rows of {format_count(report.trajectories, 'trajectory', 'trajectories')}, "
+        f"On {format_count(report.rows, 'row')} of {format_trajectories(report.trajectories)}, "
         "against the last line. The filtered means move by so many posterior standard deviations:"
     )
     lines = [("  log-likelihood", "nats off", "means, RMS", "at worst", "seconds", "settings")]

@@ -13,6 +13,7 @@ import gmmf
 from gmmf.engine.filtering.dispatch import ensure_compiled
 from gmmf.engine.jobs.run_summary import UNEVEN_TIMES_NOTE
 from gmmf.errors import GmmfError
+from gmmf.plurals import format_count
 from gmmf.result.atomic import check_output, replacing
 from gmmf.result.failures import check_name, check_netcdf_output
 from gmmf.result.variables import check_stages
@@ -136,7 +137,8 @@ def simulate(path: str, output: str, like: list[str], changes: list[str], **opti
     check_netcdf_output(output, [path, *files])
     tracks = gmmf.simulate(model, like=gmmf.open_tracks(files, model) if like else None, **options)
     gmmf.save(tracks, output)
-    terminal.print_output(f"Wrote {output}: {tracks.sizes['trajectory']:,} x {tracks.sizes['step']:,} rows.")
+    rows = format_count(tracks.sizes["step"], "row")
+    terminal.print_output(f"Wrote {output}: {tracks.sizes['trajectory']:,} x {rows}.")
 
 
 def run(

@@ -107,7 +107,7 @@ def test_the_truth_is_matched_by_id_and_steps_over_added_rows():
     [
         (np.zeros((1, 2, 1)), "labelled state dimension"),
         (truth_of([[[0], [0]]], "z"), "none of its states"),
-        (truth_of([[[0]]], "x"), "it has 1 steps, and the result 2"),
+        (truth_of([[[0]]], "x"), "it has 1 step, and the result 2"),
         (truth_of([[[0], [0]]], "x").assign_coords(trajectory=["7"]), "no trajectory '000'"),
     ],
 )

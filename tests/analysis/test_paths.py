@@ -154,7 +154,7 @@ def test_a_track_has_its_own_draws_whatever_is_beside_it(fleet, monkeypatch):
 def test_bad_calls_are_told_why(fleet, small_memory):
     for result, count, words in [
         (fleet, 0, "count: 0 will not do"),
-        (fleet, 10**8, "count: 100,000,000 paths of 4 × 4 rows need .* GB"),
+        (fleet, 10**8, "count: 100,000,000 paths of 4 × 4 rows would need .* GB"),
         (fleet.isel(step=slice(1, None)), 1, "paths need every row"),
     ]:
         with pytest.raises(gmmf.GmmfError, match=words):

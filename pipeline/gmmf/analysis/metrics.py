@@ -13,6 +13,7 @@ from gmmf.analysis.marginal import Marginal
 from gmmf.analysis.mixture import RowMixtures, apply_to_mixtures, has_posterior, wrap
 from gmmf.array_types import Floats
 from gmmf.errors import GmmfError, GmmfWarning
+from gmmf.plurals import format_count
 
 LONG_NAMES = {
     "rmse": "root mean square error of the posterior mean",
@@ -183,7 +184,8 @@ def _align_rows(truth: xr.DataArray, result: xr.Dataset) -> xr.DataArray:
     if "time" not in truth.coords:
         if steps != result.sizes[step]:
             raise GmmfError(
-                f"truth: it has {steps} steps, and the result {result.sizes[step]}. Slice both alike."
+                f"truth: it has {format_count(steps, 'step')}, and the result {result.sizes[step]}. "
+                "Slice both alike."
             )
         return truth.drop_vars("step", errors="ignore").rename({truth_dim: step})
 

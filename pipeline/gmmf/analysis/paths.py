@@ -14,6 +14,7 @@ from gmmf.engine.replay.paths import draw_paths, path_bytes_per_row
 from gmmf.engine.replay.stored_rows import stored_tracks
 from gmmf.errors import GmmfError
 from gmmf.model import Model
+from gmmf.plurals import format_count
 from gmmf.tracks import Rows
 from gmmf.tracks.geographic import POSITION, position_states
 
@@ -91,9 +92,9 @@ def _check_memory(result: xr.Dataset, model: Model, count: int) -> None:
     size = steps * (8 * tracks * count * values + path_bytes_per_row(model, count))
     if not memory.fits(size):
         raise GmmfError(
-            f"count: {count:,} paths of {tracks:,} × {steps:,} rows need {size // 10**9:,} GB of memory, of "
-            f"{memory.limit() // 10**9:,} here. Lower it, or take fewer trajectories at a time, as "
-            "result.chunk(trajectory=1) does."
+            f"count: {format_count(count, 'path')} of {tracks:,} × {format_count(steps, 'row')} would need "
+            f"{size // 10**9:,} GB of memory, of {memory.limit() // 10**9:,} here. Lower it, or take fewer "
+            "trajectories at a time, as result.chunk(trajectory=1) does."
         )
 
 

@@ -17,6 +17,7 @@ from gmmf.errors import DataError
 from gmmf.fitting.block import Differences, LikelihoodBlock, empty_differences
 from gmmf.fitting.transform import ParameterTransform, to_values
 from gmmf.model import Model
+from gmmf.plurals import format_trajectories
 from gmmf.tracks import Source
 from gmmf.tracks.track_ranges import TrackRange
 
@@ -79,11 +80,12 @@ class Likelihood:
         first = int(failed[0])
         model = model.updated({"output.every": None, "output.forecast": None})
         reason = filter_block(source.read(first, first + 1), model).per_trajectory["message"][0]
-        summary = f"{len(failed)} of {len(source.ids)} trajectories fail at the starting values"
+        fail, were = ("fails", "was") if len(failed) == 1 else ("fail", "were")
+        summary = f"{len(failed):,} of {format_trajectories(len(source.ids))} {fail} at the starting values"
         example = f"The first is {str(source.ids[first])!r}, at {reason}"
         if not has_data:
             raise DataError(f"{summary}. {example}")
-        return [f"{summary}, and were left out. {example}"]
+        return [f"{summary}, and {were} left out. {example}"]
 
     @property
     def passes(self) -> float:

@@ -6,6 +6,7 @@ from gmmf.array_types import Booleans, Floats, Integers
 from gmmf.fitting.optimum import MAX_ROUGHNESS, Identifiability, Optimum, Termination
 from gmmf.fitting.search import Search, Solution
 from gmmf.fitting.transform import to_values
+from gmmf.plurals import format_count, format_trajectories
 
 LEFT_OUT = "It has no rows, or fails at the starting values."
 _TERMINATIONS = {
@@ -28,7 +29,8 @@ _MAX_RIVALS_SHOWN = 3
 def describe_search(search: Search, best: Solution, ids: np.ndarray, outcome: str) -> list[str]:
     """Return the sentences of a fit's message. `outcome` completes "The search ... N passes"."""
     likelihood, shared, per_track = search.likelihood, best.shared, best.per_track
-    sentences = [f"The search {outcome} {likelihood.passes:,.0f} passes over the data."]
+    passes = format_count(round(likelihood.passes), "pass", "passes")
+    sentences = [f"The search {outcome} {passes} over the data."]
     sentences += _describe_problem(shared.termination[0], shared.identifiability[0], likelihood.names)
     roughness = max(shared.roughness[0], float(np.median(per_track.roughness)))
     if roughness > 0.1:
@@ -38,7 +40,7 @@ def describe_search(search: Search, best: Solution, ids: np.ndarray, outcome: st
     failed = np.flatnonzero(~per_track.converged)
     if len(failed) and shared.termination[0] != Termination.INTERRUPTED:
         first, names = failed[0], likelihood.names[search.n_shared :]
-        sentences.append(f"{len(failed):,} of {len(best.values):,} trajectories did not converge.")
+        sentences.append(f"{len(failed):,} of {format_trajectories(len(best.values))} did not converge.")
         sentences.append(f"The first is {str(ids[likelihood.usable[first]])!r}.")
         sentences += _describe_problem(per_track.termination[first], per_track.identifiability[first], names)
     if len(search.solutions) > 1:
@@ -100,5 +102,5 @@ def _describe_rivals(search: Search, best: Solution) -> list[str]:
 def _count_track_rivals(search: Search, best: Solution) -> list[str]:
     """Return a sentence on how many tracks had another local maximum from some start, if any did."""
     count = np.any([_is_rival(each.per_track, best.per_track) for each in search.solutions], axis=0).sum()
-    sentence = f"Of {len(search.solutions)} starts, some found a rival optimum for {count:,} trajectories."
-    return [sentence] if count else []
+    tracks = format_trajectories(int(count))
+    return [f"Of {len(search.solutions)} starts, some found a rival optimum for {tracks}."] if count else []

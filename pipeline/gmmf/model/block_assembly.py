@@ -8,6 +8,7 @@ from gmmf.errors import ModelError
 from gmmf.model import limits, schema
 from gmmf.model.blocks import BLOCK_BUILDERS, BlockKeys, BlockTerms, SparseMatrix
 from gmmf.model.expression import suggest_name
+from gmmf.plurals import format_count
 
 _VAGUE_SD, _VAGUE_SD_UNDER_LINK = 1e6, 10.0
 """The default prior standard deviation of a state. Under a link, as for counts, states are on a log scale."""
@@ -94,7 +95,8 @@ def _define_per_state(keys: BlockKeys, key: str, states: list[str]) -> list[str]
     values = values if isinstance(values, list) else [values] * len(states)
     if len(values) != len(states):
         raise ModelError(
-            f"{keys.path}.{key}: it has {len(values)} entries. Give one for each of {', '.join(states)}."
+            f"{keys.path}.{key}: it has {format_count(len(values), 'entry', 'entries')}. "
+            f"Give one for each of {', '.join(states)}."
         )
     return [keys.define(f"{key}{i}", value) for i, value in enumerate(values)]
 

@@ -12,6 +12,7 @@ from gmmf.model import limits
 from gmmf.model.components import Component, Entry, NoiseMixture
 from gmmf.model.expression import suggest_name
 from gmmf.model.schema import STAGES, ModelSpec
+from gmmf.plurals import format_count
 
 WEIGHT_ROUNDING = 1e-6
 """How far a weight may be below 0, or a sum of weights from 1."""
@@ -85,7 +86,7 @@ def check_settings(spec: ModelSpec) -> None:
         if maximum < modes and stage != "smoothed":
             raise ModelError(
                 f"reduction.max_components: [switching] keeps {modes} modes apart, but the {stage} stage "
-                f"may hold only {maximum} components. Raise it to {modes} or more."
+                f"may hold only {format_count(maximum, 'component')}. Raise it to {modes} or more."
             )
 
 

@@ -11,6 +11,7 @@ from gmmf.model.expression import Scope, parse
 from gmmf.model.program import ZERO, Program
 from gmmf.model.schema import ModelSpec
 from gmmf.model.scopes import mixture_scope
+from gmmf.plurals import format_count
 
 
 class EntryReader:
@@ -59,7 +60,8 @@ class EntryReader:
             return [self.read_entry(key, value, scope)] * self.size
         if len(value) != self.size:
             noun = "observation" if self.key == "measurement" else "state"
-            raise ModelError(f"{key}: it has {len(value)} entries. Give {self.size}, one for each {noun}.")
+            entries = format_count(len(value), "entry", "entries")
+            raise ModelError(f"{key}: it has {entries}. Give {self.size}, one for each {noun}.")
         return [self.read_entry(f"{key}[{i}]", item, scope) for i, item in enumerate(value)]
 
     def read_matrix(
@@ -77,7 +79,8 @@ class EntryReader:
             and len(value) == rows
             and all(isinstance(row, list) and len(row) == columns for row in value)
         ):
-            raise ModelError(f"{key}: its shape is wrong. Give {rows} rows of {columns} entries each.")
+            shape = f"{format_count(rows, 'row')} of {format_count(columns, 'entry', 'entries')}"
+            raise ModelError(f"{key}: its shape is wrong. Give {shape}{' each' * (rows > 1)}.")
         return {
             (i, k): self.read_entry(f"{key}[{i}][{k}]", item, scope)
             for i, row in enumerate(value)

@@ -15,6 +15,7 @@ from gmmf.errors import ModelError
 from gmmf.model import limits
 from gmmf.model.conditions import regroup_comparison
 from gmmf.model.program import FUNCTIONS, INTERNAL_ARITY, ONE, ZERO, Program
+from gmmf.plurals import format_count
 
 _WORD = re.compile(r"(?<![\w.])[^\W\d]\w*")
 _FORBIDDEN_CHARACTER = re.compile(r"[^\w\s.,()+\-*/%<>=!&|]")
@@ -255,7 +256,8 @@ class _Parser:
         if name in ("min", "max") and len(arguments) > 2:
             return reduce(partial(self._apply_function, name), arguments)
         if len(arguments) != arity[name]:
-            raise ModelError(f"{name}() is given {len(arguments)} arguments. Give it {arity[name]}.")
+            given = format_count(len(arguments), "argument")
+            raise ModelError(f"{name}() is given {given}. Give it {arity[name]}.")
         return self._apply_function(name, *arguments)
 
     def _apply_function(self, name: str, *arguments: int) -> int:

@@ -17,6 +17,7 @@ from gmmf.errors import ModelError, prefix_errors
 from gmmf.model import limits, schema
 from gmmf.netcdf3 import is_truncated
 from gmmf.netcdf_locks import XARRAY_LOCK
+from gmmf.plurals import format_count
 from gmmf.urls import refuse_url
 
 _DIRECTIONS = dict.fromkeys(("lon", "longitude", "easting"), "east")
@@ -88,7 +89,8 @@ class LookupTable:
         ndim = len(self.grid.axes)
         if count != ndim:
             raise ModelError(
-                f"{self.name}() is given {count} arguments. Give it {ndim}, one for each dimension."
+                f"{self.name}() is given {format_count(count, 'argument')}. "
+                f"Give it {ndim}, one for each dimension."
             )
 
     def check_argument_order(self, names: Sequence[str]) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gmmf.plurals import format_count
 from gmmf.tracks import Rows, ragged
 
 _SAMPLED_GAPS = 20_000
@@ -58,7 +59,7 @@ def describe(partitions: Iterable[Rows], files: Sequence[Path], details: dict[st
         median = pooled[len(pooled) // 2]
         lines["gaps"] = f"median {_format(median)}; longest {_format(gap)}, in {name} after {_format(start)}"
     if ties:
-        lines["shared times"] = f"{ties:,} rows have the time of the row before"
+        lines["shared times"] = f"{format_count(ties, 'row has', 'rows have')} the time of the row before"
     for name, bounds in extremes.items():
         label = f"column {name}"
         phrases = [f"from {details[label]}"] if label in details else []

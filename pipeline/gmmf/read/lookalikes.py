@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gmmf.plurals import format_count
 from gmmf.read.notes import Notes
 
 _INVISIBLE = re.compile(r"[\s\x00-\x1f\x7f\xad\u200b-\u200f\u202a-\u202e\u2060-\u2069\ufeff]")
@@ -41,7 +42,8 @@ def note_lookalikes(id_arrays: Iterable[NDArray[Any]], notes: Notes) -> None:
         if first != name:
             pairs.append(f"{first!a} and {name!a}")
     if pairs:
-        more = f"; and {len(pairs) - _MAX_LISTED:,} more pairs" if len(pairs) > _MAX_LISTED else ""
+        unlisted = len(pairs) - _MAX_LISTED
+        more = f"; and {format_count(unlisted, 'more pair')}" if unlisted > 0 else ""
         notes.add(
             f"Some ids look alike, but are separate trajectories: {'; '.join(pairs[:_MAX_LISTED])}{more}. "
             "If they are one, spell them the same."

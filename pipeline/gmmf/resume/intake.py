@@ -14,10 +14,10 @@ from gmmf.engine.jobs.file_job import FileJob
 from gmmf.engine.jobs.job import Job
 from gmmf.engine.jobs.loading import open_staging, plan_full_run
 from gmmf.engine.jobs.parts_job import PartsJob
-from gmmf.engine.jobs.run_summary import format_count
 from gmmf.engine.jobs.workload import RunPlan
 from gmmf.errors import GmmfError
 from gmmf.model import Model
+from gmmf.plurals import format_count
 from gmmf.read.partitions import PartitionedSource
 from gmmf.read.sources import Feed, open_source
 from gmmf.result.definition import VERSION, Origin, one_line
@@ -217,7 +217,7 @@ class Intake:
         """
         if not arrivals:
             return None
-        notes = [f"Took {format_count(len(arrivals), 'file', 'files')}."]
+        notes = [f"Took {format_count(len(arrivals), 'file')}."]
         files, inbox = [arrival.path for arrival in arrivals], self.inbox
         if self._earlier is None:
             with open_staging(files, inbox.result, parts=inbox.parts) as staging:

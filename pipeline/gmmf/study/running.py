@@ -11,6 +11,7 @@ from gmmf.engine.filtering.dispatch import ensure_compiled
 from gmmf.engine.parallel import plan
 from gmmf.engine.parallel.executor import Executor
 from gmmf.errors import prefix_errors
+from gmmf.plurals import format_count
 from gmmf.result.atomic import StrPath
 from gmmf.result.definition import VERSION, origin_of
 from gmmf.result.failures import check_netcdf_output
@@ -123,7 +124,7 @@ def run_study(
 
     notes = [*trials.notes, *summary.describe_failures(result)]
     if restored:
-        notes.append(f"Picked up {restored} trials that an earlier run had finished.")
+        notes.append(f"Picked up {format_count(restored, 'trial')} that an earlier run had finished.")
     failed = (result["status"] != 0).any([dim for dim in result["status"].dims if dim != "trial"])
     return Outcome(target, summary.format_table(result), notes, int(failed.sum()))
 

@@ -13,6 +13,7 @@ import xarray as xr
 from gmmf.analysis import lookup
 from gmmf.array_types import Floats
 from gmmf.errors import GmmfError
+from gmmf.plurals import format_count
 
 TITLES = {
     "rmse": "RMSE",
@@ -207,7 +208,8 @@ def _format_interval(mean: float, upper: float, sign: str) -> str:
         return f"{mean:{sign}.3g}" if abs(mean) < 1e3 else f"{mean:{sign}.6g}"
     decimals = 1 - math.floor(math.log10(half))
     if not -6 <= decimals <= 6:
-        return f"{mean:{sign}.3g} ± {half:.1e}"
+        digits = max(decimals + math.floor(math.log10(max(abs(mean), half))), 1)
+        return f"{mean:{sign}.{digits}e} ± {half:.1e}"
     return f"{mean:{sign}.{max(decimals, 0)}f} ± {half:.{max(decimals, 0)}f}"
 
 
@@ -216,8 +218,9 @@ def describe_failures(study: xr.Dataset) -> list[str]:
     study, messages = load_study(study), []
     for variant in _variants(study):
         if count := int((_select(study["status"], variant) != 0).sum()):
+            trials, verb = format_count(study.sizes["trial"], "trial"), "is" if count == 1 else "are"
             messages.append(
-                f"{name_variant(study, variant)}: {count} of {study.sizes['trial']} trials failed and are "
+                f"{name_variant(study, variant)}: {count:,} of {trials} failed and {verb} "
                 f"left out. The first is {np.ravel(_select(study['message'], variant))[0]}"
             )
     return messages

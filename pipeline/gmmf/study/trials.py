@@ -15,6 +15,7 @@ from gmmf.engine.arrays.added_rows import result_lengths
 from gmmf.engine.parallel.plan import stored_lengths
 from gmmf.errors import DataError, ModelError, prefix_errors
 from gmmf.model import Model
+from gmmf.plurals import format_trajectories
 from gmmf.read.paths import expand_paths
 from gmmf.read.sources import open_source
 from gmmf.result.lock import NETCDF_LOCK, direct_access
@@ -124,7 +125,7 @@ class RecordedTrials:
                 )
         if (spec.trials or 0) > len(first.ids):
             raise DataError(
-                f"trials: the data has only {len(first.ids)} trajectories. Lower it, or remove it."
+                f"trials: the data has only {format_trajectories(len(first.ids))}. Lower it, or remove it."
             )
         self.ids, self.lengths = first.ids[: spec.trials], first.lengths[: spec.trials]
         _check_size(design, len(self.ids), self.states)

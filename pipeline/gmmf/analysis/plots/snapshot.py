@@ -12,6 +12,7 @@ from gmmf.analysis.plots.drawing import ESTIMATE, OBSERVED, OUTLIER, Axes
 from gmmf.analysis.plots.preparation import DrawnComponents
 from gmmf.array_types import Floats
 from gmmf.errors import GmmfError
+from gmmf.plurals import format_count
 
 
 def plot_mixture(
@@ -73,7 +74,7 @@ def plot_mixture(
     components = components._replace(mean=centre + wrap(components.mean - centre, periods))
     tail = 1e-3 if y is None else 2e-3
     ends = posterior.state_quantiles(row, states, [tail, 1 - tail], stage).values
-    margin = np.where(np.ptp(ends, axis=1) > 0, 0.1 * np.ptp(ends, axis=1), 1.0)
+    margin = np.array([0.1 * ((high - low) or abs(high) or 1) for low, high in ends])
     grids = np.linspace(ends[:, 0] - margin, ends[:, 1] + margin, 600 if y is None else 160).T
     ax = drawing.ensure_axes(ax, (6.5, 4 if y is None else 5))
     if y is None:
@@ -95,7 +96,8 @@ def _load_row(track: xr.Dataset, step: int | None) -> xr.Dataset:
         track = lookup.track(track)
         step, count = -1 if step is None else step, track.sizes["time"]
         if not isinstance(step, int | np.integer) or not -count <= step < count:
-            raise GmmfError(f"step: {step!r} is not among the trajectory's {count} rows. Count them from 0.")
+            rows = format_count(count, "row")
+            raise GmmfError(f"step: {step!r} is not among the trajectory's {rows}. Count them from 0.")
         track = track.isel(time=step)
     return preparation.load_ordered(track)
 

@@ -18,6 +18,7 @@ from gmmf.engine.parallel.block import BlockRun
 from gmmf.engine.parallel.executor import count_workers
 from gmmf.errors import GmmfError, GmmfWarning
 from gmmf.model import Model
+from gmmf.plurals import format_count, format_trajectories
 from gmmf.read.sources import is_lazy, open_source
 from gmmf.result.chunks import chunk_shape
 from gmmf.result.dataset import padded_arrays, read_dtype, to_dataset
@@ -143,7 +144,7 @@ def _compute(
     failed = np.flatnonzero(block.per_trajectory["status"])
     if len(failed):
         notes.append(
-            f"{len(failed)} of {stop - start} trajectories failed; see status and message. "
+            f"{len(failed)} of {format_trajectories(stop - start)} failed; see status and message. "
             f"The first is {block.ids[failed[0]]}: {block.per_trajectory['message'][failed[0]]}"
         )
     warned = np.flatnonzero(block.per_trajectory["warning"] != "")
@@ -208,7 +209,7 @@ def _require_memory(trajectories: int, steps: int, row_bytes: int) -> None:
     size = trajectories * steps * row_bytes
     if not memory.fits(size):
         raise GmmfError(
-            f"The result of {trajectories:,} trajectories, padded to {steps:,} rows, "
+            f"The result of {format_trajectories(trajectories)}, padded to {format_count(steps, 'row')}, "
             f"needs {size / 1e9:,.0f} GB of memory. Use `gmmf run`, or pass tracks.chunk() and save "
             "the lazy result."
         )

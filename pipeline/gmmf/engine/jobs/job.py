@@ -11,11 +11,12 @@ from typing import Any
 from gmmf.engine.arrays import memory
 from gmmf.engine.filtering.dispatch import ensure_compiled
 from gmmf.engine.jobs.long_tracks import LongBlock
-from gmmf.engine.jobs.run_summary import Summary, Totals, format_count, summarise
+from gmmf.engine.jobs.run_summary import Summary, Totals, summarise
 from gmmf.engine.jobs.worker import Segment, SegmentResult, Worker
 from gmmf.engine.jobs.workload import RunPlan
 from gmmf.engine.parallel import plan as sizing
 from gmmf.engine.parallel.executor import Executor
+from gmmf.plurals import format_trajectories
 from gmmf.result.atomic import StrPath
 from gmmf.result.definition import Origin, definition_of
 from gmmf.tracks.records import Records
@@ -75,7 +76,7 @@ class Job(ABC):
             self._on_locked()
             total, remaining = int(lengths.sum()), sum(map(self._count_rows, blocks))
             if recovered := len(lengths) - sum(stop - start for start, stop in blocks):
-                count = format_count(recovered, "trajectory", "trajectories")
+                count = format_trajectories(recovered)
                 self.notes.append(f"Picked up {count} that an interrupted run had finished.")
             if scheduler is None:
                 size = lengths if remaining == total else remaining

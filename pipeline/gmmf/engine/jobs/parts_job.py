@@ -10,10 +10,11 @@ import numpy as np
 from gmmf.array_types import Integers
 from gmmf.engine.jobs.job import Job, Receiver
 from gmmf.engine.jobs.parts_store import EncodedPart, PartsStore, PartsTask, StagedParts
-from gmmf.engine.jobs.run_summary import compute_totals, format_count
+from gmmf.engine.jobs.run_summary import compute_totals
 from gmmf.engine.jobs.worker import SegmentResult, Worker
 from gmmf.engine.jobs.workload import AppendPlan, RunPlan
 from gmmf.engine.parallel import sharing
+from gmmf.plurals import format_count
 from gmmf.result.atomic import StrPath
 from gmmf.result.definition import label_of
 from gmmf.result.parts import layout
@@ -144,7 +145,7 @@ class PartsJob(Job):
 
     def _describe_size(self) -> str:
         """Return the size and the number of the parts as text, and how much of that this run appended."""
-        count = format_count(len(self._part_bytes), "part", "parts")
+        count = format_count(len(self._part_bytes), "part")
         total = f"{self._part_bytes.sum() / 1e6:,.1f} MB in {count}"
         return f"{self._new_bytes / 1e6:,.1f} MB new, of {total}" if self._append.base else total
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gmmf.plurals import format_count, format_trajectories
 from gmmf.tracks.records import Records
 
 MAX_LISTED = 5
@@ -122,8 +123,8 @@ def summarise(
     """Build the summary of a run that took `seconds` to filter, and wrote `output` of the given `size`."""
     lines = [
         f"{'Smoothed' if smooth else 'Filtered'} "
-        f"{format_count(totals.trajectories, 'trajectory', 'trajectories')}, "
-        f"{format_count(totals.rows, 'row', 'rows')}, in {seconds:.1f} s, "
+        f"{format_trajectories(totals.trajectories)}, "
+        f"{format_count(totals.rows, 'row')}, in {seconds:.1f} s, "
         f"with {totals.components / max(1, totals.rows):.1f} components a row."
     ]
     if totals.first:
@@ -144,10 +145,6 @@ def format_warnings(warned: int, trajectories: int, examples: list[tuple[str, st
     """Return lines that say how many trajectories have a warning, and quote the (id, warning) `examples`."""
     if not warned:
         return []
-    heading = f"Warning: {warned:,} of {trajectories:,} trajectories may be wrong; see the result's warning:"
+    total = format_trajectories(trajectories)
+    heading = f"Warning: {warned:,} of {total} may be wrong; see the result's warning:"
     return [heading, *(f"  {name}, {line}" for name, warning in examples for line in warning.split("\n"))]
-
-
-def format_count(count: int, singular: str, plural: str) -> str:
-    """Return a number with its noun, as in "1 row" or "2,000 rows"."""
-    return f"{count:,} {singular if count == 1 else plural}"

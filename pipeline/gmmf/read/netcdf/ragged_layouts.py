@@ -4,6 +4,7 @@ import numpy as np
 
 from gmmf.array_types import Integers
 from gmmf.errors import DataError
+from gmmf.plurals import format_count, format_trajectories
 from gmmf.read.names import ID_NAMES, fold_name
 from gmmf.read.netcdf import packing
 from gmmf.read.netcdf.layouts import TrackLayout, interleaved_layout
@@ -45,7 +46,7 @@ class RaggedLayoutFinder:
             if declared == row and offsets[-1] > size:
                 raise DataError(
                     f"{self.store.origin}: the counts in {name!r} add up to {offsets[-1]}, but {row!r} has "
-                    f"only {size} rows. Correct the counts."
+                    f"only {format_count(size, 'row')}. Correct the counts."
                 )
             if declared == row or offsets[-1] == size:
                 self.notes.count(f"Rows past the counts in {name!r}, left out", size - offsets[-1])
@@ -75,8 +76,9 @@ class RaggedLayoutFinder:
                 return interleaved_layout(f"indexed ragged, by {name!r}", track, row, index, count)
             if declared:
                 raise DataError(
-                    f"{self.store.origin}: {name!r} holds values that are not indices of the {count} "
-                    f"trajectories along {track!r}. Correct it, or name it as [data] trajectory."
+                    f"{self.store.origin}: {name!r} holds values that are not indices of the "
+                    f"{format_trajectories(count)} along {track!r}. "
+                    "Correct it, or name it as [data] trajectory."
                 )
         return None
 

@@ -16,6 +16,7 @@ import pyarrow.csv
 from numpy.typing import NDArray
 
 from gmmf.errors import DataError
+from gmmf.plurals import format_count
 from gmmf.read.batch import NeedsWholeTable
 from gmmf.read.cells.cells import MISSING_TEXTS, Cells, locator, trim_text
 from gmmf.read.names import ID_NAMES, TIME_NAMES, ColumnNames, Request, base_name
@@ -190,7 +191,8 @@ class LineParser:
         is_short = any(map(str.strip, row)) and any(self.header.names[len(row) :])
         if any(map(str.strip, row[self.width :])) or (is_short and self.header.separator == SPACES):
             raise self._error(
-                f"there are {len(row)} cells, but the header names {self.width}. "
+                f"there {'is' if len(row) == 1 else 'are'} {format_count(len(row), 'cell')}, "
+                f"but the header names {self.width}. "
                 "Name every column, and put quotes round cells that hold the separator."
             )
         self.notes.count("Rows shorter than the header, their last cells read as missing", is_short)
