@@ -67,9 +67,11 @@ def test_a_run_is_listed_worst_first_with_ids_as_text(result, tmp_path):
     assert failure == ["broken", result["message"].sel(trajectory="broken").item()]
     assert [line[1] for line in lines] == [ODD, "007", "calm", "blind"]
     worst = result.sel(trajectory=ODD)
-    distance = stats.kstest(worst.gmmf.residuals().values.ravel(), "uniform").statistic
-    fit = -worst["log_likelihood"].mean().item()
-    assert lines[0][2:6] == ["4", f"−{fit:.3f}", f"{distance:.3f}", "3 (75.0%)"]
+    error = np.sqrt(np.mean(stats.norm.ppf(worst.gmmf.residuals().values.clip(1e-16, 1 - 1e-16)) ** 2))
+    assert (lines[0][2], lines[0][4], lines[0][6]) == ("4", f"{error:.2f}", "3 (75.0%)")
+    assert lines[-1][3:6] == ["–"] * 3
+    assert "1 row ·" in page.text
+    assert "1 rows" not in page.text
     assert page.pictures() == 6
     assert page.text.index(warning[1]) < page.text.index("with warnings")
 
@@ -89,9 +91,9 @@ def test_blocks_change_nothing_and_a_long_list_is_cut(result, tmp_path, monkeypa
     monkeypatch.setattr(statistics, "_BLOCK_ROWS", 4)
     parts = statistics.collect_statistics(result)
     pd.testing.assert_frame_equal(parts.table, whole.table)
-    np.testing.assert_allclose(parts.products, whole.products)
-    monkeypatch.setattr(run_page, "_MAX_LINES", 1)
-    assert "3 more fit better" in report(result, tmp_path).text
+    np.testing.assert_allclose(parts.residuals.products, whole.residuals.products)
+    monkeypatch.setattr(run_page, "_MAX_LINES", 3)
+    assert "1 more fits better" in report(result, tmp_path).text
 
 
 def test_a_result_of_failures_or_of_sliced_steps_still_has_a_page(result, tmp_path):

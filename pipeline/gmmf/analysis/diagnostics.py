@@ -85,14 +85,18 @@ def residual_autocorrelation(result: xr.Dataset, lags: int = 20) -> xr.DataArray
     return correlation.assign_coords(lag=np.arange(1, lags + 1)).rename("autocorrelation")
 
 
+def close_gaps(values: Floats) -> Floats:
+    """Move each NaN to the end of the last axis, keeping the order of the other values."""
+    return np.take_along_axis(values, np.argsort(np.isnan(values), axis=-1, kind="stable"), axis=-1)
+
+
 def lagged_products(values: Floats, lags: int) -> tuple[Floats, Floats]:
     """Sum the products of residuals that are 0 to `lags` apart along the last axis, skipping NaN.
 
     Returns the sums and the number of pairs in each, both (..., lags + 1). The residuals are centred on 1/2,
     their mean under a correct model, because a short track's sample mean would bias the sums.
     """
-    packed = np.take_along_axis(values, np.argsort(np.isnan(values), axis=-1, kind="stable"), axis=-1)
-    centred, steps = np.nan_to_num(packed - 0.5), values.shape[-1]
+    centred, steps = np.nan_to_num(close_gaps(values) - 0.5), values.shape[-1]
     sums = [
         (centred[..., lag:] * centred[..., : max(steps - lag, 0)]).sum(axis=-1) for lag in range(lags + 1)
     ]

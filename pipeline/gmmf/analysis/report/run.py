@@ -7,14 +7,17 @@ import xarray as xr
 
 from gmmf.analysis import lookup
 from gmmf.analysis.plots import calibration
-from gmmf.analysis.plots.drawing import ESTIMATE, Figure, robust_limits
+from gmmf.analysis.plots.drawing import ESTIMATE, Figure
 from gmmf.analysis.plots.figures import new_figure, trajectory_figure
+from gmmf.analysis.report import ranking
 from gmmf.analysis.report.page import TEMPLATES
 from gmmf.analysis.report.pictures import png_data_url
 from gmmf.analysis.report.statistics import RunStatistics, collect_statistics
+from gmmf.analysis.report.verdict import assess_fit
 from gmmf.array_types import Floats
 from gmmf.engine.jobs.run_summary import UNEVEN_TIMES_NOTE
 from gmmf.errors import GmmfError
+from gmmf.plurals import format_count
 
 TEMPLATE = TEMPLATES / "run.html"
 _MAX_PICTURES = 8
@@ -33,10 +36,7 @@ def build_content(result: xr.Dataset) -> dict[str, Any]:
     model, stats = lookup.get_model(result), collect_statistics(result)
     table = stats.table
     failed, succeeded = table[table["status"] != 0], table[table["status"] == 0]
-    succeeded = succeeded.assign(
-        fit=succeeded["log_likelihood"] / succeeded["values"].where(succeeded["values"] > 0)
-    )
-    succeeded = succeeded.sort_values("fit", kind="stable")
+    succeeded = ranking.sort_worst_first(succeeded)
     lines = [_format_line(line) for line in succeeded[:_MAX_LINES].to_dict("records")]
     for index, line in zip(succeeded.index[:_MAX_PICTURES], lines, strict=False):
         if succeeded["rows"][index]:
@@ -53,18 +53,19 @@ def build_content(result: xr.Dataset) -> dict[str, Any]:
         "with warnings": f"{len(warned):,}" if "warning" in result else "not checked",
         "rows": f"{int(table['rows'].sum()):,}",
         "log-likelihood": _format_number(totals["log_likelihood"], ",.2f"),
-        "likely outliers": _format_count(totals["outliers"], totals["rows"]),
-        "costly merges": _format_count(totals["costly"], totals["rows"]),
+        "likely outliers": _format_share(totals["outliers"], totals["rows"]),
+        "costly merges": _format_share(totals["costly"], totals["rows"]),
     }
     overview, caption = stats.overview.draw() or (None, "")
-    fits = succeeded["fit"][np.isfinite(succeeded["fit"])].to_numpy()
+    p_values = succeeded["p_value"].dropna().to_numpy()
     return {
         "facts": facts,
         "overview": overview and png_data_url(overview),
         "overview_caption": caption,
         "stages": lookup.stored_stages(result) if model.spec.output.stages else [],
         "stage": lookup.resolve_stage(result, None),
-        "checks": png_data_url(_fit_figure(stats, fits, model.observations)),
+        "checks": png_data_url(_fit_figure(stats, p_values, model.observations)),
+        "verdict": assess_fit(stats.residuals, model.observations, succeeded),
         "residuals_error": stats.residuals_error,
         "uneven": UNEVEN_TIMES_NOTE * stats.has_uneven_steps,
         "warnings": warned[:_MAX_MESSAGES],
@@ -77,22 +78,15 @@ def build_content(result: xr.Dataset) -> dict[str, Any]:
     }
 
 
-def _fit_figure(stats: RunStatistics, fits: Floats, observations: tuple[str, ...]) -> Figure:
-    """Draw the residuals' histogram and autocorrelation, and a histogram of `fits` if there are 20 or more.
-
-    `fits` holds each trajectory's log-likelihood per observed value, in ascending order.
-    """
+def _fit_figure(stats: RunStatistics, p_values: Floats, observations: tuple[str, ...]) -> Figure:
+    """Draw the residuals' histogram and autocorrelation, and the trajectories' `p_values` if 20 or more."""
     figure = new_figure(12, 3.3)
-    axes = figure.subplots(1, 3 if len(fits) >= 20 else 2)
-    calibration.draw_histogram(axes[0], stats.histogram, observations)
-    calibration.draw_autocorrelation(axes[1], stats.products, observations)
+    axes = figure.subplots(1, 3 if len(p_values) >= 20 else 2)
+    calibration.draw_histogram(axes[0], stats.residuals.histogram, observations)
+    calibration.draw_autocorrelation(axes[1], stats.residuals.products, observations)
     if len(axes) > 2:
-        low, high = robust_limits([fits[-1:]], fits)
-        axes[2].hist(
-            np.clip(fits, low, high), np.linspace(low, high, 41), histtype="stepfilled", color=ESTIMATE
-        )
-        note = f"\n({(fits < low).sum():,} lower ones are in the first bar)" if fits[0] < low else ""
-        axes[2].set(xlabel=f"log-likelihood per observed value{note}", ylabel="trajectories")
+        axes[2].hist(p_values, calibration.BINS, (0, 1), histtype="stepfilled", color=ESTIMATE)
+        axes[2].set(xlabel="p-value, uniform under a correct model", ylabel="trajectories", xlim=(0, 1))
         axes[2].locator_params(axis="y", integer=True)
     return figure
 
@@ -102,10 +96,12 @@ def _format_line(line: dict[Any, Any]) -> dict[str, Any]:
     return {
         "id": line["id"],
         "rows": f"{line['rows']:,}",
-        "fit": _format_number(line["fit"], ".3f"),
-        "distance": _format_number(line["distance"], ".3f"),
-        "outliers": _format_count(line["outliers"], line["rows"]),
-        "costly": _format_count(line["costly"], line["rows"]),
+        "rows_in_words": format_count(line["rows"], "row"),
+        "p_value": "≤ " * (line["p_value"] <= ranking.MIN_P_VALUE) + _format_number(line["p_value"], ".2g"),
+        "error": _format_number(line["error"], ".2f"),
+        "persistence": _format_number(line["persistence"], "z.2f"),
+        "outliers": _format_share(line["outliers"], line["rows"]),
+        "costly": _format_share(line["costly"], line["rows"]),
         "components": _format_number(line["components"] / line["rows"] if line["rows"] else np.nan, ".1f"),
         "picture": "",
     }
@@ -116,6 +112,6 @@ def _format_number(value: float, spec: str) -> str:
     return "–" if np.isnan(value) else format(value, spec if abs(value) < 1e12 else ".3g").replace("-", "−")
 
 
-def _format_count(count: float, rows: float) -> str:
+def _format_share(count: float, rows: float) -> str:
     """Format a count of rows with its percentage of all `rows`, as in "3 (75.0%)"."""
     return f"{int(count):,} ({count / rows:.1%})" if count else "0"

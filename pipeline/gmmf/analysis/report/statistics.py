@@ -9,13 +9,13 @@ import xarray as xr
 from gmmf.analysis import diagnostics, lookup
 from gmmf.analysis.plots import calibration
 from gmmf.analysis.report.overview import Overview
-from gmmf.array_types import Floats
+from gmmf.analysis.report.ranking import score_tracks
+from gmmf.analysis.report.verdict import ResidualSums, sum_residuals
 from gmmf.engine.arrays.added_rows import has_uneven_steps
 from gmmf.errors import GmmfError
 from gmmf.tracks import Rows, offsets_of
 from gmmf.tracks.track_ranges import split_by_rows
 
-LAGS = 20
 _BLOCK_ROWS = 250_000
 """The most rows that are read at once, padding included, unless one trajectory is longer."""
 _LOADED = ("_count", "_merge_cost", "_probability", "observed", "inputs", "added", "log_likelihood", "length")
@@ -27,12 +27,9 @@ class RunStatistics:
     """All that a run's report needs from the rows of its result."""
 
     overview: Overview
-    histogram: Floats
-    """The residuals' counts, as from `calibration.histogram`."""
-    products: Floats
-    """The residuals' lagged products, as from `calibration.pooled_products`."""
+    residuals: ResidualSums
     table: pd.DataFrame = field(default_factory=pd.DataFrame)
-    """Each trajectory's totals, id and status, indexed by its position."""
+    """Each trajectory's totals, scores, id and status, indexed by its position."""
     residuals_error: str = ""
     """Why the residuals could not be computed, if they could not."""
     has_uneven_steps: bool = False
@@ -42,9 +39,7 @@ class RunStatistics:
 def collect_statistics(result: xr.Dataset) -> RunStatistics:
     """Compute the report's statistics, reading the result one block of trajectories at a time."""
     model, stage = lookup.get_model(result), lookup.resolve_stage(result, None)
-    observations = len(model.observations)
-    histogram, products = np.zeros((observations, calibration.BINS)), np.zeros((2, observations, LAGS + 1))
-    stats = RunStatistics(Overview(result), histogram, products)
+    stats = RunStatistics(Overview(result), sum_residuals(np.empty((len(model.observations), 0, 1))))
     names = [name for name in result.data_vars if str(name).endswith(_LOADED)]
     tables = []
     lengths = result["length"].values
@@ -60,19 +55,17 @@ def collect_statistics(result: xr.Dataset) -> RunStatistics:
         except GmmfError as error:
             stats.residuals_error = str(error)
         values = calibration.by_observation(residuals)
-        stats.histogram += calibration.histogram(values)
-        stats.products += calibration.pooled_products(values, LAGS)
+        stats.residuals += sum_residuals(values)
         modelled = model.allows_outliers and stage != "predicted"
         columns = {
             "rows": lookup.is_data_row(block),
-            "values": block["observed"].notnull().sum("observation"),
             "log_likelihood": block["log_likelihood"],
             "outliers": diagnostics.outliers(block) if modelled else diagnostics.is_extreme(residuals),
             "costly": diagnostics.costly_merges(block),
             "components": block[f"{stage}_count"].where(lookup.is_data_row(block)),
         }
         table = pd.DataFrame({name: column.sum("step").values for name, column in columns.items()})
-        tables.append(table.assign(distance=_distance_from_uniform(np.concatenate(values, axis=-1))))
+        tables.append(table.join(score_tracks(values)))
     stats.table = pd.concat(tables, ignore_index=True).assign(
         id=result["trajectory"].values, status=result["status"].values, message=result["message"].values
     )
@@ -84,11 +77,3 @@ def _data_times(block: xr.Dataset) -> Rows:
     is_data, time = lookup.is_data_row(block).values, block["time"].values
     time = time.astype("M8[ns]" if time.dtype.kind == "M" else float)
     return Rows(block["trajectory"].values, offsets_of(is_data.sum(axis=1)), time[is_data], {})
-
-
-def _distance_from_uniform(residuals: Floats) -> Floats:
-    """Compute the Kolmogorov-Smirnov distance of residuals from U(0, 1) along the last axis, skipping NaN."""
-    ordered, count = np.sort(residuals, axis=-1), (~np.isnan(residuals)).sum(axis=-1, keepdims=True)
-    count = np.maximum(count, 1)
-    gaps = np.abs(ordered - (np.arange(ordered.shape[-1]) + 0.5) / count) + 0.5 / count
-    return np.fmax.reduce(gaps, axis=-1)
