@@ -6,8 +6,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 
+import gmmf
 from gmmf.model import from_toml
 
 ROOT = Path(__file__).parents[1]
@@ -66,3 +69,16 @@ def test_the_readme_takes_a_csv_to_a_plotted_track(tmp_path, monkeypatch):
     exec(*blocks(PAGES[0], "python"), names)
     assert names["result"].gmmf.outliers().values.tolist() == [[False, False, True, False, False]]
     assert "<img" in Path("report.html").read_text()
+
+
+def test_the_distance_recipe_counts_the_bends_between_fixes():
+    names = {"gmmf": gmmf}
+    exec(*[code for code in blocks(ROOT / "docs/analysis.md", "python") if "def distances" in code], names)
+    walk = {"kind": "correlated-walk", "speed": 400, "memory": 0.7, "prior_mean": 0, "prior_sd": 400}
+    model = gmmf.Model(observations=["east", "north"], block=[walk], measurement=[{"sqrt_cov": 10}])
+    rows = pd.DataFrame({"time": np.arange(4001) / 100, "east": 0.0, "north": 0.0})
+    truth = gmmf.simulate(model, like=rows, seed=0).isel(trajectory=0)
+    travelled = np.hypot(*np.diff(truth["truth"].sel(state=["east", "north"]), axis=0).T).sum()
+    fixes = rows.assign(east=truth["east"].values, north=truth["north"].values)[::100]
+    low, high = np.quantile(names["distances"](fixes, model, 1), [0.025, 0.975])
+    assert 0.85 * travelled < low < travelled < high < 1.15 * travelled
