@@ -144,7 +144,7 @@ def is_forecast(result: xr.Dataset, observation: str | None = None) -> xr.DataAr
     They were added for a forecast, or given with only the future inputs. In a trajectory without such a
     value, they are the rows after the last of the data.
     """
-    step, observed = step_dim(result), get_variable(result, "observed").notnull()
+    step, observed = [step_dim(result)], get_variable(result, "observed").notnull()
     is_known = observed.any("observation") if observation is None else observed.sel(observation=observation)
     is_known = is_known.where(is_known.any(step), is_data_row(result))
     total = is_known.sum(step)
