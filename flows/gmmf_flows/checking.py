@@ -8,7 +8,7 @@ from gmmf.engine.filtering.dispatch import ensure_compiled
 from gmmf.engine.jobs.run_summary import UNEVEN_TIMES_NOTE
 from gmmf.engine.parallel import plan
 from gmmf.engine.parallel.executor import count_workers
-from gmmf.model import Model
+from gmmf.model import Model, vague_prior
 from gmmf.model.components import Entry
 from gmmf.plurals import format_count, format_trajectories
 from gmmf.read.sources import open_source
@@ -52,6 +52,8 @@ def show_matrices(model: Model) -> None:
 
     def cell(entry: Entry | None) -> str:
         """Format an entry as its number, or as its expression if the data decides its value."""
+        if entry and model.arguments.constants.get(vague_prior.WIDTH) in model.program.arguments[entry.node]:
+            return "vague"
         value = values[entry.node] if entry else 0
         return entry.text if entry and value != value else f"{value + 0.0:.4g}" if abs(value) > 1e-15 else "0"
 

@@ -70,6 +70,33 @@ def sailing(**output):
     )
 
 
+def vague(**output):
+    """Its prior takes its scales from the first change of each column, and from the first gap."""
+    return gmmf.Model(
+        observations=["y"],
+        block=[{"kind": "trend", "sd": 0.3, "slope_sd": 0.3}, {"kind": "regression", "inputs": ["noise"]}],
+        measurement=[{"sqrt_cov": 1}, {"weight": 0.1, "sqrt_cov": 10}],
+        output=output,
+    )
+
+
+def late_changes(seed):
+    frame = with_cells(table(seed, dates=True), "y", slice(0, 20), 3.0)
+    return frame.assign(noise=1e9 * (frame.groupby("trajectory").cumcount() > 45))
+
+
+def late_voyages(seed):
+    frame = voyages(seed)
+    frame.loc[:40, ["lon", "lat"]] = 10, 50
+    return frame
+
+
+def vague_sailing():
+    block = [{"kind": "constant-velocity", "sd": 3}]
+    fields = {key: sailing().fields[key] for key in ("observations", "data")}
+    return gmmf.Model(block=block, measurement=[{"cov": 1}], **fields)
+
+
 def table(seed, **options):
     return runs.table(LENGTHS, seed=seed, **options)
 
@@ -102,6 +129,8 @@ KINDS = {
         lambda: changed(prior=[{"mean": ["first(y)", 0], "cov": 10}]),
         lambda seed: with_cells(table(seed), "y", slice(0, 50), np.nan),
     ),
+    "a vague prior, on a grid": (lambda: vague(every=1.5), late_changes),
+    "a vague prior, on maps": (vague_sailing, late_voyages),
     "failures": (
         lambda: changed(process=[{"matrix": 1, "cov": "dt * (2 - noise)"}]),
         lambda seed: with_cells(with_cells(table(seed), "noise", [47], 3), "noise", [140], -1),

@@ -10,12 +10,14 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
 import gmmf
 from benchmarks.merges import after_runs
 from gmmf.engine.jobs import parts_store
+from gmmf.result.parts import merging, part
 from tests.engine import runs
 from tests.engine.test_job import python
 
@@ -304,3 +306,26 @@ def test_a_block_is_noted_only_once_its_parts_are_on_the_disk(monkeypatch):
     monkeypatch.setattr(parts_store.PartsStore, "mark_finished", check)
     add(FRAME)
     assert noted and all(noted)
+
+
+def test_parts_whose_checkpoints_lack_the_scales_of_a_vague_prior_are_resumed_and_merged(monkeypatch):
+    block = [{"kind": "trend", "sd": 0.3, "slope_sd": 0.1}]
+    model = gmmf.Model(observations=["y"], block=block, measurement=[{"cov": 1}])
+    frame = runs.table([9, 9, 9, 9])[["trajectory", "time", "y"]]
+    deliveries = [frame[:5], frame[9:18], pd.concat([frame[5:9], frame[27:]]), frame[18:27]]
+    write, merge, merges = part.write_part, merging.merge, []
+
+    def write_as_released(path, definition, values, **options):
+        def narrow(name):
+            return values(name)[:, :1] if name == "checkpoint_firsts" else values(name)
+
+        return write(path, definition, narrow, **options)
+
+    monkeypatch.setattr(merging, "merge", lambda *given, **named: merges.append(1) or merge(*given, **named))
+    for number, day in enumerate(deliveries):
+        with monkeypatch.context() as patch:
+            if number < 2:
+                patch.setattr(parts_store, "write_part", write_as_released)
+            add(day, model=model)
+    assert merges
+    runs.assert_as_one_run("out", pd.concat(deliveries), model)

@@ -35,7 +35,7 @@ def fit(
     time_limit: float | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
-) -> "Fitted":
+) -> Fitted:
     """Estimate the parameters that are marked `fit` by maximum likelihood, within their bounds.
 
     Parameters
@@ -153,6 +153,6 @@ def fit_source(
             return build_fitted(search, model, source.ids, "the time limit")
         except (KeyboardInterrupt, OSError, MemoryError) as error:
             cause = "an error" if isinstance(error, Exception) else "a signal"
-            on_interrupt(build_fitted(search, model, source.ids, cause))
+            on_interrupt(build_fitted(search, model, source.ids, cause, can_smooth=False))
             raise
         return build_fitted(search, model, source.ids, "")

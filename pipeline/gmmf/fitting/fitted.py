@@ -9,6 +9,7 @@ import pandas as pd
 from gmmf.array_types import Floats
 from gmmf.fitting import messages
 from gmmf.fitting.optimum import Optimum
+from gmmf.fitting.profile import Profile
 from gmmf.fitting.search import Search, Solution
 from gmmf.fitting.transform import ParameterTransform, to_values
 from gmmf.model import Model
@@ -39,7 +40,10 @@ class Fitted:
     log_likelihood : float
         The log-likelihood at the fitted values.
     aic : float
-        Akaike's information criterion, which is lower for a better model.
+        Akaike's information criterion, which is lower for a better model of the same data. The starting
+        value of each state with the blocks' vague prior counts as a fitted parameter.
+    bic : float
+        The Bayesian information criterion, likewise. Its sample size is the number of observed rows.
     converged : bool
         Whether the search ended at a maximum.
     message : str
@@ -62,14 +66,18 @@ class Fitted:
     table: pd.DataFrame = field(repr=False, compare=False)
     log_likelihood: float
     aic: float
+    bic: float
     converged: bool
     message: str
 
 
-def build_fitted(search: Search, model: Model, ids: np.ndarray, stopped_by: str) -> Fitted:
+def build_fitted(
+    search: Search, model: Model, ids: np.ndarray, stopped_by: str, *, can_smooth: bool = True
+) -> Fitted:
     """Return the best solution of `search` as a `Fitted`.
 
     `ids` are those of all the source's tracks. `stopped_by` names what interrupted the search, or is empty.
+    Under a vague prior, `aic` and `bic` take one pass of the smoother, and are NaN unless `can_smooth`.
     The intervals are Wald intervals in the coordinates, so once transformed they stay within the bounds.
     """
     best, likelihood, count = search.best(), search.likelihood, search.n_shared
@@ -86,15 +94,23 @@ def build_fitted(search: Search, model: Model, ids: np.ndarray, stopped_by: str)
     converged = bool(not stopped_by and best.shared.converged.all() and best.per_track.converged.all())
     outcome = "converged in" if converged else "did not converge in"
     outcome = f"was stopped by {stopped_by} after" if stopped_by else outcome
+    profile = Profile(best.values, best.values * (np.nan if model.vague_states else 1), np.zeros(len(values)))
+    if model.vague_states and can_smooth:
+        profile = likelihood.profile(model) or profile
+    # The search kept the vague prior of its starting values, which can differ from the fitted model's.
+    by_track = np.where(np.isnan(profile.log_likelihood), best.values, profile.log_likelihood)
+    size = count + len(per_track) * len(values) + profile.parameters.sum()
+    deviance = -2 * profile.profile.sum()
     return Fitted(
         model=model,
         parameters=parameters,
         standard_errors=dict(zip(shared, _standard_errors(best.shared, transforms)[0].tolist(), strict=True)),
         intervals={name: (lows[k], highs[k]) for k, name in enumerate(shared)},
         correlations=pd.DataFrame(best.shared.covariance[0] / np.outer(errors, errors), shared, shared),
-        table=_track_table(search, best, ids, values[:, count:]),
-        log_likelihood=best.total,
-        aic=2 * (count + len(per_track) * len(values)) - 2 * best.total,
+        table=_track_table(search, best, ids, values[:, count:], by_track),
+        log_likelihood=float(by_track.sum()),
+        aic=float(deviance + 2 * size),
+        bic=float(deviance + np.log(likelihood.observed_rows[likelihood.usable].sum()) * size),
         converged=converged,
         message=" ".join(messages.describe_search(search, best, ids, outcome) + likelihood.notes),
     )
@@ -113,7 +129,9 @@ def _standard_errors(optimum: Optimum, transforms: list[ParameterTransform]) -> 
     return errors
 
 
-def _track_table(search: Search, best: Solution, ids: np.ndarray, values: Floats) -> pd.DataFrame:
+def _track_table(
+    search: Search, best: Solution, ids: np.ndarray, values: Floats, log_likelihoods: Floats
+) -> pd.DataFrame:
     """Return `Fitted.table`. `values` holds the per-track parameters of the tracks that were fitted."""
     likelihood, count = search.likelihood, search.n_shared
     names, errors = likelihood.names[count:], _standard_errors(best.per_track, likelihood.transforms[count:])
@@ -129,7 +147,7 @@ def _track_table(search: Search, best: Solution, ids: np.ndarray, values: Floats
     for k, name in enumerate(names):
         add_column(name, values[:, k], np.nan, is_parameter=True)
         add_column(f"{name}_standard_error", errors[:, k], np.nan)
-    add_column("log_likelihood", best.values, np.nan)
+    add_column("log_likelihood", log_likelihoods, np.nan)
     add_column("converged", best.per_track.converged & best.shared.at_maximum, False)
     add_column("message", messages.describe_tracks(best.per_track, names), messages.LEFT_OUT)
     return pd.DataFrame(columns, pd.Index(ids, name="trajectory"))

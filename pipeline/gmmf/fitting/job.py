@@ -82,9 +82,9 @@ def format_tables(fitted: Fitted, max_tracks: int | None) -> list[list[list[str]
 
 
 def format_status(fitted: Fitted) -> list[str]:
-    """Return the lines to print on the log-likelihood, the AIC, and whether the fit converged."""
+    """Return the lines to print on the log-likelihood, the AIC and BIC, and whether the fit converged."""
     return [
-        f"Log-likelihood: {fitted.log_likelihood:.6f}. AIC: {fitted.aic:.3f}.",
+        f"Log-likelihood: {fitted.log_likelihood:.6f}. AIC: {fitted.aic:.3f}. BIC: {fitted.bic:.3f}.",
         f"{'Converged' if fitted.converged else 'NOT converged'}: {fitted.message}",
     ]
 

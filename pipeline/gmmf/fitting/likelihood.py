@@ -4,22 +4,26 @@ import math
 import time
 from collections.abc import Callable
 from functools import partial
+from itertools import starmap
 from typing import Any
 
 import numpy as np
 
 from gmmf.array_types import Floats, Integers
+from gmmf.engine.arrays import memory
 from gmmf.engine.arrays.kernel_rows import build_tracks
 from gmmf.engine.parallel import plan
 from gmmf.engine.parallel.block import filter_block
 from gmmf.engine.parallel.executor import Executor
 from gmmf.errors import DataError
 from gmmf.fitting.block import Differences, LikelihoodBlock, empty_differences
+from gmmf.fitting.profile import SETTINGS, Profile, profile_tracks
 from gmmf.fitting.transform import ParameterTransform, to_values
+from gmmf.kernels.structures import Tracks
 from gmmf.model import Model
 from gmmf.plurals import format_trajectories
-from gmmf.tracks import Source
-from gmmf.tracks.track_ranges import TrackRange
+from gmmf.tracks import Source, ragged
+from gmmf.tracks.track_ranges import TrackRange, split_by_rows
 
 _MAX_SINGLE_BLOCK_ROWS = 2**20
 """Up to so many rows stay in one block. Threads then divide its trial points as well as its tracks, so that
@@ -67,8 +71,30 @@ class Likelihood:
         ranges = plan.split_into_blocks(lengths, 4 * executor.workers, min_rows=plan.MIN_PARALLEL_ROWS)
         ranges = [(0, len(lengths))] if self._is_single_block else ranges
         self._block_starts = np.array([first for first, _ in ranges])
-        tracks = (build_tracks(source.read(first, last), self._model) for first, last in ranges)
-        self._blocks = executor.persist(partial(LikelihoodBlock, self._model), tracks)
+        self._source, self.observed_rows = source, np.zeros(len(lengths), np.int64)
+        """The number of rows with an observation in each of the source's tracks."""
+
+        def read(first: int, last: int) -> Tracks:
+            """Read some tracks as the kernel takes them, and count their observed rows."""
+            rows = source.read(first, last)
+            tracks = build_tracks(rows, self._model)
+            is_observed = np.isfinite(tracks.observed).sum(axis=1) > 0
+            self.observed_rows[first:last] = ragged.count_true(is_observed, rows.offsets)
+            return tracks
+
+        self._blocks = executor.persist(partial(LikelihoodBlock, self._model), starmap(read, ranges))
+
+    def profile(self, model: Model) -> Profile | None:
+        """Return the usable tracks' profile under `model`, or None if one is too long to smooth."""
+        model, source = model.updated(SETTINGS), self._source
+        row_bytes = memory.bytes_per_row(model, smooth=True)
+        if not memory.fits(int(source.lengths.max()) * row_bytes):
+            return None
+        ranges = split_by_rows(
+            source.lengths, max(1, min(plan.MAX_BLOCK_ROWS, plan.MAX_BLOCK_BYTES // row_bytes))
+        )
+        blocks = self._executor.map(partial(profile_tracks, model), starmap(source.read, ranges))
+        return Profile(*np.concatenate(blocks, axis=1)[:, self.usable])
 
     def _check_start(self, source: Source, model: Model, failed: Integers) -> list[str]:
         """Return a note on the tracks that `failed` at the start, if any. Raise if nothing is left to fit."""

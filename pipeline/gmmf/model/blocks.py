@@ -32,18 +32,19 @@ class BlockTerms:
     """The entries of the prior's upper triangle that the block knows. The other variances are vague."""
     starts_at: dict[int, str] = field(default_factory=dict)
     """For some states, the observation whose first value is the prior mean."""
+    per: dict[int, str] = field(default_factory=dict)
+    """For a state that is a rate, what it is per: "dt", or the input that it multiplies."""
     function: dict[int, str] = field(default_factory=dict)
     """The next value of each state whose transition is nonlinear."""
 
     def append(self, other: "BlockTerms") -> None:
-        """Add the terms of `other`, with their indices shifted past the states that are already here."""
+        """Add the terms of `other` but for its prior, with their indices shifted past the states here."""
         shift = len(self.states)
         self.states += other.states
         self.matrix |= {(shift + i, shift + k): value for (i, k), value in other.matrix.items()}
         self.cov |= {(shift + i, shift + k): value for (i, k), value in other.cov.items()}
         self.loadings |= {(name, shift + k): value for (name, k), value in other.loadings.items()}
-        self.prior_cov |= {(shift + i, shift + k): value for (i, k), value in other.prior_cov.items()}
-        self.starts_at |= {shift + i: name for i, name in other.starts_at.items()}
+        self.per |= {shift + i: name for i, name in other.per.items()}
         self.function |= {shift + i: text for i, text in other.function.items()}
 
 
@@ -111,7 +112,8 @@ def _build_trend(keys: BlockKeys) -> BlockTerms:
     matrix, cov = _integrated_random_walk(keys.get_symbol("slope_sd"))
     cov[0, 0] += f" + {level.cov[0, 0]}"
     slope = f"{keys.block.name}_slope" if keys.block.name else "slope"
-    return BlockTerms([*level.states, slope], matrix, cov, level.loadings, starts_at=level.starts_at)
+    states = [*level.states, slope]
+    return BlockTerms(states, matrix, cov, level.loadings, starts_at=level.starts_at, per={1: "dt"})
 
 
 def _integrated_random_walk(sd: str) -> tuple[SparseMatrix, SparseMatrix]:
@@ -157,7 +159,7 @@ def _build_regression(keys: BlockKeys) -> BlockTerms:
     states = [f"{prefix}_{name}" if prefix else f"{name}_effect" for name in inputs]
     diagonal = [(i, i) for i in range(len(inputs))]
     matrix, cov = dict.fromkeys(diagonal, 1), dict.fromkeys(diagonal, f"{sd}**2*dt")
-    return BlockTerms(states, matrix, cov, keys.loadings(*inputs))
+    return BlockTerms(states, matrix, cov, keys.loadings(*inputs), per=dict(enumerate(inputs)))
 
 
 def _build_autoregression(keys: BlockKeys) -> BlockTerms:
@@ -203,7 +205,7 @@ def _build_motion(keys: BlockKeys, matrix: SparseMatrix, cov: SparseMatrix) -> B
     terms.starts_at = {2 * axis: name for axis, name in enumerate(observed)}
     for name in keys.get("axes", observed):
         position = re.sub(r"\W|^(?=\d)", "_", name)
-        terms.append(BlockTerms([position, f"v_{position}"], matrix, cov, {}))
+        terms.append(BlockTerms([position, f"v_{position}"], matrix, cov, {}, per={1: "dt"}))
     return terms
 
 

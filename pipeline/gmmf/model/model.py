@@ -11,7 +11,7 @@ from gmmf.array_types import Floats
 from gmmf.distributions.records import LinkDistribution
 from gmmf.errors import ModelError, prefix_errors
 from gmmf.kernels.structures import GAP, TIME
-from gmmf.model import checks, limits, scopes, tables, track_values
+from gmmf.model import checks, limits, scopes, tables, track_values, vague_prior
 from gmmf.model.arguments import ArgumentLayout
 from gmmf.model.block_assembly import expand_blocks
 from gmmf.model.components import NoiseMixture
@@ -88,11 +88,13 @@ class Model:
         self.inputs = tuple(spec.inputs)
         self.columns = tuple(dict.fromkeys((*self.observations, *self.inputs)))
         """The columns that the data must supply."""
-        self.arguments = ArgumentLayout(self.inputs, self.columns, self.observations, self.parameters)
+        self.arguments = ArgumentLayout(
+            self.inputs, self.columns, self.observations, self.parameters, bool(spec.block)
+        )
         self.track_parameters = tuple(name for name, parameter in spec.parameters.items() if parameter.per)
         """The parameters whose values the kernels are given with each track."""
         self.program = Program(self.tables)
-        scopes.check_definitions(spec, self.program)
+        scopes.check_definitions(spec, self.arguments, self.program)
         self.prior = MixtureReader("prior", spec, self.arguments, self.program).read()
         self.process = MixtureReader("process", spec, self.arguments, self.program).read()
         self.measurement = MeasurementReader("measurement", spec, self.arguments, self.program).read()
@@ -103,6 +105,12 @@ class Model:
         for mixture in self.noise_mixtures:
             checks.check_values(mixture, values, is_fixed)
         self._check_capacity()
+        if self.vague_states:
+            usual = self.measurement.components[self.nominal_measurement]
+            constants = vague_prior.constant_values(usual, len(self.observations), self.program, values)
+            self.arguments = self.arguments.with_constants(
+                dict(zip(self.arguments.constants, constants, strict=True))
+            )
 
     @property
     def parameters(self) -> dict[str, float]:
@@ -175,6 +183,12 @@ class Model:
         vars(other).update(vars(self), track_parameters=names, cache={})
         return other
 
+    def with_wider_prior(self, factor: float) -> "Model":
+        """Return a copy whose vague standard deviations are `factor` times as large."""
+        other = self.with_track_parameters(())
+        other.arguments = self.arguments.with_constants({vague_prior.WIDTH: factor})
+        return other
+
     def to_toml(self) -> str:
         """Return the text of a model file that gives this model.
 
@@ -242,10 +256,18 @@ class Model:
         return GAP in self.arguments_of(self.process) and not has_autoregression
 
     @cached_property
-    def first_values_used(self) -> Sequence[str]:
-        """The columns whose first value the prior uses, through first()."""
-        used = self.arguments_of(self.prior)
-        return [name for name, index in self.arguments.firsts.items() if index in used]
+    def first_values_used(self) -> Sequence[int]:
+        """The positions, among a track's first values, of those that the prior uses."""
+        positions = (index - self.arguments.first_values_start for index in self.arguments_of(self.prior))
+        return sorted(position for position in positions if position >= 0)
+
+    @cached_property
+    def vague_states(self) -> Sequence[int]:
+        """The indices of the states that have the blocks' vague prior."""
+        width, noise = self.arguments.constants.get(vague_prior.WIDTH), self.prior.components[0].noise
+        return sorted(
+            i for (i, k), entry in noise.items() if i == k and width in self.program.arguments[entry.node]
+        )
 
     @cached_property
     def nominal_measurement(self) -> int:

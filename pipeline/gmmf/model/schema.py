@@ -106,6 +106,11 @@ class MeasurementSection(ConditionalSection):
     log_density: Entries = None
     censored: CensoredSection | None = None
 
+    @property
+    def takes_block_loadings(self) -> bool:
+        """Whether it leaves its matrix to the model's blocks."""
+        return self.matrix is None and self.function is None and self.log_density is None
+
 
 class TableSection(Section):
     """One entry of `[tables]`: a NetCDF file and its variable, or else `x` and `values`."""

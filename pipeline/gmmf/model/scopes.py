@@ -32,6 +32,7 @@ def mixture_scope(key: str, spec: ModelSpec, arguments: ArgumentLayout, program:
     if key != "prior":
         return Scope(names, {}, refused, spec.definitions)
     del names["dt"]
+    names |= argument_nodes(program, arguments.reserved)
     refused["dt"] = "the prior comes before any step, so it has no dt. Use a parameter."
     return Scope(names, argument_nodes(program, arguments.firsts), refused, spec.definitions)
 
@@ -46,10 +47,10 @@ def log_density_scope(spec: ModelSpec, arguments: ArgumentLayout, program: Progr
     return Scope(names, {}, ambiguous, spec.definitions)
 
 
-def check_definitions(spec: ModelSpec, program: Program) -> None:
+def check_definitions(spec: ModelSpec, arguments: ArgumentLayout, program: Program) -> None:
     """Parse every definition with all the model's names allowed, so that an unused one is checked too."""
     scratch = Program(program.tables)
-    names = ["t", "dt", *spec.states, *spec.observations, *spec.inputs, *spec.parameters]
+    names = ["t", "dt", *spec.states, *spec.observations, *spec.inputs, *spec.parameters, *arguments.reserved]
     nodes = dict.fromkeys(names, scratch.argument(0))
     scope = Scope(nodes, nodes, {}, spec.definitions)
     for name in spec.definitions:

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from gmmf.array_types import Integers
 from gmmf.engine.arrays.added_rows import added_times_checked, with_added_rows
-from gmmf.engine.arrays.kernel_rows import time_gaps
+from gmmf.engine.arrays.kernel_rows import find_first_values, time_gaps
 from gmmf.engine.filtering.checkpoints import classify_fixes, initial_checkpoints
 from gmmf.engine.health.alarm_cache import AlarmCache
 from gmmf.engine.jobs.workload import AppendPlan, Workload
@@ -112,11 +112,18 @@ class AppendPlanner:
         restart = np.full(len(which), changes.grid_may_move(rows, model))
         # A track that failed after its checkpoint has no smoothed rows to keep.
         restart |= self._smooth & (self._read_index("status", which, 0) != 0) & (start["status"] == 0)
-        # The prior changes when a column that it takes through first() gains its first value.
-        for name in model.first_values_used:
-            column = columns[name] if name in columns else columns["longitude"] + columns["latitude"]
-            had_none = np.isnan(start["firsts"][:, model.columns.index(name)]) & (start["step"] > 0)
-            restart |= had_none & (ragged.count_true(~np.isnan(column), rows.offsets) > 0)
+        if self._project:
+            # The rows are not on their maps yet, but a position changes exactly where its fix does.
+            position = np.column_stack([columns[name] for name in geographic.POSITION])
+            first_fix = np.repeat(classify_fixes(rows, start["first_fix"])["first_fix"], rows.lengths, axis=0)
+            moved = np.abs(position - first_fix).sum(axis=1)
+            mapped = [k for k, name in enumerate(model.columns) if name not in columns]
+            rows = replace(rows, columns=columns | {model.columns[k]: moved for k in mapped})
+            start = start | {"firsts": start["firsts"].copy()}
+            start["firsts"][:, mapped] *= 0
+        # The prior changes when one of the first values that it uses is found at last.
+        is_new = np.isnan(start["firsts"]) & ~np.isnan(find_first_values(rows, model, start))
+        restart |= (start["step"] > 0) & is_new.any(axis=1)
         return restart
 
     def _needs_all_data(self, which: Integers, start: Records, rows: Rows) -> NDArray[np.bool_]:

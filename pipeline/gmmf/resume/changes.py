@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gmmf.array_types import Integers
-from gmmf.engine.arrays.kernel_rows import elapsed_time, first_per_track, first_valid_row
+from gmmf.engine.arrays.kernel_rows import elapsed_time, first_per_track, first_valid_row, first_value_series
 from gmmf.model import Model
 from gmmf.model.schema import MONTHS
 from gmmf.tracks import Rows, offsets_of, ragged
@@ -31,10 +31,10 @@ def find_first_change(old: Rows, new: Rows) -> tuple[Integers, np.ndarray]:
 
 
 def count_rows_in_prior(rows: Rows, model: Model) -> Integers:
-    """Return how many leading rows of each track the prior depends on, through the model's first()."""
+    """Return how many leading rows of each track the prior depends on, through its first values."""
     counts = np.zeros(len(rows.ids), np.int64)
-    for name in model.first_values_used:
-        counts = np.maximum(counts, first_valid_row(rows.columns[name], rows.offsets) - rows.offsets[:-1] + 1)
+    for series in first_value_series(rows, model, {}).values():
+        counts = np.maximum(counts, first_valid_row(series, rows.offsets) - rows.offsets[:-1] + 1)
     return counts
 
 

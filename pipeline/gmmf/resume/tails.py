@@ -132,7 +132,10 @@ def _load_checkpoints(
     chosen = chosen[np.diff(track[chosen], append=-1) != 0]
     if len(chosen):
         for name in layout.CHECKPOINT.keys() - {"track"}:
-            out[name][which[chosen]] = read(f"checkpoint_{name}", chosen).view(out[name].dtype)
+            values = read(f"checkpoint_{name}", chosen).view(out[name].dtype)
+            out[name][which[chosen]] = (
+                layout.widen(values, out[name].shape[1]) if name == "firsts" else values
+            )
 
 
 def _time_dtype(snapshot: Snapshot) -> np.dtype[Any]:

@@ -16,7 +16,7 @@ from gmmf.engine.replay.draws import draw_remaining_observations
 from gmmf.errors import GmmfError, ModelError
 from gmmf.kernels.auxiliary_structures import Draws
 from gmmf.kernels.catalogue import SIMULATION
-from gmmf.model import Model
+from gmmf.model import Model, vague_prior
 from gmmf.tracks import Rows, ragged
 from gmmf.tracks.geographic import projected_columns, unproject
 from gmmf.tracks.padding import pad
@@ -126,6 +126,8 @@ def simulate_rows(
     shape = kernel_shape(model)
     n, p = shape.states, shape.observations
     tracks, size = build_tracks(template, model), len(template.time)
+    if model.vague_states:
+        tracks.first_values[:, len(model.columns) :] = vague_prior.unitless_scales(p, len(model.columns))
     uniform, normal, truth = np.empty((size, 2)), np.empty((size, n + p)), np.empty((size, n))
     path = np.empty((size, _NOISE_SUBSTEPS * model.process.has_ode, n))
     for i, (start, stop) in enumerate(zip(tracks.start, tracks.stop, strict=True)):

@@ -35,7 +35,7 @@ def build_tracks(
     return Tracks(
         start=offsets[:-1].copy(),
         stop=offsets[1:],
-        first_values=fill_missing(start.get("firsts"), first_valid_values(rows, model)),
+        first_values=find_first_values(rows, model, start),
         parameters=model.track_parameter_values(rows.ids),
         t=t,
         gap=gap,
@@ -83,14 +83,47 @@ def first_valid_row(column: Floats, offsets: Integers) -> Integers:
     return valid[np.searchsorted(valid, offsets[:-1])]
 
 
-def first_valid_values(rows: Rows, model: Model) -> Floats:
-    """Return the values of the model's first(column), as (track, column). Those it does not use are NaN."""
-    values = np.full((len(rows.ids), len(model.columns)), np.nan)
-    for name in model.first_values_used:
-        row = first_valid_row(rows.columns[name], rows.offsets)
-        has_value = row < rows.offsets[1:]
-        values[has_value, model.columns.index(name)] = rows.columns[name][row[has_value]]
-    return values
+def find_first_values(rows: Rows, model: Model, start: Records) -> Floats:
+    """Return the values that the prior takes from each track's data, as (track, first value).
+
+    `start` has the checkpoints that the rows follow, or is empty. Unused values are NaN.
+    """
+    values = np.full((len(rows.ids), model.arguments.first_values_size), np.nan)
+    for k, series in first_value_series(rows, model, start).items():
+        values[:, k] = _first_valid_value(series, rows.offsets)
+    return fill_missing(start.get("firsts"), values)
+
+
+def first_value_series(rows: Rows, model: Model, start: Records) -> dict[int, Floats]:
+    """Return, for each first value that the prior uses, a series whose first valid entry in a track it is.
+
+    The keys are positions among the first values, whose order `ArgumentLayout` gives.
+    """
+    columns, series = model.columns, {}
+    for k in model.first_values_used:
+        if k < len(columns):
+            series[k] = rows.columns[columns[k]]
+            continue
+        if k < 2 * len(columns):
+            column = rows.columns[columns[k - len(columns)]]
+            earlier = start["firsts"][:, k - len(columns)] if start else None
+            change = column - np.repeat(
+                fill_missing(earlier, _first_valid_value(column, rows.offsets)), rows.lengths
+            )
+        else:
+            origins = fill_missing(start.get("first_time"), first_per_track(rows.time, rows.offsets))
+            change = elapsed_time(np.repeat(origins, rows.lengths), rows.time, model)
+            # Added rows must not count. They have no observation, except in a column that is an input too.
+            names = [name for name in model.observations if name not in model.inputs] or model.observations
+            change = np.where(np.isnan([rows.columns[name] for name in names]).all(axis=0), 0, change)
+        series[k] = np.where(change == 0, np.nan, change)
+    return series
+
+
+def _first_valid_value(column: Floats, offsets: Integers) -> Floats:
+    """Return each track's first value in `column` that is not NaN, or NaN if it has none."""
+    row = first_valid_row(column, offsets)
+    return np.where(row < offsets[1:], np.append(column, np.nan)[row], np.nan)
 
 
 def first_per_track(values: np.ndarray, offsets: Integers) -> np.ndarray:

@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from gmmf.array_types import Floats, Integers
-from gmmf.engine.arrays.kernel_rows import fill_missing, first_per_track, first_valid_row
+from gmmf.engine.arrays.kernel_rows import fill_missing, first_per_track, first_valid_row, first_value_series
 from gmmf.kernels.cusum import MONITOR_SIZE
 from gmmf.kernels.structures import CheckpointBuffers, Components, Results, State, Tracks
 from gmmf.kernels.workspace import new_state
@@ -34,7 +34,7 @@ def initial_checkpoints(model: Model, count: int, time_dtype: np.dtype[Any]) -> 
         "inputs": (len(model.inputs),),
         "monitor": (MONITOR_SIZE,),
     } | dict.fromkeys(("t", "log_likelihood", "components", "longest", "fixes", "strays"), ())
-    nan_sizes = {"firsts": len(model.columns), "first_fix": 2, "last_fix": 2}
+    nan_sizes = {"firsts": model.arguments.first_values_size, "first_fix": 2, "last_fix": 2}
     return (
         {name: np.zeros(count, np.int64) for name in ("step", "seen", "size")}
         | {name: np.full(count, missing_value(time_dtype)) for name in ("time", "data_time", "first_time")}
@@ -104,9 +104,10 @@ class CheckpointRecorder:
         new["size"] = states.size
         # The kernel writes no checkpoint after a fault, so the monitor stays as it was when the track failed.
         new["monitor"] = np.where(states.size[:, None] > 0, self.buffers.monitor, out.monitor[track])
-        for name in self._model.first_values_used:
-            k, valid_row = self._model.columns.index(name), first_valid_row(rows.columns[name], rows.offsets)
-            value = rows.columns[name][np.minimum(valid_row[track], row)]  # NaN until the first valid row.
+        for k, series in first_value_series(rows, self._model, self._start).items():
+            value = series[
+                np.minimum(first_valid_row(series, rows.offsets)[track], row)
+            ]  # NaN until that row.
             new["firsts"][:, k] = fill_missing(new["firsts"][:, k], value)
         # A state that depends on a first value from a later row would be wrong if that row were corrected.
         has_first_values = (np.isnan(new["firsts"]) == np.isnan(tracks.first_values[track])).all(axis=1)

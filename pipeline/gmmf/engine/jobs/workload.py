@@ -9,7 +9,7 @@ import numpy as np
 
 from gmmf.array_types import Floats, Integers
 from gmmf.engine.arrays.added_rows import added_times, insert_rows
-from gmmf.engine.arrays.kernel_rows import fill_missing, first_valid_values
+from gmmf.engine.arrays.kernel_rows import fill_missing, find_first_values
 from gmmf.engine.arrays.segment import FilteredSegment
 from gmmf.engine.filtering.checkpoints import initial_checkpoints
 from gmmf.engine.health import diagnosis
@@ -104,15 +104,15 @@ class TrackCursor:
 
     @cached_property
     def first_values(self) -> Floats:
-        """The values of the model's first(), of shape (1, columns). Reading stops once all are found."""
-        values = self.checkpoints[0]["firsts"]
-        used = [self._model.columns.index(name) for name in self._model.first_values_used]
+        """The track's entry of `Tracks.first_values`. Reading stops once all are found."""
+        start = {name: self.checkpoints[0][name] for name in ("firsts", "first_time")}
         for first in range(0, self._length, plan.MAX_BLOCK_ROWS):
-            if not np.isnan(values[:, used]).any():
+            if not np.isnan(start["firsts"][:, self._model.first_values_used]).any():
                 break
             rows = self.read(first, first + plan.MAX_BLOCK_ROWS)
-            values = fill_missing(values, first_valid_values(rows, self._model))
-        return values
+            start["first_time"] = fill_missing(start["first_time"], rows.time[:1])
+            start["firsts"] = find_first_values(rows, self._model, start)
+        return start["firsts"]
 
     def diagnose(self, summary: Records, index: int, *, ended: bool = True) -> None:
         """Set the warning and the alarm cache of this track, which is record `index` of `summary`.

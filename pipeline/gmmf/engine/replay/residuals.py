@@ -12,6 +12,7 @@ from gmmf.engine.parallel.block import prepare_rows
 from gmmf.engine.replay.paths import filter_with_history
 from gmmf.engine.replay.stored_rows import measurement_arguments
 from gmmf.engine.replay.tabulation import TabulatedDistribution
+from gmmf.engine.replay.vague_rows import find_settling_rows
 from gmmf.errors import ModelError
 from gmmf.kernels.structures import NO_STATE, Tracks
 from gmmf.model import Model
@@ -21,8 +22,9 @@ from gmmf.tracks import Rows
 def predictive_cdf(rows: Rows, model: Model) -> Floats:
     """Return P(Y <= y) for each observed value y, given the earlier rows and the row's earlier columns.
 
-    The shape is (row, observation), with NaN for a missing value. Where the cdf jumps at y, as for a count, a
-    random point within the jump is returned. Under the right model the values are independent and uniform.
+    The shape is (row, observation), with NaN for a missing value and on rows that only settle a vague prior.
+    Where the cdf jumps at y, as for a count, a random point within the jump is returned. Under the right
+    model the values are independent and uniform.
     """
     rows, added, tracks = prepare_rows(rows, model)
     if log_densities := [each.log_density for each in model.measurement.components if each.log_density]:
@@ -33,6 +35,7 @@ def predictive_cdf(rows: Rows, model: Model) -> Floats:
         cdf = np.full(tracks.observed.shape, np.nan)
         out = minimal_results(len(rows.time), len(rows.ids))._replace(cdf=cdf)
         passes.filter_tracks(model, tracks, (0, len(rows.ids)), NO_STATE, out)
+    cdf[find_settling_rows(model, tracks)] = np.nan
     return cdf if added is None else cdf[~added]
 
 

@@ -30,7 +30,7 @@ def with_sensor_gaps(tracks: Tracks) -> Tracks:
 
 def measurement_arguments(model: Model, tracks: Tracks, rows: Any) -> list[Any]:
     """Return the program's arguments as the measurement sees them, as arrays over the selected `rows`."""
-    firsts = [np.nan] * len(model.columns)
+    firsts = [np.nan] * model.arguments.first_values_size
     parameters = np.repeat(tracks.parameters, tracks.stop - tracks.start, axis=0)[rows].T
     inputs, observed = tracks.inputs[rows].T, tracks.observed[rows].T
     return model.arguments_at(parameters, tracks.t[rows], tracks.sensor_gap[rows], inputs, firsts, observed)

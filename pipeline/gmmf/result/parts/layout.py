@@ -9,6 +9,7 @@ import secrets
 
 import numpy as np
 
+from gmmf.array_types import Floats
 from gmmf.result.definition import DATES, NO_DATE, Definition, Field
 
 FORMAT = 1
@@ -35,7 +36,7 @@ CHECKPOINT: Columns = {
     "first_time": ("time", (), "time of the first row"),
     "t": ("f8", (), "the model's t at the last row"),
     "inputs": ("f8", ("checkpoint_input",), "inputs of the last row"),
-    "firsts": ("f8", ("checkpoint_column",), "values of first()"),
+    "firsts": ("f8", ("checkpoint_column",), "values that the prior takes from the first rows"),
     "size": ("i8", (), "components of the filtered mixture; 0 after a failure"),
     "weight": ("f8", (_SLOT,), "weight of each component"),
     "mean": ("f8", (_SLOT, _STATE[0]), "mean of each component"),
@@ -107,6 +108,14 @@ def id_type(definition: Definition) -> str:
 
 def has_dates(definition: Definition) -> bool:
     return "calendar" in definition.fields["time"].attrs
+
+
+def widen(firsts: Floats, size: int) -> Floats:
+    """Pad checkpoints' first values with NaN to `size` columns.
+
+    Parts from gmmf 0.2 lack the scales of a vague prior. These then count as not yet found.
+    """
+    return np.pad(firsts, ((0, 0), (0, size - firsts.shape[1])), constant_values=np.nan)
 
 
 def stage_of(name: str) -> str:

@@ -77,9 +77,10 @@ def merge(snapshot: Snapshot, start: int, stop: int, path: Path, *, compress: bo
 
     def gathered(name: str, wanted: list[Any]) -> NDArray[Any]:
         """Read the `wanted` records of a variable from each merged part, and join them."""
-        return np.concatenate(
-            [snapshot.read(live.part, name, some) for live, some in zip(sources, wanted, strict=True)]
-        )
+        arrays = [snapshot.read(live.part, name, some) for live, some in zip(sources, wanted, strict=True)]
+        if name == "checkpoint_firsts":
+            arrays = [layout.widen(array, max(each.shape[1] for each in arrays)) for array in arrays]
+        return np.concatenate(arrays)
 
     owner, seen = gathered("checkpoint_track", lines), gathered("checkpoint_seen", lines)
     by_track = np.argsort(owner, kind="stable")
