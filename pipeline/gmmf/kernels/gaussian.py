@@ -81,7 +81,7 @@ def factorise_joint(before: Gaussian, prediction: Prediction, size: int, joint: 
         [noise  0]  =  Q [  0  R22]
 
     Then R11 is the factor of y's covariance, R12' R11'^-1 is the Kalman gain, and R22 is the factor of x's
-    covariance given y.
+    covariance given y. The state x is the Gaussian `before`, and `prediction` gives y's slope and noise.
     """
     stack = tile(JOINT, JOINT)
     for i in range(N):
@@ -112,7 +112,10 @@ def condition(before: Gaussian, joint: Tile, size: int, innovation: Tile, after:
 
 @inlined
 def _condition_mean(before: Tile, joint: Tile, size: int, innovation: Tile, after: Tile) -> None:
-    """Whiten `innovation` in place, and set the mean `after` to `before` + R12' `innovation`."""
+    """Whiten `innovation` in place, and set the mean `after` to `before` plus the Kalman correction.
+
+    That is R12' `innovation`, where R12 is the upper right block of the factor from `factorise_joint`.
+    """
     whiten(joint, innovation, size)
     for j in range(N):
         mean = before[j]

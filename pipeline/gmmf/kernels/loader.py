@@ -60,7 +60,10 @@ def _compiled_with(kernel: Kernel, code: str) -> tuple[Kernel, ...]:
 
 
 def _find_translation(kernel: Kernel, *, integrates: bool = False, checks: bool = False) -> str:
-    """Return the name of the first translation that has the kernel, and each feature that is asked for."""
+    """Return the name of the first translation that has the kernel, and each feature that is asked for.
+
+    `integrates` asks for quadrature and differential equations, and `checks` for the checks of indices.
+    """
     return next(
         name
         for name, each in TRANSLATIONS.items()

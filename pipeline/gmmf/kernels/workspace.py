@@ -67,7 +67,10 @@ def new_gains(shape: Shape, steps: int, smooth: bool) -> Gains:
 
 
 def _pivot_range(shape: Shape) -> float:
-    """Return `Reducer.pivot_range`: a product of one such pivot for each state stays within 1e±200."""
+    """Return the range of a covariance's pivots within which the reduction can compute costs without QR.
+
+    A product of one such pivot for each state stays within 1e±200.
+    """
     return 10.0 ** min(200 / shape.states, 140)
 
 

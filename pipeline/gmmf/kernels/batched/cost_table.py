@@ -95,9 +95,10 @@ def _move_summary(reducer: Reducer, slot: int, new_slot: int, lane_id: int) -> N
 
 @inlined
 def _move_costs(reducer: Reducer, first: int, lower: Lanes, higher: Lanes, stop: int) -> Lanes:
-    """Rearrange the costs as slot `first` moves to slot `lower`, and then slot `first + 1` to `higher`.
+    """Rearrange the table of merge costs as slot `first` moves to `lower`, and then `first + 1` to `higher`.
 
-    Return the least cost among the slots after those two.
+    `lower` and `higher` are the slots that each lane's merge has emptied. Return the least cost among the
+    slots from `first + 2` to `stop`.
     """
     costs, least = batched(reducer.costs), broadcast(math.inf)
     for row in range(first + 1, stop):

@@ -74,7 +74,10 @@ def filter_shared_covariance(
 
 @routine
 def _find_gains(system: System, tracks: Tracks, leader: int, gains: Gains) -> None:
-    """Run the covariance recursion over the leader's rows, and store each step's matrices in `gains`."""
+    """Run the Kalman filter's covariance recursion over the track `leader`, and store each step's `gains`.
+
+    The other tracks share those matrices, and so need only their means computed.
+    """
     x, prediction, innovation = new_gaussian(), new_prediction(), new_innovation()
     process, measurement, start = system.process, system.measurement, tracks.start[leader]
     prepare_prior(system.prior, tracks, leader, start)

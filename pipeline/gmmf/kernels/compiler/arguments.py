@@ -21,11 +21,13 @@ class SizeType(types.Literal, types.Integer):
     """The numba type of a `Size`. Like a literal integer, it becomes int64 where no literal is needed."""
 
     def __init__(self, size: Size) -> None:
+        """Make the signed 64-bit integer type that carries the symbolic `size` as its literal value."""
         self._literal_init(size)  # type: ignore[attr-defined]
         types.Integer.__init__(self, f"size({size})", bitwidth=64, signed=True)
 
     @property
     def literal_type(self) -> Any:
+        """The ordinary numba type to which a size is converted, which is int64."""
         return types.int64
 
     def can_convert_to(self, context: Any, other: Any) -> Any:
@@ -65,6 +67,7 @@ class PackedType(types.Type):
     """
 
     def __init__(self, kind: type) -> None:
+        """Make the numba type for the named tuple class `kind`."""
         self.kind = kind
         super().__init__(f"packed({kind.__name__})")
 

@@ -67,7 +67,7 @@ def _register_representation(kind: type, llvm_type: Any) -> None:
     """Tell numba which LLVM type represents the values of a class of numba types."""
 
     @register_model(kind)
-    class Model(models.PrimitiveModel):
+    class _ValueModel(models.PrimitiveModel):
         """Tells numba to represent these values as one LLVM value of `llvm_type`."""
 
         def __init__(self, manager: Any, numba_type: Any) -> None:
@@ -89,6 +89,7 @@ def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
 
 
 def _first_lane(builder: Any, vector: Any) -> Any:
+    """Emit the LLVM instruction that takes the first lane of `vector` as a scalar."""
     return builder.extract_element(vector, _INT32(0))
 
 
@@ -126,7 +127,7 @@ def _call_llvm(builder: Any, name: str, *operands: Any) -> Any:
 
 
 def _add(builder: Any, a: Any, b: Any, subtract: bool = False) -> Any:
-    """Emit a + b or a - b. If either side is directly a product, emit a fused multiply-add.
+    """Emit a + b or, with `subtract`, a - b. If either side is directly a product, emit a fused multiply-add.
 
     Nothing else is fused. If LLVM chose, the choice would vary with the surrounding code, and the smoother
     must replay the filter to the bit.
@@ -209,6 +210,7 @@ def any_lane(typing: Any, mask: Any) -> Any:
     bits = ir.IntType(WIDTH)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        """Emit the test: reinterpret the mask's booleans as one integer, and compare that with 0."""
         return builder.icmp_unsigned("!=", builder.bitcast(values[0], bits), bits(0))
 
     return types.boolean(MASK), emit
@@ -289,6 +291,7 @@ def tag_of(typing: Any, x: Any, mask: Any) -> Any:
     """Return the tag that `with_tag` put in the bits of `x` that `mask` selects, as a whole float."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        """Emit the bitwise x & mask, which leaves the integer in x's low bits, and convert that to floats."""
         mask = builder.and_(_as_bits(builder, values[1]), _MANTISSA)
         return _as_floats(builder, builder.and_(builder.bitcast(values[0], _BITS), mask))
 
@@ -300,6 +303,7 @@ def power_of_two(typing: Any, exponent: Any) -> Any:
     """Return 2**exponent in each lane, for a whole exponent from -1022 to 1023."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        """Emit 2**exponent, by shifting the biased exponent into a float's exponent bits."""
         biased = _as_bits(builder, builder.fadd(values[0], _VECTOR([1023.0] * WIDTH)))
         return builder.bitcast(builder.shl(biased, _BITS([52] * WIDTH)), _VECTOR)
 
@@ -321,6 +325,7 @@ def split_exponent(typing: Any, x: Any) -> Any:
         """Emit the split, after offsetting the bits so that the exponent steps up at sqrt(2) and not at 2."""
 
         def bits(value: int) -> Any:
+            """Return an LLVM constant that has the 64-bit integer `value` in every lane."""
             return _BITS([value] * WIDTH)
 
         moved = builder.add(builder.bitcast(values[0], _BITS), bits(one - root_half))

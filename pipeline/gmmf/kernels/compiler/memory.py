@@ -28,6 +28,7 @@ class TileType(types.Type):
     """
 
     def __init__(self, element: Any, columns: Any) -> None:
+        """Make the type of a tile with so many `columns`, whose cells have the numba type `element`."""
         self.element, self.columns = element, columns
         super().__init__(f"tile({element}, {columns})")
 
@@ -80,6 +81,7 @@ def _type_get(context: Any) -> Any:
     """Return the typer of `cells[place]`, for tiles and batched views."""
 
     def typer(cells: Any, index: Any) -> Any:
+        """Return numba's signature for `cells[index]`, or None unless `cells` is a tile or a batched view."""
         return cells.element(cells, _index_type(index)) if isinstance(cells, _INDEXABLE) else None
 
     return typer
@@ -90,6 +92,7 @@ def _type_set(context: Any) -> Any:
     """Return the typer of `cells[place] = value`, for tiles and batched views."""
 
     def typer(cells: Any, index: Any, value: Any) -> Any:
+        """Return the signature of `cells[index] = value` for a tile or a batched view, and otherwise None."""
         return types.none(cells, _index_type(index), cells.element) if isinstance(cells, _INDEXABLE) else None
 
     return typer
@@ -145,6 +148,7 @@ def load(typing: Any, array: Any, row: Any, column: Any) -> Any:
     """Return array[row, column : column + WIDTH] as a vector."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        """Emit the load of WIDTH consecutive floats of the matrix, as one vector."""
         return builder.load(_vector_address(context, builder, signature, values), align=8)
 
     return LANES(array, _INDEX, _INDEX), emit
@@ -155,6 +159,7 @@ def store(typing: Any, array: Any, row: Any, column: Any, value: Any) -> Any:
     """Set array[row, column : column + WIDTH] to a vector, or to a number."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        """Emit the store of one vector into WIDTH consecutive floats of the matrix."""
         builder.store(values[3], _vector_address(context, builder, signature, values), align=8)
 
     return types.none(array, _INDEX, _INDEX, LANES), emit
@@ -242,6 +247,7 @@ def gather(typing: Any, array: Any, row: Any, columns: Any) -> Any:
     """Return the vector array[row, columns], for a vector of column indices."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        """Emit a load for each lane, from the one row and that lane's own column."""
         return _emit_gather(
             context, builder, array, values[0], values[2], lambda _, column: (values[1], column)
         )
@@ -254,6 +260,7 @@ def gather_rows(typing: Any, array: Any, rows: Any, column: Any) -> Any:
     """Return the vector array[rows, column + arange(WIDTH)], for a vector of row indices."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        """Emit a load for each lane i, from that lane's own row and the first column plus i."""
         data, indices, first = values
         return _emit_gather(
             context, builder, array, data, indices, lambda i, row: (row, builder.add(first, i))
@@ -274,6 +281,7 @@ def set_lane(typing: Any, cells: Any, index: Any, lane: Any, value: Any) -> Any:
     """Set one lane of the tile's cell `cells[index]` to a number."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        """Emit the store of one float into the chosen lane of the tile's cell."""
         builder.store(values[3], _lane_address(context, builder, signature, values))
 
     return types.none(cells, _index_type(index), _INDEX, types.float64), emit
@@ -286,6 +294,7 @@ def get_lane(typing: Any, cells: Any, index: Any, lane: Any) -> Any:
         return types.float64(cells, _index_type(index), _INDEX), _get_cell
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        """Emit the load of one float from the chosen lane of the tile's cell."""
         return builder.load(_lane_address(context, builder, signature, values))
 
     return types.float64(cells, _index_type(index), _INDEX), emit

@@ -65,6 +65,7 @@ def patch_numba() -> Iterator[None]:
         return signatures[key]
 
     def check_bounds(context: Any, builder: Any, index: Any, length: Any, axis: Any = None) -> None:
+        """Emit gmmf's check that 0 <= index < length, in place of numba's own bounds check."""
         check_index(builder, index, length)
 
     with (

@@ -67,6 +67,7 @@ class Packed:
     """
 
     def __init__(self, value: Any) -> None:
+        """Check the named tuple `value` against its annotations, and pack it as 64-bit words."""
         self.value = value
         kind: Any = type(value)
         self.words = struct.pack(struct_format(kind), *_words_of(kind, value))

@@ -48,6 +48,7 @@ class Size:
     __radd__, __rmul__ = __add__, __mul__
 
     def __bool__(self) -> bool:
+        """Raise TypeError, since a symbolic size has no value for Python to test."""
         raise TypeError("A size has no value until a kernel runs. Use `value_of`.")
 
     def __repr__(self) -> str:

@@ -44,6 +44,7 @@ class Collector(codegen.JITCodeLibrary):
     """A numba code library that only collects a function's IR and its callees, and never compiles them."""
 
     def __init__(self, name: str) -> None:
+        """Start a library called `name`, with no IR modules and no callees."""
         super().__init__(registry.cpu_target.target_context.codegen(), name)
         self.modules: list[Any] = []
         self.callees: dict[Any, None] = {}
@@ -61,6 +62,7 @@ def _make_routine(function: Callable[..., Any], forceinline: bool) -> Any:
     """Wrap a Python function as a numba intrinsic that emits a call to the function's translation.
 
     The result's `translate_for` takes the numba types of the arguments, and returns numba's compile result.
+    With `forceinline`, LLVM always inlines the function.
     """
     target = registry.cpu_target
 

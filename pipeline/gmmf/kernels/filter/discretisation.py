@@ -35,10 +35,10 @@ _RECIPROCALS = 1 / np.arange(1, _TERMS + 1)
 
 @routine
 def discretise(rates: Tile, gap: Lanes, step: Tile) -> None:
-    """Set `step` to [A, u, factor of Q] over the time `gap`, from `rates` = [F, b, G].
+    """Discretise dx = (F x + b) dt + dw over the time `gap`, into x' = A x + u + w with w ~ N(0, Q).
 
-    Both have the shape (N, 2 N + 1), and G and the factor are upper triangular. Each lane has its own
-    problem.
+    `rates` is [F, b, G], where G'G is the diffusion, and `step` is set to [A, u, factor of Q]. Both have the
+    shape (N, 2 N + 1), and G and the factor are upper triangular. Each lane has its own problem.
     """
     rows, factor = tile(_ROWS, N), tile(N, N)
     # [A - I, u]: leaving I out keeps slow modes accurate through many doublings.
@@ -71,9 +71,11 @@ def discretise(rates: Tile, gap: Lanes, step: Tile) -> None:
 
 @routine
 def _sum_series(rates: Tile, h: Lanes, max_terms: int, change: Tile, rows: Tile) -> tuple[int, Mask]:
-    """Sum the series over the time `h`: set `change` to [A - I, u], and put the rows of each T_k in `rows`.
+    """Sum the Taylor series that discretises dx = (F x + b) dt + dw into x' = A x + u + w, over the time `h`.
 
-    Return the number of terms, and the lanes in which the series ended because F is nilpotent.
+    `rates` is [F, b, G], where G'G is the diffusion. `change` is set to [A - I, u], and `rows` to the rows of
+    each term T_k = G (F'h)^k / k!. Return the number of terms, and the lanes in which the series ended
+    because F is nilpotent.
     """
     # (F h)^k / k! times [I, b, G']
     term, product = tile(N, _COLUMNS), tile(N, _COLUMNS)
@@ -108,7 +110,7 @@ def _sum_series(rates: Tile, h: Lanes, max_terms: int, change: Tile, rows: Tile)
 
 @inlined
 def _is_nonzero(term: Tile) -> Mask:
-    """Return the lanes in which the power of F, the first N columns of `term`, is not all zero."""
+    """Return the lanes in which the drift matrix's power, the first N columns of `term`, is not all zero."""
     nonzero = ~(term[0, 0] == 0.0)
     for i in range(N):
         for j in range(N):
@@ -118,7 +120,10 @@ def _is_nonzero(term: Tile) -> Mask:
 
 @inlined
 def _multiply_row(rates: Tile, i: int, scale: Lanes, term: Tile, product: Tile) -> None:
-    """Set row i of `product` to that of `scale` F `term`, skipping the many zeros that F usually has."""
+    """Set row i of `product` to that of `scale` F `term`, where F is the drift matrix that starts `rates`.
+
+    The many zeros that F usually has are skipped.
+    """
     for j in range(_COLUMNS):
         product[i, j] = 0.0
     for m in range(N):
@@ -130,10 +135,12 @@ def _multiply_row(rates: Tile, i: int, scale: Lanes, term: Tile, product: Tile) 
 
 @inlined
 def _apply_hilbert_factor(rates: Tile, root_h: Lanes, terms: int, rows: Tile) -> int:
-    """Turn the T_k in `rows` into the rows of a factor of Q, in place, and return how many rows there are.
+    """Turn the series' terms in `rows` into a factor of the step's noise covariance, and return its height.
 
-    Each nonzero row of G gives an even number of them. So zero rows that are there for another lane's sake do
-    not change how `qr` pairs its sums, nor this lane's bits.
+    That covariance is h sum T_k' T_l / (k + l + 1) over the terms T_k, so they are combined in place by the
+    Hilbert matrix's Cholesky factor, times `root_h`. Each nonzero row of the diffusion's factor gives an even
+    number of rows. So zero rows that are there for another lane's sake do not change how `qr` pairs its sums,
+    nor this lane's bits.
     """
     orders, size, total = min(terms + terms % 2, (N + _SPARE_ORDERS) // 2 * 2), 0, tile(1, N)
     for i in range(N):
@@ -153,9 +160,10 @@ def _apply_hilbert_factor(rates: Tile, root_h: Lanes, terms: int, rows: Tile) ->
 
 @inlined
 def _double_step(active: Mask, change: Tile, factor: Tile) -> None:
-    """Double the time step in the `active` lanes: A becomes A A, u becomes A u + u, and Q becomes A Q A' + Q.
+    """Double the time step of the discrete model x' = A x + u + w, w ~ N(0, Q), in the `active` lanes.
 
-    `change` holds [A - I, u], and `factor` the factor of Q.
+    A becomes A A, u becomes A u + u, and Q becomes A Q A' + Q. `change` holds [A - I, u], and `factor` the
+    factor of Q.
     """
     stack, product, doubled = tile(_STACK, N), tile(N, _WITH_OFFSET), tile(N, N)
     for i in range(N):

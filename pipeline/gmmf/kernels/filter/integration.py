@@ -55,10 +55,11 @@ def integrate(
     factor: Tile,
     prediction: Prediction,
 ) -> None:
-    """Integrate component j from the state `point` at time `start`, over the time `gap`.
+    """Integrate the differential equation of noise component j from `point` at time `start`, over `gap`.
 
-    This sets `prediction.mean` and, as `level` asks, `prediction.slope` from the starting `factor`, and
-    `prediction.noise`. A lane that cannot be integrated gets a mean of NaN.
+    This sets `prediction.mean`. From the `level` WITH_SLOPE it also sets `prediction.slope`, from the
+    starting covariance's `factor`, and at WITH_NOISE `prediction.noise` too. A lane that cannot be integrated
+    gets a mean of NaN.
     """
     y, trial, rates, jacobian = tile(1, _SIZE), tile(1, _SIZE), tile(_STAGES, _SIZE), tile(N, N)
     size = N + level * N * N
@@ -108,7 +109,11 @@ def integrate(
 def _evaluate_derivative(
     noise: CompiledNoise, j: int, t: Lanes, y: Tile, level: int, rates: Tile, stage: int, jacobian: Tile
 ) -> None:
-    """Set `rates[stage]` to dy/dt at (t, y), as far as `level` asks. `jacobian` gets J if that is needed."""
+    """Set `rates[stage]` to dy/dt at (t, y), for one Runge-Kutta stage of noise component j's equation.
+
+    y holds the state and then, as far as `level` asks, the prediction's slope and its noise covariance. Those
+    two need the drift's Jacobian, which is left in `jacobian`.
+    """
     point, value, diffusion = tile(1, _STATE_AND_TIME), tile(1, N), tile(N, N)
     for i in range(N):
         point[i] = y[i]
@@ -154,9 +159,10 @@ def noise_at(noise: CompiledNoise, j: int, state: Tile, t: Lanes, factor: Tile) 
 
 @inlined
 def _error_ratio(y: Tile, trial: Tile, rates: Tile, h: Lanes, level: int) -> Lanes:
-    """Return the largest estimated error of the substep from `y` to `trial`, over the error allowed.
+    """Return the largest estimated error of the Runge-Kutta substep from `y` to `trial`, over that allowed.
 
-    An error that is NaN gives infinity.
+    `rates` has the stages' derivatives, and `h` is the substep's length. `level` says whether the slope and
+    the noise covariance count, beside the state. An error that is NaN gives infinity.
     """
     scale, worst, biggest = tile(1, N), 0.0, 0.0
     for k in range(N):
@@ -202,7 +208,10 @@ def _max_error(worst: Lanes, error: Lanes) -> Lanes:
 
 @inlined
 def _factorise_noise(y: Tile, factor: Tile) -> None:
-    """Set `factor` to the Cholesky factor of the Q in `y`. A pivot under 1e-9 of its variance becomes 0."""
+    """Set `factor` to the Cholesky factor of the noise covariance that ends the integrated vector `y`.
+
+    A pivot under 1e-9 of its variance becomes 0.
+    """
     for i in range(N):
         for k in range(N):
             residual = y[_NOISE + i * N + k]

@@ -42,9 +42,10 @@ def linearise(
     x: Gaussian,
     prediction: Prediction,
 ) -> int:
-    """Set `prediction` to the linearisation of component j about `x`. Return a fault code, or 0.
+    """Set `prediction` to the linearisation of noise component j about `x`. Return a fault code, or 0.
 
-    The component has `size` outputs. Only the `live` lanes are checked for values that are not finite.
+    The component has `size` outputs. If it is nonlinear, `sigma_points` chooses those over its Jacobian. Only
+    the `live` lanes are checked for values that are not finite.
     """
     if NONLINEAR and noise.kind[j] & FUNCTION:
         copy_noise(noise.prepared[j], size, prediction)
@@ -123,7 +124,10 @@ def evaluate(noise: CompiledNoise, j: int, point: Tile, value: Tile) -> None:
 def _integrate_step(
     noise: CompiledNoise, j: int, level: int, point: Tile, factor: Tile, prediction: Prediction
 ) -> None:
-    """Call `integration.integrate` over the time step that is in the arguments of `noise`."""
+    """Integrate noise component j's differential equation from `point`, over the current row's time step.
+
+    The time and the step are in `noise.arguments`. The other arguments are those of `integration.integrate`.
+    """
     integrate(noise, j, noise.arguments[TIME], noise.arguments[GAP], level, point, factor, prediction)
 
 

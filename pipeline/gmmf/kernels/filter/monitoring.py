@@ -95,7 +95,11 @@ def mixture_log_ratio(conditioned: Floats | Batched, size: int, observed_count: 
 
 @inlined
 def monitor_innovations(monitor: Monitor, log_ratio: Lanes, outliers_allowed: bool, active: Mask) -> None:
-    """Add a row's `log_ratio` to the INNOVATIONS chart, capped unless it shows a gross error."""
+    """Add a row's `log_ratio`, from `inflation_log_ratio`, to the chart that detects large innovations.
+
+    The amount is capped, but a gross error raises the alarm at once, unless the model has a component that
+    could explain it (`outliers_allowed`). Only the `active` lanes change.
+    """
     is_gross = log_ratio > (math.inf if outliers_allowed else _GROSS_ERROR)
     bounded = select(log_ratio > _MAX_INCREMENT, _MAX_INCREMENT, log_ratio)
     update_cusum(
@@ -107,9 +111,11 @@ def monitor_innovations(monitor: Monitor, log_ratio: Lanes, outliers_allowed: bo
 def monitor_weights(
     monitor: Monitor, noise: CompiledNoise, prior: Tile, posterior: Tile, active: Mask
 ) -> None:
-    """Update the LOST and OUTLIERS charts, from each measurement component's `prior` and `posterior`.
+    """Update the charts that detect a lost track and too many outliers, in the `active` lanes.
 
-    An alternative with the weights v in place of w has the likelihood ratio sum_j P(j | y) v_j / w_j.
+    `prior` and `posterior` hold each measurement component's probability before and after the row, w_j and
+    P(j | y). Each chart adds the log likelihood ratio of other weights v, which is log sum_j P(j | y) v_j /
+    w_j.
     """
     ratio, possible, outlier_prior, outlier_posterior = 0.0, 0.0, 0.0, 0.0
     for j in range(len(noise.kind)):
@@ -128,7 +134,10 @@ def monitor_weights(
 def monitor_merges(
     monitor: Monitor, system: System, predicted: Floats | Batched, filtered: Floats | Batched, active: Mask
 ) -> None:
-    """Add the cost of a row's forced merges, less an allowance, to the MERGES chart."""
+    """Add the cost of a row's forced merges, less an allowance, to the MERGES chart.
+
+    A merge is forced if the mixture, `predicted` or `filtered`, is at its cap on components.
+    """
     forced = _forced_cost(predicted, system.predicted) + _forced_cost(filtered, system.filtered)
     update_cusum(monitor, cusum.MERGES, forced - _MERGE_ALLOWANCE, active)
 

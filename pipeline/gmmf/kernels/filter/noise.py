@@ -36,7 +36,11 @@ _WEIGHT_ROUNDING = 1e-6
 
 @inlined
 def refresh(noise: CompiledNoise, t: float, gap: float, inputs: Floats, outputs: int) -> int:
-    """Bring `noise.prepared` up to date for a row, redoing only what changed. Return a fault code, or 0."""
+    """Bring `noise.prepared` up to date for a row, redoing only what changed. Return a fault code, or 0.
+
+    `t`, `gap` and `inputs` are the row's time, time step and inputs. `outputs` is a bit mask of the states or
+    observations that are wanted.
+    """
     failure = refresh_entries(noise, t, gap, inputs, outputs)
     if len(noise.rates) and not failure and noise.discretised_gap[0] != gap:
         _discretise_all(noise, gap)

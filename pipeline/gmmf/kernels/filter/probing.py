@@ -31,7 +31,7 @@ _LONG_WAIT, _SHORT_WAIT = 15, 5
 
 @inlined
 def is_due(monitor: Floats) -> bool:
-    """Return whether the linearisation is to be probed at this row."""
+    """Return whether the monitor is to measure the linearisation error at this row, rather than skip it."""
     return monitor[UNTIL_PROBE] <= 0
 
 
@@ -95,7 +95,7 @@ def probe(
 
 @inlined
 def _typical_points(x: Gaussian, seed: int, point: Tile) -> None:
-    """Set `point` to m + U'z, where z is a vector of +1 and -1 that differs from lane to lane.
+    """Set `point` to a typical state m + U'z of the Gaussian `x`, with each z[i] = ±1, differing by lane.
 
     The signs are columns of a 4 by 4 Hadamard matrix. Beyond three states, `seed` varies which column each
     gets.

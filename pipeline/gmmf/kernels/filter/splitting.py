@@ -98,11 +98,11 @@ def _find_direction(noise: CompiledNoise, mixture: Floats, start: int) -> None:
 
 @inlined
 def _add_curvature(noise: CompiledNoise, j: int, x: Gaussian, curvature: Tile) -> None:
-    """Add component j's sum over outputs of H'H to `curvature` (N, N).
+    """Add to `curvature` (N, N) how much noise component j's function bends across the Gaussian `x`.
 
-    H is the Hessian in z of one whitened output, estimated at test points along each axis of z. Half of the
-    estimate comes from the change in slope, which detects cross terms. Half comes from the function's values,
-    which detect jumps.
+    That is the sum over its whitened outputs of H'H, where H is the Hessian in the coordinates z in which `x`
+    is N(0, I). It is estimated at test points along each axis of z. Half of the estimate comes from the
+    change in slope, which detects cross terms. Half comes from the function's values, which detect jumps.
     """
     size, outputs = len(noise.period), noise.prepared_outputs[0]
     at_mean, value, point = new_prediction(), tile(1, D), tile(1, N)

@@ -72,7 +72,8 @@ def initialise(noise: CompiledNoise, target: Floats) -> None:
 def predict(noise: CompiledNoise, sigma_points: bool, source: Floats, target: Floats) -> int:
     """Do the time update: set `target` to each component of `source` under each process component.
 
-    The weight of component c under process component j is w_c P(j | mode of c). Return a fault code, or 0.
+    The weight of component c under process component j is w_c P(j | mode of c). Return a fault code, or 0. A
+    nonlinear component is linearised by `sigma_points`, or else by its Jacobian.
     """
     before, after, prediction = new_gaussian(), new_gaussian(), new_prediction()
     size = 0
@@ -197,7 +198,11 @@ def normalise_log_weights(mixture: Floats | Batched, start: int, stop: int, tota
 
 @inlined
 def _branch(noise: CompiledNoise, j: int, source: Floats, target: Floats, start: int) -> None:
-    """Set the weights, modes and ancestry of the components that j makes of `source`, from `start` on."""
+    """Give each component of `source` a child under noise component j, in `target` from `start` on.
+
+    Only the child's weight, mode and ancestry are set. The ancestry is j, its parent in `source`, and that
+    parent's origin before any split.
+    """
     for i in range(count(source)):
         probability, mode = transition(noise, source[MODE, i], j)
         target[WEIGHT, start + i] = source[WEIGHT, i] * probability

@@ -109,7 +109,7 @@ def _is_near_standard(fit: NodeGaussian, rank: int) -> bool:
 
 @inlined
 def _move_frame(frame: Frame, rank: int, fit: NodeGaussian) -> None:
-    """Change the coordinates g so that `fit` becomes N(0, I): centre += scale'mean; scale = factor scale."""
+    """Recentre and rescale `frame`, so that the Gaussian `fit` becomes N(0, I) in its new coordinates."""
     for k in range(rank):
         for a in range(k + 1):
             frame.centre[k] += fit.mean[a] * frame.scale[a, k]

@@ -53,7 +53,7 @@ class Nodes(NamedTuple):
 
 
 class NodeGaussian(NamedTuple):
-    """A Gaussian over the coordinates g: a mean (rank,) and an upper triangular factor (rank, rank)."""
+    """A Gaussian in a frame's coordinates: a mean (rank,) and an upper triangular factor (rank, rank)."""
 
     mean: Tile
     factor: Tile
@@ -82,10 +82,11 @@ def new_node_gaussian() -> NodeGaussian:
 
 @routine
 def find_frame(noise: CompiledNoise, factor: int, mixture: Floats, c: int, frame: Frame) -> int:
-    """Set `frame` for component c and one factor of the likelihood, with g = z, and return its rank.
+    """Set `frame` to the directions of component c along which a likelihood `factor` varies. Return how many.
 
-    The factor depends on the state through a few linear predictors a'x. The rows of V come from the vectors
-    U a by Gram-Schmidt, which drops any that depend on those before.
+    The factor depends on the state x ~ N(m, U'U) through a few linear predictors a'x. Gram-Schmidt on the
+    vectors U a gives the frame's orthonormal axes, and drops any that depend on those before. The frame
+    starts with centre 0 and unit scale, so the component is N(0, I) in it.
     """
     gradients, point, rank = tile(N, N), tile(1, N), 0
     call_native(noise.factors[factor, GRADIENTS], noise.arguments, point, gradients)
@@ -132,8 +133,8 @@ def evaluate_nodes(
 ) -> None:
     """Evaluate a `function` of one factor of the likelihood at the nodes `start:stop`, into `nodes.value`.
 
-    The function is CDF or LOG_DENSITY. The log density has the prior's -z'z / 2 added, to give the log of the
-    integrand, and is -inf wherever it would be NaN or +inf.
+    The function is CDF or LOG_DENSITY. The log density has the component's own added, less its constant, to
+    give the log of the integrand. It is -inf wherever it would be NaN or +inf.
     """
     g, point, result = tile(1, N), tile(1, N), tile(1, 1)
     for first in range(start, stop, WIDTH):

@@ -168,9 +168,10 @@ def _set_moments(
 ) -> None:
     """Give component c the mean and covariance of `fit` in the frame's directions, and keep the others.
 
-    If `fit` is N(z, S'S) in the coordinates z, the mean becomes m + U'V'z, and U becomes the R of the QR of
-    [U - V'V U; S V U]. Unless the INNOVATION field holds a cdf, z'z and the deviance of the likelihood's
-    `factor` at the new mean are added to its square, for the monitor.
+    Let the component be N(m, U'U), the frame's axes the rows of V, and `fit` N(z, S'S) along those axes. The
+    mean becomes m + U'V'z, and U the R of the QR of [U - V'V U; S V U]. Unless the INNOVATION field holds a
+    cdf, z'z and the deviance of the likelihood's `factor` at the new mean are added to its square, for the
+    monitor.
     """
     stack, result, point, deviance = scalar_tile(JOINT, N), scalar_tile(N, N), tile(1, N), tile(1, 1)
     for i in range(N + rank):

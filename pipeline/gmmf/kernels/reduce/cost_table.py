@@ -42,9 +42,11 @@ def index_bits(reducer: Reducer) -> int:
 
 @inlined
 def fill_table(reducer: Reducer, bits: int, use_qr: bool) -> bool:
-    """Summarise every component of the pool, and compute the cost of every pair.
+    """Summarise every component of the pool, and compute the cost of merging every pair.
 
-    Return False, with the table unfinished, if `use_qr` is off and some component is ill conditioned.
+    Each cost is tagged with the pair's indices, of `bits` bits each. With `use_qr` the costs come from
+    factors, and otherwise from covariances. Return False, with the table unfinished, if `use_qr` is off and
+    some component is ill conditioned.
     """
     summary, size = tile(1, SUMMARY), count(reducer.pool)
     if use_qr:
@@ -69,7 +71,8 @@ def fill_table(reducer: Reducer, bits: int, use_qr: bool) -> bool:
 def cheapest_pair(reducer: Reducer, bits: int) -> tuple[int, int, float]:
     """Return the lower index, the higher index and the cost of the pair that is cheapest to merge.
 
-    The cost is infinite if no two components share a mode.
+    The cost is infinite if no two components share a mode. It is tagged with the two indices, of `bits` bits
+    each.
     """
     least = math.inf
     for start in range(0, _count_groups(reducer) * _count_groups(reducer), WIDTH):
@@ -105,10 +108,11 @@ def update_table(reducer: Reducer, i: int, j: int, bits: int, use_qr: bool) -> b
 
 @inlined
 def _fill_determinants(reducer: Reducer, i: int, summary: Tile, first: int, use_qr: bool) -> None:
-    """Fill row i with |P_ij|, or its log with `use_qr`, for each j from `first` on that may merge with i.
+    """Fill row i of the cost table with the determinant of the covariance of i merged with each component j.
 
-    `summary` is that of component i. The row's other cells become infinite. `_fill_costs` finishes the row
-    in a second loop, because the processor overlaps the iterations of two short loops better than a long one.
+    It is the log determinant with `use_qr`. Only those j from `first` on that may merge with i count, and the
+    row's other cells become infinite. `summary` is that of component i. `_fill_costs` finishes the row in a
+    second loop, because the processor overlaps the iterations of two short loops better than a long one.
     """
     pool, has_angles = reducer.pool, False
     for k in range(N):
@@ -130,7 +134,11 @@ def _fill_determinants(reducer: Reducer, i: int, summary: Tile, first: int, use_
 
 @inlined
 def _fill_costs(reducer: Reducer, i: int, summary: Tile, bits: int, use_qr: bool) -> None:
-    """Replace the determinants that `_fill_determinants` left in row i by the pairs' tagged costs."""
+    """Replace the merged covariances' determinants in row i of the cost table by the costs of those merges.
+
+    With `use_qr` they are log determinants. `summary` is that of component i. Each cost is tagged with its
+    row and column, of `bits` bits each.
+    """
     for start in range(0, count(reducer.pool), WIDTH):
         merged = load(reducer.costs, i, start)
         if any_lane(merged < math.inf):
@@ -141,7 +149,10 @@ def _fill_costs(reducer: Reducer, i: int, summary: Tile, bits: int, use_qr: bool
 
 @inlined
 def _clear_column(reducer: Reducer, j: int) -> None:
-    """Make column j of the table infinite, and recompute the minima of the squares that it runs through."""
+    """Remove component j's column from the cost table, by making it infinite, and update the table's minima.
+
+    A minimum is kept for each square of WIDTH by WIDTH costs.
+    """
     start, groups = j & -WIDTH, _count_groups(reducer)
     addend = select(lane_range(start) == j, math.inf, 0.0)
     for group in range(groups):
@@ -155,7 +166,7 @@ def _clear_column(reducer: Reducer, j: int) -> None:
 
 @inlined
 def _update_row_minima(reducer: Reducer, i: int) -> None:
-    """Recompute the minima of the squares that row i of the table runs through."""
+    """Recompute the least cost in each WIDTH by WIDTH square of the cost table that row i runs through."""
     top, groups = i & -WIDTH, _count_groups(reducer)
     for group in range(groups):
         least = math.inf

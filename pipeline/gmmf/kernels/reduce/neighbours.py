@@ -57,7 +57,7 @@ def merge_neighbours(source: Floats, limits: ReductionLimits, period: Floats, po
 
 @inlined
 def _evaluate_pairs(pool: Floats, period: Floats, start: int) -> None:
-    """For WIDTH pieces from `start` on, store the merge of each with the next, and Runnalls' cost B."""
+    """For WIDTH pieces from `start` on, store the merge of each with the next, and that merge's cost."""
     left, right, merged, jitter = new_gaussian(), new_gaussian(), new_gaussian(), tile(1, N)
     load_gaussian(pool, start, left)
     load_gaussian(pool, start + 1, right)

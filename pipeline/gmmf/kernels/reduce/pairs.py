@@ -57,9 +57,10 @@ def store_summary(reducer: Reducer, i: int, summary: Tile) -> None:
 
 @inlined
 def summarise_group(reducer: Reducer, start: int) -> Mask:
-    """Summarise the pool's components from `start` on, with w P as the matrix, one in each lane.
+    """Summarise the pool's components from `start` on, one in each lane, for costs without QR.
 
-    Return the lanes whose component is too ill conditioned for that form.
+    A summary's matrix is then the weight times the covariance. Return the lanes whose component is too ill
+    conditioned for that form.
     """
     x, summary = new_gaussian(), group_summary(reducer, start)
     _start_summary(reducer.pool, start, x, summary)
@@ -115,7 +116,7 @@ def _find_common_jitter(pool: Floats, jitter: Tile) -> None:
 
 @inlined
 def pair_cost(first: Tile, second: Tile, merged_log_det: Lanes) -> Lanes:
-    """Return the cost B of a merge, given the two summaries and log |P_ij|.
+    """Return Runnalls' cost of a merge, from the two summaries and the merged covariance's log determinant.
 
     It is clipped to be positive and finite, because the cost table writes indices into its last bits.
     """
@@ -154,7 +155,10 @@ def merge_summaries(first: Tile, second: Tile, period: Floats, use_qr: bool) -> 
 
 @inlined
 def complete_summary(reducer: Reducer, summary: Tile) -> Mask:
-    """Compute log |P| for a summary that was merged without QR. Return the lanes that are ill conditioned."""
+    """Compute the covariance's log determinant, for a summary that was merged without QR.
+
+    Return the lanes that are ill conditioned.
+    """
     matrix, d, weight = tile(N, N), tile(1, N), summary[SUMMARY_WEIGHT]
     for k in range(N):
         d[k] = 0.0
@@ -171,7 +175,7 @@ def complete_summary(reducer: Reducer, summary: Tile) -> Mask:
 
 @inlined
 def merged_log_determinant(first: Tile, second: Tile, period: Floats) -> Lanes:
-    """Return log |P_ij| by QR, for two summaries that hold factors."""
+    """Return the log determinant of two components' merged covariance, by QR on their summaries' factors."""
     merged = new_gaussian()
     _merge_factors(first, second, period, merged)
     return log_determinant(merged.factor)
@@ -179,9 +183,10 @@ def merged_log_determinant(first: Tile, second: Tile, period: Floats) -> Lanes:
 
 @inlined
 def merged_determinant(first: Tile, second: Tile, period: Floats, has_angles: bool) -> Lanes:
-    """Return |P_ij|, for two summaries that hold w P.
+    """Return the determinant of two components' merged covariance, from summaries that hold w P.
 
-    P_ij = s (M + c d d'), where M = w_i P_i + w_j P_j, d = m_j - m_i, s = 1 / (w_i + w_j) and c = s w_i w_j.
+    With weights w, means m and covariances P, that covariance is s (M + c d d'), where M = w_i P_i + w_j P_j,
+    d = m_j - m_i, s = 1 / (w_i + w_j) and c = s w_i w_j. d is wrapped by `period` if the model `has_angles`.
     """
     matrix, d = tile(N, N), tile(1, N)
     scale = _add_summaries(first, second, period, has_angles, matrix, d)
@@ -204,9 +209,10 @@ def _merge_factors(first: Tile, second: Tile, period: Floats, merged: Gaussian) 
 def _add_summaries(
     first: Tile, second: Tile, period: Floats, has_angles: bool, matrix: Tile, d: Tile
 ) -> Lanes:
-    """Set the upper half of `matrix` to w_i P_i + w_j P_j, and `d` to m_j - m_i. Return 1 / (w_i + w_j).
+    """Set the upper half of `matrix` to the sum of two summarised components' weighted covariances.
 
-    Differences of angles are wrapped, which is skipped unless the model `has_angles`.
+    `d` is set to the second mean less the first, with angles wrapped if the model `has_angles`. Return 1 over
+    the sum of the weights.
     """
     for k in range(N):
         d[k] = second[SUMMARY_MEAN + k] - first[SUMMARY_MEAN + k]
@@ -244,7 +250,7 @@ def _rank_one_determinant(matrix: Tile, scale: Lanes, c: Lanes, d: Tile) -> Lane
 
 @inlined
 def _is_ill_conditioned(reducer: Reducer, weight: Lanes, pivot: Lanes, diagonal: Lanes) -> Mask:
-    """Return the lanes that need QR, given a pivot of w P and the diagonal entry that it came from.
+    """Return the lanes that need QR, given a pivot of a weighted covariance and its original diagonal entry.
 
     They do if elimination cancelled too many digits, or if a product of pivots could overflow or underflow.
     """

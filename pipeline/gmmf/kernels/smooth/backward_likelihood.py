@@ -46,10 +46,11 @@ _MAX_SWEEPS = 12
 
 @routine
 def find_backward_likelihoods(smoothed: Floats, merged: Floats, period: Floats) -> None:
-    """Compute the coordinates z, and u and s, for each component q of `smoothed`.
+    """Find the later rows' likelihood q / c for each component q of `smoothed`, and store it in q's fields.
 
-    Its c is the component of `merged` that its MODE indexes. The axes come from the singular value
-    decomposition of the factor of q whitened by that of c, which is found by one-sided Jacobi rotations.
+    c is the filter's component to which q is attached: the one of `merged` that q's MODE indexes. The ratio
+    is stored as axes along which c is N(0, I) and q is N(u, diag(s)), with u and s. They come from the
+    singular value decomposition of q's factor whitened by c's, by one-sided Jacobi rotations.
     """
     groups = (count(smoothed) + WIDTH - 1) // WIDTH
     for group in range(groups):
@@ -63,10 +64,11 @@ def find_backward_likelihoods(smoothed: Floats, merged: Floats, period: Floats) 
 
 @inlined
 def _whiten_by_forward(smoothed: Floats, group: int, merged: Floats) -> None:
-    """For one group, store the mean and factor of c, the whitened factor W = U_q inv(U_c), and axes V = I.
+    """Whiten the factor of each smoothed component q in a `group` by that of its filter component c.
 
-    W and V have shape (N, N), and are stored by columns. W is zero where c was not made by a merge, so that
-    those lanes cause no rotations.
+    c is in `merged`. This stores c's mean and factor, W = U_q inv(U_c), and the starting axes V = I of a
+    singular value decomposition. W and V have shape (N, N), and are stored by columns. W is zero where c was
+    not made by a merge, so that those lanes cause no rotations.
     """
     q, c, vector, fields = new_gaussian(), new_gaussian(), tile(1, N), batched(smoothed)
     live = lane_range(group * WIDTH) < count(smoothed)
@@ -92,9 +94,10 @@ def _whiten_by_forward(smoothed: Floats, group: int, merged: Floats) -> None:
 
 @inlined
 def _jacobi_sweep(fields: Batched, groups: int) -> bool:
-    """Make each pair of columns of W orthogonal in turn, and return whether any pair needed a rotation.
+    """Make one sweep of a Jacobi singular value decomposition of each smoothed component's whitened factor.
 
-    Each rotation depends on the one before, so the groups are interleaved to keep the processor busy.
+    Each pair of its columns is made orthogonal in turn. Return whether any pair needed a rotation. Each
+    rotation depends on the one before, so the groups are interleaved to keep the processor busy.
     """
     rotated = False
     for k in range(N):
@@ -106,9 +109,10 @@ def _jacobi_sweep(fields: Batched, groups: int) -> bool:
 
 @inlined
 def _orthogonalise_columns(fields: Batched, group: int, left: int, right: int) -> bool:
-    """Apply the Jacobi rotation that makes two columns of W orthogonal, to W and to the axes V.
+    """Apply the Jacobi rotation that makes two columns of a group's whitened factors orthogonal.
 
-    `left` and `right` are the columns' offsets. Return False if they were orthogonal already in every lane.
+    The axes of the decomposition rotate too. `left` and `right` are the columns' offsets. Return False if
+    they were orthogonal already in every lane.
     """
     xx, yy, xy = 0.0, 0.0, 0.0
     for i in range(N):
@@ -136,10 +140,11 @@ def _rotate(fields: Batched, group: int, left: int, right: int, cosine: Lanes, t
 
 @inlined
 def _project_on_axes(fields: Batched, group: int, period: Floats) -> None:
-    """Store the mean u and the variance s of q along each axis, once the columns of W are orthogonal.
+    """Store each smoothed component's mean u and variance s along the axes that the Jacobi rotations found.
 
-    Each axis v is replaced by a = inv(U_c) v, so that z = a'(x - m_c). Then u = a'(m_q - m_c), and s is the
-    squared length of that column of W.
+    With q that component and c its filter component, each axis v is replaced by a = inv(U_c) v, along which c
+    has unit variance. Then u = a'(m_q - m_c), and s is the squared length of that column of q's whitened
+    factor.
     """
     axis = tile(1, N)
     for k in range(N):
@@ -159,10 +164,11 @@ def _project_on_axes(fields: Batched, group: int, period: Floats) -> None:
 def apply_backward_likelihood(
     smoothed: Floats, indices: Lanes, period: Floats, member: Gaussian, updated: Gaussian
 ) -> Lanes:
-    """Set `updated` to `member` conditioned on the likelihood q / c, for the q that each lane indexes.
+    """Set `updated` to `member`, one of the components that the filter merged, conditioned on the later rows.
 
-    `find_backward_likelihoods` must have run on `smoothed`. Return the log of the likelihood's integral
-    over `member`, up to a constant that is the same for all the members of c.
+    Their likelihood is the smoothed component that each lane of `indices` picks, over the merged one.
+    `find_backward_likelihoods` must have run on `smoothed`. Return the log of the likelihood's integral over
+    `member`, up to a constant that is the same for all the members of that merge.
     """
     prediction, innovation = new_prediction(), new_innovation()
     axis, offset, stack = tile(1, N), tile(1, N), tile(JOINT, N)

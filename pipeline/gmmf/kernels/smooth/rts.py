@@ -38,7 +38,11 @@ def new_backward_transition() -> BackwardTransition:
 
 @inlined
 def find_rts_gain(filtered: Gaussian, prediction: Prediction, joint: Tile) -> None:
-    """Set `joint` to [[R11, G], [0, R22]], for a filtered component and its prediction of the next state."""
+    """Compute the RTS smoother's gain G, for a `filtered` component and its `prediction` of the next state.
+
+    `joint` is set to [[R11, G], [0, R22]]. R11 is the factor of the next state's covariance, and R22 that of
+    the current state's given the next.
+    """
     factorise_joint(filtered, prediction, N, joint)
     # Back substitution goes row by row, since the columns do not depend on each other and can overlap.
     for i in range(N - 1, -1, -1):
@@ -55,8 +59,9 @@ def find_rts_gain(filtered: Gaussian, prediction: Prediction, joint: Tile) -> No
 def rts_step(transition: BackwardTransition, period: Floats, later: Gaussian, earlier: Gaussian) -> None:
     """Set `earlier` to the smoothed Gaussian of the row before that of `later`. They may be the same tiles.
 
-    If `later` has mean x and factor U, the result has mean m + G'(x - predicted), with its angles wrapped,
-    and its factor is the R of the QR of [U G; R22].
+    `transition` has the filtered mean m, the gain G, and the factor R22 of the earlier state's covariance
+    given the later. If `later` has mean x and factor U, the result has mean m + G'(x - predicted), with its
+    angles wrapped, and its factor is the R of the QR of [U G; R22].
     """
     stack, joint = tile(JOINT, N), transition.joint
     rts_mean(transition.filtered_mean, transition.predicted_mean, joint, N, period, later.mean, earlier.mean)
@@ -94,9 +99,11 @@ def rts_mean(
 
 @routine
 def store_transitions(noise: CompiledNoise, sigma_points: bool, source: Floats, propagated: Floats) -> None:
-    """Store m, G and R22 in the RTS fields of each component that the time update made from `source`.
+    """Store what an RTS step needs in each component that the time update made from `source`.
 
-    `noise` is the process, which is linearised again just as the filter linearised it.
+    That is the filtered mean, the gain, and the factor of the earlier state's covariance given the later.
+    `noise` is the process, which is linearised again just as in the filter, by `sigma_points` or its
+    Jacobian.
     """
     filtered, prediction, joint = new_gaussian(), new_prediction(), tile(JOINT, JOINT)
     for offset in range(0, count(propagated), count(source)):
@@ -114,7 +121,10 @@ def store_transitions(noise: CompiledNoise, sigma_points: bool, source: Floats, 
 
 @inlined
 def gather_transitions(propagated: Floats, indices: Lanes, transition: BackwardTransition) -> None:
-    """Read into `transition` what `store_transitions` stored for the component that each lane indexes."""
+    """Load into each lane of `transition` the RTS step's means, gain and factor for one component.
+
+    `indices` picks each lane's component of `propagated`, in which `store_transitions` stored them.
+    """
     for k in range(N):
         transition.filtered_mean[k] = gather(propagated, RTS_MEAN + k, indices)
         transition.predicted_mean[k] = gather(propagated, MEAN + k, indices)

@@ -78,7 +78,8 @@ def sample_tracks(
 def _sample_row(work: Workspace, row: int, is_first: bool, is_last: bool, paths: Paths) -> bool:
     """Record the paths' states at the row that was replayed in `work`, and move them to the row before.
 
-    Return False if a state is not finite, or if the replay does not match the filter.
+    The paths start if this `is_last` of the track's rows, and go no further if it `is_first`. Return False if
+    a state is not finite, or if the replay does not match the filter.
     """
     position, period = paths.position, work.reducer.period
     if is_last:
@@ -236,7 +237,8 @@ def _draw_member(
 def _draw_earlier_states(propagated: Floats, normal: Floats, position: Position) -> None:
     """Draw each path's state before a time update, given the one after: m + G'(later - predicted) + R22'z.
 
-    m, G and R22 are those of `rts` for the path's component of `propagated`. z is from `normal` (path, N).
+    The filtered mean m, the RTS gain G and the conditional covariance's factor R22 are stored with the path's
+    component of `propagated`. z is from `normal` (path, N).
     """
     later = scalar_tile(1, N)
     for p in range(len(position.component)):
