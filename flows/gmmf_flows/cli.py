@@ -224,6 +224,7 @@ def main() -> None:
     received = []
 
     def interrupt(number: int, _: object) -> None:
+        """Handle a signal: record its number, and raise KeyboardInterrupt so that the run cleans up."""
         received.append(number)
         raise KeyboardInterrupt
 

@@ -80,7 +80,10 @@ def _server_and_kernels(model: gmmf.Model | None, preload: Sequence[str] = ()) -
 
 
 def demo(output: str, *, prefect: bool) -> int:
-    """Simulate the manoeuvre example into the folder `output`, smooth it, and draw the result."""
+    """Simulate the manoeuvre example into the folder `output`, smooth it, and draw the result.
+
+    The run is a Prefect flow if `prefect` is true. Return its exit status.
+    """
     folder = Path(output)
     model = next(path for path in shipped.copy("manoeuvre", folder) if path.suffix == ".toml")
     data, result, picture = (str(folder / name) for name in ("tracks.nc", "result.nc", "result.png"))
@@ -111,8 +114,9 @@ def examples(name: str | None, folder: str) -> None:
 
 
 def check(path: str, data: list[str], changes: list[str], *, accuracy: bool, matrices: bool) -> None:
-    """Print what the model at `path` holds and, given `data`, how that is read and how accurate the filter
-    is.
+    """Print what the model at `path` holds after the `changes` of `--set`, and how any `data` is read.
+
+    `matrices` also prints the model's matrices, and `accuracy` the error of the approximation on the data.
     """
     from gmmf_flows import checking
 
@@ -157,7 +161,8 @@ def run(
     """Filter `data` with the model at `path` into `output`, and print the run's summary.
 
     The stages run as a Prefect flow, or directly if `prefect` is false. `execution` holds `workers` and
-    `scheduler`.
+    `scheduler`. `resume` is an earlier result to append to, and `parts` writes a folder of parts. Return the
+    exit status, which with `strict` also reports warnings.
     """
     from gmmf.engine.jobs.loading import check_run
     from gmmf.engine.parallel.executor import Executor
@@ -191,7 +196,10 @@ def run(
 
 
 def fit(path: str, data: list[str], output: str, strict: bool, **options: Any) -> int:
-    """Fit the model at `path` to `data`, write it to `output`, and print the estimates."""
+    """Fit the model at `path` to `data`, write it to `output`, and print the estimates.
+
+    Return the exit status, which with `strict` reports a fit that did not converge.
+    """
     from gmmf.fitting.fit import FitOptions, fit_source
     from gmmf.fitting.job import MAX_INLINE_TRACKS, FitJob, format_status, format_tables
 
@@ -210,6 +218,7 @@ def fit(path: str, data: list[str], output: str, strict: bool, **options: Any) -
     with terminal.progress("Fitting") as progress:
 
         def show_progress(text: str) -> None:
+            """Show `text`, on the best values so far, as the label of the progress bar."""
             progress.label = f"Fitting: {text}"
             progress(0, None)
 
@@ -231,7 +240,7 @@ def fit(path: str, data: list[str], output: str, strict: bool, **options: Any) -
 
 
 def trials(study: str, output: str, prefect: bool, **execution: Any) -> int:
-    """Run the study file into `output`, as a Prefect flow or directly, and print its table."""
+    """Run the study file into `output`, as a flow if `prefect` or else directly, and print its table."""
     from gmmf.study import run_study
     from gmmf.study.design import StudyDesign
 

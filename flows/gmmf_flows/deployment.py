@@ -85,6 +85,7 @@ def _with_fixed_arguments(arguments: dict[str, Any]) -> Flow[..., Any]:
 
     @functools.wraps(serve.fn)  # The deployment keeps the public flow's entry point and parameter schema.
     def run(*args: Any, **kwargs: Any) -> Summary | None:
+        """Run the inbox flow with the fixed arguments, and warn if this run asked for others."""
         requested = inspect.signature(serve.fn).bind(*args, **kwargs).arguments
         ignored = sorted(name for name in recorded if requested[name] != recorded[name])
         if ignored:

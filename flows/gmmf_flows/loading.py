@@ -19,7 +19,10 @@ def load_job(
     parts: bool = False,
     scheduler: str | None = None,
 ) -> Job:
-    """Read the data, and return the job of a fresh run, or of one that appends to the result `resume`."""
+    """Read the data, and return the job of a fresh run, or of one that appends to the result `resume`.
+
+    `parts` asks for a result in parts, whose input the cluster at `scheduler` may help a fresh run to parse.
+    """
     if resume is None:
         return load_fresh_job(model, data, output, smooth=smooth, parts=parts, scheduler=scheduler)
     return load_resumed_job(model, data, output, resume, smooth=smooth, parts=parts)

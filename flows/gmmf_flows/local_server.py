@@ -18,7 +18,10 @@ from gmmf_flows.origins import SameOriginOnly
 
 
 def main(port: int, *, embedded: bool) -> None:
-    """Serve Prefect's API on 127.0.0.1 at `port` until a signal comes or the parent process ends."""
+    """Serve Prefect's API on 127.0.0.1 at `port` until a signal comes or the parent process ends.
+
+    An `embedded` server only records runs. Any other also schedules them, and has the UI.
+    """
     threading.Thread(target=_stop_with_the_parent, daemon=True).start()
     settings = get_current_settings().server
     # Prefect's default is "*". Only an origin that the user has spelled out is trusted.

@@ -23,11 +23,13 @@ class SameOriginOnly:
     """ASGI middleware that answers 403 to a page of any origin but the server's own and the `trusted`."""
 
     def __init__(self, app: ASGIApp, port: int, trusted: set[str]) -> None:
+        """Guard `app`, which listens on the loopback `port`. `trusted` holds other origins to allow."""
         self._app = app
         self._origins = trusted | {f"http://{host}:{port}" for host in ("127.0.0.1", "localhost")}
         self._host_names = {_host_name(origin) for origin in self._origins} - {""}
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        """Pass an allowed request to the app. Answer any other with 403, or close its WebSocket."""
         app = self._app
         if scope["type"] != "lifespan" and not self._allows(Headers(scope=scope)):
             app = WebSocketClose() if scope["type"] == "websocket" else PlainTextResponse(REFUSAL, 403)
@@ -56,6 +58,7 @@ def _host_name(url: str) -> str:
 
 
 def _is_ip_address(name: str) -> bool:
+    """Return whether a host's name is a literal IPv4 or IPv6 address."""
     try:
         ipaddress.ip_address(name)
     except ValueError:

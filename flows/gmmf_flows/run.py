@@ -1,4 +1,4 @@
-"""The flow that filters files into a result. Prefect sees the stages, and dask the blocks."""
+"""The flow that filters files into a result. Prefect sees the stages, and not the blocks within them."""
 
 import errno
 import json
@@ -56,7 +56,7 @@ def load(model: str, changes: dict[str, Any], data: list[str], output: str, **op
 
 @task(name="filter", **RETRIED_STAGE)
 def filter_blocks(job: Job, workers: int | None, scheduler: str | None) -> None:
-    """Filter all the job's trajectories, with dask running the blocks in parallel."""
+    """Filter the job's blocks in parallel: on `workers` threads, or on the dask cluster at `scheduler`."""
     job.filter(workers=workers, scheduler=scheduler, **listener.current()._asdict())
 
 
@@ -85,7 +85,10 @@ def as_code_block(lines: list[str]) -> str:
 
 
 def run_stages(job: Job, workers: int | None, scheduler: str | None) -> Summary:
-    """Run a loaded job's filter, write and summarise stages, and close it."""
+    """Run a loaded job's filter, write and summarise stages, and close it.
+
+    The filter runs on `workers` threads, or on the dask cluster at `scheduler`.
+    """
     with closing(job):
         filter_blocks(job, workers, scheduler)
         write(job)

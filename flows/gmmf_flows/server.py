@@ -68,7 +68,11 @@ def scheduling_server(log: Path, port: int = USUAL_PORT) -> Iterator[str]:
 
 @contextmanager
 def _local_server(kind: str, port: int, password: str | None, log: Path | None) -> Iterator[str]:
-    """Start a server, and point Prefect's client at it. It takes another port if `port` is in use or 0."""
+    """Start a Prefect server, point Prefect's client at it, and yield its address.
+
+    `kind` is "embedded" or "scheduling". It takes another port if `port` is in use or 0. It requires any
+    `password`, and writes its output to any `log`.
+    """
     with ExitStack() as stack:
         with _start_lock(), ExitStack() as files:
             port = _free_port(port)

@@ -85,6 +85,7 @@ def show_warnings_as_notes() -> None:
     show_others = warnings.showwarning
 
     def show(message: Any, category: type[Warning], *rest: Any, **more: Any) -> None:
+        """Print a `GmmfWarning` as a note, and pass any other warning to the earlier handler."""
         if issubclass(category, GmmfWarning):
             print_notes([str(message)])
         else:
@@ -100,6 +101,7 @@ class Progress:
     """
 
     def __init__(self, label: str) -> None:
+        """Prepare the thread that will show the progress under `label`, without starting it."""
         self.label = label
         self._state: tuple[int, int | None] = (0, None)
         self._stopped = threading.Event()
@@ -107,6 +109,7 @@ class Progress:
         self._thread = threading.Thread(target=self._draw if sys.stderr.isatty() else self._log, daemon=True)
 
     def __call__(self, done: int, total: int | None) -> None:
+        """Record the work `done` out of `total`, and start the display on the first call."""
         self._state = done, total
         if self._thread.ident is None:
             self._thread.start()

@@ -10,7 +10,10 @@ from gmmf_flows.run import RETRIED_STAGE, STAGE, as_code_block
 
 @task(name="run trials", **RETRIED_STAGE)
 def run_trials(study: str, output: str, workers: int | None, scheduler: str | None) -> Outcome:
-    """Run the study into `output`. A retry reuses the trials that were finished."""
+    """Run the study into `output`. A retry reuses the trials that were finished.
+
+    The trials run on `workers` threads, or on the dask cluster at `scheduler`.
+    """
     return run_study(study, output, workers=workers, scheduler=scheduler, **listener.current()._asdict())
 
 

@@ -17,6 +17,7 @@ def _method(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @wraps(function)
     def method(self: "Accessor", /, *args: Any, **options: Any) -> Any:
+        """Call the wrapped function with the accessor's Dataset as its first argument."""
         return function(self._dataset, *args, **options)
 
     return method

@@ -71,6 +71,7 @@ class Marginal:
         rows, wanted = np.repeat(np.arange(len(q)), q.shape[1]), q.ravel()
 
         def cdf_minus_q(trial: Floats, index: Index) -> Floats:
+            """Return the cdf at `trial` less the wanted probability, for the searches numbered `index`."""
             return self._mass(self.start[rows[index]], trial[:, None], rows[index])[:, 0] - wanted[index]
 
         x = find_roots(cdf_minus_q, low.ravel(), high.ravel()).reshape(q.shape)

@@ -81,7 +81,11 @@ def row_metrics(result: xr.Dataset, truth: xr.DataArray, level: float, stage: st
     states = [str(state) for state in truth["state"].values]
 
     def apply(function: Callable[..., Floats], *, each_state: bool, moments: bool) -> xr.DataArray:
-        """Apply `function(mixture, truth)`, which returns a value for each row, or each row and state."""
+        """Apply `function(mixture, truth)`, which returns a value for each row.
+
+        With `each_state` it returns one for each row and state. With `moments` it is given the Gaussian with
+        each mixture's mean and covariance.
+        """
         sizes: Any = {"state": len(states)} if each_state else {}
         return apply_to_mixtures(function, result, stage, states, truth, sizes=sizes, moments=moments)
 

@@ -45,6 +45,7 @@ def density(result: xr.Dataset, grid: Mapping[str, ArrayLike], *, stage: str | N
     points = np.stack(np.meshgrid(*(axis.values for axis in axes), indexing="ij"), axis=-1)
 
     def evaluate(mixture: RowMixtures) -> Floats:
+        """Return each row's mixture density on the grid, as (rows, *grid's shape)."""
         logs = joint.log_density(mixture, points.reshape(1, -1, len(axes)))
         return np.exp(logs).reshape(len(logs), *shape)
 
@@ -161,6 +162,7 @@ def state_quantiles(result: xr.Dataset, states: Any, q: ArrayLike, stage: str) -
         )
 
     def solve(mixture: RowMixtures) -> Floats:
+        """Return the quantiles of each state under each row's mixture, as (rows, states, levels)."""
         wanted = np.broadcast_to(levels, (len(mixture.weight), len(levels)))
         return np.stack([Marginal(mixture, i).quantile(wanted) for i in range(len(states))], axis=1)
 
@@ -295,6 +297,7 @@ def _apply_marginal(
     }
 
     def evaluate(mixture: RowMixtures, *values: Floats) -> Floats:
+        """Apply the method to each row's marginal and flattened `values`, and restore their shape."""
         flat = (value.reshape(len(value), -1) for value in values)
         return np.reshape(method(Marginal(mixture, 0), *flat), values[0].shape)
 

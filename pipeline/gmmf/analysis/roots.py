@@ -80,7 +80,7 @@ def mixture_quantiles(weight: Floats, mean: Floats, sd: Floats, q: Floats) -> Fl
 
 
 def _bracketed_quantile(mixtures: _ScalarMixtures, x: Floats, q: Floats) -> Floats:
-    """Iterate `_step` from x, and bisect where a step would leave the bracket (safeguarded Newton).
+    """Solve for each mixture's quantile `q` from the guess `x`, by Newton's method safeguarded by bisection.
 
     `mixtures` is (components, problems). Returns each problem's quantile, or NaN if it did not converge.
     """

@@ -1,1 +1,1 @@
-"""From rows to results: the kernels' arrays, blocks of trajectories, and dask."""
+"""From rows to results: the kernels' arrays, and blocks of trajectories on threads or on a cluster."""

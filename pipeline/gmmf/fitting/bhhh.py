@@ -181,7 +181,11 @@ class BatchedBHHH:
 def run_bhhh(
     objective: Objective, tolerance: float | None = None, max_steps: int = _MAX_STEPS
 ) -> BatchedBHHH:
-    """Run the optimiser on each problem whose log-likelihood is finite at the start, and return its state."""
+    """Run the optimiser on each problem whose log-likelihood is finite at the start, and return its state.
+
+    It stops at a gain in log-likelihood under `tolerance`, whose default depends on whether the objective is
+    smooth, or after `max_steps`.
+    """
     optimiser = BatchedBHHH(objective)
     tolerance = tolerance or (SMOOTH_TOLERANCE if objective.is_smooth else ROUGH_TOLERANCE)
     feasible = np.isfinite(optimiser.value)

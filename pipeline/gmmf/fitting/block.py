@@ -24,7 +24,7 @@ _OUTLIER_MARGIN = 7.0
 
 
 def _run_serially(function: Callable[[TrackRange], None], lengths: Integers) -> None:
-    """Call `function` on all the tracks at once, in this thread."""
+    """Call `function` once, in this thread, with the range that covers all the tracks of these `lengths`."""
     function((0, len(lengths)))
 
 

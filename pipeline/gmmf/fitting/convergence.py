@@ -113,7 +113,7 @@ class ConvergenceCheck:
         return np.minimum(radius, max_extent / self._objective.log_extent(self._axes)) * self._is_curved
 
     def _stencil_limits(self) -> tuple[Floats, Floats]:
-        """Return the radius that the stencil should have, and its limit in a logarithmic coordinate.
+        """Return the stencil's radius in standard errors, and its limit in a logarithmic coordinate.
 
         A radius of 5 √roughness makes the drop 12.5 times the roughness, so that jumps barely disturb it.
         """
@@ -122,7 +122,11 @@ class ConvergenceCheck:
         return radius, np.where(is_rough, np.clip(10 * root, 0.5, 2), _SMOOTH_RADIUS)
 
     def _build_stencil(self, excluded: Booleans) -> None:
-        """Find the axes without the `excluded` coordinates, evaluate the stencil, and set the roughness."""
+        """Evaluate the log-likelihood a short way each side of the centre, along each axis of its curvature.
+
+        Those points are the stencil. The axes leave out the `excluded` coordinates. This also sets the
+        roughness, and marks a problem that is too rough as on a cliff.
+        """
         # Until the roughness is known, a higher point may be only a jump, and must not end the check.
         self._is_roughness_known = False
         self._find_axes(excluded)

@@ -138,7 +138,10 @@ def _track_table(
     columns: dict[str, Any] = {}
 
     def add_column(name: str, data: Any, fill: Any, is_parameter: bool = False) -> None:
-        """Add a column, with `fill` for the tracks left out. Its name gives way to a parameter's."""
+        """Add a column of `data` for the fitted tracks, with `fill` for those left out.
+
+        Unless it `is_parameter`, its name gains underscores until it differs from every parameter's.
+        """
         while name in names and not is_parameter:
             name += "_"
         columns[name] = np.full(len(ids), fill, object if isinstance(fill, str) else None)

@@ -52,7 +52,10 @@ class Objective(ABC):
 
     @abstractmethod
     def _evaluate(self, problems: Integers, points: Floats, cache: bool) -> Floats:
-        """Return the log-likelihood of each of `problems` at its row of `points`."""
+        """Return the log-likelihood of each of `problems` at its row of `points`.
+
+        With `cache`, the rows' log-likelihoods are kept for a call of `_differences` at the same points.
+        """
 
     @abstractmethod
     def _differences(self, problems: Integers, points: Floats, perturbed: Floats) -> Differences:
@@ -126,7 +129,10 @@ class PerTrackObjective(Objective):
         return full
 
     def _evaluate(self, problems: Integers, points: Floats, cache: bool) -> Floats:
-        """Return the log-likelihood of each track in `problems` at its row of `points`."""
+        """Return the log-likelihood of each track in `problems` at its row of `points`.
+
+        With `cache`, the rows' log-likelihoods are kept for a call of `_differences` at the same points.
+        """
         full = self.expand(problems, points)
         values = self._likelihood.evaluate(problems, full, cache)
         self._observe(problems, full, values)
@@ -167,7 +173,10 @@ class PooledObjective(Objective):
         return full
 
     def _evaluate(self, problems: Integers, points: Floats, cache: bool) -> Floats:
-        """Return the total log-likelihood at each of `points`. The observer is given the best of a call."""
+        """Return the log-likelihood of all the tracks at each of `points`, and report the best to `observe`.
+
+        With `cache`, the rows' log-likelihoods are kept for a call of `_differences` at the same point.
+        """
         totals, tracks = [], np.arange(len(self._points))
         calls = min(len(points), 1 + len(points) * len(tracks) // _MAX_TRACKS_PER_CALL)
         for full in map(self.expand, np.array_split(points, calls)):

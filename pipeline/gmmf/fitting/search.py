@@ -108,7 +108,11 @@ class Search:
         return PerTrackObjective(self.likelihood, points, self._per_track, self._observe)
 
     def _shared_objective(self, points: Floats, response: Floats | None = None) -> PooledObjective:
-        """Return the objective in the shared coordinates, which the per-track ones follow by `response`."""
+        """Return the objective in the coordinates that all tracks share, starting from `points`.
+
+        `response` (track, per-track, shared) is how far each track's own coordinates move with a shared one.
+        Without it they stay fixed.
+        """
         objective = PooledObjective(self.likelihood, points, self._shared, self._observe)
         objective.response = response
         return objective
@@ -132,7 +136,10 @@ class Search:
         return solution
 
     def _maximise_shared(self, solution: Solution, response: Floats | None) -> None:
-        """Move `solution` to the maximum in the shared coordinates. Per-track ones follow by `response`."""
+        """Move `solution` to the maximum in the coordinates that all tracks share.
+
+        `response` is how far each track's own coordinates move with a shared one, as in `_shared_objective`.
+        """
         objective = self._shared_objective(solution.points, response)
         solution.shared = maximise(objective)
         solution.points = objective.expand(solution.shared.point)[0]

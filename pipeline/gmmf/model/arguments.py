@@ -31,6 +31,7 @@ class ArgumentLayout:
         parameters: Mapping[str, float],
         has_blocks: bool,
     ) -> None:
+        """Number the arguments in order. Only a model that `has_blocks` gets those of a vague prior."""
         indices = itertools.count(FIRST_INPUT)
         scales = vague_prior.scale_names(len(columns)) if has_blocks else []
         constants = vague_prior.constant_names(len(observations)) if has_blocks else []

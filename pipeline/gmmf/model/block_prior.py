@@ -21,6 +21,7 @@ class BlockPrior:
     """
 
     def __init__(self, spec: schema.ModelSpec, inputs: list[str], definitions: dict[str, Any]) -> None:
+        """Start a prior with no states. Its expressions will be added to `definitions`."""
         self.means: list[Any] = []
         self._observations, self._definitions = spec.observations, definitions
         self._columns = list(dict.fromkeys([*spec.observations, *inputs]))

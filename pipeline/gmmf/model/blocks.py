@@ -58,6 +58,7 @@ class BlockKeys:
     def __init__(
         self, index: int, block: schema.ModelBlock, observations: list[str], definitions: dict[str, Any]
     ) -> None:
+        """Wrap model block number `index`, with all its keys as yet unused."""
         self.path, self.block, self.definitions = f"block[{index}]", block, definitions
         self._prefix, self._observations = f"block{index}_", observations
         self.unused = block.model_fields_set - {"kind", "prior_mean", "prior_sd"}

@@ -21,6 +21,7 @@ def cache_per_model(
 
     @wraps(function)
     def cached(model: Model, /, *args: Options.args, **kwargs: Options.kwargs) -> Value:
+        """Return the function's result from the model's cache, computing it on the first such call."""
         key = (function, args, *kwargs.items())
         if key not in model.cache:
             model.cache.setdefault(key, function(model, *args, **kwargs))

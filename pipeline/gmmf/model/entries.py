@@ -22,6 +22,7 @@ class EntryReader:
     """
 
     def __init__(self, key: str, spec: ModelSpec, arguments: ArgumentLayout, program: Program) -> None:
+        """Build the scopes, without and with the states, for the mixture that `key` names."""
         self.key, self.spec, self.arguments, self.program = key, spec, arguments, program
         self.states, self.size = spec.states, len(spec.observations if key == "measurement" else spec.states)
         self.scope = mixture_scope(key, spec, arguments, program)
@@ -48,7 +49,10 @@ class EntryReader:
         return matrix, self.read_vector(key, value, at_zero), []
 
     def read_noise(self, key: str, value: Any, scope: Scope, *, is_factor: bool) -> Matrix:
-        """Read a covariance or its factor, which need not be square. A scalar or flat list is a diagonal."""
+        """Read a covariance or, if `is_factor`, a factor of one, which need not be square.
+
+        A scalar or a flat list is a diagonal.
+        """
         if not isinstance(value, list) or not any(isinstance(row, list) for row in value):
             return {(i, i): entry for i, entry in enumerate(self.read_vector(key, value, scope))}
         rows = min(len(value), limits.FACTOR_ROWS) if is_factor else self.size

@@ -267,7 +267,10 @@ class _Parser:
         return self.program.apply(name, *arguments)
 
     def _visit_chain(self, chain: ast.Compare, visit: Callable[[ast.expr], int]) -> int:
-        """Return the node of a chain such as `a < b <= c`. A chain with no operator is a bare value."""
+        """Return the node of a chain such as `a < b <= c`. A chain with no operator is a bare value.
+
+        `visit` returns the node of each operand.
+        """
         sides = [visit(side) for side in (chain.left, *chain.comparators)]
         return reduce(self._and, map(self._compare, chain.ops, sides, sides[1:])) if chain.ops else sides[0]
 

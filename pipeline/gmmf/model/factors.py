@@ -64,6 +64,7 @@ def link_factor(
     """Build the factor of one observation from its distribution's record and the nodes of its parameters."""
 
     def node(text: str, /, **overrides: int) -> int:
+        """Add the formula `text` to the program, and return its node. `overrides` rebinds names to nodes."""
         return formula(program, text, **{"y": observation.y, "eta": eta, **arguments, **overrides})
 
     lower, upper, is_count = distribution.support

@@ -146,6 +146,7 @@ class MixtureReader(EntryReader):
         return component._replace(matrix={}, offset=[], function=function, noise={}, noise_function=factor)
 
     def _noise_depends_on_states(self, component: Component) -> bool:
+        """Return whether any entry of the component's noise is a function of the states."""
         return any(self.program.degree[entry.node] for entry in component.noise.values())
 
     def _mean_nodes(self, component: Component) -> list[int]:

@@ -28,6 +28,7 @@ class NativeModule:
     """An LLVM module, to which functions of a program's nodes are added before it is compiled."""
 
     def __init__(self, program: Program) -> None:
+        """Start an empty LLVM module for functions of `program`."""
         self.program, self.module = program, ir.Module()
 
     def add_filler(self, name: str, targets: list[Mapping[int, int]]) -> None:
@@ -89,6 +90,7 @@ class _FunctionBuilder:
     """Emits the IR of one function. Its values are doubles if `width` is 1, and otherwise SIMD vectors."""
 
     def __init__(self, owner: NativeModule, name: str, width: int) -> None:
+        """Start a function called `name` in the module `owner`, which takes three pointers to arrays."""
         self.program, self.module, self.width = owner.program, owner.module, width
         self.type = _DOUBLE if width == 1 else ir.VectorType(_DOUBLE, width)
         signature = ir.FunctionType(ir.VoidType(), [_DOUBLE.as_pointer(), *[self.type.as_pointer()] * 2])

@@ -73,6 +73,7 @@ class Program:
     """A growing list of nodes. Adding a node that is already there returns its existing index."""
 
     def __init__(self, tables: Sequence[LookupTable] = ()) -> None:
+        """Start a program with only the constants 0 and 1, whose expressions may call the lookup `tables`."""
         self.tables = tables
         self.nodes: list[Node] = []
         self.arguments: list[frozenset[int]] = []

@@ -206,6 +206,7 @@ def _one_error(expected: str) -> WrapValidator:
     """Return a validator that gives one error for a key of several forms, not pydantic's one for each."""
 
     def validate(value: Any, handler: Callable[[Any], Any]) -> Any:
+        """Validate `value` by pydantic's `handler`, and replace its errors by one that says what to give."""
         try:
             return handler(value)
         except ValidationError:

@@ -35,6 +35,7 @@ class Grid:
     def __init__(
         self, axes: list[Floats], values: Floats, key: tuple[str, str] | None = None, dims: Sequence[str] = ()
     ) -> None:
+        """Hold the axes and values as contiguous floats, and enter the cache under any `key`."""
         self.dims = tuple(dims)
         self.axes = [np.ascontiguousarray(axis, np.float64) for axis in axes]
         self.values, self.key = np.ascontiguousarray(values, np.float64), key
@@ -42,6 +43,7 @@ class Grid:
             _grids[key] = self
 
     def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle the grid as its constructor's arguments, so that unpickling puts it in the cache."""
         return Grid, (self.axes, self.values, self.key, self.dims)
 
     def interpolate(self, *point: Any) -> Any:
@@ -65,6 +67,7 @@ class LookupTable:
     """
 
     def __init__(self, name: str, section: schema.TableSection) -> None:
+        """Check the section's keys, and find or read its grid, unless a file's digest lets that wait."""
         self.name, self.section, self.sha256 = name, section, section.sha256
         keys = {key for key in ("file", "variable", "x", "values") if getattr(section, key) is not None}
         if keys not in ({"file", "variable"}, {"x", "values"}):

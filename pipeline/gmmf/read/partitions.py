@@ -57,6 +57,7 @@ class PartitionedSource:
     def __init__(
         self, partitions: Sequence[Partition], notes: Notes, files: Sequence[Path] = (), *, timed: bool = True
     ) -> None:
+        """Index the tracks of `partitions` without loading any. `timed` says that the data had times."""
         self.partitions, self.files = list(partitions), list(files)
         self.timed = timed
         """False where the data had no times, so that t counts its rows."""
@@ -152,5 +153,6 @@ class RowsSource(PartitionedSource):
     """A source of rows that are already in memory."""
 
     def __init__(self, rows: Rows, notes: Sequence[str] = ()) -> None:
+        """Hold `rows` as the only partition, with the reader's `notes` as sentences."""
         super().__init__([in_memory_partition(rows)], Notes())
         self.notes = list(notes)

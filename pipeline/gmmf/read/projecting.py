@@ -78,7 +78,10 @@ def _load_projected_segment(partition: Partition, model: Model, proj: str, first
 
 
 def _scan_fixes(partition: Partition, first: int, last: int, *, backwards: bool = False) -> Iterator[Rows]:
-    """Yield the fixes in rows `first:last` of a long trajectory, for each segment that has any."""
+    """Yield the fixes in rows `first:last` of a long trajectory, for each segment that has any.
+
+    With `backwards` the segments come last to first, though each keeps its rows in order.
+    """
     assert partition.load_segment
     starts = range(first, last, SCAN_ROWS)
     for start in reversed(starts) if backwards else starts:

@@ -132,7 +132,10 @@ def read_partitions(
 
 
 def to_source(result: ReadResult, model: Model, staging: Staging | None = None) -> PartitionedSource:
-    """Make what was read ready to filter: add the notes on its ids, and project it if the model asks."""
+    """Make what was read ready to filter: add the notes on its ids, and project it if the model asks.
+
+    `staging` says where the tasks that choose long tracks' projections run.
+    """
     partitions, files, notes = result.partitions, result.files, result.notes
     id_arrays = [partition.ids for partition in partitions]
     if not any(map(len, id_arrays)):

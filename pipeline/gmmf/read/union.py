@@ -27,7 +27,10 @@ def unify_ids(id_arrays: Sequence[NDArray[Any]]) -> list[NDArray[Any]]:
 
 
 def describe_times(dtype: np.dtype[Any], timed: bool = True) -> str:
-    """Return the phrase by which `check_times` compares and names a kind of time: dates, numbers or none."""
+    """Return the phrase by which `check_times` compares and names a kind of time: dates, numbers or none.
+
+    It is none unless the data was `timed`, whatever `dtype` is.
+    """
     if not timed:
         return "no times"
     return "dates for times" if dtype.kind == "M" else "numbers for times"
@@ -47,9 +50,9 @@ def check_times(kinds: Sequence[tuple[str, str]]) -> None:
 def check_columns(files: Sequence[ColumnNames], notes: Notes, *, is_all_data: bool) -> None:
     """Raise for a requested column that no file has, and note those that only some have.
 
-    Each sensor may write its own file. If these files are only one delivery of the data, another may bring
-    the observation that they lack. That does not excuse a file that lacks only inputs, since its rows would
-    make their trajectories fail for good.
+    Each sensor may write its own file. Unless `is_all_data`, these files are only one delivery, and another
+    may bring the observation that they lack. That does not excuse a file that lacks only inputs, since its
+    rows would make their trajectories fail for good.
     """
     for names in files:
         if not is_all_data and set(names.absent) & set(names.request.observed):
@@ -74,8 +77,8 @@ def group_by_id(inputs: Sequence[Rows]) -> tuple[Rows, Integers]:
 def merge(inputs: Sequence[Rows], notes: Notes, *, timed: bool) -> Rows:
     """Merge the rows of several readers into one track for each id, sorted and without exact repeats.
 
-    Each input has a `HASH_COLUMN`, which is compared like any other and then dropped. Rows with no times keep
-    their order, and are numbered again.
+    Each input has a `HASH_COLUMN`, which is compared like any other and then dropped. Unless the data was
+    `timed`, the rows keep their order, and are numbered again.
     """
     rows, _ = group_by_id(inputs)
     if timed:

@@ -73,6 +73,7 @@ class Tiling:
     def __init__(
         self, shape: tuple[int, int], first: int, lengths: NDArray[np.int64], offset: int = 0
     ) -> None:
+        """Find the chunk and the cell of every row of trajectories of these `lengths`."""
         height, width = shape
         self.cells = height * width
         track = np.repeat(np.arange(len(lengths)), lengths)
@@ -100,6 +101,7 @@ class ChunkEncoder:
     def __init__(
         self, tiling: Tiling, compress: bool, live: NDArray[np.bool_] | None = None, slot: int | None = None
     ) -> None:
+        """List the chunks to write, and which need their rows copied and padded. `compress` asks for zlib."""
         self._cells, self._compress = tiling.cells, compress
         used = np.bincount(
             tiling.chunk if live is None else tiling.chunk[live], minlength=len(tiling.corners)

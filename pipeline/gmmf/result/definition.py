@@ -102,7 +102,10 @@ def definition_of(
 
 @cache_per_model
 def blank_definition(model: Model, id_dtype: np.dtype[Any], *, dates: bool, smooth: bool) -> Definition:
-    """Return the definition of a result of `model` that has no trajectories."""
+    """Return the definition of a result of `model` that has no trajectories.
+
+    `dates` says whether its times are dates, and `smooth` whether the run smooths.
+    """
     known = {"trajectory": np.empty(0, id_dtype)}
     known |= {dim: np.array(names, object) for dim, names in labels(model).items()}
     sizes = {dim: len(names) for dim, names in known.items()} | {"step": 0, "monitor_cell": MONITOR_SIZE}

@@ -25,6 +25,7 @@ class ProcessLock:
         self._seconds = seconds
 
     def __enter__(self) -> None:
+        """Take the lock: by flock or, on a file system without that, by a marker file."""
         if flock_error(self._path.parent) in REFUSALS:
             self._acquire_marker()
             return
@@ -35,6 +36,7 @@ class ProcessLock:
             raise LockHeld(self._message) from None
 
     def __exit__(self, *_: object) -> None:
+        """Delete the lock's file, and release the lock."""
         with suppress(OSError):  # filelock notices when the file that it has just locked is gone.
             self._path.unlink()
         self._lock.release()

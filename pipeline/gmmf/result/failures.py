@@ -21,6 +21,7 @@ class DamagedFile(DataError):
     """The error for a stored file that cannot be read back. `symptom` says what was seen."""
 
     def __init__(self, path: StrPath, symptom: object) -> None:
+        """Word the message, with the file's `path`, the `symptom` and what to do."""
         super().__init__(
             f"{path} is damaged ({symptom}). Restore it from a copy, or move it away and make it again."
         )

@@ -133,6 +133,7 @@ class ChunkFile:
     """
 
     def __init__(self, path: Path) -> None:
+        """Open the file at `path` for writing, with HDF5's metadata cache set never to evict."""
         self.path = path
         self._chunks = 0
         self._datasets: dict[str, Any] = {}
@@ -148,6 +149,7 @@ class ChunkFile:
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        """Complete and close the file or, after an error, abandon it."""
         if kind is None:
             self.close()
         else:

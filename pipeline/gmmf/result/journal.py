@@ -40,6 +40,7 @@ class PartialResult:
     def __init__(
         self, target: Path, key: str, definition: Definition, shape: tuple[int, int], compress: bool
     ):
+        """Name the hidden folder and the lock. `definition`, `shape` and `compress` are as for `define`."""
         self.target = target
         self.done = 0
         self.totals: Any = None
@@ -56,6 +57,7 @@ class PartialResult:
         self._due = time.monotonic() + COMMIT_SECONDS
 
     def __enter__(self) -> Self:
+        """Take the lock, and reopen an interrupted run's file or else create a new one."""
         self._lock.__enter__()
         try:
             if not self._reopen():

@@ -28,6 +28,7 @@ class AppendPlanner:
     """
 
     def __init__(self, affected: AffectedRows, merged: Rows, *, smooth: bool, project: bool) -> None:
+        """Find the tracks that `merged` changes or adds, and the first changed row of each."""
         self._base, self._model, self._smooth, self._project = affected.base, affected.model, smooth, project
         stored, new = len(affected.tracks), len(merged.ids) - len(affected.tracks)
         self._ids = np.concatenate(unify_ids([affected.ids, merged.ids[stored:]]))

@@ -42,6 +42,7 @@ class EarlierResult:
     """
 
     def __init__(self, path: Path, model: Model | None, *, smooth: bool, parts: bool = False) -> None:
+        """Open the result at `path`, check that its data suits the model, and decide what can be reused."""
         self.path, self.smooth, self.parts = path, smooth, parts
         self.stamp = stamp_of(path)  # Taken first, so that it is never newer than what is read.
         self._dataset, self.snapshot = _open_resumable(path)
@@ -166,7 +167,11 @@ class EarlierResult:
         )
 
     def _find_obstacle(self, changed_keys: list[str], was_smoothed: bool, is_smoothed: bool) -> str:
-        """Return why the stored estimates cannot be reused, as a phrase to follow the path, or else ""."""
+        """Return why the stored estimates cannot be reused, as a phrase to follow the path, or else "".
+
+        `changed_keys` are those in which the two models differ. `was_smoothed` and `is_smoothed` say whether
+        the old and the new result store a smoothed stage.
+        """
         dataset, model = self._dataset, self.model
         if changed_keys:
             return f"was made with another model (it differs in {', '.join(changed_keys)})"

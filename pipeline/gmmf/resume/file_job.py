@@ -58,6 +58,7 @@ class ResumedFileJob(FileJob):
     _encoder = SplicingEncoder
 
     def __init__(self, earlier: EarlierResult, plan: RunPlan, output: StrPath, **options: Any) -> None:
+        """Find which tracks and rows can keep their results from `earlier`. `options` are those of `Job`."""
         super().__init__(plan, output, **options)
         self._earlier = earlier
         self._is_copied, self._reused_rows = _find_reusable_rows(earlier, plan.workload)

@@ -49,6 +49,7 @@ class Inbox:
     """
 
     def __init__(self, folder: Path, output: Path, *, parts: bool = False) -> None:
+        """Check that the two folders can be served, and name the result and the hidden files."""
         refuse_url(folder)
         refuse_url(output)
         if not folder.is_dir():

@@ -47,6 +47,7 @@ class Intake:
     """
 
     def __init__(self, model: Model, inbox: Inbox, *, smooth: bool) -> None:
+        """Check that the run would store a stage, and start with no files accepted or refused."""
         check_stages(model, smooth)
         self.model, self.inbox, self.smooth = model, inbox, smooth
         self.problems: list[str] = []
@@ -74,6 +75,7 @@ class Intake:
         return self
 
     def __exit__(self, *_: object) -> None:
+        """Release what `__enter__` took, including the lock."""
         self._stack.close()
 
     def pending_files(self) -> list[Path]:

@@ -44,6 +44,7 @@ class AffectedRows:
     def __init__(
         self, base: Snapshot, model: Model, new: Rows, replaced: Sequence[Rows], *, timed: bool
     ) -> None:
+        """Find the tracks of `base` that the given rows mention, and read their tails."""
         self.base, self.model, self.timed = base, model, timed
         dtype = _time_dtype(base)
         if len(new.time):

@@ -62,6 +62,8 @@ def draw_metric(
     """Draw the plot of `plot_study`, given the study's summary as `means`, which several plots can share.
 
     Each curve runs along one swept dimension. There is one for each filter and value of the other dimensions.
+    The horizontal axis is `against`, a swept dimension, another metric or "filter". By default it is the
+    first swept dimension, and `state` the first state.
     """
     swept, metrics = summary.swept_dims(study), list(means["metric"].unique())
     states = np.atleast_1d(study["state"].values).tolist() if "state" in study.coords else [""]
@@ -124,7 +126,10 @@ def _select_lines(frame: pd.DataFrame, metric: str, state: str) -> pd.DataFrame:
 
 
 def _draw_curve(ax: Axes, group: pd.DataFrame, name: str, colour: str, *, joined: bool) -> None:
-    """Draw the means in `group` with error bars or, if the sweep does not affect them, as a level band."""
+    """Draw the means in `group` with error bars or, if the sweep does not affect them, as a level band.
+
+    With `joined`, a line connects the means.
+    """
     line = group.iloc[0]
     if group["_x"].notna().any():
         error = (group["upper"] - group["mean"]).to_numpy()

@@ -85,7 +85,8 @@ def run_study(
     """Run the study file at `study`, write its scores to `output`, and return its summary.
 
     Blocks that a killed run of the same study finished are not run again. `progress` is called with the
-    number of trials done and their total, and `compiling` before a kernel is compiled.
+    number of trials done and their total, and `compiling` before a kernel is compiled. The blocks run on
+    `workers` threads, or on the dask cluster at `scheduler`.
     """
     executor, design = Executor(workers, scheduler), StudyDesign(study)
     with prefix_errors(study):

@@ -126,7 +126,8 @@ def added_times_checked(rows: Rows, model: Model, smooth: bool) -> Iterator[NDAr
 def _added_times_of_track(time: NDArray[Any], every: Any, forecast: Any, unit: int, uses_dt: bool) -> Any:
     """Return the times to add to one track: the multiples of `every` that it lacks, and its forecast's.
 
-    All the arguments are in the numbers of `time`, in which the model's unit of time is `unit`.
+    All durations are in the numbers of `time`, in which the model's unit of time is `unit`. A model that
+    `uses_dt` can end its forecast at any time, and any other only after whole steps.
     """
     if not len(time):
         return time

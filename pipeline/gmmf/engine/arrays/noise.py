@@ -47,7 +47,8 @@ _COMPILING = threading.Lock()
 def build_noise(model: Model, residuals: bool = False) -> list[CompiledNoise]:
     """Build the prior, the process and the measurement for `build_system`, with the parameters' values.
 
-    The native code is compiled once for all the models that share a `Program`.
+    The native code is compiled once for all the models that share a `Program`. With `residuals`, it includes
+    the cdfs of a measurement that needs quadrature.
     """
     residuals = residuals and model.measurement.needs_quadrature
     with _COMPILING:
@@ -81,7 +82,11 @@ def angle_periods(model: Model, names: tuple[str, ...]) -> Floats:
 
 
 def _compile_noise(model: Model, role: int, residuals: bool) -> _NoiseTemplate:
-    """Compile the native code of the prior, the process or the measurement, and lay out its arrays."""
+    """Compile the native code of the prior, the process or the measurement, and lay out its arrays.
+
+    `role` says which. With `residuals`, the code includes each likelihood factor's cdf, from which residuals
+    are computed.
+    """
     mixture = model.noise_mixtures[role]
     components = [member.component for member in mixture.members]
     factors = [factor for component in components for factor in component.factors]

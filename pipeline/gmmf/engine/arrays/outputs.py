@@ -58,6 +58,7 @@ class OutputBuffers:
     """
 
     def __init__(self, model: Model, rows: int, tracks: int, smooth: bool, *, store: bool = True) -> None:
+        """Allocate for so many `rows` and `tracks`, with the smoothed stage too if `smooth`."""
         self.slots = model.component_slots(smooth=smooth)
         self.stages: dict[str, dict[str, NDArray[Any]]] = {}
         fields: dict[str, Any] = {"monitor": np.zeros((tracks, MONITOR_SIZE))}
@@ -112,7 +113,10 @@ def _to_stage(arrays: dict[str, NDArray[Any]]) -> Stage:
 
 @cache_per_model
 def _stage_layouts(model: Model, smooth: bool, store: bool) -> dict[str, dict[str, Any]]:
-    """Return, for each variable that each stage needs, the shape for one row or component and the dtype."""
+    """Return, for each variable that each stage needs, the shape for one row or component and the dtype.
+
+    There is a smoothed stage only with `smooth`, and components only with `store`.
+    """
     stored = stored_stages(model, smooth) if store else ()
     sizes = {dim: len(names) for dim, names in labels(model).items()}
     layouts: dict[str, dict[str, Any]] = {stage: {} for stage in stages(smooth)}

@@ -68,6 +68,7 @@ class CheckpointRecorder:
     """
 
     def __init__(self, rows: Rows, tracks: Tracks, start: Records, model: Model, *, to_store: bool) -> None:
+        """Choose the rows that get a checkpoint, and allocate the buffers for the kernel to fill."""
         self._rows, self._tracks, self._start, self._model = rows, tracks, start, model
         self._is_data = ~np.isnan(tracks.sensor_gap)
         self._data_rows_before = offsets_of(self._is_data)

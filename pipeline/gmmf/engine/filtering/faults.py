@@ -56,6 +56,7 @@ class _FaultExplainer:
     """
 
     def __init__(self, model: Model, mixture: NoiseMixture, arguments: Floats, is_used: np.ndarray) -> None:
+        """Evaluate every node of the model at the failed row's `arguments`."""
         self.model, self.mixture, self.arguments, self.is_used = model, mixture, arguments, is_used
         self.values = model.program.evaluate(arguments)
 

@@ -74,6 +74,7 @@ class _KernelRunner:
     """Calls the kernels for one model on one thread. It allocates and packs each workspace at first use."""
 
     def __init__(self, model: Model) -> None:
+        """Keep the model, and choose the wider vectors if the batched mixture kernel suits it."""
         self._model = model
         self._lanes = WIDTH if batching_obstacle(model) else WIDE
 

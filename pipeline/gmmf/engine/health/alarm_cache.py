@@ -53,6 +53,7 @@ class AlarmCache:
     """The alarm statistics and the audits of one track, read from the `text` that `to_json` wrote."""
 
     def __init__(self, text: str = "") -> None:
+        """Read the cache from its JSON `text`, or start an empty one."""
         stats, audits = json.loads(text) if text else ([], [])
         self.stats = [
             AlarmStats._make([*others, SuspectRow(*least_likely), SuspectRow(*costliest)])

@@ -41,6 +41,7 @@ class FileJob(Job):
     _encoder = SegmentEncoder
 
     def __init__(self, plan: RunPlan, output: StrPath, **options: Any) -> None:
+        """Check that `output` can be written, and choose its chunks' shape. `options` are those of `Job`."""
         self._path = check_netcdf_output(output)
         super().__init__(plan, output, **options)
         self._shape = chunk_shape(plan.workload.lengths, len(self.model.states))

@@ -46,6 +46,7 @@ class Job(ABC):
         origins: Sequence[Origin],
         on_locked: Callable[[], None] = lambda: None,
     ) -> None:
+        """Work out the result's definition and the largest block, without filtering or writing anything."""
         workload, notes = plan.workload, plan.notes
         self.workload, self.model, self.smooth = workload, workload.model, smooth
         self.output, self.notes, self._on_locked = str(output), list(notes), on_locked
@@ -70,6 +71,7 @@ class Job(ABC):
         """Filter the blocks into an unfinished result, skipping those that an interrupted run finished.
 
         `compiling` is called before any kernel is compiled, and `progress` with the rows done and the total.
+        The blocks run on `workers` threads, or on the dask cluster at `scheduler`.
         """
         with ExitStack() as stack, Executor(workers, scheduler) as self._executor:
             blocks, lengths = self._open_result(stack), self.workload.lengths
@@ -143,7 +145,10 @@ class Job(ABC):
         self._run_segments(segments, receive, self._memory_needs(blocks))
 
     def _filter_blocks(self, blocks: list[TrackRange], advance: Callable[[int], None]) -> None:
-        """Filter and store some blocks, the long ones first, but finish them all in the order given."""
+        """Filter and store some blocks, the long ones first, but finish them all in the order given.
+
+        `advance` is called with the number of rows each time that more are stored.
+        """
         summaries = self._filter_long_blocks(list(filter(self._is_long, blocks)), advance)
         pending = blocks[::-1]
 
@@ -171,6 +176,7 @@ class Job(ABC):
         """Filter and store long blocks a segment at a time, and return the track summary of each.
 
         A block's segments depend on each other, so each round runs one segment of every block in parallel.
+        `advance` is called with the number of rows in each segment that is stored.
         """
         long = {each: LongBlock(self.workload, each, self._max_rows, self._step_multiple) for each in blocks}
 
@@ -211,6 +217,7 @@ class Job(ABC):
         return self._count_rows(block) > sizing.LONG_TRACK_BLOCKS * self._max_rows
 
     def _count_rows(self, block: TrackRange) -> int:
+        """Return the number of rows in all the tracks of a block."""
         return int(self.workload.lengths[slice(*block)].sum())
 
     def _memory_needs(self, blocks: list[TrackRange]) -> list[int]:

@@ -31,7 +31,10 @@ _MIN_CLUSTER_READ_BYTES = 2**22
 def load_fresh_job(
     model: Model, data: Sequence[StrPath], output: StrPath, smooth: bool, parts: bool, scheduler: str | None
 ) -> Job:
-    """Read the files or globs of `data`, and return the job that filters them all from the prior."""
+    """Read the files or globs of `data`, and return the job that filters them all from the prior.
+
+    `parts` asks for a result in parts, whose input the cluster at `scheduler` may help to parse.
+    """
     files = check_run(model, data, output, smooth=smooth, parts=parts)
     with open_staging(files, output, parts=parts, scheduler=scheduler) as staging:
         origins = staging.map(origin_of, [*map(Path.absolute, files)], 1 + len(files) // 16)
@@ -48,7 +51,10 @@ def check_run(
 
 
 def check_paths(model: Model, data: Sequence[StrPath], output: StrPath, *, parts: bool = False) -> list[Path]:
-    """Return the files of `data`. Raise if `output` cannot be written, or would replace an input."""
+    """Return the files of `data`. Raise if `output` cannot be written, or would replace an input.
+
+    With `parts` the output is a folder of parts, and otherwise one file.
+    """
     files = expand_paths(data)
     if not parts and holds_parts(Path(output).expanduser()):
         raise GmmfError(

@@ -24,6 +24,7 @@ class LongBlock:
     """
 
     def __init__(self, workload: Workload, tracks: TrackRange, max_rows: int, step_multiple: int) -> None:
+        """Find where each segment of the workload's `tracks` starts and stops."""
         self._first_track, self._lengths = tracks[0], workload.lengths[slice(*tracks)]
         self._cursors = [TrackCursor(workload, track) for track in range(*tracks)]
         self._stops, offset = dict[int, int](), 0
@@ -42,7 +43,10 @@ class LongBlock:
         return int((np.clip(self._lengths, offset, self._stops[offset]) - offset).sum())
 
     def read_segment(self, offset: int, backward: bool) -> Segment:
-        """Read the segment that starts at step `offset`, with the state that this pass needs."""
+        """Read the segment that starts at step `offset`, with its tracks' checkpoints there.
+
+        For the smoother's `backward` pass it also gets the later segment's mixtures, and which tracks failed.
+        """
         rows = ragged.concatenate([cursor.read(offset, self._stops[offset]) for cursor in self._cursors])
         checkpoint = records.concatenate([cursor.checkpoints[offset] for cursor in self._cursors])
         first_values = np.concatenate([cursor.first_values for cursor in self._cursors])

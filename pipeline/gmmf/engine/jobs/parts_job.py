@@ -35,6 +35,7 @@ class PartsJob(Job):
     """A job that writes a fresh folder of parts, or appends parts to an earlier result."""
 
     def __init__(self, plan: RunPlan, output: StrPath, **options: Any) -> None:
+        """Check that the folder `output` can be written. `options` are those of `Job`."""
         self._folder, self._timed, ids = check_folder(output), plan.timed, plan.workload.source.ids
         super().__init__(plan, output, **options)
         self._append = plan.append or AppendPlan(None, ids, np.arange(len(ids)), np.zeros(len(ids), int))
@@ -90,6 +91,7 @@ class PartsJob(Job):
         """Filter the blocks, several to a task where the workers write and mark them themselves."""
 
         def receive_each(results: list[SegmentResult]) -> None:
+            """Pass the results of one task's blocks to `receive`, in order."""
             for result in results:
                 receive(result)
 

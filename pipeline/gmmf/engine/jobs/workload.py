@@ -79,6 +79,7 @@ class TrackCursor:
     """Reads and replays segments of one track of a workload, without holding all its rows at once."""
 
     def __init__(self, workload: Workload, track: int) -> None:
+        """Find the starting checkpoint of the workload's `track`, and where any rows are to be added."""
         self._workload, self._track, self._length = workload, track, int(workload.lengths[track])
         self._model, source = workload.model, workload.source
         start = workload.start_checkpoint and records.take(workload.start_checkpoint, [track])

@@ -54,6 +54,7 @@ class BlockRun:
         start_checkpoint: Records | None = None,
         store: bool = True,
     ) -> None:
+        """Build the kernels' inputs from `rows`, and allocate their outputs."""
         self.model, self.smooth, self._start = model, smooth, start_checkpoint
         self.rows, self._added, self.tracks = prepare_rows(rows, model, start_checkpoint)
         self.outputs = OutputBuffers(model, len(self.rows.time), len(rows.ids), smooth, store=store)
@@ -174,7 +175,10 @@ class BlockRun:
 def prepare_rows(
     rows: Rows, model: Model, start_checkpoint: Records | None = None
 ) -> tuple[Rows, NDArray[np.bool_] | None, Tracks]:
-    """Add the rows that `[output]` asks for. Return all the rows, a mask of those, and the kernel's input."""
+    """Add the rows that `[output]` asks for. Return all the rows, a mask of those, and the kernel's input.
+
+    `start_checkpoint` has the checkpoint that each track's rows follow, if they are not its first.
+    """
     rows, added = with_added_rows(rows, model)
     tracks = build_tracks(rows, model, added, start_checkpoint)
     if added is not None:

@@ -43,6 +43,7 @@ class Executor:
     """
 
     def __init__(self, workers: int | None = None, scheduler: str | None = None) -> None:
+        """Check `workers` and `scheduler`, of which at most one may be given. Nothing starts yet."""
         if workers is not None and scheduler is not None:
             raise GmmfError("A cluster has its own workers. Give either workers or scheduler, not both.")
         self.workers = count_workers(workers)
@@ -126,6 +127,7 @@ class Executor:
         results: list[Result] = []
 
         def receive(result: Result) -> None:
+            """Keep one call's result, and report progress."""
             results.append(result)
             progress()
 
@@ -183,6 +185,7 @@ def _thread_result(pending: deque[Any]) -> Any:
 
 
 def _identity(value: Any) -> Any:
+    """Return the argument unchanged."""
     return value
 
 

@@ -49,6 +49,7 @@ class TabulatedDistribution:
     """
 
     def __init__(self, model: Model, node: int, arguments: list[Any], states: Floats) -> None:
+        """Keep the log density and its arguments. Raise ModelError if there are several observations."""
         if len(model.observations) > 1:
             raise ModelError(
                 "a log_density of several observations cannot be drawn from, and has no residuals "
@@ -119,7 +120,8 @@ class TabulatedDistribution:
     def log_density(self, y: Floats, is_count: bool) -> Floats:
         """Evaluate the log density at `y`, of shape (rows, values). It is -inf wherever it is undefined.
 
-        The formula of a count may give anything between the counts and below 0, so `y` is then rounded.
+        If the observation `is_count`, `y` is rounded, since the formula may give anything between the counts
+        and below 0.
         """
         (values,) = self._evaluate([self.node], np.round(y) if is_count else y)
         is_possible = y >= -0.5 if is_count else np.ones(y.shape, bool)
@@ -193,7 +195,7 @@ def _average_over_points(
 
 
 def _tabulate_as(distribution: TabulatedDistribution, size: int, *, is_count: bool) -> Tabulation:
-    """Tabulate every row as a count, or every row as continuous, on a grid of `size` values.
+    """Tabulate every row on a grid of `size` values: as a count if `is_count`, and otherwise as continuous.
 
     The grid is dense around the row's median, and reaches far out for heavy tails.
     """
@@ -228,7 +230,8 @@ def _find_centre_and_width(
     """Return roughly the median and half the interquartile range of each row, both of shape (rows, 1).
 
     The first grid of `size` values spans 1e-6 to 1e12 on both sides of 0. Each later one is centred and
-    scaled by the quartiles found on the one before. A row has converged once neither changes much.
+    scaled by the quartiles found on the one before. A row has converged once neither changes much. `is_count`
+    says that the observation takes whole values.
     """
     shape, steps = (distribution.size, 1), np.linspace(-1, 1, size)
     centre, width, converged = np.zeros(shape), np.full(shape, 1e-6), np.zeros(shape, bool)
@@ -263,6 +266,7 @@ def _move_into_support(
 
     The trapezoid rule would otherwise spread mass past the end, and miss a density that is infinite there.
     The end is found by bisection, and the moved values approach it geometrically. They are not sorted.
+    `is_count` says that the observation takes whole values.
     """
     indices, moved = np.arange(y.shape[1]), y.copy()
     for grid, target, heights in ((y, moved, density), (y[:, ::-1], moved[:, ::-1], density[:, ::-1])):

@@ -51,6 +51,7 @@ class _GpxHandler(ContentHandler):
     _locator: Any
 
     def __init__(self, position: Sequence[str]) -> None:
+        """Start with no tracks, routes or waypoints, outside any element."""
         self.position = position
         self.layers: dict[str, list[_GpxTrack]] = {"tracks": [], "routes": [], "waypoints": [_GpxTrack()]}
         self.path: list[str] = []

@@ -21,6 +21,7 @@ def from_records(origin: str, records: Sequence[Any], locate: Locator, data: Dat
 
     @cache
     def cells_at(i: int) -> Cells:
+        """Return the cells of column `i`: every record's value for that key."""
         return typed_cells((record.get(names[i]) for record in records), names[i], locate, data)
 
     return InputTable(origin, names, len(records), cells_at)

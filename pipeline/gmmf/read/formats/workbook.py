@@ -80,6 +80,7 @@ def read(file: InputFile, request: Request, notes: Notes) -> InputTable:
 
     @cache
     def cells_at(i: int) -> Cells:
+        """Return the cells of the sheet's column `i`, on the rows that hold data."""
         return typed_cells(body[rows, i], sheet.names[i], locate, request.data)
 
     return InputTable(sheet.origin, sheet.names, len(rows), cells_at)

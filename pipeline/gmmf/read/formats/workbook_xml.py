@@ -70,6 +70,7 @@ def _ods_errors_as_text(content: bytes) -> bytes:
     """Retype the error cells of an OpenDocument file as text. LibreOffice gives them the value 0, or none."""
 
     def as_text(cell: re.Match[bytes]) -> bytes:
+        """Return a matched error cell's opening tag without its value, and typed as a string."""
         return _VALUE.sub(b"", cell[0]) + b' office:value-type="string"'
 
     return re.sub(rb'<table:table-cell [^>]*calcext:value-type="error"[^>]*?(?=/?>)', as_text, content)

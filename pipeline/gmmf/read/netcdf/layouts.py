@@ -101,7 +101,11 @@ class TrackLayout:
 def interleaved_layout(
     name: str, track_dim: str | None, row_dim: str, index: Integers, count: int
 ) -> TrackLayout:
-    """Return the layout of `count` trajectories, where `index` gives each row's, or -1 for none."""
+    """Return the layout of `count` trajectories whose rows are mixed along the dimension `row_dim`.
+
+    `index` gives each row's trajectory, or -1 for none. `track_dim` is the trajectories' dimension, if the
+    store has one.
+    """
     order = np.argsort(index, kind="stable")[np.count_nonzero(index < 0) :]
     offsets = offsets_of(np.bincount(index[index >= 0], minlength=count))
     return TrackLayout(name, track_dim, row_dim, offsets, order)

@@ -159,6 +159,7 @@ class ArrayReader:
             rows = ragged.compress(rows, present)
 
         def hash_rows(index: Integers) -> NDArray[np.uint64]:
+            """Return a hash of the unused variables on the rows at `index`, which does not count padding."""
             return self._hash_unused(start, stop, np.flatnonzero(present)[index])
 
         return sort_and_deduplicate(rows, notes, None if structure.is_gmmf_tracks else hash_rows)

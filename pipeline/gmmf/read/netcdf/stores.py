@@ -82,6 +82,7 @@ class DatasetStore(ArrayStore):
     """An xarray Dataset as an array store. It may be in memory, lazily loaded or backed by dask."""
 
     def __init__(self, dataset: xr.Dataset) -> None:
+        """Record the Dataset's variables and their metadata, without loading any values."""
         self.variables = {str(name): variable for name, variable in dataset.variables.items()}
         arrays = [_describe_variable(name, variable) for name, variable in self.variables.items()]
         super().__init__("the Dataset", dataset.sizes, arrays, dataset.attrs)

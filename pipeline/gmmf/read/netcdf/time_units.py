@@ -99,4 +99,5 @@ def _split_offset(text: str) -> tuple[str, int]:
 
 
 def _nanoseconds(duration: datetime.timedelta) -> int:
+    """Return a duration as an exact number of nanoseconds."""
     return duration // datetime.timedelta(microseconds=1) * 1000

@@ -31,6 +31,7 @@ class UnusedVariables:
     """
 
     def __init__(self, store: ArrayStore, names: ColumnNames, free: list[str]) -> None:
+        """Find which of the variables `free` may be times, and put the likeliest first."""
         self.store, self.names, self.free, self.data = store, names, free, names.request.data
         self.dated = [name for name in free if _holds_dates(store.arrays[name])]
         by_attrs = [name for name in free if _is_cf_time(store.arrays[name])]

@@ -33,7 +33,10 @@ class Candidates:
         cells: Callable[[str], Cells],
         numeric: Collection[str] = (),
     ) -> None:
-        """`free` names the columns. Those in `numeric` are plain numbers, so `kind` need not load them."""
+        """Take the columns `free` as the candidates for the ids and the time. `cells` loads one by name.
+
+        Those in `numeric` are plain numbers, so `kind` need not load them.
+        """
         self.names, self.free, self.notes, self.data = names, free, names.notes, names.request.data
         self.cells = cells = cache(cells)
         self.kind = cache(lambda name: TimeKind.OTHER if name in numeric else infer_time_kind(cells(name)))

@@ -80,7 +80,8 @@ def _reconsider(candidates: Candidates, likely: list[str], is_shared: Callable[[
     """Return the possible id columns, the best first, given that `likely[0]` does not group the rows.
 
     That column may be a database's row key, or true ids of which most have one row so far. An empty list
-    means that there are no ids. This raises if the rows do not show which is the case.
+    means that there are no ids. This raises if the rows do not show which is the case. `is_shared` says
+    whether a column's values recur in the run's other tables, as ids would and a row key would not.
     """
     name, grouping = likely[0], [other for other in likely if _groups_rows(candidates, other)]
     if candidates.free.count(name) > 1:

@@ -30,7 +30,10 @@ class StoredBatch(NamedTuple):
         return self.path.with_suffix(f".{suffix}")
 
     def load(self, context: BatchContext | None = None) -> InputTable:
-        """Load the batch as a table. Its cells have no line numbers, since errors come from a second read."""
+        """Load the batch as a table. Its cells have no line numbers, since errors come from a second read.
+
+        Any `context` is attached to the cells, to tell the parsers about the whole table.
+        """
         names, separator, columns = spill.load(self.path)
         cells = []
         for name, type_, (values, is_naive) in zip(names, self.types, columns, strict=True):

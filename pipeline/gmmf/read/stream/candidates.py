@@ -30,7 +30,7 @@ class StoredCandidates(Candidates):
     """
 
     def __init__(self, sample: Candidates, batches: Sequence[StoredBatch], staging: Staging) -> None:
-        """`sample` has the candidates of the table's first rows."""
+        """Take the candidates of `sample`, the table's first rows, and answer for all its `batches`."""
         super().__init__(sample.names, sample.free, _refuse_whole_column)
         self.sample, self.batches, self.staging = sample, batches, staging
         self.kind = cache(self._infer_kind)

@@ -62,7 +62,10 @@ def possible_id_notes(
     *,
     irregular_times: bool,
 ) -> list[Notes]:
-    """Return the notes of `note_possible_ids` for the tables that have no ids but have unused columns."""
+    """Return notes on unused columns that could be ids, for the tables that were read without any.
+
+    With `irregular_times` (none, or some that repeat or go back), a column of any name is suspected.
+    """
     pairs = zip(tables, (plan.roles for plan in plans), strict=True)
     items = [(table, roles.unused) for table, roles in pairs if roles.unused and not roles.id_name]
     return _map_tables(partial(_note_possible_ids, request, irregular_times), items, staging)
@@ -137,7 +140,10 @@ def _is_shared(tables: Sequence[StoredTable], name: str, staging: Staging) -> bo
 def _note_possible_ids(
     request: Request, irregular_times: bool, staging: Staging, item: tuple[StoredTable, list[str]]
 ) -> Notes:
-    """Return the notes of `note_possible_ids` for one table, given with the names of its unused columns."""
+    """Return notes on which unused columns of one table could be ids. `item` is the table and their names.
+
+    With `irregular_times` (none, or some that repeat or go back), a column of any name is suspected.
+    """
     table, unused = item
     _, _, candidates = _open_candidates(table, request, Notes(), staging)
     candidates.notes = Notes()

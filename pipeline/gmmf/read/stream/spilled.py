@@ -36,7 +36,10 @@ class SpilledRows:
     """The first row of each bucket, then the number of rows."""
 
     def to_partition(self, *, is_long: bool) -> Partition:
-        """Return a partition that loads these rows. One long trajectory can also be loaded in segments."""
+        """Return a partition that loads these rows.
+
+        `is_long` says that they are one long trajectory, which can then also be loaded in segments.
+        """
         paths, load_segment = (self.spill.path,), self.load_segment if is_long else None
         return Partition(self.ids, self.lengths, self.time_dtype, self.load, paths, self.spill, load_segment)
 

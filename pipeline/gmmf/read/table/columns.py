@@ -126,6 +126,7 @@ class ColumnReader:
     """
 
     def __init__(self, table: InputTable, default_id: str, request: Request, roles: ColumnRoles) -> None:
+        """Pick out the cells of the model's columns and, in a wide table, those of the trajectories."""
         self.table, self.default_id, self.request, self.roles = table, default_id, request, roles
         self.cells = {model_name: table.cells(name) for model_name, name in roles.columns.items()}
         self.id_codes = cache(partial(_factorize_ids, table, roles.id_name, default_id))

@@ -110,6 +110,7 @@ class LineParser:
     def __init__(
         self, body: bytes, header: TableHeader, origin: str, notes: Notes, *, is_whole: bool = True
     ) -> None:
+        """Prepare to parse `body` under its `header`. `origin` names the file in errors."""
         self.body, self.origin, self.notes, self.is_whole = body, origin, notes, is_whole
         self.header, self.matched = header, header.columns.values()
         self.width = len(self.header.names)

@@ -37,6 +37,7 @@ class InputTable:
         kept = [i for i, name in enumerate(self.names) if name not in added]
 
         def cells_at(i: int) -> Cells:
+            """Return column `i` of the new table, in which the kept columns precede the appended ones."""
             return self.cells_at(kept[i]) if i < len(kept) else columns[i - len(kept)]
 
         return replace(self, names=[*(self.names[i] for i in kept), *added], cells_at=cells_at)

@@ -12,7 +12,10 @@ def named_columns_request(request: Request) -> Request:
 
 
 def trajectory_columns(table: InputTable, unused: list[str], request: Request, *, timed: bool) -> list[Cells]:
-    """Return the columns of a wide table that are trajectories: all `unused` ones but blank ones."""
+    """Return the columns of a wide table that are trajectories: all `unused` ones but blank ones.
+
+    `timed` says that a time column was found. If none was, `[data] time` must say so.
+    """
     if not timed and request.data.time is None:
         raise DataError(
             f"{table.origin}: no column is known for the time, so it might be read as a trajectory. "

@@ -66,12 +66,14 @@ class _LazyVariable(BackendArray):
     """A variable on (trajectory, step, ...) that reads only the parts that an indexing touches."""
 
     def __init__(self, pieces: _PieceIndex, name: str) -> None:
+        """Take the shape and the type of the variable `name` from the result's definition."""
         definition = pieces.snapshot.definition
         self._pieces, self._name, self._field = pieces, name, definition.fields[name]
         self.shape = tuple(definition.sizes[dim] for dim in self._field.dims)
         self.dtype = read_dtype(self._field)
 
     def __getitem__(self, key: Any) -> Any:
+        """Read the values that one of xarray's indexers selects."""
         return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.OUTER, self._read)
 
     def _read(self, key: tuple[Any, ...]) -> NDArray[Any]:

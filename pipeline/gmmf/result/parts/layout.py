@@ -107,6 +107,7 @@ def id_type(definition: Definition) -> str:
 
 
 def has_dates(definition: Definition) -> bool:
+    """Return whether a result's times are dates, and not plain numbers."""
     return "calendar" in definition.fields["time"].attrs
 
 

@@ -15,6 +15,7 @@ class Lease:
     """A shared lock on an index file, which is released when this object is collected or its process ends."""
 
     def __init__(self, descriptor: int) -> None:
+        """Own the locked file `descriptor`, which is closed when this object is collected."""
         weakref.finalize(self, os.close, descriptor)
 
     @staticmethod
@@ -48,7 +49,10 @@ def delete_unless_held(index: Path, *, if_unknown: bool) -> bool:
 
 
 def _lock(descriptor: int, *, exclusive: bool) -> bool:
-    """Lock an open file, and return False if its file system has no locks. Only a shared lock waits."""
+    """Lock an open file, and return False if its file system has no locks.
+
+    The lock is shared unless `exclusive`. Only a shared one waits.
+    """
     if sys.platform == "win32":
         return False
     try:

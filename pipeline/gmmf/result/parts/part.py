@@ -72,7 +72,11 @@ def write_part(
     compress: bool,
     synced: bool = True,
 ) -> PartInfo:
-    """Write a part's file, taking each variable from `values(name)`, and return its record for the index."""
+    """Write a part's file, taking each variable from `values(name)`, and return its record for the index.
+
+    Without `compress`, only the variables that need a checksum are compressed. Without `synced`, the caller
+    must flush the file to the disk.
+    """
     fields, tracks, kept = layout.part_fields(definition), values("track"), values("checkpoint_weight")
     sizes = definition.sizes | {"piece": len(tracks), "row": int(values("row_count").sum()), "axis": 2}
     sizes |= {"checkpoint": len(kept), "checkpoint_slot": kept.shape[1]}

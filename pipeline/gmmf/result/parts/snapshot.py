@@ -137,6 +137,7 @@ class Snapshot:
         return name
 
     def __getstate__(self) -> dict[str, Any]:
+        """Pickle the snapshot without its lease and its open files."""
         return self.__dict__ | {"_lease": None, "_files": OrderedDict()}
 
     def close(self) -> None:

@@ -35,8 +35,9 @@ def write(
 ) -> None:
     """Write a file of these `fields` atomically, asking `values(name)` for one variable at a time.
 
-    Each variable is compressed, which gives it a checksum, unless `unchecked(name)` is true. `synced` is as
-    for `replacing`.
+    Numbers are compressed by zlib, which gives them a checksum. With `shuffle` all of them are, after HDF5's
+    byte shuffle. Without it, a variable is stored raw if `unchecked(name)` is true. Without `synced`, the
+    caller must flush the file to the disk.
     """
     shapes = {name: _chunk_shape(field, sizes) for name, field in fields.items()}
     with writing(path), replacing(path, synced=synced) as temporary:
@@ -68,7 +69,10 @@ def _chunk_shape(field: Field, sizes: Mapping[str, int]) -> tuple[int, ...]:
 
 
 def _define(file: Any, name: str, field: Field, shape: tuple[int, ...], shuffle: bool) -> None:
-    """Create a variable: text as plain strings, and numbers in chunks of this `shape` under zlib."""
+    """Create a variable: text as plain strings, and numbers in chunks of this `shape` under zlib.
+
+    `shuffle` puts HDF5's byte shuffle before zlib.
+    """
     if field.dtype == "str":
         variable = file.createVariable(name, str, field.dims)
     else:
@@ -78,7 +82,11 @@ def _define(file: Any, name: str, field: Field, shape: tuple[int, ...], shuffle:
 
 
 def _chunks(name: str, values: NDArray[Any], lines: int, unchecked: bool, shuffle: bool) -> Iterator[Chunk]:
-    """Encode `values` as chunks of `lines` records each, with the last one padded by zeros."""
+    """Encode `values` as chunks of `lines` records each, with the last one padded by zeros.
+
+    With `shuffle` they are compressed after HDF5's byte shuffle. Without it they are just compressed or, if
+    `unchecked`, left raw and so without zlib's checksum.
+    """
     values, rest = np.ascontiguousarray(values), values.shape[1:]
     for start in range(0, len(values), lines):
         data, corner = values[start : start + lines], (start, *(0,) * len(rest))

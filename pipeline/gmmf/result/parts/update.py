@@ -52,6 +52,7 @@ class PartsUpdate:
     """
 
     def __init__(self, folder: Path, key: str, base: Snapshot | None) -> None:
+        """Name the lock and the staging folder for the run with this `key`, without touching the disk."""
         self.folder, self._base = folder, base
         self.staging = folder / ".partial" / key[:16]
         self._lock = ProcessLock(
@@ -59,6 +60,7 @@ class PartsUpdate:
         )
 
     def __enter__(self) -> Self:
+        """Take the lock, make the staging folder, and delete other runs' staged parts and unused files."""
         check_inside(self.folder, self.staging.parent, self.staging, self.folder / ".lock")
         self.folder.mkdir(parents=True, exist_ok=True)
         self._lock.__enter__()
@@ -74,6 +76,7 @@ class PartsUpdate:
         return self
 
     def __exit__(self, _: object, error: BaseException | None, *__: object) -> None:
+        """Delete unused files and release the lock. Staged parts stay only if a rerun could use them."""
         # After an error of the disk the space is needed. After one of the input, the next run has another.
         futile = isinstance(error, GmmfError) or (
             isinstance(error, OSError) and not isinstance(error, ConnectionError)
