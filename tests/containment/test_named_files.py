@@ -149,4 +149,4 @@ def test_the_sources_of_a_result_do_not_lead_out_of_the_kept_copies(inbox, tmp_p
     with h5py.File(inbox.result, "r+") as file:
         file.attrs["gmmf_sources"] = f"{tmp_path}  a.csv"
     drop(inbox, "a.csv", frame)
-    assert "Its earlier version is not to be had" in look(inbox)[0]
+    assert "No copy of its earlier version was kept" in look(inbox)[0]

@@ -11,7 +11,7 @@ from gmmf.array_types import Floats
 from gmmf.distributions.records import LinkDistribution
 from gmmf.errors import ModelError, prefix_errors
 from gmmf.kernels.structures import GAP, TIME
-from gmmf.model import checks, limits, scopes, tables, track_values, vague_prior
+from gmmf.model import capacity, checks, scopes, tables, track_values, vague_prior
 from gmmf.model.arguments import ArgumentLayout
 from gmmf.model.block_assembly import expand_blocks
 from gmmf.model.components import NoiseMixture
@@ -104,7 +104,7 @@ class Model:
         is_fixed = np.array([self.is_fixed(node) for node in range(len(values))])
         for mixture in self.noise_mixtures:
             checks.check_values(mixture, values, is_fixed)
-        self._check_capacity()
+        capacity.check_capacity(self)
         if self.vague_states:
             usual = self.measurement.components[self.nominal_measurement]
             constants = vague_prior.constant_values(usual, len(self.observations), self.program, values)
@@ -323,34 +323,6 @@ class Model:
             return 1
         caps = (self.spec.reduction.for_stage(stage).max_components for stage in STAGES[: 2 + smooth])
         return max(len(self.prior.components), *caps)
-
-    def split_capacity(self, mixture: NoiseMixture, count: int) -> int:
-        """Return the most components into which `count` are split before `mixture` is applied to them."""
-        split = self.spec.nonlinear.split
-        if not mixture.nonlinear or split == "none":
-            return count
-        return max(count, self.spec.nonlinear.max_pieces) if split == "adaptive" else count * split
-
-    def candidate_capacity(self, mixture: NoiseMixture, count: int) -> int:
-        """Return the most components that applying `mixture` to `count` can give, before any reduction."""
-        count = self.split_capacity(mixture, count)
-        by_quadrature = sum(bool(member.component.factors) for member in mixture.members)
-        return count * len(mixture.members) + by_quadrature * self.extra_quadrature_slots(count)
-
-    def extra_quadrature_slots(self, count: int) -> int:
-        """Return how many components quadrature may add to `count`, for each member of the measurement."""
-        return max(min(2 * count, 32) // len(self.measurement.members), 10)
-
-    def _check_capacity(self) -> None:
-        """Raise an error if a step could make more components than a reduction can take."""
-        slots = self.component_slots(smooth=True)
-        for mixture in (self.process, self.measurement):
-            candidates = self.candidate_capacity(mixture, slots)
-            if candidates > limits.CANDIDATES:
-                raise ModelError(
-                    f"reduction.max_components: each {mixture.key} step could make {candidates} components, "
-                    f"past the limit of {limits.CANDIDATES}. Lower it, or split into fewer pieces."
-                )
 
 
 def from_fields(fields: dict[str, Any], origin: str) -> Model:
