@@ -15,7 +15,8 @@ from gmmf.kernels.compiler.machine_code import Library
 from gmmf.kernels.compiler.sizes import WIDTH
 from gmmf.kernels.faults import MEASUREMENT, PRIOR, PROCESS
 from gmmf.kernels.structures import CDF, GAP, NOT_PREPARED, CompiledNoise
-from gmmf.model import Model, capacity, native
+from gmmf.model import Model, native
+from gmmf.model.capacity import extra_quadrature_slots, split_capacity
 from gmmf.model.components import TAIL_VARIANCE_RATIO, Component, NoiseMixture
 from gmmf.model.derivative import derivatives
 from gmmf.model.factors import LikelihoodFactor, linear_predictors
@@ -103,14 +104,14 @@ def _compile_noise(model: Model, role: int, residuals: bool) -> _NoiseTemplate:
         [factor.column, factor.unimodal, len(linear_predictors(model.program, factor)), *addresses[i]]
         for i, factor in enumerate(factors, len(components))
     ]
-    split_capacity = capacity.split_capacity(model, mixture, model.component_slots(smooth=False))
+    split_size = split_capacity(model, mixture, model.component_slots(smooth=False))
     constant_fields = {
         "role": role,
         "fill": library.addresses["fill"],
         "functions": np.array(addresses[: len(components)], np.int64),
         "factors": np.array(factor_rows, np.int64).reshape(-1, CDF + 1),
         "first_factor": np.cumsum([0, *(len(component.factors) for component in components)]),
-        "extra_components": capacity.extra_quadrature_slots(model, split_capacity),
+        "extra_components": extra_quadrature_slots(model, split_size),
         "model_component": np.array([member.parent for member in mixture.members]),
         "kind": np.array([_kind_flags(component) for component in components]),
         "row_arguments": np.array(sorted(_row_arguments(model, mixture)), np.int64),

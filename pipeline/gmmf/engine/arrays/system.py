@@ -8,7 +8,8 @@ from gmmf.kernels.filter.split_table import split_table
 from gmmf.kernels.quadrature.rules import quadrature_rules
 from gmmf.kernels.structures import PREDICTORS, SmootherWorkspace, Splitting, System, Workspace
 from gmmf.kernels.workspace import new_batched_reducer, new_mixture, new_reducer
-from gmmf.model import Model, cache_per_model, capacity, limits
+from gmmf.model import Model, cache_per_model, limits
+from gmmf.model.capacity import candidate_capacity, split_capacity
 
 
 @cache_per_model
@@ -42,9 +43,7 @@ def build_system(model: Model, residuals: bool = False) -> System:
 def max_candidates(model: Model) -> int:
     """Return the most components that a prediction or an update can make, before they are reduced."""
     slots = model.component_slots(smooth=False)
-    return max(
-        capacity.candidate_capacity(model, mixture, slots) for mixture in (model.process, model.measurement)
-    )
+    return max(candidate_capacity(model, mixture, slots) for mixture in (model.process, model.measurement))
 
 
 def allocate_workspace(model: Model, capacity: int = 0, lanes: int = WIDTH) -> Workspace:
@@ -55,10 +54,10 @@ def allocate_workspace(model: Model, capacity: int = 0, lanes: int = WIDTH) -> W
     shape, slots, candidates = kernel_shape(model), model.component_slots(smooth=False), max_candidates(model)
     mixture = partial(new_mixture, shape, lanes=lanes)
     return Workspace(
-        process_split=mixture(capacity.split_capacity(model, model.process, slots)),
+        process_split=mixture(split_capacity(model, model.process, slots)),
         propagated=mixture(candidates),
         predicted=mixture(slots),
-        measurement_split=mixture(capacity.split_capacity(model, model.measurement, slots)),
+        measurement_split=mixture(split_capacity(model, model.measurement, slots)),
         conditioned=mixture(candidates),
         filtered=mixture(slots),
         reducer=new_reducer(shape, max(capacity, candidates), angle_periods(model, model.states), lanes),
