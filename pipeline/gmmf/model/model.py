@@ -270,6 +270,13 @@ class Model:
         )
 
     @cached_property
+    def optional_inputs(self) -> Sequence[str]:
+        """The inputs that the model tests with isnan(), and for which the data therefore needs no column."""
+        tests = [i for i, node in enumerate(self.program.nodes) if node.operation == "isnan"]
+        tested = frozenset().union(*(self.program.arguments[i] for i in tests))
+        return [name for name, index in self.arguments.inputs.items() if index in tested]
+
+    @cached_property
     def nominal_measurement(self) -> int:
         """The index of the measurement component of most weight, or 0 if the weights depend on the data."""
         nodes = [entry.node for entry in self.measurement.weights[0]]

@@ -11,7 +11,9 @@ from pydantic import (
     ConfigDict,
     Field,
     ValidationError,
+    ValidationInfo,
     WrapValidator,
+    field_validator,
 )
 from pydantic_core import PydanticCustomError
 
@@ -245,10 +247,20 @@ class DataSection(Section):
     wide: bool = False
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
+    header_line: Annotated[int, Field(ge=1, le=1_000_000)] | None = None
+    first_line: Annotated[int, Field(ge=2, le=1_000_000)] | None = None
     sheet: str | None = None
     layer: str | None = None
     geographic: GeographicSection | None = None
     lookup: dict[str, LookupSection] = {}
+
+    @field_validator("first_line")
+    @classmethod
+    def _check_below_header(cls, line: int | None, info: ValidationInfo) -> int | None:
+        """Return `line`, or raise a validation error if it is not below `header_line`."""
+        if line and line <= (info.data.get("header_line") or 0):
+            raise PydanticCustomError("order", "Give a line below header_line")
+        return line
 
     @property
     def time_columns(self) -> list[str]:

@@ -187,7 +187,7 @@ class ColumnNames:
 
         `from_attrs` has the matches that CF attributes already give. An absent column is an error, unless the
         run has other files and this one has some observation, as when each sensor writes its own file. A
-        longitude with no latitude, or the reverse, is always an error.
+        longitude with no latitude, or the reverse, is always an error, and an optional input never is.
         """
         request, columns = self.request, {}
         for model_name, data_name in request.columns.items():
@@ -210,9 +210,15 @@ class ColumnNames:
         return columns
 
     def require_all(self) -> None:
-        """Raise the error for the first requested column that this file lacks, if there is one."""
-        for error in self.absent.values():
+        """Raise the error for the first required column that this file lacks, if there is one."""
+        for error in self.absent_required.values():
             raise error
+
+    @property
+    def absent_required(self) -> dict[str, DataError]:
+        """The entries of `absent`, less the inputs that the model can do without."""
+        optional = self.request.model.optional_inputs
+        return {name: error for name, error in self.absent.items() if name not in optional}
 
     def _check_missing_keys(self) -> None:
         """Raise if a key of `[data] missing` names no column of the file or the model, as a typo would.

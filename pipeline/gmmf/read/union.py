@@ -48,7 +48,7 @@ def check_times(kinds: Sequence[tuple[str, str]]) -> None:
 
 
 def check_columns(files: Sequence[ColumnNames], notes: Notes, *, is_all_data: bool) -> None:
-    """Raise for a requested column that no file has, and note those that only some have.
+    """Raise for a required column that no file has, and note the others that any file lacks.
 
     Each sensor may write its own file. Unless `is_all_data`, these files are only one delivery, and another
     may bring the observation that they lack. That does not excuse a file that lacks only inputs, since its
@@ -57,7 +57,7 @@ def check_columns(files: Sequence[ColumnNames], notes: Notes, *, is_all_data: bo
     for names in files:
         if not is_all_data and set(names.absent) & set(names.request.observed):
             continue
-        for column, error in names.absent.items():
+        for column, error in names.absent_required.items():
             if all(column in other.absent for other in files):
                 raise error
     for column in dict.fromkeys(column for names in files for column in names.absent):

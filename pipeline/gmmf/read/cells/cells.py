@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,8 @@ class Cells:
     """For a column of times, returns each cell's trajectory. It is called only to resolve daylight saving."""
     batch: BatchContext | None = None
     """Set if these cells are only one batch of a streamed column."""
+    first_row_advice: str = ""
+    """What to add to an error in the first row, which in some formats may be part of the header."""
 
     @property
     def is_text(self) -> bool:
@@ -68,7 +71,7 @@ class Cells:
         """Return an error that locates the cell at `index`. `{}` in `problem` is replaced by its value."""
         value = self.values[int(index)]
         shown = f"{value.as_py()[:60]!r}" if self.is_text else value
-        problem = problem.replace("{}", str(shown))
+        problem = problem.replace("{}", str(shown)) + (self.first_row_advice if index == 0 else "")
         return DataError(f"{self.locate(int(index))}, column {self.name!r}: {problem}")
 
     def refuse(self, bad: NDArray[np.bool_], problem: str) -> None:
@@ -91,13 +94,21 @@ def from_array(values: NDArray[Any], name: str, locate: Locator) -> Cells:
     """Return the cells of a 1-D array. Numbers, datetimes and durations keep their type; all else is text."""
     if values.dtype.kind == "O":
         kind = pd.api.types.infer_dtype(values, skipna=True)
-        if kind in ("floating", "mixed-integer-float", "boolean"):
+        if kind in ("floating", "mixed-integer-float", "boolean") or (
+            kind == "decimal" and _fit_floats(values)
+        ):
             values = np.where(pd.isna(values), np.nan, values).astype(float)
         elif kind in ("timedelta", "timedelta64"):
             values = pd.to_timedelta(values).to_numpy()
     if not values.dtype.isnative:
         values = values.astype(values.dtype.newbyteorder("="))
     return Cells(values if values.dtype.kind in "fiubMm" else as_text(values), name, locate)
+
+
+def _fit_floats(decimals: NDArray[Any]) -> bool:
+    """Return whether floats can stand for these Decimals. Long ids and epochs would lose digits."""
+    present = decimals[~pd.isna(decimals)]
+    return all(Decimal(str(float(value))) == value for value in present[np.abs(present.astype(float)) >= 1e9])
 
 
 def as_text(values: NDArray[Any]) -> Any:

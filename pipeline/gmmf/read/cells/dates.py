@@ -70,7 +70,7 @@ def _parse_with_format(cells: Cells, text: Any, pattern: str, zone: str | None) 
     """Parse text by a strptime `pattern`, as UTC. Times with no zone of their own are local to `zone`."""
     present, zones = to_mask(text.is_valid()), None
     if "%Z" in pattern and "%z" not in pattern:
-        text, zones = _extract_zones(cells, text)
+        text, zones = _extract_zones(cells, text, zone)
         cells.record_choice("named zones" if zones else "no named zones")
     # pandas reads these as the present, whatever the format.
     text = pc.if_else(matches(text, "^(?i)(now|today)$"), None, text)
@@ -96,17 +96,19 @@ def _parse_with_format(cells: Cells, text: Any, pattern: str, zone: str | None) 
     return local_to_utc(cells, values, zone) if zone and not has_zone else values
 
 
-def _extract_zones(cells: Cells, text: Any) -> tuple[Any, tuple[list[Zone], Integers] | None]:
+def _extract_zones(
+    cells: Cells, text: Any, place: str | None
+) -> tuple[Any, tuple[list[Zone], Integers] | None]:
     """Replace each cell's zone name with `@`. Return that text and `(zones, codes)`, as `to_utc` takes them.
 
     If no cell names a zone, return the text unchanged and None. Zones are not left to pandas, which would
-    take CET for a place with summer time, and not for a fixed offset.
+    take CET for a place with summer time, and not for a fixed offset. `place` is `[data] time_zone`.
     """
-    pattern = rf"(?i)^(?P<before>.*?[^a-z])(?P<zone>{zone_pattern()})(?P<after>[^a-z].*|)$"
+    pattern = rf"(?i)^(?P<before>.*?[^a-z])(?P<zone>{zone_pattern(place)})(?P<after>[^a-z].*|)$"
     fields = pc.extract_regex(text, pattern)
     before, zone, after = (pc.struct_field(fields, key) for key in ("before", "zone", "after"))
     codes, names = factorize_text(cells.with_values(zone.fill_null("")))
-    zones = [split_zone(name.lower())[0] for name in names]
+    zones = [split_zone(name.lower(), place)[0] for name in names]
     if all(zone is None for zone in zones):
         return text, None
     marked = pc.binary_join_element_wise(before, after, pa.scalar("@", text.type))
@@ -156,7 +158,7 @@ def _parse_free_form(cells: Cells, text: Any, data: DataSection, notes: Notes, o
     if not any(date_text.strip() for date_text in distinct):
         return _dateless_times(cells, np.where(present, clock / 1e9, np.nan), data, notes)
     pairs = [date_text.partition("\n")[::2] for date_text in distinct]
-    zones, tails = zip(*(split_zone(tail) for _, tail in pairs), strict=True)
+    zones, tails = zip(*(split_zone(tail, data.time_zone) for _, tail in pairs), strict=True)
     options = [days.days_by_order(f"{head} {tail}") for (head, _), tail in zip(pairs, tails, strict=True)]
     is_invalid = np.array([not reading for reading in options])[codes]
     cells.refuse(present & (is_invalid | (hours > 24) | (clock > timestamps.DAY_NS + 10**9)), _NOT_A_DATE)

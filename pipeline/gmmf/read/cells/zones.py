@@ -4,7 +4,8 @@ import contextlib
 import datetime
 import re
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, partial
+from itertools import product
 from typing import Any
 from zoneinfo import ZoneInfo, available_timezones
 
@@ -39,21 +40,39 @@ def _abbreviations() -> dict[str, int]:
 
 
 @cache
+def _abbreviations_at(place: str | None) -> dict[str, Zone]:
+    """Return the abbreviations as they are meant in `place`, whose own come first: PST is +08:00 in Manila.
+
+    One that has had several offsets there since 1970, as Moscow's MSK has, stands for the place itself.
+    """
+    own: dict[str, Zone] = {}
+    for year, month in product(range(1970, 2038), (1, 7)) if place else ():
+        day = datetime.datetime(year, month, 1, tzinfo=ZoneInfo(str(place)))
+        name, offset = f"{day:%Z}".lower(), int(pd.Timedelta(day.utcoffset()).total_seconds())
+        if name.isalpha():
+            own[name] = offset if own.get(name, offset) == offset else place
+    return {**_abbreviations(), **own}
+
+
+@cache
 def _places() -> dict[str, str]:
     """Return the IANA zone names, such as Europe/Berlin, by their lower-case spellings."""
     return {name.lower(): name for name in available_timezones()}
 
 
-def zone_pattern() -> str:
-    """Return a regular expression that matches the name of a zone in lower case."""
-    return "|".join([r"[a-z]+/[a-z][\w/+-]*", r"(?:utc|gmt)[+-][\d:]+", *_abbreviations()])
+def zone_pattern(place: str | None = None) -> str:
+    """Return a regular expression for the name of a zone in lower case, with the abbreviations of `place`."""
+    return "|".join([r"[a-z]+/[a-z][\w/+-]*", r"(?:utc|gmt)[+-][\d:]+", *_abbreviations_at(place)])
 
 
-def split_zone(text: str) -> tuple[Zone, str]:
-    """Find a zone in the lower-case text after a clock time. Return it, or None, and the other text."""
+def split_zone(text: str, place: str | None = None) -> tuple[Zone, str]:
+    """Find a zone in the lower-case text after a clock time. Return it, or None, and the other text.
+
+    An abbreviation has the meaning that it has in `place`, if it is used there.
+    """
     if (match := _OFFSET.match(text)) and int(match[2]) < 24 and int(match[3] or 0) < 60:
         return int(match[1] + "1") * (int(match[2]) * 3600 + int(match[3] or 0) * 60), text[match.end() :]
-    for pattern, known in ((r"[a-z]+/[\w/+-]+", _places), (r"[a-z]+", _abbreviations)):
+    for pattern, known in ((r"[a-z]+/[\w/+-]+", _places), (r"[a-z]+", partial(_abbreviations_at, place))):
         for match in re.finditer(pattern, text):
             if match[0] in known():
                 return known()[match[0]], text[: match.start()] + text[match.end() :]

@@ -126,8 +126,8 @@ def read(file: InputFile, request: Request, notes: Notes) -> InputTable:
         cells = table.cells_at(i)
         if cells.name != "time":
             return cells
-        # The model's time_format is for its other files.
-        return cells.with_values(read_times(cells, DataSection(time_zone=request.data.time_zone), notes))
+        # GPX defines its times as UTC. The model's time_format and time_zone are for its other files.
+        return cells.with_values(read_times(cells, DataSection(), notes))
 
     roles = {"trajectory": _ID_COLUMN} | ({"time": "time"} if "time" in table.names else {})
     return replace(table, cells_at=cells_at, fixed_roles=roles)

@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Iterator
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
@@ -54,21 +55,24 @@ def json_text(file: InputFile, request: Request, notes: Notes) -> bytes:
 def parse_objects(text: bytes, path: Path, notes: Notes) -> Iterator[tuple[int, dict[str, Any]]]:
     """Yield the line number and the object of each line that is not blank.
 
-    A line that is no JSON object is an error, except that a truncated last line is dropped with a note.
+    In a JSON text sequence (RFC 7464), each record starts with the character RS and may span lines. A record
+    that is no JSON object is an error, except that a truncated last one is dropped with a note.
     """
-    lines, is_first = text.split(b"\n"), True
-    for number, line in enumerate(lines, 1):
-        if not (line := line.strip(b"\x1e \t")):
+    records = re.split(rb"(?=\x1e)", text) if text.lstrip().startswith(b"\x1e") else text.splitlines(True)
+    numbers = accumulate((record.count(b"\n") for record in records), initial=1)
+    is_first = True
+    for i, (number, record) in enumerate(zip(numbers, records, strict=False), 1):
+        if not record.strip(b"\x1e \t\n"):
             continue
         try:
-            parsed = json.loads(line)
+            parsed = json.loads(record.strip(b"\x1e \t\n"))
         except (ValueError, RecursionError):
             parsed = None
         if isinstance(parsed, dict):
             yield number, parsed
         elif is_first:
             raise DataError(f"{path}: {_OTHER_JSON}")
-        elif number == len(lines):
+        elif i == len(records) and not record.endswith(b"\n"):
             notes.add(f"{path}, line {number} is cut short, and was dropped.")
         else:
             raise DataError(

@@ -7,6 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import lru_cache
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ import numpy as np
 import pynmea2
 from numpy.typing import NDArray
 
+from gmmf.array_types import Integers
 from gmmf.errors import DataError
 from gmmf.read.cells.cells import Cells, locator
 from gmmf.read.cells.timestamps import DAY_NS
@@ -58,6 +60,11 @@ _COLUMNS = {
 """For each type of sentence that is read, its columns and pynmea2's name for the field of each."""
 _MAX_STEP_BACK = DAY_NS // 24
 """Sentences may be out of order by up to an hour. A clock that steps back by more has passed midnight."""
+_ROLLOVER = 1024 * 7 * DAY_NS
+"""GPS counts weeks modulo 1,024, so a receiver's date may be early by a multiple of this."""
+_YEAR = 366 * DAY_NS
+_MAX_GLITCH = 60 * 10**9
+"""A date that changes and comes back within a minute was wrong meanwhile."""
 
 
 @dataclass
@@ -187,10 +194,12 @@ def _timed_sentences(text: str, position: list[str], notes: Notes) -> Iterator[_
 def _parse_position(fields: dict[str, str]) -> tuple[float, float] | None:
     """Return a sentence's longitude and latitude, or None if they are malformed or flagged as invalid.
 
-    pynmea2's own properties are not used, since they give 0 for a blank field.
+    NMEA counts as invalid a position that is estimated by dead reckoning (mode E, quality 6), entered by hand
+    (M, 7) or simulated (S, 8). pynmea2's own properties are not used, since they give 0 for a blank field.
     """
     mode = fields.get("mode_indicator") or fields.get("faa_mode")
-    if fields.get("status") == "V" or fields.get("gps_qual") == "0" or (mode and not mode.strip("N")):
+    is_void = fields.get("status") == "V" or fields.get("gps_qual") in ("0", "6", "7", "8")
+    if is_void or (mode and not mode.strip("NEMS")):
         return None
     degrees = []
     for key, signs in (("lon", {"E": 1, "W": -1}), ("lat", {"N": 1, "S": -1})):
@@ -234,6 +243,32 @@ def _full_times(sentences: list[_TimedSentence], notes: Notes) -> NDArray[Any]:
         notes.add("An NMEA log has no date in an RMC or ZDA sentence, so t counts from its first midnight.")
         return unwrapped.view("m8[ns]")
     origins = np.array([sentences[i].day for i in anchors]) + clocks[anchors] - unwrapped[anchors]
+    origins = _correct_dates(origins, elapsed[anchors], [sentences[i].line for i in anchors], notes)
     nearest = np.searchsorted(elapsed[anchors[:-1]] + np.diff(elapsed[anchors]) // 2, elapsed)
     nearest[anchors] = np.arange(len(anchors))
     return (origins[nearest] + unwrapped).view("M8[ns]")
+
+
+def _correct_dates(origins: Integers, elapsed: Integers, lines: list[int], notes: Notes) -> Integers:
+    """Return `origins` without week rollovers and brief glitches, and note any other odd jump of the date.
+
+    Each dated sentence has an entry in `origins`, the date that it implies for the log's first midnight, and
+    in `elapsed`, how far the clock has moved by then. Both are in nanoseconds.
+    """
+    origins = origins.copy()
+    for start, stop in pairwise(np.flatnonzero(np.diff(origins)) + 1):
+        if origins[start - 1] == origins[stop] and elapsed[stop] - elapsed[start - 1] <= _MAX_GLITCH:
+            notes.count("NMEA dates that were briefly wrong, taken from their neighbours", stop - start)
+            origins[start:stop] = origins[stop]
+    steps = np.diff(origins, prepend=origins[0])
+    rollovers = np.round(steps / _ROLLOVER).astype(np.int64)
+    eras = np.cumsum(np.where(np.abs(steps - rollovers * _ROLLOVER) < _YEAR, rollovers, 0))
+    origins += (eras.max() - eras) * _ROLLOVER
+    notes.count("NMEA dates moved on by 1,024 weeks, across a GPS week rollover", (eras < eras.max()).sum())
+    steps = np.diff(origins, prepend=origins[0])
+    for i in np.flatnonzero((steps < 0) | (steps > _YEAR))[:1]:
+        notes.add(
+            f"The date of an NMEA log jumps by {steps[i] // DAY_NS:+,} days at line {lines[i]}, "
+            "and was taken as written."
+        )
+    return origins

@@ -1,4 +1,4 @@
-"""Parquet files."""
+"""Parquet files, with the points of GeoParquet."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from gmmf.errors import DataError
 from gmmf.read.expansion import check_expansion
+from gmmf.read.formats import geoparquet
 from gmmf.read.formats.input_file import InputFile
 from gmmf.read.names import Request
 from gmmf.read.notes import Notes
@@ -25,7 +26,12 @@ def read(file: InputFile, request: Request, notes: Notes) -> InputTable:
     """Read all the row groups of a Parquet file."""
     notes.add_detail("format", "Parquet")
     with open_parquet(file.path) as parquet:
-        return from_arrow(parquet.read(), str(file.path))
+        rows = parquet.read()
+    geometry = geoparquet.needed_geometry(rows.schema, file.path, request)
+    if not geometry:
+        return from_arrow(rows, str(file.path))
+    table = from_arrow(rows.drop_columns(geometry.column), str(file.path))
+    return geoparquet.with_geometry(table, rows[geometry.column], geometry, request, notes)
 
 
 def from_arrow(rows: Any, origin: str) -> InputTable:

@@ -75,11 +75,18 @@ def with_points(
     return table.with_columns([Cells(values, name, locate) for name, values in columns.items()])
 
 
+def needs_points(names: list[str], origin: str, request: Request) -> bool:
+    """Return whether a table with these columns lacks one that the model needs and that points supply."""
+    columns = ColumnNames(names, origin, request, Notes())
+    supplied = {*_AXES, *map(fold_name, position_names(request))}
+    wanted = [ours for ours, theirs in request.columns.items() if fold_name(theirs) in supplied]
+    return not all(any(map(columns.match, request.spellings(name))) for name in wanted)
+
+
 def with_frame_geometry(table: InputTable, frame: pd.DataFrame, request: Request, notes: Notes) -> InputTable:
     """Add a GeoDataFrame's points to its table, but only if the table lacks a column that the model needs."""
     shapes = [column.array for _, column in frame.items() if column.dtype.name == "geometry"]
-    names = ColumnNames(table.names, table.origin, request, notes)
-    if not shapes or all(any(map(names.match, request.spellings(name))) for name in request.columns):
+    if not shapes or not needs_points(table.names, table.origin, request):
         return table
     active = frame.geometry.array if getattr(frame, "active_geometry_name", None) else shapes[0]
     locate = table.cells_at(0).locate

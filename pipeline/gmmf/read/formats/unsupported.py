@@ -40,6 +40,16 @@ _XML_ROOTS = {
     "document": "a flat OpenDocument file. Save it as .ods",
 }
 """The same, for the root element of an XML file."""
+_TEXT_SIGNATURES = {
+    r"(?s)\AA\w{3}.*[\r\n]H[FOP]DTE": "an IGC flight log. Convert it to GPX, as GPSBabel does",
+    r"(?m)^# ?(Raw,(utcTimeMillis|ElapsedRealtimeMillis)|Fix,Provider),": (
+        "an Android GnssLogger log, which mixes several tables. Save its Fix lines, with their header, as CSV"
+    ),
+    r"\A.{0,60}RINEX VERSION / TYPE": "a RINEX file. Compute positions from it first, as RTKLIB does",
+    r"\A(OziExplorer Track|Geolife trajectory)": "an OziExplorer track. Convert it to GPX, as GPSBabel does",
+    r"\AFMT, ?128,": "an ArduPilot log. Export its GPS messages as CSV",
+}
+"""The same, for the first text of a file that could not be read as a table."""
 _ZIP_SUFFIXES = {".kml": "a KMZ file", ".shp": "a zipped shapefile", ".npy": "an archive of NumPy arrays"}
 
 
@@ -51,6 +61,11 @@ def matches(file: InputFile) -> bool:
 def read(file: InputFile, request: Request, notes: Notes) -> NoReturn:
     """Raise the error that names the file's format."""
     raise DataError(f"{file.path}: this is {_describe(file)}.")
+
+
+def describe_text(head: str) -> str | None:
+    """Return what a file that starts with this text is and what to do with it, or None if that is unknown."""
+    return next((kind for signature, kind in _TEXT_SIGNATURES.items() if re.search(signature, head)), None)
 
 
 def _describe(file: InputFile) -> str | None:

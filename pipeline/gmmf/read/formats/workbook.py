@@ -4,6 +4,7 @@ import csv
 import io
 import re
 import zipfile
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,15 +17,17 @@ from gmmf.errors import DataError
 from gmmf.read.cells.cells import Cells, as_text, cell_text, locator
 from gmmf.read.formats.input_file import InputFile
 from gmmf.read.formats.records import typed_cells
-from gmmf.read.formats.workbook_xml import MergedRange, sanitise_workbook
-from gmmf.read.names import ColumnNames, Request, fold_name
+from gmmf.read.formats.workbook_xml import MergedRange, counts_from_1904, sanitise_workbook
+from gmmf.read.names import TIME_NAMES, ColumnNames, Request, fold_name
 from gmmf.read.notes import Notes
-from gmmf.read.table.data_rows import find_data_rows
-from gmmf.read.table.header import HEADER_SEARCH_LINES, find_header
+from gmmf.read.table.data_rows import REMARKS_NOTE, find_data_rows
+from gmmf.read.table.header import FIRST_ROW_ADVICE, find_header, match_header, searched_lines
 from gmmf.read.table.input_table import InputTable
 from gmmf.read.table.wide import named_columns_request
 
 _MAIN_MEMBER = re.compile(r"xl[/\\]workbook\.|content\.xml$", re.IGNORECASE)
+_DAYS_TO_1904 = 1462
+"""The usual day number of 1 January 1904, which is day 0 in a workbook with the 1904 date system."""
 
 
 class _Sheet(NamedTuple):
@@ -35,8 +38,9 @@ class _Sheet(NamedTuple):
     names: list[str]
     matched: dict[str, str]
     """The sheet's name for each of the model's columns."""
+    header_row: int
     first: int
-    """The number of the row below the header, as the spreadsheet shows it."""
+    """The number of the first row of `body`, as the spreadsheet shows it."""
     body: NDArray[Any]
     """The cells below the header, as Python values with shape (rows, columns)."""
 
@@ -69,19 +73,23 @@ def read(file: InputFile, request: Request, notes: Notes) -> InputTable:
         raise DataError(
             f"{path}: it cannot be read as a workbook ({error}). Check that it is whole, or save it as CSV."
         ) from None
-    notes.add_detail("format", f"workbook, sheet {sheet.name!r}, header on row {sheet.first - 1}")
+    notes.add_detail("format", f"workbook, sheet {sheet.name!r}, header on row {sheet.header_row}")
     if len(book.sheet_names) > 1 and not request.data.sheet:
         notes.add(f"The sheet {sheet.name!r} was read. Set [data] sheet to choose otherwise.")
     body = _drop_footnotes(sheet.body, notes)
     matched = {name: name for name in filter(None, sheet.names)} if request.data.wide else sheet.matched
-    rows = np.flatnonzero(find_data_rows(list(map(as_text, body.T)), sheet.names, matched, request, notes))
+    texts, numbers = list(map(as_text, body.T)), sheet.first + np.arange(len(body))
+    rows = np.flatnonzero(find_data_rows(texts, numbers, sheet.names, matched, request, notes))
+    if request.data.time_format == "excel" and counts_from_1904(content):
+        _count_from_1900(sheet, request)
 
-    locate = locator(f"{sheet.origin}, row", sheet.first + rows)
+    locate = locator(f"{sheet.origin}, row", numbers[rows])
 
     @cache
     def cells_at(i: int) -> Cells:
         """Return the cells of the sheet's column `i`, on the rows that hold data."""
-        return typed_cells(body[rows, i], sheet.names[i], locate, request.data)
+        cells = typed_cells(body[rows, i], sheet.names[i], locate, request.data)
+        return replace(cells, first_row_advice=FIRST_ROW_ADVICE)
 
     return InputTable(sheet.origin, sheet.names, len(rows), cells_at)
 
@@ -120,23 +128,43 @@ def _read_sheet(sheet: Any, merges: list[MergedRange], path: Path, request: Requ
     A cell that is merged over several rows is copied to each, unless it is an observation.
     """
     grid = np.array(sheet.to_python(skip_empty_area=False), object, ndmin=2)
+    if not grid.size:
+        return []
     filled = grid.copy()
     for (top, left), (bottom, _) in merges or sheet.merged_cell_ranges or ():
         filled[top : bottom + 1, left : left + 1] = grid[top : top + 1, left : left + 1]
     # The rule that finds a text table's header serves here too. The last tab marks even a lone column.
     text = io.StringIO()
-    top_rows = filled[:HEADER_SEARCH_LINES]
+    top_rows = filled[: searched_lines(request.data)]
     lines = ([*(" ".join(cell_text(cell).split()) for cell in row), ""] for row in top_rows)
     csv.writer(text, delimiter="\t", lineterminator="\n").writerows(lines)
-    header = find_header(text.getvalue().encode(), request, ["\t"])
-    if not grid.size or not header:
+    origin = f"{path}, sheet {sheet.name!r}"
+    header = find_header(text.getvalue().encode(), origin, request, ["\t"])
+    if not header:
         return []
-    names, origin = header.names[: grid.shape[1]], f"{path}, sheet {sheet.name!r}"
-    matched = ColumnNames(names, origin, request, Notes()).match_requested()
+    names = header.names[: grid.shape[1]]
+    matched = match_header(header._replace(names=names), origin, request, Notes())
     for name in set(request.observed) & set(matched):
         # An id or a date holds for all the rows that it spans, but a measurement was made once.
         filled[:, names.index(matched[name])] = grid[:, names.index(matched[name])]
-    return [_Sheet(sheet.name, origin, names, matched, header.line + 1, filled[header.line :])]
+    return [
+        _Sheet(sheet.name, origin, names, matched, header.names_line, header.line + 1, filled[header.line :])
+    ]
+
+
+def _count_from_1900(sheet: _Sheet, request: Request) -> None:
+    """Convert the time's day numbers in place, from the 1904 date system to the usual one."""
+    names = ColumnNames(sheet.names, sheet.origin, request, Notes())
+    declared = [names.require(name, "[data] time") for name in request.data.time_columns[:1]]
+    time_names = declared or names.find_known(TIME_NAMES, sheet.matched.values())
+    if not time_names and request.data.time != "":
+        raise DataError(f"{sheet.origin}: its days count from 1904. Name their column as [data] time.")
+    for name in time_names:
+        column = sheet.body[:, sheet.names.index(name)]
+        # A number below 1 is a time of day.
+        column[np.array([isinstance(cell, int | float) and cell >= 1 for cell in column], bool)] += (
+            _DAYS_TO_1904
+        )
 
 
 def _drop_footnotes(body: NDArray[Any], notes: Notes) -> NDArray[Any]:
@@ -145,7 +173,7 @@ def _drop_footnotes(body: NDArray[Any], notes: Notes) -> NDArray[Any]:
     for i in reversed(range(len(body))):
         cells = [cell for cell in body[i] if cell != ""]
         if len(cells) > 1 or (cells and not isinstance(cells[0], str)):
-            notes.count("Rows of remarks below the table skipped", (body[end:] != "").sum())
+            notes.count(REMARKS_NOTE, (body[end:] != "").sum())
             return body[:end]
         end = end if cells else i
     return body

@@ -21,6 +21,14 @@ _VALUE = re.compile(rb' (office|calcext):[\w-]*value[\w-]*="[^"]*"')
 _FILLED_CELL = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]+)(\d+)"[^>]*(?<!/)>')
 _BARE_FORMULA = re.compile(rb'<c(?![^>]* t="str")[^>]*><f[^<]*(?:</f>)?(?:<v ?/>|<v></v>)?</c>')
 """An xlsx cell with a formula but no saved value, as libraries that do not calculate write it."""
+_SETS_1904 = {
+    "xl/workbook.xml": rb"""date1904=["'](1|true)""",
+    "content.xml": rb'null-date [^>]*date-value="1904-01-01',
+    "xl/workbook.bin": rb"\x99\x01[\x0c-\x7f][\x01\x09\x21\x29]",  # BrtWbProp, with its lowest bit set.
+}
+"""For the main file of each kind of zipped workbook, what sets the 1904 date system."""
+_XLS_1904 = b"\x22\0\2\0\1\0\x0e\0\2\0"
+"""The Date1904 record of an .xls file with the value 1, and the start of the record that follows it."""
 
 
 def sanitise_workbook(content: bytes, path: Path, notes: Notes) -> tuple[bytes, dict[str, list[MergedRange]]]:
@@ -48,6 +56,15 @@ def sanitise_workbook(content: bytes, path: Path, notes: Notes) -> tuple[bytes, 
                 member = member.replace(b' t="e"', b' t="str"')
             out.writestr(name, member)
     return copy.getvalue(), merges
+
+
+def counts_from_1904(content: bytes) -> bool:
+    """Return whether a workbook uses the 1904 date system, which calamine applies only to date cells."""
+    if not content.startswith(b"PK"):
+        return _XLS_1904 in content
+    with ZipFile(io.BytesIO(content)) as book:
+        settings = ((name, _SETS_1904.get(name.replace("\\", "/").lower())) for name in book.namelist())
+        return any(pattern and re.search(pattern, book.read(name), re.DOTALL) for name, pattern in settings)
 
 
 def _check_extent(sheet: bytes, path: Path) -> None:

@@ -47,7 +47,7 @@ def decode_times(cells: Cells, units: str, calendar: str, data: DataSection) -> 
     match = _SINCE.fullmatch(units)
     assert match
     try:
-        unit = _unit_nanoseconds(match[1].lower())
+        unit = _unit_nanoseconds(match[1].lower(), calendar)
         if calendar not in REAL_CALENDARS:
             return cells.values.astype(np.float64) * (unit / (SECONDS[data.time_unit] * 1e9))
         origin = parse_origin(match[2], calendar or "standard")
@@ -59,11 +59,15 @@ def decode_times(cells: Cells, units: str, calendar: str, data: DataSection) -> 
     return from_counts(cells, unit, origin)
 
 
-def _unit_nanoseconds(word: str) -> int:
-    """Return the length of a CF time unit, such as `hours`, in nanoseconds."""
+def _unit_nanoseconds(word: str, calendar: str) -> int:
+    """Return the length of a CF time unit, such as `hours`, in nanoseconds.
+
+    `months` have a fixed length only in the 360_day calendar, and `common_years` only in noleap.
+    """
     if name := _BEYOND_CFTIME.get(word.removesuffix("s")):
         return pd.Timedelta(1, name).value
-    start, end = cftime.num2date([0, 1], f"{word} since 2000-01-01")
+    calendar = calendar if word.startswith(("month", "common_year")) else "standard"
+    start, end = cftime.num2date([0, 1], f"{word} since 2000-01-01", calendar or "standard")
     return _nanoseconds(end - start)
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gmmf.read.batch import NeedsWholeTable
-from gmmf.read.formats import parquet
+from gmmf.read.formats import geoparquet, parquet
 from gmmf.read.formats.input_file import InputFile
 from gmmf.read.formats.opening import open_table
 from gmmf.read.formats.parquet import from_arrow, open_parquet
@@ -99,7 +99,7 @@ def split_files(
 def _open_file(request: Request, file: _FileToSplit) -> _OpenedFile:
     """Worker task: divide a large file into ranges to parse, or store a small one as one batch."""
     if parquet.matches(InputFile(file.path)):
-        opened = _open_large_parquet(file.path)
+        opened = _open_large_parquet(file.path, request)
         if opened:
             return opened
     elif any(size > 2 * BATCH_BYTES for size in accumulate(map(len, decoding.iter_decompressed(file.path)))):
@@ -115,13 +115,15 @@ def _open_file(request: Request, file: _FileToSplit) -> _OpenedFile:
     return _OpenedFile(table.names, notes, [store_batch(table, file.stem)], [])
 
 
-def _open_large_parquet(path: Path) -> _OpenedFile | None:
+def _open_large_parquet(path: Path, request: Request) -> _OpenedFile | None:
     """Divide a Parquet file into ranges of row groups, or return None if it fits in two batches."""
     with open_parquet(path) as file:
         metadata, schema = file.metadata, file.schema_arrow
     rows = max(BATCH_BYTES // (_CELL_BYTES * max(metadata.num_columns, 1)), 1)
     if metadata.num_rows <= 2 * rows:
         return None
+    if geoparquet.needed_geometry(schema, path, request):
+        raise NeedsWholeTable("its positions are GeoParquet's points")
     # pandas stores a named RangeIndex as its bounds alone, from which a batch cannot rebuild its values.
     indexes = (schema.pandas_metadata or {}).get("index_columns", [])
     if any(isinstance(index, dict) and index.get("name") is not None for index in indexes):

@@ -21,7 +21,7 @@ from gmmf.read.stream.batches import StoredBatch, store_batch
 from gmmf.read.table import decoding, last_line
 from gmmf.read.table.data_rows import find_data_rows, summary_labels
 from gmmf.read.table.delimited import LineParser, parse_with_arrow, read_header
-from gmmf.read.table.header import HEADER_SEARCH_LINES, TableHeader
+from gmmf.read.table.header import TableHeader, searched_lines
 from gmmf.read.table.input_table import InputTable
 
 _MAX_LINE_BYTES = 1 << 22
@@ -65,7 +65,7 @@ def split_at_lines(
     if not may_be_text_table(path):
         raise NeedsWholeTable("it is not a text table")
     with path.open("rb") as file:
-        head = [_read_line(file) for _ in range(HEADER_SEARCH_LINES)]
+        head = [_read_line(file) for _ in range(searched_lines(request.data))]
         header = read_header(_normalise(b"".join(head)), path, request, notes)
         starts, offset = [0], sum(map(len, head[: header.line]))
         while (offset := _find_row_end(file, offset + size, header)) < length - size // 2:
@@ -166,11 +166,11 @@ def parse_range(range_: ByteRange, path: Path, request: Request) -> ParsedRange:
     if by_arrow:
         # A quote left open at the end shows a bad boundary. Arrow accepts one, but this raises.
         LineParser(lines[lines.rfind(b"\n") + 1 :], header, range_.origin, Notes()).read()
-    columns, _ = by_arrow or LineParser(body, header, range_.origin, line_notes, is_whole=False).read()
+    columns, numbers = by_arrow or LineParser(body, header, range_.origin, line_notes, is_whole=False).read()
     labels = summary_labels(columns[0])
     needs_arrow = bool(by_arrow) and _parsers_differ(columns, header.separator)
     is_data = find_data_rows(
-        columns, header.names, header.columns, request, row_notes, starts=is_first, ends=is_last
+        columns, numbers, header.names, header.columns, request, row_notes, starts=is_first, ends=is_last
     )
     if is_last:
         labels = sorted(set(labels) - set(summary_labels(columns[0].filter(is_data))))

@@ -156,7 +156,7 @@ class ColumnReader:
         if model_name in self.cells:
             return np.tile(read(self.cells[model_name]), self.repeats)
         if model_name in named_columns_request(self.request).columns:
-            return np.full(self.table.size, np.nan)
+            return np.full(self.table.size * self.repeats, np.nan)
         return np.concatenate([read(cells) for cells in self.wide_columns])
 
     def read_times(self, notes: Notes, order: str = "") -> NDArray[Any]:

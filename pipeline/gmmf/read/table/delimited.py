@@ -19,11 +19,11 @@ from gmmf.errors import DataError
 from gmmf.plurals import format_count
 from gmmf.read.batch import NeedsWholeTable
 from gmmf.read.cells.cells import MISSING_TEXTS, Cells, locator, trim_text
-from gmmf.read.names import ID_NAMES, TIME_NAMES, ColumnNames, Request, base_name
+from gmmf.read.names import ID_NAMES, TIME_NAMES, Request, base_name
 from gmmf.read.notes import Notes
 from gmmf.read.table.data_rows import find_data_rows
 from gmmf.read.table.decoding import to_utf8
-from gmmf.read.table.header import COMMENT, SPACES, TableHeader, find_header
+from gmmf.read.table.header import COMMENT, FIRST_ROW_ADVICE, SPACES, TableHeader, find_header, match_header
 from gmmf.read.table.input_table import InputTable
 from gmmf.read.table.last_line import drop_truncated_line
 from gmmf.read.table.wide import named_columns_request
@@ -38,7 +38,7 @@ def read_header(content: bytes, path: Path, request: Request, notes: Notes) -> T
 
     Raises a `DataError` if the file is empty or binary, or lacks a column that it must have.
     """
-    header = find_header(content, request)
+    header = find_header(content, str(path), request)
     if header is None:
         raise DataError(f"{path}: the file is empty. Give a table with a header and rows.")
     has_control_codes = any(not name.isprintable() and name.split() == [name] for name in header.names)
@@ -46,12 +46,12 @@ def read_header(content: bytes, path: Path, request: Request, notes: Notes) -> T
         raise DataError(
             f"{path}: this is not a text table, nor any other format that is read. Save it as CSV."
         )
-    columns = ColumnNames(header.names, str(path), request, notes).match_requested()
+    columns = match_header(header, str(path), request, notes)
     if request.data.wide:
         columns = {name: name for name in filter(None, header.names)}
     if header.separator in _SEPARATOR_NAMES:
         separator = _SEPARATOR_NAMES[header.separator]
-        notes.add_detail("format", f"text separated by {separator}, header on line {header.line}")
+        notes.add_detail("format", f"text separated by {separator}, header on line {header.names_line}")
     usual = (*TIME_NAMES, *ID_NAMES)
     roles = [name for name in header.names if base_name(name) in usual or name in request.role_columns]
     return header._replace(columns=columns, used=[*columns.values(), *roles])
@@ -65,13 +65,16 @@ def read_delimited(content: bytes, path: Path, request: Request, notes: Notes) -
     body = drop_truncated_line(content[header.end :], header, str(path), notes)
     del content
     columns, lines = parse_with_arrow(body, header) or LineParser(body, header, str(path), notes).read()
-    keep = find_data_rows(columns, header.names, header.columns, request, notes)
+    keep = find_data_rows(columns, lines, header.names, header.columns, request, notes)
     if not keep.all():
         columns, lines = [column.filter(keep) for column in columns], lines[keep]
 
     locate = locator(f"{path}, line", lines)
 
-    cells = [Cells(column, name, locate) for name, column in zip(header.names, columns, strict=True)]
+    cells = [
+        Cells(column, name, locate, first_row_advice=FIRST_ROW_ADVICE)
+        for name, column in zip(header.names, columns, strict=True)
+    ]
     return InputTable(str(path), header.names, len(lines), cells.__getitem__, header.separator)
 
 
@@ -201,4 +204,5 @@ class LineParser:
 
     def _error(self, problem: str) -> DataError:
         """Return an error that names the line on which the current row starts."""
-        return DataError(f"{self.origin}, line {self.first_line}: {problem}")
+        advice = FIRST_ROW_ADVICE if self.first_line == self.header.line + 1 else ""
+        return DataError(f"{self.origin}, line {self.first_line}: {problem}{advice}")

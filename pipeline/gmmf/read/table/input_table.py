@@ -9,6 +9,7 @@ import pandas as pd
 import pyarrow as pa
 
 from gmmf.read.cells.cells import Cells, from_array, locator, trim_text
+from gmmf.read.names import TIME_NAMES, base_name
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,7 @@ def from_frame(frame: pd.DataFrame, origin: str) -> InputTable:
     columns = [(str(name), series) for name, series in frame.items()]
     for level, name in enumerate(frame.index.names):
         index = frame.index.get_level_values(level)
-        name = "time" if name is None and index.dtype.kind in "Mm" else name
+        name = "time" if name is None and _is_time_index(index, frame) else name
         if name is not None and name not in frame.columns:
             columns.append((str(name), index.to_series()))
 
@@ -82,6 +83,14 @@ def from_frame(frame: pd.DataFrame, origin: str) -> InputTable:
         return replace(cells, is_naive=True) if is_naive else cells
 
     return InputTable(origin, [name for name, _ in columns], len(frame), cells_at)
+
+
+def _is_time_index(index: pd.Index, frame: pd.DataFrame) -> bool:
+    """Return whether an index holds times. Periods and Python's dates yield to a column such as `date`."""
+    if index.dtype.kind in "Mm":
+        return True
+    holds_dates = index.inferred_type in ("period", "date", "datetime")
+    return holds_dates and not any(base_name(str(name)) in TIME_NAMES for name in frame.columns)
 
 
 def _time_zone(series: pd.Series) -> Any:
