@@ -35,7 +35,8 @@ def sort_and_deduplicate(rows: Rows, notes: Notes, hash_unused: RowHasher | None
 def sort_by_time(rows: Rows) -> tuple[Rows, Integers, NDArray[np.bool_]]:
     """Sort each track stably by time. Return the rows, each one's index before sorting, and which were late.
 
-    A row is late if it came after one that now follows it: of the times 1, 3, 2, only the 2 is.
+    All three are in sorted order. A row is late if it came after one that now follows it: of the times 1, 3,
+    2, only the 2 is.
     """
     if not compare_to_previous(rows, np.less).any():
         return rows, np.arange(len(rows.time)), np.zeros(len(rows.time), bool)

@@ -1,8 +1,4 @@
-"""The result's variables, declared once.
-
-To add one, declare it in `variables`, or in `stage_variables` if each stage has it, and have the engine put
-an array of that name into its `BlockResult`. The writers and readers follow the declaration.
-"""
+"""The result's variables, declared once. docs/architecture.md says how to add one."""
 
 from typing import NamedTuple
 

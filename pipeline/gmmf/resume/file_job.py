@@ -119,7 +119,8 @@ class ResumedFileJob(FileJob):
 def _find_reusable_rows(earlier: EarlierResult, workload: Workload) -> tuple[NDArray[np.bool_], Integers]:
     """Return whether each track is copied unchanged, and how many of its first rows keep stored results.
 
-    For a changed track the rules are those of `AppendPlanner`, so that both forms have the same numbers.
+    A changed track keeps rows only under `smooth_lag`. The rules for that are those of `AppendPlanner`, so
+    that one file has the same numbers as parts.
     """
     model, eligible = workload.model, np.zeros(len(workload.lengths), bool)
     if not earlier.is_reusable:

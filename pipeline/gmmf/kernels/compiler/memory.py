@@ -197,6 +197,7 @@ class _BatchedModel(models.ArrayModel):
     """Tells numba to represent a batched view just as the matrix under it."""
 
     def __init__(self, manager: Any, _: Any) -> None:
+        """Give the view the memory layout of a plain 2-D array of floats."""
         super().__init__(manager, _MATRIX)
 
 

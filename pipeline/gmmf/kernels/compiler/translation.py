@@ -158,7 +158,10 @@ def integrating(function: _Function) -> _Function:
 
 
 def _declare_stub(context: Any, module: Any, index: int) -> Any:
-    """Declare, in `module`, the stub of the deferred routine with this index, and return it."""
+    """Declare in `module` the function through which callers reach one `@integrating` routine, and return it.
+
+    Each translation defines that stub either to call the routine or to do nothing.
+    """
     parameters = map(context.get_value_type, _deferred[index][1].args)
     return cgutils.get_or_insert_function(module, ir.FunctionType(WORD, parameters), f"gmmf_deferred_{index}")
 

@@ -74,7 +74,7 @@ class StoredCandidates(Candidates):
 
 
 def _refuse_whole_column(name: str) -> Cells:
-    """Raise in place of loading a column, which would not fit in memory."""
+    """Raise `NeedsWholeTable` in place of loading a column, so that the tables are read in memory instead."""
     raise NeedsWholeTable(f"column {name!r} is needed whole")
 
 
