@@ -150,7 +150,7 @@ SHARING = {
         2,
         prior={"mean": ["first(y0)", 0]},
         process={"drift": [[0, 1], [0, -0.2]], "diffusion": [0, 1]},
-        angles={"x0": 5, "y0": 5},
+        angles={"x0": 5},
         output={"every": 1.5, "forecast": 2},
     ),
     "inputs and time": plain(inputs=["u"], process={"offset": "u"}, measurement={"cov": "1 + t"}),

@@ -17,6 +17,20 @@ CDF = "erfc(-z/sqrt(2))/2"
 """The cdf at the standard score `z`."""
 LOG_CDF = f"where(z > -30, log({CDF}), -z*z/2 - log(-z*sqrt(2*pi)) + log1p(-1/(z*z)))"
 """The log of the cdf. Far in the lower tail, where the cdf nears underflow, it is the asymptotic series."""
+_WRAPPED = "where(turn*0.3 > 1, {}, {})"
+_HARMONICS = [(k, f"exp(-2*({k}*pi/turn)**2)", f"2*pi*{k}*z/turn") for k in (1, 2)]
+WRAPPED_LOG_DENSITY = _WRAPPED.format(
+    "log1p(exp(-turn*(turn/2 + z)) + exp(-turn*(turn/2 - z))) - z*z/2",
+    f"log((1 + {' + '.join(f'2*{size}*cos({phase})' for _, size, phase in _HARMONICS)})*sqrt(2*pi)/turn)",
+)
+"""What replaces -z²/2 in the log density of an angle, whose period is `turn` standard deviations and whose
+`z` is taken the short way round. It is a sum over three turns or, for a wide angle, a Fourier series.
+"""
+WRAPPED_CDF = _WRAPPED.format(
+    "(erfc(-z/sqrt(2)) + erfc((turn - z)/sqrt(2)) - erfc((turn + z)/sqrt(2)))/2",
+    f"0.5 + z/turn + {' + '.join(f'{size}*sin({phase})/({k}*pi)' for k, size, phase in _HARMONICS)}",
+)
+"""The cdf of that angle, from the point opposite its mean."""
 
 
 def censored_cdf(y: Floats, mean: Floats, sd: Floats, lower: Floats, upper: Floats) -> Floats:

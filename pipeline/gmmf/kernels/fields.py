@@ -44,8 +44,8 @@ def _scratch(*sizes: int) -> list[int]:
 SPLIT_SHIFT, SPLIT_DIRECTION, SPLIT_ERROR, SPLIT_COUNT = _scratch(N, N, 1, 1)
 # In a conditioned mixture, for each observation: the whitened innovation, and the log weight given the
 # earlier observations. Under quadrature, INNOVATION holds the observation's cdf if residuals are wanted,
-# and PRIOR_WEIGHT holds the weight before the update.
-INNOVATION, LOG_WEIGHT, PRIOR_WEIGHT = _scratch(P, P, 1)
+# and PRIOR_WEIGHT holds the weight before the update. INNOVATION_SD is set only if there are angles.
+INNOVATION, LOG_WEIGHT, PRIOR_WEIGHT, INNOVATION_SD = _scratch(P, P, 1, P)
 # In a predicted mixture: the weight of the component given the row's observations.
 (POSTERIOR_WEIGHT,) = _scratch(1)
 # In the reducer's pool, while neighbours merge: the mean and factor of the component merged with the next;

@@ -50,12 +50,14 @@ class Innovation(NamedTuple):
     """The factor [[R11, R12], [0, R22]] from `factorise_joint`."""
     whitened: Tile
     """The whitened innovation: the solution of R11'w = y - mean."""
+    log_turns: Tile
+    """What the other turns of each angle add to the log-likelihood. Only `angles.add_other_turns` sets it."""
 
 
 @in_callers_frame
 def new_innovation() -> Innovation:
     """Allocate an uninitialised `Innovation` on the caller's stack."""
-    return Innovation(tile(JOINT, JOINT), tile(1, D))
+    return Innovation(tile(JOINT, JOINT), tile(1, D), tile(1, P))
 
 
 @inlined

@@ -98,7 +98,7 @@ def _object_path(kernels: tuple[Kernel, ...], shape: Shape, code: str) -> Path:
     """Return where the object file of some kernels is cached. Its name has all that it is specialised for."""
     if code == "checked":
         return _cache_folder() / f"{kernels[0].name}-checked.o"
-    sizes = f"n{shape.states}-p{shape.observations}{'-nonlinear' * shape.nonlinear}"
+    sizes = f"n{shape.states}-p{shape.observations}{'-nonlinear' * shape.nonlinear}{'-angles' * shape.angles}"
     kind = sizes if code == "tuned" else code
     return _cache_folder() / f"{kernels[0].name}-{kind}{'-integrated' * shape.integrated}.o"
 

@@ -94,14 +94,22 @@ def _normal_factor(
     mean: int,
     sd: int,
     z: int,
+    period: float,
     limits: Sequence[int | None],
 ) -> LikelihoodFactor:
     """Build the factor of one normal observation from the nodes of its mean, sd and standard score `z`.
 
-    `limits` has the nodes of the lower and upper censoring limit, or None for each that is absent. The
-    likelihood of a value at or past a limit is the probability of the whole tail beyond that limit.
+    `period` is 0 unless it is an angle. `limits` has the nodes of the lower and upper censoring limit, or
+    None for each that is absent. The likelihood of a value at or past a limit is the probability of the whole
+    tail beyond that limit.
     """
-    nodes = [formula(program, text, z=z, sd=sd) for text in ("-z*z/2 - log(sd)", "z*z", normal.CDF)]
+    exponent, cdf_text = (
+        (normal.WRAPPED_LOG_DENSITY, normal.WRAPPED_CDF) if period else ("-z*z/2", normal.CDF)
+    )
+    turn = formula(program, f"{period}/sd", sd=sd) if period else ZERO
+    nodes = [
+        formula(program, text, z=z, sd=sd, turn=turn) for text in (f"{exponent} - log(sd)", "z*z", cdf_text)
+    ]
     ends = []
     for limit, sign in zip(limits, (1, -1), strict=True):
         ends.append(program.number(-sign * math.inf) if limit is None else limit)
@@ -151,7 +159,7 @@ def normal_factors(
         # The difference of two angles is taken the short way round.
         error = f"mod(y - mean + {period / 2}, {period}) - {period / 2}" if period else "y - mean"
         z = formula(program, f"({error})/sd", y=observation.y, mean=mean, sd=root[k, k])
-        factor = _normal_factor(program, k, observation, mean, root[k, k], z, limits[k])
+        factor = _normal_factor(program, k, observation, mean, root[k, k], z, period, limits[k])
         factors.append(factor._replace(unimodal=factor.unimodal and not period))
         scores.append(z)
     return factors

@@ -16,7 +16,8 @@ from gmmf.model.capacity import candidate_capacity, split_capacity
 def kernel_shape(model: Model) -> Shape:
     """Return the sizes and features of the model that its kernels' machine code depends on."""
     integrates = model.measurement.needs_quadrature or model.process.has_ode
-    return Shape(len(model.states), len(model.observations), model.nonlinear, integrates)
+    angles = any(name in model.spec.angles for name in model.observations)
+    return Shape(len(model.states), len(model.observations), model.nonlinear, integrates, angles)
 
 
 def build_system(model: Model, residuals: bool = False) -> System:

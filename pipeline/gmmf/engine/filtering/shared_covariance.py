@@ -18,13 +18,19 @@ def can_share(system: System, tracks: Tracks, track_range: TrackRange, state: St
 
     They must lie end to end, start from the prior rather than from `state`, and agree in their length, their
     missing values, and every time and input that the model uses. That kernel also fills no checkpoints,
-    history or shifted likelihoods, so `out` must ask for none.
+    history or shifted likelihoods, so `out` must ask for none. No observation may be an angle, since the
+    covariance after a wide one depends on its value.
     """
     if len(out.checkpoints.entry) or len(out.history.states.size) or len(out.likelihood_shift):
         return False
     start, stop = tracks.start[slice(*track_range)], tracks.stop[slice(*track_range)]
     length = stop[0] - start[0]
-    if not length or len(system.process.track_parameters) or state.size.any():
+    if (
+        not length
+        or len(system.process.track_parameters)
+        or state.size.any()
+        or system.measurement.period.any()
+    ):
         return False
     if (stop - start != length).any() or (start[1:] != stop[:-1]).any():
         return False

@@ -6,6 +6,7 @@ They serve linear models of one component, so a track's state is one Gaussian an
 
 import math
 
+from gmmf.kernels.angles import add_other_turns
 from gmmf.kernels.arithmetic import wrap
 from gmmf.kernels.batched.cursor import (
     LaneCursor,
@@ -26,7 +27,7 @@ from gmmf.kernels.batched.noise import matrices_of
 from gmmf.kernels.batched.recording import record_row
 from gmmf.kernels.compiler.lanes import Lanes, Tile, absolute, select
 from gmmf.kernels.compiler.memory import get_lane, set_lane, tile
-from gmmf.kernels.compiler.sizes import WIDTH, N, P
+from gmmf.kernels.compiler.sizes import ANGLES, WIDTH, N, P
 from gmmf.kernels.compiler.translation import inlined, routine
 from gmmf.kernels.cusum import ROWS_SEEN
 from gmmf.kernels.faults import MEASUREMENT, PROCESS, Fault
@@ -91,6 +92,10 @@ def filter_gaussians(
             observed = prepare_update(system, tracks, False, out, local, cursor)
             linear_prediction(matrices_of(local.measurement, 0), P, x, prediction)
             update_gaussian(x, prediction, cursor.y, (system.measurement.period, period), updated, innovation)
+            if ANGLES:
+                add_other_turns(
+                    prediction, cursor.y, (system.measurement.period, period), updated, innovation
+                )
             copy_where(observed > 0.0, updated, x)
             _record_innovation(innovation, cursor, out)
             _record_gaussians(x, cursor, out.filtered, out, MEASUREMENT)
@@ -199,6 +204,8 @@ def innovation_statistics(innovation: Innovation, y: Tile) -> tuple[Lanes, Lanes
     for k in range(P - 1, -1, -1):
         present = y[k] == y[k]
         log_density -= select(present, neg_log_likelihood(innovation, k) + LOG_ROOT_2PI, 0.0)
+        if ANGLES:
+            log_density += innovation.log_turns[k]
         squares += select(present, innovation.whitened[k] * innovation.whitened[k], 0.0)
         observed += select(present, 1.0, 0.0)
     return log_density, squares, observed

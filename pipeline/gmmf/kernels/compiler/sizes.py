@@ -25,6 +25,8 @@ class Shape(NamedTuple):
     nonlinear: bool
     integrated: bool = False
     """Whether it needs quadrature or has a differential equation."""
+    angles: bool = False
+    """Whether any observation is an angle."""
 
 
 def global_name(field: str) -> str:
@@ -82,6 +84,8 @@ NONLINEAR = _symbol("nonlinear")
 """Whether any component of the model is nonlinear."""
 INTEGRATING = _symbol("integrated")
 """Whether the model needs quadrature or has a nonlinear differential equation."""
+ANGLES = _symbol("angles")
+"""Whether any observation is an angle."""
 CHECKING = _symbol("checking")
 """Whether indices are checked."""
 UNROLLED = _symbol("unrolled")

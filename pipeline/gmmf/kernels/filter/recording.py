@@ -3,15 +3,17 @@
 import math
 
 from gmmf.array_types import Floats
+from gmmf.kernels.angles import arc_probability
 from gmmf.kernels.arithmetic import unfused, wrap
 from gmmf.kernels.compiler.lanes import Lanes, Tile
 from gmmf.kernels.compiler.memory import Batched, get_lane, scalar_tile
-from gmmf.kernels.compiler.sizes import WIDTH, N, P
+from gmmf.kernels.compiler.sizes import ANGLES, WIDTH, N, P
 from gmmf.kernels.compiler.translation import inlined, routine
 from gmmf.kernels.fields import (
     FACTOR,
     HEADER,
     INNOVATION,
+    INNOVATION_SD,
     LOG_WEIGHT,
     MEAN,
     MERGE_COST,
@@ -167,17 +169,39 @@ def record_process_probability(
 def record_cdf(noise: CompiledNoise, conditioned: Floats, y: Floats, cdf: Floats) -> None:
     """Write P(Y_k <= y_k | earlier rows, y[:k]) for each observation k, or NaN where it is missing.
 
-    This is the Rosenblatt transform, whose values are independent and uniform if the model is right.
+    This is the Rosenblatt transform, whose values are independent and uniform if the model is right. An angle
+    is measured from the point opposite the heaviest component's prediction.
     """
     for k in range(P):
-        largest, below, total = -math.inf, 0.0, 0.0
+        heaviest, below, total = 0, 0.0, 0.0
         for c in range(count(conditioned)):
-            largest = max(largest, conditioned[LOG_WEIGHT + k, c])
+            heaviest = (
+                c if conditioned[LOG_WEIGHT + k, c] > conditioned[LOG_WEIGHT + k, heaviest] else heaviest
+            )
         for c in range(count(conditioned)):
-            weight = math.exp(conditioned[LOG_WEIGHT + k, c] - largest)
+            weight = math.exp(conditioned[LOG_WEIGHT + k, c] - conditioned[LOG_WEIGHT + k, heaviest])
             if weight > 0:
-                value, j = conditioned[INNOVATION + k, c], int(conditioned[NOISE_COMPONENT, c])
-                integrated = j >= 0 and noise.kind[j] & INTEGRATED
-                below += weight * value if integrated else weight * 0.5 * math.erfc(-value / math.sqrt(2.0))
+                below += weight * _component_cdf(noise, conditioned, k, c, heaviest)
                 total += weight
         cdf[k] = math.nan if math.isnan(y[k]) else below / total
+
+
+@inlined
+def _component_cdf(noise: CompiledNoise, conditioned: Floats, k: int, c: int, heaviest: int) -> float:
+    """Return the cdf of observation k under component c, from what the update left in `conditioned`."""
+    value = conditioned[INNOVATION + k, c]
+    if _is_integrated(noise, conditioned, c):
+        return value
+    if ANGLES and noise.period[k] > 0 and conditioned[NOISE_COMPONENT, c] >= 0:
+        origin = c if _is_integrated(noise, conditioned, heaviest) else heaviest
+        error = conditioned[INNOVATION + k, origin] * conditioned[INNOVATION_SD + k, origin] / noise.period[k]
+        sd = conditioned[INNOVATION_SD + k, c] / noise.period[k]
+        return arc_probability(value * sd, wrap(error, 1.0) + 0.5, sd)
+    return 0.5 * math.erfc(-value / math.sqrt(2.0))
+
+
+@inlined
+def _is_integrated(noise: CompiledNoise, conditioned: Floats, c: int) -> bool:
+    """Return whether component c was updated by quadrature."""
+    j = int(conditioned[NOISE_COMPONENT, c])
+    return j >= 0 and noise.kind[j] & INTEGRATED != 0

@@ -3,10 +3,11 @@
 import math
 
 from gmmf.array_types import Floats
+from gmmf.kernels.angles import add_other_turns
 from gmmf.kernels.arithmetic import log, wrap
 from gmmf.kernels.compiler.lanes import Lanes, Mask, any_lane, lane_range, libm_exp, libm_log, select
 from gmmf.kernels.compiler.memory import Batched, load, store, tile
-from gmmf.kernels.compiler.sizes import INTEGRATING, WIDTH, N, P
+from gmmf.kernels.compiler.sizes import ANGLES, INTEGRATING, WIDTH, N, P
 from gmmf.kernels.compiler.translation import inlined, routine
 from gmmf.kernels.faults import MEASUREMENT, Fault
 from gmmf.kernels.fields import (
@@ -14,6 +15,7 @@ from gmmf.kernels.fields import (
     FACTOR,
     HEADER,
     INNOVATION,
+    INNOVATION_SD,
     LOG_LIKELIHOOD,
     LOG_WEIGHT,
     MEAN,
@@ -129,6 +131,8 @@ def update(system: System, period: Floats, y: Floats, source: Floats, target: Fl
             if failure:
                 return failure
             update_gaussian(before, prediction, observed, (noise.period, period), after, innovation)
+            if ANGLES:
+                add_other_turns(prediction, observed, (noise.period, period), after, innovation)
             for k in range(P):
                 if any_lane(live & is_singular(innovation, k)):
                     return fault_code(Fault.SINGULAR, MEASUREMENT, j, k)
@@ -158,6 +162,9 @@ def store_log_weights(weight: Lanes, live: Mask, innovation: Innovation, target:
         store(target, INNOVATION + k, start, innovation.whitened[k])
         store(target, LOG_WEIGHT + k, start, select(live, log_weight, -math.inf))
         log_weight -= neg_log_likelihood(innovation, k)
+        if ANGLES:
+            store(target, INNOVATION_SD + k, start, innovation.joint[k, k])
+            log_weight += innovation.log_turns[k]
     store(target, WEIGHT, start, select(live, log_weight, -math.inf))
 
 
