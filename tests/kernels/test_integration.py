@@ -96,3 +96,80 @@ def test_a_turn_seen_by_radar_has_the_errors_that_it_claims(as_block, record_pro
     nees = float(gmmf.filter(data, model).gmmf.metrics(data.truth)["nees"].mean())
     record_property("errors", f"NEES {nees:.2f}")
     assert nees == pytest.approx(5, rel=0.2)
+
+
+def reservoir(inflow, time, start=5.0, **fields):
+    model = plain(prior={"mean": start}, process={"derivative": inflow, "diffusion": 0.01}, **fields)
+    result = run(model, np.full(len(time), np.nan), np.array(time, float))
+    assert result.status == 0, result.message.item()
+    return result.filtered_mean[-1, 0].item()
+
+
+PULSES = {
+    "where(t % 24 >= 8 & t % 24 < 9, 10, 0)": 70,
+    "where(t % 24 > 0 & t % 24 <= 0.001, 1000, 0)": 7,
+    "floor(t) == 100": 1,
+    "ceil(t) == 1": 1,
+    "max(0, sin(2*pi*(t - 6)/24))": 7 * 24 / np.pi,
+    "sin(2*pi*t/24) > 0.999": 7 * 24 * np.arccos(0.999) / np.pi,
+    "max(0, 1 - abs(t - 77)/0.1)": 0.1,
+    "abs(t*t - 6400) < 16": 6416**0.5 - 6384**0.5,
+    "(t - 1)*(t - 80)*(t - 81) < 0": 2,
+    "exp(-((t - 31)/0.01)^2)": 0.01 * np.pi**0.5,
+    "tanh((t - 31)/0.01) - tanh((t - 32)/0.01)": 2,
+    "1/(1 + exp(50*(31 - t))) - 1/(1 + exp(50*(32 - t)))": 1,
+    "1/(1 + ((t - 31)/0.01)^8)": 0.01 * np.pi / 4 / np.sin(np.pi / 8),
+    "sqrt(max(t - 68, 0))": 2000 / 3,
+    "sqrt(t)": 168**1.5 / 1.5,
+    "(t/168)^9": 16.8,
+}
+
+
+@pytest.mark.parametrize("start", [0, 5])
+@pytest.mark.parametrize("inflow", PULSES)
+def test_a_forcing_is_followed_however_far_apart_the_rows(inflow, start):
+    for time in ([0, 168], np.arange(8) * 24, np.arange(169)):
+        assert reservoir(inflow, time, start) - start == pytest.approx(PULSES[inflow], rel=1e-5)
+
+
+@pytest.mark.parametrize("hours", [np.arange(25.0), np.arange(25.0) ** 1.5 / 5])
+def test_every_point_of_a_table_in_time_counts(hours):
+    for wet in range(25):
+        rain = {"x": hours.tolist(), "values": (10.0 * (np.arange(25) == wet)).tolist()}
+        t = np.r_[-3, hours, 30]
+        expected = np.trapezoid(np.interp(t, hours, rain["values"]), t)
+        assert reservoir("rain(t + -3)", [0, 33], 0, tables={"rain": rain}) == pytest.approx(expected, 1e-6)
+
+
+def test_a_forcing_may_be_timed_by_an_input_or_a_clock_state_or_be_noise():
+    process = {"derivative": ["100*(dose <= t < dose + 0.01)", "abs(x2 - 5) < 0.01", "x3", 1]}
+    process["diffusion"] = [0, "abs(t - 13) < 0.5", 0, 0]
+    model = plain(4, inputs=["dose"], prior={"cov": 0}, process=process)
+    result = run(model, [np.nan] * 2, np.array([0, 24.0]), dose=7.3)
+    np.testing.assert_allclose(result.filtered_mean[1, :2], [1, 10.02**0.5 - 9.98**0.5], 1e-5)
+    assert result.filtered_cov[1, 1, 1].item() == pytest.approx(1, 1e-4)
+
+
+def test_a_forcing_is_followed_at_a_late_time_and_by_simulation():
+    inflow = "10*(8 <= t % 24 < 9)"
+    assert reservoir(inflow, 24e6 + np.array([0, 48]), 0) == pytest.approx(20, 1e-5)
+    assert reservoir("10*(8 <= (t + 24e7) % 24 < 9)", [0, 48], 0) == pytest.approx(20, 1e-5)
+    model = plain(prior={"cov": 0}, process={"derivative": "1000*(0.3 <= t % 1 < 0.301)", "diffusion": 0})
+    np.testing.assert_allclose(
+        gmmf.simulate(model, trajectories=1, steps=3).truth.values.ravel(), [0, 1, 2], 1e-5
+    )
+
+
+def test_a_state_may_switch_a_rate_where_another_is_zero_or_slide_along_the_switch():
+    rates = ["where(x1 > 2, 10, 0)", "x1*x1", "where(x2 > 0, 1, 2)"]
+    model = plain(3, prior={"mean": [0, 1, -1], "cov": 0}, process={"derivative": rates, "diffusion": 0})
+    np.testing.assert_allclose(
+        run(model, [np.nan] * 2, np.array([0, 0.8])).filtered_mean[1], [3, 5, 0.3], 1e-5
+    )
+    assert reservoir("where(x0 < 293, 1, -1)", [0, 1, 2], 292.5) == pytest.approx(293, abs=1e-3)
+
+
+@pytest.mark.parametrize("rate", ["1/(t - 0.3)", "1/(t - 0.3)^2", "sin(1e12*t) > 0"])
+def test_a_forcing_that_cannot_be_followed_fails(rate):
+    result = run(plain(process={"derivative": rate, "diffusion": 0}), [np.nan] * 2, np.array([0, 1.0]))
+    assert "cannot be followed" in result.message.item()

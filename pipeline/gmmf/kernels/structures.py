@@ -25,10 +25,12 @@ FACTOR_GIVEN, CONTINUOUS, FUNCTION, VARYING_NOISE, DERIVATIVE, INTEGRATED = 1, 2
     DERIVATIVE     is a nonlinear differential equation, to be integrated by Runge-Kutta
     INTEGRATED     has a likelihood that is not normal, to be integrated by quadrature
 """
-VALUE, JACOBIAN, NOISE_FACTOR = range(3)
-"""The columns of `CompiledNoise.functions`."""
-COLUMN, UNIMODAL, PREDICTORS, GRADIENTS, LOG_DENSITY, DEVIANCE, CDF = range(7)
-"""The columns of `CompiledNoise.factors`. The last four hold addresses, and CDF's is 0 unless wanted."""
+VALUE, JACOBIAN, NOISE_FACTOR, BREAKPOINT = range(4)
+"""The columns of `CompiledNoise.functions`. BREAKPOINT's is 0 unless a differential equation is forced."""
+COLUMN, UNIMODAL, PREDICTORS, GRADIENTS, LOG_DENSITY, DEVIANCE, SLACK, CDF = range(8)
+"""The columns of `CompiledNoise.factors`. The last five hold addresses. SLACK's is 0 unless a `log_density`
+rules out some states, and CDF's is 0 unless it is wanted.
+"""
 NOT_PREPARED = -1
 """The value of `CompiledNoise.prepared_outputs` while `prepared` is out of date."""
 
@@ -44,9 +46,9 @@ class CompiledNoise(NamedTuple):
     """`faults.PRIOR`, `PROCESS` or `MEASUREMENT`."""
     fill: int
     """The address of the native function that computes `entries` and `weight` from `arguments`."""
-    functions: Annotated[Integers, "component, 3"]
+    functions: Annotated[Integers, "component, 4"]
     """The addresses of a nonlinear component's native functions."""
-    factors: Annotated[Integers, "factor, 7"]
+    factors: Annotated[Integers, "factor, 8"]
     """The likelihood of an INTEGRATED component j is the product of `first_factor[j]:first_factor[j + 1]`."""
     first_factor: Annotated[Integers, "component + 1"]
     """The likelihood of an INTEGRATED component is the product of its factors."""

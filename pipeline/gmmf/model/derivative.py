@@ -4,11 +4,12 @@ Nothing is expanded or simplified, so the result grows in proportion to the expr
 """
 
 import math
+from collections.abc import Mapping
 
 from gmmf.model.expression import formula
 from gmmf.model.program import ONE, ZERO, Program
 
-_PIECEWISE_CONSTANT = ("floor", "ceil", "isnan", "<", "<=", "==", "!=")
+_PIECEWISE_CONSTANT = ("floor", "ceil", "isnan", "<", "<=", "==", "!=", "slope")
 # The digamma function of a > 0, to 1e-11. Its recurrence moves a up by 8, where the asymptotic series holds.
 _SERIES = "log(b) - 1/(2*b) - (1/12 - (1/120 - (1/252 - 1/(240*b*b))/(b*b))/(b*b))/(b*b)"
 _DIGAMMA = _SERIES.replace("b", "(a + 8)") + "".join(f" - 1/(a + {k})" for k in range(8))
@@ -48,12 +49,20 @@ _PARTIALS = {
 
 def derivatives(program: Program, results: list[int], state: int) -> list[int]:
     """Return the node of the derivative of each of `results` with respect to the state with index `state`."""
+    return directional_derivatives(program, results, {state: ONE})
+
+
+def directional_derivatives(program: Program, results: list[int], velocity: Mapping[int, int]) -> list[int]:
+    """Return the node of the rate of change of each of `results`, as the states move at `velocity`.
+
+    That has the node of each moving state's rate, by the state's index. A table's slope counts as constant.
+    """
     slope: dict[int, int] = {}
     for node in program.needed_for(results):
         operation, operands, value = program.nodes[node]
         operand_slopes = [slope[i] for i in operands]
         if operation == "state":
-            slope[node] = ONE if value == state else ZERO
+            slope[node] = velocity.get(int(value), ZERO)
         elif operation in _PIECEWISE_CONSTANT or all(each == ZERO for each in operand_slopes):
             slope[node] = ZERO
         elif operation == "where":

@@ -13,7 +13,7 @@ from typing import Any
 from llvmlite import ir
 
 from gmmf.kernels.compiler.machine_code import Library, compile_now
-from gmmf.model.native_tables import add_lookup
+from gmmf.model.native_tables import add_knot_search, add_lookup
 from gmmf.model.program import INTERNAL_ARITY, OPERATIONS, Node, Program
 
 _DOUBLE, _INDEX = ir.DoubleType(), ir.IntType(32)
@@ -120,6 +120,8 @@ class _FunctionBuilder:
             else:
                 if operation in ("table", "slope"):
                     operation = self._define_lookup(operation, int(value), len(operands))
+                elif operation == "knot":
+                    operation = self._define_knot_search(int(value))
                 self.values[node] = self._emit_operation(operation, *(self.values[i] for i in operands))
 
     def _constant(self, value: float) -> Any:
@@ -156,6 +158,13 @@ class _FunctionBuilder:
         table.check_argument_count(argument_count)
         if name not in self.module.globals:
             add_lookup(self.module, name, table.grid, axis)
+        return name
+
+    def _define_knot_search(self, value: int) -> str:
+        """Return the name of the function for a `knot` node, and define it on its first use."""
+        (index, axis), name = divmod(value // 2, 3), f"knot_of_{value}"
+        if name not in self.module.globals:
+            add_knot_search(self.module, name, self.program.tables[index].grid.axes[axis], bool(value % 2))
         return name
 
     def _emit_integer_power(self, base: Any, exponent: float) -> Any:

@@ -45,6 +45,20 @@ def add_lookup(module: Any, name: str, grid: Grid, slope_axis: int | None) -> No
     builder.ret(total)
 
 
+def add_knot_search(module: Any, name: str, axis: Floats, above: bool) -> None:
+    """Add a function to an LLVM module that returns the next point of `axis` below a value, or `above` it.
+
+    It returns an infinity if there is none.
+    """
+    function = ir.Function(module, ir.FunctionType(_DOUBLE, [_DOUBLE]), name)
+    function.linkage = "internal"
+    builder, (x,) = ir.IRBuilder(function.append_basic_block()), function.args
+    knot = _emit_load(builder, axis, builder.add(_emit_interval_search(builder, axis, x), _INT64(int(above))))
+    before, after = (axis[0], np.inf) if above else (-np.inf, axis[-1])
+    knot = builder.select(builder.fcmp_ordered("<", x, _DOUBLE(axis[0])), _DOUBLE(before), knot)
+    builder.ret(builder.select(builder.fcmp_ordered(">", x, _DOUBLE(axis[-1])), _DOUBLE(after), knot))
+
+
 def _emit_interval_search(builder: Any, axis: Floats, x: Any) -> Any:
     """Emit the index at which the interval of `axis` that holds `x` starts. It is 0 for NaN.
 

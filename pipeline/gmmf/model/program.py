@@ -63,10 +63,14 @@ class Node(NamedTuple):
     """One item of a program: an operation, and the nodes that are its operands."""
 
     operation: str
-    """A key of OPERATIONS; a leaf: `number`, `argument` or `state`; a `table`, or its `slope` on an axis."""
+    """A key of OPERATIONS; a leaf: `number`, `argument` or `state`; a `table`; its `slope` on an axis; or
+    the next `knot` of that axis, below or above the operand.
+    """
     operands: tuple[int, ...] = ()
     value: float = 0
-    """The number, or the index of the argument, state or table. For a slope, it is 3 * table + axis."""
+    """The number, or the index of the argument, state or table. For a slope, it is 3 * table + axis. For a
+    knot it is twice that, plus 1 for the knot above.
+    """
 
 
 class Program:
@@ -161,7 +165,7 @@ class Program:
         """Return the values of the nodes `results`, given a number or an array for each argument and state.
 
         The arrays are broadcast together. If `states` is None, a node that depends on them is NaN.
-        A table's `slope` is always NaN, since only the native code computes it.
+        A table's `slope` and `knot` are always NaN, since only the native code computes them.
         """
         values: dict[int, Any] = {}
         with np.errstate(all="ignore"):

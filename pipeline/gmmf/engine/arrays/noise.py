@@ -20,7 +20,9 @@ from gmmf.model.capacity import extra_quadrature_slots, split_capacity
 from gmmf.model.components import TAIL_VARIANCE_RATIO, Component, NoiseMixture
 from gmmf.model.derivative import derivatives
 from gmmf.model.factors import LikelihoodFactor, linear_predictors
+from gmmf.model.forcing import time_to_breakpoint
 from gmmf.model.program import ONE, ZERO, Program
+from gmmf.model.support import support_slack
 
 
 class _NoiseTemplate(NamedTuple):
@@ -167,17 +169,32 @@ def _entry_nodes(mixture: NoiseMixture, states: int) -> Integers:
 
 
 def _component_functions(model: Model, component: Component) -> list[list[int]]:
-    """Return the output nodes of a component's function, Jacobian and noise factor, or [] if it has none."""
+    """Return the output nodes of a component's function, Jacobian, noise factor and time to a breakpoint.
+
+    Each is [] if the component has none.
+    """
     values, states = [entry.node for entry in component.function], range(len(model.states))
     noise = [component.noise_function.get((i, k), ZERO) for i in states for k in states]
-    return [values, _jacobian(model, values), noise if component.noise_function else []]
+    is_ode = component.continuous and component.function
+    time = time_to_breakpoint(model.program, values, noise) if is_ode else None
+    return [
+        values,
+        _jacobian(model, values),
+        noise if component.noise_function else [],
+        [time] if time else [],
+    ]
 
 
 def _factor_functions(model: Model, factor: LikelihoodFactor, residuals: bool) -> list[list[int]]:
-    """Return the output nodes of a factor's gradients, log density, deviance and, for `residuals`, cdf."""
+    """Return the output nodes of a factor's gradients, log density, deviance, slack and cdf.
+
+    The slack is followed by its gradient. The cdf is [] unless it is needed for `residuals`.
+    """
     gradients = _jacobian(model, linear_predictors(model.program, factor)) or [ZERO]
     cdf = [factor.cdf] if residuals and factor.cdf is not None else []
-    return [gradients, [factor.log_density], [factor.deviance], cdf]
+    slack = None if factor.distribution else support_slack(model.program, factor.log_density)
+    slack_and_gradient = [slack, *_jacobian(model, [slack])] if slack else []
+    return [gradients, [factor.log_density], [factor.deviance], slack_and_gradient, cdf]
 
 
 def _jacobian(model: Model, outputs: list[int]) -> list[int]:

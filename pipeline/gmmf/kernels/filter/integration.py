@@ -6,21 +6,22 @@ diffusion, it can also integrate
     dS/dt = S J',               the slope of `gaussian.Prediction`, which starts as the factor U
     dQ/dt = J Q + Q J' + G'G,   the covariance of the noise, which starts at 0
 
-The vector y that is integrated holds x, then S, then Q.
+The vector y that is integrated holds x, then S, then Q. A substep stops just short of a breakpoint of the
+forcing (`model.forcing`), and a tiny one, the hop, then crosses it.
 """
 
 import math
 
 import numpy as np
 
-from gmmf.kernels.compiler.lanes import Lanes, Tile, absolute, any_lane, broadcast, select, sqrt
+from gmmf.kernels.compiler.lanes import Lanes, Mask, Tile, absolute, any_lane, broadcast, select, sqrt
 from gmmf.kernels.compiler.memory import call_native, tile
 from gmmf.kernels.compiler.sizes import N
 from gmmf.kernels.compiler.translation import inlined, integrating, routine
 from gmmf.kernels.fields import NOISE
 from gmmf.kernels.gaussian import Prediction, maximum, minimum
 from gmmf.kernels.limits import SUBSTEPS
-from gmmf.kernels.structures import JACOBIAN, NOISE_FACTOR, VALUE, VARYING_NOISE, CompiledNoise
+from gmmf.kernels.structures import BREAKPOINT, JACOBIAN, NOISE_FACTOR, VALUE, VARYING_NOISE, CompiledNoise
 
 MEAN_ONLY, WITH_SLOPE, WITH_NOISE = 0, 1, 2
 """How much to integrate. The value is the number of N by N matrices that follow x in y."""
@@ -42,6 +43,12 @@ _WEIGHTS = np.array(
 _ERROR_WEIGHTS = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
 _TOLERANCE, _COVARIANCE_TOLERANCE = 1e-8, 1e-5
 """The error allowed in a substep: in x relative to its size, and in S and Q to the standard deviations."""
+_MOTION_TOLERANCE, _SHORT_SUBSTEP = 1e-6, 1e-3
+"""The error allowed in x relative to how far it has moved, which does not depend on where its zero is. It is
+waived for a substep under this fraction of the gap, lest a solution that chatters about a switch should fail.
+"""
+_MARGIN, _LONGEST_HOP = 1e-10, 1e-6
+"""As fractions of the gap: how far short of a breakpoint a substep stops, and the limit of a hop's growth."""
 
 
 @integrating
@@ -74,7 +81,16 @@ def integrate(
             stiffness += jacobian[i, k] * jacobian[i, k]
     # The first substep may have no variance yet to measure its errors against, so it is kept short.
     h, unfinished = minimum(gap + elapsed, 0.1 / sqrt(stiffness + elapsed)), elapsed < gap
+    margin = _MARGIN * gap + 1e-15 * abs(start)
+    hop, is_hop = broadcast(margin), elapsed < 0.0
     for _ in range(SUBSTEPS):
+        planned = h
+        if noise.functions[j, BREAKPOINT]:
+            clear = _time_to_breakpoint(noise, j, start + elapsed, y) - margin
+            # A hop is doubled while rounding keeps it from crossing.
+            is_hop = clear < margin
+            hop = select(is_hop, minimum(2.0 * hop, _LONGEST_HOP * gap + 4.0 * margin), 1.5 * margin)
+            h = select(is_hop, hop, minimum(h, clear))
         is_last = h >= gap - elapsed
         h = select(is_last, gap - elapsed, h)
         for stage in range(1, _STAGES):
@@ -86,15 +102,20 @@ def integrate(
             _evaluate_derivative(
                 noise, j, start + elapsed + _NODES[stage] * h, trial, level, rates, stage, jacobian
             )
-        error = _error_ratio(y, trial, rates, h, level)
-        accepted = unfinished & (error <= 1.0)
+        resolution = 1e-15 * elapsed + 1e-40 * gap
+        error = _state_error(point, y, trial, rates, h, h > _SHORT_SUBSTEP * gap, resolution)
+        if level != MEAN_ONLY:
+            error = _max_error(error, _covariance_error(y, trial, rates, h, level))
+        accepted = unfinished & ((error <= 1.0) | (is_hop & (error < math.inf)))
         for i in range(size):
             y[i] = select(accepted, trial[i], y[i])
             # First same as last: the final stage of an accepted substep is the first of the next.
             rates[0, i] = select(accepted, rates[_STAGES - 1, i], rates[0, i])
         elapsed = select(accepted, select(is_last, gap, elapsed + h), elapsed)
+        was_cut = accepted & (is_hop | (h < planned))
         h *= select(error < 1e3, minimum(5.0 + elapsed * 0.0, 0.85 / sqrt(sqrt(error))), 0.15)
-        unfinished = unfinished & (elapsed < gap) & (h > 1e-14 * elapsed + 1e-40 * gap)
+        h = select(was_cut, maximum(h, planned), h)
+        unfinished = unfinished & (elapsed < gap) & (h > resolution)
         if not any_lane(unfinished):
             break
     for k in range(N):
@@ -103,6 +124,17 @@ def integrate(
             prediction.slope[i, k] = y[_SLOPE + i * N + k]
     if level == WITH_NOISE:
         _factorise_noise(y, prediction.noise)
+
+
+@inlined
+def _time_to_breakpoint(noise: CompiledNoise, j: int, t: Lanes, y: Tile) -> Lanes:
+    """Return the time from (t, y) to the next breakpoint of component j's forcing, or a little less."""
+    point, time = tile(1, _STATE_AND_TIME), tile(1, 1)
+    for i in range(N):
+        point[i] = y[i]
+    point[N] = t
+    call_native(noise.functions[j, BREAKPOINT], noise.arguments, point, time)
+    return time[0]
 
 
 @routine
@@ -158,20 +190,34 @@ def noise_at(noise: CompiledNoise, j: int, state: Tile, t: Lanes, factor: Tile) 
 
 
 @inlined
-def _error_ratio(y: Tile, trial: Tile, rates: Tile, h: Lanes, level: int) -> Lanes:
-    """Return the largest estimated error of the Runge-Kutta substep from `y` to `trial`, over that allowed.
+def _state_error(
+    origin: Tile, y: Tile, trial: Tile, rates: Tile, h: Lanes, is_long: Mask, resolution: Lanes
+) -> Lanes:
+    """Return the largest estimated error in x of the substep from `y` to `trial`, over the error allowed.
 
-    `rates` has the stages' derivatives, and `h` is the substep's length. `level` says whether the slope and
-    the noise covariance count, beside the state. An error that is NaN gives infinity.
+    `rates` has the stages' derivatives, `h` is the substep's length, and `is_long` says where that exceeds
+    _SHORT_SUBSTEP. `origin` is x at the start of the gap, and `resolution` the rounding of the time since
+    then. An error that is NaN gives infinity.
     """
-    scale, worst, biggest = tile(1, N), 0.0, 0.0
+    worst, biggest = 0.0, 0.0
     for k in range(N):
         biggest = maximum(biggest, absolute(trial[k]))
     for k in range(N):
-        allowed = _TOLERANCE * maximum(absolute(y[k]), absolute(trial[k])) + 1e-30 * biggest + 1e-300
-        worst = _max_error(worst, _local_error(rates, k, h) / allowed)
-    if level == MEAN_ONLY:
-        return worst
+        size = maximum(absolute(y[k]), absolute(trial[k]))
+        motion = maximum(absolute(y[k] - origin[k]), absolute(trial[k] - origin[k]))
+        allowed = _TOLERANCE * size
+        allowed = select(is_long, minimum(allowed, _MOTION_TOLERANCE * motion + 1e-14 * size), allowed)
+        # A jump in the rate can be timed no better than this, which matters where x is 0. A pole must fail.
+        is_bounded = resolution * absolute(rates[0, k]) <= _MOTION_TOLERANCE * motion
+        allowed += select(is_bounded, resolution * absolute(rates[_STAGES - 1, k] - rates[0, k]), 0.0)
+        worst = _max_error(worst, _local_error(rates, k, h) / (allowed + 1e-30 * biggest + 1e-300))
+    return worst
+
+
+@inlined
+def _covariance_error(y: Tile, trial: Tile, rates: Tile, h: Lanes, level: int) -> Lanes:
+    """Return a substep's largest error in S and, if `level` has it, in Q, over the error allowed."""
+    scale, worst = tile(1, N), 0.0
     for k in range(N):
         before, after = 0.0, 0.0
         for i in range(N):

@@ -23,6 +23,8 @@ _FEW_SUBCOMPONENTS, _MILD_DIVERGENCE = 3, 0.02
 """A posterior whose divergence from normal is below the second gets only this few subcomponents."""
 _QUANTILES = (0.55, 0.1, 0.9, 0.35, 0.01, 0.99)
 """Where the subcomponents start, in one dimension. The light ones at the ends can follow a sharp edge."""
+_TIE = 1 - 1e-6
+"""A symmetric rule has exact ties. A margin gives them to the first, so that rounding does not decide."""
 
 
 @routine
@@ -87,12 +89,14 @@ def _initialise_by_distance(nodes: Nodes, size: int, rank: int, overall: NodeGau
     for m in range(number):
         best = 0
         for i in range(size):
-            best = i if weight[POSTERIOR, i] * nearest[i] > weight[POSTERIOR, best] * nearest[best] else best
+            if _TIE * weight[POSTERIOR, i] * nearest[i] > weight[POSTERIOR, best] * nearest[best]:
+                best = i
         for a in range(rank):
             seed.mean[a] = nodes.point[best, a]
         for i in range(size):
             distance = standardise(nodes, i, rank, seed, score)
-            weight[m, i] = weight[POSTERIOR, i] if distance < nearest[i] else 0.0
-            for earlier in range(m if distance < nearest[i] else 0):
+            is_nearer = distance < _TIE * nearest[i]
+            weight[m, i] = weight[POSTERIOR, i] if is_nearer else 0.0
+            for earlier in range(m if is_nearer else 0):
                 weight[earlier, i] = 0.0
             nearest[i] = min(nearest[i], distance)

@@ -2,7 +2,8 @@
 
 This is adaptive importance sampling with fixed points. Each move recentres and rescales the rule by the
 weighted nodes' mean and covariance. Where too few nodes would carry the weight to estimate those, the
-importance ratio is tempered (raised to a power below 1), which makes the move shorter.
+importance ratio is tempered (raised to a power below 1), which makes the move shorter. Where no node is in
+the likelihood's support, the move is to the nodes' nearest points in it.
 """
 
 import math
@@ -19,7 +20,8 @@ from gmmf.kernels.quadrature.nodes import (
     max_value,
     weigh_nodes,
 )
-from gmmf.kernels.structures import LOG_DENSITY, CompiledNoise, Quadrature
+from gmmf.kernels.quadrature.support import move_into_support
+from gmmf.kernels.structures import LOG_DENSITY, SLACK, CompiledNoise, Quadrature
 
 _MAX_MOVES = 100
 _MIN_EFFECTIVE_FRACTION = 0.12
@@ -28,6 +30,8 @@ _MIN_EFFECTIVE_SIZE = 12.0
 """With a smaller effective sample size than this, the nodes have not resolved the posterior."""
 NODE_VARIANCE = 0.02
 """The variance that each node is given in g, so that a few heavy nodes are not taken for certainty."""
+_COS, _SIN = math.cos(0.5536), math.sin(0.5536)
+"""The tangent of this angle is the golden section, so no short row of a turned grid lies along an axis."""
 
 
 @inlined
@@ -57,16 +61,23 @@ def integrate_multivariate(
     (0, -inf, False) if the likelihood is zero at every node. The frame is left on the posterior, and the
     nodes with their posterior weights. `fit` is overwritten.
     """
-    size, short_moves = load_rule(quadrature, rank, nodes), 0
+    size, short_moves, is_turned = load_rule(quadrature, rank, nodes), 0, False
     min_effective_size = _MIN_EFFECTIVE_FRACTION * _effective_size(nodes, size)
     for move in range(_MAX_MOVES):
         evaluate_nodes(noise, factor, LOG_DENSITY, frame, rank, nodes, 0, size)
+        if noise.factors[factor, SLACK] and not is_turned and _has_edge(nodes, size):
+            _turn_rule(nodes, size, rank)
+            evaluate_nodes(noise, factor, LOG_DENSITY, frame, rank, nodes, 0, size)
+            is_turned = True
         # The rule's weights already hold the density N(0, I) of g, which is divided out.
         for i in range(size):
             for a in range(rank):
                 nodes.value[i] += 0.5 * nodes.point[i, a] * nodes.point[i, a]
         if max_value(nodes, size) == -math.inf:
-            return 0, -math.inf, False
+            if move == _MAX_MOVES - 1 or not _approach_support(noise, factor, frame, rank, nodes, size, fit):
+                return 0, -math.inf, False
+            size, is_turned = load_rule(quadrature, rank, nodes), False
+            continue
         power = 1.0
         weigh_nodes(nodes, size, power)
         while _effective_size(nodes, size) < min_effective_size and power > 1e-30:
@@ -82,6 +93,45 @@ def integrate_multivariate(
     for a in range(rank):  # The Jacobian of z with respect to g.
         log_integral += math.log(frame.scale[a, a])
     return size, log_integral, _effective_size(nodes, size) >= _MIN_EFFECTIVE_SIZE
+
+
+@inlined
+def _has_edge(nodes: Nodes, size: int) -> bool:
+    """Return whether any node is outside the likelihood's support."""
+    outside = False
+    for i in range(size):
+        outside |= nodes.value[i] == -math.inf
+    return outside
+
+
+@inlined
+def _turn_rule(nodes: Nodes, size: int, rank: int) -> None:
+    """Rotate the nodes, since an edge along a grid's rows is located only to within their spacing."""
+    for i in range(size):
+        for a in range(rank - 1):
+            first, second = nodes.point[i, a], nodes.point[i, a + 1]
+            nodes.point[i, a], nodes.point[i, a + 1] = (
+                _COS * first - _SIN * second,
+                _SIN * first + _COS * second,
+            )
+
+
+@routine
+def _approach_support(
+    noise: CompiledNoise, factor: int, frame: Frame, rank: int, nodes: Nodes, size: int, fit: NodeGaussian
+) -> bool:
+    """Move the nodes into the support, and the frame onto them. Return False if that is no help."""
+    if not noise.factors[factor, SLACK]:
+        return False
+    for i in range(size):
+        found = move_into_support(noise, factor, frame, rank, nodes, i)
+        nodes.weight[POSTERIOR, i] = nodes.rule_weight[i] if found else 0.0
+        for a in range(0 if found else rank):
+            nodes.point[i, a] = 0.0
+    if not match_moments(nodes, size, rank, POSTERIOR, NODE_VARIANCE, fit) or _is_near_standard(fit, rank):
+        return False
+    _move_frame(frame, rank, fit)
+    return True
 
 
 @inlined

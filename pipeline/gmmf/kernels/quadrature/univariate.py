@@ -22,7 +22,8 @@ from gmmf.kernels.quadrature.nodes import (
     max_value,
     weigh_nodes,
 )
-from gmmf.kernels.structures import LOG_DENSITY, UNIMODAL, CompiledNoise
+from gmmf.kernels.quadrature.support import move_into_support
+from gmmf.kernels.structures import LOG_DENSITY, SLACK, UNIMODAL, CompiledNoise
 
 _HALF_WIDTH = 6.0
 """Of the first grid, in standard deviations of the prior."""
@@ -53,6 +54,8 @@ def integrate_univariate(
         for i in range(size):
             nodes.point[i, 0] = low + (high - low) * i / (size - 1)
         evaluate_nodes(noise, factor, LOG_DENSITY, frame, 1, nodes, 0, size)
+        if noise.factors[factor, SLACK] and _find_thin_supports(noise, factor, frame, nodes, size):
+            evaluate_nodes(noise, factor, LOG_DENSITY, frame, 1, nodes, 0, size)
         highest, first, last = max_value(nodes, size), 0, size - 1
         if highest == -math.inf:
             # The likelihood may be zero outside a narrow or distant range. Try a finer grid, then wider.
@@ -88,6 +91,22 @@ def integrate_univariate(
         size = _bisect_intervals(noise, factor, frame, nodes, size)
         log_integral = _apply_trapezoid_rule(nodes, size)
     return size, log_integral
+
+
+@routine
+def _find_thin_supports(noise: CompiledNoise, factor: int, frame: Frame, nodes: Nodes, size: int) -> bool:
+    """Move a node into each piece of the support that lies between two nodes. Return whether any moved."""
+    moved = False
+    for i in range(1, size - 1):
+        if nodes.value[i] == -math.inf:
+            before = nodes.point[i, 0]
+            low = nodes.point[i - 1, 0] if nodes.value[i - 1] == -math.inf else before
+            high = nodes.point[i + 1, 0] if nodes.value[i + 1] == -math.inf else before
+            if move_into_support(noise, factor, frame, 1, nodes, i) and low < nodes.point[i, 0] < high:
+                moved = True
+            else:
+                nodes.point[i, 0] = before
+    return moved
 
 
 @inlined
