@@ -142,6 +142,7 @@ def test_a_log_density_far_narrower_than_the_state_keeps_the_states_tails():
         ("where(abs(y0 - x0) < 0.1, log(5), log(0))", 5, stats.uniform(4.9, 0.2)),
         ("where(abs(2*y0 + x0 - 30) < 1, 0, log(0))", 4000, stats.uniform(-1985.5, 1)),
         ("where(x0 < y0 < x0 + 0.01, log(100), log(0))", -700, stats.uniform(-700, 0.01)),
+        ("where(abs((y0 - x0)/1e11 - 30) < 1, -log(2e11), log(0))", 1e17, stats.uniform(1e17 + 29e11, 2e11)),
         ("log(max(1 - abs(y0 - x0), 0))", 1e5, stats.triang(0.5, 1e5 - 1, 2)),
         ("where(y0 < 0, log(0), -x0 - y0*exp(-x0))", 0, stats.expon()),
         ("-0.7*log(y0) - y0 - lgamma(x0)", 0.3, stats.gamma(0.3)),
@@ -151,7 +152,7 @@ def test_a_log_density_may_be_of_large_counts_or_end_abruptly(log_density, x, la
     mean, ends = first_row({"log_density": log_density}, x)
     assert mean == pytest.approx(law.mean(), rel=0.01)
     np.testing.assert_allclose(law.cdf(ends), law.cdf(law.ppf(Q)), atol=2e-3)
-    assert (ends % 1 == 0).all() == hasattr(law.dist, "pmf")
+    assert x > 2**53 or (ends % 1 == 0).all() == hasattr(law.dist, "pmf")
 
 
 def test_small_and_large_counts_of_a_log_density_are_drawn_together():

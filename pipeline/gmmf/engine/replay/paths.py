@@ -42,7 +42,7 @@ def draw_paths(model: Model, tracks: Tracks, ids: np.ndarray, count: int, seed: 
         faults,
     )
     for name, start, stop in zip(ids.tolist(), tracks.start, tracks.stop, strict=True):
-        random = _track_generator(seed, str(name))
+        random = track_generator(seed, str(name))
         random.standard_normal(out=paths.states[start:stop])
         random.random(out=paths.uniform[start:stop])
     total_components = float(history.states.size.sum())
@@ -59,7 +59,7 @@ def path_bytes_per_row(model: Model, count: int) -> int:
     return 8 * (count * (n + 2) + model.component_slots(smooth=False) * (2 + n + n * n))
 
 
-def _track_generator(seed: int, name: str) -> np.random.Generator:
+def track_generator(seed: int, name: str) -> np.random.Generator:
     """Return a generator seeded by `seed` and a track's id, so that other tracks do not change its draws."""
     digest = hashlib.sha256(f"{seed} {name}".encode(errors="surrogatepass")).digest()
     return np.random.default_rng(int.from_bytes(digest))

@@ -3,17 +3,14 @@
 import zlib
 
 import numpy as np
-import scipy
 
 from gmmf.array_types import Floats
 from gmmf.engine.arrays.outputs import minimal_results
 from gmmf.engine.filtering import passes
 from gmmf.engine.parallel.block import prepare_rows
-from gmmf.engine.replay.paths import filter_with_history
-from gmmf.engine.replay.stored_rows import measurement_arguments
-from gmmf.engine.replay.tabulation import TabulatedDistribution
+from gmmf.engine.replay.density_cdf import log_density_cdf
+from gmmf.engine.replay.paths import track_generator
 from gmmf.engine.replay.vague_rows import find_settling_rows
-from gmmf.errors import ModelError
 from gmmf.kernels.structures import NO_STATE, Tracks
 from gmmf.model import Model
 from gmmf.tracks import Rows
@@ -28,10 +25,11 @@ def predictive_cdf(rows: Rows, model: Model) -> Floats:
     """
     rows, added, tracks = prepare_rows(rows, model)
     if log_densities := [each.log_density for each in model.measurement.components if each.log_density]:
-        cdf = _cdf_at_drawn_states(model, log_densities[0].node, tracks)
+        uniform = _draw_uniform(tracks, rows.ids, 2 + len(model.states))
+        cdf = log_density_cdf(model, log_densities[0].node, tracks, uniform)
     else:
         if model.measurement.needs_quadrature:
-            tracks = tracks._replace(uniform=_draw_uniform(tracks, len(model.observations)))
+            tracks = tracks._replace(uniform=_draw_uniform(tracks, rows.ids, len(model.observations)))
         cdf = np.full(tracks.observed.shape, np.nan)
         out = minimal_results(len(rows.time), len(rows.ids))._replace(cdf=cdf)
         passes.filter_tracks(model, tracks, (0, len(rows.ids)), NO_STATE, out)
@@ -39,34 +37,13 @@ def predictive_cdf(rows: Rows, model: Model) -> Floats:
     return cdf if added is None else cdf[~added]
 
 
-def _draw_uniform(tracks: Tracks, columns: int) -> Floats:
-    """Draw uniforms of shape (row, `columns`), seeded by each track's data and by no other track's."""
-    uniform = np.empty((len(tracks.t), columns))
-    for start, stop in zip(tracks.start, tracks.stop, strict=True):
-        seed = zlib.crc32(np.nan_to_num(tracks.observed[start:stop]).tobytes())
-        uniform[start:stop] = np.random.default_rng([seed, columns]).random((stop - start, columns))
-    return uniform
+def _draw_uniform(tracks: Tracks, ids: np.ndarray, columns: int) -> Floats:
+    """Draw uniforms of shape (row, `columns`), seeded by each track's id and by where its values rise.
 
-
-def _cdf_at_drawn_states(model: Model, log_density: int, tracks: Tracks) -> Floats:
-    """Return P(Y <= y | x) on each row, for one state x drawn from the row's filtered mixture.
-
-    A `log_density` has no cdf that the kernels could average over the prediction. But (x, y) is a draw from
-    their joint distribution given the earlier rows, so this value too is uniform, and independent of those.
+    So equal tracks get draws of their own, and neither the units nor the other tracks change them.
     """
-    if len(model.measurement.members) > 1:
-        raise ModelError("a log_density has residuals only as the one measurement component. Write it so.")
-    history, _ = filter_with_history(model, tracks)
-    sizes, components = history.states.size, history.states.components
-    rows = np.flatnonzero((sizes > 0) & ~np.isnan(tracks.observed).all(axis=1))
-    # The columns choose the component, the point within a count's jump, and the state.
-    uniform = _draw_uniform(tracks, 2 + len(model.states))[rows]
-    is_used = np.arange(len(components.weight))[:, None] < sizes[rows]
-    cumulative = np.where(is_used, components.weight[:, rows], 0).cumsum(axis=0)
-    chosen = (cumulative < uniform[:, 0] * cumulative[-1]).sum(axis=0)
-    offsets = np.einsum("ri,rik->rk", scipy.special.ndtri(uniform[:, 2:]), components.sqrt_cov[chosen, rows])
-    states, arguments = components.mean[chosen, rows] + offsets, measurement_arguments(model, tracks, rows)
-    distribution = TabulatedDistribution(model, log_density, arguments, states.T)
-    cdf = np.full(tracks.observed.shape, np.nan)
-    cdf[rows, 0] = distribution.cdf(tracks.observed[rows, 0], uniform[:, 1])
-    return cdf
+    uniform = np.empty((len(tracks.t), columns))
+    for name, start, stop in zip(ids.tolist(), tracks.start, tracks.stop, strict=True):
+        rises = tracks.observed[start + 1 : stop] > tracks.observed[start:stop][:-1]
+        track_generator(zlib.crc32(rises.tobytes()), f"residuals {name}").random(out=uniform[start:stop])
+    return uniform

@@ -63,30 +63,40 @@ class TabulatedDistribution:
         arguments = [value[rows] if np.ndim(value) else value for value in self.arguments]
         return TabulatedDistribution(self.model, self.node, arguments, self.states[:, rows])
 
+    def moved(self, offsets: Floats) -> "TabulatedDistribution":
+        """Return a row for each of the `offsets` (rows, points, states) from each row's state."""
+        repeated = self.select(np.arange(self.size).repeat(offsets.shape[1]))
+        repeated.states = repeated.states + offsets.reshape(repeated.size, -1).T
+        return repeated
+
     def quantile(self, uniform: Floats) -> Floats:
         """Return each row's quantile at the probability that `uniform` gives for that row."""
         quantiles = np.empty(self.size)
-        for row, (y, cdf, is_count) in enumerate(self._row_cdfs()):
-            value = np.interp(uniform[row], cdf, y)
+        for row, (y, cumulative, is_count) in enumerate(self._row_tables(_GRID_POINTS)):
+            self.check_totals(cumulative[-1:])
+            value = np.interp(uniform[row], cumulative / cumulative[-1], y)
             quantiles[row] = max(0, np.ceil(value)) if is_count else value
         return quantiles
 
     def cdf(self, observed: Floats, uniform: Floats) -> Floats:
-        """Return each row's cdf at `observed`. For a count, `uniform` chooses a point within its jump."""
-        probabilities = np.empty(self.size)
-        for row, (y, cdf, is_count) in enumerate(self._row_cdfs()):
-            probabilities[row] = np.interp(observed[row] - is_count * (1 - uniform[row]), y, cdf)
+        """Return each row's cdf at `observed`, or NaN if its total is not 1.
+
+        For a count, `uniform` chooses a point within its jump.
+        """
+        probabilities = np.full(self.size, np.nan)
+        for row, (y, cumulative, is_count) in enumerate(self._row_tables(_COARSE_GRID_POINTS)):
+            if abs(cumulative[-1] - 1) < 0.5:
+                below = np.interp(observed[row] - is_count * (1 - uniform[row]), y, cumulative)
+                probabilities[row] = min(below / cumulative[-1], 1)
         return probabilities
 
-    def _row_cdfs(self) -> Iterator[tuple[Floats, Floats, bool]]:
-        """Yield each row's grid, its cdf on that grid, and whether the observation is a count."""
+    def _row_tables(self, size: int) -> Iterator[tuple[Floats, Floats, bool]]:
+        """Yield each row's grid of `size` values, its cumulative probabilities, and `is_count`."""
         for start in range(0, self.size, _ROWS_AT_ONCE):
-            tables = self.select(slice(start, start + _ROWS_AT_ONCE)).tabulate()
-            self.check_totals(tables.cumulative[:, -1])
-            cdfs = tables.cumulative / tables.cumulative[:, -1:]
-            yield from zip(tables.y, cdfs, tables.is_count, strict=True)
+            tables = self.select(slice(start, start + _ROWS_AT_ONCE)).tabulate(size)
+            yield from zip(tables.y, tables.cumulative, tables.is_count, strict=True)
 
-    def tabulate(self) -> Tabulation:
+    def tabulate(self, size: int = _GRID_POINTS) -> Tabulation:
         """Tabulate each row as a count or as continuous, whichever gives a total of 1.
 
         A wide distribution both sums and integrates to 1. So a count is tried first if the formula has a
@@ -97,11 +107,11 @@ class TabulatedDistribution:
             program.nodes[i].operation == "lgamma" and observed in program.arguments[i]
             for i in program.needed_for([self.node])
         )
-        tables = _tabulate_as(self, _GRID_POINTS, is_count=has_factorial)
+        tables = _tabulate_as(self, size, is_count=has_factorial)
         error = np.abs(tables.cumulative[:, -1] - 1)
         retried = np.flatnonzero(~(error < _TIGHT_TOLERANCE))
         if len(retried):
-            second = _tabulate_as(self.select(retried), _GRID_POINTS, is_count=not has_factorial)
+            second = _tabulate_as(self.select(retried), size, is_count=not has_factorial)
             is_better = np.abs(second.cumulative[:, -1] - 1) < np.fmin(error[retried] / 5, _LOOSE_TOLERANCE)
             for array, replacement in zip(tables, second, strict=True):
                 array[retried[is_better]] = replacement[is_better]
@@ -133,11 +143,13 @@ class TabulatedDistribution:
         They are each subexpression's value at y = 0, and its root if it were linear in y. The ends of the
         support in `where(y < a, log(0), ...)` are among them.
         """
-        y = np.tile([0.0, 1.0], (self.size, 1))
-        nodes = self.model.program.needed_for([self.node])
-        at_0, at_1 = np.array([values + 0 * y for values in self._evaluate(nodes, y)]).T
+        nodes, zero = self.model.program.needed_for([self.node]), np.zeros((self.size, 1))
+        at_0 = np.hstack([values + zero for values in self._evaluate(nodes, zero)])
+        # A step as large as any term is not lost in their rounding.
+        step = np.abs(at_0).max(axis=1, keepdims=True, where=np.isfinite(at_0), initial=1)
+        at_step = np.hstack([values + zero for values in self._evaluate(nodes, step)])
         with np.errstate(all="ignore"):
-            points = np.nan_to_num(np.c_[at_0, at_0 / (at_0 - at_1)], posinf=0, neginf=0)
+            points = np.nan_to_num(np.c_[at_0, step * (at_0 / (at_0 - at_step))], posinf=0, neginf=0)
             return np.c_[points, points * (1 - _NUDGE), points * (1 + _NUDGE)]
 
     def _evaluate(self, nodes: list[int], y: Floats) -> list[Any]:
