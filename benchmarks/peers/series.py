@@ -70,4 +70,4 @@ def one_call(bench):
     calls = {"ours": ours, "theirs": theirs}
     seconds = bench.medians({name: lambda f=f: [f() for _ in range(CALLS)] for name, f in calls.items()})
     work = "K, one track of 200 rows, a call"
-    yield faster(work, seconds["ours"] / CALLS, "statsmodels", seconds["theirs"] / CALLS, 1)
+    yield faster(work, seconds["ours"] / CALLS, "statsmodels", seconds["theirs"] / CALLS)
