@@ -3,13 +3,14 @@
 import re
 import unicodedata
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
 from gmmf.errors import DataError
 from gmmf.model import Model
 from gmmf.model.expression import suggest_name
 from gmmf.model.schema import DataSection
+from gmmf.read.conventions import Conventions
 from gmmf.read.notes import Notes
 from gmmf.tracks.geographic import POSITION, projected_columns
 
@@ -102,6 +103,8 @@ class Request:
     """The keys of `columns` that the caller wants and the model does not, such as a study's true states."""
     has_other_files: bool = False
     """Whether the run has several files, so that another may supply a column that one lacks."""
+    conventions: Conventions = field(default_factory=Conventions)
+    """What an earlier result, or the run's other files, have settled."""
 
     @classmethod
     def of(cls, model: Model, extra: Sequence[str] = ()) -> "Request":

@@ -13,6 +13,7 @@ import xarray as xr
 from gmmf.errors import DataError
 from gmmf.model import Model
 from gmmf.read import dataset, union
+from gmmf.read.conventions import Conventions
 from gmmf.read.formats.registry import open_store
 from gmmf.read.lookalikes import note_lookalikes
 from gmmf.read.names import Request
@@ -67,6 +68,8 @@ class Feed(NamedTuple):
     """Files of the feed that are not read again, but whose stems may clash with those of the new files."""
     id_has_suffix: Mapping[str, bool] = {}
     """For the name of each file that was read before, whether its trajectory's id kept the suffix."""
+    conventions: Conventions = Conventions()
+    """What the earlier result has settled, such as the column of ids."""
 
 
 class ReadResult(NamedTuple):
@@ -121,13 +124,17 @@ def read_partitions(
     """Read `data` into partitions of sorted trajectories, not yet projected. See `open_source`."""
     staging, notes, is_delivery, feed = staging or Staging(), Notes(), feed is not None, feed or Feed()
     files = [] if isinstance(data, xr.Dataset | pd.DataFrame) else expand_paths(data)
-    request = replace(Request.of(model, extra), has_other_files=len(files) > 1 or is_delivery)
+    request = replace(
+        Request.of(model, extra), has_other_files=len(files) > 1 or is_delivery, conventions=feed.conventions
+    )
     ids = ids_from_paths([*files, *feed.skipped_files], feed.id_has_suffix)
     readers = _open_readers(data, {file: ids[file] for file in files}, request, notes, staging)
     column_names = [names for reader in readers for names in reader.column_names]
     union.check_columns(column_names, notes, is_all_data=not is_delivery)
     _align_epochs(readers, feed.epochs, notes)
     partitions = _combine_partitions(readers, model, notes, staging)
+    for sentence in feed.conventions.sentences:
+        notes.add(sentence)
     return ReadResult(partitions, notes, files, readers[0].timed, all(reader.projected for reader in readers))
 
 
@@ -174,6 +181,7 @@ def _open_readers(
 
     if not tables:
         return [TableReader([(open_frame(data, request, notes), "0")], request, notes)]
+    request = replace(request, conventions=request.conventions.including(ids=[each.ids for each in readers]))
     streamed = try_streaming(tables, request, notes, staging)
     reader = streamed or TableReader(open_tables(tables, request, notes), request, notes)
     return [reader, *readers] if next(iter(default_ids)) in tables else [*readers, reader]

@@ -14,6 +14,7 @@ from gmmf.array_types import Integers
 from gmmf.errors import DataError, ModelError
 from gmmf.model import Model
 from gmmf.model.loading import from_result
+from gmmf.read.conventions import Conventions
 from gmmf.read.netcdf.calendars import epochs_in_notes
 from gmmf.read.partitions import RowsSource
 from gmmf.read.sources import Feed
@@ -51,8 +52,8 @@ class EarlierResult:
             self.origins = origins_in(attrs)
             self._stored_model = from_result(str(attrs["gmmf_model"]), f"the model in {path}")
             self.model = model or self._stored_model
-            self.feed = Feed(epochs_in_notes(attrs.get("gmmf_notes")))
-            self._ids = self._dataset["trajectory"].values
+            self._ids, notes = self._dataset["trajectory"].values, attrs.get("gmmf_notes")
+            self.feed = Feed(epochs_in_notes(notes), conventions=Conventions.from_notes(notes, self._ids))
             self._lengths = snapshot.tracks["length"].astype(np.int64) if snapshot else self._read_lengths()
             self._check_data_suits_model()
         except BaseException:
@@ -94,7 +95,8 @@ class EarlierResult:
     def to_source(self) -> RowsSource:
         """Return the stored data ready to filter, projected onto a map if the model is geographic."""
         rows = geographic.project(self.rows, self.model) if self.model.spec.data.geographic else self.rows
-        return RowsSource(rows, [epoch.note for epoch in self.feed.epochs or ()])
+        epoch_notes = [epoch.note for epoch in self.feed.epochs or ()]
+        return RowsSource(rows, [*epoch_notes, *self.feed.conventions.sentences])
 
     def names_used_as_ids(self, names: Iterable[str]) -> dict[str, bool]:
         """Return whether each file name, suffix included, is a stored id or comes before the "/" of one."""

@@ -1,6 +1,6 @@
 """Parsing text as numbers, with either decimal mark and the usual spellings of a missing value."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ DECIMAL_SAMPLE_ROWS = 20_000
 """The number of leading rows from which a file's decimal mark is inferred."""
 _EXPONENT = r"([eEdD][+-]?\d+)?"
 _NUMBER = rf"^[+-]?((\d+\.?\d*|\.\d+){_EXPONENT}|(?i:inf|infinity))$"
-_THOUSANDS = {".": ",", ",": "."}
+THOUSANDS = {".": ",", ",": "."}
 """The thousands separator that goes with each decimal mark."""
 _NOT_A_NUMBER = "{} is not a number. Correct it, or list it under [data] missing."
 
@@ -39,14 +39,14 @@ def mask_missing(cells: Cells, data: DataSection) -> Any:
     return pc.if_else(blank, None, cells.values)
 
 
-def _count_unambiguous(text: Any, decimal: str) -> int:
+def count_unambiguous(text: Any, decimal: str) -> int:
     """Count the cells that are numbers only if `decimal` is the decimal mark.
 
     A thousands separator is followed by exactly three digits, and follows one to three that are not a lone
     zero. So `1,5`, `0,123`, `1234,567`, `1,234e5` and `1.234.567` each show a decimal comma, but `1,234`
     shows nothing.
     """
-    point, group = f"[{decimal}]", f"[{_THOUSANDS[decimal]}]"
+    point, group = f"[{decimal}]", f"[{THOUSANDS[decimal]}]"
     forms = (
         rf"\d*{point}(\d\d?|\d{{4,}}){_EXPONENT}",
         rf"(0?|\d{{4,}}){point}\d+{_EXPONENT}",
@@ -59,21 +59,6 @@ def _count_unambiguous(text: Any, decimal: str) -> int:
 def has_comma(columns: Iterable[Cells]) -> bool:
     """Return whether any text cell of these columns contains a comma."""
     return any(pc.any(pc.match_substring(cells.values, ",")).as_py() for cells in columns if cells.is_text)
-
-
-def infer_decimal_mark(columns: Sequence[Cells], separator: str) -> str:
-    """Return a file's decimal mark, "." or ",", or "" if its numbers have no comma or do not show it.
-
-    Where the numbers leave it open, a semicolon as `separator` implies the comma, since spreadsheets use
-    semicolons in the locales that write decimal commas.
-    """
-    if not has_comma(columns):
-        return ""
-    texts = [cells.values[:DECIMAL_SAMPLE_ROWS] for cells in columns if cells.is_text]
-    proven = [decimal for decimal in _THOUSANDS if any(_count_unambiguous(text, decimal) for text in texts)]
-    if len(proven) == 1:
-        return proven[0]
-    return "," if separator == ";" else ""
 
 
 def normalise_numbers(cells: Cells, data: DataSection, decimal: str) -> Any:
@@ -99,11 +84,11 @@ def normalise_numbers(cells: Cells, data: DataSection, decimal: str) -> Any:
         text = pc.replace_substring_regex(text, pattern, digits)
     point = data.decimal or _column_decimal(cells, text, decimal)
     cells.record_choice(point)
-    group = rf"[{_THOUSANDS[point]} '\x{{2019}}]"
+    group = rf"[{THOUSANDS[point]} '\x{{2019}}]"
     grouped = pc.match_substring_regex(text, rf"^-?[1-9]\d{{0,2}}({group}\d{{3}})+([{point}]\d*)?$")
     text = pc.if_else(grouped, pc.replace_substring_regex(text, group, ""), text)
     cells.refuse(
-        matches(text, rf"^-?\d*[{_THOUSANDS[point]}]\d+{_EXPONENT}$"),
+        matches(text, rf"^-?\d*[{THOUSANDS[point]}]\d+{_EXPONENT}$"),
         f"{{}} lacks the decimal mark {point!r} of the others. Correct it, or set [data] decimal.",
     )
     text = pc.replace_substring(text, point, ".")
@@ -113,7 +98,7 @@ def normalise_numbers(cells: Cells, data: DataSection, decimal: str) -> Any:
 
 def _column_decimal(cells: Cells, text: Any, decimal: str) -> str:
     """Return the decimal mark that most of a column's numbers show, or else the file's, `decimal`."""
-    points, commas = _count_unambiguous(text, "."), _count_unambiguous(text, ",")
+    points, commas = count_unambiguous(text, "."), count_unambiguous(text, ",")
     if points or commas:
         return "." if points >= commas else ","
     # 1,234 can be read where the file has shown its mark, but 1.234 is too often a pasted decimal.

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from gmmf.errors import DataError
 from gmmf.model.schema import SECONDS, DataSection
-from gmmf.read.cells import dates, days, numbers, timestamps
+from gmmf.read.cells import dates, days, numbers, timestamps, zone_columns
 from gmmf.read.cells.cells import Cells, as_text, factorize_text
 from gmmf.read.cells.time_kinds import TimeKind, infer_time_kind
 from gmmf.read.cells.zones import local_to_utc
@@ -57,9 +57,16 @@ def read_time_columns(
 
     Columns such as (date, clock) are joined with spaces and parsed as one text, if `time_format` has enough
     spaces to describe them all. Columns such as (year, month, day) are added up, and any clock is then joined
-    to that date. A time is missing wherever one of its columns is.
+    to that date. A column of zones may come last. A time is missing wherever one of its columns is.
     """
     time_format = data.time_format or ""
+    if zone_columns.ends_with_zones(columns, data):
+        zoneless = data.model_copy(update={"time_zone": None})
+        return zone_columns.apply_zones(
+            read_time_columns(columns[:-1], zoneless, notes, decimal, order), columns, data
+        )
+    if len(fields := time_format.split()) == len(columns):
+        columns = list(map(_restore_zeros, columns, fields))
     if len(columns) == 1:
         return read_times(columns[0], data, notes, decimal, order)
     kinds = [infer_time_kind(column) for column in columns]
@@ -69,7 +76,8 @@ def read_time_columns(
     split = kinds.index(TimeKind.CLOCK) if TimeKind.CLOCK in kinds else len(columns)
     has_date = "%" not in time_format or re.search("%[Yydj]", time_format)
     format_covers_all = len(re.findall(r"\s+", time_format)) >= len(columns) - 1
-    if has_date and format_covers_all and (split == len(columns) or "%M" in time_format):
+    is_half_day = kinds[0] is TimeKind.DATETIME and numbers.matches(columns[1].to_text(), "^(?i)[ap]").any()
+    if is_half_day or (has_date and format_covers_all and (split == len(columns) or "%M" in time_format)):
         return read_times(_join_text(columns, data), data, notes, order=order)
     # Any format is that of the date alone, or of a clock that can be read without it.
     unformatted = data.model_copy(update={"time_format": None})
@@ -78,6 +86,17 @@ def read_time_columns(
         day = _sum_components(columns[:split], data if has_date else unformatted, notes, decimal, order)
     joined = _join_text([day, *columns[split:]], data) if columns[split:] else day
     return read_times(joined, unformatted, notes, order=order)
+
+
+def _restore_zeros(cells: Cells, time_format: str) -> Cells:
+    """Put back the zeros that a number such as 010500 has lost, which `%H%M%S` would read as 10:50:00."""
+    match = re.fullmatch(r"((?:%[ymdHMS]){2,})(\.%f)?", time_format)
+    if not match or not (cells.is_text or cells.values.dtype.kind in "fiu"):
+        return cells
+    text = pc.replace_substring_regex(cells.to_text(), r"^(\d+)$", r"\1.0") if match[2] else cells.to_text()
+    for digits in range(1, len(match[1])):
+        text = pc.replace_substring_regex(text, rf"^(\d{{{digits}}}(\.\d*)?)$", r"0\1")
+    return cells.with_values(text)
 
 
 def _join_text(columns: list[Cells], data: DataSection) -> Cells:

@@ -14,6 +14,7 @@ from gmmf.read.netcdf.layouts import TrackLayout
 from gmmf.read.netcdf.stores import ArrayStore, VariableInfo
 from gmmf.read.notes import Notes
 from gmmf.read.roles.candidates import Candidates
+from gmmf.read.roles.hemispheres import check_signed
 from gmmf.read.roles.ids import note_possible_ids
 from gmmf.read.roles.times import TimeFinder
 from gmmf.tracks import ragged
@@ -71,6 +72,7 @@ class UnusedVariables:
         stops = (stop for _, stop in split_by_rows(lengths, _SAMPLE_CELLS) if layout.offsets[stop])
         stop = next(stops, len(lengths))
         candidates = self.candidates(layout, stop, id_name)
+        check_signed(candidates)
         marked = [name for name in self.marked if name in candidates.free]
         if marked and isinstance(data.time, str) and data.time and not self.names.match(data.time):
             # [data] often describes the user's tables, while their NetCDF files follow CF.

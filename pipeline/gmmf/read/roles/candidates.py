@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Sequence
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,12 +12,26 @@ from gmmf.errors import DataError
 from gmmf.read.cells.cells import Cells, factorize_text
 from gmmf.read.cells.time_kinds import TimeKind, infer_time_kind
 from gmmf.read.names import TIME_NAMES, ColumnNames
+from gmmf.read.notes import Notes
 
+SAMPLE_ROWS = 20_000
+"""The number of leading rows on which a guess is checked against the values."""
 _ADVICE = {
     "trajectory": 'Name the column of ids as [data] trajectory, or set that to "" if there is none.',
     "time": 'Set [data] time to a column, to "" for none, or to a list such as ["date", "hour"], which is '
     "taken as it stands. Add time_format if numbers stand for dates.",
 }
+
+
+class RunCounts(NamedTuple):
+    """The numbers of distinct rows in some columns, over all the tables of a run that have them."""
+
+    distinct: int
+    """In all the tables together."""
+    summed: int
+    """In each table, added up."""
+    continuing: frozenset[str] = frozenset()
+    """The origins of the tables that repeat no row, and have at least half of theirs in tables that do."""
 
 
 class Candidates:
@@ -45,10 +60,29 @@ class Candidates:
         """A table's column of ids, once it is found."""
         self.usual_times = self.find_known(TIME_NAMES, [self.data.trajectory])
         """The candidates with a usual name for a time, the likeliest first."""
+        self.conventions = names.request.conventions
+        self.shown: list[str] = []
+        """The conventions that these rows have shown, which the run's other tables may need."""
+        self.count_across: Callable[[tuple[str, ...]], RunCounts] = lambda _: RunCounts(1, 1)
+        """Counts some columns over the run's tables. By default no value recurs in another."""
+
+    def record(self, sentence: str) -> None:
+        """Note a convention that these rows show."""
+        self.notes.add(sentence)
+        self.shown.append(sentence)
+
+    def first_rows(self) -> "Candidates":
+        """Return the same candidates on the first `SAMPLE_ROWS` rows. Their notes are discarded."""
+        names = ColumnNames(self.names.names, self.names.origin, self.names.request, Notes())
+        return Candidates(names, self.free, lambda name: self.head(name, SAMPLE_ROWS))
 
     def find_known(self, known: Sequence[str], exclude: Sequence[str | None]) -> list[str]:
         """Return the candidates whose base names are in `known`, in its order, but for those in `exclude`."""
         return [name for name in self.names.find_known(known, exclude) if name in self.free]
+
+    def find_requested(self, model_name: str) -> list[str]:
+        """Return the file's name for one of the model's columns, in a list that is empty if it has none."""
+        return list(filter(None, map(self.names.match, self.names.request.spellings(model_name))))[:1]
 
     def of_kind(self, *kinds: TimeKind) -> list[str]:
         """Return the candidates that hold any of these kinds of time."""

@@ -16,9 +16,10 @@ from gmmf.read.cells.time_kinds import TimeKind
 from gmmf.read.cells.times import read_times
 from gmmf.read.names import base_name, calendar_unit
 from gmmf.read.notes import Notes
+from gmmf.read.roles import clocks
 from gmmf.read.roles.candidates import Candidates, join_or
 
-_DATE_NAMES = ("date", "dateutc")
+_DATE_NAMES = ("date", "dateutc", "utcdate", "localdate", "gpsdate")
 """A column with one of these names counts as dates, however its values are written."""
 
 
@@ -38,12 +39,16 @@ class TimeFinder:
         """
         candidates, declared, names = self.candidates, self.declared, self.candidates.names
         if declared == "" or isinstance(declared, list):
-            return [names.require(name, "[data] time") for name in candidates.data.time_columns]
+            columns = [names.require(name, "[data] time") for name in candidates.data.time_columns]
+            return columns and columns + clocks.find_zone(candidates, columns)
         dated = [name for name in dated if name in candidates.free]
         named = [*marked, *(name for name in candidates.usual_times if name in dated or not dated)]
         if declared and (names.match(declared) or not marked):
             named = [names.require(declared, "[data] time")]
         columns = self._complete(named[0]) if named else self._find_by_values(dated)
+        if columns and columns[0] not in dated:
+            columns += clocks.find_half_day(candidates, columns)
+            columns += clocks.find_zone(candidates, columns)
         for name in columns:
             if candidates.free.count(name) > 1:
                 raise candidates.error("time", f"several columns are named {name!r}")
@@ -96,14 +101,17 @@ class TimeFinder:
             return [name]
         dates = candidates.of_kind(TimeKind.DATE, TimeKind.MAYBE_DATE)
         dates += [other for other in candidates.of_kind(TimeKind.OTHER) if base_name(other) in _DATE_NAMES]
-        is_clock, halves = kind is TimeKind.CLOCK, []
+        time_format = candidates.data.time_format or ""
+        is_clock, halves = kind is TimeKind.CLOCK or bool(re.match("%[HI][^Yydj]*$", time_format)), []
+        if kind is TimeKind.OTHER and name not in dates and not time_format:
+            clocks.check_not_packed(candidates, name, dates)
         if is_clock:
             halves = dates
         elif name in dates:
             halves = candidates.of_kind(TimeKind.CLOCK)
         named = [other for other in halves if _qualifier(other) == _qualifier(name)]
         named += [other for other in candidates.usual_times if other in halves]
-        is_needed = self._varies if is_clock else lambda clock: self._breaks_ties(clock, name)
+        is_needed = self._changes if is_clock else lambda clock: self._breaks_ties(clock, name)
         halves = named[:1] or list(filter(is_needed, halves))
         if len(halves) == 1:
             return [*halves, name] if is_clock else [name, *halves]
@@ -111,6 +119,8 @@ class TimeFinder:
         if conflicts:
             problem = f"{name!r} alone does not put the rows in order, to judge by {join_or(conflicts)}"
             raise candidates.error("time", problem)
+        for unused in dates[:1] if is_clock else ():
+            candidates.notes.add(f"If {unused!r} is the date of {name!r}, give both as [data] time.")
         return [name]
 
     def _find_conflicts(self, name: str, dates: list[str]) -> list[str]:
@@ -123,7 +133,7 @@ class TimeFinder:
         candidates = self.candidates
         units = {other: calendar_unit(other) for other in candidates.free if other != name}
         if candidates.kind(name) is TimeKind.CLOCK:
-            day_counts = [other for other in units if units[other] == "day" and self._varies(other)]
+            day_counts = [other for other in units if units[other] == "day" and self._changes(other)]
             datetimes = candidates.of_kind(TimeKind.DATETIME)
             return day_counts + [other for other in datetimes if self._omits_days(name, other)]
         datetimes = [] if self.declared else candidates.of_kind(TimeKind.DATETIME, TimeKind.MAYBE_DATETIME)
@@ -139,6 +149,15 @@ class TimeFinder:
     def _varies(self, name: str) -> bool:
         """Return whether a column varies within any trajectory."""
         return self.candidates.varies(name, self.tracks())
+
+    def _changes(self, name: str) -> bool:
+        """Return whether a column varies within any trajectory, which may span the run's files."""
+        candidates, ids = self.candidates, self.candidates.id_name
+        if self._varies(name):
+            return True
+        if not (ids and candidates.names.request.has_other_files):
+            return False
+        return candidates.count_across((ids, name)).distinct > candidates.count_across((ids,)).distinct
 
     def _mostly_distinct(self, names: list[str]) -> bool:
         """Return whether over half the rows are distinct in their trajectory and these columns."""

@@ -13,7 +13,7 @@ from gmmf.read import spill
 from gmmf.read.batch import BatchContext, NeedsWholeTable
 from gmmf.read.cells import dates, numbers, timestamps
 from gmmf.read.cells.cells import as_text
-from gmmf.read.cells.quantities import note_sentinel, read_values
+from gmmf.read.cells.quantities import note_sentinel
 from gmmf.read.names import Request
 from gmmf.read.notes import BatchNotes, Notes
 from gmmf.read.staging import Staging
@@ -163,7 +163,7 @@ def _convert_batch(request: Request, task: _ConvertTask) -> _ConvertedBatch:
     batch, roles, time_notes = task.batch, task.plan.roles, Notes()
     context = BatchContext(task.plan.time_kinds) if batch.size < task.table_size else None
     reader = ColumnReader(batch.load(context), task.default_id, request, roles)
-    if not task.plan.allows_commas and numbers.has_comma(reader.numeric_columns()):
+    if not task.plan.allows_commas and reader.has_comma():
         raise NeedsWholeTable("the first comma in a number comes after the rows that decide the decimal mark")
     positions = task.table_start + task.start + np.arange(batch.size)
     try:
@@ -177,7 +177,7 @@ def _convert_batch(request: Request, task: _ConvertTask) -> _ConvertedBatch:
     for i, name in enumerate(request.columns):
         if name in reader.cells:
             column_notes = BatchNotes()
-            values = read_values(name, reader.cells[name], request, column_notes, roles.decimal_mark)
+            values = reader.parse(name, reader.cells[name], column_notes)
             records["values"][:, i] = values
             columns[name] = column_notes, np.fmin.reduce(values, initial=0.0)
     if roles.time_names:

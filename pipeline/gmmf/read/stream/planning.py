@@ -5,19 +5,19 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
+from gmmf.errors import DataError
 from gmmf.read.batch import NeedsWholeTable
 from gmmf.read.cells import numbers
 from gmmf.read.cells.time_kinds import TimeKind
 from gmmf.read.names import Request
 from gmmf.read.notes import Notes
-from gmmf.read.roles.candidates import Candidates
+from gmmf.read.roles.candidates import Candidates, RunCounts
 from gmmf.read.roles.ids import note_possible_ids
 from gmmf.read.staging import Staging
 from gmmf.read.stream.batches import BATCHES_PER_TASK, StoredTable, load_head
 from gmmf.read.stream.candidates import StoredCandidates, count_rows
 from gmmf.read.table.columns import ColumnRoles, find_roles, match_columns
 from gmmf.read.table.input_table import InputTable
-from gmmf.read.table.reader import is_mostly_shared
 
 
 class TablePlan(NamedTuple):
@@ -31,27 +31,54 @@ class TablePlan(NamedTuple):
     notes: Notes
 
 
+_Counts = dict[tuple[str, ...], RunCounts]
+"""The answers of `Candidates.count_across`, by the columns that were asked about."""
+
+
 class _NeedsOtherTables(Exception):
-    """Raised with a column's name, if a worker must know whether its values recur in other tables."""
+    """Raised with the names of some columns, if a worker must know how their values recur in other tables."""
+
+
+class _Attempt(NamedTuple):
+    """What a worker reports of one table."""
+
+    outcome: TablePlan | DataError | _NeedsOtherTables
+    shown: list[str]
+    """The conventions that the table has shown."""
 
 
 def plan_tables(tables: Sequence[StoredTable], request: Request, staging: Staging) -> list[TablePlan]:
     """Return the plan for converting each table, which has the roles of its columns.
 
     A worker sees one table. If it needs to know whether a column's values recur in the others, as the ids in
-    a series of snapshots do, it returns the column's name. That is answered here, and the table is tried
-    again.
+    a series of snapshots do, that is answered here, and the table is tried again. So is any table to which
+    the conventions of the others are news.
     """
-    shared: dict[str, bool] = {}
-    results: dict[int, Any] = {}
-    pending = list(range(len(tables)))
-    while pending:
-        answers = _map_tables(partial(_plan_table, request), [(tables[i], shared) for i in pending], staging)
-        results.update(zip(pending, answers, strict=True))
-        pending = [i for i in pending if isinstance(results[i], str)]
-        for name in {results[i] for i in pending}:
-            shared[name] = _is_shared(tables, name, staging)
-    return list(results.values())
+    counts: _Counts = {}
+    attempts: dict[int, _Attempt] = {}
+
+    def plan(pending: list[int], request: Request) -> None:
+        """Try the tables with these indices, until none has a question about the others."""
+        while pending:
+            items = [(tables[i], counts) for i in pending]
+            attempts.update(
+                zip(pending, _map_tables(partial(_plan_table, request), items, staging), strict=True)
+            )
+            asked = {
+                i: ask.args for i in pending if isinstance(ask := attempts[i].outcome, _NeedsOtherTables)
+            }
+            counts.update({names: _count_across(tables, names, staging) for names in set(asked.values())})
+            pending = list(asked)
+
+    plan(list(range(len(tables))), request)
+    conventions, outdated = request.conventions.share([attempt.shown for attempt in attempts.values()])
+    plan(outdated, replace(request, conventions=conventions))
+    plans = []
+    for outcome, _ in attempts.values():
+        if isinstance(outcome, Exception):
+            raise outcome
+        plans.append(outcome)
+    return plans
 
 
 def possible_id_notes(
@@ -99,42 +126,48 @@ def _open_candidates(
     return head, columns, StoredCandidates(candidates, table.batches, staging)
 
 
-def _plan_table(
-    request: Request, staging: Staging, item: tuple[StoredTable, dict[str, bool]]
-) -> TablePlan | str:
-    """Return the plan for one table, given which columns are known to recur across tables.
+def _plan_table(request: Request, staging: Staging, item: tuple[StoredTable, _Counts]) -> _Attempt:
+    """Try to plan one table, given the counts that are known of the columns across all the tables."""
+    (table, counts), notes = item, Notes()
 
-    If that must first be known of another column, return its name instead.
-    """
-    (table, shared), notes = item, Notes()
-
-    def is_shared(name: str) -> bool:
-        """Return whether a column's values recur across tables, or raise if that is not known yet."""
-        if name not in shared:
-            raise _NeedsOtherTables(name)
-        return shared[name]
+    def count_across(names: tuple[str, ...]) -> RunCounts:
+        """Return the counts of some columns across the tables, or raise if they are not known yet."""
+        if names not in counts:
+            raise _NeedsOtherTables(*names)
+        return counts[names]
 
     head, columns, candidates = _open_candidates(table, request, notes, staging)
+    candidates.count_across = count_across
     try:
-        reader = find_roles(head, table.default_id, columns, candidates, request, is_shared)
-    except _NeedsOtherTables as column:
-        return str(column)
+        reader = find_roles(head, table.default_id, columns, candidates, request)
+    except (DataError, _NeedsOtherTables) as error:
+        return _Attempt(error, candidates.shown)
     times = reader.roles.time_names
     time_kinds = {name: candidates.kind(name) for name in times if len(times) > 1}
-    allows_commas = bool(request.data.decimal) or numbers.has_comma(reader.numeric_columns())
-    return TablePlan(reader.roles, time_kinds, allows_commas, notes)
+    allows_commas = bool(request.data.decimal) or reader.has_comma()
+    return _Attempt(TablePlan(reader.roles, time_kinds, allows_commas, notes), candidates.shown)
 
 
-def _is_shared(tables: Sequence[StoredTable], name: str, staging: Staging) -> bool:
-    """Return whether the values of column `name` recur across the tables, by `is_mostly_shared`."""
-    tables = [table for table in tables if name in table.names and table.size]
-    if len({table.batches[0].types[table.names.index(name)] for table in tables}) > 1:
-        raise NeedsWholeTable(f"column {name!r} has several types")
+def _count_across(tables: Sequence[StoredTable], names: tuple[str, ...], staging: Staging) -> RunCounts:
+    """Count the distinct rows of some columns over the tables that have them."""
+    tables = [table for table in tables if set(names) <= set(table.names) and table.size]
+    for name in names:
+        if len({table.batches[0].types[table.names.index(name)] for table in tables}) > 1:
+            raise NeedsWholeTable(f"column {name!r} has several types")
     groups = [table.batches for table in tables]
     all_batches = [batch for group in groups for batch in group]
-    counts = count_rows([*groups, all_batches], frozenset([name]), staging)
+    counts = count_rows([*groups, all_batches], frozenset(names), staging)
     *per_table, overall = (distinct for distinct, _ in counts)
-    return is_mostly_shared(overall, sum(per_table))
+    keyed = [table for table, distinct in zip(tables, per_table, strict=True) if distinct == table.size]
+    repeating = [batch for table in tables if table not in keyed for batch in table.batches]
+    if not (keyed and repeating):
+        return RunCounts(overall, sum(per_table))
+    groups = [repeating, *(repeating + table.batches for table in keyed)]
+    alone, *joined = (distinct for distinct, _ in count_rows(groups, frozenset(names), staging))
+    continuing = [
+        table.origin for table, n in zip(keyed, joined, strict=True) if 2 * (n - alone) <= table.size
+    ]
+    return RunCounts(overall, sum(per_table), frozenset(continuing))
 
 
 def _note_possible_ids(

@@ -1,7 +1,7 @@
 """Finding which of a table's columns hold the ids, the time and the model's values, and reading them."""
 
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache, partial
 from typing import Any, NamedTuple
@@ -12,13 +12,15 @@ from numpy.typing import NDArray
 from gmmf.array_types import Integers
 from gmmf.read.cells import numbers, timestamps
 from gmmf.read.cells.cells import MISSING_TEXTS, Cells, cell_text, factorize_text
-from gmmf.read.cells.quantities import read_column
+from gmmf.read.cells.quantities import note_sentinel, read_values
 from gmmf.read.cells.times import read_time_columns
 from gmmf.read.names import ColumnNames, Request, fold_name
 from gmmf.read.notes import Notes
 from gmmf.read.roles.candidates import Candidates
+from gmmf.read.roles.hemispheres import apply_hemisphere, axis_of, find_hemispheres
 from gmmf.read.roles.ids import find_ids
 from gmmf.read.roles.times import TimeFinder
+from gmmf.read.table.decimal_marks import Columns, settle_decimal_mark
 from gmmf.read.table.input_table import InputTable
 from gmmf.read.table.wide import named_columns_request, trajectory_columns
 from gmmf.read.time_order import hash_values, salted_hash
@@ -52,8 +54,12 @@ class ColumnRoles(NamedTuple):
     """The columns that together give the time. There may be none."""
     unused: list[str]
     """All the other columns."""
-    decimal_mark: str
-    """The decimal mark, or "" if neither the table nor `[data]` shows one."""
+    hemispheres: dict[str, int]
+    """For each of the model's columns that takes its sign from another, the index of that one."""
+    decimal_mark: str = ""
+    """The decimal mark, or "" if neither the data nor `[data]` shows one."""
+    settled_marks: Sequence[str] = ()
+    """The keys of `numeric_columns` in which the decimal mark holds as if `[data]` gave it."""
 
 
 def match_columns(table: InputTable, request: Request, notes: Notes) -> tuple[dict[str, str], Candidates]:
@@ -73,15 +79,13 @@ def find_roles(
     columns: dict[str, str],
     candidates: Candidates,
     request: Request,
-    is_shared: Callable[[str], bool],
 ) -> "ColumnReader":
     """Find a table's ids, time and decimal mark, note them, and return a reader of its columns.
 
     `columns` and `candidates` come from `match_columns`, and the id column is removed from `candidates`.
-    `is_shared` says whether a column's values recur in the run's other tables.
     """
     wide, notes = request.data.wide, candidates.notes
-    id_name = None if wide else find_ids(candidates, is_shared)
+    id_name = None if wide else find_ids(candidates)
     if not id_name:
         candidates.names.require_all()  # Without ids, no other file can supply a column that it lacks.
     candidates.free = [name for name in candidates.free if name != id_name]
@@ -89,15 +93,16 @@ def find_roles(
     id_codes = cache(partial(_factorize_ids, table, id_name, default_id))
     time_names = TimeFinder(candidates, lambda: id_codes()[0]).find()
     unused = [name for name in candidates.free if name not in time_names]
-    roles = ColumnRoles(columns, id_name, time_names, unused, "")
+    hemispheres = find_hemispheres(table.names, table.cells_at, columns, request, notes)
+    roles = ColumnRoles(columns, id_name, time_names, unused, hemispheres)
     reader = ColumnReader(table, default_id, request, roles)
-    decimal = request.data.decimal or numbers.infer_decimal_mark(reader.numeric_columns(), table.separator)
+    decimal, settled = settle_decimal_mark(reader.numeric_columns(), table.separator, candidates)
     no_ids = "the names of the columns" if wide else "none, so each table is one trajectory"
     notes.add_detail("ids", repr(id_name) if id_name else no_ids)
     notes.add_detail("times", " and ".join(map(repr, time_names)) or "none, so t is 1, 2, 3, ...")
     if decimal == ",":
         notes.add_detail("decimal mark", "comma")
-    reader.roles, reader.id_codes = roles._replace(decimal_mark=decimal), id_codes
+    reader.roles, reader.id_codes = roles._replace(decimal_mark=decimal, settled_marks=settled), id_codes
     return reader
 
 
@@ -136,10 +141,17 @@ class ColumnReader:
             self.wide_columns = trajectory_columns(table, roles.unused, request, timed=bool(roles.time_names))
         self.repeats = len(self.wide_columns) or 1
 
-    def numeric_columns(self) -> list[Cells]:
+    def numeric_columns(self) -> Columns:
         """Return the columns that may show a decimal mark: the times, and the values that are not lookups."""
-        numeric = [cells for name, cells in self.cells.items() if name not in self.request.data.lookup]
-        return [*numeric, *map(self.table.cells, self.roles.time_names), *self.wide_columns]
+        numeric = {
+            name: [cells] for name, cells in self.cells.items() if name not in self.request.data.lookup
+        }
+        wide = {self.request.observed[0]: self.wide_columns} if self.wide_columns else {}
+        return numeric | wide | {"time": list(map(self.table.cells, self.roles.time_names))}
+
+    def has_comma(self) -> bool:
+        """Return whether any of the numeric columns holds a comma."""
+        return any(map(numbers.has_comma, self.numeric_columns().values()))
 
     def read_ids(self) -> tuple[Integers, list[str]]:
         """Return each row's trajectory index, and the distinct ids that those index."""
@@ -150,14 +162,34 @@ class ColumnReader:
 
     def read_values(self, model_name: str, notes: Notes) -> NDArray[np.float64]:
         """Return the values of one of the model's columns, all NaN if this table lacks it."""
-        read = partial(
-            read_column, model_name, request=self.request, notes=notes, decimal=self.roles.decimal_mark
-        )
+
+        def read(cells: Cells) -> NDArray[np.float64]:
+            """Parse one column, and note a likely sentinel in it."""
+            values = self.parse(model_name, cells, notes)
+            note_sentinel(model_name, cells.name, np.fmin.reduce(values, initial=0.0), self.request, notes)
+            return values
+
         if model_name in self.cells:
             return np.tile(read(self.cells[model_name]), self.repeats)
         if model_name in named_columns_request(self.request).columns:
             return np.full(self.table.size * self.repeats, np.nan)
         return np.concatenate([read(cells) for cells in self.wide_columns])
+
+    def parse(self, model_name: str, cells: Cells, notes: Notes) -> NDArray[np.float64]:
+        """Convert `cells` to the values of one of the model's columns, with the sign of any hemisphere."""
+        values = read_values(model_name, cells, self._request_for(model_name), notes, self.roles.decimal_mark)
+        if model_name not in self.roles.hemispheres:
+            return values
+        letters = self.table.cells_at(self.roles.hemispheres[model_name])
+        return apply_hemisphere(values, letters, axis_of(model_name, cells.name, self.request))
+
+    def _request_for(self, key: str) -> Request:
+        """Return the request for one of `numeric_columns`, with the decimal mark if it is settled there."""
+        if key not in self.roles.settled_marks:
+            return self.request
+        return replace(
+            self.request, data=self.request.data.model_copy(update={"decimal": self.roles.decimal_mark})
+        )
 
     def read_times(self, notes: Notes, order: str = "") -> NDArray[Any]:
         """Return each row's time, or zeros if there is no time column. A missing time is an error.
@@ -168,7 +200,9 @@ class ColumnReader:
             return np.zeros(self.table.size * self.repeats)
         time_columns = map(self.table.cells, self.roles.time_names)
         columns = [replace(cells, track_indices=lambda: self.id_codes()[0]) for cells in time_columns]
-        times = read_time_columns(columns, self.request.data, notes, self.roles.decimal_mark, order)
+        times = read_time_columns(
+            columns, self._request_for("time").data, notes, self.roles.decimal_mark, order
+        )
         missing = np.isnan(times)
         if missing.any():
             # The message names the part that is blank, if one is.

@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -10,13 +10,13 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from gmmf.array_types import Integers
+from gmmf.errors import DataError
 from gmmf.read import union
 from gmmf.read.cells import dates
-from gmmf.read.cells.cells import factorize_text
 from gmmf.read.names import Request
 from gmmf.read.notes import Notes
 from gmmf.read.partitions import Partition, in_memory_partition
-from gmmf.read.roles.candidates import Candidates
+from gmmf.read.roles.candidates import Candidates, RunCounts
 from gmmf.read.roles.ids import note_possible_ids
 from gmmf.read.table.columns import ColumnReader, apply_fixed_roles, find_roles, match_columns
 from gmmf.read.table.input_table import InputTable
@@ -27,18 +27,21 @@ JOINED_NOTE = "Trajectories joined from several tables"
 EMPTY_NOTE = "Tables with no rows"
 
 
-def is_mostly_shared(distinct: int, summed: int) -> bool:
-    """Return whether a column's values recur across tables, each in at least 1.5 of them on average.
-
-    `distinct` counts its distinct values in all the tables together, and `summed` adds up those of each.
-    """
-    return 3 * distinct <= 2 * summed
-
-
 def shared_date_order(notes: Notes) -> str:
     """Return the order of day and month that the tables have shown, or "" if none has or they disagree."""
     orders = list(notes.details.get(dates.ORDER_LABEL, ()))
     return orders[0] if len(orders) == 1 else ""
+
+
+def _count_across(tables: list[InputTable], names: tuple[str, ...]) -> RunCounts:
+    """Count the distinct rows of some columns, over the tables that have them."""
+    tables = [table for table in tables if set(names) <= set(table.names)]
+    texts = ([table.cells(name).to_text().to_pylist() for name in names] for table in tables)
+    rows = [set(zip(*columns, strict=True)) for columns in texts]
+    pairs = list(zip(tables, rows, strict=True))
+    repeated = set[Any]().union(*(own for table, own in pairs if len(own) < table.size))
+    continuing = [table.origin for table, own in pairs if 2 * len(own & repeated) >= len(own) == table.size]
+    return RunCounts(len(set[Any]().union(*rows)), sum(map(len, rows)), frozenset(continuing))
 
 
 class TableReader:
@@ -50,19 +53,29 @@ class TableReader:
         """Find the roles of each table's columns. Each table comes with the id of rows that have none."""
         self.request, self.origin, self.notes = request, tables[0][0].origin, notes
 
-        @cache
-        def is_shared(name: str) -> bool:
-            """Return whether a column's values recur across tables, as ids do in a series of snapshots."""
-            columns = [table.cells(name) for table, _ in tables if name in table.names]
-            texts = [text for cells in columns for text in factorize_text(cells)[1]]
-            return is_mostly_shared(len(set(texts)), len(texts))
+        count_across = cache(partial(_count_across, [table for table, _ in tables]))
 
+        def plan(index: int, request: Request) -> tuple[ColumnReader | DataError, Candidates]:
+            """Return a table's reader, or an error that the others may yet avert, and its candidates."""
+            (table, name), table_notes = tables[index], Notes()
+            request = apply_fixed_roles(request, table, table_notes)
+            columns, candidates = match_columns(table, request, table_notes)
+            candidates.count_across = count_across
+            try:
+                return find_roles(table, name, columns, candidates, request), candidates
+            except DataError as error:
+                return error, candidates
+
+        plans = [plan(index, request) for index in range(len(tables))]
+        conventions, outdated = request.conventions.share([candidates.shown for _, candidates in plans])
+        for index in outdated:
+            plans[index] = plan(index, replace(request, conventions=conventions))
         self.candidates: dict[ColumnReader, Candidates] = {}
-        for table, name in tables:
-            table_request = apply_fixed_roles(request, table, notes)
-            columns, candidates = match_columns(table, table_request, notes)
-            reader = find_roles(table, name, columns, candidates, table_request, is_shared)
-            self.candidates[reader] = candidates
+        for reader, candidates in plans:
+            if isinstance(reader, DataError):
+                raise reader
+            notes.extend(candidates.notes)
+            candidates.notes, self.candidates[reader] = notes, candidates
         readers = list(self.candidates)
         self.readers = [reader for reader in readers if reader.table.size] or readers[:1]
         notes.count(EMPTY_NOTE, len(readers) - len(self.readers))
