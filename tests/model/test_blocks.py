@@ -232,3 +232,28 @@ def test_a_season_on_dates_needs_its_unit():
     frame = pd.DataFrame({"time": pd.date_range("2020", periods=9, freq="MS"), "y": 1.0})
     with pytest.raises(gmmf.ModelError, match="time_unit"):
         gmmf.filter(frame, model)
+
+
+@pytest.mark.parametrize("period", [2, 4, 12])
+@pytest.mark.parametrize(("start", "every"), [(0, 0.5), (0.5, 0.1), (1990.25, 0.37)])
+def test_rows_between_whole_times_leave_an_even_season_as_it_was(period, start, every):
+    time, pattern = start + np.arange(3.0 * period), np.random.default_rng(1).normal(0, 9, period)
+    y = np.tile(pattern - pattern.mean(), 3)
+    for sd in (0, 3):
+        model = built({"kind": "season", "period": period, "sd": sd}, measurement={"cov": 1e-4})
+        whole = run(model, y, time, smooth=True)
+        split = run(model.updated({"output.every": every}), y, time, smooth=True)
+        split = split.isel(step=split.added.values == 0)
+        np.testing.assert_allclose(split.smoothed_mean.sel(state="season"), y, atol=1e-3)
+        assert_agrees(split, {name: whole[name].values for name in ("smoothed_mean", "log_likelihood")}, 1e-5)
+
+
+def test_tracks_with_the_same_gaps_keep_their_own_phase_of_an_even_season():
+    model, y = (
+        built({"kind": "season", "period": 4, "sd": 1}),
+        np.random.default_rng(1).normal(size=(20, 9, 1)),
+    )
+    time = np.linspace(0, 0.95, 20)[:, None] + 0.75 * np.arange(9)
+    together = run(model, y, time)
+    for i in (5, 14):
+        assert_agrees(together.isel(trajectory=i), {"filtered_mean": run(model, y[i], time[i]).filtered_mean})

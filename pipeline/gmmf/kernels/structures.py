@@ -13,8 +13,12 @@ from gmmf.array_types import Floats, Integers, ShortIntegers
 Mixture = Annotated[Floats, "field, component"]
 """A working mixture. `fields` gives its layout."""
 
-TIME, GAP, FIRST_INPUT = 0, 1, 2
-"""Indices into `CompiledNoise.arguments`, the arguments of a model's functions."""
+TIME, GAP, PHASE, FIRST_INPUT = 0, 1, 2, 3
+"""Indices into `CompiledNoise.arguments`, the arguments of a model's functions.
+
+The phase is the fractional part of the time, or 0 if the gap is whole. A season uses it in place of the time,
+so that its matrices are not computed again at every row.
+"""
 FACTOR_GIVEN, CONTINUOUS, FUNCTION, VARYING_NOISE, DERIVATIVE, INTEGRATED = 1, 2, 4, 8, 16, 32
 """The bits of `CompiledNoise.kind`, which say that a component:
 

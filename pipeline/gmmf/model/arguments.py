@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 
 from gmmf.array_types import Floats
-from gmmf.kernels.structures import FIRST_INPUT, GAP, TIME
+from gmmf.kernels.structures import FIRST_INPUT, GAP, PHASE, TIME
 from gmmf.model import vague_prior
 
 
 class ArgumentLayout:
     """The index of each named value in the argument vector.
 
-    The vector holds, in order: `t` and `dt`, the row's inputs, the track's first values, the row's observed
-    values, a uniform draw for each of those, the parameters, and the constants of a vague prior. Each of
-    these groups is an attribute that maps names to indices.
+    The vector holds, in order: `t`, `dt` and the step's phase, the row's inputs, the track's first values,
+    the row's observed values, a uniform draw for each of those, the parameters, and the constants of a vague
+    prior. Each of these groups is an attribute that maps names to indices.
 
     The first values are `firsts`, the first in each column. With blocks, `scales` follow them: the first
     change in each column, and then the first gap.
@@ -35,7 +35,7 @@ class ArgumentLayout:
         indices = itertools.count(FIRST_INPUT)
         scales = vague_prior.scale_names(len(columns)) if has_blocks else []
         constants = vague_prior.constant_names(len(observations)) if has_blocks else []
-        self.times = {"t": TIME, "dt": GAP}
+        self.times = {"t": TIME, "dt": GAP, "block_step_phase": PHASE}
         (
             self.inputs,
             self.firsts,
@@ -74,4 +74,5 @@ class ArgumentLayout:
 
     def with_row(self, t: Any, dt: Any, inputs: Any, firsts: Any, observed: Any) -> list[Any]:
         """Return the arguments for one row, or for many if each value is an array. The draws are 0.5."""
-        return [t, dt, *inputs, *firsts, *observed, *[0.5] * len(observed), *self._parameter_values]
+        phase = np.where(dt == np.floor(dt), 0, t - np.floor(t))
+        return [t, dt, phase, *inputs, *firsts, *observed, *[0.5] * len(observed), *self._parameter_values]

@@ -15,6 +15,9 @@ from gmmf.model import limits, schema
 
 SparseMatrix = dict[tuple[int, int], Any]
 """Numbers or expressions by row and column. An entry that is left out is zero."""
+_FLIP_LEAD = 0.381966
+"""How long before each whole time a season's fastest harmonic changes sign. It is no round fraction, so that
+rows do not fall on the change, where rounding would decide their side."""
 
 
 @dataclass
@@ -128,6 +131,9 @@ def _build_season(keys: BlockKeys) -> BlockTerms:
 
     State 0 holds the sum of all the cosine terms in place of the first one, so it is the whole seasonal
     effect. The extra entries in rows 0 and 1 come from that change of variables.
+
+    Whole times cannot show the sine of the harmonic whose period is 2, so it has only one state, which cannot
+    rotate. That keeps its size, and changes sign once in each unit of time, however the steps divide it.
     """
     period, name = keys.get("period"), keys.get("name", "season")
     harmonics = keys.get("harmonics", int(period // 2))
@@ -144,10 +150,13 @@ def _build_season(keys: BlockKeys) -> BlockTerms:
         i = len(states)
         states.append(f"{name}_cos{j}" if i else name)
         matrix[i, i], cov[i, i], cov[0, i] = cos, variance, variance
-        if 2 * j != period or 2 * harmonics > period:  # At whole times, the last sine is always zero.
+        if 2 * j != period or 2 * harmonics > period:
             states.append(f"{name}_sin{j}")
             matrix |= {(i, i + 1): sin, (i + 1, i): f"-{sin}", (i + 1, i + 1): cos}
             matrix[0, i + 1], cov[i + 1, i + 1] = sin, variance
+        else:
+            flips = f"floor(block_step_phase + dt + {_FLIP_LEAD}) - floor(block_step_phase + {_FLIP_LEAD})"
+            matrix[i, i] = cos = keys.define("sign", f"1 - 2*mod(where(dt == floor(dt), dt, {flips}), 2)")
         if i:
             matrix[0, i], matrix[1, i] = f"{cos} - {matrix[0, 0]}", matrix[0, 1]
     cov[0, 0] = f"{harmonics}*{variance}"
@@ -271,3 +280,9 @@ BLOCK_BUILDERS: dict[str, Callable[[BlockKeys], BlockTerms]] = {
     "correlated-walk": _build_correlated_walk,
     "coordinated-turn": _build_coordinated_turn,
 }
+
+
+def block_states(spec: schema.ModelSpec, index: int) -> list[str]:
+    """Return the names of the states that one of a valid model's blocks adds."""
+    block = spec.block[index]
+    return BLOCK_BUILDERS[block.kind](BlockKeys(index, block, spec.observations, {})).states

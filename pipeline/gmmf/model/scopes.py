@@ -50,8 +50,8 @@ def log_density_scope(spec: ModelSpec, arguments: ArgumentLayout, program: Progr
 def check_definitions(spec: ModelSpec, arguments: ArgumentLayout, program: Program) -> None:
     """Parse every definition with all the model's names allowed, so that an unused one is checked too."""
     scratch = Program(program.tables)
-    names = ["t", "dt", *spec.states, *spec.observations, *spec.inputs, *spec.parameters, *arguments.reserved]
-    nodes = dict.fromkeys(names, scratch.argument(0))
+    names = [*spec.states, *spec.observations, *spec.inputs, *spec.parameters]
+    nodes = dict.fromkeys([*arguments.times, *names, *arguments.reserved], scratch.argument(0))
     scope = Scope(nodes, nodes, {}, spec.definitions)
     for name in spec.definitions:
         parse_definition(name, scratch, scope)

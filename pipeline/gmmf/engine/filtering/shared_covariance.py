@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gmmf.kernels.structures import FIRST_INPUT, GAP, TIME, Results, State, System, Tracks
+from gmmf.kernels.structures import FIRST_INPUT, GAP, PHASE, TIME, Results, State, System, Tracks
 from gmmf.tracks.track_ranges import TrackRange
 
 
@@ -48,6 +48,7 @@ def can_share(system: System, tracks: Tracks, track_range: TrackRange, state: St
         and is_common(np.isnan(tracks.observed[rows]))
         and (tracks.sensor_gap is tracks.gap or is_common(np.nan_to_num(tracks.sensor_gap[rows], nan=-1)))
         and (TIME not in used or is_common(tracks.t[rows]))
+        and (PHASE not in used or is_common(np.where(tracks.gap[rows] % 1, tracks.t[rows] % 1, 0)))
         and all(is_common(tracks.inputs[rows, index - FIRST_INPUT]) for index in used if index >= FIRST_INPUT)
     )
 

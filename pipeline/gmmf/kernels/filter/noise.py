@@ -6,6 +6,8 @@ prepared as N(0, 1) whatever the state, so that the updates need no special case
 
 import math
 
+import numpy as np
+
 from gmmf.array_types import Floats
 from gmmf.kernels.cholesky import factorise
 from gmmf.kernels.compiler.lanes import broadcast, lane_range, select
@@ -23,6 +25,7 @@ from gmmf.kernels.structures import (
     FIRST_INPUT,
     INTEGRATED,
     NOT_PREPARED,
+    PHASE,
     TIME,
     CompiledNoise,
     System,
@@ -64,9 +67,11 @@ def refresh_entries(noise: CompiledNoise, t: float, gap: float, inputs: Floats, 
 
 @inlined
 def row_argument(index: int, t: float, gap: float, inputs: Floats) -> float:
-    """Return a row's value of the model's argument with this index: the time, the time step or an input."""
+    """Return a row's value of the model's argument with this index: the time, gap, phase or an input."""
     if index >= FIRST_INPUT:
         return inputs[index - FIRST_INPUT]
+    if index == PHASE:
+        return 0.0 if gap == np.floor(gap) else t - np.floor(t)
     return t if index == TIME else gap
 
 
