@@ -18,7 +18,7 @@ def test_tracks_audited_together_get_the_warnings_that_each_would_alone(output, 
     model = example("manoeuvre", **{"reduction.max_components": 1})
     data = gmmf.simulate(model, trajectories=30, steps=60, seed=3)
     rows, screened, screen = open_source(data, model).read_all(), {}, screening.screen
-    monkeypatch.setattr(screening, "_TRACKS_PER_CALL", 7)
+    monkeypatch.setattr(screening, "TRACKS_PER_CALL", 7)
     alone, without_cache, with_cache = (BlockRun(rows, model.updated(output), smooth=False) for _ in range(3))
     monkeypatch.setattr(screening, "screen", lambda *_: {})
     alone.filter(), alone.diagnose()

@@ -1,5 +1,6 @@
 """A run says when not to trust it, and otherwise keeps quiet."""
 
+import itertools
 import re
 import warnings
 
@@ -10,6 +11,7 @@ import xarray as xr
 
 import gmmf
 from gmmf.analysis import accuracy
+from gmmf.engine.health.outlier_rates import OutlierRates
 from gmmf.kernels import cusum
 from gmmf.read.sources import open_source
 from tests.engine import runs
@@ -161,3 +163,40 @@ def test_the_sample_shares_its_rows_among_the_tracks(lengths, expected):
     ids = np.repeat(np.arange(len(lengths)), lengths)
     source = open_source(pd.DataFrame({"trajectory": ids, "y0": 0.0}), plain())
     assert accuracy._sample_rows(source).lengths.tolist() == expected
+
+
+def ship(longitude, latitude, step=10.0):
+    return pd.DataFrame({"time": step * np.arange(len(longitude)), "lon": longitude, "lat": latitude})
+
+
+@pytest.mark.parametrize(("wild", "is_lost"), [(6, False), (16, True)])
+def test_a_run_of_wild_fixes_is_lost_once_the_chain_cannot_explain_it(wild, is_lost):
+    longitude = np.r_[1e-4 * np.arange(60), 10 * noise(wild)]
+    text = warnings_of(example("vessel"), ship(longitude, 0 * longitude)).item()
+    assert (f"seems lost: {wild} of {wild} rows" in text) if is_lost else text == ""
+
+
+def test_a_track_that_is_rejected_from_its_start_is_lost():
+    assert "seems lost" in warnings_of(example("vessel"), ship(2.0 * np.arange(20), 0.0, 1)).item()
+
+
+def test_the_chance_of_a_count_of_outliers_is_that_of_all_the_sequences():
+    chain = np.array([[0.98, 0.02], [0.6, 0.4]])
+    rates = OutlierRates(gmmf.Model(**ROBUST.fields, switching={"measurement": chain}), np.empty(0))
+    sequences = [np.array(each) for each in itertools.product([0, 1], repeat=7) if sum(each) >= 3]
+    expected = sum(chain[np.r_[0, each[:-1]], each].prod() for each in sequences)
+    assert rates.chance_of_at_least(3, 7) == pytest.approx(expected)
+
+
+def test_doubtful_rows_are_not_called_too_many_outliers():
+    model = plain(prior={"cov": 0}, process={"cov": 0}, measurement=[{}, {"weight": 0.02, "cov": 16}])
+    text = run(model, 2.9 * (-1) ** np.arange(300)).warning.item()
+    assert "the usual noise explains these rows far less well" in text and "taken for" not in text
+
+
+@pytest.mark.parametrize(("step", "turn"), [(1, 0), (5, 0.01), (10, 0), (60, 0.01)])
+def test_an_aircraft_under_a_ships_model_is_first_told_to_change_the_model(step, turn):
+    velocity = 250 * np.exp(1j * turn * step * np.arange(200))
+    position = np.cumsum(velocity * step) + 10 * noise((200, 2)) @ [1, 1j]
+    text = warnings_of(example("vessel"), ship(position.real / 111e3, position.imag / 111e3, step)).item()
+    assert re.search("contradict the prior of v_east|process noise", text.split("\n")[0])

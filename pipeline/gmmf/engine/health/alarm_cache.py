@@ -50,25 +50,31 @@ class AlarmStats(NamedTuple):
 
 
 class AlarmCache:
-    """The alarm statistics and the audits of one track, read from the `text` that `to_json` wrote."""
+    """The alarm statistics and the audits of one track, read from the `text` that `to_json` wrote.
+
+    `prior_tests` has the states whose prior is contradicted, if any, by the number of first rows tested.
+    """
 
     def __init__(self, text: str = "") -> None:
         """Read the cache from its JSON `text`, or start an empty one."""
-        stats, audits = json.loads(text) if text else ([], [])
+        stats, audits, *prior_tests = json.loads(text) if text else ([], [])
         self.stats = [
             AlarmStats._make([*others, SuspectRow(*least_likely), SuspectRow(*costliest)])
             for *others, least_likely, costliest in stats
         ]
         self.audits: Audits = {SuspectRow(*suspect): audit and Audit(*audit) for suspect, audit in audits}
+        self.prior_tests: dict[int, list[int]] = dict(prior_tests)
 
     def to_json(self) -> str:
         """Return the cache as JSON, or "" if it is empty."""
-        return json.dumps([self.stats, list(self.audits.items())]) if self.stats or self.audits else ""
+        entries = [self.stats, list(self.audits.items()), *self.prior_tests.items()]
+        return json.dumps(entries) if any(entries) else ""
 
     def truncate(self, rows: int) -> "AlarmCache":
         """Drop the entries that depend on more than the first `rows` rows of data, and return the cache."""
         self.stats = [stats for stats in self.stats if stats.last <= rows]
         self.audits = {row: audit for row, audit in self.audits.items() if row.seen + ROWS_AFTER <= rows}
+        self.prior_tests = {stop: states for stop, states in self.prior_tests.items() if stop <= rows}
         return self
 
     def add_stats(self, first: int, last: int, replay: Replay, model: Model) -> AlarmStats:

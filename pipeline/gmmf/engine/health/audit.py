@@ -10,15 +10,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gmmf.array_types import Floats, Integers
-from gmmf.engine.arrays.outputs import OutputBuffers
-from gmmf.engine.arrays.segment import ROW_FIELDS, Replay, concatenate_segments
-from gmmf.engine.filtering import passes
+from gmmf.engine.arrays.segment import Replay, concatenate_segments
 from gmmf.engine.filtering.faults import format_time
+from gmmf.engine.health.alarms import is_suspicious
+from gmmf.engine.health.windows import cut_windows, filter_windows, gaussian_state, segment_as_track
 from gmmf.errors import ModelError
-from gmmf.kernels.structures import Results, State, Tracks
-from gmmf.kernels.workspace import new_state
+from gmmf.kernels.structures import State, Tracks
 from gmmf.model import Model, cache_per_model
-from gmmf.tracks import offsets_of, ragged
 
 ROWS_BEFORE, ROWS_AFTER = 15, 10
 """The audit's window starts and stops this many rows from the suspect row."""
@@ -48,6 +46,8 @@ class Audit(NamedTuple):
     """The change in the window's log-likelihood."""
     shift: float
     """The largest change in a filtered mean, in standard deviations."""
+    still_misfits: bool = False
+    """Whether the rows surprise the model even with less merging."""
 
 
 class FilteredTracks(NamedTuple):
@@ -71,9 +71,7 @@ def audit_track(
     if not _model_with_less_merging(model):
         return None
     rows = concatenate_segments(replay(max(suspect.seen - ROWS_BEFORE - 2, 0), suspect.seen + ROWS_AFTER))
-    by_row = {name: getattr(rows, name) for name in ROW_FIELDS}
-    start, stop = np.zeros(1, np.int64), np.full(1, len(rows.t))
-    tracks = Tracks(start, stop, first_values, parameters, uniform=np.empty((0, 0)), **by_row)
+    tracks = segment_as_track(rows, first_values, parameters)
     filtered = FilteredTracks(tracks, rows.time, rows.step[:1], rows.mean, rows.cov)
     return audit_tracks(model, filtered, np.array([suspect.step - rows.step[0]]))[0]
 
@@ -89,11 +87,8 @@ def audit_tracks(model: Model, filtered: FilteredTracks, suspect_rows: Integers)
         return audits
     start = np.maximum(suspect_rows - ROWS_BEFORE, tracks.start)
     stop = np.minimum(suspect_rows + ROWS_AFTER, tracks.stop)
-    rows, offsets = ragged.ranges(start, stop - start), offsets_of(stop - start)
-    by_row = {name: getattr(tracks, name)[rows] for name in ROW_FIELDS}
-    windows = tracks._replace(start=offsets[:-1], stop=offsets[1:], **by_row)
-    state = _gaussian_state_before(filtered, start)
-    coarse, fine = (_filter_windows(each, windows, state) for each in (model, finer_model))
+    windows, state = cut_windows(tracks, start, stop), _gaussian_state_before(filtered, start)
+    coarse, fine = (filter_windows(each, windows, state) for each in (model, finer_model))
     with np.errstate(all="ignore"):  # Rows after a fault are unset.
         nats = np.add.reduceat(fine.log_likelihood - coarse.log_likelihood, windows.start)
         row_shifts = standardised_shifts(model, coarse.filtered.mean, fine.filtered.mean, fine.filtered.cov)
@@ -101,13 +96,16 @@ def audit_tracks(model: Model, filtered: FilteredTracks, suspect_rows: Integers)
     at_cap = coarse.predicted.size >= model.spec.reduction.for_stage("predicted").max_components
     at_cap |= coarse.filtered.size >= model.spec.reduction.for_stage("filtered").max_components
     reached_cap = np.logical_or.reduceat(at_cap, windows.start)
+    misfits = is_suspicious(fine.monitor)
     succeeded = (coarse.faults[:, 0] | fine.faults[:, 0]) == 0
     for i in np.flatnonzero(succeeded & ((np.abs(nats) > _MAX_NATS) | (shift > _MAX_SHIFT))).tolist():
         first, last = (
             (int(filtered.first_step[i] + row - tracks.start[i]), format_time(filtered.time[row]))
             for row in (start[i], stop[i] - 1)
         )
-        audits[i] = Audit(first, last, bool(reached_cap[i]), float(nats[i]), float(shift[i]))
+        audits[i] = Audit(
+            first, last, bool(reached_cap[i]), float(nats[i]), float(shift[i]), bool(misfits[i])
+        )
     return audits
 
 
@@ -157,28 +155,6 @@ def _gaussian_state_before(filtered: FilteredTracks, start: Integers) -> State:
     The moments are available even where the components are not stored, and both filters of an audit start
     from the same ones. A track whose `start` is its first row starts from the prior.
     """
-    tracks = filtered.tracks
-    has_previous = start > tracks.start
-    previous = start[has_previous] - 1
-    cov = filtered.cov[previous]
-    # Cholesky would fail on a singular covariance. With the correlation matrix V diag(w) V', the R of the QR
-    # of (V sqrt(w))' is an upper triangular factor all the same. Its rows' signs make its diagonal positive.
-    scale = np.sqrt(np.einsum("rkk->rk", cov))[:, None] + 1e-300
-    eigenvalues, eigenvectors = np.linalg.eigh(cov / scale / scale.swapaxes(1, 2))
-    root = eigenvectors * np.sqrt(np.maximum(eigenvalues[:, None], 0))
-    factor = np.linalg.qr(root.swapaxes(1, 2), "r") * scale
-    factor *= np.where(np.einsum("rkk->rk", factor) < 0, -1, 1)[:, :, None]
-    state = new_state(len(start), 1, filtered.mean.shape[1], tracks.inputs.shape[1])
-    gaussian = state.components
-    gaussian.weight[0], gaussian.mode[0], state.size[has_previous] = 1, 0, 1
-    gaussian.mean[0, has_previous], gaussian.sqrt_cov[0, has_previous] = filtered.mean[previous], factor
-    state.t[has_previous], state.inputs[has_previous] = tracks.t[previous], tracks.inputs[previous]
-    return state
-
-
-def _filter_windows(model: Model, windows: Tracks, state: State) -> Results:
-    """Filter the windows from `state`, without the monitor, and return the moments and likelihoods."""
-    count = len(windows.start)
-    out = OutputBuffers(model, len(windows.t), count, smooth=False, store=False).results
-    passes.filter_tracks(model, windows, (0, count), state, out._replace(monitor=np.empty((0, 0))))
-    return out
+    which = np.flatnonzero(start > filtered.tracks.start)
+    previous = start[which] - 1
+    return gaussian_state(filtered.tracks, which, previous, filtered.mean[previous], filtered.cov[previous])

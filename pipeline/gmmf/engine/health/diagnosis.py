@@ -4,20 +4,29 @@ The monitor is a set of CUSUM charts (`kernels/cusum.py`). A chart raises an ala
 threshold, and it records the rows that led to that peak.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from gmmf.array_types import Floats, Integers
-from gmmf.engine.arrays.segment import Replay
+from gmmf.array_types import Floats
+from gmmf.engine.arrays.segment import Replay, concatenate_segments
+from gmmf.engine.health import prior_conflict
 from gmmf.engine.health.alarm_cache import AlarmCache, AlarmStats, Audits
+from gmmf.engine.health.alarms import LIKELIHOOD_CHARTS, chart_cells, raised_alarms
 from gmmf.engine.health.audit import Audit, audit_track
+from gmmf.engine.health.outlier_rates import OutlierRates
+from gmmf.engine.health.prior_conflict import FIRST_ROWS
+from gmmf.engine.health.windows import segment_as_track
 from gmmf.kernels import cusum
 from gmmf.model import Model
 
 _LOST_FRACTION = 0.75
 """The track counts as lost if at least this fraction of an alarm's observed rows were taken for outliers."""
+_MAX_PRIOR_ROWS = 500
+"""The prior is not suspected of an alarm that starts later than this row."""
+_MAX_RUN_ROWS = 200
+"""An alarm on a chain's outliers that is below the usual threshold is dismissed if it has more rows."""
 
 
 class MonitorState(NamedTuple):
@@ -33,21 +42,9 @@ class MonitorState(NamedTuple):
     failed: bool
     ended: bool = True
     """False if more segments follow in this run, so that only the alarm cache is wanted, and no warning."""
-
-
-def chart_cells(monitors: Floats) -> Floats:
-    """Return monitors of shape (..., MONITOR_SIZE) as their charts' cells, of shape (..., chart, cell)."""
-    return monitors[..., : cusum.ROWS_SEEN].reshape(*monitors.shape[:-1], cusum.CHARTS, cusum.CELLS)
-
-
-def raised_alarms(monitors: Floats) -> NDArray[np.bool_]:
-    """Return whether each chart of each monitor has reached its threshold, with shape (..., chart)."""
-    return chart_cells(monitors)[..., cusum.PEAK] >= cusum.ALARMS
-
-
-def alarmed_tracks(monitors: Floats) -> Integers:
-    """Return the indices of the tracks that have any alarm. The others need no diagnosis."""
-    return np.flatnonzero(raised_alarms(monitors).any(axis=-1))
+    first_conflict: list[int] | None = None
+    """The states whose prior the `FIRST_ROWS` contradict, or None if those rows have not been tested. It may
+    be empty if an earlier run tested them, since the alarm cache holds any conflict that it found."""
 
 
 def diagnose(model: Model, state: MonitorState, audits: Audits | None = None) -> tuple[str, str]:
@@ -58,7 +55,7 @@ def diagnose(model: Model, state: MonitorState, audits: Audits | None = None) ->
     cache, rows_seen = AlarmCache(state.alarm_cache), int(state.monitor[cusum.ROWS_SEEN])
     cache.audits |= audits or {}
     alarms, old_entries = {}, len(cache.stats)
-    for chart in np.flatnonzero(raised_alarms(state.monitor)).tolist():
+    for chart in np.flatnonzero(raised_alarms(model, state.monitor)).tolist():
         cells = chart_cells(state.monitor)[chart]
         peak_rows = int(cells[cusum.PEAK_START]), int(cells[cusum.PEAK_STOP])
         alarms[chart] = cache.add_stats(*peak_rows, state.replay, model)
@@ -87,18 +84,29 @@ def _warning_lines(
 ) -> list[str]:
     """Return a line for each problem that the `alarms` show, which are keyed by their chart.
 
-    Errors of the filter's approximations come first, as they may be the cause of the others.
+    Causes come before their effects: a contradicted prior, and then errors of the filter's approximations.
+    Merging comes last if the model would still misfit without it.
     """
-    lines = []
+    if cusum.OUTLIERS in alarms and _chain_allows(model, state, alarms[cusum.OUTLIERS]):
+        del alarms[cusum.OUTLIERS]
+    lines, misfits = [], _describe_misfits(model, state, alarms)
+    if states := _test_prior(model, state, alarms, cache):
+        lines.append(prior_conflict.describe_conflict(model, states))
     if cusum.LINEARISATION in alarms:
         lines.append(
             f"{_describe_rows(alarms[cusum.LINEARISATION])}: the linearisation is far off, so the estimates "
             f"may be too. {_linearisation_advice(model)}"
         )
     elif not (model.is_gaussian or state.failed) and (audit := _audit_alarms(model, state, alarms, cache)):
-        lines.append(describe_merging(audit))
+        (misfits if audit.still_misfits else lines).append(describe_merging(audit))
+    return lines + misfits
+
+
+def _describe_misfits(model: Model, state: MonitorState, alarms: dict[int, AlarmStats]) -> list[str]:
+    """Return a line for the alarms on outliers, and one for the alarm on innovations, if they are raised."""
+    lines = []
     if outliers := alarms.get(cusum.LOST) or alarms.get(cusum.OUTLIERS):
-        lines.append(f"{_describe_rows(outliers)}: {_describe_outliers(model, outliers)}")
+        lines.append(f"{_describe_rows(outliers)}: {_describe_outliers(model, state, outliers)}")
     if cusum.INNOVATIONS in alarms:
         advice = " If the model is right, try `gmmf check --accuracy`." if model.nonlinear else ""
         lines.append(
@@ -107,6 +115,46 @@ def _warning_lines(
             f"for outliers or manoeuvres.{advice}"
         )
     return lines
+
+
+def _chain_allows(model: Model, state: MonitorState, stats: AlarmStats) -> bool:
+    """Return whether an alarm on outliers is below the usual threshold, and their count is plausible too."""
+    if chart_cells(state.monitor)[cusum.OUTLIERS, cusum.PEAK] >= cusum.LIKELIHOOD_ALARM:
+        return False
+    if stats.observed_rows > _MAX_RUN_ROWS:
+        return True
+    rates = OutlierRates(model, state.parameters[0])
+    chance = rates.chance_of_at_least(sum(stats.outlier_counts), stats.observed_rows)
+    return not chance < math.exp(-cusum.LIKELIHOOD_ALARM)
+
+
+def _test_prior(
+    model: Model, state: MonitorState, alarms: dict[int, AlarmStats], cache: AlarmCache
+) -> list[int]:
+    """Return the states whose written prior the track contradicts. `cache` keeps the tests that were used.
+
+    The `FIRST_ROWS` are tested. A slope or an effect may show only later, so if those pass and an alarm on
+    the data starts early, the test is repeated on all the rows to a little past that start.
+    """
+    known, cache.prior_tests = cache.prior_tests, {}
+    if state.failed or not prior_conflict.suspect_tracks(model, state.monitor):
+        return []
+    if state.first_conflict is not None:
+        known.setdefault(FIRST_ROWS, state.first_conflict)
+    stops = [FIRST_ROWS]
+    onset = min((alarms[chart].first for chart in LIKELIHOOD_CHARTS if chart in alarms), default=math.inf)
+    if onset < _MAX_PRIOR_ROWS and state.monitor[cusum.ROWS_SEEN] > FIRST_ROWS:
+        stops.append(int(onset) + 2 * FIRST_ROWS)
+    for stop in stops:
+        if stop not in known:
+            rows = concatenate_segments(state.replay(0, stop))
+            rows = rows.take(slice(np.flatnonzero(~np.isnan(rows.sensor_gap))[-1] + 1))  # Less any forecast.
+            track = segment_as_track(rows, state.first_values, state.parameters)
+            known[stop] = prior_conflict.find_conflicts(model, track).get(0, [])
+        cache.prior_tests[stop] = known[stop]
+        if known[stop]:
+            return known[stop]
+    return []
 
 
 def _audit_alarms(
@@ -130,16 +178,29 @@ def _audit_alarms(
     return None
 
 
-def _describe_outliers(model: Model, stats: AlarmStats) -> str:
-    """Describe an alarm on outliers, as a lost track if most of its rows were taken for them."""
-    outliers, component = sum(stats.outlier_counts), model.measurement.names[np.argmax(stats.outlier_counts)]
-    counted = f"{outliers:,} of {stats.observed_rows:,} rows were taken for outliers (mostly {component!r})"
+def _describe_outliers(model: Model, state: MonitorState, stats: AlarmStats) -> str:
+    """Describe an alarm on outliers, as a lost track if most of its rows were taken for them.
+
+    The charts add up probabilities, so they can also rise on many doubtful rows, of which few are counted.
+    """
+    outliers, usual = sum(stats.outlier_counts), int(np.argmax(stats.outlier_counts))
+    counted = f"{outliers:,} of {stats.observed_rows:,} rows were taken for outliers"
+    if usual != model.nominal_measurement:
+        counted += f" (mostly {model.measurement.names[usual]!r})"
     if outliers >= _LOST_FRACTION * stats.observed_rows:
         return (
             f"the track seems lost: {counted}. If those rows are good, widen the prior, raise the process "
             "noise, or add a process component for manoeuvres."
         )
-    return f"{counted}, far more than the model allows. Raise their weight or the usual noise, or fit both."
+    if outliers > 2 * OutlierRates(model, state.parameters[0]).share * stats.observed_rows:
+        return (
+            f"{counted}, far more than the model allows. If those rows are good, raise the process noise or "
+            "the usual noise. If not, raise the outliers' weight. Or fit all three."
+        )
+    return (
+        "the usual noise explains these rows far less well than the model expects. Raise it, the process "
+        "noise or the outliers' weight, or fit all three."
+    )
 
 
 def _linearisation_advice(model: Model) -> str:

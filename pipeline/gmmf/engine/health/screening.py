@@ -10,16 +10,13 @@ from numpy.typing import NDArray
 
 from gmmf.array_types import Integers
 from gmmf.engine.health.alarm_cache import Audits
+from gmmf.engine.health.alarms import chart_cells, raised_alarms
 from gmmf.engine.health.audit import FilteredTracks, SuspectRow, audit_tracks
-from gmmf.engine.health.diagnosis import chart_cells, raised_alarms
+from gmmf.engine.health.windows import TRACKS_PER_CALL, select_tracks
 from gmmf.kernels import cusum
 from gmmf.kernels.structures import Results, Tracks
 from gmmf.model import Model
 from gmmf.tracks import offsets_of, ragged
-
-_TRACKS_PER_CALL = 256
-_TRACK_FIELDS = ("start", "stop", "first_values", "parameters")
-"""The fields of `Tracks` that have a value for each track."""
 
 
 def screen(
@@ -29,13 +26,13 @@ def screen(
 
     Only the `candidates` are considered. They must not have failed, and must have all their rows in `out`.
     """
-    alarms = raised_alarms(out.monitor[candidates])
+    alarms = raised_alarms(model, out.monitor[candidates])
     selected = candidates[alarms[:, cusum.MERGES] & (alarms.sum(axis=1) == 1)]
     if model.is_gaussian or not len(selected):
         return {}
     data_rows, screened = np.flatnonzero(~np.isnan(tracks.sensor_gap)), {}
-    for group in np.split(selected, range(_TRACKS_PER_CALL, len(selected), _TRACKS_PER_CALL)):
-        subset = tracks._replace(**{name: getattr(tracks, name)[group] for name in _TRACK_FIELDS})
+    for group in np.split(selected, range(TRACKS_PER_CALL, len(selected), TRACKS_PER_CALL)):
+        subset = select_tracks(tracks, group)
         cells = chart_cells(out.monitor[group])[:, cusum.MERGES]
         first, last = cells[:, [cusum.PEAK_START, cusum.PEAK_STOP]].astype(np.int64).T
         lengths, starts = last - first, offsets_of(last - first)[:-1]

@@ -7,7 +7,7 @@ filtering each again from its checkpoint, so only one segment's results are in m
 import numpy as np
 
 from gmmf.array_types import Floats
-from gmmf.engine.health import diagnosis
+from gmmf.engine.health import alarms, prior_conflict
 from gmmf.engine.jobs.worker import Segment, SegmentResult, track_summary_of
 from gmmf.engine.jobs.workload import TrackCursor, Workload
 from gmmf.tracks import ragged, records
@@ -26,6 +26,7 @@ class LongBlock:
     def __init__(self, workload: Workload, tracks: TrackRange, max_rows: int, step_multiple: int) -> None:
         """Find where each segment of the workload's `tracks` starts and stops."""
         self._first_track, self._lengths = tracks[0], workload.lengths[slice(*tracks)]
+        self._model = workload.model
         self._cursors = [TrackCursor(workload, track) for track in range(*tracks)]
         self._stops, offset = dict[int, int](), 0
         while offset < self._lengths.max():
@@ -74,6 +75,8 @@ class LongBlock:
 
     def summarise(self) -> Records:
         """Return a summary of each track, with its warning, once all the segments are recorded."""
-        for index in diagnosis.alarmed_tracks(self._summary["monitor"]).tolist():
+        model, monitors = self._model, self._summary["monitor"]
+        is_alarmed = alarms.raised_alarms(model, monitors).any(axis=1)
+        for index in np.flatnonzero(is_alarmed | prior_conflict.suspect_tracks(model, monitors)).tolist():
             self._cursors[index].diagnose(self._summary, index)
         return self._summary

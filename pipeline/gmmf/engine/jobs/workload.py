@@ -13,6 +13,7 @@ from gmmf.engine.arrays.kernel_rows import fill_missing, find_first_values
 from gmmf.engine.arrays.segment import FilteredSegment
 from gmmf.engine.filtering.checkpoints import initial_checkpoints
 from gmmf.engine.health import diagnosis
+from gmmf.engine.health.prior_conflict import FIRST_ROWS
 from gmmf.engine.jobs.worker import Segment, replay_segment
 from gmmf.engine.parallel import plan
 from gmmf.model import Model
@@ -122,8 +123,9 @@ class TrackCursor:
         """
         parameters = self._model.track_parameter_values(self._workload.source.ids[[self._track]])
         monitor, cache, status = (summary[name][index] for name in ("monitor", "findings", "status"))
+        first_conflict: list[int] | None = [] if self.checkpoints[0]["seen"][0] >= FIRST_ROWS else None
         state = diagnosis.MonitorState(
-            monitor, cache, self._replay, self.first_values, parameters, bool(status), ended
+            monitor, cache, self._replay, self.first_values, parameters, bool(status), ended, first_conflict
         )
         summary["warning"][index], summary["findings"][index] = diagnosis.diagnose(self._model, state)
 

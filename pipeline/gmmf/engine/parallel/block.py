@@ -12,7 +12,7 @@ from gmmf.engine.arrays.outputs import OutputBuffers
 from gmmf.engine.arrays.segment import FilteredSegment, RowsUnavailable, extract_segment
 from gmmf.engine.filtering import checkpoints, dispatch, passes
 from gmmf.engine.filtering.faults import explain_fault
-from gmmf.engine.health import diagnosis, screening
+from gmmf.engine.health import alarms, diagnosis, prior_conflict, screening
 from gmmf.engine.parallel import plan
 from gmmf.engine.parallel.executor import Executor
 from gmmf.kernels.cusum import MONITOR_SIZE
@@ -102,19 +102,24 @@ class BlockRun:
         return mixtures
 
     def diagnose(self, *, ended: bool = True, cache_alarms: bool = False) -> None:
-        """Put a warning into `track_summary` for each track that has an alarm.
+        """Put a warning into `track_summary` for each track that has an alarm, or contradicts its prior.
 
         The warning is None, for the caller to fill in, if it needs rows from before the start checkpoint.
         Unless the tracks have `ended`, only their alarm caches are updated. `cache_alarms` asks for every
         track's cache, as resuming needs, where otherwise screening would skip some.
         """
         out, summary, screened = self.outputs.results, self.track_summary, {}
-        alarmed = diagnosis.alarmed_tracks(out.monitor)
-        if len(alarmed) and ended and not (self._start and self._start["step"].any()):
-            succeeded = alarmed[summary["status"][alarmed] == 0]
+        if not len(out.monitor):
+            return
+        is_alarmed = alarms.raised_alarms(self.model, out.monitor).any(axis=1)
+        if is_alarmed.any() and ended and not (self._start and self._start["step"].any()):
+            succeeded = np.flatnonzero(is_alarmed & (summary["status"] == 0))
             screened = screening.screen(self.model, self.tracks, self.rows.time, out, succeeded)
-        for track in alarmed.tolist():
-            if track in screened and not cache_alarms:
+        conflicts = self._test_priors() if ended else {}
+        if self._start:  # An earlier run may have found a conflict with the prior.
+            is_alarmed |= summary["findings"] != ""
+        for track in sorted({*np.flatnonzero(is_alarmed).tolist(), *conflicts}):
+            if track in screened and not (cache_alarms or track in conflicts):
                 (audit,) = screened[track].values()
                 summary["warning"][track] = diagnosis.describe_merging(audit) if audit else ""
                 continue
@@ -126,6 +131,7 @@ class BlockRun:
                 self.tracks.parameters[[track]],
                 failed=bool(summary["status"][track]),
                 ended=ended,
+                first_conflict=conflicts.get(track, []),
             )
             try:
                 diagnosed = diagnosis.diagnose(self.model, state, screened.get(track))
@@ -149,6 +155,20 @@ class BlockRun:
         per_track |= {"length": rows.lengths.astype(np.int32), "monitor": self.outputs.results.monitor}
         block = BlockResult(rows.ids, rows.offsets, per_row, per_track | rows.per_trajectory)
         return add_positions(block, rows, self.model)
+
+    def _test_priors(self) -> dict[int, list[int] | None]:
+        """Return the states in conflict, for each track whose first rows contradict its prior.
+
+        A suspect track has None if only some of those rows are here. One that starts past them is left out.
+        """
+        is_suspect = prior_conflict.suspect_tracks(self.model, self.outputs.results.monitor)
+        suspects = np.flatnonzero(is_suspect & (self.track_summary["status"] == 0))
+        if not len(suspects):
+            return {}
+        seen = self._start["seen"][suspects] if self._start else np.zeros_like(suspects)
+        cut_off = suspects[(seen > 0) & (seen < prior_conflict.FIRST_ROWS)]
+        found = prior_conflict.screen_first_rows(self.model, self.tracks, suspects[seen == 0])
+        return {**dict.fromkeys(cut_off.tolist()), **found}
 
     def _start_state(self) -> State:
         """Return the filter's state at the start checkpoint, as the kernels take it."""
