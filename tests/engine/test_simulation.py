@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -73,3 +74,9 @@ def test_geographic_tracks_stay_on_their_map():
 def test_a_model_that_breaks_says_where():
     with pytest.raises(gmmf.ModelError, match=r"row 4 .*'3 - t'"):
         gmmf.simulate(plain(measurement={"cov": "3 - t"}), trajectories=1, steps=5)
+
+
+@pytest.mark.parametrize("like", [None, {"y0": [1.0] * 1000}])
+def test_a_simulation_that_no_memory_holds_is_refused_by_its_size(like):
+    with pytest.raises(gmmf.GmmfError, match="fewer steps or fewer trajectories"):
+        gmmf.simulate(plain(), trajectories=10**10, steps=2 * 10**9, like=like and pd.DataFrame(like))

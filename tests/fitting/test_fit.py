@@ -265,3 +265,9 @@ def test_a_standard_deviation_with_no_bound_may_be_best_at_zero():
     assert fitted.converged and abs(fitted.parameters["extra"]) < 0.01
     expected = {"extra": (300 * (1 - y.var())) ** -0.5, "mean": 300**-0.5}
     assert fitted.standard_errors == pytest.approx(expected, rel=0.01)
+
+
+def test_more_starts_than_could_finish_need_a_time_limit():
+    model = plain(parameters={"q": {"value": 1, "fit": True, "min": 0}}, process={"cov": "q"})
+    with pytest.raises(gmmf.GmmfError, match="Give fewer starts"):
+        gmmf.fit(gmmf.simulate(model, trajectories=1, steps=9), model, starts=10**9)

@@ -23,6 +23,8 @@ from gmmf.tracks import Source
 
 _TYPICAL_PASSES = 50
 """The passes over the data that a fit is taken to need, in deciding whether tuned code is worth compiling."""
+_MAX_STARTS = 1_000_000
+"""No search could finish more starts than this. Under a time limit, asking for more is the same."""
 _PROGRESS_SECONDS = 0.2
 """The least time between two reports of progress."""
 
@@ -101,6 +103,11 @@ class FitOptions:
         """Raise `GmmfError` if the number of starts or the time limit is invalid."""
         if isinstance(self.starts, bool) or not isinstance(self.starts, Integral) or self.starts < 1:
             raise GmmfError(f"starts is {self.starts!r}. Give a whole number of at least 1.")
+        if self.starts > _MAX_STARTS and self.time_limit is None:
+            raise GmmfError(
+                f"starts is {self.starts:,}, and each start is a whole search. Give fewer starts, "
+                "such as 10, or a time limit."
+            )
         limit: Any = self.time_limit
         is_number = isinstance(limit, Real) and not isinstance(limit, bool)
         if limit is not None and not (is_number and limit > 0):
@@ -148,7 +155,7 @@ def fit_source(
         likelihood.deadline = options.start_time + (options.time_limit or math.inf)
         search = Search(likelihood, len(shared), report)
         try:
-            search.run(int(options.starts))
+            search.run(min(int(options.starts), _MAX_STARTS))
         except OutOfTime:
             return build_fitted(search, model, source.ids, "the time limit")
         except (KeyboardInterrupt, OSError, MemoryError) as error:

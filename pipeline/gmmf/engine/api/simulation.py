@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from gmmf.engine.arrays import memory
 from gmmf.engine.arrays.kernel_rows import build_tracks
 from gmmf.engine.arrays.system import build_system, kernel_shape
 from gmmf.engine.filtering.checkpoints import initial_checkpoints
@@ -71,6 +72,7 @@ def simulate(
     elif trajectories is None or steps is None:
         raise GmmfError("Give the numbers of trajectories and steps, or tracks to be like.")
     else:
+        _require_memory(model, trajectories, steps)
         template = blank_rows(model, trajectories, steps)
     rows, truth = simulate_rows(model, template, seed=seed)
     dims, units = ("trajectory", "step"), model.spec.units
@@ -157,6 +159,19 @@ def _rows_like(like: Any, model: Model, trajectories: int | None, steps: int | N
     source = open_source(like, model)
     count = trajectories or len(source.ids)
     rows = source.read(0, min(len(source.ids), count))
-    repeated = ragged.take_tracks(rows, np.arange(count) % len(rows.ids))
-    template = ragged.slice_steps(repeated, 0, steps or len(rows.time))
+    rows = ragged.slice_steps(rows, 0, min(steps or len(rows.time), len(rows.time)))
+    _require_memory(model, count, int(rows.lengths.max(initial=0)))
+    template = ragged.take_tracks(rows, np.arange(count) % len(rows.ids))
     return template if count == len(rows.ids) else replace(template, ids=np.arange(count))
+
+
+def _require_memory(model: Model, trajectories: int, steps: int) -> None:
+    """Raise GmmfError if a simulation of this size would not fit in memory."""
+    states = len(model.states) * (2 + _NOISE_SUBSTEPS * model.process.has_ode)
+    # A row has its times and uniform draws, and its states and columns as drawn and as returned.
+    size = 8 * (6 + states + 4 * len(model.columns)) * int(trajectories) * int(steps)
+    if not memory.fits(size):
+        raise GmmfError(
+            f"Simulating {trajectories:,} x {steps:,} rows needs {size // 10**9:,} GB of memory, of "
+            f"{memory.limit() / 1e9:,.0f} here. Ask for fewer steps or fewer trajectories."
+        )
