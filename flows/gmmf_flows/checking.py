@@ -95,11 +95,11 @@ def show_matrices(model: Model) -> None:
 def show_data(data: list[str], model: Model) -> Source:
     """Read the data as a run would, print what was found and assumed, and return its source."""
     source = open_source(data, model)
-    plan.stored_lengths(source, model, smooth=False)  # Refuses what a run would.
+    _, grid_notes = plan.survey_rows(source, model, smooth=False)  # Refuses what a run would.
     uneven = [has_uneven_steps(source.read(*span), model) for span in plan.split_into_blocks(source.lengths)]
     terminal.print_output("The data can be read.")
     terminal.print_table([(f"  {label}", text) for label, text in source.describe()])
-    terminal.print_notes([*source.notes, *[UNEVEN_TIMES_NOTE] * any(uneven)])
+    terminal.print_notes([*source.notes, *grid_notes, *[UNEVEN_TIMES_NOTE] * any(uneven)])
     return source
 
 

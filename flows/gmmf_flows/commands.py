@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import gmmf
+from gmmf.engine.arrays.added_rows import OFF_GRID_NOTE
 from gmmf.engine.filtering.dispatch import ensure_compiled
 from gmmf.engine.jobs.run_summary import UNEVEN_TIMES_NOTE
 from gmmf.errors import GmmfError
@@ -192,7 +193,8 @@ def run(
     terminal.print_output(*summary.lines)
     if summary.failed:
         return SOME_FAILED
-    return WARNED if strict and (summary.warned or UNEVEN_TIMES_NOTE in summary.notes) else 0
+    has_wrong_steps = not model.uses_dt and {UNEVEN_TIMES_NOTE, OFF_GRID_NOTE} & set(summary.notes)
+    return WARNED if strict and (summary.warned or has_wrong_steps) else 0
 
 
 def fit(path: str, data: list[str], output: str, strict: bool, **options: Any) -> int:

@@ -46,6 +46,12 @@ def monthly(seed):
     return frame.assign(time=pd.date_range("2001-01-31", periods=100, freq="ME")[frame.time.astype(int)])
 
 
+def local_days(seed):
+    """Noon on some days about the start of summer time, as a clock shows it."""
+    frame = runs.table(LENGTHS, seed=seed)
+    return frame.assign(time=pd.Timestamp("2024-02-20 12:00") + pd.to_timedelta(frame.time, "D"))
+
+
 def voyages(seed):
     """One ship goes too far for a map about its first fix. Some rows have none."""
     frame, random = runs.table(LENGTHS, seed=seed, dates=True), np.random.default_rng(seed)
@@ -139,4 +145,12 @@ KINDS = {
     "warnings on a grid": (lambda: runs.model({"output.every": 1.5, "output.forecast": 2}), jumping),
     "splitting": (lambda: example("paper-4"), lambda seed: evenly(seed)),
     "maps": (lambda: sailing(every=5), voyages),
+    "a grid from the first row": (lambda: runs.model({"output.every": 2.3, "output.align": "data"}), table),
+    "a grid on local clocks": (
+        lambda: changed(
+            data={"time_unit": "d", "time_zone": "Europe/Berlin"},
+            output={"every": 3, "forecast": 7, "align": "data"},
+        ),
+        lambda seed: local_days(seed).astype({"time": str}),
+    ),
 }

@@ -99,3 +99,88 @@ def test_uneven_steps_are_those_within_a_trajectory_whatever_the_blocks(tmp_path
         warnings.simplefilter("always")
         gmmf.filter(frame, model, workers=workers)
     assert (UNEVEN_TIMES_NOTE in [str(warning.message) for warning in caught]) == uneven
+
+
+def dated(dates, unit, zone=None, *, process=None, **output):
+    """Return a model that counts its steps, and rows at these local dates."""
+    data = {"time_unit": unit} | ({"time_zone": zone} if zone else {})
+    process = process or {"offset": 1, "cov": 0}
+    model = plain(prior={"cov": 0}, process=process, measurement={"cov": 1e6}, data=data, output=output)
+    return model, pd.DataFrame({"time": dates.astype(str), "y0": 0.0})
+
+
+def local_times(result, zone):
+    return pd.DatetimeIndex(result.time[0].values, tz="UTC").tz_convert(zone).tz_localize(None).tolist()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("with_grid", [False, True])
+@pytest.mark.parametrize(
+    ("start", "freq", "unit", "step", "zone"),
+    [
+        ("2024-01-01", "7D", "d", 7, None),
+        ("2024-01-01", "7D", "week", 1, "America/New_York"),
+        ("2024-03-01", "D", "d", 1, "Europe/Berlin"),
+        ("2024-10-15 09:30", "D", "h", 24, "Europe/Berlin"),
+        ("2022-01-01", "MS", "month", 1, "Europe/Berlin"),
+        ("2022-01-31 20:00", "ME", "month", 1, "America/Los_Angeles"),
+        ("2022-01-01", "QS", "quarter", 1, "Australia/Sydney"),
+    ],
+)
+def test_aligned_rows_continue_the_local_calendar(start, freq, unit, step, zone, with_grid):
+    dates = pd.date_range(start, periods=36, freq=freq)
+    model, frame = dated(
+        dates[:30], unit, zone, align="data", forecast=6 * step, every=step if with_grid else None
+    )
+    result = gmmf.filter(frame.drop([7, 12, 13]) if with_grid else frame, model)
+    assert local_times(result, zone or "UTC") == dates.tolist()
+    assert result.predicted_mean[0, :, 0].values.tolist() == list(range(36))
+
+
+@pytest.mark.parametrize("in_utc", [False, True])
+def test_months_are_whole_in_a_zone_and_for_dates_that_were_not_read_in_it(in_utc):
+    dates, zone = pd.date_range("2022-01-01", periods=24, freq="MS"), "America/New_York"
+    model, frame = dated(dates[:12], "month", zone, process={"offset": "dt", "cov": 0}, every=1, forecast=12)
+    result = gmmf.filter(frame.assign(time=frame.time + "T00:00" + "Z" * in_utc), model)
+    assert local_times(result, "UTC" if in_utc else zone) == dates.tolist()
+    assert result.predicted_mean[0, :, 0].values.tolist() == list(range(24))
+
+
+@pytest.mark.parametrize(
+    ("start", "every", "hours"),
+    [
+        ("2024-10-27 00:30", 1, [0, 1, 2, 2, 3]),
+        ("2024-03-31 00:30", 1, [0, 1, 3, 4, 5]),
+        ("2024-10-25 02:30", 24, [2, 2, 2, 2, 2]),
+        ("2024-03-29 02:30", 24, [2, 2, 3, 2, 2]),
+    ],
+)
+def test_a_grid_has_no_hole_or_twin_where_the_clocks_change(start, every, hours):
+    model, frame = dated(
+        pd.DatetimeIndex([start]), "h", "Europe/Berlin", align="data", every=every, forecast=4 * every
+    )
+    assert [time.hour for time in local_times(gmmf.filter(frame, model), "Europe/Berlin")] == hours
+
+
+@pytest.mark.parametrize(
+    ("time", "cov", "output", "warns"),
+    [
+        ([1, 3, 7], 1, {}, True),
+        ([1, 3, 7], "dt", {}, True),
+        ([0.5, 1.5, 2.5], 1, {}, True),
+        ([0.5, 1.5, 2.5], "dt", {}, False),
+        ([1, 2, 3], 1, {}, False),
+        ([1, 3.3, 7], "dt", {}, False),
+        ([1], "dt", {}, False),
+        ([1, 3, 7], 1, {"align": "epoch"}, False),
+    ],
+)
+def test_a_grid_that_falls_between_regular_rows_names_align(tmp_path, time, cov, output, warns):
+    model = plain(process={"cov": cov}, output={"every": 2} | output)
+    frame = pd.DataFrame({"time": time, "y0": 0.0})
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        gmmf.filter(frame, model)
+    assert any("output.align" in str(each.message) for each in caught) == warns
+    summary = runs.run(model, runs.csv(frame, tmp_path / "in.csv"), tmp_path / "out.nc")
+    assert ("output.align" in str(summary.notes)) == warns

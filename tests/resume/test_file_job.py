@@ -97,3 +97,23 @@ def test_smoothing_that_stores_nothing_does_not_start_again(parts):
     model, frames = runs.model({"output.stages": ["filtered"]}), deliveries(table(0), 0, 2)
     assert "again from the start" not in str(deliver(model, frames, parts=parts, smooth=True).notes)
     runs.assert_same_numbers("out", one_run(model, frames, True))
+
+
+@pytest.mark.parametrize("parts", [False, True])
+@pytest.mark.parametrize("steps", [slice(20, None), slice(5, 25), [0, 1, 2, 27, 28, 29]])
+@pytest.mark.parametrize("correct_length", [False, True])
+def test_a_result_without_its_earlier_rows_is_refused(steps, parts, correct_length):
+    frame = runs.table([40])
+    trimmed = gmmf.filter(frame[:30], runs.model()).isel(step=steps)
+    if correct_length:
+        trimmed["length"][:] = trimmed.sizes["step"]
+    gmmf.save(trimmed, "cut.nc")
+    with pytest.raises(gmmf.DataError, match="'000' has lost earlier rows"):
+        runs.run(runs.model(), runs.csv(frame[30:], "new.csv"), "out", resume="cut.nc", parts=parts)
+
+
+def test_a_result_without_its_forecast_is_resumed():
+    frame, model = runs.table([40]), runs.model({"output.forecast": 5, "output.every": 1})
+    gmmf.save(gmmf.filter(frame[:30], model).isel(step=slice(-5)), "out.nc")
+    deliver(model, [frame[30:]], "out.nc", parts=False, first=1)
+    runs.assert_as_one_run("out.nc", frame, model)

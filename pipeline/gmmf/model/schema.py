@@ -238,7 +238,7 @@ class DataSection(Section):
     ] = None
     time_format: str | None = None
     time_zone: Annotated[str, AfterValidator(_check_time_zone)] | None = None
-    time_unit: Literal["s", "min", "h", "d", "month", "quarter", "year"] = "s"
+    time_unit: Literal["s", "min", "h", "d", "week", "month", "quarter", "year"] = "s"
     columns: dict[str, str] = {}
     missing: Annotated[
         list[str | float] | dict[str, list[str | float]],
@@ -276,6 +276,7 @@ class OutputSection(Section):
     store: Literal["mixtures", "moments"] = "mixtures"
     every: Positive | None = None
     forecast: Annotated[float, Field(ge=0, allow_inf_nan=False)] | None = None
+    align: Literal["epoch", "data"] = "epoch"
     compress: bool = False
     stages: Annotated[list[Literal["predicted", "filtered", "smoothed"]], Field(min_length=1)] | None = None
     precision: Literal["double", "single"] = "double"
@@ -312,7 +313,16 @@ class ModelSpec(Section):
     output: OutputSection = Field(default_factory=OutputSection)
 
 
-SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86400, "month": 2629746, "quarter": 7889238, "year": 31556952}
+SECONDS = {
+    "s": 1,
+    "min": 60,
+    "h": 3600,
+    "d": 86400,
+    "week": 604800,
+    "month": 2629746,
+    "quarter": 7889238,
+    "year": 31556952,
+}
 """The seconds in each `time_unit`. The last three are averages, for durations that have no dates."""
 MONTHS = {"month": 1, "quarter": 3, "year": 12}
 """The months in each `time_unit` that follows the calendar."""

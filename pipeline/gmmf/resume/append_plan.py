@@ -70,7 +70,9 @@ class AppendPlanner:
             rows = geographic.project(rows, model, np.where(has_lead, projections, "").tolist())
             restart |= rows.per_trajectory["projection"] != projections
         rows = replace(rows, ids=self._ids[self._tracks[which]])
-        rows, added = with_added_rows(rows, model, added_times_checked(rows, model, self._smooth))
+        # A checkpoint always precedes the first change, so its first time is still the track's.
+        times = added_times_checked(rows, model, self._smooth, start["first_time"])
+        rows, added = with_added_rows(rows, model, times)
         valid_data = np.where(has_lead, unchanged - start["seen"] + 1, unchanged)
         valid = changes.count_with_added_rows(rows, added, valid_data)
         restart |= (start["step"] == 0) & (valid < changes.count_rows_in_prior(rows, model))
@@ -137,6 +139,7 @@ class AppendPlanner:
             differs = (gaps > 0) & (gaps != np.repeat(start["longest"], rows.lengths))
             needed |= (start["shortest"] != start["longest"]) | (ragged.count_true(differs, rows.offsets) > 0)
             needed |= ragged.count_true(gaps > 0, rows.offsets) == 0
+            needed |= output.align == "data" and bool(model.spec.data.time_zone)  # Its gaps are in UTC.
         return needed | ~self._keeps_projection(which, start, rows) if self._project else needed
 
     def _keeps_projection(self, which: Integers, start: Records, rows: Rows) -> NDArray[np.bool_]:

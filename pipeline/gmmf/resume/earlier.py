@@ -11,9 +11,12 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from gmmf.array_types import Integers
+from gmmf.engine.parallel.block import filter_block
 from gmmf.errors import DataError, ModelError
+from gmmf.kernels.cusum import ROWS_SEEN
 from gmmf.model import Model
 from gmmf.model.loading import from_result
+from gmmf.model.schema import MONTHS
 from gmmf.read.conventions import Conventions
 from gmmf.read.netcdf.calendars import epochs_in_notes
 from gmmf.read.partitions import RowsSource
@@ -90,6 +93,8 @@ class EarlierResult:
         rows = ragged.compress(Rows(ids, offsets_of(lengths), time, columns), ~np.isnan(time) & is_data)
         if ragged.compare_to_previous(rows, np.less).any():
             raise DamagedFile(self.path, "its times run backwards")
+        if self.snapshot is None:
+            self._check_no_early_rows_lost(rows, ragged.count_true(~np.isnan(time), offsets_of(lengths)))
         return rows
 
     def to_source(self) -> RowsSource:
@@ -151,6 +156,32 @@ class EarlierResult:
                 raise DamagedFile(self.path, "a trajectory with rows has a length of 0")
         return lengths
 
+    def _check_no_early_rows_lost(self, rows: Rows, present: Integers) -> None:
+        """Raise a DataError if a track's estimates rest on rows that have been cut out of the result.
+
+        `rows` is the stored data, and `present` counts each track's stored rows, the added ones included. A
+        track that has lost only its last rows may be resumed. Filtering the rest again tells the two apart,
+        since only then does it give the stored likelihoods.
+        """
+        dataset, model = self._dataset, self._stored_model
+        is_cut = self.read_by_track("length") > present
+        if "monitor" in dataset and dataset["monitor"].shape[1:] > (ROWS_SEEN,):
+            is_cut |= self.read_by_track("monitor")[:, ROWS_SEEN] > rows.lengths
+        for track in np.flatnonzero(is_cut).tolist():
+            kept, count = ragged.slice_tracks(rows, track, track + 1), self._lengths[[track]]
+            if len(kept.time) and "log_likelihood" in dataset:
+                kept = geographic.project(kept, model) if model.spec.data.geographic else kept
+                again = filter_block(kept, model, diagnose=False)
+                stored = self.read_by_row("log_likelihood", count, track)[: present[track]]
+                fresh = again.per_row["log_likelihood"][: len(stored)]
+                if len(fresh) == len(stored) and np.allclose(fresh, stored, atol=1e-4, equal_nan=True):
+                    continue
+            raise DataError(
+                f"{self.path}: trajectory {str(rows.ids[track])!r} has lost earlier rows that its estimates "
+                "rest on, so it would start again from the prior. Resume the result as it was written, or "
+                "run the rows that you want to keep into a new result."
+            )
+
     def _check_data_suits_model(self) -> None:
         """Raise a ModelError unless the stored data is what the new model would have read from the files."""
         dataset, settings = self._dataset, (self.model.spec.data, self._stored_model.spec.data)
@@ -211,7 +242,10 @@ def _differing_keys(old: Model, new: Model) -> list[str]:
         settings = model.spec.model_dump(exclude=ignored)
         settings |= {f"parameters.{name}": value for name, value in model.parameters.items()}
         settings |= {f"parameters.{k}.values": p.values for k, p in model.spec.parameters.items() if p.values}
-        return settings | {"data.time_unit": model.spec.data.time_unit}
+        data = model.spec.data
+        if data.time_unit in MONTHS or model.spec.output.align == "data":
+            settings["data.time_zone"] = data.time_zone
+        return settings | {"data.time_unit": data.time_unit}
 
     before, after = settings_of(old), settings_of(new)
     return [key for key in before | after if before.get(key) != after.get(key)]

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from gmmf.engine.arrays.added_rows import OFF_GRID_NOTE, grid_misses_rows
 from gmmf.engine.jobs.job import Job
 from gmmf.engine.jobs.loading import check_run, plan_full_run
 from gmmf.engine.jobs.parts_job import PartsJob
@@ -80,6 +81,7 @@ def plan_resumed_run(
     notes += to_source(
         reading._replace(partitions=[in_memory_partition(every_id)], projected=True), model
     ).notes
+    notes += [OFF_GRID_NOTE] * (reading.timed and grid_misses_rows(rows, model))
     return RunPlan(workload, notes, affected.base.timed or reading.timed, append)
 
 

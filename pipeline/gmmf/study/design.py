@@ -167,7 +167,7 @@ class StudyDesign:
             )
         # Scores need the components, and a forecast has no truth.
         fields = to_toml_types(model.fields)
-        fields["output"] = {"every": model.spec.output.every}
+        fields["output"] = model.spec.output.model_dump(include={"every", "align"}, exclude_unset=True)
         return FilterRun(from_fields(fields, model.origin), entry.smooth)
 
 

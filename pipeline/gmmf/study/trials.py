@@ -12,7 +12,7 @@ from gmmf.array_types import Floats
 from gmmf.containment import ExternalReference, check_hdf5
 from gmmf.engine.api.simulation import blank_rows, simulate_rows
 from gmmf.engine.arrays.added_rows import result_lengths
-from gmmf.engine.parallel.plan import stored_lengths
+from gmmf.engine.parallel.plan import survey_rows
 from gmmf.errors import DataError, ModelError, prefix_errors
 from gmmf.model import Model
 from gmmf.plurals import format_trajectories
@@ -132,7 +132,7 @@ class RecordedTrials:
         self.notes = list(first.notes)
         for run in design.runs:
             # This raises if the rows that a model adds would not fit in memory.
-            stored_lengths(self._sources[_reader_key(run)], run.model, smooth=run.smooth)
+            survey_rows(self._sources[_reader_key(run)], run.model, smooth=run.smooth)
 
     def _known_states(self, check: bool) -> list[str]:
         """Return the states whose truth the data holds. With `check`, raise if no filter has one of them.

@@ -108,7 +108,7 @@ def _estimate(tracks: Any, model: Model, smooth: bool, workers: int | None) -> x
     check_stages(model, smooth)
     threads = count_workers(workers)
     source = open_source(tracks, model)
-    lengths = plan.stored_lengths(source, model, smooth=smooth)
+    lengths, grid_notes = plan.survey_rows(source, model, smooth=smooth)
     attrs = tracks.attrs if isinstance(tracks, xr.Dataset) else {}
     definition = definition_of(
         model,
@@ -125,7 +125,7 @@ def _estimate(tracks: Any, model: Model, smooth: bool, workers: int | None) -> x
     else:
         _require_memory(len(lengths), definition.sizes["step"], definition.row_bytes)
         arrays, notes = _compute(source, model, smooth, definition, threads, 0, len(lengths))
-    for note in (*source.notes, *notes):
+    for note in (*source.notes, *grid_notes, *notes):
         if not note.startswith(_ROUTINE_NOTES):
             warnings.warn(note, GmmfWarning, stacklevel=3)
     return to_dataset(definition, arrays)

@@ -1,7 +1,7 @@
 """The rows with no observation that `[output] every` and `forecast` add to a track."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -10,18 +10,25 @@ from numpy.typing import NDArray
 
 from gmmf.array_types import Floats, Integers
 from gmmf.engine.arrays import memory
-from gmmf.engine.arrays.calendar import TOO_LATE, added_dates
-from gmmf.engine.arrays.kernel_rows import time_gaps
+from gmmf.engine.arrays.calendar import TOO_LATE, added_dates, from_local, to_local
+from gmmf.engine.arrays.kernel_rows import fill_missing, first_per_track, time_gaps
 from gmmf.errors import ModelError
 from gmmf.model import Model
 from gmmf.model.schema import MONTHS, SECONDS
-from gmmf.tracks import Rows, offsets_of
+from gmmf.tracks import Rows, offsets_of, ragged
 
 MAX_ADDED_ROWS = 20_000_000
 """The most rows that may be added to one track."""
 _TOLERANCE, _TOLERANCE_WITHOUT_DT = 1e-5, 1e-2
 """Times within this fraction of a step count as equal. To a model that ignores dt, a near duplicate would be
 a whole extra step, so its tolerance is wider."""
+_CLOCK_CHANGE_SECONDS = 3600
+"""How far summer time moves the clocks. Only longer steps follow them, or a grid would have a hole."""
+OFF_GRID_NOTE = (
+    "The rows are regularly spaced, but the grid of output.every falls between them, since it counts from "
+    "time 0, or from midnight UTC on Thursday 1 January 1970. Each added row is a step of the model. Set "
+    'output.align = "data" to count from each trajectory\'s first row, or "epoch" to keep this grid.'
+)
 _ADDED = "added row"
 """The name of a column that is 1 on added rows. It has a space, so no model can use it."""
 
@@ -78,42 +85,88 @@ def has_uneven_steps(rows: Rows, model: Model) -> bool:
     gaps, starts = time_gaps(rows.time, rows.offsets, model), rows.offsets[:-1][rows.lengths > 0]
     longest = np.maximum.reduceat(gaps, starts)
     gaps[gaps <= 0] = np.inf
-    return bool(are_uneven(np.minimum.reduceat(gaps, starts), longest).any())
+    return bool(are_uneven(np.minimum.reduceat(gaps, starts), longest, model).any())
 
 
-def are_uneven(shortest: Floats, longest: Floats) -> NDArray[np.bool_]:
-    """Return whether each track's shortest gap above 0 and its longest differ by more than 0.1%."""
-    return shortest < 0.999 * longest
+def are_uneven(shortest: Floats, longest: Floats, model: Model) -> NDArray[np.bool_]:
+    """Return whether each track's shortest gap above 0 and its longest differ by more than 0.1%.
+
+    Under `[data] time_zone`, gaps of a day or more may also be an hour longer or shorter for summer time.
+    """
+    data = model.spec.data
+    hour = _CLOCK_CHANGE_SECONDS / SECONDS[data.time_unit]
+    allowance = np.where(longest > 23.9 * hour, 2 * hour, 0) if data.time_zone else 0
+    return shortest + allowance < 0.999 * longest
 
 
-def added_times(rows: Rows, model: Model) -> Iterator[NDArray[Any]]:
-    """Yield the times of each track's added rows, in order and in the type of `rows.time`."""
-    output, unit_name, has_dates = model.spec.output, model.spec.data.time_unit, rows.time.dtype.kind == "M"
-    # Dates are worked on as whole nanoseconds, so that the grid is exact.
-    time = rows.time.view(np.int64) if has_dates else rows.time
-    every, forecast = output.every or 0, output.forecast or 0
-    unit = SECONDS[unit_name] * 10**9 if has_dates else 1
-    by_calendar = has_dates and unit_name in MONTHS
-    if has_dates and not by_calendar:
-        every, forecast = every and max(round(every * unit), 1), round(forecast * unit)
-        if max(every, forecast + int(time.max(initial=0))) >= 2**63:
-            raise ModelError(TOO_LATE)
+def grid_misses_rows(rows: Rows, model: Model) -> bool:
+    """Return whether `align` is unset, and the grid of `every` falls between some track's regular rows.
+
+    Rows are regular if they are whole steps of `every` apart. For a model that ignores dt, which any extra
+    row would change, they may also be whole steps of a gap that divides `every`.
+    """
+    output, data, has_dates = model.spec.output, model.spec.data, rows.time.dtype.kind == "M"
+    if not output.every or "align" in output.model_fields_set or (has_dates and data.time_unit in MONTHS):
+        return False
+    time, every = _as_numbers(rows.time), _in_numbers(output.every, rows, model)
+    track, tolerance = ragged.track_indices(rows.offsets), _tolerance(model)
+    zone = _zone_of_steps(every, data.time_zone if has_dates else None)
+    local = _as_numbers(to_local(rows.time, zone))
+    is_later = ragged.compare_to_previous(rows, np.greater)
+    shortest = np.full(len(rows.ids), np.inf)
+    np.minimum.at(shortest, track[is_later], np.abs(np.diff(local, prepend=local[:1]))[is_later])
+    step = np.where(model.uses_dt | (shortest == 0), every, np.minimum(shortest, every))
+
+    def is_fractional(steps: Floats) -> NDArray[np.bool_]:
+        """Return which numbers of steps are not whole, within the grid's tolerance."""
+        return np.abs(steps - np.round(steps)) > tolerance
+
+    elapsed = local - local[rows.offsets[track]]
+    irregular = ragged.count_true(is_fractional(elapsed / step[track]), rows.offsets) > 0
+    off_grid = ragged.count_true(is_fractional(time % step[track] / step[track]), rows.offsets) > 0
+    return bool((off_grid & ~irregular & ~is_fractional(every / step) & (shortest < np.inf)).any())
+
+
+def added_times(rows: Rows, model: Model, first_times: NDArray[Any] | None = None) -> Iterator[NDArray[Any]]:
+    """Yield the times of each track's added rows, in order and in the type of `rows.time`.
+
+    `first_times` has the time of each track's very first row, where that comes before `rows`.
+    """
+    output, data, has_dates = model.spec.output, model.spec.data, rows.time.dtype.kind == "M"
+    by_calendar = has_dates and data.time_unit in MONTHS
+    time = _as_numbers(rows.time)
+    every, forecast, unit = (
+        _in_numbers(each or 0, rows, model) for each in (output.every, output.forecast, 1)
+    )
+    if has_dates and not by_calendar and max(every, forecast + int(time.max(initial=0))) >= 2**63:
+        raise ModelError(TOO_LATE)
+    origins, zone = np.zeros(len(rows.ids), time.dtype), None
+    if output.align == "data":
+        origins = _as_numbers(fill_missing(first_times, first_per_track(rows.time, rows.offsets)))
+        zone = data.time_zone if has_dates else None
     for track, (start, stop) in enumerate(zip(rows.offsets[:-1], rows.offsets[1:], strict=True)):
-        if by_calendar and start < stop:
-            yield added_dates(rows.time[start:stop], output, unit_name, model.uses_dt)
-            continue
-        try:
-            times = _added_times_of_track(time[start:stop], every, forecast, unit, model.uses_dt)
-        except _TooManyRows as error:
-            excess = f"{error.args[0]:.3g} rows, past the limit of {MAX_ADDED_ROWS:,}"
-            raise _too_many_rows_error(rows, model, track, excess) from None
-        yield times.astype(time.dtype).view(rows.time.dtype)
+        if start == stop:
+            yield rows.time[:0]
+        elif by_calendar:
+            yield added_dates(rows.time[start:stop], output, data.time_unit, model.uses_dt, data.time_zone)
+        else:
+            try:
+                if every:
+                    times = _grid_times(time[start:stop], origins[track], every, forecast, zone, model)
+                else:
+                    times = _forecast_times(time[start:stop], forecast, unit, zone, model)
+            except _TooManyRows as error:
+                excess = f"{error.args[0]:.3g} rows, past the limit of {MAX_ADDED_ROWS:,}"
+                raise _too_many_rows_error(rows, model, track, excess) from None
+            yield times.astype(time.dtype).view(rows.time.dtype)
 
 
-def added_times_checked(rows: Rows, model: Model, smooth: bool) -> Iterator[NDArray[Any]]:
+def added_times_checked(
+    rows: Rows, model: Model, smooth: bool, first_times: NDArray[Any] | None = None
+) -> Iterator[NDArray[Any]]:
     """Yield what `added_times` does, but raise ModelError at a track whose added rows would not fit."""
     row_bytes = memory.bytes_per_row(model, smooth=smooth)
-    for track, times in enumerate(added_times(rows, model)):
+    for track, times in enumerate(added_times(rows, model, first_times)):
         size = len(times) * row_bytes
         if not memory.fits(size):
             need = f"{size / 1e9:,.1f} GB of memory, of {memory.limit() / 1e9:,.1f} here"
@@ -123,32 +176,71 @@ def added_times_checked(rows: Rows, model: Model, smooth: bool) -> Iterator[NDAr
         yield times
 
 
-def _added_times_of_track(time: NDArray[Any], every: Any, forecast: Any, unit: int, uses_dt: bool) -> Any:
-    """Return the times to add to one track: the multiples of `every` that it lacks, and its forecast's.
+def _grid_times(
+    time: NDArray[Any], origin: Any, every: Any, forecast: Any, zone: str | None, model: Model
+) -> NDArray[Any]:
+    """Return the times `origin` + k `every` that one track lacks, as far as the end of its forecast.
 
-    All durations are in the numbers of `time`, in which the model's unit of time is `unit`. A model that
-    `uses_dt` can end its forecast at any time, and any other only after whole steps.
+    Times and durations are as `_as_numbers` gives them. Steps are taken on the clocks of `zone`. A model that
+    uses dt can end its forecast at any time, and any other only after whole steps.
     """
-    if not len(time):
-        return time
-    first, last = time[0].item(), time[-1].item()
-    if not every and uses_dt:
-        return np.array([last + forecast])
-    if not every:
-        # A model that ignores dt knows only its own step, so it forecasts in whole steps of the median gap.
-        gaps = np.sort(np.diff(np.unique(time)))
-        step = gaps[(len(gaps) - 1) // 2].item() if len(gaps) else unit
-        count = _check_count(max(math.ceil(forecast / step - _TOLERANCE_WITHOUT_DT), 1))
-        return last + step * np.arange(1, count + 1)
-    low, high = first // every, (last + forecast) // every + 1
-    grid = (int(low) + np.arange(_check_count(high - low) + 1)) * every
-    tolerance = _TOLERANCE if uses_dt else _TOLERANCE_WITHOUT_DT
-    margin = time.dtype.type(tolerance * every + 1e-15 * max(abs(first), abs(last)))
-    grid = grid[(grid > first) & (grid <= last + forecast + margin)]
-    if uses_dt and forecast and not (len(grid) and grid[-1] >= last + forecast - margin):
-        grid = np.append(grid, last + forecast)
+    zone = _zone_of_steps(every, zone)
+    origin, first, last = _convert(to_local, np.array([origin, time[0], time[-1]]), zone).tolist()
+    low, high = (first - origin) // every, (last + forecast - origin) // every + 1
+    count = _check_count(high - low) + 1
+    grid = _convert(from_local, origin + (int(low) + np.arange(count)) * every, zone)
+    end = _convert(from_local, np.array([last + forecast]), zone)[0] if forecast else time[-1]
+    margin = time.dtype.type(_tolerance(model) * every + 1e-15 * max(abs(first), abs(last)))
+    grid = np.unique(grid) if zone else grid  # A whole day can be skipped, where the date line has moved.
+    grid = grid[(grid > time[0]) & (grid <= end + margin)]
+    if model.uses_dt and forecast and not (len(grid) and grid[-1] >= end - margin):
+        grid = np.append(grid, end)
     has_row = np.searchsorted(time, grid + margin, "right") > np.searchsorted(time, grid - margin, "left")
     return grid[~has_row]
+
+
+def _forecast_times(
+    time: NDArray[Any], forecast: Any, unit: Any, zone: str | None, model: Model
+) -> NDArray[Any]:
+    """Return the times of one track's forecast where there is no grid. The arguments are as in `_grid_times`.
+
+    A model that ignores dt knows only its own step, so it forecasts in whole steps of the median gap, or of
+    the `unit` of time if there is no gap. Any other takes one step.
+    """
+    step = forecast
+    if not model.uses_dt:
+        gaps = np.sort(np.diff(np.unique(_convert(to_local, time, zone))))
+        step = gaps[(len(gaps) - 1) // 2].item() if len(gaps) else unit
+    count = _check_count(max(math.ceil(forecast / step - _TOLERANCE_WITHOUT_DT), 1))
+    zone = _zone_of_steps(step, zone)
+    return _convert(from_local, _convert(to_local, time[-1:], zone) + step * np.arange(1, count + 1), zone)
+
+
+def _as_numbers(time: NDArray[Any]) -> NDArray[Any]:
+    """Return times as numbers. Dates become whole nanoseconds, so that a grid of them is exact."""
+    return time.view(np.int64) if time.dtype.kind == "M" else time
+
+
+def _in_numbers(duration: float, rows: Rows, model: Model) -> Any:
+    """Convert a duration from the model's unit to that of `_as_numbers(rows.time)`."""
+    if rows.time.dtype.kind != "M" or not duration:
+        return duration or 0
+    return max(round(min(duration * (SECONDS[model.spec.data.time_unit] * 10**9), 2**63)), 1)
+
+
+def _convert(convert: Callable[..., NDArray[Any]], time: NDArray[Any], zone: str | None) -> NDArray[Any]:
+    """Apply `to_local` or `from_local` to times in nanoseconds. With no zone, they may be any numbers."""
+    return convert(time.view("M8[ns]"), zone).view(np.int64) if zone else time
+
+
+def _zone_of_steps(nanoseconds: int, zone: str | None) -> str | None:
+    """Return `zone` if steps of this length follow its clocks, and otherwise None."""
+    return zone if nanoseconds > _CLOCK_CHANGE_SECONDS * 10**9 else None
+
+
+def _tolerance(model: Model) -> float:
+    """Return the fraction of a step within which two times count as equal."""
+    return _TOLERANCE if model.uses_dt else _TOLERANCE_WITHOUT_DT
 
 
 def _check_count(count: float) -> int:

@@ -59,7 +59,7 @@ def elapsed_time(earlier: np.ndarray, later: np.ndarray, model: Model) -> Floats
             'data.time_unit: with dates, a season\'s period needs its unit. Give one, such as "month".'
         )
     if data.time_unit in MONTHS:
-        return months_between(earlier, later) / MONTHS[data.time_unit]
+        return months_between(earlier, later, data.time_zone) / MONTHS[data.time_unit]
     return (later - earlier) / np.timedelta64(SECONDS[data.time_unit], "s")
 
 

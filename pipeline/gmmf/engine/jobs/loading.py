@@ -10,7 +10,7 @@ from gmmf.engine.jobs.parts_job import PartsJob
 from gmmf.engine.jobs.workload import RunPlan, Workload
 from gmmf.engine.parallel import sharing
 from gmmf.engine.parallel.executor import Executor
-from gmmf.engine.parallel.plan import stored_lengths
+from gmmf.engine.parallel.plan import survey_rows
 from gmmf.errors import GmmfError
 from gmmf.model import Model
 from gmmf.read.partitions import PartitionedSource
@@ -91,5 +91,5 @@ def open_staging(
 
 def plan_full_run(source: PartitionedSource, model: Model, *, smooth: bool) -> RunPlan:
     """Return the plan that filters every row of `source` from the prior."""
-    workload = Workload(model, source, stored_lengths(source, model, smooth=smooth))
-    return RunPlan(workload, list(source.notes), source.timed)
+    lengths, notes = survey_rows(source, model, smooth=smooth)
+    return RunPlan(Workload(model, source, lengths), [*source.notes, *notes], source.timed)

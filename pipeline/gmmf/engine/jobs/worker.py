@@ -144,7 +144,7 @@ def _describe_ends(run: BlockRun, checkpoints: Records) -> Records:
         ends["projection"] = np.full(count, "", object)
     ends |= run.track_summary | run.rows.per_trajectory
     ends |= {"monitor": run.outputs.results.monitor, "length": ends["step"].astype(np.int32)}
-    ends["uneven"] = are_uneven(ends["shortest"], ends["longest"]) & (not model.uses_dt)
+    ends["uneven"] = are_uneven(ends["shortest"], ends["longest"], model) & (not model.uses_dt)
     ends.setdefault("coarse", np.zeros(count, bool))
     if model.spec.output.precision == "single":
         filtered = run.outputs.stages["filtered"]

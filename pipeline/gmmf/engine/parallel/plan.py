@@ -3,7 +3,7 @@
 import numpy as np
 
 from gmmf.array_types import Integers
-from gmmf.engine.arrays.added_rows import result_lengths
+from gmmf.engine.arrays.added_rows import OFF_GRID_NOTE, grid_misses_rows, result_lengths
 from gmmf.model import Model
 from gmmf.result.definition import Definition
 from gmmf.tracks import Rows, Source
@@ -35,15 +35,20 @@ def max_block_rows(definition: Definition) -> int:
     return max(1, min(MAX_BLOCK_ROWS, MAX_BLOCK_BYTES // definition.row_bytes))
 
 
-def stored_lengths(source: Source, model: Model, *, smooth: bool) -> Integers:
-    """Return each track's length in the result. If the model adds rows, this reads through the source."""
+def survey_rows(source: Source, model: Model, *, smooth: bool) -> tuple[Integers, list[str]]:
+    """Return each track's length in the result, and any note on the grid of `[output] every`.
+
+    If the model adds rows, this reads through the source.
+    """
     if not model.spec.output.adds_rows:
-        return source.lengths
-    is_long, blocks = source.lengths > MAX_BLOCK_ROWS, split_by_rows(source.lengths, MAX_BLOCK_ROWS)
-    rows = (
-        read_times(source, start) if is_long[start] else source.read(start, stop) for start, stop in blocks
-    )
-    return np.concatenate([result_lengths(block, model, smooth=smooth) for block in rows])
+        return source.lengths, []
+    lengths, is_off_grid = [], False
+    for start, stop in split_by_rows(source.lengths, MAX_BLOCK_ROWS):
+        is_long = source.lengths[start] > MAX_BLOCK_ROWS
+        rows = read_times(source, start) if is_long else source.read(start, stop)
+        lengths.append(result_lengths(rows, model, smooth=smooth))
+        is_off_grid = is_off_grid or grid_misses_rows(rows, model)
+    return np.concatenate(lengths), [OFF_GRID_NOTE] * is_off_grid
 
 
 def read_times(source: Source, track: int) -> Rows:
