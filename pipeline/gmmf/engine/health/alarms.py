@@ -37,4 +37,5 @@ def highest_peak(monitors: Floats) -> Floats:
 
 def is_suspicious(monitors: Floats) -> NDArray[np.bool_]:
     """Return whether any likelihood chart of each monitor has been high enough to be worth a closer look."""
-    return (chart_cells(monitors)[..., LIKELIHOOD_CHARTS, cusum.PEAK] >= _SUSPICIOUS_PEAKS).any(axis=-1)
+    peaks = chart_cells(monitors)[..., LIKELIHOOD_CHARTS, cusum.PEAK]
+    return np.asarray((peaks >= _SUSPICIOUS_PEAKS).any(axis=-1))
