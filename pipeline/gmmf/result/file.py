@@ -17,6 +17,7 @@ from gmmf.result.chunks import Chunk, ChunkEncoder, Tiling
 from gmmf.result.definition import Definition, Field
 from gmmf.result.lock import direct_access
 from gmmf.result.no_flock import open_netcdf
+from gmmf.result.placing import PlacingFile
 from gmmf.tracks import BlockResult
 
 SPARE_BYTES = 2**18
@@ -130,16 +131,17 @@ class ChunkFile:
     """A defined NetCDF file, open for storing encoded chunks.
 
     HDF5's metadata is held in memory until the file closes, so a kill leaves the earlier structure intact.
+    If it is opened `through` a `PlacingFile`, large chunks are copied to the disk outside the NetCDF lock.
     """
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, through: PlacingFile | None = None) -> None:
         """Open the file at `path` for writing, with HDF5's metadata cache set never to evict."""
-        self.path = path
+        self.path, self._through = path, through
         self._chunks = 0
         self._datasets: dict[str, Any] = {}
         self._per_trajectory: list[tuple[str, int, NDArray[Any]]] = []
         with direct_access():
-            self._file = h5py.File(path, "r+", locking=False, libver=("earliest", "v108"))
+            self._file = h5py.File(through or path, "r+", locking=False, libver=("earliest", "v108"))
             config = self._file.id.get_mdc_config()
             config.evictions_enabled = False
             config.incr_mode = config.flash_incr_mode = config.decr_mode = 0
@@ -162,14 +164,18 @@ class ChunkFile:
         self._chunks += len(chunks)
         size = sum(memoryview(chunk.data).nbytes for chunk in chunks)
         require_disk_space(self.path.parent, size + SPARE_BYTES + INDEX_BYTES * self._chunks)
+        if self._through:
+            self._through.expect(chunk.data for chunk in chunks)
         with direct_access():
             for name, corner, data, skipped in chunks:
                 if name not in self._datasets:
                     self._datasets[name] = h5py.h5d.open(self._file.id, name.encode())
                 self._datasets[name].write_direct_chunk(corner, data, skipped)
-            if hasattr(os, "posix_fadvise"):
+            if not self._through and hasattr(os, "posix_fadvise"):
                 # The disk starts now, not at the last fsync, and the pages that it is done with are reused.
                 os.posix_fadvise(self._file.id.get_vfd_handle(), 0, 0, os.POSIX_FADV_DONTNEED)
+        if self._through:
+            self._through.fill()
 
     def close(self) -> None:
         """Store the values that `write` kept, and close the file."""
@@ -181,6 +187,8 @@ class ChunkFile:
                 self._file.close()
             except RuntimeError as error:
                 raise OSError(errno.EIO, str(error)) from None
+        if self._through:
+            self._through.fill()
 
     def abandon(self) -> None:
         """Close a file that will be deleted."""

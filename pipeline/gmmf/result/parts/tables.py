@@ -18,6 +18,7 @@ from gmmf.result.failures import DamagedFile, writing
 from gmmf.result.file import SPARE_BYTES, ChunkFile, require_disk_space
 from gmmf.result.lock import direct_access
 from gmmf.result.no_flock import open_netcdf
+from gmmf.result.placing import PlacingFile
 
 CHUNK_BYTES = 2**18
 
@@ -48,7 +49,7 @@ def write(
                 defined.createDimension(dim, sizes[dim])
             for name, field in fields.items():
                 _define(defined, name, field, shapes[name], shuffle)
-        with ChunkFile(temporary) as file:
+        with PlacingFile(temporary) as raw, ChunkFile(temporary, raw) as file:
             for name, field in fields.items():
                 # Text that is never written reads as empty.
                 if not (array := values(name)).size or (field.dtype == "str" and (array == "").all()):
