@@ -49,13 +49,16 @@ def profile_tracks(model: Model, rows: Rows) -> Profile:
     noise = np.nan_to_num(_moments(model, model.process.components[0], run.tracks, found, step)[1])
     # Covariances of vague states lose their small directions to rounding, so all this works on factors.
     mixture, mean = out.smoothed.components, out.smoothed.mean[first]
-    is_used = np.arange(len(mixture.weight))[:, None] < out.smoothed.size[first]
-    factors = np.concatenate(
-        [mixture.sqrt_cov[:, first], (mixture.mean[:, first] - mean)[:, :, None]], axis=2
+    is_used = (np.arange(len(mixture.weight))[:, None] < out.smoothed.size[first])[..., None, None]
+    weight, centre, sqrt_cov = (
+        np.where(is_used, values, 0)
+        for values in (
+            mixture.weight[:, first, None, None],
+            mixture.mean[:, first, None],
+            mixture.sqrt_cov[:, first],
+        )
     )
-    factors = np.where(
-        is_used[..., None, None], np.sqrt(mixture.weight[:, first])[..., None, None] * factors, 0
-    )
+    factors = np.sqrt(weight) * np.concatenate([sqrt_cov, centre - mean[:, None]], axis=2)
     whiten = np.linalg.inv(_factor(prior_cov))
     posterior = np.concatenate(factors[..., vague], axis=1) @ whiten
     distance = np.square((mean[:, None, vague] - prior_mean[:, None]) @ whiten).sum(axis=(1, 2))
