@@ -35,7 +35,7 @@ class PlacingFile(io.FileIO):
         self._expected = {_extent(data): data for data in buffers if memoryview(data).nbytes >= _LEAST_BYTES}
 
     def write(self, data: Any, /) -> int:
-        """Skip over an expected chunk and record its offset, or write any other `data` now. Return its size."""
+        """Record the offset of an expected chunk, or write any other `data` now. Return its size."""
         size = memoryview(data).nbytes
         if size >= _LEAST_BYTES and (chunk := self._expected.get(_extent(data))) is not None:
             self._placed.append((self.seek(size, os.SEEK_CUR) - size, chunk))
