@@ -175,6 +175,8 @@ def unshared(data, model, monkeypatch, estimate=gmmf.smooth):
 @pytest.mark.parametrize("name", SHARING)
 def test_tracks_with_the_same_rows_share_their_covariances(name, called, monkeypatch):
     model, data = SHARING[name], same_rows(SHARING[name])
+    # These random rows contradict the prior, and the check of that would be the last call of a kernel.
+    monkeypatch.setattr("gmmf.engine.health.prior_conflict.written_priors", lambda _: {})
     for estimate in [gmmf.smooth, gmmf.filter][: 1 + (name != "one stage")]:
         shared = estimate(data, model, workers=1)
         assert called[-1] == SHARED_COVARIANCE and not shared.status.any()

@@ -85,7 +85,7 @@ def _fit_figure(stats: RunStatistics, p_values: Floats, observations: tuple[str,
     calibration.draw_histogram(axes[0], stats.residuals.histogram, observations)
     calibration.draw_autocorrelation(axes[1], stats.residuals.products, observations)
     if len(axes) > 2:
-        axes[2].hist(p_values, calibration.BINS, (0, 1), histtype="stepfilled", color=ESTIMATE)
+        axes[2].hist(p_values, calibration.BINS, range=(0, 1), histtype="stepfilled", color=ESTIMATE)
         axes[2].set(xlabel="p-value, uniform under a correct model", ylabel="trajectories", xlim=(0, 1))
         axes[2].locator_params(axis="y", integer=True)
     return figure
